@@ -33,10 +33,9 @@ use parking_lot::Mutex;
 use crate::gf::{Matrix, Program, ProgramBuilder, Slot, Span, Sum};
 pub use choose::{Costs, choose, survey};
 use construction::Construction;
-pub use exchange::Exchange;
 pub use plan::{Plan, Source, Want};
 pub use shape::{Plane, Shape, ShardSet, runs};
-pub use spec::{CodeError, CodeSpec, Drift, Kind};
+pub use spec::{CodeError, CodeSpec, Drift, Kind, MAX_SHARDS};
 
 /// A code of one shape, ready to encode and to plan. Cheap to share.
 pub struct Code {

@@ -96,6 +96,10 @@ impl ShardSet {
         ShardSet(self.0 | other.0)
     }
 
+    pub fn intersection(self, other: ShardSet) -> ShardSet {
+        ShardSet(self.0 & other.0)
+    }
+
     pub fn without(self, other: ShardSet) -> ShardSet {
         ShardSet(self.0 & !other.0)
     }

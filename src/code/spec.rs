@@ -48,11 +48,7 @@ impl Kind {
     }
 }
 
-impl fmt::Display for Kind {
-    fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
-        f.pad(&format!("{self:?}").to_lowercase())
-    }
-}
+crate::base::text::display_in_lowercase!(Kind);
 
 impl FromStr for Kind {
     type Err = CodeError;

@@ -1,0 +1,81 @@
+//! A pool of threads that grows on demand, up to a limit.
+//!
+//! With a limit of zero, tasks run on the caller's thread at once. That is how
+//! the simulator runs the real code deterministically.
+
+use std::collections::VecDeque;
+use std::sync::Arc;
+use std::thread;
+
+use crossbeam_channel::Receiver;
+use parking_lot::{Condvar, Mutex};
+
+type Task = Box<dyn FnOnce() + Send>;
+
+#[derive(Default)]
+struct Queue {
+    tasks: VecDeque<Task>,
+    threads: usize,
+    idle: usize,
+    closed: bool,
+}
+
+pub struct Workers {
+    name: &'static str,
+    limit: usize,
+    shared: Arc<(Mutex<Queue>, Condvar)>,
+}
+
+impl Workers {
+    pub fn new(name: &'static str, limit: usize) -> Workers {
+        Workers { name, limit, shared: Arc::default() }
+    }
+
+    pub fn spawn(&self, task: impl FnOnce() + Send + 'static) {
+        if self.limit == 0 {
+            return task();
+        }
+        let mut queue = self.shared.0.lock();
+        queue.tasks.push_back(Box::new(task));
+        if queue.tasks.len() > queue.idle && queue.threads < self.limit {
+            let shared = self.shared.clone();
+            match thread::Builder::new().name(self.name.to_owned()).spawn(move || work(&shared.0, &shared.1))
+            {
+                Ok(_) => queue.threads += 1,
+                Err(error) => assert!(queue.threads > 0, "cannot start a thread: {error}"),
+            }
+        }
+        drop(queue);
+        self.shared.1.notify_one();
+    }
+
+    /// Starts `task`; its result arrives on the returned channel.
+    pub fn call<T: Send + 'static>(&self, task: impl FnOnce() -> T + Send + 'static) -> Receiver<T> {
+        let (sender, receiver) = crossbeam_channel::bounded(1);
+        self.spawn(move || _ = sender.send(task()));
+        receiver
+    }
+}
+
+fn work(queue: &Mutex<Queue>, wake: &Condvar) {
+    let mut queue = queue.lock();
+    loop {
+        if let Some(task) = queue.tasks.pop_front() {
+            parking_lot::MutexGuard::unlocked(&mut queue, task);
+        } else if queue.closed {
+            return;
+        } else {
+            queue.idle += 1;
+            wake.wait(&mut queue);
+            queue.idle -= 1;
+        }
+    }
+}
+
+/// Threads finish the queue and exit. They are not joined: one may be stuck on a hung disk.
+impl Drop for Workers {
+    fn drop(&mut self) {
+        self.shared.0.lock().closed = true;
+        self.shared.1.notify_all();
+    }
+}

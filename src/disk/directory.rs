@@ -1,0 +1,145 @@
+//! A directory as a disk: the order of writes, renames and syncs that makes
+//! objects atomic and durable on an ordinary filesystem.
+
+use std::collections::BTreeSet;
+use std::io::{self, ErrorKind};
+use std::ops::Range;
+use std::sync::atomic::{AtomicU64, Ordering};
+
+use bytes::Bytes;
+use parking_lot::Mutex;
+
+use super::volume::{Volume, VolumeFile};
+use super::{Access, Disk, Lock, Log, Space};
+use crate::base::buffer::Buffer;
+
+/// Holds objects until they are whole.
+pub const SCRATCH_FOLDER: &str = "tmp";
+
+/// A log is zeroed ahead of its end, by at most this much. Appends then change
+/// no filesystem metadata, and a sync is one write and one flush.
+const MAX_LOG_RESERVE: u64 = 1 << 20;
+
+pub struct Directory<V> {
+    volume: V,
+    /// Folders whose own names are known to be durable.
+    folders: Mutex<BTreeSet<String>>,
+    next_scratch: AtomicU64,
+}
+
+fn parent(path: &str) -> &str {
+    path.rsplit_once('/').map_or("", |(parent, _)| parent)
+}
+
+fn unless<T: Default>(expected: ErrorKind, result: io::Result<T>) -> io::Result<T> {
+    result.or_else(|error| if error.kind() == expected { Ok(T::default()) } else { Err(error) })
+}
+
+impl<V: Volume> Directory<V> {
+    pub fn new(volume: V) -> Directory<V> {
+        Directory { volume, folders: Mutex::default(), next_scratch: AtomicU64::new(0) }
+    }
+
+    fn ensure_folder(&self, known: &mut BTreeSet<String>, folder: &str) -> io::Result<()> {
+        if folder.is_empty() || known.contains(folder) {
+            return Ok(());
+        }
+        self.ensure_folder(known, parent(folder))?;
+        unless(ErrorKind::AlreadyExists, self.volume.make_folder(folder))?;
+        // Also when it existed: whoever made it may have died before this sync.
+        self.volume.sync_folder(parent(folder))?;
+        if folder == SCRATCH_FOLDER {
+            for leftover in self.volume.list(folder)? {
+                self.remove(&format!("{folder}/{leftover}"))?;
+            }
+        }
+        known.insert(folder.to_owned());
+        Ok(())
+    }
+
+    /// Runs `write` with `folders` in place, and once more if one was deleted meanwhile.
+    fn with_folders<T>(&self, folders: &[&str], write: impl Fn() -> io::Result<T>) -> io::Result<T> {
+        let attempt = || {
+            let mut known = self.folders.lock();
+            folders.iter().try_for_each(|folder| self.ensure_folder(&mut known, folder))?;
+            drop(known);
+            write()
+        };
+        attempt().or_else(|error| {
+            if error.kind() != ErrorKind::NotFound {
+                return Err(error);
+            }
+            // Not the scratch folder yet: if that is gone too, the disk is being
+            // wiped, and making folders on it would get in the way.
+            self.folders.lock().retain(|folder| folder == SCRATCH_FOLDER);
+            attempt().inspect_err(|_| self.folders.lock().clear())
+        })
+    }
+}
+
+impl<V: Volume> Disk for Directory<V> {
+    fn put(&self, name: &str, data: &[u8]) -> io::Result<()> {
+        self.with_folders(&[SCRATCH_FOLDER, parent(name)], || {
+            let scratch = format!("{SCRATCH_FOLDER}/{}", self.next_scratch.fetch_add(1, Ordering::Relaxed));
+            let mut file = self.volume.create(&scratch)?;
+            let written = file.write_at(0, data).and_then(|()| file.sync());
+            if let Err(error) = written.and_then(|()| self.volume.rename(&scratch, name)) {
+                _ = self.volume.unlink(&scratch);
+                return Err(error);
+            }
+            self.volume.sync_folder(parent(name))
+        })
+    }
+
+    fn read(&self, name: &str, range: Range<u64>, access: Access) -> io::Result<Bytes> {
+        self.volume.read(name, range, access)
+    }
+
+    fn remove(&self, name: &str) -> io::Result<()> {
+        unless(ErrorKind::NotFound, self.volume.unlink(name))
+    }
+
+    fn list(&self, folder: &str) -> io::Result<Vec<String>> {
+        let mut names = unless(ErrorKind::NotFound, self.volume.list(folder))?;
+        names.sort_unstable();
+        Ok(names)
+    }
+
+    fn start_log(&self, name: &str) -> io::Result<Box<dyn Log>> {
+        self.with_folders(&[parent(name)], || {
+            let file = self.volume.create(name)?;
+            self.volume.sync_folder(parent(name))?;
+            Ok(Box::new(FileLog { file, end: 0, zeroed: 0 }) as Box<dyn Log>)
+        })
+    }
+
+    fn space(&self) -> io::Result<Space> {
+        self.volume.space()
+    }
+
+    fn lock(&self) -> io::Result<Option<Lock>> {
+        self.volume.lock()
+    }
+}
+
+struct FileLog {
+    file: Box<dyn VolumeFile>,
+    end: u64,
+    zeroed: u64,
+}
+
+impl Log for FileLog {
+    fn append(&mut self, data: &[u8]) -> io::Result<()> {
+        self.file.write_at(self.end, data)?;
+        self.end += data.len() as u64;
+        let reserve = self.end.min(MAX_LOG_RESERVE);
+        // Only a stream of small records repays writing everything twice.
+        if self.end >= self.zeroed && reserve >= 4 * data.len() as u64 {
+            let mut zeros = Buffer::new(reserve as usize);
+            zeros.fill(0);
+            unless(ErrorKind::StorageFull, self.file.write_at(self.end, &zeros))?;
+            self.zeroed = self.end + reserve;
+        }
+        self.file.sync()
+    }
+}

@@ -1,0 +1,63 @@
+//! Where a disk is, in the one spelling that is stored and compared.
+
+use std::ffi::OsStr;
+use std::os::unix::ffi::OsStrExt;
+use std::path::{Component, Path, PathBuf};
+use std::{fmt, io};
+
+use serde::{Deserialize, Serialize};
+
+use crate::base::text;
+
+#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+pub struct Location(Vec<u8>);
+
+impl Location {
+    /// Makes `typed` absolute and follows its symlinks. It need not exist, and
+    /// no filesystem is asked for attributes, so a hung or dead mount resolves too.
+    pub fn resolve(typed: &Path) -> io::Result<Location> {
+        let mut resolved = PathBuf::new();
+        follow(&mut resolved, &std::path::absolute(typed)?, &mut 40)?;
+        Ok(Location::from(resolved.as_path()))
+    }
+
+    pub fn path(&self) -> &Path {
+        Path::new(OsStr::from_bytes(&self.0))
+    }
+
+    /// Whether `other` is this location or lies inside it.
+    pub fn contains(&self, other: &Location) -> bool {
+        other.path().starts_with(self.path())
+    }
+}
+
+fn follow(resolved: &mut PathBuf, path: &Path, links_left: &mut u32) -> io::Result<()> {
+    for component in path.components() {
+        match component {
+            Component::CurDir => {}
+            Component::ParentDir => _ = resolved.pop(),
+            _ => {
+                resolved.push(component);
+                if let Ok(target) = std::fs::read_link(&*resolved) {
+                    *links_left =
+                        links_left.checked_sub(1).ok_or(io::Error::from_raw_os_error(libc::ELOOP))?;
+                    resolved.pop();
+                    follow(resolved, &target, links_left)?;
+                }
+            }
+        }
+    }
+    Ok(())
+}
+
+impl From<&Path> for Location {
+    fn from(path: &Path) -> Location {
+        Location(path.as_os_str().as_bytes().to_vec())
+    }
+}
+
+impl fmt::Display for Location {
+    fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
+        f.pad(&text::plain(&self.0))
+    }
+}

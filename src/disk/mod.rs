@@ -1,0 +1,87 @@
+//! A disk: a store of named, immutable objects and append-only logs.
+//!
+//! Every write of this interface is durable when it returns. Names are
+//! relative paths chosen by the layers above.
+
+mod directory;
+mod host;
+mod location;
+#[cfg(test)]
+pub mod sim;
+mod volume;
+
+use std::io;
+use std::ops::Range;
+use std::sync::Arc;
+
+use bytes::Bytes;
+use serde::{Deserialize, Serialize};
+
+pub use directory::SCRATCH_FOLDER;
+pub use host::Host;
+pub use location::Location;
+
+pub trait Disk: Send + Sync {
+    /// Stores an object. After a crash the name holds the old bytes or the new.
+    fn put(&self, name: &str, data: &[u8]) -> io::Result<()>;
+
+    /// Reads `range` of an object or log, or the part of it that exists.
+    fn read(&self, name: &str, range: Range<u64>, access: Access) -> io::Result<Bytes>;
+
+    /// Removes an object or log if it exists. A crash may bring it back.
+    fn remove(&self, name: &str) -> io::Result<()>;
+
+    /// The names directly inside `folder` (`""` for the top), sorted. An absent folder is empty.
+    fn list(&self, folder: &str) -> io::Result<Vec<String>>;
+
+    fn start_log(&self, name: &str) -> io::Result<Box<dyn Log>>;
+
+    /// The room on the disk. Fails if its location no longer leads to it.
+    fn space(&self) -> io::Result<Space>;
+
+    /// Takes the disk for this process, or gives `None` if another has it.
+    fn lock(&self) -> io::Result<Option<Lock>>;
+}
+
+pub trait Log: Send {
+    /// Appends whole [`LOG_ALIGNMENT`] units. A crash cannot harm earlier ones.
+    fn append(&mut self, data: &[u8]) -> io::Result<()>;
+}
+
+/// Log records are padded to this, so that no sector holds parts of two.
+pub const LOG_ALIGNMENT: usize = 4096;
+
+/// Releases a disk when dropped.
+pub type Lock = Box<dyn Send + Sync>;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Access {
+    /// Through the kernel's cache and read-ahead.
+    Cached,
+    /// From the medium, and no more than was asked for.
+    Direct,
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct Space {
+    pub total: u64,
+    pub free: u64,
+    /// Equal for disks that draw on the same free space.
+    pub device: u64,
+    pub filesystem: FilesystemId,
+}
+
+/// Tells the filesystem that a disk was on from the one under its mount point.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct FilesystemId(pub u64);
+
+/// Finds disks by location.
+pub trait Locator: Send + Sync {
+    fn open(&self, location: &Location) -> io::Result<Arc<dyn Disk>>;
+
+    /// Whether [`Locator::prepare`] and writing would be allowed. Changes nothing.
+    fn check_writable(&self, location: &Location) -> io::Result<()>;
+
+    /// Makes the location if need be, and closes it to other users.
+    fn prepare(&self, location: &Location) -> io::Result<()>;
+}

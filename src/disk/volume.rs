@@ -1,0 +1,31 @@
+//! What a directory disk needs from the filesystem under it.
+//!
+//! The simulator stands in here, below the code that orders writes and syncs,
+//! so that it tests that order. Nothing is durable until it is synced: a file's
+//! bytes by [`VolumeFile::sync`], a folder's names by [`Volume::sync_folder`].
+
+use std::io;
+use std::ops::Range;
+
+use bytes::Bytes;
+
+use super::{Access, Lock, Space};
+
+pub trait Volume: Send + Sync {
+    /// Creates an empty file. Fails if the name is taken.
+    fn create(&self, path: &str) -> io::Result<Box<dyn VolumeFile>>;
+    fn read(&self, path: &str, range: Range<u64>, access: Access) -> io::Result<Bytes>;
+    fn rename(&self, from: &str, to: &str) -> io::Result<()>;
+    fn unlink(&self, path: &str) -> io::Result<()>;
+    fn make_folder(&self, path: &str) -> io::Result<()>;
+    fn sync_folder(&self, path: &str) -> io::Result<()>;
+    fn list(&self, path: &str) -> io::Result<Vec<String>>;
+    fn space(&self) -> io::Result<Space>;
+    fn lock(&self) -> io::Result<Option<Lock>>;
+}
+
+pub trait VolumeFile: Send {
+    fn write_at(&mut self, offset: u64, data: &[u8]) -> io::Result<()>;
+    /// Makes the bytes durable. Fails if the file has been deleted.
+    fn sync(&mut self) -> io::Result<()>;
+}

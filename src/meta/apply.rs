@@ -1,0 +1,246 @@
+//! What each op does to the tree. Ops may come from a damaged disk, so each is
+//! checked, and one that does not fit is an error and never a panic.
+
+use std::ops::Range;
+use std::sync::Arc;
+
+use bytes::Bytes;
+
+use super::segments::Hint;
+use super::{
+    Attrs, Body, Directory, Extent, Ino, Inode, MAX_FILE_SIZE, Move, NewBody, Op, Piece, RangeMap, Time, Tree,
+};
+use crate::base::wire::Malformed;
+use crate::segment::{Content, MAX_SEGMENT, Segment, SegmentId};
+
+/// Segments that lost their last extent.
+type Freed = Vec<Arc<Segment>>;
+
+/// Checkpoint bytes of an entry or extended attribute, besides its text.
+const PER_TEXT: u64 = 20;
+
+impl Tree {
+    pub fn apply(&mut self, op: &Op, freed: &mut Freed) -> Result<(), Malformed> {
+        self.try_apply(op, freed).ok_or_else(|| {
+            Malformed(format!("this change does not fit the tree: {:.200}", format!("{op:?}")))
+        })
+    }
+
+    fn try_apply(&mut self, op: &Op, freed: &mut Freed) -> Option<()> {
+        match *op {
+            Op::Settings(ref settings) => self.settings = Arc::new((**settings).clone()),
+            Op::NextIno(ino) => self.next_ino = self.next_ino.max(Ino(ino.0.min(i64::MAX as u64))),
+            Op::Create { ino, generation, born, attrs, ref body } => {
+                self.create(ino, generation, born, attrs, body)?
+            }
+            Op::Attrs { ino, attrs } => {
+                let inode = self
+                    .inodes
+                    .get_mut(ino.0)
+                    .filter(|inode| (inode.attrs.mode ^ attrs.mode) & libc::S_IFMT == 0)?;
+                inode.attrs = attrs;
+            }
+            Op::Touch { ino, time, modified } => {
+                let attrs = &mut self.inodes.get_mut(ino.0)?.attrs;
+                (attrs.ctime, attrs.mtime) = (time, if modified { time } else { attrs.mtime });
+            }
+            Op::Xattr { ino, ref name, ref value } => self.set_xattr(ino, name, value.as_ref())?,
+            Op::Link { directory, ref name, ino, cookie } => self.link(directory, name, ino, cookie)?,
+            Op::Unlink { directory, ref name } => self.unlink(directory, name)?,
+            Op::Evict { ino } => self.evict(ino, freed)?,
+            Op::Resize { ino, size } => {
+                self.edit(ino, Some(size).filter(|&size| size <= MAX_FILE_SIZE)?..u64::MAX, None, freed)?;
+                self.inodes.get_mut(ino.0)?.size = size;
+            }
+            Op::Map { ino, offset, extent, shared } => self.map(ino, offset, extent, shared, freed)?,
+            Op::Punch { ino, offset, len } => {
+                self.edit(ino, offset..offset.checked_add(len)?, None, freed)?
+            }
+            Op::Stage { segment, at, ref bytes } => self.stage(segment, at, bytes)?,
+            Op::AddSegment(ref segment) => self.add_segment(segment)?,
+            Op::UpdateSegment(ref segment) => match self.segments.get(segment.id) {
+                Some(old) if old.len != segment.len => return None,
+                Some(_) => self
+                    .segments
+                    .update(segment.id, |usage| usage.segment = Some(Arc::new((**segment).clone()))),
+                None => {}
+            },
+            Op::Relocate { ref target, ref moves } => self.relocate(target, moves, freed)?,
+        }
+        Some(())
+    }
+
+    fn create(&mut self, ino: Ino, generation: u32, born: Time, attrs: Attrs, body: &NewBody) -> Option<()> {
+        use libc::{S_IFBLK, S_IFCHR, S_IFDIR, S_IFIFO, S_IFLNK, S_IFREG, S_IFSOCK};
+        let (size, body) = match (attrs.mode & libc::S_IFMT, body) {
+            (S_IFREG, &NewBody::File { size }) if size <= MAX_FILE_SIZE => {
+                (size, Body::File(RangeMap::Empty))
+            }
+            (S_IFDIR, NewBody::Directory) => (0, Body::Directory(Arc::new(Directory::new()))),
+            (S_IFLNK, NewBody::Symlink(target)) => (target.len() as u64, Body::Symlink(target[..].into())),
+            (S_IFBLK | S_IFCHR | S_IFIFO | S_IFSOCK, &NewBody::Special(device)) => (0, Body::Special(device)),
+            _ => return None,
+        };
+        self.text_bytes += if matches!(body, Body::Symlink(_)) { size } else { 0 };
+        let links = u32::from(ino == Ino::ROOT);
+        let number = Some(ino.0).filter(|number| (1..i64::MAX as u64).contains(number))?;
+        self.inodes.insert(number, Inode { attrs, born, generation, links, size, body, xattrs: None })?;
+        self.next_ino = self.next_ino.max(Ino(number + 1));
+        self.orphans.extend((links == 0).then_some(ino));
+        Some(())
+    }
+
+    fn set_xattr(&mut self, ino: Ino, name: &Bytes, value: Option<&Bytes>) -> Option<()> {
+        let slot = &mut self.inodes.get_mut(ino.0)?.xattrs;
+        let xattrs = Arc::make_mut(slot.get_or_insert_default());
+        let weight =
+            |value: Option<&Bytes>| value.map_or(0, |value| PER_TEXT + (name.len() + value.len()) as u64);
+        let old = match value {
+            Some(value) => xattrs.insert(name.clone(), value.clone()),
+            None => xattrs.remove(name),
+        };
+        self.text_bytes = self.text_bytes + weight(value) - weight(old.as_ref());
+        slot.take_if(|xattrs| xattrs.is_empty());
+        Some(())
+    }
+
+    fn directory_mut(&mut self, ino: Ino) -> Option<&mut Directory> {
+        match &mut self.inodes.get_mut(ino.0)?.body {
+            Body::Directory(directory) => Some(Arc::make_mut(directory)),
+            _ => None,
+        }
+    }
+
+    /// A directory can have one name only, so no walk from the root meets a cycle.
+    fn link(&mut self, directory: Ino, name: &[u8], ino: Ino, cookie: u64) -> Option<()> {
+        let child = self.inode(ino)?;
+        let is_directory = child.directory().is_some();
+        let links = child.links.checked_add(1).filter(|&links| links == 1 || !is_directory)?;
+        let parent = self.directory_mut(directory)?;
+        parent.insert(name, ino, cookie)?;
+        parent.subdirectories += u32::from(is_directory);
+        self.inodes.get_mut(ino.0)?.links = links;
+        if is_directory {
+            self.directory_mut(ino)?.parent = directory;
+        }
+        self.orphans.remove(&ino);
+        self.text_bytes += PER_TEXT + name.len() as u64;
+        Some(())
+    }
+
+    fn unlink(&mut self, directory: Ino, name: &[u8]) -> Option<()> {
+        let ino = self.directory_mut(directory)?.remove(name)?;
+        let child = self.inodes.get_mut(ino.0)?;
+        child.links -= 1;
+        self.orphans.extend((child.links == 0).then_some(ino));
+        if child.directory().is_some() {
+            self.directory_mut(directory)?.subdirectories -= 1;
+        }
+        self.text_bytes -= PER_TEXT + name.len() as u64;
+        Some(())
+    }
+
+    fn evict(&mut self, ino: Ino, freed: &mut Freed) -> Option<()> {
+        let inode = self
+            .inode(ino)
+            .filter(|inode| inode.links == 0 && inode.directory().is_none_or(Directory::is_empty))?
+            .clone();
+        inode.all_xattrs().try_for_each(|(name, _)| self.set_xattr(ino, name, None))?;
+        self.inodes.remove(ino.0);
+        self.orphans.remove(&ino);
+        self.text_bytes -= if matches!(inode.body, Body::Symlink(_)) { inode.size } else { 0 };
+        for (_, extent) in inode.extents().into_iter().flat_map(RangeMap::iter) {
+            self.segments.count_extent(extent, false);
+            freed.extend(self.segments.drop_if_unused(extent.segment));
+        }
+        Some(())
+    }
+
+    /// Replaces `range` of a file with an extent of that length, or with a hole.
+    fn edit(&mut self, ino: Ino, range: Range<u64>, extent: Option<Extent>, freed: &mut Freed) -> Option<()> {
+        let Body::File(extents) = &mut self.inodes.get_mut(ino.0)?.body else { return None };
+        let mut touched = Vec::new();
+        let mut change = |_, extent: &Extent, added: bool| {
+            self.segments.count_extent(extent, added);
+            touched.extend((!added).then_some(extent.segment));
+        };
+        match extent {
+            Some(extent) => extents.insert(range.start, extent, &mut change),
+            None => extents.remove(range, &mut change),
+        }
+        freed.extend(touched.into_iter().filter_map(|id| self.segments.drop_if_unused(id)));
+        Some(())
+    }
+
+    fn map(&mut self, ino: Ino, offset: u64, extent: Extent, shared: bool, freed: &mut Freed) -> Option<()> {
+        let end = offset
+            .checked_add(extent.size())
+            .filter(|&end| end <= MAX_FILE_SIZE && self.segments.holds(extent))?;
+        self.edit(ino, offset..end, Some(extent), freed)?;
+        let inode = self.inodes.get_mut(ino.0)?;
+        inode.size = inode.size.max(end);
+        let mut stale = false;
+        self.segments.update(extent.segment, |usage| {
+            usage.shared |= shared;
+            Arc::make_mut(&mut usage.hints).push(Hint { ino, offset, len: extent.len });
+            stale = usage.hints.len() > 2 * usage.extents + 64;
+        });
+        if stale {
+            let exact = self.references(extent.segment).into_iter().map(|r| Hint {
+                ino: r.ino,
+                offset: r.offset,
+                len: r.extent.len,
+            });
+            self.segments.update(extent.segment, |usage| usage.hints = Arc::new(exact.collect()));
+        }
+        Some(())
+    }
+
+    fn stage(&mut self, segment: SegmentId, at: u32, bytes: &Bytes) -> Option<()> {
+        if self.segments.staged.is_none() {
+            self.segments.add(segment)?;
+        }
+        let (id, content) = self.segments.staged.get_or_insert_with(|| (segment, Content::default()));
+        let fits = *id == segment && at >= content.len() && at as usize + bytes.len() <= MAX_SEGMENT;
+        fits.then(|| content.push(at, bytes.clone()))
+    }
+
+    fn add_segment(&mut self, segment: &Segment) -> Option<()> {
+        match self.segments.staged_content(segment.id).map(Content::len) {
+            Some(len) if len != segment.len => return None,
+            Some(_) => self.segments.staged = None,
+            None => self.segments.add(segment.id)?,
+        }
+        self.segments.update(segment.id, |usage| usage.segment = Some(Arc::new(segment.clone())));
+        Some(())
+    }
+
+    fn relocate(&mut self, target: &Segment, moves: &[Move], freed: &mut Freed) -> Option<()> {
+        self.add_segment(target)?;
+        let mut moves = moves.to_vec();
+        moves.sort_by_key(|moved| (moved.from.segment, moved.from.at));
+        for of_one in moves.chunk_by(|a, b| a.from.segment == b.from.segment) {
+            let source = of_one[0].from.segment;
+            let shared = self.segments.usage(source).is_some_and(|usage| usage.shared);
+            for reference in self.references(source) {
+                let range = reference.extent.range();
+                let first = of_one.partition_point(|moved| moved.from.range().end <= range.start);
+                for moved in of_one[first..].iter().take_while(|moved| (moved.from.at as usize) < range.end) {
+                    let (start, end) =
+                        (range.start.max(moved.from.at as usize), range.end.min(moved.from.range().end));
+                    let at = moved.to.checked_add(start as u32 - moved.from.at)?;
+                    let extent = Extent { segment: target.id, at, len: end.checked_sub(start)? as u32 };
+                    self.map(
+                        reference.ino,
+                        reference.offset + (start - range.start) as u64,
+                        extent,
+                        shared,
+                        freed,
+                    )?;
+                }
+            }
+        }
+        freed.extend(self.segments.drop_if_unused(target.id));
+        Some(())
+    }
+}

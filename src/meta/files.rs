@@ -1,0 +1,117 @@
+//! The files that hold the log: their names, and the frames inside them.
+
+use std::fmt;
+
+use bytes::Bytes;
+use serde::{Deserialize, Serialize};
+
+use crate::base::buffer::Buffer;
+use crate::base::wire::{self, Magic};
+use crate::disk::LOG_ALIGNMENT;
+use crate::pool::{META_FOLDER, PoolId, Position};
+
+const RECORD_MAGIC: &Magic = b"regenfsJ";
+const PART_MAGIC: &Magic = b"regenfsC";
+
+/// The most of a journal file or checkpoint part that is ever read into memory.
+pub const MAX_FILE: u64 = 256 << 20;
+/// Bounds the checksumming that a journal file full of false headers can cause.
+const MAX_BROKEN_RECORDS: usize = 64;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub enum FileName {
+    /// Named after its first new commit.
+    Journal(Position),
+    /// A numbered part of the tree as it stood after a commit.
+    Checkpoint(Position, u32),
+}
+
+impl fmt::Display for FileName {
+    fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
+        match self {
+            FileName::Journal(first) => write!(f, "{META_FOLDER}/journal-{first}"),
+            FileName::Checkpoint(position, part) => write!(f, "{META_FOLDER}/checkpoint-{position}.{part}"),
+        }
+    }
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct RecordHeader {
+    pub position: Position,
+    pub previous: Position,
+    /// An empty last record, written after everything before it was synced.
+    pub closing: bool,
+}
+
+pub struct JournalContents {
+    /// With the encoded ops of each.
+    pub records: Vec<(RecordHeader, Bytes)>,
+    /// Whether it has bytes that are neither a record nor zero.
+    pub debris: bool,
+}
+
+impl FileName {
+    pub fn parse(file: &str) -> Option<FileName> {
+        let name = match file.strip_prefix("journal-") {
+            Some(first) => FileName::Journal(Position::parse(first)?),
+            None => {
+                let (position, part) = file.strip_prefix("checkpoint-")?.split_once('.')?;
+                FileName::Checkpoint(Position::parse(position)?, part.parse().ok()?)
+            }
+        };
+        (name.to_string() == format!("{META_FOLDER}/{file}")).then_some(name)
+    }
+
+    fn salt(self, pool: PoolId, offset: u64) -> u32 {
+        wire::checksum(&[&pool.0[..], self.to_string().as_bytes(), &offset.to_le_bytes()].concat())
+    }
+
+    /// A record for `offset` of this journal file, padded with zeros.
+    pub fn frame_record(self, pool: PoolId, offset: u64, header: RecordHeader, ops: &[u8]) -> Bytes {
+        let mut head = Vec::new();
+        wire::encode(&mut head, &header);
+        let len = wire::framed_len(&[&head, ops]);
+        let mut record = Buffer::new(len.next_multiple_of(LOG_ALIGNMENT));
+        wire::frame_into(&mut record, RECORD_MAGIC, self.salt(pool, offset), &[&head, ops]);
+        record[len..].fill(0);
+        record.freeze()
+    }
+
+    /// Every whole record in this journal file, also those after a damaged one.
+    pub fn parse_journal(self, pool: PoolId, file: &Bytes) -> JournalContents {
+        let mut contents = JournalContents { records: Vec::new(), debris: false };
+        let (mut offset, mut broken) = (0, 0);
+        while offset < file.len() && broken < MAX_BROKEN_RECORDS {
+            let rest = &file[offset..];
+            let marked = rest.starts_with(RECORD_MAGIC);
+            let mut used = 0;
+            if let Some(mut payload) =
+                marked.then(|| wire::unframe(rest, RECORD_MAGIC, self.salt(pool, offset as u64))).flatten()
+            {
+                let len = wire::FRAME_HEADER + payload.len();
+                if let Ok(header) = wire::decode(&mut payload) {
+                    contents.records.push((header, file.slice_ref(payload)));
+                    used = len;
+                }
+            }
+            broken += usize::from(marked && used == 0);
+            let step = used.max(1).next_multiple_of(LOG_ALIGNMENT).min(rest.len());
+            contents.debris |= rest[used..step].iter().fold(0, |all, byte| all | byte) != 0;
+            offset += step;
+        }
+        contents
+    }
+
+    pub fn frame_part(self, pool: PoolId, last: bool, ops: &[u8]) -> Bytes {
+        let parts = [&[u8::from(last)][..], ops];
+        let mut part = Buffer::new(wire::framed_len(&parts));
+        wire::frame_into(&mut part, PART_MAGIC, self.salt(pool, 0), &parts);
+        part.freeze()
+    }
+
+    /// Whether this checkpoint part is the last, and its encoded ops.
+    pub fn parse_part(self, pool: PoolId, file: &Bytes) -> Option<(bool, Bytes)> {
+        let (last, ops) = wire::unframe(file, PART_MAGIC, self.salt(pool, 0))?.split_first()?;
+        Some((*last != 0, file.slice_ref(ops)))
+    }
+}

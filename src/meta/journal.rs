@@ -1,0 +1,220 @@
+//! Appending commits to every disk, and starting epochs and checkpoints.
+//!
+//! A commit counts only on disks that are current, which means that they hold a
+//! checkpoint and every commit since. A disk that misses one is current again
+//! after the next checkpoint; there is no other way to catch up.
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+
+use bytes::Bytes;
+use crossbeam_channel::Receiver;
+use parking_lot::Mutex;
+
+use super::files::{FileName, RecordHeader};
+use super::{Time, Tree, checkpoint};
+use crate::base::workers::Workers;
+use crate::disk::Log;
+use crate::pool::{DiskId, Drive, Epoch, EpochStart, Lane, Pool, Position, Quorum};
+
+/// A new journal file is begun past this size.
+const FILE_SIZE: u64 = 16 << 20;
+
+#[derive(Debug, thiserror::Error)]
+#[error("too few disks can be written")]
+pub struct NoQuorum;
+
+struct Writer {
+    drive: Arc<Drive>,
+    session: u64,
+    /// Opened by the first append to a file.
+    log: Arc<Mutex<Option<Box<dyn Log>>>>,
+}
+
+pub struct Journal {
+    pool: Arc<Pool>,
+    /// The last commit.
+    pub head: Position,
+    /// The epoch that new commits belong to, once this process has begun one.
+    epoch: Option<Epoch>,
+    /// The highest epoch number on any label.
+    promised: u32,
+    writers: BTreeMap<DiskId, Writer>,
+    /// The open file, and its length.
+    file: Option<(FileName, u64)>,
+    /// The last run's closing record, which that run may not have lived to
+    /// sync. It is written again, so that the chain has no gap.
+    closing: Option<RecordHeader>,
+    /// Journal bytes that a mount would have to replay.
+    pub backlog: u64,
+    /// Counts the checkpoints begun.
+    pub checkpoints: u64,
+    running: Option<Receiver<()>>,
+    worker: Workers,
+}
+
+impl Journal {
+    pub(super) fn resume(
+        pool: Arc<Pool>,
+        head: Position,
+        promised: u32,
+        closing: Option<RecordHeader>,
+        backlog: u64,
+    ) -> Journal {
+        let worker = pool.env.workers("checkpoint", 1);
+        let writers = BTreeMap::new();
+        Journal {
+            pool,
+            head,
+            epoch: None,
+            promised,
+            writers,
+            file: None,
+            closing,
+            backlog,
+            checkpoints: 0,
+            running: None,
+            worker,
+        }
+    }
+
+    pub fn empty(pool: Arc<Pool>) -> Journal {
+        Journal::resume(pool, Position::default(), 0, None, 0)
+    }
+
+    /// Takes note of the epoch number on the label of a disk that came late.
+    pub fn witness(&mut self, promised: u32) {
+        self.promised = self.promised.max(promised);
+    }
+
+    pub fn promised(&self) -> u32 {
+        self.promised
+    }
+
+    /// Picks the next epoch. It may be entered once a quorum of labels names it.
+    pub fn propose(&mut self, forced: bool) -> EpochStart {
+        self.promised = self.promised.max(self.head.epoch.number).saturating_add(1);
+        let epoch = Epoch { number: self.promised, nonce: self.pool.env.rng.lock().u32(..) };
+        EpochStart { epoch, after: self.head, forced, time: Time::now().seconds }
+    }
+
+    pub fn enter(&mut self, epoch: Epoch, quorum: &Quorum) {
+        self.finish_checkpoint();
+        self.epoch = Some(epoch);
+        self.enlist(quorum, Drive::is_current);
+    }
+
+    /// Starts a new file on the writable voters that pass `test`.
+    fn enlist(&mut self, quorum: &Quorum, test: impl Fn(&Drive) -> bool) {
+        let writer = |disk: DiskId| {
+            let drive = self.pool.drive(disk);
+            let session = drive.session();
+            (drive.is_writable() && test(&drive))
+                .then(|| (disk, Writer { drive, session, log: Arc::default() }))
+        };
+        self.writers = quorum.voters().filter_map(writer).collect();
+        self.file = None;
+    }
+
+    fn counts(&self, disk: DiskId) -> bool {
+        self.writers
+            .get(&disk)
+            .is_some_and(|writer| writer.drive.is_current() && writer.drive.session() == writer.session)
+    }
+
+    /// Whether enough disks are current for [`Journal::append`] to succeed.
+    pub fn has_quorum(&self, quorum: &Quorum) -> bool {
+        quorum.is_met(|disk| self.counts(disk))
+    }
+
+    /// Whether a writable disk is waiting for a checkpoint to catch up.
+    pub fn has_laggard(&self, quorum: &Quorum) -> bool {
+        quorum.voters().any(|disk| self.pool.drive(disk).is_writable() && !self.counts(disk))
+    }
+
+    fn advance(&mut self) -> Result<Position, NoQuorum> {
+        let next =
+            Position { epoch: self.epoch.ok_or(NoQuorum)?, sequence: self.head.sequence.saturating_add(1) };
+        Ok(std::mem::replace(&mut self.head, next))
+    }
+
+    /// Writes one commit to all disks at once, with one flush on each.
+    pub fn append(&mut self, ops: &[u8], closing: bool, quorum: &Quorum) -> Result<(), NoQuorum> {
+        let previous = self.advance()?;
+        self.writers.retain(|&disk, writer| {
+            let keep = writer.drive.session() == writer.session && quorum.voters().any(|voter| voter == disk);
+            if !keep {
+                writer.drive.set_current(writer.session, false);
+            }
+            keep
+        });
+        let (name, mut offset) =
+            self.file.filter(|file| file.1 < FILE_SIZE).unwrap_or((FileName::Journal(self.head), 0));
+        let is_new = offset == 0;
+        let header = RecordHeader { position: self.head, previous, closing };
+        let mut records: Vec<Bytes> = Vec::new();
+        for (header, ops) in
+            self.closing.take().map(|again| (again, &[][..])).into_iter().chain([(header, ops)])
+        {
+            let record = name.frame_record(self.pool.id, offset, header, ops);
+            offset += record.len() as u64;
+            self.backlog += record.len() as u64;
+            records.push(record);
+        }
+        self.file = Some((name, offset));
+        let start = |(&disk, writer): (&DiskId, &Writer)| {
+            let (log, records) = (writer.log.clone(), records.clone());
+            let pending = writer.drive.write(Lane::Journal, move |disk| {
+                let mut log = log.lock();
+                let log = match &mut *log {
+                    Some(log) if !is_new => log,
+                    slot => slot.insert(disk.start_log(&name.to_string())?),
+                };
+                records.iter().try_for_each(|record| log.append(record))
+            });
+            (disk, pending)
+        };
+        for (disk, pending) in self.writers.iter().map(start).collect::<Vec<_>>() {
+            if pending.wait().is_err() {
+                self.writers.remove(&disk);
+            }
+        }
+        if self.has_quorum(quorum) { Ok(()) } else { Err(NoQuorum) }
+    }
+
+    /// Starts writing `tree`, the state after the last commit, to every writable
+    /// disk. Commits go on meanwhile, into a new file that laggards get too.
+    pub fn start_checkpoint(&mut self, tree: Tree, quorum: &Quorum) {
+        self.finish_checkpoint();
+        self.enlist(quorum, |_| true);
+        let targets = self.writers.values().map(|writer| (writer.drive.clone(), writer.session)).collect();
+        let (pool, position) = (self.pool.id, self.head);
+        self.running = Some(self.worker.call(move || checkpoint::write(pool, tree, position, targets)));
+        (self.backlog, self.closing) = (0, None);
+        self.checkpoints += 1;
+    }
+
+    pub fn checkpoint_is_running(&mut self) -> bool {
+        self.running.take_if(|done| !done.is_empty());
+        self.running.is_some()
+    }
+
+    pub fn finish_checkpoint(&mut self) {
+        self.running.take().map(|done| done.recv());
+    }
+
+    /// Commits `tree` as a checkpoint with no record, when too few disks are current for one.
+    pub fn rebase(&mut self, tree: Tree, quorum: &Quorum) -> Result<(), NoQuorum> {
+        self.finish_checkpoint();
+        self.advance()?;
+        self.pool.drives().iter().for_each(|drive| drive.set_current(drive.session(), false));
+        self.start_checkpoint(tree, quorum);
+        self.finish_checkpoint();
+        if self.has_quorum(quorum) { Ok(()) } else { Err(NoQuorum) }
+    }
+
+    /// Closes the files of disks that left, so that they can be unmounted.
+    pub fn drop_departed(&mut self) {
+        self.writers.retain(|_, writer| writer.drive.session() == writer.session);
+    }
+}

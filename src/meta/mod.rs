@@ -1,0 +1,31 @@
+//! The tree of files and segments, and its journal and checkpoints.
+//!
+//! The tree changes only by [`Op`]s, so it always equals a replay of the log.
+//! Every active disk holds the whole log: a checkpoint, which is the shortest
+//! list of ops that builds the tree, and the journal of commits since.
+
+mod apply;
+mod checkpoint;
+mod directory;
+mod files;
+mod inode;
+mod journal;
+mod op;
+mod range_map;
+mod recover;
+mod segments;
+mod settings;
+mod survey;
+mod table;
+mod tree;
+
+pub use directory::Directory;
+pub use inode::{Attrs, Body, Extent, Ino, Inode, MAX_FILE_SIZE, MAX_NAME, Time};
+pub use journal::{Journal, NoQuorum};
+pub use op::{Move, NewBody, Op};
+pub use range_map::{Piece, RangeMap};
+pub use recover::{RecoverError, Strictness, recover};
+pub use segments::{Reference, Usage};
+pub use settings::{ScrubProgress, ScrubSummary, Settings};
+pub use survey::Survey;
+pub use tree::Tree;

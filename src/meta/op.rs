@@ -1,0 +1,99 @@
+//! The changes that the journal and checkpoints are made of. The order of the
+//! variants and of their fields is part of the disk format.
+
+use bytes::Bytes;
+use serde::{Deserialize, Serialize};
+
+use super::{Attrs, Extent, Ino, Settings, Time};
+use crate::segment::{Segment, SegmentId};
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub enum Op {
+    Settings(Box<Settings>),
+    /// Inode numbers below this are taken.
+    NextIno(Ino),
+    /// A new inode, which no entry names yet.
+    Create {
+        ino: Ino,
+        generation: u32,
+        born: Time,
+        attrs: Attrs,
+        body: NewBody,
+    },
+    Attrs {
+        ino: Ino,
+        attrs: Attrs,
+    },
+    /// Sets the change time and, if `modified`, the modification time.
+    Touch {
+        ino: Ino,
+        time: Time,
+        modified: bool,
+    },
+    Xattr {
+        ino: Ino,
+        name: Bytes,
+        value: Option<Bytes>,
+    },
+    Link {
+        directory: Ino,
+        name: Bytes,
+        ino: Ino,
+        cookie: u64,
+    },
+    Unlink {
+        directory: Ino,
+        name: Bytes,
+    },
+    /// Drops an inode that no entry names.
+    Evict {
+        ino: Ino,
+    },
+    Resize {
+        ino: Ino,
+        size: u64,
+    },
+    /// Puts an extent into a file, which grows to hold it. `shared` says that
+    /// other extents may cover the same bytes of the segment.
+    Map {
+        ino: Ino,
+        offset: u64,
+        extent: Extent,
+        shared: bool,
+    },
+    Punch {
+        ino: Ino,
+        offset: u64,
+        len: u64,
+    },
+    /// Appends to the staged segment, whose data is in the log itself.
+    Stage {
+        segment: SegmentId,
+        at: u32,
+        bytes: Bytes,
+    },
+    /// A segment with shards. It may be the staged one. It goes away by itself
+    /// when the last extent in it does.
+    AddSegment(Box<Segment>),
+    /// Replaces a segment's record, if the segment still exists.
+    UpdateSegment(Box<Segment>),
+    /// Adds `target` and points every extent inside a moved range at it.
+    Relocate {
+        target: Box<Segment>,
+        moves: Vec<Move>,
+    },
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub enum NewBody {
+    File { size: u64 },
+    Directory,
+    Symlink(Bytes),
+    Special(u32),
+}
+
+#[derive(Clone, Copy, Debug, Serialize, Deserialize)]
+pub struct Move {
+    pub from: Extent,
+    pub to: u32,
+}

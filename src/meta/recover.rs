@@ -1,0 +1,195 @@
+//! Finding the newest tree on the disks.
+//!
+//! | What the disks hold | Outcome |
+//! | --- | --- |
+//! | The newest commit chains back to a checkpoint, over any mix of disks | That tree |
+//! | It does not | Refused; salvage takes the newest commit that does |
+//! | A disk is behind, or has a tail that a crash left unacknowledged | It is stale until the next checkpoint |
+//! | A disk is off the path, and an epoch was forced since they parted | Refused, with both histories |
+//! | The newest commit is a closing record, and a disk reaches it alone | That disk is current |
+//! | The last run did not close | No disk is current: what it shows may only be in the kernel's cache |
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+
+use bytes::Bytes;
+
+use super::files::FileName;
+use super::survey::{self, Chain};
+use super::{Ino, Journal, Op, Survey, Tree};
+use crate::base::wire::{self, Malformed};
+use crate::code::Code;
+use crate::disk::Access;
+use crate::pool::{DiskId, Errors, Health, History, Label, Pool, Position};
+
+/// A journal file counts as this much backlog, so that many short mounts end in a checkpoint.
+const PER_FILE: u64 = 64 << 10;
+
+#[derive(Debug, thiserror::Error)]
+pub enum RecoverError {
+    #[error(
+        "the newest metadata is damaged on every disk that was found; attach the pool's other disks, \
+         or save an earlier state with `regenctl extract`"
+    )]
+    Broken,
+    #[error(
+        "these disks were written separately, with -o force or a rebuild without a majority, and cannot be joined:\n  {0}\n  {1}\n\
+         Detach one side and mount the other. To keep files of both, first save them with `regenctl extract`; \
+         then empty the disks of the side that you give up and run `regenctl rebuild`"
+    )]
+    Diverged(String, String),
+    #[error("{0}; this is a bug, or the work of a newer regenfs. Nothing was changed")]
+    Malformed(#[from] Malformed),
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Strictness {
+    /// The newest state or none.
+    Newest,
+    /// The newest state that is whole.
+    Salvage,
+}
+
+pub struct Recovered {
+    pub tree: Tree,
+    pub journal: Journal,
+    /// Disks that hold the last commit, whether or not that is known to be durable.
+    pub up_to_date: Vec<DiskId>,
+    /// Damaged copies of the journal or a checkpoint.
+    pub errors: u64,
+    /// Whether newer commits exist that could not be used.
+    pub rolled_back: bool,
+}
+
+pub fn recover(
+    pool: &Arc<Pool>,
+    labels: &[Label],
+    strictness: Strictness,
+) -> Result<Recovered, RecoverError> {
+    let surveys = survey_all(pool, labels);
+    let all = Survey::union(surveys.values());
+    let mut candidates = all.positions();
+    let newest = candidates.last().copied();
+    let (head, chain) = loop {
+        let head = candidates.pop_last().ok_or(RecoverError::Broken)?;
+        match all.chain(head) {
+            Ok(chain) => break (head, chain),
+            Err(_) if strictness == Strictness::Newest => return Err(RecoverError::Broken),
+            Err(gap) => candidates.retain(|other| other.epoch != head.epoch || *other < gap),
+        }
+    };
+    let (tree, backlog) = load(pool, &surveys, &chain)?;
+    let rolled_back = Some(head) != newest;
+    if !rolled_back {
+        check_one_history(pool, &tree.settings.history, head, labels, &surveys)?;
+    }
+    let closing = all.records.get(&head).map(|record| record.0).filter(|header| header.closing);
+    let (mut up_to_date, mut errors) = (Vec::new(), 0);
+    for (&disk, survey) in &surveys {
+        let drive = pool.drive(disk);
+        let whole = survey.reaches(head);
+        // After a crash, debris at the end of a chain is only a torn write.
+        let broken = survey.head().is_none_or(|own| !survey.reaches(own));
+        let damaged = survey.damaged_files
+            + if broken || closing.is_some() { survey.with_debris.len() as u64 } else { 0 };
+        drive.count(Errors { checksum: damaged, ..Errors::default() });
+        drive.set_current(drive.session(), whole && damaged == 0 && closing.is_some());
+        up_to_date.extend((whole && damaged == 0).then_some(disk));
+        errors += damaged;
+    }
+    let promised = labels.iter().map(|label| label.promised).max().unwrap_or(0);
+    let journal = Journal::resume(pool.clone(), head, promised, closing, backlog);
+    Ok(Recovered { tree, journal, up_to_date, errors, rolled_back })
+}
+
+fn survey_all(pool: &Arc<Pool>, labels: &[Label]) -> BTreeMap<DiskId, Survey> {
+    let workers = pool.env.workers("survey", 8);
+    let start = |label: &Label| {
+        let (id, drive) = (pool.id, pool.drive(label.disk));
+        workers.call(move || {
+            let survey = Survey::of(id, &drive, Access::Cached);
+            survey
+                .inspect_err(|error| drive.set_health(Health::Failed(error.to_string())))
+                .ok()
+                .map(|survey| (drive.id, survey))
+        })
+    };
+    labels
+        .iter()
+        .map(start)
+        .collect::<Vec<_>>()
+        .into_iter()
+        .filter_map(|answer| answer.recv().ok()?)
+        .collect()
+}
+
+/// Replays `chain`, taking each piece from a disk that has it whole. Also gives the journal's size.
+fn load(pool: &Pool, surveys: &BTreeMap<DiskId, Survey>, chain: &Chain) -> Result<(Tree, u64), RecoverError> {
+    let read = |disk: DiskId, name| survey::read(&pool.drive(disk), name, Access::Cached).ok();
+    let mut tree = None;
+    for part in 0..chain.parts {
+        let name = FileName::Checkpoint(chain.base, part);
+        let mut holders = surveys.iter().filter(|(_, survey)| survey.parts.contains_key(&(chain.base, part)));
+        let (_, ops) = holders
+            .find_map(|(&disk, _)| name.parse_part(pool.id, &read(disk, name)?))
+            .ok_or(RecoverError::Broken)?;
+        replay(&mut tree, &ops)?;
+    }
+    let mut at_hand: BTreeMap<Position, Bytes> = BTreeMap::new();
+    let mut backlog = 0;
+    for position in &chain.records {
+        for (&disk, survey) in surveys {
+            if let Some(&(_, name)) = survey.records.get(position).filter(|_| !at_hand.contains_key(position))
+            {
+                let records = read(disk, name).map(|file| name.parse_journal(pool.id, &file).records);
+                at_hand = records.into_iter().flatten().map(|(header, ops)| (header.position, ops)).collect();
+                backlog += PER_FILE;
+            }
+        }
+        let ops = at_hand.get(position).ok_or(RecoverError::Broken)?;
+        backlog += (ops.len() + 1).next_multiple_of(crate::disk::LOG_ALIGNMENT) as u64;
+        replay(&mut tree, ops)?;
+    }
+    let tree = tree
+        .filter(|tree| tree.directory(Ino::ROOT).is_some())
+        .ok_or(Malformed("there is no root directory".to_owned()))?;
+    Code::load(&tree.settings.code).map_err(|error| Malformed(error.to_string()))?;
+    Ok((tree, backlog))
+}
+
+/// Applies encoded ops. The first op of all gives the settings that a tree starts from.
+pub(super) fn replay(tree: &mut Option<Tree>, mut ops: &[u8]) -> Result<(), Malformed> {
+    let mut freed = Vec::new();
+    while !ops.is_empty() {
+        match (wire::decode(&mut ops)?, &mut *tree) {
+            (op, Some(tree)) => tree.apply(&op, &mut freed)?,
+            (Op::Settings(settings), None) => *tree = Some(Tree::new(*settings)),
+            _ => return Err(Malformed("a checkpoint does not begin with the settings".to_owned())),
+        }
+        freed.clear();
+    }
+    Ok(())
+}
+
+fn check_one_history(
+    pool: &Pool,
+    history: &History,
+    head: Position,
+    labels: &[Label],
+    surveys: &BTreeMap<DiskId, Survey>,
+) -> Result<(), RecoverError> {
+    let heads = labels.iter().filter_map(|label| Some((label, surveys.get(&label.disk)?.head()?)));
+    let (theirs, ours): (Vec<_>, Vec<_>) =
+        heads.partition(|(label, own)| history.conflicts_with(head, &label.history, *own));
+    let describe = |side: &[(&Label, Position)]| {
+        let (label, head) = side.iter().max_by_key(|disk| disk.1)?;
+        let disks: Vec<String> =
+            side.iter().filter_map(|disk| Some(pool.drive(disk.0.disk).location()?.to_string())).collect();
+        let started =
+            label.history.find(head.epoch).and_then(|start| jiff::Timestamp::from_second(start.time).ok());
+        let started = started.map_or("at an unknown time".to_owned(), |time| format!("at {time}"));
+        Some(format!("{}: at commit {}, last opened for writing {started}", disks.join(", "), head.sequence))
+    };
+    describe(&theirs)
+        .map_or(Ok(()), |theirs| Err(RecoverError::Diverged(describe(&ours).unwrap_or_default(), theirs)))
+}

@@ -1,0 +1,134 @@
+//! The segments of a pool, with how much of each is in use and by which files.
+
+use std::sync::Arc;
+
+use super::table::Table;
+use super::{Extent, Ino};
+use crate::segment::{Content, Segment, SegmentId};
+
+/// A range of a file that was once put in a segment. It may have moved since.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub struct Hint {
+    pub ino: Ino,
+    pub offset: u64,
+    pub len: u32,
+}
+
+/// An extent, with the place in a file that has it.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Reference {
+    pub ino: Ino,
+    pub offset: u64,
+    pub extent: Extent,
+}
+
+#[derive(Clone, Default)]
+pub struct Usage {
+    /// `None` while it is staged.
+    pub segment: Option<Arc<Segment>>,
+    /// The summed lengths of the extents in it.
+    pub referenced: u64,
+    pub extents: usize,
+    /// Whether extents may overlap, which makes `referenced` too high.
+    pub shared: bool,
+    /// Cover every extent in the segment.
+    pub(super) hints: Arc<Vec<Hint>>,
+}
+
+impl Usage {
+    /// Rewriting a segment is worth it only when this share of it is dead.
+    pub const WORTHWHILE: u64 = 32;
+
+    fn live(&self) -> u64 {
+        self.segment.as_ref().map_or(self.referenced, |segment| self.referenced.min(segment.len.into()))
+    }
+
+    /// The dead bytes that compaction would give back.
+    pub fn reclaimable(&self) -> u64 {
+        let len = self.segment.as_ref().map_or(0, |segment| u64::from(segment.len));
+        Some(len.saturating_sub(self.referenced)).filter(|dead| dead * Usage::WORTHWHILE >= len).unwrap_or(0)
+    }
+}
+
+#[derive(Clone, Default)]
+pub struct Segments {
+    table: Table<Usage>,
+    /// The segment whose data is in the log.
+    pub staged: Option<(SegmentId, Content)>,
+    pub live_bytes: u64,
+    pub reclaimable_bytes: u64,
+    pub extents: usize,
+}
+
+impl Segments {
+    pub fn count(&self) -> usize {
+        self.table.len()
+    }
+
+    pub fn usage(&self, id: SegmentId) -> Option<&Usage> {
+        self.table.get(id.0)
+    }
+
+    pub fn get(&self, id: SegmentId) -> Option<&Arc<Segment>> {
+        self.usage(id)?.segment.as_ref()
+    }
+
+    /// The segments that have shards, from `first` on.
+    pub fn iter_from(&self, first: SegmentId) -> impl Iterator<Item = (&Arc<Segment>, &Usage)> {
+        self.table.iter_from(first.0).filter_map(|(_, usage)| Some((usage.segment.as_ref()?, usage)))
+    }
+
+    pub fn iter(&self) -> impl Iterator<Item = &Arc<Segment>> {
+        self.iter_from(SegmentId(0)).map(|entry| entry.0)
+    }
+
+    pub fn staged_content(&self, id: SegmentId) -> Option<&Content> {
+        self.staged.as_ref().filter(|staged| staged.0 == id).map(|staged| &staged.1)
+    }
+
+    /// Whether `extent` lies inside a segment.
+    pub fn holds(&self, extent: Extent) -> bool {
+        let len = self
+            .get(extent.segment)
+            .map(|segment| segment.len)
+            .or(self.staged_content(extent.segment).map(Content::len));
+        extent.len > 0 && len.is_some_and(|len| extent.range().end <= len as usize)
+    }
+
+    pub(super) fn add(&mut self, id: SegmentId) -> Option<()> {
+        self.table.insert(id.0, Usage::default())
+    }
+
+    /// Changes a segment's usage, keeping the totals right.
+    pub(super) fn update(&mut self, id: SegmentId, change: impl FnOnce(&mut Usage)) {
+        let Some(usage) = self.table.get_mut(id.0) else { return };
+        self.live_bytes -= usage.live();
+        self.reclaimable_bytes -= usage.reclaimable();
+        self.extents -= usage.extents;
+        change(usage);
+        self.live_bytes += usage.live();
+        self.reclaimable_bytes += usage.reclaimable();
+        self.extents += usage.extents;
+    }
+
+    /// Counts an extent in or out.
+    pub(super) fn count_extent(&mut self, extent: &Extent, added: bool) {
+        self.update(extent.segment, |usage| {
+            let len = u64::from(extent.len);
+            (usage.referenced, usage.extents) = if added {
+                (usage.referenced + len, usage.extents + 1)
+            } else {
+                (usage.referenced - len, usage.extents - 1)
+            };
+        });
+    }
+
+    /// Removes the segment if nothing is in it, and gives it back if it had shards.
+    pub(super) fn drop_if_unused(&mut self, id: SegmentId) -> Option<Arc<Segment>> {
+        self.usage(id).filter(|usage| usage.extents == 0)?;
+        self.staged.take_if(|staged| staged.0 == id);
+        let usage = self.table.remove(id.0)?;
+        self.reclaimable_bytes -= usage.reclaimable();
+        usage.segment
+    }
+}

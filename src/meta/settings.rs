@@ -1,0 +1,49 @@
+//! What the tree holds about the pool as a whole.
+
+use serde::{Deserialize, Serialize};
+
+use crate::code::CodeSpec;
+use crate::pool::{History, Membership, Quorum};
+use crate::segment::SegmentId;
+
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Settings {
+    /// The code of new segments.
+    pub code: CodeSpec,
+    pub membership: Membership,
+    pub history: History,
+    pub agenda: Agenda,
+}
+
+impl Settings {
+    pub fn quorum(&self, forced: bool) -> Quorum {
+        self.membership.quorum(self.code.data.into(), forced)
+    }
+}
+
+/// Work that goes on after a restart. Repairs need no entry: the segments say what they lack.
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Agenda {
+    pub scrub: Option<ScrubProgress>,
+    pub last_scrub: Option<ScrubSummary>,
+    /// Segments in another code are to be rewritten.
+    pub convert: bool,
+    /// Shards are to be moved from fuller disks to emptier ones.
+    pub rebalance: bool,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct ScrubProgress {
+    /// Segments before this one have been checked.
+    pub next: SegmentId,
+    pub so_far: ScrubSummary,
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct ScrubSummary {
+    /// Seconds since 1970.
+    pub finished: i64,
+    pub bytes_checked: u64,
+    pub errors_found: u64,
+    pub errors_repaired: u64,
+}

@@ -1,0 +1,113 @@
+//! What of the log a disk holds, verified, and how those pieces chain up.
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::io;
+use std::sync::Arc;
+
+use bytes::Bytes;
+
+use super::files::{FileName, MAX_FILE, RecordHeader};
+use crate::disk::Access;
+use crate::pool::{Drive, Errors, Lane, META_FOLDER, PoolId, Position};
+
+#[derive(Default)]
+pub struct Survey {
+    /// Each whole record, and the file that it is in.
+    pub(super) records: BTreeMap<Position, (RecordHeader, FileName)>,
+    /// Each whole checkpoint part, and whether it is the last.
+    pub(super) parts: BTreeMap<(Position, u32), bool>,
+    /// Files that cannot be read, or checkpoint parts that fail their checksum.
+    pub damaged_files: u64,
+    /// Journal files with bytes that are no record: damage, or a write torn by a crash.
+    pub(super) with_debris: BTreeSet<FileName>,
+    pub bytes: u64,
+}
+
+/// A checkpoint, its number of parts, and the commits after it, oldest first.
+pub struct Chain {
+    pub base: Position,
+    pub parts: u32,
+    pub records: Vec<Position>,
+}
+
+pub(super) fn read(drive: &Arc<Drive>, name: FileName, access: Access) -> io::Result<Bytes> {
+    drive.submit(Lane::Chores, move |disk| disk.read(&name.to_string(), 0..MAX_FILE, access)).wait()
+}
+
+impl Survey {
+    pub fn of(pool: PoolId, drive: &Arc<Drive>, access: Access) -> io::Result<Survey> {
+        let mut survey = Survey::default();
+        let files = drive.submit(Lane::Chores, |disk| disk.list(META_FOLDER)).wait()?;
+        for name in files.iter().filter_map(|file| FileName::parse(file)) {
+            let Ok(file) = read(drive, name, access) else {
+                drive.count(Errors { read: 1, ..Errors::default() });
+                survey.damaged_files += 1;
+                continue;
+            };
+            survey.bytes += file.len() as u64;
+            match name {
+                FileName::Journal(_) => {
+                    let contents = name.parse_journal(pool, &file);
+                    survey.with_debris.extend(contents.debris.then_some(name));
+                    survey.records.extend(
+                        contents.records.into_iter().map(|(header, _)| (header.position, (header, name))),
+                    );
+                }
+                FileName::Checkpoint(position, part) => match name.parse_part(pool, &file) {
+                    Some((last, _)) => _ = survey.parts.insert((position, part), last),
+                    None => survey.damaged_files += 1,
+                },
+            }
+        }
+        Ok(survey)
+    }
+
+    /// The pieces of several disks together. Copies are identical, so they mix.
+    pub(super) fn union<'a>(surveys: impl Iterator<Item = &'a Survey>) -> Survey {
+        let mut all = Survey::default();
+        for survey in surveys {
+            all.records.extend(&survey.records);
+            all.parts.extend(&survey.parts);
+        }
+        all
+    }
+
+    /// The number of parts of the checkpoint at `position`, if all are here.
+    fn complete(&self, position: Position) -> Option<u32> {
+        let parts = self.parts.range((position, 0)..=(position, u32::MAX)).zip(0..);
+        parts
+            .take_while(|((key, _), expected)| key.1 == *expected)
+            .find(|((_, last), _)| **last)
+            .map(|(_, part)| part + 1)
+    }
+
+    /// Every commit that there is a record or a whole checkpoint of, ascending.
+    pub(super) fn positions(&self) -> BTreeSet<Position> {
+        let checkpoints =
+            self.parts.keys().filter(|key| key.1 == 0 && self.complete(key.0).is_some()).map(|key| key.0);
+        self.records.keys().copied().chain(checkpoints).collect()
+    }
+
+    pub fn head(&self) -> Option<Position> {
+        self.positions().last().copied()
+    }
+
+    /// The way from a checkpoint to `head`, or the commit that is missing from it.
+    pub(super) fn chain(&self, head: Position) -> Result<Chain, Position> {
+        let (mut at, mut records) = (head, Vec::new());
+        loop {
+            if let Some(parts) = self.complete(at) {
+                records.reverse();
+                return Ok(Chain { base: at, parts, records });
+            }
+            let (header, _) = self.records.get(&at).filter(|(header, _)| header.previous < at).ok_or(at)?;
+            records.push(at);
+            at = header.previous;
+        }
+    }
+
+    /// Whether this disk alone can give the tree at `head`.
+    pub fn reaches(&self, head: Position) -> bool {
+        self.chain(head).is_ok()
+    }
+}

@@ -1,0 +1,100 @@
+//! The tree, and the questions that can be asked of it. A clone is a cheap snapshot.
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::sync::Arc;
+
+use super::segments::Segments;
+use super::table::Table;
+use super::{Directory, Ino, Inode, Reference, Settings};
+use crate::segment::SegmentId;
+
+#[derive(Clone)]
+pub struct Tree {
+    pub settings: Arc<Settings>,
+    pub segments: Segments,
+    pub next_ino: Ino,
+    /// Inodes that no entry names: unlinked but open, or not linked yet.
+    pub orphans: BTreeSet<Ino>,
+    pub(super) inodes: Table<Inode>,
+    /// Checkpoint bytes for names, link targets and extended attributes.
+    pub(super) text_bytes: u64,
+}
+
+impl Tree {
+    pub fn new(settings: Settings) -> Tree {
+        let (segments, orphans, inodes) = Default::default();
+        Tree { settings: Arc::new(settings), segments, next_ino: Ino::ROOT, orphans, inodes, text_bytes: 0 }
+    }
+
+    pub fn inode(&self, ino: Ino) -> Option<&Inode> {
+        self.inodes.get(ino.0)
+    }
+
+    pub fn inodes(&self) -> impl Iterator<Item = (Ino, &Inode)> {
+        self.inodes.iter_from(0).map(|(ino, inode)| (Ino(ino), inode))
+    }
+
+    pub fn inode_count(&self) -> usize {
+        self.inodes.len()
+    }
+
+    pub fn directory(&self, ino: Ino) -> Option<&Directory> {
+        self.inode(ino)?.directory()
+    }
+
+    /// About the size of a checkpoint, erring high.
+    pub fn weight(&self) -> u64 {
+        let code = &self.settings.code;
+        let per_segment = 48 + 5 * code.shards() + code.coefficients.len();
+        let staged = self.segments.staged.as_ref().map_or(0, |staged| staged.1.len());
+        (72 * self.inodes.len() + 32 * self.segments.extents + per_segment * self.segments.count()) as u64
+            + self.text_bytes
+            + u64::from(staged)
+    }
+
+    /// Every extent in a segment, by inode and offset.
+    pub fn references(&self, segment: SegmentId) -> Vec<Reference> {
+        let mut hints = self.segments.usage(segment).map_or(Vec::new(), |usage| usage.hints.to_vec());
+        hints.sort_unstable();
+        let mut references: Vec<Reference> = Vec::new();
+        // Hints may overlap; what lies before this has been looked at.
+        let mut seen = (Ino(0), 0);
+        for hint in hints {
+            let Some(extents) = self.inode(hint.ino).and_then(Inode::extents) else { continue };
+            let start = seen.max((hint.ino, hint.offset)).1;
+            for (offset, &extent) in extents.overlapping(start..hint.offset + u64::from(hint.len)) {
+                seen = (hint.ino, offset + u64::from(extent.len));
+                if extent.segment == segment {
+                    references.push(Reference { ino: hint.ino, offset, extent });
+                }
+            }
+        }
+        references
+    }
+
+    /// Calls `visit` with the path (from `/`) and inode of every entry, parents first.
+    pub fn walk(&self, mut visit: impl FnMut(&[u8], Ino)) {
+        let mut path = Vec::new();
+        let mut open: Vec<_> = self.directory(Ino::ROOT).map(|root| (0, root.after(0))).into_iter().collect();
+        while let Some((prefix, entries)) = open.last_mut() {
+            let Some((_, name, ino)) = entries.next() else {
+                open.pop();
+                continue;
+            };
+            path.truncate(*prefix);
+            path.push(b'/');
+            path.extend(name);
+            visit(&path, ino);
+            open.extend(self.directory(ino).map(|directory| (path.len(), directory.after(0))));
+        }
+    }
+
+    /// Every path of each of `inos`.
+    pub fn paths(&self, inos: &BTreeSet<Ino>) -> BTreeMap<Vec<u8>, Ino> {
+        let mut paths = BTreeMap::new();
+        if !inos.is_empty() {
+            self.walk(|path, ino| paths.extend(inos.contains(&ino).then(|| (path.to_vec(), ino))));
+        }
+        paths
+    }
+}

@@ -1,0 +1,243 @@
+//! From the paths that someone typed to the locked disks of one pool.
+
+use std::io::{self, ErrorKind};
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use super::label::{Label, LabelCopies, NAMES};
+use super::{DiskId, Env, Errors, META_FOLDER, Pool, SHARD_FOLDER};
+use crate::base::text;
+use crate::disk::{Access, Disk, Location, Lock, SCRATCH_FOLDER, Space};
+
+/// Long enough for a sleeping disk to spin up.
+const ANSWER_WITHIN: Duration = Duration::from_secs(20);
+/// Long enough for an unmounted daemon's last commit.
+const LOCK_WITHIN: Duration = Duration::from_secs(30);
+
+#[derive(Debug, thiserror::Error)]
+pub enum OpenError {
+    #[error("{0} is named twice; name each disk once")]
+    NamedTwice(Location),
+    #[error("{0} and {1} are copies of the same disk; name only one of them")]
+    Copies(Location, Location),
+    #[error("{0} belongs to another pool than {1}; leave it out")]
+    OtherPool(Location, Location),
+    #[error("{0} needs {1}, which this regenfs does not know; upgrade regenfs")]
+    Unsupported(Location, String),
+    #[error("no pool was found: {0}; name one of a pool's disks, or make a pool with `regenctl create`")]
+    NoPool(String),
+    #[error(
+        "{0} is in use by another regenfs or regenctl process; unmount the pool or wait for that command to end"
+    )]
+    InUse(Location),
+}
+
+/// What is at a location.
+pub enum Finding {
+    Labelled {
+        label: Label,
+        damaged_copy: bool,
+    },
+    /// No readable label, but metadata and nothing foreign.
+    Unlabelled,
+    /// Nothing at all, or only `lost+found`.
+    Empty,
+    /// Only the folders that a wiped disk or an interrupted command leaves.
+    Remains,
+    /// Something else; the text names one entry.
+    Occupied(String),
+    Unsupported(String),
+}
+
+pub struct Seen {
+    pub location: Location,
+    pub disk: Arc<dyn Disk>,
+    pub space: Space,
+    pub finding: Finding,
+}
+
+/// Looks at a location without changing it. Blocks if the disk hangs.
+pub fn examine(env: &Env, location: &Location) -> io::Result<Seen> {
+    let disk = env.locator.open(location)?;
+    let finding = match Label::read(&*disk, Access::Cached)? {
+        LabelCopies::Valid { label, damaged_copy } => Finding::Labelled { label, damaged_copy },
+        LabelCopies::Unsupported(what) => Finding::Unsupported(what),
+        copies => {
+            let mut names = disk.list("")?;
+            names.retain(|name| name != "lost+found");
+            let ours = [NAMES[0], NAMES[1], META_FOLDER, SHARD_FOLDER, SCRATCH_FOLDER];
+            match names.iter().find(|name| !ours.contains(&name.as_str())) {
+                Some(name) => Finding::Occupied(text::plain(name.as_bytes())),
+                None if names.is_empty() => Finding::Empty,
+                None if !disk.list(META_FOLDER)?.is_empty() => Finding::Unlabelled,
+                None if matches!(copies, LabelCopies::Absent) => Finding::Remains,
+                None => Finding::Occupied("a damaged label".to_owned()),
+            }
+        }
+    };
+    Ok(Seen { location: location.clone(), space: disk.space()?, disk, finding })
+}
+
+/// [`examine`] for many locations at once, giving up on those that hang.
+pub fn examine_all(env: &Arc<Env>, locations: &[Location]) -> Vec<io::Result<Seen>> {
+    let workers = env.workers("examine", locations.len());
+    let start = |location: &Location| {
+        let (env, location) = (env.clone(), location.clone());
+        workers.call(move || examine(&env, &location))
+    };
+    let started: Vec<_> = locations.iter().map(start).collect();
+    let deadline = Instant::now() + ANSWER_WITHIN;
+    let silent = || Err(io::Error::new(ErrorKind::TimedOut, "it does not answer"));
+    started.into_iter().map(|answer| answer.recv_deadline(deadline).unwrap_or_else(|_| silent())).collect()
+}
+
+impl Seen {
+    pub fn label(&self) -> Option<&Label> {
+        match &self.finding {
+            Finding::Labelled { label, .. } => Some(label),
+            _ => None,
+        }
+    }
+
+    /// Why this is not the disk that was looked for.
+    pub fn describe(&self) -> String {
+        match &self.finding {
+            Finding::Labelled { .. } => "it holds another disk".to_owned(),
+            Finding::Unlabelled => "its labels are damaged".to_owned(),
+            Finding::Empty | Finding::Remains => "it is empty".to_owned(),
+            Finding::Occupied(name) => format!("it is not a disk: it holds {name}"),
+            Finding::Unsupported(what) => format!("it needs {what}"),
+        }
+    }
+
+    fn lock(&self, deadline: Instant) -> Result<Option<Lock>, OpenError> {
+        loop {
+            match self.disk.lock() {
+                Ok(Some(lock)) => return Ok(Some(lock)),
+                Ok(None) if Instant::now() < deadline => std::thread::sleep(Duration::from_millis(10)),
+                Ok(None) => return Err(OpenError::InUse(self.location.clone())),
+                Err(error) => {
+                    log::warn!("{} cannot be locked: {error}", self.location);
+                    return Ok(None);
+                }
+            }
+        }
+    }
+}
+
+pub struct Attached {
+    pub label: Label,
+    pub damaged_copy: bool,
+}
+
+/// The labelled disks of one pool, not yet locked.
+pub struct Discovery {
+    env: Arc<Env>,
+    /// Never empty, and sorted by disk, so that all processes lock in one order.
+    found: Vec<(Label, Seen)>,
+}
+
+impl Discovery {
+    /// Reads the labels at `named`, then looks for the other members where they were last seen.
+    pub fn new(env: &Arc<Env>, named: &[Location]) -> Result<Discovery, OpenError> {
+        if let Some(twice) =
+            named.iter().enumerate().find(|(index, location)| named[..*index].contains(location))
+        {
+            return Err(OpenError::NamedTwice(twice.1.clone()));
+        }
+        let mut discovery = Discovery { env: env.clone(), found: Vec::new() };
+        let mut unusable = Vec::new();
+        for (location, seen) in named.iter().zip(examine_all(env, named)) {
+            match seen {
+                Ok(Seen { finding: Finding::Unsupported(what), .. }) => {
+                    return Err(OpenError::Unsupported(location.clone(), what));
+                }
+                Ok(seen) => match seen.label().cloned() {
+                    Some(label) => discovery.found.push((label, seen)),
+                    None => unusable.push(format!("{location}: {}", seen.describe())),
+                },
+                Err(error) => unusable.push(format!("{location}: {error}")),
+            }
+        }
+        if discovery.found.is_empty() {
+            return Err(OpenError::NoPool(unusable.join("; ")));
+        }
+        discovery.check_named()?;
+        discovery.find_the_rest(named.to_vec())?;
+        discovery.found.sort_by_key(|found| found.0.disk);
+        Ok(discovery)
+    }
+
+    fn check_named(&self) -> Result<(), OpenError> {
+        let fellows = |label: &Label| self.found.iter().filter(|other| other.0.pool == label.pool).count();
+        let usual = self.found.iter().rev().max_by_key(|found| fellows(&found.0)).unwrap_or(&self.found[0]);
+        for (index, (label, seen)) in self.found.iter().enumerate() {
+            if label.pool != usual.0.pool {
+                return Err(OpenError::OtherPool(seen.location.clone(), usual.1.location.clone()));
+            }
+            if let Some((_, twin)) = self.found[..index].iter().find(|other| other.0.disk == label.disk) {
+                return Err(OpenError::Copies(twin.location.clone(), seen.location.clone()));
+            }
+        }
+        Ok(())
+    }
+
+    /// A disk found this way may know of further members, so it goes on until none is new.
+    fn find_the_rest(&mut self, mut tried: Vec<Location>) -> Result<(), OpenError> {
+        loop {
+            let mut labels: Vec<&Label> = self.found.iter().map(|found| &found.0).collect();
+            labels.sort_by_key(|label| std::cmp::Reverse(label.promised));
+            let first_new = tried.len();
+            for (disk, location) in labels.iter().flat_map(|label| &label.members) {
+                if !self.has(*disk) && !tried.contains(location) {
+                    tried.push(location.clone());
+                }
+            }
+            if tried.len() == first_new {
+                return Ok(());
+            }
+            for seen in examine_all(&self.env, &tried[first_new..]).into_iter().flatten() {
+                if let Finding::Unsupported(what) = seen.finding {
+                    return Err(OpenError::Unsupported(seen.location, what));
+                }
+                if let Some(label) =
+                    seen.label().filter(|label| label.pool == self.pool_id() && !self.has(label.disk))
+                {
+                    self.found.push((label.clone(), seen));
+                }
+            }
+        }
+    }
+
+    fn has(&self, disk: DiskId) -> bool {
+        self.found.iter().any(|found| found.0.disk == disk)
+    }
+
+    pub fn pool_id(&self) -> super::PoolId {
+        self.found[0].0.pool
+    }
+
+    pub fn locations(&self) -> impl Iterator<Item = &Location> {
+        self.found.iter().map(|found| &found.1.location)
+    }
+
+    /// Locks the disks and attaches them to a new pool.
+    pub fn lock(self) -> Result<(Arc<Pool>, Vec<Attached>), OpenError> {
+        let pool = Pool::new(self.pool_id(), self.env.clone());
+        let deadline = Instant::now() + LOCK_WITHIN;
+        let mut labels = Vec::new();
+        for (first_read, seen) in self.found {
+            let Some(lock) = seen.lock(deadline)? else { continue };
+            // The last holder of the lock may have changed the label.
+            if let Ok(LabelCopies::Valid { label, damaged_copy }) = Label::read(&*seen.disk, Access::Cached)
+                && (label.pool, label.disk) == (first_read.pool, first_read.disk)
+            {
+                let drive = pool.drive(label.disk);
+                drive.attach(seen.location, seen.disk, lock, seen.space);
+                drive.count(Errors { checksum: damaged_copy.into(), ..Errors::default() });
+                labels.push(Attached { label, damaged_copy });
+            }
+        }
+        Ok((pool, labels))
+    }
+}

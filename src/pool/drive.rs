@@ -1,0 +1,365 @@
+//! One disk at run time: its health, its error counts and its I/O queues.
+//!
+//! All I/O happens on the drive's own threads, so a disk that hangs holds up
+//! nobody who does not choose to wait for it.
+
+use std::io::{self, ErrorKind};
+use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering};
+use std::time::{Duration, Instant};
+
+use crossbeam_channel::{Receiver, RecvTimeoutError};
+use parking_lot::Mutex;
+use serde::{Deserialize, Serialize};
+
+use super::{DiskId, Env};
+use crate::base::workers::Workers;
+use crate::disk::{Disk, Location, Lock, Space};
+
+/// After this long even a disk that nothing can replace is given up.
+const GIVE_UP_AFTER: Duration = Duration::from_secs(60);
+const HEALTH_POLL: Duration = Duration::from_millis(100);
+/// A disk fails after this many I/O errors with no good read between them.
+const MAX_ERRORS_IN_A_ROW: u32 = 64;
+/// A read time counts for this long. A slow disk that reads avoid is then tried again.
+const PACE_MEMORY: Duration = Duration::from_secs(5);
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub enum Health {
+    Online,
+    /// Still serves reads.
+    Unwritable(String),
+    Missing(String),
+    Failed(String),
+}
+
+impl From<io::Error> for Health {
+    /// The health of a disk that could not be looked at.
+    fn from(error: io::Error) -> Health {
+        match (error.kind(), error.raw_os_error()) {
+            (ErrorKind::NotFound, Some(_)) => Health::Missing("its directory is not there".to_owned()),
+            (ErrorKind::NotFound, None) => Health::Missing(error.to_string()),
+            _ => Health::Failed(error.to_string()),
+        }
+    }
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Errors {
+    pub read: u64,
+    pub write: u64,
+    pub checksum: u64,
+}
+
+/// Separate queues, so that reads and commits never wait behind bulk writes.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Lane {
+    Read,
+    Write,
+    Journal,
+    Removals,
+    /// Listings and probes.
+    Chores,
+}
+
+struct Status {
+    health: Health,
+    attachment: Option<(Arc<dyn Disk>, Lock)>,
+    location: Option<Location>,
+    /// Changes with the health. What was begun in an earlier session is void.
+    session: u64,
+    /// Whether it holds the whole tree, up to the last commit.
+    current: bool,
+    since: Instant,
+    errors: Errors,
+    errors_in_a_row: u32,
+    /// With the order in which it was measured among all drives.
+    space: (u64, Space),
+    running: Vec<(Lane, Instant)>,
+    pace: Option<(Duration, Instant)>,
+}
+
+pub struct Drive {
+    pub id: DiskId,
+    /// Held while a disk is looked over to be attached.
+    pub rejoining: Mutex<()>,
+    status: Mutex<Status>,
+    lanes: [Workers; 5],
+}
+
+impl Drive {
+    pub fn new(id: DiskId, env: &Env) -> Arc<Drive> {
+        let status = Status {
+            health: Health::Missing("not found".to_owned()),
+            attachment: None,
+            location: None,
+            session: 0,
+            current: false,
+            since: Instant::now(),
+            errors: Errors::default(),
+            errors_in_a_row: 0,
+            space: (0, Space::default()),
+            running: Vec::new(),
+            pace: None,
+        };
+        let lanes = [
+            ("disk-read", 8),
+            ("disk-write", 2),
+            ("disk-journal", 1),
+            ("disk-remove", 1),
+            ("disk-chores", 2),
+        ];
+        Arc::new(Drive {
+            id,
+            rejoining: Mutex::default(),
+            status: Mutex::new(status),
+            lanes: lanes.map(|(name, threads)| env.workers(name, threads)),
+        })
+    }
+
+    pub fn attach(&self, location: Location, disk: Arc<dyn Disk>, lock: Lock, space: Space) {
+        let mut status = self.status.lock();
+        (status.attachment, status.location) = (Some((disk, lock)), Some(location));
+        status.space = (next_measurement(), space);
+        status.change(Health::Online);
+    }
+
+    /// Records a change of health. A missing or failed disk is let go, so that it can be unmounted.
+    pub fn set_health(&self, health: Health) {
+        let mut status = self.status.lock();
+        let detached = status.attachment.is_none();
+        match &health {
+            _ if status.health == health => return,
+            // Only `attach` brings a disk back.
+            _ if detached => return,
+            Health::Online => {}
+            Health::Unwritable(why) => log::warn!("{} cannot be written: {why}", status.name()),
+            Health::Missing(why) | Health::Failed(why) => {
+                log::warn!("{} is out of service: {why}", status.name());
+                status.attachment = None;
+            }
+        }
+        status.change(health);
+    }
+
+    /// Says why a disk is not attached. One that has been attached meanwhile stays so.
+    pub fn explain_absence(&self, health: Health) {
+        let mut status = self.status.lock();
+        if status.attachment.is_none() {
+            status.health = health;
+        }
+    }
+
+    /// Unlocks the disk, quietly.
+    pub fn release(&self) {
+        let mut status = self.status.lock();
+        status.attachment = None;
+        status.change(Health::Missing("released".to_owned()));
+    }
+
+    pub fn health(&self) -> Health {
+        self.status.lock().health.clone()
+    }
+
+    /// How long it has had its present health.
+    pub fn unchanged_for(&self) -> Duration {
+        self.status.lock().since.elapsed()
+    }
+
+    pub fn location(&self) -> Option<Location> {
+        self.status.lock().location.clone()
+    }
+
+    pub fn is_readable(&self) -> bool {
+        self.status.lock().attachment.is_some()
+    }
+
+    pub fn is_writable(&self) -> bool {
+        self.status.lock().health == Health::Online
+    }
+
+    pub fn session(&self) -> u64 {
+        self.status.lock().session
+    }
+
+    pub fn is_current(&self) -> bool {
+        self.status.lock().current
+    }
+
+    /// Has no effect if the health changed since `session`.
+    pub fn set_current(&self, session: u64, current: bool) {
+        let mut status = self.status.lock();
+        if status.session == session {
+            status.current = current;
+        }
+    }
+
+    pub fn errors(&self) -> Errors {
+        self.status.lock().errors
+    }
+
+    pub fn count(&self, more: Errors) {
+        let errors = &mut self.status.lock().errors;
+        errors.read = errors.read.saturating_add(more.read);
+        errors.write = errors.write.saturating_add(more.write);
+        errors.checksum = errors.checksum.saturating_add(more.checksum);
+    }
+
+    /// The last measurement of its space, and a number that is higher for later ones.
+    pub fn space(&self) -> (u64, Space) {
+        self.status.lock().space
+    }
+
+    /// Measures the space. Call it on one of the drive's threads.
+    pub fn measure(&self, disk: &dyn Disk) -> io::Result<()> {
+        let measured = (next_measurement(), disk.space()?);
+        let mut status = self.status.lock();
+        if measured.0 > status.space.0 {
+            status.space = measured;
+        }
+        Ok(())
+    }
+
+    /// How long its oldest unfinished request has run, on one lane or on any.
+    pub fn stalled_for(&self, lane: Option<Lane>) -> Option<Duration> {
+        let status = self.status.lock();
+        let running = status.running.iter().filter(|running| lane.is_none_or(|lane| lane == running.0));
+        running.map(|running| running.1.elapsed()).max()
+    }
+
+    /// How long its recent reads took.
+    pub fn pace(&self) -> Option<Duration> {
+        self.status.lock().pace.filter(|pace| pace.1.elapsed() < PACE_MEMORY).map(|pace| pace.0)
+    }
+
+    /// The same, however long ago they were.
+    pub fn last_pace(&self) -> Option<Duration> {
+        self.status.lock().pace.map(|pace| pace.0)
+    }
+
+    pub fn submit<T: Send + 'static>(
+        self: &Arc<Self>,
+        lane: Lane,
+        request: impl FnOnce(&dyn Disk) -> io::Result<T> + Send + 'static,
+    ) -> Pending<T> {
+        let drive = self.clone();
+        let receiver = self.lanes[lane as usize].call(move || {
+            let started = Instant::now();
+            let disk = {
+                let mut status = drive.status.lock();
+                let disk =
+                    status.attachment.as_ref().map(|attachment| attachment.0.clone()).ok_or_else(gone)?;
+                status.running.push((lane, started));
+                disk
+            };
+            let result = request(&*disk);
+            drive.finish(lane, started, result.as_ref().err());
+            result
+        });
+        Pending { drive: self.clone(), receiver }
+    }
+
+    /// [`Drive::submit`] for a write: an error takes the disk out of writing.
+    pub fn write<T: Send + 'static>(
+        self: &Arc<Self>,
+        lane: Lane,
+        request: impl FnOnce(&dyn Disk) -> io::Result<T> + Send + 'static,
+    ) -> Pending<T> {
+        let drive = self.clone();
+        self.submit(lane, move |disk| {
+            if !drive.is_writable() {
+                return Err(gone());
+            }
+            request(disk).inspect_err(|error| {
+                drive.count(Errors { write: 1, ..Errors::default() });
+                drive.set_health(Health::Unwritable(match error.kind() {
+                    ErrorKind::StorageFull | ErrorKind::QuotaExceeded => "it is full".to_owned(),
+                    ErrorKind::ReadOnlyFilesystem => "it is read-only".to_owned(),
+                    _ => error.to_string(),
+                }));
+                _ = drive.measure(disk);
+            })
+        })
+    }
+
+    fn finish(&self, lane: Lane, started: Instant, error: Option<&io::Error>) {
+        let mut status = self.status.lock();
+        if let Some(index) = status.running.iter().position(|running| *running == (lane, started)) {
+            status.running.swap_remove(index);
+        }
+        if lane != Lane::Read {
+            return;
+        }
+        let took = started.elapsed();
+        status.pace = Some((status.pace.map_or(took, |pace| (pace.0 * 7 + took) / 8), Instant::now()));
+        match error {
+            None => status.errors_in_a_row = 0,
+            Some(error) if error.kind() == ErrorKind::NotFound => {}
+            Some(error) => {
+                status.errors_in_a_row += 1;
+                if status.errors_in_a_row >= MAX_ERRORS_IN_A_ROW {
+                    drop(status);
+                    self.set_health(Health::Failed(format!("every read fails: {error}")));
+                }
+            }
+        }
+    }
+}
+
+impl Status {
+    fn change(&mut self, health: Health) {
+        self.health = health;
+        self.session += 1;
+        self.current = false;
+        self.since = Instant::now();
+        self.errors_in_a_row = 0;
+        self.pace = None;
+    }
+
+    fn name(&self) -> String {
+        self.location.as_ref().map_or("a disk".to_owned(), Location::to_string)
+    }
+}
+
+fn next_measurement() -> u64 {
+    static NEXT: AtomicU64 = AtomicU64::new(1);
+    NEXT.fetch_add(1, Ordering::Relaxed)
+}
+
+fn gone() -> io::Error {
+    io::Error::new(ErrorKind::NotConnected, "the disk is out of service")
+}
+
+/// A request that a drive has queued.
+pub struct Pending<T> {
+    drive: Arc<Drive>,
+    receiver: Receiver<io::Result<T>>,
+}
+
+impl<T> Pending<T> {
+    /// Waits for the result, or until the disk is taken out of service.
+    pub fn wait(self) -> io::Result<T> {
+        loop {
+            if let Some(result) = self.wait_for(HEALTH_POLL) {
+                return result;
+            }
+        }
+    }
+
+    pub fn is_done(&self) -> bool {
+        !self.receiver.is_empty()
+    }
+
+    pub fn wait_for(&self, patience: Duration) -> Option<io::Result<T>> {
+        match self.receiver.recv_timeout(patience) {
+            Ok(result) => Some(result),
+            Err(RecvTimeoutError::Disconnected) => Some(Err(gone())),
+            Err(RecvTimeoutError::Timeout) => {
+                if self.drive.stalled_for(None) > Some(GIVE_UP_AFTER) {
+                    self.drive.set_health(Health::Failed("it does not answer".to_owned()));
+                }
+                (!self.drive.is_readable()).then(|| Err(gone()))
+            }
+        }
+    }
+}

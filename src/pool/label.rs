@@ -1,0 +1,134 @@
+//! The label that makes a directory a disk of a pool. It is kept twice.
+
+use std::io::{self, ErrorKind};
+
+use serde::{Deserialize, Serialize};
+
+use super::{DiskId, History, PoolId};
+use crate::base::wire::{self, Magic};
+use crate::disk::{Access, Disk, Location};
+
+pub const NAMES: [&str; 2] = ["label", "label.copy"];
+const MAGIC: &Magic = b"regenfsL";
+const MAX_LEN: u64 = 4 << 20;
+const VERSION: u32 = 1;
+
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Label {
+    pub pool: PoolId,
+    pub disk: DiskId,
+    /// The highest epoch number that any writer announced to this disk.
+    pub promised: u32,
+    pub history: History,
+    /// Where each member was last seen.
+    pub members: Vec<(DiskId, Location)>,
+}
+
+/// Follows the version, and keeps its form in every version.
+#[derive(Default, Serialize, Deserialize)]
+struct Features {
+    /// A program that lacks one of these must not open the pool.
+    required: Vec<String>,
+    optional: Vec<String>,
+}
+
+pub enum LabelCopies {
+    /// Neither name exists.
+    Absent,
+    Damaged,
+    /// Whole, but from a newer program; the text names what it needs.
+    Unsupported(String),
+    Valid {
+        label: Label,
+        damaged_copy: bool,
+    },
+}
+
+impl Label {
+    pub fn to_bytes(&self) -> Vec<u8> {
+        self.encode(VERSION, &Features::default())
+    }
+
+    fn encode(&self, version: u32, features: &Features) -> Vec<u8> {
+        let mut payload = Vec::new();
+        wire::encode(&mut payload, &(version, features, self));
+        let mut bytes = vec![0; wire::framed_len(&[&payload])];
+        wire::frame_into(&mut bytes, MAGIC, 0, &[&payload]);
+        bytes
+    }
+
+    pub fn parse(bytes: &[u8]) -> LabelCopies {
+        let Some(mut payload) = wire::unframe(bytes, MAGIC, 0) else {
+            return LabelCopies::Damaged;
+        };
+        match wire::decode::<(u32, Features)>(&mut payload) {
+            Ok((VERSION, features)) if features.required.is_empty() => {
+                let valid = |label| LabelCopies::Valid { label, damaged_copy: false };
+                wire::decode(&mut payload).map_or(LabelCopies::Damaged, valid)
+            }
+            Ok((VERSION, features)) => {
+                LabelCopies::Unsupported(format!("the features {:?}", features.required))
+            }
+            Ok((version, _)) => LabelCopies::Unsupported(format!("format version {version}")),
+            Err(_) => LabelCopies::Damaged,
+        }
+    }
+
+    /// Reads both copies and takes the newer. Fails only if neither can be read.
+    pub fn read(disk: &dyn Disk, access: Access) -> io::Result<LabelCopies> {
+        use LabelCopies::*;
+        let copies = NAMES.map(|name| match disk.read(name, 0..MAX_LEN, access) {
+            Ok(bytes) => Ok(Label::parse(&bytes)),
+            Err(error) if error.kind() == ErrorKind::NotFound => Ok(Absent),
+            Err(error) => Err(error),
+        });
+        match copies {
+            [Ok(Unsupported(what)), _] | [_, Ok(Unsupported(what))] => Ok(Unsupported(what)),
+            [Ok(Valid { label: first, .. }), Ok(Valid { label: second, .. })] => Ok(Valid {
+                label: if second.promised > first.promised { second } else { first },
+                damaged_copy: false,
+            }),
+            [Ok(Valid { label, .. }), _] | [_, Ok(Valid { label, .. })] => {
+                Ok(Valid { label, damaged_copy: true })
+            }
+            [Err(error), _] | [_, Err(error)] => Err(error),
+            [Ok(Absent), Ok(Absent)] => Ok(Absent),
+            _ => Ok(Damaged),
+        }
+    }
+
+    pub fn write(&self, disk: &dyn Disk) -> io::Result<()> {
+        let bytes = self.to_bytes();
+        NAMES.iter().try_for_each(|name| disk.put(name, &bytes))
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_label_from_the_future_is_refused_by_name() {
+        let label = Label {
+            pool: PoolId([1; 16]),
+            disk: DiskId(2),
+            promised: 3,
+            history: History::default(),
+            members: Vec::new(),
+        };
+        let needs = |version, required: &[&str]| {
+            let features = Features {
+                required: required.iter().map(|&f| f.into()).collect(),
+                optional: vec!["hints".into()],
+            };
+            match Label::parse(&label.encode(version, &features)) {
+                LabelCopies::Unsupported(what) => what,
+                LabelCopies::Valid { label: read, .. } if read == label => "nothing".into(),
+                _ => "damaged".into(),
+            }
+        };
+        assert_eq!(needs(1, &[]), "nothing");
+        assert_eq!(needs(2, &[]), "format version 2");
+        assert_eq!(needs(1, &["encryption"]), "the features [\"encryption\"]");
+    }
+}

@@ -1,0 +1,97 @@
+//! Who belongs to a pool, and how many of them a write needs.
+
+use serde::{Deserialize, Serialize};
+
+use super::{DiskId, Errors};
+use crate::disk::{FilesystemId, Location};
+
+pub const MAX_MEMBERS: usize = 255;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub enum Role {
+    /// Holds shards and metadata, and counts towards a quorum.
+    Active,
+    /// Holds only a label, until it takes over from a lost disk.
+    Spare,
+    /// Its shards are moving to its successor, or to any disk with room. It may
+    /// still be read, and stops being a member when it holds none.
+    Leaving { successor: Option<DiskId> },
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Member {
+    pub id: DiskId,
+    pub role: Role,
+    pub location: Location,
+    pub filesystem: FilesystemId,
+    pub errors: Errors,
+}
+
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Membership {
+    /// In the order given to `create`; a successor takes its predecessor's place.
+    pub members: Vec<Member>,
+    /// While a change is being committed: the active disks before it. A write
+    /// then needs a majority of both sets, so the two cannot go separate ways.
+    pub previous: Option<Vec<DiskId>>,
+}
+
+impl Membership {
+    pub fn get(&self, disk: DiskId) -> Option<&Member> {
+        self.members.iter().find(|member| member.id == disk)
+    }
+
+    pub fn get_mut(&mut self, disk: DiskId) -> Option<&mut Member> {
+        self.members.iter_mut().find(|member| member.id == disk)
+    }
+
+    pub fn role(&self, disk: DiskId) -> Option<Role> {
+        self.get(disk).map(|member| member.role)
+    }
+
+    pub fn active(&self) -> impl Iterator<Item = DiskId> {
+        self.members.iter().filter(|member| member.role == Role::Active).map(|member| member.id)
+    }
+
+    /// The disk that `successor` is taking over from, if any.
+    pub fn predecessor(&self, successor: DiskId) -> Option<&Member> {
+        self.members.iter().find(|member| member.role == Role::Leaving { successor: Some(successor) })
+    }
+
+    /// The write rule for a code with `data` data shards.
+    pub fn quorum(&self, data: usize, forced: bool) -> Quorum {
+        Quorum {
+            active: self.active().collect(),
+            previous: self.previous.clone().unwrap_or_default(),
+            data,
+            forced,
+        }
+    }
+}
+
+/// The write rule: `k` active disks and, unless forced, more than half of them.
+#[derive(Clone, Debug)]
+pub struct Quorum {
+    active: Vec<DiskId>,
+    previous: Vec<DiskId>,
+    data: usize,
+    forced: bool,
+}
+
+impl Quorum {
+    /// The disks that the journal is written to.
+    pub fn voters(&self) -> impl Iterator<Item = DiskId> {
+        self.active.iter().chain(self.previous.iter().filter(|disk| !self.active.contains(disk))).copied()
+    }
+
+    /// How many active disks it takes.
+    pub fn needed(&self) -> usize {
+        if self.forced { self.data } else { self.data.max(self.active.len() / 2 + 1) }
+    }
+
+    pub fn is_met(&self, present: impl Fn(DiskId) -> bool) -> bool {
+        let among = |disks: &[DiskId]| disks.iter().filter(|&&disk| present(disk)).count();
+        among(&self.active) >= self.needed()
+            && (self.forced || self.previous.is_empty() || 2 * among(&self.previous) > self.previous.len())
+    }
+}

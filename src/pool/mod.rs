@@ -1,0 +1,91 @@
+//! The disks of one pool: who they are, how they are, and where shards go.
+
+mod discover;
+mod drive;
+mod history;
+mod label;
+mod members;
+mod placement;
+
+use std::collections::BTreeMap;
+use std::fmt;
+use std::sync::Arc;
+
+use parking_lot::{Mutex, RwLock};
+use serde::{Deserialize, Serialize};
+
+use crate::base::workers::Workers;
+use crate::disk::{Host, Locator};
+pub use discover::{Discovery, Finding, OpenError, Seen, examine, examine_all};
+pub use drive::{Drive, Errors, Health, Lane, Pending};
+pub use history::{Epoch, EpochStart, History, Position};
+pub use label::{Label, LabelCopies};
+pub use members::{MAX_MEMBERS, Member, Membership, Quorum, Role};
+pub use placement::{Room, shard_bytes_possible};
+
+pub const META_FOLDER: &str = "meta";
+pub const SHARD_FOLDER: &str = "shards";
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct PoolId(pub [u8; 16]);
+
+impl fmt::Display for PoolId {
+    fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
+        write!(f, "{:032x}", u128::from_be_bytes(self.0))
+    }
+}
+
+/// Random, and never reused: a replacement is another disk.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
+pub struct DiskId(pub u32);
+
+/// What a pool runs on: real disks, threads and randomness, or the simulator's.
+pub struct Env {
+    pub locator: Arc<dyn Locator>,
+    pub threaded: bool,
+    pub rng: Mutex<fastrand::Rng>,
+}
+
+impl Env {
+    pub fn host() -> Arc<Env> {
+        use std::hash::{BuildHasher, RandomState};
+        // The standard library seeds this from the kernel's generator.
+        let rng = fastrand::Rng::with_seed(RandomState::new().hash_one(0u8));
+        Arc::new(Env { locator: Arc::new(Host), threaded: true, rng: Mutex::new(rng) })
+    }
+
+    pub fn workers(&self, name: &'static str, threads: usize) -> Workers {
+        Workers::new(name, if self.threaded { threads } else { 0 })
+    }
+}
+
+pub struct Pool {
+    pub id: PoolId,
+    pub env: Arc<Env>,
+    drives: RwLock<BTreeMap<DiskId, Arc<Drive>>>,
+}
+
+impl Pool {
+    pub fn new(id: PoolId, env: Arc<Env>) -> Arc<Pool> {
+        Arc::new(Pool { id, env, drives: RwLock::default() })
+    }
+
+    /// The drive of `disk`. One that was never attached is missing.
+    pub fn drive(&self, disk: DiskId) -> Arc<Drive> {
+        if let Some(drive) = self.drives.read().get(&disk) {
+            return drive.clone();
+        }
+        self.drives.write().entry(disk).or_insert_with(|| Drive::new(disk, &self.env)).clone()
+    }
+
+    pub fn drives(&self) -> Vec<Arc<Drive>> {
+        self.drives.read().values().cloned().collect()
+    }
+
+    /// Lets go of a disk that is not, or no longer, a member.
+    pub fn forget(&self, disk: DiskId) {
+        if let Some(drive) = self.drives.write().remove(&disk) {
+            drive.release();
+        }
+    }
+}

@@ -1,0 +1,94 @@
+//! Which disks get a segment's shards, and how much more they can take.
+
+use std::cmp::Reverse;
+
+use super::{DiskId, Membership, Pool};
+use crate::disk::Space;
+
+/// An active disk's space, with a shared filesystem split evenly.
+#[derive(Clone, Copy, Debug)]
+pub struct Room {
+    pub disk: DiskId,
+    pub free: u64,
+    pub total: u64,
+    pub writable: bool,
+}
+
+impl Pool {
+    /// The room on each active disk, in the members' order. A disk that is gone has none.
+    pub fn rooms(&self, membership: &Membership) -> Vec<Room> {
+        let drives: Vec<_> = membership.active().map(|disk| self.drive(disk)).collect();
+        let spaces: Vec<Option<(u64, Space)>> =
+            drives.iter().map(|drive| drive.is_readable().then(|| drive.space())).collect();
+        let share = |own: Space| {
+            let sharers = || spaces.iter().flatten().filter(|other| other.1.device == own.device);
+            let latest = sharers().max_by_key(|other| other.0).map_or(own, |other| other.1);
+            let count = sharers().count() as u64;
+            (latest.free / count, latest.total / count)
+        };
+        let room = |index: usize| {
+            let (free, total) = spaces[index].map_or((0, 0), |space| share(space.1));
+            Room { disk: drives[index].id, free, total, writable: drives[index].is_writable() }
+        };
+        (0..drives.len()).map(room).collect()
+    }
+}
+
+impl Room {
+    /// Distinct disks for `shards` shards: writable ones first, and of those the
+    /// emptiest. They stay in the members' order, turned by `rotation`.
+    pub fn place(rooms: &[Room], shards: usize, rotation: usize) -> Vec<DiskId> {
+        let mut order: Vec<usize> = (0..rooms.len()).collect();
+        order.sort_by_key(|&index| {
+            (Reverse((rooms[index].writable, rooms[index].free)), (index + rotation) % rooms.len())
+        });
+        order.truncate(shards);
+        order.sort_unstable();
+        let turn = rotation % order.len().max(1);
+        order.rotate_left(turn);
+        order.into_iter().map(|index| rooms[index].disk).collect()
+    }
+}
+
+/// How many bytes of each of `shards` shards fit into disks with `free` bytes,
+/// when no disk may hold two shards of one segment.
+pub fn shard_bytes_possible(mut free: Vec<u64>, shards: usize) -> u64 {
+    free.sort_unstable();
+    // The j largest disks can serve at most j of the shards; the rest must serve the others.
+    let bound = |j: usize| {
+        let rest = &free[..free.len().saturating_sub(j)];
+        (rest.iter().map(|&bytes| u128::from(bytes)).sum::<u128>() / (shards - j) as u128) as u64
+    };
+    (0..shards).map(bound).min().unwrap_or(0)
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn placement_fills_unequal_disks_as_far_as_the_bound_says() {
+        for (sizes, shards, expected) in [
+            (&[100, 100, 100, 100, 200, 200][..], 4, 200),
+            (&[100, 100, 900], 2, 200),
+            (&[50, 100, 900], 3, 50),
+        ] {
+            assert_eq!(shard_bytes_possible(sizes.to_vec(), shards), expected);
+            let room = |(index, &free): (usize, &u64)| Room {
+                disk: DiskId(index as u32),
+                free,
+                total: free,
+                writable: true,
+            };
+            let mut rooms: Vec<Room> = sizes.iter().enumerate().map(room).collect();
+            for segment in 0..expected {
+                let disks = Room::place(&rooms, shards, segment as usize);
+                assert_eq!(disks.iter().collect::<std::collections::BTreeSet<_>>().len(), shards);
+                for disk in disks {
+                    let free = &mut rooms[disk.0 as usize].free;
+                    *free = free.checked_sub(1).expect("a disk ran out early");
+                }
+            }
+        }
+    }
+}

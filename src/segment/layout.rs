@@ -1,0 +1,142 @@
+//! The shard file: its name, its geometry and its checksums.
+//!
+//! A shard is its planes, one after another, with no header. A plane is a row
+//! of blocks, each followed by its checksum, so any range is one request. The
+//! blocks at one position in all planes are a column, and are coded together.
+
+use std::fmt;
+
+use serde::{Deserialize, Serialize};
+
+use super::{Segment, SegmentId};
+use crate::base::wire;
+use crate::code::Shape;
+use crate::pool::{PoolId, SHARD_FOLDER};
+
+pub const BLOCK: usize = 4096;
+pub const CHECKSUM: usize = 4;
+pub const MAX_SEGMENT: usize = 128 << 20;
+
+/// A hard disk gains nothing from skipping less than this.
+const MIN_PLANE: usize = 256 << 10;
+const USUAL_SEGMENT: usize = 32 << 20;
+const MAX_SHARD: usize = 8 << 20;
+/// From this many blocks a plane, padding to whole 4 KiB blocks wastes under 1/16.
+const WHOLE_BLOCKS_FROM: usize = 16;
+
+/// The data in a full segment, given the memory that one may take and the size
+/// of the smallest disk. Small disks get small segments, as far as runs allow.
+pub fn full_len(shape: Shape, memory: usize, disk_bytes: u64) -> usize {
+    let shard = MAX_SHARD.min(usize::try_from(disk_bytes / 128).unwrap_or(usize::MAX));
+    let plane = (USUAL_SEGMENT / shape.data_planes).min(shard / shape.planes).max(MIN_PLANE);
+    // On a tiny disk, even long runs give way to having more than a few segments.
+    let plane = plane.min(usize::try_from(disk_bytes / 32).unwrap_or(usize::MAX) / shape.planes);
+    let plane = plane.min(memory.min(MAX_SEGMENT) / shape.data_planes);
+    (plane / BLOCK).max(1) * BLOCK * shape.data_planes
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Geometry {
+    block: u32,
+    columns: u32,
+}
+
+impl Geometry {
+    /// A short segment has fewer columns, and a very short one smaller blocks.
+    pub fn for_len(shape: Shape, len: u32) -> Geometry {
+        let plane = (len as usize).div_ceil(shape.data_planes).max(1);
+        let columns = plane.div_ceil(BLOCK);
+        let block =
+            if columns >= WHOLE_BLOCKS_FROM { BLOCK } else { plane.div_ceil(columns).next_multiple_of(32) };
+        Geometry { block: block as u32, columns: columns as u32 }
+    }
+
+    pub fn holds(self, shape: Shape, len: u32) -> bool {
+        let capacity = u128::from(self.block) * u128::from(self.columns) * shape.data_planes as u128;
+        (1..=BLOCK).contains(&self.block())
+            && (u128::from(len.max(1))..=2 * MAX_SEGMENT as u128).contains(&capacity)
+            && self.columns() <= MAX_SEGMENT / BLOCK
+    }
+
+    /// Bytes of data in a block.
+    pub fn block(self) -> usize {
+        self.block as usize
+    }
+
+    /// Blocks in a plane.
+    pub fn columns(self) -> usize {
+        self.columns as usize
+    }
+
+    /// A block with its checksum.
+    pub fn stride(self) -> usize {
+        self.block() + CHECKSUM
+    }
+
+    pub fn plane_bytes(self) -> usize {
+        self.columns() * self.stride()
+    }
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub struct ShardName {
+    pub segment: SegmentId,
+    pub shard: usize,
+}
+
+impl ShardName {
+    /// One of 256 folders. Neighbouring segments share one.
+    pub fn folder(self) -> u8 {
+        (self.segment.0 >> 8) as u8
+    }
+
+    /// Parses a name inside a shard folder.
+    pub fn parse(file: &str) -> Option<ShardName> {
+        let (segment, shard) = file.split_once('.')?;
+        let name = ShardName {
+            segment: SegmentId(u64::from_str_radix(segment, 16).ok()?),
+            shard: shard.parse().ok()?,
+        };
+        (name.to_string().rsplit('/').next() == Some(file)).then_some(name)
+    }
+}
+
+impl fmt::Display for ShardName {
+    fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
+        write!(f, "{SHARD_FOLDER}/{:02x}/{:016x}.{}", self.folder(), self.segment.0, self.shard)
+    }
+}
+
+/// The paths of the shard folders among `names`.
+pub fn shard_folders(names: &[String]) -> impl Iterator<Item = String> {
+    let ours = |name: &&String| name.len() == 2 && u8::from_str_radix(name, 16).is_ok();
+    names.iter().filter(ours).map(|name| format!("{SHARD_FOLDER}/{name}"))
+}
+
+/// Makes and verifies the block checksums of one shard. They cover the block's
+/// identity, so a block that is whole but in the wrong place fails too.
+#[derive(Clone, Copy)]
+pub struct Stamp(u32);
+
+impl Stamp {
+    pub fn new(pool: PoolId, segment: &Segment, shard: usize) -> Stamp {
+        let drift = segment.drift.iter().find(|drift| usize::from(drift.shard) == shard);
+        let vector = drift.map_or(&[][..], |drift| &drift.vector);
+        Stamp(wire::checksum(&[&pool.0[..], &segment.id.0.to_le_bytes(), &[shard as u8], vector].concat()))
+    }
+
+    fn sum(self, index: usize, data: &[u8]) -> [u8; CHECKSUM] {
+        let place = u64::from(self.0) | (index as u64) << 32;
+        (wire::checksum(data) ^ wire::checksum(&place.to_le_bytes())).to_le_bytes()
+    }
+
+    /// Fills in the checksum at the end of `framed`, the shard's block `index`.
+    pub fn apply(self, index: usize, framed: &mut [u8]) {
+        let (data, sum) = framed.split_at_mut(framed.len() - CHECKSUM);
+        sum.copy_from_slice(&self.sum(index, data));
+    }
+
+    pub fn verify(self, index: usize, framed: &[u8]) -> bool {
+        framed.split_last_chunk().is_some_and(|(data, sum)| *sum == self.sum(index, data))
+    }
+}

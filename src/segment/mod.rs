@@ -1,0 +1,133 @@
+//! One segment: its record, its shard files, and writing, reading, repairing
+//! and checking them. No byte leaves this module unverified.
+
+mod check;
+mod content;
+mod fetch;
+mod layout;
+mod read;
+mod repair;
+mod rows;
+mod write;
+
+use std::ops::Range;
+use std::sync::Arc;
+
+use serde::{Deserialize, Serialize};
+
+use crate::code::{Code, CodeSpec, Drift, ShardSet};
+use crate::pool::{DiskId, Pool};
+pub use check::check;
+pub use content::Content;
+pub use layout::{BLOCK, Geometry, MAX_SEGMENT, ShardName, full_len, shard_folders};
+pub use read::{Urgency, read};
+pub use repair::{Minimize, rebuild};
+pub use rows::{Damage, Fault, Findings};
+pub use write::{encode, store};
+
+/// The number of the epoch that made the segment, above a counter. Ids are
+/// never reused, so no leftover of a crash can pass for a live shard.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
+pub struct SegmentId(pub u64);
+
+/// What is stored about a segment.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Record {
+    pub id: SegmentId,
+    /// Bytes of data.
+    pub len: u32,
+    pub geometry: Geometry,
+    /// The disk of each shard.
+    pub disks: Vec<DiskId>,
+    /// Shards that are not on their disk.
+    pub absent: ShardSet,
+    /// Shards that are known to hold bad blocks.
+    pub damaged: ShardSet,
+    pub drift: Vec<Drift>,
+    /// Ranges of the data that were found to be beyond repair.
+    pub lost: Vec<Range<u32>>,
+}
+
+/// A record with its code. One read from a disk has been checked against that code.
+#[derive(Clone, Deserialize)]
+#[serde(try_from = "(CodeSpec, Record)")]
+pub struct Segment {
+    pub code: Arc<Code>,
+    pub record: Record,
+}
+
+impl Segment {
+    pub fn new(id: SegmentId, code: Arc<Code>, len: u32, disks: Vec<DiskId>) -> Segment {
+        let geometry = Geometry::for_len(code.shape, len);
+        let (absent, damaged) = (ShardSet::EMPTY, ShardSet::EMPTY);
+        Segment {
+            code,
+            record: Record { id, len, geometry, disks, absent, damaged, drift: Vec::new(), lost: Vec::new() },
+        }
+    }
+
+    pub fn shard_bytes(&self) -> usize {
+        self.code.shape.planes * self.geometry.plane_bytes()
+    }
+
+    /// The size of all its shards, which is also the memory that coding it takes.
+    pub fn stored_bytes(&self) -> usize {
+        self.code.shape.shards() * self.shard_bytes()
+    }
+
+    pub fn shards_where(&self, test: impl Fn(DiskId) -> bool) -> ShardSet {
+        (0..self.disks.len()).filter(|&shard| test(self.disks[shard])).collect()
+    }
+
+    /// Shards that are absent, or on a disk that is gone.
+    pub fn unavailable(&self, pool: &Pool) -> ShardSet {
+        self.absent.union(self.shards_where(|disk| !pool.drive(disk).is_readable()))
+    }
+}
+
+impl Record {
+    /// Adds to the ranges that are beyond repair, keeping them ascending and merged.
+    pub fn add_lost(&mut self, ranges: &[Range<usize>]) {
+        self.lost.extend(ranges.iter().map(|range| range.start as u32..range.end as u32));
+        self.lost.sort_by_key(|range| range.start);
+        self.lost.dedup_by(|next, last| {
+            let touches = next.start <= last.end;
+            last.end = if touches { last.end.max(next.end) } else { last.end };
+            touches
+        });
+    }
+}
+
+impl std::ops::Deref for Segment {
+    type Target = Record;
+    fn deref(&self) -> &Record {
+        &self.record
+    }
+}
+
+impl std::fmt::Debug for Segment {
+    fn fmt(&self, f: &mut std::fmt::Formatter) -> std::fmt::Result {
+        write!(f, "{} {:?}", self.code.spec, self.record)
+    }
+}
+
+impl Serialize for Segment {
+    fn serialize<S: serde::Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
+        (&self.code.spec, &self.record).serialize(serializer)
+    }
+}
+
+impl TryFrom<(CodeSpec, Record)> for Segment {
+    type Error = String;
+    fn try_from((spec, record): (CodeSpec, Record)) -> Result<Segment, String> {
+        let code = Code::drifted(&spec, &record.drift).map_err(|error| error.to_string())?;
+        let sound = record.disks.len() == code.shape.shards()
+            && code.shape.all_shards().includes(record.absent.union(record.damaged))
+            && record.geometry.holds(code.shape, record.len);
+        if sound {
+            Ok(Segment { code, record })
+        } else {
+            Err(format!("segment {:x} does not fit its code", record.id.0))
+        }
+    }
+}

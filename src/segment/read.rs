@@ -1,0 +1,98 @@
+//! Reading a range of a segment's data.
+
+use std::ops::Range;
+use std::time::Duration;
+
+use bytes::Bytes;
+
+use super::fetch::borrowed;
+use super::rows::Rows;
+use super::{Findings, Segment};
+use crate::base::buffer::Buffer;
+use crate::code::{ShardSet, Want};
+use crate::disk::Access;
+use crate::pool::{Lane, Pool};
+
+/// From this size on, a read skips the kernel's cache of the shard file.
+const DIRECT_FROM: usize = 256 << 10;
+/// A read goes round a disk that has not answered after this long, or ten usual reads if longer.
+const PATIENCE: Duration = Duration::from_secs(1);
+/// A disk is slow if its reads take this long, and twenty times those of the others.
+const SLOW_FROM: Duration = Duration::from_millis(10);
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Urgency {
+    /// Someone is waiting: go round slow disks.
+    Foreground,
+    Background,
+}
+
+/// Bytes `range` of the segment, or the parts of it that cannot be had.
+pub fn read(
+    pool: &Pool,
+    segment: &Segment,
+    range: Range<usize>,
+    urgency: Urgency,
+    findings: &mut Findings,
+) -> Result<Bytes, Vec<Range<usize>>> {
+    let (bytes, lost) = salvage(pool, segment, range, urgency, findings);
+    if lost.is_empty() { Ok(bytes) } else { Err(lost) }
+}
+
+/// Bytes `range` of the segment, and the ranges that are lost and left as zeros.
+fn salvage(
+    pool: &Pool,
+    segment: &Segment,
+    range: Range<usize>,
+    urgency: Urgency,
+    findings: &mut Findings,
+) -> (Bytes, Vec<Range<usize>>) {
+    let (block, width) = (segment.geometry.block(), segment.geometry.columns());
+    let (slow, patience) =
+        if urgency == Urgency::Foreground { slow_shards(pool, segment) } else { (ShardSet::EMPTY, None) };
+    let avoid = slow.union(segment.absent).union(segment.damaged);
+    let access = if range.len() < DIRECT_FROM && avoid.union(segment.unavailable(pool)).is_empty() {
+        Access::Cached
+    } else {
+        Access::Direct
+    };
+    let blocks = range.start / block..range.end.div_ceil(block);
+    let mut buffer = Buffer::new(blocks.len() * block);
+    let mut lost = Vec::new();
+    let mut at = blocks.start;
+    // At most three rectangles: the end of a plane, whole planes, the start of a plane.
+    while at < blocks.end {
+        let (first, start) = (at / width, at % width);
+        let columns = start..width.min(start + blocks.end - at);
+        let planes = if columns.len() == width { (blocks.end - at) / width } else { 1 };
+        let wanted: Vec<Want> = (first..first + planes).map(Want::Data).collect();
+        let mut rows = Rows::new(pool, segment, columns.clone(), access, findings);
+        let plans = rows.fetch(&wanted, avoid, patience);
+        let room = &mut buffer[(at - blocks.start) * block..][..planes * columns.len() * block];
+        let mut targets: Vec<&mut [u8]> = room.chunks_mut(columns.len() * block).collect();
+        for (plane, column) in rows.deliver(borrowed(&plans), &mut targets, block) {
+            let start = (at + plane * width + column) * block;
+            lost.push(start.max(range.start)..(start + block).min(range.end));
+        }
+        at += planes * columns.len();
+    }
+    let skip = range.start - blocks.start * block;
+    (buffer.freeze().slice(skip..skip + range.len()), lost)
+}
+
+/// The shards whose disks are stuck or far slower than the rest, and how long to wait for the others.
+fn slow_shards(pool: &Pool, segment: &Segment) -> (ShardSet, Option<Duration>) {
+    if !pool.env.threaded {
+        return (ShardSet::EMPTY, None);
+    }
+    let drives: Vec<_> = segment.disks.iter().map(|&disk| pool.drive(disk)).collect();
+    let mut paces: Vec<Duration> = drives.iter().filter_map(|drive| drive.last_pace()).collect();
+    paces.sort_unstable();
+    let usual = paces.get(paces.len().saturating_sub(1) / 2).copied().unwrap_or_default();
+    let patience = PATIENCE.max(usual * 10);
+    let slow = |&shard: &usize| {
+        drives[shard].stalled_for(Some(Lane::Read)) > Some(patience)
+            || drives[shard].pace() > Some(SLOW_FROM.max(usual * 20))
+    };
+    ((0..drives.len()).filter(slow).collect(), Some(patience))
+}

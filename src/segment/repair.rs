@@ -1,0 +1,104 @@
+//! Making shard files again from the others.
+
+use serde::{Deserialize, Serialize};
+
+use super::fetch::{Block, borrowed};
+use super::layout::Stamp;
+use super::rows::Rows;
+use super::{Findings, Segment};
+use crate::base::buffer::Buffer;
+use crate::code::{Drift, Plan, ShardSet};
+use crate::pool::Pool;
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub enum Minimize {
+    #[default]
+    Read,
+    Transfer,
+}
+
+pub struct Rebuilt {
+    /// The wanted shards, by number.
+    pub shards: Vec<(usize, Buffer)>,
+    /// The segment with the auxiliary vectors that they carry.
+    pub segment: Segment,
+    /// What was read, less what helpers would have summed away before sending.
+    pub transferred: u64,
+    /// Some blocks could not be had. They have wrong checksums on purpose, so
+    /// that they read as lost and never as zeros.
+    pub incomplete: bool,
+}
+
+/// Makes the `wanted` shards: a copy of each that is whole, a repair of the others.
+pub fn rebuild(
+    pool: &Pool,
+    segment: &Segment,
+    wanted: ShardSet,
+    minimize: Minimize,
+    findings: &mut Findings,
+) -> Rebuilt {
+    let (code, geometry) = (&segment.code, segment.geometry);
+    let before = findings.traffic.bytes;
+    let unavailable = segment.unavailable(pool);
+    let avoid = unavailable.union(segment.damaged);
+    let mut shards: Vec<(usize, Buffer)> =
+        wanted.iter().map(|shard| (shard, Buffer::new(segment.shard_bytes()))).collect();
+    let mut targets: Vec<&mut [u8]> =
+        shards.iter_mut().flat_map(|shard| shard.1.chunks_mut(geometry.plane_bytes())).collect();
+    let mut rows = Rows::whole(pool, segment, findings);
+    // An exchange may change a shard, so it serves only where no old copy is in use.
+    let exchange = (minimize == Minimize::Transfer && unavailable.includes(wanted))
+        .then(|| code.exchange(wanted, code.shape.all_shards().without(avoid)))
+        .flatten()
+        .filter(|exchange| reads_cleanly(&mut rows, &exchange.plan));
+    let (lost, saved, drift) = match exchange {
+        Some(exchange) => {
+            let columns: Vec<usize> = (0..geometry.columns()).collect();
+            let lost =
+                rows.deliver([(&exchange.plan, &columns[..])].into_iter(), &mut targets, geometry.stride());
+            (lost, exchange.plan.reads.len() as i64 - exchange.transferred as i64, exchange.drift)
+        }
+        None => {
+            let plans = rows.fetch(&code.whole(wanted), avoid, None);
+            (rows.deliver(borrowed(&plans), &mut targets, geometry.stride()), 0, Vec::new())
+        }
+    };
+    drop(rows);
+    let segment = with_drift(segment, drift);
+    stamp(pool, &segment, &mut shards, &lost);
+    let transferred =
+        (findings.traffic.bytes - before).saturating_add_signed(-saved * geometry.plane_bytes() as i64);
+    Rebuilt { shards, segment, transferred, incomplete: !lost.is_empty() }
+}
+
+fn reads_cleanly(rows: &mut Rows, plan: &Plan) -> bool {
+    rows.load(&plan.reads, None);
+    rows.loaded.values().all(|row| row.bad.is_empty())
+}
+
+fn with_drift(segment: &Segment, drift: Vec<Drift>) -> Segment {
+    if drift.is_empty() {
+        return segment.clone();
+    }
+    let mut record = segment.record.clone();
+    record.drift.retain(|old| drift.iter().all(|new| new.shard != old.shard));
+    record.drift.extend(drift);
+    record.drift.sort_by_key(|drift| drift.shard);
+    Segment::try_from((segment.code.spec.clone(), record))
+        .expect("an exchange gives vectors that fit its code")
+}
+
+fn stamp(pool: &Pool, segment: &Segment, shards: &mut [(usize, Buffer)], lost: &[Block]) {
+    let (planes, geometry) = (segment.code.shape.planes, segment.geometry);
+    for (shard, bytes) in shards.iter_mut() {
+        let stamp = Stamp::new(pool.id, segment, *shard);
+        bytes
+            .chunks_mut(geometry.stride())
+            .enumerate()
+            .for_each(|(index, framed)| stamp.apply(index, framed));
+    }
+    for &(plane, column) in lost {
+        shards[plane / planes].1
+            [plane % planes * geometry.plane_bytes() + column * geometry.stride() + geometry.block()] ^= 0xFF;
+    }
+}

@@ -1,0 +1,50 @@
+//! Encoding a segment, and putting its shards on their disks.
+
+use super::layout::Stamp;
+use super::{Content, Segment, ShardName};
+use crate::base::buffer::Buffer;
+use crate::code::ShardSet;
+use crate::pool::{Lane, Pool, PoolId};
+
+/// The shard files of `segment`. Each column is gathered, coded and
+/// checksummed while it is in cache.
+pub fn encode(pool: PoolId, segment: &Segment, content: &Content) -> Vec<Buffer> {
+    let (shape, geometry) = (segment.code.shape, segment.geometry);
+    let (block, columns) = (geometry.block(), geometry.columns());
+    let encoder = segment.code.encoder();
+    let stamps: Vec<Stamp> = (0..shape.shards()).map(|shard| Stamp::new(pool, segment, shard)).collect();
+    let mut shards: Vec<Buffer> = stamps.iter().map(|_| Buffer::new(segment.shard_bytes())).collect();
+    let planes = shards.iter_mut().flat_map(|shard| shard.chunks_mut(geometry.plane_bytes()));
+    let mut planes: Vec<_> = planes.map(|plane| plane.chunks_mut(geometry.stride())).collect();
+    for column in 0..columns {
+        let mut blocks_of = |wanted: &[crate::code::Plane]| -> Vec<&mut [u8]> {
+            wanted.iter().filter_map(|plane| planes[plane.index()].next()).collect()
+        };
+        let (mut data, mut coded) = (blocks_of(&encoder.homes), blocks_of(&encoder.outputs));
+        for (index, framed) in data.iter_mut().enumerate() {
+            content.copy_to((index * columns + column) * block, &mut framed[..block]);
+        }
+        let inputs: Vec<&[u8]> = data.iter().map(|framed| &framed[..block]).collect();
+        encoder
+            .program
+            .run(&inputs, &mut coded.iter_mut().map(|framed| &mut framed[..block]).collect::<Vec<_>>());
+        for (&plane, framed) in encoder.homes.iter().zip(data).chain(encoder.outputs.iter().zip(coded)) {
+            stamps[shape.shard_of(plane)].apply(shape.position_of(plane) * columns + column, framed);
+        }
+    }
+    shards
+}
+
+/// Writes numbered shard files to the disks that `segment` names, all at once.
+/// Returns the shards that are now durable.
+pub fn store(pool: &Pool, segment: &Segment, shards: impl IntoIterator<Item = (usize, Buffer)>) -> ShardSet {
+    let start = |(shard, bytes): (usize, Buffer)| {
+        let drive = pool.drive(segment.disks[shard]);
+        let (name, measured) = (ShardName { segment: segment.id, shard }.to_string(), drive.clone());
+        let put =
+            move |disk: &dyn crate::disk::Disk| disk.put(&name, &bytes).and_then(|()| measured.measure(disk));
+        drive.is_writable().then(|| (shard, drive.write(Lane::Write, put)))
+    };
+    let started: Vec<_> = shards.into_iter().filter_map(start).collect();
+    started.into_iter().filter_map(|(shard, pending)| pending.wait().is_ok().then_some(shard)).collect()
+}
