@@ -1,2 +1,51 @@
-pub mod code;
-pub mod gf;
+//! regenfs is a FUSE filesystem that stores files as regenerating-code shards.
+//!
+//! This package is used through its two programs, `regenfs` and `regenctl`. It
+//! has no public Rust API; scripts use `regenctl --json`.
+//!
+//! Each module below uses only those before it.
+
+mod base;
+
+mod gf;
+
+mod code;
+
+mod disk;
+
+mod pool;
+
+mod segment;
+
+mod meta;
+
+mod fs;
+
+mod jobs;
+
+mod control;
+
+mod fuse;
+
+mod daemon;
+
+/// What this package's own programs need. It may change in any release.
+#[doc(hidden)]
+pub mod internal {
+    pub use crate::base::text;
+    pub use crate::code::{Code, Costs, Kind, MAX_SHARDS, ShardSet, choose, survey};
+    pub use crate::control::{
+        DiskState, DiskStatus, Done, JobOptions, JobReport, PoolState, Request, Status, Target, unmount,
+    };
+    pub use crate::disk::Location;
+    pub use crate::fs::format;
+    pub use crate::fuse::check_access;
+    pub use crate::gf::Kernel;
+    pub use crate::jobs::{JobState, JobView};
+    pub use crate::pool::{Env, MAX_MEMBERS};
+    pub use crate::segment::Minimize;
+
+    pub mod daemon {
+        pub use crate::daemon::{Arguments, init_terminal_log, main, split_disk_list};
+    }
+}

@@ -1,0 +1,90 @@
+//! Telling the admin of each change of health: in the log, and through `on_event`.
+
+use std::io::Write;
+use std::path::{Path, PathBuf};
+use std::process::{Command, Stdio};
+use std::time::{Duration, Instant};
+
+use super::{DiskState, PoolState, Service, Status};
+use crate::base::text;
+use crate::base::workers::Workers;
+
+/// A hook that runs longer is killed, so that later events are not held up.
+const HOOK_LIMIT: Duration = Duration::from_secs(60);
+/// Working out the status takes a while in a large pool, and may use this share of the time.
+const DUTY: u32 = 50;
+
+type Health = (PoolState, usize, Vec<(String, DiskState)>);
+
+pub struct Events {
+    program: Option<PathBuf>,
+    last: Option<Health>,
+    not_before: Instant,
+    hooks: Workers,
+}
+
+impl Events {
+    pub fn new(program: Option<PathBuf>) -> Events {
+        Events { program, last: None, not_before: Instant::now(), hooks: Workers::new("on-event", 1) }
+    }
+
+    pub fn poll(&mut self, service: &Service) {
+        let started = Instant::now();
+        if started < self.not_before {
+            return;
+        }
+        let status = service.status();
+        self.not_before = started + started.elapsed() * DUTY;
+        let health = (
+            status.state,
+            status.can_lose,
+            status.disks.iter().map(|disk| (disk.path.clone(), disk.state)).collect(),
+        );
+        if service.fs.is_closing() || self.last.as_ref() == Some(&health) {
+            return;
+        }
+        // A pool that starts healthy is no news.
+        let previous = self.last.replace(health).map(|last| last.0);
+        if previous.is_none() && status.state == PoolState::Healthy {
+            return;
+        }
+        let level = if status.state == PoolState::Healthy { log::Level::Info } else { log::Level::Warn };
+        let next = status.next.as_ref().map_or(String::new(), |next| format!(". Next: {next}"));
+        log::log!(
+            level,
+            "the pool is {} and can lose {}{next}",
+            status.state,
+            text::count(status.can_lose, "disk")
+        );
+        if let Some(program) = self.program.clone() {
+            self.hooks.spawn(move || {
+                if let Err(error) = run(&program, &status, previous) {
+                    log::warn!("on_event={} failed: {error}", text::path(&program));
+                }
+            });
+        }
+    }
+}
+
+fn run(program: &Path, status: &Status, previous: Option<PoolState>) -> std::io::Result<()> {
+    // A file and not a pipe, so that a hook which ignores its input holds nothing up.
+    let mut input = std::fs::File::from(rustix::fs::memfd_create("status", rustix::fs::MemfdFlags::CLOEXEC)?);
+    writeln!(input, "{}", serde_json::to_string(status)?)?;
+    std::io::Seek::rewind(&mut input)?;
+    let mut child = Command::new(program)
+        .env("REGENFS_STATE", status.state.to_string())
+        .env("REGENFS_PREVIOUS_STATE", previous.map_or(String::new(), |state| state.to_string()))
+        .env("REGENFS_CAN_LOSE", status.can_lose.to_string())
+        .env("REGENFS_POOL", &status.pool)
+        .env("REGENFS_MOUNTPOINT", status.mountpoint.as_deref().unwrap_or_default())
+        .stdin(input)
+        .stdout(Stdio::null())
+        .spawn()?;
+    let deadline = Instant::now() + HOOK_LIMIT;
+    while child.try_wait()?.is_none() && Instant::now() < deadline {
+        std::thread::sleep(Duration::from_millis(20));
+    }
+    child.kill()?;
+    let exit = child.wait()?;
+    if exit.success() { Ok(()) } else { Err(std::io::Error::other(exit.to_string())) }
+}

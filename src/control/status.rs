@@ -1,0 +1,250 @@
+//! The state of a pool as admins see it. Its fields are the JSON of `regenctl status`.
+//! Nothing here waits for a disk.
+
+use std::collections::BTreeMap;
+
+use serde::{Deserialize, Serialize};
+
+use crate::base::text;
+use crate::code::Kind;
+use crate::disk::Location;
+use crate::fs::Fs;
+use crate::jobs::{Exposure, JobKind, JobView};
+use crate::meta::Settings;
+use crate::pool::{Errors, Health, Member, Role};
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "lowercase")]
+pub enum PoolState {
+    Healthy,
+    Degraded,
+    Rebuilding,
+    Failed,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "lowercase")]
+pub enum DiskState {
+    Online,
+    Missing,
+    Stale,
+    Failed,
+    Rebuilding,
+    Spare,
+}
+
+text::display_in_lowercase!(PoolState, DiskState);
+
+impl PoolState {
+    pub const ALL: [PoolState; 4] = [Self::Healthy, Self::Degraded, Self::Rebuilding, Self::Failed];
+}
+
+impl DiskState {
+    pub const ALL: [DiskState; 6] =
+        [Self::Online, Self::Missing, Self::Stale, Self::Failed, Self::Rebuilding, Self::Spare];
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct DiskStatus {
+    pub path: String,
+    pub state: DiskState,
+    /// Why it is in that state.
+    pub detail: Option<String>,
+    /// Its shards are moving to other disks.
+    pub leaving: bool,
+    pub read_errors: u64,
+    pub write_errors: u64,
+    pub checksum_errors: u64,
+    pub shard_bytes: u64,
+    pub free_bytes: Option<u64>,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct LastScrub {
+    /// RFC 3339, and the same as seconds since 1970.
+    pub finished: String,
+    pub finished_unix: i64,
+    pub bytes_checked: u64,
+    pub errors_found: u64,
+    pub errors_repaired: u64,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Status {
+    pub pool: String,
+    pub mountpoint: Option<String>,
+    pub state: PoolState,
+    pub code: Kind,
+    pub data: usize,
+    pub parity: usize,
+    pub can_lose: usize,
+    /// Why files cannot be changed, if they cannot.
+    pub read_only: Option<String>,
+    /// Only in a salvage: the newest metadata is damaged, and an older tree stands in.
+    pub rolled_back: bool,
+    pub used_bytes: u64,
+    pub available_bytes: u64,
+    pub reclaimable_bytes: u64,
+    /// Bytes of data by code, which are several while a conversion is unfinished.
+    pub bytes_by_code: BTreeMap<String, u64>,
+    pub degraded_segments: u64,
+    pub unreadable_files: usize,
+    pub disks: Vec<DiskStatus>,
+    pub jobs: Vec<JobView>,
+    pub last_scrub: Option<LastScrub>,
+    /// What to do about the state.
+    pub next: Option<String>,
+    pub kernel: String,
+}
+
+fn disk_status(
+    fs: &Fs,
+    settings: &Settings,
+    exposure: &Exposure,
+    member: &Member,
+    rebuilding: bool,
+) -> DiskStatus {
+    let (drive, load) =
+        (fs.pool.drive(member.id), exposure.disks.get(&member.id).copied().unwrap_or_default());
+    let free = drive.is_readable().then(|| drive.space().1.free);
+    let behind = if rebuilding { DiskState::Rebuilding } else { DiskState::Stale };
+    let (state, detail) = match (drive.health(), member.role) {
+        (Health::Missing(why), _) => (DiskState::Missing, Some(why)),
+        (Health::Failed(why) | Health::Unwritable(why), _) => (DiskState::Failed, Some(why)),
+        (Health::Online, Role::Spare) => (DiskState::Spare, None),
+        (Health::Online, Role::Leaving { .. }) => {
+            (DiskState::Online, Some("its shards are moving off".to_owned()))
+        }
+        (Health::Online, Role::Active) => match settings.membership.predecessor(member.id) {
+            Some(old) if old.location == member.location => (DiskState::Rebuilding, None),
+            Some(old) => (DiskState::Rebuilding, Some(format!("it replaces {}", old.location))),
+            None if load.faulty > 0 => {
+                (behind, Some(format!("{} absent or damaged", text::count(load.faulty as usize, "shard"))))
+            }
+            None if !fs.holds_tree(member.id) => {
+                (behind, Some("its metadata is behind or damaged".to_owned()))
+            }
+            None => (
+                DiskState::Online,
+                (free < Some(fs.reserve() + fs.reserve() / 4)).then(|| "it is full".to_owned()),
+            ),
+        },
+    };
+    let Errors { read, write, checksum } = drive.errors();
+    DiskStatus {
+        path: drive.location().unwrap_or(member.location.clone()).to_string(),
+        state,
+        detail,
+        leaving: matches!(member.role, Role::Leaving { .. }),
+        read_errors: read,
+        write_errors: write,
+        checksum_errors: checksum,
+        shard_bytes: load.bytes,
+        free_bytes: free,
+    }
+}
+
+impl Status {
+    pub fn of(fs: &Fs, exposure: &Exposure, mountpoint: Option<&Location>, jobs: Vec<JobView>) -> Status {
+        let (settings, capacity) = (fs.settings(), fs.capacity());
+        let rebuilding = jobs.iter().any(|job| job.kind == JobKind::Rebuild);
+        // A lost disk that has a successor is shown as that successor.
+        let shown = |member: &&Member| {
+            !matches!(member.role, Role::Leaving { successor: Some(_) })
+                || fs.pool.drive(member.id).is_readable()
+        };
+        let members = || settings.membership.members.iter().filter(shown);
+        let disks: Vec<DiskStatus> =
+            members().map(|member| disk_status(fs, &settings, exposure, member, rebuilding)).collect();
+        let all_online = members()
+            .zip(&disks)
+            .all(|(member, disk)| disk.state == DiskState::Online || member.role == Role::Spare);
+        let here = members()
+            .filter(|member| member.role != Role::Spare && fs.pool.drive(member.id).is_readable())
+            .count();
+        let state = match () {
+            () if exposure.unreadable_files() > 0 || here < settings.code.data.into() => PoolState::Failed,
+            () if all_online && exposure.weakened == 0 && exposure.settled => PoolState::Healthy,
+            () if rebuilding => PoolState::Rebuilding,
+            () => PoolState::Degraded,
+        };
+        let last_scrub = settings.agenda.last_scrub.map(|scrub| LastScrub {
+            finished: jiff::Timestamp::from_second(scrub.finished).unwrap_or_default().to_string(),
+            finished_unix: scrub.finished,
+            bytes_checked: scrub.bytes_checked,
+            errors_found: scrub.errors_found,
+            errors_repaired: scrub.errors_repaired,
+        });
+        let mut status = Status {
+            pool: fs.pool.id.to_string(),
+            mountpoint: mountpoint.map(Location::to_string),
+            state,
+            code: settings.code.kind,
+            data: settings.code.data.into(),
+            parity: settings.code.parity.into(),
+            can_lose: if state == PoolState::Failed { 0 } else { exposure.can_lose },
+            read_only: fs.why_read_only(),
+            rolled_back: fs.options.salvage && fs.is_outdated(),
+            used_bytes: capacity.used,
+            available_bytes: capacity.available,
+            reclaimable_bytes: capacity.reclaimable,
+            bytes_by_code: exposure.codes.clone(),
+            degraded_segments: exposure.weakened,
+            unreadable_files: exposure.unreadable_files(),
+            disks,
+            jobs,
+            last_scrub,
+            next: None,
+            kernel: crate::gf::Kernel::fastest().name().to_owned(),
+        };
+        status.next = status.advice(&settings);
+        status
+    }
+
+    fn advice(&self, settings: &Settings) -> Option<String> {
+        let online = self
+            .disks
+            .iter()
+            .find(|disk| disk.state == DiskState::Online)
+            .or(self.disks.first())
+            .map(|disk| &disk.path);
+        let pool = text::shell_word(self.mountpoint.as_ref().or(online)?);
+        let is_out = |disk: &&DiskStatus| {
+            matches!(disk.state, DiskState::Missing | DiskState::Failed) && !disk.leaving
+        };
+        let out = self.disks.iter().filter(is_out).max_by_key(|disk| disk.shard_bytes);
+        let code = &settings.code;
+        Some(match (self.state, out) {
+            (PoolState::Failed, Some(_)) => format!(
+                "attach the missing disks; `regenctl scrub {pool} --check` lists the files that need them"
+            ),
+            (PoolState::Failed, None) => format!(
+                "`regenctl scrub {pool}` lists the damaged files; restore or delete them, then scrub again"
+            ),
+            _ if self.jobs.iter().any(|job| job.state == crate::jobs::JobState::Paused) => {
+                format!("regenctl resume {pool}")
+            }
+            (PoolState::Healthy, Some(spare)) => {
+                format!("regenctl remove {pool} --disk {}", text::shell_word(&spare.path))
+            }
+            (_, Some(disk)) if disk.detail.as_deref() == Some("it is empty") => {
+                format!("regenctl rebuild {pool}")
+            }
+            (_, Some(disk)) => format!(
+                "bring {} back, or: regenctl rebuild {pool} --disk {} --onto NEW",
+                disk.path,
+                text::shell_word(&disk.path)
+            ),
+            _ if !self.jobs.is_empty() => return None,
+            (PoolState::Degraded, None) => format!("regenctl rebuild {pool}"),
+            _ if self.disks.iter().any(|disk| disk.leaving) => format!("regenctl rebuild {pool}"),
+            _ if self.bytes_by_code.keys().any(|name| *name != code.to_string()) => {
+                format!(
+                    "regenctl convert {pool} --code {} --data {} --parity {}",
+                    code.kind, code.data, code.parity
+                )
+            }
+            _ => return None,
+        })
+    }
+}

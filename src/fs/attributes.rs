@@ -1,0 +1,162 @@
+//! Modes, owners, times and sizes.
+
+use bytes::Bytes;
+
+use super::state::State;
+use super::{Fs, FsError, Result, acl};
+use crate::meta::{Attrs, Body, Ino, MAX_FILE_SIZE, Op, Time};
+
+const CAPABILITY: &[u8] = b"security.capability";
+const DAY: i64 = 24 * 60 * 60;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Stat {
+    pub ino: Ino,
+    pub generation: u32,
+    pub attrs: Attrs,
+    pub born: Time,
+    pub links: u32,
+    pub size: u64,
+    /// Bytes that are not holes.
+    pub stored: u64,
+    pub device: u32,
+}
+
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Changes {
+    pub mode: Option<u32>,
+    pub uid: Option<u32>,
+    pub gid: Option<u32>,
+    pub size: Option<u64>,
+    pub atime: Option<Time>,
+    pub mtime: Option<Time>,
+    /// Whether the caller is one whose changes cost a file its setuid and setgid bits.
+    pub unprivileged: bool,
+}
+
+/// Setgid without group execute marks no privilege, and stays.
+fn without_set_id(mode: u32) -> u32 {
+    mode & !(libc::S_ISUID | if mode & libc::S_IXGRP != 0 { libc::S_ISGID } else { 0 })
+}
+
+impl State {
+    pub fn stat(&self, ino: Ino) -> Result<Stat> {
+        let inode = self.inode(ino)?;
+        let (generation, attrs, born, links, size) =
+            (inode.generation, inode.attrs, inode.born, inode.links, inode.size);
+        let mut stat = Stat { ino, generation, attrs, born, links, size, stored: 0, device: 0 };
+        match &inode.body {
+            Body::File(extents) => stat.stored = extents.bytes(),
+            Body::Directory(directory) => {
+                stat.links = if links == 0 { 0 } else { directory.subdirectories.saturating_add(2) };
+                stat.size = 4096;
+            }
+            Body::Special(device) => stat.device = *device,
+            Body::Symlink(_) => {}
+        }
+        if let Some(dirty) = self.dirty.get(&ino) {
+            stat.size = size.max(dirty.pieces.end());
+            stat.stored = (stat.stored + dirty.pieces.bytes()).min(stat.size);
+            dirty.modified.inspect(|&time| (stat.attrs.mtime, stat.attrs.ctime) = (time, time));
+        }
+        Ok(stat)
+    }
+
+    /// Sets a file's size. Its buffered bytes go into the same commit, or a crash would show zeros in their place.
+    pub fn resize(&mut self, ino: Ino, size: u64) {
+        self.discard_dirty(ino, size..u64::MAX);
+        self.record(Op::Resize { ino, size });
+        self.urgent.insert(ino);
+    }
+
+    fn drop_capability(&mut self, ino: Ino) {
+        if self.tree.inode(ino).is_some_and(|inode| inode.xattr(CAPABILITY).is_some()) {
+            self.record(Op::Xattr { ino, name: Bytes::from_static(CAPABILITY), value: None });
+        }
+    }
+}
+
+impl Fs {
+    pub fn stat(&self, ino: Ino) -> Result<Stat> {
+        self.state.read().stat(ino)
+    }
+
+    pub fn change(&self, ino: Ino, changes: Changes) -> Result<Stat> {
+        self.mutate(0, |state| {
+            let now = Time::now();
+            let mut attrs = state.stat(ino)?.attrs;
+            if let Some(size) = changes.size {
+                state.file_size(ino)?;
+                state.resize(ino, Some(size).filter(|&size| size <= MAX_FILE_SIZE).ok_or(FsError::TooLarge)?);
+                attrs.mtime = now;
+            }
+            let new_owner = changes.uid.is_some() || changes.gid.is_some();
+            if state.inode(ino)?.directory().is_none() {
+                if new_owner || changes.size.is_some() {
+                    state.drop_capability(ino);
+                }
+                if new_owner || changes.unprivileged {
+                    attrs.mode = without_set_id(attrs.mode);
+                }
+            }
+            if let Some(mode) = changes.mode {
+                attrs.mode = attrs.mode & libc::S_IFMT | mode & 0o7777;
+                if let Some(value) =
+                    state.inode(ino)?.xattr(acl::ACCESS).and_then(|acl| acl::with_mode(acl, mode))
+                {
+                    state.record(Op::Xattr {
+                        ino,
+                        name: Bytes::from_static(acl::ACCESS),
+                        value: Some(value),
+                    });
+                }
+            }
+            let (uid, gid) = (changes.uid.unwrap_or(attrs.uid), changes.gid.unwrap_or(attrs.gid));
+            let (atime, mtime) = (changes.atime.unwrap_or(attrs.atime), changes.mtime.unwrap_or(attrs.mtime));
+            state.record_write_time(ino);
+            state.record(Op::Attrs {
+                ino,
+                attrs: Attrs { mode: attrs.mode, uid, gid, atime, mtime, ctime: now },
+            });
+            state.stat(ino)
+        })
+    }
+
+    /// Takes from a file what a write must: its capabilities and, if the writer is
+    /// `unprivileged`, its setuid and setgid bits. Tells whether its mode changed.
+    pub fn drop_privileges(&self, ino: Ino, unprivileged: bool) -> Result<bool> {
+        let (mode, has_capability) = self
+            .state
+            .read()
+            .inode(ino)
+            .map(|inode| (inode.attrs.mode, inode.xattr(CAPABILITY).is_some()))?;
+        if has_capability {
+            self.mutate(0, |state| Ok(state.drop_capability(ino)))?;
+        }
+        let loses_bits = unprivileged && without_set_id(mode) != mode;
+        if loses_bits {
+            self.change(ino, Changes { unprivileged, ..Changes::default() })?;
+        }
+        Ok(loses_bits)
+    }
+
+    /// Updates the access time if it is older than the last change, or than a day.
+    pub(super) fn accessed(&self, ino: Ino) {
+        if !self.options.atime || !self.is_writable() {
+            return;
+        }
+        let atime = Time::now();
+        let due = |Stat { attrs, .. }: Stat| {
+            (attrs.atime <= attrs.mtime.min(atime) && attrs.mtime <= atime)
+                || attrs.atime <= attrs.ctime
+                || attrs.atime.seconds < atime.seconds - DAY
+        };
+        if self.stat(ino).is_ok_and(due) {
+            // Not through `mutate`: a read must never wait for a commit.
+            let mut state = self.state.write();
+            if let Ok(attrs) = state.inode(ino).map(|inode| inode.attrs) {
+                state.record(Op::Attrs { ino, attrs: Attrs { atime, ..attrs } });
+            }
+        }
+    }
+}

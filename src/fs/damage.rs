@@ -1,0 +1,137 @@
+//! Turning what reads find into marks on segments and counts on disks.
+
+use std::collections::BTreeSet;
+use std::ops::Range;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
+
+use parking_lot::Mutex;
+
+use super::Fs;
+use super::state::State;
+use crate::code::ShardSet;
+use crate::meta::Tree;
+use crate::pool::{DiskId, Errors};
+use crate::segment::{Fault, Findings, Record, Segment, SegmentId};
+
+/// Work that the filesystem leaves for the jobs.
+#[derive(Default)]
+pub struct Alarms {
+    repair: AtomicBool,
+    inventory: Mutex<BTreeSet<DiskId>>,
+    /// Faults in labels and metadata that were found on opening, for the next scrub's report.
+    pub found_on_opening: AtomicU64,
+}
+
+impl Alarms {
+    pub fn raise_repair(&self) {
+        self.repair.store(true, Ordering::Release);
+    }
+
+    pub fn take_repair(&self) -> bool {
+        self.repair.swap(false, Ordering::AcqRel)
+    }
+
+    /// The disk's shards may not be what the tree says.
+    pub fn raise_inventory(&self, disk: DiskId) {
+        self.inventory.lock().insert(disk);
+    }
+
+    pub fn inventories(&self) -> BTreeSet<DiskId> {
+        self.inventory.lock().clone()
+    }
+
+    pub fn clear_inventory(&self, disk: DiskId) {
+        self.inventory.lock().remove(&disk);
+    }
+}
+
+impl Fs {
+    /// A snapshot of the tree, and the segment records that a crash would bring back.
+    pub fn recoverable(&self) -> (Tree, Vec<Arc<Segment>>) {
+        let state = self.state.read();
+        (state.tree.clone(), state.superseded.iter().map(|old| old.1.clone()).collect())
+    }
+
+    /// A snapshot of the tree, and its segments whose shards are still being written.
+    pub fn snapshot(&self) -> (Tree, BTreeSet<SegmentId>) {
+        let state = self.state.read();
+        (state.tree.clone(), state.sealing.keys().copied().collect())
+    }
+
+    /// The segment, if it exists and its shards are written.
+    pub fn sealed_segment(&self, id: SegmentId) -> Option<Arc<Segment>> {
+        let state = self.state.read();
+        state.tree.segments.get(id).filter(|_| !state.sealing.contains_key(&id)).cloned()
+    }
+
+    /// Changes the record of a segment, and tells whether the segment still exists.
+    pub fn update_segment(&self, id: SegmentId, change: impl FnOnce(&mut Record)) -> bool {
+        self.state.write().update_segment(id, change)
+    }
+
+    /// Takes note of damage found while reading `segment`, and of its `lost`
+    /// ranges. Gives the shards that it concerned: none that was deleted or moved meanwhile.
+    pub fn report(&self, segment: &Segment, findings: &Findings, lost: &[Range<usize>]) -> ShardSet {
+        if findings.damage.is_empty() && lost.is_empty() {
+            return ShardSet::EMPTY;
+        }
+        let mut concerned = ShardSet::EMPTY;
+        self.state.write().update_segment(segment.id, |record| {
+            let unchanged = record.disks == segment.disks
+                && record.drift == segment.drift
+                && record.absent == segment.absent;
+            for damage in &findings.damage {
+                let (shard, disk) = (damage.shard, segment.disks[damage.shard]);
+                if record.disks[shard] != disk || record.absent.union(segment.absent).contains(shard) {
+                    continue;
+                }
+                let (drive, known) = (self.pool.drive(disk), record.damaged.contains(shard));
+                let errors = match damage.fault {
+                    Fault::Blocks(count) => Errors { checksum: count as u64, ..Errors::default() },
+                    Fault::Unreadable | Fault::NotThere => Errors { read: 1, ..Errors::default() },
+                };
+                if damage.fault == Fault::NotThere {
+                    record.absent.insert(shard);
+                    self.alarms.raise_inventory(disk);
+                } else {
+                    record.damaged.insert(shard);
+                }
+                drive.count(errors);
+                concerned.insert(shard);
+                if let Some(location) = drive.location().filter(|_| !known) {
+                    log::warn!(
+                        "{location}: shard {shard} of segment {:x} is bad: {:?}",
+                        segment.id.0,
+                        damage.fault
+                    );
+                }
+            }
+            // With more than r disks away the data is out of reach, which is not the same as lost.
+            if unchanged && segment.unavailable(&self.pool).len() <= segment.code.shape.parity {
+                record.add_lost(lost);
+            }
+        });
+        if !concerned.is_empty() {
+            self.alarms.raise_repair();
+        }
+        concerned
+    }
+
+    /// Stores the disks' error counts, so that they outlive this process.
+    pub fn save_errors(&self) {
+        if self.is_writable() {
+            self.record_errors(&mut self.state.write());
+        }
+    }
+
+    pub(super) fn record_errors(&self, state: &mut State) {
+        state.update_settings(|settings| {
+            settings
+                .membership
+                .members
+                .iter_mut()
+                .for_each(|member| member.errors = self.pool.drive(member.id).errors());
+        });
+    }
+}

@@ -1,0 +1,185 @@
+//! Becoming the writer, and changing who the members are.
+
+use std::collections::BTreeSet;
+
+use super::commit::Committer;
+use super::{Fs, FsError, Mode, Result};
+use crate::meta::Settings;
+use crate::pool::{DiskId, Label, Lane, Membership};
+
+impl Fs {
+    /// Begins an epoch, if this process may write, has none, and has a quorum.
+    pub fn begin_writing(&self) -> Result<()> {
+        let mut committer = self.committer.lock();
+        if self.state.read().epoch.is_some() {
+            return Ok(());
+        }
+        self.begin_epoch(&mut committer, self.options.mode == Mode::Forced)
+    }
+
+    fn begin_epoch(&self, committer: &mut Committer, forced: bool) -> Result<()> {
+        let (mut settings, outdated) = {
+            let state = self.state.read();
+            ((*state.tree.settings).clone(), state.outdated || state.closing)
+        };
+        let quorum = settings.quorum(forced);
+        if self.options.mode == Mode::ReadOnly
+            || outdated
+            || !quorum.is_met(|disk| self.pool.drive(disk).is_writable())
+        {
+            return Err(FsError::ReadOnly);
+        }
+        let start = committer.journal.propose(forced);
+        settings.history.push(start);
+        self.note_whereabouts(&mut settings.membership);
+        let promised = self.write_labels(committer, &settings, |_| true);
+        if !quorum.is_met(|disk| promised.contains(&disk)) {
+            return Err(FsError::NotDurable);
+        }
+        committer.journal.enter(start.epoch, &quorum);
+        {
+            let mut state = self.state.write();
+            (state.epoch, state.next_segment, state.forced) = (Some(start.epoch), 0, forced);
+            state.update_settings(|current| {
+                current.history = settings.history;
+                self.note_whereabouts(&mut current.membership);
+            });
+            // Files that were open and unlinked when the last writer stopped.
+            let lookups = self.lookups.lock();
+            for ino in state.tree.orphans.clone().into_iter().filter(|ino| !lookups.contains_key(ino)) {
+                if state.tree.directory(ino).is_none_or(|directory| directory.is_empty()) {
+                    state.evict(ino);
+                }
+            }
+            self.measure(&mut state);
+        }
+        self.commit_locked(committer)?;
+        self.finish_member_change(committer)
+    }
+
+    fn note_whereabouts(&self, membership: &mut Membership) {
+        for member in &mut membership.members {
+            let drive = self.pool.drive(member.id);
+            if let Some(location) = drive.location().filter(|_| drive.is_readable()) {
+                (member.location, member.filesystem) = (location, drive.space().1.filesystem);
+            }
+        }
+    }
+
+    /// Writes the labels of the writable members that pass `test`, and gives those that took them.
+    pub(super) fn write_labels(
+        &self,
+        committer: &Committer,
+        settings: &Settings,
+        test: impl Fn(DiskId) -> bool,
+    ) -> BTreeSet<DiskId> {
+        let members: Vec<_> =
+            settings.membership.members.iter().map(|member| (member.id, member.location.clone())).collect();
+        let start = |disk: DiskId| {
+            let (pool, promised) = (self.pool.id, committer.journal.promised());
+            let label =
+                Label { pool, disk, promised, history: settings.history.clone(), members: members.clone() };
+            (disk, self.pool.drive(disk).write(Lane::Journal, move |disk| label.write(disk)))
+        };
+        let started: Vec<_> =
+            members.iter().map(|member| member.0).filter(|&disk| test(disk)).map(start).collect();
+        started.into_iter().filter_map(|(disk, pending)| pending.wait().is_ok().then_some(disk)).collect()
+    }
+
+    /// Writes a member's labels afresh, and tells whether that worked.
+    pub fn relabel(&self, disk: DiskId) -> bool {
+        let committer = self.committer.lock();
+        self.state.read().epoch.is_some()
+            && !self.write_labels(&committer, &self.settings(), |other| other == disk).is_empty()
+    }
+
+    /// Commits a change of members. New disks must be attached already.
+    ///
+    /// `overrule` goes ahead without a majority of the old members, in a forced
+    /// epoch. It is for an admin who says that those disks are gone.
+    pub fn change_members(&self, overrule: bool, change: impl Fn(&mut Membership)) -> Result<()> {
+        let mut committer = self.committer.lock();
+        self.review_write_rule(&self.state.read());
+        if !self.is_writable() {
+            self.begin_epoch(&mut committer, overrule || self.options.mode == Mode::Forced)?;
+        }
+        let result = self.finish_member_change(&mut committer).and_then(|()| {
+            let joint = |settings: &mut Settings| {
+                let before: Vec<DiskId> = settings.membership.active().collect();
+                change(&mut settings.membership);
+                settings.membership.previous =
+                    Some(before).filter(|before| !settings.membership.active().eq(before.iter().copied()));
+            };
+            // Labels first: a new disk may come to hold the newest commit, so it must be findable.
+            let mut settings = (*self.settings()).clone();
+            joint(&mut settings);
+            self.write_labels(&committer, &settings, |_| true);
+            if !settings.quorum(self.state.read().forced).is_met(|disk| self.pool.drive(disk).is_writable()) {
+                return Err(FsError::NotDurable);
+            }
+            self.update_settings(joint);
+            self.commit_locked(&mut committer)?;
+            self.finish_member_change(&mut committer)
+        });
+        let mut state = self.state.write();
+        state.forced = self.options.mode == Mode::Forced;
+        self.measure(&mut state);
+        self.review_write_rule(&state);
+        result
+    }
+
+    /// Ends the joint rule, once a commit has been made under it.
+    fn finish_member_change(&self, committer: &mut Committer) -> Result<()> {
+        if self.settings().membership.previous.is_none() {
+            return Ok(());
+        }
+        self.commit_locked(committer)?;
+        committer.journal.finish_checkpoint();
+        self.update_settings(|settings| settings.membership.previous = None);
+        self.commit_locked(committer)?;
+        committer.journal.finish_checkpoint();
+        Ok(())
+    }
+
+    /// Whether `disk` holds the whole tree, up to the last commit.
+    pub fn holds_tree(&self, disk: DiskId) -> bool {
+        let (state, drive) = (self.state.read(), self.pool.drive(disk));
+        if state.epoch.is_some() {
+            drive.is_current()
+        } else {
+            drive.is_readable() && state.up_to_date.contains(&disk)
+        }
+    }
+
+    /// Whether some disk has commits that are newer than the tree.
+    pub fn is_outdated(&self) -> bool {
+        self.state.read().outdated
+    }
+
+    pub fn is_closing(&self) -> bool {
+        self.state.read().closing
+    }
+
+    /// Why files cannot be changed, if they cannot.
+    pub fn why_read_only(&self) -> Option<String> {
+        let state = self.state.read();
+        let quorum = state.tree.settings.quorum(self.options.mode == Mode::Forced);
+        let writable = state
+            .tree
+            .settings
+            .membership
+            .active()
+            .filter(|&disk| self.pool.drive(disk).is_writable())
+            .count();
+        if state.outdated {
+            Some("a disk with newer changes has come back; mount the pool again".to_owned())
+        } else if !quorum.is_met(|disk| self.pool.drive(disk).is_writable()) {
+            Some(format!(
+                "writing needs {} disks, and {writable} can be written",
+                quorum.needed().max(writable + 1)
+            ))
+        } else {
+            None
+        }
+    }
+}

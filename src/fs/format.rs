@@ -1,0 +1,122 @@
+//! Making a new pool, and making a blank location into a disk.
+
+use std::io::{self, ErrorKind};
+use std::sync::Arc;
+
+use super::{Fs, FsError, Mode, Options};
+use crate::code::CodeSpec;
+use crate::disk::Location;
+use crate::meta::{Attrs, Ino, Journal, NewBody, Op, Settings, Time, Tree};
+use crate::pool::{self, DiskId, Env, Finding, Member, Membership, Pool, PoolId, Role, Seen};
+
+#[derive(Debug, thiserror::Error)]
+pub enum BlankError {
+    #[error("{0} is named twice; name each disk once")]
+    NamedTwice(Location),
+    #[error("{1} is inside {0}; each disk needs a directory of its own")]
+    Nested(Location, Location),
+    #[error(
+        "{0} is already a disk of a pool; use another directory, or empty this one if that pool is no longer wanted"
+    )]
+    InPool(Location),
+    #[error("{0} is not empty: it holds {1}; use an empty directory, or one that does not exist yet")]
+    NotEmpty(Location, String),
+    #[error("{0} cannot be used as a disk: {1}; name a directory that you may write to")]
+    Unusable(Location, io::Error),
+    #[error("the new pool could not be written: {0}")]
+    Unwritten(FsError),
+}
+
+/// Checks, without changing anything, that `new` are distinct writable places,
+/// apart from each other and from `existing`, that are empty or `reusable`.
+pub fn check_blank(
+    env: &Arc<Env>,
+    new: &[Location],
+    existing: &[Location],
+    reusable: impl Fn(&Seen) -> bool,
+) -> Result<(), BlankError> {
+    for (index, location) in new.iter().enumerate() {
+        if new[..index].contains(location) {
+            return Err(BlankError::NamedTwice(location.clone()));
+        }
+        for other in new[..index].iter().chain(existing).filter(|other| *other != location) {
+            if let Some((outer, inner)) =
+                [(other, location), (location, other)].into_iter().find(|pair| pair.0.contains(pair.1))
+            {
+                return Err(BlankError::Nested(outer.clone(), inner.clone()));
+            }
+        }
+    }
+    for (location, seen) in new.iter().cloned().zip(pool::examine_all(env, new)) {
+        match seen {
+            Ok(seen) if reusable(&seen) => {}
+            Ok(Seen { finding: Finding::Empty, .. }) => {}
+            Ok(Seen { finding: Finding::Occupied(name), .. }) => {
+                return Err(BlankError::NotEmpty(location, name));
+            }
+            Ok(Seen { finding: Finding::Remains, .. }) => {
+                return Err(BlankError::NotEmpty(location, "folders".to_owned()));
+            }
+            Ok(_) => return Err(BlankError::InPool(location)),
+            Err(error) if error.kind() == ErrorKind::NotFound => {}
+            Err(error) => return Err(BlankError::Unusable(location, error)),
+        }
+        env.locator.check_writable(&location).map_err(|error| BlankError::Unusable(location, error))?;
+    }
+    Ok(())
+}
+
+impl Pool {
+    /// Locks a blank location and attaches it under a new id. Nothing is written to it yet.
+    pub fn adopt(&self, location: &Location, role: Role) -> Result<Member, BlankError> {
+        let attach = || {
+            self.env.locator.prepare(location)?;
+            let disk = self.env.locator.open(location)?;
+            let lock = disk.lock()?.ok_or(io::Error::other("it is in use, perhaps under another name"))?;
+            let space = disk.space()?;
+            let taken: Vec<DiskId> = self.drives().iter().map(|drive| drive.id).collect();
+            let id = std::iter::repeat_with(|| DiskId(self.env.rng.lock().u32(1..)))
+                .find(|id| !taken.contains(id));
+            let id = id.ok_or(ErrorKind::Other)?;
+            self.drive(id).attach(location.clone(), disk, lock, space);
+            Ok(Member {
+                id,
+                role,
+                location: location.clone(),
+                filesystem: space.filesystem,
+                errors: Default::default(),
+            })
+        };
+        attach().map_err(|error| BlankError::Unusable(location.clone(), error))
+    }
+}
+
+/// Makes a pool whose root belongs to `owner` (user and group), and leaves it open.
+pub fn format(
+    env: &Arc<Env>,
+    disks: &[Location],
+    code: CodeSpec,
+    owner: (u32, u32),
+) -> Result<Arc<Fs>, BlankError> {
+    check_blank(env, disks, &[], |_| false)?;
+    let id = PoolId(env.rng.lock().u128(..).to_le_bytes());
+    let pool = Pool::new(id, env.clone());
+    let members =
+        disks.iter().map(|location| pool.adopt(location, Role::Active)).collect::<Result<_, _>>()?;
+    let membership = Membership { members, previous: None };
+    let tree =
+        Tree::new(Settings { code, membership, history: Default::default(), agenda: Default::default() });
+    let fs = Fs::assemble(pool.clone(), tree, Journal::empty(pool), Options::new(Mode::ReadWrite));
+    let now = Time::now();
+    let attrs =
+        Attrs { mode: libc::S_IFDIR | 0o755, uid: owner.0, gid: owner.1, atime: now, mtime: now, ctime: now };
+    fs.state.write().record(Op::Create {
+        ino: Ino::ROOT,
+        generation: 0,
+        born: now,
+        attrs,
+        body: NewBody::Directory,
+    });
+    fs.begin_writing().map_err(BlankError::Unwritten)?;
+    Ok(fs)
+}

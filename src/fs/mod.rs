@@ -1,0 +1,105 @@
+//! The filesystem: file operations, write buffers, commits and read-ahead. It
+//! runs without a mount.
+//!
+//! Locks are taken in the order `maintenance`, `committer`, `state`, `lookups`.
+//! No disk I/O happens under `state`.
+
+mod acl;
+mod attributes;
+mod commit;
+mod damage;
+mod epoch;
+mod error;
+mod format;
+mod namespace;
+mod open;
+mod pack;
+mod ranges;
+mod read;
+mod readahead;
+mod rejoin;
+mod rewrite;
+mod seal;
+mod space;
+mod state;
+mod write;
+mod xattr;
+
+use std::collections::HashMap;
+use std::sync::atomic::{AtomicBool, AtomicU64};
+use std::sync::{Arc, Weak};
+
+use parking_lot::{Mutex, MutexGuard, RwLock, RwLockReadGuard};
+
+use crate::base::budget::{Budget, Loan};
+use crate::base::workers::Workers;
+use crate::meta::{Ino, Settings, Tree};
+use crate::pool::{Pending, Pool};
+pub use attributes::{Changes, Stat};
+pub use commit::Scope;
+pub use damage::Alarms;
+pub use error::{FsError, Result};
+pub use format::{BlankError, check_blank, format};
+pub use namespace::{Caller, Node, Rename};
+pub use open::{MIN_MEMORY, Mode, Options};
+pub use ranges::{Allocate, Seek};
+pub use rewrite::{Rewriter, Thoroughness};
+pub use space::data_that_fits;
+pub use xattr::SetXattr;
+
+pub struct Fs {
+    pub pool: Arc<Pool>,
+    pub options: Options,
+    state: RwLock<state::State>,
+    committer: Mutex<commit::Committer>,
+    /// Held by whoever writes or removes shards that the tree does not name yet.
+    maintenance: Mutex<()>,
+    /// How many references the kernel holds to each inode. An unlinked one lives until it has none.
+    lookups: Mutex<HashMap<Ino, u64>>,
+    /// Whether the write rule held when it was last looked at.
+    writable: AtomicBool,
+    /// Written bytes that are not yet in shards.
+    write_buffers: Arc<Budget>,
+    /// Shards being encoded, rebuilt or checked.
+    workspace: Arc<Budget>,
+    sealers: Workers,
+    readahead: readahead::Readahead,
+    /// Deletions of dead shards that are under way.
+    removals: Mutex<Vec<Pending<()>>>,
+    awaiting_removals: Mutex<()>,
+    pub alarms: Alarms,
+    /// Counts reads and writes, so that jobs can tell when to yield.
+    pub activity: AtomicU64,
+    me: Weak<Fs>,
+}
+
+impl Fs {
+    /// The tree, locked against changes. Hold it briefly; clone it to look for long.
+    pub fn tree(&self) -> parking_lot::MappedRwLockReadGuard<'_, Tree> {
+        RwLockReadGuard::map(self.state.read(), |state| &state.tree)
+    }
+
+    pub fn settings(&self) -> Arc<Settings> {
+        self.tree().settings.clone()
+    }
+
+    /// Changes the settings. They are durable after the next commit.
+    pub fn update_settings(&self, change: impl FnOnce(&mut Settings)) {
+        let mut state = self.state.write();
+        state.update_settings(change);
+        self.measure(&mut state);
+    }
+
+    pub fn maintenance(&self) -> MutexGuard<'_, ()> {
+        self.maintenance.lock()
+    }
+
+    /// Waits for memory to hold shards in.
+    pub fn workspace(&self, bytes: usize) -> Loan {
+        self.workspace.take(bytes)
+    }
+
+    fn handle(&self) -> Arc<Fs> {
+        self.me.upgrade().expect("an Fs lives in an Arc")
+    }
+}

@@ -1,0 +1,311 @@
+//! Names: lookup, creation, links, removal, rename and listing.
+//!
+//! Permissions are the kernel's business. Every [`Stat`] returned from here
+//! carries one reference, which [`Fs::forget`] gives back.
+
+use bytes::Bytes;
+
+use super::state::State;
+use super::{Fs, FsError, Result, Stat, acl};
+use crate::meta::{Attrs, Body, Directory, Ino, MAX_NAME, NewBody, Op, Time};
+
+/// The data bytes that a new name or inode is charged as, so that a full pool refuses it.
+pub const NAME_COST: u64 = 4096;
+const MAX_LINKS: u32 = i32::MAX as u32;
+
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Caller {
+    pub uid: u32,
+    pub gid: u32,
+    pub umask: u32,
+}
+
+/// What to create.
+#[derive(Clone, Copy, Debug)]
+pub enum Node<'a> {
+    /// The type is in `mode`; `device` counts for device nodes.
+    Plain {
+        mode: u32,
+        device: u32,
+    },
+    Symlink(&'a [u8]),
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Rename {
+    Replace,
+    NoReplace,
+    Exchange,
+    /// Leaves a character device 0:0 behind, for overlay filesystems.
+    Whiteout {
+        replace: bool,
+    },
+}
+
+fn check_name(name: &[u8]) -> Result<()> {
+    match name {
+        _ if name.len() > MAX_NAME => Err(FsError::NameTooLong),
+        b"" | b"." | b".." => Err(FsError::Invalid),
+        _ if name.contains(&b'/') || name.contains(&0) => Err(FsError::Invalid),
+        _ => Ok(()),
+    }
+}
+
+impl State {
+    fn directory(&self, ino: Ino) -> Result<&Directory> {
+        self.inode(ino)?.directory().ok_or(FsError::NotDirectory)
+    }
+
+    fn entry(&self, directory: Ino, name: &[u8]) -> Result<Option<Ino>> {
+        check_name(name)?;
+        Ok(self.directory(directory)?.get(name))
+    }
+
+    /// What is at a name that is about to be given, in a directory that can take it.
+    fn target(&self, directory: Ino, name: &[u8]) -> Result<Option<Ino>> {
+        let entry = self.entry(directory, name)?;
+        match self.inode(directory)?.links {
+            0 => Err(FsError::NotFound),
+            _ if self.directory(directory)?.is_full() => Err(FsError::NoSpace),
+            _ => Ok(entry),
+        }
+    }
+
+    fn link(&mut self, directory: Ino, name: &[u8], ino: Ino) {
+        let cookie = self.tree.directory(directory).map_or(0, Directory::next_cookie);
+        self.record(Op::Link { directory, name: Bytes::copy_from_slice(name), ino, cookie });
+    }
+
+    fn unlink(&mut self, directory: Ino, name: &[u8]) {
+        self.record(Op::Unlink { directory, name: Bytes::copy_from_slice(name) });
+    }
+
+    /// Makes an inode that belongs in `parent` but has no name yet.
+    fn create(&mut self, parent: Ino, node: Node, caller: Caller, now: Time) -> Result<Ino> {
+        let (mut mode, body) = match node {
+            Node::Symlink(target) => {
+                (libc::S_IFLNK | 0o777, NewBody::Symlink(Bytes::copy_from_slice(target)))
+            }
+            Node::Plain { mode, device } => match mode & libc::S_IFMT {
+                libc::S_IFREG => (mode, NewBody::File { size: 0 }),
+                libc::S_IFDIR => (mode, NewBody::Directory),
+                libc::S_IFCHR | libc::S_IFBLK => (mode, NewBody::Special(device)),
+                libc::S_IFIFO | libc::S_IFSOCK => (mode, NewBody::Special(0)),
+                _ => return Err(FsError::Invalid),
+            },
+        };
+        let (parent, is_directory) = (self.inode(parent)?, matches!(body, NewBody::Directory));
+        let inherits_group = parent.attrs.mode & libc::S_ISGID != 0;
+        let gid = if inherits_group { parent.attrs.gid } else { caller.gid };
+        mode |= if inherits_group && is_directory { libc::S_ISGID } else { 0 };
+        let xattrs = match node {
+            Node::Symlink(_) => Vec::new(),
+            Node::Plain { .. } => acl::inherit(parent.xattr(acl::DEFAULT), &mut mode, caller.umask),
+        };
+        let (ino, generation) = (self.tree.next_ino, self.epoch.map_or(0, |epoch| epoch.number));
+        let attrs = Attrs { mode, uid: caller.uid, gid, atime: now, mtime: now, ctime: now };
+        self.record(Op::Create { ino, generation, born: now, attrs, body });
+        for (name, value) in xattrs {
+            self.record(Op::Xattr { ino, name: Bytes::from_static(name), value: Some(value) });
+        }
+        Ok(ino)
+    }
+
+    /// Whether `ino` is `ancestor` or lies below it.
+    fn is_within(&self, ino: Ino, ancestor: Ino) -> bool {
+        let upwards = std::iter::successors(Some(ino), |&ino| {
+            (ino != Ino::ROOT).then(|| self.tree.directory(ino))?.map(|d| d.parent)
+        });
+        upwards.take(self.tree.inode_count()).any(|ino| ino == ancestor)
+    }
+
+    fn check_removable(&self, ino: Ino, as_directory: bool) -> Result<()> {
+        match (self.inode(ino)?.directory(), as_directory) {
+            (Some(_), false) => Err(FsError::IsDirectory),
+            (None, true) => Err(FsError::NotDirectory),
+            (Some(directory), true) if !directory.is_empty() => Err(FsError::NotEmpty),
+            _ => Ok(()),
+        }
+    }
+}
+
+impl Fs {
+    fn referenced(&self, state: &State, ino: Ino) -> Result<Stat> {
+        let stat = state.stat(ino)?;
+        *self.lookups.lock().entry(ino).or_default() += 1;
+        Ok(stat)
+    }
+
+    fn evict_if_unused(&self, state: &mut State, ino: Ino) {
+        if state.tree.orphans.contains(&ino) && !self.lookups.lock().contains_key(&ino) {
+            state.evict(ino);
+        }
+    }
+
+    /// `.` and `..` work too, which is how the kernel reopens a file handle.
+    pub fn lookup(&self, directory: Ino, name: &[u8]) -> Result<Stat> {
+        let state = self.state.read();
+        let ino = match name {
+            b"." if state.inode(directory)?.links == 0 && !self.lookups.lock().contains_key(&directory) => {
+                return Err(FsError::Stale);
+            }
+            b"." => directory,
+            b".." => state.directory(directory)?.parent,
+            _ => state.entry(directory, name)?.ok_or(FsError::NotFound)?,
+        };
+        self.referenced(&state, ino)
+    }
+
+    pub fn forget(&self, ino: Ino, references: u64) {
+        {
+            let mut lookups = self.lookups.lock();
+            let Some(count) = lookups.get_mut(&ino) else { return };
+            *count = count.saturating_sub(references);
+            if *count > 0 {
+                return;
+            }
+            lookups.remove(&ino);
+            if lookups.len() * 8 < lookups.capacity() {
+                let len = lookups.len();
+                lookups.shrink_to(2 * len + 1024);
+            }
+        }
+        if self.state.read().tree.orphans.contains(&ino) {
+            self.evict_if_unused(&mut self.state.write(), ino);
+        }
+    }
+
+    /// Drops every reference, when the kernel has let go of the mount.
+    pub fn forget_all(&self) {
+        let held: Vec<Ino> = self.tree().orphans.iter().copied().collect();
+        held.into_iter().for_each(|ino| self.forget(ino, u64::MAX));
+    }
+
+    /// Creates a file, directory, link or special file. Without a name it is a temporary file.
+    pub fn create(&self, directory: Ino, name: Option<&[u8]>, node: Node, caller: Caller) -> Result<Stat> {
+        self.mutate(NAME_COST, |state| {
+            if name.map(|name| state.target(directory, name)).transpose()?.flatten().is_some() {
+                return Err(FsError::Exists);
+            }
+            let now = Time::now();
+            let ino = state.create(directory, node, caller, now)?;
+            if let Some(name) = name {
+                state.link(directory, name, ino);
+                state.touch(directory, now, true);
+            }
+            self.referenced(state, ino)
+        })
+    }
+
+    pub fn link(&self, ino: Ino, directory: Ino, name: &[u8]) -> Result<Stat> {
+        self.mutate(NAME_COST, |state| {
+            match (state.target(directory, name)?, state.inode(ino)?) {
+                (Some(_), _) => return Err(FsError::Exists),
+                (_, inode) if inode.directory().is_some() => return Err(FsError::NotPermitted),
+                (_, inode) if inode.links >= MAX_LINKS => return Err(FsError::TooManyLinks),
+                _ => {}
+            }
+            let now = Time::now();
+            state.link(directory, name, ino);
+            state.touch(directory, now, true);
+            state.touch(ino, now, false);
+            // A temporary file is linked once it is complete, so its name must not come first.
+            state.urgent.insert(ino);
+            self.referenced(state, ino)
+        })
+    }
+
+    /// `unlink`, or `rmdir` if `as_directory`.
+    pub fn remove(&self, directory: Ino, name: &[u8], as_directory: bool) -> Result<()> {
+        self.mutate(0, |state| {
+            let ino = state.entry(directory, name)?.ok_or(FsError::NotFound)?;
+            state.check_removable(ino, as_directory)?;
+            let now = Time::now();
+            state.unlink(directory, name);
+            state.touch(directory, now, true);
+            state.touch(ino, now, false);
+            self.evict_if_unused(state, ino);
+            Ok(())
+        })
+    }
+
+    pub fn rename(&self, from: (Ino, &[u8]), to: (Ino, &[u8]), how: Rename, caller: Caller) -> Result<()> {
+        self.mutate(0, |state| {
+            let moved = state.entry(from.0, from.1)?.ok_or(FsError::NotFound)?;
+            let other = state.target(to.0, to.1)?;
+            match (other, how) {
+                (None, Rename::Exchange) => return Err(FsError::NotFound),
+                (Some(_), Rename::NoReplace | Rename::Whiteout { replace: false }) => {
+                    return Err(FsError::Exists);
+                }
+                (Some(other), _) if other == moved => return Ok(()),
+                _ if state.is_within(to.0, moved) => return Err(FsError::Invalid),
+                (Some(other), Rename::Exchange) if state.is_within(from.0, other) => {
+                    return Err(FsError::Invalid);
+                }
+                (Some(_), Rename::Exchange) => _ = state.target(from.0, from.1)?,
+                (Some(other), _) => {
+                    state.check_removable(other, state.inode(moved)?.directory().is_some())?
+                }
+                (None, _) => {}
+            }
+            let now = Time::now();
+            let left_behind = match how {
+                Rename::Exchange => other,
+                Rename::Whiteout { .. } => {
+                    Some(state.create(from.0, Node::Plain { mode: libc::S_IFCHR, device: 0 }, caller, now)?)
+                }
+                Rename::Replace | Rename::NoReplace => None,
+            };
+            state.unlink(from.0, from.1);
+            other.inspect(|_| state.unlink(to.0, to.1));
+            for (place, ino) in [(to, Some(moved)), (from, left_behind)] {
+                ino.inspect(|&ino| state.link(place.0, place.1, ino));
+                state.touch(place.0, now, true);
+                // The commit that has the new name must have the bytes too.
+                state.urgent.extend(ino);
+            }
+            for ino in [moved].into_iter().chain(other) {
+                state.touch(ino, now, false);
+                self.evict_if_unused(state, ino);
+            }
+            Ok(())
+        })
+    }
+
+    /// Offers each entry after `cookie`, with its own cookie, until `take` returns
+    /// false. With `referencing`, each one taken but `.` and `..` carries a reference.
+    pub fn list(
+        &self,
+        directory: Ino,
+        cookie: u64,
+        referencing: bool,
+        mut take: impl FnMut(u64, &[u8], &Stat) -> bool,
+    ) -> Result<()> {
+        {
+            let state = self.state.read();
+            let entries = state.directory(directory)?;
+            let dots = [(1, &b"."[..], directory), (2, &b".."[..], entries.parent)];
+            for (cookie, name, ino) in
+                dots.into_iter().filter(|dot| dot.0 > cookie).chain(entries.after(cookie))
+            {
+                if !take(cookie, name, &state.stat(ino)?) {
+                    break;
+                }
+                if referencing && cookie > 2 {
+                    *self.lookups.lock().entry(ino).or_default() += 1;
+                }
+            }
+        }
+        self.accessed(directory);
+        Ok(())
+    }
+
+    pub fn read_link(&self, ino: Ino) -> Result<Vec<u8>> {
+        let Body::Symlink(target) = self.state.read().inode(ino)?.body.clone() else {
+            return Err(FsError::Invalid);
+        };
+        self.accessed(ino);
+        Ok(target.to_vec())
+    }
+}

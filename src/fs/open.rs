@@ -1,0 +1,153 @@
+//! Opening a pool.
+
+use std::sync::Arc;
+use std::sync::atomic::Ordering;
+
+use parking_lot::{Mutex, RwLock};
+
+use super::Fs;
+use super::commit::Committer;
+use super::readahead::Readahead;
+use super::space::Layout;
+use super::state::State;
+use crate::base::budget::Budget;
+use crate::base::text;
+use crate::meta::{self, Journal, RecoverError, Strictness, Tree};
+use crate::pool::{self, Discovery, Health, OpenError, Pool};
+
+pub const DEFAULT_MEMORY: usize = 512 << 20;
+pub const MIN_MEMORY: usize = 32 << 20;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Mode {
+    /// Nothing on any disk changes.
+    ReadOnly,
+    /// Writes whenever the write rule holds.
+    ReadWrite,
+    /// Writes without a majority too.
+    Forced,
+}
+
+#[derive(Clone, Copy, Debug)]
+pub struct Options {
+    pub mode: Mode,
+    /// The cap on buffers and caches.
+    pub memory: usize,
+    /// Whether reading updates access times, as `relatime` does.
+    pub atime: bool,
+    /// Opens with fewer than `k` disks too.
+    pub any_disks: bool,
+    /// Opens with an older tree if the newest is damaged.
+    pub salvage: bool,
+}
+
+impl Options {
+    pub fn new(mode: Mode) -> Options {
+        Options { mode, memory: DEFAULT_MEMORY, atime: false, any_disks: false, salvage: false }
+    }
+}
+
+#[derive(Debug, thiserror::Error)]
+pub enum OpenFailure {
+    #[error(transparent)]
+    Disks(#[from] OpenError),
+    #[error(transparent)]
+    Metadata(#[from] RecoverError),
+    #[error(
+        "only {found} of the pool's disks are here, and reading needs {needed}. Not here: {missing}. \
+         Attach or name more of them, or save what can be saved with `regenctl extract`"
+    )]
+    TooFew { found: usize, needed: usize, missing: String },
+}
+
+impl Fs {
+    pub fn open(discovery: Discovery, options: Options) -> Result<Arc<Fs>, OpenFailure> {
+        let (pool, labels) = discovery.lock()?;
+        let damaged_labels = labels.iter().filter(|disk| disk.damaged_copy).count() as u64;
+        let labels: Vec<_> = labels.into_iter().map(|disk| disk.label).collect();
+        let recovered = meta::recover(
+            &pool,
+            &labels,
+            if options.salvage { Strictness::Salvage } else { Strictness::Newest },
+        )?;
+        let settings = recovered.tree.settings.clone();
+        for drive in pool.drives().iter().filter(|drive| settings.membership.get(drive.id).is_none()) {
+            drive.location().inspect(|location| {
+                log::warn!("{location} is not a member of this pool any more, and is ignored")
+            });
+            pool.forget(drive.id);
+        }
+        let fs = Fs::assemble(pool, recovered.tree, recovered.journal, options);
+        {
+            let mut state = fs.state.write();
+            (state.up_to_date, state.outdated) =
+                (recovered.up_to_date.into_iter().collect(), recovered.rolled_back);
+        }
+        fs.alarms.found_on_opening.fetch_add(recovered.errors + damaged_labels, Ordering::Relaxed);
+        for member in &settings.membership.members {
+            fs.pool.drive(member.id).count(member.errors);
+            fs.alarms.raise_inventory(member.id);
+        }
+        fs.alarms.raise_repair();
+        fs.look_for_missing();
+        fs.check_enough_disks()?;
+        fs.measure(&mut fs.state.write());
+        // Without a quorum the pool is read-only for now, which `why_read_only` tells.
+        _ = fs.begin_writing();
+        Ok(fs)
+    }
+
+    /// Finds members whose labels are damaged, and learns why the others are not here.
+    fn look_for_missing(&self) {
+        let settings = self.settings();
+        let missing: Vec<_> = settings
+            .membership
+            .members
+            .iter()
+            .filter(|member| !self.pool.drive(member.id).is_readable())
+            .collect();
+        let locations: Vec<_> = missing.iter().map(|member| member.location.clone()).collect();
+        for (member, seen) in missing.iter().zip(pool::examine_all(&self.pool.env, &locations)) {
+            match seen {
+                Ok(seen) => self.rejoin(member.id, &seen),
+                Err(error) => self.pool.drive(member.id).explain_absence(Health::from(error)),
+            }
+        }
+    }
+
+    fn check_enough_disks(&self) -> Result<(), OpenFailure> {
+        let settings = self.settings();
+        let members = settings.membership.members.iter().filter(|member| member.role != pool::Role::Spare);
+        let (here, away): (Vec<_>, Vec<_>) =
+            members.partition(|member| self.pool.drive(member.id).is_readable());
+        let needed = usize::from(settings.code.data);
+        if here.len() >= needed || self.options.any_disks {
+            return Ok(());
+        }
+        let missing: Vec<String> = away.iter().map(|member| text::path(member.location.path())).collect();
+        Err(OpenFailure::TooFew { found: here.len(), needed, missing: missing.join(", ") })
+    }
+
+    pub(super) fn assemble(pool: Arc<Pool>, tree: Tree, journal: Journal, options: Options) -> Arc<Fs> {
+        let sixteenth = options.memory / 16;
+        let layout = Layout::measure(&pool, &tree, options.memory);
+        Arc::new_cyclic(|me| Fs {
+            options,
+            state: RwLock::new(State::new(tree, layout)),
+            committer: Mutex::new(Committer::new(journal)),
+            maintenance: Mutex::default(),
+            lookups: Mutex::default(),
+            writable: false.into(),
+            write_buffers: Budget::new(5 * sixteenth),
+            workspace: Budget::new(5 * sixteenth),
+            sealers: pool.env.workers("seal", 3),
+            readahead: Readahead::new(&pool.env, 5 * sixteenth),
+            removals: Mutex::default(),
+            awaiting_removals: Mutex::default(),
+            alarms: Default::default(),
+            activity: 0.into(),
+            me: me.clone(),
+            pool,
+        })
+    }
+}

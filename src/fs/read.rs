@@ -1,0 +1,156 @@
+//! Reading a file: from its buffers, from segments still in memory, and from shards.
+
+use std::ops::Range;
+use std::sync::Arc;
+use std::sync::atomic::Ordering;
+
+use bytes::Bytes;
+
+use super::state::State;
+use super::{Fs, FsError, Result};
+use crate::base::buffer::{self, Buffer};
+use crate::meta::{Ino, Piece, RangeMap};
+use crate::segment::{self, Findings, Segment, Urgency};
+
+/// A read starts over if the segment under it was moved or compacted, this many times at most.
+const ATTEMPTS: usize = 16;
+
+#[derive(Clone)]
+pub enum Part {
+    Memory(Bytes),
+    Stored(Arc<Segment>, Range<usize>),
+}
+
+impl Piece for Part {
+    fn size(&self) -> u64 {
+        match self {
+            Part::Memory(bytes) => bytes.len() as u64,
+            Part::Stored(_, range) => range.len() as u64,
+        }
+    }
+
+    fn part(&self, range: Range<u64>) -> Part {
+        let (start, end) = (range.start as usize, range.end as usize);
+        match self {
+            Part::Memory(bytes) => Part::Memory(bytes.slice(start..end)),
+            Part::Stored(segment, whole) => {
+                Part::Stored(segment.clone(), whole.start + start..whole.start + end)
+            }
+        }
+    }
+}
+
+impl State {
+    /// Where the bytes of `range` are now. What is left out reads as zeros.
+    pub fn locate(&self, ino: Ino, range: Range<u64>) -> Result<RangeMap<Part>> {
+        let mut parts = RangeMap::Empty;
+        let mut add = |offset: u64, part: Part| parts.insert(offset, part, &mut |_, _, _| {});
+        let segments = &self.tree.segments;
+        for (offset, extent) in self.inode(ino)?.extents().ok_or(FsError::Invalid)?.within(range.clone()) {
+            match self
+                .sealing
+                .get(&extent.segment)
+                .map(|seal| &seal.content)
+                .or(segments.staged_content(extent.segment))
+            {
+                Some(content) => content
+                    .slices(extent.range())
+                    .for_each(|(at, bytes)| add(offset + at as u64, Part::Memory(bytes))),
+                None => add(
+                    offset,
+                    Part::Stored(
+                        segments.get(extent.segment).ok_or(FsError::Unreadable)?.clone(),
+                        extent.range(),
+                    ),
+                ),
+            }
+        }
+        for (offset, written) in
+            self.dirty.get(&ino).into_iter().flat_map(|dirty| dirty.pieces.within(range.clone()))
+        {
+            add(offset, Part::Memory(written.bytes));
+        }
+        Ok(parts)
+    }
+}
+
+impl Fs {
+    /// Up to `len` bytes from `offset`: all of them verified, or an error.
+    pub fn read(&self, ino: Ino, offset: u64, len: usize) -> Result<Bytes> {
+        self.activity.fetch_add(1, Ordering::Relaxed);
+        self.read_ahead(ino, offset, len);
+        self.accessed(ino);
+        for _ in 0..ATTEMPTS {
+            let (range, parts) = {
+                let state = self.state.read();
+                let range = offset..state.file_size(ino)?.min(offset.saturating_add(len as u64)).max(offset);
+                (range.clone(), state.locate(ino, range)?)
+            };
+            match self.join(range, &parts) {
+                Ok(bytes) => return Ok(bytes),
+                Err(failed)
+                    if self.sealed_segment(failed.id).is_some_and(|now| Arc::ptr_eq(&now, &failed)) =>
+                {
+                    break;
+                }
+                Err(_) => {}
+            }
+        }
+        Err(FsError::Unreadable)
+    }
+
+    /// Puts `parts` together, or gives the segment that could not be read.
+    fn join(&self, range: Range<u64>, parts: &RangeMap<Part>) -> std::result::Result<Bytes, Arc<Segment>> {
+        let len = (range.end - range.start) as usize;
+        if let RangeMap::One(_, part) = parts
+            && part.size() == len as u64
+        {
+            return self.bytes_of(part.clone());
+        }
+        // Scattered extents are read side by side.
+        let scattered = parts.iter().filter(|part| matches!(part.1, Part::Stored(..))).nth(2).is_some();
+        let start = |(offset, part): (u64, &Part)| {
+            let (fs, task) = (self.handle(), part.clone());
+            let elsewhere = scattered && matches!(part, Part::Stored(..));
+            (offset, part.clone(), elsewhere.then(|| self.readahead.scatter.call(move || fs.bytes_of(task))))
+        };
+        let mut joined = Buffer::new(len);
+        if parts.bytes() < len as u64 {
+            joined.fill(0);
+        }
+        for (offset, part, started) in parts.iter().map(start).collect::<Vec<_>>() {
+            let bytes =
+                started.and_then(|answer| answer.recv().ok()).unwrap_or_else(|| self.bytes_of(part))?;
+            joined[(offset - range.start) as usize..][..bytes.len()].copy_from_slice(&bytes);
+        }
+        Ok(joined.freeze())
+    }
+
+    fn bytes_of(&self, part: Part) -> std::result::Result<Bytes, Arc<Segment>> {
+        let (segment, range) = match part {
+            Part::Memory(bytes) => return Ok(bytes),
+            Part::Stored(segment, range) => (segment, range),
+        };
+        match self.readahead.get(segment.id, range.clone()).as_deref() {
+            Some([whole]) => Ok(whole.clone()),
+            Some(pieces) if range.len() < buffer::MAPPED_FROM => Ok(pieces.concat().into()),
+            Some(pieces) => {
+                let (mut joined, mut at) = (Buffer::new(range.len()), 0);
+                for piece in pieces {
+                    joined[at..][..piece.len()].copy_from_slice(piece);
+                    at += piece.len();
+                }
+                Ok(joined.freeze())
+            }
+            None => self.read_segment(&segment, range, Urgency::Foreground).ok_or(segment),
+        }
+    }
+
+    /// Reads from shards, and reports what is found wrong on the way.
+    pub fn read_segment(&self, segment: &Segment, range: Range<usize>, urgency: Urgency) -> Option<Bytes> {
+        let mut findings = Findings::default();
+        let result = segment::read(&self.pool, segment, range, urgency, &mut findings);
+        self.report(segment, &findings, result.as_ref().err().map_or(&[], Vec::as_slice));
+        result.ok()
+    }
+}

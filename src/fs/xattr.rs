@@ -1,0 +1,87 @@
+//! Extended attributes.
+
+use bytes::Bytes;
+
+use super::{Fs, FsError, Result, acl};
+use crate::meta::{Attrs, Ino, Op, Time};
+
+/// The longest list of names that the kernel can return.
+const MAX_NAMES: usize = 64 << 10;
+const MAX_VALUES: usize = 1 << 20;
+
+#[derive(Clone, Copy, Debug, Default)]
+pub struct SetXattr {
+    pub must_be_new: bool,
+    pub must_exist: bool,
+    /// An ACL set by someone outside the file's group costs it its setgid bit.
+    pub clears_setgid: bool,
+}
+
+fn check_namespace(name: &[u8]) -> Result<()> {
+    match [&b"user."[..], b"trusted.", b"security."].iter().find_map(|prefix| name.strip_prefix(*prefix)) {
+        Some([]) => Err(FsError::Invalid),
+        None if name != acl::ACCESS && name != acl::DEFAULT => Err(FsError::Unsupported),
+        _ => Ok(()),
+    }
+}
+
+impl Fs {
+    pub fn xattr(&self, ino: Ino, name: &[u8]) -> Result<Bytes> {
+        // Not `Unsupported` for a foreign name: `ls` takes that to mean that no file here has an ACL.
+        self.state.read().inode(ino)?.xattr(name).cloned().ok_or(FsError::NoAttribute)
+    }
+
+    /// The names, each followed by a zero byte. Only the `privileged` see trusted ones.
+    pub fn xattr_names(&self, ino: Ino, privileged: bool) -> Result<Vec<u8>> {
+        let state = self.state.read();
+        let names = state
+            .inode(ino)?
+            .all_xattrs()
+            .map(|xattr| xattr.0)
+            .filter(|name| privileged || !name.starts_with(b"trusted."));
+        Ok(names.flat_map(|name| name.iter().copied().chain([0])).collect())
+    }
+
+    pub fn set_xattr(&self, ino: Ino, name: &[u8], value: &[u8], how: SetXattr) -> Result<()> {
+        check_namespace(name)?;
+        self.mutate((name.len() + value.len()) as u64, |state| {
+            let inode = state.inode(ino)?;
+            let others = inode.all_xattrs().filter(|xattr| xattr.0 != name);
+            let (names, values) = others
+                .fold((name.len() + 1, value.len()), |sum, (n, v)| (sum.0 + n.len() + 1, sum.1 + v.len()));
+            match inode.xattr(name) {
+                Some(_) if how.must_be_new => return Err(FsError::Exists),
+                None if how.must_exist => return Err(FsError::NoAttribute),
+                _ if names > MAX_NAMES || values > MAX_VALUES => return Err(FsError::NoSpace),
+                _ => {}
+            }
+            let mut stored = Some(Bytes::copy_from_slice(value));
+            if name == acl::ACCESS {
+                let kept = inode.attrs.mode & !0o777 & !if how.clears_setgid { libc::S_ISGID } else { 0 };
+                let attrs =
+                    Attrs { mode: kept | acl::mode_of(value).ok_or(FsError::Invalid)?, ..inode.attrs };
+                state.record(Op::Attrs { ino, attrs });
+                stored.take_if(|acl| acl::is_plain(acl));
+            }
+            state.record(Op::Xattr { ino, name: Bytes::copy_from_slice(name), value: stored });
+            state.touch(ino, Time::now(), false);
+            Ok(())
+        })
+    }
+
+    pub fn remove_xattr(&self, ino: Ino, name: &[u8]) -> Result<()> {
+        check_namespace(name)?;
+        self.mutate(0, |state| {
+            if state.inode(ino)?.xattr(name).is_none() {
+                return if name == acl::ACCESS || name == acl::DEFAULT {
+                    Ok(())
+                } else {
+                    Err(FsError::NoAttribute)
+                };
+            }
+            state.record(Op::Xattr { ino, name: Bytes::copy_from_slice(name), value: None });
+            state.touch(ino, Time::now(), false);
+            Ok(())
+        })
+    }
+}

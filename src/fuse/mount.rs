@@ -1,0 +1,98 @@
+//! Making the mount, and saying what to do when that is not possible.
+
+use std::io::ErrorKind;
+use std::sync::{Arc, OnceLock};
+
+use anyhow::{Result, anyhow, bail};
+use fuser::{Config, InitFlags, MountOption, Session, SessionACL};
+
+use super::adapter::Adapter;
+use crate::control::Mount;
+use crate::disk::Location;
+use crate::fs::{Fs, Mode};
+
+/// Enough that writers and fsyncs which wait for the disks leave some for readers.
+const THREADS: usize = 16;
+const READ_AHEAD_KIB: &str = "4096";
+
+/// The mount options that the kernel acts on.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct Flags {
+    pub allow_other: bool,
+    pub allow_root: bool,
+    pub suid: bool,
+    pub dev: bool,
+    pub noexec: bool,
+    pub sync: bool,
+    pub dirsync: bool,
+}
+
+pub struct Mounted {
+    session: Session<Adapter>,
+    pub mount: Mount,
+}
+
+/// Checks that this process could mount at all.
+pub fn check_access() -> Result<()> {
+    match std::fs::File::options().read(true).write(true).open("/dev/fuse") {
+        Ok(_) => Ok(()),
+        Err(error) if error.kind() == ErrorKind::PermissionDenied => {
+            bail!(
+                "/dev/fuse is closed to this user; run as root, or have root run `chmod 666 /dev/fuse`. In a container, add `--device /dev/fuse`"
+            )
+        }
+        Err(error) => bail!(
+            "/dev/fuse cannot be opened ({error}); run `sudo modprobe fuse`. In a container, add `--device /dev/fuse --cap-add SYS_ADMIN`"
+        ),
+    }
+}
+
+/// Mounts `fs`, with `source` as its name in the mount table.
+pub fn mount(fs: Arc<Fs>, point: &Location, source: String, flags: Flags) -> Result<Mounted> {
+    let optional = [
+        (fs.options.mode == Mode::ReadOnly, MountOption::RO),
+        (!fs.options.atime, MountOption::NoAtime),
+        (flags.suid, MountOption::Suid),
+        (flags.dev, MountOption::Dev),
+        (flags.noexec, MountOption::NoExec),
+        (flags.sync, MountOption::Sync),
+        (flags.dirsync, MountOption::DirSync),
+    ];
+    let mut config = Config::default();
+    // As a custom option, because fuser passes its own `Subtype` only to the mount helper.
+    config.mount_options = vec![
+        MountOption::FSName(source),
+        MountOption::CUSTOM("subtype=regenfs".to_owned()),
+        MountOption::DefaultPermissions,
+    ];
+    config.mount_options.extend(optional.into_iter().filter(|option| option.0).map(|option| option.1));
+    config.acl = match flags {
+        Flags { allow_other: true, .. } => SessionACL::All,
+        Flags { allow_root: true, .. } => SessionACL::RootAndOwner,
+        _ => SessionACL::Owner,
+    };
+    config.n_threads = Some(THREADS);
+    let notifier = Arc::new(OnceLock::new());
+    let adapter = Adapter { fs, notifier: notifier.clone(), granted: InitFlags::empty() };
+    let session = Session::new(adapter, point.path(), &config).map_err(|error| {
+        let advice = match error.to_string() {
+            text if text.contains("user_allow_other") => "have root add `user_allow_other` to /etc/fuse.conf, or leave out allow_other",
+            text if text.contains("mount helper") => "install the fuse3 package, or run as root",
+            _ => "you need to own the mount point and to have the fuse3 package, or to be root. In a container, add `--cap-add SYS_ADMIN`",
+        };
+        anyhow!("cannot mount at {point}: {}; {advice}", error.to_string().trim())
+    })?;
+    _ = notifier.set(session.notifier());
+    let mount = Mount::at(point)
+        .ok_or_else(|| anyhow!("the mount at {point} is not in /proc/self/mountinfo; is /proc mounted?"))?;
+    // Only root may; without it, requests are smaller and the daemon's own read-ahead does the work.
+    _ = std::fs::write(format!("/sys/class/bdi/{}/read_ahead_kb", mount.device), READ_AHEAD_KIB);
+    Ok(Mounted { session, mount })
+}
+
+impl Mounted {
+    /// Serves requests until the kernel lets go of the mount.
+    pub fn serve(self) -> std::io::Result<()> {
+        self.session.run()
+    }
+}

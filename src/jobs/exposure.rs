@@ -1,0 +1,116 @@
+//! How much more the pool can lose, and what it has lost.
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::ops::Range;
+
+use crate::base::text;
+use crate::code::{ShardSet, Source, Want};
+use crate::fs::Fs;
+use crate::meta::{Ino, Tree};
+use crate::pool::{DiskId, Role};
+use crate::segment::Segment;
+
+#[derive(Clone, Copy, Debug, Default)]
+pub struct DiskLoad {
+    /// The size of the shards that belong on the disk.
+    pub bytes: u64,
+    /// How many of them are absent or damaged.
+    pub faulty: u64,
+}
+
+pub struct Exposure {
+    tree: Tree,
+    /// This many disks, whichever they are, can go without anything fsynced being lost.
+    pub can_lose: usize,
+    /// Segments that lack a good shard.
+    pub weakened: u64,
+    /// Whether every repair is committed, so that a crash would not undo it.
+    pub settled: bool,
+    pub disks: BTreeMap<DiskId, DiskLoad>,
+    /// Bytes of data in segments, by code.
+    pub codes: BTreeMap<String, u64>,
+    /// Files with bytes that cannot be read.
+    unreadable: BTreeSet<Ino>,
+}
+
+impl Exposure {
+    pub fn of(fs: &Fs) -> Exposure {
+        let (tree, superseded) = fs.recoverable();
+        let (code, membership) = (&tree.settings.code, &tree.settings.membership);
+        let readable: BTreeSet<DiskId> =
+            fs.pool.drives().iter().filter(|drive| drive.is_readable()).map(|drive| drive.id).collect();
+        let unavailable =
+            |segment: &Segment| segment.absent.union(segment.shards_where(|disk| !readable.contains(&disk)));
+        let margin = |segment: &Segment| {
+            segment.code.shape.parity.saturating_sub(unavailable(segment).union(segment.damaged).len())
+        };
+        // A mount needs k disks, and one of them must have the newest tree.
+        let here = membership
+            .members
+            .iter()
+            .filter(|member| member.role != Role::Spare && readable.contains(&member.id))
+            .count();
+        let with_tree = membership.active().filter(|&disk| fs.holds_tree(disk)).count();
+        let mut can_lose = usize::from(code.parity).min(here.min(with_tree).saturating_sub(code.data.into()));
+        can_lose = superseded.iter().map(|segment| margin(segment)).fold(can_lose, usize::min);
+        let (mut weakened, mut unreadable) = (0, BTreeSet::new());
+        let mut disks: BTreeMap<DiskId, DiskLoad> = BTreeMap::new();
+        let mut codes: Vec<(&Segment, u64)> = Vec::new();
+        for segment in tree.segments.iter() {
+            can_lose = can_lose.min(margin(segment));
+            weakened += u64::from(margin(segment) < segment.code.shape.parity);
+            for (shard, &disk) in segment.disks.iter().enumerate() {
+                let load = disks.entry(disk).or_default();
+                load.bytes += segment.shard_bytes() as u64;
+                load.faulty += u64::from(segment.absent.union(segment.damaged).contains(shard));
+            }
+            match codes.iter_mut().find(|known| known.0.code.spec == segment.code.spec) {
+                Some(known) => known.1 += u64::from(segment.len),
+                None => codes.push((segment, segment.len.into())),
+            }
+            unreadable.extend(files_touching(&tree, segment, &out_of_reach(segment, unavailable(segment))));
+        }
+        let codes =
+            codes.into_iter().map(|(segment, bytes)| (segment.code.spec.to_string(), bytes)).collect();
+        unreadable.retain(|ino| !tree.orphans.contains(ino));
+        let settled = superseded.iter().all(|segment| margin(segment) == segment.code.shape.parity);
+        Exposure { can_lose, weakened, settled, disks, codes, unreadable, tree }
+    }
+
+    pub fn unreadable_files(&self) -> usize {
+        self.unreadable.len()
+    }
+
+    /// The paths, from the pool's root, of the files that cannot be read whole.
+    pub fn lost_files(&self) -> Vec<String> {
+        self.tree.paths(&self.unreadable).keys().map(|path| text::plain(path)).collect()
+    }
+}
+
+/// The ranges of a segment that are known to be lost, or whose planes are on too many absent shards.
+fn out_of_reach(segment: &Segment, unavailable: ShardSet) -> Vec<Range<u32>> {
+    let mut ranges = segment.lost.clone();
+    if unavailable.len() > segment.code.shape.parity {
+        let wanted: Vec<Want> = (0..segment.code.shape.data_planes).map(Want::Data).collect();
+        let plane = (segment.geometry.block() * segment.geometry.columns()) as u32;
+        let plan = segment.code.plan(&wanted, unavailable, &[]);
+        ranges.extend(
+            (0..)
+                .zip(&plan.sources)
+                .filter(|entry| *entry.1 == Source::Lost)
+                .map(|(i, _)| i * plane..(i + 1) * plane),
+        );
+    }
+    ranges
+}
+
+/// The files that have bytes in any of `ranges` of `segment`.
+pub fn files_touching(tree: &Tree, segment: &Segment, ranges: &[Range<u32>]) -> Vec<Ino> {
+    let references = if ranges.is_empty() { Vec::new() } else { tree.references(segment.id) };
+    let hit = |at: u32, len: u32| ranges.iter().any(|range| range.start < at + len && at < range.end);
+    references
+        .iter()
+        .filter(|reference| hit(reference.extent.at, reference.extent.len))
+        .map(|reference| reference.ino)
+        .collect()
+}

@@ -1,0 +1,255 @@
+//! The job that copies every file out of a pool, with no mount.
+//!
+//! A file that cannot be read whole is saved as `NAME.partial`, with holes for
+//! what is lost, so that it cannot be taken for the original.
+
+use std::collections::BTreeMap;
+use std::ffi::OsStr;
+use std::fs::{DirBuilder, File, Permissions};
+use std::io;
+use std::os::unix::ffi::OsStrExt;
+use std::os::unix::fs::{DirBuilderExt, FileExt, OpenOptionsExt, PermissionsExt};
+use std::path::{Path, PathBuf};
+
+use rustix::fs::{AtFlags, CWD, FileType, Mode, Timespec, Timestamps, XattrFlags};
+
+use super::{Job, JobError, JobKind, Pace, Step, Tally};
+use crate::base::text;
+use crate::fs::{Fs, FsError, Seek};
+use crate::meta::{Body, Ino, Inode, MAX_NAME, Time, Tree};
+use crate::segment::BLOCK;
+
+const READ: usize = 4 << 20;
+/// A step ends after this many bytes or entries.
+const STEP_BYTES: u64 = 16 << 20;
+const STEP_ENTRIES: usize = 1024;
+
+pub struct Extract {
+    tree: Tree,
+    root: PathBuf,
+    /// Paths from the pool's root, the next one last.
+    entries: Vec<(Vec<u8>, Ino)>,
+    /// Their modes and times are set at the end, the deepest first.
+    directories: Vec<(PathBuf, Ino)>,
+    /// Where each file with several names was saved, and whether it was whole.
+    linked: BTreeMap<Ino, (PathBuf, bool)>,
+    copying: Option<Copying>,
+    /// What could not be made in the destination.
+    failures: Vec<String>,
+}
+
+struct Copying {
+    entry: (Vec<u8>, Ino),
+    file: File,
+    offset: u64,
+    whole: bool,
+}
+
+impl Extract {
+    /// Makes `root`, which must be empty if it exists.
+    pub fn new(fs: &Fs, root: &Path) -> Result<Extract, JobError> {
+        let unusable = |why: String| {
+            JobError::Refused(format!(
+                "cannot extract to {}: {why}; name a new or empty directory",
+                text::path(root)
+            ))
+        };
+        DirBuilder::new()
+            .recursive(true)
+            .mode(0o700)
+            .create(root)
+            .map_err(|error| unusable(error.to_string()))?;
+        let mut present = std::fs::read_dir(root).map_err(|error| unusable(error.to_string()))?;
+        if present.any(|entry| entry.is_ok_and(|entry| entry.file_name() != "lost+found")) {
+            return Err(unusable("it is not empty".to_owned()));
+        }
+        // On a mount, the sizes of files that are being written are not in the tree until then.
+        _ = fs.sync();
+        let (tree, mut entries) = (fs.tree().clone(), Vec::new());
+        tree.walk(|path, ino| entries.push((path.to_vec(), ino)));
+        entries.reverse();
+        Ok(Extract {
+            tree,
+            root: root.to_owned(),
+            entries,
+            directories: Vec::new(),
+            linked: BTreeMap::new(),
+            copying: None,
+            failures: Vec::new(),
+        })
+    }
+
+    fn destination(&self, path: &[u8]) -> PathBuf {
+        self.root.join(OsStr::from_bytes(&path[1..]))
+    }
+
+    /// A name beside `path` that says that the file is incomplete, and that no other file has.
+    fn partial_name(&self, path: &[u8]) -> PathBuf {
+        let slash = path.iter().rposition(|&byte| byte == b'/').unwrap_or(0);
+        let mut steps = path[..slash].split(|&byte| byte == b'/').skip(1);
+        let siblings = steps
+            .try_fold(Ino::ROOT, |directory, name| self.tree.directory(directory)?.get(name))
+            .and_then(|ino| self.tree.directory(ino));
+        let stem = &path[slash + 1..path.len().min(slash + MAX_NAME - 24)];
+        let names = (0u32..).map(|n| {
+            [stem, if n == 0 { ".partial".to_owned() } else { format!(".{n}.partial") }.as_bytes()].concat()
+        });
+        let unused = names.filter(|name| siblings.is_none_or(|siblings| siblings.get(name).is_none()));
+        let mut places = unused.map(|name| self.destination(&[&path[..=slash], &name].concat()));
+        places.find(|place| place.symlink_metadata().is_err()).unwrap_or_default()
+    }
+
+    fn begin(&mut self, (path, ino): (Vec<u8>, Ino), tally: &mut Tally) -> io::Result<()> {
+        let (place, inode) =
+            (self.destination(&path), self.tree.inode(ino).ok_or(io::ErrorKind::NotFound)?.clone());
+        if let Some((first, whole)) = self.linked.get(&ino) {
+            tally.partial_files.extend((!whole).then(|| text::plain(&path)));
+            return std::fs::hard_link(first, if *whole { place } else { self.partial_name(&path) });
+        }
+        match &inode.body {
+            Body::Directory(_) => {
+                // The destination may have a `lost+found` of its own.
+                DirBuilder::new().recursive(path == b"/lost+found").mode(0o700).create(&place)?;
+                self.directories.push((place, ino));
+                return Ok(());
+            }
+            Body::File(_) => {
+                let file = File::options().write(true).create_new(true).mode(0o600).open(&place)?;
+                file.set_len(inode.size)?;
+                self.copying = Some(Copying { entry: (path, ino), file, offset: 0, whole: true });
+                return Ok(());
+            }
+            Body::Symlink(target) => std::os::unix::fs::symlink(OsStr::from_bytes(target), &place)?,
+            Body::Special(device) => rustix::fs::mknodat(
+                CWD,
+                &place,
+                FileType::from_raw_mode(inode.attrs.mode),
+                Mode::RUSR,
+                (*device).into(),
+            )?,
+        }
+        self.finish(place, ino, true)
+    }
+
+    /// Copies one more piece of the open file, or finishes it.
+    fn copy(&mut self, fs: &Fs, mut copying: Copying, tally: &mut Tally) -> io::Result<()> {
+        let (path, ino) = &copying.entry;
+        if let Ok(start) = fs
+            .seek(*ino, copying.offset, Seek::Data)
+            .inspect_err(|error| copying.whole &= *error == FsError::PastEnd)
+        {
+            let stored = fs.tree().inode(*ino).and_then(Inode::extents).and_then(|extents| {
+                extents.overlapping(start..start + 1).next().map(|(at, extent)| at + u64::from(extent.len))
+            });
+            let len = stored.map_or(READ, |end| READ.min((end - start) as usize));
+            match fs.read(*ino, start, len) {
+                Ok(bytes) => copying.file.write_all_at(&bytes, start)?,
+                Err(_) => {
+                    for at in (0..len).step_by(BLOCK) {
+                        match fs.read(*ino, start + at as u64, BLOCK.min(len - at)) {
+                            Ok(bytes) => copying.file.write_all_at(&bytes, start + at as u64)?,
+                            Err(_) => copying.whole = false,
+                        }
+                    }
+                }
+            }
+            copying.offset = start + len as u64;
+            tally.bytes_read += len as u64;
+            self.copying = Some(copying);
+            return Ok(());
+        }
+        let mut place = self.destination(path);
+        if !copying.whole {
+            tally.partial_files.push(text::plain(path));
+            let partial = self.partial_name(path);
+            std::fs::rename(std::mem::replace(&mut place, partial), &place)?;
+        }
+        self.finish(place, *ino, copying.whole)
+    }
+
+    /// Gives a saved file its owner, attributes, mode and times.
+    fn finish(&mut self, place: PathBuf, ino: Ino, whole: bool) -> io::Result<()> {
+        let inode = self.tree.inode(ino).ok_or(io::ErrorKind::NotFound)?;
+        // Like `cp -a`: only root can give files away, and not every filesystem keeps attributes.
+        let owned = std::os::unix::fs::lchown(&place, Some(inode.attrs.uid), Some(inode.attrs.gid)).is_ok();
+        for (name, value) in inode.all_xattrs() {
+            if let Err(error) = rustix::fs::lsetxattr(&place, &name[..], value, XattrFlags::empty()) {
+                log::warn!(
+                    "{}: the attribute {} was not kept: {error}",
+                    text::path(&place),
+                    text::plain(name)
+                );
+            }
+        }
+        if !matches!(inode.body, Body::Symlink(_)) {
+            std::fs::set_permissions(
+                &place,
+                Permissions::from_mode(inode.attrs.mode & if owned { 0o7777 } else { 0o1777 }),
+            )?;
+        }
+        let spec = |time: Time| Timespec { tv_sec: time.seconds, tv_nsec: time.nanos.into() };
+        let times =
+            Timestamps { last_access: spec(inode.attrs.atime), last_modification: spec(inode.attrs.mtime) };
+        rustix::fs::utimensat(CWD, &place, &times, AtFlags::SYMLINK_NOFOLLOW)?;
+        self.linked.extend((inode.links > 1).then_some((ino, (place, whole))));
+        Ok(())
+    }
+
+    fn conclude(&mut self) -> Result<Step, JobError> {
+        while let Some((place, ino)) = self.directories.pop() {
+            if let Err(error) = self.finish(place.clone(), ino, true) {
+                self.failures.push(format!("{}: {error}", text::path(&place)));
+            }
+        }
+        if let Err(error) = File::open(&self.root).and_then(|root| Ok(rustix::fs::syncfs(root)?)) {
+            self.failures.push(format!("{}: {error}", text::path(&self.root)));
+        }
+        if self.failures.is_empty() {
+            return Ok(Step::Finished);
+        }
+        Err(JobError::Refused(format!(
+            "the rest was extracted, but these could not be written:\n  {}",
+            self.failures.join("\n  ")
+        )))
+    }
+}
+
+impl Job for Extract {
+    fn kind(&self) -> JobKind {
+        JobKind::Extract
+    }
+
+    fn step(&mut self, fs: &Fs, _: Pace, tally: &mut Tally) -> Result<Step, JobError> {
+        let until = tally.bytes_read + STEP_BYTES;
+        for _ in 0..STEP_ENTRIES {
+            let (path, result) = match self.copying.take() {
+                Some(copying) => (copying.entry.0.clone(), self.copy(fs, copying, tally)),
+                None => match self.entries.pop() {
+                    Some(entry) => (entry.0.clone(), self.begin(entry, tally)),
+                    None => return self.conclude(),
+                },
+            };
+            match result {
+                Err(error) if error.kind() == io::ErrorKind::StorageFull => {
+                    _ = std::fs::remove_file(self.destination(&path));
+                    return Err(JobError::Refused(format!(
+                        "{} is full; extract to a larger filesystem",
+                        text::path(&self.root)
+                    )));
+                }
+                Err(error) => self.failures.push(format!("{}: {error}", text::plain(&path))),
+                Ok(()) => {}
+            }
+            (tally.done, tally.total) =
+                (tally.bytes_read, tally.bytes_read.max(self.tree.segments.live_bytes));
+            if tally.bytes_read >= until {
+                break;
+            }
+        }
+        Ok(Step::More)
+    }
+
+    fn cancel(&mut self, _: &Fs) {
+        self.copying.take().map(|unfinished| std::fs::remove_file(self.destination(&unfinished.entry.0)));
+    }
+}

@@ -1,0 +1,109 @@
+//! Work on a pool as a whole: rebuild, scrub, compaction, conversion,
+//! rebalancing and extraction, and the watch over its disks.
+//!
+//! A job goes in small steps, each of which leaves the pool consistent. What a
+//! job has done is in the tree, so it goes on after a crash from where it was.
+
+mod exposure;
+mod extract;
+mod inventory;
+mod members;
+mod mend;
+mod rebalance;
+mod rebuild;
+mod rewrite;
+mod runner;
+mod scrub;
+mod watch;
+
+use serde::{Deserialize, Serialize};
+
+use crate::fs::{BlankError, Fs, FsError};
+pub use exposure::Exposure;
+pub use extract::Extract;
+pub use inventory::take_inventory;
+pub use members::{add, blank_members, convert, find_member, remove, replace};
+pub use rebalance::Rebalance;
+pub use rebuild::Rebuild;
+pub use rewrite::{Compact, Convert};
+pub use runner::{Ending, JobState, JobView, Runner, Ticket};
+pub use scrub::Scrub;
+pub use watch::{Policy, Watch, look_now};
+
+/// In order of precedence: one runs only while none before it has work.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+#[serde(rename_all = "lowercase")]
+pub enum JobKind {
+    Rebuild,
+    Extract,
+    Compact,
+    Convert,
+    Rebalance,
+    Scrub,
+}
+
+crate::base::text::display_in_lowercase!(JobKind, JobState);
+
+/// What a job has done, counted from the shard I/O that really happened.
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+pub struct Tally {
+    /// Progress, in bytes of the job's own measure.
+    pub done: u64,
+    pub total: u64,
+    pub bytes_read: u64,
+    pub read_requests: u64,
+    pub bytes_transferred: u64,
+    pub bytes_written: u64,
+    /// `k` shards for each segment rebuilt.
+    pub reed_solomon_bytes: u64,
+    pub bytes_checked: u64,
+    pub errors_found: u64,
+    pub errors_repaired: u64,
+    /// Paths that `extract` could save only in part.
+    pub partial_files: Vec<String>,
+}
+
+impl Tally {
+    fn add_traffic(&mut self, more: &Tally) {
+        self.bytes_read += more.bytes_read;
+        self.read_requests += more.read_requests;
+        self.bytes_transferred += more.bytes_transferred;
+        self.bytes_written += more.bytes_written;
+        self.reed_solomon_bytes += more.reed_solomon_bytes;
+    }
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Step {
+    More,
+    Finished,
+}
+
+/// How hard a step may work.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Pace {
+    /// One segment, because files are in use or a rate is set.
+    Gentle,
+    /// Several segments side by side.
+    Full,
+}
+
+#[derive(Debug, thiserror::Error)]
+pub enum JobError {
+    #[error(transparent)]
+    Fs(#[from] FsError),
+    #[error(transparent)]
+    Blank(#[from] BlankError),
+    /// The text names the cause and the next step.
+    #[error("{0}")]
+    Refused(String),
+}
+
+pub trait Job: Send {
+    fn kind(&self) -> JobKind;
+
+    fn step(&mut self, fs: &Fs, pace: Pace, tally: &mut Tally) -> Result<Step, JobError>;
+
+    /// Takes the job off the pool's agenda, so that it does not resume.
+    fn cancel(&mut self, _fs: &Fs) {}
+}

@@ -1,0 +1,79 @@
+//! The job that moves shards from fuller disks to emptier ones.
+//!
+//! A segment needs `n` different disks, so the pool can fill up only if its
+//! disks run out together. The aim is therefore equal free bytes, not equal shares.
+
+use super::{Job, JobError, JobKind, Pace, Step, Tally, mend};
+use crate::fs::{Fs, Scope};
+use crate::pool::{DiskId, Room};
+use crate::segment::{Minimize, Segment, SegmentId, ShardName};
+
+#[derive(Default)]
+pub struct Rebalance {
+    /// The last to be looked at first; `None` before the first step.
+    queue: Option<Vec<SegmentId>>,
+}
+
+/// The moves that narrow the gaps between disks. They are entered in `rooms`.
+fn moves(segment: &Segment, rooms: &mut [Room]) -> Vec<(usize, DiskId)> {
+    let size = segment.shard_bytes() as u64;
+    let mut order: Vec<usize> = (0..rooms.len()).filter(|&index| rooms[index].writable).collect();
+    order.sort_by_key(|&index| rooms[index].free);
+    let (holders, others): (Vec<usize>, Vec<usize>) =
+        order.iter().partition(|&&index| segment.disks.contains(&rooms[index].disk));
+    let mut moves = Vec::new();
+    for (&from, &to) in holders.iter().zip(others.iter().rev()) {
+        // On one filesystem a move gains nothing, and the two show equal room.
+        if rooms[to].free > rooms[from].free + 2 * size {
+            rooms[to].free -= size;
+            rooms[from].free += size;
+            moves.extend(
+                segment
+                    .shards_where(|disk| disk == rooms[from].disk)
+                    .iter()
+                    .map(|shard| (shard, rooms[to].disk)),
+            );
+        }
+    }
+    moves
+}
+
+impl Job for Rebalance {
+    fn kind(&self) -> JobKind {
+        JobKind::Rebalance
+    }
+
+    fn step(&mut self, fs: &Fs, _: Pace, tally: &mut Tally) -> Result<Step, JobError> {
+        let _maintenance = fs.maintenance();
+        let mut rooms = fs.pool.rooms(&fs.settings().membership);
+        let queue = self.queue.get_or_insert_with(|| {
+            let (tree, mut rooms) = (fs.tree().clone(), rooms.clone());
+            let planned =
+                |segment: &Segment| (moves(segment, &mut rooms).len() * segment.shard_bytes()) as u64;
+            tally.total = tree.segments.iter().map(|segment| &**segment).map(planned).sum();
+            tree.segments.iter().map(|segment| segment.id).collect()
+        });
+        let segments = std::iter::from_fn(|| queue.pop()).filter_map(|id| fs.sealed_segment(id));
+        let mut due = segments
+            .filter(|segment| segment.lost.is_empty())
+            .map(|segment| (moves(&segment, &mut rooms), segment));
+        let Some((moves, segment)) = due.find(|due| !due.0.is_empty()) else {
+            self.cancel(fs);
+            fs.commit(Scope::Metadata)?;
+            tally.done = tally.total;
+            return Ok(Step::Finished);
+        };
+        let moved = mend::deliver(fs, &segment, &moves, Minimize::Read, tally);
+        fs.commit(Scope::Metadata)?;
+        fs.remove_shards(
+            moved.iter().map(|shard| (segment.disks[shard], ShardName { segment: segment.id, shard })),
+        );
+        fs.await_removals();
+        tally.done = tally.total.min(tally.bytes_written);
+        Ok(Step::More)
+    }
+
+    fn cancel(&mut self, fs: &Fs) {
+        fs.update_settings(|settings| settings.agenda.rebalance = false);
+    }
+}

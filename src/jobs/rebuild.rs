@@ -1,0 +1,167 @@
+//! The job that brings every shard to where it belongs: onto a replacement, off
+//! a disk that is leaving, or back onto a disk that missed or damaged it.
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use parking_lot::Mutex;
+
+use super::mend::{self, Deliveries};
+use super::{Job, JobError, JobKind, Pace, Step, Tally, take_inventory};
+use crate::fs::{Fs, Scope};
+use crate::pool::{DiskId, Role};
+use crate::segment::{Minimize, Segment, SegmentId};
+
+/// At full pace: segments in a step, and how many of them are read, solved or written at a time.
+const BATCH: usize = 24;
+const SIDE_BY_SIDE: usize = 4;
+/// A segment that still lacks something after this many tries is left for a later run.
+const MAX_ATTEMPTS: u8 = 3;
+/// Looking through all segments takes a while in a large pool.
+const RESCAN_EVERY: Duration = Duration::from_secs(2);
+
+pub struct Rebuild {
+    minimize: Minimize,
+    /// Whether to try again at damage that was found to be beyond repair.
+    retry_lost: bool,
+    /// The least protected last, each with the bytes to write.
+    queue: Vec<(SegmentId, u64)>,
+    scanned: Instant,
+    /// The readable disks at that time.
+    scanned_with: Vec<DiskId>,
+    attempts: BTreeMap<SegmentId, u8>,
+}
+
+fn readable(fs: &Fs) -> Vec<DiskId> {
+    fs.pool.drives().iter().filter(|drive| drive.is_readable()).map(|drive| drive.id).collect()
+}
+
+impl Rebuild {
+    pub fn new(minimize: Minimize, retry_lost: bool) -> Rebuild {
+        Rebuild {
+            minimize,
+            retry_lost,
+            queue: Vec::new(),
+            scanned: Instant::now(),
+            scanned_with: Vec::new(),
+            attempts: BTreeMap::new(),
+        }
+    }
+
+    /// Whether a run would do anything.
+    pub fn has_work(&mut self, fs: &Fs) -> bool {
+        self.scan(fs);
+        !self.queue.is_empty() || !drained(fs).is_empty()
+    }
+
+    fn scan(&mut self, fs: &Fs) {
+        let (tree, sealing) = fs.snapshot();
+        let membership = &tree.settings.membership;
+        let mut rooms = fs.pool.rooms(membership);
+        let mut queue = Vec::new();
+        for segment in tree.segments.iter().filter(|segment| !sealing.contains(&segment.id)) {
+            let deliveries = mend::deliveries(segment, membership, &mut rooms);
+            let in_place = |&(shard, disk): &(usize, DiskId)| {
+                segment.disks[shard] == disk && !segment.absent.contains(shard)
+            };
+            let hopeless = !segment.lost.is_empty() && !self.retry_lost && deliveries.iter().all(in_place);
+            if deliveries.is_empty() || hopeless || self.attempts.get(&segment.id) >= Some(&MAX_ATTEMPTS) {
+                continue;
+            }
+            let (parity, unavailable) = (segment.code.shape.parity, segment.unavailable(&fs.pool));
+            if unavailable.len() <= parity {
+                let margin = parity.saturating_sub(unavailable.union(segment.damaged).len());
+                queue.push((margin, segment.id, (deliveries.len() * segment.shard_bytes()) as u64));
+            }
+        }
+        queue.sort_unstable_by(|a, b| b.cmp(a));
+        self.queue = queue.into_iter().map(|(_, id, bytes)| (id, bytes)).collect();
+        (self.scanned, self.scanned_with) = (Instant::now(), readable(fs));
+    }
+
+    /// Mends `batch`, and gives the segments that are still not as they should be.
+    fn mend(&self, fs: &Fs, batch: &[(SegmentId, u64)], tally: &mut Tally) -> Vec<Arc<Segment>> {
+        let _maintenance = fs.maintenance();
+        let settings = fs.settings();
+        let mut rooms = fs.pool.rooms(&settings.membership);
+        let segments = batch.iter().rev().filter_map(|entry| fs.sealed_segment(entry.0));
+        let work: Vec<(Deliveries, Arc<Segment>)> = segments
+            .map(|segment| (mend::deliveries(&segment, &settings.membership, &mut rooms), segment))
+            .collect();
+        let helpers = if fs.pool.env.threaded { work.len().min(SIDE_BY_SIDE).saturating_sub(1) } else { 0 };
+        let (work, results) = (Mutex::new(work.into_iter()), Mutex::new((tally, Vec::new())));
+        let worker = || {
+            while let Some((deliveries, segment)) = { work.lock().next() } {
+                let mut own = Tally::default();
+                let whole = mend::deliver(fs, &segment, &deliveries, self.minimize, &mut own);
+                let mut results = results.lock();
+                results.0.add_traffic(&own);
+                results.1.extend((whole.len() < deliveries.len()).then_some(segment));
+            }
+        };
+        std::thread::scope(|scope| {
+            (0..helpers).for_each(|_| _ = scope.spawn(worker));
+            worker();
+        });
+        results.into_inner().1
+    }
+}
+
+/// The disks that are leaving and that no segment names any more.
+fn drained(fs: &Fs) -> Vec<DiskId> {
+    let tree = fs.tree().clone();
+    let leaving =
+        tree.settings.membership.members.iter().filter(|member| matches!(member.role, Role::Leaving { .. }));
+    leaving
+        .map(|member| member.id)
+        .filter(|disk| !tree.segments.iter().any(|segment| segment.disks.contains(disk)))
+        .collect()
+}
+
+impl Job for Rebuild {
+    fn kind(&self) -> JobKind {
+        JobKind::Rebuild
+    }
+
+    fn step(&mut self, fs: &Fs, pace: Pace, tally: &mut Tally) -> Result<Step, JobError> {
+        // Also waits for segments that were placed before the members changed.
+        fs.commit(Scope::Metadata)?;
+        let listed = take_inventory(fs);
+        let stale = listed
+            || self.scanned_with != readable(fs)
+            || (self.scanned.elapsed() > RESCAN_EVERY && fs.alarms.take_repair());
+        if self.queue.is_empty() || stale {
+            self.scan(fs);
+            tally.total = tally.done + self.queue.iter().map(|entry| entry.1).sum::<u64>();
+        }
+        if self.queue.is_empty() {
+            let _maintenance = fs.maintenance();
+            let drained = drained(fs);
+            if !drained.is_empty() {
+                fs.change_members(false, |membership| {
+                    membership.members.retain(|member| !drained.contains(&member.id))
+                })?;
+                drained.iter().for_each(|&disk| fs.pool.forget(disk));
+            }
+            fs.catch_up()?;
+            return Ok(Step::Finished);
+        }
+        if !fs.is_writable() {
+            return Err(crate::fs::FsError::ReadOnly.into());
+        }
+        let batch =
+            self.queue.split_off(self.queue.len().saturating_sub(if pace == Pace::Full { BATCH } else { 1 }));
+        let unfinished = self.mend(fs, &batch, tally);
+        fs.commit(Scope::Metadata)?;
+        // A shard that turns bad again as soon as it is written would otherwise go round for ever.
+        batch.iter().for_each(|entry| *self.attempts.entry(entry.0).or_default() += 1);
+        for segment in unfinished {
+            if !mend::abandon_if_harmless(fs, &segment)? && !segment.lost.is_empty() {
+                self.attempts.insert(segment.id, MAX_ATTEMPTS);
+            }
+        }
+        tally.done += batch.iter().map(|entry| entry.1).sum::<u64>();
+        Ok(Step::More)
+    }
+}

@@ -1,0 +1,96 @@
+//! The jobs that rewrite segments: compaction, and conversion to another code.
+
+use super::{Job, JobError, JobKind, Pace, Step, Tally};
+use crate::base::text;
+use crate::fs::{Fs, Rewriter, Scope, Thoroughness};
+
+/// Rewrites one segment's worth, and tells whether there was any.
+fn advance(rewriter: &mut Rewriter, fs: &Fs, tally: &mut Tally) -> Result<bool, JobError> {
+    let Some(bytes) = rewriter.step(fs)? else { return Ok(false) };
+    tally.done = tally.total.min(tally.done + bytes);
+    tally.bytes_read += bytes;
+    Ok(true)
+}
+
+pub struct Compact {
+    thoroughness: Thoroughness,
+    rewriter: Option<Rewriter>,
+}
+
+impl Compact {
+    /// Everything that can be compacted, the journal too.
+    pub fn fully() -> Compact {
+        Compact { thoroughness: Thoroughness::Full, rewriter: None }
+    }
+
+    /// What is worth doing unasked, if anything is.
+    pub fn if_due(fs: &Fs) -> Option<Compact> {
+        let capacity = fs.capacity();
+        // When most of the free space is dead bytes, writers are about to wait for it.
+        let pressed = capacity.reclaimable * 2 > capacity.available;
+        let thoroughness = if pressed { Thoroughness::ForSpace } else { Thoroughness::Background };
+        let rewriter = Some(Rewriter::compacting(fs, thoroughness)).filter(|rewriter| !rewriter.is_done())?;
+        Some(Compact { thoroughness, rewriter: Some(rewriter) })
+    }
+}
+
+impl Job for Compact {
+    fn kind(&self) -> JobKind {
+        JobKind::Compact
+    }
+
+    fn step(&mut self, fs: &Fs, _: Pace, tally: &mut Tally) -> Result<Step, JobError> {
+        let rewriter = match &mut self.rewriter {
+            Some(rewriter) => rewriter,
+            unplanned => {
+                fs.seal_everything()?;
+                unplanned.insert(Rewriter::compacting(fs, self.thoroughness))
+            }
+        };
+        tally.total = rewriter.total;
+        if advance(rewriter, fs, tally)? {
+            return Ok(Step::More);
+        }
+        if self.thoroughness == Thoroughness::Full {
+            fs.checkpoint()?;
+        }
+        Ok(Step::Finished)
+    }
+}
+
+#[derive(Default)]
+pub struct Convert {
+    rewriter: Option<Rewriter>,
+}
+
+impl Job for Convert {
+    fn kind(&self) -> JobKind {
+        JobKind::Convert
+    }
+
+    fn step(&mut self, fs: &Fs, _: Pace, tally: &mut Tally) -> Result<Step, JobError> {
+        if let Some(rewriter) = &mut self.rewriter
+            && advance(rewriter, fs, tally)?
+        {
+            return Ok(Step::More);
+        }
+        fs.commit(Scope::Metadata)?;
+        let next = Rewriter::converting(fs);
+        if next.is_done() || self.rewriter.as_ref().is_some_and(|last| last.total == next.total) {
+            self.cancel(fs);
+            fs.commit(Scope::Metadata)?;
+            let left = format!(
+                "{} could not be read and stay in the old code; `regenctl scrub` lists the files",
+                text::size(next.total)
+            );
+            return if next.is_done() { Ok(Step::Finished) } else { Err(JobError::Refused(left)) };
+        }
+        tally.total = tally.done + next.total;
+        self.rewriter = Some(next);
+        Ok(Step::More)
+    }
+
+    fn cancel(&mut self, fs: &Fs) {
+        fs.update_settings(|settings| settings.agenda.convert = false);
+    }
+}

@@ -1,0 +1,5 @@
+//! `regenfs`: mounts a pool.
+
+fn main() -> std::process::ExitCode {
+    regenfs::internal::daemon::main()
+}

@@ -1,0 +1,252 @@
+//! The command line.
+
+use std::path::{Path, PathBuf};
+
+use anyhow::{Context, Result};
+use clap::error::ErrorKind;
+use clap::{Args, CommandFactory, Parser, Subcommand, ValueEnum};
+use regenfs::internal::{JobOptions, Kind, Location, Minimize, Request, daemon, text};
+
+const EXIT_HELP: &str = "\
+POOL is a mount point, or one or more of the pool's disks. It need not be mounted.
+
+Exit status: 0 done; 1 failed; 2 wrong usage; 3 redundancy is reduced, and all data is readable; 4 some data is not readable.";
+
+/// Create, inspect and repair regenfs pools
+#[derive(Parser)]
+#[command(name = "regenctl", version, after_help = EXIT_HELP)]
+pub struct Cli {
+    /// Print one JSON object instead of text
+    #[arg(long, global = true)]
+    pub json: bool,
+    #[command(subcommand)]
+    pub command: Command,
+}
+
+#[derive(Subcommand)]
+pub enum Command {
+    /// Make a pool in a temporary folder, destroy a disk and rebuild it
+    Demo {
+        /// Leave the pool mounted, to play with
+        #[arg(long)]
+        keep: bool,
+    },
+    /// Compare the codes that fit a number of disks
+    Plan {
+        #[arg(long, value_name = "N", help = "How many disks a segment is spread over")]
+        disks: usize,
+        /// How many of them may be lost [default: 2, or 1 for up to three disks]
+        #[arg(long, value_name = "R")]
+        parity: Option<usize>,
+    },
+    /// Make a new pool of empty directories, one on each disk
+    Create {
+        #[command(flatten)]
+        shape: Shape,
+        /// The directories. Those that do not exist are made
+        #[arg(value_name = "DISK", required = true)]
+        disks: Vec<PathBuf>,
+    },
+    /// Show how the pool is, and what to do next
+    Status {
+        #[command(flatten)]
+        pool: Pool,
+        /// Print metrics in Prometheus's text format
+        #[arg(long, conflicts_with = "json")]
+        prometheus: bool,
+    },
+    #[command(flatten)]
+    Pool(PoolCommand),
+    /// Unmount, and wait until everything is on the disks
+    Unmount {
+        /// Where the pool is mounted
+        mountpoint: PathBuf,
+    },
+}
+
+#[derive(Subcommand)]
+pub enum PoolCommand {
+    /// Read and verify everything, and repair what is damaged
+    Scrub {
+        #[command(flatten)]
+        job: Job,
+        /// Only report
+        #[arg(long)]
+        check: bool,
+    },
+    /// Rebuild lost disks: without flags, each whose path now holds an empty directory
+    Rebuild {
+        #[command(flatten)]
+        job: Job,
+        /// The disk to replace. It may be left out if it is the only one missing
+        #[arg(long = "disk", value_name = "OLD")]
+        disks: Vec<PathBuf>,
+        /// The empty directory, or spare, that takes its place. Repeat both flags for several disks
+        #[arg(long, value_name = "NEW")]
+        onto: Vec<PathBuf>,
+        /// What to keep low: the bytes read, or those left after each helper has combined its planes
+        #[arg(long, value_enum, default_value = "read", ignore_case = true)]
+        minimize: Goal,
+    },
+    /// Pause all jobs
+    Pause(Pool),
+    /// Let paused jobs go on, and cancelled repairs start again
+    Resume(Pool),
+    /// End all jobs. What they have done stays done
+    Cancel(Pool),
+    /// Give back the space of deleted and overwritten data
+    Compact(Job),
+    /// Add a disk, and move shards onto it
+    Add {
+        #[command(flatten)]
+        job: Job,
+        /// An empty directory. Repeat the flag for several
+        #[arg(long = "disk", value_name = "NEW", required = true)]
+        disks: Vec<PathBuf>,
+        /// Keep it empty, to take over when a disk is lost
+        #[arg(long)]
+        spare: bool,
+    },
+    /// Move a disk's shards to the others, rebuilding them if it is lost, and drop it
+    Remove {
+        #[command(flatten)]
+        job: Job,
+        /// The disk's path, as `status` shows it. Repeat the flag for several
+        #[arg(long = "disk", value_name = "OLD", required = true)]
+        disks: Vec<PathBuf>,
+    },
+    /// Rewrite the pool in another code or shape
+    Convert {
+        #[command(flatten)]
+        job: Job,
+        #[command(flatten)]
+        shape: Shape,
+    },
+    /// Copy all files out, without mounting and without writing to the disks
+    Extract {
+        #[command(flatten)]
+        job: Job,
+        /// A new or empty directory
+        #[arg(long, value_name = "DIR")]
+        to: PathBuf,
+    },
+}
+
+#[derive(Args)]
+pub struct Pool {
+    /// The mount point, or one or more of the pool's disks
+    #[arg(value_name = "POOL", required = true)]
+    paths: Vec<PathBuf>,
+}
+
+#[derive(Args)]
+pub struct Job {
+    #[command(flatten)]
+    pool: Pool,
+    /// Read at most this much a second, such as 50M
+    #[arg(long, value_name = "SIZE", value_parser = text::parse_size)]
+    rate: Option<u64>,
+    /// Return at once, and leave the job to the daemon of the mounted pool
+    #[arg(long)]
+    no_wait: bool,
+}
+
+#[derive(Args, Default)]
+pub struct Shape {
+    /// How many disks may be lost [default: 2, or 1 for up to three disks; a converted pool keeps its own]
+    #[arg(long, value_name = "R")]
+    pub parity: Option<usize>,
+    /// Data shards in a segment [default: all other disks]
+    #[arg(long, value_name = "K")]
+    pub data: Option<usize>,
+    /// The code; `regenctl plan` compares them
+    #[arg(long, value_name = "NAME", default_value = "auto", value_parser = parse_code)]
+    pub code: CodeChoice,
+    /// For miser: how many disks a repair reads from [default: all others]
+    #[arg(long, value_name = "D")]
+    pub helpers: Option<usize>,
+}
+
+/// `None` is `auto`.
+#[derive(Clone, Copy, Default)]
+pub struct CodeChoice(pub Option<Kind>);
+
+fn parse_code(name: &str) -> Result<CodeChoice, String> {
+    if name.trim().eq_ignore_ascii_case("auto") {
+        return Ok(CodeChoice(None));
+    }
+    name.parse::<Kind>().map(Some).map(CodeChoice).map_err(|error| error.to_string())
+}
+
+#[derive(Clone, Copy, ValueEnum)]
+pub enum Goal {
+    Read,
+    Transfer,
+}
+
+pub fn default_parity(disks: usize) -> usize {
+    if disks <= 3 { 1 } else { 2 }
+}
+
+pub fn location(path: &Path) -> Result<Location> {
+    Location::resolve(path).with_context(|| format!("cannot use the path {:?}", text::path(path)))
+}
+
+pub fn locations(paths: &[PathBuf]) -> Result<Vec<Location>> {
+    paths.iter().flat_map(|list| daemon::split_disk_list(list)).map(location).collect()
+}
+
+impl Pool {
+    pub fn locations(&self) -> Result<Vec<Location>> {
+        locations(&self.paths)
+    }
+}
+
+impl Job {
+    fn with(self, request: impl FnOnce(JobOptions) -> Request) -> (Pool, Request) {
+        (self.pool, request(JobOptions { rate: self.rate, no_wait: self.no_wait }))
+    }
+}
+
+impl PoolCommand {
+    pub fn into_request(self) -> Result<(Vec<Location>, Request)> {
+        let each = |paths: &[PathBuf]| paths.iter().map(|path| location(path)).collect::<Result<Vec<_>>>();
+        let (pool, request) = match self {
+            PoolCommand::Scrub { job, check } => job.with(|job| Request::Scrub { check, job }),
+            PoolCommand::Rebuild { job, disks, onto, minimize } => {
+                if !disks.is_empty() && !onto.is_empty() && disks.len() != onto.len() {
+                    Cli::command()
+                        .error(
+                            ErrorKind::WrongNumberOfValues,
+                            "--disk and --onto go in pairs; give each --disk its --onto",
+                        )
+                        .exit();
+                }
+                let minimize =
+                    if matches!(minimize, Goal::Read) { Minimize::Read } else { Minimize::Transfer };
+                let (disks, onto) = (each(&disks)?, each(&onto)?);
+                job.with(|job| Request::Rebuild { disks, onto, minimize, job })
+            }
+            PoolCommand::Pause(pool) => (pool, Request::Pause),
+            PoolCommand::Resume(pool) => (pool, Request::Resume),
+            PoolCommand::Cancel(pool) => (pool, Request::Cancel),
+            PoolCommand::Compact(job) => job.with(|job| Request::Compact { job }),
+            PoolCommand::Add { job, disks, spare } => {
+                let disks = each(&disks)?;
+                job.with(|job| Request::Add { disks, spare, job })
+            }
+            PoolCommand::Remove { job, disks } => {
+                let disks = each(&disks)?;
+                job.with(|job| Request::Remove { disks, job })
+            }
+            PoolCommand::Convert { job, shape: Shape { parity, data, code, helpers } } => {
+                job.with(|job| Request::Convert { data, parity, code: code.0, helpers, job })
+            }
+            PoolCommand::Extract { job, to } => {
+                let to = location(&to)?;
+                job.with(|job| Request::Extract { to, job })
+            }
+        };
+        Ok((pool.locations()?, request))
+    }
+}

@@ -1,0 +1,163 @@
+//! What the commands that run or steer jobs print.
+
+use anyhow::{Result, bail};
+use regenfs::internal::text::{count, size};
+use regenfs::internal::{Done, JobReport, JobView, Request, Status};
+use serde_json::{Value, json};
+
+use crate::output::{Exit, Output, UNEXPECTED};
+use crate::status::{headline, next_step};
+
+pub fn describe(request: &Request, done: Done) -> Result<Output> {
+    match done {
+        Done::Jobs(jobs) => Ok(steered(request, &jobs)),
+        Done::Job(report) => Ok(reported(request, &report)),
+        _ => bail!(UNEXPECTED),
+    }
+}
+
+fn steered(request: &Request, jobs: &[JobView]) -> Output {
+    let verb = match request {
+        Request::Pause => "Paused",
+        Request::Resume => "Resumed",
+        _ => "Cancelled",
+    };
+    let kinds: Vec<String> = jobs.iter().map(|job| job.kind.to_string()).collect();
+    let text = if jobs.is_empty() {
+        "No job is running.\n".to_owned()
+    } else {
+        format!("{verb}: {}.\n", kinds.join(", "))
+    };
+    Output { text, json: json!({ "jobs": kinds }), exit: Exit::Done }
+}
+
+fn shard_bytes(status: &Status) -> u64 {
+    status.disks.iter().map(|disk| disk.shard_bytes).sum()
+}
+
+/// What a rebuild read, beside what Reed-Solomon would have.
+pub fn traffic(report: &JobReport) -> (String, Value) {
+    let tally = &report.tally;
+    let ratio = |bytes: u64| bytes as f64 / tally.bytes_written as f64;
+    let mut text = match tally.bytes_written {
+        0 => "No shard was rebuilt.\n".to_owned(),
+        written => format!(
+            "Rebuilt {} by reading {} in {}: {:.2} bytes per byte rebuilt.\nReed-Solomon would have read {}: {:.2} per byte.\n",
+            size(written),
+            size(tally.bytes_read),
+            count(tally.read_requests as usize, "request"),
+            ratio(tally.bytes_read),
+            size(tally.reed_solomon_bytes),
+            ratio(tally.reed_solomon_bytes),
+        ),
+    };
+    if tally.bytes_transferred != tally.bytes_read {
+        text += &format!(
+            "Combined at the helpers, that is {} transferred: {:.2} per byte.\n",
+            size(tally.bytes_transferred),
+            ratio(tally.bytes_transferred)
+        );
+    }
+    let json = json!({
+        "bytes_read": tally.bytes_read,
+        "bytes_transferred": tally.bytes_transferred,
+        "bytes_written": tally.bytes_written,
+        "read_requests": tally.read_requests,
+        "reed_solomon_bytes": tally.reed_solomon_bytes,
+    });
+    (text, json)
+}
+
+fn reported(request: &Request, report: &JobReport) -> Output {
+    let JobReport { tally, before, status, .. } = report;
+    let (mut lost, mut exit) = (&report.lost_files, Exit::Done);
+    let (mut text, mut json) = match request {
+        Request::Scrub { .. } => {
+            let unrepaired =
+                if tally.errors_found > tally.errors_repaired { Exit::Reduced } else { Exit::Done };
+            exit = Some(Exit::from(status.state)).filter(|exit| *exit != Exit::Done).unwrap_or(unrepaired);
+            let text = format!(
+                "Checked {}: {} found, {} repaired.\n",
+                size(tally.bytes_checked),
+                count(tally.errors_found as usize, "error"),
+                tally.errors_repaired
+            );
+            (
+                text,
+                json!({ "bytes_checked": tally.bytes_checked, "errors_found": tally.errors_found, "errors_repaired": tally.errors_repaired }),
+            )
+        }
+        Request::Rebuild { .. } => {
+            exit = status.state.into();
+            traffic(report)
+        }
+        Request::Compact { .. } => {
+            let freed = shard_bytes(before).saturating_sub(shard_bytes(status));
+            (
+                format!("Rewrote {}, and freed {} on the disks.\n", size(tally.bytes_read), size(freed)),
+                json!({ "bytes_rewritten": tally.bytes_read, "bytes_freed": freed }),
+            )
+        }
+        Request::Convert { .. } => {
+            let text = format!(
+                "Rewrote {} as {} {}+{}.\n",
+                size(tally.bytes_read),
+                status.code,
+                status.data,
+                status.parity
+            );
+            (
+                text,
+                json!({ "bytes_rewritten": tally.bytes_read, "code": status.code, "data": status.data, "parity": status.parity }),
+            )
+        }
+        Request::Extract { to, .. } => {
+            lost = &tally.partial_files;
+            exit = if lost.is_empty() && !status.rolled_back { Exit::Done } else { Exit::Unreadable };
+            let mut text = format!("Extracted {} to {to}.\n", size(tally.bytes_read));
+            text += if lost.is_empty() {
+                ""
+            } else {
+                "Damaged files end in .partial, and have zeros where bytes are lost.\n"
+            };
+            text += if status.rolled_back {
+                "The newest metadata is damaged, so these are the files of an earlier time.\n"
+            } else {
+                ""
+            };
+            (text, json!({ "bytes_extracted": tally.bytes_read, "rolled_back": status.rolled_back }))
+        }
+        Request::Remove { .. } if report.finished && status.disks.iter().any(|disk| disk.leaving) => {
+            exit = Exit::Failed;
+            (
+                format!(
+                    "Moved {} of shards, but some could not move, so the disk is still needed.\n",
+                    size(tally.bytes_written)
+                ),
+                traffic(report).1,
+            )
+        }
+        Request::Add { spare: true, .. } => ("Added as a spare.\n".to_owned(), traffic(report).1),
+        _ => (
+            format!(
+                "Moved {} of shards. The pool has {} free.\n",
+                size(tally.bytes_written),
+                size(status.available_bytes)
+            ),
+            traffic(report).1,
+        ),
+    };
+    if !report.finished {
+        (text, exit) = ("Started. `regenctl status` shows how far it is.\n".to_owned(), Exit::Done);
+    } else {
+        if !lost.is_empty() {
+            text += &format!("These files cannot be read whole:\n  {}\n", lost.join("\n  "));
+        }
+        text += &format!("{}\n{}", headline(status), next_step(status));
+    }
+    json["lost_files"] = json!(lost);
+    json["finished"] = json!(report.finished);
+    json["state"] = json!(status.state);
+    json["can_lose"] = json!(status.can_lose);
+    Output { text, json, exit }
+}

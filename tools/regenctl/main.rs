@@ -1,0 +1,54 @@
+//! `regenctl`: creates, inspects and repairs pools.
+
+mod cli;
+mod create;
+mod demo;
+mod jobs;
+mod metrics;
+mod output;
+mod plan;
+mod progress;
+mod status;
+
+use std::process::ExitCode;
+
+use anyhow::Result;
+use clap::Parser;
+use regenfs::internal::{Done, Request, daemon, unmount};
+use serde_json::json;
+
+use cli::{Cli, Command};
+use output::{Exit, Output};
+
+fn main() -> ExitCode {
+    let cli = Cli::parse();
+    daemon::init_terminal_log("regenctl");
+    run(cli.command, !cli.json).unwrap_or_else(|error| Output::failure(&error)).print(cli.json)
+}
+
+/// Runs a command. One that takes several steps may tell of them if `talkative`.
+fn run(command: Command, talkative: bool) -> Result<Output> {
+    let (pool, request) = match command {
+        Command::Demo { keep } => return demo::run(keep, talkative),
+        Command::Plan { disks, parity } => return plan::run(disks, parity),
+        Command::Create { shape, disks } => return create::run(&shape, &cli::locations(&disks)?),
+        Command::Unmount { mountpoint } => {
+            let point = cli::location(&mountpoint)?;
+            unmount(&point)?;
+            return Ok(Output {
+                text: String::new(),
+                json: json!({ "unmounted": point.to_string() }),
+                exit: Exit::Done,
+            });
+        }
+        Command::Status { pool, prometheus } => {
+            let Done::Status(status) = progress::ask(&pool.locations()?, &Request::Status)? else {
+                anyhow::bail!(output::UNEXPECTED)
+            };
+            let text = if prometheus { metrics::render(&status) } else { status::render(&status) };
+            return Ok(Output { text, json: serde_json::to_value(&status)?, exit: status.state.into() });
+        }
+        Command::Pool(command) => command.into_request()?,
+    };
+    jobs::describe(&request, progress::ask(&pool, &request)?)
+}

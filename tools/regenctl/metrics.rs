@@ -1,0 +1,108 @@
+//! `regenctl status --prometheus`.
+
+use std::fmt::Write;
+
+use regenfs::internal::{DiskState, DiskStatus, JobState, JobView, PoolState, Status};
+
+/// Label names and values, and the sample's value.
+type Sample = (Vec<(&'static str, String)>, u64);
+
+struct Page<'a> {
+    pool: &'a str,
+    text: String,
+}
+
+impl Page<'_> {
+    fn metric(&mut self, name: &str, help: &str, samples: impl IntoIterator<Item = Sample>) {
+        let kind = if name.ends_with("_total") { "counter" } else { "gauge" };
+        _ = writeln!(self.text, "# HELP regenfs_{name} {help}\n# TYPE regenfs_{name} {kind}");
+        for (labels, value) in samples {
+            // Paths are plain text already, so they hold no line breaks.
+            let label = |(name, value): &(&str, String)| {
+                format!(",{name}=\"{}\"", value.replace('\\', "\\\\").replace('"', "\\\""))
+            };
+            _ = writeln!(
+                self.text,
+                "regenfs_{name}{{pool=\"{}\"{}}} {value}",
+                self.pool,
+                labels.iter().map(label).collect::<String>()
+            );
+        }
+    }
+
+    fn value(&mut self, name: &str, help: &str, value: impl IntoIterator<Item = u64>) {
+        self.metric(name, help, value.into_iter().map(|value| (Vec::new(), value)));
+    }
+}
+
+pub fn render(status: &Status) -> String {
+    let mut page = Page { pool: &status.pool, text: String::new() };
+    let code = format!("{} {}+{}", status.code, status.data, status.parity);
+    page.metric(
+        "info",
+        "The pool's code and mount point.",
+        [(vec![("code", code), ("mountpoint", status.mountpoint.clone().unwrap_or_default())], 1)],
+    );
+    let states =
+        PoolState::ALL.map(|state| (vec![("state", state.to_string())], u64::from(state == status.state)));
+    page.metric("state", "1 for the state that the pool is in.", states);
+    page.value("can_lose", "Disks that can be lost without losing data.", [status.can_lose as u64]);
+    page.value("read_only", "1 if too few disks can be written.", [status.read_only.is_some().into()]);
+    page.value("used_bytes", "File data stored.", [status.used_bytes]);
+    page.value("available_bytes", "File data that still fits.", [status.available_bytes]);
+    page.value("reclaimable_bytes", "Dead data that compaction can give back.", [status.reclaimable_bytes]);
+    page.value("degraded_segments", "Segments that lack a good shard.", [status.degraded_segments]);
+    page.value("unreadable_files", "Files that cannot be read whole.", [status.unreadable_files as u64]);
+    let scrub = status.last_scrub.as_ref();
+    page.value(
+        "last_scrub_timestamp_seconds",
+        "When the last scrub finished.",
+        scrub.map(|scrub| scrub.finished_unix.max(0) as u64),
+    );
+    page.value(
+        "last_scrub_errors",
+        "Errors that the last scrub found.",
+        scrub.map(|scrub| scrub.errors_found),
+    );
+
+    let path = |disk: &DiskStatus| ("disk", disk.path.clone());
+    let states = |disk: &DiskStatus| {
+        DiskState::ALL
+            .map(|state| (vec![path(disk), ("state", state.to_string())], u64::from(state == disk.state)))
+    };
+    page.metric("disk_state", "1 for the state that the disk is in.", status.disks.iter().flat_map(states));
+    let errors = |disk: &DiskStatus| {
+        let counts =
+            [("read", disk.read_errors), ("write", disk.write_errors), ("checksum", disk.checksum_errors)];
+        counts.map(|(kind, count)| (vec![path(disk), ("kind", kind.to_owned())], count))
+    };
+    page.metric(
+        "disk_errors_total",
+        "Errors since the disk joined the pool.",
+        status.disks.iter().flat_map(errors),
+    );
+    page.metric(
+        "disk_shard_bytes",
+        "Shards that belong on the disk.",
+        status.disks.iter().map(|disk| (vec![path(disk)], disk.shard_bytes)),
+    );
+    page.metric(
+        "disk_free_bytes",
+        "Free space of the disk's filesystem.",
+        status.disks.iter().filter_map(|disk| Some((vec![path(disk)], disk.free_bytes?))),
+    );
+
+    let mut jobs: Vec<&JobView> = status.jobs.iter().collect();
+    jobs.dedup_by_key(|job| job.kind);
+    let per_job = |value: fn(&JobView) -> u64| {
+        jobs.iter().map(move |job| (vec![("kind", job.kind.to_string())], value(job)))
+    };
+    page.metric("job_done_bytes", "How far the job is.", per_job(|job| job.bytes_done));
+    page.metric("job_size_bytes", "How far the job has to go in all.", per_job(|job| job.bytes_total));
+    page.metric(
+        "job_paused",
+        "1 if the job is paused.",
+        per_job(|job| (job.state == JobState::Paused).into()),
+    );
+    page.text
+}

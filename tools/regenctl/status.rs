@@ -1,0 +1,76 @@
+//! `regenctl status` as text.
+
+use regenfs::internal::{DiskStatus, JobView, PoolState, Status, text};
+
+use crate::output::table;
+
+/// One sentence on the pool's health.
+pub fn headline(status: &Status) -> String {
+    match (status.state, status.can_lose) {
+        (PoolState::Failed, _) if status.unreadable_files == 0 => {
+            "The pool has failed: too few disks are here.".to_owned()
+        }
+        (PoolState::Failed, _) => format!(
+            "The pool has failed: {} cannot be read whole.",
+            text::count(status.unreadable_files, "file")
+        ),
+        (state, 0) => format!("The pool is {state}. All data is readable, but no further disk can be lost."),
+        (PoolState::Healthy, disks) => {
+            format!("The pool is healthy, and can lose any {}.", text::count(disks, "disk"))
+        }
+        (state, disks) => format!("The pool is {state}, and can lose {} more.", text::count(disks, "disk")),
+    }
+}
+
+pub fn next_step(status: &Status) -> String {
+    status.next.as_ref().map_or(String::new(), |next| format!("Next: {next}\n"))
+}
+
+fn job_line(job: &JobView) -> String {
+    let percent = 100.0 * job.bytes_done as f64 / job.bytes_total.max(1) as f64;
+    let limit = job.rate_limit.map_or(String::new(), |rate| format!(", at most {}/s", text::size(rate)));
+    format!("{} {}: {percent:.0}% of {}{limit}", job.kind, job.state, text::size(job.bytes_total))
+}
+
+fn disk_row(disk: &DiskStatus) -> Vec<String> {
+    vec![
+        disk.path.clone(),
+        disk.state.to_string(),
+        text::size(disk.shard_bytes),
+        disk.free_bytes.map_or("-".to_owned(), text::size),
+        format!("{}/{}/{}", disk.read_errors, disk.write_errors, disk.checksum_errors),
+        disk.detail.clone().unwrap_or_default(),
+    ]
+}
+
+pub fn render(status: &Status) -> String {
+    let code = format!("{} {}+{}", status.code, status.data, status.parity);
+    let older = status.bytes_by_code.iter().filter(|entry| *entry.0 != code);
+    let older: String =
+        older.map(|(name, bytes)| format!("; {} still in {name}", text::size(*bytes))).collect();
+    let scrub = status.last_scrub.as_ref().map_or("never".to_owned(), |scrub| {
+        format!(
+            "{}, {} found, {} repaired",
+            scrub.finished,
+            text::count(scrub.errors_found as usize, "error"),
+            scrub.errors_repaired
+        )
+    });
+    let mut facts = vec![
+        ("Mounted", status.mountpoint.clone().unwrap_or("no".to_owned())),
+        ("Code", format!("{code}{older}")),
+        (
+            "Space",
+            format!("{} used, {} free", text::size(status.used_bytes), text::size(status.available_bytes)),
+        ),
+        ("Last scrub", scrub),
+    ];
+    facts.extend(status.read_only.clone().map(|why| ("Read-only", why)));
+    facts.extend(status.jobs.iter().map(|job| ("Job", job_line(job))));
+    let facts: Vec<Vec<String>> =
+        facts.into_iter().map(|(name, value)| vec![name.to_owned(), value]).collect();
+    let mut disks =
+        vec![["DISK", "STATE", "SHARDS", "FREE", "READ/WRITE/CHECKSUM ERRORS"].map(String::from).to_vec()];
+    disks.extend(status.disks.iter().map(disk_row));
+    format!("{}\n{}\n{}\n{}", headline(status), next_step(status), table(&facts), table(&disks))
+}
