@@ -29,9 +29,13 @@ mod fuse;
 
 mod daemon;
 
+#[cfg(test)]
+mod simulator;
+
 /// What this package's own programs need. It may change in any release.
 #[doc(hidden)]
 pub mod internal {
+    pub use crate::base::buffer::Buffer;
     pub use crate::base::text;
     pub use crate::code::{Code, Costs, Kind, MAX_SHARDS, ShardSet, choose, survey};
     pub use crate::control::{
@@ -40,10 +44,10 @@ pub mod internal {
     pub use crate::disk::Location;
     pub use crate::fs::format;
     pub use crate::fuse::check_access;
-    pub use crate::gf::Kernel;
+    pub use crate::gf::{Kernel, Program};
     pub use crate::jobs::{JobState, JobView};
     pub use crate::pool::{Env, MAX_MEMBERS};
-    pub use crate::segment::Minimize;
+    pub use crate::segment::{Minimize, full_len};
 
     pub mod daemon {
         pub use crate::daemon::{Arguments, init_terminal_log, main, split_disk_list};

@@ -53,13 +53,16 @@ impl Connection {
     }
 
     pub fn to_mount(mount: &Mount) -> Result<Option<Connection>> {
-        Connection::find(socket::candidates(None, Some(&mount.device)), mount.owner, |_| true)
+        Connection::find(socket::candidates(None, Some(&mount.device)), mount.owner, |identity| {
+            !identity.closing
+        })
     }
 
     /// To the process that has these very disks open. A copy of a pool has the same id.
     pub fn to_disks(discovery: &Discovery) -> Result<Option<Connection>> {
         let owner = discovery
             .locations()
+            .filter(|disk| !disk.is_bucket())
             .find_map(|disk| disk.path().metadata().ok())
             .map_or(0, |metadata| metadata.uid());
         let serves = |identity: &Identity| {
@@ -164,13 +167,14 @@ pub fn unmount(point: &Location) -> Result<()> {
     })?;
     let daemon = Connection::to_mount(&mount)?;
     daemon.iter().try_for_each(|daemon| daemon.send(&Request::AwaitClose))?;
+    let stays = mount.is_also_bound_elsewhere();
     match detach(point, false) {
         Err(error) if error.kind() == ErrorKind::ResourceBusy => {
             bail!("{point} is in use; `fuser -vm` shows by what. Close that, and try again")
         }
         result => result.with_context(|| format!("cannot unmount {point}"))?,
     }
-    if mount.exists() {
+    if stays {
         log::warn!("the pool is still mounted at another place, so its daemon goes on");
         return Ok(());
     }

@@ -71,7 +71,9 @@ fn run(program: &Path, status: &Status, previous: Option<PoolState>) -> std::io:
     let mut input = std::fs::File::from(rustix::fs::memfd_create("status", rustix::fs::MemfdFlags::CLOEXEC)?);
     writeln!(input, "{}", serde_json::to_string(status)?)?;
     std::io::Seek::rewind(&mut input)?;
-    let mut child = Command::new(program)
+    let mut command = Command::new(program);
+    crate::disk::SECRET_VARIABLES.iter().for_each(|name| _ = command.env_remove(name));
+    let mut child = command
         .env("REGENFS_STATE", status.state.to_string())
         .env("REGENFS_PREVIOUS_STATE", previous.map_or(String::new(), |state| state.to_string()))
         .env("REGENFS_CAN_LOSE", status.can_lose.to_string())

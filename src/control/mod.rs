@@ -4,7 +4,7 @@
 mod client;
 mod events;
 mod mounts;
-mod protocol;
+pub mod protocol;
 mod service;
 mod socket;
 mod status;

@@ -65,8 +65,13 @@ impl Mount {
         Mount::all().into_iter().rfind(|mount| mount.point.contains(path))
     }
 
+    /// The device number alone would not do: the next mount of any kind takes it over.
     pub fn exists(&self) -> bool {
-        Mount::all().iter().any(|mount| mount.device == self.device)
+        Mount::all().contains(self)
+    }
+
+    pub fn is_also_bound_elsewhere(&self) -> bool {
+        Mount::all().iter().any(|mount| mount.device == self.device && mount.point != self.point)
     }
 }
 

@@ -131,7 +131,7 @@ impl Service {
             .iter()
             .map(|member| self.fs.pool.drive(member.id).location().unwrap_or(member.location.clone()))
             .collect();
-        let closing = self.fs.is_closing() || self.mount.as_ref().is_some_and(|mount| !mount.exists());
+        let closing = self.runner.is_stopping() || self.mount.as_ref().is_some_and(|mount| !mount.exists());
         Identity { mountpoint: self.mount.as_ref().map(|mount| mount.point.clone()), disks, closing }
     }
 
@@ -241,6 +241,9 @@ impl Service {
                 runner.request(Convert::default(), rate, true)
             }
             Request::Extract { to, .. } => {
+                if to.is_bucket() {
+                    return Err(refused("--to takes a directory, not a bucket"));
+                }
                 self.check_outside_mount(std::slice::from_ref(to))?;
                 if let Some(disk) = self.identity().disks.iter().find(|disk| disk.contains(to)) {
                     return Err(refused(format!(

@@ -73,7 +73,7 @@ pub fn split_disk_list(argument: &Path) -> Vec<&Path> {
 }
 
 fn resolve(path: &Path) -> Result<Location, String> {
-    Location::resolve(path).map_err(|error| format!("{}: {error}", text::path(path)))
+    Location::resolve(path).map_err(|error| format!("a path cannot be used: {error}"))
 }
 
 impl Arguments {

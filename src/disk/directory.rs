@@ -10,7 +10,7 @@ use bytes::Bytes;
 use parking_lot::Mutex;
 
 use super::volume::{Volume, VolumeFile};
-use super::{Access, Disk, Lock, Log, Space};
+use super::{Access, Claim, Disk, Log, Space};
 use crate::base::buffer::Buffer;
 
 /// Holds objects until they are whole.
@@ -117,7 +117,7 @@ impl<V: Volume> Disk for Directory<V> {
         self.volume.space()
     }
 
-    fn lock(&self) -> io::Result<Option<Lock>> {
+    fn lock(&self, _: bool) -> io::Result<Claim> {
         self.volume.lock()
     }
 }

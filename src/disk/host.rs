@@ -16,15 +16,24 @@ use rustix::fs::{self, Advice, AtFlags, Gid, Mode, OFlags, Uid};
 
 use super::directory::Directory;
 use super::volume::{Volume, VolumeFile};
-use super::{Access, Disk, FilesystemId, Location, Locator, Lock, Space};
+use super::{Access, Claim, Disk, FilesystemId, Location, Locator, Space};
 use crate::base::buffer::{ALIGNMENT, Buffer};
 use crate::base::wire;
 
-/// The directories of this machine.
+/// The directories of this machine, and the buckets that it can reach.
 pub struct Host;
 
 impl Locator for Host {
     fn open(&self, location: &Location) -> io::Result<Arc<dyn Disk>> {
+        if location.is_bucket() {
+            #[cfg(feature = "s3")]
+            return Ok(Arc::new(super::bucket::Bucket::open(location)?));
+            #[cfg(not(feature = "s3"))]
+            return Err(io::Error::new(
+                super::MISCONFIGURED,
+                "this regenfs was built without the feature s3",
+            ));
+        }
         let root = File::from(fs::open(location.path(), OFlags::DIRECTORY | OFlags::CLOEXEC, Mode::empty())?);
         let metadata = root.metadata()?;
         let foreign = rustix::process::geteuid().is_root() && metadata.uid() != 0;
@@ -33,11 +42,17 @@ impl Locator for Host {
     }
 
     fn check_writable(&self, location: &Location) -> io::Result<()> {
+        if location.is_bucket() {
+            return self.open(location)?.list("").map(drop);
+        }
         let nearest = location.path().ancestors().find(|folder| folder.exists()).unwrap_or(location.path());
         Ok(fs::access(nearest, fs::Access::WRITE_OK | fs::Access::EXEC_OK)?)
     }
 
     fn prepare(&self, location: &Location) -> io::Result<()> {
+        if location.is_bucket() {
+            return Ok(());
+        }
         let path = location.path();
         let new: Vec<_> = path.ancestors().take_while(|folder| !folder.exists()).collect();
         DirBuilder::new().recursive(true).mode(0o755).create(path)?;
@@ -158,14 +173,16 @@ impl Volume for HostVolume {
         // may hand to another disk, so the size counts too.
         let id = stats.f_fsid ^ u64::from(wire::checksum(&total.to_le_bytes()));
         let free = stats.f_bavail.saturating_mul(stats.f_frsize);
-        Ok(Space { total, free, device: held.dev(), filesystem: FilesystemId(id) })
+        Ok(Space { total, free, device: held.dev(), filesystem: FilesystemId(id), remote: false })
     }
 
-    fn lock(&self) -> io::Result<Option<Lock>> {
+    fn lock(&self) -> io::Result<Claim> {
         let holder = self.open("", OFlags::DIRECTORY)?;
         match holder.try_lock() {
-            Ok(()) => Ok(Some(Box::new(holder))),
-            Err(TryLockError::WouldBlock) => Ok(None),
+            Ok(()) => Ok(Claim::Taken(Box::new(holder))),
+            Err(TryLockError::WouldBlock) => {
+                Ok(Claim::Busy("another regenfs or regenctl process".to_owned()))
+            }
             Err(TryLockError::Error(error)) => Err(error),
         }
     }

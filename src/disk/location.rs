@@ -9,6 +9,8 @@ use serde::{Deserialize, Serialize};
 
 use crate::base::text;
 
+const BUCKET: &str = "s3://";
+
 #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 pub struct Location(Vec<u8>);
 
@@ -16,9 +18,29 @@ impl Location {
     /// Makes `typed` absolute and follows its symlinks. It need not exist, and
     /// no filesystem is asked for attributes, so a hung or dead mount resolves too.
     pub fn resolve(typed: &Path) -> io::Result<Location> {
+        if let Some(url) = typed
+            .to_str()
+            .filter(|text| text.get(..BUCKET.len()).is_some_and(|start| start.eq_ignore_ascii_case(BUCKET)))
+        {
+            let parts: Vec<&str> = url[BUCKET.len()..].split('/').filter(|part| !part.is_empty()).collect();
+            let harmless = |part: &&str| {
+                !matches!(*part, "." | "..")
+                    && part.chars().all(|c| c.is_ascii_alphanumeric() || "-_.".contains(c))
+            };
+            if parts.is_empty() || !parts.iter().all(harmless) {
+                // The text is not repeated: it may be a URL with keys in it.
+                let advice = "write a bucket as s3://BUCKET/PREFIX, in letters, digits and -_. only; keys go in the environment or the credentials file";
+                return Err(io::Error::new(io::ErrorKind::InvalidInput, advice));
+            }
+            return Ok(Location(format!("{BUCKET}{}", parts.join("/")).into_bytes()));
+        }
         let mut resolved = PathBuf::new();
         follow(&mut resolved, &std::path::absolute(typed)?, &mut 40)?;
         Ok(Location::from(resolved.as_path()))
+    }
+
+    pub fn is_bucket(&self) -> bool {
+        self.0.starts_with(BUCKET.as_bytes())
     }
 
     pub fn path(&self) -> &Path {

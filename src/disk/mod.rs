@@ -3,6 +3,8 @@
 //! Every write of this interface is durable when it returns. Names are
 //! relative paths chosen by the layers above.
 
+#[cfg(feature = "s3")]
+mod bucket;
 mod directory;
 mod host;
 mod location;
@@ -39,8 +41,8 @@ pub trait Disk: Send + Sync {
     /// The room on the disk. Fails if its location no longer leads to it.
     fn space(&self) -> io::Result<Space>;
 
-    /// Takes the disk for this process, or gives `None` if another has it.
-    fn lock(&self) -> io::Result<Option<Lock>>;
+    /// Takes the disk for this process. Unless it is `for_writing`, nothing is written for that.
+    fn lock(&self, for_writing: bool) -> io::Result<Claim>;
 }
 
 pub trait Log: Send {
@@ -50,6 +52,14 @@ pub trait Log: Send {
 
 /// Log records are padded to this, so that no sector holds parts of two.
 pub const LOG_ALIGNMENT: usize = 4096;
+
+pub enum Claim {
+    Taken(Lock),
+    /// Someone has it who may be about to let go, or be dead: ask again.
+    Busy(String),
+    /// Someone has it who is known to be at work.
+    Held(String),
+}
 
 /// Releases a disk when dropped.
 pub type Lock = Box<dyn Send + Sync>;
@@ -69,11 +79,21 @@ pub struct Space {
     /// Equal for disks that draw on the same free space.
     pub device: u64,
     pub filesystem: FilesystemId,
+    /// Every request crosses a network, and may be billed.
+    pub remote: bool,
 }
 
 /// Tells the filesystem that a disk was on from the one under its mount point.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub struct FilesystemId(pub u64);
+
+/// The kind of error from a disk that cannot be reached, which says nothing about what is on it.
+pub const UNREACHABLE: io::ErrorKind = io::ErrorKind::HostUnreachable;
+/// The kind of error from a location that lacks settings or keys. Trying again cannot help.
+pub const MISCONFIGURED: io::ErrorKind = io::ErrorKind::InvalidInput;
+
+/// The variables that hold keys, which no other program should inherit.
+pub const SECRET_VARIABLES: [&str; 3] = ["AWS_ACCESS_KEY_ID", "AWS_SECRET_ACCESS_KEY", "AWS_SESSION_TOKEN"];
 
 /// Finds disks by location.
 pub trait Locator: Send + Sync {

@@ -9,7 +9,7 @@ use std::ops::Range;
 
 use bytes::Bytes;
 
-use super::{Access, Lock, Space};
+use super::{Access, Claim, Space};
 
 pub trait Volume: Send + Sync {
     /// Creates an empty file. Fails if the name is taken.
@@ -21,7 +21,7 @@ pub trait Volume: Send + Sync {
     fn sync_folder(&self, path: &str) -> io::Result<()>;
     fn list(&self, path: &str) -> io::Result<Vec<String>>;
     fn space(&self) -> io::Result<Space>;
-    fn lock(&self) -> io::Result<Option<Lock>>;
+    fn lock(&self) -> io::Result<Claim>;
 }
 
 pub trait VolumeFile: Send {

@@ -5,7 +5,7 @@ use std::sync::Arc;
 
 use super::{Fs, FsError, Mode, Options};
 use crate::code::CodeSpec;
-use crate::disk::Location;
+use crate::disk::{Claim, Location};
 use crate::meta::{Attrs, Ino, Journal, NewBody, Op, Settings, Time, Tree};
 use crate::pool::{self, DiskId, Env, Finding, Member, Membership, Pool, PoolId, Role, Seen};
 
@@ -21,7 +21,7 @@ pub enum BlankError {
     InPool(Location),
     #[error("{0} is not empty: it holds {1}; use an empty directory, or one that does not exist yet")]
     NotEmpty(Location, String),
-    #[error("{0} cannot be used as a disk: {1}; name a directory that you may write to")]
+    #[error("{0} cannot be used as a disk: {1}; name a place that you can reach and may write to")]
     Unusable(Location, io::Error),
     #[error("the new pool could not be written: {0}")]
     Unwritten(FsError),
@@ -58,7 +58,7 @@ pub fn check_blank(
                 return Err(BlankError::NotEmpty(location, "folders".to_owned()));
             }
             Ok(_) => return Err(BlankError::InPool(location)),
-            Err(error) if error.kind() == ErrorKind::NotFound => {}
+            Err(error) if error.kind() == ErrorKind::NotFound && !location.is_bucket() => {}
             Err(error) => return Err(BlankError::Unusable(location, error)),
         }
         env.locator.check_writable(&location).map_err(|error| BlankError::Unusable(location, error))?;
@@ -72,7 +72,9 @@ impl Pool {
         let attach = || {
             self.env.locator.prepare(location)?;
             let disk = self.env.locator.open(location)?;
-            let lock = disk.lock()?.ok_or(io::Error::other("it is in use, perhaps under another name"))?;
+            let Claim::Taken(lock) = disk.lock(true)? else {
+                return Err(io::Error::other("it is in use, perhaps under another name"));
+            };
             let space = disk.space()?;
             let taken: Vec<DiskId> = self.drives().iter().map(|drive| drive.id).collect();
             let id = std::iter::repeat_with(|| DiskId(self.env.rng.lock().u32(1..)))

@@ -62,7 +62,7 @@ pub enum OpenFailure {
 
 impl Fs {
     pub fn open(discovery: Discovery, options: Options) -> Result<Arc<Fs>, OpenFailure> {
-        let (pool, labels) = discovery.lock()?;
+        let (pool, labels) = discovery.lock(options.mode != Mode::ReadOnly)?;
         let damaged_labels = labels.iter().filter(|disk| disk.damaged_copy).count() as u64;
         let labels: Vec<_> = labels.into_iter().map(|disk| disk.label).collect();
         let recovered = meta::recover(

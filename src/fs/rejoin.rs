@@ -2,8 +2,8 @@
 
 use std::sync::Arc;
 
-use super::Fs;
-use crate::disk::Access;
+use super::{Fs, Mode};
+use crate::disk::{Access, Claim};
 use crate::meta::Survey;
 use crate::pool::{DiskId, Drive, Errors, Finding, Health, History, Position, Seen};
 
@@ -49,17 +49,17 @@ impl Fs {
     }
 
     fn try_rejoin(&self, drive: &Drive, seen: &Seen) -> Result<(), Health> {
-        let failed = |error: std::io::Error| Health::Failed(error.to_string());
         let label = seen.label().filter(|label| (label.pool, label.disk) == (self.pool.id, drive.id));
         if label.is_none() && !matches!(seen.finding, Finding::Unlabelled) {
             return Err(Health::Missing(seen.describe()));
         }
-        let lock = seen
-            .disk
-            .lock()
-            .map_err(failed)?
-            .ok_or(Health::Failed("another process is using it".to_owned()))?;
-        let survey = self.survey(seen).map_err(failed)?;
+        let lock = match seen.disk.lock(self.options.mode != Mode::ReadOnly)? {
+            Claim::Taken(lock) => lock,
+            Claim::Busy(holder) | Claim::Held(holder) => {
+                return Err(Health::Missing(format!("it is in use by {holder}")));
+            }
+        };
+        let survey = self.survey(seen)?;
         // Without a label, metadata that checks out for this pool is the proof that it is ours.
         if label.is_none() && survey.head().is_none() {
             return Err(Health::Missing(seen.describe()));

@@ -46,7 +46,9 @@ impl Layout {
         let shard =
             (Geometry::for_len(code.shape, segment_len as u32).plane_bytes() * code.shape.planes) as u64;
         let weight = tree.weight();
-        let journal_limit = (smallest / 128).clamp(64 << 10, 32 << 20).max(weight);
+        // In a bucket each commit is an object, which the next mount has to fetch.
+        let longest = if rooms.iter().any(|room| room.remote) { 4 << 20 } else { 32 << 20 };
+        let journal_limit = (smallest / 128).clamp(64 << 10, longest).max(weight);
         let reserve = weight + 2 * journal_limit + RESERVED_SEGMENTS * shard;
         rooms.retain(|room| room.writable);
         let room = data_that_fits(&code, &rooms, reserve);

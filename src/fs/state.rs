@@ -66,7 +66,7 @@ pub struct State {
     pub layout: Layout,
     /// The epoch that this process writes in, once it has begun one.
     pub epoch: Option<Epoch>,
-    pub next_segment: u64,
+    pub next_segment: u32,
     /// Whether writing needs no majority at the moment.
     pub forced: bool,
     /// Before an epoch: the disks that hold the tree as it was read.
@@ -175,9 +175,9 @@ impl State {
 
     pub fn new_segment_id(&mut self) -> SegmentId {
         let epoch = self.epoch.expect("only a writer makes segments");
-        assert!(self.next_segment <= u32::MAX.into(), "one mount has written 2^32 segments; mount again");
-        self.next_segment += 1;
-        SegmentId(u64::from(epoch.number) << 32 | (self.next_segment - 1))
+        self.next_segment =
+            self.next_segment.checked_add(1).expect("one mount has written 2^32 segments; mount again");
+        SegmentId::new(epoch.number, self.next_segment - 1)
     }
 
     pub fn update_settings(&mut self, change: impl FnOnce(&mut Settings)) {

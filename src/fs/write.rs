@@ -6,7 +6,7 @@ use std::time::{Duration, Instant};
 use bytes::Bytes;
 
 use super::state::{State, Written};
-use super::{Fs, FsError, Result};
+use super::{Fs, FsError, Result, Scope};
 use crate::base::budget::Loan;
 use crate::base::buffer::{self, Buffer};
 use crate::meta::{Ino, MAX_FILE_SIZE, Time};
@@ -53,6 +53,10 @@ impl Fs {
                 break loan;
             }
             self.check_writable()?;
+            if self.state.read().sealing.values().any(|seal| seal.has_failed()) {
+                // Its memory comes back only when a commit has written it elsewhere.
+                self.commit(Scope::Metadata)?;
+            }
             let mut state = self.state.write();
             // With nothing on its way out, the memory is held by overwritten or tiny pieces.
             let everything: Vec<Ino> =

@@ -61,12 +61,14 @@ fn compare(fs: &Fs, drive: &Arc<Drive>) -> io::Result<()> {
 fn sweep(fs: &Fs, disk: DiskId, mut found: BTreeSet<ShardName>) {
     let _maintenance = fs.maintenance();
     let (tree, sealing) = fs.snapshot();
+    let epoch = tree.settings.history.starts().last().map(|start| start.epoch.number);
     found.retain(|name| {
         let expected = tree
             .segments
             .get(name.segment)
             .is_some_and(|segment| segment.disks.get(name.shard) == Some(&disk));
-        !expected && !sealing.contains(&name.segment)
+        // A later epoch is that of a writer who has taken the pool over from us.
+        !expected && !sealing.contains(&name.segment) && Some(name.segment.epoch()) <= epoch
     });
     // The snapshot must be durable before anything goes that only it has let go of.
     let active = tree.settings.membership.role(disk) == Some(Role::Active);

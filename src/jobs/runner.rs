@@ -134,6 +134,10 @@ impl Runner {
         self.board.lock().would_take(kind)
     }
 
+    pub fn is_stopping(&self) -> bool {
+        self.board.lock().stopping
+    }
+
     pub fn views(&self) -> Vec<JobView> {
         let board = self.board.lock();
         board.tickets.iter().map(|ticket| board.view(ticket)).collect()

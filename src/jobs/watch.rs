@@ -21,6 +21,8 @@ use crate::segment::Minimize;
 /// A disk whose request has run this long, while others answer, is hung.
 const HUNG_AFTER: Duration = Duration::from_secs(8);
 const LOOK_EVERY: Duration = Duration::from_millis(900);
+/// Each look at a bucket is billed.
+const REMOTE_LOOK_EVERY: Duration = Duration::from_secs(4);
 /// A disk that keeps failing is tried at intervals that double up to this. It starts afresh after twice as long in good health.
 const MAX_BACKOFF: Duration = Duration::from_secs(120);
 /// So that a rebuild does not begin while `rm -r` is still at work.
@@ -137,12 +139,12 @@ impl Watch {
         if now < vigil.next_look || (health != Health::Online && drive.stalled_for(None).is_some()) {
             return;
         }
-        vigil.next_look = now + LOOK_EVERY;
+        vigil.next_look = now + if member.location.is_bucket() { REMOTE_LOOK_EVERY } else { LOOK_EVERY };
         let faulty = matches!(health, Health::Unwritable(_) | Health::Failed(_));
         let retry = faulty && drive.unchanged_for() >= vigil.backoff;
         if health == Health::Online && drive.unchanged_for() > 2 * MAX_BACKOFF {
             vigil.backoff = LOOK_EVERY;
-        } else if retry && drive.unchanged_for() < 2 * vigil.backoff + LOOK_EVERY {
+        } else if retry && drive.unchanged_for() < 2 * vigil.backoff + REMOTE_LOOK_EVERY {
             vigil.backoff = MAX_BACKOFF.min(vigil.backoff * 2);
         }
         let (fs, member) = (self.fs.clone(), member.clone());

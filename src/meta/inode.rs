@@ -31,6 +31,11 @@ pub struct Time {
 
 impl Time {
     pub fn now() -> Time {
+        // Times are in the journal, so a simulated run replays only with a clock of its own.
+        #[cfg(test)]
+        if let Some(time) = crate::simulator::clock() {
+            return time;
+        }
         SystemTime::now().into()
     }
 }

@@ -7,11 +7,11 @@ use std::time::{Duration, Instant};
 use super::label::{Label, LabelCopies, NAMES};
 use super::{DiskId, Env, Errors, META_FOLDER, Pool, SHARD_FOLDER};
 use crate::base::text;
-use crate::disk::{Access, Disk, Location, Lock, SCRATCH_FOLDER, Space};
+use crate::disk::{Access, Claim, Disk, Location, Lock, MISCONFIGURED, SCRATCH_FOLDER, Space};
 
 /// Long enough for a sleeping disk to spin up.
 const ANSWER_WITHIN: Duration = Duration::from_secs(20);
-/// Long enough for an unmounted daemon's last commit.
+/// Long enough for an unmounted daemon's last commit, and for a dead one's lease to run out.
 const LOCK_WITHIN: Duration = Duration::from_secs(30);
 
 #[derive(Debug, thiserror::Error)]
@@ -26,10 +26,10 @@ pub enum OpenError {
     Unsupported(Location, String),
     #[error("no pool was found: {0}; name one of a pool's disks, or make a pool with `regenctl create`")]
     NoPool(String),
-    #[error(
-        "{0} is in use by another regenfs or regenctl process; unmount the pool or wait for that command to end"
-    )]
-    InUse(Location),
+    #[error("{0} is in use by {1}; unmount the pool there, or wait for that command to end")]
+    InUse(Location, String),
+    #[error("{0}: {1}")]
+    Misconfigured(Location, io::Error),
 }
 
 /// What is at a location.
@@ -110,19 +110,41 @@ impl Seen {
         }
     }
 
-    fn lock(&self, deadline: Instant) -> Result<Option<Lock>, OpenError> {
-        loop {
-            match self.disk.lock() {
-                Ok(Some(lock)) => return Ok(Some(lock)),
-                Ok(None) if Instant::now() < deadline => std::thread::sleep(Duration::from_millis(10)),
-                Ok(None) => return Err(OpenError::InUse(self.location.clone())),
-                Err(error) => {
-                    log::warn!("{} cannot be locked: {error}", self.location);
-                    return Ok(None);
-                }
+    /// The lock, `None` if the disk fails, or who has it and whether to ask again.
+    fn try_lock(&self, for_writing: bool) -> Result<Option<Lock>, (String, bool)> {
+        match self.disk.lock(for_writing) {
+            Ok(Claim::Taken(lock)) => Ok(Some(lock)),
+            Ok(Claim::Busy(holder)) => Err((holder, true)),
+            Ok(Claim::Held(holder)) => Err((holder, false)),
+            Err(error) => {
+                log::warn!("{} cannot be locked: {error}", self.location);
+                Ok(None)
             }
         }
     }
+}
+
+/// Locks `disks` in order. A disk that fails gets no lock.
+fn lock_all(disks: &[&Seen], for_writing: bool) -> Result<Vec<Option<Lock>>, OpenError> {
+    let (deadline, mut locks, mut waited) = (Instant::now() + LOCK_WITHIN, Vec::new(), false);
+    while let Some(seen) = disks.get(locks.len()) {
+        match seen.try_lock(for_writing) {
+            Ok(lock) => locks.push(lock),
+            Err((holder, true)) if Instant::now() < deadline => {
+                if !std::mem::replace(&mut waited, true) {
+                    // A lease counts as dead some time after it was first seen, so all are looked at now.
+                    disks[locks.len() + 1..].iter().for_each(|later| _ = later.try_lock(false));
+                    log::log!(
+                        if seen.space.remote { log::Level::Warn } else { log::Level::Debug },
+                        "waiting for {holder} to let go of the pool"
+                    );
+                }
+                std::thread::sleep(Duration::from_millis(if seen.space.remote { 500 } else { 10 }));
+            }
+            Err((holder, _)) => return Err(OpenError::InUse(seen.location.clone(), holder)),
+        }
+    }
+    Ok(locks)
 }
 
 pub struct Attached {
@@ -156,6 +178,9 @@ impl Discovery {
                     Some(label) => discovery.found.push((label, seen)),
                     None => unusable.push(format!("{location}: {}", seen.describe())),
                 },
+                Err(error) if error.kind() == MISCONFIGURED => {
+                    return Err(OpenError::Misconfigured(location.clone(), error));
+                }
                 Err(error) => unusable.push(format!("{location}: {error}")),
             }
         }
@@ -196,7 +221,15 @@ impl Discovery {
             if tried.len() == first_new {
                 return Ok(());
             }
-            for seen in examine_all(&self.env, &tried[first_new..]).into_iter().flatten() {
+            for (location, seen) in tried[first_new..].iter().zip(examine_all(&self.env, &tried[first_new..]))
+            {
+                let seen = match seen {
+                    Ok(seen) => seen,
+                    Err(error) if error.kind() == MISCONFIGURED => {
+                        return Err(OpenError::Misconfigured(location.clone(), error));
+                    }
+                    Err(_) => continue,
+                };
                 if let Finding::Unsupported(what) = seen.finding {
                     return Err(OpenError::Unsupported(seen.location, what));
                 }
@@ -222,12 +255,12 @@ impl Discovery {
     }
 
     /// Locks the disks and attaches them to a new pool.
-    pub fn lock(self) -> Result<(Arc<Pool>, Vec<Attached>), OpenError> {
+    pub fn lock(self, for_writing: bool) -> Result<(Arc<Pool>, Vec<Attached>), OpenError> {
         let pool = Pool::new(self.pool_id(), self.env.clone());
-        let deadline = Instant::now() + LOCK_WITHIN;
+        let locks = lock_all(&self.found.iter().map(|found| &found.1).collect::<Vec<_>>(), for_writing)?;
         let mut labels = Vec::new();
-        for (first_read, seen) in self.found {
-            let Some(lock) = seen.lock(deadline)? else { continue };
+        for ((first_read, seen), lock) in self.found.into_iter().zip(locks) {
+            let Some(lock) = lock else { continue };
             // The last holder of the lock may have changed the label.
             if let Ok(LabelCopies::Valid { label, damaged_copy }) = Label::read(&*seen.disk, Access::Cached)
                 && (label.pool, label.disk) == (first_read.pool, first_read.disk)

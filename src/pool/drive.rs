@@ -14,7 +14,7 @@ use serde::{Deserialize, Serialize};
 
 use super::{DiskId, Env};
 use crate::base::workers::Workers;
-use crate::disk::{Disk, Location, Lock, Space};
+use crate::disk::{Disk, Location, Lock, Space, UNREACHABLE};
 
 /// After this long even a disk that nothing can replace is given up.
 const GIVE_UP_AFTER: Duration = Duration::from_secs(60);
@@ -38,7 +38,7 @@ impl From<io::Error> for Health {
     fn from(error: io::Error) -> Health {
         match (error.kind(), error.raw_os_error()) {
             (ErrorKind::NotFound, Some(_)) => Health::Missing("its directory is not there".to_owned()),
-            (ErrorKind::NotFound, None) => Health::Missing(error.to_string()),
+            (ErrorKind::NotFound | UNREACHABLE, None) => Health::Missing(error.to_string()),
             _ => Health::Failed(error.to_string()),
         }
     }
@@ -136,7 +136,9 @@ impl Drive {
             Health::Unwritable(why) => log::warn!("{} cannot be written: {why}", status.name()),
             Health::Missing(why) | Health::Failed(why) => {
                 log::warn!("{} is out of service: {why}", status.name());
-                status.attachment = None;
+                // Elsewhere, because giving up a lease waits for the network, which may be the trouble.
+                let attachment = status.attachment.take();
+                self.lanes[Lane::Removals as usize].spawn(move || drop(attachment));
             }
         }
         status.change(health);
@@ -153,8 +155,10 @@ impl Drive {
     /// Unlocks the disk, quietly.
     pub fn release(&self) {
         let mut status = self.status.lock();
-        status.attachment = None;
+        let attachment = status.attachment.take();
         status.change(Health::Missing("released".to_owned()));
+        drop(status);
+        drop(attachment);
     }
 
     pub fn health(&self) -> Health {
@@ -254,6 +258,9 @@ impl Drive {
             };
             let result = request(&*disk);
             drive.finish(lane, started, result.as_ref().err());
+            if let Some(error) = result.as_ref().err().filter(|error| error.kind() == UNREACHABLE) {
+                drive.set_health(Health::Missing(error.to_string()));
+            }
             result
         });
         Pending { drive: self.clone(), receiver }
@@ -271,6 +278,9 @@ impl Drive {
                 return Err(gone());
             }
             request(disk).inspect_err(|error| {
+                if error.kind() == UNREACHABLE {
+                    return;
+                }
                 drive.count(Errors { write: 1, ..Errors::default() });
                 drive.set_health(Health::Unwritable(match error.kind() {
                     ErrorKind::StorageFull | ErrorKind::QuotaExceeded => "it is full".to_owned(),

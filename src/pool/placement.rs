@@ -12,6 +12,7 @@ pub struct Room {
     pub free: u64,
     pub total: u64,
     pub writable: bool,
+    pub remote: bool,
 }
 
 impl Pool {
@@ -28,7 +29,13 @@ impl Pool {
         };
         let room = |index: usize| {
             let (free, total) = spaces[index].map_or((0, 0), |space| share(space.1));
-            Room { disk: drives[index].id, free, total, writable: drives[index].is_writable() }
+            Room {
+                disk: drives[index].id,
+                free,
+                total,
+                writable: drives[index].is_writable(),
+                remote: drives[index].space().1.remote,
+            }
         };
         (0..drives.len()).map(room).collect()
     }
@@ -79,6 +86,7 @@ mod tests {
                 free,
                 total: free,
                 writable: true,
+                remote: false,
             };
             let mut rooms: Vec<Room> = sizes.iter().enumerate().map(room).collect();
             for segment in 0..expected {

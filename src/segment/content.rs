@@ -25,7 +25,7 @@ impl Content {
 
     /// Adds a piece at `at`, which is at or past the end.
     pub fn push(&mut self, at: u32, bytes: Bytes) {
-        debug_assert!(at >= self.len());
+        assert!(at >= self.len());
         self.pieces.push((at, bytes));
     }
 

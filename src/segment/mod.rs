@@ -30,6 +30,16 @@ pub use write::{encode, store};
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
 pub struct SegmentId(pub u64);
 
+impl SegmentId {
+    pub fn new(epoch: u32, counter: u32) -> SegmentId {
+        SegmentId(u64::from(epoch) << 32 | u64::from(counter))
+    }
+
+    pub fn epoch(self) -> u32 {
+        (self.0 >> 32) as u32
+    }
+}
+
 /// What is stored about a segment.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Record {

@@ -10,7 +10,7 @@ use bytes::Bytes;
 use super::layout::Stamp;
 use super::{Segment, ShardName};
 use crate::code::{Plane, ShardSet, runs};
-use crate::disk::Access;
+use crate::disk::{Access, UNREACHABLE};
 use crate::pool::{Lane, Pending, Pool};
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -152,7 +152,7 @@ impl<'a> Rows<'a> {
             }
             Err(error) => {
                 let fault = match error.kind() {
-                    ErrorKind::NotConnected => None,
+                    ErrorKind::NotConnected | UNREACHABLE => None,
                     ErrorKind::NotFound => Some(Fault::NotThere),
                     _ => Some(Fault::Unreadable),
                 };

@@ -189,7 +189,7 @@ pub fn default_parity(disks: usize) -> usize {
 }
 
 pub fn location(path: &Path) -> Result<Location> {
-    Location::resolve(path).with_context(|| format!("cannot use the path {:?}", text::path(path)))
+    Location::resolve(path).context("a path cannot be used")
 }
 
 pub fn locations(paths: &[PathBuf]) -> Result<Vec<Location>> {

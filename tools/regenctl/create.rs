@@ -13,7 +13,13 @@ pub fn run(shape: &Shape, disks: &[Location]) -> Result<Output> {
     let output = create(shape, disks)?;
     let device = |disk: &Location| disk.path().metadata().ok().map(|metadata| metadata.dev());
     let twins = |(index, disk): (usize, &Location)| {
-        Some((disks[..index].iter().find(|other| device(other) == device(disk))?.clone(), disk.clone()))
+        Some((
+            disks[..index]
+                .iter()
+                .find(|other| device(other).is_some_and(|own| Some(own) == device(disk)))?
+                .clone(),
+            disk.clone(),
+        ))
     };
     if let Some((first, second)) = disks.iter().enumerate().find_map(twins) {
         log::warn!("{first} and {second} are on the same device, so they will be lost together");

@@ -1,0 +1,95 @@
+//! Pools in format 1, which every later version must open, read, scrub and rebuild.
+//!
+//! `frozen/make` made them. They are never made again or changed.
+
+use std::fs;
+use std::path::{Path, PathBuf};
+use std::process::Command;
+
+use crate::support::*;
+
+const CODES: [&str; 9] =
+    ["rs", "miser", "clay", "permutation", "grouped", "transfer", "aligned", "approximate", "cooperative"];
+
+fn folder() -> PathBuf {
+    Path::new(env!("CARGO_MANIFEST_DIR")).join("mount-tests/frozen")
+}
+
+fn thaw(code: &str) -> Pool {
+    let mut pool = Pool::blank(0);
+    succeed(
+        pool.command("tar", "--no-same-owner -xzf").arg(folder().join(format!("format-1/{code}.tar.gz"))),
+    );
+    pool.disks =
+        (0..).map(|index| pool.root.join(format!("d{index}"))).take_while(|disk| disk.exists()).collect();
+    pool
+}
+
+#[track_caller]
+fn assert_as_frozen(root: &Path) {
+    assert_eq!(
+        succeed(Command::new(folder().join("describe")).arg(root)),
+        fs::read_to_string(folder().join("format-1/contents")).unwrap()
+    );
+}
+
+#[test]
+fn every_frozen_pool_is_read_scrubbed_rebuilt_and_written() {
+    for code in CODES {
+        let mut pool = thaw(code);
+        pool.mount("ro");
+        assert_eq!(pool.status()["code"], code);
+        assert_as_frozen(&pool.mnt);
+        assert_eq!(pool.ctl("scrub mnt --check").exits(0)["errors_found"], 0);
+        pool.remount("norebuild,noatime");
+        assert_eq!(pool.ctl("scrub mnt").exits(0)["errors_found"], 0);
+        for index in 0..pool.disks.len() {
+            let old = pool.shards(index);
+            pool.wipe(index);
+            pool.ctl("rebuild mnt").exits(0);
+            assert!(!old.is_empty() && pool.shards(index) == old, "{code}: disk {index} came back different");
+        }
+        let files = Files::mixed(&pool.mnt, MIB);
+        pool.assert_whole(&files);
+        assert_as_frozen(&pool.mnt);
+    }
+}
+
+/// The reader shares no code with regenfs, and follows docs/format.md alone.
+#[test]
+fn the_format_page_is_enough_to_read_each_pool_and_to_compute_its_parity() {
+    for code in CODES {
+        let pool = thaw(code);
+        let sums =
+            succeed(Command::new("python3").arg("-B").arg(folder().join("reader.py")).args(&pool.disks));
+        let contents = fs::read_to_string(folder().join("format-1/contents")).unwrap();
+        assert_eq!(
+            sums.lines().collect::<Vec<_>>(),
+            contents.lines().filter(|line| line.contains("  ./")).collect::<Vec<_>>(),
+            "{code}"
+        );
+    }
+}
+
+#[test]
+fn a_pool_from_the_future_is_refused_by_name_and_left_untouched() {
+    for (start, needs) in
+        [(&b"\x02\x00"[..], "format version 2"), (b"\x01\x01\x09snapshots", "the features [\"snapshots\"]")]
+    {
+        let pool = thaw("clay");
+        let label = fs::read(pool.disks[1].join("label")).unwrap();
+        assert_eq!(label[16..18], [1, 0]);
+        let payload = [start, &label[18..]].concat();
+        let covered = [&(payload.len() as u32).to_le_bytes()[..], &payload].concat();
+        fs::write(
+            pool.disks[1].join("label"),
+            [&label[..8], &crc_fast::crc32_iscsi(&covered).to_le_bytes(), &covered].concat(),
+        )
+        .unwrap();
+        let before = digest(&pool.root);
+        pool.regenfs("d0 d1 d2 d3 d4 d5 mnt").refuses(1, &[needs, "upgrade regenfs"]);
+        pool.ctl("scrub d0 d1 d2 d3 d4 d5").refuses(1, &[needs]);
+        pool.ctl("create d1 new").refuses(1, &["already a disk of a pool"]);
+        assert_eq!(digest(&pool.root), before);
+    }
+}

@@ -1,0 +1,21 @@
+//! Black-box tests, through real mounts and the two programs.
+//!
+//! They need root, for loop devices and a second user, and fail without it;
+//! `tools/test` arranges that. `REGENFS_FULL=1` runs them at full size.
+
+mod bad_input;
+mod basics;
+#[cfg(feature = "s3")]
+mod buckets;
+mod codes;
+mod disks;
+mod files;
+mod frozen;
+mod membership;
+mod mounting;
+mod power_cuts;
+mod reads;
+mod repair;
+mod space;
+mod suites;
+mod support;

@@ -1,0 +1,65 @@
+//! Real power cuts, on ext4.
+
+use std::fs;
+use std::sync::Mutex;
+
+use crate::support::*;
+
+/// Writes and replaces files until the mount dies. `synced` gets each that was
+/// acknowledged; `doubtful` holds the one that is being replaced.
+fn work(
+    mnt: &std::path::Path,
+    seed: u64,
+    synced: &Mutex<(Files, usize)>,
+    doubtful: &Mutex<Files>,
+) -> std::io::Result<()> {
+    let mut rng = fastrand::Rng::with_seed(seed);
+    loop {
+        let (name, len) = (
+            format!("file{}", rng.usize(..24)),
+            [1, 4096, 100_000, 700_000, 3 * MIB][rng.usize(..5)] + rng.usize(..999),
+        );
+        let (mut one, temporary) = (Files::default(), format!("new-{}", rng.u64(..)));
+        let file = one.try_write(mnt, &temporary, len)?;
+        *doubtful.lock().unwrap() = Files([(name.clone(), one.0[&temporary])].into());
+        fs::rename(mnt.join(&temporary), mnt.join(&name))?;
+        file.sync_all()?;
+        let mut synced = synced.lock().unwrap();
+        synced.0.0.insert(name, one.0[&temporary]);
+        synced.1 += 1;
+    }
+}
+
+#[test]
+fn a_power_cut_and_then_the_loss_of_r_disks_loses_nothing_fsynced() {
+    let mut pool = Pool::on_devices(&[256; 6], "");
+    let (mut rng, synced, doubtful) =
+        (fastrand::Rng::with_seed(9), Mutex::new((Files::default(), 0)), Mutex::default());
+    pool.mount("memory=32M");
+    for round in 0..scaled(4, 100) {
+        let (mnt, goal) = (pool.mnt.clone(), synced.lock().unwrap().1 + rng.usize(1..30));
+        std::thread::scope(|scope| {
+            scope.spawn(|| work(&mnt, round, &synced, &doubtful));
+            wait_until("some files are synced", || synced.lock().unwrap().1 >= goal);
+            // Stopped first, so that to the daemon all disks fail in one instant.
+            pool.signal(rustix::process::Signal::STOP);
+            pool.devices.iter().for_each(Device::cut_power);
+            pool.kill();
+        });
+        pool.devices.iter().for_each(Device::unmount);
+        pool.devices.iter().for_each(Device::mount);
+        rng.choose_multiple(0..6, 2).into_iter().for_each(|lost| pool.wipe(lost));
+        pool.mount("memory=32M,norebuild");
+        let (files, doubtful) =
+            (&mut synced.lock().unwrap().0, std::mem::take(&mut *doubtful.lock().unwrap()));
+        // A rename that was not acknowledged leaves the old content or the new.
+        let replaced = |entry: &(&String, &(u64, usize))| {
+            fs::read(pool.mnt.join(entry.0)).is_ok_and(|read| read == doubtful.content(entry.0))
+        };
+        files.0.extend(doubtful.0.iter().filter(replaced).map(|(name, file)| (name.clone(), *file)));
+        files.verify(&pool.mnt);
+        shell(&pool.mnt, "rm -f new-*");
+        pool.ctl("rebuild mnt").exits(0);
+    }
+    pool.assert_whole(&synced.into_inner().unwrap().0);
+}

@@ -1,0 +1,106 @@
+//! Outside test suites, which `tools/test` installs.
+
+use std::fs;
+use std::process::Command;
+
+use crate::support::*;
+
+const PJDFSTEST: &str = r#"
+[features]
+posix_fallocate = {}
+utime_now = {}
+utimensat = {}
+rename_ctime = {}
+[settings]
+naptime = 0.02
+allow_remount = false
+[dummy_auth]
+entries = [["nobody", "nogroup"], ["daemon", "daemon"]]
+"#;
+
+const FSX: &str = "
+flen = 4194304
+[opsize]
+max = 262144
+[weights]
+close_open = 1
+read = 10
+write = 10
+mapread = 5
+mapwrite = 5
+invalidate = 1
+truncate = 2
+fsync = 1
+fdatasync = 1
+posix_fallocate = 1
+punch_hole = 1
+sendfile = 1
+posix_fadvise = 2
+copy_file_range = 1
+";
+
+fn mounted(degraded: bool) -> Pool {
+    let mut pool = Pool::new(6, "");
+    if degraded {
+        pool.take_away(1);
+    }
+    pool.mount("allow_other,suid,dev");
+    assert_eq!(pool.status()["can_lose"], if degraded { 1 } else { 2 });
+    pool
+}
+
+/// The cases that end with `outcome`.
+fn cases<'a>(report: &'a str, outcome: &str) -> Vec<&'a str> {
+    report
+        .lines()
+        .filter(|line| line.trim_end().ends_with(outcome))
+        .filter_map(|line| line.split_whitespace().next())
+        .filter(|case| case.contains("::"))
+        .collect()
+}
+
+#[test]
+fn pjdfstest_passes_what_it_passes_on_ext4() {
+    let pjdfstest = |pool: &Pool, place: &str| {
+        fs::write(pool.root.join("pjdfstest.toml"), PJDFSTEST).unwrap();
+        succeed(
+            pool.command("pjdfstest", "-c pjdfstest.toml -p").arg(pool.root.join(place)).env("NO_COLOR", "1"),
+        )
+    };
+    let reference = Pool::blank(0);
+    let _ext4 = Device::new(&reference.root.join("ext4"), 64);
+    let on_ext4 = pjdfstest(&reference, "ext4");
+    assert!(cases(&on_ext4, "ok").len() > 300, "{on_ext4}");
+    for degraded in [false, true] {
+        let report = pjdfstest(&mounted(degraded), "mnt");
+        println!("ext4: {}\nregenfs: {}", on_ext4.lines().last().unwrap(), report.lines().last().unwrap());
+        let passed = cases(&report, "ok");
+        let fewer: Vec<&str> =
+            cases(&on_ext4, "ok").into_iter().filter(|case| !passed.contains(case)).collect();
+        // The C library knows no link limit for FUSE, so this case is skipped on every such mount.
+        assert!(
+            fewer
+                .iter()
+                .all(|case| case.ends_with("link_count_max") && cases(&report, "skipped").contains(case)),
+            "{fewer:?}\n{report}"
+        );
+    }
+}
+
+pub fn fsx(pool: &Pool, seed: u64, operations: u64) -> Command {
+    fs::write(pool.root.join("fsx.toml"), FSX).unwrap();
+    pool.command("fsx", &format!("-f fsx.toml -S {seed} -N {operations} -P . mnt/fsx{seed}"))
+}
+
+#[test]
+fn fsx_runs_clean() {
+    for degraded in [false, true] {
+        let mut pool = mounted(degraded);
+        for seed in 1..=scaled(1, 3) {
+            succeed(&mut fsx(&pool, seed, scaled(5000, 100_000)));
+            let cached = fs::read(pool.mnt.join(format!("fsx{seed}"))).unwrap();
+            pool.remount("");
+            assert!(fs::read(pool.mnt.join(format!("fsx{seed}"))).unwrap() == cached);
+        }
+    }
+}

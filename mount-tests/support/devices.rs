@@ -1,0 +1,88 @@
+//! Disks with filesystems of their own, which are gone again when a test ends, however it ends.
+
+use std::fs;
+use std::path::{Path, PathBuf};
+use std::process::Command;
+
+use super::{require_root, succeed, wait_until};
+
+/// ext4 on a loop device.
+pub struct Device {
+    image: PathBuf,
+    point: PathBuf,
+}
+
+impl Device {
+    pub fn new(point: &Path, megabytes: usize) -> Device {
+        require_root();
+        let device = Device { image: point.with_extension("img"), point: point.to_owned() };
+        fs::File::create(&device.image).unwrap().set_len(megabytes as u64 * (1 << 20)).unwrap();
+        let options =
+            "-q -m 0 -b 4096 -T largefile -N 4096 -E lazy_itable_init=0,lazy_journal_init=1,nodiscard";
+        succeed(Command::new("mkfs.ext4").args(options.split(' ')).arg(&device.image));
+        fs::create_dir_all(point).unwrap();
+        device.mount();
+        device
+    }
+
+    /// The loop device frees itself when it is unmounted.
+    pub fn mount(&self) {
+        succeed(Command::new("mount").args(["-o", "loop"]).arg(&self.image).arg(&self.point));
+    }
+
+    pub fn unmount(&self) {
+        wait_until("the disk can be unmounted", || {
+            Command::new("umount").arg(&self.point).output().unwrap().status.success()
+        });
+    }
+
+    /// Bytes read from the device, by the block layer's count.
+    pub fn bytes_read(&self) -> u64 {
+        let device = rustix::fs::stat(&self.point).unwrap().st_dev;
+        let path = format!("/sys/dev/block/{}:{}/stat", rustix::fs::major(device), rustix::fs::minor(device));
+        512 * fs::read_to_string(path).unwrap().split_whitespace().nth(2).unwrap().parse::<u64>().unwrap()
+    }
+
+    /// Stops the filesystem without flushing its log: whatever was not synced is gone.
+    pub fn cut_power(&self) {
+        succeed(Command::new("xfs_io").args(["-x", "-c", "shutdown"]).arg(&self.point));
+    }
+
+    /// While it is frozen, every write to it hangs.
+    pub fn freeze(&self) {
+        succeed(Command::new("fsfreeze").arg("-f").arg(&self.point));
+    }
+
+    pub fn thaw(&self) {
+        _ = Command::new("fsfreeze").arg("-u").arg(&self.point).output();
+    }
+}
+
+impl Drop for Device {
+    fn drop(&mut self) {
+        self.thaw();
+        _ = Command::new("umount").arg("-l").arg(&self.point).output();
+    }
+}
+
+/// A small filesystem in memory.
+pub struct Tmpfs(PathBuf);
+
+impl Tmpfs {
+    pub fn new(point: &Path, megabytes: usize) -> Tmpfs {
+        require_root();
+        fs::create_dir_all(point).unwrap();
+        succeed(
+            Command::new("mount")
+                .args(["-t", "tmpfs", "-o", &format!("size={megabytes}m"), "tmpfs"])
+                .arg(point),
+        );
+        Tmpfs(point.to_owned())
+    }
+}
+
+impl Drop for Tmpfs {
+    fn drop(&mut self) {
+        _ = Command::new("umount").arg("-l").arg(&self.0).output();
+    }
+}

@@ -1,0 +1,356 @@
+//! One simulated life of a pool: work, jobs, changes of disks and code, faults and crashes.
+//!
+//! At most `r` disks are faulty at a time, and a disk counts as faulty until the
+//! pool has been healed. Crashes are unlimited. So any loss is a bug.
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::sync::Arc;
+
+use fastrand::Rng;
+
+use super::model::{Model, View};
+use super::rig::{Rig, finish, random_code};
+use super::{trace, workload};
+use crate::control::{PoolState, Status};
+use crate::disk::Location;
+use crate::disk::sim::{Mishap, Omitted, SimDisk};
+use crate::fs::{Fs, FsError, Mode};
+use crate::jobs::{
+    self, Compact, Convert, Exposure, Job, JobError, Pace, Rebalance, Rebuild, Scrub, Step, Tally,
+};
+use crate::pool::{Health, Role};
+use crate::segment::Minimize;
+
+const STEPS: usize = 120;
+const MAX_DISKS: usize = 9;
+
+/// How often each thing happened, so that a test can tell that it did.
+pub type Census = BTreeMap<&'static str, u64>;
+
+pub struct Life<'a> {
+    rig: Rig,
+    rng: Rng,
+    fs: Arc<Fs>,
+    model: Model,
+    /// False after a crash, until the pool has written and so settled on one past.
+    settled: bool,
+    faulty: BTreeSet<Location>,
+    /// Whether some fault may be unknown to the pool.
+    latent: bool,
+    /// The lowest `r` of any code that a recoverable state may use.
+    parity: usize,
+    job: Option<(Box<dyn Job>, Tally)>,
+    /// What the pool is doing, for the census of crashes.
+    doing: &'static str,
+    census: &'a mut Census,
+}
+
+impl Life<'_> {
+    /// Lives through `seed`, and gives the digest of all disk changes. Panics on any loss.
+    pub fn run(seed: u64, omitted: Option<Omitted>, census: &mut Census) -> u64 {
+        let mut rng = Rng::with_seed(seed);
+        let code = random_code(&mut rng);
+        trace(format_args!("seed {seed}: {code}"));
+        let (parity, disks) = (code.parity.into(), code.shards() + usize::from(rng.usize(..3) == 0));
+        let rig = Rig::new(seed, code, disks);
+        rig.machine.0.lock().omitted = omitted;
+        let (fs, model) = (rig.open(Mode::ReadWrite).unwrap(), Model::new(View::default()));
+        let mut life = Life {
+            rig,
+            rng,
+            fs,
+            model,
+            settled: true,
+            faulty: BTreeSet::new(),
+            latent: false,
+            parity,
+            job: None,
+            doing: "",
+            census,
+        };
+        (0..STEPS).for_each(|_| life.step());
+        life.recover();
+        life.rig.machine.0.lock().fuse = None;
+        life.heal().unwrap();
+        life.model.assert_is(&View::of(&life.fs));
+        life.test_the_promise();
+        life.rig.machine.0.lock().trace
+    }
+
+    fn note(&mut self, what: &'static str) {
+        trace(format_args!("{what}"));
+        *self.census.entry(what).or_default() += 1;
+    }
+
+    fn is_dead(&self) -> bool {
+        self.rig.machine.0.lock().fuse == Some(0)
+    }
+
+    fn with_disk(&mut self, location: &Location, action: impl FnOnce(&mut SimDisk, &mut Rng)) {
+        action(self.rig.machine.0.lock().disks.get_mut(location).unwrap(), &mut self.rng);
+    }
+
+    fn step(&mut self) {
+        self.doing = "crash in a file operation";
+        match self.rng.usize(..100) {
+            0..60 if self.settled => {
+                let result = workload::step(&self.fs, &mut self.model, &mut self.rng);
+                assert!(result != Err(FsError::Unreadable) || self.is_dead(), "a read failed");
+            }
+            0..72 => self.step_job(),
+            72..77 => self.inject_fault(),
+            77..80 => self.return_disks(),
+            80..85 => {
+                self.doing = "crash in healing";
+                self.heal()
+                    .unwrap_or_else(|error| assert!(self.is_dead(), "the pool does not heal: {error}"));
+            }
+            85..89 => self.change_pool(),
+            89..91 => {
+                self.doing = "crash in a checkpoint";
+                _ = self.fs.checkpoint();
+            }
+            91..93 => self.remount(),
+            93..95 => self.test_the_promise(),
+            _ => self.arm(),
+        }
+        if self.is_dead() {
+            self.note(self.doing);
+            self.recover();
+        }
+        self.settle();
+    }
+
+    /// Has the machine die at some change to a disk, soon.
+    fn arm(&mut self) {
+        let most = [6, 40, 200][self.rng.usize(..3)];
+        self.rig.machine.0.lock().fuse = Some(self.rng.u32(1..most));
+    }
+
+    fn cut_power(&mut self) {
+        self.rig.locations().iter().for_each(|location| self.with_disk(location, SimDisk::cut_power));
+    }
+
+    /// Starts again after a kill or a power cut, perhaps dying again on the way.
+    fn recover(&mut self) {
+        (self.job, self.settled) = (None, false);
+        self.fs = loop {
+            self.rig.machine.0.lock().fuse = None;
+            if self.rng.usize(..3) > 0 {
+                self.note("power cut");
+                self.cut_power();
+            }
+            let spare = self.parity.saturating_sub(self.faulty.len());
+            self.check_without(spare);
+            if self.rng.usize(..4) == 0 {
+                self.arm();
+            }
+            match self.rig.open(Mode::ReadWrite) {
+                _ if self.is_dead() => self.note("crash in recovery"),
+                opened => break opened.unwrap_or_else(|error| panic!("the pool does not open: {error}")),
+            }
+        };
+        self.settle();
+    }
+
+    /// Checks that nothing acknowledged is lost without `count` more disks.
+    fn check_without(&mut self, count: usize) {
+        let members = self.fs.settings().membership.members.clone();
+        let good = |location: &Location| !self.rig.machine.0.lock().disks[location].away;
+        let candidates: Vec<Location> =
+            members.into_iter().map(|member| member.location).filter(good).collect();
+        let away = self.rng.choose_multiple(candidates, count);
+        trace(format_args!("checking without {away:?}"));
+        away.iter().for_each(|location| self.with_disk(location, |disk, _| disk.away = true));
+        self.model.assert_may_be(&View::of(
+            &self.rig.open(Mode::ReadOnly).unwrap_or_else(|error| panic!("the pool does not open: {error}")),
+        ));
+        away.iter().for_each(|location| self.with_disk(location, |disk, _| disk.away = false));
+    }
+
+    /// A power cut, and then the loss of as many disks as the status said could go.
+    fn test_the_promise(&mut self) {
+        self.rig.machine.0.lock().fuse = None;
+        if !self.latent {
+            jobs::look_now(&self.fs);
+            jobs::take_inventory(&self.fs);
+            let can_lose = Exposure::of(&self.fs).can_lose;
+            self.note("promise tested");
+            self.cut_power();
+            self.check_without(can_lose);
+        }
+        self.recover();
+    }
+
+    fn remount(&mut self) {
+        self.doing = "crash in closing";
+        if self.fs.close().is_ok() && self.settled {
+            self.model.acknowledge(None);
+        }
+        if !self.is_dead() {
+            self.note("remount");
+            self.recover();
+        }
+    }
+
+    /// Once the pool writes again, the past that it shows is the only one.
+    fn settle(&mut self) {
+        if !self.settled && self.fs.is_writable() {
+            let fuse = self.rig.machine.0.lock().fuse.take();
+            let view = View::of(&self.fs);
+            self.model.assert_may_be(&view);
+            if self.fs.sync().is_ok() {
+                (self.model, self.settled) = (Model::new(view), true);
+            }
+            self.rig.machine.0.lock().fuse = fuse;
+        }
+    }
+
+    fn inject_fault(&mut self) {
+        let members = self.fs.settings().membership.members.clone();
+        let location = members[self.rng.usize(..members.len())].location.clone();
+        if !self.faulty.contains(&location) && self.faulty.len() >= self.parity {
+            return;
+        }
+        let mishap = |mishap: Mishap| move |disk: &mut SimDisk, _: &mut Rng| disk.mishap = Some(mishap);
+        trace(format_args!("at {location}:"));
+        let (what, fault, latent): (_, &dyn Fn(&mut SimDisk, &mut Rng), _) = match self.rng.usize(..7) {
+            0 | 1 => ("disk unplugged", &|disk, _| disk.away = true, false),
+            2 => ("disk wiped", &|disk, _| disk.wipe(), false),
+            3 => {
+                ("bits flipped", &|disk, rng| (0..rng.usize(1..12)).for_each(|_| disk.flip_a_bit(rng)), true)
+            }
+            4 => ("write misdirected", &mishap(Mishap::MisdirectedWrite), true),
+            5 => ("sync failed", &mishap(Mishap::FailedSync), true),
+            _ => ("write failed", &mishap(Mishap::FailedWrite), true),
+        };
+        self.note(what);
+        self.with_disk(&location, fault);
+        self.faulty.insert(location);
+        self.latent |= latent;
+    }
+
+    /// Plugs every disk in again, and lets the pool find them as its watch would.
+    fn return_disks(&mut self) {
+        self.note("disks returned");
+        self.rig.locations().iter().for_each(|location| {
+            self.with_disk(location, |disk, _| (disk.away, disk.mishap) = (false, None))
+        });
+        for drive in self.fs.pool.drives().iter().filter(|drive| !drive.is_writable()) {
+            drive.release();
+            drive.explain_absence(Health::Missing(String::new()));
+        }
+        jobs::look_now(&self.fs);
+        if self.fs.is_outdated() && !self.is_dead() {
+            self.recover();
+        }
+        _ = self.fs.begin_writing();
+        _ = self.fs.catch_up();
+    }
+
+    fn heal(&mut self) -> Result<(), JobError> {
+        self.note("healing");
+        self.job = None;
+        for _ in 0..2 {
+            self.return_disks();
+            if self.is_dead() {
+                return Err(FsError::NotDurable.into());
+            }
+            let mut beyond_help = self.fs.settings().membership.members.clone();
+            beyond_help
+                .retain(|member| member.role == Role::Active && !self.fs.pool.drive(member.id).is_readable());
+            for member in &beyond_help {
+                assert!(
+                    self.faulty.contains(&member.location),
+                    "{} is out for no reason: {:?}",
+                    member.location,
+                    self.fs.pool.drive(member.id).health()
+                );
+                self.with_disk(&member.location, |disk, _| disk.wipe());
+            }
+            let pairs: Vec<_> = beyond_help.into_iter().map(|member| (member.id, member.location)).collect();
+            if !pairs.is_empty() {
+                jobs::replace(&self.fs, &pairs, true)?;
+            }
+            finish(
+                &self.fs,
+                Rebuild::new(if self.rng.bool() { Minimize::Read } else { Minimize::Transfer }, true),
+            )?;
+            finish(&self.fs, Scrub::new(true))?;
+        }
+        finish(&self.fs, Convert::default())?;
+        let (errors, status) = (
+            finish(&self.fs, Scrub::new(false))?.errors_found,
+            Status::of(&self.fs, &Exposure::of(&self.fs), None, Vec::new()),
+        );
+        if self.is_dead() {
+            return Err(FsError::NotDurable.into());
+        }
+        assert!(
+            errors == 0 && status.state == PoolState::Healthy && status.can_lose == status.parity,
+            "{errors} errors: {status:#?}"
+        );
+        (self.faulty, self.latent, self.parity) = (BTreeSet::new(), false, status.parity);
+        self.settle();
+        Ok(())
+    }
+
+    fn step_job(&mut self) {
+        let (mut job, mut tally) = self.job.take().unwrap_or_else(|| {
+            let job: Box<dyn Job> = match self.rng.usize(..6) {
+                0 => Box::new(Scrub::new(true)),
+                1 => Box::new(Rebalance::default()),
+                2 => Box::new(Convert::default()),
+                3 => Box::new(Compact::fully()),
+                _ => Box::new(Rebuild::new(
+                    if self.rng.bool() { Minimize::Read } else { Minimize::Transfer },
+                    true,
+                )),
+            };
+            (job, Tally::default())
+        });
+        trace(format_args!("a step of {}", job.kind()));
+        self.doing = [
+            "crash in rebuild",
+            "",
+            "crash in compaction",
+            "crash in conversion",
+            "crash in rebalancing",
+            "crash in scrub",
+        ][job.kind() as usize];
+        if self.fs.is_writable() && matches!(job.step(&self.fs, Pace::Gentle, &mut tally), Ok(Step::More)) {
+            self.job = Some((job, tally));
+        }
+    }
+
+    fn change_pool(&mut self) {
+        self.doing = "crash in a change of disks or code";
+        let (fresh, active) = (
+            Rig::location(self.rig.locations().len()),
+            self.fs.settings().membership.active().collect::<Vec<_>>(),
+        );
+        let (disk, room) = (active[self.rng.usize(..active.len())], self.rig.locations().len() < MAX_DISKS);
+        if self.rng.usize(..4) == 0 {
+            self.arm();
+        }
+        let (what, result) = match self.rng.usize(..4) {
+            _ if !self.fs.is_writable() => return,
+            0 if room => ("disk added", jobs::add(&self.fs, &[fresh], false)),
+            1 if room => ("disk replaced", jobs::replace(&self.fs, &[(disk, fresh)], false)),
+            2 => ("disk removed", jobs::remove(&self.fs, &[disk])),
+            _ => {
+                let code = random_code(&mut self.rng);
+                if usize::from(code.parity) < self.faulty.len() {
+                    return;
+                }
+                self.parity = self.parity.min(code.parity.into());
+                trace(format_args!("to {code}:"));
+                ("code changed", jobs::convert(&self.fs, code))
+            }
+        };
+        match result {
+            Ok(()) => self.note(what),
+            Err(error) => trace(format_args!("not {what}: {error}")),
+        }
+    }
+}

@@ -1,0 +1,199 @@
+//! Mutation fuzzing of everything that parses bytes from a disk or a socket.
+//!
+//! Checksums would stop nearly every mutant at the door, so most are given valid
+//! ones. Nothing may panic, hang, or allocate more than [`MAX_ALLOCATION`] at once.
+
+use std::alloc::{GlobalAlloc, Layout, System};
+use std::cell::Cell;
+
+use bytes::Bytes;
+use fastrand::Rng;
+
+use super::model::{Model, View};
+use super::rig::{Rig, finish, random_code};
+use super::{for_each_seed, workload};
+use crate::base::wire;
+use crate::control::{JobOptions, Request, Status, protocol};
+use crate::disk::Access;
+use crate::fs::Mode;
+use crate::jobs::{Exposure, Scrub};
+use crate::segment::{self, Minimize};
+
+const MAX_ALLOCATION: usize = 16 << 20;
+
+thread_local!(static LARGEST: Cell<usize> = const { Cell::new(0) });
+
+struct Watched;
+
+#[allow(unsafe_code)]
+// SAFETY: every call goes to the system's allocator unchanged.
+unsafe impl GlobalAlloc for Watched {
+    unsafe fn alloc(&self, layout: Layout) -> *mut u8 {
+        LARGEST.set(LARGEST.get().max(layout.size()));
+        // SAFETY: the caller's contract.
+        unsafe { System.alloc(layout) }
+    }
+
+    unsafe fn dealloc(&self, pointer: *mut u8, layout: Layout) {
+        // SAFETY: the caller's contract.
+        unsafe { System.dealloc(pointer, layout) }
+    }
+}
+
+#[global_allocator]
+static ALLOCATOR: Watched = Watched;
+
+fn bounded<T>(work: impl FnOnce() -> T) -> T {
+    LARGEST.set(0);
+    let result = work();
+    assert!(LARGEST.get() <= MAX_ALLOCATION, "{} bytes were allocated at once", LARGEST.get());
+    result
+}
+
+fn mutate(rng: &mut Rng, original: &[u8]) -> Vec<u8> {
+    let mut bytes = original.to_vec();
+    for _ in 0..1 << rng.usize(..3) {
+        // Often near the start, where the structure is densest.
+        let reach = if rng.bool() { bytes.len() } else { bytes.len().min(800) };
+        let at = rng.usize(..=reach);
+        let end = bytes.len().min(at + rng.usize(1..4).pow(3));
+        let replacement = match rng.usize(..8) {
+            0..3 => vec![rng.u8(..); end - at],
+            3 => bytes[at..end].iter().map(|byte| byte ^ 1).collect(),
+            // The widest numbers of the encoding.
+            4 => [&[253][..], &[u64::MAX, i64::MAX as u64, 1 << 32, 1 << 27][rng.usize(..4)].to_le_bytes()]
+                .concat(),
+            5 => [&[252][..], &(u32::MAX >> rng.usize(..12)).to_le_bytes()].concat(),
+            6 => bytes[rng.usize(..=bytes.len())..].iter().copied().take(60).collect(),
+            _ => Vec::new(),
+        };
+        bytes.splice(at..end, replacement);
+    }
+    bytes
+}
+
+/// `file`, with the payload of one of its frames mutated and its checksum made right again.
+fn forge(rng: &mut Rng, file: &[u8]) -> Vec<u8> {
+    let starts: Vec<usize> =
+        (0..file.len()).step_by(4096).filter(|&at| file[at..].starts_with(b"regenfs")).collect();
+    let Some(start) = rng.choice(starts).filter(|_| rng.usize(..8) > 0) else { return mutate(rng, file) };
+    let field = |at: usize| u32::from_le_bytes(*file[start + at..].first_chunk().unwrap());
+    let end = start + wire::FRAME_HEADER + field(12) as usize;
+    let (salt, payload) = (
+        field(8) ^ wire::checksum(&file[start + 12..end]),
+        mutate(rng, &file[start + wire::FRAME_HEADER..end]),
+    );
+    let mut forged = file.to_vec();
+    forged.resize(forged.len().max(start + wire::framed_len(&[&payload])), 0);
+    wire::frame_into(&mut forged[start..], file[start..].first_chunk().unwrap(), salt, &[&payload]);
+    forged
+}
+
+/// Mutates each file in the folders that `folders` gives, on all disks alike, and uses the pool.
+/// Gives how many mutants opened and how many were refused.
+fn fuzz_files(
+    folders: impl Fn(&dyn crate::disk::Disk) -> Vec<String>,
+    judge: impl Fn(&crate::fs::Fs, &Model),
+) -> (u64, u64) {
+    let (mut opened, mut refused) = (0, 0);
+    for_each_seed(25, |seed| {
+        let mut rng = Rng::with_seed(seed);
+        let code = random_code(&mut rng);
+        let rig = Rig::new(seed, code.clone(), code.shards());
+        let (fs, mut model) = (rig.open(Mode::ReadWrite).unwrap(), Model::new(View::default()));
+        for round in 0..2 {
+            (0..40).for_each(|_| workload::step(&fs, &mut model, &mut rng).unwrap());
+            if round == 0 { fs.checkpoint() } else { fs.sync() }.unwrap();
+        }
+        let disks: Vec<_> =
+            rig.locations().iter().map(|location| rig.env.locator.open(location).unwrap()).collect();
+        let files_of = |folder: String| {
+            disks[0]
+                .list(&folder)
+                .unwrap()
+                .into_iter()
+                .map(move |name| format!("{folder}/{name}").trim_start_matches('/').to_owned())
+        };
+        let mut names: Vec<String> = folders(&*disks[0]).into_iter().flat_map(files_of).collect();
+        names.retain(|name| disks[0].read(name, 0..1, Access::Cached).is_ok());
+        for _ in 0..if names.is_empty() { 0 } else { 100 } {
+            let name = &names[rng.usize(..names.len())];
+            let originals: Vec<(usize, Bytes)> = (0..disks.len())
+                .filter_map(|index| Some((index, disks[index].read(name, 0..1 << 30, Access::Cached).ok()?)))
+                .collect();
+            let mutation = rng.fork();
+            originals.iter().for_each(|(index, bytes)| {
+                disks[*index].put(name, &forge(&mut mutation.clone(), bytes)).unwrap()
+            });
+            match bounded(|| rig.open(Mode::ReadOnly).map(|fs| judge(&fs, &model))) {
+                Ok(()) => opened += 1,
+                Err(_) => refused += 1,
+            }
+            originals.iter().for_each(|(index, bytes)| disks[*index].put(name, bytes).unwrap());
+        }
+    });
+    println!("{opened} mutants opened, {refused} were refused");
+    (opened, refused)
+}
+
+/// Forged metadata may say anything, so only survival is judged.
+fn use_everything(fs: &crate::fs::Fs, _: &Model) {
+    let (tree, exposure) = (fs.tree().clone(), Exposure::of(fs));
+    tree.walk(|_, ino| {
+        _ = (
+            fs.stat(ino),
+            fs.read(ino, 0, 256 << 10),
+            fs.read_link(ino),
+            fs.list(ino, 0, false, |_, _, _| true),
+        )
+    });
+    tree.describe(&mut |op| wire::encode(&mut Vec::new(), &op));
+    _ = (finish(fs, Scrub::new(false)), exposure.lost_files(), Status::of(fs, &exposure, None, Vec::new()));
+}
+
+#[test]
+fn labels() {
+    assert!(fuzz_files(|_| vec![String::new()], use_everything).0 > 0);
+}
+
+#[test]
+fn journals_and_checkpoints() {
+    let (opened, refused) = fuzz_files(|_| vec!["meta".to_owned()], use_everything);
+    assert!(opened > 0 && refused > 0);
+}
+
+#[test]
+fn shards() {
+    let folders =
+        |disk: &dyn crate::disk::Disk| segment::shard_folders(&disk.list("shards").unwrap()).collect();
+    let (opened, refused) = fuzz_files(folders, |fs, model| model.assert_is(&View::of(fs)));
+    assert!(opened > 0 && refused == 0);
+}
+
+#[test]
+fn control_requests() {
+    let (job, disks) = (JobOptions { rate: Some(5), no_wait: true }, vec![Rig::location(1)]);
+    let requests = [
+        Request::Status,
+        Request::Rebuild { disks: disks.clone(), onto: disks, minimize: Minimize::Transfer, job },
+        Request::Convert {
+            data: Some(4),
+            parity: None,
+            code: Some(crate::code::Kind::Clay),
+            helpers: Some(3),
+            job,
+        },
+    ];
+    let receive =
+        |line: &[u8]| bounded(|| protocol::receive::<Request>(&mut &*line, protocol::MAX_REQUEST)).is_ok();
+    let mut accepted = 0;
+    for_each_seed(25, |seed| {
+        let (mut rng, mut line) = (Rng::with_seed(seed), Vec::new());
+        protocol::send(&mut line, &requests[seed as usize % 3]).unwrap();
+        accepted += (0..2000).filter(|_| receive(&mutate(&mut rng, &line))).count();
+    });
+    assert!(accepted > 0);
+    assert!(!receive(&[b"[".repeat(500_000), b"\n".to_vec()].concat()));
+    let endless = &mut std::io::BufReader::new(std::io::repeat(b' '));
+    assert!(bounded(|| protocol::receive::<Request>(endless, protocol::MAX_REQUEST)).is_err());
+}

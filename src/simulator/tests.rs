@@ -1,0 +1,140 @@
+use fastrand::Rng;
+
+use super::faults::{Census, Life};
+use super::model::{Model, View};
+use super::rig::{Rig, finish, random_code};
+use super::{for_each_seed, seeds, workload};
+use crate::code::{CodeSpec, Kind, ShardSet};
+use crate::disk::sim::Omitted;
+use crate::fs::{Caller, Mode, Node};
+use crate::jobs::{Compact, Scrub};
+use crate::meta::Ino;
+use crate::segment::{self, Content};
+
+#[test]
+fn random_operations_remounts_and_compactions_match_the_reference() {
+    for_each_seed(60, |seed| {
+        let mut rng = Rng::with_seed(seed);
+        let code = random_code(&mut rng);
+        let rig = Rig::new(seed, code.clone(), code.shards());
+        let (mut fs, mut model) = (rig.open(Mode::ReadWrite).unwrap(), Model::new(View::default()));
+        for _ in 0..20 {
+            (0..25).for_each(|_| workload::step(&fs, &mut model, &mut rng).unwrap());
+            match rng.usize(..4) {
+                0 => _ = finish(&fs, Compact::fully()).unwrap(),
+                1 => {
+                    fs.close().unwrap();
+                    fs = rig.open(Mode::ReadWrite).unwrap();
+                }
+                _ => {}
+            }
+            model.assert_is(&View::of(&fs));
+        }
+        // With the files gone, so is every shard.
+        for path in model.names().clone().iter().rev() {
+            let (parent, name) = path.0.rsplit_once('/').unwrap();
+            fs.remove(
+                model.names().get(parent).map_or(Ino::ROOT, |parent| parent.ino),
+                name.as_bytes(),
+                path.1.is_directory(),
+            )
+            .unwrap();
+        }
+        fs.sync().unwrap();
+        assert_eq!(
+            (
+                fs.capacity().used,
+                fs.capacity().reclaimable,
+                fs.tree().segments.count(),
+                fs.tree().inode_count()
+            ),
+            (0, 0, 0, 1)
+        );
+        for disk in rig.locations().iter().map(|location| rig.env.locator.open(location).unwrap()) {
+            assert!(
+                segment::shard_folders(&disk.list("shards").unwrap())
+                    .all(|folder| disk.list(&folder).unwrap().is_empty())
+            );
+        }
+    });
+}
+
+#[test]
+fn nothing_acknowledged_is_lost_within_r_faults() {
+    let mut census = Census::new();
+    for_each_seed(300, |seed| _ = Life::run(seed, None, &mut census));
+    println!("{census:#?}");
+    if seeds(300).count() >= 300 {
+        let crashes = [
+            "recovery",
+            "a checkpoint",
+            "rebuild",
+            "compaction",
+            "conversion",
+            "closing",
+            "a change of disks or code",
+        ]
+        .map(|doing| format!("crash in {doing}"));
+        let others = [
+            "disk added",
+            "disk removed",
+            "disk replaced",
+            "code changed",
+            "write misdirected",
+            "sync failed",
+            "promise tested",
+        ];
+        for what in crashes.iter().map(String::as_str).chain(others) {
+            assert!(census.contains_key(what), "no seed had a {what}");
+        }
+    }
+}
+
+#[test]
+fn a_seed_replays_exactly() {
+    let trace = |seed| Life::run(seed, None, &mut Census::new());
+    (0..5).for_each(|seed| assert_eq!(trace(seed), trace(seed)));
+    assert_ne!(trace(0), trace(1));
+}
+
+#[test]
+fn leaving_out_any_sync_makes_the_simulator_fail() {
+    for omitted in
+        [Omitted::ObjectData, Omitted::LogData, Omitted::FolderOf("shards"), Omitted::FolderOf("meta")]
+    {
+        let fails = |&seed: &u64| {
+            std::panic::catch_unwind(|| Life::run(seed, Some(omitted), &mut Census::new())).is_err()
+        };
+        let seed = (0..50).find(fails).unwrap_or_else(|| panic!("nothing was lost without {omitted:?}"));
+        println!("without {omitted:?}, seed {seed} fails");
+        Life::run(seed, None, &mut Census::new());
+    }
+}
+
+/// As if memory had failed between encoding and checksumming.
+#[test]
+fn scrub_finds_and_mends_a_shard_that_disagrees_despite_good_checksums() {
+    for wrong in 0..6 {
+        let rig = Rig::new(1, CodeSpec::design(Kind::Clay, 4, 2, None).unwrap(), 6);
+        let fs = rig.open(Mode::ReadWrite).unwrap();
+        let file = fs
+            .create(
+                Ino::ROOT,
+                Some(b"file"),
+                Node::Plain { mode: libc::S_IFREG, device: 0 },
+                Caller::default(),
+            )
+            .unwrap()
+            .ino;
+        fs.write(file, 0, &[1; 60_000]).unwrap();
+        fs.seal_everything().unwrap();
+        let (segment, mut other) = (fs.tree().segments.iter().next().unwrap().clone(), Content::default());
+        other.push(0, (0..60_000).map(|at| (at % 251) as u8).collect());
+        let forged = segment::encode(fs.pool.id, &segment, &other).swap_remove(wrong);
+        assert_eq!(segment::store(&fs.pool, &segment, [(wrong, forged)]), ShardSet::only(wrong));
+        let tally = finish(&fs, Scrub::new(true)).unwrap();
+        assert_eq!((tally.errors_found, tally.errors_repaired), (1, 1));
+        assert_eq!(finish(&fs, Scrub::new(false)).unwrap().errors_found, 0);
+        assert!(fs.read(file, 0, 60_000).unwrap() == [1; 60_000][..]);
+    }
+}

@@ -1,0 +1,86 @@
+"""Loop devices, mounts and processes that are cleaned up however a run ends."""
+
+import os
+import subprocess
+import time
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from pathlib import Path
+
+MIB = 1 << 20
+GIB = 1 << 30
+RELEASE = Path(__file__).resolve().parents[2] / "target" / "release"
+
+
+def run(*command: str | Path) -> str:
+    """Runs a command that must succeed, and gives its output."""
+    done = subprocess.run(command, capture_output=True, text=True, check=False)
+    if done.returncode != 0:
+        raise RuntimeError(f"{' '.join(map(str, command))}: {done.stdout}{done.stderr}")
+    return done.stdout.strip()
+
+
+def succeeds(*command: str | Path) -> bool:
+    return subprocess.run(command, capture_output=True, check=False).returncode == 0
+
+
+def wait_until(what: str, condition: Callable[[], bool]) -> None:
+    deadline = time.monotonic() + 600
+    while not condition():
+        if time.monotonic() > deadline:
+            raise TimeoutError(f"gave up waiting until {what}")
+        time.sleep(0.01)
+
+
+def unmount(point: Path) -> None:
+    wait_until(f"{point} is unmounted", lambda: not os.path.ismount(point) or succeeds("umount", point))
+
+
+def drop_caches() -> None:
+    os.sync()
+    Path("/proc/sys/vm/drop_caches").write_text("3")
+
+
+def timed(work: Callable[[], object]) -> float:
+    started = time.monotonic()
+    work()
+    return time.monotonic() - started
+
+
+@contextmanager
+def loop_device(image: Path, size: int) -> Iterator[str]:
+    with image.open("wb") as file:
+        file.truncate(size)
+    device = run("losetup", "-f", "--show", "--direct-io=on", image)
+    try:
+        yield device
+    finally:
+        run("losetup", "-d", device)
+        image.unlink()
+
+
+@contextmanager
+def ext4(device: str, point: Path) -> Iterator[Path]:
+    run("mkfs.ext4", "-qF", "-m0", "-E", "lazy_itable_init=0,lazy_journal_init=0,nodiscard", device)
+    point.mkdir(exist_ok=True)
+    run("mount", "-o", "noatime", device, point)
+    try:
+        yield point
+    finally:
+        unmount(point)
+
+
+def bytes_read(devices: list[str]) -> int:
+    return sum(512 * int(Path(f"/sys/block/{Path(device).name}/stat").read_text().split()[2]) for device in devices)
+
+
+@contextmanager
+def throttled(device: str, rate: int) -> Iterator[None]:
+    """Limits everyone's reads of `device`, the kernel's own threads included."""
+    rules = Path("/sys/fs/cgroup/blkio/blkio.throttle.read_bps_device")
+    number = Path(f"/sys/block/{Path(device).name}/dev").read_text().strip()
+    rules.write_text(f"{number} {rate}")
+    try:
+        yield
+    finally:
+        rules.write_text(f"{number} 0")

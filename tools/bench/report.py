@@ -1,0 +1,110 @@
+"""The results as a table against the targets, and as a chart."""
+
+from statistics import median
+from typing import NamedTuple
+
+Samples = dict[str, dict[str, list[float]]]
+
+
+class Ratio(NamedTuple):
+    """regenfs's speed at `work`, over the best of `peers` at `other` work or the same."""
+
+    title: str
+    work: str
+    unit: str
+    peers: tuple[str, ...]
+    target: float
+    other: str | None = None
+
+
+class Limit(NamedTuple):
+    title: str
+    work: str
+    unit: str
+    target: float
+
+
+RATIOS = [
+    Ratio("Encode `miser` 3+3", "encode miser 3+3", "GB/s", ("ISA-L",), 0.9),
+    Ratio("Encode `miser` 3+3", "encode miser 3+3", "GB/s", ("clay-codes",), 2),
+    Ratio("Encode `clay` 4+2", "encode clay 4+2", "GB/s", ("ISA-L",), 0.9),
+    Ratio("Encode `clay` 4+2", "encode clay 4+2", "GB/s", ("clay-codes",), 2),
+    Ratio("Encode `clay` 8+4", "encode clay 8+4", "GB/s", ("ISA-L",), 0.6),
+    Ratio("Repair a shard, `clay` 4+2", "repair clay 4+2", "GB/s", ("ISA-L",), 1),
+    Ratio("Repair a data shard, `miser` 3+3", "repair miser 3+3", "GB/s", ("ISA-L",), 1),
+    Ratio("Sequential write with fsync", "write", "MiB/s", ("btrfs",), 1),
+    Ratio("Cold sequential read", "read", "MiB/s", ("btrfs",), 0.8),
+    Ratio("Cold sequential read", "read", "MiB/s", ("bindfs",), 1),
+    Ratio("The same without a disk, against healthy", "degraded read", "MiB/s", ("regenfs",), 0.7, "read"),
+    Ratio("`cp -a` of 20,000 small files, and sync", "small files", "files/s", ("btrfs",), 0.5),
+    Ratio("`cp -a` of 20,000 small files, and sync", "small files", "files/s", ("zfs-fuse", "mergerfs", "bindfs"), 2),
+    Ratio("4 KiB write and fsync", "fsync", "/s", ("btrfs",), 1.5),
+    Ratio("Cold 4 KiB random read", "random read", "/s", ("btrfs",), 0.8),
+    Ratio("Rebuild over one 200 MiB/s link", "rebuild over a link", "MiB/s", ("regenfs rs",), 1.5),
+    Ratio("Rebuild over one 200 MiB/s link", "rebuild over a link", "MiB/s", ("btrfs",), 1.8),
+    Ratio("Rebuild, unthrottled", "rebuild", "MiB/s", ("btrfs",), 1),
+    Ratio("Read during a rebuild, against degraded", "read during rebuild", "MiB/s", ("regenfs",), 0.7, "degraded read"),
+]
+
+LIMITS = [
+    *(
+        Limit(f"1,000,000 files {layout}: {title}", f"{work} {layout}", unit, target)
+        for layout in ("in folders", "in one folder")
+        for title, work, unit, target in [
+            ("memory each", "memory per file", "bytes", 300),
+            ("cold mount", "mount time", "s", 3),
+            ("time per file, against 100,000", "time per file", "×", 1.3),
+            ("longest create, checkpoints included", "longest create", "ms", 100),
+        ]
+    ),
+    Limit("Peak memory with 64 writers", "memory with 64 writers", "MiB", 512),
+    Limit("Peak memory writing and reading 10 GiB", "memory with 10 GiB", "MiB", 512),
+]
+
+
+def figure(value: float) -> str:
+    return f"{value:,.0f}" if value >= 100 else f"{value:.3g}"
+
+
+def tables(samples: Samples) -> str:
+    medians = {work: {peer: median(values) for peer, values in peers.items()} for work, peers in samples.items()}
+    lines = ["| Work | regenfs | Peer | Ratio | Target |", "| --- | --- | --- | --- | --- |"]
+    for row in RATIOS:
+        ours, theirs = medians.get(row.work, {}).get("regenfs"), medians.get(row.other or row.work, {})
+        peer = max((peer for peer in row.peers if peer in theirs), key=theirs.__getitem__, default=None)
+        if ours is not None and peer is not None:
+            ratio = ours / theirs[peer]
+            verdict = f"≥ {row.target:g}" + ("" if ratio >= row.target else ", **missed**")
+            lines.append(f"| {row.title} | {figure(ours)} {row.unit} | {peer} {figure(theirs[peer])} | {ratio:.2f} | {verdict} |")
+    lines += ["", "| Scale | regenfs | Target |", "| --- | --- | --- |"]
+    for limit in (limit for limit in LIMITS if limit.work in medians):
+        value = medians[limit.work]["regenfs"]
+        verdict = f"≤ {limit.target:g}" + ("" if value <= limit.target else ", **missed**")
+        lines.append(f"| {limit.title} | {figure(value)} {limit.unit} | {verdict} |")
+    return "\n".join(lines)
+
+
+def chart(samples: Samples, rebuilt_mib: float) -> str:
+    """Three panels of bars: reads, time over a shared link, and time on free disks."""
+    panels = [
+        ("Bytes read per byte rebuilt", "rebuild reads", ""),
+        ("Time over one 200 MiB/s link", "rebuild over a link", " s"),
+        ("Time, unthrottled", "rebuild", " s"),
+    ]
+    names = {"regenfs": "regenfs (clay)", "regenfs rs": "regenfs (rs)", "btrfs": "btrfs raid6", "zfs-fuse": "zfs-fuse raidz2"}
+    parts = [
+        '<svg xmlns="http://www.w3.org/2000/svg" viewBox="0 0 840 190" font-family="sans-serif" font-size="13">',
+        '<rect width="840" height="190" fill="white"/>',
+        f'<text x="10" y="180" fill="#555">Rebuilding one disk of a 4+2 pool, {rebuilt_mib:.0f} MiB. Shorter is better.</text>',
+    ]
+    parts += [f'<text x="118" y="{55 + 30 * row}" text-anchor="end">{name}</text>' for row, name in enumerate(names.values())]
+    for column, (title, work, unit) in enumerate(panels):
+        left = 128 + 238 * column
+        values = {peer: rebuilt_mib / median(speeds) if unit else median(speeds) for peer, speeds in samples[work].items()}
+        parts.append(f'<text x="{left}" y="24" font-weight="bold">{title}</text>')
+        for row, peer in enumerate(names):
+            width, top = 170 * values[peer] / max(values.values()), 40 + 30 * row
+            colour = "#1a7f64" if peer == "regenfs" else "#a8b0b8"
+            parts.append(f'<rect x="{left}" y="{top}" width="{width:.0f}" height="21" fill="{colour}"/>')
+            parts.append(f'<text x="{left + width + 6:.0f}" y="{top + 15}">{values[peer]:.2f}{unit}</text>')
+    return "\n".join([*parts, "</svg>\n"])

@@ -1,0 +1,154 @@
+"""The sections of the benchmark. Each adds samples to the results."""
+
+import json
+import os
+import shutil
+import threading
+import time
+from collections.abc import Iterator
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import ExitStack, contextmanager
+from dataclasses import dataclass, field
+from pathlib import Path
+
+import workloads
+from machine import GIB, MIB, RELEASE, bytes_read, drop_caches, ext4, loop_device, run, throttled, timed
+from peers import DISKS, PEERS, Peer, Redundant, Regenfs
+
+LARGE = GIB
+LINK_RATE = 200 * MIB
+MANY = 1_000_000
+
+
+@dataclass
+class Bench:
+    folder: Path
+    rounds: int
+    peers: list[str]
+    samples: dict[str, dict[str, list[float]]] = field(default_factory=dict)
+
+    def add(self, work: str, peer: str, value: float) -> None:
+        self.samples.setdefault(work, {}).setdefault(peer, []).append(value)
+        print(f"  {work}, {peer}: {value:.2f}", flush=True)
+
+    def turns(self, *peers: str) -> list[str]:
+        return [peer for _ in range(self.rounds) for peer in peers if peer in self.peers]
+
+    @contextmanager
+    def fresh(self, name: str, images: Path | None = None) -> Iterator[Peer]:
+        with ExitStack() as stack:
+            yield PEERS[name](stack, self.folder, images or self.folder)
+
+
+def codes(bench: Bench) -> None:
+    output = run("taskset", "-c", "0", RELEASE / "examples/bench-codes", RELEASE.parent / "isa-l/.libs/libisal.so")
+    bench.samples.update(json.loads(output)["speeds"])
+
+
+def large(bench: Bench) -> None:
+    for name in bench.turns("regenfs", "btrfs", "bindfs"):
+        with bench.fresh(name) as peer:
+            file = peer.point / "large"
+            bench.add("write", name, workloads.write_large(file, LARGE))
+            peer.remount()
+            bench.add("read", name, workloads.read_large(file))
+            peer.remount()
+            bench.add("random read", name, workloads.read_randomly(file))
+            bench.add("fsync", name, workloads.append_and_fsync(peer.point / "log"))
+            if isinstance(peer, Regenfs):
+                peer.lose_disk()
+                bench.add("degraded read", name, workloads.read_large(file))
+                peer.remount()
+                bench.add("read during rebuild", name, read_during_rebuild(peer, file))
+
+
+def read_during_rebuild(peer: Regenfs, file: Path) -> float:
+    run(RELEASE / "regenctl", "pause", peer.point)
+    peer.rebuild("--no-wait")
+    drop_caches()
+    run(RELEASE / "regenctl", "resume", peer.point)
+    return workloads.read_large(file)
+
+
+def small(bench: Bench) -> None:
+    tree = bench.folder / "tree"
+    workloads.make_small_files(tree)
+    for name in bench.turns("regenfs", "btrfs", "zfs-fuse", "mergerfs", "bindfs"):
+        with bench.fresh(name) as peer:
+            bench.add("small files", name, workloads.copy_small_files(tree, peer.point))
+    shutil.rmtree(tree)
+
+
+def prepare_rebuild(peer: Peer) -> Redundant:
+    assert isinstance(peer, Redundant)
+    workloads.write_large(peer.point / "large", LARGE)
+    peer.lose_disk()
+    drop_caches()
+    return peer
+
+
+def rebuild(bench: Bench) -> None:
+    rebuilt = LARGE / (DISKS - 2)
+    for name in bench.turns("regenfs", "regenfs rs", "btrfs", "zfs-fuse"):
+        with bench.fresh(name) as fresh:
+            peer = prepare_rebuild(fresh)
+            before = bytes_read(peer.helpers())
+            bench.add("rebuild", name, rebuilt / MIB / timed(peer.rebuild))
+            bench.add("rebuild reads", name, (bytes_read(peer.helpers()) - before) / rebuilt)
+
+
+def link(bench: Bench) -> None:
+    """All disks lie on one device, whose reads are throttled."""
+    with loop_device(bench.folder / "link.img", 30 * GIB) as device, ext4(device, bench.folder / "link") as images:
+        for name in bench.turns("regenfs", "regenfs rs", "btrfs", "zfs-fuse"):
+            with bench.fresh(name, images) as fresh:
+                peer = prepare_rebuild(fresh)
+                with throttled(device, LINK_RATE):
+                    bench.add("rebuild over a link", name, LARGE / (DISKS - 2) / MIB / timed(peer.rebuild))
+
+
+def many(bench: Bench) -> None:
+    """A million small files, in folders of a thousand and then in one folder."""
+    for layout, per_folder in [("in folders", 1000), ("in one folder", MANY)]:
+        with bench.fresh("regenfs") as peer:
+            assert isinstance(peer, Regenfs)
+            empty, slowest, marks, content = peer.memory("VmRSS"), 0.0, [time.monotonic()], bytes(200)
+            for index in range(MANY):
+                folder = f"{peer.point}/{index // per_folder}"
+                if index % per_folder == 0:
+                    os.mkdir(folder)
+                started = time.monotonic()
+                file = os.open(f"{folder}/file-{index:07}.txt", os.O_WRONLY | os.O_CREAT)
+                os.write(file, content)
+                os.close(file)
+                slowest = max(slowest, time.monotonic() - started)
+                if index + 1 in (MANY // 10, MANY):
+                    marks.append(time.monotonic())
+            bench.add(f"time per file {layout}", "regenfs", (marks[2] - marks[0]) / (marks[1] - marks[0]) / 10)
+            bench.add(f"longest create {layout}", "regenfs", 1000 * slowest)
+            peer.unmount()
+            drop_caches()
+            bench.add(f"mount time {layout}", "regenfs", timed(peer.mount))
+            bench.add(f"memory per file {layout}", "regenfs", (peer.memory("VmRSS") - empty) / MANY)
+
+
+def memory(bench: Bench) -> None:
+    with bench.fresh("regenfs") as peer:
+        assert isinstance(peer, Regenfs)
+        start = threading.Barrier(64)
+
+        def write(index: int) -> None:
+            start.wait()
+            workloads.write_large(peer.point / f"writer{index}", 64 * MIB)
+
+        with ThreadPoolExecutor(64) as writers:
+            list(writers.map(write, range(64)))
+        bench.add("memory with 64 writers", "regenfs", peer.memory("VmHWM") / MIB)
+    with bench.fresh("regenfs") as peer:
+        assert isinstance(peer, Regenfs)
+        workloads.write_large(peer.point / "huge", 10 * GIB)
+        workloads.read_large(peer.point / "huge")
+        bench.add("memory with 10 GiB", "regenfs", peer.memory("VmHWM") / MIB)
+
+
+SECTIONS = {section.__name__: section for section in (codes, large, small, rebuild, link, many, memory)}
