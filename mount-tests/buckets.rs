@@ -51,7 +51,7 @@ fn an_emptied_bucket_is_rebuilt_at_the_bound_and_long_listings_are_complete() {
 
     succeed(
         pool.server()
-            .filer("bucket1/pool/shards/00/000000010000[1000-2199].0")
+            .filer("bucket1/pool/shards/00/00000001[1000-2199]0000.0")
             .arg("-T")
             .arg(pool.root.join("leftover")),
     );
@@ -126,9 +126,7 @@ fn one_machine_writes_at_a_time_and_a_deposed_one_cannot_commit() {
     pool.sync();
     // Another machine has only the URLs and keys, and cannot see this one's control socket.
     let elsewhere = |pool: &Pool| {
-        let script = format!(
-            "mkdir -p other; mount --bind /dev/null /proc/$$/net/unix; exec '{REGENCTL}' --json \"$@\""
-        );
+        let script = format!("mount -t tmpfs tmpfs /proc/$$/net; exec '{REGENCTL}' --json \"$@\"");
         let mut command = pool.command("unshare", "-m sh -ec");
         command.args([&script, "sh"]);
         command

@@ -2,7 +2,7 @@
 
 use std::fs::{self, File};
 use std::io::ErrorKind;
-use std::os::unix::fs::{FileExt, MetadataExt, PermissionsExt};
+use std::os::unix::fs::{FileExt, MetadataExt, OpenOptionsExt, PermissionsExt};
 use std::process::Command;
 
 use crate::support::*;
@@ -344,9 +344,8 @@ fn a_disk_whose_writes_hang_holds_up_neither_status_nor_fsync_nor_unmount() {
     pool.assert_whole(&files);
 }
 
-#[test]
-fn reads_go_round_a_disk_whose_reads_hang() {
-    // The disk lies in another pool, whose daemon is then stopped.
+/// The first disk of the second pool lies in the first pool, and hangs while that one's daemon is stopped.
+fn with_a_disk_that_can_be_stopped() -> (Pool, Pool, Files) {
     let mut under = Pool::new(2, "");
     under.mount("");
     let mut pool = Pool::blank(4);
@@ -354,7 +353,46 @@ fn reads_go_round_a_disk_whose_reads_hang() {
     run(pool.command(REGENCTL, "create --code miser").args(&pool.disks)).exits(0);
     pool.mount("");
     let files = Files::mixed(&pool.mnt, 40 * MIB);
-    pool.remount("noatime");
+    pool.unmount();
+    under.remount("");
+    pool.mount("noatime");
+    (under, pool, files)
+}
+
+#[test]
+fn reads_go_round_a_disk_that_is_a_hundred_times_slower() {
+    let (under, pool, files) = with_a_disk_that_can_be_stopped();
+    let (content, file) = (
+        files.content("large"),
+        File::options().read(true).custom_flags(libc::O_DIRECT).open(pool.mnt.join("large")).unwrap(),
+    );
+    let read_pages = |seed: u64| {
+        let (before, mut rng, mut page) =
+            (pool.daemon_figure("io", "rchar"), fastrand::Rng::with_seed(seed), [0; 4096]);
+        for offset in (0..300).map(|_| rng.usize(..content.len() / 4096) * 4096) {
+            file.read_exact_at(&mut page, offset as u64).unwrap();
+            assert!(page == content[offset..][..4096]);
+        }
+        pool.daemon_figure("io", "rchar") - before
+    };
+    let slow = std::thread::scope(|scope| {
+        let reader = scope.spawn(|| read_pages(1));
+        while !reader.is_finished() {
+            under.signal(rustix::process::Signal::STOP);
+            std::thread::sleep(std::time::Duration::from_millis(400));
+            under.signal(rustix::process::Signal::CONT);
+            std::thread::sleep(std::time::Duration::from_millis(1));
+        }
+        reader.join().unwrap()
+    });
+    // Half of the pages are on the slow disk, and each of those then takes several blocks of the others.
+    assert!(slow > 2 * 300 * 4096, "only {slow} bytes were read");
+    assert_eq!(pool.status()["state"], "healthy");
+}
+
+#[test]
+fn reads_go_round_a_disk_whose_reads_hang() {
+    let (under, mut pool, files) = with_a_disk_that_can_be_stopped();
 
     under.signal(rustix::process::Signal::STOP);
     let checked = std::panic::catch_unwind(std::panic::AssertUnwindSafe(|| {

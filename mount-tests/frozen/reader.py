@@ -69,7 +69,7 @@ class Stream:
 
     def settings(self) -> None:
         self.code()
-        self.many(lambda: (self.uint(), self.uint() == 2 and self.maybe(self.uint), self.blob(), self.uints(4)))
+        self.many(lambda: (self.uint(), self.maybe(self.uint) if self.uint() == 2 else None, self.blob(), self.uints(4)))
         self.maybe(lambda: self.many(self.uint))
         self.many(lambda: (self.uints(5), self.byte(), self.uint()))
         self.maybe(lambda: self.uints(5))

@@ -7,3 +7,8 @@ pub mod sys;
 pub mod text;
 pub mod wire;
 pub mod workers;
+
+/// A number that no other process can predict. The standard library seeds these hashers from the kernel.
+pub fn random() -> u64 {
+    std::hash::BuildHasher::hash_one(&std::hash::RandomState::new(), 0u8)
+}

@@ -95,7 +95,7 @@ impl Aligned {
             let seen = |m: usize, t: usize| {
                 (0..r).fold(0, |sum, j| sum ^ mul(sent[m][j], self.weight(m, j, lost, t)))
             };
-            Matrix::from_fn(r, r, seen).is_invertible()
+            Matrix::from_fn(r, r, seen).has_inverse()
         };
         (1..r).all(solvable) && (0..k).all(repairable)
     }

@@ -68,7 +68,7 @@ impl Cooperative {
             (false, true) => mul(total, own_along[column]),
             (_, false) => 1,
         });
-        equations.is_invertible().then_some(Newcomer {
+        equations.has_inverse().then_some(Newcomer {
             shard: own,
             collected,
             relayed: Some(relayed),

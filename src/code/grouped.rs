@@ -47,8 +47,7 @@ impl Grouped {
     /// Whether each data shard's filled rows determine it.
     fn repairs(&self) -> bool {
         let r = self.shape.parity;
-        (0..self.shape.data)
-            .all(|i| Matrix::from_fn(r, r, |m, t| self.weight(m, i % r, i, t)).is_invertible())
+        (0..self.shape.data).all(|i| Matrix::from_fn(r, r, |m, t| self.weight(m, i % r, i, t)).has_inverse())
     }
 }
 

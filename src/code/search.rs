@@ -37,6 +37,6 @@ pub fn survives_every_loss(shape: Shape, generator: &Matrix) -> bool {
         let columns: Vec<_> = shape.planes_of(data.without(kept)).collect();
         let rows: Vec<_> = shape.planes_of(kept.without(data)).collect();
         let cell = |row: usize, column: usize| generator[rows[row].index()][columns[column].index()];
-        Matrix::from_fn(rows.len(), columns.len(), cell).is_invertible()
+        Matrix::from_fn(rows.len(), columns.len(), cell).has_inverse()
     })
 }

@@ -185,7 +185,7 @@ impl Service {
         Ok(Done::Job(Box::new(JobReport {
             finished,
             tally,
-            lost_files: exposure.lost_files(),
+            lost_files: exposure.lost_files(&self.fs),
             before,
             status: self.status_given(&exposure),
         })))

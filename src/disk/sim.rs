@@ -70,9 +70,11 @@ pub struct World {
     next_file: usize,
 }
 
-fn overwrite(bytes: &mut Vec<u8>, at: usize, data: &[u8]) {
-    bytes.resize(bytes.len().max(at + data.len()), 0);
-    bytes[at..][..data.len()].copy_from_slice(data);
+pub fn overwrite(bytes: &mut Vec<u8>, at: usize, data: &[u8]) {
+    bytes.resize(bytes.len().max(at), 0);
+    let (over, past) = data.split_at(data.len().min(bytes.len() - at));
+    bytes[at..][..over.len()].copy_from_slice(over);
+    bytes.extend_from_slice(past);
 }
 
 fn parent(path: &str) -> &str {

@@ -131,7 +131,10 @@ impl Fs {
             .inode(ino)
             .map(|inode| (inode.attrs.mode, inode.xattr(CAPABILITY).is_some()))?;
         if has_capability {
-            self.mutate(0, |state| Ok(state.drop_capability(ino)))?;
+            self.mutate(0, |state| {
+                state.drop_capability(ino);
+                Ok(())
+            })?;
         }
         let loses_bits = unprivileged && without_set_id(mode) != mode;
         if loses_bits {

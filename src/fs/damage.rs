@@ -2,7 +2,6 @@
 
 use std::collections::BTreeSet;
 use std::ops::Range;
-use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
 
 use parking_lot::Mutex;
@@ -10,9 +9,8 @@ use parking_lot::Mutex;
 use super::Fs;
 use super::state::State;
 use crate::code::ShardSet;
-use crate::meta::Tree;
 use crate::pool::{DiskId, Errors};
-use crate::segment::{Fault, Findings, Record, Segment, SegmentId};
+use crate::segment::{Fault, Findings, Segment};
 
 /// Work that the filesystem leaves for the jobs.
 #[derive(Default)]
@@ -47,29 +45,6 @@ impl Alarms {
 }
 
 impl Fs {
-    /// A snapshot of the tree, and the segment records that a crash would bring back.
-    pub fn recoverable(&self) -> (Tree, Vec<Arc<Segment>>) {
-        let state = self.state.read();
-        (state.tree.clone(), state.superseded.iter().map(|old| old.1.clone()).collect())
-    }
-
-    /// A snapshot of the tree, and its segments whose shards are still being written.
-    pub fn snapshot(&self) -> (Tree, BTreeSet<SegmentId>) {
-        let state = self.state.read();
-        (state.tree.clone(), state.sealing.keys().copied().collect())
-    }
-
-    /// The segment, if it exists and its shards are written.
-    pub fn sealed_segment(&self, id: SegmentId) -> Option<Arc<Segment>> {
-        let state = self.state.read();
-        state.tree.segments.get(id).filter(|_| !state.sealing.contains_key(&id)).cloned()
-    }
-
-    /// Changes the record of a segment, and tells whether the segment still exists.
-    pub fn update_segment(&self, id: SegmentId, change: impl FnOnce(&mut Record)) -> bool {
-        self.state.write().update_segment(id, change)
-    }
-
     /// Takes note of damage found while reading `segment`, and of its `lost`
     /// ranges. Gives the shards that it concerned: none that was deleted or moved meanwhile.
     pub fn report(&self, segment: &Segment, findings: &Findings, lost: &[Range<usize>]) -> ShardSet {

@@ -20,6 +20,7 @@ mod readahead;
 mod rejoin;
 mod rewrite;
 mod seal;
+mod segments;
 mod space;
 mod state;
 mod write;
@@ -74,7 +75,7 @@ pub struct Fs {
 }
 
 impl Fs {
-    /// The tree, locked against changes. Hold it briefly; clone it to look for long.
+    /// The tree, locked against changes. Hold it briefly; [`Fs::snapshot`] is for long looks.
     pub fn tree(&self) -> parking_lot::MappedRwLockReadGuard<'_, Tree> {
         RwLockReadGuard::map(self.state.read(), |state| &state.tree)
     }

@@ -31,6 +31,9 @@ pub enum Thoroughness {
     Full,
 }
 
+/// A segment, and what is to move out of it.
+type Source = (Arc<Segment>, Vec<Move>);
+
 pub struct Rewriter {
     queue: VecDeque<SegmentId>,
     /// The live bytes of the queue when it was made.
@@ -52,9 +55,9 @@ fn live_ranges(tree: &Tree, segment: SegmentId) -> Vec<Reference> {
     ranges
 }
 
-fn live_bytes(tree: &Tree, segment: &Segment, usage: &Usage) -> u64 {
+fn live_bytes(fs: &Fs, segment: &Segment, usage: &Usage) -> u64 {
     if usage.shared {
-        live_ranges(tree, segment.id).iter().map(|range| u64::from(range.extent.len)).sum()
+        live_ranges(&fs.tree(), segment.id).iter().map(|range| u64::from(range.extent.len)).sum()
     } else {
         usage.referenced
     }
@@ -62,15 +65,11 @@ fn live_bytes(tree: &Tree, segment: &Segment, usage: &Usage) -> u64 {
 
 impl Rewriter {
     pub fn compacting(fs: &Fs, thoroughness: Thoroughness) -> Rewriter {
-        let (tree, full) = {
-            let state = fs.state.read();
-            (state.tree.clone(), state.layout.segment_len as u64)
-        };
+        let (now, full) = (fs.snapshot(), fs.state.read().layout.segment_len as u64);
         let dead_share = if thoroughness == Thoroughness::Background { 2 } else { Usage::WORTHWHILE };
         let (mut dead, mut short) = (Vec::new(), Vec::new());
-        for (segment, usage) in tree.segments.iter_from(SegmentId(0)).filter(|entry| entry.0.lost.is_empty())
-        {
-            let (len, live) = (u64::from(segment.len), live_bytes(&tree, segment, usage));
+        for (segment, usage) in now.segments.iter_from(SegmentId(0)).filter(|entry| entry.0.lost.is_empty()) {
+            let (len, live) = (u64::from(segment.len), live_bytes(fs, segment, usage));
             if (len - live) * dead_share >= len {
                 dead.push((live * 1024 / len, segment.id, live));
             } else if len < full / if thoroughness == Thoroughness::Full { 2 } else { 4 } {
@@ -94,10 +93,10 @@ impl Rewriter {
 
     /// Rewrites every segment that is not in the pool's code.
     pub fn converting(fs: &Fs) -> Rewriter {
-        let tree = fs.tree().clone();
+        let now = fs.snapshot();
         let old =
-            || tree.segments.iter_from(SegmentId(0)).filter(|entry| entry.0.code.spec != tree.settings.code);
-        let total = old().map(|(segment, usage)| live_bytes(&tree, segment, usage)).sum();
+            || now.segments.iter_from(SegmentId(0)).filter(|entry| entry.0.code.spec != now.settings.code);
+        let total = old().map(|(segment, usage)| live_bytes(fs, segment, usage)).sum();
         Rewriter { queue: old().map(|entry| entry.0.id).collect(), total }
     }
 
@@ -155,7 +154,7 @@ impl Rewriter {
     }
 
     /// Takes ranges from the front of the queue until a segment is full. Gives them by source, and their end.
-    fn choose(&mut self, fs: &Fs) -> (Vec<(Arc<Segment>, Vec<Move>)>, usize) {
+    fn choose(&mut self, fs: &Fs) -> (Vec<Source>, usize) {
         let mut packer = Packer::new(0, fs.state.read().layout.segment_len);
         let (mut sources, mut count) = (Vec::new(), 0);
         while !packer.is_full() && count < MAX_MOVES {

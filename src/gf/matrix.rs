@@ -62,7 +62,7 @@ impl Matrix {
     }
 
     /// Whether this square matrix has an inverse.
-    pub fn is_invertible(mut self) -> bool {
+    pub fn has_inverse(mut self) -> bool {
         let (size, kernel) = (self.columns, Kernel::fastest());
         for column in 0..size {
             let Some(found) = (column..size).find(|&row| self[row][column] != 0) else {

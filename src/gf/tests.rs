@@ -93,6 +93,6 @@ fn a_span_expresses_exactly_the_rows_inside_it() {
 
 #[test]
 fn invertibility_tells_cauchy_from_singular() {
-    assert!(Matrix::cauchy(40, 40).is_invertible());
-    assert!(!Matrix::from_fn(3, 3, |row, column| mul(row as u8 + 1, column as u8 + 5)).is_invertible());
+    assert!(Matrix::cauchy(40, 40).has_inverse());
+    assert!(!Matrix::from_fn(3, 3, |row, column| mul(row as u8 + 1, column as u8 + 5)).has_inverse());
 }

@@ -6,7 +6,7 @@ use std::ops::Range;
 use crate::base::text;
 use crate::code::{ShardSet, Source, Want};
 use crate::fs::Fs;
-use crate::meta::{Ino, Tree};
+use crate::meta::Ino;
 use crate::pool::{DiskId, Role};
 use crate::segment::Segment;
 
@@ -19,7 +19,6 @@ pub struct DiskLoad {
 }
 
 pub struct Exposure {
-    tree: Tree,
     /// This many disks, whichever they are, can go without anything fsynced being lost.
     pub can_lose: usize,
     /// Segments that lack a good shard.
@@ -35,8 +34,8 @@ pub struct Exposure {
 
 impl Exposure {
     pub fn of(fs: &Fs) -> Exposure {
-        let (tree, superseded) = fs.recoverable();
-        let (code, membership) = (&tree.settings.code, &tree.settings.membership);
+        let now = fs.snapshot();
+        let (code, membership) = (&now.settings.code, &now.settings.membership);
         let readable: BTreeSet<DiskId> =
             fs.pool.drives().iter().filter(|drive| drive.is_readable()).map(|drive| drive.id).collect();
         let unavailable =
@@ -52,11 +51,11 @@ impl Exposure {
             .count();
         let with_tree = membership.active().filter(|&disk| fs.holds_tree(disk)).count();
         let mut can_lose = usize::from(code.parity).min(here.min(with_tree).saturating_sub(code.data.into()));
-        can_lose = superseded.iter().map(|segment| margin(segment)).fold(can_lose, usize::min);
+        can_lose = now.superseded.iter().map(|segment| margin(segment)).fold(can_lose, usize::min);
         let (mut weakened, mut unreadable) = (0, BTreeSet::new());
         let mut disks: BTreeMap<DiskId, DiskLoad> = BTreeMap::new();
         let mut codes: Vec<(&Segment, u64)> = Vec::new();
-        for segment in tree.segments.iter() {
+        for segment in now.segments.iter() {
             can_lose = can_lose.min(margin(segment));
             weakened += u64::from(margin(segment) < segment.code.shape.parity);
             for (shard, &disk) in segment.disks.iter().enumerate() {
@@ -68,13 +67,13 @@ impl Exposure {
                 Some(known) => known.1 += u64::from(segment.len),
                 None => codes.push((segment, segment.len.into())),
             }
-            unreadable.extend(files_touching(&tree, segment, &out_of_reach(segment, unavailable(segment))));
+            unreadable.extend(files_touching(fs, segment, &out_of_reach(segment, unavailable(segment))));
         }
         let codes =
             codes.into_iter().map(|(segment, bytes)| (segment.code.spec.to_string(), bytes)).collect();
-        unreadable.retain(|ino| !tree.orphans.contains(ino));
-        let settled = superseded.iter().all(|segment| margin(segment) == segment.code.shape.parity);
-        Exposure { can_lose, weakened, settled, disks, codes, unreadable, tree }
+        unreadable.retain(|ino| !fs.tree().orphans.contains(ino));
+        let settled = now.superseded.iter().all(|segment| margin(segment) == segment.code.shape.parity);
+        Exposure { can_lose, weakened, settled, disks, codes, unreadable }
     }
 
     pub fn unreadable_files(&self) -> usize {
@@ -82,8 +81,9 @@ impl Exposure {
     }
 
     /// The paths, from the pool's root, of the files that cannot be read whole.
-    pub fn lost_files(&self) -> Vec<String> {
-        self.tree.paths(&self.unreadable).keys().map(|path| text::plain(path)).collect()
+    pub fn lost_files(&self, fs: &Fs) -> Vec<String> {
+        let tree = fs.tree().clone();
+        tree.paths(&self.unreadable).keys().map(|path| text::plain(path)).collect()
     }
 }
 
@@ -105,8 +105,8 @@ fn out_of_reach(segment: &Segment, unavailable: ShardSet) -> Vec<Range<u32>> {
 }
 
 /// The files that have bytes in any of `ranges` of `segment`.
-pub fn files_touching(tree: &Tree, segment: &Segment, ranges: &[Range<u32>]) -> Vec<Ino> {
-    let references = if ranges.is_empty() { Vec::new() } else { tree.references(segment.id) };
+pub fn files_touching(fs: &Fs, segment: &Segment, ranges: &[Range<u32>]) -> Vec<Ino> {
+    let references = if ranges.is_empty() { Vec::new() } else { fs.tree().references(segment.id) };
     let hit = |at: u32, len: u32| ranges.iter().any(|range| range.start < at + len && at < range.end);
     references
         .iter()

@@ -40,9 +40,9 @@ fn list(drive: &Arc<Drive>) -> io::Result<BTreeSet<ShardName>> {
 
 fn compare(fs: &Fs, drive: &Arc<Drive>) -> io::Result<()> {
     // Taken first: whatever it names was on the disk before the listing began.
-    let (before, sealing) = fs.snapshot();
+    let before = fs.snapshot();
     let found = list(drive)?;
-    for segment in before.segments.iter().filter(|segment| !sealing.contains(&segment.id)) {
+    for segment in before.sealed() {
         for shard in segment.shards_where(|disk| disk == drive.id).without(segment.absent).iter() {
             if !found.contains(&ShardName { segment: segment.id, shard }) {
                 fs.update_segment(segment.id, |record| {
@@ -60,18 +60,18 @@ fn compare(fs: &Fs, drive: &Arc<Drive>) -> io::Result<()> {
 
 fn sweep(fs: &Fs, disk: DiskId, mut found: BTreeSet<ShardName>) {
     let _maintenance = fs.maintenance();
-    let (tree, sealing) = fs.snapshot();
-    let epoch = tree.settings.history.starts().last().map(|start| start.epoch.number);
+    let now = fs.snapshot();
+    let epoch = now.settings.history.starts().last().map(|start| start.epoch.number);
     found.retain(|name| {
-        let expected = tree
+        let expected = now
             .segments
             .get(name.segment)
             .is_some_and(|segment| segment.disks.get(name.shard) == Some(&disk));
         // A later epoch is that of a writer who has taken the pool over from us.
-        !expected && !sealing.contains(&name.segment) && Some(name.segment.epoch()) <= epoch
+        !expected && !now.sealing.contains(&name.segment) && Some(name.segment.epoch()) <= epoch
     });
     // The snapshot must be durable before anything goes that only it has let go of.
-    let active = tree.settings.membership.role(disk) == Some(Role::Active);
+    let active = now.settings.membership.role(disk) == Some(Role::Active);
     if active && !found.is_empty() && fs.is_writable() && fs.commit(Scope::Metadata).is_ok() {
         fs.remove_shards(found.into_iter().map(|name| (disk, name)));
         fs.await_removals();

@@ -165,16 +165,16 @@ pub fn remove(fs: &Fs, disks: &[DiskId]) -> Result<(), JobError> {
             }
         }
     };
-    let tree = fs.tree().clone();
-    let mut after = tree.settings.membership.clone();
+    let now = fs.snapshot();
+    let mut after = now.settings.membership.clone();
     leave(&mut after);
-    let widest = tree
+    let widest = now
         .segments
         .iter()
         .map(|segment| &segment.code.spec)
-        .chain([&tree.settings.code])
+        .chain([&now.settings.code])
         .max_by_key(|code| code.shards());
-    let (widest, left) = (widest.unwrap_or(&tree.settings.code), after.active().count());
+    let (widest, left) = (widest.unwrap_or(&now.settings.code), after.active().count());
     if left < widest.shards() {
         return refuse(format!(
             "{widest} needs {} disks, and {left} would be left; first add a disk or convert the pool, or replace the disk with `regenctl rebuild --disk OLD --onto NEW`",
@@ -184,7 +184,7 @@ pub fn remove(fs: &Fs, disks: &[DiskId]) -> Result<(), JobError> {
     let (mut rooms, reserve) = (fs.pool.rooms(&after), fs.reserve());
     rooms.iter_mut().for_each(|room| room.free = room.free.saturating_sub(reserve));
     let (mut to_move, mut homeless) = (0, 0);
-    for segment in tree.segments.iter() {
+    for segment in now.segments.iter() {
         let leaving = segment.shards_where(|disk| after.role(disk) != Some(Role::Active));
         let placed = mend::deliveries(segment, &after, &mut rooms)
             .iter()

@@ -116,7 +116,7 @@ pub fn reassess(fs: &Fs, segment: &Segment) {
 pub fn abandon_if_harmless(fs: &Fs, segment: &Segment) -> Result<bool, JobError> {
     let Some(now) = fs.sealed_segment(segment.id) else { return Ok(true) };
     let everywhere = now.unavailable(&fs.pool).is_empty();
-    if everywhere && !now.damaged.is_empty() && files_touching(&fs.tree(), &now, &now.lost).is_empty() {
+    if everywhere && !now.damaged.is_empty() && files_touching(fs, &now, &now.lost).is_empty() {
         let mut rewriter = Rewriter::of(&now);
         while rewriter.step(fs)?.is_some() {}
     }

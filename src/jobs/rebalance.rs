@@ -47,11 +47,11 @@ impl Job for Rebalance {
         let _maintenance = fs.maintenance();
         let mut rooms = fs.pool.rooms(&fs.settings().membership);
         let queue = self.queue.get_or_insert_with(|| {
-            let (tree, mut rooms) = (fs.tree().clone(), rooms.clone());
+            let (now, mut rooms) = (fs.snapshot(), rooms.clone());
             let planned =
                 |segment: &Segment| (moves(segment, &mut rooms).len() * segment.shard_bytes()) as u64;
-            tally.total = tree.segments.iter().map(|segment| &**segment).map(planned).sum();
-            tree.segments.iter().map(|segment| segment.id).collect()
+            tally.total = now.segments.iter().map(|segment| &**segment).map(planned).sum();
+            now.segments.iter().map(|segment| segment.id).collect()
         });
         let segments = std::iter::from_fn(|| queue.pop()).filter_map(|id| fs.sealed_segment(id));
         let mut due = segments

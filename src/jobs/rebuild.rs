@@ -56,11 +56,11 @@ impl Rebuild {
     }
 
     fn scan(&mut self, fs: &Fs) {
-        let (tree, sealing) = fs.snapshot();
-        let membership = &tree.settings.membership;
+        let now = fs.snapshot();
+        let membership = &now.settings.membership;
         let mut rooms = fs.pool.rooms(membership);
         let mut queue = Vec::new();
-        for segment in tree.segments.iter().filter(|segment| !sealing.contains(&segment.id)) {
+        for segment in now.sealed() {
             let deliveries = mend::deliveries(segment, membership, &mut rooms);
             let in_place = |&(shard, disk): &(usize, DiskId)| {
                 segment.disks[shard] == disk && !segment.absent.contains(shard)
@@ -110,12 +110,12 @@ impl Rebuild {
 
 /// The disks that are leaving and that no segment names any more.
 fn drained(fs: &Fs) -> Vec<DiskId> {
-    let tree = fs.tree().clone();
+    let now = fs.snapshot();
     let leaving =
-        tree.settings.membership.members.iter().filter(|member| matches!(member.role, Role::Leaving { .. }));
+        now.settings.membership.members.iter().filter(|member| matches!(member.role, Role::Leaving { .. }));
     leaving
         .map(|member| member.id)
-        .filter(|disk| !tree.segments.iter().any(|segment| segment.disks.contains(disk)))
+        .filter(|disk| !now.segments.iter().any(|segment| segment.disks.contains(disk)))
         .collect()
 }
 

@@ -34,18 +34,18 @@ impl Scrub {
             fs.seal_everything()?;
         }
         take_inventory(fs);
-        let tree = fs.tree().clone();
-        let resumed = tree.settings.agenda.scrub.filter(|_| self.repair);
+        let snapshot = fs.snapshot();
+        let resumed = snapshot.settings.agenda.scrub.filter(|_| self.repair);
         let ScrubProgress { next, so_far } =
             resumed.unwrap_or(ScrubProgress { next: SegmentId(0), so_far: ScrubSummary::default() });
         (tally.bytes_checked, tally.errors_found, tally.errors_repaired) =
             (so_far.bytes_checked, so_far.errors_found, so_far.errors_repaired);
-        for segment in tree.segments.iter() {
+        for segment in snapshot.segments.iter() {
             tally.total += segment.stored_bytes() as u64;
             tally.done += if segment.id < next { segment.stored_bytes() as u64 } else { 0 };
         }
         self.remaining =
-            Some(next.0..tree.segments.iter().last().map_or(0, |last| last.id.0.saturating_add(1)));
+            Some(next.0..snapshot.segments.iter().last().map_or(0, |last| last.id.0.saturating_add(1)));
         self.check_metadata(fs, tally)?;
         self.save(fs, tally);
         Ok(())
@@ -68,9 +68,12 @@ impl Scrub {
                 fs.relabel(member.id);
             }
         }
-        // A writer has mended what it found on opening; a reader has just found it again.
-        let earlier = fs.alarms.found_on_opening.swap(0, Ordering::Relaxed);
-        found = if fs.is_writable() { found + earlier } else { found.max(earlier) };
+        // A writer has mended what it found on opening, which only a repair need mention. A reader has found it again.
+        if self.repairs(fs) {
+            found += fs.alarms.found_on_opening.swap(0, Ordering::Relaxed);
+        } else if !fs.is_writable() {
+            found = found.max(fs.alarms.found_on_opening.load(Ordering::Relaxed));
+        }
         tally.errors_found += found;
         if self.repairs(fs) {
             if rewrite {

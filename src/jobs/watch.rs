@@ -107,7 +107,7 @@ impl Watch {
         let active = drives.iter().filter(|drive| membership.role(drive.id) == Some(Role::Active));
         if active.filter(|drive| !drive.is_readable() || stalled(drive, HUNG_AFTER / 2)).count() <= parity {
             for drive in drives.iter().filter(|drive| drive.is_readable() && stalled(drive, HUNG_AFTER)) {
-                drive.set_health(Health::Failed("it does not answer".to_owned()));
+                drive.give_up();
             }
         }
     }
@@ -135,8 +135,8 @@ impl Watch {
             _ => {}
         }
         vigil.errand = None;
-        // A request that is stuck might still take effect, so the disk stays out until it ends.
-        if now < vigil.next_look || (health != Health::Online && drive.stalled_for(None).is_some()) {
+
+        if now < vigil.next_look || (health != Health::Online && drive.is_stuck()) {
             return;
         }
         vigil.next_look = now + if member.location.is_bucket() { REMOTE_LOOK_EVERY } else { LOOK_EVERY };
@@ -259,7 +259,7 @@ pub fn look_now(fs: &Arc<Fs>) {
                 probe(&fs, &drive, false);
             }
             if matches!(drive.health(), Health::Missing(_)) {
-                search(&fs, &member, drive.stalled_for(None).is_none());
+                search(&fs, &member, !drive.is_stuck());
             }
         })
     };
@@ -292,7 +292,8 @@ fn probe(fs: &Fs, drive: &Arc<Drive>, retry: bool) -> Sighting {
                 drive.set_health(Health::Online);
                 fs.alarms.raise_repair();
             }
-            if (retry || damaged_copy) && fs.relabel(drive.id) && damaged_copy {
+            let rewritten = (retry || damaged_copy) && fs.relabel(drive.id);
+            if rewritten && damaged_copy {
                 drive.count(Errors { checksum: 1, ..Errors::default() });
             }
         }

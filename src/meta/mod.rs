@@ -25,7 +25,7 @@ pub use journal::{Journal, NoQuorum};
 pub use op::{Move, NewBody, Op};
 pub use range_map::{Piece, RangeMap};
 pub use recover::{RecoverError, Strictness, recover};
-pub use segments::{Reference, Usage};
+pub use segments::{Reference, Segments, Usage};
 pub use settings::{ScrubProgress, ScrubSummary, Settings};
 pub use survey::Survey;
 pub use tree::Tree;

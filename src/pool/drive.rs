@@ -65,6 +65,9 @@ pub enum Lane {
 struct Status {
     health: Health,
     attachment: Option<(Arc<dyn Disk>, Lock)>,
+    /// How often it has been attached.
+    attachments: u64,
+    lanes: Arc<[Workers; 5]>,
     location: Option<Location>,
     /// Changes with the health. What was begun in an earlier session is void.
     session: u64,
@@ -84,14 +87,16 @@ pub struct Drive {
     /// Held while a disk is looked over to be attached.
     pub rejoining: Mutex<()>,
     status: Mutex<Status>,
-    lanes: [Workers; 5],
+    env: Arc<Env>,
 }
 
 impl Drive {
-    pub fn new(id: DiskId, env: &Env) -> Arc<Drive> {
+    pub fn new(id: DiskId, env: &Arc<Env>) -> Arc<Drive> {
         let status = Status {
             health: Health::Missing("not found".to_owned()),
             attachment: None,
+            attachments: 0,
+            lanes: lanes(env),
             location: None,
             session: 0,
             current: false,
@@ -102,23 +107,15 @@ impl Drive {
             running: Vec::new(),
             pace: None,
         };
-        let lanes = [
-            ("disk-read", 8),
-            ("disk-write", 2),
-            ("disk-journal", 1),
-            ("disk-remove", 1),
-            ("disk-chores", 2),
-        ];
-        Arc::new(Drive {
-            id,
-            rejoining: Mutex::default(),
-            status: Mutex::new(status),
-            lanes: lanes.map(|(name, threads)| env.workers(name, threads)),
-        })
+        Arc::new(Drive { id, rejoining: Mutex::default(), status: Mutex::new(status), env: env.clone() })
     }
 
     pub fn attach(&self, location: Location, disk: Arc<dyn Disk>, lock: Lock, space: Space) {
         let mut status = self.status.lock();
+        // What still runs belongs to an earlier attachment, and must not hold this one up.
+        status.running.clear();
+        status.attachments += 1;
+        status.lanes = lanes(&self.env);
         (status.attachment, status.location) = (Some((disk, lock)), Some(location));
         status.space = (next_measurement(), space);
         status.change(Health::Online);
@@ -138,10 +135,16 @@ impl Drive {
                 log::warn!("{} is out of service: {why}", status.name());
                 // Elsewhere, because giving up a lease waits for the network, which may be the trouble.
                 let attachment = status.attachment.take();
-                self.lanes[Lane::Removals as usize].spawn(move || drop(attachment));
+                status.lanes[Lane::Removals as usize].spawn(move || drop(attachment));
             }
         }
         status.change(health);
+    }
+
+    /// Takes a disk that does not answer out of service. Across a network, that says nothing against the disk.
+    pub fn give_up(&self) {
+        let why = "it does not answer".to_owned();
+        self.set_health(if self.space().1.remote { Health::Missing(why) } else { Health::Failed(why) });
     }
 
     /// Says why a disk is not attached. One that has been attached meanwhile stays so.
@@ -231,6 +234,12 @@ impl Drive {
         running.map(|running| running.1.elapsed()).max()
     }
 
+    /// Whether a request is unfinished that might yet remove a shard which is by then wanted
+    /// again. On a directory any may hold locks that the next would wait for, so all count.
+    pub fn is_stuck(&self) -> bool {
+        self.stalled_for(self.space().1.remote.then_some(Lane::Removals)).is_some()
+    }
+
     /// How long its recent reads took.
     pub fn pace(&self) -> Option<Duration> {
         self.status.lock().pace.filter(|pace| pace.1.elapsed() < PACE_MEMORY).map(|pace| pace.0)
@@ -246,24 +255,34 @@ impl Drive {
         lane: Lane,
         request: impl FnOnce(&dyn Disk) -> io::Result<T> + Send + 'static,
     ) -> Pending<T> {
-        let drive = self.clone();
-        let receiver = self.lanes[lane as usize].call(move || {
+        let (drive, status) = (self.clone(), self.status.lock());
+        let (attachments, lanes) = (status.attachments, status.lanes.clone());
+        drop(status);
+        let receiver = lanes[lane as usize].call(move || {
             let started = Instant::now();
-            let disk = {
+            let (disk, session) = {
                 let mut status = drive.status.lock();
-                let disk =
-                    status.attachment.as_ref().map(|attachment| attachment.0.clone()).ok_or_else(gone)?;
+                let disk = status
+                    .attachment
+                    .as_ref()
+                    .filter(|_| status.attachments == attachments)
+                    .map(|attachment| attachment.0.clone())
+                    .ok_or_else(gone)?;
                 status.running.push((lane, started));
-                disk
+                (disk, status.session)
             };
             let result = request(&*disk);
             drive.finish(lane, started, result.as_ref().err());
-            if let Some(error) = result.as_ref().err().filter(|error| error.kind() == UNREACHABLE) {
+            if let Some(error) = result
+                .as_ref()
+                .err()
+                .filter(|error| error.kind() == UNREACHABLE && drive.session() == session)
+            {
                 drive.set_health(Health::Missing(error.to_string()));
             }
             result
         });
-        Pending { drive: self.clone(), receiver }
+        Pending { drive: self.clone(), attachments, receiver }
     }
 
     /// [`Drive::submit`] for a write: an error takes the disk out of writing.
@@ -331,6 +350,13 @@ impl Status {
     }
 }
 
+/// In the order of [`Lane`].
+fn lanes(env: &Env) -> Arc<[Workers; 5]> {
+    let lanes =
+        [("disk-read", 8), ("disk-write", 2), ("disk-journal", 1), ("disk-remove", 1), ("disk-chores", 2)];
+    Arc::new(lanes.map(|(name, threads)| env.workers(name, threads)))
+}
+
 fn next_measurement() -> u64 {
     static NEXT: AtomicU64 = AtomicU64::new(1);
     NEXT.fetch_add(1, Ordering::Relaxed)
@@ -343,6 +369,7 @@ fn gone() -> io::Error {
 /// A request that a drive has queued.
 pub struct Pending<T> {
     drive: Arc<Drive>,
+    attachments: u64,
     receiver: Receiver<io::Result<T>>,
 }
 
@@ -366,9 +393,10 @@ impl<T> Pending<T> {
             Err(RecvTimeoutError::Disconnected) => Some(Err(gone())),
             Err(RecvTimeoutError::Timeout) => {
                 if self.drive.stalled_for(None) > Some(GIVE_UP_AFTER) {
-                    self.drive.set_health(Health::Failed("it does not answer".to_owned()));
+                    self.drive.give_up();
                 }
-                (!self.drive.is_readable()).then(|| Err(gone()))
+                let status = self.drive.status.lock();
+                (status.attachment.is_none() || status.attachments != self.attachments).then(|| Err(gone()))
             }
         }
     }

@@ -48,9 +48,7 @@ pub struct Env {
 
 impl Env {
     pub fn host() -> Arc<Env> {
-        use std::hash::{BuildHasher, RandomState};
-        // The standard library seeds this from the kernel's generator.
-        let rng = fastrand::Rng::with_seed(RandomState::new().hash_one(0u8));
+        let rng = fastrand::Rng::with_seed(crate::base::random());
         Arc::new(Env { locator: Arc::new(Host), threaded: true, rng: Mutex::new(rng) })
     }
 

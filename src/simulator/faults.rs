@@ -27,6 +27,8 @@ const MAX_DISKS: usize = 9;
 /// How often each thing happened, so that a test can tell that it did.
 pub type Census = BTreeMap<&'static str, u64>;
 
+type Harm = dyn Fn(&mut SimDisk, &mut Rng);
+
 pub struct Life<'a> {
     rig: Rig,
     rng: Rng,
@@ -214,7 +216,7 @@ impl Life<'_> {
         }
         let mishap = |mishap: Mishap| move |disk: &mut SimDisk, _: &mut Rng| disk.mishap = Some(mishap);
         trace(format_args!("at {location}:"));
-        let (what, fault, latent): (_, &dyn Fn(&mut SimDisk, &mut Rng), _) = match self.rng.usize(..7) {
+        let (what, fault, latent): (_, &Harm, _) = match self.rng.usize(..7) {
             0 | 1 => ("disk unplugged", &|disk, _| disk.away = true, false),
             2 => ("disk wiped", &|disk, _| disk.wipe(), false),
             3 => {

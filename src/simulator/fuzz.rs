@@ -148,7 +148,7 @@ fn use_everything(fs: &crate::fs::Fs, _: &Model) {
         )
     });
     tree.describe(&mut |op| wire::encode(&mut Vec::new(), &op));
-    _ = (finish(fs, Scrub::new(false)), exposure.lost_files(), Status::of(fs, &exposure, None, Vec::new()));
+    _ = (finish(fs, Scrub::new(false)), exposure.lost_files(fs), Status::of(fs, &exposure, None, Vec::new()));
 }
 
 #[test]

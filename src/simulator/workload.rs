@@ -4,6 +4,7 @@ use fastrand::Rng;
 
 use super::model::{ATTRIBUTE, Entry, Model, Names};
 use super::trace;
+use crate::disk::sim::overwrite;
 use crate::fs::{Allocate, Caller, Changes, Fs, FsError, Node, Rename, Result, Scope, SetXattr};
 use crate::meta::Ino;
 
@@ -65,11 +66,6 @@ fn agree<T>(result: Result<T>, expected: Option<FsError>) -> Result<Option<T>> {
 fn length(rng: &mut Rng) -> usize {
     let most = [10, 4096, 20_000, 100_000][rng.usize(..4)];
     if rng.usize(..5) == 0 { 4096 } else { rng.usize(1..=most) }
-}
-
-fn overwrite(content: &mut Vec<u8>, at: usize, data: &[u8]) {
-    content.resize(content.len().max(at + data.len()), 0);
-    content[at..][..data.len()].copy_from_slice(data);
 }
 
 pub fn step(fs: &Fs, model: &mut Model, rng: &mut Rng) -> Result<()> {

@@ -44,6 +44,8 @@ RATIOS = [
     Ratio("Rebuild over one 200 MiB/s link", "rebuild over a link", "MiB/s", ("btrfs",), 1.8),
     Ratio("Rebuild, unthrottled", "rebuild", "MiB/s", ("btrfs",), 1),
     Ratio("Read during a rebuild, against degraded", "read during rebuild", "MiB/s", ("regenfs",), 0.7, "degraded read"),
+    Ratio("Sequential write to six buckets", "S3 write", "MiB/s", ("rclone",), 0.65),
+    Ratio("Cold sequential read from six buckets", "S3 read", "MiB/s", ("rclone",), 1),
 ]
 
 LIMITS = [

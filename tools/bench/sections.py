@@ -11,6 +11,7 @@ from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass, field
 from pathlib import Path
 
+import buckets
 import workloads
 from machine import GIB, MIB, RELEASE, bytes_read, drop_caches, ext4, loop_device, run, throttled, timed
 from peers import DISKS, PEERS, Peer, Redundant, Regenfs
@@ -151,4 +152,14 @@ def memory(bench: Bench) -> None:
         bench.add("memory with 10 GiB", "regenfs", peer.memory("VmHWM") / MIB)
 
 
-SECTIONS = {section.__name__: section for section in (codes, large, small, rebuild, link, many, memory)}
+def s3(bench: Bench) -> None:
+    for _ in range(bench.rounds):
+        for name, mounted in buckets.MOUNTS.items():
+            with buckets.server(bench.folder / "s3", name) as environment:
+                with mounted(bench.folder / "mnt", environment) as point:
+                    bench.add("S3 write", name, workloads.write_large(point / "large", LARGE))
+                with mounted(bench.folder / "mnt", environment) as point:
+                    bench.add("S3 read", name, workloads.read_large(point / "large"))
+
+
+SECTIONS = {section.__name__: section for section in (codes, large, small, rebuild, link, many, memory, s3)}

@@ -29,7 +29,9 @@ use crate::disk::{Location, MISCONFIGURED, UNREACHABLE};
 const SIDE_BY_SIDE: usize = 16;
 const CONNECT_WITHIN: Duration = Duration::from_secs(3);
 const RETRY_FOR: Duration = Duration::from_secs(3);
-/// Enough for a shard on a link of 1 Mbit/s.
+/// The time to the start of a reply, besides that of sending the request at the slowest rate.
+const ANSWER_WITHIN: Duration = Duration::from_secs(10);
+const SLOWEST_RATE: u64 = 100_000;
 const FINISH_WITHIN: Duration = Duration::from_secs(120);
 
 static RUNTIME: LazyLock<io::Result<Runtime>> = LazyLock::new(|| {
@@ -53,6 +55,12 @@ pub struct Listing {
     /// With their sizes.
     pub objects: Vec<(String, u64)>,
     pub folders: Vec<String>,
+}
+
+async fn within<T>(patience: Duration, request: impl Future<Output = Result<T, Error>>) -> Result<T, Error> {
+    tokio::time::timeout(patience, request)
+        .await
+        .unwrap_or(Err(Error::Generic { store: "S3", source: "no answer".into() }))
 }
 
 impl Client {
@@ -155,18 +163,16 @@ impl Client {
 
     /// Gives the new object's entity tag.
     pub fn put(&self, name: &str, data: Bytes, mode: PutMode) -> io::Result<Option<String>> {
-        Ok(self.wait(self.store.put_opts(&self.path(name), data.into(), mode.into()))?.e_tag)
+        let patience = ANSWER_WITHIN + Duration::from_secs(data.len() as u64 / SLOWEST_RATE);
+        Ok(self
+            .wait(within(patience, self.store.put_opts(&self.path(name), data.into(), mode.into())))?
+            .e_tag)
     }
 
     /// One ranged GET. Never `get_ranges`, which would fetch the gaps between runs too.
     async fn fetch(&self, name: &str, range: Range<u64>) -> Result<Object, Error> {
-        let reply = self
-            .store
-            .get_opts(
-                &self.path(name),
-                GetOptions { range: Some(range.clone().into()), ..GetOptions::default() },
-            )
-            .await?;
+        let options = GetOptions { range: Some(range.clone().into()), ..GetOptions::default() };
+        let reply = within(ANSWER_WITHIN, self.store.get_opts(&self.path(name), options)).await?;
         let (len, tag) = (
             (reply.range.end - reply.range.start).min(range.end - range.start) as usize,
             reply.meta.e_tag.clone(),
@@ -201,7 +207,7 @@ impl Client {
         let get = async |(name, len): (&str, u64)| {
             if len == 0 { Ok(Bytes::new()) } else { Ok(self.fetch(name, 0..len).await?.bytes) }
         };
-        self.wait(stream::iter(objects).map(|object| get(object)).buffered(SIDE_BY_SIDE).try_collect())
+        self.wait(stream::iter(objects).map(get).buffered(SIDE_BY_SIDE).try_collect())
     }
 
     pub fn delete_all<'a>(&self, names: impl IntoIterator<Item = &'a str>) -> io::Result<()> {
@@ -209,7 +215,7 @@ impl Client {
             Err(Error::NotFound { .. }) => Ok(()),
             result => result,
         };
-        self.wait(stream::iter(names).map(|name| delete(name)).buffer_unordered(SIDE_BY_SIDE).try_collect())
+        self.wait(stream::iter(names).map(delete).buffer_unordered(SIDE_BY_SIDE).try_collect())
     }
 
     pub fn list(&self, folder: &str) -> io::Result<Listing> {

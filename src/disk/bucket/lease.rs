@@ -15,7 +15,7 @@ use parking_lot::Mutex;
 use serde::{Deserialize, Serialize};
 
 use super::client::Client;
-use crate::base::text;
+use crate::base::{random, text};
 use crate::disk::{Claim, UNREACHABLE};
 
 pub const NAME: &str = "lease";
@@ -34,7 +34,7 @@ struct Record {
     stamp: u64,
 }
 
-static PROCESS: LazyLock<u64> = LazyLock::new(|| fastrand::u64(1..));
+static PROCESS: LazyLock<u64> = LazyLock::new(|| random().max(1));
 
 /// What this process has learnt about a bucket. It outlives one attachment.
 #[derive(Default)]
@@ -101,7 +101,7 @@ impl Lease {
         let record = Record {
             process,
             holder: format!("process {} on {}", std::process::id(), host.trim()),
-            stamp: fastrand::u64(..),
+            stamp: random(),
         };
         self.client.put(
             NAME,
