@@ -411,6 +411,30 @@ fn reads_go_round_a_disk_whose_reads_hang() {
 }
 
 #[test]
+fn small_reads_that_run_into_a_hung_disk_are_answered_and_the_pool_unmounts() {
+    let (under, mut pool, files) = with_a_disk_that_can_be_stopped();
+    let (content, path) = (files.content("large"), pool.mnt.join("large"));
+    under.signal(rustix::process::Signal::STOP);
+    let checked = std::panic::catch_unwind(std::panic::AssertUnwindSafe(|| {
+        let read_pages = |seed: u64| {
+            let file = File::options().read(true).custom_flags(libc::O_DIRECT).open(&path).unwrap();
+            let (mut rng, mut page) = (fastrand::Rng::with_seed(seed), [0; 4096]);
+            for offset in (0..30).map(|_| rng.usize(..content.len() / 4096) * 4096) {
+                file.read_exact_at(&mut page, offset as u64).unwrap();
+                assert!(page == content[offset..][..4096]);
+            }
+        };
+        // More readers than the daemon has threads.
+        std::thread::scope(|scope| (0..24).for_each(|seed| _ = scope.spawn(move || read_pages(seed))));
+        assert_eq!(pool.disk_status(0)["state"], "online", "reads had to wait for the disk to be given up");
+        wait_until("the pool is unmounted", || pool.ctl("unmount mnt").code == 0);
+    }));
+    under.signal(rustix::process::Signal::CONT);
+    checked.unwrap();
+    assert_eq!(pool.wait_for_daemon(), Some(0));
+}
+
+#[test]
 fn damaged_labels_journals_checkpoints_and_shards_are_reported_and_repaired() {
     let (mut pool, mut files) = filled(6, "");
     pool.mount("");

@@ -66,13 +66,13 @@ impl Clay {
                 let partner =
                     self.partner(node, plane).and_then(|(node, plane)| self.stored(node, plane, GAMMA));
                 match (self.stored(node, plane, 1), partner) {
-                    (Some(own), Some(other)) => {
+                    // With two parities, two more products cost less than a pass of their own.
+                    (Some(own), Some(other)) if r > 2 => {
                         builder.stage([Sum { target: Slot::Scratch(node), terms: vec![own, other] }]);
                         uncoupled.push((node, Slot::Scratch(node), 1));
                     }
-                    (own, other) => {
-                        uncoupled.extend(own.or(other).map(|(slot, weight)| (node, slot, weight)))
-                    }
+                    (own, other) => uncoupled
+                        .extend(own.into_iter().chain(other).map(|(slot, weight)| (node, slot, weight))),
                 }
             }
             // Solving a coupled pair divides both symbols by 1 + γ². That is

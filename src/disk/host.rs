@@ -17,7 +17,7 @@ use rustix::fs::{self, Advice, AtFlags, Gid, Mode, OFlags, Uid};
 use super::directory::Directory;
 use super::volume::{Volume, VolumeFile};
 use super::{Access, Claim, Disk, FilesystemId, Location, Locator, Space};
-use crate::base::buffer::{ALIGNMENT, Buffer};
+use crate::base::buffer::{ALIGNMENT, Buffer, MAPPED_FROM};
 use crate::base::wire;
 
 /// The directories of this machine, and the buckets that it can reach.
@@ -117,7 +117,9 @@ impl Volume for HostVolume {
 
     fn read(&self, path: &str, range: Range<u64>, access: Access) -> io::Result<Bytes> {
         let file = self.open(path, OFlags::RDONLY)?;
-        let len = range.end.min(file.metadata()?.len()).saturating_sub(range.start) as usize;
+        let is_brief = access == Access::Cached && range.end.saturating_sub(range.start) < MAPPED_FROM as u64;
+        let end = if is_brief { range.end } else { range.end.min(file.metadata()?.len()) };
+        let len = end.saturating_sub(range.start) as usize;
         if access == Access::Direct {
             if set_direct(&file, true) {
                 let skip = range.start as usize % ALIGNMENT;

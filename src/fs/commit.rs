@@ -4,7 +4,6 @@
 //! fsyncs share a flush. Its order is the heart of crash safety: shards, then
 //! the record that names them, then the removal of shards that it no longer names.
 
-use std::collections::BTreeMap;
 use std::sync::Arc;
 use std::sync::atomic::Ordering;
 use std::time::Duration;
@@ -12,20 +11,16 @@ use std::time::Duration;
 use super::seal::Seal;
 use super::state::State;
 use super::{Fs, FsError, Result};
-use crate::base::{buffer, wire};
-use crate::meta::{Ino, Journal, Op, Survey, Tree};
-use crate::pool::{DiskId, Lane, Pending, Position};
+use crate::base::wire;
+use crate::meta::{Ino, Journal, Op, Tree};
+use crate::pool::DiskId;
 use crate::segment::{Segment, ShardName};
 
 /// Up to this much is cheaper to put in the journal of every disk than in shards.
 const MAX_STAGED_AT_ONCE: u64 = 512 << 10;
 /// With [`Fs::tick`] four times a second, these keep the promises of 1 s and 5 s.
-const IDLE: Duration = Duration::from_millis(400);
-const MAX_AGE: Duration = Duration::from_millis(3500);
-/// After this much quiet, spare buffers go back to the system.
-const ASLEEP: Duration = Duration::from_secs(10);
-/// Shards deleted by one request, so that a long deletion does not look like a hang.
-const REMOVALS_AT_ONCE: usize = 32;
+pub const IDLE: Duration = Duration::from_millis(400);
+pub const MAX_AGE: Duration = Duration::from_millis(3500);
 
 /// Whose buffered bytes a commit includes. It always includes every change to the tree.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -42,7 +37,7 @@ pub struct Committer {
     /// Batches below this number are durable.
     durable: u64,
     /// A failed commit took ops out of the log, so only a checkpoint has them.
-    in_arrears: bool,
+    pub in_arrears: bool,
     pub wants_checkpoint: bool,
 }
 
@@ -255,109 +250,5 @@ impl Fs {
         if self.writable.swap(writable, Ordering::AcqRel) && !writable {
             log::error!("too few disks can be written: the pool is read-only until more are back");
         }
-    }
-
-    /// Starts deleting shards that nothing durable names. What a disk misses, its next inventory finds.
-    pub fn remove_shards(&self, shards: impl IntoIterator<Item = (DiskId, ShardName)>) {
-        let mut by_disk: BTreeMap<DiskId, Vec<ShardName>> = BTreeMap::new();
-        shards.into_iter().for_each(|(disk, name)| by_disk.entry(disk).or_default().push(name));
-        for (disk, names) in by_disk {
-            for names in names.chunks(REMOVALS_AT_ONCE).map(<[ShardName]>::to_vec) {
-                let drive = self.pool.drive(disk);
-                let pending = self.pool.drive(disk).submit(Lane::Removals, move |disk| {
-                    names.iter().try_for_each(|name| disk.remove(&name.to_string()))?;
-                    drive.measure(disk)
-                });
-                self.removals.lock().push(pending);
-            }
-        }
-    }
-
-    /// Waits for the deletions begun so far, and tells whether there were any.
-    pub fn await_removals(&self) -> bool {
-        // Held throughout, so that a second waiter does not return before these are done.
-        let _turn = self.awaiting_removals.lock();
-        let begun = std::mem::take(&mut *self.removals.lock());
-        begun.into_iter().map(Pending::wait).count() > 0
-    }
-
-    /// The timer: commits what has waited long enough, and begins to write once that is possible.
-    pub fn tick(&self) {
-        self.removals.lock().retain(|pending| !pending.is_done());
-        let mut state = self.state.write();
-        self.measure(&mut state);
-        self.review_write_rule(&state);
-        let (quiet, begun) = (state.last_change.elapsed(), state.epoch.is_some());
-        let overdue = (!state.log.is_empty() && state.log_since.elapsed() >= MAX_AGE)
-            || state.dirty.values().any(|dirty| dirty.age.start.elapsed() >= MAX_AGE);
-        let changed = !state.dirty.is_empty() || (!state.log.is_empty() && state.log_since.elapsed() >= IDLE);
-        let quorum = state.quorum();
-        drop(state);
-        if self.readahead.drop_if_unused_for(ASLEEP) && quiet >= ASLEEP {
-            buffer::release_spares();
-        }
-        let behind = self.committer.try_lock().is_some_and(|mut committer| {
-            committer.journal.drop_departed();
-            committer.in_arrears
-                || (committer.journal.has_laggard(&quorum) && !committer.journal.checkpoint_is_running())
-        });
-        // A failure shows as a read-only pool, and the next tick tries again.
-        if !begun {
-            _ = self.begin_writing();
-        } else if overdue || behind || (changed && quiet >= IDLE) {
-            _ = self.commit(Scope::Aged);
-        }
-    }
-
-    /// Commits everything, marks the journal as closed, and unlocks the disks.
-    pub fn close(&self) -> Result<()> {
-        self.state.write().closing = true;
-        let result = self.close_journal();
-        self.writable.store(false, Ordering::Release);
-        let _no_commit_under_way = self.committer.lock();
-        self.state.write().epoch = None;
-        self.pool.drives().iter().for_each(|drive| drive.release());
-        result
-    }
-
-    fn close_journal(&self) -> Result<()> {
-        self.commit(Scope::Everything)?;
-        let mut committer = self.committer.lock();
-        committer.journal.finish_checkpoint();
-        let mut state = self.state.write();
-        self.review_write_rule(&state);
-        if !self.is_writable() {
-            return Ok(());
-        }
-        self.record_errors(&mut state);
-        let staged = self.close_staged(&mut state);
-        // A short journal makes the next mount quick.
-        committer.wants_checkpoint |= committer.journal.backlog > (state.tree.weight() / 4).max(1 << 20);
-        let quorum = state.quorum();
-        drop(state);
-        self.launch(staged);
-        // Everything is durable already; without the rest, the next mount only takes longer.
-        if self.commit_locked(&mut committer).is_ok() {
-            committer.journal.finish_checkpoint();
-            _ = committer.journal.append(&[], true, &quorum);
-        }
-        self.await_removals();
-        Ok(())
-    }
-
-    /// Reads `disk`'s journal and checkpoints from the medium. Gives the bytes read and the faults found.
-    pub fn check_metadata(&self, disk: DiskId) -> (u64, u64) {
-        let mark = |committer: &mut Committer| -> (Position, u64) {
-            committer.journal.finish_checkpoint();
-            (committer.journal.head, committer.journal.checkpoints)
-        };
-        let (head, checkpoints) = mark(&mut self.committer.lock());
-        let (drive, held) = (self.pool.drive(disk), self.holds_tree(disk));
-        let Ok(survey) = Survey::of(self.pool.id, &drive, crate::disk::Access::Direct) else { return (0, 0) };
-        // A newer checkpoint has replaced these files, and may have deleted some under the survey.
-        let replaced = mark(&mut self.committer.lock()).1 != checkpoints;
-        let faults =
-            if replaced || !held { 0 } else { survey.damaged_files.max((!survey.reaches(head)).into()) };
-        (survey.bytes, faults)
     }
 }

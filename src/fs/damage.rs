@@ -7,8 +7,11 @@ use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
 use parking_lot::Mutex;
 
 use super::Fs;
+use super::commit::Committer;
 use super::state::State;
 use crate::code::ShardSet;
+use crate::meta::Survey;
+use crate::pool::Position;
 use crate::pool::{DiskId, Errors};
 use crate::segment::{Fault, Findings, Segment};
 
@@ -108,5 +111,21 @@ impl Fs {
                 .iter_mut()
                 .for_each(|member| member.errors = self.pool.drive(member.id).errors());
         });
+    }
+
+    /// Reads `disk`'s journal and checkpoints from the medium. Gives the bytes read and the faults found.
+    pub fn check_metadata(&self, disk: DiskId) -> (u64, u64) {
+        let mark = |committer: &mut Committer| -> (Position, u64) {
+            committer.journal.finish_checkpoint();
+            (committer.journal.head, committer.journal.checkpoints)
+        };
+        let (head, checkpoints) = mark(&mut self.committer.lock());
+        let (drive, held) = (self.pool.drive(disk), self.holds_tree(disk));
+        let Ok(survey) = Survey::of(self.pool.id, &drive, crate::disk::Access::Direct) else { return (0, 0) };
+        // A newer checkpoint has replaced these files, and may have deleted some under the survey.
+        let replaced = mark(&mut self.committer.lock()).1 != checkpoints;
+        let faults =
+            if replaced || !held { 0 } else { survey.damaged_files.max((!survey.reaches(head)).into()) };
+        (survey.bytes, faults)
     }
 }

@@ -18,11 +18,13 @@ mod ranges;
 mod read;
 mod readahead;
 mod rejoin;
+mod removal;
 mod rewrite;
 mod seal;
 mod segments;
 mod space;
 mod state;
+mod upkeep;
 mod write;
 mod xattr;
 

@@ -77,6 +77,10 @@ impl State {
 impl Fs {
     /// Up to `len` bytes from `offset`: all of them verified, or an error.
     pub fn read(&self, ino: Ino, offset: u64, len: usize) -> Result<Bytes> {
+        self.read_with(ino, offset, len, Urgency::Foreground)
+    }
+
+    pub fn read_with(&self, ino: Ino, offset: u64, len: usize, urgency: Urgency) -> Result<Bytes> {
         self.activity.fetch_add(1, Ordering::Relaxed);
         self.read_ahead(ino, offset, len);
         self.accessed(ino);
@@ -86,7 +90,7 @@ impl Fs {
                 let range = offset..state.file_size(ino)?.min(offset.saturating_add(len as u64)).max(offset);
                 (range.clone(), state.locate(ino, range)?)
             };
-            match self.join(range, &parts) {
+            match self.join(range, &parts, urgency) {
                 Ok(bytes) => return Ok(bytes),
                 Err(failed)
                     if self.sealed_segment(failed.id).is_some_and(|now| Arc::ptr_eq(&now, &failed)) =>
@@ -100,33 +104,44 @@ impl Fs {
     }
 
     /// Puts `parts` together, or gives the segment that could not be read.
-    fn join(&self, range: Range<u64>, parts: &RangeMap<Part>) -> std::result::Result<Bytes, Arc<Segment>> {
+    fn join(
+        &self,
+        range: Range<u64>,
+        parts: &RangeMap<Part>,
+        urgency: Urgency,
+    ) -> std::result::Result<Bytes, Arc<Segment>> {
         let len = (range.end - range.start) as usize;
         if let RangeMap::One(_, part) = parts
             && part.size() == len as u64
         {
-            return self.bytes_of(part.clone());
+            return self.bytes_of(part.clone(), urgency);
         }
         // Scattered extents are read side by side.
         let scattered = parts.iter().filter(|part| matches!(part.1, Part::Stored(..))).nth(2).is_some();
         let start = |(offset, part): (u64, &Part)| {
             let (fs, task) = (self.handle(), part.clone());
             let elsewhere = scattered && matches!(part, Part::Stored(..));
-            (offset, part.clone(), elsewhere.then(|| self.readahead.scatter.call(move || fs.bytes_of(task))))
+            (
+                offset,
+                part.clone(),
+                elsewhere
+                    .then(|| self.readahead.scatter.call(move || fs.bytes_of(task, Urgency::Foreground))),
+            )
         };
         let mut joined = Buffer::new(len);
         if parts.bytes() < len as u64 {
             joined.fill(0);
         }
         for (offset, part, started) in parts.iter().map(start).collect::<Vec<_>>() {
-            let bytes =
-                started.and_then(|answer| answer.recv().ok()).unwrap_or_else(|| self.bytes_of(part))?;
+            let bytes = started
+                .and_then(|answer| answer.recv().ok())
+                .unwrap_or_else(|| self.bytes_of(part, urgency))?;
             joined[(offset - range.start) as usize..][..bytes.len()].copy_from_slice(&bytes);
         }
         Ok(joined.freeze())
     }
 
-    fn bytes_of(&self, part: Part) -> std::result::Result<Bytes, Arc<Segment>> {
+    fn bytes_of(&self, part: Part, urgency: Urgency) -> std::result::Result<Bytes, Arc<Segment>> {
         let (segment, range) = match part {
             Part::Memory(bytes) => return Ok(bytes),
             Part::Stored(segment, range) => (segment, range),
@@ -142,7 +157,7 @@ impl Fs {
                 }
                 Ok(joined.freeze())
             }
-            None => self.read_segment(&segment, range, Urgency::Foreground).ok_or(segment),
+            None => self.read_segment(&segment, range, urgency).ok_or(segment),
         }
     }
 

@@ -8,80 +8,24 @@ use std::io;
 use std::os::unix::ffi::OsStrExt;
 use std::path::Path;
 use std::sync::{Arc, OnceLock};
-use std::time::{Duration, SystemTime};
+use std::time::SystemTime;
 
 use fuser::*;
 
 use super::convert::{self, attr};
+use super::reply::{TTL, attributes, created, data, done, entry, generation, sized, written};
+use super::understudy::{Read, Understudy};
 use crate::fs::{self, Allocate, Caller, Changes, Fs, FsError, Node, Rename, Scope, Seek, SetXattr, Stat};
 use crate::meta::{Ino, MAX_NAME};
 
-/// Every change goes through the kernel, so what it has cached stays true.
-const TTL: Duration = Duration::from_secs(24 * 60 * 60);
 const STATFS_UNIT: u64 = 4096;
 
 pub struct Adapter {
     pub fs: Arc<Fs>,
+    pub understudy: Arc<Understudy>,
     pub notifier: Arc<OnceLock<Notifier>>,
     /// The capabilities that the kernel granted.
     pub granted: InitFlags,
-}
-
-fn generation(stat: &Stat) -> Generation {
-    Generation(stat.generation.into())
-}
-
-fn entry(reply: ReplyEntry, result: fs::Result<Stat>) {
-    match result {
-        Ok(stat) => reply.entry(&TTL, &attr(&stat), generation(&stat)),
-        Err(error) => reply.error(error.into()),
-    }
-}
-
-fn created(reply: ReplyCreate, result: fs::Result<Stat>) {
-    match result {
-        Ok(stat) => {
-            reply.created(&TTL, &attr(&stat), generation(&stat), FileHandle(0), FopenFlags::FOPEN_KEEP_CACHE)
-        }
-        Err(error) => reply.error(error.into()),
-    }
-}
-
-fn attributes(reply: ReplyAttr, result: fs::Result<Stat>) {
-    match result {
-        Ok(stat) => reply.attr(&TTL, &attr(&stat)),
-        Err(error) => reply.error(error.into()),
-    }
-}
-
-fn done(reply: ReplyEmpty, result: fs::Result<()>) {
-    match result {
-        Ok(()) => reply.ok(),
-        Err(error) => reply.error(error.into()),
-    }
-}
-
-fn data(reply: ReplyData, result: fs::Result<impl AsRef<[u8]>>) {
-    match result {
-        Ok(bytes) => reply.data(bytes.as_ref()),
-        Err(error) => reply.error(error.into()),
-    }
-}
-
-fn written(reply: ReplyWrite, result: fs::Result<u64>) {
-    match result {
-        Ok(count) => reply.written(count as u32),
-        Err(error) => reply.error(error.into()),
-    }
-}
-
-fn sized(reply: ReplyXattr, room: u32, result: fs::Result<impl AsRef<[u8]>>) {
-    match result.as_ref().map(AsRef::as_ref) {
-        Ok(bytes) if room == 0 => reply.size(bytes.len() as u32),
-        Ok(bytes) if bytes.len() > room as usize => reply.error(Errno::ERANGE),
-        Ok(bytes) => reply.data(bytes),
-        Err(error) => reply.error((*error).into()),
-    }
 }
 
 fn caller(owner: Owner, umask: u32) -> Caller {
@@ -254,24 +198,17 @@ impl Filesystem for Adapter {
     fn create(
         &self,
         _: &Request,
-        parent: INodeNo,
-        name: &OsStr,
-        mode: u32,
-        umask: u32,
+        _: INodeNo,
+        _: &OsStr,
+        _: u32,
+        _: u32,
         _: i32,
         _: bool,
-        owner: Owner,
+        _: Owner,
         reply: ReplyCreate,
     ) {
-        created(
-            reply,
-            self.fs.create(
-                Ino(parent.0),
-                Some(name.as_bytes()),
-                Node::Plain { mode, device: 0 },
-                caller(owner, umask),
-            ),
-        );
+        // The kernel then sends `mknod` instead, and no `release` afterwards.
+        reply.error(Errno::ENOSYS);
     }
 
     fn tmpfile(
@@ -354,7 +291,7 @@ impl Filesystem for Adapter {
         _: Option<LockOwner>,
         reply: ReplyData,
     ) {
-        data(reply, self.fs.read(Ino(ino.0), offset, size as usize));
+        self.understudy.read(Read { ino: Ino(ino.0), offset, len: size as usize }, reply);
     }
 
     fn write(
@@ -369,11 +306,12 @@ impl Filesystem for Adapter {
         _: Option<LockOwner>,
         reply: ReplyWrite,
     ) {
+        // After a cached write the kernel sends an fsync itself.
+        let must_commit = flags.0 & libc::O_DSYNC != 0 && flags.0 & libc::O_DIRECT != 0;
         let write = || {
             self.before_write(ino, how.contains(WriteFlags::FUSE_WRITE_KILL_SUIDGID))?;
             self.fs.write(Ino(ino.0), offset, bytes)?;
-            // After a cached write the kernel sends an fsync itself.
-            if flags.0 & libc::O_DSYNC != 0 && flags.0 & libc::O_DIRECT != 0 {
+            if must_commit {
                 self.fs.commit(Scope::File(Ino(ino.0)))?;
             }
             Ok(bytes.len() as u64)

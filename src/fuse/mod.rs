@@ -3,5 +3,7 @@
 mod adapter;
 mod convert;
 mod mount;
+mod reply;
+mod understudy;
 
 pub use mount::{Flags, check_access, mount};

@@ -1,12 +1,16 @@
 //! Making the mount, and saying what to do when that is not possible.
 
 use std::io::ErrorKind;
+use std::os::fd::{AsFd, OwnedFd};
+use std::sync::mpsc::{self, RecvTimeoutError};
 use std::sync::{Arc, OnceLock};
 
 use anyhow::{Result, anyhow, bail};
 use fuser::{Config, InitFlags, MountOption, Session, SessionACL};
+use rustix::event::{PollFd, PollFlags, Timespec, poll};
 
 use super::adapter::Adapter;
+use super::understudy::{LOOK_EVERY, Understudy};
 use crate::control::Mount;
 use crate::disk::Location;
 use crate::fs::{Fs, Mode};
@@ -29,6 +33,8 @@ pub struct Flags {
 
 pub struct Mounted {
     session: Session<Adapter>,
+    device: OwnedFd,
+    understudy: Arc<Understudy>,
     pub mount: Mount,
 }
 
@@ -73,7 +79,14 @@ pub fn mount(fs: Arc<Fs>, point: &Location, source: String, flags: Flags) -> Res
     };
     config.n_threads = Some(THREADS);
     let notifier = Arc::new(OnceLock::new());
-    let adapter = Adapter { fs, notifier: notifier.clone(), granted: InitFlags::empty() };
+    let understudy = Arc::new(Understudy::new(fs.clone()));
+    let adapter = Adapter {
+        fs,
+
+        understudy: understudy.clone(),
+        notifier: notifier.clone(),
+        granted: InitFlags::empty(),
+    };
     let session = Session::new(adapter, point.path(), &config).map_err(|error| {
         let advice = match error.to_string() {
             text if text.contains("user_allow_other") => "have root add `user_allow_other` to /etc/fuse.conf, or leave out allow_other",
@@ -83,16 +96,32 @@ pub fn mount(fs: Arc<Fs>, point: &Location, source: String, flags: Flags) -> Res
         anyhow!("cannot mount at {point}: {}; {advice}", error.to_string().trim())
     })?;
     _ = notifier.set(session.notifier());
+    let device = session.as_fd().try_clone_to_owned()?;
     let mount = Mount::at(point)
         .ok_or_else(|| anyhow!("the mount at {point} is not in /proc/self/mountinfo; is /proc mounted?"))?;
     // Only root may; without it, requests are smaller and the daemon's own read-ahead does the work.
     _ = std::fs::write(format!("/sys/class/bdi/{}/read_ahead_kb", mount.device), READ_AHEAD_KIB);
-    Ok(Mounted { session, mount })
+    Ok(Mounted { session, device, understudy, mount })
 }
 
 impl Mounted {
     /// Serves requests until the kernel lets go of the mount.
     pub fn serve(self) -> std::io::Result<()> {
-        self.session.run()
+        let (ended, ending) = mpsc::channel();
+        std::thread::spawn(move || ended.send(self.session.run()));
+        loop {
+            match ending.recv_timeout(LOOK_EVERY) {
+                Ok(result) => return result,
+                Err(RecvTimeoutError::Disconnected) => return Err(ErrorKind::BrokenPipe.into()),
+                // The session waits for all its threads, and a hung disk may be holding one.
+                Err(_) if self.understudy.is_on_call() && is_disconnected(&self.device) => return Ok(()),
+                Err(_) => self.understudy.step_in(),
+            }
+        }
     }
+}
+
+fn is_disconnected(device: &OwnedFd) -> bool {
+    let mut watched = [PollFd::new(device, PollFlags::empty())];
+    poll(&mut watched, Some(&Timespec::default())).is_ok() && watched[0].revents().contains(PollFlags::ERR)
 }

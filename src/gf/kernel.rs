@@ -9,6 +9,7 @@ use super::scalar::NIBBLES;
 /// How many outputs one pass over the inputs makes. Four outputs, two vectors
 /// deep, fill the sixteen registers of AVX2.
 pub const MAX_OUTPUTS: usize = 4;
+pub const CACHE_LINE: usize = 64;
 
 /// One pass: every output becomes a weighted sum of the inputs.
 pub struct Pass<'a> {
@@ -18,6 +19,8 @@ pub struct Pass<'a> {
     pub plain: usize,
     /// For each further input, its weight in each output.
     pub weights: &'a [u8],
+    /// Memory that later passes need, to be fetched meanwhile. It may be anywhere.
+    pub ahead: &'a [*const u8],
     pub len: usize,
 }
 
@@ -35,6 +38,9 @@ pub trait Lanes: Copy {
     unsafe fn add(self, other: Self) -> Self;
     unsafe fn operand(self) -> Self::Operand;
     unsafe fn mul(operand: Self::Operand, weight: u8) -> Self;
+    /// A hint, which never faults.
+    #[inline(always)]
+    unsafe fn prefetch(_: *const u8) {}
 }
 
 impl Lanes for u8 {
@@ -86,6 +92,11 @@ unsafe fn sweep<V: Lanes, const OUTPUTS: usize, const DEPTH: usize>(
         // SAFETY: the caller vouches for the CPU and for `pass.len` bytes behind
         // each pointer, and the loop condition keeps every access below that.
         unsafe {
+            for ahead in pass.ahead {
+                for line in 0..(DEPTH * V::BYTES).div_ceil(CACHE_LINE) {
+                    V::prefetch(ahead.wrapping_add(at + line * CACHE_LINE));
+                }
+            }
             let mut common = [V::zero(); DEPTH];
             for input in plain {
                 for d in 0..DEPTH {
@@ -135,6 +146,10 @@ pub unsafe fn run_with<V: Lanes>(pass: &Pass) {
     unsafe {
         match pass.outputs.len() {
             1 => sweep_all::<V, 1, 4>(pass),
+            // AVX-512 has the registers to go deeper.
+            2 if V::BYTES == 64 => sweep_all::<V, 2, 4>(pass),
+            3 if V::BYTES == 64 => sweep_all::<V, 3, 4>(pass),
+            _ if V::BYTES == 64 => sweep_all::<V, MAX_OUTPUTS, 4>(pass),
             2 => sweep_all::<V, 2, 2>(pass),
             3 => sweep_all::<V, 3, 2>(pass),
             _ => sweep_all::<V, MAX_OUTPUTS, 2>(pass),
@@ -193,6 +208,7 @@ impl Kernel {
             outputs: &[target],
             plain: 1,
             weights: &[weight],
+            ahead: &[],
             len: source.len(),
         };
         // SAFETY: both slices are `len` long and, being borrowed apart, disjoint.

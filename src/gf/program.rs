@@ -4,9 +4,9 @@
 //! The builder checks every slot index, which is what makes `run` sound.
 
 use std::cell::RefCell;
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 
-use super::kernel::{Kernel, MAX_OUTPUTS, Pass};
+use super::kernel::{CACHE_LINE, Kernel, MAX_OUTPUTS, Pass};
 
 /// The bytes that one strip may touch across all slots: half a small L2 cache.
 const WORKING_SET: usize = 256 << 10;
@@ -31,6 +31,8 @@ struct Step {
     targets: Vec<Slot>,
     plain: usize,
     weights: Vec<u8>,
+    /// The slots to prefetch, each with how many strips ahead.
+    ahead: Vec<(Slot, usize)>,
 }
 
 #[derive(Debug, Default)]
@@ -70,6 +72,7 @@ impl ProgramBuilder {
             targets: sums.iter().map(|sum| sum.target).collect(),
             plain: plain.len(),
             weights: weighted.iter().flat_map(|&i| weights_of(i)).collect(),
+            ahead: Vec::new(),
         };
         assert!(!step.targets.iter().any(|slot| matches!(slot, Slot::Input(_))), "inputs are read-only");
         for slot in step.sources.iter().chain(&step.targets) {
@@ -83,8 +86,36 @@ impl ProgramBuilder {
         self.0.steps.push(step);
     }
 
-    pub fn finish(self) -> Program {
+    pub fn finish(mut self) -> Program {
+        self.schedule_prefetches();
         self.0
+    }
+
+    /// A program jumps between more planes than the CPU's prefetcher follows, and some steps
+    /// touch no new memory at all. So all steps share the fetching, in proportion to their work.
+    fn schedule_prefetches(&mut self) {
+        let steps = &mut self.0.steps;
+        let (mut seen, mut order, mut needed_by) = (BTreeSet::new(), Vec::new(), Vec::new());
+        for step in steps.iter() {
+            let slots = step.sources.iter().chain(&step.targets).copied();
+            order.extend(slots.filter(|slot| !matches!(slot, Slot::Scratch(_)) && seen.insert(*slot)));
+            needed_by.push(order.len());
+        }
+        let work = |step: &Step| step.sources.len() + step.targets.len() + step.weights.len();
+        let (total, mut done): (usize, usize) = (steps.iter().map(work).sum(), 0);
+        let share = |step: &Step| {
+            let start = done * order.len() / total;
+            done += work(step);
+            start..done * order.len() / total
+        };
+        let shares: Vec<_> = steps.iter().map(share).collect();
+        // Far enough ahead that each slot was asked for before the step that first needs it.
+        let lead =
+            shares.iter().zip(needed_by).map(|(share, needed)| needed.saturating_sub(share.start)).max();
+        for (step, share) in steps.iter_mut().zip(shares) {
+            let places = share.map(|place| place + lead.unwrap_or(0));
+            step.ahead = places.map(|place| (order[place % order.len()], place / order.len())).collect();
+        }
     }
 }
 
@@ -102,17 +133,17 @@ impl Program {
         assert!(inputs.len() >= self.inputs && outputs.len() >= self.outputs);
         assert!(inputs.iter().all(|s| s.len() == len) && outputs.iter().all(|s| s.len() == len));
         let slots = (self.inputs + self.outputs + self.scratch).max(1);
-        let strip = 1 << (WORKING_SET / slots).clamp(1024, 4096).ilog2();
+        let strip = 1 << (WORKING_SET / slots).clamp(2048, 4096).ilog2();
         // An odd number of cache lines apart, so that slots share no cache set.
-        let pitch = strip + 64;
+        let pitch = strip + CACHE_LINE;
         let outputs: Vec<*mut u8> = outputs.iter_mut().map(|s| s.as_mut_ptr()).collect();
-        let mut sources = Vec::new();
+        let (mut sources, mut ahead) = (Vec::new(), Vec::new());
         let mut targets = Vec::with_capacity(MAX_OUTPUTS);
         SCRATCH.with_borrow_mut(|scratch| {
-            if scratch.len() < self.scratch * pitch + 64 {
-                scratch.resize(self.scratch * pitch + 64, 0);
+            if scratch.len() < self.scratch * pitch + CACHE_LINE {
+                scratch.resize(self.scratch * pitch + CACHE_LINE, 0);
             }
-            let skew = scratch.as_ptr().addr().wrapping_neg() % 64;
+            let skew = scratch.as_ptr().addr().wrapping_neg() % CACHE_LINE;
             let scratch = scratch[skew..].as_mut_ptr();
             for at in (0..len).step_by(strip) {
                 let address = |slot: &Slot| match *slot {
@@ -125,7 +156,11 @@ impl Program {
                     sources.extend(step.sources.iter().map(|slot| address(slot).cast_const()));
                     targets.clear();
                     targets.extend(step.targets.iter().map(address));
+                    ahead.clear();
+                    let later = |(slot, strips): &(Slot, usize)| address(slot).wrapping_add(strips * strip);
+                    ahead.extend(step.ahead.iter().map(|slot| later(slot).cast_const()));
                     let pass = Pass {
+                        ahead: &ahead,
                         inputs: &sources,
                         outputs: &targets,
                         plain: step.plain,

@@ -44,6 +44,10 @@ macro_rules! tier {
             unsafe fn mul($input: $operand, $weight: u8) -> Self {
                 Self($multiply)
             }
+            #[inline(always)]
+            unsafe fn prefetch(at: *const u8) {
+                _mm_prefetch::<_MM_HINT_T1>(at.cast())
+            }
         }
 
         #[target_feature(enable = $features)]

@@ -2,6 +2,7 @@
 
 mod discover;
 mod drive;
+mod health;
 mod history;
 mod label;
 mod members;
@@ -17,7 +18,8 @@ use serde::{Deserialize, Serialize};
 use crate::base::workers::Workers;
 use crate::disk::{Host, Locator};
 pub use discover::{Discovery, Finding, OpenError, Seen, examine, examine_all};
-pub use drive::{Drive, Errors, Health, Lane, Pending};
+pub use drive::{Drive, Lane, Pending};
+pub use health::{Errors, Health};
 pub use history::{Epoch, EpochStart, History, Position};
 pub use label::{Label, LabelCopies};
 pub use members::{MAX_MEMBERS, Member, Membership, Quorum, Role};

@@ -20,7 +20,7 @@ use crate::pool::{DiskId, Pool};
 pub use check::check;
 pub use content::Content;
 pub use layout::{BLOCK, Geometry, MAX_SEGMENT, ShardName, full_len, shard_folders};
-pub use read::{Urgency, read};
+pub use read::{PATIENCE, Urgency, read};
 pub use repair::{Minimize, rebuild};
 pub use rows::{Damage, Fault, Findings};
 pub use write::{encode, store};

@@ -16,7 +16,7 @@ use crate::pool::{Lane, Pool};
 /// From this size on, a read skips the kernel's cache of the shard file.
 const DIRECT_FROM: usize = 256 << 10;
 /// A read goes round a disk that has not answered after this long, or ten usual reads if longer.
-const PATIENCE: Duration = Duration::from_secs(1);
+pub const PATIENCE: Duration = Duration::from_secs(1);
 /// A disk is slow if its reads take this long, and twenty times those of the others.
 const SLOW_FROM: Duration = Duration::from_millis(10);
 
@@ -24,6 +24,8 @@ const SLOW_FROM: Duration = Duration::from_millis(10);
 pub enum Urgency {
     /// Someone is waiting: go round slow disks.
     Foreground,
+    /// The same, but a lone request runs on the calling thread, which the caller can spare if it hangs.
+    Watched,
     Background,
 }
 
@@ -49,7 +51,7 @@ fn salvage(
 ) -> (Bytes, Vec<Range<usize>>) {
     let (block, width) = (segment.geometry.block(), segment.geometry.columns());
     let (slow, patience) =
-        if urgency == Urgency::Foreground { slow_shards(pool, segment) } else { (ShardSet::EMPTY, None) };
+        if urgency == Urgency::Background { (ShardSet::EMPTY, None) } else { slow_shards(pool, segment) };
     let avoid = slow.union(segment.absent).union(segment.damaged);
     let access = if range.len() < DIRECT_FROM && avoid.union(segment.unavailable(pool)).is_empty() {
         Access::Cached
@@ -67,6 +69,7 @@ fn salvage(
         let planes = if columns.len() == width { (blocks.end - at) / width } else { 1 };
         let wanted: Vec<Want> = (first..first + planes).map(Want::Data).collect();
         let mut rows = Rows::new(pool, segment, columns.clone(), access, findings);
+        rows.may_hang = urgency == Urgency::Watched;
         let plans = rows.fetch(&wanted, avoid, patience);
         let room = &mut buffer[(at - blocks.start) * block..][..planes * columns.len() * block];
         let mut targets: Vec<&mut [u8]> = room.chunks_mut(columns.len() * block).collect();

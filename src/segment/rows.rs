@@ -3,6 +3,7 @@
 use std::collections::BTreeMap;
 use std::io::{self, ErrorKind};
 use std::ops::{AddAssign, Range};
+use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use bytes::Bytes;
@@ -10,8 +11,8 @@ use bytes::Bytes;
 use super::layout::Stamp;
 use super::{Segment, ShardName};
 use crate::code::{Plane, ShardSet, runs};
-use crate::disk::{Access, UNREACHABLE};
-use crate::pool::{Lane, Pending, Pool};
+use crate::disk::{Access, Disk, UNREACHABLE};
+use crate::pool::{Drive, Lane, Pool};
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct Traffic {
@@ -69,6 +70,8 @@ pub struct Rows<'a> {
     pub segment: &'a Segment,
     pub columns: Range<usize>,
     pub access: Access,
+    /// Whether a lone request may run on the calling thread.
+    pub may_hang: bool,
     pub loaded: BTreeMap<Plane, Row>,
     pub findings: &'a mut Findings,
 }
@@ -81,7 +84,7 @@ impl<'a> Rows<'a> {
         access: Access,
         findings: &'a mut Findings,
     ) -> Rows<'a> {
-        Rows { pool, segment, columns, access, loaded: BTreeMap::new(), findings }
+        Rows { pool, segment, columns, access, may_hang: false, loaded: BTreeMap::new(), findings }
     }
 
     /// Every column, from the medium.
@@ -98,8 +101,13 @@ impl<'a> Rows<'a> {
         } else {
             planes.chunks(1).collect()
         };
+        let request = |run: &[Plane]| self.request(run[0], run.len(), self.columns.clone());
+        if let ([run], true) = (&requests[..], self.may_hang) {
+            self.accept(run, self.drive_of(run[0]).run(Lane::Read, request(run)));
+            return ShardSet::EMPTY;
+        }
         let pending: Vec<_> =
-            requests.iter().map(|run| self.request(run[0], run.len(), self.columns.clone())).collect();
+            requests.iter().map(|run| self.drive_of(run[0]).submit(Lane::Read, request(run))).collect();
         let deadline = patience.map(|patience| Instant::now() + patience);
         let mut late = ShardSet::EMPTY;
         for (run, pending) in requests.into_iter().zip(pending) {
@@ -115,15 +123,24 @@ impl<'a> Rows<'a> {
         late
     }
 
-    /// Queues one read of `columns` of `planes` planes from `first` on.
-    fn request(&self, first: Plane, planes: usize, columns: Range<usize>) -> Pending<Vec<Row>> {
+    fn drive_of(&self, plane: Plane) -> Arc<Drive> {
+        self.pool.drive(self.segment.disks[self.segment.code.shape.shard_of(plane)])
+    }
+
+    /// One read of `columns` of `planes` planes from `first` on.
+    fn request(
+        &self,
+        first: Plane,
+        planes: usize,
+        columns: Range<usize>,
+    ) -> impl FnOnce(&dyn Disk) -> io::Result<Vec<Row>> + use<> {
         let (shape, geometry, access) = (self.segment.code.shape, self.segment.geometry, self.access);
         let shard = shape.shard_of(first);
         let stamp = Stamp::new(self.pool.id, self.segment, shard);
         let name = ShardName { segment: self.segment.id, shard };
         let (start, width, stride) =
             (shape.position_of(first) * geometry.columns() + columns.start, columns.len(), geometry.stride());
-        self.pool.drive(self.segment.disks[shard]).submit(Lane::Read, move |disk| {
+        move |disk| {
             let range = (start * stride) as u64..((start + planes * width) * stride) as u64;
             let bytes = disk.read(&name.to_string(), range, access)?;
             let good = |block: usize| {
@@ -138,7 +155,7 @@ impl<'a> Rows<'a> {
                 failed: false,
             };
             Ok((0..planes).map(row).collect())
-        })
+        }
     }
 
     fn accept(&mut self, run: &[Plane], result: io::Result<Vec<Row>>) {
@@ -174,7 +191,8 @@ impl<'a> Rows<'a> {
         for &plane in &failed {
             let (mut framed, mut bad) = (vec![0; self.columns.len() * stride], Vec::new());
             for (index, column) in self.columns.clone().enumerate() {
-                match self.request(plane, 1, column..column + 1).wait().as_deref() {
+                let request = self.request(plane, 1, column..column + 1);
+                match self.drive_of(plane).submit(Lane::Read, request).wait().as_deref() {
                     Ok([row]) if row.bad.is_empty() => {
                         self.findings.traffic += Traffic { bytes: stride as u64, requests: 1 };
                         framed[index * stride..][..stride].copy_from_slice(&row.framed);

@@ -1,66 +1,22 @@
-//! One disk at run time: its health, its error counts and its I/O queues.
-//!
-//! All I/O happens on the drive's own threads, so a disk that hangs holds up
-//! nobody who does not choose to wait for it.
+//! One disk at run time: whether it is attached, its health, its space and its pace.
 
-use std::io::{self, ErrorKind};
+mod requests;
+
+use std::io;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering};
 use std::time::{Duration, Instant};
 
-use crossbeam_channel::{Receiver, RecvTimeoutError};
 use parking_lot::Mutex;
-use serde::{Deserialize, Serialize};
 
-use super::{DiskId, Env};
+use super::{DiskId, Env, Errors, Health};
 use crate::base::workers::Workers;
-use crate::disk::{Disk, Location, Lock, Space, UNREACHABLE};
+use crate::disk::{Disk, Location, Lock, Space};
+use requests::lanes;
+pub use requests::{Lane, Pending};
 
-/// After this long even a disk that nothing can replace is given up.
-const GIVE_UP_AFTER: Duration = Duration::from_secs(60);
-const HEALTH_POLL: Duration = Duration::from_millis(100);
-/// A disk fails after this many I/O errors with no good read between them.
-const MAX_ERRORS_IN_A_ROW: u32 = 64;
 /// A read time counts for this long. A slow disk that reads avoid is then tried again.
 const PACE_MEMORY: Duration = Duration::from_secs(5);
-
-#[derive(Clone, Debug, PartialEq, Eq)]
-pub enum Health {
-    Online,
-    /// Still serves reads.
-    Unwritable(String),
-    Missing(String),
-    Failed(String),
-}
-
-impl From<io::Error> for Health {
-    /// The health of a disk that could not be looked at.
-    fn from(error: io::Error) -> Health {
-        match (error.kind(), error.raw_os_error()) {
-            (ErrorKind::NotFound, Some(_)) => Health::Missing("its directory is not there".to_owned()),
-            (ErrorKind::NotFound | UNREACHABLE, None) => Health::Missing(error.to_string()),
-            _ => Health::Failed(error.to_string()),
-        }
-    }
-}
-
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
-pub struct Errors {
-    pub read: u64,
-    pub write: u64,
-    pub checksum: u64,
-}
-
-/// Separate queues, so that reads and commits never wait behind bulk writes.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Lane {
-    Read,
-    Write,
-    Journal,
-    Removals,
-    /// Listings and probes.
-    Chores,
-}
 
 struct Status {
     health: Health,
@@ -249,90 +205,6 @@ impl Drive {
     pub fn last_pace(&self) -> Option<Duration> {
         self.status.lock().pace.map(|pace| pace.0)
     }
-
-    pub fn submit<T: Send + 'static>(
-        self: &Arc<Self>,
-        lane: Lane,
-        request: impl FnOnce(&dyn Disk) -> io::Result<T> + Send + 'static,
-    ) -> Pending<T> {
-        let (drive, status) = (self.clone(), self.status.lock());
-        let (attachments, lanes) = (status.attachments, status.lanes.clone());
-        drop(status);
-        let receiver = lanes[lane as usize].call(move || {
-            let started = Instant::now();
-            let (disk, session) = {
-                let mut status = drive.status.lock();
-                let disk = status
-                    .attachment
-                    .as_ref()
-                    .filter(|_| status.attachments == attachments)
-                    .map(|attachment| attachment.0.clone())
-                    .ok_or_else(gone)?;
-                status.running.push((lane, started));
-                (disk, status.session)
-            };
-            let result = request(&*disk);
-            drive.finish(lane, started, result.as_ref().err());
-            if let Some(error) = result
-                .as_ref()
-                .err()
-                .filter(|error| error.kind() == UNREACHABLE && drive.session() == session)
-            {
-                drive.set_health(Health::Missing(error.to_string()));
-            }
-            result
-        });
-        Pending { drive: self.clone(), attachments, receiver }
-    }
-
-    /// [`Drive::submit`] for a write: an error takes the disk out of writing.
-    pub fn write<T: Send + 'static>(
-        self: &Arc<Self>,
-        lane: Lane,
-        request: impl FnOnce(&dyn Disk) -> io::Result<T> + Send + 'static,
-    ) -> Pending<T> {
-        let drive = self.clone();
-        self.submit(lane, move |disk| {
-            if !drive.is_writable() {
-                return Err(gone());
-            }
-            request(disk).inspect_err(|error| {
-                if error.kind() == UNREACHABLE {
-                    return;
-                }
-                drive.count(Errors { write: 1, ..Errors::default() });
-                drive.set_health(Health::Unwritable(match error.kind() {
-                    ErrorKind::StorageFull | ErrorKind::QuotaExceeded => "it is full".to_owned(),
-                    ErrorKind::ReadOnlyFilesystem => "it is read-only".to_owned(),
-                    _ => error.to_string(),
-                }));
-                _ = drive.measure(disk);
-            })
-        })
-    }
-
-    fn finish(&self, lane: Lane, started: Instant, error: Option<&io::Error>) {
-        let mut status = self.status.lock();
-        if let Some(index) = status.running.iter().position(|running| *running == (lane, started)) {
-            status.running.swap_remove(index);
-        }
-        if lane != Lane::Read {
-            return;
-        }
-        let took = started.elapsed();
-        status.pace = Some((status.pace.map_or(took, |pace| (pace.0 * 7 + took) / 8), Instant::now()));
-        match error {
-            None => status.errors_in_a_row = 0,
-            Some(error) if error.kind() == ErrorKind::NotFound => {}
-            Some(error) => {
-                status.errors_in_a_row += 1;
-                if status.errors_in_a_row >= MAX_ERRORS_IN_A_ROW {
-                    drop(status);
-                    self.set_health(Health::Failed(format!("every read fails: {error}")));
-                }
-            }
-        }
-    }
 }
 
 impl Status {
@@ -350,54 +222,7 @@ impl Status {
     }
 }
 
-/// In the order of [`Lane`].
-fn lanes(env: &Env) -> Arc<[Workers; 5]> {
-    let lanes =
-        [("disk-read", 8), ("disk-write", 2), ("disk-journal", 1), ("disk-remove", 1), ("disk-chores", 2)];
-    Arc::new(lanes.map(|(name, threads)| env.workers(name, threads)))
-}
-
 fn next_measurement() -> u64 {
     static NEXT: AtomicU64 = AtomicU64::new(1);
     NEXT.fetch_add(1, Ordering::Relaxed)
-}
-
-fn gone() -> io::Error {
-    io::Error::new(ErrorKind::NotConnected, "the disk is out of service")
-}
-
-/// A request that a drive has queued.
-pub struct Pending<T> {
-    drive: Arc<Drive>,
-    attachments: u64,
-    receiver: Receiver<io::Result<T>>,
-}
-
-impl<T> Pending<T> {
-    /// Waits for the result, or until the disk is taken out of service.
-    pub fn wait(self) -> io::Result<T> {
-        loop {
-            if let Some(result) = self.wait_for(HEALTH_POLL) {
-                return result;
-            }
-        }
-    }
-
-    pub fn is_done(&self) -> bool {
-        !self.receiver.is_empty()
-    }
-
-    pub fn wait_for(&self, patience: Duration) -> Option<io::Result<T>> {
-        match self.receiver.recv_timeout(patience) {
-            Ok(result) => Some(result),
-            Err(RecvTimeoutError::Disconnected) => Some(Err(gone())),
-            Err(RecvTimeoutError::Timeout) => {
-                if self.drive.stalled_for(None) > Some(GIVE_UP_AFTER) {
-                    self.drive.give_up();
-                }
-                let status = self.drive.status.lock();
-                (status.attachment.is_none() || status.attachments != self.attachments).then(|| Err(gone()))
-            }
-        }
-    }
 }
