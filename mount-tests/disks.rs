@@ -426,7 +426,11 @@ fn small_reads_that_run_into_a_hung_disk_are_answered_and_the_pool_unmounts() {
         };
         // More readers than the daemon has threads.
         std::thread::scope(|scope| (0..24).for_each(|seed| _ = scope.spawn(move || read_pages(seed))));
-        assert_eq!(pool.disk_status(0)["state"], "online", "reads had to wait for the disk to be given up");
+        assert_eq!(
+            pool.status()["disks"][0]["state"],
+            "online",
+            "reads had to wait for the disk to be given up"
+        );
         wait_until("the pool is unmounted", || pool.ctl("unmount mnt").code == 0);
     }));
     under.signal(rustix::process::Signal::CONT);

@@ -1,7 +1,7 @@
 //! Rebuild, scrub and extract, when more goes wrong meanwhile.
 
 use std::fs::{self, File};
-use std::os::unix::fs::{FileExt, OpenOptionsExt};
+use std::os::unix::fs::{FileExt, OpenOptionsExt, PermissionsExt};
 
 use crate::support::*;
 
@@ -261,4 +261,23 @@ fn extract_gets_everything_from_any_k_disks_without_writing_to_them() {
     files.verify(&pool.root.join("salvage"));
     (0..4).for_each(|index| pool.bring_back(index));
     assert_eq!(pool.disks.iter().map(|disk| digest(disk)).collect::<Vec<_>>(), before);
+}
+
+#[test]
+fn a_rebuild_waits_for_a_replacement_that_is_still_being_let_go() {
+    let (mut pool, files) = filled("", 1);
+    let new = pool.root.join("new");
+    fs::create_dir(&new).unwrap();
+    let holder = File::open(&new).unwrap();
+    holder.lock().unwrap();
+    pool.ctl("rebuild mnt --disk d1 --onto new").refuses(1, &["it is in use"]);
+    // The daemon closes a directory to others just before it tries the lock.
+    fs::set_permissions(&new, fs::Permissions::from_mode(0o755)).unwrap();
+    std::thread::scope(|scope| {
+        scope.spawn(|| pool.ctl("rebuild mnt --disk d1 --onto new").exits(0));
+        wait_until("the daemon is at it", || new.metadata().unwrap().permissions().mode() & 0o077 == 0);
+        holder.unlock().unwrap();
+    });
+    pool.disks[1] = new;
+    pool.assert_whole(&files);
 }

@@ -2,12 +2,15 @@
 
 use std::io::{self, ErrorKind};
 use std::sync::Arc;
+use std::time::{Duration, Instant};
 
 use super::{Fs, FsError, Mode, Options};
 use crate::code::CodeSpec;
-use crate::disk::{Claim, Location};
+use crate::disk::{Claim, Disk, Location, Lock};
 use crate::meta::{Attrs, Ino, Journal, NewBody, Op, Settings, Time, Tree};
 use crate::pool::{self, DiskId, Env, Finding, Member, Membership, Pool, PoolId, Role, Seen};
+
+const LET_GO_WITHIN: Duration = Duration::from_secs(3);
 
 #[derive(Debug, thiserror::Error)]
 pub enum BlankError {
@@ -66,15 +69,25 @@ pub fn check_blank(
     Ok(())
 }
 
+/// The place may be that of a wiped disk, which this process is still letting go of.
+fn lock_soon(disk: &dyn Disk) -> io::Result<Lock> {
+    let deadline = Instant::now() + LET_GO_WITHIN;
+    loop {
+        match disk.lock(true)? {
+            Claim::Taken(lock) => return Ok(lock),
+            Claim::Busy(_) if Instant::now() < deadline => std::thread::sleep(Duration::from_millis(10)),
+            _ => return Err(io::Error::other("it is in use, perhaps under another name")),
+        }
+    }
+}
+
 impl Pool {
     /// Locks a blank location and attaches it under a new id. Nothing is written to it yet.
     pub fn adopt(&self, location: &Location, role: Role) -> Result<Member, BlankError> {
         let attach = || {
             self.env.locator.prepare(location)?;
             let disk = self.env.locator.open(location)?;
-            let Claim::Taken(lock) = disk.lock(true)? else {
-                return Err(io::Error::other("it is in use, perhaps under another name"));
-            };
+            let lock = lock_soon(&*disk)?;
             let space = disk.space()?;
             let taken: Vec<DiskId> = self.drives().iter().map(|drive| drive.id).collect();
             let id = std::iter::repeat_with(|| DiskId(self.env.rng.lock().u32(1..)))
