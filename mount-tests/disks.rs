@@ -439,6 +439,21 @@ fn small_reads_that_run_into_a_hung_disk_are_answered_and_the_pool_unmounts() {
 }
 
 #[test]
+fn the_newest_commits_count_even_on_disks_that_lost_their_labels() {
+    let mut pool = Pool::new(3, "--parity 2");
+    pool.take_away(0);
+    pool.mount("");
+    let files = Files::mixed(&pool.mnt, MIB);
+    pool.unmount();
+    pool.bring_back(0);
+    shell(&pool.root, "rm d[12]/label*");
+    pool.mount("");
+    files.verify(&pool.mnt);
+    pool.wait_for_state("healthy");
+    pool.assert_whole(&files);
+}
+
+#[test]
 fn damaged_labels_journals_checkpoints_and_shards_are_reported_and_repaired() {
     let (mut pool, mut files) = filled(6, "");
     pool.mount("");

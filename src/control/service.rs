@@ -309,6 +309,6 @@ impl Service {
                 "{working} is in use; to move its shards to another disk, add --onto NEW"
             )));
         }
-        if pairs.is_empty() { Ok(()) } else { jobs::replace(fs, &pairs, true) }
+        jobs::replace(fs, &pairs, true)
     }
 }

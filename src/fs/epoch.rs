@@ -141,6 +141,15 @@ impl Fs {
         Ok(())
     }
 
+    /// Whether all that keeps the pool from writing is the joint rule of an interrupted change.
+    pub fn awaits_former_members(&self) -> bool {
+        let (mut settings, writable) =
+            ((*self.settings()).clone(), |disk| self.pool.drive(disk).is_writable());
+        let jointly = settings.quorum(self.options.mode == Mode::Forced).is_met(writable);
+        settings.membership.previous = None;
+        !jointly && settings.quorum(false).is_met(writable)
+    }
+
     /// Whether `disk` holds the whole tree, up to the last commit.
     pub fn holds_tree(&self, disk: DiskId) -> bool {
         let (state, drive) = (self.state.read(), self.pool.drive(disk));
@@ -162,6 +171,9 @@ impl Fs {
 
     /// Why files cannot be changed, if they cannot.
     pub fn why_read_only(&self) -> Option<String> {
+        if self.awaits_former_members() {
+            return Some("a change of disks was interrupted, and too few of the former disks are here; `regenctl rebuild` goes on without them".to_owned());
+        }
         let state = self.state.read();
         let quorum = state.tree.settings.quorum(self.options.mode == Mode::Forced);
         let writable = state

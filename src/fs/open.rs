@@ -13,7 +13,7 @@ use super::state::State;
 use crate::base::budget::Budget;
 use crate::base::text;
 use crate::meta::{self, Journal, RecoverError, Strictness, Tree};
-use crate::pool::{self, Discovery, Health, OpenError, Pool};
+use crate::pool::{self, Attached, Discovery, Health, OpenError, Pool};
 
 pub const DEFAULT_MEMORY: usize = 512 << 20;
 pub const MIN_MEMORY: usize = 32 << 20;
@@ -62,14 +62,11 @@ pub enum OpenFailure {
 
 impl Fs {
     pub fn open(discovery: Discovery, options: Options) -> Result<Arc<Fs>, OpenFailure> {
-        let (pool, labels) = discovery.lock(options.mode != Mode::ReadOnly)?;
-        let damaged_labels = labels.iter().filter(|disk| disk.damaged_copy).count() as u64;
-        let labels: Vec<_> = labels.into_iter().map(|disk| disk.label).collect();
-        let recovered = meta::recover(
-            &pool,
-            &labels,
-            if options.salvage { Strictness::Salvage } else { Strictness::Newest },
-        )?;
+        let disks = discovery.lock(options.mode != Mode::ReadOnly)?;
+        let recovered =
+            meta::recover(&disks, if options.salvage { Strictness::Salvage } else { Strictness::Newest })?;
+        let Attached { pool, damaged_labels, strays, .. } = disks;
+        strays.into_iter().for_each(|stray| pool.forget(stray));
         let settings = recovered.tree.settings.clone();
         for drive in pool.drives().iter().filter(|drive| settings.membership.get(drive.id).is_none()) {
             drive.location().inspect(|location| {

@@ -79,9 +79,17 @@ fn succeed(membership: &mut Membership, old: DiskId, new: &Member) {
 }
 
 /// Gives each old disk a successor: a blank location, or a spare's. With
-/// `overrule`, this goes ahead even if the old disks were needed for a majority.
+/// `overrule`, this goes ahead even if the old disks were needed for a majority,
+/// and so does an earlier change that was interrupted.
 pub fn replace(fs: &Fs, pairs: &[(DiskId, Location)], overrule: bool) -> Result<(), JobError> {
     let _maintenance = fs.maintenance();
+    if pairs.is_empty() {
+        return if overrule && fs.awaits_former_members() {
+            Ok(fs.change_members(true, |_| {})?)
+        } else {
+            Ok(())
+        };
+    }
     let (settings, exposure) = (fs.settings(), Exposure::of(fs));
     let spare_at = |location: &Location| {
         let mut spares = settings.membership.members.iter().filter(|member| member.role == Role::Spare);

@@ -20,7 +20,7 @@ use super::{Ino, Journal, Op, Survey, Tree};
 use crate::base::wire::{self, Malformed};
 use crate::code::Code;
 use crate::disk::Access;
-use crate::pool::{DiskId, Errors, Health, History, Label, Pool, Position};
+use crate::pool::{Attached, DiskId, Errors, Health, History, Label, Pool, Position};
 
 /// A journal file counts as this much backlog, so that many short mounts end in a checkpoint.
 const PER_FILE: u64 = 64 << 10;
@@ -61,12 +61,9 @@ pub struct Recovered {
     pub rolled_back: bool,
 }
 
-pub fn recover(
-    pool: &Arc<Pool>,
-    labels: &[Label],
-    strictness: Strictness,
-) -> Result<Recovered, RecoverError> {
-    let surveys = survey_all(pool, labels);
+pub fn recover(disks: &Attached, strictness: Strictness) -> Result<Recovered, RecoverError> {
+    let Attached { pool, labels, strays, .. } = disks;
+    let mut surveys = survey_all(pool, labels.iter().map(|label| label.disk).chain(strays.iter().copied()));
     let all = Survey::union(surveys.values());
     let mut candidates = all.positions();
     let newest = candidates.last().copied();
@@ -79,6 +76,7 @@ pub fn recover(
         }
     };
     let (tree, backlog) = load(pool, &surveys, &chain)?;
+    surveys.retain(|disk, _| !strays.contains(disk));
     let rolled_back = Some(head) != newest;
     if !rolled_back {
         check_one_history(pool, &tree.settings.history, head, labels, &surveys)?;
@@ -102,10 +100,10 @@ pub fn recover(
     Ok(Recovered { tree, journal, up_to_date, errors, rolled_back })
 }
 
-fn survey_all(pool: &Arc<Pool>, labels: &[Label]) -> BTreeMap<DiskId, Survey> {
+fn survey_all(pool: &Arc<Pool>, disks: impl Iterator<Item = DiskId>) -> BTreeMap<DiskId, Survey> {
     let workers = pool.env.workers("survey", 8);
-    let start = |label: &Label| {
-        let (id, drive) = (pool.id, pool.drive(label.disk));
+    let start = |disk: DiskId| {
+        let (id, drive) = (pool.id, pool.drive(disk));
         workers.call(move || {
             let survey = Survey::of(id, &drive, Access::Cached);
             survey
@@ -114,13 +112,7 @@ fn survey_all(pool: &Arc<Pool>, labels: &[Label]) -> BTreeMap<DiskId, Survey> {
                 .map(|survey| (drive.id, survey))
         })
     };
-    labels
-        .iter()
-        .map(start)
-        .collect::<Vec<_>>()
-        .into_iter()
-        .filter_map(|answer| answer.recv().ok()?)
-        .collect()
+    disks.map(start).collect::<Vec<_>>().into_iter().filter_map(|answer| answer.recv().ok()?).collect()
 }
 
 /// Replays `chain`, taking each piece from a disk that has it whole. Also gives the journal's size.

@@ -148,8 +148,12 @@ fn lock_all(disks: &[&Seen], for_writing: bool) -> Result<Vec<Option<Lock>>, Ope
 }
 
 pub struct Attached {
-    pub label: Label,
-    pub damaged_copy: bool,
+    pub pool: Arc<Pool>,
+    pub labels: Vec<Label>,
+    pub damaged_labels: u64,
+    /// Disks without a label, under makeshift ids. They may hold the newest commit, so they are
+    /// read in recovery. They are not locked, and must be forgotten before anything is written.
+    pub strays: Vec<DiskId>,
 }
 
 /// The labelled disks of one pool, not yet locked.
@@ -157,6 +161,8 @@ pub struct Discovery {
     env: Arc<Env>,
     /// Never empty, and sorted by disk, so that all processes lock in one order.
     found: Vec<(Label, Seen)>,
+    /// Places with metadata and no label. Its checksums tell whether it is this pool's.
+    unlabelled: Vec<Seen>,
 }
 
 impl Discovery {
@@ -167,7 +173,7 @@ impl Discovery {
         {
             return Err(OpenError::NamedTwice(twice.1.clone()));
         }
-        let mut discovery = Discovery { env: env.clone(), found: Vec::new() };
+        let mut discovery = Discovery { env: env.clone(), found: Vec::new(), unlabelled: Vec::new() };
         let mut unusable = Vec::new();
         for (location, seen) in named.iter().zip(examine_all(env, named)) {
             match seen {
@@ -176,7 +182,12 @@ impl Discovery {
                 }
                 Ok(seen) => match seen.label().cloned() {
                     Some(label) => discovery.found.push((label, seen)),
-                    None => unusable.push(format!("{location}: {}", seen.describe())),
+                    None => {
+                        unusable.push(format!("{location}: {}", seen.describe()));
+                        discovery
+                            .unlabelled
+                            .extend(matches!(seen.finding, Finding::Unlabelled).then_some(seen));
+                    }
                 },
                 Err(error) if error.kind() == MISCONFIGURED => {
                     return Err(OpenError::Misconfigured(location.clone(), error));
@@ -237,6 +248,8 @@ impl Discovery {
                     seen.label().filter(|label| label.pool == self.pool_id() && !self.has(label.disk))
                 {
                     self.found.push((label.clone(), seen));
+                } else if matches!(seen.finding, Finding::Unlabelled) {
+                    self.unlabelled.push(seen);
                 }
             }
         }
@@ -255,10 +268,10 @@ impl Discovery {
     }
 
     /// Locks the disks and attaches them to a new pool.
-    pub fn lock(self, for_writing: bool) -> Result<(Arc<Pool>, Vec<Attached>), OpenError> {
+    pub fn lock(self, for_writing: bool) -> Result<Attached, OpenError> {
         let pool = Pool::new(self.pool_id(), self.env.clone());
         let locks = lock_all(&self.found.iter().map(|found| &found.1).collect::<Vec<_>>(), for_writing)?;
-        let mut labels = Vec::new();
+        let (mut labels, mut damaged_labels) = (Vec::new(), 0);
         for ((first_read, seen), lock) in self.found.into_iter().zip(locks) {
             let Some(lock) = lock else { continue };
             // The last holder of the lock may have changed the label.
@@ -268,9 +281,16 @@ impl Discovery {
                 let drive = pool.drive(label.disk);
                 drive.attach(seen.location, seen.disk, lock, seen.space);
                 drive.count(Errors { checksum: damaged_copy.into(), ..Errors::default() });
-                labels.push(Attached { label, damaged_copy });
+                damaged_labels += u64::from(damaged_copy);
+                labels.push(label);
             }
         }
-        Ok((pool, labels))
+        let unused = (0..).map(DiskId).filter(|&id| labels.iter().all(|label| label.disk != id));
+        let attach = |(seen, id): (Seen, DiskId)| {
+            pool.drive(id).attach(seen.location, seen.disk, Box::new(()), seen.space);
+            id
+        };
+        let strays = self.unlabelled.into_iter().zip(unused).map(attach).collect();
+        Ok(Attached { pool, labels, damaged_labels, strays })
     }
 }

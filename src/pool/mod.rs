@@ -17,7 +17,7 @@ use serde::{Deserialize, Serialize};
 
 use crate::base::workers::Workers;
 use crate::disk::{Host, Locator};
-pub use discover::{Discovery, Finding, OpenError, Seen, examine, examine_all};
+pub use discover::{Attached, Discovery, Finding, OpenError, Seen, examine, examine_all};
 pub use drive::{Drive, Lane, Pending};
 pub use health::{Errors, Health};
 pub use history::{Epoch, EpochStart, History, Position};

@@ -84,6 +84,10 @@ impl Life<'_> {
         *self.census.entry(what).or_default() += 1;
     }
 
+    fn status(&self) -> Status {
+        Status::of(&self.fs, &Exposure::of(&self.fs), None, Vec::new())
+    }
+
     fn is_dead(&self) -> bool {
         self.rig.machine.0.lock().fuse == Some(0)
     }
@@ -104,8 +108,9 @@ impl Life<'_> {
             77..80 => self.return_disks(),
             80..85 => {
                 self.doing = "crash in healing";
-                self.heal()
-                    .unwrap_or_else(|error| assert!(self.is_dead(), "the pool does not heal: {error}"));
+                if let Err(error) = self.heal() {
+                    assert!(self.is_dead(), "the pool does not heal: {error}: {:#?}", self.status());
+                }
             }
             85..89 => self.change_pool(),
             89..91 => {
@@ -162,7 +167,7 @@ impl Life<'_> {
         let candidates: Vec<Location> =
             members.into_iter().map(|member| member.location).filter(good).collect();
         let away = self.rng.choose_multiple(candidates, count);
-        trace(format_args!("checking without {away:?}"));
+        trace(format_args!("checking without {:?}", away.iter().map(Location::path).collect::<Vec<_>>()));
         away.iter().for_each(|location| self.with_disk(location, |disk, _| disk.away = true));
         self.model.assert_may_be(&View::of(
             &self.rig.open(Mode::ReadOnly).unwrap_or_else(|error| panic!("the pool does not open: {error}")),
@@ -271,9 +276,7 @@ impl Life<'_> {
                 self.with_disk(&member.location, |disk, _| disk.wipe());
             }
             let pairs: Vec<_> = beyond_help.into_iter().map(|member| (member.id, member.location)).collect();
-            if !pairs.is_empty() {
-                jobs::replace(&self.fs, &pairs, true)?;
-            }
+            jobs::replace(&self.fs, &pairs, true)?;
             finish(
                 &self.fs,
                 Rebuild::new(if self.rng.bool() { Minimize::Read } else { Minimize::Transfer }, true),
@@ -281,10 +284,7 @@ impl Life<'_> {
             finish(&self.fs, Scrub::new(true))?;
         }
         finish(&self.fs, Convert::default())?;
-        let (errors, status) = (
-            finish(&self.fs, Scrub::new(false))?.errors_found,
-            Status::of(&self.fs, &Exposure::of(&self.fs), None, Vec::new()),
-        );
+        let (errors, status) = (finish(&self.fs, Scrub::new(false))?.errors_found, self.status());
         if self.is_dead() {
             return Err(FsError::NotDurable.into());
         }

@@ -6,10 +6,10 @@ use super::rig::{Rig, finish, random_code};
 use super::{for_each_seed, seeds, workload};
 use crate::code::{CodeSpec, Kind, ShardSet};
 use crate::disk::sim::Omitted;
-use crate::fs::{Caller, Mode, Node};
-use crate::jobs::{Compact, Scrub};
+use crate::fs::{Caller, Fs, Mode, Node};
+use crate::jobs::{self, Compact, Exposure, Rebuild, Scrub};
 use crate::meta::Ino;
-use crate::segment::{self, Content};
+use crate::segment::{self, Content, Minimize};
 
 #[test]
 fn random_operations_remounts_and_compactions_match_the_reference() {
@@ -109,6 +109,31 @@ fn leaving_out_any_sync_makes_the_simulator_fail() {
         println!("without {omitted:?}, seed {seed} fails");
         Life::run(seed, None, &mut Census::new());
     }
+}
+
+#[test]
+fn a_rebuild_without_a_majority_can_be_finished_wherever_it_crashed() {
+    let mut stuck_halfway = 0;
+    for changes in 1.. {
+        let rig = Rig::new(1, CodeSpec::design(Kind::Rs, 1, 1, None).unwrap(), 2);
+        let replace = |fs: &Fs| {
+            let blank = jobs::blank_members(fs).into_iter().map(|member| (member.id, member.location));
+            jobs::replace(fs, &blank.collect::<Vec<_>>(), true)
+        };
+        rig.machine.0.lock().disks.get_mut(&Rig::location(1)).unwrap().wipe();
+        let fs = rig.open(Mode::ReadWrite).unwrap();
+        rig.machine.0.lock().fuse = Some(changes);
+        _ = replace(&fs);
+        if rig.machine.0.lock().fuse.take() != Some(0) {
+            break;
+        }
+        let fs = rig.open(Mode::ReadWrite).unwrap();
+        stuck_halfway += usize::from(fs.awaits_former_members());
+        replace(&fs).unwrap();
+        finish(&fs, Rebuild::new(Minimize::Read, true)).unwrap();
+        assert!(fs.is_writable() && Exposure::of(&fs).can_lose == 1, "after {changes} changes");
+    }
+    assert!(stuck_halfway > 0);
 }
 
 /// As if memory had failed between encoding and checksumming.
