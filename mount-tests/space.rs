@@ -69,6 +69,21 @@ fn a_pool_filled_with_empty_files_can_still_delete_them() {
 }
 
 #[test]
+fn losing_one_of_the_disks_that_share_a_filesystem_frees_no_space() {
+    let mut pool = Pool::blank(0);
+    pool.in_memory.push(Tmpfs::new(&pool.root.join("shared"), 600));
+    pool.disks = (0..6).map(|index| pool.root.join(format!("shared/d{index}"))).collect();
+    run(pool.command(REGENCTL, "create").args(&pool.disks)).exits(0);
+    pool.mount("");
+    let before = df(&pool).1;
+    fs::rename(&pool.disks[0], pool.root.join("shared/gone")).unwrap();
+    pool.wait_for_state("degraded");
+    fs::write(pool.mnt.join("file"), bytes(1, MIB)).unwrap();
+    pool.sync();
+    assert!((before - 2 * MIB..before).contains(&df(&pool).1), "{before}, then {}", df(&pool).1);
+}
+
+#[test]
 fn random_overwrites_of_ten_times_the_capacity_never_run_out() {
     let mut pool = Pool::in_memory(&[scaled(16, 256); 6], "");
     pool.mount("");

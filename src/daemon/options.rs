@@ -21,7 +21,7 @@ Mount options:
   norebuild            Start no repair unasked
   spare_after=SECONDS  How long a disk may be out before a spare takes over [default: 600]
   on_event=PROGRAM     Run PROGRAM on each change of health
-  force                Write without a majority of the disks. The others must not be written to apart
+  force                Write without a majority; nobody may then write to the absent disks
   and the usual ones: noatime, suid, dev, noexec, sync, nofail, _netdev, x-* and so on.
 
 Make a pool with `regenctl create`, or try `regenctl demo`.";

@@ -6,7 +6,7 @@ use std::time::{Duration, Instant};
 
 use super::{Fs, FsError, Mode, Options};
 use crate::code::CodeSpec;
-use crate::disk::{Claim, Disk, Location, Lock};
+use crate::disk::{Claim, Disk, Location, Lock, MISCONFIGURED};
 use crate::meta::{Attrs, Ino, Journal, NewBody, Op, Settings, Time, Tree};
 use crate::pool::{self, DiskId, Env, Finding, Member, Membership, Pool, PoolId, Role, Seen};
 
@@ -24,10 +24,15 @@ pub enum BlankError {
     InPool(Location),
     #[error("{0} is not empty: it holds {1}; use an empty directory, or one that does not exist yet")]
     NotEmpty(Location, String),
-    #[error("{0} cannot be used as a disk: {1}; name a place that you can reach and may write to")]
+    #[error("{0} cannot be used as a disk: {1}{advice}", advice = advice_for(.1))]
     Unusable(Location, io::Error),
     #[error("the new pool could not be written: {0}")]
     Unwritten(FsError),
+}
+
+/// An error in a bucket's settings brings its own.
+fn advice_for(error: &io::Error) -> &'static str {
+    if error.kind() == MISCONFIGURED { "" } else { "; name a place that you can reach and may write to" }
 }
 
 /// Checks, without changing anything, that `new` are distinct writable places,

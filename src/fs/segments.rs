@@ -7,7 +7,7 @@ use super::Fs;
 use crate::meta::{Segments, Settings};
 use crate::segment::{Record, Segment, SegmentId};
 
-/// It leaves the inodes out: while a copy of them lives, changing a large directory means copying it.
+/// It leaves the inodes out: while a copy of them lives, every change copies a page of them.
 pub struct Snapshot {
     pub settings: Arc<Settings>,
     pub segments: Segments,

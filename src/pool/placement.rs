@@ -24,7 +24,9 @@ impl Pool {
         let share = |own: Space| {
             let sharers = || spaces.iter().flatten().filter(|other| other.1.device == own.device);
             let latest = sharers().max_by_key(|other| other.0).map_or(own, |other| other.1);
-            let count = sharers().count() as u64;
+            // One that has gone keeps its share, since it will have to be rebuilt.
+            let was_there = |space: Space| space.device == own.device && space.total > 0;
+            let count = drives.iter().filter(|drive| was_there(drive.space().1)).count().max(1) as u64;
             (latest.free / count, latest.total / count)
         };
         let room = |index: usize| {

@@ -43,7 +43,7 @@ pub enum Command {
     Create {
         #[command(flatten)]
         shape: Shape,
-        /// The directories. Those that do not exist are made
+        /// Directories, which are made if need be, or buckets as s3://BUCKET/PREFIX
         #[arg(value_name = "DISK", required = true)]
         disks: Vec<PathBuf>,
     },
