@@ -16,6 +16,10 @@ pub struct Rebalance {
 
 /// The moves that narrow the gaps between disks. They are entered in `rooms`.
 fn moves(segment: &Segment, rooms: &mut [Room]) -> Vec<(usize, DiskId)> {
+    // A shard on a disk that is leaving has first claim to the emptiest disk, its successor.
+    if !segment.disks.iter().all(|&disk| rooms.iter().any(|room| room.disk == disk)) {
+        return Vec::new();
+    }
     let size = segment.shard_bytes() as u64;
     let mut order: Vec<usize> = (0..rooms.len()).filter(|&index| rooms[index].writable).collect();
     order.sort_by_key(|&index| rooms[index].free);
@@ -75,5 +79,23 @@ impl Job for Rebalance {
 
     fn cancel(&mut self, fs: &Fs) {
         fs.update_settings(|settings| settings.agenda.rebalance = false);
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::code::{Code, CodeSpec, Kind};
+
+    #[test]
+    fn a_segment_that_awaits_a_rebuild_stays_where_it_is() {
+        let code = Code::load(&CodeSpec::design(Kind::Rs, 1, 1, None).unwrap()).unwrap();
+        let room = |id, free| Room { disk: DiskId(id), free, total: 1 << 30, writable: true, remote: false };
+        let moves_from = |disks: [u32; 2]| {
+            let segment = Segment::new(SegmentId(1), code.clone(), 4096, disks.map(DiskId).to_vec());
+            moves(&segment, &mut [room(1, 0), room(2, 1), room(3, 1 << 30)])
+        };
+        assert_eq!(moves_from([1, 2]), [(0, DiskId(3))]);
+        assert_eq!(moves_from([1, 9]), []);
     }
 }

@@ -100,7 +100,8 @@ impl Life<'_> {
         self.doing = "crash in a file operation";
         match self.rng.usize(..100) {
             0..60 if self.settled => {
-                let result = workload::step(&self.fs, &mut self.model, &mut self.rng);
+                let is_alive = || self.rig.machine.0.lock().fuse != Some(0);
+                let result = workload::step(&self.fs, &mut self.model, &mut self.rng, &is_alive);
                 assert!(result != Err(FsError::Unreadable) || self.is_dead(), "a read failed");
             }
             0..72 => self.step_job(),
@@ -191,7 +192,7 @@ impl Life<'_> {
 
     fn remount(&mut self) {
         self.doing = "crash in closing";
-        if self.fs.close().is_ok() && self.settled {
+        if self.fs.close().is_ok() && self.settled && !self.is_dead() {
             self.model.acknowledge(None);
         }
         if !self.is_dead() {

@@ -102,7 +102,7 @@ fn fuzz_files(
         let rig = Rig::new(seed, code.clone(), code.shards());
         let (fs, mut model) = (rig.open(Mode::ReadWrite).unwrap(), Model::new(View::default()));
         for round in 0..2 {
-            (0..40).for_each(|_| workload::step(&fs, &mut model, &mut rng).unwrap());
+            (0..40).for_each(|_| workload::step(&fs, &mut model, &mut rng, &|| true).unwrap());
             if round == 0 { fs.checkpoint() } else { fs.sync() }.unwrap();
         }
         let disks: Vec<_> =

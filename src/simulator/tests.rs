@@ -19,7 +19,7 @@ fn random_operations_remounts_and_compactions_match_the_reference() {
         let rig = Rig::new(seed, code.clone(), code.shards());
         let (mut fs, mut model) = (rig.open(Mode::ReadWrite).unwrap(), Model::new(View::default()));
         for _ in 0..20 {
-            (0..25).for_each(|_| workload::step(&fs, &mut model, &mut rng).unwrap());
+            (0..25).for_each(|_| workload::step(&fs, &mut model, &mut rng, &|| true).unwrap());
             match rng.usize(..4) {
                 0 => _ = finish(&fs, Compact::fully()).unwrap(),
                 1 => {

@@ -68,16 +68,25 @@ fn length(rng: &mut Rng) -> usize {
     if rng.usize(..5) == 0 { 4096 } else { rng.usize(1..=most) }
 }
 
-pub fn step(fs: &Fs, model: &mut Model, rng: &mut Rng) -> Result<()> {
+/// Does one operation. Its caller hears of an fsync's success only if the machine `is_alive` then.
+pub fn step(fs: &Fs, model: &mut Model, rng: &mut Rng, is_alive: &dyn Fn() -> bool) -> Result<()> {
     let files: Vec<Ino> =
         model.names().values().filter(|entry| !entry.is_directory()).map(|entry| entry.ino).collect();
     match (rng.choice(&files), rng.choice(&files)) {
-        (Some(&ino), Some(&other)) if rng.usize(..10) < 7 => change_file(fs, model, rng, ino, other),
+        (Some(&ino), Some(&other)) if rng.usize(..10) < 7 => {
+            change_file(fs, model, rng, [ino, other], is_alive)
+        }
         (file, _) => change_names(fs, model, rng, file.copied()),
     }
 }
 
-fn change_file(fs: &Fs, model: &mut Model, rng: &mut Rng, ino: Ino, other: Ino) -> Result<()> {
+fn change_file(
+    fs: &Fs,
+    model: &mut Model,
+    rng: &mut Rng,
+    [ino, other]: [Ino; 2],
+    is_alive: &dyn Fn() -> bool,
+) -> Result<()> {
     let (size, len, choice) = (model.content(ino).len(), length(rng), rng.usize(..20));
     let at = [size, rng.usize(..=size), rng.usize(..=size) / 4096 * 4096, size + len][rng.usize(..4)]
         .min(MAX_FILE);
@@ -113,13 +122,12 @@ fn change_file(fs: &Fs, model: &mut Model, rng: &mut Rng, ino: Ino, other: Ino) 
                 model.change_content(ino, |content| overwrite(content, at, &data));
             }
         }
-        12..16 => {
-            fs.commit(Scope::File(ino))?;
-            model.acknowledge(Some(ino));
-        }
-        16 => {
-            fs.sync()?;
-            model.acknowledge(None);
+        12..=16 => {
+            let only = (choice < 16).then_some(ino);
+            only.map_or_else(|| fs.sync(), |ino| fs.commit(Scope::File(ino)))?;
+            if is_alive() {
+                model.acknowledge(only);
+            }
         }
         _ => assert!(
             fs.read(ino, at as u64, len)? == model.content(ino)[size.min(at)..size.min(at + len)],
