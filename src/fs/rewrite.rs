@@ -16,8 +16,6 @@ use crate::segment::{Content, Segment, SegmentId, Urgency};
 /// Live ranges closer than this are read in one request, up to this length.
 const MAX_GAP: usize = 256 << 10;
 const MAX_READ: usize = 8 << 20;
-/// Keeps one commit small.
-const MAX_MOVES: usize = 64 << 10;
 /// In the background, short segments are merged once there are this many, or half a segment of them.
 const SHORT_SEGMENTS: usize = 16;
 
@@ -63,16 +61,27 @@ fn live_bytes(fs: &Fs, segment: &Segment, usage: &Usage) -> u64 {
     }
 }
 
+impl Fs {
+    /// The bytes, or else the extents, that fill a segment.
+    fn full_segment(&self) -> (usize, usize) {
+        let layout = &self.state.read().layout;
+        (layout.segment_len, layout.segment_extents)
+    }
+}
+
 impl Rewriter {
     pub fn compacting(fs: &Fs, thoroughness: Thoroughness) -> Rewriter {
-        let (now, full) = (fs.snapshot(), fs.state.read().layout.segment_len as u64);
+        let (now, (full, crowded)) = (fs.snapshot(), fs.full_segment());
+        let full = full as u64;
         let dead_share = if thoroughness == Thoroughness::Background { 2 } else { Usage::WORTHWHILE };
         let (mut dead, mut short) = (Vec::new(), Vec::new());
         for (segment, usage) in now.segments.iter_from(SegmentId(0)).filter(|entry| entry.0.lost.is_empty()) {
             let (len, live) = (u64::from(segment.len), live_bytes(fs, segment, usage));
             if (len - live) * dead_share >= len {
                 dead.push((live * 1024 / len, segment.id, live));
-            } else if len < full / if thoroughness == Thoroughness::Full { 2 } else { 4 } {
+            } else if usage.extents < crowded
+                && len < full / if thoroughness == Thoroughness::Full { 2 } else { 4 }
+            {
                 short.push((1024, segment.id, live));
             }
         }
@@ -155,9 +164,10 @@ impl Rewriter {
 
     /// Takes ranges from the front of the queue until a segment is full. Gives them by source, and their end.
     fn choose(&mut self, fs: &Fs) -> (Vec<Source>, usize) {
-        let mut packer = Packer::new(0, fs.state.read().layout.segment_len);
+        let (full, crowded) = fs.full_segment();
+        let mut packer = Packer::new(0, full);
         let (mut sources, mut count) = (Vec::new(), 0);
-        while !packer.is_full() && count < MAX_MOVES {
+        while !packer.is_full() && count < crowded {
             let Some(id) = self.queue.pop_front() else { break };
             let Some(source) = fs.sealed_segment(id) else { continue };
             let (mut moves, mut whole) = (Vec::new(), true);

@@ -27,6 +27,8 @@ pub struct Layout {
     pub code: Arc<Code>,
     /// The data in a full segment.
     pub segment_len: usize,
+    /// With this many extents a segment counts as full too. That bounds how long recording them holds the lock.
+    pub segment_extents: usize,
     /// The journal is checkpointed at this size.
     pub journal_limit: u64,
     /// Bytes of each disk that no write may take.
@@ -52,7 +54,8 @@ impl Layout {
         let reserve = weight + 2 * journal_limit + RESERVED_SEGMENTS * shard;
         rooms.retain(|room| room.writable);
         let room = data_that_fits(&code, &rooms, reserve);
-        Layout { code, segment_len, journal_limit, reserve, room, weight }
+        let segment_extents = (segment_len / 2048).max(4096);
+        Layout { code, segment_len, segment_extents, journal_limit, reserve, room, weight }
     }
 }
 

@@ -13,8 +13,6 @@ use crate::meta::{Ino, MAX_FILE_SIZE, Time};
 
 /// The memory that a buffered piece takes besides its bytes.
 const PER_PIECE: usize = 256;
-/// Keeps the ops of one segment, and so one commit, small.
-const MAX_PIECES: usize = 64 << 10;
 
 /// Buffered bytes that give their memory back to the budget when the last slice of them goes.
 struct Charged<T> {
@@ -87,7 +85,12 @@ impl Fs {
         while state.dirty.get(&written).is_some_and(|dirty| dirty.pieces.bytes() >= full) {
             seals.extend(self.close_segment(state, &[written]));
         }
-        while state.dirty_bytes >= high_water || state.dirty_pieces >= MAX_PIECES {
+        // Neighbouring pieces become one extent, so more of them may wait.
+        let extents = state.layout.segment_extents;
+        while state.dirty_bytes >= high_water
+            || state.dirty.len() >= extents
+            || state.dirty_pieces >= 4 * extents
+        {
             let sizes = || state.dirty.iter().map(|(&ino, dirty)| (ino, dirty.pieces.bytes()));
             let small = |file: &(Ino, u64)| file.1 < full / 4;
             let mut files: Vec<(Ino, u64)> = sizes().filter(small).collect();

@@ -136,6 +136,21 @@ fn a_rebuild_without_a_majority_can_be_finished_wherever_it_crashed() {
     assert!(stuck_halfway > 0);
 }
 
+#[test]
+fn compaction_of_tiny_extents_comes_to_an_end() {
+    let fs = Rig::new(1, CodeSpec::design(Kind::Rs, 2, 1, None).unwrap(), 3).open(Mode::ReadWrite).unwrap();
+    let node = Node::Plain { mode: libc::S_IFREG, device: 0 };
+    let file = fs.create(Ino::ROOT, Some(b"file"), node, Caller::default()).unwrap().ino;
+    for batch in 0..4 {
+        (0..3000).for_each(|index| fs.write(file, 2 * (3000 * batch + index), &[7]).unwrap());
+        fs.seal_everything().unwrap();
+    }
+    assert!(finish(&fs, Compact::fully()).unwrap().total > 0);
+    assert_eq!(fs.tree().segments.count(), 2);
+    assert!(Compact::if_due(&fs).is_none() && finish(&fs, Compact::fully()).unwrap().total == 0);
+    assert!(fs.read(file, 0, 24_000).unwrap().iter().step_by(2).eq(&[7; 12_000]));
+}
+
 /// As if memory had failed between encoding and checksumming.
 #[test]
 fn scrub_finds_and_mends_a_shard_that_disagrees_despite_good_checksums() {
