@@ -28,7 +28,7 @@ mod upkeep;
 mod write;
 mod xattr;
 
-use std::collections::HashMap;
+use std::collections::BTreeMap;
 use std::sync::atomic::{AtomicBool, AtomicU64};
 use std::sync::{Arc, Weak};
 
@@ -58,7 +58,8 @@ pub struct Fs {
     /// Held by whoever writes or removes shards that the tree does not name yet.
     maintenance: Mutex<()>,
     /// How many references the kernel holds to each inode. An unlinked one lives until it has none.
-    lookups: Mutex<HashMap<Ino, u64>>,
+    /// Not a hash table, whose growth would stall everyone.
+    lookups: Mutex<BTreeMap<Ino, u64>>,
     /// Whether the write rule held when it was last looked at.
     writable: AtomicBool,
     /// Written bytes that are not yet in shards.

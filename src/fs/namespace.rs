@@ -165,10 +165,6 @@ impl Fs {
                 return;
             }
             lookups.remove(&ino);
-            if lookups.len() * 8 < lookups.capacity() {
-                let len = lookups.len();
-                lookups.shrink_to(2 * len + 1024);
-            }
         }
         if self.state.read().tree.orphans.contains(&ino) {
             self.evict_if_unused(&mut self.state.write(), ino);

@@ -146,7 +146,7 @@ fn compaction_of_tiny_extents_comes_to_an_end() {
         fs.seal_everything().unwrap();
     }
     assert!(finish(&fs, Compact::fully()).unwrap().total > 0);
-    assert_eq!(fs.tree().segments.count(), 2);
+    assert_eq!(fs.tree().segments.count(), 12_000usize.div_ceil(4096));
     assert!(Compact::if_due(&fs).is_none() && finish(&fs, Compact::fully()).unwrap().total == 0);
     assert!(fs.read(file, 0, 24_000).unwrap().iter().step_by(2).eq(&[7; 12_000]));
 }
