@@ -1,5 +1,6 @@
 """The results as a table against the targets, and as a chart."""
 
+import math
 from statistics import median
 from typing import NamedTuple
 
@@ -75,7 +76,7 @@ def tables(samples: Samples) -> str:
         ours, theirs = medians.get(row.work, {}).get("regenfs"), medians.get(row.other or row.work, {})
         peer = max((peer for peer in row.peers if peer in theirs), key=theirs.__getitem__, default=None)
         if ours is not None and peer is not None:
-            ratio = ours / theirs[peer]
+            ratio = math.floor(100 * ours / theirs[peer]) / 100
             verdict = f"≥ {row.target:g}" + ("" if ratio >= row.target else ", **missed**")
             lines.append(f"| {row.title} | {figure(ours)} {row.unit} | {peer} {figure(theirs[peer])} | {ratio:.2f} | {verdict} |")
     lines += ["", "| Scale | regenfs | Target |", "| --- | --- | --- |"]
