@@ -49,7 +49,7 @@ pub fn create(shape: &Shape, disks: &[Location]) -> Result<Output> {
     fs.close()?;
     let paths: Vec<String> = disks.iter().map(Location::to_string).collect();
     let text = format!(
-        "Made a {code} pool on {count} disks. It holds {} and survives the loss of any {}.\nMount it with: regenfs {} MOUNTPOINT\n",
+        "Made a pool of {count} disks with {code}. It holds {} and survives the loss of any {}.\nMount it with: regenfs {} MOUNTPOINT\n",
         text::size(available),
         text::count(parity, "disk"),
         paths.iter().map(|path| text::shell_word(path)).collect::<Vec<_>>().join(" "),
