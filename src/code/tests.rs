@@ -157,6 +157,15 @@ fn gray_order_gives_fewer_runs_than_counting_order() {
 }
 
 #[test]
+fn any_lost_data_plane_of_the_default_code_takes_six_planes() {
+    let code = load(Clay, 4, 2);
+    for index in 0..code.shape.data_planes {
+        let lost = ShardSet::only(code.shape.shard_of(code.home(index).unwrap()));
+        assert_eq!(code.plan(&[Want::Data(index)], lost, &[]).reads.len(), 6, "plane {index}");
+    }
+}
+
+#[test]
 fn miser_with_fewer_helpers_stays_cheap_without_a_parity_shard() {
     let code = Code::load(&CodeSpec::design(Miser, 2, 4, Some(4)).unwrap()).unwrap();
     let (data, stored) = encode(&code);
