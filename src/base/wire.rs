@@ -6,7 +6,7 @@ use bincode::config;
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 
-/// The most that one value may take, and so the most that decoding reads for it.
+/// The most that one value may take, and so the most that decoding allocates for a string of bytes.
 const VALUE_LIMIT: usize = 16 << 20;
 
 /// Magic, checksum and payload length.
@@ -30,8 +30,16 @@ pub fn encode(out: &mut Vec<u8>, value: &impl Serialize) {
 
 /// Takes one value from the front of `bytes`.
 pub fn decode<T: DeserializeOwned>(bytes: &mut &[u8]) -> Result<T, Malformed> {
-    // The borrowing decoder checks a length against the input before it allocates.
-    let config = config::standard().with_limit::<VALUE_LIMIT>();
+    decode_with(bytes, config::standard().with_limit::<VALUE_LIMIT>())
+}
+
+/// [`decode`] with no limit but the input. Only for values without text or `Bytes`,
+/// for which memory is set aside by their stated length.
+pub fn decode_long<T: DeserializeOwned>(bytes: &mut &[u8]) -> Result<T, Malformed> {
+    decode_with(bytes, config::standard())
+}
+
+fn decode_with<T: DeserializeOwned>(bytes: &mut &[u8], config: impl config::Config) -> Result<T, Malformed> {
     let (value, used) =
         bincode::serde::borrow_decode_from_slice(bytes, config).map_err(|e| Malformed(e.to_string()))?;
     *bytes = &bytes[used..];
@@ -55,6 +63,12 @@ pub fn frame_into(out: &mut [u8], magic: &Magic, salt: u32, parts: &[&[u8]]) {
 
 pub fn framed_len(parts: &[&[u8]]) -> usize {
     FRAME_HEADER + parts.iter().map(|part| part.len()).sum::<usize>()
+}
+
+/// The length that the frame at the front of `bytes` claims to have, with its header.
+pub fn claimed_len(bytes: &[u8], magic: &Magic) -> Option<u64> {
+    let len = bytes.strip_prefix(magic)?.get(4..)?.first_chunk()?;
+    Some(FRAME_HEADER as u64 + u64::from(u32::from_le_bytes(*len)))
 }
 
 /// The payload of the frame at the front of `bytes`, if it is whole.

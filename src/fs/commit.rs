@@ -148,6 +148,7 @@ impl Fs {
             state.urgent.clear();
             return Ok(());
         }
+        let rebase = rebase || state.log.len() > self.pool.env.limits.record;
         let mut cut = self.cut(&mut state, checkpoint && oversized, checkpoint || rebase);
         drop(state);
 

@@ -172,6 +172,10 @@ impl Rewriter {
             let Some(source) = fs.sealed_segment(id) else { continue };
             let (mut moves, mut whole) = (Vec::new(), true);
             for range in live_ranges(&fs.tree(), id) {
+                if count + moves.len() == crowded {
+                    whole = false;
+                    break;
+                }
                 let (to, len) = packer.place(range.offset, range.extent.len as usize);
                 moves.extend(
                     (len > 0).then_some(Move { from: Extent { len: len as u32, ..range.extent }, to }),

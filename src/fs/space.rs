@@ -54,7 +54,7 @@ impl Layout {
         let reserve = weight + 2 * journal_limit + RESERVED_SEGMENTS * shard;
         rooms.retain(|room| room.writable);
         let room = data_that_fits(&code, &rooms, reserve);
-        let segment_extents = (segment_len / 2048).max(4096);
+        let segment_extents = (segment_len / 2048).max(4096).min(pool.env.limits.moves());
         Layout { code, segment_len, segment_extents, journal_limit, reserve, room, weight }
     }
 }

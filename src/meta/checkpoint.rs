@@ -7,10 +7,7 @@ use bytes::Bytes;
 use super::files::FileName;
 use super::{Body, Ino, Inode, NewBody, Op, Tree};
 use crate::base::wire;
-use crate::pool::{Drive, Lane, META_FOLDER, PoolId, Position};
-
-/// A checkpoint is written in parts of about this size, which bounds its memory.
-const PART: usize = 4 << 20;
+use crate::pool::{Drive, Lane, META_FOLDER, Pool, Position};
 
 impl Tree {
     /// The ops that build this tree from nothing.
@@ -52,11 +49,11 @@ impl Tree {
 
 /// Writes `tree` as the checkpoint at `position`. Each drive that takes all of
 /// it in the given session becomes current, and loses its older files.
-pub fn write(pool: PoolId, tree: Tree, position: Position, mut targets: Vec<(Arc<Drive>, u64)>) {
+pub fn write(pool: &Pool, tree: Tree, position: Position, mut targets: Vec<(Arc<Drive>, u64)>) {
     let mut parts = 0;
     let mut put = |ops: &mut Vec<u8>, last: bool| {
         let name = FileName::Checkpoint(position, parts);
-        let part = name.frame_part(pool, last, ops);
+        let part = name.frame_part(pool.id, last, ops);
         let start = |(drive, _): &(Arc<Drive>, u64)| {
             let part = part.clone();
             drive.write(Lane::Write, move |disk| disk.put(&name.to_string(), &part))
@@ -69,7 +66,7 @@ pub fn write(pool: PoolId, tree: Tree, position: Position, mut targets: Vec<(Arc
     let mut ops = Vec::new();
     tree.describe(&mut |op| {
         wire::encode(&mut ops, &op);
-        if ops.len() >= PART {
+        if ops.len() >= pool.env.limits.checkpoint_part {
             put(&mut ops, false);
         }
     });

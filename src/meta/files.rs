@@ -13,7 +13,7 @@ use crate::pool::{META_FOLDER, PoolId, Position};
 const RECORD_MAGIC: &Magic = b"regenfsJ";
 const PART_MAGIC: &Magic = b"regenfsC";
 
-/// The most of a journal file or checkpoint part that is ever read into memory.
+/// The most of a journal file or checkpoint part that is read into memory, unless a record goes on past it.
 pub const MAX_FILE: u64 = 256 << 20;
 /// Bounds the checksumming that a journal file full of false headers can cause.
 const MAX_BROKEN_RECORDS: usize = 64;
@@ -100,6 +100,18 @@ impl FileName {
             offset += step;
         }
         contents
+    }
+
+    /// Where the record ends that follows the whole ones at the start of this journal file.
+    pub fn end_of_next_record(self, pool: PoolId, file: &[u8]) -> Option<u64> {
+        let mut offset = 0;
+        while let Some(payload) =
+            wire::unframe(file.get(offset..)?, RECORD_MAGIC, self.salt(pool, offset as u64))
+        {
+            offset += (wire::FRAME_HEADER + payload.len()).next_multiple_of(LOG_ALIGNMENT);
+        }
+        let len = wire::claimed_len(&file[offset..], RECORD_MAGIC)?;
+        Some(offset as u64 + len.next_multiple_of(LOG_ALIGNMENT as u64))
     }
 
     pub fn frame_part(self, pool: PoolId, last: bool, ops: &[u8]) -> Bytes {

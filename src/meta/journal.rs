@@ -17,9 +17,6 @@ use crate::base::workers::Workers;
 use crate::disk::Log;
 use crate::pool::{DiskId, Drive, Epoch, EpochStart, Lane, Pool, Position, Quorum};
 
-/// A new journal file is begun past this size.
-const FILE_SIZE: u64 = 16 << 20;
-
 #[derive(Debug, thiserror::Error)]
 #[error("too few disks can be written")]
 pub struct NoQuorum;
@@ -148,8 +145,10 @@ impl Journal {
             }
             keep
         });
-        let (name, mut offset) =
-            self.file.filter(|file| file.1 < FILE_SIZE).unwrap_or((FileName::Journal(self.head), 0));
+        let (name, mut offset) = self
+            .file
+            .filter(|file| file.1 < self.pool.env.limits.journal_file)
+            .unwrap_or((FileName::Journal(self.head), 0));
         let is_new = offset == 0;
         let header = RecordHeader { position: self.head, previous, closing };
         let mut records: Vec<Bytes> = Vec::new();
@@ -188,8 +187,8 @@ impl Journal {
         self.finish_checkpoint();
         self.enlist(quorum, |_| true);
         let targets = self.writers.values().map(|writer| (writer.drive.clone(), writer.session)).collect();
-        let (pool, position) = (self.pool.id, self.head);
-        self.running = Some(self.worker.call(move || checkpoint::write(pool, tree, position, targets)));
+        let (pool, position) = (self.pool.clone(), self.head);
+        self.running = Some(self.worker.call(move || checkpoint::write(&pool, tree, position, targets)));
         (self.backlog, self.closing) = (0, None);
         self.checkpoints += 1;
     }

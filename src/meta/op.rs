@@ -5,6 +5,7 @@ use bytes::Bytes;
 use serde::{Deserialize, Serialize};
 
 use super::{Attrs, Extent, Ino, Settings, Time};
+use crate::base::wire::{self, Malformed};
 use crate::segment::{Segment, SegmentId};
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -82,6 +83,15 @@ pub enum Op {
         target: Box<Segment>,
         moves: Vec<Move>,
     },
+}
+
+impl Op {
+    /// Takes one op from the front of `bytes`.
+    pub fn decode(bytes: &mut &[u8]) -> Result<Op, Malformed> {
+        const RELOCATE: u8 = 15;
+        // The first release put no bound on the moves of one op, and a pool that it left must open.
+        if bytes.first() == Some(&RELOCATE) { wire::decode_long(bytes) } else { wire::decode(bytes) }
+    }
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]

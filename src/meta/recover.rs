@@ -4,6 +4,7 @@
 //! | --- | --- |
 //! | The newest commit chains back to a checkpoint, over any mix of disks | That tree |
 //! | It does not | Refused; salvage takes the newest commit that does |
+//! | An op on the way cannot be applied | The same |
 //! | A disk is behind, or has a tail that a crash left unacknowledged | It is stale until the next checkpoint |
 //! | A disk is off the path, and an epoch was forced since they parted | Refused, with both histories |
 //! | The newest commit is a closing record, and a disk reaches it alone | That disk is current |
@@ -17,7 +18,7 @@ use bytes::Bytes;
 use super::files::FileName;
 use super::survey::{self, Chain};
 use super::{Ino, Journal, Op, Survey, Tree};
-use crate::base::wire::{self, Malformed};
+use crate::base::wire::Malformed;
 use crate::code::Code;
 use crate::disk::Access;
 use crate::pool::{Attached, DiskId, Errors, Health, History, Label, Pool, Position};
@@ -38,8 +39,17 @@ pub enum RecoverError {
          then empty the disks of the side that you give up and run `regenctl rebuild`"
     )]
     Diverged(String, String),
-    #[error("{0}; this is a bug, or the work of a newer regenfs. Nothing was changed")]
+    #[error(
+        "{0}; this is a bug, or the work of a newer regenfs. Nothing was changed, \
+         and `regenctl extract` saves the last state before it"
+    )]
     Malformed(#[from] Malformed),
+}
+
+/// A commit that cannot be had, and with it all that build on it.
+struct Unusable {
+    from: Position,
+    why: RecoverError,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -67,15 +77,21 @@ pub fn recover(disks: &Attached, strictness: Strictness) -> Result<Recovered, Re
     let all = Survey::union(surveys.values());
     let mut candidates = all.positions();
     let newest = candidates.last().copied();
-    let (head, chain) = loop {
-        let head = candidates.pop_last().ok_or(RecoverError::Broken)?;
-        match all.chain(head) {
-            Ok(chain) => break (head, chain),
-            Err(_) if strictness == Strictness::Newest => return Err(RecoverError::Broken),
-            Err(gap) => candidates.retain(|other| other.epoch != head.epoch || *other < gap),
+    let mut first_failure = None;
+    let (head, tree, backlog) = loop {
+        let Some(head) = candidates.pop_last() else {
+            return Err(first_failure.unwrap_or(RecoverError::Broken));
+        };
+        let chain = all.chain(head).map_err(|gap| Unusable { from: gap, why: RecoverError::Broken });
+        match chain.and_then(|chain| load(pool, &surveys, &chain)) {
+            Ok((tree, backlog)) => break (head, tree, backlog),
+            Err(unusable) if strictness == Strictness::Newest => return Err(unusable.why),
+            Err(Unusable { from, why }) => {
+                candidates.retain(|other| other.epoch != head.epoch || *other < from);
+                first_failure.get_or_insert(why);
+            }
         }
     };
-    let (tree, backlog) = load(pool, &surveys, &chain)?;
     surveys.retain(|disk, _| !strays.contains(disk));
     let rolled_back = Some(head) != newest;
     if !rolled_back {
@@ -116,16 +132,18 @@ fn survey_all(pool: &Arc<Pool>, disks: impl Iterator<Item = DiskId>) -> BTreeMap
 }
 
 /// Replays `chain`, taking each piece from a disk that has it whole. Also gives the journal's size.
-fn load(pool: &Pool, surveys: &BTreeMap<DiskId, Survey>, chain: &Chain) -> Result<(Tree, u64), RecoverError> {
-    let read = |disk: DiskId, name| survey::read(&pool.drive(disk), name, Access::Cached).ok();
+fn load(pool: &Pool, surveys: &BTreeMap<DiskId, Survey>, chain: &Chain) -> Result<(Tree, u64), Unusable> {
+    let read = |disk: DiskId, name| survey::read(pool.id, &pool.drive(disk), name, Access::Cached).ok();
+    let apply = |tree: &mut Option<Tree>, from: Position, ops: Option<&Bytes>| {
+        let ops = ops.ok_or(Unusable { from, why: RecoverError::Broken })?;
+        replay(tree, ops).map_err(|malformed| Unusable { from, why: malformed.into() })
+    };
     let mut tree = None;
     for part in 0..chain.parts {
         let name = FileName::Checkpoint(chain.base, part);
         let mut holders = surveys.iter().filter(|(_, survey)| survey.parts.contains_key(&(chain.base, part)));
-        let (_, ops) = holders
-            .find_map(|(&disk, _)| name.parse_part(pool.id, &read(disk, name)?))
-            .ok_or(RecoverError::Broken)?;
-        replay(&mut tree, &ops)?;
+        let ops = holders.find_map(|(&disk, _)| Some(name.parse_part(pool.id, &read(disk, name)?)?.1));
+        apply(&mut tree, chain.base, ops.as_ref())?;
     }
     let mut at_hand: BTreeMap<Position, Bytes> = BTreeMap::new();
     let mut backlog = 0;
@@ -138,22 +156,29 @@ fn load(pool: &Pool, surveys: &BTreeMap<DiskId, Survey>, chain: &Chain) -> Resul
                 backlog += PER_FILE;
             }
         }
-        let ops = at_hand.get(position).ok_or(RecoverError::Broken)?;
-        backlog += (ops.len() + 1).next_multiple_of(crate::disk::LOG_ALIGNMENT) as u64;
-        replay(&mut tree, ops)?;
+        let ops = at_hand.get(position);
+        backlog += (ops.map_or(0, Bytes::len) + 1).next_multiple_of(crate::disk::LOG_ALIGNMENT) as u64;
+        apply(&mut tree, *position, ops)?;
     }
+    let from = chain.records.last().copied().unwrap_or(chain.base);
+    let tree = check_whole(tree).map_err(|malformed| Unusable { from, why: malformed.into() })?;
+    Ok((tree, backlog))
+}
+
+/// The tree that a replay has built, if a pool can run on it.
+fn check_whole(tree: Option<Tree>) -> Result<Tree, Malformed> {
     let tree = tree
         .filter(|tree| tree.directory(Ino::ROOT).is_some())
         .ok_or(Malformed("there is no root directory".to_owned()))?;
     Code::load(&tree.settings.code).map_err(|error| Malformed(error.to_string()))?;
-    Ok((tree, backlog))
+    Ok(tree)
 }
 
 /// Applies encoded ops. The first op of all gives the settings that a tree starts from.
 pub(super) fn replay(tree: &mut Option<Tree>, mut ops: &[u8]) -> Result<(), Malformed> {
     let mut freed = Vec::new();
     while !ops.is_empty() {
-        match (wire::decode(&mut ops)?, &mut *tree) {
+        match (Op::decode(&mut ops)?, &mut *tree) {
             (op, Some(tree)) => tree.apply(&op, &mut freed)?,
             (Op::Settings(settings), None) => *tree = Some(Tree::new(*settings)),
             _ => return Err(Malformed("a checkpoint does not begin with the settings".to_owned())),

@@ -30,8 +30,16 @@ pub struct Chain {
     pub records: Vec<Position>,
 }
 
-pub(super) fn read(drive: &Arc<Drive>, name: FileName, access: Access) -> io::Result<Bytes> {
-    drive.submit(Lane::Chores, move |disk| disk.read(&name.to_string(), 0..MAX_FILE, access)).wait()
+pub(super) fn read(pool: PoolId, drive: &Arc<Drive>, name: FileName, access: Access) -> io::Result<Bytes> {
+    let read_to = |end: u64| {
+        drive.submit(Lane::Chores, move |disk| disk.read(&name.to_string(), 0..end, access)).wait()
+    };
+    let file = read_to(MAX_FILE)?;
+    // The first release put no bound on a record, and a pool that it left must open.
+    match (file.len() as u64 == MAX_FILE).then(|| name.end_of_next_record(pool, &file)).flatten() {
+        Some(end) if end > MAX_FILE => read_to(end),
+        _ => Ok(file),
+    }
 }
 
 impl Survey {
@@ -39,7 +47,7 @@ impl Survey {
         let mut survey = Survey::default();
         let files = drive.submit(Lane::Chores, |disk| disk.list(META_FOLDER)).wait()?;
         for name in files.iter().filter_map(|file| FileName::parse(file)) {
-            let Ok(file) = read(drive, name, access) else {
+            let Ok(file) = read(pool, drive, name, access) else {
                 drive.count(Errors { read: 1, ..Errors::default() });
                 survey.damaged_files += 1;
                 continue;

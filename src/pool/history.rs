@@ -11,6 +11,8 @@ use serde::{Deserialize, Serialize};
 
 /// Older epochs are forgotten, except forced ones.
 const EPOCHS_KEPT: usize = 256;
+/// Beyond this many, forced ones go too, so that a label stays short enough to be read.
+const MAX_EPOCHS: usize = 16 << 10;
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 pub struct Epoch {
@@ -66,6 +68,7 @@ impl History {
         {
             self.0.remove(oldest);
         }
+        self.0.drain(..self.0.len().saturating_sub(MAX_EPOCHS));
     }
 
     pub fn starts(&self) -> &[EpochStart] {

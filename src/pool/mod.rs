@@ -2,6 +2,7 @@
 
 mod discover;
 mod drive;
+mod env;
 mod health;
 mod history;
 mod label;
@@ -12,13 +13,12 @@ use std::collections::BTreeMap;
 use std::fmt;
 use std::sync::Arc;
 
-use parking_lot::{Mutex, RwLock};
+use parking_lot::RwLock;
 use serde::{Deserialize, Serialize};
 
-use crate::base::workers::Workers;
-use crate::disk::{Host, Locator};
 pub use discover::{Attached, Discovery, Finding, OpenError, Seen, examine, examine_all};
 pub use drive::{Drive, Lane, Pending};
+pub use env::{Env, Limits};
 pub use health::{Errors, Health};
 pub use history::{Epoch, EpochStart, History, Position};
 pub use label::{Label, LabelCopies};
@@ -40,24 +40,6 @@ impl fmt::Display for PoolId {
 /// Random, and never reused: a replacement is another disk.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
 pub struct DiskId(pub u32);
-
-/// What a pool runs on: real disks, threads and randomness, or the simulator's.
-pub struct Env {
-    pub locator: Arc<dyn Locator>,
-    pub threaded: bool,
-    pub rng: Mutex<fastrand::Rng>,
-}
-
-impl Env {
-    pub fn host() -> Arc<Env> {
-        let rng = fastrand::Rng::with_seed(crate::base::random());
-        Arc::new(Env { locator: Arc::new(Host), threaded: true, rng: Mutex::new(rng) })
-    }
-
-    pub fn workers(&self, name: &'static str, threads: usize) -> Workers {
-        Workers::new(name, if self.threaded { threads } else { 0 })
-    }
-}
 
 pub struct Pool {
     pub id: PoolId,

@@ -11,7 +11,7 @@ use crate::disk::Location;
 use crate::disk::sim::Machine;
 use crate::fs::{self, Fs, Mode, Options};
 use crate::jobs::{Job, JobError, Pace, Step, Tally};
-use crate::pool::{Discovery, Env};
+use crate::pool::{Discovery, Env, Limits};
 
 /// Segments of about 64 KiB, so that a few files exercise everything.
 const MEMORY: usize = 256 << 10;
@@ -51,6 +51,7 @@ impl Rig {
                 locator: Arc::new(machine.clone()),
                 threaded: false,
                 rng: Mutex::new(Rng::with_seed(seed)),
+                limits: Limits::FORMAT_1,
             }),
             machine,
         };

@@ -1,0 +1,57 @@
+//! What a pool runs on: real disks, threads, randomness and limits, or the simulator's.
+
+use std::sync::Arc;
+
+use parking_lot::Mutex;
+
+use crate::base::workers::Workers;
+use crate::disk::{Host, Locator};
+
+/// The sizes at which a writer splits its work. Each lies well inside what every reader accepts.
+/// The simulator makes them small, so that it reaches them all.
+#[derive(Clone, Copy, Debug)]
+pub struct Limits {
+    /// One encoded op.
+    pub op: usize,
+    /// The ops of one journal record. A larger commit is written as a checkpoint.
+    pub record: usize,
+    /// A new journal file is begun past this size.
+    pub journal_file: u64,
+    /// A checkpoint is written in parts of about this size, which bounds its memory.
+    pub checkpoint_part: usize,
+    /// A new epoch is begun after this many segment ids.
+    pub segment_ids: u32,
+}
+
+impl Limits {
+    pub const FORMAT_1: Limits = Limits {
+        op: 16 << 20,
+        record: 64 << 20,
+        journal_file: 16 << 20,
+        checkpoint_part: 4 << 20,
+        segment_ids: 1 << 30,
+    };
+
+    /// The moves in one `Relocate`. A reader counts each as 20 bytes, and none takes more than 24.
+    pub fn moves(&self) -> usize {
+        self.op / 32
+    }
+}
+
+pub struct Env {
+    pub locator: Arc<dyn Locator>,
+    pub threaded: bool,
+    pub rng: Mutex<fastrand::Rng>,
+    pub limits: Limits,
+}
+
+impl Env {
+    pub fn host() -> Arc<Env> {
+        let rng = Mutex::new(fastrand::Rng::with_seed(crate::base::random()));
+        Arc::new(Env { locator: Arc::new(Host), threaded: true, rng, limits: Limits::FORMAT_1 })
+    }
+
+    pub fn workers(&self, name: &'static str, threads: usize) -> Workers {
+        Workers::new(name, if self.threaded { threads } else { 0 })
+    }
+}
