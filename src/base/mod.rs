@@ -2,6 +2,7 @@
 
 pub mod budget;
 pub mod buffer;
+pub mod sync;
 #[allow(unsafe_code)]
 pub mod sys;
 pub mod text;

@@ -5,10 +5,8 @@
 
 use std::collections::VecDeque;
 use std::sync::Arc;
-use std::thread;
 
-use crossbeam_channel::Receiver;
-use parking_lot::{Condvar, Mutex};
+use super::sync::{self, Answer, Condvar, Mutex, MutexGuard};
 
 type Task = Box<dyn FnOnce() + Send>;
 
@@ -39,9 +37,8 @@ impl Workers {
         queue.tasks.push_back(Box::new(task));
         if queue.tasks.len() > queue.idle && queue.threads < self.limit {
             let shared = self.shared.clone();
-            match thread::Builder::new().name(self.name.to_owned()).spawn(move || work(&shared.0, &shared.1))
-            {
-                Ok(_) => queue.threads += 1,
+            match sync::spawn(self.name, move || work(&shared.0, &shared.1)) {
+                Ok(()) => queue.threads += 1,
                 Err(error) => assert!(queue.threads > 0, "cannot start a thread: {error}"),
             }
         }
@@ -49,11 +46,10 @@ impl Workers {
         self.shared.1.notify_one();
     }
 
-    /// Starts `task`; its result arrives on the returned channel.
-    pub fn call<T: Send + 'static>(&self, task: impl FnOnce() -> T + Send + 'static) -> Receiver<T> {
-        let (sender, receiver) = crossbeam_channel::bounded(1);
-        self.spawn(move || _ = sender.send(task()));
-        receiver
+    pub fn call<T: Send + 'static>(&self, task: impl FnOnce() -> T + Send + 'static) -> Answer<T> {
+        let (promise, answer) = sync::promise();
+        self.spawn(move || promise.keep(task()));
+        answer
     }
 }
 
@@ -61,7 +57,7 @@ fn work(queue: &Mutex<Queue>, wake: &Condvar) {
     let mut queue = queue.lock();
     loop {
         if let Some(task) = queue.tasks.pop_front() {
-            parking_lot::MutexGuard::unlocked(&mut queue, task);
+            MutexGuard::unlocked(&mut queue, task);
         } else if queue.closed {
             return;
         } else {

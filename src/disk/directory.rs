@@ -7,11 +7,11 @@ use std::ops::Range;
 use std::sync::atomic::{AtomicU64, Ordering};
 
 use bytes::Bytes;
-use parking_lot::Mutex;
 
 use super::volume::{Volume, VolumeFile};
 use super::{Access, Claim, Disk, Log, Space};
 use crate::base::buffer::Buffer;
+use crate::base::sync::Mutex;
 
 /// Holds objects until they are whole.
 pub const SCRATCH_FOLDER: &str = "tmp";

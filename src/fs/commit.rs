@@ -109,8 +109,8 @@ impl Fs {
         self.commit_locked(&mut committer)?;
         // Unlocked while it is written, so that other commits go on.
         while committer.journal.checkpoint_is_running() {
-            parking_lot::MutexGuard::unlocked(&mut committer, || {
-                std::thread::sleep(Duration::from_millis(2))
+            crate::base::sync::MutexGuard::unlocked(&mut committer, || {
+                crate::base::sync::sleep(Duration::from_millis(2))
             });
         }
         Ok(())

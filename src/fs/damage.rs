@@ -4,11 +4,10 @@ use std::collections::BTreeSet;
 use std::ops::Range;
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
 
-use parking_lot::Mutex;
-
 use super::Fs;
 use super::commit::Committer;
 use super::state::State;
+use crate::base::sync::Mutex;
 use crate::code::ShardSet;
 use crate::meta::Survey;
 use crate::pool::Position;

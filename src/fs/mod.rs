@@ -32,9 +32,8 @@ use std::collections::BTreeMap;
 use std::sync::atomic::{AtomicBool, AtomicU64};
 use std::sync::{Arc, Weak};
 
-use parking_lot::{Mutex, MutexGuard, RwLock, RwLockReadGuard};
-
 use crate::base::budget::{Budget, Loan};
+use crate::base::sync::{MappedReadGuard, Mutex, MutexGuard, ReadGuard, RwLock};
 use crate::base::workers::Workers;
 use crate::meta::{Ino, Settings, Tree};
 use crate::pool::{Pending, Pool};
@@ -79,8 +78,8 @@ pub struct Fs {
 
 impl Fs {
     /// The tree, locked against changes. Hold it briefly; [`Fs::snapshot`] is for long looks.
-    pub fn tree(&self) -> parking_lot::MappedRwLockReadGuard<'_, Tree> {
-        RwLockReadGuard::map(self.state.read(), |state| &state.tree)
+    pub fn tree(&self) -> MappedReadGuard<'_, Tree> {
+        ReadGuard::map(self.state.read(), |state| &state.tree)
     }
 
     pub fn settings(&self) -> Arc<Settings> {

@@ -3,14 +3,13 @@
 use std::sync::Arc;
 use std::sync::atomic::Ordering;
 
-use parking_lot::{Mutex, RwLock};
-
 use super::Fs;
 use super::commit::Committer;
 use super::readahead::Readahead;
 use super::space::Layout;
 use super::state::State;
 use crate::base::budget::Budget;
+use crate::base::sync::{Mutex, RwLock};
 use crate::base::text;
 use crate::meta::{self, Journal, RecoverError, Strictness, Tree};
 use crate::pool::{self, Attached, Discovery, Health, OpenError, Pool};

@@ -133,9 +133,8 @@ impl Fs {
             joined.fill(0);
         }
         for (offset, part, started) in parts.iter().map(start).collect::<Vec<_>>() {
-            let bytes = started
-                .and_then(|answer| answer.recv().ok())
-                .unwrap_or_else(|| self.bytes_of(part, urgency))?;
+            let bytes =
+                started.and_then(|answer| answer.take()).unwrap_or_else(|| self.bytes_of(part, urgency))?;
             joined[(offset - range.start) as usize..][..bytes.len()].copy_from_slice(&bytes);
         }
         Ok(joined.freeze())

@@ -6,16 +6,16 @@
 
 use std::num::NonZeroUsize;
 use std::ops::Range;
-use std::sync::{Arc, OnceLock};
+use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use bytes::Bytes;
 use lru::LruCache;
-use parking_lot::Mutex;
 
 use super::Fs;
 use super::read::Part;
 use crate::base::budget::Budget;
+use crate::base::sync::{self, Answer, Mutex};
 use crate::base::workers::Workers;
 use crate::meta::Ino;
 use crate::pool::Env;
@@ -32,8 +32,8 @@ const REORDERING: u64 = 8 << 20;
 const MIN_EXTENT: usize = 256 << 10;
 const STREAMS: NonZeroUsize = NonZeroUsize::new(256).unwrap();
 
-/// Set when its read ends, to `None` if that failed.
-type Chunk = Arc<OnceLock<Option<Bytes>>>;
+/// It has no value if its read failed.
+type Chunk = Answer<Bytes>;
 
 struct Stream {
     next: u64,
@@ -84,7 +84,7 @@ impl Readahead {
         }
         drop(cache);
         let piece = |(index, chunk): (usize, Chunk)| {
-            let (start, bytes) = (index * self.chunk, chunk.wait().as_ref()?);
+            let (start, bytes) = (index * self.chunk, chunk.get()?);
             Some(bytes.slice(range.start.saturating_sub(start)..bytes.len().min(range.end - start)))
         };
         chunks.into_iter().map(piece).collect()
@@ -154,7 +154,7 @@ impl Fs {
         let degraded = !segment.unavailable(&self.pool).intersection(data).is_empty();
         let together = degraded && len <= ahead.in_flight.total() / 2;
         let indices = if together { index..len.div_ceil(ahead.chunk) } else { index..index + 1 };
-        let chunks: Vec<Chunk> = indices.clone().map(|_| Chunk::default()).collect();
+        let (promises, chunks): (Vec<_>, Vec<Chunk>) = indices.clone().map(|_| sync::promise()).unzip();
         let evicted: Vec<_> = indices
             .clone()
             .zip(&chunks)
@@ -171,13 +171,9 @@ impl Fs {
             } else {
                 range.len()
             });
-            let bytes = fs.read_segment(&segment, range, Urgency::Foreground);
-            for (index, chunk) in chunks.iter().enumerate() {
-                _ = chunk.set(
-                    bytes
-                        .as_ref()
-                        .map(|bytes| bytes.slice(index * size..bytes.len().min((index + 1) * size))),
-                );
+            let Some(bytes) = fs.read_segment(&segment, range, Urgency::Foreground) else { return };
+            for (index, promise) in promises.into_iter().enumerate() {
+                promise.keep(bytes.slice(index * size..bytes.len().min((index + 1) * size)));
             }
         });
     }

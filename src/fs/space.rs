@@ -162,7 +162,7 @@ impl Fs {
                 return Ok(());
             }
             if scope == Scope::Everything && self.pool.env.threaded && !self.tree().orphans.is_empty() {
-                std::thread::sleep(FORGET_DELAY);
+                crate::base::sync::sleep(FORGET_DELAY);
             }
             self.commit(scope)?;
             let mut rewriter = Rewriter::compacting(self, Thoroughness::ForSpace);

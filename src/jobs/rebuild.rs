@@ -5,10 +5,9 @@ use std::collections::BTreeMap;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use parking_lot::Mutex;
-
 use super::mend::{self, Deliveries};
 use super::{Job, JobError, JobKind, Pace, Step, Tally, take_inventory};
+use crate::base::sync::Mutex;
 use crate::fs::{Fs, Scope};
 use crate::pool::{DiskId, Role};
 use crate::segment::{Minimize, Segment, SegmentId};

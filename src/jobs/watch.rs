@@ -8,10 +8,9 @@ use std::collections::BTreeMap;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use crossbeam_channel::Receiver;
-
 use super::members::is_blank;
 use super::{Compact, Convert, JobKind, Rebalance, Rebuild, Runner, Scrub, replace, take_inventory};
+use crate::base::sync::Answer;
 use crate::base::workers::Workers;
 use crate::disk::Access;
 use crate::fs::Fs;
@@ -48,7 +47,7 @@ impl Policy {
 }
 
 struct Vigil {
-    errand: Option<Receiver<Sighting>>,
+    errand: Option<Answer<Sighting>>,
     next_look: Instant,
     backoff: Duration,
     blank_since: Option<Instant>,
@@ -69,7 +68,7 @@ pub struct Watch {
     vigils: BTreeMap<DiskId, Vigil>,
     errands: Workers,
     /// The one errand that concerns the whole pool.
-    chores: Option<Receiver<()>>,
+    chores: Option<Answer<()>>,
     compacted: Instant,
     retried: Instant,
 }
@@ -94,7 +93,7 @@ impl Watch {
         self.vigils.retain(|&disk, _| settings.membership.get(disk).is_some());
         self.give_up_on_hung(settings.code.parity.into());
         settings.membership.members.iter().for_each(|member| self.look_after(member));
-        if self.chores.as_ref().is_none_or(|done| !done.is_empty()) {
+        if self.chores.as_ref().is_none_or(Answer::is_ready) {
             self.start_chores();
         }
     }
@@ -127,15 +126,12 @@ impl Watch {
         if health == Health::Online {
             vigil.last_online = now;
         }
-        match vigil.errand.as_ref().map(Receiver::try_recv) {
-            Some(Ok(sighting)) => {
-                vigil.blank_since = (sighting == Sighting::Wiped).then(|| vigil.blank_since.unwrap_or(now))
-            }
-            Some(Err(error)) if error.is_empty() => return,
-            _ => {}
+        if vigil.errand.as_ref().is_some_and(|errand| !errand.is_ready()) {
+            return;
         }
-        vigil.errand = None;
-
+        if let Some(sighting) = vigil.errand.take().and_then(|errand| errand.take()) {
+            vigil.blank_since = (sighting == Sighting::Wiped).then(|| vigil.blank_since.unwrap_or(now));
+        }
         if now < vigil.next_look || (health != Health::Online && drive.is_stuck()) {
             return;
         }
@@ -271,7 +267,7 @@ pub fn look_now(fs: &Arc<Fs>) {
         .map(look)
         .collect::<Vec<_>>()
         .iter()
-        .for_each(|look| _ = look.recv_deadline(deadline));
+        .for_each(|look| _ = look.take_by(deadline));
 }
 
 /// Checks that an attached disk is still there and still ours. With `retry`, tries writing to it again.

@@ -8,11 +8,10 @@ use std::collections::BTreeMap;
 use std::sync::Arc;
 
 use bytes::Bytes;
-use crossbeam_channel::Receiver;
-use parking_lot::Mutex;
 
 use super::files::{FileName, RecordHeader};
 use super::{Time, Tree, checkpoint};
+use crate::base::sync::{Answer, Mutex};
 use crate::base::workers::Workers;
 use crate::disk::Log;
 use crate::pool::{DiskId, Drive, Epoch, EpochStart, Lane, Pool, Position, Quorum};
@@ -46,7 +45,7 @@ pub struct Journal {
     pub backlog: u64,
     /// Counts the checkpoints begun.
     pub checkpoints: u64,
-    running: Option<Receiver<()>>,
+    running: Option<Answer<()>>,
     worker: Workers,
 }
 
@@ -194,12 +193,12 @@ impl Journal {
     }
 
     pub fn checkpoint_is_running(&mut self) -> bool {
-        self.running.take_if(|done| !done.is_empty());
+        self.running.take_if(|done| done.is_ready());
         self.running.is_some()
     }
 
     pub fn finish_checkpoint(&mut self) {
-        self.running.take().map(|done| done.recv());
+        self.running.take().map(|done| done.take());
     }
 
     /// Commits `tree` as a checkpoint with no record, when too few disks are current for one.

@@ -128,7 +128,7 @@ fn survey_all(pool: &Arc<Pool>, disks: impl Iterator<Item = DiskId>) -> BTreeMap
                 .map(|survey| (drive.id, survey))
         })
     };
-    disks.map(start).collect::<Vec<_>>().into_iter().filter_map(|answer| answer.recv().ok()?).collect()
+    disks.map(start).collect::<Vec<_>>().into_iter().filter_map(|answer| answer.take()?).collect()
 }
 
 /// Replays `chain`, taking each piece from a disk that has it whole. Also gives the journal's size.

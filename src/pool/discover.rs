@@ -88,7 +88,7 @@ pub fn examine_all(env: &Arc<Env>, locations: &[Location]) -> Vec<io::Result<See
     let started: Vec<_> = locations.iter().map(start).collect();
     let deadline = Instant::now() + ANSWER_WITHIN;
     let silent = || Err(io::Error::new(ErrorKind::TimedOut, "it does not answer"));
-    started.into_iter().map(|answer| answer.recv_deadline(deadline).unwrap_or_else(|_| silent())).collect()
+    started.into_iter().map(|answer| answer.take_by(deadline).unwrap_or_else(silent)).collect()
 }
 
 impl Seen {

@@ -13,7 +13,6 @@ use std::collections::BTreeMap;
 use std::fmt;
 use std::sync::Arc;
 
-use parking_lot::RwLock;
 use serde::{Deserialize, Serialize};
 
 pub use discover::{Attached, Discovery, Finding, OpenError, Seen, examine, examine_all};
@@ -71,3 +70,4 @@ impl Pool {
         }
     }
 }
+use crate::base::sync::RwLock;

@@ -7,9 +7,8 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering};
 use std::time::{Duration, Instant};
 
-use parking_lot::Mutex;
-
 use super::{DiskId, Env, Errors, Health};
+use crate::base::sync::Mutex;
 use crate::base::workers::Workers;
 use crate::disk::{Disk, Location, Lock, Space};
 use requests::lanes;

@@ -7,9 +7,8 @@ use std::io::{self, ErrorKind};
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use crossbeam_channel::{Receiver, RecvTimeoutError};
-
 use super::Drive;
+use crate::base::sync::Answer;
 use crate::base::workers::Workers;
 use crate::disk::{Disk, UNREACHABLE};
 use crate::pool::{Env, Errors, Health};
@@ -47,8 +46,8 @@ impl Drive {
         let (drive, status) = (self.clone(), self.status.lock());
         let (attachments, lanes) = (status.attachments, status.lanes.clone());
         drop(status);
-        let receiver = lanes[lane as usize].call(move || drive.execute(attachments, lane, request));
-        Pending { drive: self.clone(), attachments, receiver }
+        let answer = lanes[lane as usize].call(move || drive.execute(attachments, lane, request));
+        Pending { drive: self.clone(), attachments, answer }
     }
 
     /// [`Drive::submit`] on the calling thread, which then hangs if the disk does.
@@ -138,7 +137,7 @@ fn gone() -> io::Error {
 pub struct Pending<T> {
     drive: Arc<Drive>,
     attachments: u64,
-    receiver: Receiver<io::Result<T>>,
+    answer: Answer<io::Result<T>>,
 }
 
 impl<T> Pending<T> {
@@ -152,20 +151,17 @@ impl<T> Pending<T> {
     }
 
     pub fn is_done(&self) -> bool {
-        !self.receiver.is_empty()
+        self.answer.is_ready()
     }
 
     pub fn wait_for(&self, patience: Duration) -> Option<io::Result<T>> {
-        match self.receiver.recv_timeout(patience) {
-            Ok(result) => Some(result),
-            Err(RecvTimeoutError::Disconnected) => Some(Err(gone())),
-            Err(RecvTimeoutError::Timeout) => {
-                if self.drive.stalled_for(None) > Some(GIVE_UP_AFTER) {
-                    self.drive.give_up();
-                }
-                let status = self.drive.status.lock();
-                (status.attachment.is_none() || status.attachments != self.attachments).then(|| Err(gone()))
-            }
+        if self.answer.ready_within(patience) {
+            return Some(self.answer.take().unwrap_or_else(|| Err(gone())));
         }
+        if self.drive.stalled_for(None) > Some(GIVE_UP_AFTER) {
+            self.drive.give_up();
+        }
+        let status = self.drive.status.lock();
+        (status.attachment.is_none() || status.attachments != self.attachments).then(|| Err(gone()))
     }
 }
