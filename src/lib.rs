@@ -41,7 +41,7 @@ pub mod internal {
     pub use crate::control::{
         DiskState, DiskStatus, Done, JobOptions, JobReport, PoolState, Request, Status, Target, unmount,
     };
-    pub use crate::disk::Location;
+    pub use crate::disk::{Location, device_of};
     pub use crate::fs::format;
     pub use crate::fuse::check_access;
     pub use crate::gf::{Kernel, Program};

@@ -11,7 +11,7 @@ use crate::disk::Location;
 use crate::fs::Fs;
 use crate::jobs::{Exposure, JobKind, JobView};
 use crate::meta::Settings;
-use crate::pool::{Errors, Health, Member, Role};
+use crate::pool::{Amount, Errors, FULL, Health, Member, OUT_OF_INODES, Role};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(rename_all = "lowercase")]
@@ -97,6 +97,15 @@ pub struct Status {
     pub kernel: String,
 }
 
+/// What a disk with this much `free` has run out of.
+fn shortage(free: Amount, reserve: Amount) -> Option<&'static str> {
+    if free.inodes <= reserve.inodes {
+        Some(OUT_OF_INODES)
+    } else {
+        (free.bytes < reserve.bytes + reserve.bytes / 4).then_some(FULL)
+    }
+}
+
 fn disk_status(
     fs: &Fs,
     settings: &Settings,
@@ -124,10 +133,9 @@ fn disk_status(
             None if !fs.holds_tree(member.id) => {
                 (behind, Some("its metadata is behind or damaged".to_owned()))
             }
-            None => (
-                DiskState::Online,
-                (free < Some(fs.reserve() + fs.reserve() / 4)).then(|| "it is full".to_owned()),
-            ),
+            None => {
+                (DiskState::Online, free.and_then(|free| shortage(free, fs.reserve())).map(str::to_owned))
+            }
         },
     };
     let Errors { read, write, checksum } = drive.errors();
@@ -140,7 +148,7 @@ fn disk_status(
         write_errors: write,
         checksum_errors: checksum,
         shard_bytes: load.bytes,
-        free_bytes: free,
+        free_bytes: free.map(|free| free.bytes),
     }
 }
 

@@ -4,10 +4,12 @@
 use std::collections::BTreeSet;
 use std::io::{self, ErrorKind};
 use std::ops::Range;
+use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering};
 
 use bytes::Bytes;
 
+use super::ballast::{Ballast, is_ballast};
 use super::volume::{Volume, VolumeFile};
 use super::{Access, Claim, Disk, Log, Space};
 use crate::base::buffer::Buffer;
@@ -21,7 +23,8 @@ pub const SCRATCH_FOLDER: &str = "tmp";
 const MAX_LOG_RESERVE: u64 = 1 << 20;
 
 pub struct Directory<V> {
-    volume: V,
+    volume: Arc<V>,
+    ballast: Arc<Ballast>,
     /// Folders whose own names are known to be durable.
     folders: Mutex<BTreeSet<String>>,
     next_scratch: AtomicU64,
@@ -35,9 +38,16 @@ fn unless<T: Default>(expected: ErrorKind, result: io::Result<T>) -> io::Result<
     result.or_else(|error| if error.kind() == expected { Ok(T::default()) } else { Err(error) })
 }
 
-impl<V: Volume> Directory<V> {
-    pub fn new(volume: V) -> Directory<V> {
-        Directory { volume, folders: Mutex::default(), next_scratch: AtomicU64::new(0) }
+impl<V: Volume + 'static> Directory<V> {
+    /// Scratch names count from the random `first_scratch`. A write that an earlier attachment left
+    /// hanging must not come to life and rename a file of this one.
+    pub fn new(volume: V, first_scratch: u64) -> Directory<V> {
+        Directory {
+            volume: Arc::new(volume),
+            ballast: Arc::default(),
+            folders: Mutex::default(),
+            next_scratch: AtomicU64::new(first_scratch),
+        }
     }
 
     fn ensure_folder(&self, known: &mut BTreeSet<String>, folder: &str) -> io::Result<()> {
@@ -49,7 +59,7 @@ impl<V: Volume> Directory<V> {
         // Also when it existed: whoever made it may have died before this sync.
         self.volume.sync_folder(parent(folder))?;
         if folder == SCRATCH_FOLDER {
-            for leftover in self.volume.list(folder)? {
+            for leftover in self.volume.list(folder)?.iter().filter(|name| !is_ballast(name)) {
                 self.remove(&format!("{folder}/{leftover}"))?;
             }
         }
@@ -77,7 +87,7 @@ impl<V: Volume> Directory<V> {
     }
 }
 
-impl<V: Volume> Disk for Directory<V> {
+impl<V: Volume + 'static> Disk for Directory<V> {
     fn put(&self, name: &str, data: &[u8]) -> io::Result<()> {
         self.with_folders(&[SCRATCH_FOLDER, parent(name)], || {
             let scratch = format!("{SCRATCH_FOLDER}/{}", self.next_scratch.fetch_add(1, Ordering::Relaxed));
@@ -88,7 +98,17 @@ impl<V: Volume> Disk for Directory<V> {
                 return Err(error);
             }
             self.volume.sync_folder(parent(name))
-        })
+        })?;
+        self.ballast.restock(&*self.volume);
+        Ok(())
+    }
+
+    fn put_vital(&self, name: &str, data: &[u8]) -> io::Result<()> {
+        self.ballast.make_room_for(&*self.volume, || self.put(name, data))
+    }
+
+    fn flush(&self, folder: &str) -> io::Result<()> {
+        self.volume.sync_folder(folder)
     }
 
     fn read(&self, name: &str, range: Range<u64>, access: Access) -> io::Result<Bytes> {
@@ -107,9 +127,10 @@ impl<V: Volume> Disk for Directory<V> {
 
     fn start_log(&self, name: &str) -> io::Result<Box<dyn Log>> {
         self.with_folders(&[parent(name)], || {
-            let file = self.volume.create(name)?;
+            let file = self.ballast.make_room_for(&*self.volume, || self.volume.create(name))?;
+            let (volume, ballast) = (self.volume.clone(), self.ballast.clone());
             self.volume.sync_folder(parent(name))?;
-            Ok(Box::new(FileLog { file, end: 0, zeroed: 0 }) as Box<dyn Log>)
+            Ok(Box::new(FileLog { volume, ballast, file, end: 0, zeroed: 0 }) as Box<dyn Log>)
         })
     }
 
@@ -122,15 +143,17 @@ impl<V: Volume> Disk for Directory<V> {
     }
 }
 
-struct FileLog {
+struct FileLog<V> {
+    volume: Arc<V>,
+    ballast: Arc<Ballast>,
     file: Box<dyn VolumeFile>,
     end: u64,
     zeroed: u64,
 }
 
-impl Log for FileLog {
+impl<V: Volume> Log for FileLog<V> {
     fn append(&mut self, data: &[u8]) -> io::Result<()> {
-        self.file.write_at(self.end, data)?;
+        self.ballast.make_room_for(&*self.volume, || self.file.write_at(self.end, data))?;
         self.end += data.len() as u64;
         let reserve = self.end.min(MAX_LOG_RESERVE);
         // Only a stream of small records repays writing everything twice.

@@ -16,7 +16,7 @@ use rustix::fs::{self, Advice, AtFlags, Gid, Mode, OFlags, Uid};
 
 use super::directory::Directory;
 use super::volume::{Volume, VolumeFile};
-use super::{Access, Claim, Disk, FilesystemId, Location, Locator, Space};
+use super::{Access, Amount, Claim, Disk, FilesystemId, Location, Locator, Space};
 use crate::base::buffer::{ALIGNMENT, Buffer, MAPPED_FROM};
 use crate::base::wire;
 
@@ -38,7 +38,9 @@ impl Locator for Host {
         let metadata = root.metadata()?;
         let foreign = rustix::process::geteuid().is_root() && metadata.uid() != 0;
         let owner = foreign.then(|| (Uid::from_raw(metadata.uid()), Gid::from_raw(metadata.gid())));
-        Ok(Arc::new(Directory::new(HostVolume { path: location.path().to_owned(), root, owner })))
+        let device = super::device::of(&root).unwrap_or(metadata.dev());
+        let volume = HostVolume { path: location.path().to_owned(), root, device, owner };
+        Ok(Arc::new(Directory::new(volume, crate::base::random())))
     }
 
     fn check_writable(&self, location: &Location) -> io::Result<()> {
@@ -68,6 +70,7 @@ impl Locator for Host {
 struct HostVolume {
     path: PathBuf,
     root: File,
+    device: u64,
     /// Set when root works on a user's disk, who must still be able to mount it.
     owner: Option<(Uid, Gid)>,
 }
@@ -174,8 +177,11 @@ impl Volume for HostVolume {
         // Some filesystems derive their id from a device number, which a reboot
         // may hand to another disk, so the size counts too.
         let id = stats.f_fsid ^ u64::from(wire::checksum(&total.to_le_bytes()));
-        let free = stats.f_bavail.saturating_mul(stats.f_frsize);
-        Ok(Space { total, free, device: held.dev(), filesystem: FilesystemId(id), remote: false })
+        // Filesystems that make inodes as they go say that they have none.
+        let inodes =
+            if stats.f_files == 0 { Amount::UNLIMITED } else { stats.f_favail.min(Amount::UNLIMITED) };
+        let free = Amount { bytes: stats.f_bavail.saturating_mul(stats.f_frsize), inodes };
+        Ok(Space { total, free, device: self.device, filesystem: FilesystemId(id), remote: false })
     }
 
     fn lock(&self) -> io::Result<Claim> {
@@ -211,6 +217,13 @@ impl VolumeFile for HostFile {
             }
         }
         self.file.write_all_at(data, offset)
+    }
+
+    fn allocate(&mut self, len: u64) -> io::Result<()> {
+        match fs::fallocate(&self.file, fs::FallocateFlags::empty(), 0, len) {
+            Err(rustix::io::Errno::OPNOTSUPP) => Ok(()),
+            result => Ok(result?),
+        }
     }
 
     fn sync(&mut self) -> io::Result<()> {

@@ -3,8 +3,10 @@
 //! Every write of this interface is durable when it returns. Names are
 //! relative paths chosen by the layers above.
 
+mod ballast;
 #[cfg(feature = "s3")]
 mod bucket;
+mod device;
 mod directory;
 mod host;
 mod location;
@@ -19,6 +21,7 @@ use std::sync::Arc;
 use bytes::Bytes;
 use serde::{Deserialize, Serialize};
 
+pub use device::of as device_of;
 pub use directory::SCRATCH_FOLDER;
 pub use host::Host;
 pub use location::Location;
@@ -26,6 +29,16 @@ pub use location::Location;
 pub trait Disk: Send + Sync {
     /// Stores an object. After a crash the name holds the old bytes or the new.
     fn put(&self, name: &str, data: &[u8]) -> io::Result<()>;
+
+    /// [`Disk::put`] for an object without which the pool cannot commit. It may use space that the disk has set aside.
+    fn put_vital(&self, name: &str, data: &[u8]) -> io::Result<()> {
+        self.put(name, data)
+    }
+
+    /// Makes durable what a listing of `folder` shows, which after a crash of the last writer it may not be.
+    fn flush(&self, _folder: &str) -> io::Result<()> {
+        Ok(())
+    }
 
     /// Reads `range` of an object or log, or the part of it that exists.
     fn read(&self, name: &str, range: Range<u64>, access: Access) -> io::Result<Bytes>;
@@ -72,10 +85,44 @@ pub enum Access {
     Direct,
 }
 
+/// Room on a disk, in the two things that it can run out of.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct Amount {
+    pub bytes: u64,
+    pub inodes: u64,
+}
+
+impl Amount {
+    /// The inodes of a disk that has no limit on them. Sums of them do not overflow.
+    pub const UNLIMITED: u64 = 1 << 48;
+
+    pub fn of_file(bytes: usize) -> Amount {
+        Amount { bytes: (bytes as u64).next_multiple_of(4096), inodes: 1 }
+    }
+
+    pub fn plus(self, more: Amount) -> Amount {
+        Amount {
+            bytes: self.bytes.saturating_add(more.bytes),
+            inodes: self.inodes.saturating_add(more.inodes),
+        }
+    }
+
+    pub fn less(self, taken: Amount) -> Amount {
+        Amount {
+            bytes: self.bytes.saturating_sub(taken.bytes),
+            inodes: self.inodes.saturating_sub(taken.inodes),
+        }
+    }
+
+    pub fn covers(self, needed: Amount) -> bool {
+        self.bytes >= needed.bytes && self.inodes >= needed.inodes
+    }
+}
+
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct Space {
     pub total: u64,
-    pub free: u64,
+    pub free: Amount,
     /// Equal for disks that draw on the same free space.
     pub device: u64,
     pub filesystem: FilesystemId,

@@ -14,7 +14,7 @@ use parking_lot::Mutex;
 
 use super::directory::Directory;
 use super::volume::{Volume, VolumeFile};
-use super::{Access, Claim, Disk, FilesystemId, Location, Locator, Space};
+use super::{Access, Amount, Claim, Disk, FilesystemId, Location, Locator, Space};
 
 const SECTOR: usize = 512;
 const DISK_SIZE: u64 = 8 << 20;
@@ -167,7 +167,7 @@ impl Locator for Machine {
     fn open(&self, location: &Location) -> io::Result<Arc<dyn Disk>> {
         let volume = SimVolume { machine: self.clone(), location: location.clone() };
         volume.look(|_| Ok(()))?;
-        Ok(Arc::new(Directory::new(volume)))
+        Ok(Arc::new(Directory::new(volume, self.0.lock().rng.u64(..))))
     }
 
     fn check_writable(&self, _: &Location) -> io::Result<()> {
@@ -301,7 +301,8 @@ impl Volume for SimVolume {
         self.look(|disk| {
             let size =
                 |node: &Node| if let Node::File(id) = node { disk.files[id].cached.len() as u64 } else { 0 };
-            let free = DISK_SIZE.saturating_sub(disk.names.values().map(size).sum());
+            let bytes = DISK_SIZE.saturating_sub(disk.names.values().map(size).sum());
+            let free = Amount { bytes, inodes: Amount::UNLIMITED };
             Ok(Space { total: DISK_SIZE, free, device, filesystem: FilesystemId(device), remote: false })
         })
     }
@@ -333,6 +334,10 @@ impl VolumeFile for SimFile {
             file.unsynced.push((at, data.to_vec()));
             if failed { Err(ErrorKind::StorageFull.into()) } else { Ok(()) }
         })
+    }
+
+    fn allocate(&mut self, len: u64) -> io::Result<()> {
+        self.write_at(0, &vec![0; len as usize])
     }
 
     fn sync(&mut self) -> io::Result<()> {

@@ -26,6 +26,8 @@ pub trait Volume: Send + Sync {
 
 pub trait VolumeFile: Send {
     fn write_at(&mut self, offset: u64, data: &[u8]) -> io::Result<()>;
+    /// Takes `len` bytes of the disk for an empty file, where the filesystem can.
+    fn allocate(&mut self, len: u64) -> io::Result<()>;
     /// Makes the bytes durable. Fails if the file has been deleted.
     fn sync(&mut self) -> io::Result<()>;
 }

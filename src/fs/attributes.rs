@@ -2,6 +2,7 @@
 
 use bytes::Bytes;
 
+use super::space::Cost;
 use super::state::State;
 use super::{Fs, FsError, Result, acl};
 use crate::meta::{Attrs, Body, Ino, MAX_FILE_SIZE, Op, Time};
@@ -54,23 +55,19 @@ impl State {
             Body::Special(device) => stat.device = *device,
             Body::Symlink(_) => {}
         }
-        if let Some(dirty) = self.dirty.get(&ino) {
-            stat.size = size.max(dirty.pieces.end());
-            stat.stored = (stat.stored + dirty.pieces.bytes()).min(stat.size);
-            dirty.modified.inspect(|&time| (stat.attrs.mtime, stat.attrs.ctime) = (time, time));
+        if let unwritten @ 1.. = self.unwritten_len(ino) {
+            stat.size = self.file_size(ino)?;
+            stat.stored = (stat.stored + unwritten).min(stat.size);
+        }
+        if let Some(time) = self.write_time(ino) {
+            stat.attrs.mtime = time;
+            stat.attrs.ctime = time;
         }
         Ok(stat)
     }
 
-    /// Sets a file's size. Its buffered bytes go into the same commit, or a crash would show zeros in their place.
-    pub fn resize(&mut self, ino: Ino, size: u64) {
-        self.discard_dirty(ino, size..u64::MAX);
-        self.record(Op::Resize { ino, size });
-        self.urgent.insert(ino);
-    }
-
     fn drop_capability(&mut self, ino: Ino) {
-        if self.tree.inode(ino).is_some_and(|inode| inode.xattr(CAPABILITY).is_some()) {
+        if self.tree().inode(ino).is_some_and(|inode| inode.xattr(CAPABILITY).is_some()) {
             self.record(Op::Xattr { ino, name: Bytes::from_static(CAPABILITY), value: None });
         }
     }
@@ -82,7 +79,7 @@ impl Fs {
     }
 
     pub fn change(&self, ino: Ino, changes: Changes) -> Result<Stat> {
-        self.mutate(0, |state| {
+        self.mutate(Cost::Nothing, |state| {
             let now = Time::now();
             let mut attrs = state.stat(ino)?.attrs;
             if let Some(size) = changes.size {
@@ -131,7 +128,7 @@ impl Fs {
             .inode(ino)
             .map(|inode| (inode.attrs.mode, inode.xattr(CAPABILITY).is_some()))?;
         if has_capability {
-            self.mutate(0, |state| {
+            self.mutate(Cost::Nothing, |state| {
                 state.drop_capability(ino);
                 Ok(())
             })?;
@@ -156,7 +153,7 @@ impl Fs {
         };
         if self.stat(ino).is_ok_and(due) {
             // Not through `mutate`: a read must never wait for a commit.
-            let mut state = self.state.write();
+            let mut state = self.edit();
             if let Ok(attrs) = state.inode(ino).map(|inode| inode.attrs) {
                 state.record(Op::Attrs { ino, attrs: Attrs { atime, ..attrs } });
             }

@@ -54,7 +54,7 @@ impl Fs {
             return ShardSet::EMPTY;
         }
         let mut concerned = ShardSet::EMPTY;
-        self.state.write().update_segment(segment.id, |record| {
+        self.edit().ledger.update_segment(segment.id, |record| {
             let unchanged = record.disks == segment.disks
                 && record.drift == segment.drift
                 && record.absent == segment.absent;
@@ -98,12 +98,12 @@ impl Fs {
     /// Stores the disks' error counts, so that they outlive this process.
     pub fn save_errors(&self) {
         if self.is_writable() {
-            self.record_errors(&mut self.state.write());
+            self.record_errors(&mut self.edit());
         }
     }
 
     pub(super) fn record_errors(&self, state: &mut State) {
-        state.update_settings(|settings| {
+        state.ledger.update_settings(|settings| {
             settings
                 .membership
                 .members

@@ -3,24 +3,27 @@
 use std::collections::BTreeSet;
 
 use super::commit::Committer;
+use super::state::Gate;
+use super::tenure::Tenure;
 use super::{Fs, FsError, Mode, Result};
 use crate::meta::Settings;
 use crate::pool::{DiskId, Label, Lane, Membership};
 
 impl Fs {
-    /// Begins an epoch, if this process may write, has none, and has a quorum.
+    /// Begins an epoch, if this process may write, has a quorum, and has none or is running out of segment ids.
     pub fn begin_writing(&self) -> Result<()> {
-        let mut committer = self.committer.lock();
-        if self.state.read().epoch.is_some() {
+        let is_due = || self.state.read().tenure.as_ref().is_none_or(Tenure::is_running_out);
+        if !is_due() {
             return Ok(());
         }
-        self.begin_epoch(&mut committer, self.options.mode == Mode::Forced)
+        let mut committer = self.committer.lock();
+        if is_due() { self.begin_epoch(&mut committer, self.options.mode == Mode::Forced) } else { Ok(()) }
     }
 
     fn begin_epoch(&self, committer: &mut Committer, forced: bool) -> Result<()> {
         let (mut settings, outdated) = {
             let state = self.state.read();
-            ((*state.tree.settings).clone(), state.outdated || state.closing)
+            ((*state.tree().settings).clone(), state.outdated || state.gate == Gate::Closed)
         };
         let quorum = settings.quorum(forced);
         if self.options.mode == Mode::ReadOnly
@@ -38,20 +41,23 @@ impl Fs {
         }
         committer.journal.enter(start.epoch, &quorum);
         {
-            let mut state = self.state.write();
-            (state.epoch, state.next_segment, state.forced) = (Some(start.epoch), 0, forced);
-            state.update_settings(|current| {
+            let mut state = self.edit();
+            state.tenure = Some(Tenure::new(start.epoch, &self.pool.env));
+            state.forced = forced;
+            state.ledger.update_settings(|current| {
                 current.history = settings.history;
                 self.note_whereabouts(&mut current.membership);
             });
             // Files that were open and unlinked when the last writer stopped.
             let lookups = self.lookups.lock();
-            for ino in state.tree.orphans.clone().into_iter().filter(|ino| !lookups.contains_key(ino)) {
-                if state.tree.directory(ino).is_none_or(|directory| directory.is_empty()) {
+            for ino in state.tree().orphans.clone().into_iter().filter(|ino| !lookups.contains_key(ino)) {
+                if state.tree().directory(ino).is_none_or(|directory| directory.is_empty()) {
                     state.evict(ino);
                 }
             }
             self.measure(&mut state);
+            // Each mount begins a journal file, and only a checkpoint gives those inodes back.
+            committer.wants_checkpoint |= state.layout.segments_left == 0;
         }
         self.commit_locked(committer)?;
         self.finish_member_change(committer)
@@ -89,7 +95,7 @@ impl Fs {
     /// Writes a member's labels afresh, and tells whether that worked.
     pub fn relabel(&self, disk: DiskId) -> bool {
         let committer = self.committer.lock();
-        self.state.read().epoch.is_some()
+        self.state.read().tenure.is_some()
             && !self.write_labels(&committer, &self.settings(), |other| other == disk).is_empty()
     }
 
@@ -121,7 +127,7 @@ impl Fs {
             self.commit_locked(&mut committer)?;
             self.finish_member_change(&mut committer)
         });
-        let mut state = self.state.write();
+        let mut state = self.edit();
         state.forced = self.options.mode == Mode::Forced;
         self.measure(&mut state);
         self.review_write_rule(&state);
@@ -153,7 +159,7 @@ impl Fs {
     /// Whether `disk` holds the whole tree, up to the last commit.
     pub fn holds_tree(&self, disk: DiskId) -> bool {
         let (state, drive) = (self.state.read(), self.pool.drive(disk));
-        if state.epoch.is_some() {
+        if state.tenure.is_some() {
             drive.is_current()
         } else {
             drive.is_readable() && state.up_to_date.contains(&disk)
@@ -166,7 +172,7 @@ impl Fs {
     }
 
     pub fn is_closing(&self) -> bool {
-        self.state.read().closing
+        self.state.read().gate == Gate::Closed
     }
 
     /// Why files cannot be changed, if they cannot.
@@ -175,9 +181,9 @@ impl Fs {
             return Some("a change of disks was interrupted, and too few of the former disks are here; `regenctl rebuild` goes on without them".to_owned());
         }
         let state = self.state.read();
-        let quorum = state.tree.settings.quorum(self.options.mode == Mode::Forced);
+        let quorum = state.tree().settings.quorum(self.options.mode == Mode::Forced);
         let writable = state
-            .tree
+            .tree()
             .settings
             .membership
             .active()

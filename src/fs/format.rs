@@ -130,7 +130,7 @@ pub fn format(
     let now = Time::now();
     let attrs =
         Attrs { mode: libc::S_IFDIR | 0o755, uid: owner.0, gid: owner.1, atime: now, mtime: now, ctime: now };
-    fs.state.write().record(Op::Create {
+    fs.edit().record(Op::Create {
         ino: Ino::ROOT,
         generation: 0,
         born: now,

@@ -5,12 +5,18 @@
 //! No disk I/O happens under `state`.
 
 mod acl;
+mod allowance;
 mod attributes;
+mod buffers;
+mod claims;
 mod commit;
 mod damage;
 mod epoch;
 mod error;
+mod flush;
 mod format;
+mod layout;
+mod ledger;
 mod namespace;
 mod open;
 mod pack;
@@ -21,9 +27,11 @@ mod rejoin;
 mod removal;
 mod rewrite;
 mod seal;
+mod sealing;
 mod segments;
 mod space;
 mod state;
+mod tenure;
 mod upkeep;
 mod write;
 mod xattr;
@@ -33,28 +41,29 @@ use std::sync::atomic::{AtomicBool, AtomicU64};
 use std::sync::{Arc, Weak};
 
 use crate::base::budget::{Budget, Loan};
-use crate::base::sync::{MappedReadGuard, Mutex, MutexGuard, ReadGuard, RwLock};
+use crate::base::sync::{MappedReadGuard, Mutex, MutexGuard, ReadGuard, RwLock, Signal};
 use crate::base::workers::Workers;
 use crate::meta::{Ino, Settings, Tree};
-use crate::pool::{Pending, Pool};
+use crate::pool::Pool;
+pub use allowance::{Allowance, Reach};
 pub use attributes::{Changes, Stat};
 pub use commit::Scope;
 pub use damage::Alarms;
 pub use error::{FsError, Result};
 pub use format::{BlankError, check_blank, format};
+pub use layout::data_that_fits;
 pub use namespace::{Caller, Node, Rename};
 pub use open::{MIN_MEMORY, Mode, Options};
 pub use ranges::{Allocate, Seek};
 pub use rewrite::{Rewriter, Thoroughness};
-pub use space::data_that_fits;
+use state::State;
 pub use xattr::SetXattr;
 
 pub struct Fs {
     pub pool: Arc<Pool>,
     pub options: Options,
-    state: RwLock<state::State>,
+    state: RwLock<State>,
     committer: Mutex<commit::Committer>,
-    /// Held by whoever writes or removes shards that the tree does not name yet.
     maintenance: Mutex<()>,
     /// How many references the kernel holds to each inode. An unlinked one lives until it has none.
     /// Not a hash table, whose growth would stall everyone.
@@ -67,19 +76,23 @@ pub struct Fs {
     workspace: Arc<Budget>,
     sealers: Workers,
     readahead: readahead::Readahead,
-    /// Deletions of dead shards that are under way.
-    removals: Mutex<Vec<Pending<()>>>,
-    awaiting_removals: Mutex<()>,
+    /// Raised when a seal has landed or failed, or the gate has opened.
+    progress: Signal,
+    claims: claims::Claims,
+    removals: removal::Removals,
     pub alarms: Alarms,
     /// Counts reads and writes, so that jobs can tell when to yield.
     pub activity: AtomicU64,
     me: Weak<Fs>,
 }
 
+/// The turn to repair, move, rewrite or sweep shards.
+pub struct Maintenance<'a>(#[expect(dead_code, reason = "it is only held")] MutexGuard<'a, ()>);
+
 impl Fs {
     /// The tree, locked against changes. Hold it briefly; [`Fs::snapshot`] is for long looks.
     pub fn tree(&self) -> MappedReadGuard<'_, Tree> {
-        ReadGuard::map(self.state.read(), |state| &state.tree)
+        ReadGuard::map(self.state.read(), State::tree)
     }
 
     pub fn settings(&self) -> Arc<Settings> {
@@ -88,13 +101,13 @@ impl Fs {
 
     /// Changes the settings. They are durable after the next commit.
     pub fn update_settings(&self, change: impl FnOnce(&mut Settings)) {
-        let mut state = self.state.write();
-        state.update_settings(change);
+        let mut state = self.edit();
+        state.ledger.update_settings(change);
         self.measure(&mut state);
     }
 
-    pub fn maintenance(&self) -> MutexGuard<'_, ()> {
-        self.maintenance.lock()
+    pub fn maintenance(&self) -> Maintenance<'_> {
+        Maintenance(self.maintenance.lock())
     }
 
     /// Waits for memory to hold shards in.

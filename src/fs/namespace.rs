@@ -5,6 +5,7 @@
 
 use bytes::Bytes;
 
+use super::space::Cost;
 use super::state::State;
 use super::{Fs, FsError, Result, Stat, acl};
 use crate::meta::{Attrs, Body, Directory, Ino, MAX_NAME, NewBody, Op, Time};
@@ -72,7 +73,7 @@ impl State {
     }
 
     fn link(&mut self, directory: Ino, name: &[u8], ino: Ino) {
-        let cookie = self.tree.directory(directory).map_or(0, Directory::next_cookie);
+        let cookie = self.tree().directory(directory).map_or(0, Directory::next_cookie);
         self.record(Op::Link { directory, name: Bytes::copy_from_slice(name), ino, cookie });
     }
 
@@ -102,7 +103,8 @@ impl State {
             Node::Symlink(_) => Vec::new(),
             Node::Plain { .. } => acl::inherit(parent.xattr(acl::DEFAULT), &mut mode, caller.umask),
         };
-        let (ino, generation) = (self.tree.next_ino, self.epoch.map_or(0, |epoch| epoch.number));
+        let (ino, generation) =
+            (self.tree().next_ino, self.tenure.as_ref().map_or(0, |tenure| tenure.epoch.number));
         let attrs = Attrs { mode, uid: caller.uid, gid, atime: now, mtime: now, ctime: now };
         self.record(Op::Create { ino, generation, born: now, attrs, body });
         for (name, value) in xattrs {
@@ -114,9 +116,9 @@ impl State {
     /// Whether `ino` is `ancestor` or lies below it.
     fn is_within(&self, ino: Ino, ancestor: Ino) -> bool {
         let upwards = std::iter::successors(Some(ino), |&ino| {
-            (ino != Ino::ROOT).then(|| self.tree.directory(ino))?.map(|d| d.parent)
+            (ino != Ino::ROOT).then(|| self.tree().directory(ino))?.map(|d| d.parent)
         });
-        upwards.take(self.tree.inode_count()).any(|ino| ino == ancestor)
+        upwards.take(self.tree().inode_count()).any(|ino| ino == ancestor)
     }
 
     fn check_removable(&self, ino: Ino, as_directory: bool) -> Result<()> {
@@ -137,7 +139,7 @@ impl Fs {
     }
 
     fn evict_if_unused(&self, state: &mut State, ino: Ino) {
-        if state.tree.orphans.contains(&ino) && !self.lookups.lock().contains_key(&ino) {
+        if state.tree().orphans.contains(&ino) && !self.lookups.lock().contains_key(&ino) {
             state.evict(ino);
         }
     }
@@ -166,8 +168,8 @@ impl Fs {
             }
             lookups.remove(&ino);
         }
-        if self.state.read().tree.orphans.contains(&ino) {
-            self.evict_if_unused(&mut self.state.write(), ino);
+        if self.state.read().tree().orphans.contains(&ino) {
+            self.evict_if_unused(&mut self.edit(), ino);
         }
     }
 
@@ -179,7 +181,7 @@ impl Fs {
 
     /// Creates a file, directory, link or special file. Without a name it is a temporary file.
     pub fn create(&self, directory: Ino, name: Option<&[u8]>, node: Node, caller: Caller) -> Result<Stat> {
-        self.mutate(NAME_COST, |state| {
+        self.mutate(Cost::Data(NAME_COST), |state| {
             if name.map(|name| state.target(directory, name)).transpose()?.flatten().is_some() {
                 return Err(FsError::Exists);
             }
@@ -194,7 +196,7 @@ impl Fs {
     }
 
     pub fn link(&self, ino: Ino, directory: Ino, name: &[u8]) -> Result<Stat> {
-        self.mutate(NAME_COST, |state| {
+        self.mutate(Cost::Data(NAME_COST), |state| {
             match (state.target(directory, name)?, state.inode(ino)?) {
                 (Some(_), _) => return Err(FsError::Exists),
                 (_, inode) if inode.directory().is_some() => return Err(FsError::NotPermitted),
@@ -206,14 +208,14 @@ impl Fs {
             state.touch(directory, now, true);
             state.touch(ino, now, false);
             // A temporary file is linked once it is complete, so its name must not come first.
-            state.urgent.insert(ino);
+            state.require(ino);
             self.referenced(state, ino)
         })
     }
 
     /// `unlink`, or `rmdir` if `as_directory`.
     pub fn remove(&self, directory: Ino, name: &[u8], as_directory: bool) -> Result<()> {
-        self.mutate(0, |state| {
+        self.mutate(Cost::Nothing, |state| {
             let ino = state.entry(directory, name)?.ok_or(FsError::NotFound)?;
             state.check_removable(ino, as_directory)?;
             let now = Time::now();
@@ -226,7 +228,8 @@ impl Fs {
     }
 
     pub fn rename(&self, from: (Ino, &[u8]), to: (Ino, &[u8]), how: Rename, caller: Caller) -> Result<()> {
-        self.mutate(0, |state| {
+        let grows = to.1.len() > from.1.len() || matches!(how, Rename::Whiteout { .. });
+        self.mutate(if grows { Cost::Slight } else { Cost::Nothing }, |state| {
             let moved = state.entry(from.0, from.1)?.ok_or(FsError::NotFound)?;
             let other = state.target(to.0, to.1)?;
             match (other, how) {
@@ -259,7 +262,7 @@ impl Fs {
                 ino.inspect(|&ino| state.link(place.0, place.1, ino));
                 state.touch(place.0, now, true);
                 // The commit that has the new name must have the bytes too.
-                state.urgent.extend(ino);
+                ino.into_iter().for_each(|ino| state.require(ino));
             }
             for ino in [moved].into_iter().chain(other) {
                 state.touch(ino, now, false);

@@ -5,8 +5,8 @@ use std::sync::atomic::Ordering;
 
 use super::Fs;
 use super::commit::Committer;
+use super::layout::{Layout, share_of};
 use super::readahead::Readahead;
-use super::space::Layout;
 use super::state::State;
 use crate::base::budget::Budget;
 use crate::base::sync::{Mutex, RwLock};
@@ -75,7 +75,7 @@ impl Fs {
         }
         let fs = Fs::assemble(pool, recovered.tree, recovered.journal, options);
         {
-            let mut state = fs.state.write();
+            let mut state = fs.edit();
             (state.up_to_date, state.outdated) =
                 (recovered.up_to_date.into_iter().collect(), recovered.rolled_back);
         }
@@ -87,7 +87,7 @@ impl Fs {
         fs.alarms.raise_repair();
         fs.look_for_missing();
         fs.check_enough_disks()?;
-        fs.measure(&mut fs.state.write());
+        fs.measure(&mut fs.edit());
         // Without a quorum the pool is read-only for now, which `why_read_only` tells.
         _ = fs.begin_writing();
         Ok(fs)
@@ -125,21 +125,22 @@ impl Fs {
     }
 
     pub(super) fn assemble(pool: Arc<Pool>, tree: Tree, journal: Journal, options: Options) -> Arc<Fs> {
-        let sixteenth = options.memory / 16;
-        let layout = Layout::measure(&pool, &tree, options.memory);
+        let limits = pool.env.limits;
+        let layout = Layout::measure(&pool.rooms(&tree.settings.membership), &tree, options.memory, limits);
         Arc::new_cyclic(|me| Fs {
             options,
-            state: RwLock::new(State::new(tree, layout)),
+            state: RwLock::new(State::new(tree, layout, limits)),
             committer: Mutex::new(Committer::new(journal)),
             maintenance: Mutex::default(),
             lookups: Mutex::default(),
             writable: false.into(),
-            write_buffers: Budget::new(5 * sixteenth),
-            workspace: Budget::new(5 * sixteenth),
+            write_buffers: Budget::new(share_of(options.memory)),
+            workspace: Budget::new(share_of(options.memory)),
             sealers: pool.env.workers("seal", 3),
-            readahead: Readahead::new(&pool.env, 5 * sixteenth),
-            removals: Mutex::default(),
-            awaiting_removals: Mutex::default(),
+            readahead: Readahead::new(&pool.env, share_of(options.memory)),
+            progress: Default::default(),
+            claims: Default::default(),
+            removals: Default::default(),
             alarms: Default::default(),
             activity: 0.into(),
             me: me.clone(),

@@ -1,13 +1,15 @@
 //! Operations on ranges of files: holes, preallocation and shared copies.
 
 use super::namespace::NAME_COST;
-use super::state::State;
+use super::space::Cost;
 use super::{Fs, FsError, Result};
-use crate::meta::{Ino, MAX_FILE_SIZE, Op, Piece, RangeMap, Time};
+use crate::meta::{Ino, MAX_FILE_SIZE, Op, Piece, Time};
 
 /// One copy shares at most this many extents and bytes; the caller repeats it for the rest.
 const MAX_EXTENTS: usize = 16 << 10;
 const MAX_COPY: u64 = 1 << 30;
+/// The data bytes that a shared extent is charged as: its metadata is on every disk.
+const EXTENT_COST: u64 = 512;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Allocate {
@@ -27,30 +29,17 @@ fn end_of(offset: u64, len: u64) -> Result<u64> {
     offset.checked_add(len).filter(|&end| end <= MAX_FILE_SIZE).ok_or(FsError::TooLarge)
 }
 
-/// The range of the first piece that ends after `offset`.
-fn next_piece<P: Piece>(pieces: Option<&RangeMap<P>>, offset: u64) -> Option<(u64, u64)> {
-    pieces?.overlapping(offset..u64::MAX).next().map(|(start, piece)| (start, start + piece.size()))
-}
-
-impl State {
-    /// Makes a hole, and sets the size to `size`.
-    fn punch(&mut self, ino: Ino, offset: u64, end: u64, size: u64) {
-        self.resize(ino, size);
-        self.discard_dirty(ino, offset..end);
-        self.record(Op::Punch { ino, offset, len: end - offset });
-        self.touch(ino, Time::now(), true);
-    }
-}
-
 impl Fs {
     pub fn allocate(&self, ino: Ino, offset: u64, len: u64, what: Allocate, keep_size: bool) -> Result<()> {
         let end = end_of(offset, len)?;
         let available = self.capacity().available;
-        self.mutate(0, |state| {
+        // A hole splits an extent in two.
+        self.mutate(if what == Allocate::Zero { Cost::Slight } else { Cost::Nothing }, |state| {
             let old_size = state.file_size(ino)?;
             let size = if keep_size { old_size } else { old_size.max(end) };
             if what == Allocate::Zero {
-                state.punch(ino, offset, end, size);
+                state.punch(ino, offset..end, size);
+                state.touch(ino, Time::now(), true);
                 return Ok(());
             }
             let extents =
@@ -69,13 +58,11 @@ impl Fs {
     pub fn seek(&self, ino: Ino, mut offset: u64, what: Seek) -> Result<u64> {
         let state = self.state.read();
         let size = Some(state.file_size(ino)?).filter(|&size| offset < size).ok_or(FsError::PastEnd)?;
-        let (extents, dirty) =
-            (state.inode(ino)?.extents(), state.dirty.get(&ino).map(|dirty| &dirty.pieces));
         loop {
-            match (next_piece(extents, offset).into_iter().chain(next_piece(dirty, offset)).min(), what) {
-                (Some((start, _)), Seek::Data) => return Ok(start.max(offset)),
+            match (state.data_from(ino, offset), what) {
+                (Some(data), Seek::Data) => return Ok(data.start.max(offset)),
                 (None, Seek::Data) => return Err(FsError::PastEnd),
-                (Some((start, end)), Seek::Hole) if start <= offset => offset = end,
+                (Some(data), Seek::Hole) if data.start <= offset => offset = data.end,
                 (_, Seek::Hole) => return Ok(offset.min(size)),
             }
         }
@@ -83,9 +70,16 @@ impl Fs {
 
     /// Copies by sharing extents. Gives the bytes copied, which may be fewer than `len`.
     pub fn copy_range(&self, from: (Ino, u64), to: (Ino, u64), len: u64) -> Result<u64> {
-        // Bytes that are still buffered get stored for each file.
-        let buffered = self.state.read().dirty.get(&from.0).map_or(0, |dirty| dirty.pieces.bytes().min(len));
-        let (copied, seals) = self.mutate(NAME_COST + buffered, |state| {
+        // Bytes that are in the tree are shared. The others get stored for each file.
+        let seals = self.state.read().sealing.of_file(from.0);
+        _ = self.await_seals(seals);
+        let (unwritten, extents) = {
+            let state = self.state.read();
+            let extents = state.inode(from.0)?.extents().into_iter();
+            let extents = extents.flat_map(|extents| extents.overlapping(from.1..from.1.saturating_add(len)));
+            (state.unwritten_len(from.0).min(len), extents.take(MAX_EXTENTS).count() as u64)
+        };
+        self.mutate(Cost::Data(NAME_COST + unwritten + extents * EXTENT_COST), |state| {
             let mut len = len.min(MAX_COPY).min(state.file_size(from.0)?.saturating_sub(from.1));
             let source = state.inode(from.0)?.extents().ok_or(FsError::Invalid)?;
             if let Some((cut, _)) = source.within(from.1..from.1 + len).nth(MAX_EXTENTS) {
@@ -93,28 +87,24 @@ impl Fs {
             }
             let (size, end, range) = (state.file_size(to.0)?, end_of(to.1, len)?, from.1..from.1 + len);
             if len == 0 {
-                return Ok((0, Vec::new()));
+                return Ok(0);
             }
             if from.0 == to.0 && to.1 < range.end && range.start < end {
                 return Err(FsError::Invalid);
             }
             let extents: Vec<_> = source.within(range.clone()).collect();
-            let buffered: Vec<_> = state
-                .dirty
-                .get(&from.0)
-                .into_iter()
-                .flat_map(|dirty| dirty.pieces.within(range.clone()))
-                .collect();
-            state.punch(to.0, to.1, end, size.max(end));
+            let unwritten: Vec<_> = state.unwritten(from.0, range).collect();
+            state.punch(to.0, to.1..end, size.max(end));
+            state.touch(to.0, Time::now(), true);
             for (offset, extent) in extents {
                 state.record(Op::Map { ino: to.0, offset: offset - from.1 + to.1, extent, shared: true });
             }
-            for (offset, written) in buffered {
-                state.buffer(to.0, offset - from.1 + to.1, written.bytes);
+            for (offset, bytes) in unwritten {
+                state.write(to.0, offset - from.1 + to.1, bytes);
             }
-            Ok((len, self.close_full_segments(state, to.0)))
-        })?;
-        self.launch(seals);
-        Ok(copied)
+            // The new size is in the log, so these bytes must be too.
+            state.require(to.0);
+            Ok(len)
+        })
     }
 }

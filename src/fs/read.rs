@@ -45,14 +45,9 @@ impl State {
     pub fn locate(&self, ino: Ino, range: Range<u64>) -> Result<RangeMap<Part>> {
         let mut parts = RangeMap::Empty;
         let mut add = |offset: u64, part: Part| parts.insert(offset, part, &mut |_, _, _| {});
-        let segments = &self.tree.segments;
+        let segments = &self.tree().segments;
         for (offset, extent) in self.inode(ino)?.extents().ok_or(FsError::Invalid)?.within(range.clone()) {
-            match self
-                .sealing
-                .get(&extent.segment)
-                .map(|seal| &seal.content)
-                .or(segments.staged_content(extent.segment))
-            {
+            match segments.staged_content(extent.segment) {
                 Some(content) => content
                     .slices(extent.range())
                     .for_each(|(at, bytes)| add(offset + at as u64, Part::Memory(bytes))),
@@ -65,11 +60,7 @@ impl State {
                 ),
             }
         }
-        for (offset, written) in
-            self.dirty.get(&ino).into_iter().flat_map(|dirty| dirty.pieces.within(range.clone()))
-        {
-            add(offset, Part::Memory(written.bytes));
-        }
+        self.unwritten(ino, range).for_each(|(offset, bytes)| add(offset, Part::Memory(bytes)));
         Ok(parts)
     }
 }
@@ -92,9 +83,7 @@ impl Fs {
             };
             match self.join(range, &parts, urgency) {
                 Ok(bytes) => return Ok(bytes),
-                Err(failed)
-                    if self.sealed_segment(failed.id).is_some_and(|now| Arc::ptr_eq(&now, &failed)) =>
-                {
+                Err(failed) if self.segment(failed.id).is_some_and(|now| Arc::ptr_eq(&now, &failed)) => {
                     break;
                 }
                 Err(_) => {}

@@ -66,11 +66,11 @@ impl Fs {
         }
         let (theirs, unknown) = (survey.head().unwrap_or_default(), History::default());
         let mut committer = self.committer.lock();
-        let (head, mut state) = (committer.journal.head, self.state.write());
-        let history = &state.tree.settings.history;
+        let (head, mut state) = (committer.journal.head, self.edit());
+        let history = &state.tree().settings.history;
         if survey.head().is_some()
             && history.conflicts_with(head, label.map_or(&unknown, |label| &label.history), theirs)
-            || (theirs > head && state.epoch.is_some())
+            || (theirs > head && state.tenure.is_some())
         {
             return Err(Health::Failed(
                 "it was written separately from the others; empty it to have it rebuilt".to_owned(),

@@ -1,36 +1,113 @@
-//! Deleting dead shards, in the background.
+//! Deleting dead shards, in the background, and keeping them for a reader of an earlier tree.
 
 use std::collections::BTreeMap;
+use std::sync::{Arc, Weak};
 
 use super::Fs;
-use crate::pool::{DiskId, Lane, Pending};
-use crate::segment::ShardName;
+use crate::base::sync::Mutex;
+use crate::pool::{DiskId, Lane, Pending, Pool};
+use crate::segment::{Segment, SegmentId, ShardName};
 
 /// Shards deleted by one request, so that a long deletion does not look like a hang.
 const REMOVALS_AT_ONCE: usize = 32;
 
-impl Fs {
-    /// Starts deleting shards that nothing durable names. What a disk misses, its next inventory finds.
-    pub fn remove_shards(&self, shards: impl IntoIterator<Item = (DiskId, ShardName)>) {
-        let mut by_disk: BTreeMap<DiskId, Vec<ShardName>> = BTreeMap::new();
-        shards.into_iter().for_each(|(disk, name)| by_disk.entry(disk).or_default().push(name));
-        for (disk, names) in by_disk {
-            for names in names.chunks(REMOVALS_AT_ONCE).map(<[ShardName]>::to_vec) {
-                let drive = self.pool.drive(disk);
-                let pending = self.pool.drive(disk).submit(Lane::Removals, move |disk| {
-                    names.iter().try_for_each(|name| disk.remove(&name.to_string()))?;
-                    drive.measure(disk)
-                });
-                self.removals.lock().push(pending);
-            }
+/// While it lives and is not revoked, no segment that existed when it was made loses its shards.
+pub struct Pin(Arc<()>);
+
+#[derive(Default)]
+struct Queue {
+    /// Segments that nothing durable names, and whose removal has not begun.
+    dead: BTreeMap<SegmentId, Vec<Arc<Segment>>>,
+    /// Each with the last segment that it concerns.
+    pins: Vec<(Weak<()>, SegmentId)>,
+}
+
+#[derive(Default)]
+pub struct Removals {
+    queue: Mutex<Queue>,
+    /// Locked while removals are begun, so that whoever waits next waits for those too.
+    under_way: Mutex<Vec<Arc<Pending<()>>>>,
+}
+
+impl Removals {
+    pub fn enqueue(&self, dead: Vec<Arc<Segment>>) {
+        if !dead.is_empty() {
+            let mut queue = self.queue.lock();
+            dead.into_iter().for_each(|segment| queue.dead.entry(segment.id).or_default().push(segment));
         }
     }
 
-    /// Waits for the deletions begun so far, and tells whether there were any.
+    pub fn pin(&self, last: SegmentId) -> Pin {
+        let pin = Pin(Arc::new(()));
+        self.queue.lock().pins.push((Arc::downgrade(&pin.0), last));
+        pin
+    }
+
+    pub fn honours(&self, pin: &Pin) -> bool {
+        self.queue.lock().pins.iter().any(|held| held.0.as_ptr() == Arc::as_ptr(&pin.0))
+    }
+
+    /// The record of a dead segment whose shards are still there.
+    pub fn kept(&self, id: SegmentId) -> Option<Arc<Segment>> {
+        self.queue.lock().dead.get(&id)?.first().cloned()
+    }
+
+    fn take_unpinned(&self) -> Vec<Arc<Segment>> {
+        let mut queue = self.queue.lock();
+        queue.pins.retain(|pin| pin.0.strong_count() > 0);
+        let first = queue.pins.iter().map(|pin| pin.1.0.saturating_add(1)).max().unwrap_or(0);
+        queue.dead.split_off(&SegmentId(first)).into_values().flatten().collect()
+    }
+}
+
+fn begin(pool: &Pool, shards: impl IntoIterator<Item = (DiskId, ShardName)>) -> Vec<Arc<Pending<()>>> {
+    let mut by_disk: BTreeMap<DiskId, Vec<ShardName>> = BTreeMap::new();
+    shards.into_iter().for_each(|(disk, name)| by_disk.entry(disk).or_default().push(name));
+    let mut begun = Vec::new();
+    for (disk, names) in by_disk {
+        for names in names.chunks(REMOVALS_AT_ONCE).map(<[ShardName]>::to_vec) {
+            let drive = pool.drive(disk);
+            begun.push(Arc::new(pool.drive(disk).submit(Lane::Removals, move |disk| {
+                names.iter().try_for_each(|name| disk.remove(&name.to_string()))?;
+                drive.measure(disk)
+            })));
+        }
+    }
+    begun
+}
+
+impl Fs {
+    /// Starts deleting the shards of dead and abandoned segments. What a disk misses, its next inventory finds.
+    pub(super) fn start_removals(&self) {
+        let mut under_way = self.removals.under_way.lock();
+        under_way.retain(|pending| !pending.is_over());
+        let mut dead = self.removals.take_unpinned();
+        dead.extend(self.claims.take_abandoned());
+        under_way.extend(begin(&self.pool, dead.iter().flat_map(|segment| segment.shards())));
+    }
+
+    /// Deletes shards that nothing durable names. The lock keeps a repair from putting one there again meanwhile.
+    pub fn remove_shards(
+        &self,
+        _: &super::Maintenance,
+        shards: impl IntoIterator<Item = (DiskId, ShardName)>,
+    ) {
+        begin(&self.pool, shards).iter().for_each(|pending| pending.wait_until_over());
+    }
+
+    /// Waits for the deletions that are due, and tells whether there were any.
     pub fn await_removals(&self) -> bool {
-        // Held throughout, so that a second waiter does not return before these are done.
-        let _turn = self.awaiting_removals.lock();
-        let begun = std::mem::take(&mut *self.removals.lock());
-        begun.into_iter().map(Pending::wait).count() > 0
+        self.start_removals();
+        let begun = self.removals.under_way.lock().clone();
+        begun.iter().for_each(|pending| pending.wait_until_over());
+        !begun.is_empty()
+    }
+
+    /// A writer that is out of space comes before a reader of an earlier tree.
+    pub(super) fn revoke_pins(&self) {
+        let mut queue = self.removals.queue.lock();
+        if !queue.dead.is_empty() {
+            queue.pins.clear();
+        }
     }
 }

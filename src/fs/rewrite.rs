@@ -3,14 +3,19 @@
 //!
 //! Bytes move by segment range, not by file, so shared extents stay shared. A
 //! range that dies meanwhile is simply not pointed at in its new place.
+//!
+//! No segment is traded for a less protected one, as it would be while a disk is
+//! away. Only a writer that is otherwise out of space may do that.
 
 use std::collections::VecDeque;
 use std::sync::Arc;
 
+use super::claims::{Claimant, NewSegment};
 use super::pack::Packer;
-use super::{Fs, FsError, Result, Scope};
+use super::{Fs, FsError, Reach, Result, Scope};
 use crate::base::buffer::Buffer;
-use crate::meta::{Extent, Move, Op, Reference, Tree, Usage};
+use crate::code::CodeSpec;
+use crate::meta::{Extent, Move, Op, Piece, Reference, Settings, Tree, Usage};
 use crate::segment::{Content, Segment, SegmentId, Urgency};
 
 /// Live ranges closer than this are read in one request, up to this length.
@@ -27,6 +32,8 @@ pub enum Thoroughness {
     ForSpace,
     /// That, and every short segment.
     Full,
+    /// Everything that gives back space, even at the cost of protection.
+    LastResort,
 }
 
 /// A segment, and what is to move out of it.
@@ -36,6 +43,47 @@ pub struct Rewriter {
     queue: VecDeque<SegmentId>,
     /// The live bytes of the queue when it was made.
     pub total: u64,
+    /// Whether a segment was left as it is because its successor would lack shards.
+    pub postponed: bool,
+    purpose: Purpose,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+enum Purpose {
+    /// The old segments go, and with them at least the space that the new ones take.
+    Replace,
+    /// The same, but protection may be traded.
+    ReplaceAtAnyCost,
+    /// The old segment stays for its lost ranges.
+    Evacuate,
+}
+
+/// Whether a segment in the pool's code with `shards` shards protects as well as `source` does.
+/// A disk that is away may come back, so its shard still counts for the source.
+fn protects_as_well(fs: &Fs, code: &CodeSpec, shards: usize, source: &Segment) -> bool {
+    if shards >= code.shards() {
+        return true;
+    }
+    let away = source.shards_where(|disk| !fs.pool.drive(disk).is_writable());
+    let held = source.disks.len() - source.absent.intersection(away).len();
+    shards + source.code.shape.data >= held + usize::from(code.data)
+}
+
+fn writable_disks(fs: &Fs, settings: &Settings) -> usize {
+    settings.membership.active().filter(|&disk| fs.pool.drive(disk).is_writable()).count()
+}
+
+/// The parts of `range` that are not known to be lost.
+fn readable_parts(range: Reference, source: &Segment) -> Vec<Reference> {
+    let (start, end) = (range.extent.at, range.extent.at + range.extent.len);
+    let lost = source.lost.iter().filter(|lost| lost.start < end && start < lost.end);
+    let starts = [start].into_iter().chain(lost.clone().map(|lost| lost.end));
+    let ends = lost.map(|lost| lost.start).chain([end]);
+    let part = |(from, to): (u32, u32)| {
+        let within = u64::from(from - start)..u64::from(to - start);
+        Reference { offset: range.offset + within.start, extent: range.extent.part(within), ..range }
+    };
+    starts.zip(ends).filter(|(from, to)| from < to).map(part).collect()
 }
 
 /// The ranges of a segment that files use, each with the first place that uses it, in the files' order.
@@ -75,7 +123,18 @@ impl Rewriter {
         let full = full as u64;
         let dead_share = if thoroughness == Thoroughness::Background { 2 } else { Usage::WORTHWHILE };
         let (mut dead, mut short) = (Vec::new(), Vec::new());
+        let purpose = if thoroughness == Thoroughness::LastResort {
+            Purpose::ReplaceAtAnyCost
+        } else {
+            Purpose::Replace
+        };
+        let writable = writable_disks(fs, &now.settings);
+        let mut postponed = false;
         for (segment, usage) in now.segments.iter_from(SegmentId(0)).filter(|entry| entry.0.lost.is_empty()) {
+            if purpose == Purpose::Replace && !protects_as_well(fs, &now.settings.code, writable, segment) {
+                postponed |= usage.reclaimable() > 0;
+                continue;
+            }
             let (len, live) = (u64::from(segment.len), live_bytes(fs, segment, usage));
             if (len - live) * dead_share >= len {
                 dead.push((live * 1024 / len, segment.id, live));
@@ -90,13 +149,17 @@ impl Rewriter {
             Thoroughness::Background => {
                 short.len() >= SHORT_SEGMENTS || short.iter().map(|victim| victim.2).sum::<u64>() >= full / 2
             }
-            Thoroughness::ForSpace => false,
+            Thoroughness::ForSpace | Thoroughness::LastResort => {
+                short.len() > 1 && fs.state.read().layout.is_short_of_inodes()
+            }
             Thoroughness::Full => short.len() + dead.len() > 1,
         };
         dead.extend(short.into_iter().filter(|_| merge));
         Rewriter {
             total: dead.iter().map(|victim| victim.2).sum(),
             queue: dead.into_iter().map(|victim| victim.1).collect(),
+            postponed,
+            purpose,
         }
     }
 
@@ -106,12 +169,23 @@ impl Rewriter {
         let old =
             || now.segments.iter_from(SegmentId(0)).filter(|entry| entry.0.code.spec != now.settings.code);
         let total = old().map(|(segment, usage)| live_bytes(fs, segment, usage)).sum();
-        Rewriter { queue: old().map(|entry| entry.0.id).collect(), total }
+        Rewriter {
+            queue: old().map(|entry| entry.0.id).collect(),
+            total,
+            postponed: false,
+            purpose: Purpose::Replace,
+        }
     }
 
-    /// Rewrites one segment, whatever its state.
-    pub fn of(segment: &Segment) -> Rewriter {
-        Rewriter { queue: [segment.id].into(), total: segment.len.into() }
+    /// Moves all that can be read out of a segment that cannot be repaired.
+    pub fn evacuating(segment: &Segment) -> Rewriter {
+        let total = segment.len.into();
+        Rewriter { queue: [segment.id].into(), total, postponed: false, purpose: Purpose::Evacuate }
+    }
+
+    /// Whether every segment that is left has ranges that are beyond repair.
+    pub fn is_hopeless(&self, fs: &Fs) -> bool {
+        self.queue.iter().filter_map(|&id| fs.segment(id)).all(|segment| !segment.lost.is_empty())
     }
 
     pub fn is_done(&self) -> bool {
@@ -126,40 +200,72 @@ impl Rewriter {
         if sources.is_empty() {
             return Ok(None);
         }
-        let target = {
-            let mut state = fs.state.write();
-            let id = state.new_segment_id();
-            fs.place(&state, id, len as u32)
-        };
-        let rooms = fs.pool.rooms(&fs.settings().membership);
-        if rooms.iter().any(|room| {
-            room.writable && target.disks.contains(&room.disk) && room.free < 2 * target.shard_bytes() as u64
-        }) {
-            return Err(FsError::NoSpace);
-        }
-        let loan = fs.workspace(target.stored_bytes() + len);
+        let mut target = self.place(fs, &sources, len)?;
+        let loan = fs.workspace(target.segment().stored_bytes() + len);
         let mut data = Buffer::new(len);
         data.fill(0);
-        let mut moves = Vec::new();
+        let mut copied: Vec<Source> = Vec::new();
         for (source, wanted) in sources {
             let count = wanted.len();
-            let copied = copy(fs, &source, wanted, &mut data);
-            if copied.len() < count {
+            let moves = copy(fs, &source, wanted, &mut data);
+            if moves.len() < count {
                 self.queue.retain(|&id| id != source.id);
             }
-            moves.extend(copied);
+            copied.extend((!moves.is_empty()).then_some((source, moves)));
         }
-        if !moves.is_empty() {
-            let mut content = Content::default();
-            content.push(0, data.freeze());
-            let target = Box::new(fs.write_segment(target, &content).ok_or(FsError::NotDurable)?);
-            drop((content, loan));
-            fs.state.write().record(Op::Relocate { target, moves });
-            fs.commit(Scope::Metadata)?;
-            fs.await_removals();
-            fs.measure(&mut fs.state.write());
+        if copied.is_empty() {
+            return Ok(Some(len as u64));
         }
+        let mut content = Content::default();
+        content.push(0, data.freeze());
+        let shards = target.write(&fs.pool, &content);
+        drop((content, loan));
+        let code = target.segment().code.spec.clone();
+        if shards < code.data.into() {
+            return Err(FsError::NotDurable);
+        }
+        // A disk may have gone since the sources were chosen.
+        if !copied.iter().all(|(source, _)| self.may_replace(fs, &code, shards, source)) {
+            self.queue.retain(|id| copied.iter().all(|(source, _)| source.id != *id));
+            return Ok(Some(len as u64));
+        }
+        let moves = copied.into_iter().flat_map(|(_, moves)| moves).collect();
+        target.enter(&mut fs.edit().ledger, |target| Op::Relocate { target, moves });
+        if shards < code.shards() {
+            fs.alarms.raise_repair();
+        }
+        fs.commit(Scope::Metadata)?;
+        fs.await_removals();
+        fs.measure(&mut fs.edit());
         Ok(Some(len as u64))
+    }
+
+    fn may_replace(&mut self, fs: &Fs, code: &CodeSpec, shards: usize, source: &Segment) -> bool {
+        let may = self.purpose == Purpose::ReplaceAtAnyCost || protects_as_well(fs, code, shards, source);
+        self.postponed |= !may;
+        may
+    }
+
+    /// Claims the space of a segment of `len` bytes. One that takes more than it frees stays out of the reserve.
+    fn place(&self, fs: &Fs, sources: &[Source], len: usize) -> Result<NewSegment> {
+        let state = &mut *fs.edit();
+        let (segment, _) = fs.place(state, len as u32)?;
+        let overhead = segment.code.shape.overhead();
+        let grows = |(source, _): &Source| {
+            let live = state.tree().segments.usage(source.id).map_or(0, |usage| usage.referenced);
+            live.min(source.len.into()) as f64 * overhead
+                > f64::from(source.len) * source.code.shape.overhead()
+        };
+        let stays_out = self.purpose == Purpose::Evacuate || sources.iter().any(grows);
+        let reach = if stays_out { Reach::UpToReserve } else { Reach::IntoScratch };
+        let mut allowances = fs.allowances_in(state, &state.tree().settings.membership);
+        allowances.retain(|allowance| allowance.writable && segment.disks.contains(&allowance.disk));
+        if !allowances.iter_mut().all(|allowance| allowance.take(segment.shard_bytes(), reach)) {
+            return Err(FsError::NoSpace);
+        }
+        let target = fs.claims.open_for(segment, Claimant::Job);
+        fs.measure(state);
+        Ok(target)
     }
 
     /// Takes ranges from the front of the queue until a segment is full. Gives them by source, and their end.
@@ -167,11 +273,17 @@ impl Rewriter {
         let (full, crowded) = fs.full_segment();
         let mut packer = Packer::new(0, full);
         let (mut sources, mut count) = (Vec::new(), 0);
+        let settings = fs.settings();
+        let writable = writable_disks(fs, &settings);
         while !packer.is_full() && count < crowded {
             let Some(id) = self.queue.pop_front() else { break };
-            let Some(source) = fs.sealed_segment(id) else { continue };
+            let Some(source) = fs.segment(id) else { continue };
+            if !self.may_replace(fs, &settings.code, writable, &source) {
+                continue;
+            }
+            let ranges = live_ranges(&fs.tree(), id);
             let (mut moves, mut whole) = (Vec::new(), true);
-            for range in live_ranges(&fs.tree(), id) {
+            for range in ranges.into_iter().flat_map(|range| readable_parts(range, &source)) {
                 if count + moves.len() == crowded {
                     whole = false;
                     break;

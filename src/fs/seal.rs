@@ -1,68 +1,91 @@
-//! Encoding and writing a closed segment, in the background.
-//!
-//! The segment is in the tree from the moment it is closed, and is read from
-//! memory until it is sealed. No commit that names it is written before then.
+//! Giving bytes shards: those of a closed segment, in the background, and those staged in the log.
 
-use std::sync::{Arc, OnceLock};
-
-use super::Fs;
-use crate::segment::{self, Content, Segment};
-
-pub struct Seal {
-    /// As it was placed.
-    pub segment: Segment,
-    pub content: Content,
-    /// As it was stored, or `None` if fewer than `k` shards were.
-    outcome: OnceLock<Option<Segment>>,
-}
-
-impl Seal {
-    pub fn new(segment: Segment, content: Content) -> Arc<Seal> {
-        Arc::new(Seal { segment, content, outcome: OnceLock::new() })
-    }
-
-    pub fn wait(&self) -> Option<&Segment> {
-        self.outcome.wait().as_ref()
-    }
-
-    pub fn has_failed(&self) -> bool {
-        matches!(self.outcome.get(), Some(None))
-    }
-}
+use super::claims::{Claimant, NewSegment};
+use super::commit::Committer;
+use super::sealing::{Awaited, SealId};
+use super::state::State;
+use super::{Fs, FsError, Result};
+use crate::meta::{Extent, Move, Op};
+use crate::pool::{Amount, Room};
+use crate::segment::{Content, Segment};
 
 impl Fs {
-    pub(super) fn launch(&self, seals: impl IntoIterator<Item = Arc<Seal>>) {
-        for seal in seals {
-            let fs = self.handle();
-            self.sealers.spawn(move || fs.seal(&seal));
+    /// A segment in the pool's code, on the disks with the most room, and how many of those can take their shard.
+    pub(super) fn place(&self, state: &mut State, len: u32) -> Result<(Segment, usize)> {
+        let id =
+            state.tenure.as_mut().and_then(|tenure| tenure.next_segment_id()).ok_or(FsError::NotDurable)?;
+        let code = state.layout.code.clone();
+        let mut rooms = self.pool.rooms(&state.tree().settings.membership);
+        Room::deduct(&mut rooms, self.claims.list().iter().flat_map(|claimed| &claimed.space));
+        let rotation =
+            if code.spec.kind.favours_data() { 0 } else { ((id.0 >> 32) + (id.0 & 0xFFFF_FFFF)) as usize };
+        let disks = Room::place(&rooms, code.shape.shards(), state.layout.shard_bytes, rotation);
+        let segment = Segment::new(id, code, len, disks);
+        rooms.retain(|room| room.writable && segment.disks.contains(&room.disk));
+        let data = segment.code.shape.data;
+        if rooms.len() < data {
+            return Err(FsError::NotDurable);
         }
+        rooms.retain(|room| room.free.covers(Amount::of_file(segment.shard_bytes())));
+        if rooms.len() < data { Err(FsError::NoSpace) } else { Ok((segment, rooms.len())) }
     }
 
-    fn seal(&self, seal: &Seal) {
-        let loan = self.workspace(seal.segment.stored_bytes());
-        let stored = self.write_segment(seal.segment.clone(), &seal.content);
-        drop(loan);
-        let mut state = self.state.write();
-        match &stored {
-            Some(stored) => {
-                state.update_segment(stored.id, |record| *record = stored.record.clone());
-                state.sealing.remove(&stored.id);
-                self.measure(&mut state);
+    pub(super) fn start_seal(&self, id: SealId, content: Content) {
+        let fs = self.handle();
+        self.sealers.spawn(move || {
+            let outcome = fs.write_segment(&content, |segment| segment.code.shape.data);
+            let lacks_shards = outcome.as_ref().is_ok_and(|new| !new.segment().absent.is_empty());
+            let state = &mut *fs.edit();
+            state.sealing.finish(id, outcome, &mut state.ledger);
+            fs.measure(state);
+            fs.review_write_rule(state);
+            if lacks_shards {
+                fs.alarms.raise_repair();
             }
-            // It stays in memory, and the next commit tries again.
-            None => self.review_write_rule(&state),
-        }
-        _ = seal.outcome.set(stored);
+        });
     }
 
-    /// Writes the shards, and gives the segment with those that failed marked absent.
-    pub(super) fn write_segment(&self, mut segment: Segment, content: &Content) -> Option<Segment> {
-        let shards = segment::encode(self.pool.id, &segment, content);
-        let stored = segment::store(&self.pool, &segment, shards.into_iter().enumerate());
-        segment.record.absent = segment.code.shape.all_shards().without(stored);
-        if !segment.absent.is_empty() {
+    /// Stores admitted bytes as a new segment, with at least as many shards as are `needed`.
+    fn write_segment(&self, content: &Content, needed: impl Fn(&Segment) -> usize) -> Result<NewSegment> {
+        let mut state = self.edit();
+        let (segment, attainable) = self.place(&mut state, content.len())?;
+        let needed = needed(&segment);
+        if attainable < needed {
+            return Err(FsError::NotDurable);
+        }
+        let mut new = self.claims.open_for(segment, Claimant::Writer);
+        drop(state);
+        let _loan = self.workspace(new.segment().stored_bytes());
+        if new.write(&self.pool, content) >= needed {
+            return Ok(new);
+        }
+        // A disk that only lacks room stays writable.
+        let writable = new.segment().shards_where(|disk| self.pool.drive(disk).is_writable());
+        Err(if writable.len() >= needed { FsError::NoSpace } else { FsError::NotDurable })
+    }
+
+    pub(super) fn await_seals(&self, awaited: Awaited) -> Result<()> {
+        self.progress.wait_for(|| self.state.read().sealing.outcome(awaited))
+    }
+
+    /// Moves the staged bytes into a segment with shards, unless that would leave them on fewer disks.
+    /// Only a commit stages, so holding the committer keeps them as they are.
+    ///
+    /// The segment gets a new id: a crash may bring the staged one back, to be filled with other bytes.
+    pub(super) fn seal_staged(&self, committer: &Committer) {
+        let Some((staged, content)) = self.tree().segments.staged.clone() else { return };
+        let needed = |segment: &Segment| {
+            let shape = segment.code.shape;
+            committer.staged_copies().clamp(shape.data, shape.shards())
+        };
+        let Ok(new) = self.write_segment(&content, needed) else { return };
+        let lacks_shards = !new.segment().absent.is_empty();
+        let moves = vec![Move { from: Extent { segment: staged, at: 0, len: content.len() }, to: 0 }];
+        let state = &mut *self.edit();
+        new.enter(&mut state.ledger, |target| Op::Relocate { target, moves });
+        self.measure(state);
+        if lacks_shards {
             self.alarms.raise_repair();
         }
-        (stored.len() >= segment.code.shape.data).then_some(segment)
     }
 }

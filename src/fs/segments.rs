@@ -5,45 +5,53 @@ use std::sync::Arc;
 
 use super::Fs;
 use crate::meta::{Segments, Settings};
+use crate::pool::DiskId;
 use crate::segment::{Record, Segment, SegmentId};
 
 /// It leaves the inodes out: while a copy of them lives, every change copies a page of them.
 pub struct Snapshot {
     pub settings: Arc<Settings>,
     pub segments: Segments,
-    /// Segments whose shards are still being written.
-    pub sealing: BTreeSet<SegmentId>,
+    /// Segments that are being written, and the disks that they or a job's shards are going to.
+    pub unnamed: BTreeSet<SegmentId>,
+    pub claimed_disks: BTreeSet<DiskId>,
     /// Records that a crash would bring back.
     pub superseded: Vec<Arc<Segment>>,
-}
-
-impl Snapshot {
-    /// The segments whose shards are written.
-    pub fn sealed(&self) -> impl Iterator<Item = &Arc<Segment>> {
-        self.segments.iter().filter(|segment| !self.sealing.contains(&segment.id))
-    }
 }
 
 impl Fs {
     /// The segments and settings at one moment, to look through at leisure.
     pub fn snapshot(&self) -> Snapshot {
         let state = self.state.read();
+        let claims = self.claims.list();
         Snapshot {
-            settings: state.tree.settings.clone(),
-            segments: state.tree.segments.clone(),
-            sealing: state.sealing.keys().copied().collect(),
-            superseded: state.superseded.iter().map(|old| old.1.clone()).collect(),
+            settings: state.tree().settings.clone(),
+            segments: state.tree().segments.clone(),
+            unnamed: claims.iter().filter_map(|claimed| claimed.segment).collect(),
+            claimed_disks: claims.iter().flat_map(|claimed| &claimed.space).map(|space| space.0).collect(),
+            superseded: state.ledger.superseded().cloned().collect(),
         }
     }
 
-    /// The segment, if it exists and its shards are written.
-    pub fn sealed_segment(&self, id: SegmentId) -> Option<Arc<Segment>> {
-        let state = self.state.read();
-        state.tree.segments.get(id).filter(|_| !state.sealing.contains_key(&id)).cloned()
+    pub fn segment(&self, id: SegmentId) -> Option<Arc<Segment>> {
+        self.tree().segments.get(id).cloned()
     }
 
-    /// Changes the record of a segment, and tells whether the segment still exists.
-    pub fn update_segment(&self, id: SegmentId, change: impl FnOnce(&mut Record)) -> bool {
-        self.state.write().update_segment(id, change)
+    /// Whether the shards of a segment that has left the tree are being kept for a reader.
+    pub fn is_kept(&self, id: SegmentId) -> bool {
+        self.removals.kept(id).is_some()
+    }
+
+    /// Changes the record of a segment, if the segment still exists.
+    pub fn update_segment(&self, id: SegmentId, change: impl FnOnce(&mut Record)) {
+        self.edit().ledger.update_segment(id, change);
+    }
+
+    /// Records that shards were written where `placed` says. If the segment has died meanwhile, they go with it.
+    pub fn record_repair(&self, placed: &Segment, change: impl FnOnce(&mut Record)) {
+        let ledger = &mut self.edit().ledger;
+        if !ledger.update_segment(placed.id, change) {
+            ledger.bury(Arc::new(placed.clone()));
+        }
     }
 }

@@ -1,71 +1,30 @@
 //! How much more fits, and the gate that every change passes.
 //!
 //! A change is admitted only if the disks can take it and everything admitted
-//! before it, beyond a reserve. So ENOSPC comes from the write itself, and a
+//! before it, beyond the reserve. So ENOSPC comes from the write itself, and a
 //! full pool can still commit, checkpoint, delete and compact.
 
-use std::sync::Arc;
 use std::sync::atomic::Ordering;
 use std::time::{Duration, Instant};
 
-use super::state::State;
+use super::claims::Claimant;
+use super::layout::Layout;
+use super::state::{Gate, State};
 use super::{Fs, FsError, Result, Rewriter, Scope, Thoroughness};
-use crate::code::Code;
-use crate::meta::Tree;
-use crate::pool::{Pool, Room, shard_bytes_possible};
-use crate::segment::{self, Geometry};
+use crate::base::sync;
+use crate::pool::{Amount, Membership, Room};
 
-/// A writer that finds this many logged bytes uncommitted commits them itself.
-const MAX_LOG: usize = 8 << 20;
-/// Segments kept free: one for compaction, one for the staged segment, one for slack.
-const RESERVED_SEGMENTS: u64 = 3;
 /// The kernel reports the last close of a deleted file a moment after `rm` returns.
 const FORGET_DELAY: Duration = Duration::from_millis(20);
 
-/// Sizes that follow from the code, the memory and the disks.
-pub struct Layout {
-    pub code: Arc<Code>,
-    /// The data in a full segment.
-    pub segment_len: usize,
-    /// With this many extents a segment counts as full too. That bounds how long recording them holds the lock.
-    pub segment_extents: usize,
-    /// The journal is checkpointed at this size.
-    pub journal_limit: u64,
-    /// Bytes of each disk that no write may take.
-    pub reserve: u64,
-    /// The data that fits beyond the reserve.
-    room: u64,
-    /// The tree's weight when `room` was measured.
-    weight: u64,
-}
-
-impl Layout {
-    pub fn measure(pool: &Pool, tree: &Tree, memory: usize) -> Layout {
-        let code = Code::load(&tree.settings.code).expect("the code was checked when it was set");
-        let mut rooms = pool.rooms(&tree.settings.membership);
-        let smallest = rooms.iter().map(|room| room.total).filter(|&total| total > 0).min().unwrap_or(0);
-        let segment_len = segment::full_len(code.shape, memory / 4, smallest);
-        let shard =
-            (Geometry::for_len(code.shape, segment_len as u32).plane_bytes() * code.shape.planes) as u64;
-        let weight = tree.weight();
-        // In a bucket each commit is an object, which the next mount has to fetch.
-        let longest = if rooms.iter().any(|room| room.remote) { 4 << 20 } else { 32 << 20 };
-        let journal_limit = (smallest / 128).clamp(64 << 10, longest).max(weight);
-        let reserve = weight + 2 * journal_limit + RESERVED_SEGMENTS * shard;
-        rooms.retain(|room| room.writable);
-        let room = data_that_fits(&code, &rooms, reserve);
-        let segment_extents = (segment_len / 2048).max(4096).min(pool.env.limits.moves());
-        Layout { code, segment_len, segment_extents, journal_limit, reserve, room, weight }
-    }
-}
-
-/// The data that `code` can put on `rooms` while leaving `reserve` on each.
-pub fn data_that_fits(code: &Code, rooms: &[Room], reserve: u64) -> u64 {
-    let shape = code.shape;
-    let free = rooms.iter().map(|room| room.free.saturating_sub(reserve)).collect();
-    let shard_bytes = u128::from(shard_bytes_possible(free, shape.shards().min(rooms.len())));
-    // One part in 512 for checksums, and for the backing filesystem's inodes and rounding.
-    (shard_bytes * shape.data_planes as u128 / shape.planes as u128 * 511 / 512) as u64
+/// What a change adds.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Cost {
+    /// It is never refused for space.
+    Nothing,
+    /// A few bytes of metadata, for which a full pool still has room. Only the floor is kept from it.
+    Slight,
+    Data(u64),
 }
 
 /// In bytes of file data.
@@ -79,64 +38,106 @@ pub struct Capacity {
 }
 
 impl State {
+    /// The admitted bytes that have no shards yet.
+    pub fn unwritten_total(&self) -> u64 {
+        self.buffers.bytes() + self.sealing.bytes() + self.staged_len() as u64
+    }
+
+    /// How much a checkpoint has grown, or will, since the layout was measured.
+    pub fn growth(&self) -> u64 {
+        self.tree().weight().saturating_sub(self.layout.checkpoint.bytes)
+            + 32 * self.buffers.piece_count() as u64
+    }
+
     /// The data that can be admitted right now.
-    pub fn room(&self) -> u64 {
-        let sealing: u64 = self.sealing.values().map(|seal| u64::from(seal.content.len())).sum();
-        let staged = self.tree.segments.staged.as_ref().map_or(0, |staged| staged.1.len());
+    fn room(&self) -> u64 {
+        let layout = &self.layout;
         // Metadata is on every disk, and is reserved for three times over.
-        let metadata = self.tree.weight().saturating_sub(self.layout.weight) + 32 * self.dirty_pieces as u64;
-        self.layout.room.saturating_sub(
-            self.dirty_bytes
-                + sealing
-                + u64::from(staged)
-                + 3 * metadata * self.layout.code.shape.data as u64,
-        )
+        let metadata = 3 * self.growth() * layout.code.shape.data as u64;
+        let by_bytes = layout.data_left.saturating_sub(self.unwritten_total() + metadata);
+        let segments = layout.segments_left.saturating_sub(self.sealing.count() as u64);
+        let by_inodes = segments.saturating_mul(layout.segment_len as u64);
+        by_bytes.min(by_inodes.saturating_sub(self.buffers.bytes() + self.staged_len() as u64))
+    }
+
+    fn admits(&self, cost: Cost) -> bool {
+        match cost {
+            Cost::Nothing => true,
+            Cost::Slight => 3 * self.growth() < self.layout.above_floor + self.journal_bytes,
+            Cost::Data(bytes) => self.room() >= bytes,
+        }
     }
 }
 
 impl Fs {
     pub fn capacity(&self) -> Capacity {
         let state = self.state.read();
-        let segments = &state.tree.segments;
-        let freed: u64 = state.freed.iter().map(|segment| u64::from(segment.len)).sum();
+        let segments = &state.tree().segments;
+        let dead: u64 = state.ledger.dead().map(|segment| u64::from(segment.len)).sum();
         Capacity {
-            used: segments.live_bytes + state.dirty_bytes,
-            available: state.room() + segments.reclaimable_bytes + freed,
+            used: segments.live_bytes + state.buffers.bytes() + state.sealing.bytes(),
+            available: state.room() + segments.reclaimable_bytes + dead,
             reclaimable: segments.reclaimable_bytes,
-            inodes: state.tree.inode_count() as u64,
+            inodes: state.tree().inode_count() as u64,
         }
     }
 
-    /// Bytes of each disk that are kept free.
-    pub fn reserve(&self) -> u64 {
+    /// What each disk keeps free.
+    pub fn reserve(&self) -> Amount {
         self.state.read().layout.reserve
     }
 
-    pub(super) fn measure(&self, state: &mut State) {
-        state.layout = Layout::measure(&self.pool, &state.tree, self.options.memory);
+    /// What a disk that has been out needs for a checkpoint and a few commits.
+    pub fn room_to_catch_up(&self) -> Amount {
+        self.state.read().layout.checkpoint.plus(Amount { bytes: 64 << 10, inodes: 2 })
     }
 
-    /// Runs a change that adds up to `cost` bytes of data. One that costs nothing is never refused for space.
-    pub(super) fn mutate<T>(&self, cost: u64, change: impl FnOnce(&mut State) -> Result<T>) -> Result<T> {
+    /// The room on the disks, less what jobs are about to write.
+    pub(super) fn unclaimed_rooms(&self, membership: &Membership) -> Vec<Room> {
+        let mut rooms = self.pool.rooms(membership);
+        let claims = self.claims.list();
+        let of_jobs = claims.iter().filter(|claimed| claimed.by == Claimant::Job);
+        Room::deduct(&mut rooms, of_jobs.flat_map(|claimed| &claimed.space));
+        rooms
+    }
+
+    pub(super) fn measure(&self, state: &mut State) {
+        let rooms = self.unclaimed_rooms(&state.tree().settings.membership);
+        let is_full = |layout: &Layout| layout.data_left == 0 || layout.segments_left == 0;
+        let was_full = is_full(&state.layout);
+        state.layout = Layout::measure(&rooms, state.tree(), self.options.memory, self.pool.env.limits);
+        if was_full && !is_full(&state.layout) {
+            self.alarms.raise_repair();
+        }
+    }
+
+    /// Runs a change, once there is room for it.
+    pub(super) fn mutate<T>(&self, cost: Cost, change: impl FnOnce(&mut State) -> Result<T>) -> Result<T> {
+        let mut may_commit = true;
         loop {
             self.check_writable()?;
-            let mut state = self.state.write();
-            if state.closing {
+            let mut state = self.edit();
+            if state.gate == Gate::Closed {
                 return Err(FsError::ReadOnly);
-            }
-            if cost > 0 && state.room() < cost {
+            } else if state.gate == Gate::Paused {
+                drop(state);
+                self.progress.wait_for(|| (self.state.read().gate != Gate::Paused).then_some(()));
+            } else if may_commit && state.ledger.log_len() > state.layout.max_log {
+                drop(state);
+                // If this fails, a deletion may be just what lets the next commit through.
+                if let Err(error) = self.commit(Scope::Metadata)
+                    && cost != Cost::Nothing
+                {
+                    return self.check_writable().and(Err(error));
+                }
+                may_commit = false;
+            } else if !state.admits(cost) {
                 drop(state);
                 self.make_room(cost)?;
-                continue;
+            } else {
+                state.last_change = Instant::now();
+                return change(&mut state);
             }
-            state.last_change = Instant::now();
-            let (result, backlog) = (change(&mut state), state.log.len());
-            drop(state);
-            if backlog > MAX_LOG {
-                // If this fails, the next change finds the pool read-only.
-                _ = self.commit(Scope::Metadata);
-            }
-            return result;
         }
     }
 
@@ -148,25 +149,39 @@ impl Fs {
         self.writable.load(Ordering::Acquire)
     }
 
-    /// Gets back what deletes and overwrites left, until `cost` fits.
-    fn make_room(&self, cost: u64) -> Result<()> {
+    /// Gets back what deletes and overwrites left, until `cost` fits. Each round goes further than the last.
+    fn make_room(&self, cost: Cost) -> Result<()> {
         let fits = || {
             self.await_removals();
-            let mut state = self.state.write();
+            let mut state = self.edit();
             self.measure(&mut state);
-            state.room() >= cost
+            state.admits(cost)
         };
-        // Only the second round flushes buffered overwrites, which makes a short segment.
-        for scope in [Scope::Metadata, Scope::Everything] {
+        let rounds = [
+            (Scope::Metadata, Thoroughness::ForSpace),
+            // This flushes buffered overwrites, which makes a short segment.
+            (Scope::Everything, Thoroughness::ForSpace),
+            (Scope::Metadata, Thoroughness::LastResort),
+        ];
+        for (scope, thoroughness) in rounds {
             if fits() {
                 return Ok(());
             }
             if scope == Scope::Everything && self.pool.env.threaded && !self.tree().orphans.is_empty() {
-                crate::base::sync::sleep(FORGET_DELAY);
+                sync::sleep(FORGET_DELAY);
+            }
+            if thoroughness == Thoroughness::LastResort {
+                self.revoke_pins();
             }
             self.commit(scope)?;
-            let mut rewriter = Rewriter::compacting(self, Thoroughness::ForSpace);
-            while !fits() && rewriter.step(self)?.is_some() {}
+            let mut rewriter = Rewriter::compacting(self, thoroughness);
+            while !fits() {
+                match rewriter.step(self) {
+                    Ok(Some(_)) => {}
+                    Ok(None) | Err(FsError::NoSpace) => break,
+                    Err(error) => return Err(error),
+                }
+            }
         }
         if fits() { Ok(()) } else { Err(FsError::NoSpace) }
     }

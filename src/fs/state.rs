@@ -1,145 +1,127 @@
 //! Everything that file operations change, under one lock.
 //!
-//! Written bytes wait beside the tree, in [`Dirty`], and enter it only when they
-//! are packed into a segment. So the log never points at bytes that have no
-//! place, and committing one file does not force out the others.
+//! A written byte is first in the [`Buffers`], then in the [`Sealing`] segments, and then in the
+//! tree. Each of these lies over the next.
 
 use std::collections::{BTreeMap, BTreeSet};
-use std::ops::Range;
-use std::sync::Arc;
+use std::ops::{Deref, DerefMut, Range};
 use std::time::Instant;
 
 use bytes::Bytes;
 
-use super::seal::Seal;
-use super::space::Layout;
-use super::{FsError, Result};
-use crate::base::wire;
-use crate::meta::{Ino, Inode, Op, Piece, RangeMap, Settings, Time, Tree};
-use crate::pool::{DiskId, Epoch, Quorum};
-use crate::segment::{Record, Segment, SegmentId};
+use super::buffers::Buffers;
+use super::layout::Layout;
+use super::ledger::Ledger;
+use super::sealing::{Awaited, Sealing};
+use super::tenure::Tenure;
+use super::{Fs, FsError, Result};
+use crate::base::sync::WriteGuard;
+use crate::meta::{Ino, Inode, Op, Time, Tree};
+use crate::pool::{DiskId, Limits, Quorum};
 
-#[derive(Clone)]
-pub struct Written {
-    pub bytes: Bytes,
-    pub at: Instant,
-}
-
-impl Piece for Written {
-    fn size(&self) -> u64 {
-        self.bytes.len() as u64
-    }
-
-    fn part(&self, range: Range<u64>) -> Written {
-        Written { bytes: self.bytes.slice(range.start as usize..range.end as usize), at: self.at }
-    }
-}
-
-/// What was written to a file and is not in the tree yet. Never empty.
-pub struct Dirty {
-    pub pieces: RangeMap<Written>,
-    /// The time of the last write, unless a later change set the times.
-    pub modified: Option<Time>,
-    /// When its oldest and its newest piece were written.
-    pub age: Range<Instant>,
+/// Whether changes are let in.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Gate {
+    Open,
+    /// A commit that they keep overtaking is catching up.
+    Paused,
+    Closed,
 }
 
 pub struct State {
-    pub tree: Tree,
-    /// The encoded ops since the last commit, and when the first was made.
-    pub log: Vec<u8>,
-    pub log_since: Instant,
-    pub last_change: Instant,
-    /// The number of the commit that will take `log`.
-    pub batch: u64,
-    /// Segments that the ops in `log` emptied. Their shards go once that is durable.
-    pub freed: Vec<Arc<Segment>>,
-    /// Records that a crash would bring back, each with the batch that replaces or drops it.
-    pub superseded: Vec<(u64, Arc<Segment>)>,
-    pub dirty: BTreeMap<Ino, Dirty>,
-    pub dirty_bytes: u64,
-    pub dirty_pieces: usize,
-    /// Files whose written bytes the next commit must include.
+    pub ledger: Ledger,
+    pub buffers: Buffers,
+    pub sealing: Sealing,
+    /// Files whose buffered bytes the next commit must include.
     pub urgent: BTreeSet<Ino>,
-    /// Segments that are in the tree while their shards are still being written.
-    pub sealing: BTreeMap<SegmentId, Arc<Seal>>,
+    /// Seals that must have landed before the next commit.
+    pub required: BTreeMap<Ino, Awaited>,
     pub layout: Layout,
-    /// The epoch that this process writes in, once it has begun one.
-    pub epoch: Option<Epoch>,
-    pub next_segment: u32,
+    /// The journal bytes on each disk, as of the last commit.
+    pub journal_bytes: u64,
+    pub last_change: Instant,
+    pub gate: Gate,
+    pub tenure: Option<Tenure>,
     /// Whether writing needs no majority at the moment.
     pub forced: bool,
     /// Before an epoch: the disks that hold the tree as it was read.
     pub up_to_date: BTreeSet<DiskId>,
     /// A disk turned up with commits newer than the tree, so the tree must not be built on.
     pub outdated: bool,
-    /// No further change is admitted.
-    pub closing: bool,
 }
 
 impl State {
-    pub fn new(tree: Tree, layout: Layout) -> State {
+    pub fn new(tree: Tree, layout: Layout, limits: Limits) -> State {
         State {
-            tree,
-            log: Vec::new(),
-            log_since: Instant::now(),
-            last_change: Instant::now(),
-            batch: 0,
-            freed: Vec::new(),
-            superseded: Vec::new(),
-            closing: false,
-            dirty: BTreeMap::new(),
-            dirty_bytes: 0,
-            dirty_pieces: 0,
+            ledger: Ledger::new(tree, limits),
+            buffers: Buffers::default(),
+            sealing: Sealing::default(),
             urgent: BTreeSet::new(),
-            sealing: BTreeMap::new(),
+            required: BTreeMap::new(),
             layout,
-            epoch: None,
-            next_segment: 0,
+            journal_bytes: 0,
+            last_change: Instant::now(),
+            gate: Gate::Open,
+            tenure: None,
             forced: false,
             up_to_date: BTreeSet::new(),
             outdated: false,
         }
     }
 
-    /// Applies and logs `op`. All ops of one hold of the lock are committed together or not at all.
+    pub fn tree(&self) -> &Tree {
+        self.ledger.tree()
+    }
+
     pub fn record(&mut self, op: Op) {
-        let replaced =
-            if let Op::UpdateSegment(new) = &op { self.tree.segments.get(new.id).cloned() } else { None };
-        let freed_before = self.freed.len();
-        // Going on would commit a log that cannot be replayed.
-        self.tree.apply(&op, &mut self.freed).expect("an op is checked before it is recorded");
-        self.superseded
-            .extend(self.freed[freed_before..].iter().cloned().chain(replaced).map(|old| (self.batch, old)));
-        if self.log.is_empty() {
-            self.log_since = Instant::now();
-        }
-        wire::encode(&mut self.log, &op);
+        self.ledger.record(op);
     }
 
     pub fn quorum(&self) -> Quorum {
-        self.tree.settings.quorum(self.forced)
+        self.tree().settings.quorum(self.forced)
     }
 
     pub fn inode(&self, ino: Ino) -> Result<&Inode> {
-        self.tree.inode(ino).ok_or(FsError::Stale)
+        self.tree().inode(ino).ok_or(FsError::Stale)
     }
 
-    /// The size of a regular file, with what is still buffered.
+    /// The size of a regular file, with what is not in the tree yet.
     pub fn file_size(&self, ino: Ino) -> Result<u64> {
         let inode = self.inode(ino)?;
+        let buffered = self.buffers.file(ino).map_or(0, |file| file.end);
         match inode.extents() {
-            Some(_) => Ok(inode.size.max(self.dirty.get(&ino).map_or(0, |dirty| dirty.pieces.end()))),
+            Some(_) => Ok(inode.size.max(buffered).max(self.sealing.end_of(ino))),
             None if inode.directory().is_some() => Err(FsError::IsDirectory),
             None => Err(FsError::Invalid),
         }
     }
 
+    /// How many bytes of a file are not in the tree yet. Some may lie over others.
+    pub fn unwritten_len(&self, ino: Ino) -> u64 {
+        self.buffers.file(ino).map_or(0, |file| file.bytes) + self.sealing.bytes_of(ino)
+    }
+
+    /// Those in `range`, by offset. Later ones lie over earlier ones.
+    pub fn unwritten(&self, ino: Ino, range: Range<u64>) -> impl Iterator<Item = (u64, Bytes)> {
+        self.sealing.within(ino, range.clone()).chain(self.buffers.within(ino, range))
+    }
+
+    /// The range of a file's data that begins first, of those that end after `offset`.
+    pub fn data_from(&self, ino: Ino, offset: u64) -> Option<Range<u64>> {
+        let stored = self.tree().inode(ino)?.extents()?.first_range_from(offset);
+        let buffered = self.buffers.within(ino, offset..u64::MAX).next();
+        let buffered = buffered.map(|(start, bytes)| start..start + bytes.len() as u64);
+        self.sealing.ranges_from(ino, offset).chain(stored).chain(buffered).min_by_key(|range| range.start)
+    }
+
+    /// The time of a file's last write, if that is later than what the tree says.
+    pub fn write_time(&self, ino: Ino) -> Option<Time> {
+        self.buffers.file(ino)?.modified
+    }
+
     /// Moves the time of the last write into the tree, ahead of a change that sets times.
     pub fn record_write_time(&mut self, ino: Ino) {
-        if let Some(time) = self.dirty.get_mut(&ino).and_then(|dirty| dirty.modified.take()) {
-            self.record(Op::Touch { ino, time, modified: true });
-        }
+        self.buffers.record_write_time(ino, &mut self.ledger);
     }
 
     pub fn touch(&mut self, ino: Ino, time: Time, modified: bool) {
@@ -147,57 +129,80 @@ impl State {
         self.record(Op::Touch { ino, time, modified });
     }
 
-    /// Changes a file's buffered pieces, keeping the totals right.
-    pub fn edit_dirty(&mut self, ino: Ino, edit: impl FnOnce(&mut Dirty)) {
-        let fresh = || Dirty { pieces: RangeMap::Empty, modified: None, age: Instant::now()..Instant::now() };
-        let dirty = self.dirty.entry(ino).or_insert_with(fresh);
-        self.dirty_bytes -= dirty.pieces.bytes();
-        self.dirty_pieces -= dirty.pieces.count();
-        edit(dirty);
-        self.dirty_bytes += dirty.pieces.bytes();
-        self.dirty_pieces += dirty.pieces.count();
-        if dirty.pieces.is_empty() {
-            self.record_write_time(ino);
-            self.dirty.remove(&ino);
+    /// Ties what was written to a file so far to the changes of this hold of the lock: no commit has these without that.
+    pub fn require(&mut self, ino: Ino) {
+        if self.buffers.file(ino).is_some() {
+            self.urgent.insert(ino);
+        }
+        if let seals @ Awaited::OfFile(..) = self.sealing.of_file(ino) {
+            self.required.insert(ino, seals);
         }
     }
 
-    pub fn discard_dirty(&mut self, ino: Ino, range: Range<u64>) {
-        if self.dirty.contains_key(&ino) {
-            self.edit_dirty(ino, |dirty| dirty.pieces.remove(range, &mut |_, _, _| {}));
+    fn discard_unwritten(&mut self, ino: Ino, range: Range<u64>) {
+        self.buffers.discard(ino, range.clone(), &mut self.ledger);
+        self.sealing.discard(ino, range, &mut self.ledger);
+        if self.buffers.file(ino).is_none() {
+            self.urgent.remove(&ino);
         }
+    }
+
+    /// Sets a file's size. Its written bytes go into the same commit, or a crash would show zeros in their place.
+    pub fn resize(&mut self, ino: Ino, size: u64) {
+        self.discard_unwritten(ino, size..u64::MAX);
+        self.record(Op::Resize { ino, size });
+        self.require(ino);
+    }
+
+    /// Makes a hole, and sets the size to `size`.
+    pub fn punch(&mut self, ino: Ino, range: Range<u64>, size: u64) {
+        self.discard_unwritten(ino, range.clone());
+        self.resize(ino, size);
+        self.record(Op::Punch { ino, offset: range.start, len: range.end - range.start });
     }
 
     pub fn evict(&mut self, ino: Ino) {
-        self.discard_dirty(ino, 0..u64::MAX);
+        self.discard_unwritten(ino, 0..u64::MAX);
         self.record(Op::Evict { ino });
     }
+}
 
-    pub fn new_segment_id(&mut self) -> SegmentId {
-        let epoch = self.epoch.expect("only a writer makes segments");
-        self.next_segment =
-            self.next_segment.checked_add(1).expect("one mount has written 2^32 segments; mount again");
-        SegmentId::new(epoch.number, self.next_segment - 1)
+/// The state, locked for a change. Releasing it starts the seals that were closed meanwhile, so
+/// nobody can come to wait for one that has not been started.
+pub struct Edit<'a> {
+    fs: &'a Fs,
+    /// `None` only while it is dropped.
+    state: Option<WriteGuard<'a, State>>,
+}
+
+impl Fs {
+    pub(super) fn edit(&self) -> Edit<'_> {
+        Edit { fs: self, state: Some(self.state.write()) }
     }
+}
 
-    pub fn update_settings(&mut self, change: impl FnOnce(&mut Settings)) {
-        let mut settings = (*self.tree.settings).clone();
-        change(&mut settings);
-        if settings != *self.tree.settings {
-            self.record(Op::Settings(Box::new(settings)));
-        }
+impl Deref for Edit<'_> {
+    type Target = State;
+    fn deref(&self) -> &State {
+        self.state.as_ref().expect("it is locked")
     }
+}
 
-    /// Changes the record of a segment, and tells whether the segment still exists.
-    pub fn update_segment(&mut self, id: SegmentId, change: impl FnOnce(&mut Record)) -> bool {
-        let Some(old) = self.tree.segments.get(id) else { return false };
-        let mut record = old.record.clone();
-        change(&mut record);
-        if record != old.record {
-            let segment =
-                Segment::try_from((old.code.spec.clone(), record)).expect("a changed record fits its code");
-            self.record(Op::UpdateSegment(Box::new(segment)));
+impl DerefMut for Edit<'_> {
+    fn deref_mut(&mut self) -> &mut State {
+        self.state.as_mut().expect("it is locked")
+    }
+}
+
+impl Drop for Edit<'_> {
+    fn drop(&mut self) {
+        let news = self.sealing.take_news();
+        self.state = None;
+        for (id, content) in news.to_write {
+            self.fs.start_seal(id, content);
         }
-        true
+        if news.progress {
+            self.fs.progress.raise();
+        }
     }
 }

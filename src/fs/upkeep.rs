@@ -1,26 +1,70 @@
-//! The commits that nobody asks for: on a timer, and on closing.
+//! The commits that nobody asks for, on a timer and on closing, and whether commits are going through.
 
 use std::sync::atomic::Ordering;
 use std::time::Duration;
 
-use super::commit::{IDLE, MAX_AGE};
+use super::buffers::Summary;
+use super::sealing::Awaited;
+use super::state::{Gate, State};
 use super::{Fs, Result, Scope};
 use crate::base::buffer;
 
+/// With [`Fs::tick`] four times a second, these keep the promises of 1 s and 5 s.
+const IDLE: Duration = Duration::from_millis(400);
+const MAX_AGE: Duration = Duration::from_millis(3500);
 /// After this much quiet, spare buffers go back to the system.
 const ASLEEP: Duration = Duration::from_secs(10);
+/// A segment that could not be written is tried again this often.
+const RETRY_AFTER: Duration = Duration::from_secs(1);
+/// Commits count as stalled after this long, which is more than a hung disk can hold one up.
+const COMMIT_STALLED_AFTER: Duration = Duration::from_secs(13);
+/// A segment may take this long on a slow link.
+const SEAL_STALLED_AFTER: Duration = Duration::from_secs(60);
+
+impl State {
+    /// Sends off the bytes of every file but the large ones that are filling a segment quickly.
+    /// Nothing waits for them: a segment that lands is committed by a later tick.
+    fn flush_aged(&mut self) {
+        let small = self.layout.staged_at_once;
+        let is_due = |file: &Summary| file.bytes <= small || file.idle_for() >= IDLE || file.age() >= MAX_AGE;
+        let due = self.buffers.files().filter(is_due).map(|file| file.ino).collect();
+        for ino in self.close_all_but(small, due) {
+            if matches!(self.sealing.of_file(ino), Awaited::Nothing) {
+                self.require(ino);
+            }
+        }
+        // A rest that follows a segment cannot be staged before that has landed.
+        let overdue =
+            self.buffers.files().filter(|file| file.age() >= MAX_AGE && !self.urgent.contains(&file.ino));
+        let overdue = overdue.map(|file| file.ino).collect();
+        if self.sealing.failing_for().is_none() {
+            self.close_all_but(0, overdue);
+        }
+    }
+
+    fn commit_is_due(&self) -> bool {
+        let log_age = self.ledger.log_age();
+        let overdue = log_age >= Some(MAX_AGE) || self.buffers.files().any(|file| file.age() >= MAX_AGE);
+        let changed = self.buffers.file_count() > 0 || log_age >= Some(IDLE);
+        overdue || (changed && self.last_change.elapsed() >= IDLE)
+    }
+}
 
 impl Fs {
     /// The timer: commits what has waited long enough, and begins to write once that is possible.
     pub fn tick(&self) {
-        self.removals.lock().retain(|pending| !pending.is_done());
-        let mut state = self.state.write();
+        self.start_removals();
+        let mut state = self.edit();
         self.measure(&mut state);
         self.review_write_rule(&state);
-        let (quiet, begun) = (state.last_change.elapsed(), state.epoch.is_some());
-        let overdue = (!state.log.is_empty() && state.log_since.elapsed() >= MAX_AGE)
-            || state.dirty.values().any(|dirty| dirty.age.start.elapsed() >= MAX_AGE);
-        let changed = !state.dirty.is_empty() || (!state.log.is_empty() && state.log_since.elapsed() >= IDLE);
+        let due = state.commit_is_due();
+        if self.is_writable() {
+            state.sealing.retry(RETRY_AFTER);
+            if due {
+                state.flush_aged();
+            }
+        }
+        let quiet = state.last_change.elapsed();
         let quorum = state.quorum();
         drop(state);
         if self.readahead.drop_if_unused_for(ASLEEP) && quiet >= ASLEEP {
@@ -28,50 +72,60 @@ impl Fs {
         }
         let behind = self.committer.try_lock().is_some_and(|mut committer| {
             committer.journal.drop_departed();
-            committer.in_arrears
-                || (committer.journal.has_laggard(&quorum) && !committer.journal.checkpoint_is_running())
+            committer.is_behind(&quorum)
         });
-        // A failure shows as a read-only pool, and the next tick tries again.
-        if !begun {
-            _ = self.begin_writing();
-        } else if overdue || behind || (changed && quiet >= IDLE) {
-            _ = self.commit(Scope::Aged);
+        // A failure shows in the status, and the next tick tries again.
+        _ = self.begin_writing();
+        if due || behind {
+            _ = self.commit(Scope::Metadata);
         }
+    }
+
+    /// How long changes have been waiting, if they are not becoming durable.
+    pub fn stalled_for(&self) -> Option<Duration> {
+        let state = self.state.read();
+        state.tenure.as_ref()?;
+        let commit = state.ledger.uncommitted_for().filter(|&waited| waited >= COMMIT_STALLED_AFTER);
+        let buffered = state.buffers.files().map(|file| file.age()).max();
+        let buffered = buffered.filter(|&waited| waited >= COMMIT_STALLED_AFTER + MAX_AGE);
+        let seal = state.sealing.without_progress_for().filter(|&waited| waited >= SEAL_STALLED_AFTER);
+        commit.max(buffered).max(seal).max(state.sealing.failing_for())
     }
 
     /// Commits everything, marks the journal as closed, and unlocks the disks.
     pub fn close(&self) -> Result<()> {
-        self.state.write().closing = true;
-        let result = self.close_journal();
+        self.edit().gate = Gate::Closed;
+        self.progress.raise();
+        let result = self.sync().map(|()| self.close_journal());
+        let mut committer = self.committer.lock();
+        self.edit().tenure = None;
         self.writable.store(false, Ordering::Release);
-        let _no_commit_under_way = self.committer.lock();
-        self.state.write().epoch = None;
-        self.pool.drives().iter().for_each(|drive| drive.release());
+        committer.journal.leave();
+        drop(committer);
+        self.pool.release_all();
         result
     }
 
-    fn close_journal(&self) -> Result<()> {
-        self.commit(Scope::Everything)?;
+    /// Everything is durable already. If any of this fails, the next mount only takes longer.
+    fn close_journal(&self) {
         let mut committer = self.committer.lock();
         committer.journal.finish_checkpoint();
-        let mut state = self.state.write();
-        self.review_write_rule(&state);
+        self.review_write_rule(&self.state.read());
         if !self.is_writable() {
-            return Ok(());
+            return;
         }
+        self.seal_staged(&committer);
+        let mut state = self.edit();
         self.record_errors(&mut state);
-        let staged = self.close_staged(&mut state);
         // A short journal makes the next mount quick.
-        committer.wants_checkpoint |= committer.journal.backlog > (state.tree.weight() / 4).max(1 << 20);
+        committer.wants_checkpoint |= committer.journal.backlog > (state.tree().weight() / 4).max(1 << 20);
         let quorum = state.quorum();
         drop(state);
-        self.launch(staged);
-        // Everything is durable already; without the rest, the next mount only takes longer.
         if self.commit_locked(&mut committer).is_ok() {
             committer.journal.finish_checkpoint();
-            _ = committer.journal.append(&[], true, &quorum);
+            _ = committer.journal.append_closing(&quorum);
         }
+        drop(committer);
         self.await_removals();
-        Ok(())
     }
 }

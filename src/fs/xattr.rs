@@ -2,6 +2,7 @@
 
 use bytes::Bytes;
 
+use super::space::Cost;
 use super::{Fs, FsError, Result, acl};
 use crate::meta::{Attrs, Ino, Op, Time};
 
@@ -44,7 +45,7 @@ impl Fs {
 
     pub fn set_xattr(&self, ino: Ino, name: &[u8], value: &[u8], how: SetXattr) -> Result<()> {
         check_namespace(name)?;
-        self.mutate((name.len() + value.len()) as u64, |state| {
+        self.mutate(Cost::Data((name.len() + value.len()) as u64), |state| {
             let inode = state.inode(ino)?;
             let others = inode.all_xattrs().filter(|xattr| xattr.0 != name);
             let (names, values) = others
@@ -71,7 +72,7 @@ impl Fs {
 
     pub fn remove_xattr(&self, ino: Ino, name: &[u8]) -> Result<()> {
         check_namespace(name)?;
-        self.mutate(0, |state| {
+        self.mutate(Cost::Nothing, |state| {
             if state.inode(ino)?.xattr(name).is_none() {
                 return if name == acl::ACCESS || name == acl::DEFAULT {
                     Ok(())

@@ -42,7 +42,7 @@ fn compare(fs: &Fs, drive: &Arc<Drive>) -> io::Result<()> {
     // Taken first: whatever it names was on the disk before the listing began.
     let before = fs.snapshot();
     let found = list(drive)?;
-    for segment in before.sealed() {
+    for segment in before.segments.iter() {
         for shard in segment.shards_where(|disk| disk == drive.id).without(segment.absent).iter() {
             if !found.contains(&ShardName { segment: segment.id, shard }) {
                 fs.update_segment(segment.id, |record| {
@@ -59,7 +59,7 @@ fn compare(fs: &Fs, drive: &Arc<Drive>) -> io::Result<()> {
 }
 
 fn sweep(fs: &Fs, disk: DiskId, mut found: BTreeSet<ShardName>) {
-    let _maintenance = fs.maintenance();
+    let maintenance = fs.maintenance();
     let now = fs.snapshot();
     let epoch = now.settings.history.starts().last().map(|start| start.epoch.number);
     found.retain(|name| {
@@ -68,12 +68,12 @@ fn sweep(fs: &Fs, disk: DiskId, mut found: BTreeSet<ShardName>) {
             .get(name.segment)
             .is_some_and(|segment| segment.disks.get(name.shard) == Some(&disk));
         // A later epoch is that of a writer who has taken the pool over from us.
-        !expected && !now.sealing.contains(&name.segment) && Some(name.segment.epoch()) <= epoch
+        !expected && !now.unnamed.contains(&name.segment) && Some(name.segment.epoch()) <= epoch
     });
     // The snapshot must be durable before anything goes that only it has let go of.
     let active = now.settings.membership.role(disk) == Some(Role::Active);
     if active && !found.is_empty() && fs.is_writable() && fs.commit(Scope::Metadata).is_ok() {
-        fs.remove_shards(found.into_iter().map(|name| (disk, name)));
-        fs.await_removals();
+        found.retain(|name| !fs.is_kept(name.segment));
+        fs.remove_shards(&maintenance, found.into_iter().map(|name| (disk, name)));
     }
 }

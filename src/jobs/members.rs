@@ -128,7 +128,7 @@ pub fn replace(fs: &Fs, pairs: &[(DiskId, Location)], overrule: bool) -> Result<
                 .filter_map(|m| exposure.disks.get(&m.id))
                 .map(|load| load.bytes)
                 .sum();
-            let free = fs.pool.drive(new.id).space().1.free;
+            let free = fs.pool.drive(new.id).space().1.free.bytes;
             if free < needed {
                 return refuse(format!(
                     "{onto} has {} free, and the shards need {}; use a larger disk",
@@ -189,12 +189,11 @@ pub fn remove(fs: &Fs, disks: &[DiskId]) -> Result<(), JobError> {
             widest.shards()
         ));
     }
-    let (mut rooms, reserve) = (fs.pool.rooms(&after), fs.reserve());
-    rooms.iter_mut().for_each(|room| room.free = room.free.saturating_sub(reserve));
+    let mut allowances = fs.allowances(&after);
     let (mut to_move, mut homeless) = (0, 0);
     for segment in now.segments.iter() {
         let leaving = segment.shards_where(|disk| after.role(disk) != Some(Role::Active));
-        let placed = mend::deliveries(segment, &after, &mut rooms)
+        let placed = mend::deliveries(segment, &after, &mut allowances)
             .iter()
             .filter(|delivery| leaving.contains(delivery.0))
             .count();
@@ -229,9 +228,9 @@ pub fn convert(fs: &Fs, spec: CodeSpec) -> Result<(), JobError> {
     }
     rooms
         .iter_mut()
-        .for_each(|room| room.free += exposure.disks.get(&room.disk).map_or(0, |load| load.bytes));
+        .for_each(|room| room.free.bytes += exposure.disks.get(&room.disk).map_or(0, |load| load.bytes));
     let code = Code::load(&spec).map_err(|error| JobError::Refused(error.to_string()))?;
-    let fits = fs::data_that_fits(&code, &rooms, fs.reserve());
+    let fits = fs::data_that_fits(&code, &rooms, fs.reserve().bytes);
     if fits < used {
         return refuse(format!(
             "with {spec} these disks hold {}, and the files take {}; add a disk or delete files",

@@ -4,46 +4,49 @@
 use super::exposure::files_touching;
 use super::{JobError, Tally};
 use crate::code::ShardSet;
-use crate::fs::{Fs, Rewriter};
-use crate::pool::{DiskId, Membership, Role, Room};
-use crate::segment::{self, Findings, Minimize, Segment, ShardName, Urgency};
+use crate::fs::{Allowance, Fs, Maintenance, Reach, Rewriter};
+use crate::pool::{DiskId, Membership, Role};
+use crate::segment::{self, Findings, Minimize, Segment, Urgency};
 
 /// Shards to be written, each with the disk that is to get it.
 pub type Deliveries = Vec<(usize, DiskId)>;
 
 /// Where the shards of `segment` that are faulty, or on a disk that is leaving,
-/// can go now. Their size is taken from `rooms`.
-pub fn deliveries(segment: &Segment, membership: &Membership, rooms: &mut [Room]) -> Deliveries {
+/// can go now. Their size is taken from `allowances`.
+pub fn deliveries(segment: &Segment, membership: &Membership, allowances: &mut [Allowance]) -> Deliveries {
     let mut deliveries: Deliveries = Vec::new();
     for (shard, &disk) in segment.disks.iter().enumerate() {
-        let free_of_it = |room: &&mut Room| {
-            !segment.disks.contains(&room.disk) && deliveries.iter().all(|taken| taken.1 != room.disk)
+        let free_of_it = |allowance: &&mut Allowance| {
+            !segment.disks.contains(&allowance.disk)
+                && deliveries.iter().all(|taken| taken.1 != allowance.disk)
         };
-        let room = match membership.role(disk) {
+        let (home, allowance) = match membership.role(disk) {
             Some(Role::Active) if segment.absent.union(segment.damaged).contains(shard) => {
-                rooms.iter_mut().find(|room| room.disk == disk)
+                (Some(disk), allowances.iter_mut().find(|allowance| allowance.disk == disk))
             }
-            Some(Role::Active) => None,
+            Some(Role::Active) => continue,
             role => {
                 let successor = if let Some(Role::Leaving { successor }) = role { successor } else { None };
-                rooms
-                    .iter_mut()
-                    .filter(free_of_it)
-                    .max_by_key(|room| (Some(room.disk) == successor, room.writable, room.free))
+                let rank =
+                    |other: &&mut Allowance| (Some(other.disk) == successor, other.writable, other.free());
+                (successor, allowances.iter_mut().filter(free_of_it).max_by_key(rank))
             }
         };
-        if let Some(room) = room.filter(|room| room.writable && room.free >= segment.shard_bytes() as u64) {
-            room.free -= segment.shard_bytes() as u64;
-            deliveries.push((shard, room.disk));
+        let Some(allowance) = allowance else { continue };
+        // A disk that was filled up to its reserve must be able to take all its shards back.
+        let reach = if Some(allowance.disk) == home { Reach::IntoScratch } else { Reach::UpToReserve };
+        if allowance.take(segment.shard_bytes(), reach) {
+            deliveries.push((shard, allowance.disk));
         }
     }
     deliveries
 }
 
 /// Makes and stores the shards of `deliveries`, and gives those that are now
-/// whole and recorded. The caller holds the maintenance lock, and commits.
+/// whole and recorded.
 pub fn deliver(
     fs: &Fs,
+    _: &Maintenance,
     segment: &Segment,
     deliveries: &[(usize, DiskId)],
     minimize: Minimize,
@@ -68,7 +71,7 @@ pub fn deliver(
     tally.bytes_transferred += rebuilt.transferred;
     // Blocks that lack only a disk which has just gone are not lost, and must not be written off.
     if rebuilt.incomplete
-        && fs.sealed_segment(segment.id).is_none_or(|now| now.unavailable(&fs.pool).len() > shape.parity)
+        && fs.segment(segment.id).is_none_or(|now| now.unavailable(&fs.pool).len() > shape.parity)
     {
         return ShardSet::EMPTY;
     }
@@ -77,7 +80,7 @@ pub fn deliver(
     let stored = segment::store(&fs.pool, &placed, rebuilt.shards);
     tally.bytes_written += (stored.len() * segment.shard_bytes()) as u64;
     tally.reed_solomon_bytes += (shape.data * segment.shard_bytes()) as u64;
-    let exists = fs.update_segment(segment.id, |record| {
+    fs.record_repair(&placed, |record| {
         stored.iter().for_each(|shard| record.disks[shard] = placed.disks[shard]);
         record.absent = record.absent.without(stored);
         record.damaged =
@@ -86,11 +89,6 @@ pub fn deliver(
         record.drift.extend(placed.drift.iter().filter(|drift| stored.contains(drift.shard.into())).cloned());
         record.drift.sort_by_key(|drift| drift.shard);
     });
-    if !exists {
-        fs.remove_shards(
-            stored.iter().map(|shard| (placed.disks[shard], ShardName { segment: segment.id, shard })),
-        );
-    }
     if rebuilt.incomplete || !segment.lost.is_empty() {
         reassess(fs, segment);
     }
@@ -99,7 +97,7 @@ pub fn deliver(
 
 /// Finds out afresh which ranges of a segment are beyond repair.
 pub fn reassess(fs: &Fs, segment: &Segment) {
-    let Some(now) = fs.sealed_segment(segment.id) else { return };
+    let Some(now) = fs.segment(segment.id) else { return };
     let lost =
         segment::read(&fs.pool, &now, 0..now.len as usize, Urgency::Background, &mut Findings::default())
             .err();
@@ -114,11 +112,11 @@ pub fn reassess(fs: &Fs, segment: &Segment) {
 /// Replaces a segment that repair cannot make whole, if no file needs what it has lost.
 /// Tells whether it is gone. The caller does not hold the maintenance lock.
 pub fn abandon_if_harmless(fs: &Fs, segment: &Segment) -> Result<bool, JobError> {
-    let Some(now) = fs.sealed_segment(segment.id) else { return Ok(true) };
+    let Some(now) = fs.segment(segment.id) else { return Ok(true) };
     let everywhere = now.unavailable(&fs.pool).is_empty();
     if everywhere && !now.damaged.is_empty() && files_touching(fs, &now, &now.lost).is_empty() {
-        let mut rewriter = Rewriter::of(&now);
+        let mut rewriter = Rewriter::evacuating(&now);
         while rewriter.step(fs)?.is_some() {}
     }
-    Ok(fs.sealed_segment(segment.id).is_none())
+    Ok(fs.segment(segment.id).is_none())
 }

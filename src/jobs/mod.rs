@@ -59,6 +59,9 @@ pub struct Tally {
     pub bytes_checked: u64,
     pub errors_found: u64,
     pub errors_repaired: u64,
+    /// Whether dead space was left, because a disk is away and rewriting would lower protection.
+    #[serde(default)]
+    pub postponed: bool,
     /// Paths that `extract` could save only in part.
     pub partial_files: Vec<String>,
 }

@@ -4,9 +4,9 @@
 //! disks run out together. The aim is therefore equal free bytes, not equal shares.
 
 use super::{Job, JobError, JobKind, Pace, Step, Tally, mend};
-use crate::fs::{Fs, Scope};
+use crate::fs::{Fs, Reach, Scope};
 use crate::pool::{DiskId, Room};
-use crate::segment::{Minimize, Segment, SegmentId, ShardName};
+use crate::segment::{Minimize, Segment, SegmentId};
 
 #[derive(Default)]
 pub struct Rebalance {
@@ -22,15 +22,15 @@ fn moves(segment: &Segment, rooms: &mut [Room]) -> Vec<(usize, DiskId)> {
     }
     let size = segment.shard_bytes() as u64;
     let mut order: Vec<usize> = (0..rooms.len()).filter(|&index| rooms[index].writable).collect();
-    order.sort_by_key(|&index| rooms[index].free);
+    order.sort_by_key(|&index| rooms[index].free.bytes);
     let (holders, others): (Vec<usize>, Vec<usize>) =
         order.iter().partition(|&&index| segment.disks.contains(&rooms[index].disk));
     let mut moves = Vec::new();
     for (&from, &to) in holders.iter().zip(others.iter().rev()) {
         // On one filesystem a move gains nothing, and the two show equal room.
-        if rooms[to].free > rooms[from].free + 2 * size {
-            rooms[to].free -= size;
-            rooms[from].free += size;
+        if rooms[to].free.bytes > rooms[from].free.bytes + 2 * size {
+            rooms[to].free.bytes -= size;
+            rooms[from].free.bytes += size;
             moves.extend(
                 segment
                     .shards_where(|disk| disk == rooms[from].disk)
@@ -48,7 +48,7 @@ impl Job for Rebalance {
     }
 
     fn step(&mut self, fs: &Fs, _: Pace, tally: &mut Tally) -> Result<Step, JobError> {
-        let _maintenance = fs.maintenance();
+        let maintenance = fs.maintenance();
         let mut rooms = fs.pool.rooms(&fs.settings().membership);
         let queue = self.queue.get_or_insert_with(|| {
             let (now, mut rooms) = (fs.snapshot(), rooms.clone());
@@ -57,7 +57,7 @@ impl Job for Rebalance {
             tally.total = now.segments.iter().map(|segment| &**segment).map(planned).sum();
             now.segments.iter().map(|segment| segment.id).collect()
         });
-        let segments = std::iter::from_fn(|| queue.pop()).filter_map(|id| fs.sealed_segment(id));
+        let segments = std::iter::from_fn(|| queue.pop()).filter_map(|id| fs.segment(id));
         let mut due = segments
             .filter(|segment| segment.lost.is_empty())
             .map(|segment| (moves(&segment, &mut rooms), segment));
@@ -67,12 +67,19 @@ impl Job for Rebalance {
             tally.done = tally.total;
             return Ok(Step::Finished);
         };
-        let moved = mend::deliver(fs, &segment, &moves, Minimize::Read, tally);
+        let (claim, moves) = fs.claim(|_, allowances| {
+            let mut fits = |disk: DiskId| {
+                let allowance = allowances.iter_mut().find(|allowance| allowance.disk == disk);
+                allowance.is_some_and(|allowance| allowance.take(segment.shard_bytes(), Reach::UpToReserve))
+            };
+            moves.into_iter().filter(|moved| fits(moved.1)).collect::<Vec<_>>()
+        });
+        let moved = mend::deliver(fs, &maintenance, &segment, &moves, Minimize::Read, tally);
+        drop(claim);
         fs.commit(Scope::Metadata)?;
-        fs.remove_shards(
-            moved.iter().map(|shard| (segment.disks[shard], ShardName { segment: segment.id, shard })),
-        );
-        fs.await_removals();
+        if !fs.is_kept(segment.id) {
+            fs.remove_shards(&maintenance, segment.shards().filter(|shard| moved.contains(shard.1.shard)));
+        }
         tally.done = tally.total.min(tally.bytes_written);
         Ok(Step::More)
     }
@@ -86,11 +93,18 @@ impl Job for Rebalance {
 mod tests {
     use super::*;
     use crate::code::{Code, CodeSpec, Kind};
+    use crate::pool::Amount;
 
     #[test]
     fn a_segment_that_awaits_a_rebuild_stays_where_it_is() {
         let code = Code::load(&CodeSpec::design(Kind::Rs, 1, 1, None).unwrap()).unwrap();
-        let room = |id, free| Room { disk: DiskId(id), free, total: 1 << 30, writable: true, remote: false };
+        let room = |id, bytes| Room {
+            disk: DiskId(id),
+            free: Amount { bytes, inodes: Amount::UNLIMITED },
+            total: 1 << 30,
+            writable: true,
+            remote: false,
+        };
         let moves_from = |disks: [u32; 2]| {
             let segment = Segment::new(SegmentId(1), code.clone(), 4096, disks.map(DiskId).to_vec());
             moves(&segment, &mut [room(1, 0), room(2, 1), room(3, 1 << 30)])

@@ -57,10 +57,10 @@ impl Rebuild {
     fn scan(&mut self, fs: &Fs) {
         let now = fs.snapshot();
         let membership = &now.settings.membership;
-        let mut rooms = fs.pool.rooms(membership);
+        let mut allowances = fs.allowances(membership);
         let mut queue = Vec::new();
-        for segment in now.sealed() {
-            let deliveries = mend::deliveries(segment, membership, &mut rooms);
+        for segment in now.segments.iter() {
+            let deliveries = mend::deliveries(segment, membership, &mut allowances);
             let in_place = |&(shard, disk): &(usize, DiskId)| {
                 segment.disks[shard] == disk && !segment.absent.contains(shard)
             };
@@ -81,19 +81,21 @@ impl Rebuild {
 
     /// Mends `batch`, and gives the segments that are still not as they should be.
     fn mend(&self, fs: &Fs, batch: &[(SegmentId, u64)], tally: &mut Tally) -> Vec<Arc<Segment>> {
-        let _maintenance = fs.maintenance();
-        let settings = fs.settings();
-        let mut rooms = fs.pool.rooms(&settings.membership);
-        let segments = batch.iter().rev().filter_map(|entry| fs.sealed_segment(entry.0));
-        let work: Vec<(Deliveries, Arc<Segment>)> = segments
-            .map(|segment| (mend::deliveries(&segment, &settings.membership, &mut rooms), segment))
-            .collect();
+        let maintenance = fs.maintenance();
+        let segments: Vec<Arc<Segment>> =
+            batch.iter().rev().filter_map(|entry| fs.segment(entry.0)).collect();
+        let (_claim, work): (_, Vec<(Deliveries, Arc<Segment>)>) = fs.claim(|membership, allowances| {
+            segments
+                .into_iter()
+                .map(|segment| (mend::deliveries(&segment, membership, allowances), segment))
+                .collect()
+        });
         let helpers = if fs.pool.env.threaded { work.len().min(SIDE_BY_SIDE).saturating_sub(1) } else { 0 };
         let (work, results) = (Mutex::new(work.into_iter()), Mutex::new((tally, Vec::new())));
         let worker = || {
             while let Some((deliveries, segment)) = { work.lock().next() } {
                 let mut own = Tally::default();
-                let whole = mend::deliver(fs, &segment, &deliveries, self.minimize, &mut own);
+                let whole = mend::deliver(fs, &maintenance, &segment, &deliveries, self.minimize, &mut own);
                 let mut results = results.lock();
                 results.0.add_traffic(&own);
                 results.1.extend((whole.len() < deliveries.len()).then_some(segment));
@@ -114,6 +116,7 @@ fn drained(fs: &Fs) -> Vec<DiskId> {
         now.settings.membership.members.iter().filter(|member| matches!(member.role, Role::Leaving { .. }));
     leaving
         .map(|member| member.id)
+        .filter(|disk| !now.claimed_disks.contains(disk))
         .filter(|disk| !now.segments.iter().any(|segment| segment.disks.contains(disk)))
         .collect()
 }
@@ -125,7 +128,7 @@ impl Job for Rebuild {
 
     fn step(&mut self, fs: &Fs, pace: Pace, tally: &mut Tally) -> Result<Step, JobError> {
         // Also waits for segments that were placed before the members changed.
-        fs.commit(Scope::Metadata)?;
+        if self.queue.is_empty() { fs.settle() } else { fs.commit(Scope::Metadata) }?;
         let listed = take_inventory(fs);
         let stale = listed
             || self.scanned_with != readable(fs)

@@ -2,7 +2,7 @@
 
 use super::{Job, JobError, JobKind, Pace, Step, Tally};
 use crate::base::text;
-use crate::fs::{Fs, Rewriter, Scope, Thoroughness};
+use crate::fs::{Fs, FsError, Rewriter, Scope, Thoroughness};
 
 /// Rewrites one segment's worth, and tells whether there was any.
 fn advance(rewriter: &mut Rewriter, fs: &Fs, tally: &mut Tally) -> Result<bool, JobError> {
@@ -52,6 +52,7 @@ impl Job for Compact {
             return Ok(Step::More);
         }
         if self.thoroughness == Thoroughness::Full {
+            tally.postponed = rewriter.postponed;
             fs.checkpoint()?;
         }
         Ok(Step::Finished)
@@ -69,21 +70,41 @@ impl Job for Convert {
     }
 
     fn step(&mut self, fs: &Fs, _: Pace, tally: &mut Tally) -> Result<Step, JobError> {
-        if let Some(rewriter) = &mut self.rewriter
-            && advance(rewriter, fs, tally)?
-        {
-            return Ok(Step::More);
+        let suspended = |why: &str| Err(JobError::Refused(format!("the conversion is suspended: {why}")));
+        match self.rewriter.as_mut().map(|rewriter| advance(rewriter, fs, tally)) {
+            Some(Ok(true)) => return Ok(Step::More),
+            Some(Err(JobError::Fs(FsError::NoSpace))) => {
+                return suspended(
+                    "the pool is full. Delete files or add a disk, and a mounted pool goes on by itself",
+                );
+            }
+            Some(Err(error)) => return Err(error),
+            Some(Ok(false)) | None => {}
         }
-        fs.commit(Scope::Metadata)?;
+        fs.settle()?;
         let next = Rewriter::converting(fs);
-        if next.is_done() || self.rewriter.as_ref().is_some_and(|last| last.total == next.total) {
+        if next.is_done() {
             self.cancel(fs);
             fs.commit(Scope::Metadata)?;
-            let left = format!(
-                "{} could not be read and stay in the old code; `regenctl scrub` lists the files",
-                text::size(next.total)
-            );
-            return if next.is_done() { Ok(Step::Finished) } else { Err(JobError::Refused(left)) };
+            return Ok(Step::Finished);
+        }
+        if let Some(last) = self.rewriter.as_ref().filter(|last| last.total == next.total) {
+            let left = text::size(next.total);
+            if last.postponed {
+                return suspended(&format!(
+                    "a disk cannot be written, so {left} would be less protected than now. Once it is back or rebuilt, a mounted pool goes on by itself"
+                ));
+            }
+            if !next.is_hopeless(fs) {
+                return suspended(&format!(
+                    "{left} cannot be read at the moment; `regenctl status` says why"
+                ));
+            }
+            self.cancel(fs);
+            fs.commit(Scope::Metadata)?;
+            return Err(JobError::Refused(format!(
+                "{left} could not be read and stay in the old code; `regenctl scrub` lists the files"
+            )));
         }
         tally.total = tally.done + next.total;
         self.rewriter = Some(next);

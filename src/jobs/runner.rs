@@ -1,6 +1,7 @@
 //! Runs jobs on one thread, a step at a time: the most urgent first, at the
 //! rate asked for, and with pauses while files are in use.
 
+use std::collections::BTreeMap;
 use std::sync::Arc;
 use std::sync::atomic::Ordering;
 use std::thread::{self, JoinHandle};
@@ -79,6 +80,8 @@ struct Board {
     stopping: bool,
     /// Kinds that were cancelled, and that must not start again unasked.
     cancelled: Vec<JobKind>,
+    /// Why each kind last failed. One that keeps starting and failing is logged once.
+    failures: BTreeMap<JobKind, String>,
 }
 
 pub struct Runner {
@@ -257,8 +260,14 @@ impl Board {
     }
 
     fn end(&mut self, ticket: &Arc<Ticket>, ending: Ending) {
+        let last_failure = self.failures.remove(&ticket.kind);
         match &ending {
-            Ending::Failed(why) => log::warn!("{} stopped: {why}", ticket.kind),
+            Ending::Failed(why) => {
+                if last_failure.as_ref() != Some(why) {
+                    log::warn!("{} stopped: {why}", ticket.kind);
+                }
+                self.failures.insert(ticket.kind, why.clone());
+            }
             _ if ticket.kind == JobKind::Compact => {}
             ending => log::info!("{}: {}", ticket.kind, format!("{ending:?}").to_lowercase()),
         }

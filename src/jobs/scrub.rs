@@ -95,7 +95,7 @@ impl Scrub {
         tally.bytes_read += findings.traffic.bytes;
         tally.bytes_checked += findings.traffic.bytes;
         let maintenance = fs.maintenance();
-        let Some(now) = fs.sealed_segment(segment.id) else { return Ok(()) };
+        let Some(now) = fs.segment(segment.id) else { return Ok(()) };
         let faulty = now
             .absent
             .union(now.damaged)
@@ -106,12 +106,11 @@ impl Scrub {
             mend::reassess(fs, &now);
         }
         if !faulty.is_empty() && self.repairs(fs) {
-            let settings = fs.settings();
-            let mut deliveries =
-                mend::deliveries(&now, &settings.membership, &mut fs.pool.rooms(&settings.membership));
+            let (claim, mut deliveries) =
+                fs.claim(|membership, allowances| mend::deliveries(&now, membership, allowances));
             deliveries.retain(|delivery| faulty.contains(delivery.0));
-            let mended = mend::deliver(fs, &now, &deliveries, Minimize::Read, tally);
-            drop(maintenance);
+            let mended = mend::deliver(fs, &maintenance, &now, &deliveries, Minimize::Read, tally);
+            drop((claim, maintenance));
             let replaced = mended != faulty && mend::abandon_if_harmless(fs, &now)?;
             tally.errors_repaired += if replaced { faulty.len() } else { mended.len() } as u64;
         }
@@ -157,7 +156,7 @@ impl Job for Scrub {
             }
             return Ok(Step::Finished);
         };
-        if let Some(segment) = fs.sealed_segment(id) {
+        if let Some(segment) = fs.segment(id) {
             self.check_segment(fs, &segment, tally)?;
             tally.done += segment.stored_bytes() as u64;
         }

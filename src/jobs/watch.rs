@@ -226,9 +226,15 @@ fn start_jobs(
             runner.volunteer(rebuild);
         }
     }
-    // New segments would lack the shards of a disk that is away.
+    if !compact {
+        return;
+    }
+    if let Some(job) = runner.would_take(JobKind::Compact).then(|| Compact::if_due(fs)).flatten() {
+        runner.volunteer(job);
+    }
+    // These would only have to stop again while a disk is away.
     let settings = fs.settings();
-    if !compact || !settings.membership.active().all(|disk| fs.pool.drive(disk).is_writable()) {
+    if !settings.membership.active().all(|disk| fs.pool.drive(disk).is_writable()) {
         return;
     }
     if settings.agenda.convert {
@@ -239,9 +245,6 @@ fn start_jobs(
     }
     if settings.agenda.scrub.is_some() && policy.repair {
         runner.volunteer(Scrub::new(true));
-    }
-    if let Some(job) = runner.would_take(JobKind::Compact).then(|| Compact::if_due(fs)).flatten() {
-        runner.volunteer(job);
     }
 }
 
@@ -284,7 +287,7 @@ fn probe(fs: &Fs, drive: &Arc<Drive>, retry: bool) -> Sighting {
         Ok(LabelCopies::Valid { label, damaged_copy })
             if (label.pool, label.disk) == (fs.pool.id, drive.id) =>
         {
-            if retry && drive.space().1.free > 2 * fs.tree().weight() + (1 << 20) {
+            if retry && drive.space().1.free.covers(fs.room_to_catch_up()) {
                 drive.set_health(Health::Online);
                 fs.alarms.raise_repair();
             }

@@ -1,5 +1,7 @@
 //! Writing a snapshot of the tree to the disks, and removing what it replaces.
 
+use std::collections::BTreeMap;
+use std::io;
 use std::sync::Arc;
 
 use bytes::Bytes;
@@ -7,6 +9,7 @@ use bytes::Bytes;
 use super::files::FileName;
 use super::{Body, Ino, Inode, NewBody, Op, Tree};
 use crate::base::wire;
+use crate::disk::{Access, Disk};
 use crate::pool::{Drive, Lane, META_FOLDER, Pool, Position};
 
 impl Tree {
@@ -47,16 +50,28 @@ impl Tree {
     }
 }
 
-/// Writes `tree` as the checkpoint at `position`. Each drive that takes all of
-/// it in the given session becomes current, and loses its older files.
-pub fn write(pool: &Pool, tree: Tree, position: Position, mut targets: Vec<(Arc<Drive>, u64)>) {
+/// Writes `tree` as the checkpoint at `position`, and gives that position if any drive took all of it.
+/// Each that did so in the given session becomes current, and loses its older files.
+/// The pool's history so far rests on the checkpoint at `base`.
+pub fn write(
+    pool: &Pool,
+    tree: Tree,
+    base: Position,
+    position: Position,
+    mut targets: Vec<(Arc<Drive>, u64)>,
+) -> Option<Position> {
+    let needed = tree.weight();
+    let prune =
+        |(drive, _): &(Arc<Drive>, u64)| drive.submit(Lane::Chores, move |disk| prune(disk, base, needed));
+    // If this fails, there may be room all the same.
+    targets.iter().map(prune).collect::<Vec<_>>().into_iter().for_each(|pruning| _ = pruning.wait());
     let mut parts = 0;
     let mut put = |ops: &mut Vec<u8>, last: bool| {
         let name = FileName::Checkpoint(position, parts);
         let part = name.frame_part(pool.id, last, ops);
         let start = |(drive, _): &(Arc<Drive>, u64)| {
             let part = part.clone();
-            drive.write(Lane::Write, move |disk| disk.put(&name.to_string(), &part))
+            drive.write(Lane::Write, move |disk| disk.put_vital(&name.to_string(), &part))
         };
         let mut pending = targets.iter().map(start).collect::<Vec<_>>().into_iter();
         targets.retain(|_| pending.next().is_some_and(|pending| pending.wait().is_ok()));
@@ -73,21 +88,59 @@ pub fn write(pool: &Pool, tree: Tree, position: Position, mut targets: Vec<(Arc<
     drop(tree);
     put(&mut ops, true);
     targets.iter().for_each(|(drive, session)| drive.set_current(*session, true));
-    let removals: Vec<_> = targets.iter().map(|(drive, _)| remove_older(drive, position)).collect();
+    let remove = |(drive, _): &(Arc<Drive>, u64)| {
+        let measured = drive.clone();
+        drive.submit(Lane::Chores, move |disk| {
+            remove_older(disk, position).and_then(|()| measured.measure(disk))
+        })
+    };
     // What a failure leaves behind goes with the next checkpoint.
-    removals.into_iter().for_each(|removal| _ = removal.wait());
+    targets.iter().map(remove).collect::<Vec<_>>().into_iter().for_each(|removal| _ = removal.wait());
+    (!targets.is_empty()).then_some(position)
 }
 
-fn remove_older(drive: &Arc<Drive>, position: Position) -> crate::pool::Pending<()> {
-    let measured = drive.clone();
-    drive.submit(Lane::Chores, move |disk| {
-        let replaced = |name: &FileName| match *name {
-            FileName::Journal(first) => first <= position,
-            FileName::Checkpoint(older, _) => older < position,
-        };
-        for name in disk.list(META_FOLDER)?.iter().filter_map(|file| FileName::parse(file)).filter(replaced) {
-            disk.remove(&name.to_string())?;
+fn files(disk: &dyn Disk) -> io::Result<Vec<FileName>> {
+    let mut names: Vec<FileName> =
+        disk.list(META_FOLDER)?.iter().filter_map(|file| FileName::parse(file)).collect();
+    names.sort_unstable();
+    Ok(names)
+}
+
+fn remove_older(disk: &dyn Disk, position: Position) -> io::Result<()> {
+    let replaced = |name: &FileName| match *name {
+        FileName::Journal(first) => first <= position,
+        FileName::Checkpoint(older, _) => older < position,
+    };
+    files(disk)?.into_iter().filter(replaced).try_for_each(|name| disk.remove(&name.to_string()))
+}
+
+/// Removes what interrupted checkpoints have left, so that it cannot add up and use the reserve.
+/// Parts of `base` stay, since it may be whole only across disks.
+fn prune(disk: &dyn Disk, base: Position, needed: u64) -> io::Result<()> {
+    let mut checkpoints: BTreeMap<Position, Vec<FileName>> = BTreeMap::new();
+    for name in files(disk)? {
+        if let FileName::Checkpoint(position, _) = name {
+            checkpoints.entry(position).or_default().push(name);
         }
-        measured.measure(disk)
-    })
+    }
+    if checkpoints.keys().all(|&position| position == base) {
+        return Ok(());
+    }
+    let mut newest_finished = None;
+    for (&position, parts) in &checkpoints {
+        let last = parts[parts.len() - 1].to_string();
+        if !FileName::part_says_more_follow(&disk.read(&last, 0..64, Access::Cached)?) {
+            newest_finished = Some(position);
+        } else if position != base {
+            parts.iter().rev().try_for_each(|name| disk.remove(&name.to_string()))?;
+        }
+    }
+    // A finished one whose clean-up was interrupted. What it replaces is a spare copy, and goes only for room.
+    if let Some(finished) = newest_finished
+        && disk.space()?.free.bytes < 2 * needed
+    {
+        disk.flush(META_FOLDER)?;
+        remove_older(disk, finished.min(base))?;
+    }
+    Ok(())
 }

@@ -121,6 +121,11 @@ impl FileName {
         part.freeze()
     }
 
+    /// Whether the `start` of a checkpoint part says that it is not the last. That is not verified.
+    pub fn part_says_more_follow(start: &[u8]) -> bool {
+        start.starts_with(PART_MAGIC) && start.get(wire::FRAME_HEADER) == Some(&0)
+    }
+
     /// Whether this checkpoint part is the last, and its encoded ops.
     pub fn parse_part(self, pool: PoolId, file: &Bytes) -> Option<(bool, Bytes)> {
         let (last, ops) = wire::unframe(file, PART_MAGIC, self.salt(pool, 0))?.split_first()?;

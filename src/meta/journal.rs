@@ -4,7 +4,7 @@
 //! checkpoint and every commit since. A disk that misses one is current again
 //! after the next checkpoint; there is no other way to catch up.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 
 use bytes::Bytes;
@@ -27,6 +27,12 @@ struct Writer {
     log: Arc<Mutex<Option<Box<dyn Log>>>>,
 }
 
+impl Drop for Writer {
+    fn drop(&mut self) {
+        self.drive.close_later(std::mem::take(&mut self.log));
+    }
+}
+
 pub struct Journal {
     pool: Arc<Pool>,
     /// The last commit.
@@ -43,15 +49,19 @@ pub struct Journal {
     closing: Option<RecordHeader>,
     /// Journal bytes that a mount would have to replay.
     pub backlog: u64,
+    /// The newest checkpoint that is known to be whole.
+    base: Position,
     /// Counts the checkpoints begun.
     pub checkpoints: u64,
-    running: Option<Answer<()>>,
+    /// Gives its position if a disk took all of it.
+    running: Option<Answer<Option<Position>>>,
     worker: Workers,
 }
 
 impl Journal {
     pub(super) fn resume(
         pool: Arc<Pool>,
+        base: Position,
         head: Position,
         promised: u32,
         closing: Option<RecordHeader>,
@@ -68,6 +78,7 @@ impl Journal {
             file: None,
             closing,
             backlog,
+            base,
             checkpoints: 0,
             running: None,
             worker,
@@ -75,7 +86,7 @@ impl Journal {
     }
 
     pub fn empty(pool: Arc<Pool>) -> Journal {
-        Journal::resume(pool, Position::default(), 0, None, 0)
+        Journal::resume(pool, Position::default(), Position::default(), 0, None, 0)
     }
 
     /// Takes note of the epoch number on the label of a disk that came late.
@@ -123,9 +134,9 @@ impl Journal {
         quorum.is_met(|disk| self.counts(disk))
     }
 
-    /// Whether a writable disk is waiting for a checkpoint to catch up.
-    pub fn has_laggard(&self, quorum: &Quorum) -> bool {
-        quorum.voters().any(|disk| self.pool.drive(disk).is_writable() && !self.counts(disk))
+    /// The writable disks that wait for a checkpoint to catch up.
+    pub fn laggards(&self, quorum: &Quorum) -> BTreeSet<DiskId> {
+        quorum.voters().filter(|&disk| self.pool.drive(disk).is_writable() && !self.counts(disk)).collect()
     }
 
     fn advance(&mut self) -> Result<Position, NoQuorum> {
@@ -135,8 +146,18 @@ impl Journal {
     }
 
     /// Writes one commit to all disks at once, with one flush on each.
-    pub fn append(&mut self, ops: &[u8], closing: bool, quorum: &Quorum) -> Result<(), NoQuorum> {
+    pub fn append(&mut self, ops: &[u8], quorum: &Quorum) -> Result<(), NoQuorum> {
         let previous = self.advance()?;
+        self.write(RecordHeader { position: self.head, previous, closing: false }, ops, quorum)
+    }
+
+    /// Writes the empty record that ends a clean run.
+    pub fn append_closing(&mut self, quorum: &Quorum) -> Result<(), NoQuorum> {
+        let previous = self.advance()?;
+        self.write(RecordHeader { position: self.head, previous, closing: true }, &[], quorum)
+    }
+
+    fn write(&mut self, header: RecordHeader, ops: &[u8], quorum: &Quorum) -> Result<(), NoQuorum> {
         self.writers.retain(|&disk, writer| {
             let keep = writer.drive.session() == writer.session && quorum.voters().any(|voter| voter == disk);
             if !keep {
@@ -149,7 +170,6 @@ impl Journal {
             .filter(|file| file.1 < self.pool.env.limits.journal_file)
             .unwrap_or((FileName::Journal(self.head), 0));
         let is_new = offset == 0;
-        let header = RecordHeader { position: self.head, previous, closing };
         let mut records: Vec<Bytes> = Vec::new();
         for (header, ops) in
             self.closing.take().map(|again| (again, &[][..])).into_iter().chain([(header, ops)])
@@ -180,25 +200,43 @@ impl Journal {
         if self.has_quorum(quorum) { Ok(()) } else { Err(NoQuorum) }
     }
 
-    /// Starts writing `tree`, the state after the last commit, to every writable
-    /// disk. Commits go on meanwhile, into a new file that laggards get too.
-    pub fn start_checkpoint(&mut self, tree: Tree, quorum: &Quorum) {
+    /// Starts writing `tree`, the state after the last commit, to `disks`.
+    /// Commits go on meanwhile, into a new file that laggards among them get too.
+    pub fn start_checkpoint(&mut self, tree: Tree, quorum: &Quorum, disks: &BTreeSet<DiskId>) {
         self.finish_checkpoint();
-        self.enlist(quorum, |_| true);
-        let targets = self.writers.values().map(|writer| (writer.drive.clone(), writer.session)).collect();
-        let (pool, position) = (self.pool.clone(), self.head);
-        self.running = Some(self.worker.call(move || checkpoint::write(&pool, tree, position, targets)));
-        (self.backlog, self.closing) = (0, None);
+        let current: BTreeSet<DiskId> = quorum.voters().filter(|&disk| self.counts(disk)).collect();
+        self.enlist(quorum, |drive| {
+            disks.contains(&drive.id) || (current.contains(&drive.id) && drive.is_current())
+        });
+        let targets = self.writers.values().filter(|writer| disks.contains(&writer.drive.id));
+        let targets = targets.map(|writer| (writer.drive.clone(), writer.session)).collect();
+        let (pool, base, position) = (self.pool.clone(), self.base, self.head);
+        self.running =
+            Some(self.worker.call(move || checkpoint::write(&pool, tree, base, position, targets)));
+        // One for laggards alone leaves the others their journal.
+        if current.is_empty() || !current.is_disjoint(disks) {
+            self.backlog = 0;
+        }
+        self.closing = None;
         self.checkpoints += 1;
     }
 
+    /// The checkpoint under way, to wait for.
+    pub fn running_checkpoint(&mut self) -> Option<Answer<Option<Position>>> {
+        if self.running.as_ref().is_some_and(Answer::is_ready) {
+            self.finish_checkpoint();
+        }
+        self.running.clone()
+    }
+
     pub fn checkpoint_is_running(&mut self) -> bool {
-        self.running.take_if(|done| done.is_ready());
-        self.running.is_some()
+        self.running_checkpoint().is_some()
     }
 
     pub fn finish_checkpoint(&mut self) {
-        self.running.take().map(|done| done.take());
+        if let Some(position) = self.running.take().and_then(|done| done.get().flatten()) {
+            self.base = position;
+        }
     }
 
     /// Commits `tree` as a checkpoint with no record, when too few disks are current for one.
@@ -206,9 +244,15 @@ impl Journal {
         self.finish_checkpoint();
         self.advance()?;
         self.pool.drives().iter().for_each(|drive| drive.set_current(drive.session(), false));
-        self.start_checkpoint(tree, quorum);
+        self.start_checkpoint(tree, quorum, &quorum.voters().collect());
         self.finish_checkpoint();
         if self.has_quorum(quorum) { Ok(()) } else { Err(NoQuorum) }
+    }
+
+    /// Closes every file. Nothing more is written.
+    pub fn leave(&mut self) {
+        self.epoch = None;
+        self.writers.clear();
     }
 
     /// Closes the files of disks that left, so that they can be unmounted.

@@ -74,6 +74,11 @@ impl<P: Piece> RangeMap<P> {
             .filter(move |(start, piece)| start + piece.size() > range.start)
     }
 
+    /// The range of the first piece that ends after `offset`.
+    pub fn first_range_from(&self, offset: u64) -> Option<Range<u64>> {
+        self.overlapping(offset..u64::MAX).next().map(|(start, piece)| start..start + piece.size())
+    }
+
     pub fn iter(&self) -> impl Iterator<Item = (u64, &P)> {
         self.overlapping(0..u64::MAX)
     }

@@ -23,9 +23,6 @@ use crate::code::Code;
 use crate::disk::Access;
 use crate::pool::{Attached, DiskId, Errors, Health, History, Label, Pool, Position};
 
-/// A journal file counts as this much backlog, so that many short mounts end in a checkpoint.
-const PER_FILE: u64 = 64 << 10;
-
 #[derive(Debug, thiserror::Error)]
 pub enum RecoverError {
     #[error(
@@ -78,13 +75,13 @@ pub fn recover(disks: &Attached, strictness: Strictness) -> Result<Recovered, Re
     let mut candidates = all.positions();
     let newest = candidates.last().copied();
     let mut first_failure = None;
-    let (head, tree, backlog) = loop {
+    let (base, head, tree) = loop {
         let Some(head) = candidates.pop_last() else {
             return Err(first_failure.unwrap_or(RecoverError::Broken));
         };
         let chain = all.chain(head).map_err(|gap| Unusable { from: gap, why: RecoverError::Broken });
-        match chain.and_then(|chain| load(pool, &surveys, &chain)) {
-            Ok((tree, backlog)) => break (head, tree, backlog),
+        match chain.and_then(|chain| Ok((chain.base, load(pool, &surveys, &chain)?))) {
+            Ok((base, tree)) => break (base, head, tree),
             Err(unusable) if strictness == Strictness::Newest => return Err(unusable.why),
             Err(Unusable { from, why }) => {
                 candidates.retain(|other| other.epoch != head.epoch || *other < from);
@@ -112,7 +109,8 @@ pub fn recover(disks: &Attached, strictness: Strictness) -> Result<Recovered, Re
         errors += damaged;
     }
     let promised = labels.iter().map(|label| label.promised).max().unwrap_or(0);
-    let journal = Journal::resume(pool.clone(), head, promised, closing, backlog);
+    let backlog = surveys.values().map(|survey| survey.backlog).max().unwrap_or(0);
+    let journal = Journal::resume(pool.clone(), base, head, promised, closing, backlog);
     Ok(Recovered { tree, journal, up_to_date, errors, rolled_back })
 }
 
@@ -131,8 +129,8 @@ fn survey_all(pool: &Arc<Pool>, disks: impl Iterator<Item = DiskId>) -> BTreeMap
     disks.map(start).collect::<Vec<_>>().into_iter().filter_map(|answer| answer.take()?).collect()
 }
 
-/// Replays `chain`, taking each piece from a disk that has it whole. Also gives the journal's size.
-fn load(pool: &Pool, surveys: &BTreeMap<DiskId, Survey>, chain: &Chain) -> Result<(Tree, u64), Unusable> {
+/// Replays `chain`, taking each piece from a disk that has it whole.
+fn load(pool: &Pool, surveys: &BTreeMap<DiskId, Survey>, chain: &Chain) -> Result<Tree, Unusable> {
     let read = |disk: DiskId, name| survey::read(pool.id, &pool.drive(disk), name, Access::Cached).ok();
     let apply = |tree: &mut Option<Tree>, from: Position, ops: Option<&Bytes>| {
         let ops = ops.ok_or(Unusable { from, why: RecoverError::Broken })?;
@@ -146,23 +144,18 @@ fn load(pool: &Pool, surveys: &BTreeMap<DiskId, Survey>, chain: &Chain) -> Resul
         apply(&mut tree, chain.base, ops.as_ref())?;
     }
     let mut at_hand: BTreeMap<Position, Bytes> = BTreeMap::new();
-    let mut backlog = 0;
     for position in &chain.records {
         for (&disk, survey) in surveys {
             if let Some(&(_, name)) = survey.records.get(position).filter(|_| !at_hand.contains_key(position))
             {
                 let records = read(disk, name).map(|file| name.parse_journal(pool.id, &file).records);
                 at_hand = records.into_iter().flatten().map(|(header, ops)| (header.position, ops)).collect();
-                backlog += PER_FILE;
             }
         }
-        let ops = at_hand.get(position);
-        backlog += (ops.map_or(0, Bytes::len) + 1).next_multiple_of(crate::disk::LOG_ALIGNMENT) as u64;
-        apply(&mut tree, *position, ops)?;
+        apply(&mut tree, *position, at_hand.get(position))?;
     }
     let from = chain.records.last().copied().unwrap_or(chain.base);
-    let tree = check_whole(tree).map_err(|malformed| Unusable { from, why: malformed.into() })?;
-    Ok((tree, backlog))
+    check_whole(tree).map_err(|malformed| Unusable { from, why: malformed.into() })
 }
 
 /// The tree that a replay has built, if a pool can run on it.

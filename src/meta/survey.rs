@@ -7,8 +7,11 @@ use std::sync::Arc;
 use bytes::Bytes;
 
 use super::files::{FileName, MAX_FILE, RecordHeader};
-use crate::disk::Access;
+use crate::disk::{Access, LOG_ALIGNMENT};
 use crate::pool::{Drive, Errors, Lane, META_FOLDER, PoolId, Position};
+
+/// A journal file counts as this much backlog, so that many short mounts end in a checkpoint.
+const PER_FILE: u64 = 64 << 10;
 
 #[derive(Default)]
 pub struct Survey {
@@ -21,6 +24,8 @@ pub struct Survey {
     /// Journal files with bytes that are no record: damage, or a write torn by a crash.
     pub(super) with_debris: BTreeSet<FileName>,
     pub bytes: u64,
+    /// The size of its journal.
+    pub(super) backlog: u64,
 }
 
 /// A checkpoint, its number of parts, and the commits after it, oldest first.
@@ -56,6 +61,9 @@ impl Survey {
             match name {
                 FileName::Journal(_) => {
                     let contents = name.parse_journal(pool, &file);
+                    let padded = |ops: &Bytes| (ops.len() + 1).next_multiple_of(LOG_ALIGNMENT) as u64;
+                    survey.backlog +=
+                        PER_FILE + contents.records.iter().map(|record| padded(&record.1)).sum::<u64>();
                     survey.with_debris.extend(contents.debris.then_some(name));
                     survey.records.extend(
                         contents.records.into_iter().map(|(header, _)| (header.position, (header, name))),

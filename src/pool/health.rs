@@ -6,6 +6,9 @@ use serde::{Deserialize, Serialize};
 
 use crate::disk::UNREACHABLE;
 
+pub const FULL: &str = "it is full";
+pub const OUT_OF_INODES: &str = "it is out of inodes";
+
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub enum Health {
     Online,

@@ -99,7 +99,7 @@ impl Label {
 
     pub fn write(&self, disk: &dyn Disk) -> io::Result<()> {
         let bytes = self.to_bytes();
-        NAMES.iter().try_for_each(|name| disk.put(name, &bytes))
+        NAMES.iter().try_for_each(|name| disk.put_vital(name, &bytes))
     }
 }
 

@@ -12,17 +12,24 @@ mod placement;
 use std::collections::BTreeMap;
 use std::fmt;
 use std::sync::Arc;
+use std::time::{Duration, Instant};
 
 use serde::{Deserialize, Serialize};
+
+use crate::base::sync::RwLock;
+pub use crate::disk::Amount;
 
 pub use discover::{Attached, Discovery, Finding, OpenError, Seen, examine, examine_all};
 pub use drive::{Drive, Lane, Pending};
 pub use env::{Env, Limits};
-pub use health::{Errors, Health};
+pub use health::{Errors, FULL, Health, OUT_OF_INODES};
 pub use history::{Epoch, EpochStart, History, Position};
 pub use label::{Label, LabelCopies};
 pub use members::{MAX_MEMBERS, Member, Membership, Quorum, Role};
 pub use placement::{Room, shard_bytes_possible};
+
+/// Long enough to give up a lease.
+const RELEASE_WITHIN: Duration = Duration::from_secs(8);
 
 pub const META_FOLDER: &str = "meta";
 pub const SHARD_FOLDER: &str = "shards";
@@ -65,9 +72,19 @@ impl Pool {
 
     /// Lets go of a disk that is not, or no longer, a member.
     pub fn forget(&self, disk: DiskId) {
-        if let Some(drive) = self.drives.write().remove(&disk) {
-            drive.release();
-        }
+        let drive = self.drives.write().remove(&disk);
+        release(drive);
+    }
+
+    /// Unlocks every disk.
+    pub fn release_all(&self) {
+        release(self.drives());
     }
 }
-use crate::base::sync::RwLock;
+
+/// Lets go of `drives` side by side, without waiting long for one that hangs.
+fn release(drives: impl IntoIterator<Item = Arc<Drive>>) {
+    let released: Vec<_> = drives.into_iter().map(|drive| drive.release()).collect();
+    let deadline = Instant::now() + RELEASE_WITHIN;
+    released.iter().for_each(|done| _ = done.take_by(deadline));
+}

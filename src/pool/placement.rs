@@ -3,13 +3,13 @@
 use std::cmp::Reverse;
 
 use super::{DiskId, Membership, Pool};
-use crate::disk::Space;
+use crate::disk::{Amount, Space};
 
 /// An active disk's space, with a shared filesystem split evenly.
 #[derive(Clone, Copy, Debug)]
 pub struct Room {
     pub disk: DiskId,
-    pub free: u64,
+    pub free: Amount,
     pub total: u64,
     pub writable: bool,
     pub remote: bool,
@@ -27,10 +27,16 @@ impl Pool {
             // One that has gone keeps its share, since it will have to be rebuilt.
             let was_there = |space: Space| space.device == own.device && space.total > 0;
             let count = drives.iter().filter(|drive| was_there(drive.space().1)).count().max(1) as u64;
-            (latest.free / count, latest.total / count)
+            // Datasets of one ZFS pool have sizes and quotas of their own.
+            let free = if latest.total == own.total {
+                latest.free
+            } else {
+                own.free.less(own.free.less(latest.free))
+            };
+            (Amount { bytes: free.bytes / count, inodes: free.inodes / count }, own.total / count)
         };
         let room = |index: usize| {
-            let (free, total) = spaces[index].map_or((0, 0), |space| share(space.1));
+            let (free, total) = spaces[index].map_or((Amount::default(), 0), |space| share(space.1));
             Room {
                 disk: drives[index].id,
                 free,
@@ -44,12 +50,28 @@ impl Pool {
 }
 
 impl Room {
+    pub fn deduct<'a>(rooms: &mut [Room], taken: impl Iterator<Item = &'a (DiskId, Amount)>) {
+        for &(disk, amount) in taken {
+            if let Some(room) = rooms.iter_mut().find(|room| room.disk == disk) {
+                room.free = room.free.less(amount);
+            }
+        }
+    }
+
+    /// The bytes that it can take in shards of `shard_bytes`.
+    pub fn usable(&self, shard_bytes: u64) -> u64 {
+        self.free.bytes.min(self.free.inodes.saturating_mul(shard_bytes))
+    }
+
     /// Distinct disks for `shards` shards: writable ones first, and of those the
     /// emptiest. They stay in the members' order, turned by `rotation`.
-    pub fn place(rooms: &[Room], shards: usize, rotation: usize) -> Vec<DiskId> {
+    pub fn place(rooms: &[Room], shards: usize, shard_bytes: u64, rotation: usize) -> Vec<DiskId> {
         let mut order: Vec<usize> = (0..rooms.len()).collect();
         order.sort_by_key(|&index| {
-            (Reverse((rooms[index].writable, rooms[index].free)), (index + rotation) % rooms.len())
+            (
+                Reverse((rooms[index].writable, rooms[index].usable(shard_bytes))),
+                (index + rotation) % rooms.len(),
+            )
         });
         order.truncate(shards);
         order.sort_unstable();
@@ -85,17 +107,17 @@ mod tests {
             assert_eq!(shard_bytes_possible(sizes.to_vec(), shards), expected);
             let room = |(index, &free): (usize, &u64)| Room {
                 disk: DiskId(index as u32),
-                free,
+                free: Amount { bytes: free, inodes: Amount::UNLIMITED },
                 total: free,
                 writable: true,
                 remote: false,
             };
             let mut rooms: Vec<Room> = sizes.iter().enumerate().map(room).collect();
             for segment in 0..expected {
-                let disks = Room::place(&rooms, shards, segment as usize);
+                let disks = Room::place(&rooms, shards, 1, segment as usize);
                 assert_eq!(disks.iter().collect::<std::collections::BTreeSet<_>>().len(), shards);
                 for disk in disks {
-                    let free = &mut rooms[disk.0 as usize].free;
+                    let free = &mut rooms[disk.0 as usize].free.bytes;
                     *free = free.checked_sub(1).expect("a disk ran out early");
                 }
             }

@@ -89,6 +89,11 @@ impl Segment {
         (0..self.disks.len()).filter(|&shard| test(self.disks[shard])).collect()
     }
 
+    /// The name of each shard, with its disk.
+    pub fn shards(&self) -> impl Iterator<Item = (DiskId, ShardName)> {
+        self.disks.iter().enumerate().map(|(shard, &disk)| (disk, ShardName { segment: self.id, shard }))
+    }
+
     /// Shards that are absent, or on a disk that is gone.
     pub fn unavailable(&self, pool: &Pool) -> ShardSet {
         self.absent.union(self.shards_where(|disk| !pool.drive(disk).is_readable()))

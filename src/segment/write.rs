@@ -4,7 +4,7 @@ use super::layout::Stamp;
 use super::{Content, Segment, ShardName};
 use crate::base::buffer::Buffer;
 use crate::code::ShardSet;
-use crate::pool::{Lane, Pool, PoolId};
+use crate::pool::{Pool, PoolId};
 
 /// The shard files of `segment`. Each column is gathered, coded and
 /// checksummed while it is in cache.
@@ -40,10 +40,8 @@ pub fn encode(pool: PoolId, segment: &Segment, content: &Content) -> Vec<Buffer>
 pub fn store(pool: &Pool, segment: &Segment, shards: impl IntoIterator<Item = (usize, Buffer)>) -> ShardSet {
     let start = |(shard, bytes): (usize, Buffer)| {
         let drive = pool.drive(segment.disks[shard]);
-        let (name, measured) = (ShardName { segment: segment.id, shard }.to_string(), drive.clone());
-        let put =
-            move |disk: &dyn crate::disk::Disk| disk.put(&name, &bytes).and_then(|()| measured.measure(disk));
-        drive.is_writable().then(|| (shard, drive.write(Lane::Write, put)))
+        let name = ShardName { segment: segment.id, shard }.to_string();
+        drive.is_writable().then(|| (shard, drive.put_shard(name, bytes)))
     };
     let started: Vec<_> = shards.into_iter().filter_map(start).collect();
     started.into_iter().filter_map(|(shard, pending)| pending.wait().is_ok().then_some(shard)).collect()

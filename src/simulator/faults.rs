@@ -245,7 +245,7 @@ impl Life<'_> {
             self.with_disk(location, |disk, _| (disk.away, disk.mishap) = (false, None))
         });
         for drive in self.fs.pool.drives().iter().filter(|drive| !drive.is_writable()) {
-            drive.release();
+            _ = drive.release();
             drive.explain_absence(Health::Missing(String::new()));
         }
         jobs::look_now(&self.fs);

@@ -1,9 +1,7 @@
 //! `regenctl create`.
 
-use std::os::unix::fs::MetadataExt;
-
 use anyhow::{Result, bail};
-use regenfs::internal::{Env, Location, MAX_MEMBERS, MAX_SHARDS, choose, format, text};
+use regenfs::internal::{Env, Location, MAX_MEMBERS, MAX_SHARDS, choose, device_of, format, text};
 use serde_json::json;
 
 use crate::cli::{Shape, default_parity};
@@ -11,18 +9,17 @@ use crate::output::{Exit, Output};
 
 pub fn run(shape: &Shape, disks: &[Location]) -> Result<Output> {
     let output = create(shape, disks)?;
-    let device = |disk: &Location| disk.path().metadata().ok().map(|metadata| metadata.dev());
-    let twins = |(index, disk): (usize, &Location)| {
-        Some((
-            disks[..index]
-                .iter()
-                .find(|other| device(other).is_some_and(|own| Some(own) == device(disk)))?
-                .clone(),
-            disk.clone(),
-        ))
+    let devices: Vec<Option<u64>> =
+        disks.iter().map(|disk| device_of(&std::fs::File::open(disk.path()).ok()?)).collect();
+    let twin_of = |second: usize| {
+        (0..second).find(|&first| devices[first].is_some() && devices[first] == devices[second])
     };
-    if let Some((first, second)) = disks.iter().enumerate().find_map(twins) {
-        log::warn!("{first} and {second} are on the same device, so they will be lost together");
+    if let Some((first, second)) = (0..disks.len()).find_map(|second| Some((twin_of(second)?, second))) {
+        log::warn!(
+            "{} and {} are on the same device, so they will be lost together",
+            disks[first],
+            disks[second]
+        );
     }
     Ok(output)
 }

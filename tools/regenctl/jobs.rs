@@ -93,9 +93,14 @@ fn reported(request: &Request, report: &JobReport) -> Output {
         }
         Request::Compact { .. } => {
             let freed = shard_bytes(before).saturating_sub(shard_bytes(status));
+            let mut text =
+                format!("Rewrote {}, and freed {} on the disks.\n", size(tally.bytes_read), size(freed));
+            if tally.postponed {
+                text += "The rest waits until every disk can be written: rewriting it now would lower its protection.\n";
+            }
             (
-                format!("Rewrote {}, and freed {} on the disks.\n", size(tally.bytes_read), size(freed)),
-                json!({ "bytes_rewritten": tally.bytes_read, "bytes_freed": freed }),
+                text,
+                json!({ "bytes_rewritten": tally.bytes_read, "bytes_freed": freed, "postponed": tally.postponed }),
             )
         }
         Request::Convert { .. } => {

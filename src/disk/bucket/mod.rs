@@ -17,7 +17,7 @@ use bytes::Bytes;
 use object_store::PutMode;
 use parking_lot::Mutex;
 
-use super::{Access, Claim, Disk, FilesystemId, Location, Log, Space};
+use super::{Access, Amount, Claim, Disk, FilesystemId, Location, Log, Space};
 use crate::base::wire;
 use client::Client;
 use lease::Lease;
@@ -115,7 +115,8 @@ impl Disk for Bucket {
     fn space(&self) -> io::Result<Space> {
         self.lease.check_not_lost()?;
         let id = u64::from(wire::checksum(self.client.address.as_bytes())) | 1 << 63;
-        Ok(Space { total: CAPACITY, free: CAPACITY, device: id, filesystem: FilesystemId(id), remote: true })
+        let free = Amount { bytes: CAPACITY, inodes: Amount::UNLIMITED };
+        Ok(Space { total: CAPACITY, free, device: id, filesystem: FilesystemId(id), remote: true })
     }
 
     fn lock(&self, for_writing: bool) -> io::Result<Claim> {

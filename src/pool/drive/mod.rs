@@ -8,7 +8,7 @@ use std::sync::atomic::{AtomicU64, Ordering};
 use std::time::{Duration, Instant};
 
 use super::{DiskId, Env, Errors, Health};
-use crate::base::sync::Mutex;
+use crate::base::sync::{Answer, Mutex};
 use crate::base::workers::Workers;
 use crate::disk::{Disk, Location, Lock, Space};
 use requests::lanes;
@@ -110,13 +110,20 @@ impl Drive {
         }
     }
 
-    /// Unlocks the disk, quietly.
-    pub fn release(&self) {
+    /// Unlocks the disk, quietly, after closing its journal. The answer comes when that is done.
+    pub fn release(&self) -> Answer<()> {
         let mut status = self.status.lock();
         let attachment = status.attachment.take();
         status.change(Health::Missing("released".to_owned()));
+        let lanes = if attachment.is_some() { status.lanes.clone() } else { lanes(&self.env) };
         drop(status);
-        drop(attachment);
+        lanes[Lane::Journal as usize].call(move || drop(attachment))
+    }
+
+    /// Drops something that holds a file of the disk, on the drive's own thread: closing a file can hang too.
+    pub fn close_later(&self, open: impl Send + 'static) {
+        let lanes = self.status.lock().lanes.clone();
+        lanes[Lane::Journal as usize].spawn(move || drop(open));
     }
 
     pub fn health(&self) -> Health {

@@ -8,16 +8,20 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use super::Drive;
+use crate::base::buffer::Buffer;
 use crate::base::sync::Answer;
 use crate::base::workers::Workers;
-use crate::disk::{Disk, UNREACHABLE};
-use crate::pool::{Env, Errors, Health};
+use crate::disk::{Amount, Disk, UNREACHABLE};
+use crate::pool::{Env, Errors, FULL, Health, OUT_OF_INODES};
 
 /// After this long even a disk that nothing can replace is given up.
 const GIVE_UP_AFTER: Duration = Duration::from_secs(60);
 const HEALTH_POLL: Duration = Duration::from_millis(100);
 /// A disk fails after this many I/O errors with no good read between them.
 const MAX_ERRORS_IN_A_ROW: u32 = 64;
+
+/// What a backing filesystem may need besides a file itself, for folders and its own records.
+const WRITE_OVERHEAD: Amount = Amount { bytes: 256 << 10, inodes: 3 };
 
 /// Separate queues, so that reads and commits never wait behind bulk writes.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -85,6 +89,24 @@ impl Drive {
         lane: Lane,
         request: impl FnOnce(&dyn Disk) -> io::Result<T> + Send + 'static,
     ) -> Pending<T> {
+        self.write_unless(lane, request, |_| false)
+    }
+
+    /// Stores a shard. A disk that merely has no room for it goes on taking commits, so that files can be deleted.
+    pub fn put_shard(self: &Arc<Self>, name: String, bytes: Buffer) -> Pending<()> {
+        let drive = self.clone();
+        let needed = Amount::of_file(bytes.len()).plus(WRITE_OVERHEAD);
+        let put = move |disk: &dyn Disk| disk.put(&name, &bytes).and_then(|()| drive.measure(disk));
+        self.write_unless(Lane::Write, put, move |free| !free.covers(needed))
+    }
+
+    /// A write that fails for lack of space leaves the disk in service if its free space `explains` that.
+    fn write_unless<T: Send + 'static>(
+        self: &Arc<Self>,
+        lane: Lane,
+        request: impl FnOnce(&dyn Disk) -> io::Result<T> + Send + 'static,
+        explains: impl FnOnce(Amount) -> bool + Send + 'static,
+    ) -> Pending<T> {
         let drive = self.clone();
         self.submit(lane, move |disk| {
             if !drive.is_writable() {
@@ -94,13 +116,17 @@ impl Drive {
                 if error.kind() == UNREACHABLE {
                     return;
                 }
-                drive.count(Errors { write: 1, ..Errors::default() });
-                drive.set_health(Health::Unwritable(match error.kind() {
-                    ErrorKind::StorageFull | ErrorKind::QuotaExceeded => "it is full".to_owned(),
+                _ = drive.measure(disk);
+                let free = drive.space().1.free;
+                let why = match error.kind() {
+                    ErrorKind::StorageFull if explains(free) => return,
+                    ErrorKind::StorageFull if free.inodes < WRITE_OVERHEAD.inodes => OUT_OF_INODES.to_owned(),
+                    ErrorKind::StorageFull | ErrorKind::QuotaExceeded => FULL.to_owned(),
                     ErrorKind::ReadOnlyFilesystem => "it is read-only".to_owned(),
                     _ => error.to_string(),
-                }));
-                _ = drive.measure(disk);
+                };
+                drive.count(Errors { write: 1, ..Errors::default() });
+                drive.set_health(Health::Unwritable(why));
             })
         })
     }
@@ -150,18 +176,28 @@ impl<T> Pending<T> {
         }
     }
 
-    pub fn is_done(&self) -> bool {
-        self.answer.is_ready()
+    /// Whether it has ended, or its disk has been taken out of service.
+    pub fn is_over(&self) -> bool {
+        self.is_over_within(Duration::ZERO)
+    }
+
+    pub fn wait_until_over(&self) {
+        while !self.is_over_within(HEALTH_POLL) {}
     }
 
     pub fn wait_for(&self, patience: Duration) -> Option<io::Result<T>> {
+        let result = || self.answer.take_by(Instant::now()).unwrap_or_else(|| Err(gone()));
+        self.is_over_within(patience).then(result)
+    }
+
+    fn is_over_within(&self, patience: Duration) -> bool {
         if self.answer.ready_within(patience) {
-            return Some(self.answer.take().unwrap_or_else(|| Err(gone())));
+            return true;
         }
         if self.drive.stalled_for(None) > Some(GIVE_UP_AFTER) {
             self.drive.give_up();
         }
         let status = self.drive.status.lock();
-        (status.attachment.is_none() || status.attachments != self.attachments).then(|| Err(gone()))
+        status.attachment.is_none() || status.attachments != self.attachments
     }
 }

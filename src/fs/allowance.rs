@@ -1,0 +1,86 @@
+//! What jobs may write to each disk. The reserve binds them as it binds writers, and both see what the other was promised.
+
+use super::Fs;
+use super::claims::{Claim, Claimant, Claimed};
+use super::state::State;
+use crate::pool::{Amount, DiskId, Membership};
+
+/// How far into a disk's free space a shard may go.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Reach {
+    /// As far as a writer may.
+    UpToReserve,
+    /// For a shard that restores protection, or that is about to free as much as it takes.
+    IntoScratch,
+}
+
+#[derive(Clone, Copy, Debug)]
+pub struct Allowance {
+    pub disk: DiskId,
+    pub writable: bool,
+    above_reserve: Amount,
+    above_floor: Amount,
+    taken: Amount,
+}
+
+impl Allowance {
+    /// The bytes left above the reserve.
+    pub fn free(&self) -> u64 {
+        self.above_reserve.less(self.taken).bytes
+    }
+
+    /// Sets room aside for a shard of `bytes`, and tells whether there was any.
+    #[must_use]
+    pub fn take(&mut self, bytes: usize, reach: Reach) -> bool {
+        let limit = match reach {
+            Reach::UpToReserve => self.above_reserve,
+            Reach::IntoScratch => self.above_floor,
+        };
+        let taken = self.taken.plus(Amount::of_file(bytes));
+        let fits = self.writable && limit.covers(taken);
+        if fits {
+            self.taken = taken;
+        }
+        fits
+    }
+}
+
+impl Fs {
+    /// The allowances of the active disks of `membership`, for planning.
+    pub fn allowances(&self, membership: &Membership) -> Vec<Allowance> {
+        self.allowances_in(&self.state.read(), membership)
+    }
+
+    pub(super) fn allowances_in(&self, state: &State, membership: &Membership) -> Vec<Allowance> {
+        let layout = &state.layout;
+        let unwritten = state.unwritten_total();
+        let promised = Amount {
+            bytes: (unwritten * layout.shard_bytes).div_ceil(layout.segment_len as u64) + 3 * state.growth(),
+            inodes: unwritten.div_ceil(layout.segment_len as u64),
+        };
+        // The floor is there for the journal, so what that has taken of it is not missing.
+        let floor =
+            layout.floor.less(Amount { bytes: state.journal_bytes.min(layout.journal_limit), inodes: 0 });
+        let allowance = |room: crate::pool::Room| Allowance {
+            disk: room.disk,
+            writable: room.writable,
+            above_reserve: room.free.less(promised).less(layout.reserve),
+            above_floor: room.free.less(promised).less(floor),
+            taken: Amount::default(),
+        };
+        self.unclaimed_rooms(membership).into_iter().map(allowance).collect()
+    }
+
+    /// Lets `plan` take from the allowances. What it took is kept from writers while the claim lives.
+    pub fn claim<T>(&self, plan: impl FnOnce(&Membership, &mut [Allowance]) -> T) -> (Claim, T) {
+        let state = &mut *self.edit();
+        let settings = state.tree().settings.clone();
+        let mut allowances = self.allowances_in(state, &settings.membership);
+        let planned = plan(&settings.membership, &mut allowances);
+        let used = allowances.iter().filter(|allowance| allowance.taken.inodes > 0);
+        let space = used.map(|allowance| (allowance.disk, allowance.taken)).collect();
+        let claim = self.claims.open(Claimed { by: Claimant::Job, segment: None, space });
+        self.measure(state);
+        (claim, planned)
+    }
+}

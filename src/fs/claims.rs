@@ -1,0 +1,114 @@
+//! Shards that are being written and that the tree does not name yet.
+//!
+//! While a claim lives, its space is spoken for, its shards are not swept, and its disks are not
+//! dropped from the pool.
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+
+use super::ledger::Ledger;
+use crate::base::sync::Mutex;
+use crate::meta::Op;
+use crate::pool::{Amount, DiskId, Pool};
+use crate::segment::{self, Content, Segment, SegmentId};
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Claimant {
+    /// Its bytes were counted when they were admitted.
+    Writer,
+    Job,
+}
+
+#[derive(Clone)]
+pub struct Claimed {
+    pub by: Claimant,
+    pub segment: Option<SegmentId>,
+    pub space: Vec<(DiskId, Amount)>,
+}
+
+#[derive(Default)]
+struct Book {
+    open: BTreeMap<u64, Claimed>,
+    next: u64,
+    /// Segments that were written, and that the tree will never name.
+    abandoned: Vec<Arc<Segment>>,
+}
+
+#[derive(Default)]
+pub struct Claims(Arc<Mutex<Book>>);
+
+#[must_use]
+pub struct Claim {
+    book: Arc<Mutex<Book>>,
+    number: u64,
+}
+
+impl Claims {
+    pub fn open(&self, claimed: Claimed) -> Claim {
+        let mut book = self.0.lock();
+        let number = book.next;
+        book.next += 1;
+        book.open.insert(number, claimed);
+        Claim { book: self.0.clone(), number }
+    }
+
+    pub fn open_for(&self, segment: Segment, by: Claimant) -> NewSegment {
+        let shard = Amount::of_file(segment.shard_bytes());
+        let space = segment.disks.iter().map(|&disk| (disk, shard)).collect();
+        let claim = self.open(Claimed { by, segment: Some(segment.id), space });
+        NewSegment { segment, claim, has_shards: false }
+    }
+
+    pub fn list(&self) -> Vec<Claimed> {
+        self.0.lock().open.values().cloned().collect()
+    }
+
+    pub fn take_abandoned(&self) -> Vec<Arc<Segment>> {
+        std::mem::take(&mut self.0.lock().abandoned)
+    }
+}
+
+impl Drop for Claim {
+    fn drop(&mut self) {
+        self.book.lock().open.remove(&self.number);
+    }
+}
+
+/// A segment with an id and a place. Unless it enters the tree, its shards are removed again.
+#[must_use]
+pub struct NewSegment {
+    segment: Segment,
+    claim: Claim,
+    has_shards: bool,
+}
+
+impl NewSegment {
+    pub fn segment(&self) -> &Segment {
+        &self.segment
+    }
+
+    /// Writes the shards, marks those that failed as absent, and tells how many are durable.
+    pub fn write(&mut self, pool: &Pool, content: &Content) -> usize {
+        assert!(!self.has_shards, "a segment id is used for one content only");
+        self.has_shards = true;
+        let shards = segment::encode(pool.id, &self.segment, content);
+        let stored = segment::store(pool, &self.segment, shards.into_iter().enumerate());
+        self.segment.record.absent = self.segment.code.shape.all_shards().without(stored);
+        stored.len()
+    }
+
+    /// Records the op that brings it into the tree.
+    pub fn enter(mut self, ledger: &mut Ledger, op: impl FnOnce(Box<Segment>) -> Op) -> SegmentId {
+        ledger.record(op(Box::new(self.segment.clone())));
+        self.has_shards = false;
+        self.segment.id
+    }
+}
+
+impl Drop for NewSegment {
+    fn drop(&mut self) {
+        if self.has_shards {
+            self.claim.book.lock().abandoned.push(Arc::new(self.segment.clone()));
+        }
+    }
+}

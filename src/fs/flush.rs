@@ -1,0 +1,96 @@
+//! When buffered bytes leave, and whether for a segment of their own or for the log.
+
+use std::cmp::Reverse;
+
+use super::pack::Packer;
+use super::state::State;
+use crate::meta::{Extent, Ino, Op};
+use crate::segment::{MAX_SEGMENT, SegmentId};
+
+impl State {
+    /// Closes one segment with as much of `files` as fits.
+    pub fn close_segment(&mut self, files: &[Ino]) {
+        let runs = self.buffers.take(files, Packer::new(0, self.layout.segment_len), &mut self.ledger);
+        let urgent: Vec<Ino> =
+            runs.iter().map(|run| run.ino).filter(|ino| self.urgent.contains(ino)).collect();
+        self.sealing.close(runs);
+        for ino in urgent {
+            self.urgent.remove(&ino);
+            self.require(ino);
+        }
+    }
+
+    pub fn buffered_files(&self) -> Vec<Ino> {
+        self.buffers.files().map(|file| file.ino).collect()
+    }
+
+    pub fn buffered_bytes(&self, files: &[Ino]) -> u64 {
+        files.iter().filter_map(|&ino| self.buffers.file(ino)).map(|file| file.bytes).sum()
+    }
+
+    /// Closes segments of `files` until at most `rest` of their bytes are buffered. Gives the files that have any.
+    pub fn close_all_but(&mut self, rest: u64, mut files: Vec<Ino>) -> Vec<Ino> {
+        loop {
+            files.retain(|&ino| self.buffers.file(ino).is_some());
+            if self.buffered_bytes(&files) <= rest {
+                return files;
+            }
+            // Writes are admitted as if they filled their segments. With few inodes left, they must.
+            if self.layout.segments_left <= (self.buffers.file_count() + self.sealing.count()) as u64 {
+                self.close_segment(&[&files[..], &self.buffered_files()].concat());
+            } else {
+                self.close_segment(&files);
+            }
+        }
+    }
+
+    /// Buffers a write. A file that has a segment's worth gets a segment of its own. Others share
+    /// one when the buffers fill: small files first, so that large ones can go on collecting.
+    pub fn write(&mut self, ino: Ino, offset: u64, bytes: bytes::Bytes) {
+        self.buffers.write(ino, offset, bytes);
+        let full = self.layout.segment_len as u64;
+        while self.buffered_bytes(&[ino]) >= full {
+            self.close_segment(&[ino]);
+        }
+        // Neighbouring pieces become one extent, so more of them may wait.
+        let extents = self.layout.segment_extents;
+        while self.buffers.bytes() >= self.layout.high_water
+            || self.buffers.file_count() >= extents
+            || self.buffers.piece_count() >= 4 * extents
+        {
+            let mut files: Vec<_> = self.buffers.files().filter(|file| file.bytes < full / 4).collect();
+            if files.iter().map(|file| file.bytes).sum::<u64>() < full {
+                files = self.buffers.files().collect();
+                files.sort_by_key(|file| Reverse(file.bytes));
+            }
+            self.close_segment(&files.iter().map(|file| file.ino).collect::<Vec<_>>());
+        }
+    }
+
+    pub fn staged_len(&self) -> usize {
+        self.tree().segments.staged.as_ref().map_or(0, |staged| staged.1.len() as usize)
+    }
+
+    /// How many more bytes the staged segment takes for certain. Padding can at most double them.
+    pub fn staging_room(&self) -> u64 {
+        self.layout.segment_len.saturating_sub(self.staged_len()) as u64 / 2
+    }
+
+    /// The id of the staged segment, or of a new one.
+    pub fn staging_id(&mut self) -> Option<SegmentId> {
+        let staged = self.tree().segments.staged.as_ref().map(|staged| staged.0);
+        staged.or_else(|| self.tenure.as_mut()?.next_segment_id())
+    }
+
+    /// Puts the buffered bytes of `files` into the log, as part of the staged `segment`.
+    pub fn stage(&mut self, segment: SegmentId, files: &[Ino]) {
+        let runs = self.buffers.take(files, Packer::new(self.staged_len(), MAX_SEGMENT), &mut self.ledger);
+        for run in &runs {
+            self.record(Op::Stage { segment, at: run.at, bytes: run.pieces.concat().into() });
+        }
+        for run in runs {
+            let extent = Extent { segment, at: run.at, len: run.len };
+            self.record(Op::Map { ino: run.ino, offset: run.offset, extent, shared: false });
+        }
+    }
+}

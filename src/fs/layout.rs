@@ -1,0 +1,105 @@
+//! The sizes that follow from the code, the memory and the disks, and what each disk keeps free.
+//!
+//! A disk's reserve has two parts, each in bytes and in inodes. The *floor* is what commits and a
+//! checkpoint need, so that files can always be deleted; nothing else touches it. The *scratch*
+//! above it is for work that gives space back or restores protection.
+
+use std::sync::Arc;
+
+use crate::code::Code;
+use crate::meta::Tree;
+use crate::pool::{Amount, Limits, Room, shard_bytes_possible};
+use crate::segment::{self, Geometry};
+
+/// Segments of scratch: one for compaction, one for the staged segment, one for slack.
+const SCRATCH_SEGMENTS: u64 = 3;
+/// For a label that is being replaced, new folders, and the journals of a few mounts.
+const SPARE_INODES: u64 = 8;
+/// Up to this much is cheaper to put in the journal of every disk than in shards.
+const MAX_STAGED_AT_ONCE: u64 = 512 << 10;
+const MAX_LOG: u64 = 8 << 20;
+
+#[derive(Clone)]
+pub struct Layout {
+    pub code: Arc<Code>,
+    /// The data in a full segment, and the size of each of its shards.
+    pub segment_len: usize,
+    pub shard_bytes: u64,
+    /// With this many extents a segment counts as full too. That bounds how long recording them holds the lock.
+    pub segment_extents: usize,
+    /// Files share a segment once this much is buffered.
+    pub high_water: u64,
+    /// The most that one commit puts in the log in place of shards.
+    pub staged_at_once: u64,
+    /// A change that finds this many logged bytes uncommitted waits for their commit.
+    pub max_log: usize,
+    /// The journal is checkpointed at this size.
+    pub journal_limit: u64,
+    /// The size of a checkpoint, erring high.
+    pub checkpoint: Amount,
+    pub floor: Amount,
+    /// The floor and the scratch.
+    pub reserve: Amount,
+    /// What fits beyond the reserve: data by the disks' bytes, and segments by their inodes.
+    pub data_left: u64,
+    pub segments_left: u64,
+    /// What the fullest disk has above its floor.
+    pub above_floor: u64,
+}
+
+impl Layout {
+    pub fn measure(rooms: &[Room], tree: &Tree, memory: usize, limits: Limits) -> Layout {
+        let code = Code::load(&tree.settings.code).expect("the code was checked when it was set");
+        let smallest = rooms.iter().map(|room| room.total).filter(|&total| total > 0).min().unwrap_or(0);
+        let segment_len = segment::full_len(code.shape, memory / 4, smallest);
+        let full = segment_len as u64;
+        let shard_bytes =
+            (Geometry::for_len(code.shape, segment_len as u32).plane_bytes() * code.shape.planes) as u64;
+        let weight = tree.weight();
+        // In a bucket each commit is an object, which the next mount has to fetch.
+        let longest = if rooms.iter().any(|room| room.remote) { 4 << 20 } else { 32 << 20 };
+        let journal_limit = (smallest / 128).clamp(64 << 10, longest).max(weight);
+        let checkpoint = Amount { bytes: weight, inodes: weight / limits.checkpoint_part as u64 + 1 };
+        let journal_files = 2 * journal_limit / limits.journal_file + 2;
+        let floor =
+            checkpoint.plus(Amount { bytes: 2 * journal_limit, inodes: journal_files + SPARE_INODES });
+        let reserve = floor.plus(Amount { bytes: SCRATCH_SEGMENTS * shard_bytes, inodes: SCRATCH_SEGMENTS });
+        let writable: Vec<Room> = rooms.iter().copied().filter(|room| room.writable).collect();
+        let inodes = writable.iter().map(|room| room.free.less(reserve).inodes).collect();
+        Layout {
+            segment_len,
+            shard_bytes,
+            segment_extents: (segment_len / 2048).max(4096).min(limits.moves()),
+            high_water: (share_of(memory) as u64).saturating_sub(2 * full).clamp(full, 4 * full),
+            staged_at_once: MAX_STAGED_AT_ONCE.min(journal_limit / 4).min(full / 2).min(limits.op as u64 / 2),
+            max_log: MAX_LOG.min(journal_limit / 4) as usize,
+            journal_limit,
+            checkpoint,
+            floor,
+            reserve,
+            data_left: data_that_fits(&code, &writable, reserve.bytes),
+            segments_left: shard_bytes_possible(inodes, code.shape.shards().min(writable.len())),
+            above_floor: writable.iter().map(|room| room.free.less(floor).bytes).min().unwrap_or(0),
+            code,
+        }
+    }
+
+    /// Whether inodes run out before bytes do.
+    pub fn is_short_of_inodes(&self) -> bool {
+        self.segments_left.saturating_mul(self.segment_len as u64) <= self.data_left
+    }
+}
+
+/// What the write buffers, the workspace and the read cache each get of `memory`.
+pub fn share_of(memory: usize) -> usize {
+    memory / 16 * 5
+}
+
+/// The data that `code` can put on `rooms` while leaving `reserve` bytes on each.
+pub fn data_that_fits(code: &Code, rooms: &[Room], reserve: u64) -> u64 {
+    let shape = code.shape;
+    let free = rooms.iter().map(|room| room.free.bytes.saturating_sub(reserve)).collect();
+    let shard_bytes = u128::from(shard_bytes_possible(free, shape.shards().min(rooms.len())));
+    // One part in 512 for checksums, and for the backing filesystem's inodes and rounding.
+    (shard_bytes * shape.data_planes as u128 / shape.planes as u128 * 511 / 512) as u64
+}

@@ -1,0 +1,152 @@
+//! The tree, and the ops that have changed it since the last commit.
+//!
+//! The tree changes only through [`Ledger::record`], so it always equals a replay of the log.
+
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use crate::base::wire;
+use crate::meta::{Op, Settings, Tree};
+use crate::pool::Limits;
+use crate::segment::{Record, Segment, SegmentId};
+
+/// Counts the cuts that commits make in the log.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
+pub struct Batch(u64);
+
+pub struct Ledger {
+    tree: Tree,
+    limits: Limits,
+    /// The encoded ops since the last cut.
+    log: Vec<u8>,
+    /// The batch that will take `log`.
+    batch: Batch,
+    /// When the first op of `log` was made, and the first of a cut that is not durable yet.
+    log_since: Option<Instant>,
+    cut_since: Option<Instant>,
+    /// When the oldest change in `log` was asked for, which for written bytes is before their op.
+    asked_since: Option<Instant>,
+    /// Segments whose shards go once their batch is durable.
+    dead: Vec<(Batch, Arc<Segment>)>,
+    /// Records that a crash would bring back, each with the batch that replaces or drops it.
+    superseded: Vec<(Batch, Arc<Segment>)>,
+}
+
+impl Ledger {
+    pub fn new(tree: Tree, limits: Limits) -> Ledger {
+        Ledger {
+            tree,
+            limits,
+            log: Vec::new(),
+            batch: Batch::default(),
+            log_since: None,
+            cut_since: None,
+            asked_since: None,
+            dead: Vec::new(),
+            superseded: Vec::new(),
+        }
+    }
+
+    pub fn tree(&self) -> &Tree {
+        &self.tree
+    }
+
+    /// Applies and logs `op`. All ops of one hold of the lock are committed together or not at all.
+    pub fn record(&mut self, op: Op) {
+        if let Op::UpdateSegment(new) = &op {
+            self.superseded.extend(self.tree.segments.get(new.id).map(|old| (self.batch, old.clone())));
+        }
+        let mut freed = Vec::new();
+        // Going on after either failure would commit a log that cannot be replayed.
+        self.tree.apply(&op, &mut freed).expect("an op is checked before it is recorded");
+        let start = self.log.len();
+        wire::encode(&mut self.log, &op);
+        assert!(self.log.len() - start <= self.limits.op, "an op is too long for a reader");
+        for segment in freed {
+            self.superseded.push((self.batch, segment.clone()));
+            self.dead.push((self.batch, segment));
+        }
+        if self.log_since.is_none() {
+            self.log_since = Some(Instant::now());
+            self.asked_since = self.log_since;
+        }
+    }
+
+    /// Notes that the log holds bytes which were written at `time`.
+    pub fn backdate(&mut self, time: Instant) {
+        self.asked_since = self.asked_since.map(|since| since.min(time));
+    }
+
+    pub fn update_settings(&mut self, change: impl FnOnce(&mut Settings)) {
+        let mut settings = (*self.tree.settings).clone();
+        change(&mut settings);
+        if settings != *self.tree.settings {
+            self.record(Op::Settings(Box::new(settings)));
+        }
+    }
+
+    /// Changes the record of a segment, and tells whether the segment still exists.
+    pub fn update_segment(&mut self, id: SegmentId, change: impl FnOnce(&mut Record)) -> bool {
+        let Some(old) = self.tree.segments.get(id) else { return false };
+        let mut record = old.record.clone();
+        change(&mut record);
+        if record != old.record {
+            let segment =
+                Segment::try_from((old.code.spec.clone(), record)).expect("a changed record fits its code");
+            self.record(Op::UpdateSegment(Box::new(segment)));
+        }
+        true
+    }
+
+    /// Has the shards of a segment that the tree has dropped removed, once no crash can bring it back.
+    pub fn bury(&mut self, segment: Arc<Segment>) {
+        self.dead.push((self.batch, segment));
+    }
+
+    /// The segments that the tree has dropped and whose shards are still there.
+    pub fn dead(&self) -> impl Iterator<Item = &Arc<Segment>> {
+        self.dead.iter().map(|entry| &entry.1)
+    }
+
+    pub fn superseded(&self) -> impl Iterator<Item = &Arc<Segment>> {
+        self.superseded.iter().map(|entry| &entry.1)
+    }
+
+    /// The batch that a change made now belongs to.
+    pub fn batch(&self) -> Batch {
+        self.batch
+    }
+
+    /// The bytes that the next cut would take.
+    pub fn log_len(&self) -> usize {
+        self.log.len()
+    }
+
+    /// The age of the oldest change that the next cut would take.
+    pub fn log_age(&self) -> Option<Duration> {
+        self.asked_since.map(|since| since.elapsed())
+    }
+
+    /// How long the oldest op that is not durable has waited.
+    pub fn uncommitted_for(&self) -> Option<Duration> {
+        self.cut_since.or(self.log_since).map(|since| since.elapsed())
+    }
+
+    /// Takes the log for a commit.
+    pub fn cut(&mut self) -> (Batch, Vec<u8>) {
+        let batch = self.batch;
+        self.batch = Batch(batch.0 + 1);
+        self.cut_since = self.cut_since.or(self.log_since);
+        self.log_since = None;
+        self.asked_since = None;
+        (batch, std::mem::take(&mut self.log))
+    }
+
+    /// Notes that the last cut, `batch`, is durable. Gives the segments whose shards may now go.
+    #[must_use]
+    pub fn confirm(&mut self, batch: Batch) -> Vec<Arc<Segment>> {
+        self.cut_since = None;
+        self.superseded.retain(|entry| entry.0 > batch);
+        self.dead.extract_if(.., |entry| entry.0 <= batch).map(|entry| entry.1).collect()
+    }
+}

@@ -1,0 +1,263 @@
+//! Segments that are closed and on their way to the disks.
+//!
+//! A segment enters the tree only when its shards are durable; until then its bytes are read
+//! from here. So a commit never names what is not there, and one that fails holds up nothing but
+//! its own files. Each file's segments land in the order in which they were closed.
+
+use std::collections::BTreeMap;
+use std::ops::Range;
+use std::time::{Duration, Instant};
+
+use bytes::Bytes;
+
+use super::buffers::Run;
+use super::claims::NewSegment;
+use super::ledger::Ledger;
+use super::{FsError, Result};
+use crate::meta::{Extent, Ino, Op, Piece, RangeMap};
+use crate::segment::Content;
+
+/// Counts closed segments. Each attempt to write one has a segment id of its own.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
+pub struct SealId(u64);
+
+/// The seals that something waits for: those up to one, of one file or of all.
+#[derive(Clone, Copy, Debug)]
+pub enum Awaited {
+    Nothing,
+    OfFile(Ino, SealId),
+    All(SealId),
+}
+
+/// A range of a seal's content.
+#[derive(Clone, Copy)]
+struct Span {
+    at: u32,
+    len: u32,
+}
+
+impl Piece for Span {
+    fn size(&self) -> u64 {
+        self.len.into()
+    }
+
+    fn part(&self, range: Range<u64>) -> Span {
+        Span { at: self.at + range.start as u32, len: (range.end - range.start) as u32 }
+    }
+}
+
+enum Phase {
+    Writing,
+    /// It waits for an earlier seal of one of its files.
+    Stored(NewSegment),
+    Failed(FsError, Instant),
+}
+
+struct Seal {
+    content: Content,
+    files: Vec<Ino>,
+    /// When its oldest byte was written, and when it was closed.
+    written: Instant,
+    closed: Instant,
+    phase: Phase,
+    has_failed: bool,
+}
+
+/// What has to happen once the lock is released.
+#[derive(Default)]
+pub struct News {
+    pub to_write: Vec<(SealId, Content)>,
+    /// Whether a wait for seals may be over.
+    pub progress: bool,
+}
+
+#[derive(Default)]
+pub struct Sealing {
+    seals: BTreeMap<SealId, Seal>,
+    /// What each file still has in each seal, oldest first. Nothing here is empty.
+    files: BTreeMap<Ino, Vec<(SealId, RangeMap<Span>)>>,
+    last: SealId,
+    last_landing: Option<Instant>,
+    news: News,
+}
+
+impl Sealing {
+    pub fn count(&self) -> usize {
+        self.seals.len()
+    }
+
+    pub fn bytes(&self) -> u64 {
+        self.seals.values().map(|seal| u64::from(seal.content.len())).sum()
+    }
+
+    pub fn inos(&self) -> impl Iterator<Item = Ino> {
+        self.files.keys().copied()
+    }
+
+    fn spans(&self, ino: Ino) -> &[(SealId, RangeMap<Span>)] {
+        self.files.get(&ino).map_or(&[], Vec::as_slice)
+    }
+
+    /// The offset just past the last byte that a file has here.
+    pub fn end_of(&self, ino: Ino) -> u64 {
+        self.spans(ino).iter().map(|(_, spans)| spans.end()).max().unwrap_or(0)
+    }
+
+    pub fn bytes_of(&self, ino: Ino) -> u64 {
+        self.spans(ino).iter().map(|(_, spans)| spans.bytes()).sum()
+    }
+
+    /// The bytes in `range` of a file, by offset. Later ones lie over earlier ones.
+    pub fn within(&self, ino: Ino, range: Range<u64>) -> impl Iterator<Item = (u64, Bytes)> {
+        self.spans(ino).iter().flat_map(move |(id, spans)| {
+            let content = &self.seals[id].content;
+            spans.within(range.clone()).flat_map(move |(offset, span)| {
+                let range = span.at as usize..span.at as usize + span.len as usize;
+                content.slices(range).map(move |(skip, bytes)| (offset + skip as u64, bytes))
+            })
+        })
+    }
+
+    /// For each seal, the first range of a file that ends after `offset`.
+    pub fn ranges_from(&self, ino: Ino, offset: u64) -> impl Iterator<Item = Range<u64>> {
+        self.spans(ino).iter().filter_map(move |(_, spans)| spans.first_range_from(offset))
+    }
+
+    pub fn take_news(&mut self) -> News {
+        std::mem::take(&mut self.news)
+    }
+
+    /// Makes a seal of `runs`, which is written when the lock is released.
+    pub fn close(&mut self, runs: Vec<Run>) {
+        let Some(written) = runs.iter().map(|run| run.written).min() else { return };
+        self.last = SealId(self.last.0 + 1);
+        let mut content = Content::default();
+        let mut files = Vec::new();
+        for of_one in runs.chunk_by(|a, b| a.ino == b.ino) {
+            let mut spans = RangeMap::Empty;
+            for run in of_one {
+                spans.insert(run.offset, Span { at: run.at, len: run.len }, &mut |_, _, _| {});
+                let mut at = run.at;
+                for piece in &run.pieces {
+                    content.push(at, piece.clone());
+                    at += piece.len() as u32;
+                }
+            }
+            files.push(of_one[0].ino);
+            self.files.entry(of_one[0].ino).or_default().push((self.last, spans));
+        }
+        self.news.to_write.push((self.last, content.clone()));
+        let closed = Instant::now();
+        self.seals.insert(
+            self.last,
+            Seal { content, files, written, closed, phase: Phase::Writing, has_failed: false },
+        );
+    }
+
+    pub fn discard(&mut self, ino: Ino, range: Range<u64>, ledger: &mut Ledger) {
+        let Some(seals) = self.files.get_mut(&ino) else { return };
+        let before = seals.len();
+        seals.retain_mut(|(_, spans)| {
+            spans.remove(range.clone(), &mut |_, _, _| {});
+            !spans.is_empty()
+        });
+        if seals.len() == before {
+            return;
+        }
+        if seals.is_empty() {
+            self.files.remove(&ino);
+        }
+        self.land_what_can(ledger);
+    }
+
+    /// Takes the outcome of an attempt to write a seal.
+    pub fn finish(&mut self, id: SealId, outcome: Result<NewSegment>, ledger: &mut Ledger) {
+        let seal = self.seals.get_mut(&id).expect("a seal stays while it is written");
+        seal.has_failed = outcome.is_err();
+        seal.phase = outcome.map_or_else(|error| Phase::Failed(error, Instant::now()), Phase::Stored);
+        self.land_what_can(ledger);
+    }
+
+    /// Has the seals written again that failed at least `rest` ago.
+    pub fn retry(&mut self, rest: Duration) {
+        for (&id, seal) in &mut self.seals {
+            if matches!(seal.phase, Phase::Failed(_, at) if at.elapsed() >= rest) {
+                seal.phase = Phase::Writing;
+                self.news.to_write.push((id, seal.content.clone()));
+            }
+        }
+    }
+
+    fn land_what_can(&mut self, ledger: &mut Ledger) {
+        self.news.progress = true;
+        for id in self.seals.keys().copied().collect::<Vec<_>>() {
+            let seal = &self.seals[&id];
+            let mut turns =
+                seal.files.iter().filter_map(|&ino| self.spans(ino).iter().position(|entry| entry.0 == id));
+            match seal.phase {
+                Phase::Writing => {}
+                // Its files are gone. Dropping a stored one has its shards removed.
+                _ if turns.clone().next().is_none() => _ = self.seals.remove(&id),
+                Phase::Stored(_) if turns.all(|turn| turn == 0) => self.land(id, ledger),
+                _ => {}
+            }
+        }
+    }
+
+    fn land(&mut self, id: SealId, ledger: &mut Ledger) {
+        let Some(Seal { phase: Phase::Stored(new), files, written, .. }) = self.seals.remove(&id) else {
+            unreachable!("only a stored seal lands");
+        };
+        let segment = new.enter(ledger, Op::AddSegment);
+        for ino in files {
+            let Some(seals) = self.files.get_mut(&ino).filter(|seals| seals[0].0 == id) else { continue };
+            for (offset, &Span { at, len }) in seals.remove(0).1.iter() {
+                ledger.record(Op::Map { ino, offset, extent: Extent { segment, at, len }, shared: false });
+            }
+            if seals.is_empty() {
+                self.files.remove(&ino);
+            }
+        }
+        ledger.backdate(written);
+        self.last_landing = Some(Instant::now());
+    }
+
+    /// The seals that a file is in now.
+    pub fn of_file(&self, ino: Ino) -> Awaited {
+        self.spans(ino).last().map_or(Awaited::Nothing, |last| Awaited::OfFile(ino, last.0))
+    }
+
+    pub fn all(&self) -> Awaited {
+        Awaited::All(self.last)
+    }
+
+    /// Whether the `awaited` seals have landed or cannot, or `None` while that is open.
+    pub fn outcome(&self, awaited: Awaited) -> Option<Result<()>> {
+        let pending = match awaited {
+            Awaited::Nothing => None,
+            Awaited::OfFile(ino, last) => self.spans(ino).iter().map(|entry| entry.0).rfind(|&id| id <= last),
+            Awaited::All(last) => self.seals.range(..=last).next_back().map(|entry| *entry.0),
+        };
+        let Some(pending) = pending else { return Some(Ok(())) };
+        let mut failure = None;
+        for (_, seal) in self.seals.range(..=pending) {
+            match seal.phase {
+                Phase::Writing => return None,
+                Phase::Failed(error, _) => failure = failure.or(Some(error)),
+                Phase::Stored(_) => {}
+            }
+        }
+        failure.map(Err)
+    }
+
+    /// How long a seal has waited whose last attempt failed.
+    pub fn failing_for(&self) -> Option<Duration> {
+        self.seals.values().find(|seal| seal.has_failed).map(|seal| seal.closed.elapsed())
+    }
+
+    /// How long seals have been under way without one landing.
+    pub fn without_progress_for(&self) -> Option<Duration> {
+        let oldest = self.seals.values().next()?.closed;
+        Some(self.last_landing.map_or(oldest, |landing| landing.max(oldest)).elapsed())
+    }
+}

@@ -1,0 +1,31 @@
+//! This process's time as the pool's writer, and the segment ids that go with it.
+
+use std::ops::Range;
+
+use crate::pool::{Env, Epoch};
+use crate::segment::SegmentId;
+
+pub struct Tenure {
+    pub epoch: Epoch,
+    counters: Range<u32>,
+    /// The counters that are left when it is time for another epoch.
+    margin: usize,
+}
+
+impl Tenure {
+    /// Copies of a pool, and halves that were forced apart, take the same epoch numbers.
+    /// The counter starts at random, so that they still give their segments different ids.
+    pub fn new(epoch: Epoch, env: &Env) -> Tenure {
+        let first = env.rng.lock().u32(..1 << 31);
+        let ids = env.limits.segment_ids;
+        Tenure { epoch, counters: first..first + ids + ids / 2, margin: ids as usize / 2 }
+    }
+
+    pub fn next_segment_id(&mut self) -> Option<SegmentId> {
+        Some(SegmentId::new(self.epoch.number, self.counters.next()?))
+    }
+
+    pub fn is_running_out(&self) -> bool {
+        self.counters.len() <= self.margin
+    }
+}
