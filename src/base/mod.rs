@@ -2,6 +2,7 @@
 
 pub mod budget;
 pub mod buffer;
+pub mod children;
 pub mod sync;
 #[allow(unsafe_code)]
 pub mod sys;

@@ -21,6 +21,12 @@ pub fn fork() -> io::Result<Forked> {
     }
 }
 
+/// Gives the calling thread a table of descriptors of its own.
+pub fn unshare_descriptors() -> io::Result<()> {
+    // SAFETY: no memory is touched. The one caller lets no descriptor pass between its thread and the others.
+    if unsafe { libc::unshare(libc::CLONE_FILES) } == 0 { Ok(()) } else { Err(io::Error::last_os_error()) }
+}
+
 pub fn syslog(level: log::Level, message: &str) {
     let priority = match level {
         log::Level::Error => libc::LOG_ERR,

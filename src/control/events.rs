@@ -6,15 +6,22 @@ use std::process::{Command, Stdio};
 use std::time::{Duration, Instant};
 
 use super::{DiskState, PoolState, Service, Status};
-use crate::base::text;
 use crate::base::workers::Workers;
+use crate::base::{children, text};
 
 /// A hook that runs longer is killed, so that later events are not held up.
 const HOOK_LIMIT: Duration = Duration::from_secs(60);
 /// Working out the status takes a while in a large pool, and may use this share of the time.
 const DUTY: u32 = 50;
 
-type Health = (PoolState, usize, Vec<(String, DiskState)>);
+/// What an event is a change of.
+#[derive(PartialEq, Eq)]
+struct Health {
+    state: PoolState,
+    can_lose: usize,
+    stalled: bool,
+    disks: Vec<(String, DiskState)>,
+}
 
 pub struct Events {
     program: Option<PathBuf>,
@@ -35,30 +42,34 @@ impl Events {
         }
         let status = service.status();
         self.not_before = started + started.elapsed() * DUTY;
-        let health = (
-            status.state,
-            status.can_lose,
-            status.disks.iter().map(|disk| (disk.path.clone(), disk.state)).collect(),
-        );
+        let health = Health {
+            state: status.state,
+            can_lose: status.can_lose,
+            stalled: status.commit_stalled_seconds.is_some(),
+            disks: status.disks.iter().map(|disk| (disk.path.clone(), disk.state)).collect(),
+        };
         if service.fs.is_closing() || self.last.as_ref() == Some(&health) {
             return;
         }
         // A pool that starts healthy is no news.
-        let previous = self.last.replace(health).map(|last| last.0);
+        let previous = self.last.replace(health).map(|last| last.state);
         if previous.is_none() && status.state == PoolState::Healthy {
             return;
         }
         let level = if status.state == PoolState::Healthy { log::Level::Info } else { log::Level::Warn };
         let next = status.next.as_ref().map_or(String::new(), |next| format!(". Next: {next}"));
+        let stalled =
+            if status.commit_stalled_seconds.is_some() { ", and its commits are stalled" } else { "" };
         log::log!(
             level,
-            "the pool is {} and can lose {}{next}",
+            "the pool is {} and can lose {}{stalled}{next}",
             status.state,
             text::count(status.can_lose, "disk")
         );
         if let Some(program) = self.program.clone() {
             self.hooks.spawn(move || {
-                if let Err(error) = run(&program, &status, previous) {
+                let hook = program.clone();
+                if let Err(error) = children::apart(move || run(&hook, &status, previous)) {
                     log::warn!("on_event={} failed: {error}", text::path(&program));
                 }
             });
@@ -77,6 +88,7 @@ fn run(program: &Path, status: &Status, previous: Option<PoolState>) -> std::io:
         .env("REGENFS_STATE", status.state.to_string())
         .env("REGENFS_PREVIOUS_STATE", previous.map_or(String::new(), |state| state.to_string()))
         .env("REGENFS_CAN_LOSE", status.can_lose.to_string())
+        .env("REGENFS_COMMIT_STALLED", if status.commit_stalled_seconds.is_some() { "1" } else { "0" })
         .env("REGENFS_POOL", &status.pool)
         .env("REGENFS_MOUNTPOINT", status.mountpoint.as_deref().unwrap_or_default())
         .stdin(input)

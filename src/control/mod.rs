@@ -1,6 +1,7 @@
 //! The admin protocol: one set of requests, served by the daemon of a mounted
 //! pool or, for one that is not mounted, by the asking process itself.
 
+mod advice;
 mod client;
 mod events;
 mod mounts;

@@ -10,6 +10,7 @@ use std::process::Command;
 use rustix::io::Errno;
 use rustix::mount::UnmountFlags;
 
+use crate::base::children;
 use crate::disk::Location;
 
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -84,15 +85,18 @@ pub fn detach(point: &Location, lazily: bool) -> io::Result<()> {
         Err(Errno::PERM) => {}
         result => return Ok(result?),
     }
-    let run = |helper: &str| {
-        Command::new(helper)
-            .arg(if lazily { "-uz" } else { "-u" })
-            .arg("--")
-            .arg(point.path())
-            .env("LC_ALL", "C")
-            .output()
-    };
-    let output = run("fusermount3").or_else(|_| run("fusermount"))?;
+    let path = point.path().to_owned();
+    let output = children::apart(move || {
+        let run = |helper: &str| {
+            Command::new(helper)
+                .arg(if lazily { "-uz" } else { "-u" })
+                .arg("--")
+                .arg(&path)
+                .env("LC_ALL", "C")
+                .output()
+        };
+        run("fusermount3").or_else(|_| run("fusermount"))
+    })?;
     let message = String::from_utf8_lossy(&output.stderr);
     match output.status.success() {
         true => Ok(()),

@@ -179,6 +179,8 @@ impl Service {
                 _ => {}
             }
         }
+        // What the job could not read counts only if it still cannot be.
+        jobs::look_now(&self.fs);
         let exposure = Exposure::of(&self.fs);
         let (finished, tally) =
             (outcome.is_some() || !options.no_wait, outcome.map(|outcome| outcome.1).unwrap_or_default());

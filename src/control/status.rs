@@ -5,6 +5,7 @@ use std::collections::BTreeMap;
 
 use serde::{Deserialize, Serialize};
 
+use super::advice;
 use crate::base::text;
 use crate::code::Kind;
 use crate::disk::Location;
@@ -80,6 +81,9 @@ pub struct Status {
     pub can_lose: usize,
     /// Why files cannot be changed, if they cannot.
     pub read_only: Option<String>,
+    /// How long changes have been waiting, if commits are not going through.
+    #[serde(default)]
+    pub commit_stalled_seconds: Option<u64>,
     /// Only in a salvage: the newest metadata is damaged, and an older tree stands in.
     pub rolled_back: bool,
     pub used_bytes: u64,
@@ -114,8 +118,9 @@ fn disk_status(
     rebuilding: bool,
 ) -> DiskStatus {
     let (drive, load) =
-        (fs.pool.drive(member.id), exposure.disks.get(&member.id).copied().unwrap_or_default());
+        (fs.pool.drive(member.id), exposure.disks.get(&member.id).cloned().unwrap_or_default());
     let free = drive.is_readable().then(|| drive.space().1.free);
+    let shortage = free.and_then(|free| shortage(free, fs.reserve()));
     let behind = if rebuilding { DiskState::Rebuilding } else { DiskState::Stale };
     let (state, detail) = match (drive.health(), member.role) {
         (Health::Missing(why), _) => (DiskState::Missing, Some(why)),
@@ -127,15 +132,22 @@ fn disk_status(
         (Health::Online, Role::Active) => match settings.membership.predecessor(member.id) {
             Some(old) if old.location == member.location => (DiskState::Rebuilding, None),
             Some(old) => (DiskState::Rebuilding, Some(format!("it replaces {}", old.location))),
+            None if load.withheld > 0 => {
+                let shards = text::count(load.withheld as usize, "shard");
+                (
+                    DiskState::Stale,
+                    Some(format!("{shards} cannot be read: {}", load.error.unwrap_or_default())),
+                )
+            }
             None if load.faulty > 0 => {
-                (behind, Some(format!("{} absent or damaged", text::count(load.faulty as usize, "shard"))))
+                let mut detail = format!("{} absent or damaged", text::count(load.faulty as usize, "shard"));
+                detail.extend(shortage.map(|shortage| format!(", and {shortage}")));
+                (behind, Some(detail))
             }
             None if !fs.holds_tree(member.id) => {
                 (behind, Some("its metadata is behind or damaged".to_owned()))
             }
-            None => {
-                (DiskState::Online, free.and_then(|free| shortage(free, fs.reserve())).map(str::to_owned))
-            }
+            None => (DiskState::Online, shortage.map(str::to_owned)),
         },
     };
     let Errors { read, write, checksum } = drive.errors();
@@ -170,10 +182,12 @@ impl Status {
         let here = members()
             .filter(|member| member.role != Role::Spare && fs.pool.drive(member.id).is_readable())
             .count();
+        let (read_only, stalled) = (fs.why_read_only(), fs.stalled_for());
+        let commits = read_only.is_none() && stalled.is_none();
         let state = match () {
             () if exposure.unreadable_files() > 0 || here < settings.code.data.into() => PoolState::Failed,
-            () if all_online && exposure.weakened == 0 && exposure.settled => PoolState::Healthy,
-            () if rebuilding => PoolState::Rebuilding,
+            () if commits && all_online && exposure.weakened == 0 && exposure.settled => PoolState::Healthy,
+            () if rebuilding && stalled.is_none() => PoolState::Rebuilding,
             () => PoolState::Degraded,
         };
         let last_scrub = settings.agenda.last_scrub.map(|scrub| LastScrub {
@@ -191,7 +205,8 @@ impl Status {
             data: settings.code.data.into(),
             parity: settings.code.parity.into(),
             can_lose: if state == PoolState::Failed { 0 } else { exposure.can_lose },
-            read_only: fs.why_read_only(),
+            read_only,
+            commit_stalled_seconds: stalled.map(|waited| waited.as_secs()),
             rolled_back: fs.options.salvage && fs.is_outdated(),
             used_bytes: capacity.used,
             available_bytes: capacity.available,
@@ -205,54 +220,7 @@ impl Status {
             next: None,
             kernel: crate::gf::Kernel::fastest().name().to_owned(),
         };
-        status.next = status.advice(&settings);
+        status.next = advice::next_step(&status, fs, exposure);
         status
-    }
-
-    fn advice(&self, settings: &Settings) -> Option<String> {
-        let online = self
-            .disks
-            .iter()
-            .find(|disk| disk.state == DiskState::Online)
-            .or(self.disks.first())
-            .map(|disk| &disk.path);
-        let pool = text::shell_word(self.mountpoint.as_ref().or(online)?);
-        let is_out = |disk: &&DiskStatus| {
-            matches!(disk.state, DiskState::Missing | DiskState::Failed) && !disk.leaving
-        };
-        let out = self.disks.iter().filter(is_out).max_by_key(|disk| disk.shard_bytes);
-        let code = &settings.code;
-        Some(match (self.state, out) {
-            (PoolState::Failed, Some(_)) => format!(
-                "attach the missing disks; `regenctl scrub {pool} --check` lists the files that need them"
-            ),
-            (PoolState::Failed, None) => format!(
-                "`regenctl scrub {pool}` lists the damaged files; restore or delete them, then scrub again"
-            ),
-            _ if self.jobs.iter().any(|job| job.state == crate::jobs::JobState::Paused) => {
-                format!("regenctl resume {pool}")
-            }
-            (PoolState::Healthy, Some(spare)) => {
-                format!("regenctl remove {pool} --disk {}", text::shell_word(&spare.path))
-            }
-            (_, Some(disk)) if disk.detail.as_deref() == Some("it is empty") => {
-                format!("regenctl rebuild {pool}")
-            }
-            (_, Some(disk)) => format!(
-                "bring {} back, or: regenctl rebuild {pool} --disk {} --onto NEW",
-                disk.path,
-                text::shell_word(&disk.path)
-            ),
-            _ if !self.jobs.is_empty() => return None,
-            (PoolState::Degraded, None) => format!("regenctl rebuild {pool}"),
-            _ if self.disks.iter().any(|disk| disk.leaving) => format!("regenctl rebuild {pool}"),
-            _ if self.bytes_by_code.keys().any(|name| *name != code.to_string()) => {
-                format!(
-                    "regenctl convert {pool} --code {} --data {} --parity {}",
-                    code.kind, code.data, code.parity
-                )
-            }
-            _ => return None,
-        })
     }
 }

@@ -5,7 +5,7 @@ use std::sync::atomic::{AtomicBool, Ordering};
 
 use log::{Level, Log, Metadata, Record};
 
-use crate::base::sys;
+use crate::base::{children, sys};
 
 static IN_BACKGROUND: AtomicBool = AtomicBool::new(false);
 
@@ -61,9 +61,14 @@ pub fn init_daemon_log(foreground: bool) {
 
 /// Lets go of the terminal, and logs to syslog from now on.
 pub fn leave_terminal() -> io::Result<()> {
-    let null = std::fs::File::options().read(true).write(true).open("/dev/null")?;
     IN_BACKGROUND.store(true, Ordering::Relaxed);
     log::set_max_level(log::LevelFilter::Debug);
+    children::apart(redirect_to_null)?;
+    redirect_to_null()
+}
+
+fn redirect_to_null() -> io::Result<()> {
+    let null = std::fs::File::options().read(true).write(true).open("/dev/null")?;
     rustix::stdio::dup2_stdin(&null)?;
     rustix::stdio::dup2_stdout(&null)?;
     Ok(rustix::stdio::dup2_stderr(&null)?)

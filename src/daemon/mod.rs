@@ -12,8 +12,8 @@ use clap::Parser;
 use signal_hook::consts::{SIGHUP, SIGINT, SIGTERM};
 use signal_hook::iterator::Signals;
 
-use crate::base::buffer;
 use crate::base::sys::{self, Forked};
+use crate::base::{buffer, children};
 use crate::control::{self, Connection, Mount, PoolState, Server, Service};
 use crate::disk::Location;
 use crate::fs::Fs;
@@ -56,6 +56,10 @@ fn run(plan: &Plan, ready: Option<PipeWriter>) -> Result<ExitCode> {
     // Kept open until the process ends, so that the parent outlasts the error message.
     let ready = std::mem::ManuallyDrop::new(ready);
     let mut signals = Signals::new([SIGTERM, SIGINT, SIGHUP])?;
+    // After that, since a signal may arrive on any thread and is passed on through a descriptor.
+    if let Err(error) = children::prepare() {
+        log::debug!("other programs will be started with the disks open: {error}");
+    }
     buffer::set_limit(plan.fs.memory / 4 * 3);
     let fs = open(plan)?;
     let mounted = match fuse::mount(fs.clone(), &plan.mountpoint, plan.source.clone(), plan.flags) {
@@ -150,7 +154,7 @@ fn announce(service: &Service) {
     }
     if let Some(why) = status.read_only {
         log::warn!(
-            "the pool is read-only: {why}. Attach more disks, run `regenctl rebuild`, or mount with -o force"
+            "the pool is read-only: {why}. Attach more disks; only if they are gone for good, run `regenctl rebuild` or mount with -o force"
         );
     }
 }

@@ -181,7 +181,14 @@ impl Volume for HostVolume {
         let inodes =
             if stats.f_files == 0 { Amount::UNLIMITED } else { stats.f_favail.min(Amount::UNLIMITED) };
         let free = Amount { bytes: stats.f_bavail.saturating_mul(stats.f_frsize), inodes };
-        Ok(Space { total, free, device: self.device, filesystem: FilesystemId(id), remote: false })
+        Ok(Space {
+            total,
+            free,
+            device: self.device,
+            filesystem: FilesystemId(id),
+            place: (held.dev(), held.ino()),
+            remote: false,
+        })
     }
 
     fn lock(&self) -> io::Result<Claim> {

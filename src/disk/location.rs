@@ -39,6 +39,16 @@ impl Location {
         Ok(Location::from(resolved.as_path()))
     }
 
+    /// Where a copy of a pool keeps a disk that was not copied: at a path that leads nowhere, and not at the original's.
+    pub fn not_copied(&self) -> Location {
+        const NOWHERE: &str = "/not-copied/";
+        if self.0.starts_with(NOWHERE.as_bytes()) {
+            return self.clone();
+        }
+        let rest = self.0.strip_prefix(BUCKET.as_bytes()).or(self.0.strip_prefix(b"/")).unwrap_or(&self.0);
+        Location([NOWHERE.as_bytes(), rest].concat())
+    }
+
     pub fn is_bucket(&self) -> bool {
         self.0.starts_with(BUCKET.as_bytes())
     }

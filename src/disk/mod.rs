@@ -126,6 +126,8 @@ pub struct Space {
     /// Equal for disks that draw on the same free space.
     pub device: u64,
     pub filesystem: FilesystemId,
+    /// Equal if two locations lead to the very same place.
+    pub place: (u64, u64),
     /// Every request crosses a network, and may be billed.
     pub remote: bool,
 }
@@ -138,6 +140,15 @@ pub struct FilesystemId(pub u64);
 pub const UNREACHABLE: io::ErrorKind = io::ErrorKind::HostUnreachable;
 /// The kind of error from a location that lacks settings or keys. Trying again cannot help.
 pub const MISCONFIGURED: io::ErrorKind = io::ErrorKind::InvalidInput;
+
+/// Whether the medium itself failed to give bytes. Any other error says nothing about what is stored,
+/// and even this one counts only if it lasts.
+pub fn is_medium_error(error: &io::Error) -> bool {
+    matches!(
+        error.raw_os_error(),
+        Some(libc::EIO | libc::EBADMSG | libc::EUCLEAN | libc::ENODATA | libc::EILSEQ)
+    )
+}
 
 /// The variables that hold keys, which no other program should inherit.
 pub const SECRET_VARIABLES: [&str; 3] = ["AWS_ACCESS_KEY_ID", "AWS_SECRET_ACCESS_KEY", "AWS_SESSION_TOKEN"];

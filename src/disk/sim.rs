@@ -303,7 +303,14 @@ impl Volume for SimVolume {
                 |node: &Node| if let Node::File(id) = node { disk.files[id].cached.len() as u64 } else { 0 };
             let bytes = DISK_SIZE.saturating_sub(disk.names.values().map(size).sum());
             let free = Amount { bytes, inodes: Amount::UNLIMITED };
-            Ok(Space { total: DISK_SIZE, free, device, filesystem: FilesystemId(device), remote: false })
+            Ok(Space {
+                total: DISK_SIZE,
+                free,
+                device,
+                filesystem: FilesystemId(device),
+                place: (device, 0),
+                remote: false,
+            })
         })
     }
 

@@ -14,7 +14,7 @@ use super::state::{Edit, Gate, State};
 use super::{Fs, FsError, Result};
 use crate::base::sync::MutexGuard;
 use crate::meta::{Ino, Journal};
-use crate::pool::{DiskId, Quorum};
+use crate::pool::{DiskId, Position, Quorum};
 
 /// After this many waits for seals that new changes keep requiring, a commit holds changes back.
 const PATIENT_ROUNDS: usize = 2;
@@ -41,6 +41,8 @@ pub struct Committer {
     pub journal: Journal,
     /// The last batch that is durable.
     durable: Option<Batch>,
+    /// The last commit that was read, or written to a quorum.
+    acknowledged: Position,
     /// A failed commit took ops out of the log, so only a checkpoint has them.
     has_gap: bool,
     pub wants_checkpoint: bool,
@@ -52,12 +54,17 @@ impl Committer {
     pub fn new(journal: Journal) -> Committer {
         // Which disks hold what an earlier run staged is not known.
         Committer {
+            acknowledged: journal.head,
             journal,
             durable: None,
             has_gap: false,
             wants_checkpoint: false,
             staged_copies: usize::MAX,
         }
+    }
+
+    pub fn acknowledged(&self) -> Position {
+        self.acknowledged
     }
 
     pub fn staged_copies(&self) -> usize {
@@ -237,6 +244,7 @@ impl Fs {
         }
         committer.has_gap = false;
         committer.durable = Some(batch);
+        committer.acknowledged = committer.journal.head;
         let writable = quorum.voters().filter(|&disk| self.pool.drive(disk).is_writable()).count();
         committer.staged_copies = committer.staged_copies.max(writable);
         let mut state = self.edit();

@@ -1,98 +1,146 @@
-//! Turning what reads find into marks on segments and counts on disks.
+//! Turning what reads find into marks on segments and counts on disks, and taking marks back.
+//!
+//! | A read finds | The shard is |
+//! | --- | --- |
+//! | Bytes that fail their checksum | Damaged |
+//! | A medium error | Suspect, and damaged if the error is still there at a later look |
+//! | Any other error | Suspect |
+//! | No such file | Absent, until it is found again |
+//! | All of it, in agreement with the others | None of these |
 
-use std::collections::BTreeSet;
 use std::ops::Range;
-use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
 
 use super::Fs;
-use super::commit::Committer;
+use super::commit::await_checkpoint;
 use super::state::State;
-use crate::base::sync::Mutex;
 use crate::code::ShardSet;
 use crate::meta::Survey;
-use crate::pool::Position;
 use crate::pool::{DiskId, Errors};
-use crate::segment::{Fault, Findings, Segment};
+use crate::segment::{self, Fault, Findings, Record, Segment, ShardName, Urgency, Verdict};
 
-/// Work that the filesystem leaves for the jobs.
-#[derive(Default)]
-pub struct Alarms {
-    repair: AtomicBool,
-    inventory: Mutex<BTreeSet<DiskId>>,
-    /// Faults in labels and metadata that were found on opening, for the next scrub's report.
-    pub found_on_opening: AtomicU64,
-}
-
-impl Alarms {
-    pub fn raise_repair(&self) {
-        self.repair.store(true, Ordering::Release);
-    }
-
-    pub fn take_repair(&self) -> bool {
-        self.repair.swap(false, Ordering::AcqRel)
-    }
-
-    /// The disk's shards may not be what the tree says.
-    pub fn raise_inventory(&self, disk: DiskId) {
-        self.inventory.lock().insert(disk);
-    }
-
-    pub fn inventories(&self) -> BTreeSet<DiskId> {
-        self.inventory.lock().clone()
-    }
-
-    pub fn clear_inventory(&self, disk: DiskId) {
-        self.inventory.lock().remove(&disk);
-    }
+/// The shards that are the same files in `record` as they were when `segment` was read.
+fn unmoved(record: &Record, segment: &Segment) -> ShardSet {
+    let drift = |record: &Record, shard: usize| {
+        record.drift.iter().find(|own| usize::from(own.shard) == shard).cloned()
+    };
+    let is_same = |&shard: &usize| {
+        record.disks[shard] == segment.disks[shard] && drift(record, shard) == drift(segment, shard)
+    };
+    (0..segment.disks.len()).filter(is_same).collect()
 }
 
 impl Fs {
-    /// Takes note of damage found while reading `segment`, and of its `lost`
-    /// ranges. Gives the shards that it concerned: none that was deleted or moved meanwhile.
-    pub fn report(&self, segment: &Segment, findings: &Findings, lost: &[Range<usize>]) -> ShardSet {
-        if findings.damage.is_empty() && lost.is_empty() {
-            return ShardSet::EMPTY;
+    /// Takes note of what was found while reading `segment`. Shards that were deleted or moved meanwhile do not count.
+    pub fn report(&self, segment: &Segment, findings: &Findings) {
+        let answered = findings.answered.without(findings.shards_with(|_| true));
+        self.suspects.clear_refused(segment.id, answered);
+        if findings.faults.is_empty() {
+            return;
         }
-        let mut concerned = ShardSet::EMPTY;
-        self.edit().ledger.update_segment(segment.id, |record| {
-            let unchanged = record.disks == segment.disks
-                && record.drift == segment.drift
-                && record.absent == segment.absent;
-            for damage in &findings.damage {
-                let (shard, disk) = (damage.shard, segment.disks[damage.shard]);
-                if record.disks[shard] != disk || record.absent.union(segment.absent).contains(shard) {
-                    continue;
-                }
-                let (drive, known) = (self.pool.drive(disk), record.damaged.contains(shard));
-                let errors = match damage.fault {
-                    Fault::Blocks(count) => Errors { checksum: count as u64, ..Errors::default() },
-                    Fault::Unreadable | Fault::NotThere => Errors { read: 1, ..Errors::default() },
-                };
-                if damage.fault == Fault::NotThere {
-                    record.absent.insert(shard);
-                    self.alarms.raise_inventory(disk);
-                } else {
-                    record.damaged.insert(shard);
-                }
-                drive.count(errors);
-                concerned.insert(shard);
-                if let Some(location) = drive.location().filter(|_| !known) {
-                    log::warn!(
-                        "{location}: shard {shard} of segment {:x} is bad: {:?}",
-                        segment.id.0,
-                        damage.fault
-                    );
-                }
+        self.update_segment(segment.id, |record| {
+            let concerned = unmoved(record, segment).without(record.absent.union(segment.absent));
+            for (shard, fault) in findings.faults.iter().filter(|entry| concerned.contains(entry.0)) {
+                self.note_fault(record, *shard, fault);
             }
-            // With more than r disks away the data is out of reach, which is not the same as lost.
-            if unchanged && segment.unavailable(&self.pool).len() <= segment.code.shape.parity {
+        });
+    }
+
+    fn note_fault(&self, record: &mut Record, shard: usize, fault: &Fault) {
+        let drive = self.pool.drive(record.disks[shard]);
+        let mut is_news = !record.damaged.union(record.absent).contains(shard);
+        let mut errors = Errors { read: 1, ..Errors::default() };
+        let what = match fault {
+            Fault::Blocks(count) => {
+                errors = Errors { checksum: *count as u64, ..Errors::default() };
+                record.damaged.insert(shard);
+                self.alarms.raise_repair();
+                "is damaged".to_owned()
+            }
+            Fault::NotThere => {
+                record.absent.insert(shard);
+                self.alarms.raise_inventory(drive.id);
+                self.alarms.raise_repair();
+                "is not there".to_owned()
+            }
+            Fault::Error(error) => {
+                is_news = self.suspects.add(drive.id, ShardName { segment: record.id, shard }, error.clone());
+                format!("cannot be read: {}", error.message)
+            }
+        };
+        drive.count(errors);
+        if let Some(location) = drive.location().filter(|_| is_news) {
+            log::warn!("{location}: shard {shard} of segment {:x} {what}", record.id.0);
+        }
+    }
+
+    /// Takes note that of `range` of `segment`, the `lost` parts could not be had and the rest was.
+    pub(super) fn report_read(
+        &self,
+        segment: &Segment,
+        range: &Range<usize>,
+        lost: &[Range<usize>],
+        findings: &Findings,
+    ) {
+        self.report(segment, findings);
+        if !findings.answered.intersection(segment.absent).is_empty() {
+            self.alarms.raise_review(segment.id);
+        }
+        if lost.is_empty() && !segment.is_lost_in(range) {
+            return;
+        }
+        // With more than r shards away the data is out of reach, which is not the same as lost.
+        let conclusive = findings.are_conclusive(segment.damaged);
+        self.update_segment(segment.id, |record| {
+            let unchanged =
+                unmoved(record, segment).len() == segment.disks.len() && record.absent == segment.absent;
+            if lost.is_empty() {
+                record.remove_lost(range);
+                self.alarms.raise_review(segment.id);
+            } else if conclusive
+                && unchanged
+                && segment.unavailable(&self.pool).len() <= segment.code.shape.parity
+            {
+                record.remove_lost(range);
                 record.add_lost(lost);
             }
         });
-        if !concerned.is_empty() {
-            self.alarms.raise_repair();
+    }
+
+    /// Reads all of a segment from the media, marks what is wrong, and unmarks what is sound.
+    pub fn check_segment(&self, segment: &Segment, findings: &mut Findings) -> Verdict {
+        let loan = self.workspace(segment.stored_bytes());
+        let verdict = segment::check(&self.pool, segment, findings);
+        drop(loan);
+        self.report(segment, findings);
+        self.suspects.clear(segment.id, verdict.sound);
+        self.update_segment(segment.id, |record| {
+            let sound = verdict.sound.intersection(unmoved(record, segment));
+            record.absent = record.absent.without(sound);
+            record.damaged = record.damaged.without(sound);
+        });
+        self.reassess(segment);
+        verdict
+    }
+
+    /// Finds out afresh which ranges of a segment are beyond repair, if any can be.
+    pub fn reassess(&self, segment: &Segment) {
+        let Some(now) = self.segment(segment.id) else { return };
+        if now.lost.is_empty()
+            && now.unavailable(&self.pool).union(now.damaged).len() <= now.code.shape.parity
+        {
+            return;
         }
-        concerned
+        let _loan = self.workspace(now.stored_bytes());
+        let (range, mut findings) = (0..now.len as usize, Findings::default());
+        let (_, lost) = segment::salvage(&self.pool, &now, range.clone(), Urgency::Background, &mut findings);
+        let conclusive = findings.are_conclusive(now.damaged)
+            && now.unavailable(&self.pool).len() <= now.code.shape.parity;
+        if conclusive || lost.is_empty() {
+            self.update_segment(now.id, |record| {
+                record.lost.clear();
+                record.add_lost(&lost);
+            });
+        }
     }
 
     /// Stores the disks' error counts, so that they outlive this process.
@@ -112,19 +160,31 @@ impl Fs {
         });
     }
 
-    /// Reads `disk`'s journal and checkpoints from the medium. Gives the bytes read and the faults found.
-    pub fn check_metadata(&self, disk: DiskId) -> (u64, u64) {
-        let mark = |committer: &mut Committer| -> (Position, u64) {
-            committer.journal.finish_checkpoint();
+    /// Reads `disk`'s journal and checkpoints from the medium.
+    pub fn check_metadata(&self, disk: DiskId) -> MetadataCheck {
+        let mark = || {
+            let mut committer = self.committer.lock();
+            await_checkpoint(&mut committer);
             (committer.journal.head, committer.journal.checkpoints)
         };
-        let (head, checkpoints) = mark(&mut self.committer.lock());
-        let (drive, held) = (self.pool.drive(disk), self.holds_tree(disk));
-        let Ok(survey) = Survey::of(self.pool.id, &drive, crate::disk::Access::Direct) else { return (0, 0) };
+        let (head, checkpoints) = mark();
+        let held = self.holds_tree(disk);
+        let Ok(survey) = Survey::of(self.pool.id, &self.pool.drive(disk), crate::disk::Access::Direct) else {
+            return MetadataCheck { bytes: 0, damaged: 0, unreadable: 1 };
+        };
         // A newer checkpoint has replaced these files, and may have deleted some under the survey.
-        let replaced = mark(&mut self.committer.lock()).1 != checkpoints;
-        let faults =
-            if replaced || !held { 0 } else { survey.damaged_files.max((!survey.reaches(head)).into()) };
-        (survey.bytes, faults)
+        if mark().1 != checkpoints || !held {
+            return MetadataCheck { bytes: survey.bytes, damaged: 0, unreadable: 0 };
+        }
+        let unreadable = survey.unreadable_files() as u64;
+        let has_gap = unreadable == 0 && !survey.reaches(head);
+        MetadataCheck { bytes: survey.bytes, damaged: survey.damaged_files.max(has_gap.into()), unreadable }
     }
+}
+
+/// The bytes that were read, and the files that were found wrong or could not be read.
+pub struct MetadataCheck {
+    pub bytes: u64,
+    pub damaged: u64,
+    pub unreadable: u64,
 }

@@ -7,7 +7,7 @@ use super::state::Gate;
 use super::tenure::Tenure;
 use super::{Fs, FsError, Mode, Result};
 use crate::meta::Settings;
-use crate::pool::{DiskId, Label, Lane, Membership};
+use crate::pool::{DiskId, Label, Lane, Member, Membership, Pending};
 
 impl Fs {
     /// Begins an epoch, if this process may write, has a quorum, and has none or is running out of segment ids.
@@ -35,7 +35,7 @@ impl Fs {
         let start = committer.journal.propose(forced);
         settings.history.push(start);
         self.note_whereabouts(&mut settings.membership);
-        let promised = self.write_labels(committer, &settings, |_| true);
+        let promised = self.write_labels(committer, &settings);
         if !quorum.is_met(|disk| promised.contains(&disk)) {
             return Err(FsError::NotDurable);
         }
@@ -72,31 +72,35 @@ impl Fs {
         }
     }
 
-    /// Writes the labels of the writable members that pass `test`, and gives those that took them.
-    pub(super) fn write_labels(
-        &self,
-        committer: &Committer,
-        settings: &Settings,
-        test: impl Fn(DiskId) -> bool,
-    ) -> BTreeSet<DiskId> {
-        let members: Vec<_> =
-            settings.membership.members.iter().map(|member| (member.id, member.location.clone())).collect();
-        let start = |disk: DiskId| {
-            let (pool, promised) = (self.pool.id, committer.journal.promised());
-            let label =
-                Label { pool, disk, promised, history: settings.history.clone(), members: members.clone() };
-            (disk, self.pool.drive(disk).write(Lane::Journal, move |disk| label.write(disk)))
-        };
-        let started: Vec<_> =
-            members.iter().map(|member| member.0).filter(|&disk| test(disk)).map(start).collect();
+    /// Writes the labels of the writable members, and gives those that took them.
+    fn write_labels(&self, committer: &Committer, settings: &Settings) -> BTreeSet<DiskId> {
+        let start = |member: &Member| (member.id, self.start_label(committer, settings, member.id));
+        let started: Vec<_> = settings.membership.members.iter().map(start).collect();
         started.into_iter().filter_map(|(disk, pending)| pending.wait().is_ok().then_some(disk)).collect()
+    }
+
+    /// Labels reach a disk in the order in which they were started, so an older one never replaces a newer.
+    fn start_label(&self, committer: &Committer, settings: &Settings, disk: DiskId) -> Pending<()> {
+        let members =
+            settings.membership.members.iter().map(|member| (member.id, member.location.clone())).collect();
+        let promised = committer.journal.promised();
+        let label = Label { pool: self.pool.id, disk, promised, history: settings.history.clone(), members };
+        self.pool.drive(disk).write(Lane::Journal, move |disk| label.write(disk))
     }
 
     /// Writes a member's labels afresh, and tells whether that worked.
     pub fn relabel(&self, disk: DiskId) -> bool {
         let committer = self.committer.lock();
-        self.state.read().tenure.is_some()
-            && !self.write_labels(&committer, &self.settings(), |other| other == disk).is_empty()
+        let may_write = {
+            let state = self.state.read();
+            state.tenure.is_some() && !state.outdated
+        };
+        if !may_write || self.settings().membership.get(disk).is_none() {
+            return false;
+        }
+        let pending = self.start_label(&committer, &self.settings(), disk);
+        drop(committer);
+        pending.wait().is_ok()
     }
 
     /// Commits a change of members. New disks must be attached already.
@@ -119,7 +123,7 @@ impl Fs {
             // Labels first: a new disk may come to hold the newest commit, so it must be findable.
             let mut settings = (*self.settings()).clone();
             joint(&mut settings);
-            self.write_labels(&committer, &settings, |_| true);
+            self.write_labels(&committer, &settings);
             if !settings.quorum(self.state.read().forced).is_met(|disk| self.pool.drive(disk).is_writable()) {
                 return Err(FsError::NotDurable);
             }

@@ -5,6 +5,7 @@
 //! No disk I/O happens under `state`.
 
 mod acl;
+mod alarms;
 mod allowance;
 mod attributes;
 mod buffers;
@@ -15,6 +16,7 @@ mod epoch;
 mod error;
 mod flush;
 mod format;
+mod frozen;
 mod layout;
 mod ledger;
 mod namespace;
@@ -31,6 +33,7 @@ mod sealing;
 mod segments;
 mod space;
 mod state;
+mod suspects;
 mod tenure;
 mod upkeep;
 mod write;
@@ -45,18 +48,20 @@ use crate::base::sync::{MappedReadGuard, Mutex, MutexGuard, ReadGuard, RwLock, S
 use crate::base::workers::Workers;
 use crate::meta::{Ino, Settings, Tree};
 use crate::pool::Pool;
+pub use alarms::Alarms;
 pub use allowance::{Allowance, Reach};
 pub use attributes::{Changes, Stat};
 pub use commit::Scope;
-pub use damage::Alarms;
 pub use error::{FsError, Result};
 pub use format::{BlankError, check_blank, format};
+pub use frozen::Frozen;
 pub use layout::data_that_fits;
 pub use namespace::{Caller, Node, Rename};
 pub use open::{MIN_MEMORY, Mode, Options};
 pub use ranges::{Allocate, Seek};
 pub use rewrite::{Rewriter, Thoroughness};
 use state::State;
+pub use suspects::{Recheck, Suspect, Suspects};
 pub use xattr::SetXattr;
 
 pub struct Fs {
@@ -81,6 +86,7 @@ pub struct Fs {
     claims: claims::Claims,
     removals: removal::Removals,
     pub alarms: Alarms,
+    pub suspects: Suspects,
     /// Counts reads and writes, so that jobs can tell when to yield.
     pub activity: AtomicU64,
     me: Weak<Fs>,

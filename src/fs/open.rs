@@ -10,9 +10,8 @@ use super::readahead::Readahead;
 use super::state::State;
 use crate::base::budget::Budget;
 use crate::base::sync::{Mutex, RwLock};
-use crate::base::text;
 use crate::meta::{self, Journal, RecoverError, Strictness, Tree};
-use crate::pool::{self, Attached, Discovery, Health, OpenError, Pool};
+use crate::pool::{self, Attached, Copied, Discovery, Health, Member, OpenError, Pool, Sighting};
 
 pub const DEFAULT_MEMORY: usize = 512 << 20;
 pub const MIN_MEMORY: usize = 32 << 20;
@@ -62,9 +61,13 @@ pub enum OpenFailure {
 impl Fs {
     pub fn open(discovery: Discovery, options: Options) -> Result<Arc<Fs>, OpenFailure> {
         let disks = discovery.lock(options.mode != Mode::ReadOnly)?;
-        let recovered =
-            meta::recover(&disks, if options.salvage { Strictness::Salvage } else { Strictness::Newest })?;
-        let Attached { pool, damaged_labels, strays, .. } = disks;
+        let strictness = match options.mode {
+            _ if options.salvage => Strictness::Salvage,
+            Mode::Forced => Strictness::Forced,
+            Mode::ReadOnly | Mode::ReadWrite => Strictness::Newest,
+        };
+        let recovered = meta::recover(&disks, strictness)?;
+        let Attached { pool, damaged_labels, strays, copied, .. } = disks;
         strays.into_iter().for_each(|stray| pool.forget(stray));
         let settings = recovered.tree.settings.clone();
         for drive in pool.drives().iter().filter(|drive| settings.membership.get(drive.id).is_none()) {
@@ -85,12 +88,40 @@ impl Fs {
             fs.alarms.raise_inventory(member.id);
         }
         fs.alarms.raise_repair();
+        // The labels have the new paths before the tree does, so a crash may have left only the tree to tell.
+        let copied = copied.or_else(|| fs.find_copy());
+        if let Some(copied) = &copied {
+            fs.part_from_original(copied);
+        }
         fs.look_for_missing();
-        fs.check_enough_disks()?;
+        fs.check_enough_disks(copied)?;
         fs.measure(&mut fs.edit());
         // Without a quorum the pool is read-only for now, which `why_read_only` tells.
         _ = fs.begin_writing();
         Ok(fs)
+    }
+
+    fn find_copy(&self) -> Option<Copied> {
+        let settings = self.settings();
+        let sightings = settings.membership.members.iter().filter_map(|member| {
+            let drive = self.pool.drive(member.id);
+            let (found, space) = (drive.location()?, drive.space().1);
+            Some(Sighting { disk: member.id, found, space, remembered: &member.location })
+        });
+        pool::find_copy(&self.pool.env, self.pool.id, sightings.collect())
+    }
+
+    /// Forgets the paths of the members that were not named, which are the original's.
+    fn part_from_original(&self, copied: &Copied) {
+        let named = |member: &Member| self.pool.drive(member.id).location();
+        if self.settings().membership.members.iter().any(|member| named(member).is_none()) {
+            log::warn!("{copied}");
+        }
+        self.update_settings(|settings| {
+            for member in &mut settings.membership.members {
+                member.location = named(member).unwrap_or_else(|| member.location.not_copied());
+            }
+        });
     }
 
     /// Finds members whose labels are damaged, and learns why the others are not here.
@@ -111,7 +142,7 @@ impl Fs {
         }
     }
 
-    fn check_enough_disks(&self) -> Result<(), OpenFailure> {
+    fn check_enough_disks(&self, copied: Option<Copied>) -> Result<(), OpenFailure> {
         let settings = self.settings();
         let members = settings.membership.members.iter().filter(|member| member.role != pool::Role::Spare);
         let (here, away): (Vec<_>, Vec<_>) =
@@ -120,8 +151,13 @@ impl Fs {
         if here.len() >= needed || self.options.any_disks {
             return Ok(());
         }
-        let missing: Vec<String> = away.iter().map(|member| text::path(member.location.path())).collect();
-        Err(OpenFailure::TooFew { found: here.len(), needed, missing: missing.join(", ") })
+        let describe = |member: &&Member| match self.pool.drive(member.id).health() {
+            Health::Failed(why) => format!("{} ({why})", member.location),
+            _ => member.location.to_string(),
+        };
+        let mut missing = away.iter().map(describe).collect::<Vec<_>>().join(", ");
+        missing.extend(copied.map(|copied| format!(". {copied}")));
+        Err(OpenFailure::TooFew { found: here.len(), needed, missing })
     }
 
     pub(super) fn assemble(pool: Arc<Pool>, tree: Tree, journal: Journal, options: Options) -> Arc<Fs> {
@@ -142,6 +178,7 @@ impl Fs {
             claims: Default::default(),
             removals: Default::default(),
             alarms: Default::default(),
+            suspects: Default::default(),
             activity: 0.into(),
             me: me.clone(),
             pool,

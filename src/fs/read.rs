@@ -9,8 +9,8 @@ use bytes::Bytes;
 use super::state::State;
 use super::{Fs, FsError, Result};
 use crate::base::buffer::{self, Buffer};
-use crate::meta::{Ino, Piece, RangeMap};
-use crate::segment::{self, Findings, Segment, Urgency};
+use crate::meta::{Ino, Piece, RangeMap, Tree};
+use crate::segment::{self, Findings, Segment, SegmentId, Urgency};
 
 /// A read starts over if the segment under it was moved or compacted, this many times at most.
 const ATTEMPTS: usize = 16;
@@ -40,27 +40,40 @@ impl Piece for Part {
     }
 }
 
+/// Where `tree` has the bytes of `range` of a file, with each segment's record as `record` gives it.
+pub fn stored_parts(
+    tree: &Tree,
+    ino: Ino,
+    range: Range<u64>,
+    record: impl Fn(SegmentId) -> Option<Arc<Segment>>,
+) -> Result<RangeMap<Part>> {
+    let mut parts = RangeMap::Empty;
+    let mut add = |offset: u64, part: Part| parts.insert(offset, part, &mut |_, _, _| {});
+    for (offset, extent) in
+        tree.inode(ino).ok_or(FsError::Stale)?.extents().ok_or(FsError::Invalid)?.within(range)
+    {
+        match tree.segments.staged_content(extent.segment) {
+            Some(content) => {
+                content
+                    .slices(extent.range())
+                    .for_each(|(at, bytes)| add(offset + at as u64, Part::Memory(bytes)));
+            }
+            None => {
+                add(offset, Part::Stored(record(extent.segment).ok_or(FsError::Unreadable)?, extent.range()))
+            }
+        }
+    }
+    Ok(parts)
+}
+
 impl State {
     /// Where the bytes of `range` are now. What is left out reads as zeros.
     pub fn locate(&self, ino: Ino, range: Range<u64>) -> Result<RangeMap<Part>> {
-        let mut parts = RangeMap::Empty;
-        let mut add = |offset: u64, part: Part| parts.insert(offset, part, &mut |_, _, _| {});
-        let segments = &self.tree().segments;
-        for (offset, extent) in self.inode(ino)?.extents().ok_or(FsError::Invalid)?.within(range.clone()) {
-            match segments.staged_content(extent.segment) {
-                Some(content) => content
-                    .slices(extent.range())
-                    .for_each(|(at, bytes)| add(offset + at as u64, Part::Memory(bytes))),
-                None => add(
-                    offset,
-                    Part::Stored(
-                        segments.get(extent.segment).ok_or(FsError::Unreadable)?.clone(),
-                        extent.range(),
-                    ),
-                ),
-            }
+        let tree = self.tree();
+        let mut parts = stored_parts(tree, ino, range.clone(), |id| tree.segments.get(id).cloned())?;
+        for (offset, bytes) in self.unwritten(ino, range) {
+            parts.insert(offset, Part::Memory(bytes), &mut |_, _, _| {});
         }
-        self.unwritten(ino, range).for_each(|(offset, bytes)| add(offset, Part::Memory(bytes)));
         Ok(parts)
     }
 }
@@ -75,18 +88,30 @@ impl Fs {
         self.activity.fetch_add(1, Ordering::Relaxed);
         self.read_ahead(ino, offset, len);
         self.accessed(ino);
+        let locate = || {
+            let state = self.state.read();
+            let range = offset..state.file_size(ino)?.min(offset.saturating_add(len as u64)).max(offset);
+            Ok((range.clone(), state.locate(ino, range)?))
+        };
+        self.read_located(locate, urgency)
+    }
+
+    /// Reads the range that `locate` gives, and asks it again if a segment changes under the read.
+    pub(super) fn read_located(
+        &self,
+        locate: impl Fn() -> Result<(Range<u64>, RangeMap<Part>)>,
+        urgency: Urgency,
+    ) -> Result<Bytes> {
+        let mut failed: Option<Arc<Segment>> = None;
         for _ in 0..ATTEMPTS {
-            let (range, parts) = {
-                let state = self.state.read();
-                let range = offset..state.file_size(ino)?.min(offset.saturating_add(len as u64)).max(offset);
-                (range.clone(), state.locate(ino, range)?)
-            };
+            let (range, parts) = locate()?;
+            let is_unchanged = |(_, part): (u64, &Part)| matches!((part, &failed), (Part::Stored(now, _), Some(failed)) if Arc::ptr_eq(now, failed));
+            if parts.iter().any(is_unchanged) {
+                break;
+            }
             match self.join(range, &parts, urgency) {
                 Ok(bytes) => return Ok(bytes),
-                Err(failed) if self.segment(failed.id).is_some_and(|now| Arc::ptr_eq(&now, &failed)) => {
-                    break;
-                }
-                Err(_) => {}
+                Err(segment) => failed = Some(segment),
             }
         }
         Err(FsError::Unreadable)
@@ -152,8 +177,8 @@ impl Fs {
     /// Reads from shards, and reports what is found wrong on the way.
     pub fn read_segment(&self, segment: &Segment, range: Range<usize>, urgency: Urgency) -> Option<Bytes> {
         let mut findings = Findings::default();
-        let result = segment::read(&self.pool, segment, range, urgency, &mut findings);
-        self.report(segment, &findings, result.as_ref().err().map_or(&[], Vec::as_slice));
+        let result = segment::read(&self.pool, segment, range.clone(), urgency, &mut findings);
+        self.report_read(segment, &range, result.as_ref().err().map_or(&[], Vec::as_slice), &findings);
         result.ok()
     }
 }

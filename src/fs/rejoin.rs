@@ -2,6 +2,7 @@
 
 use std::sync::Arc;
 
+use super::state::State;
 use super::{Fs, Mode};
 use crate::disk::{Access, Claim};
 use crate::meta::Survey;
@@ -27,7 +28,8 @@ impl Fs {
         seen.label()
             .is_some_and(|label| label.pool == self.pool.id && settings.membership.get(label.disk).is_none())
             && self.survey(seen).is_ok_and(|survey| {
-                survey.head().is_none_or(|head| settings.history.passes_through(self.head(), head))
+                survey.unreadable_files() == 0
+                    && survey.head().is_none_or(|head| settings.history.passes_through(self.head(), head))
             })
     }
 
@@ -48,6 +50,12 @@ impl Fs {
         self.alarms.raise_repair();
     }
 
+    /// Whether the disks that are here rule out a newer commit than the tree, or an admin has ruled it out.
+    fn tree_is_vouched_for(&self, state: &State) -> bool {
+        let quorum = state.tree().settings.quorum(false);
+        self.options.mode == Mode::Forced || quorum.is_overlapped(|disk| self.pool.drive(disk).is_readable())
+    }
+
     fn try_rejoin(&self, drive: &Drive, seen: &Seen) -> Result<(), Health> {
         let label = seen.label().filter(|label| (label.pool, label.disk) == (self.pool.id, drive.id));
         if label.is_none() && !matches!(seen.finding, Finding::Unlabelled) {
@@ -64,19 +72,36 @@ impl Fs {
         if label.is_none() && survey.head().is_none() {
             return Err(Health::Missing(seen.describe()));
         }
-        let (theirs, unknown) = (survey.head().unwrap_or_default(), History::default());
+        let theirs = survey.head().unwrap_or_default();
+        let their_history = label.map_or(History::default(), |label| label.history.clone());
         let mut committer = self.committer.lock();
-        let (head, mut state) = (committer.journal.head, self.edit());
-        let history = &state.tree().settings.history;
-        if survey.head().is_some()
-            && history.conflicts_with(head, label.map_or(&unknown, |label| &label.history), theirs)
-            || (theirs > head && state.tenure.is_some())
+        let head = committer.journal.head;
+        let mut state = self.edit();
+        let is_writing = state.tenure.is_some();
+        // Once this process writes, a quorum has vouched for its tree.
+        if let Some(why) = survey.doubt(head).filter(|_| !is_writing && !self.tree_is_vouched_for(&state)) {
+            return Err(Health::Failed(why));
+        }
+        // Commits that we tried since we were cut off may lie beyond the point where another writer went on.
+        let ours = committer.acknowledged();
+        let went_on = theirs.epoch > head.epoch && their_history.passes_through(theirs, ours);
+        if theirs > head && (went_on || (theirs.epoch == head.epoch && !is_writing)) {
+            state.outdated = true;
+            self.review_write_rule(&state);
+            if is_writing {
+                return Err(Health::Missing(
+                    "another mount has written to it since; mount the pool again".to_owned(),
+                ));
+            }
+        } else if survey.parts_from(&state.tree().settings.history, head, &their_history)
+            || (theirs > head && is_writing)
         {
             return Err(Health::Failed(
-                "it was written separately from the others; empty it to have it rebuilt".to_owned(),
+                "it was written separately from the others, and may hold files that they lack; see the runbook before you reuse it".to_owned(),
             ));
+        } else {
+            state.outdated |= theirs > head;
         }
-        state.outdated |= theirs > head;
         state.up_to_date.retain(|&other| other != drive.id);
         state.up_to_date.extend(survey.reaches(head).then_some(drive.id));
         committer.journal.witness(label.map_or(0, |label| label.promised));

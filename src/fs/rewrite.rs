@@ -178,9 +178,11 @@ impl Rewriter {
     }
 
     /// Moves all that can be read out of a segment that cannot be repaired.
-    pub fn evacuating(segment: &Segment) -> Rewriter {
-        let total = segment.len.into();
-        Rewriter { queue: [segment.id].into(), total, postponed: false, purpose: Purpose::Evacuate }
+    pub fn evacuating(fs: &Fs, segment: &Segment) -> Rewriter {
+        let stays =
+            fs.tree().references(segment.id).iter().any(|used| segment.is_lost_in(&used.extent.range()));
+        let purpose = if stays { Purpose::Evacuate } else { Purpose::Replace };
+        Rewriter { queue: [segment.id].into(), total: segment.len.into(), postponed: false, purpose }
     }
 
     /// Whether every segment that is left has ranges that are beyond repair.

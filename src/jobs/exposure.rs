@@ -2,20 +2,24 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::ops::Range;
+use std::sync::Arc;
 
 use crate::base::text;
 use crate::code::{ShardSet, Source, Want};
-use crate::fs::Fs;
+use crate::fs::{Fs, Recheck, Suspect};
 use crate::meta::Ino;
 use crate::pool::{DiskId, Role};
-use crate::segment::Segment;
+use crate::segment::{Segment, SegmentId};
 
-#[derive(Clone, Copy, Debug, Default)]
+#[derive(Clone, Debug, Default)]
 pub struct DiskLoad {
     /// The size of the shards that belong on the disk.
     pub bytes: u64,
     /// How many of them are absent or damaged.
     pub faulty: u64,
+    /// How many others it will not give, and one of the errors.
+    pub withheld: u64,
+    pub error: Option<String>,
 }
 
 pub struct Exposure {
@@ -30,6 +34,8 @@ pub struct Exposure {
     pub codes: BTreeMap<String, u64>,
     /// Files with bytes that cannot be read.
     unreadable: BTreeSet<Ino>,
+    /// Whether some of those lack shards that are not known to be bad, and that may yet be read.
+    pub may_recover: bool,
 }
 
 impl Exposure {
@@ -38,8 +44,26 @@ impl Exposure {
         let (code, membership) = (&now.settings.code, &now.settings.membership);
         let readable: BTreeSet<DiskId> =
             fs.pool.drives().iter().filter(|drive| drive.is_readable()).map(|drive| drive.id).collect();
-        let unavailable =
-            |segment: &Segment| segment.absent.union(segment.shards_where(|disk| !readable.contains(&disk)));
+        let mut disks: BTreeMap<DiskId, DiskLoad> = BTreeMap::new();
+        let mut withheld: BTreeMap<SegmentId, ShardSet> = BTreeMap::new();
+        for Suspect { disk, name, error, .. } in
+            fs.suspects.list(Recheck::All).into_iter().filter(|suspect| suspect.confirmed)
+        {
+            let is_unmarked = |segment: &Arc<Segment>| {
+                segment.disks[name.shard] == disk
+                    && !segment.absent.union(segment.damaged).contains(name.shard)
+            };
+            if now.segments.get(name.segment).is_some_and(is_unmarked) {
+                withheld.entry(name.segment).or_default().insert(name.shard);
+                let load = disks.entry(disk).or_default();
+                load.withheld += 1;
+                load.error = Some(error.message);
+            }
+        }
+        let unavailable = |segment: &Segment| {
+            let away = segment.shards_where(|disk| !readable.contains(&disk));
+            segment.absent.union(away).union(withheld.get(&segment.id).copied().unwrap_or_default())
+        };
         let margin = |segment: &Segment| {
             segment.code.shape.parity.saturating_sub(unavailable(segment).union(segment.damaged).len())
         };
@@ -53,7 +77,7 @@ impl Exposure {
         let mut can_lose = usize::from(code.parity).min(here.min(with_tree).saturating_sub(code.data.into()));
         can_lose = now.superseded.iter().map(|segment| margin(segment)).fold(can_lose, usize::min);
         let (mut weakened, mut unreadable) = (0, BTreeSet::new());
-        let mut disks: BTreeMap<DiskId, DiskLoad> = BTreeMap::new();
+        let mut may_recover = false;
         let mut codes: Vec<(&Segment, u64)> = Vec::new();
         for segment in now.segments.iter() {
             can_lose = can_lose.min(margin(segment));
@@ -67,13 +91,15 @@ impl Exposure {
                 Some(known) => known.1 += u64::from(segment.len),
                 None => codes.push((segment, segment.len.into())),
             }
-            unreadable.extend(files_touching(fs, segment, &out_of_reach(segment, unavailable(segment))));
+            let files = files_touching(fs, segment, &out_of_reach(segment, unavailable(segment)));
+            may_recover |= !files.is_empty() && !unavailable(segment).is_empty();
+            unreadable.extend(files);
         }
         let codes =
             codes.into_iter().map(|(segment, bytes)| (segment.code.spec.to_string(), bytes)).collect();
         unreadable.retain(|ino| !fs.tree().orphans.contains(ino));
         let settled = now.superseded.iter().all(|segment| margin(segment) == segment.code.shape.parity);
-        Exposure { can_lose, weakened, settled, disks, codes, unreadable }
+        Exposure { can_lose, weakened, settled, disks, codes, unreadable, may_recover }
     }
 
     pub fn unreadable_files(&self) -> usize {
@@ -105,7 +131,7 @@ fn out_of_reach(segment: &Segment, unavailable: ShardSet) -> Vec<Range<u32>> {
 }
 
 /// The files that have bytes in any of `ranges` of `segment`.
-pub fn files_touching(fs: &Fs, segment: &Segment, ranges: &[Range<u32>]) -> Vec<Ino> {
+fn files_touching(fs: &Fs, segment: &Segment, ranges: &[Range<u32>]) -> Vec<Ino> {
     let references = if ranges.is_empty() { Vec::new() } else { fs.tree().references(segment.id) };
     let hit = |at: u32, len: u32| ranges.iter().any(|range| range.start < at + len && at < range.end);
     references

@@ -1,12 +1,13 @@
 //! The job that copies every file out of a pool, with no mount.
 //!
-//! A file that cannot be read whole is saved as `NAME.partial`, with holes for
-//! what is lost, so that it cannot be taken for the original.
+//! It saves the files as they were when it began. Each is called `NAME.partial` until it is
+//! whole, so one that cannot be read, or whose copy is interrupted, cannot be taken for the original.
 
 use std::collections::BTreeMap;
 use std::ffi::OsStr;
 use std::fs::{DirBuilder, File, Permissions};
 use std::io;
+use std::ops::Range;
 use std::os::unix::ffi::OsStrExt;
 use std::os::unix::fs::{DirBuilderExt, FileExt, OpenOptionsExt, PermissionsExt};
 use std::path::{Path, PathBuf};
@@ -15,17 +16,19 @@ use rustix::fs::{AtFlags, CWD, FileType, Mode, Timespec, Timestamps, XattrFlags}
 
 use super::{Job, JobError, JobKind, Pace, Step, Tally};
 use crate::base::text;
-use crate::fs::{Fs, FsError, Seek};
-use crate::meta::{Body, Ino, Inode, MAX_NAME, Time, Tree};
+use crate::fs::{Frozen, Fs, FsError};
+use crate::meta::{Body, Ino, MAX_NAME, Time};
 use crate::segment::BLOCK;
 
-const READ: usize = 4 << 20;
+const READ: u64 = 4 << 20;
+/// The kind of error that stands for old bytes which the pool had to give up.
+const OVERTAKEN: io::ErrorKind = io::ErrorKind::StaleNetworkFileHandle;
 /// A step ends after this many bytes or entries.
 const STEP_BYTES: u64 = 16 << 20;
 const STEP_ENTRIES: usize = 1024;
 
 pub struct Extract {
-    tree: Tree,
+    frozen: Frozen,
     root: PathBuf,
     /// Paths from the pool's root, the next one last.
     entries: Vec<(Vec<u8>, Ino)>,
@@ -41,6 +44,7 @@ pub struct Extract {
 struct Copying {
     entry: (Vec<u8>, Ino),
     file: File,
+    partial: PathBuf,
     offset: u64,
     whole: bool,
 }
@@ -63,13 +67,11 @@ impl Extract {
         if present.any(|entry| entry.is_ok_and(|entry| entry.file_name() != "lost+found")) {
             return Err(unusable("it is not empty".to_owned()));
         }
-        // On a mount, the sizes of files that are being written are not in the tree until then.
-        _ = fs.sync();
-        let (tree, mut entries) = (fs.tree().clone(), Vec::new());
-        tree.walk(|path, ino| entries.push((path.to_vec(), ino)));
+        let (frozen, mut entries) = (fs.freeze(), Vec::new());
+        frozen.tree().walk(|path, ino| entries.push((path.to_vec(), ino)));
         entries.reverse();
         Ok(Extract {
-            tree,
+            frozen,
             root: root.to_owned(),
             entries,
             directories: Vec::new(),
@@ -88,8 +90,8 @@ impl Extract {
         let slash = path.iter().rposition(|&byte| byte == b'/').unwrap_or(0);
         let mut steps = path[..slash].split(|&byte| byte == b'/').skip(1);
         let siblings = steps
-            .try_fold(Ino::ROOT, |directory, name| self.tree.directory(directory)?.get(name))
-            .and_then(|ino| self.tree.directory(ino));
+            .try_fold(Ino::ROOT, |directory, name| self.frozen.tree().directory(directory)?.get(name))
+            .and_then(|ino| self.frozen.tree().directory(ino));
         let stem = &path[slash + 1..path.len().min(slash + MAX_NAME - 24)];
         let names = (0u32..).map(|n| {
             [stem, if n == 0 { ".partial".to_owned() } else { format!(".{n}.partial") }.as_bytes()].concat()
@@ -101,7 +103,7 @@ impl Extract {
 
     fn begin(&mut self, (path, ino): (Vec<u8>, Ino), tally: &mut Tally) -> io::Result<()> {
         let (place, inode) =
-            (self.destination(&path), self.tree.inode(ino).ok_or(io::ErrorKind::NotFound)?.clone());
+            (self.destination(&path), self.frozen.tree().inode(ino).ok_or(io::ErrorKind::NotFound)?.clone());
         if let Some((first, whole)) = self.linked.get(&ino) {
             tally.partial_files.extend((!whole).then(|| text::plain(&path)));
             return std::fs::hard_link(first, if *whole { place } else { self.partial_name(&path) });
@@ -114,9 +116,10 @@ impl Extract {
                 return Ok(());
             }
             Body::File(_) => {
-                let file = File::options().write(true).create_new(true).mode(0o600).open(&place)?;
-                file.set_len(inode.size)?;
-                self.copying = Some(Copying { entry: (path, ino), file, offset: 0, whole: true });
+                let partial = self.partial_name(&path);
+                let file = File::options().write(true).create_new(true).mode(0o600).open(&partial)?;
+                file.set_len(self.frozen.size(ino))?;
+                self.copying = Some(Copying { entry: (path, ino), file, partial, offset: 0, whole: true });
                 return Ok(());
             }
             Body::Symlink(target) => std::os::unix::fs::symlink(OsStr::from_bytes(target), &place)?,
@@ -134,42 +137,42 @@ impl Extract {
     /// Copies one more piece of the open file, or finishes it.
     fn copy(&mut self, fs: &Fs, mut copying: Copying, tally: &mut Tally) -> io::Result<()> {
         let (path, ino) = &copying.entry;
-        if let Ok(start) = fs
-            .seek(*ino, copying.offset, Seek::Data)
-            .inspect_err(|error| copying.whole &= *error == FsError::PastEnd)
-        {
-            let stored = fs.tree().inode(*ino).and_then(Inode::extents).and_then(|extents| {
-                extents.overlapping(start..start + 1).next().map(|(at, extent)| at + u64::from(extent.len))
-            });
-            let len = stored.map_or(READ, |end| READ.min((end - start) as usize));
-            match fs.read(*ino, start, len) {
-                Ok(bytes) => copying.file.write_all_at(&bytes, start)?,
-                Err(_) => {
-                    for at in (0..len).step_by(BLOCK) {
-                        match fs.read(*ino, start + at as u64, BLOCK.min(len - at)) {
-                            Ok(bytes) => copying.file.write_all_at(&bytes, start + at as u64)?,
-                            Err(_) => copying.whole = false,
-                        }
-                    }
-                }
+        let Some(data) = self.frozen.data_from(*ino, copying.offset) else {
+            if !copying.whole {
+                tally.partial_files.push(text::plain(path));
+                return self.finish(copying.partial, *ino, false);
             }
-            copying.offset = start + len as u64;
-            tally.bytes_read += len as u64;
-            self.copying = Some(copying);
-            return Ok(());
-        }
-        let mut place = self.destination(path);
-        if !copying.whole {
-            tally.partial_files.push(text::plain(path));
-            let partial = self.partial_name(path);
-            std::fs::rename(std::mem::replace(&mut place, partial), &place)?;
-        }
-        self.finish(place, *ino, copying.whole)
+            let place = self.destination(path);
+            // A destination that ignores case may have another file there.
+            if place.symlink_metadata().is_ok() {
+                return Err(io::ErrorKind::AlreadyExists.into());
+            }
+            std::fs::rename(&copying.partial, &place)?;
+            return self.finish(place, *ino, true);
+        };
+        let piece = data.start..data.end.min(data.start + READ);
+        let save = |range: Range<u64>| match self.frozen.read(fs, *ino, range.clone()) {
+            Ok(bytes) => copying.file.write_all_at(&bytes, range.start).map(|()| true),
+            Err(FsError::NoSpace) => Err(io::Error::from(OVERTAKEN)),
+            Err(_) => Ok(false),
+        };
+        let save_piece = || {
+            if save(piece.clone())? {
+                return Ok(true);
+            }
+            let mut blocks = piece.clone().step_by(BLOCK).map(|at| at..piece.end.min(at + BLOCK as u64));
+            blocks.try_fold(true, |whole, block| io::Result::Ok(save(block)? && whole))
+        };
+        copying.whole &= save_piece().inspect_err(|_| _ = std::fs::remove_file(&copying.partial))?;
+        copying.offset = piece.end;
+        tally.bytes_read += piece.end - piece.start;
+        self.copying = Some(copying);
+        Ok(())
     }
 
     /// Gives a saved file its owner, attributes, mode and times.
     fn finish(&mut self, place: PathBuf, ino: Ino, whole: bool) -> io::Result<()> {
-        let inode = self.tree.inode(ino).ok_or(io::ErrorKind::NotFound)?;
+        let inode = self.frozen.tree().inode(ino).ok_or(io::ErrorKind::NotFound)?;
         // Like `cp -a`: only root can give files away, and not every filesystem keeps attributes.
         let owned = std::os::unix::fs::lchown(&place, Some(inode.attrs.uid), Some(inode.attrs.gid)).is_ok();
         for (name, value) in inode.all_xattrs() {
@@ -231,17 +234,22 @@ impl Job for Extract {
             };
             match result {
                 Err(error) if error.kind() == io::ErrorKind::StorageFull => {
-                    _ = std::fs::remove_file(self.destination(&path));
                     return Err(JobError::Refused(format!(
                         "{} is full; extract to a larger filesystem",
                         text::path(&self.root)
                     )));
                 }
+                Err(error) if error.kind() == OVERTAKEN && error.raw_os_error().is_none() => {
+                    return Err(JobError::Refused(
+                        "the pool filled up, and needed the space of files that were deleted or changed since the \
+                         extraction began. What was saved is whole; free some space and extract again".to_owned(),
+                    ));
+                }
                 Err(error) => self.failures.push(format!("{}: {error}", text::plain(&path))),
                 Ok(()) => {}
             }
             (tally.done, tally.total) =
-                (tally.bytes_read, tally.bytes_read.max(self.tree.segments.live_bytes));
+                (tally.bytes_read, tally.bytes_read.max(self.frozen.tree().segments.live_bytes));
             if tally.bytes_read >= until {
                 break;
             }
@@ -250,6 +258,6 @@ impl Job for Extract {
     }
 
     fn cancel(&mut self, _: &Fs) {
-        self.copying.take().map(|unfinished| std::fs::remove_file(self.destination(&unfinished.entry.0)));
+        self.copying.take().map(|unfinished| std::fs::remove_file(unfinished.partial));
     }
 }

@@ -4,23 +4,28 @@ use std::collections::BTreeSet;
 use std::io;
 use std::sync::Arc;
 
+use super::recheck::review;
+use crate::code::ShardSet;
 use crate::fs::{Fs, Scope};
+use crate::meta::Settings;
 use crate::pool::{DiskId, Drive, Errors, Lane, Role, SHARD_FOLDER};
-use crate::segment::{ShardName, shard_folders};
+use crate::segment::{self, Findings, Segment, ShardName, shard_folders};
 
-/// Takes the inventories that are due: absent shards are marked, and those that
-/// a crash, a deletion or a move left behind are removed. Tells whether any was.
+/// Takes the inventories that are due: absent shards are marked, those that are back are
+/// checked, and those that a crash, a deletion or a move left behind are removed.
+/// Tells whether anything was looked at.
 pub fn take_inventory(fs: &Fs) -> bool {
     let due = fs.alarms.inventories();
     for &disk in &due {
-        // A disk that is away, or fails now, is listed again when it comes back.
+        // A disk that is away is listed again when it comes back.
         fs.alarms.clear_inventory(disk);
         let drive = fs.pool.drive(disk);
         if drive.is_readable() && compare(fs, &drive).is_err() {
             drive.count(Errors { read: 1, ..Errors::default() });
+            fs.alarms.postpone_inventory(disk);
         }
     }
-    !due.is_empty()
+    review(fs) || !due.is_empty()
 }
 
 fn list(drive: &Arc<Drive>) -> io::Result<BTreeSet<ShardName>> {
@@ -43,8 +48,16 @@ fn compare(fs: &Fs, drive: &Arc<Drive>) -> io::Result<()> {
     let before = fs.snapshot();
     let found = list(drive)?;
     for segment in before.segments.iter() {
-        for shard in segment.shards_where(|disk| disk == drive.id).without(segment.absent).iter() {
-            if !found.contains(&ShardName { segment: segment.id, shard }) {
+        for shard in segment.shards_where(|disk| disk == drive.id).iter() {
+            if found.contains(&ShardName { segment: segment.id, shard }) {
+                if segment.absent.contains(shard) || !segment.lost.is_empty() {
+                    fs.alarms.raise_review(segment.id);
+                }
+                continue;
+            }
+            // Its folder may be gone only for the moment.
+            fs.alarms.postpone_inventory(drive.id);
+            if !segment.absent.contains(shard) {
                 fs.update_segment(segment.id, |record| {
                     if record.disks[shard] == drive.id {
                         record.absent.insert(shard);
@@ -58,21 +71,63 @@ fn compare(fs: &Fs, drive: &Arc<Drive>) -> io::Result<()> {
     Ok(())
 }
 
+/// Whether the copy of a shard that the record names is, as far as is known, there and good.
+fn is_safe(fs: &Fs, segment: &Segment, shard: usize) -> bool {
+    let doubtful =
+        segment.unavailable(&fs.pool).union(segment.damaged).union(fs.suspects.of(segment, |_| true));
+    !doubtful.contains(shard)
+}
+
+/// Takes a shard on `disk` in place of the one on a disk that is gone for good, if it is sound.
+/// Such a one is left by a rebuild that crashed, or on a disk that had only lost its labels.
+fn adopt(fs: &Fs, settings: &Settings, segment: &Segment, shard: usize, disk: DiskId) {
+    let former = segment.disks[shard];
+    let is_gone =
+        settings.membership.role(former) != Some(Role::Active) && !fs.pool.drive(former).is_readable();
+    if !is_gone || segment.disks.contains(&disk) {
+        return;
+    }
+    let mut supposed = segment.clone();
+    supposed.record.disks[shard] = disk;
+    supposed.record.absent.insert(shard);
+    supposed.record.damaged = segment.damaged.without(ShardSet::only(shard));
+    let loan = fs.workspace(segment.stored_bytes());
+    let sound = segment::check(&fs.pool, &supposed, &mut Findings::default()).sound;
+    drop(loan);
+    if sound.contains(shard) {
+        fs.update_segment(segment.id, |record| {
+            record.disks[shard] = disk;
+            record.absent = record.absent.without(ShardSet::only(shard));
+            record.damaged = record.damaged.without(ShardSet::only(shard));
+        });
+        fs.reassess(segment);
+    }
+}
+
 fn sweep(fs: &Fs, disk: DiskId, mut found: BTreeSet<ShardName>) {
     let maintenance = fs.maintenance();
     let now = fs.snapshot();
+    if now.settings.membership.role(disk) != Some(Role::Active) {
+        return;
+    }
     let epoch = now.settings.history.starts().last().map(|start| start.epoch.number);
     found.retain(|name| {
-        let expected = now
-            .segments
-            .get(name.segment)
-            .is_some_and(|segment| segment.disks.get(name.shard) == Some(&disk));
-        // A later epoch is that of a writer who has taken the pool over from us.
-        !expected && !now.unnamed.contains(&name.segment) && Some(name.segment.epoch()) <= epoch
+        match now.segments.get(name.segment).filter(|segment| name.shard < segment.disks.len()) {
+            Some(segment) if segment.disks[name.shard] == disk => false,
+            Some(segment) if is_safe(fs, segment, name.shard) => true,
+            // A second copy may be the only one.
+            Some(_) => {
+                fs.segment(name.segment)
+                    .inspect(|segment| adopt(fs, &now.settings, segment, name.shard, disk));
+                fs.alarms.postpone_inventory(disk);
+                false
+            }
+            // A later epoch is that of a writer who has taken the pool over from us.
+            None => !now.unnamed.contains(&name.segment) && Some(name.segment.epoch()) <= epoch,
+        }
     });
     // The snapshot must be durable before anything goes that only it has let go of.
-    let active = now.settings.membership.role(disk) == Some(Role::Active);
-    if active && !found.is_empty() && fs.is_writable() && fs.commit(Scope::Metadata).is_ok() {
+    if !found.is_empty() && fs.is_writable() && fs.commit(Scope::Metadata).is_ok() {
         found.retain(|name| !fs.is_kept(name.segment));
         fs.remove_shards(&maintenance, found.into_iter().map(|name| (disk, name)));
     }

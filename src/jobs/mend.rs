@@ -1,12 +1,17 @@
 //! Putting one segment's shards where they belong: the work shared by rebuild,
 //! scrub, draining and rebalancing.
+//!
+//! A shard that could not be made whole never takes the place of an old one.
 
-use super::exposure::files_touching;
+use std::io::ErrorKind;
+
 use super::{JobError, Tally};
+use crate::base::buffer::Buffer;
 use crate::code::ShardSet;
-use crate::fs::{Allowance, Fs, Maintenance, Reach, Rewriter};
-use crate::pool::{DiskId, Membership, Role};
-use crate::segment::{self, Findings, Minimize, Segment, Urgency};
+use crate::disk::Access;
+use crate::fs::{Allowance, Fs, FsError, Maintenance, Reach, Rewriter};
+use crate::pool::{DiskId, Lane, Membership, Role};
+use crate::segment::{self, Findings, Minimize, Segment, ShardName};
 
 /// Shards to be written, each with the disk that is to get it.
 pub type Deliveries = Vec<(usize, DiskId)>;
@@ -56,7 +61,7 @@ pub fn deliver(
     if deliveries.is_empty() || segment.unavailable(&fs.pool).len() > shape.parity {
         return ShardSet::EMPTY;
     }
-    let _loan = fs.workspace((shape.data + deliveries.len()) * segment.shard_bytes());
+    let loan = fs.workspace((shape.data + deliveries.len()) * segment.shard_bytes());
     let mut findings = Findings::default();
     let rebuilt = segment::rebuild(
         &fs.pool,
@@ -65,58 +70,76 @@ pub fn deliver(
         minimize,
         &mut findings,
     );
-    fs.report(segment, &findings, &[]);
+    fs.report(segment, &findings);
     tally.bytes_read += findings.traffic.bytes;
     tally.read_requests += findings.traffic.requests;
     tally.bytes_transferred += rebuilt.transferred;
-    // Blocks that lack only a disk which has just gone are not lost, and must not be written off.
-    if rebuilt.incomplete
-        && fs.segment(segment.id).is_none_or(|now| now.unavailable(&fs.pool).len() > shape.parity)
-    {
-        return ShardSet::EMPTY;
-    }
     let mut placed = rebuilt.segment;
     deliveries.iter().for_each(|&(shard, disk)| placed.record.disks[shard] = disk);
-    let stored = segment::store(&fs.pool, &placed, rebuilt.shards);
+    let final_loss = fs.segment(segment.id).is_some_and(|now| findings.are_conclusive(now.damaged))
+        && lacks_no_disk(fs, segment);
+    let is_worth_storing = |&(shard, _): &(usize, Buffer)| {
+        !rebuilt.incomplete.contains(shard) || (final_loss && displaces_nothing(fs, segment, &placed, shard))
+    };
+    let stored = segment::store(
+        &fs.pool,
+        &placed,
+        rebuilt.shards.into_iter().filter(is_worth_storing).collect::<Vec<_>>(),
+    );
+    drop(loan);
+    let whole = stored.without(rebuilt.incomplete);
     tally.bytes_written += (stored.len() * segment.shard_bytes()) as u64;
-    tally.reed_solomon_bytes += (shape.data * segment.shard_bytes()) as u64;
+    if !stored.is_empty() {
+        tally.reed_solomon_bytes += (shape.data * segment.shard_bytes()) as u64;
+    }
     fs.record_repair(&placed, |record| {
         stored.iter().for_each(|shard| record.disks[shard] = placed.disks[shard]);
         record.absent = record.absent.without(stored);
-        record.damaged =
-            if rebuilt.incomplete { record.damaged.union(stored) } else { record.damaged.without(stored) };
+        record.damaged = record.damaged.union(stored).without(whole);
         record.drift.retain(|drift| !stored.contains(drift.shard.into()));
         record.drift.extend(placed.drift.iter().filter(|drift| stored.contains(drift.shard.into())).cloned());
         record.drift.sort_by_key(|drift| drift.shard);
     });
-    if rebuilt.incomplete || !segment.lost.is_empty() {
-        reassess(fs, segment);
-    }
-    if rebuilt.incomplete { ShardSet::EMPTY } else { stored }
+    fs.suspects.clear(segment.id, stored);
+    fs.reassess(segment);
+    whole
 }
 
-/// Finds out afresh which ranges of a segment are beyond repair.
-pub fn reassess(fs: &Fs, segment: &Segment) {
-    let Some(now) = fs.segment(segment.id) else { return };
-    let lost =
-        segment::read(&fs.pool, &now, 0..now.len as usize, Urgency::Background, &mut Findings::default())
-            .err();
-    if now.unavailable(&fs.pool).len() <= now.code.shape.parity {
-        fs.update_segment(now.id, |record| {
-            record.lost.clear();
-            record.add_lost(&lost.unwrap_or_default());
-        });
-    }
+/// Whether no active disk with a shard of `segment` is away. One that is may still come back.
+fn lacks_no_disk(fs: &Fs, segment: &Segment) -> bool {
+    let membership = &fs.settings().membership;
+    let is_away = |disk| membership.role(disk) == Some(Role::Active) && !fs.pool.drive(disk).is_readable();
+    segment.shards_where(is_away).is_empty()
 }
 
-/// Replaces a segment that repair cannot make whole, if no file needs what it has lost.
-/// Tells whether it is gone. The caller does not hold the maintenance lock.
-pub fn abandon_if_harmless(fs: &Fs, segment: &Segment) -> Result<bool, JobError> {
+/// Whether a shard with holes can be stored as `placed` says without giving up a block that may
+/// still exist: its old disk was emptied where it stood, and no file is in the way.
+fn displaces_nothing(fs: &Fs, segment: &Segment, placed: &Segment, shard: usize) -> bool {
+    let (old, new) = (segment.disks[shard], placed.disks[shard]);
+    let membership = &fs.settings().membership;
+    let location = |disk| membership.get(disk).map(|member| &member.location);
+    if old == new || location(old) != location(new) {
+        return false;
+    }
+    let name = ShardName { segment: segment.id, shard }.to_string();
+    let found =
+        fs.pool.drive(new).submit(Lane::Chores, move |disk| disk.read(&name, 0..1, Access::Cached)).wait();
+    found.is_err_and(|error| error.kind() == ErrorKind::NotFound)
+}
+
+/// Gives full protection to all that can be read of a segment which repair cannot make whole.
+/// Its shards stay as they are for as long as a file needs what it has lost. Tells whether it is gone.
+pub fn evacuate(fs: &Fs, segment: &Segment) -> Result<bool, JobError> {
     let Some(now) = fs.segment(segment.id) else { return Ok(true) };
-    let everywhere = now.unavailable(&fs.pool).is_empty();
-    if everywhere && !now.damaged.is_empty() && files_touching(fs, &now, &now.lost).is_empty() {
-        let mut rewriter = Rewriter::evacuating(&now);
-        while rewriter.step(fs)?.is_some() {}
+    if !now.lost.is_empty() && lacks_no_disk(fs, &now) {
+        let mut rewriter = Rewriter::evacuating(fs, &now);
+        loop {
+            match rewriter.step(fs) {
+                Ok(Some(_)) => {}
+                Ok(None) | Err(FsError::NoSpace) => break,
+                Err(error) => return Err(error.into()),
+            }
+        }
     }
     Ok(fs.segment(segment.id).is_none())
 }

@@ -61,9 +61,7 @@ impl Rebuild {
         let mut queue = Vec::new();
         for segment in now.segments.iter() {
             let deliveries = mend::deliveries(segment, membership, &mut allowances);
-            let in_place = |&(shard, disk): &(usize, DiskId)| {
-                segment.disks[shard] == disk && !segment.absent.contains(shard)
-            };
+            let in_place = |&(shard, disk): &(usize, DiskId)| segment.disks[shard] == disk;
             let hopeless = !segment.lost.is_empty() && !self.retry_lost && deliveries.iter().all(in_place);
             if deliveries.is_empty() || hopeless || self.attempts.get(&segment.id) >= Some(&MAX_ATTEMPTS) {
                 continue;
@@ -159,7 +157,9 @@ impl Job for Rebuild {
         // A shard that turns bad again as soon as it is written would otherwise go round for ever.
         batch.iter().for_each(|entry| *self.attempts.entry(entry.0).or_default() += 1);
         for segment in unfinished {
-            if !mend::abandon_if_harmless(fs, &segment)? && !segment.lost.is_empty() {
+            if !mend::evacuate(fs, &segment)?
+                && fs.segment(segment.id).is_some_and(|now| !now.lost.is_empty())
+            {
                 self.attempts.insert(segment.id, MAX_ATTEMPTS);
             }
         }

@@ -58,7 +58,8 @@ struct Progress {
 /// A submitted job.
 pub struct Ticket {
     pub kind: JobKind,
-    job: Mutex<Box<dyn Job>>,
+    /// Dropped when it ends, with all that it holds on to.
+    job: Mutex<Option<Box<dyn Job>>>,
     progress: Mutex<Progress>,
     ended: Condvar,
 }
@@ -193,7 +194,7 @@ impl Runner {
             };
             if let Some((ticket, ending)) = board.tickets.iter().find_map(stop_of) {
                 if ending == Ending::Cancelled {
-                    ticket.job.lock().cancel(fs);
+                    ticket.job.lock().iter_mut().for_each(|job| job.cancel(fs));
                 }
                 board.end(&ticket, ending);
                 continue;
@@ -223,7 +224,7 @@ fn step(fs: &Fs, ticket: &Ticket, busy: &mut bool) -> Result<Instant, Ending> {
         (progress.tally.clone(), progress.rate)
     };
     let (started, activity, read) = (Instant::now(), fs.activity.load(Ordering::Relaxed), tally.bytes_read);
-    let result = ticket.job.lock().step(
+    let result = ticket.job.lock().as_mut().ok_or(Ending::Interrupted)?.step(
         fs,
         if *busy || rate.is_some() { Pace::Gentle } else { Pace::Full },
         &mut tally,
@@ -252,8 +253,12 @@ impl Board {
     fn push(&mut self, job: Box<dyn Job>) -> Arc<Ticket> {
         let ending = self.stopping.then_some(Ending::Interrupted);
         let progress = Mutex::new(Progress { ending, ..Progress::default() });
-        let ticket =
-            Arc::new(Ticket { kind: job.kind(), job: Mutex::new(job), progress, ended: Condvar::new() });
+        let ticket = Arc::new(Ticket {
+            kind: job.kind(),
+            job: Mutex::new(Some(job)),
+            progress,
+            ended: Condvar::new(),
+        });
         self.tickets.push(ticket.clone());
         self.tickets.sort_by_key(|ticket| ticket.kind);
         ticket
@@ -272,6 +277,7 @@ impl Board {
             ending => log::info!("{}: {}", ticket.kind, format!("{ending:?}").to_lowercase()),
         }
         self.tickets.retain(|other| !Arc::ptr_eq(other, ticket));
+        *ticket.job.lock() = None;
         ticket.progress.lock().ending = Some(ending);
         ticket.ended.notify_all();
     }

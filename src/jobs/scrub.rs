@@ -8,7 +8,7 @@ use crate::disk::Access;
 use crate::fs::{Fs, Scope};
 use crate::meta::{ScrubProgress, ScrubSummary, Time};
 use crate::pool::{DiskId, Errors, Label, LabelCopies, Lane};
-use crate::segment::{self, Findings, Minimize, Segment, SegmentId};
+use crate::segment::{Findings, Minimize, Segment, SegmentId};
 
 const SAVE_EVERY: Duration = Duration::from_secs(2);
 
@@ -56,14 +56,13 @@ impl Scrub {
         for member in
             fs.settings().membership.members.iter().filter(|member| fs.pool.drive(member.id).is_readable())
         {
-            let (bad_label, (bytes, bad_files)) =
-                (!label_is_whole(fs, member.id), fs.check_metadata(member.id));
-            fs.pool
-                .drive(member.id)
-                .count(Errors { checksum: u64::from(bad_label) + bad_files, ..Errors::default() });
-            tally.bytes_checked += bytes;
-            found += u64::from(bad_label) + bad_files;
-            rewrite |= bad_files > 0;
+            let (label, log) = (label_is_whole(fs, member.id), fs.check_metadata(member.id));
+            let bad_label = label != Some(true);
+            let checksum = u64::from(label == Some(false)) + log.damaged;
+            fs.pool.drive(member.id).count(Errors { checksum, ..Errors::default() });
+            tally.bytes_checked += log.bytes;
+            found += u64::from(bad_label) + log.damaged + log.unreadable;
+            rewrite |= log.damaged + log.unreadable > 0;
             if bad_label && self.repairs(fs) {
                 fs.relabel(member.id);
             }
@@ -88,30 +87,27 @@ impl Scrub {
 
     fn check_segment(&self, fs: &Fs, segment: &Segment, tally: &mut Tally) -> Result<(), JobError> {
         let mut findings = Findings::default();
-        let loan = fs.workspace(segment.stored_bytes());
-        segment::check(&fs.pool, segment, &mut findings);
-        drop(loan);
-        fs.report(segment, &findings, &[]);
+        let verdict = fs.check_segment(segment, &mut findings);
         tally.bytes_read += findings.traffic.bytes;
         tally.bytes_checked += findings.traffic.bytes;
+        tally.errors_found += u64::from(verdict.undecided);
         let maintenance = fs.maintenance();
         let Some(now) = fs.segment(segment.id) else { return Ok(()) };
+        // A shard that would not be read is written afresh too, which does no harm if that can be done whole.
+        let mut now = (*now).clone();
+        now.record.damaged = now.damaged.union(fs.suspects.of(&now, |_| true));
         let faulty = now
             .absent
             .union(now.damaged)
             .intersection(now.shards_where(|disk| fs.pool.drive(disk).is_readable()));
         tally.errors_found += faulty.len() as u64;
-        if !now.lost.is_empty() || now.unavailable(&fs.pool).union(now.damaged).len() > now.code.shape.parity
-        {
-            mend::reassess(fs, &now);
-        }
         if !faulty.is_empty() && self.repairs(fs) {
             let (claim, mut deliveries) =
                 fs.claim(|membership, allowances| mend::deliveries(&now, membership, allowances));
             deliveries.retain(|delivery| faulty.contains(delivery.0));
             let mended = mend::deliver(fs, &maintenance, &now, &deliveries, Minimize::Read, tally);
             drop((claim, maintenance));
-            let replaced = mended != faulty && mend::abandon_if_harmless(fs, &now)?;
+            let replaced = mended != faulty && mend::evacuate(fs, &now)?;
             tally.errors_repaired += if replaced { faulty.len() } else { mended.len() } as u64;
         }
         Ok(())
@@ -131,9 +127,13 @@ fn summary(tally: &Tally) -> ScrubSummary {
     ScrubSummary { finished: Time::now().seconds, bytes_checked, errors_found, errors_repaired }
 }
 
-fn label_is_whole(fs: &Fs, disk: DiskId) -> bool {
-    let copies = fs.pool.drive(disk).submit(Lane::Chores, |disk| Label::read(disk, Access::Direct)).wait();
-    matches!(copies, Ok(LabelCopies::Valid { label, damaged_copy: false }) if (label.pool, label.disk) == (fs.pool.id, disk))
+/// `None` if it cannot be read.
+fn label_is_whole(fs: &Fs, disk: DiskId) -> Option<bool> {
+    let copies =
+        fs.pool.drive(disk).submit(Lane::Chores, |disk| Label::read(disk, Access::Direct)).wait().ok()?;
+    Some(
+        matches!(copies, LabelCopies::Valid { label, damaged_copy: false } if (label.pool, label.disk) == (fs.pool.id, disk)),
+    )
 }
 
 impl Job for Scrub {

@@ -9,11 +9,13 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use super::members::is_blank;
-use super::{Compact, Convert, JobKind, Rebalance, Rebuild, Runner, Scrub, replace, take_inventory};
+use super::{
+    Compact, Convert, JobKind, Rebalance, Rebuild, Runner, Scrub, recheck_suspects, replace, take_inventory,
+};
 use crate::base::sync::Answer;
 use crate::base::workers::Workers;
 use crate::disk::Access;
-use crate::fs::Fs;
+use crate::fs::{Fs, Recheck};
 use crate::pool::{self, DiskId, Drive, Errors, Health, Label, LabelCopies, Lane, MAX_MEMBERS, Member, Role};
 use crate::segment::Minimize;
 
@@ -71,6 +73,9 @@ pub struct Watch {
     chores: Option<Answer<()>>,
     compacted: Instant,
     retried: Instant,
+    /// When disks that lack shards were last listed again, and the time until the next.
+    relisted: Instant,
+    relist_every: Duration,
 }
 
 impl Watch {
@@ -85,6 +90,8 @@ impl Watch {
             chores: None,
             compacted: now,
             retried: now,
+            relisted: now,
+            relist_every: LOOK_EVERY,
         }
     }
 
@@ -178,6 +185,11 @@ impl Watch {
             (last.elapsed() >= every).then(|| *last = Instant::now()).is_some()
         };
         let (compact, retry) = (due(&mut self.compacted, COMPACT_EVERY), due(&mut self.retried, RETRY_EVERY));
+        if self.relisted.elapsed() >= self.relist_every {
+            let any = self.fs.alarms.resume_inventories();
+            self.relist_every = if any { MAX_BACKOFF.min(self.relist_every * 2) } else { LOOK_EVERY };
+            self.relisted = Instant::now();
+        }
         let replacements = if self.policy.repair { self.replacements() } else { Vec::new() };
         // If one is refused, it is not asked for again at once.
         for (disk, _) in &replacements {
@@ -187,6 +199,7 @@ impl Watch {
         }
         let (fs, runner, policy) = (self.fs.clone(), self.runner.clone(), self.policy);
         self.chores = Some(self.errands.call(move || {
+            recheck_suspects(&fs, Recheck::Due);
             if compact {
                 fs.save_errors();
             }
@@ -271,6 +284,10 @@ pub fn look_now(fs: &Arc<Fs>) {
         .collect::<Vec<_>>()
         .iter()
         .for_each(|look| _ = look.take_by(deadline));
+    if !fs.suspects.is_empty() {
+        let fs = fs.clone();
+        errands.call(move || recheck_suspects(&fs, Recheck::All)).take_by(deadline);
+    }
 }
 
 /// Checks that an attached disk is still there and still ours. With `retry`, tries writing to it again.

@@ -6,7 +6,8 @@
 //! | It does not | Refused; salvage takes the newest commit that does |
 //! | An op on the way cannot be applied | The same |
 //! | A disk is behind, or has a tail that a crash left unacknowledged | It is stale until the next checkpoint |
-//! | A disk is off the path, and an epoch was forced since they parted | Refused, with both histories |
+//! | A disk shows no metadata, or has a file that cannot be read and may be newer | It counts as away, unless the others rule a newer commit out |
+//! | A disk is off the path with an acknowledged commit, or since a forced epoch | Refused, with both histories |
 //! | The newest commit is a closing record, and a disk reaches it alone | That disk is current |
 //! | The last run did not close | No disk is current: what it shows may only be in the kernel's cache |
 
@@ -21,7 +22,7 @@ use super::{Ino, Journal, Op, Survey, Tree};
 use crate::base::wire::Malformed;
 use crate::code::Code;
 use crate::disk::Access;
-use crate::pool::{Attached, DiskId, Errors, Health, History, Label, Pool, Position};
+use crate::pool::{Attached, DiskId, Drive, Errors, Health, History, Label, Pool, Position, Role};
 
 #[derive(Debug, thiserror::Error)]
 pub enum RecoverError {
@@ -30,8 +31,10 @@ pub enum RecoverError {
          or save an earlier state with `regenctl extract`"
     )]
     Broken,
+    #[error("the metadata cannot be read: {0}. Nothing was changed; remove the cause and try again")]
+    Unreadable(String),
     #[error(
-        "these disks were written separately, with -o force or a rebuild without a majority, and cannot be joined:\n  {0}\n  {1}\n\
+        "these disks were written separately, as copies, with -o force or by a rebuild without a majority, and cannot be joined:\n  {0}\n  {1}\n\
          Detach one side and mount the other. To keep files of both, first save them with `regenctl extract`; \
          then empty the disks of the side that you give up and run `regenctl rebuild`"
     )]
@@ -53,6 +56,8 @@ struct Unusable {
 pub enum Strictness {
     /// The newest state or none.
     Newest,
+    /// The newest state that the disks show, even if they cannot rule out a newer one.
+    Forced,
     /// The newest state that is whole.
     Salvage,
 }
@@ -77,12 +82,14 @@ pub fn recover(disks: &Attached, strictness: Strictness) -> Result<Recovered, Re
     let mut first_failure = None;
     let (base, head, tree) = loop {
         let Some(head) = candidates.pop_last() else {
-            return Err(first_failure.unwrap_or(RecoverError::Broken));
+            return Err(explain(first_failure.unwrap_or(RecoverError::Broken), pool, &surveys));
         };
         let chain = all.chain(head).map_err(|gap| Unusable { from: gap, why: RecoverError::Broken });
         match chain.and_then(|chain| Ok((chain.base, load(pool, &surveys, &chain)?))) {
             Ok((base, tree)) => break (base, head, tree),
-            Err(unusable) if strictness == Strictness::Newest => return Err(unusable.why),
+            Err(unusable) if strictness != Strictness::Salvage => {
+                return Err(explain(unusable.why, pool, &surveys));
+            }
             Err(Unusable { from, why }) => {
                 candidates.retain(|other| other.epoch != head.epoch || *other < from);
                 first_failure.get_or_insert(why);
@@ -90,7 +97,22 @@ pub fn recover(disks: &Attached, strictness: Strictness) -> Result<Recovered, Re
         }
     };
     surveys.retain(|disk, _| !strays.contains(disk));
-    let rolled_back = Some(head) != newest;
+    let mut rolled_back = Some(head) != newest;
+    let doubts: BTreeMap<DiskId, String> =
+        surveys.iter().filter_map(|(&disk, survey)| Some((disk, survey.doubt(head)?))).collect();
+    let vouches = |disk: DiskId| surveys.contains_key(&disk) && !doubts.contains_key(&disk);
+    if !tree.settings.quorum(false).is_overlapped(vouches) {
+        for (disk, why) in doubts {
+            match strictness {
+                Strictness::Newest if tree.settings.membership.role(disk) == Some(Role::Active) => {
+                    pool.drive(disk).set_health(Health::Failed(why));
+                    surveys.remove(&disk);
+                }
+                Strictness::Salvage => rolled_back |= surveys[&disk].unreadable_files() > 0,
+                _ => {}
+            }
+        }
+    }
     if !rolled_back {
         check_one_history(pool, &tree.settings.history, head, labels, &surveys)?;
     }
@@ -104,14 +126,31 @@ pub fn recover(disks: &Attached, strictness: Strictness) -> Result<Recovered, Re
         let damaged = survey.damaged_files
             + if broken || closing.is_some() { survey.with_debris.len() as u64 } else { 0 };
         drive.count(Errors { checksum: damaged, ..Errors::default() });
-        drive.set_current(drive.session(), whole && damaged == 0 && closing.is_some());
-        up_to_date.extend((whole && damaged == 0).then_some(disk));
-        errors += damaged;
+        let flaws = damaged + survey.unreadable_files() as u64;
+        drive.set_current(drive.session(), whole && flaws == 0 && closing.is_some());
+        up_to_date.extend((whole && flaws == 0).then_some(disk));
+        errors += flaws;
     }
     let promised = labels.iter().map(|label| label.promised).max().unwrap_or(0);
     let backlog = surveys.values().map(|survey| survey.backlog).max().unwrap_or(0);
     let journal = Journal::resume(pool.clone(), base, head, promised, closing, backlog);
     Ok(Recovered { tree, journal, up_to_date, errors, rolled_back })
+}
+
+/// What looks like damage may be no more than errors in reading.
+fn explain(failure: RecoverError, pool: &Pool, surveys: &BTreeMap<DiskId, Survey>) -> RecoverError {
+    let error_of = |drive: &Arc<Drive>| {
+        let why = match (surveys.get(&drive.id), drive.health()) {
+            (Some(survey), _) => survey.first_error()?,
+            (None, Health::Failed(why)) => why,
+            _ => return None,
+        };
+        Some(format!("{}: {why}", drive.location()?))
+    };
+    match (&failure, pool.drives().iter().find_map(error_of)) {
+        (RecoverError::Broken, Some(error)) => RecoverError::Unreadable(error),
+        _ => failure,
+    }
 }
 
 fn survey_all(pool: &Arc<Pool>, disks: impl Iterator<Item = DiskId>) -> BTreeMap<DiskId, Survey> {
@@ -190,7 +229,7 @@ fn check_one_history(
 ) -> Result<(), RecoverError> {
     let heads = labels.iter().filter_map(|label| Some((label, surveys.get(&label.disk)?.head()?)));
     let (theirs, ours): (Vec<_>, Vec<_>) =
-        heads.partition(|(label, own)| history.conflicts_with(head, &label.history, *own));
+        heads.partition(|(label, _)| surveys[&label.disk].parts_from(history, head, &label.history));
     let describe = |side: &[(&Label, Position)]| {
         let (label, head) = side.iter().max_by_key(|disk| disk.1)?;
         let disks: Vec<String> =

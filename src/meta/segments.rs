@@ -65,6 +65,10 @@ impl Segments {
         self.table.len()
     }
 
+    pub fn last_id(&self) -> Option<SegmentId> {
+        self.table.last_key().map(SegmentId)
+    }
+
     pub fn usage(&self, id: SegmentId) -> Option<&Usage> {
         self.table.get(id.0)
     }

@@ -8,7 +8,7 @@ use bytes::Bytes;
 
 use super::files::{FileName, MAX_FILE, RecordHeader};
 use crate::disk::{Access, LOG_ALIGNMENT};
-use crate::pool::{Drive, Errors, Lane, META_FOLDER, PoolId, Position};
+use crate::pool::{Drive, Errors, History, Lane, META_FOLDER, PoolId, Position};
 
 /// A journal file counts as this much backlog, so that many short mounts end in a checkpoint.
 const PER_FILE: u64 = 64 << 10;
@@ -19,8 +19,12 @@ pub struct Survey {
     pub(super) records: BTreeMap<Position, (RecordHeader, FileName)>,
     /// Each whole checkpoint part, and whether it is the last.
     pub(super) parts: BTreeMap<(Position, u32), bool>,
-    /// Files that cannot be read, or checkpoint parts that fail their checksum.
+    /// Checkpoint parts that fail their checksum.
     pub damaged_files: u64,
+    /// Files that could not be read, and why.
+    unreadable: Vec<(FileName, String)>,
+    /// The names of its journal files.
+    journals: Vec<Position>,
     /// Journal files with bytes that are no record: damage, or a write torn by a crash.
     pub(super) with_debris: BTreeSet<FileName>,
     pub bytes: u64,
@@ -52,10 +56,14 @@ impl Survey {
         let mut survey = Survey::default();
         let files = drive.submit(Lane::Chores, |disk| disk.list(META_FOLDER)).wait()?;
         for name in files.iter().filter_map(|file| FileName::parse(file)) {
-            let Ok(file) = read(pool, drive, name, access) else {
-                drive.count(Errors { read: 1, ..Errors::default() });
-                survey.damaged_files += 1;
-                continue;
+            survey.journals.extend(if let FileName::Journal(first) = name { Some(first) } else { None });
+            let file = match read(pool, drive, name, access) {
+                Ok(file) => file,
+                Err(error) => {
+                    drive.count(Errors { read: 1, ..Errors::default() });
+                    survey.unreadable.push((name, error.to_string()));
+                    continue;
+                }
             };
             survey.bytes += file.len() as u64;
             match name {
@@ -76,6 +84,45 @@ impl Survey {
             }
         }
         Ok(survey)
+    }
+
+    pub fn unreadable_files(&self) -> usize {
+        self.unreadable.len()
+    }
+
+    /// Why this disk cannot vouch that it was never given a commit after `head`, if it cannot.
+    pub fn doubt(&self, head: Position) -> Option<String> {
+        let may_be_newer = |name: FileName| match name {
+            FileName::Checkpoint(position, _) => position > head,
+            FileName::Journal(first) => {
+                first > head || !self.journals.iter().any(|&later| first < later && later <= head)
+            }
+        };
+        match self.unreadable.iter().find(|file| may_be_newer(file.0)) {
+            Some((name, why)) => Some(format!("{name} cannot be read: {why}")),
+            None => {
+                (self.records.is_empty() && self.parts.is_empty()).then(|| "it shows no metadata".to_owned())
+            }
+        }
+    }
+
+    pub(super) fn first_error(&self) -> Option<String> {
+        self.unreadable.first().map(|(name, why)| format!("{name}: {why}"))
+    }
+
+    /// Whether this disk, whose label has `theirs`, may hold acknowledged changes that `ours` lacks at `head`.
+    pub fn parts_from(&self, ours: &History, head: Position, theirs: &History) -> bool {
+        self.head().is_some_and(|own| ours.conflicts_with(head, theirs, own))
+            || self.acknowledged().is_some_and(|acknowledged| ours.lacks(head, acknowledged))
+    }
+
+    /// The newest commit that is known to have been acknowledged: a record is written only when the one before it was.
+    fn acknowledged(&self) -> Option<Position> {
+        let headers = self.records.values().rev().map(|record| record.0);
+        headers
+            .filter(|header| header.previous.epoch == header.position.epoch)
+            .map(|header| header.previous)
+            .next()
     }
 
     /// The pieces of several disks together. Copies are identical, so they mix.

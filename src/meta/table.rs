@@ -28,6 +28,11 @@ impl<V: Clone> Table<V> {
         self.len
     }
 
+    pub fn last_key(&self) -> Option<u64> {
+        let (high, page) = self.pages.last_key_value()?;
+        Some(high << 8 | u64::from(*page.keys.last()?))
+    }
+
     pub fn get(&self, key: u64) -> Option<&V> {
         let page = self.pages.get(&(key >> 8))?;
         Some(&page.values[page.keys.binary_search(&(key as u8)).ok()?])

@@ -5,7 +5,7 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use super::label::{Label, LabelCopies, NAMES};
-use super::{DiskId, Env, Errors, META_FOLDER, Pool, SHARD_FOLDER};
+use super::{Copied, DiskId, Env, Errors, META_FOLDER, Pool, SHARD_FOLDER, Sighting, find_copy};
 use crate::base::text;
 use crate::disk::{Access, Claim, Disk, Location, Lock, MISCONFIGURED, SCRATCH_FOLDER, Space};
 
@@ -154,6 +154,7 @@ pub struct Attached {
     /// Disks without a label, under makeshift ids. They may hold the newest commit, so they are
     /// read in recovery. They are not locked, and must be forgotten before anything is written.
     pub strays: Vec<DiskId>,
+    pub copied: Option<Copied>,
 }
 
 /// The labelled disks of one pool, not yet locked.
@@ -163,17 +164,19 @@ pub struct Discovery {
     found: Vec<(Label, Seen)>,
     /// Places with metadata and no label. Its checksums tell whether it is this pool's.
     unlabelled: Vec<Seen>,
+    copied: Option<Copied>,
 }
 
 impl Discovery {
-    /// Reads the labels at `named`, then looks for the other members where they were last seen.
+    /// Reads the labels at `named`, then, unless they are copies, looks for the other members where they were last seen.
     pub fn new(env: &Arc<Env>, named: &[Location]) -> Result<Discovery, OpenError> {
         if let Some(twice) =
             named.iter().enumerate().find(|(index, location)| named[..*index].contains(location))
         {
             return Err(OpenError::NamedTwice(twice.1.clone()));
         }
-        let mut discovery = Discovery { env: env.clone(), found: Vec::new(), unlabelled: Vec::new() };
+        let mut discovery =
+            Discovery { env: env.clone(), found: Vec::new(), unlabelled: Vec::new(), copied: None };
         let mut unusable = Vec::new();
         for (location, seen) in named.iter().zip(examine_all(env, named)) {
             match seen {
@@ -199,7 +202,10 @@ impl Discovery {
             return Err(OpenError::NoPool(unusable.join("; ")));
         }
         discovery.check_named()?;
-        discovery.find_the_rest(named.to_vec())?;
+        discovery.copied = discovery.find_copy();
+        if discovery.copied.is_none() {
+            discovery.find_the_rest(named.to_vec())?;
+        }
         discovery.found.sort_by_key(|found| found.0.disk);
         Ok(discovery)
     }
@@ -216,6 +222,14 @@ impl Discovery {
             }
         }
         Ok(())
+    }
+
+    fn find_copy(&self) -> Option<Copied> {
+        let sightings = self.found.iter().filter_map(|(label, seen)| {
+            let (_, remembered) = label.members.iter().find(|member| member.0 == label.disk)?;
+            Some(Sighting { disk: label.disk, found: seen.location.clone(), space: seen.space, remembered })
+        });
+        find_copy(&self.env, self.pool_id(), sightings.collect())
     }
 
     /// A disk found this way may know of further members, so it goes on until none is new.
@@ -291,6 +305,6 @@ impl Discovery {
             id
         };
         let strays = self.unlabelled.into_iter().zip(unused).map(attach).collect();
-        Ok(Attached { pool, labels, damaged_labels, strays })
+        Ok(Attached { pool, labels, damaged_labels, strays, copied: self.copied })
     }
 }

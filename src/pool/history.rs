@@ -85,16 +85,31 @@ impl History {
         ends.any(|end| end.epoch == position.epoch && position.sequence <= end.sequence)
     }
 
+    /// Whether this history lacks a commit that was `acknowledged`, as only a copy of the pool or a forced epoch can.
+    pub fn lacks(&self, head: Position, acknowledged: Position) -> bool {
+        let window = &self.0[self.0.len().saturating_sub(EPOCHS_KEPT)..];
+        let is_forgotten = window.len() == EPOCHS_KEPT && acknowledged.epoch < window[0].epoch;
+        !is_forgotten && !self.passes_through(head, acknowledged)
+    }
+
     /// Whether a disk with `other` as its history and `other_head` as its last
     /// commit may hold acknowledged changes that this history lacks.
     ///
-    /// A disk off our path normally holds only the unacknowledged tail of a
-    /// crash. That is certain unless either side forced an epoch since they parted.
+    /// A disk off our path normally holds only the unacknowledged tail of a crash. That is
+    /// certain unless either side forced an epoch since they parted, or is a copy of the other.
     pub fn conflicts_with(&self, head: Position, other: &History, other_head: Position) -> bool {
         let forced_only_in = |own: &History, rest: &History, up_to: Epoch| {
             own.0.iter().any(|start| start.forced && start.epoch <= up_to && rest.find(start.epoch).is_none())
         };
+        // A number is promised to a quorum before it is used, so only a copy can use it again.
+        let is_twin = |theirs: &EpochStart| {
+            let clashes =
+                |own: &EpochStart| own.epoch.number == theirs.epoch.number && own.epoch != theirs.epoch;
+            theirs.epoch <= other_head.epoch && self.0.iter().any(clashes)
+        };
         !self.passes_through(head, other_head)
-            && (forced_only_in(self, other, head.epoch) || forced_only_in(other, self, other_head.epoch))
+            && (other.0.iter().rev().take(EPOCHS_KEPT).any(is_twin)
+                || forced_only_in(self, other, head.epoch)
+                || forced_only_in(other, self, other_head.epoch))
     }
 }

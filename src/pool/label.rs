@@ -6,7 +6,7 @@ use serde::{Deserialize, Serialize};
 
 use super::{DiskId, History, PoolId};
 use crate::base::wire::{self, Magic};
-use crate::disk::{Access, Disk, Location};
+use crate::disk::{Access, Disk, Location, is_medium_error};
 
 pub const NAMES: [&str; 2] = ["label", "label.copy"];
 const MAGIC: &Magic = b"regenfsL";
@@ -88,6 +88,9 @@ impl Label {
                 label: if second.promised > first.promised { second } else { first },
                 damaged_copy: false,
             }),
+            [Ok(Valid { label, .. }), Err(error)] | [Err(error), Ok(Valid { label, .. })] => {
+                Ok(Valid { label, damaged_copy: is_medium_error(&error) })
+            }
             [Ok(Valid { label, .. }), _] | [_, Ok(Valid { label, .. })] => {
                 Ok(Valid { label, damaged_copy: true })
             }

@@ -89,6 +89,11 @@ impl Quorum {
         if self.forced { self.data } else { self.data.max(self.active.len() / 2 + 1) }
     }
 
+    /// Whether the disks that are `present` have one in common with every set that meets the rule.
+    pub fn is_overlapped(&self, present: impl Fn(DiskId) -> bool) -> bool {
+        !self.is_met(|disk| !present(disk))
+    }
+
     pub fn is_met(&self, present: impl Fn(DiskId) -> bool) -> bool {
         let among = |disks: &[DiskId]| disks.iter().filter(|&&disk| present(disk)).count();
         among(&self.active) >= self.needed()

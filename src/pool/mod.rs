@@ -1,5 +1,6 @@
 //! The disks of one pool: who they are, how they are, and where shards go.
 
+mod copies;
 mod discover;
 mod drive;
 mod env;
@@ -19,6 +20,7 @@ use serde::{Deserialize, Serialize};
 use crate::base::sync::RwLock;
 pub use crate::disk::Amount;
 
+pub use copies::{Copied, Sighting, find_copy};
 pub use discover::{Attached, Discovery, Finding, OpenError, Seen, examine, examine_all};
 pub use drive::{Drive, Lane, Pending};
 pub use env::{Env, Limits};

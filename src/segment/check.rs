@@ -1,33 +1,59 @@
 //! Checking a whole segment: every checksum, and that parity agrees with data.
 
 use super::rows::Rows;
-use super::{Damage, Fault, Findings, Segment};
+use super::{Fault, Findings, Segment};
 use crate::code::{Plane, ShardSet, Source};
 use crate::pool::Pool;
 
-/// Reads every available shard from its medium, and adds what is wrong to `findings`.
-pub fn check(pool: &Pool, segment: &Segment, findings: &mut Findings) {
+pub struct Verdict {
+    /// Shards that were read whole and agree with the others, whatever the record says of them.
+    pub sound: ShardSet,
+    /// Shards contradict each other, and too few are here to tell which is wrong.
+    pub undecided: bool,
+}
+
+/// Reads every shard that can be reached from its medium, and adds what is wrong to `findings`.
+pub fn check(pool: &Pool, segment: &Segment, findings: &mut Findings) -> Verdict {
     let shape = segment.code.shape;
-    let present = shape.all_shards().without(segment.unavailable(pool));
+    let reachable = segment.shards_where(|disk| pool.drive(disk).is_readable());
     let mut rows = Rows::whole(pool, segment, findings);
-    rows.load(&shape.planes_of(present).collect::<Vec<Plane>>(), None);
-    let whole = |&shard: &usize| {
+    rows.load(&shape.planes_of(reachable).collect::<Vec<Plane>>(), None);
+    let is_whole = |&shard: &usize| {
         shape.planes_of(ShardSet::only(shard)).all(|plane| rows.loaded[&plane].bad.is_empty())
     };
-    let whole: ShardSet = present.iter().filter(whole).collect();
-    let disagreeing = disagreeing(&rows, whole);
-    if disagreeing.is_empty() {
-        return;
-    }
-    // The checksums hold, so the error happened in memory before they were made.
-    // With two shards to spare, the one without which the rest agree is wrong.
-    // Otherwise the first k, which readers have been getting, are taken as right.
-    let culprit = |&shard: &usize| {
-        whole.len() >= shape.data + 2
-            && self::disagreeing(&rows, whole.without(ShardSet::only(shard))).is_empty()
+    let whole: ShardSet = reachable.iter().filter(is_whole).collect();
+    let expected = whole.without(segment.absent);
+    let Some(wrong) = wrong_ones(&rows, expected) else {
+        return Verdict { sound: ShardSet::EMPTY, undecided: true };
     };
-    let wrong = whole.iter().find(culprit).map_or(disagreeing, ShardSet::only);
-    findings.damage.extend(wrong.iter().map(|shard| Damage { shard, fault: Fault::Blocks(1) }));
+    let mut sound = expected.without(wrong);
+    let unexpected = whole.intersection(segment.absent);
+    if !unexpected.is_empty() && disagreeing(&rows, sound.union(unexpected)).is_empty() {
+        sound = sound.union(unexpected);
+    }
+    // A shard that was once caught disagreeing has good checksums too, so only parity can clear it.
+    if sound.len() <= shape.data {
+        sound = sound.without(segment.damaged);
+    }
+    findings.faults.extend(wrong.iter().map(|shard| (shard, Fault::Blocks(1))));
+    Verdict { sound, undecided: false }
+}
+
+/// Those of the `whole` shards that contradict the rest, if that can be told.
+///
+/// Their checksums hold, so the error happened in memory before those were made. With two shards
+/// to spare, the one without which the rest agree is wrong. Failing that, a shard that is away may
+/// yet decide. With all here, the first k, which readers have been getting, are taken as right.
+fn wrong_ones(rows: &Rows, whole: ShardSet) -> Option<ShardSet> {
+    let shape = rows.segment.code.shape;
+    let at_odds = disagreeing(rows, whole);
+    if at_odds.is_empty() {
+        return Some(at_odds);
+    }
+    let is_culprit = |&shard: &usize| {
+        whole.len() >= shape.data + 2 && disagreeing(rows, whole.without(ShardSet::only(shard))).is_empty()
+    };
+    whole.iter().find(is_culprit).map(ShardSet::only).or((whole == shape.all_shards()).then_some(at_odds))
 }
 
 /// Those of `shards` past the first `k` that are not what the first `k` imply.

@@ -4,6 +4,7 @@
 mod check;
 mod content;
 mod fetch;
+mod findings;
 mod layout;
 mod read;
 mod repair;
@@ -17,16 +18,16 @@ use serde::{Deserialize, Serialize};
 
 use crate::code::{Code, CodeSpec, Drift, ShardSet};
 use crate::pool::{DiskId, Pool};
-pub use check::check;
+pub use check::{Verdict, check};
 pub use content::Content;
+pub use findings::{Fault, Findings, ReadError};
 pub use layout::{BLOCK, Geometry, MAX_SEGMENT, ShardName, full_len, shard_folders};
-pub use read::{PATIENCE, Urgency, read};
+pub use read::{PATIENCE, Urgency, read, salvage};
 pub use repair::{Minimize, rebuild};
-pub use rows::{Damage, Fault, Findings};
 pub use write::{encode, store};
 
-/// The number of the epoch that made the segment, above a counter. Ids are
-/// never reused, so no leftover of a crash can pass for a live shard.
+/// The number of the epoch that made the segment, above a counter. Shards are written
+/// under an id once only, so no leftover of a crash can pass for a live shard.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
 pub struct SegmentId(pub u64);
 
@@ -110,6 +111,17 @@ impl Record {
             last.end = if touches { last.end.max(next.end) } else { last.end };
             touches
         });
+    }
+
+    /// Takes `found` out of the ranges that are beyond repair.
+    pub fn remove_lost(&mut self, found: &Range<usize>) {
+        let (start, end) = (found.start as u32, found.end as u32);
+        let rest = |lost: &Range<u32>| [lost.start..lost.end.min(start), lost.start.max(end)..lost.end];
+        self.lost = self.lost.iter().flat_map(rest).filter(|rest| !rest.is_empty()).collect();
+    }
+
+    pub fn is_lost_in(&self, range: &Range<usize>) -> bool {
+        self.lost.iter().any(|lost| (lost.start as usize) < range.end && range.start < lost.end as usize)
     }
 }
 

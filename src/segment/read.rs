@@ -42,7 +42,7 @@ pub fn read(
 }
 
 /// Bytes `range` of the segment, and the ranges that are lost and left as zeros.
-fn salvage(
+pub fn salvage(
     pool: &Pool,
     segment: &Segment,
     range: Range<usize>,

@@ -24,9 +24,9 @@ pub struct Rebuilt {
     pub segment: Segment,
     /// What was read, less what helpers would have summed away before sending.
     pub transferred: u64,
-    /// Some blocks could not be had. They have wrong checksums on purpose, so
-    /// that they read as lost and never as zeros.
-    pub incomplete: bool,
+    /// Shards with blocks that could not be had. Those have wrong checksums on
+    /// purpose, so that they read as lost and never as zeros.
+    pub incomplete: ShardSet,
 }
 
 /// Makes the `wanted` shards: a copy of each that is whole, a repair of the others.
@@ -46,8 +46,9 @@ pub fn rebuild(
     let mut targets: Vec<&mut [u8]> =
         shards.iter_mut().flat_map(|shard| shard.1.chunks_mut(geometry.plane_bytes())).collect();
     let mut rows = Rows::whole(pool, segment, findings);
-    // An exchange may change a shard, so it serves only where no old copy is in use.
-    let exchange = (minimize == Minimize::Transfer && unavailable.includes(wanted))
+    // An exchange may change a shard, so it serves only where it cannot overwrite an old copy.
+    let away = segment.shards_where(|disk| !pool.drive(disk).is_readable());
+    let exchange = (minimize == Minimize::Transfer && away.includes(wanted))
         .then(|| code.exchange(wanted, code.shape.all_shards().without(avoid)))
         .flatten()
         .filter(|exchange| reads_cleanly(&mut rows, &exchange.plan));
@@ -68,7 +69,8 @@ pub fn rebuild(
     stamp(pool, &segment, &mut shards, &lost);
     let transferred =
         (findings.traffic.bytes - before).saturating_add_signed(-saved * geometry.plane_bytes() as i64);
-    Rebuilt { shards, segment, transferred, incomplete: !lost.is_empty() }
+    let incomplete = lost.iter().map(|block| shards[block.0 / code.shape.planes].0).collect();
+    Rebuilt { shards, segment, transferred, incomplete }
 }
 
 fn reads_cleanly(rows: &mut Rows, plan: &Plan) -> bool {

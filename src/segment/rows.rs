@@ -2,58 +2,25 @@
 
 use std::collections::BTreeMap;
 use std::io::{self, ErrorKind};
-use std::ops::{AddAssign, Range};
+use std::ops::Range;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use bytes::Bytes;
 
+use super::findings::{Fault, Findings, ReadError, Traffic};
 use super::layout::Stamp;
 use super::{Segment, ShardName};
 use crate::code::{Plane, ShardSet, runs};
-use crate::disk::{Access, Disk, UNREACHABLE};
+use crate::disk::{Access, Disk, UNREACHABLE, is_medium_error};
 use crate::pool::{Drive, Lane, Pool};
-
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-pub struct Traffic {
-    pub bytes: u64,
-    pub requests: u64,
-}
-
-impl AddAssign for Traffic {
-    fn add_assign(&mut self, more: Traffic) {
-        self.bytes += more.bytes;
-        self.requests += more.requests;
-    }
-}
-
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Fault {
-    /// This many blocks are wrong or cut off.
-    Blocks(usize),
-    Unreadable,
-    NotThere,
-}
-
-#[derive(Clone, Copy, Debug)]
-pub struct Damage {
-    pub shard: usize,
-    pub fault: Fault,
-}
-
-/// What reading a segment cost, and what was found wrong on the way.
-#[derive(Debug, Default)]
-pub struct Findings {
-    pub traffic: Traffic,
-    pub damage: Vec<Damage>,
-}
 
 /// Some columns of one plane.
 pub struct Row {
     framed: Bytes,
     /// Ascending, and counted from the first column read.
     pub bad: Vec<usize>,
-    /// The request failed as a whole, so single blocks may yet be readable.
+    /// The medium failed the request as a whole, so single blocks may yet be readable.
     failed: bool,
 }
 
@@ -127,6 +94,13 @@ impl<'a> Rows<'a> {
         self.pool.drive(self.segment.disks[self.segment.code.shape.shard_of(plane)])
     }
 
+    /// Where `columns` of `planes` planes from `first` on lie in their shard file.
+    fn range_of(&self, first: Plane, planes: usize, columns: &Range<usize>) -> Range<u64> {
+        let geometry = self.segment.geometry;
+        let start = self.segment.code.shape.position_of(first) * geometry.columns() + columns.start;
+        (start * geometry.stride()) as u64..((start + planes * columns.len()) * geometry.stride()) as u64
+    }
+
     /// One read of `columns` of `planes` planes from `first` on.
     fn request(
         &self,
@@ -138,10 +112,17 @@ impl<'a> Rows<'a> {
         let shard = shape.shard_of(first);
         let stamp = Stamp::new(self.pool.id, self.segment, shard);
         let name = ShardName { segment: self.segment.id, shard };
-        let (start, width, stride) =
-            (shape.position_of(first) * geometry.columns() + columns.start, columns.len(), geometry.stride());
+        let range = self.range_of(first, planes, &columns);
+        let (width, stride) = (columns.len(), geometry.stride());
+        let start = range.start as usize / stride;
+        let expected_len = self.segment.absent.contains(shard).then_some(self.segment.shard_bytes() as u64);
         move |disk| {
-            let range = (start * stride) as u64..((start + planes * width) * stride) as u64;
+            // The first release could seal one id twice. A file where none is expected may be of the other seal.
+            if let Some(len) = expected_len
+                && disk.read(&name.to_string(), len - 1..len + 1, Access::Cached)?.len() != 1
+            {
+                return Err(ErrorKind::NotFound.into());
+            }
             let bytes = disk.read(&name.to_string(), range, access)?;
             let good = |block: usize| {
                 bytes
@@ -160,26 +141,37 @@ impl<'a> Rows<'a> {
 
     fn accept(&mut self, run: &[Plane], result: io::Result<Vec<Row>>) {
         let shard = self.segment.code.shape.shard_of(run[0]);
-        let (rows, fault) = match result {
+        let rows = match result {
             Ok(rows) => {
                 let bytes = rows.iter().map(|row| row.framed.len() as u64).sum();
                 self.findings.traffic += Traffic { bytes, requests: 1 };
-                let bad: usize = rows.iter().map(|row| row.bad.len()).sum();
-                (rows, (bad > 0).then_some(Fault::Blocks(bad)))
+                match rows.iter().map(|row| row.bad.len()).sum() {
+                    0 => self.findings.answered.insert(shard),
+                    bad => self.findings.faults.push((shard, Fault::Blocks(bad))),
+                }
+                rows
             }
             Err(error) => {
-                let fault = match error.kind() {
-                    ErrorKind::NotConnected | UNREACHABLE => None,
-                    ErrorKind::NotFound => Some(Fault::NotThere),
-                    _ => Some(Fault::Unreadable),
-                };
-                let failed = fault == Some(Fault::Unreadable);
+                self.note_error(shard, self.range_of(run[0], run.len(), &self.columns), &error);
+                let failed = is_medium_error(&error);
                 let row = |_| Row { framed: Bytes::new(), bad: (0..self.columns.len()).collect(), failed };
-                (run.iter().map(row).collect(), fault)
+                run.iter().map(row).collect()
             }
         };
-        self.findings.damage.extend(fault.map(|fault| Damage { shard, fault }));
         self.loaded.extend(run.iter().copied().zip(rows));
+    }
+
+    fn note_error(&mut self, shard: usize, range: Range<u64>, error: &io::Error) {
+        let fault = match error.kind() {
+            ErrorKind::NotConnected | UNREACHABLE => return self.findings.silent.insert(shard),
+            ErrorKind::NotFound => Fault::NotThere,
+            _ => Fault::Error(ReadError {
+                range,
+                of_medium: is_medium_error(error),
+                message: error.to_string(),
+            }),
+        };
+        self.findings.faults.push((shard, fault));
     }
 
     /// Reads again, block by block, each plane whose request failed: one bad
@@ -196,6 +188,12 @@ impl<'a> Rows<'a> {
                     Ok([row]) if row.bad.is_empty() => {
                         self.findings.traffic += Traffic { bytes: stride as u64, requests: 1 };
                         framed[index * stride..][..stride].copy_from_slice(&row.framed);
+                    }
+                    Err(error) if !is_medium_error(error) => {
+                        let shard = self.segment.code.shape.shard_of(plane);
+                        self.note_error(shard, self.range_of(plane, 1, &(column..column + 1)), error);
+                        bad.extend(index..self.columns.len());
+                        break;
                     }
                     _ => bad.push(index),
                 }

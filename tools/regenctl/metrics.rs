@@ -48,6 +48,16 @@ pub fn render(status: &Status) -> String {
     page.metric("state", "1 for the state that the pool is in.", states);
     page.value("can_lose", "Disks that can be lost without losing data.", [status.can_lose as u64]);
     page.value("read_only", "1 if too few disks can be written.", [status.read_only.is_some().into()]);
+    page.value(
+        "commit_stalled",
+        "1 if changes are not becoming durable.",
+        [status.commit_stalled_seconds.is_some().into()],
+    );
+    page.value(
+        "commit_stalled_seconds",
+        "How long they have been waiting.",
+        [status.commit_stalled_seconds.unwrap_or(0)],
+    );
     page.value("used_bytes", "File data stored.", [status.used_bytes]);
     page.value("available_bytes", "File data that still fits.", [status.available_bytes]);
     page.value("reclaimable_bytes", "Dead data that compaction can give back.", [status.reclaimable_bytes]);

@@ -14,6 +14,10 @@ pub fn headline(status: &Status) -> String {
             "The pool has failed: {} cannot be read whole.",
             text::count(status.unreadable_files, "file")
         ),
+        (state, disks) if status.commit_stalled_seconds.is_some() => format!(
+            "The pool is {state}: its commits are stalled. What is on the disks can lose {}.",
+            text::count(disks, "disk")
+        ),
         (state, 0) => format!("The pool is {state}. All data is readable, but no further disk can be lost."),
         (PoolState::Healthy, disks) => {
             format!("The pool is healthy, and can lose any {}.", text::count(disks, "disk"))
@@ -66,6 +70,11 @@ pub fn render(status: &Status) -> String {
         ("Last scrub", scrub),
     ];
     facts.extend(status.read_only.clone().map(|why| ("Read-only", why)));
+    facts.extend(
+        status
+            .commit_stalled_seconds
+            .map(|seconds| ("Stalled", format!("changes have waited {seconds} s for a commit"))),
+    );
     facts.extend(status.jobs.iter().map(|job| ("Job", job_line(job))));
     let facts: Vec<Vec<String>> =
         facts.into_iter().map(|(name, value)| vec![name.to_owned(), value]).collect();

@@ -116,7 +116,14 @@ impl Disk for Bucket {
         self.lease.check_not_lost()?;
         let id = u64::from(wire::checksum(self.client.address.as_bytes())) | 1 << 63;
         let free = Amount { bytes: CAPACITY, inodes: Amount::UNLIMITED };
-        Ok(Space { total: CAPACITY, free, device: id, filesystem: FilesystemId(id), remote: true })
+        Ok(Space {
+            total: CAPACITY,
+            free,
+            device: id,
+            filesystem: FilesystemId(id),
+            place: (id, 0),
+            remote: true,
+        })
     }
 
     fn lock(&self, for_writing: bool) -> io::Result<Claim> {

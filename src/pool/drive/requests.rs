@@ -11,13 +11,13 @@ use super::Drive;
 use crate::base::buffer::Buffer;
 use crate::base::sync::Answer;
 use crate::base::workers::Workers;
-use crate::disk::{Amount, Disk, UNREACHABLE};
+use crate::disk::{Amount, Disk, UNREACHABLE, is_medium_error};
 use crate::pool::{Env, Errors, FULL, Health, OUT_OF_INODES};
 
 /// After this long even a disk that nothing can replace is given up.
 const GIVE_UP_AFTER: Duration = Duration::from_secs(60);
 const HEALTH_POLL: Duration = Duration::from_millis(100);
-/// A disk fails after this many I/O errors with no good read between them.
+/// A disk fails after this many medium errors with no good read between them.
 const MAX_ERRORS_IN_A_ROW: u32 = 64;
 
 /// What a backing filesystem may need besides a file itself, for folders and its own records.
@@ -143,7 +143,7 @@ impl Drive {
         status.pace = Some((status.pace.map_or(took, |pace| (pace.0 * 7 + took) / 8), Instant::now()));
         match error {
             None => status.errors_in_a_row = 0,
-            Some(error) if error.kind() == ErrorKind::NotFound => {}
+            Some(error) if !is_medium_error(error) => {}
             Some(error) => {
                 status.errors_in_a_row += 1;
                 if status.errors_in_a_row >= MAX_ERRORS_IN_A_ROW {

@@ -1,0 +1,74 @@
+//! What an admin should do next. Nothing that is advised destroys a copy that may be the newest or
+//! the only one, and where that is not certain, the advice is to look first.
+
+use super::{DiskState, DiskStatus, PoolState, Status};
+use crate::base::text::shell_word;
+use crate::fs::Fs;
+use crate::jobs::{Exposure, JobState};
+use crate::pool::{FULL, OUT_OF_INODES};
+
+fn is_out(disk: &DiskStatus) -> bool {
+    matches!(disk.state, DiskState::Missing | DiskState::Failed) && !disk.leaving
+}
+
+fn lacks_room(disk: &DiskStatus) -> bool {
+    disk.detail.as_ref().is_some_and(|detail| detail.ends_with(FULL) || detail.ends_with(OUT_OF_INODES))
+}
+
+pub fn next_step(status: &Status, fs: &Fs, exposure: &Exposure) -> Option<String> {
+    let online = status.disks.iter().find(|disk| disk.state == DiskState::Online).or(status.disks.first());
+    let pool = shell_word(status.mountpoint.as_ref().or(online.map(|disk| &disk.path))?);
+    let out = status.disks.iter().filter(|disk| is_out(disk)).max_by_key(|disk| disk.shard_bytes);
+    let stalled = status.commit_stalled_seconds.is_some();
+    let cramped =
+        status.disks.iter().find(|disk| lacks_room(disk) && (stalled || disk.state != DiskState::Online));
+    let withholds = exposure.disks.values().any(|load| load.withheld > 0);
+    let code = &fs.settings().code;
+    Some(match (status.state, out, cramped) {
+        _ if fs.is_outdated() && !status.rolled_back => {
+            "the disks hold newer changes than this mount: unmount the pool, and mount it again".to_owned()
+        }
+        (PoolState::Failed, Some(_), _) => {
+            format!(
+                "attach the missing disks; `regenctl scrub {pool} --check` lists the files that need them"
+            )
+        }
+        (PoolState::Failed, None, _) if exposure.may_recover => format!(
+            "shards are missing or cannot be read, and may well be intact: look at the disks first. `regenctl scrub {pool} --check` lists the files that need them"
+        ),
+        (PoolState::Failed, None, _) => format!(
+            "`regenctl scrub {pool}` reads everything again, and lists the files that are still damaged; save what is left of them with `regenctl extract` before you replace them"
+        ),
+        _ if status.jobs.iter().any(|job| job.state == JobState::Paused) => format!("regenctl resume {pool}"),
+        (PoolState::Healthy, Some(spare), _) => {
+            format!("regenctl remove {pool} --disk {}", shell_word(&spare.path))
+        }
+        (_, _, Some(disk)) => {
+            format!("make room on {}, by deleting files in the pool or beside it", disk.path)
+        }
+        (_, Some(disk), _) if disk.detail.as_deref() == Some("it is empty") => {
+            format!("regenctl rebuild {pool}")
+        }
+        (_, Some(disk), _) => format!(
+            "bring {} back, or: regenctl rebuild {pool} --disk {} --onto NEW",
+            disk.path,
+            shell_word(&disk.path)
+        ),
+        _ if stalled => format!(
+            "changes are not reaching the disks, and would be lost with the daemon; look at its log, and copy the newest files out of {pool} if that goes on"
+        ),
+        _ if withholds => format!(
+            "look at why shards cannot be read; if that lasts, `regenctl scrub {pool}` writes them afresh"
+        ),
+        _ if !status.jobs.is_empty() => return None,
+        (PoolState::Degraded, None, _) => format!("regenctl rebuild {pool}"),
+        _ if status.disks.iter().any(|disk| disk.leaving) => format!("regenctl rebuild {pool}"),
+        _ if status.bytes_by_code.keys().any(|name| *name != code.to_string()) => {
+            format!(
+                "regenctl convert {pool} --code {} --data {} --parity {}",
+                code.kind, code.data, code.parity
+            )
+        }
+        _ => return None,
+    })
+}

@@ -1,0 +1,62 @@
+//! Work that the filesystem leaves for the jobs.
+
+use std::collections::BTreeSet;
+use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
+
+use crate::base::sync::Mutex;
+use crate::pool::DiskId;
+use crate::segment::SegmentId;
+
+#[derive(Default)]
+pub struct Alarms {
+    repair: AtomicBool,
+    inventory: Mutex<BTreeSet<DiskId>>,
+    later_inventory: Mutex<BTreeSet<DiskId>>,
+    review: Mutex<BTreeSet<SegmentId>>,
+    /// Faults in labels and metadata that were found on opening, for the next scrub's report.
+    pub found_on_opening: AtomicU64,
+}
+
+impl Alarms {
+    pub fn raise_repair(&self) {
+        self.repair.store(true, Ordering::Release);
+    }
+
+    pub fn take_repair(&self) -> bool {
+        self.repair.swap(false, Ordering::AcqRel)
+    }
+
+    /// The disk's shards may not be what the tree says.
+    pub fn raise_inventory(&self, disk: DiskId) {
+        self.inventory.lock().insert(disk);
+    }
+
+    pub fn inventories(&self) -> BTreeSet<DiskId> {
+        self.inventory.lock().clone()
+    }
+
+    pub fn clear_inventory(&self, disk: DiskId) {
+        self.inventory.lock().remove(&disk);
+    }
+
+    /// The disk could not be listed, or lacks shards that may yet turn up and that nothing can replace.
+    pub fn postpone_inventory(&self, disk: DiskId) {
+        self.later_inventory.lock().insert(disk);
+    }
+
+    /// Makes the postponed inventories due, and tells whether there were any.
+    pub fn resume_inventories(&self) -> bool {
+        let disks = std::mem::take(&mut *self.later_inventory.lock());
+        self.inventory.lock().extend(&disks);
+        !disks.is_empty()
+    }
+
+    /// The segment may be in a better state than its record says.
+    pub fn raise_review(&self, segment: SegmentId) {
+        self.review.lock().insert(segment);
+    }
+
+    pub fn take_review(&self) -> Option<SegmentId> {
+        self.review.lock().pop_first()
+    }
+}

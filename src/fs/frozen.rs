@@ -1,0 +1,79 @@
+//! The files as they were at one moment, readable while they go on changing.
+
+use std::collections::BTreeMap;
+use std::ops::Range;
+
+use bytes::Bytes;
+
+use super::read::{Part, stored_parts};
+use super::removal::Pin;
+use super::{Fs, FsError, Result};
+use crate::meta::{Ino, RangeMap, Tree};
+use crate::segment::{SegmentId, Urgency};
+
+pub struct Frozen {
+    tree: Tree,
+    /// Bytes that were written and that the pool cannot commit.
+    unwritten: BTreeMap<Ino, RangeMap<Part>>,
+    pin: Pin,
+}
+
+impl Fs {
+    pub fn freeze(&self) -> Frozen {
+        let synced = self.sync().is_ok();
+        let state = self.state.read();
+        let mut unwritten: BTreeMap<Ino, RangeMap<Part>> = BTreeMap::new();
+        for ino in state.buffered_files().into_iter().chain(state.sealing.inos()).filter(|_| !synced) {
+            let mut parts = RangeMap::Empty;
+            for (offset, bytes) in state.unwritten(ino, 0..u64::MAX) {
+                // A copy, so that the write buffers get their memory back.
+                parts.insert(offset, Part::Memory(Bytes::copy_from_slice(&bytes)), &mut |_, _, _| {});
+            }
+            unwritten.insert(ino, parts);
+        }
+        let last = state.tree().segments.last_id().unwrap_or(SegmentId(0));
+        Frozen { tree: state.tree().clone(), unwritten, pin: self.removals.pin(last) }
+    }
+}
+
+impl Frozen {
+    pub fn tree(&self) -> &Tree {
+        &self.tree
+    }
+
+    pub fn size(&self, ino: Ino) -> u64 {
+        let stored = self.tree.inode(ino).map_or(0, |inode| inode.size);
+        stored.max(self.unwritten.get(&ino).map_or(0, RangeMap::end))
+    }
+
+    /// The next range of a file, from `offset` on, that is not a hole.
+    pub fn data_from(&self, ino: Ino, offset: u64) -> Option<Range<u64>> {
+        let stored = self.tree.inode(ino)?.extents()?.first_range_from(offset);
+        let unwritten = self.unwritten.get(&ino).and_then(|parts| parts.first_range_from(offset));
+        let first = stored.into_iter().chain(unwritten).min_by_key(|range| range.start)?;
+        Some(first.start.max(offset)..first.end)
+    }
+
+    /// Fails with [`FsError::NoSpace`] if the bytes were given up for a writer.
+    pub fn read(&self, fs: &Fs, ino: Ino, range: Range<u64>) -> Result<Bytes> {
+        let locate = || {
+            // Shards may have moved since, so the latest record counts.
+            let state = fs.state.read();
+            let latest = |id: SegmentId| {
+                let live =
+                    state.tree().segments.get(id).or_else(|| state.ledger.dead().find(|dead| dead.id == id));
+                live.cloned().or_else(|| fs.removals.kept(id)).or_else(|| self.tree.segments.get(id).cloned())
+            };
+            let mut parts = stored_parts(&self.tree, ino, range.clone(), latest)?;
+            for (offset, part) in
+                self.unwritten.get(&ino).into_iter().flat_map(|parts| parts.within(range.clone()))
+            {
+                parts.insert(offset, part, &mut |_, _, _| {});
+            }
+            Ok((range.clone(), parts))
+        };
+        fs.read_ahead(ino, range.start, (range.end - range.start) as usize);
+        fs.read_located(locate, Urgency::Foreground)
+            .map_err(|error| if fs.removals.honours(&self.pin) { error } else { FsError::NoSpace })
+    }
+}

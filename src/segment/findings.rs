@@ -1,0 +1,64 @@
+//! What reading a segment cost, and what it showed of each shard.
+
+use std::ops::{AddAssign, Range};
+
+use crate::code::ShardSet;
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct Traffic {
+    pub bytes: u64,
+    pub requests: u64,
+}
+
+impl AddAssign for Traffic {
+    fn add_assign(&mut self, more: Traffic) {
+        self.bytes += more.bytes;
+        self.requests += more.requests;
+    }
+}
+
+/// A request that a disk answered with an error.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct ReadError {
+    /// What of the shard file was asked for.
+    pub range: Range<u64>,
+    pub of_medium: bool,
+    pub message: String,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub enum Fault {
+    /// This many blocks were read, and are wrong or cut off.
+    Blocks(usize),
+    NotThere,
+    /// Nothing was read, so nothing is known.
+    Error(ReadError),
+}
+
+#[derive(Debug, Default)]
+pub struct Findings {
+    pub traffic: Traffic,
+    /// With the number of the shard.
+    pub faults: Vec<(usize, Fault)>,
+    /// Shards that gave all that some request asked for, verified.
+    pub answered: ShardSet,
+    /// Shards whose disk went away under a request.
+    pub silent: ShardSet,
+}
+
+impl Findings {
+    pub fn shards_with(&self, test: impl Fn(&Fault) -> bool) -> ShardSet {
+        self.faults.iter().filter(|entry| test(&entry.1)).map(|entry| entry.0).collect()
+    }
+
+    pub fn with_errors(&self) -> ShardSet {
+        self.shards_with(|fault| matches!(fault, Fault::Error(_)))
+    }
+
+    /// Whether what could not be had is explained by damage alone. A medium error is damage
+    /// once it has lasted, which is when its shard is among the `damaged`.
+    pub fn are_conclusive(&self, damaged: ShardSet) -> bool {
+        let refused = self.shards_with(|fault| matches!(fault, Fault::Error(error) if !error.of_medium));
+        self.silent.is_empty() && refused.is_empty() && damaged.includes(self.with_errors())
+    }
+}
