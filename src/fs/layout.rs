@@ -17,7 +17,6 @@ const SCRATCH_SEGMENTS: u64 = 3;
 const SPARE_INODES: u64 = 8;
 /// Up to this much is cheaper to put in the journal of every disk than in shards.
 const MAX_STAGED_AT_ONCE: u64 = 512 << 10;
-const MAX_LOG: u64 = 8 << 20;
 
 #[derive(Clone)]
 pub struct Layout {
@@ -72,7 +71,7 @@ impl Layout {
             segment_extents: (segment_len / 2048).max(4096).min(limits.moves()),
             high_water: (share_of(memory) as u64).saturating_sub(2 * full).clamp(full, 4 * full),
             staged_at_once: MAX_STAGED_AT_ONCE.min(journal_limit / 4).min(full / 2).min(limits.op as u64 / 2),
-            max_log: MAX_LOG.min(journal_limit / 4) as usize,
+            max_log: limits.log.min(journal_limit as usize / 4),
             journal_limit,
             checkpoint,
             floor,

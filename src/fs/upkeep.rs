@@ -53,16 +53,11 @@ impl State {
 impl Fs {
     /// The timer: commits what has waited long enough, and begins to write once that is possible.
     pub fn tick(&self) {
-        self.start_removals();
+        self.refresh();
         let mut state = self.edit();
-        self.measure(&mut state);
-        self.review_write_rule(&state);
         let due = state.commit_is_due();
         if self.is_writable() {
             state.sealing.retry(RETRY_AFTER);
-            if due {
-                state.flush_aged();
-            }
         }
         let quiet = state.last_change.elapsed();
         let quorum = state.quorum();
@@ -77,8 +72,28 @@ impl Fs {
         // A failure shows in the status, and the next tick tries again.
         _ = self.begin_writing();
         if due || behind {
-            _ = self.commit(Scope::Metadata);
+            _ = self.commit_aged();
         }
+    }
+
+    /// Takes in what has become known of the disks: their room, and whether enough can be written.
+    pub fn refresh(&self) {
+        self.start_removals();
+        let mut state = self.edit();
+        self.measure(&mut state);
+        self.review_write_rule(&state);
+    }
+
+    pub fn commit_aged(&self) -> Result<()> {
+        if self.is_writable() {
+            self.edit().flush_aged();
+        }
+        self.commit(Scope::Metadata)
+    }
+
+    #[cfg(test)]
+    pub fn has_unwritten(&self, ino: crate::meta::Ino) -> bool {
+        self.state.read().unwritten_len(ino) > 0
     }
 
     /// How long changes have been waiting, if they are not becoming durable.

@@ -158,6 +158,7 @@ impl Journal {
     }
 
     fn write(&mut self, header: RecordHeader, ops: &[u8], quorum: &Quorum) -> Result<(), NoQuorum> {
+        assert!(ops.len() <= self.pool.env.limits.record, "a record is too long for a reader");
         self.writers.retain(|&disk, writer| {
             let keep = writer.drive.session() == writer.session && quorum.voters().any(|voter| voter == disk);
             if !keep {

@@ -15,6 +15,8 @@ pub struct Limits {
     pub op: usize,
     /// The ops of one journal record. A larger commit is written as a checkpoint.
     pub record: usize,
+    /// A change that finds this many logged bytes uncommitted waits for their commit.
+    pub log: usize,
     /// A new journal file is begun past this size.
     pub journal_file: u64,
     /// A checkpoint is written in parts of about this size, which bounds its memory.
@@ -27,6 +29,7 @@ impl Limits {
     pub const FORMAT_1: Limits = Limits {
         op: 16 << 20,
         record: 64 << 20,
+        log: 8 << 20,
         journal_file: 16 << 20,
         checkpoint_part: 4 << 20,
         segment_ids: 1 << 30,
@@ -41,6 +44,8 @@ impl Limits {
 pub struct Env {
     pub locator: Arc<dyn Locator>,
     pub threaded: bool,
+    /// Whether a disk may be judged by how long it takes. A run that is to replay cannot allow that.
+    pub timed: bool,
     pub rng: Mutex<fastrand::Rng>,
     pub limits: Limits,
 }
@@ -48,7 +53,7 @@ pub struct Env {
 impl Env {
     pub fn host() -> Arc<Env> {
         let rng = Mutex::new(fastrand::Rng::with_seed(crate::base::random()));
-        Arc::new(Env { locator: Arc::new(Host), threaded: true, rng, limits: Limits::FORMAT_1 })
+        Arc::new(Env { locator: Arc::new(Host), threaded: true, timed: true, rng, limits: Limits::FORMAT_1 })
     }
 
     pub fn workers(&self, name: &'static str, threads: usize) -> Workers {

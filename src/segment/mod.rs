@@ -90,6 +90,15 @@ impl Segment {
         (0..self.disks.len()).filter(|&shard| test(self.disks[shard])).collect()
     }
 
+    /// Whether `file` is shard number `shard`, by its checksums.
+    #[cfg(test)]
+    pub fn is_intact(&self, pool: crate::pool::PoolId, shard: usize, file: &[u8]) -> bool {
+        let stamp = layout::Stamp::new(pool, self, shard);
+        let mut blocks =
+            file.get(..self.shard_bytes()).unwrap_or_default().chunks(self.geometry.stride()).enumerate();
+        file.len() >= self.shard_bytes() && blocks.all(|(index, framed)| stamp.verify(index, framed))
+    }
+
     /// The name of each shard, with its disk.
     pub fn shards(&self) -> impl Iterator<Item = (DiskId, ShardName)> {
         self.disks.iter().enumerate().map(|(shard, &disk)| (disk, ShardName { segment: self.id, shard }))

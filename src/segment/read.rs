@@ -85,7 +85,7 @@ pub fn salvage(
 
 /// The shards whose disks are stuck or far slower than the rest, and how long to wait for the others.
 fn slow_shards(pool: &Pool, segment: &Segment) -> (ShardSet, Option<Duration>) {
-    if !pool.env.threaded {
+    if !pool.env.timed {
         return (ShardSet::EMPTY, None);
     }
     let drives: Vec<_> = segment.disks.iter().map(|&disk| pool.drive(disk)).collect();

@@ -1,19 +1,23 @@
-//! Seeded tests of the real filesystem and jobs, on simulated disks and on one thread.
+//! Seeded tests of the real filesystem and jobs, on simulated disks.
 //!
 //! `REGENFS_SEEDS=N` runs seeds 0 to N, and `REGENFS_SEEDS=A..B` a range; a seed
 //! always replays the same way, and `REGENFS_TRACE=1` prints its steps.
 
-mod faults;
 mod fuzz;
+mod life;
 mod model;
+mod protection;
 mod rig;
 mod tests;
+mod threads;
 mod workload;
 
 use std::cell::Cell;
 use std::ops::Range;
 
 use crate::meta::Time;
+
+const MAX_FAILURES: usize = 12;
 
 thread_local!(static CLOCK: Cell<Option<i64>> = const { Cell::new(None) });
 
@@ -30,16 +34,14 @@ fn seeds(default: u64) -> Range<u64> {
     start.parse().expect("REGENFS_SEEDS is N or A..B")..end.parse().expect("REGENFS_SEEDS is N or A..B")
 }
 
-/// Runs `test` for each seed, and says which one fails.
+/// Runs `test` for each seed, and says which fail.
 fn for_each_seed(default: u64, mut test: impl FnMut(u64)) {
-    for seed in seeds(default) {
-        let outcome = std::panic::catch_unwind(std::panic::AssertUnwindSafe(|| test(seed)));
-        assert!(
-            outcome.is_ok(),
-            "seed {seed} failed; replay it with REGENFS_SEEDS={seed}..{} REGENFS_TRACE=1",
-            seed + 1
-        );
-    }
+    let fails = |&seed: &u64| std::panic::catch_unwind(std::panic::AssertUnwindSafe(|| test(seed))).is_err();
+    let failed: Vec<u64> = seeds(default).filter(fails).take(MAX_FAILURES).collect();
+    assert!(
+        failed.is_empty(),
+        "seeds {failed:?} failed; replay one with REGENFS_SEEDS=N..N+1 REGENFS_TRACE=1"
+    );
 }
 
 fn trace(step: std::fmt::Arguments) {

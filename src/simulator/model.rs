@@ -23,17 +23,32 @@ pub const ATTRIBUTE: &[u8] = b"user.note";
 pub type Names = BTreeMap<String, Entry>;
 
 /// What a filesystem shows.
-#[derive(Default)]
 pub struct View {
+    /// The directory that it covers.
+    pub root: Ino,
     pub names: Names,
     pub contents: BTreeMap<Ino, Vec<u8>>,
 }
 
+impl Default for View {
+    fn default() -> View {
+        View::empty(Ino::ROOT)
+    }
+}
+
 impl View {
+    pub fn empty(root: Ino) -> View {
+        View { root, names: Names::new(), contents: BTreeMap::new() }
+    }
+
     /// Reads everything. An error in doing so is a loss, and panics.
     pub fn of(fs: &Fs) -> View {
-        let mut view = View::default();
-        let mut open = vec![(String::new(), Ino::ROOT)];
+        View::below(fs, Ino::ROOT)
+    }
+
+    pub fn below(fs: &Fs, root: Ino) -> View {
+        let mut view = View::empty(root);
+        let mut open = vec![(String::new(), root)];
         let mut links = BTreeMap::new();
         while let Some((prefix, directory)) = open.pop() {
             let mut listed = Vec::new();
@@ -74,6 +89,9 @@ struct Moment {
 }
 
 pub struct Model {
+    pub root: Ino,
+    /// The files whose content has changed since this was last emptied.
+    pub changed: Vec<Ino>,
     /// Every moment since the last acknowledged one. The last is now.
     moments: Vec<Moment>,
     versions: BTreeMap<Ino, Vec<Vec<u8>>>,
@@ -83,7 +101,12 @@ impl Model {
     /// A model in which all of `view` is durable.
     pub fn new(view: View) -> Model {
         let versions = view.contents.into_iter().map(|(ino, content)| (ino, vec![content])).collect();
-        Model { moments: vec![Moment { names: view.names, floors: BTreeMap::new() }], versions }
+        Model {
+            root: view.root,
+            changed: Vec::new(),
+            moments: vec![Moment { names: view.names, floors: BTreeMap::new() }],
+            versions,
+        }
     }
 
     fn now(&mut self) -> &mut Moment {
@@ -105,6 +128,7 @@ impl Model {
     }
 
     pub fn change_content(&mut self, ino: Ino, change: impl FnOnce(&mut Vec<u8>)) {
+        self.changed.push(ino);
         let mut next = self.content(ino).to_vec();
         change(&mut next);
         self.versions.entry(ino).or_insert_with(|| vec![Vec::new()]).push(next);

@@ -8,13 +8,23 @@ use parking_lot::Mutex;
 
 use crate::code::{CodeSpec, Kind};
 use crate::disk::Location;
-use crate::disk::sim::Machine;
+use crate::disk::sim::{Machine, SimDisk};
 use crate::fs::{self, Fs, Mode, Options};
 use crate::jobs::{Job, JobError, Pace, Step, Tally};
 use crate::pool::{Discovery, Env, Limits};
 
 /// Segments of about 64 KiB, so that a few files exercise everything.
 const MEMORY: usize = 256 << 10;
+
+/// So small that a life reaches each of them many times.
+pub const SMALL_LIMITS: Limits = Limits {
+    op: 8 << 10,
+    record: 6 << 10,
+    log: 2 << 10,
+    journal_file: 24 << 10,
+    checkpoint_part: 6 << 10,
+    segment_ids: 48,
+};
 
 const CODES: [(Kind, usize, usize); 12] = [
     (Kind::Rs, 1, 1),
@@ -44,22 +54,60 @@ pub struct Rig {
 impl Rig {
     /// Makes a pool, and closes it.
     pub fn new(seed: u64, code: CodeSpec, disks: usize) -> Rig {
+        Rig::with_limits(seed, code, disks, Limits::FORMAT_1)
+    }
+
+    pub fn with_limits(seed: u64, code: CodeSpec, disks: usize, limits: Limits) -> Rig {
         super::CLOCK.set(Some(1_000_000));
         let machine = Machine::new(seed);
-        let rig = Rig {
-            env: Arc::new(Env {
-                locator: Arc::new(machine.clone()),
-                threaded: false,
-                rng: Mutex::new(Rng::with_seed(seed)),
-                limits: Limits::FORMAT_1,
-            }),
-            machine,
-        };
-        fs::format(&rig.env, &(0..disks).map(Rig::location).collect::<Vec<_>>(), code, (0, 0))
+        let rng = Mutex::new(Rng::with_seed(seed));
+        let env =
+            Arc::new(Env { locator: Arc::new(machine.clone()), threaded: false, timed: false, rng, limits });
+        fs::format(&env, &(0..disks).map(Rig::location).collect::<Vec<_>>(), code, (0, 0))
             .unwrap()
             .close()
             .unwrap();
-        rig
+        Rig { machine, env }
+    }
+
+    /// The same disks, for a pool that runs on threads.
+    pub fn threaded(&self) -> Rig {
+        let rng = Mutex::new(self.env.rng.lock().fork());
+        let env = Env {
+            locator: self.env.locator.clone(),
+            threaded: true,
+            timed: false,
+            rng,
+            limits: self.env.limits,
+        };
+        Rig { machine: self.machine.clone(), env: Arc::new(env) }
+    }
+
+    /// Another machine with these disks as a power cut leaves them, which no thread of this one can reach.
+    pub fn after_power_cut(&self, rng: &mut Rng) -> Rig {
+        let machine = self.machine.copy();
+        machine.0.lock().disks.values_mut().for_each(|disk| disk.cut_power(rng));
+        let rng = Mutex::new(rng.fork());
+        let env = Env {
+            locator: Arc::new(machine.clone()),
+            threaded: false,
+            timed: false,
+            rng,
+            limits: self.env.limits,
+        };
+        Rig { machine, env: Arc::new(env) }
+    }
+
+    pub fn with_disk<T>(&self, location: &Location, action: impl FnOnce(&mut SimDisk) -> T) -> T {
+        action(self.machine.0.lock().disks.get_mut(location).unwrap())
+    }
+
+    pub fn with_each_disk(&self, action: impl FnMut(&mut SimDisk)) {
+        self.machine.0.lock().disks.values_mut().for_each(action);
+    }
+
+    pub fn is_dead(&self) -> bool {
+        self.machine.0.lock().fuse == Some(0)
     }
 
     pub fn location(index: usize) -> Location {
@@ -72,7 +120,11 @@ impl Rig {
 
     /// Opens the pool, naming every disk that it ever had.
     pub fn open(&self, mode: Mode) -> Result<Arc<Fs>, String> {
-        let discovery = Discovery::new(&self.env, &self.locations()).map_err(|error| error.to_string())?;
+        self.open_at(&self.locations(), mode)
+    }
+
+    pub fn open_at(&self, named: &[Location], mode: Mode) -> Result<Arc<Fs>, String> {
+        let discovery = Discovery::new(&self.env, named).map_err(|error| error.to_string())?;
         Fs::open(discovery, Options { memory: MEMORY, ..Options::new(mode) })
             .map_err(|error| error.to_string())
     }
@@ -80,6 +132,12 @@ impl Rig {
 
 pub fn finish(fs: &Fs, mut job: impl Job) -> Result<Tally, JobError> {
     let mut tally = Tally::default();
-    while job.step(fs, Pace::Full, &mut tally)? == Step::More {}
-    Ok(tally)
+    let pace = if fs.pool.env.threaded { Pace::Gentle } else { Pace::Full };
+    loop {
+        // As the daemon's timer would, when segment ids run low.
+        _ = fs.begin_writing();
+        if job.step(fs, pace, &mut tally)? == Step::Finished {
+            return Ok(tally);
+        }
+    }
 }

@@ -1,6 +1,6 @@
 use fastrand::Rng;
 
-use super::faults::{Census, Life};
+use super::life::{Census, Life};
 use super::model::{Model, View};
 use super::rig::{Rig, finish, random_code};
 use super::{for_each_seed, seeds, workload};
@@ -83,6 +83,13 @@ fn nothing_acknowledged_is_lost_within_r_faults() {
             "write misdirected",
             "sync failed",
             "promise tested",
+            "storm",
+            "opening in a storm",
+            "bytes ran low",
+            "inodes ran low",
+            "disks filled by others",
+            "files frozen",
+            "disk swapped for its copy",
         ];
         for what in crashes.iter().map(String::as_str).chain(others) {
             assert!(census.contains_key(what), "no seed had a {what}");

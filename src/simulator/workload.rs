@@ -17,10 +17,10 @@ struct Place {
 }
 
 impl Place {
-    fn random(rng: &mut Rng, names: &Names) -> Place {
-        let directories: Vec<_> = names.iter().filter(|entry| entry.1.is_directory()).collect();
+    fn random(rng: &mut Rng, model: &Model) -> Place {
+        let directories: Vec<_> = model.names().iter().filter(|entry| entry.1.is_directory()).collect();
         let parent = rng.choice(directories).filter(|_| rng.bool());
-        let (prefix, directory) = parent.map_or(("", Ino::ROOT), |(path, entry)| (path, entry.ino));
+        let (prefix, directory) = parent.map_or(("", model.root), |(path, entry)| (path, entry.ino));
         Place { directory, path: format!("{prefix}/{}", rng.char('a'..='e')) }
     }
 
@@ -87,7 +87,7 @@ fn change_file(
     [ino, other]: [Ino; 2],
     is_alive: &dyn Fn() -> bool,
 ) -> Result<()> {
-    let (size, len, choice) = (model.content(ino).len(), length(rng), rng.usize(..20));
+    let (size, len, choice) = (model.content(ino).len(), length(rng), rng.usize(..41) / 2);
     let at = [size, rng.usize(..=size), rng.usize(..=size) / 4096 * 4096, size + len][rng.usize(..4)]
         .min(MAX_FILE);
     trace(format_args!("file operation {choice} on {ino:?} of {size} bytes: {len} at {at}"));
@@ -129,6 +129,7 @@ fn change_file(
                 model.acknowledge(only);
             }
         }
+        20 => scatter(fs, model, rng, ino)?,
         _ => assert!(
             fs.read(ino, at as u64, len)? == model.content(ino)[size.min(at)..size.min(at + len)],
             "{ino:?} reads wrong"
@@ -137,8 +138,20 @@ fn change_file(
     Ok(())
 }
 
+/// Overwrites single bytes all over a file, which makes more extents than one op can move.
+fn scatter(fs: &Fs, model: &mut Model, rng: &mut Rng, ino: Ino) -> Result<()> {
+    let mut written = Vec::new();
+    let result =
+        (0..model.content(ino).len()).step_by(rng.usize(2..40)).take(rng.usize(..700)).try_for_each(|at| {
+            let byte = rng.u8(..);
+            agree(fs.write(ino, at as u64, &[byte]), None).map(|_| written.push((at, byte)))
+        });
+    model.change_content(ino, |content| written.iter().for_each(|&(at, byte)| content[at] = byte));
+    result
+}
+
 fn change_names(fs: &Fs, model: &mut Model, rng: &mut Rng, file: Option<Ino>) -> Result<()> {
-    let (place, choice) = (Place::random(rng, model.names()), rng.usize(..12));
+    let (place, choice) = (Place::random(rng, model), rng.usize(..12));
     let taken = model.names().contains_key(&place.path).then_some(FsError::Exists);
     trace(format_args!("name operation {choice} at {}", place.path));
     let each_name = |names: &mut Names, ino: Ino, change: &dyn Fn(&mut Entry)| {
@@ -177,7 +190,7 @@ fn change_names(fs: &Fs, model: &mut Model, rng: &mut Rng, file: Option<Ino>) ->
             fs,
             model,
             &place,
-            &Place::random(rng, model.names()),
+            &Place::random(rng, model),
             [Rename::Replace, Rename::NoReplace, Rename::Exchange][rng.usize(..4) % 3],
         )?,
         _ => {

@@ -8,7 +8,7 @@ use std::collections::HashMap;
 use std::sync::atomic::{AtomicUsize, Ordering};
 use std::time::{Duration, Instant};
 
-use parking_lot::lock_api::{self, RawMutex as _, RawRwLock as _};
+use parking_lot::lock_api;
 
 use super::MutexGuard;
 

@@ -1,7 +1,11 @@
 //! One simulated life of a pool: work, jobs, changes of disks and code, faults and crashes.
 //!
 //! At most `r` disks are faulty at a time, and a disk counts as faulty until the
-//! pool has been healed. Crashes are unlimited. So any loss is a bug.
+//! pool has been healed. Crashes and passing trouble are unlimited. So any loss is a bug.
+
+mod copies;
+mod fullness;
+mod storms;
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
@@ -9,16 +13,18 @@ use std::sync::Arc;
 use fastrand::Rng;
 
 use super::model::{Model, View};
-use super::rig::{Rig, finish, random_code};
+use super::protection::Protection;
+use super::rig::{Rig, SMALL_LIMITS, finish, random_code};
 use super::{trace, workload};
+use crate::code::Kind;
 use crate::control::{PoolState, Status};
 use crate::disk::Location;
 use crate::disk::sim::{Mishap, Omitted, SimDisk};
-use crate::fs::{Fs, FsError, Mode};
+use crate::fs::{Fs, FsError, Mode, Recheck};
 use crate::jobs::{
     self, Compact, Convert, Exposure, Job, JobError, Pace, Rebalance, Rebuild, Scrub, Step, Tally,
 };
-use crate::pool::{Health, Role};
+use crate::pool::{Health, Limits, Role};
 use crate::segment::Minimize;
 
 const STEPS: usize = 120;
@@ -39,6 +45,14 @@ pub struct Life<'a> {
     faulty: BTreeSet<Location>,
     /// Whether some fault may be unknown to the pool.
     latent: bool,
+    /// Whether passing trouble has left something on fewer disks than the faults alone would have.
+    exposed: bool,
+    /// Whether other programs have left the pool little more than its reserve.
+    squeezed: bool,
+    /// Whether a code has been in use whose repairs change a shard, and with it the shard's checksums.
+    may_drift: bool,
+    /// As of the last step, unless a fault or a crash has changed it since.
+    protection: Option<Protection>,
     /// The lowest `r` of any code that a recoverable state may use.
     parity: usize,
     job: Option<(Box<dyn Job>, Tally)>,
@@ -54,7 +68,9 @@ impl Life<'_> {
         let code = random_code(&mut rng);
         trace(format_args!("seed {seed}: {code}"));
         let (parity, disks) = (code.parity.into(), code.shards() + usize::from(rng.usize(..3) == 0));
-        let rig = Rig::new(seed, code, disks);
+        let may_drift = code.kind == Kind::Approximate;
+        let rig =
+            Rig::with_limits(seed, code, disks, if rng.bool() { SMALL_LIMITS } else { Limits::FORMAT_1 });
         rig.machine.0.lock().omitted = omitted;
         let (fs, model) = (rig.open(Mode::ReadWrite).unwrap(), Model::new(View::default()));
         let mut life = Life {
@@ -65,6 +81,10 @@ impl Life<'_> {
             settled: true,
             faulty: BTreeSet::new(),
             latent: false,
+            exposed: false,
+            squeezed: false,
+            may_drift,
+            protection: None,
             parity,
             job: None,
             doing: "",
@@ -89,7 +109,7 @@ impl Life<'_> {
     }
 
     fn is_dead(&self) -> bool {
-        self.rig.machine.0.lock().fuse == Some(0)
+        self.rig.is_dead()
     }
 
     fn with_disk(&mut self, location: &Location, action: impl FnOnce(&mut SimDisk, &mut Rng)) {
@@ -98,10 +118,11 @@ impl Life<'_> {
 
     fn step(&mut self) {
         self.doing = "crash in a file operation";
-        match self.rng.usize(..100) {
+        // As the daemon's timer would, when segment ids run low.
+        _ = self.fs.begin_writing();
+        match self.rng.usize(..112) {
             0..60 if self.settled => {
-                let is_alive = || self.rig.machine.0.lock().fuse != Some(0);
-                let result = workload::step(&self.fs, &mut self.model, &mut self.rng, &is_alive);
+                let result = self.work();
                 assert!(result != Err(FsError::Unreadable) || self.is_dead(), "a read failed");
             }
             0..72 => self.step_job(),
@@ -120,13 +141,106 @@ impl Life<'_> {
             }
             91..93 => self.remount(),
             93..95 => self.test_the_promise(),
-            _ => self.arm(),
+            95..100 => self.arm(),
+            100..103 => self.do_chores(),
+            103..106 => self.storm(),
+            106..109 => self.squeeze(),
+            109 => self.delete_on_full_disks(),
+            110 => self.extract_meanwhile(),
+            _ => self.use_a_copy(),
         }
+        self.check_no_harm();
         if self.is_dead() {
             self.note(self.doing);
             self.recover();
         }
         self.settle();
+    }
+
+    fn work(&mut self) -> Result<(), FsError> {
+        let capacity = self.fs.capacity();
+        // A writer that is out of space may trade protection for it.
+        if capacity.available < capacity.reclaimable + (300 << 10) && !self.all_are_writable() {
+            self.protection = None;
+        }
+        workload::step(&self.fs, &mut self.model, &mut self.rng, &|| !self.rig.is_dead())
+    }
+
+    fn all_are_writable(&self) -> bool {
+        self.fs.settings().membership.members.iter().all(|member| {
+            let troubled = self.rig.with_disk(&member.location, |disk| disk.away || disk.glitch.is_some());
+            !troubled
+                && !self.faulty.contains(&member.location)
+                && self.fs.pool.drive(member.id).is_writable()
+        })
+    }
+
+    /// What the watch does by itself.
+    fn do_chores(&mut self) {
+        trace(format_args!("chores"));
+        self.doing = "crash in chores";
+        jobs::look_now(&self.fs);
+        self.fs.refresh();
+        jobs::recheck_suspects(&self.fs, Recheck::All);
+        self.fs.alarms.resume_inventories();
+        jobs::take_inventory(&self.fs);
+        _ = self.fs.commit_aged();
+    }
+
+    /// What must hold after every step, whatever the pool has been through.
+    fn check_no_harm(&mut self) {
+        let reused = std::mem::take(&mut self.rig.machine.0.lock().reused);
+        let reused: Vec<_> = reused.into_iter().filter(|(_, resized)| *resized || !self.may_drift).collect();
+        assert!(reused.is_empty(), "shards were stored again with other bytes: {reused:?}");
+        self.check_reserve();
+        let changed = std::mem::take(&mut self.model.changed);
+        let before = self.protection.take();
+        // A write that goes astray can harm anything.
+        if self.is_dead()
+            || self
+                .rig
+                .machine
+                .0
+                .lock()
+                .disks
+                .values()
+                .any(|disk| disk.mishap == Some(Mishap::MisdirectedWrite))
+        {
+            return;
+        }
+        let now = Protection::of(&self.rig, &self.fs, before.as_ref());
+        if let Some(before) = before {
+            now.assert_not_below(&before, &changed, self.fs.settings().code.parity.into());
+        }
+        self.protection = Some(now);
+    }
+
+    /// Freezes the files, works on, and reads them as they were.
+    fn extract_meanwhile(&mut self) {
+        if !self.settled {
+            return;
+        }
+        self.note("files frozen");
+        let frozen = self.fs.freeze();
+        let files = self.model.names().values().filter(|entry| !entry.is_directory());
+        let contents: Vec<_> =
+            files.map(|entry| (entry.ino, self.model.content(entry.ino).to_vec())).collect();
+        for _ in 0..10 {
+            match self.rng.usize(..5) {
+                0 => self.step_job(),
+                1 => self.do_chores(),
+                _ => _ = self.work(),
+            }
+        }
+        for (ino, content) in contents {
+            match frozen.read(&self.fs, ino, 0..frozen.size(ino)) {
+                Ok(bytes) => assert!(bytes == content, "{ino:?} is not as it was"),
+                Err(FsError::NoSpace) => assert!(self.squeezed),
+                Err(error) => {
+                    assert!(self.is_dead() || !self.faulty.is_empty(), "{ino:?} is not kept: {error}")
+                }
+            }
+        }
     }
 
     /// Has the machine die at some change to a disk, soon.
@@ -141,14 +255,14 @@ impl Life<'_> {
 
     /// Starts again after a kill or a power cut, perhaps dying again on the way.
     fn recover(&mut self) {
-        (self.job, self.settled) = (None, false);
+        (self.job, self.settled, self.protection) = (None, false, None);
         self.fs = loop {
             self.rig.machine.0.lock().fuse = None;
             if self.rng.usize(..3) > 0 {
                 self.note("power cut");
                 self.cut_power();
             }
-            let spare = self.parity.saturating_sub(self.faulty.len());
+            let spare = if self.exposed { 0 } else { self.parity.saturating_sub(self.faulty.len()) };
             self.check_without(spare);
             if self.rng.usize(..4) == 0 {
                 self.arm();
@@ -196,6 +310,7 @@ impl Life<'_> {
             self.model.acknowledge(None);
         }
         if !self.is_dead() {
+            self.check_no_harm();
             self.note("remount");
             self.recover();
         }
@@ -217,7 +332,7 @@ impl Life<'_> {
     fn inject_fault(&mut self) {
         let members = self.fs.settings().membership.members.clone();
         let location = members[self.rng.usize(..members.len())].location.clone();
-        if !self.faulty.contains(&location) && self.faulty.len() >= self.parity {
+        if self.exposed || (!self.faulty.contains(&location) && self.faulty.len() >= self.parity) {
             return;
         }
         let mishap = |mishap: Mishap| move |disk: &mut SimDisk, _: &mut Rng| disk.mishap = Some(mishap);
@@ -236,6 +351,7 @@ impl Life<'_> {
         self.with_disk(&location, fault);
         self.faulty.insert(location);
         self.latent |= latent;
+        self.protection = None;
     }
 
     /// Plugs every disk in again, and lets the pool find them as its watch would.
@@ -259,6 +375,7 @@ impl Life<'_> {
     fn heal(&mut self) -> Result<(), JobError> {
         self.note("healing");
         self.job = None;
+        self.release();
         for _ in 0..2 {
             self.return_disks();
             if self.is_dead() {
@@ -275,6 +392,7 @@ impl Life<'_> {
                     self.fs.pool.drive(member.id).health()
                 );
                 self.with_disk(&member.location, |disk, _| disk.wipe());
+                self.protection = None;
             }
             let pairs: Vec<_> = beyond_help.into_iter().map(|member| (member.id, member.location)).collect();
             jobs::replace(&self.fs, &pairs, true)?;
@@ -294,6 +412,7 @@ impl Life<'_> {
             "{errors} errors: {status:#?}"
         );
         (self.faulty, self.latent, self.parity) = (BTreeSet::new(), false, status.parity);
+        self.exposed = false;
         self.settle();
         Ok(())
     }
@@ -343,9 +462,10 @@ impl Life<'_> {
             2 => ("disk removed", jobs::remove(&self.fs, &[disk])),
             _ => {
                 let code = random_code(&mut self.rng);
-                if usize::from(code.parity) < self.faulty.len() {
+                if self.exposed || usize::from(code.parity) < self.faulty.len() {
                     return;
                 }
+                self.may_drift |= code.kind == Kind::Approximate;
                 self.parity = self.parity.min(code.parity.into());
                 trace(format_args!("to {code}:"));
                 ("code changed", jobs::convert(&self.fs, code))

@@ -4,6 +4,8 @@
 //! were not synced. A failed sync drops its writes for good, though reads still
 //! show them. The real [`Directory`] runs on top, so its syncs are what is tested.
 
+mod medium;
+
 use std::collections::BTreeMap;
 use std::io::{self, ErrorKind};
 use std::ops::Range;
@@ -16,8 +18,9 @@ use super::directory::Directory;
 use super::volume::{Volume, VolumeFile};
 use super::{Access, Amount, Claim, Disk, FilesystemId, Location, Locator, Space};
 
-const SECTOR: usize = 512;
-const DISK_SIZE: u64 = 8 << 20;
+use crate::base::wire::checksum;
+use medium::{File, Node, parent};
+pub use medium::{Glitch, Mishap, SimDisk, Symptom, overwrite};
 
 /// A kind of sync that the disks only pretend to do, which is the same as the code leaving it out.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -27,38 +30,7 @@ pub enum Omitted {
     FolderOf(&'static str),
 }
 
-/// Happens once, at the next chance.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Mishap {
-    FailedSync,
-    FailedWrite,
-    MisdirectedWrite,
-}
-
-#[derive(Default)]
-struct File {
-    /// What reads see.
-    cached: Vec<u8>,
-    durable: Vec<u8>,
-    unsynced: Vec<(usize, Vec<u8>)>,
-}
-
-#[derive(Clone, Copy, PartialEq, Eq)]
-enum Node {
-    Folder,
-    File(usize),
-}
-
-#[derive(Default)]
-pub struct SimDisk {
-    files: BTreeMap<usize, File>,
-    names: BTreeMap<String, Node>,
-    durable_names: BTreeMap<String, Node>,
-    /// Unplugged: it keeps what it has, and nothing reaches it.
-    pub away: bool,
-    pub mishap: Option<Mishap>,
-}
-
+#[derive(Clone)]
 pub struct World {
     rng: fastrand::Rng,
     pub disks: BTreeMap<Location, SimDisk>,
@@ -67,82 +39,11 @@ pub struct World {
     pub omitted: Option<Omitted>,
     /// A digest of every change so far.
     pub trace: u64,
+    /// The length and checksum that each shard was first stored with, on any disk.
+    shards: BTreeMap<String, (usize, u32)>,
+    /// Shards that were stored again with other bytes, each with whether the length was another too.
+    pub reused: Vec<(String, bool)>,
     next_file: usize,
-}
-
-pub fn overwrite(bytes: &mut Vec<u8>, at: usize, data: &[u8]) {
-    bytes.resize(bytes.len().max(at), 0);
-    let (over, past) = data.split_at(data.len().min(bytes.len() - at));
-    bytes[at..][..over.len()].copy_from_slice(over);
-    bytes.extend_from_slice(past);
-}
-
-fn parent(path: &str) -> &str {
-    path.rsplit_once('/').map_or("", |split| split.0)
-}
-
-impl SimDisk {
-    pub fn wipe(&mut self) {
-        *self = SimDisk::default();
-    }
-
-    pub fn flip_a_bit(&mut self, rng: &mut fastrand::Rng) {
-        let Some(Node::File(id)) = rng.choice(self.names.values()).copied() else { return };
-        let Some(file) = self.files.get_mut(&id).filter(|file| !file.cached.is_empty()) else { return };
-        // Often near the start, where the headers are.
-        let (reach, bit) =
-            (if rng.bool() { file.cached.len() } else { file.cached.len().min(64) }, 1 << rng.u8(..8));
-        let at = rng.usize(..reach);
-        [&mut file.cached, &mut file.durable]
-            .into_iter()
-            .filter_map(|bytes| bytes.get_mut(at))
-            .for_each(|byte| *byte ^= bit);
-    }
-
-    pub fn cut_power(&mut self, rng: &mut fastrand::Rng) {
-        let mut paths: Vec<String> = self.names.keys().chain(self.durable_names.keys()).cloned().collect();
-        paths.sort();
-        paths.dedup();
-        let mut names = BTreeMap::new();
-        for path in paths {
-            let node = if rng.bool() { &self.names } else { &self.durable_names }.get(&path).copied();
-            if parent(&path).is_empty() || names.contains_key(parent(&path)) {
-                names.extend(node.map(|node| (path, node)));
-            }
-        }
-        self.files.retain(|id, _| names.values().any(|node| *node == Node::File(*id)));
-        for file in self.files.values_mut() {
-            let survival = [0, 128, 250, 256][rng.usize(..4)];
-            for (at, data) in std::mem::take(&mut file.unsynced) {
-                for (index, sector) in data.chunks(SECTOR).enumerate().filter(|_| rng.u32(..256) < survival) {
-                    overwrite(&mut file.durable, at + index * SECTOR, sector);
-                }
-            }
-            file.cached = file.durable.clone();
-        }
-        (self.names, self.durable_names) = (names.clone(), names);
-    }
-
-    fn has_folder(&self, path: &str) -> io::Result<()> {
-        if path.is_empty() || self.names.get(path) == Some(&Node::Folder) {
-            Ok(())
-        } else {
-            Err(ErrorKind::NotFound.into())
-        }
-    }
-
-    fn add(&mut self, path: &str, node: Node) -> io::Result<()> {
-        self.has_folder(parent(path))?;
-        if self.names.contains_key(path) {
-            return Err(ErrorKind::AlreadyExists.into());
-        }
-        self.names.insert(path.to_owned(), node);
-        Ok(())
-    }
-
-    fn strikes(&mut self, mishap: Mishap) -> bool {
-        self.mishap.take_if(|due| *due == mishap).is_some()
-    }
 }
 
 /// All the disks of a simulated machine.
@@ -150,6 +51,11 @@ impl SimDisk {
 pub struct Machine(pub Arc<Mutex<World>>);
 
 impl Machine {
+    /// Another machine with the same disks, which is alive.
+    pub fn copy(&self) -> Machine {
+        Machine(Arc::new(Mutex::new(World { fuse: None, ..self.0.lock().clone() })))
+    }
+
     pub fn new(seed: u64) -> Machine {
         let rng = fastrand::Rng::with_seed(seed);
         Machine(Arc::new(Mutex::new(World {
@@ -158,6 +64,8 @@ impl Machine {
             fuse: None,
             omitted: None,
             trace: 0,
+            shards: BTreeMap::new(),
+            reused: Vec::new(),
             next_file: 0,
         })))
     }
@@ -199,6 +107,33 @@ impl SimVolume {
         }
     }
 
+    /// A look at `path`, which a glitch may spoil. `look` is told whether to garble what it reads.
+    fn inspect<T>(
+        &self,
+        path: &str,
+        look: impl FnOnce(&mut SimDisk, bool) -> io::Result<T>,
+    ) -> io::Result<T> {
+        let mut rng = self.machine.0.lock().rng.fork();
+        self.look(|disk| match disk.symptom(path, &mut rng) {
+            Some(Symptom::ReadsFail(errno) | Symptom::AllFails(errno)) => {
+                Err(io::Error::from_raw_os_error(errno))
+            }
+            symptom => look(disk, symptom == Some(Symptom::Garbled)),
+        })
+    }
+
+    /// A change of the name `path`, which a glitch may refuse.
+    fn change_name<T>(
+        &self,
+        path: &str,
+        change: impl FnOnce(&mut SimDisk, Option<Omitted>) -> io::Result<T>,
+    ) -> io::Result<T> {
+        self.change(path.as_bytes(), |disk, rng, omitted| match disk.symptom(path, rng) {
+            Some(Symptom::AllFails(errno)) => Err(io::Error::from_raw_os_error(errno)),
+            _ => change(disk, omitted),
+        })
+    }
+
     /// A change, after which the machine may die before it can report success.
     fn change<T>(
         &self,
@@ -207,10 +142,13 @@ impl SimVolume {
     ) -> io::Result<T> {
         let (mut rng, omitted) = {
             let mut world = self.machine.0.lock();
-            world.trace = world.trace.rotate_left(7) ^ u64::from(crate::base::wire::checksum(what));
+            world.trace = world.trace.rotate_left(7) ^ u64::from(checksum(what));
             (world.rng.fork(), world.omitted)
         };
-        let result = self.look(|disk| change(disk, &mut rng, omitted));
+        let result = self.look(|disk| {
+            disk.changes += 1;
+            change(disk, &mut rng, omitted)
+        });
         self.machine.0.lock().fuse.iter_mut().for_each(|fuse| *fuse = fuse.saturating_sub(1));
         self.look(|_| result)
     }
@@ -223,7 +161,7 @@ impl Volume for SimVolume {
             world.next_file += 1;
             world.next_file
         };
-        self.change(path.as_bytes(), |disk, _, _| {
+        self.change_name(path, |disk, _| {
             disk.add(path, Node::File(id)).map(|()| disk.files.insert(id, File::default()))
         })?;
         let kind = if parent(path) == super::SCRATCH_FOLDER { Omitted::ObjectData } else { Omitted::LogData };
@@ -231,7 +169,7 @@ impl Volume for SimVolume {
     }
 
     fn read(&self, path: &str, range: Range<u64>, access: Access) -> io::Result<Bytes> {
-        self.look(|disk| {
+        self.inspect(path, |disk, garbled| {
             let Some(Node::File(id)) = disk.names.get(path) else { return Err(ErrorKind::NotFound.into()) };
             let file = &disk.files[id];
             // A direct read writes back first, and then sees the medium.
@@ -241,31 +179,41 @@ impl Volume for SimVolume {
                 &file.cached
             };
             let clamp = |offset: u64| bytes.len().min(offset as usize);
-            Ok(Bytes::copy_from_slice(&bytes[clamp(range.start)..clamp(range.end)]))
+            let mut read = bytes[clamp(range.start)..clamp(range.end)].to_vec();
+            if garbled {
+                read.iter_mut().step_by(3000).for_each(|byte| *byte ^= 4);
+            }
+            Ok(read.into())
         })
     }
 
     fn rename(&self, from: &str, to: &str) -> io::Result<()> {
-        self.change(to.as_bytes(), |disk, _, _| {
+        let mut meant = None;
+        let renamed = self.change_name(to, |disk, _| {
             disk.has_folder(parent(to))?;
             let node = disk.names.remove(from).ok_or(ErrorKind::NotFound)?;
             disk.names.insert(to.to_owned(), node);
+            meant = if let Node::File(id) = node { Some(disk.files[&id].meant) } else { None };
             Ok(())
-        })
+        });
+        if let Some(meant) = meant.filter(|_| to.starts_with("shards/")) {
+            let mut world = self.machine.0.lock();
+            let first = *world.shards.entry(to.to_owned()).or_insert(meant);
+            world.reused.extend((first != meant).then(|| (to.to_owned(), first.0 != meant.0)));
+        }
+        renamed
     }
 
     fn unlink(&self, path: &str) -> io::Result<()> {
-        self.change(path.as_bytes(), |disk, _, _| {
-            disk.names.remove(path).map(drop).ok_or(ErrorKind::NotFound.into())
-        })
+        self.change_name(path, |disk, _| disk.names.remove(path).map(drop).ok_or(ErrorKind::NotFound.into()))
     }
 
     fn make_folder(&self, path: &str) -> io::Result<()> {
-        self.change(path.as_bytes(), |disk, _, _| disk.add(path, Node::Folder))
+        self.change_name(path, |disk, _| disk.add(path, Node::Folder))
     }
 
     fn sync_folder(&self, path: &str) -> io::Result<()> {
-        self.change(path.as_bytes(), |disk, _, omitted| {
+        self.change_name(path, |disk, omitted| {
             disk.has_folder(path)?;
             if disk.strikes(Mishap::FailedSync) {
                 return Err(io::Error::other("the sync failed"));
@@ -284,7 +232,7 @@ impl Volume for SimVolume {
     }
 
     fn list(&self, path: &str) -> io::Result<Vec<String>> {
-        self.look(|disk| {
+        self.inspect(path, |disk, _| {
             disk.has_folder(path)?;
             Ok(disk
                 .names
@@ -297,20 +245,10 @@ impl Volume for SimVolume {
     }
 
     fn space(&self) -> io::Result<Space> {
-        let device = crate::base::wire::checksum(self.location.to_string().as_bytes()).into();
+        let device = checksum(self.location.to_string().as_bytes()).into();
+        let (total, filesystem) = (medium::SIZE.bytes, FilesystemId(device));
         self.look(|disk| {
-            let size =
-                |node: &Node| if let Node::File(id) = node { disk.files[id].cached.len() as u64 } else { 0 };
-            let bytes = DISK_SIZE.saturating_sub(disk.names.values().map(size).sum());
-            let free = Amount { bytes, inodes: Amount::UNLIMITED };
-            Ok(Space {
-                total: DISK_SIZE,
-                free,
-                device,
-                filesystem: FilesystemId(device),
-                place: (device, 0),
-                remote: false,
-            })
+            Ok(Space { total, free: disk.free(), device, filesystem, place: (device, 0), remote: false })
         })
     }
 
@@ -328,6 +266,11 @@ struct SimFile {
 impl VolumeFile for SimFile {
     fn write_at(&mut self, offset: u64, data: &[u8]) -> io::Result<()> {
         self.volume.change(data, |disk, rng, _| {
+            let file = disk.files.get_mut(&self.id).ok_or(ErrorKind::NotFound)?;
+            file.meant = (data.len(), checksum(data));
+            let growth =
+                Amount::of_file(offset as usize + data.len()).less(Amount::of_file(file.cached.len()));
+            disk.make_sure_of(growth)?;
             let (mut id, mut at, failed) = (self.id, offset as usize, disk.strikes(Mishap::FailedWrite));
             if disk.strikes(Mishap::MisdirectedWrite) {
                 id = rng.choice(disk.files.keys().copied()).unwrap_or(id);
@@ -339,12 +282,18 @@ impl VolumeFile for SimFile {
             );
             overwrite(&mut file.cached, at, data);
             file.unsynced.push((at, data.to_vec()));
-            if failed { Err(ErrorKind::StorageFull.into()) } else { Ok(()) }
+            if failed { Err(io::Error::from_raw_os_error(libc::EIO)) } else { Ok(()) }
         })
     }
 
     fn allocate(&mut self, len: u64) -> io::Result<()> {
-        self.write_at(0, &vec![0; len as usize])
+        self.volume.change(b"allocate", |disk, _, _| {
+            disk.make_sure_of(Amount { inodes: 0, ..Amount::of_file(len as usize) })?;
+            let file = disk.files.get_mut(&self.id).ok_or(ErrorKind::NotFound)?;
+            file.cached = vec![0; len as usize];
+            file.durable = file.cached.clone();
+            Ok(())
+        })
     }
 
     fn sync(&mut self) -> io::Result<()> {

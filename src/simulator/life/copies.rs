@@ -1,0 +1,88 @@
+//! Copies of disks, used beside the pool that they were taken from.
+
+use std::path::Path;
+
+use super::Life;
+use crate::disk::Location;
+use crate::fs::{Mode, Scope};
+use crate::jobs::{self, Rebuild};
+use crate::meta::Ino;
+use crate::segment::Minimize;
+use crate::simulator::model::{Model, View};
+use crate::simulator::rig::finish;
+use crate::simulator::workload;
+
+impl Life<'_> {
+    pub(super) fn use_a_copy(&mut self) {
+        self.rig.machine.0.lock().fuse = None;
+        if !self.settled
+            || self.exposed
+            || self.squeezed
+            || !self.all_are_writable()
+            || self.fs.close().is_err()
+        {
+            return;
+        }
+        self.model.acknowledge(None);
+        self.note("copy used");
+        let settings = self.fs.settings();
+        let members: Vec<Location> =
+            settings.membership.members.iter().map(|member| member.location.clone()).collect();
+        let left_out = self.rng.usize(..=self.parity);
+        let originals = self.rng.choose_multiple(members.clone(), members.len() - left_out);
+        let copies: Vec<Location> =
+            (0..originals.len()).map(|index| Location::from(Path::new(&format!("/copy{index}")))).collect();
+        let changes = |life: &Life| {
+            members.iter().map(|disk| life.rig.with_disk(disk, |disk| disk.changes)).sum::<u64>()
+        };
+        let before = changes(self);
+        for (original, copy) in originals.iter().zip(&copies) {
+            let disk = self.rig.with_disk(original, |disk| disk.clone());
+            self.rig.machine.0.lock().disks.insert(copy.clone(), disk);
+        }
+        let has_written = self.work_on(&copies);
+        assert_eq!(changes(self), before, "a copy has touched the original");
+        let copied: Vec<_> =
+            copies.iter().filter_map(|copy| self.rig.machine.0.lock().disks.remove(copy)).collect();
+        self.recover();
+        if has_written && self.rng.bool() && self.is_moving_on() {
+            self.note("disk swapped for its copy");
+            self.rig.machine.0.lock().disks.insert(originals[0].clone(), copied[0].clone());
+            self.faulty.insert(originals[0].clone());
+            let refusal =
+                self.rig.open(Mode::ReadOnly).err().expect("a disk of the copy was joined with the original");
+            assert!(refusal.contains("written separately"), "{refusal}");
+            self.rig.with_disk(&originals[0], |disk| disk.wipe());
+            self.recover();
+        }
+    }
+
+    /// Mounts a copy a few times, with a crash somewhere. Tells whether it was left with commits of its own.
+    fn work_on(&mut self, copies: &[Location]) -> bool {
+        let mode = if self.rng.usize(..4) == 0 { Mode::Forced } else { Mode::ReadWrite };
+        self.arm();
+        _ = self.rig.open_at(copies, mode);
+        self.rig.machine.0.lock().fuse = None;
+        let mut has_written = false;
+        for _ in 0..2 {
+            let copy = self
+                .rig
+                .open_at(copies, mode)
+                .unwrap_or_else(|error| panic!("the copy does not open: {error}"));
+            let mut model = Model::new(View::of(&copy));
+            jobs::look_now(&copy);
+            (0..8).for_each(|_| _ = workload::step(&copy, &mut model, &mut self.rng, &|| true));
+            _ = finish(&copy, Rebuild::new(Minimize::Read, true));
+            has_written = copy.is_writable() && copy.close().is_ok();
+        }
+        has_written
+    }
+
+    /// Has the original commit something of its own, after which the copy is no longer simply newer.
+    fn is_moving_on(&mut self) -> bool {
+        self.rig.machine.0.lock().fuse = None;
+        self.settled
+            && self.fs.change(Ino::ROOT, Default::default()).is_ok()
+            && self.fs.commit(Scope::Metadata).is_ok()
+    }
+}

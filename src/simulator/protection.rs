@@ -1,0 +1,85 @@
+//! How well each live byte is protected, going by what the disks really hold and not by what the pool believes.
+//!
+//! A disk that is only away or erring counts, since it will be back.
+
+use std::collections::BTreeMap;
+use std::ops::Range;
+
+use super::rig::Rig;
+use crate::fs::Fs;
+use crate::meta::{Ino, Piece};
+use crate::segment::{Segment, SegmentId};
+
+/// How many more disks can be lost. Below zero, the bytes are lost already.
+pub type Margin = isize;
+
+pub struct Protection {
+    files: BTreeMap<Ino, Vec<(Range<u64>, Margin)>>,
+    /// The staged segment, and the most disks that have held it.
+    staged: Option<(SegmentId, usize)>,
+    /// That of the weakest segment with shards.
+    pub least: Margin,
+    /// Whether every shard is intact.
+    pub is_full: bool,
+}
+
+fn intact_shards(rig: &Rig, fs: &Fs, segment: &Segment) -> usize {
+    let (world, settings) = (rig.machine.0.lock(), fs.settings());
+    let is_intact = |(disk, name): &(_, crate::segment::ShardName)| {
+        let disk = settings.membership.get(*disk).and_then(|member| world.disks.get(&member.location));
+        let file = disk.and_then(|disk| disk.file(&name.to_string()));
+        file.is_some_and(|file| segment.is_intact(fs.pool.id, name.shard, file))
+    };
+    segment.shards().filter(is_intact).count()
+}
+
+impl Protection {
+    /// Files with bytes on their way are left out: those will replace others, and are not upkeep.
+    pub fn of(rig: &Rig, fs: &Fs, earlier: Option<&Protection>) -> Protection {
+        let tree = fs.tree().clone();
+        let code = &tree.settings.code;
+        let mut margins: BTreeMap<SegmentId, Margin> = BTreeMap::new();
+        let mut is_full = true;
+        for segment in tree.segments.iter() {
+            let intact = intact_shards(rig, fs, segment);
+            is_full &= intact == segment.disks.len();
+            margins.insert(segment.id, intact as Margin - segment.code.shape.data as Margin);
+        }
+        let least = margins.values().copied().min().unwrap_or(Margin::MAX);
+        let staged = tree.segments.staged.as_ref().map(|&(id, _)| {
+            let before = earlier.and_then(|earlier| earlier.staged).filter(|staged| staged.0 == id);
+            let holds = |&disk: &_| fs.pool.drive(disk).is_current() && fs.pool.drive(disk).is_writable();
+            (
+                id,
+                before.map_or_else(
+                    || tree.settings.membership.active().filter(holds).count(),
+                    |staged| staged.1,
+                ),
+            )
+        });
+        margins.extend(staged.map(|(id, disks)| (id, disks as Margin - Margin::from(code.data))));
+        let files = tree.inodes().filter(|&(ino, _)| !fs.has_unwritten(ino)).filter_map(|(ino, inode)| {
+            let extents = inode.extents()?.iter();
+            Some((
+                ino,
+                extents.map(|(at, extent)| (at..at + extent.size(), margins[&extent.segment])).collect(),
+            ))
+        });
+        Protection { files: files.collect(), staged, least, is_full }
+    }
+
+    /// Checks that no byte outside the `changed` files has less than it had `before`, or than the pool's code gives.
+    pub fn assert_not_below(&self, before: &Protection, changed: &[Ino], parity: usize) {
+        for (ino, old) in before.files.iter().filter(|file| !changed.contains(file.0)) {
+            for (range, margin) in self.files.get(ino).into_iter().flatten() {
+                let first = old.partition_point(|old| old.0.end <= range.start);
+                for (_, had) in old[first..].iter().take_while(|old| old.0.start < range.end) {
+                    assert!(
+                        *margin >= *had.min(&(parity as Margin)),
+                        "upkeep lowered the protection of {range:?} of {ino:?} from {had} to {margin}"
+                    );
+                }
+            }
+        }
+    }
+}

@@ -1,0 +1,150 @@
+//! The filesystem and its jobs on threads, in orders that `shuttle` chooses from a seed.
+//!
+//! Every lock and wait is a point at which another thread may run. A schedule in which all threads
+//! wait fails, and so does one that loses or changes a byte.
+
+use std::sync::Arc;
+
+use fastrand::Rng;
+use shuttle::scheduler::{PctScheduler, RandomScheduler, Scheduler};
+
+use super::model::{Model, View};
+use super::protection::Protection;
+use super::rig::{Rig, SMALL_LIMITS, finish};
+use super::{for_each_seed, trace, workload};
+use crate::base::sync::explored::Exploration;
+use crate::code::{CodeSpec, Kind};
+use crate::fs::{Caller, Fs, FsError, Mode, Node, Recheck};
+use crate::jobs::{self, Compact, Convert, Rebalance, Rebuild, Scrub};
+use crate::meta::Ino;
+use crate::pool::Limits;
+use crate::segment::Minimize;
+
+const WRITERS: usize = 3;
+const OPERATIONS: usize = 25;
+
+fn write(rig: &Rig, fs: &Fs, mut model: Model, mut rng: Rng) -> Model {
+    for _ in 0..OPERATIONS {
+        let result = workload::step(fs, &mut model, &mut rng, &|| !rig.is_dead());
+        assert!(result != Err(FsError::Unreadable) || rig.is_dead(), "a read failed");
+    }
+    model
+}
+
+fn run_jobs(fs: &Fs, mut rng: Rng) {
+    for _ in 0..4 {
+        // They may fail while a disk is away.
+        _ = match rng.usize(..5) {
+            0 => finish(fs, Scrub::new(true)),
+            1 => finish(fs, Rebuild::new(Minimize::Read, true)),
+            2 => finish(fs, Rebalance::default()),
+            _ => finish(fs, Compact::fully()),
+        };
+    }
+}
+
+/// What the daemon's timers do.
+fn keep_watch(fs: &Arc<Fs>, mut rng: Rng) {
+    for _ in 0..8 {
+        fs.refresh();
+        _ = fs.begin_writing();
+        match rng.usize(..4) {
+            0 => jobs::look_now(fs),
+            1 => {
+                jobs::recheck_suspects(fs, Recheck::All);
+                fs.alarms.raise_inventory(rng.choice(fs.pool.drives()).unwrap().id);
+                jobs::take_inventory(fs);
+            }
+            _ => _ = fs.commit_aged(),
+        }
+    }
+}
+
+/// One fault, or one change of the pool, in the middle of all that.
+fn disturb(rig: &Rig, fs: &Arc<Fs>, mut rng: Rng) {
+    (0..rng.usize(..6)).for_each(|_| _ = fs.sync());
+    let member = fs.settings().membership.members[0].clone();
+    let fresh = Rig::location(rig.locations().len());
+    let choice = rng.usize(..7);
+    trace(format_args!("disturbance {choice}"));
+    match choice {
+        0 => {
+            rig.with_disk(&member.location, |disk| disk.away = true);
+            (0..3).for_each(|_| _ = fs.sync());
+            jobs::look_now(fs);
+            rig.with_disk(&member.location, |disk| disk.away = false);
+        }
+        1 => rig.with_disk(&member.location, |disk| (0..10).for_each(|_| disk.flip_a_bit(&mut rng))),
+        2 => _ = jobs::replace(fs, &[(member.id, fresh)], false),
+        3 => _ = jobs::add(fs, &[fresh], false),
+        4 => {
+            _ = jobs::convert(fs, CodeSpec::design(Kind::Rs, 1, 2, None).unwrap());
+            _ = finish(fs, Convert::default());
+        }
+        5 => _ = fs.checkpoint(),
+        _ => rig.machine.0.lock().fuse = Some(rng.u32(1..300)),
+    }
+    _ = finish(fs, Rebuild::new(Minimize::Read, true));
+}
+
+fn live(seed: u64) {
+    let mut rng = Rng::with_seed(seed);
+    let limits = if rng.bool() { Limits { log: 200, ..SMALL_LIMITS } } else { Limits::FORMAT_1 };
+    let rig = Rig::with_limits(seed, CodeSpec::design(Kind::Rs, 2, 1, None).unwrap(), 3, limits);
+    let threaded = rig.threaded();
+    let fs = threaded.open(Mode::ReadWrite).unwrap();
+    let folder = |index: usize| {
+        let node = Node::Plain { mode: libc::S_IFDIR | 0o755, device: 0 };
+        fs.create(Ino::ROOT, Some(index.to_string().as_bytes()), node, Caller::default()).unwrap().ino
+    };
+    let models: Vec<Model> = (0..WRITERS).map(|index| Model::new(View::empty(folder(index)))).collect();
+    fs.sync().unwrap();
+    let models: Vec<Model> = shuttle::thread::scope(|scope| {
+        let (rig, fs) = (&threaded, &fs);
+        let [for_jobs, for_watch, for_faults] = [(); 3].map(|()| rng.fork());
+        let others = [
+            scope.spawn(move || run_jobs(fs, for_jobs)),
+            scope.spawn(move || keep_watch(fs, for_watch)),
+            scope.spawn(move || disturb(rig, fs, for_faults)),
+        ];
+        let start = |model: Model| {
+            let rng = rng.fork();
+            scope.spawn(move || write(rig, fs, model, rng))
+        };
+        let writers: Vec<_> = models.into_iter().map(start).collect();
+        others.into_iter().for_each(|other| other.join().unwrap());
+        writers.into_iter().map(|writer| writer.join().unwrap()).collect()
+    });
+    if rig.machine.0.lock().fuse.is_none() {
+        models.iter().for_each(|model| model.assert_is(&View::below(&fs, model.root)));
+    }
+    // The power goes while segments and checkpoints may still be on their way.
+    rig.machine.0.lock().fuse = Some(0);
+    _ = fs.close();
+    drop(fs);
+    let after = rig.after_power_cut(&mut rng);
+    let fs = after.open(Mode::ReadWrite).unwrap();
+    models.iter().for_each(|model| model.assert_may_be(&View::below(&fs, model.root)));
+    finish(&fs, Rebuild::new(Minimize::Read, true)).unwrap();
+    finish(&fs, Scrub::new(true)).unwrap();
+    assert!(Protection::of(&after, &fs, None).is_full);
+    assert_eq!(rig.machine.0.lock().reused, []);
+}
+
+#[test]
+fn no_order_of_threads_deadlocks_or_loses_anything() {
+    for_each_seed(120, |seed| {
+        let scheduler: Box<dyn Scheduler + Send> = if seed % 2 == 0 {
+            Box::new(RandomScheduler::new_from_seed(seed, 1))
+        } else {
+            // Its first run only measures the length of a schedule.
+            Box::new(PctScheduler::new_from_seed(seed, 4, 2))
+        };
+        let mut config = shuttle::Config::new();
+        config.stack_size = 1 << 20;
+        config.max_steps = shuttle::MaxSteps::FailAfter(5_000_000);
+        config.failure_persistence = shuttle::FailurePersistence::None;
+        let _exploration = Exploration::begin();
+        shuttle::Runner::new(scheduler, config).run(move || live(seed));
+    });
+}
