@@ -12,7 +12,7 @@ fn is_out(disk: &DiskStatus) -> bool {
 }
 
 fn lacks_room(disk: &DiskStatus) -> bool {
-    disk.detail.as_ref().is_some_and(|detail| detail.ends_with(FULL) || detail.ends_with(OUT_OF_INODES))
+    matches!(disk.detail.as_deref(), Some(FULL | OUT_OF_INODES))
 }
 
 pub fn next_step(status: &Status, fs: &Fs, exposure: &Exposure) -> Option<String> {

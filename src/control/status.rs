@@ -140,9 +140,8 @@ fn disk_status(
                 )
             }
             None if load.faulty > 0 => {
-                let mut detail = format!("{} absent or damaged", text::count(load.faulty as usize, "shard"));
-                detail.extend(shortage.map(|shortage| format!(", and {shortage}")));
-                (behind, Some(detail))
+                let lacking = || format!("{} absent or damaged", text::count(load.faulty as usize, "shard"));
+                (behind, Some(shortage.map_or_else(lacking, str::to_owned)))
             }
             None if !fs.holds_tree(member.id) => {
                 (behind, Some("its metadata is behind or damaged".to_owned()))

@@ -40,6 +40,43 @@ impl Piece for Part {
     }
 }
 
+/// A range of a segment that is read at once, and the parts of it that are wanted, each with its offset in the file.
+struct Stretch<'a> {
+    segment: &'a Arc<Segment>,
+    range: Range<usize>,
+    parts: Vec<(u64, Range<usize>)>,
+}
+
+impl Stretch<'_> {
+    /// Parts go together if no whole block lies between them, so no block is read twice and none in vain.
+    fn cover<'a>(mut parts: Vec<(u64, &'a Arc<Segment>, &Range<usize>)>) -> Vec<Stretch<'a>> {
+        parts.sort_by_key(|(_, segment, range)| (segment.id, range.start));
+        let mut stretches: Vec<Stretch> = Vec::new();
+        for (offset, segment, range) in parts {
+            let block = segment.geometry.block();
+            match stretches.last_mut() {
+                Some(last)
+                    if last.segment.id == segment.id
+                        && range.start / block <= last.range.end.div_ceil(block) =>
+                {
+                    last.range.end = last.range.end.max(range.end);
+                    last.parts.push((offset, range.clone()));
+                }
+                _ => stretches.push(Stretch {
+                    segment,
+                    range: range.clone(),
+                    parts: vec![(offset, range.clone())],
+                }),
+            }
+        }
+        stretches
+    }
+
+    fn part(&self) -> Part {
+        Part::Stored(self.segment.clone(), self.range.clone())
+    }
+}
+
 /// Where `tree` has the bytes of `range` of a file, with each segment's record as `record` gives it.
 pub fn stored_parts(
     tree: &Tree,
@@ -130,26 +167,34 @@ impl Fs {
         {
             return self.bytes_of(part.clone(), urgency);
         }
-        // Scattered extents are read side by side.
-        let scattered = parts.iter().filter(|part| matches!(part.1, Part::Stored(..))).nth(2).is_some();
-        let start = |(offset, part): (u64, &Part)| {
-            let (fs, task) = (self.handle(), part.clone());
-            let elsewhere = scattered && matches!(part, Part::Stored(..));
-            (
-                offset,
-                part.clone(),
-                elsewhere
-                    .then(|| self.readahead.scatter.call(move || fs.bytes_of(task, Urgency::Foreground))),
-            )
-        };
         let mut joined = Buffer::new(len);
         if parts.bytes() < len as u64 {
             joined.fill(0);
         }
-        for (offset, part, started) in parts.iter().map(start).collect::<Vec<_>>() {
-            let bytes =
-                started.and_then(|answer| answer.take()).unwrap_or_else(|| self.bytes_of(part, urgency))?;
-            joined[(offset - range.start) as usize..][..bytes.len()].copy_from_slice(&bytes);
+        let mut put = |offset: u64, bytes: &[u8]| {
+            joined[(offset - range.start) as usize..][..bytes.len()].copy_from_slice(bytes)
+        };
+        let mut stored = Vec::new();
+        for (offset, part) in parts.iter() {
+            match part {
+                Part::Memory(bytes) => put(offset, bytes),
+                Part::Stored(segment, range) => stored.push((offset, segment, range)),
+            }
+        }
+        let stretches = Stretch::cover(stored);
+        // Scattered extents are read side by side.
+        let start = |stretch: &Stretch| {
+            let (fs, part) = (self.handle(), stretch.part());
+            (stretches.len() > 2)
+                .then(|| self.readahead.scatter.call(move || fs.bytes_of(part, Urgency::Foreground)))
+        };
+        for (stretch, started) in stretches.iter().zip(stretches.iter().map(start).collect::<Vec<_>>()) {
+            let bytes = started
+                .and_then(|answer| answer.take())
+                .unwrap_or_else(|| self.bytes_of(stretch.part(), urgency))?;
+            for (offset, range) in &stretch.parts {
+                put(*offset, &bytes[range.start - stretch.range.start..][..range.len()]);
+            }
         }
         Ok(joined.freeze())
     }

@@ -17,6 +17,8 @@ pub struct Protection {
     files: BTreeMap<Ino, Vec<(Range<u64>, Margin)>>,
     /// The staged segment, and the most disks that have held it.
     staged: Option<(SegmentId, usize)>,
+    /// That of the pool's code.
+    parity: Margin,
     /// That of the weakest segment with shards.
     pub least: Margin,
     /// Whether every shard is intact.
@@ -65,17 +67,17 @@ impl Protection {
                 extents.map(|(at, extent)| (at..at + extent.size(), margins[&extent.segment])).collect(),
             ))
         });
-        Protection { files: files.collect(), staged, least, is_full }
+        Protection { files: files.collect(), staged, parity: code.parity.into(), least, is_full }
     }
 
     /// Checks that no byte outside the `changed` files has less than it had `before`, or than the pool's code gives.
-    pub fn assert_not_below(&self, before: &Protection, changed: &[Ino], parity: usize) {
+    pub fn assert_not_below(&self, before: &Protection, changed: &[Ino]) {
         for (ino, old) in before.files.iter().filter(|file| !changed.contains(file.0)) {
             for (range, margin) in self.files.get(ino).into_iter().flatten() {
                 let first = old.partition_point(|old| old.0.end <= range.start);
                 for (_, had) in old[first..].iter().take_while(|old| old.0.start < range.end) {
                     assert!(
-                        *margin >= *had.min(&(parity as Margin)),
+                        *margin >= (*had).min(self.parity).min(before.parity),
                         "upkeep lowered the protection of {range:?} of {ino:?} from {had} to {margin}"
                     );
                 }

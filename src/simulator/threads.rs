@@ -142,7 +142,7 @@ fn no_order_of_threads_deadlocks_or_loses_anything() {
         };
         let mut config = shuttle::Config::new();
         config.stack_size = 1 << 20;
-        config.max_steps = shuttle::MaxSteps::FailAfter(5_000_000);
+        config.max_steps = shuttle::MaxSteps::FailAfter(2_000_000);
         config.failure_persistence = shuttle::FailurePersistence::None;
         let _exploration = Exploration::begin();
         shuttle::Runner::new(scheduler, config).run(move || live(seed));

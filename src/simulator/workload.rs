@@ -87,7 +87,7 @@ fn change_file(
     [ino, other]: [Ino; 2],
     is_alive: &dyn Fn() -> bool,
 ) -> Result<()> {
-    let (size, len, choice) = (model.content(ino).len(), length(rng), rng.usize(..41) / 2);
+    let (size, len, choice) = (model.content(ino).len(), length(rng), rng.usize(..121) / 6);
     let at = [size, rng.usize(..=size), rng.usize(..=size) / 4096 * 4096, size + len][rng.usize(..4)]
         .min(MAX_FILE);
     trace(format_args!("file operation {choice} on {ino:?} of {size} bytes: {len} at {at}"));

@@ -16,8 +16,9 @@ use super::MutexGuard;
 /// A shorter one is a poll, and times out after one turn.
 const NEVER_FROM: Duration = Duration::from_millis(100);
 
-/// The threads that wait, by the address of what they wait for.
-type Waiters = HashMap<usize, Vec<shuttle::thread::Thread>>;
+/// The threads that wait, by the address of what they wait for. Dropping a sender wakes one.
+/// Parking would not do: shuttle wakes parked threads at random, which makes a schedule many times longer.
+type Waiters = HashMap<usize, Vec<shuttle::sync::mpsc::Sender<()>>>;
 
 thread_local!(static WAITERS: RefCell<Option<Waiters>> = const { RefCell::new(None) });
 
@@ -33,7 +34,8 @@ impl Exploration {
 
 impl Drop for Exploration {
     fn drop(&mut self) {
-        WAITERS.set(None);
+        // After a failure there may be waiters, whose scheduler is gone.
+        std::mem::forget(WAITERS.take().filter(|waiters| !waiters.is_empty()));
     }
 }
 
@@ -50,16 +52,16 @@ fn address<T>(thing: &T) -> usize {
 fn block_until(address: usize, mut ready: impl FnMut() -> bool) {
     shuttle::thread::sleep(Duration::ZERO);
     while !ready() {
-        let me = shuttle::thread::current();
-        WAITERS.with_borrow_mut(|waiters| waiters.as_mut().unwrap().entry(address).or_default().push(me));
-        shuttle::thread::park();
+        let (waker, woken) = shuttle::sync::mpsc::channel();
+        WAITERS.with_borrow_mut(|waiters| waiters.as_mut().unwrap().entry(address).or_default().push(waker));
+        _ = woken.recv();
     }
 }
 
 fn wake(address: usize) {
     if exploring() {
         let waiting = WAITERS.with_borrow_mut(|waiters| waiters.as_mut().unwrap().remove(&address));
-        waiting.into_iter().flatten().for_each(|thread| thread.unpark());
+        drop(waiting);
     }
 }
 

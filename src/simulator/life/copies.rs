@@ -7,6 +7,7 @@ use crate::disk::Location;
 use crate::fs::{Mode, Scope};
 use crate::jobs::{self, Rebuild};
 use crate::meta::Ino;
+use crate::pool::{Member, Role};
 use crate::segment::Minimize;
 use crate::simulator::model::{Model, View};
 use crate::simulator::rig::finish;
@@ -45,7 +46,12 @@ impl Life<'_> {
         let copied: Vec<_> =
             copies.iter().filter_map(|copy| self.rig.machine.0.lock().disks.remove(copy)).collect();
         self.recover();
-        if has_written && self.rng.bool() && self.is_moving_on() {
+        let is_active = |member: &Member| member.location == originals[0] && member.role == Role::Active;
+        if has_written
+            && settings.membership.members.iter().any(is_active)
+            && self.rng.bool()
+            && self.is_moving_on()
+        {
             self.note("disk swapped for its copy");
             self.rig.machine.0.lock().disks.insert(originals[0].clone(), copied[0].clone());
             self.faulty.insert(originals[0].clone());

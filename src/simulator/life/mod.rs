@@ -210,7 +210,7 @@ impl Life<'_> {
         }
         let now = Protection::of(&self.rig, &self.fs, before.as_ref());
         if let Some(before) = before {
-            now.assert_not_below(&before, &changed, self.fs.settings().code.parity.into());
+            now.assert_not_below(&before, &changed);
         }
         self.protection = Some(now);
     }

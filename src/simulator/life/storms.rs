@@ -120,6 +120,7 @@ impl Life<'_> {
         self.return_disks();
         self.rig.machine.0.lock().fuse = None;
         self.do_chores();
+        self.fs.sync().unwrap();
         self.check_no_harm();
         if self.settled {
             self.model.assert_is(&View::of(&self.fs));
