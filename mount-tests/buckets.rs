@@ -194,3 +194,16 @@ fn keys_are_required_and_never_shown_and_a_weak_server_is_named() {
         assert!(!text.contains(KEY_ID) && !text.contains(SECRET), "{text}");
     }
 }
+
+#[test]
+fn a_refusal_that_passes_leaves_no_mark() {
+    let mut pool = Pool::on_buckets(3, 3, "");
+    pool.mount("");
+    let files = Files::mixed(&pool.mnt, MIB);
+    pool.remount("norebuild");
+    pool.relays.iter().for_each(|relay| relay.behave(Manner::Forbidding));
+    assert_eq!(fs::read(pool.mnt.join("large")).unwrap_err().raw_os_error(), Some(libc::EIO));
+    pool.relays.iter().for_each(|relay| relay.behave(Manner::Faithful));
+    assert_eq!(pool.ctl("status mnt").exits(0)["degraded_segments"], 0);
+    files.verify(&pool.mnt);
+}

@@ -29,6 +29,10 @@ mod fuse;
 
 mod daemon;
 
+#[cfg(any(test, feature = "fuzz"))]
+#[doc(hidden)]
+pub mod fuzzing;
+
 #[cfg(test)]
 mod simulator;
 

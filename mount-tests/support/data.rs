@@ -91,8 +91,11 @@ pub fn files_under(folder: &Path) -> Vec<PathBuf> {
     files
 }
 
+/// The oldest first.
 pub fn shards_on(disk: &Path) -> Vec<PathBuf> {
-    files_under(&disk.join("shards"))
+    let mut shards = files_under(&disk.join("shards"));
+    shards.sort_by(|a, b| a.file_name().cmp(&b.file_name()));
+    shards
 }
 
 /// The space that the files below `folder` take.

@@ -6,7 +6,7 @@ use std::process::Command;
 
 use super::{require_root, succeed, wait_until};
 
-/// ext4 on a loop device.
+/// A filesystem on a loop device.
 pub struct Device {
     image: PathBuf,
     point: PathBuf,
@@ -14,12 +14,15 @@ pub struct Device {
 
 impl Device {
     pub fn new(point: &Path, megabytes: usize) -> Device {
+        let mkfs = "mkfs.ext4 -q -m 0 -b 4096 -T largefile -N 4096 -E lazy_itable_init=0,lazy_journal_init=1,nodiscard";
+        Device::made_by(mkfs, point, megabytes)
+    }
+
+    pub fn made_by(mkfs: &str, point: &Path, megabytes: usize) -> Device {
         require_root();
         let device = Device { image: point.with_extension("img"), point: point.to_owned() };
         fs::File::create(&device.image).unwrap().set_len(megabytes as u64 * (1 << 20)).unwrap();
-        let options =
-            "-q -m 0 -b 4096 -T largefile -N 4096 -E lazy_itable_init=0,lazy_journal_init=1,nodiscard";
-        succeed(Command::new("mkfs.ext4").args(options.split(' ')).arg(&device.image));
+        succeed(Command::new("env").args(mkfs.split(' ')).arg(&device.image));
         fs::create_dir_all(point).unwrap();
         device.mount();
         device
@@ -78,6 +81,13 @@ impl Tmpfs {
                 .arg(point),
         );
         Tmpfs(point.to_owned())
+    }
+
+    /// Leaves it `count` free inodes.
+    pub fn limit_inodes(&self, count: u64) {
+        let stats = rustix::fs::statvfs(&self.0).unwrap();
+        let options = format!("remount,nr_inodes={}", stats.f_files - stats.f_ffree + count);
+        succeed(Command::new("mount").args(["-o", &options]).arg(&self.0));
     }
 }
 

@@ -165,8 +165,19 @@ impl Pool {
     }
 
     pub fn mount(&mut self, options: &str) {
+        self.mount_by(self.command(REGENFS, ""), options);
+    }
+
+    /// With a daemon that, although root, is bound by the modes of the files on its disks.
+    pub fn mount_bound_by_modes(&mut self, options: &str) {
+        let mut command = self.command("setpriv", "--bounding-set=-dac_override,-dac_read_search");
+        command.arg(REGENFS);
+        self.mount_by(command, options);
+    }
+
+    fn mount_by(&mut self, mut command: Command, options: &str) {
         let log = fs::File::options().create(true).append(true).open(self.root.join("log")).unwrap();
-        let mut command = self.command(REGENFS, &format!("-f -o defaults,{options}"));
+        command.args(["-f", "-o", &format!("defaults,{options}")]);
         let announcements = self.log().matches("regenfs: mounted").count();
         self.daemon = Some(command.args(&self.disks).arg(&self.mnt).stderr(log).spawn().unwrap());
         wait_until("the pool is mounted", || {
@@ -196,6 +207,10 @@ impl Pool {
     pub fn remount(&mut self, options: &str) {
         self.unmount();
         self.mount(options);
+    }
+
+    pub fn has_daemon(&self) -> bool {
+        self.daemon.is_some()
     }
 
     pub fn pid(&self) -> u32 {

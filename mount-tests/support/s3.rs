@@ -159,6 +159,8 @@ pub enum Manner {
     Faithful,
     /// Says that there is no such bucket.
     Gone,
+    /// Refuses the keys for shards.
+    Forbidding,
     /// Drops every connection.
     Unreachable,
     /// Takes requests and never answers.
@@ -223,6 +225,9 @@ impl RelayState {
                 Manner::Unreachable | Manner::Stopped => break,
                 Manner::Silent => continue,
                 Manner::Gone if begins => ("404 Not Found", "NoSuchBucket"),
+                Manner::Forbidding if begins && head.contains("/shards/") => {
+                    ("403 Forbidden", "AccessDenied")
+                }
                 Manner::Unconditional if begins && head.starts_with("PUT") && head.contains("-match: ") => {
                     ("501 Not Implemented", "NotImplemented")
                 }

@@ -10,7 +10,8 @@ mod device;
 mod directory;
 mod host;
 mod location;
-#[cfg(test)]
+#[cfg(any(test, feature = "fuzz"))]
+#[cfg_attr(not(test), allow(dead_code, unused_imports, reason = "the fuzzer needs only part of it"))]
 pub mod sim;
 mod volume;
 

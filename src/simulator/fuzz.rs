@@ -10,13 +10,12 @@ use bytes::Bytes;
 use fastrand::Rng;
 
 use super::model::{Model, View};
-use super::rig::{Rig, finish, random_code};
+use super::rig::{Rig, random_code};
 use super::{for_each_seed, workload};
-use crate::base::wire;
-use crate::control::{JobOptions, Request, Status, protocol};
+use crate::control::{JobOptions, Request, protocol};
 use crate::disk::Access;
 use crate::fs::Mode;
-use crate::jobs::{Exposure, Scrub};
+use crate::fuzzing::{frames, payload, reframe, use_everything};
 use crate::segment::{self, Minimize};
 
 const MAX_ALLOCATION: usize = 16 << 20;
@@ -74,19 +73,10 @@ fn mutate(rng: &mut Rng, original: &[u8]) -> Vec<u8> {
 
 /// `file`, with the payload of one of its frames mutated and its checksum made right again.
 fn forge(rng: &mut Rng, file: &[u8]) -> Vec<u8> {
-    let starts: Vec<usize> =
-        (0..file.len()).step_by(4096).filter(|&at| file[at..].starts_with(b"regenfs")).collect();
-    let Some(start) = rng.choice(starts).filter(|_| rng.usize(..8) > 0) else { return mutate(rng, file) };
-    let field = |at: usize| u32::from_le_bytes(*file[start + at..].first_chunk().unwrap());
-    let end = start + wire::FRAME_HEADER + field(12) as usize;
-    let (salt, payload) = (
-        field(8) ^ wire::checksum(&file[start + 12..end]),
-        mutate(rng, &file[start + wire::FRAME_HEADER..end]),
-    );
-    let mut forged = file.to_vec();
-    forged.resize(forged.len().max(start + wire::framed_len(&[&payload])), 0);
-    wire::frame_into(&mut forged[start..], file[start..].first_chunk().unwrap(), salt, &[&payload]);
-    forged
+    match rng.choice(frames(file).collect::<Vec<_>>()).filter(|_| rng.usize(..8) > 0) {
+        Some(frame) => reframe(file, frame, &mutate(rng, payload(file, frame))),
+        None => mutate(rng, file),
+    }
 }
 
 /// Mutates each file in the folders that `folders` gives, on all disks alike, and uses the pool.
@@ -136,29 +126,14 @@ fn fuzz_files(
     (opened, refused)
 }
 
-/// Forged metadata may say anything, so only survival is judged.
-fn use_everything(fs: &crate::fs::Fs, _: &Model) {
-    let (tree, exposure) = (fs.tree().clone(), Exposure::of(fs));
-    tree.walk(|_, ino| {
-        _ = (
-            fs.stat(ino),
-            fs.read(ino, 0, 256 << 10),
-            fs.read_link(ino),
-            fs.list(ino, 0, false, |_, _, _| true),
-        )
-    });
-    tree.describe(&mut |op| wire::encode(&mut Vec::new(), &op));
-    _ = (finish(fs, Scrub::new(false)), exposure.lost_files(fs), Status::of(fs, &exposure, None, Vec::new()));
-}
-
 #[test]
 fn labels() {
-    assert!(fuzz_files(|_| vec![String::new()], use_everything).0 > 0);
+    assert!(fuzz_files(|_| vec![String::new()], |fs, _| use_everything(fs)).0 > 0);
 }
 
 #[test]
 fn journals_and_checkpoints() {
-    let (opened, refused) = fuzz_files(|_| vec!["meta".to_owned()], use_everything);
+    let (opened, refused) = fuzz_files(|_| vec!["meta".to_owned()], |fs, _| use_everything(fs));
     assert!(opened > 0 && refused > 0);
 }
 

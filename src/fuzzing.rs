@@ -1,0 +1,187 @@
+//! What a coverage-guided fuzzer runs: every parser of bytes from a disk or a socket, behind one entry.
+//!
+//! The first byte of an input says what the rest stands in for. Checksums would stop nearly every
+//! input at the door, so a frame gets a valid one. Nothing may panic, hang or allocate without bound.
+
+use std::path::Path;
+use std::sync::{Arc, LazyLock};
+
+use crate::base::wire;
+use crate::code::{CodeSpec, Kind};
+use crate::control::{JobOptions, Request, Status, protocol};
+use crate::disk::sim::Machine;
+use crate::disk::{Access, Location, Locator};
+use crate::fs::{self, Allocate, Caller, Fs, Mode, Node, Options, SetXattr};
+use crate::jobs::{Compact, Exposure, Job, Pace, Scrub, Step, Tally};
+use crate::meta::Ino;
+use crate::pool::{Discovery, Env, Limits};
+use crate::segment;
+
+/// What an input stands in for.
+enum Target {
+    /// The payload of the frame at this offset of a file, on every disk.
+    Frame(String, usize),
+    /// A whole file.
+    File(String),
+    Request,
+}
+
+struct Fixture {
+    machine: Machine,
+    /// Each with an input that changes nothing.
+    targets: Vec<(Target, Vec<u8>)>,
+}
+
+static FIXTURE: LazyLock<Fixture> = LazyLock::new(Fixture::new);
+
+fn disks() -> Vec<Location> {
+    ["/a", "/b", "/c", "/d"].map(|path| Location::from(Path::new(path))).into()
+}
+
+fn env(machine: &Machine) -> Arc<Env> {
+    let rng = fastrand::Rng::with_seed(1).into();
+    Arc::new(Env {
+        locator: Arc::new(machine.clone()),
+        threaded: false,
+        timed: false,
+        rng,
+        limits: Limits::FORMAT_1,
+    })
+}
+
+fn finish(fs: &Fs, mut job: impl Job) {
+    while let Ok(Step::More) = job.step(fs, Pace::Gentle, &mut Tally::default()) {}
+}
+
+/// Leaves ops of every kind in the checkpoint and the journal.
+fn populate(fs: &Fs) -> fs::Result<()> {
+    let create = |name: &str, node| fs.create(Ino::ROOT, Some(name.as_bytes()), node, Caller::default());
+    for round in ["old", "new"] {
+        let file = create(round, Node::Plain { mode: libc::S_IFREG, device: 0 })?.ino;
+        create(&format!("{round} link"), Node::Symlink(b"there"))?;
+        create(&format!("{round} folder"), Node::Plain { mode: libc::S_IFDIR, device: 0 })?;
+        fs.write(file, 0, &[7; 300])?;
+        fs.set_xattr(file, b"user.a", b"b", SetXattr::default())?;
+        fs.seal_everything()?;
+        fs.copy_range((file, 0), (file, 5000), 50)?;
+        fs.allocate(file, 20, 200, Allocate::Zero, true)?;
+        fs.remove(Ino::ROOT, format!("{round} link").as_bytes(), false)?;
+        if round == "old" {
+            finish(fs, Compact::fully());
+        }
+        fs.write(file, 9000, b"staged")?;
+        fs.sync()?;
+    }
+    Ok(())
+}
+
+impl Fixture {
+    fn new() -> Fixture {
+        let machine = Machine::new(1);
+        let code = CodeSpec::design(Kind::Miser, 2, 2, None).expect("the shape fits");
+        let fs = fs::format(&env(&machine), &disks(), code, (0, 0)).expect("the disks are blank");
+        populate(&fs).expect("the pool has room");
+        let disk = machine.open(&disks()[0]).expect("the disk is there");
+        let list = |folder: String| {
+            disk.list(&folder).unwrap_or_default().into_iter().map(move |name| format!("{folder}/{name}"))
+        };
+        let shards = segment::shard_folders(&disk.list("shards").unwrap_or_default())
+            .flat_map(list)
+            .collect::<Vec<_>>();
+        let mut targets = Vec::new();
+        for name in ["label".to_owned()].into_iter().chain(list("meta".to_owned())).chain(shards) {
+            let file = disk.read(&name, 0..1 << 20, Access::Cached).unwrap_or_default();
+            targets.extend(
+                frames(&file).map(|at| (Target::Frame(name.clone(), at), payload(&file, at).to_vec())),
+            );
+            targets.push((Target::File(name), file[..file.len().min(8192)].to_vec()));
+        }
+        let mut line = Vec::new();
+        let rebuild = Request::Rebuild {
+            disks: disks(),
+            onto: Vec::new(),
+            minimize: Default::default(),
+            job: JobOptions::default(),
+        };
+        protocol::send(&mut line, &rebuild).expect("a Vec takes it");
+        targets.push((Target::Request, line));
+        Fixture { machine, targets }
+    }
+}
+
+/// The offsets of the frames in a file.
+pub(crate) fn frames(file: &[u8]) -> impl Iterator<Item = usize> {
+    (0..file.len()).step_by(4096).filter(|&at| file[at..].starts_with(b"regenfs"))
+}
+
+fn field(file: &[u8], at: usize) -> u32 {
+    u32::from_le_bytes([file[at], file[at + 1], file[at + 2], file[at + 3]])
+}
+
+pub(crate) fn payload(file: &[u8], frame: usize) -> &[u8] {
+    &file[frame + wire::FRAME_HEADER..][..field(file, frame + 12) as usize]
+}
+
+/// `file` with another payload in the frame at `frame`, and that frame's checksum made right again.
+pub(crate) fn reframe(file: &[u8], frame: usize, new: &[u8]) -> Vec<u8> {
+    let end = frame + wire::FRAME_HEADER + payload(file, frame).len();
+    let salt = field(file, frame + 8) ^ wire::checksum(&file[frame + 12..end]);
+    let magic = std::array::from_fn(|index| file[frame + index]);
+    let mut forged = file.to_vec();
+    forged.resize(forged.len().max(frame + wire::framed_len(&[new])), 0);
+    wire::frame_into(&mut forged[frame..], &magic, salt, &[new]);
+    forged
+}
+
+/// Forged metadata may say anything, so only survival is judged.
+pub(crate) fn use_everything(fs: &Fs) {
+    let (tree, exposure) = (fs.tree().clone(), Exposure::of(fs));
+    tree.walk(|_, ino| {
+        _ = (
+            fs.stat(ino),
+            fs.read(ino, 0, 256 << 10),
+            fs.read_link(ino),
+            fs.list(ino, 0, false, |_, _, _| true),
+        )
+    });
+    tree.describe(&mut |op| wire::encode(&mut Vec::new(), &op));
+    finish(fs, Scrub::new(false));
+    _ = (exposure.lost_files(fs), Status::of(fs, &exposure, None, Vec::new()));
+}
+
+/// Valid inputs to start from.
+pub fn seeds() -> Vec<Vec<u8>> {
+    (0u8..).zip(&FIXTURE.targets).map(|(index, target)| [&[index], &target.1[..]].concat()).collect()
+}
+
+/// Tells whether the input was accepted.
+pub fn run(input: &[u8]) -> bool {
+    let Some((&index, bytes)) = input.split_first() else { return false };
+    let (name, frame) = match &FIXTURE.targets[usize::from(index) % FIXTURE.targets.len()].0 {
+        Target::Request => return protocol::receive::<Request>(&mut &*bytes, protocol::MAX_REQUEST).is_ok(),
+        Target::Frame(name, frame) => (name, Some(*frame)),
+        Target::File(name) => (name, None),
+    };
+    let machine = FIXTURE.machine.copy();
+    // Every disk has a label of its own, and a shard is on one.
+    let count = if name.starts_with("meta/") { usize::MAX } else { 1 };
+    for disk in disks().iter().take(count).filter_map(|location| machine.open(location).ok()) {
+        let old = disk.read(name, 0..1 << 20, Access::Cached).unwrap_or_default();
+        let new = frame.map_or_else(|| bytes.to_vec(), |frame| reframe(&old, frame, bytes));
+        disk.put(name, &new).expect("the disk has room");
+    }
+    // A salvage reads all that a mount does, and goes on where that stops.
+    let options =
+        Options { memory: 256 << 10, salvage: true, any_disks: true, ..Options::new(Mode::ReadOnly) };
+    let opened =
+        Discovery::new(&env(&machine), &disks()).ok().and_then(|found| Fs::open(found, options).ok());
+    opened.inspect(|fs| use_everything(fs)).is_some()
+}
+
+#[test]
+fn the_fuzzer_starts_from_inputs_that_are_accepted() {
+    let seeds = seeds();
+    assert!(seeds.len() > 8 && seeds.iter().all(|seed| run(seed)));
+    let request = seeds.last().unwrap();
+    assert!(!run(&request[..request.len() / 2]));
+}
