@@ -7,8 +7,7 @@
 //! blocks are solved so that every other data shard then appears as a multiple
 //! of `p[0]` or `q[0]`.
 
-use super::construction::{Construction, Newcomer, of_all_others, single, systematic};
-use super::spec::require;
+use super::construction::{Construction, Newcomer, of_all_others, require, single, systematic};
 use super::{Plane, Shape, ShardSet, search};
 use crate::gf::{Matrix, div, mul};
 

@@ -6,8 +6,8 @@
 //! `p_i·u` and `p_i·v + a_i·u`. The auxiliary vector `a_i` starts at zero and
 //! changes whenever the shard is repaired by exchange.
 
-use super::construction::{Construction, Newcomer, single};
-use super::{Drift, Shape, ShardSet};
+use super::construction::{Construction, Drift, Newcomer, single};
+use super::{Shape, ShardSet};
 use crate::gf::{self, Kernel, Matrix, Span};
 
 pub struct Approximate {

@@ -1,6 +1,8 @@
 //! What a code has to say about itself, and helpers that the codes share.
 
-use super::{Drift, Plane, Shape, ShardSet};
+use serde::{Deserialize, Serialize};
+
+use super::shape::{Plane, Shape, ShardSet};
 use crate::gf::{Matrix, Program};
 
 pub trait Construction: Send + Sync {
@@ -22,6 +24,18 @@ pub trait Construction: Send + Sync {
     fn layered_encoder(&self) -> Option<Program> {
         None
     }
+}
+
+/// The auxiliary vector that an inexact repair left in a shard.
+#[derive(Clone, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
+pub struct Drift {
+    pub shard: u8,
+    pub vector: Vec<u8>,
+}
+
+/// `Ok` if `condition` holds, else the reason why a shape does not fit.
+pub fn require(condition: bool, reason: &str) -> Result<(), String> {
+    if condition { Ok(()) } else { Err(reason.to_owned()) }
 }
 
 /// What the replacement of one lost shard receives.

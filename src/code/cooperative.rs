@@ -7,8 +7,7 @@
 //! vectors serve only the two data shards, so ours are drawn for each pair. No
 //! stored byte depends on them.
 
-use super::construction::{Construction, Newcomer, systematic};
-use super::spec::require;
+use super::construction::{Construction, Newcomer, require, systematic};
 use super::{Shape, ShardSet, search};
 use crate::gf::{self, Matrix, Span, div, mul};
 

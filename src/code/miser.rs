@@ -6,8 +6,7 @@
 //! `ε·Σ_t Ψ[m][t]·U[j][t] + Σ_{i≠j} Ψ[m][i]·U[i][j]`. Data shards from `k` to
 //! `α` are zero (shortening).
 
-use super::construction::{Construction, Newcomer, single, systematic};
-use super::spec::require;
+use super::construction::{Construction, Newcomer, require, single, systematic};
 use super::{Plane, Shape, ShardSet};
 use crate::gf::{self, Matrix};
 

@@ -33,9 +33,10 @@ use parking_lot::Mutex;
 use crate::gf::{Matrix, Program, ProgramBuilder, Slot, Span, Sum};
 pub use choose::{Costs, choose, survey};
 use construction::Construction;
+pub use construction::Drift;
 pub use plan::{Plan, Source, Want};
 pub use shape::{Plane, Shape, ShardSet, runs};
-pub use spec::{CodeError, CodeSpec, Drift, Kind, MAX_SHARDS};
+pub use spec::{CodeError, CodeSpec, Kind, MAX_SHARDS};
 
 /// A code of one shape, ready to encode and to plan. Cheap to share.
 pub struct Code {

@@ -5,8 +5,7 @@
 //! parity `p` is `λ_i^p` times a Kronecker product of `k` factors: a cyclic
 //! shift by `p` for digit `i`, and the identity for the others.
 
-use super::construction::{Construction, gray_order, of_all_others, systematic};
-use super::spec::require;
+use super::construction::{Construction, gray_order, of_all_others, require, systematic};
 use super::{Plane, Shape, ShardSet, search};
 use crate::gf::{self, Matrix};
 

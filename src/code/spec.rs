@@ -5,7 +5,7 @@ use std::str::FromStr;
 
 use serde::{Deserialize, Serialize};
 
-use super::construction::Construction;
+use super::construction::{Construction, Drift, require};
 use super::{Shape, ShardSet};
 use super::{aligned, approximate, clay, cooperative, grouped, miser, permutation, rs, transfer};
 
@@ -71,13 +71,6 @@ pub enum CodeError {
     Unfit { kind: Kind, data: usize, parity: usize, reason: String, advice: String },
 }
 
-/// The auxiliary vector that an inexact repair left in a shard.
-#[derive(Clone, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
-pub struct Drift {
-    pub shard: u8,
-    pub vector: Vec<u8>,
-}
-
 #[derive(Clone, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
 pub struct CodeSpec {
     pub kind: Kind,
@@ -93,11 +86,6 @@ impl fmt::Display for CodeSpec {
     fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
         write!(f, "{} {}+{}", self.kind, self.data, self.parity)
     }
-}
-
-/// `Ok` if `condition` holds, else the reason why a shape does not fit.
-pub fn require(condition: bool, reason: &str) -> Result<(), String> {
-    if condition { Ok(()) } else { Err(reason.to_owned()) }
 }
 
 impl CodeSpec {

@@ -6,8 +6,7 @@
 //! both ends. Edges that touch one of the first `k` shards carry the data; the
 //! rest carry a Cauchy code over it.
 
-use super::construction::Construction;
-use super::spec::require;
+use super::construction::{Construction, require};
 use super::{Plane, Shape, ShardSet};
 use crate::gf::Matrix;
 
