@@ -65,9 +65,7 @@ fn files_can_be_deleted_when_another_program_has_taken_every_byte_or_inode() {
         let mut files = Files::mixed(&pool.mnt, 4 * MIB);
         pool.remount("");
         let late = files.try_write(&pool.mnt, "late", 4 * MIB).unwrap();
-        pool.signal(rustix::process::Signal::STOP);
         shell(&pool.root, &format!("for disk in d?; do ({hog}) 2>/dev/null || true; done"));
-        pool.signal(rustix::process::Signal::CONT);
         // Unless it reached the disks before the hog did.
         if let Err(error) = late.sync_all() {
             assert_eq!(error.kind(), ErrorKind::StorageFull);

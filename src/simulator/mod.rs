@@ -37,7 +37,11 @@ fn seeds(default: u64) -> Range<u64> {
 /// Runs `test` for each seed, and says which fail.
 fn for_each_seed(default: u64, mut test: impl FnMut(u64)) {
     let fails = |&seed: &u64| std::panic::catch_unwind(std::panic::AssertUnwindSafe(|| test(seed))).is_err();
-    let failed: Vec<u64> = seeds(default).filter(fails).take(MAX_FAILURES).collect();
+    let failed: Vec<u64> = seeds(default)
+        .filter(fails)
+        .inspect(|seed| println!("seed {seed} failed"))
+        .take(MAX_FAILURES)
+        .collect();
     assert!(
         failed.is_empty(),
         "seeds {failed:?} failed; replay one with REGENFS_SEEDS=N..N+1 REGENFS_TRACE=1"

@@ -74,7 +74,9 @@ fn disturb(rig: &Rig, fs: &Arc<Fs>, mut rng: Rng) {
             jobs::look_now(fs);
             rig.with_disk(&member.location, |disk| disk.away = false);
         }
-        1 => rig.with_disk(&member.location, |disk| (0..10).for_each(|_| disk.flip_a_bit(&mut rng))),
+        1 => {
+            rig.with_disk(&member.location, |disk| (0..10).for_each(|_| disk.flip_a_bit("shards/", &mut rng)))
+        }
         2 => _ = jobs::replace(fs, &[(member.id, fresh)], false),
         3 => _ = jobs::add(fs, &[fresh], false),
         4 => {

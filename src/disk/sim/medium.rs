@@ -123,8 +123,12 @@ impl SimDisk {
         (rng.u8(..100) < glitch.chance).then_some(glitch.symptom)
     }
 
-    pub fn flip_a_bit(&mut self, rng: &mut fastrand::Rng) {
-        let ours = self.names.iter().filter(|entry| !entry.0.starts_with(crate::disk::SCRATCH_FOLDER));
+    /// In a file whose name begins with `prefix`.
+    pub fn flip_a_bit(&mut self, prefix: &str, rng: &mut fastrand::Rng) {
+        let ours = self
+            .names
+            .iter()
+            .filter(|(name, _)| name.starts_with(prefix) && !name.starts_with(crate::disk::SCRATCH_FOLDER));
         let Some(Node::File(id)) = rng.choice(ours.map(|entry| *entry.1).collect::<Vec<_>>()) else { return };
         let Some(file) = self.files.get_mut(&id).filter(|file| !file.cached.is_empty()) else { return };
         // Often near the start, where the headers are.

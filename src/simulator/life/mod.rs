@@ -340,9 +340,11 @@ impl Life<'_> {
         let (what, fault, latent): (_, &Harm, _) = match self.rng.usize(..7) {
             0 | 1 => ("disk unplugged", &|disk, _| disk.away = true, false),
             2 => ("disk wiped", &|disk, _| disk.wipe(), false),
-            3 => {
-                ("bits flipped", &|disk, rng| (0..rng.usize(1..12)).for_each(|_| disk.flip_a_bit(rng)), true)
-            }
+            3 => (
+                "bits flipped",
+                &|disk, rng| (0..rng.usize(1..12)).for_each(|_| disk.flip_a_bit("", rng)),
+                true,
+            ),
             4 => ("write misdirected", &mishap(Mishap::MisdirectedWrite), true),
             5 => ("sync failed", &mishap(Mishap::FailedSync), true),
             _ => ("write failed", &mishap(Mishap::FailedWrite), true),
