@@ -11,10 +11,11 @@ use crate::code::{CodeSpec, Kind};
 use crate::control::{JobOptions, Request, Status, protocol};
 use crate::disk::sim::Machine;
 use crate::disk::{Access, Location, Locator};
-use crate::fs::{self, Allocate, Caller, Fs, Mode, Node, Options, SetXattr};
+use crate::fs::{self, Allocate, Atime, Caller, Fs, Node, SetXattr};
 use crate::jobs::{Compact, Exposure, Job, Pace, Scrub, Step, Tally};
 use crate::meta::Ino;
 use crate::pool::{Discovery, Env, Limits};
+use crate::quorum::{self, Mode, OpenPool, Options};
 use crate::segment;
 
 /// What an input stands in for.
@@ -49,12 +50,13 @@ fn env(machine: &Machine) -> Arc<Env> {
     })
 }
 
-fn finish(fs: &Fs, mut job: impl Job) {
-    while let Ok(Step::More) = job.step(fs, Pace::Gentle, &mut Tally::default()) {}
+fn finish(open: &OpenPool, mut job: impl Job) {
+    while let Ok(Step::More) = job.step(open, Pace::Gentle, &mut Tally::default()) {}
 }
 
 /// Leaves ops of every kind in the checkpoint and the journal.
-fn populate(fs: &Fs) -> fs::Result<()> {
+fn populate(open: &OpenPool) -> fs::Result<()> {
+    let fs = Fs::new(open.store().clone(), Atime::Never);
     let create = |name: &str, node| fs.create(Ino::ROOT, Some(name.as_bytes()), node, Caller::default());
     for round in ["old", "new"] {
         let file = create(round, Node::Plain { mode: libc::S_IFREG, device: 0 })?.ino;
@@ -62,15 +64,15 @@ fn populate(fs: &Fs) -> fs::Result<()> {
         create(&format!("{round} folder"), Node::Plain { mode: libc::S_IFDIR, device: 0 })?;
         fs.write(file, 0, &[7; 300])?;
         fs.set_xattr(file, b"user.a", b"b", SetXattr::default())?;
-        fs.seal_everything()?;
+        open.store().seal_everything()?;
         fs.copy_range((file, 0), (file, 5000), 50)?;
         fs.allocate(file, 20, 200, Allocate::Zero, true)?;
         fs.remove(Ino::ROOT, format!("{round} link").as_bytes(), false)?;
         if round == "old" {
-            finish(fs, Compact::fully());
+            finish(open, Compact::fully());
         }
         fs.write(file, 9000, b"staged")?;
-        fs.sync()?;
+        open.store().sync()?;
     }
     Ok(())
 }
@@ -79,8 +81,8 @@ impl Fixture {
     fn new() -> Fixture {
         let machine = Machine::new(1);
         let code = CodeSpec::design(Kind::Miser, 2, 2, None).expect("the shape fits");
-        let fs = fs::format(&env(&machine), &disks(), code, (0, 0)).expect("the disks are blank");
-        populate(&fs).expect("the pool has room");
+        let open = quorum::format(&env(&machine), &disks(), code, (0, 0)).expect("the disks are blank");
+        populate(&open).expect("the pool has room");
         let disk = machine.open(&disks()[0]).expect("the disk is there");
         let list = |folder: String| {
             disk.list(&folder).unwrap_or_default().into_iter().map(move |name| format!("{folder}/{name}"))
@@ -134,8 +136,9 @@ pub(crate) fn reframe(file: &[u8], frame: usize, new: &[u8]) -> Vec<u8> {
 }
 
 /// Forged metadata may say anything, so only survival is judged.
-pub(crate) fn use_everything(fs: &Fs) {
-    let (tree, exposure) = (fs.tree().clone(), Exposure::of(fs));
+pub(crate) fn use_everything(open: &OpenPool) {
+    let fs = Fs::new(open.store().clone(), Atime::Never);
+    let (tree, exposure) = (open.store().tree().clone(), Exposure::of(open));
     tree.walk(|_, ino| {
         _ = (
             fs.stat(ino),
@@ -145,8 +148,8 @@ pub(crate) fn use_everything(fs: &Fs) {
         )
     });
     tree.describe(&mut |op| wire::encode(&mut Vec::new(), &op));
-    finish(fs, Scrub::new(false));
-    _ = (exposure.lost_files(fs), Status::of(fs, &exposure, None, Vec::new()));
+    finish(open, Scrub::new(false));
+    _ = (exposure.lost_files(open.store()), Status::of(open, &exposure, None, Vec::new()));
 }
 
 /// Valid inputs to start from.
@@ -174,8 +177,8 @@ pub fn run(input: &[u8]) -> bool {
     let options =
         Options { memory: 256 << 10, salvage: true, any_disks: true, ..Options::new(Mode::ReadOnly) };
     let opened =
-        Discovery::new(&env(&machine), &disks()).ok().and_then(|found| Fs::open(found, options).ok());
-    opened.inspect(|fs| use_everything(fs)).is_some()
+        Discovery::new(&env(&machine), &disks()).ok().and_then(|found| OpenPool::open(found, options).ok());
+    opened.inspect(|open| use_everything(open)).is_some()
 }
 
 #[test]

@@ -19,6 +19,10 @@ mod segment;
 
 mod meta;
 
+mod store;
+
+mod quorum;
+
 mod fs;
 
 mod jobs;
@@ -46,11 +50,11 @@ pub mod internal {
         DiskState, DiskStatus, Done, JobOptions, JobReport, PoolState, Request, Status, Target, unmount,
     };
     pub use crate::disk::{Location, device_of};
-    pub use crate::fs::format;
     pub use crate::fuse::check_access;
     pub use crate::gf::{Kernel, Program};
     pub use crate::jobs::{JobState, JobView};
     pub use crate::pool::{Env, MAX_MEMBERS};
+    pub use crate::quorum::format;
     pub use crate::segment::{Minimize, full_len};
 
     pub mod daemon {

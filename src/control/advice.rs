@@ -3,9 +3,9 @@
 
 use super::{DiskState, DiskStatus, PoolState, Status};
 use crate::base::text::shell_word;
-use crate::fs::Fs;
 use crate::jobs::{Exposure, JobState};
 use crate::pool::{FULL, OUT_OF_INODES};
+use crate::store::Store;
 
 fn is_out(disk: &DiskStatus) -> bool {
     matches!(disk.state, DiskState::Missing | DiskState::Failed) && !disk.leaving
@@ -15,7 +15,7 @@ fn lacks_room(disk: &DiskStatus) -> bool {
     matches!(disk.detail.as_deref(), Some(FULL | OUT_OF_INODES))
 }
 
-pub fn next_step(status: &Status, fs: &Fs, exposure: &Exposure) -> Option<String> {
+pub fn next_step(status: &Status, store: &Store, exposure: &Exposure) -> Option<String> {
     let online = status.disks.iter().find(|disk| disk.state == DiskState::Online).or(status.disks.first());
     let pool = shell_word(status.mountpoint.as_ref().or(online.map(|disk| &disk.path))?);
     let out = status.disks.iter().filter(|disk| is_out(disk)).max_by_key(|disk| disk.shard_bytes);
@@ -23,9 +23,9 @@ pub fn next_step(status: &Status, fs: &Fs, exposure: &Exposure) -> Option<String
     let cramped =
         status.disks.iter().find(|disk| lacks_room(disk) && (stalled || disk.state != DiskState::Online));
     let withholds = exposure.disks.values().any(|load| load.withheld > 0);
-    let code = &fs.settings().code;
+    let code = &store.settings().code;
     Some(match (status.state, out, cramped) {
-        _ if fs.is_outdated() && !status.rolled_back => {
+        _ if store.is_fenced() && !status.rolled_back => {
             "the disks hold newer changes than this mount: unmount the pool, and mount it again".to_owned()
         }
         (PoolState::Failed, Some(_), _) => {

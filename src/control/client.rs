@@ -10,9 +10,9 @@ use anyhow::{Context, Result, anyhow, bail};
 use super::protocol::{self, MAX_REPLY, Reply};
 use super::{Done, Identity, Mount, Request, Server, Service, detach, socket};
 use crate::disk::Location;
-use crate::fs::{Fs, Mode, Options};
 use crate::jobs::{self, JobView, Policy};
 use crate::pool::{Discovery, Env};
+use crate::quorum::{Mode, OpenPool, Options};
 
 const IDENTIFY_WITHIN: Duration = Duration::from_secs(10);
 
@@ -142,12 +142,12 @@ impl Target {
         let mode = if request.writes() { Mode::ReadWrite } else { Mode::ReadOnly };
         let salvage = matches!(request, Request::Extract { .. });
         let reports_only = matches!(request, Request::Status | Request::Scrub { check: true, .. });
-        let fs = Fs::open(
+        let open = OpenPool::open(
             discovery,
             Options { salvage, any_disks: salvage || reports_only, ..Options::new(mode) },
         )?;
-        jobs::take_inventory(&fs);
-        let service = Service::start(fs, None, Policy::PASSIVE, None);
+        jobs::take_inventory(open.store());
+        let service = Service::start(open, None, Policy::PASSIVE, None);
         // So that another terminal can watch, pause or cancel the job.
         let server = request.job().map(|_| Server::start(&service));
         let result = service.handle(request, &mut |view| {

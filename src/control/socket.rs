@@ -53,7 +53,7 @@ pub struct Server {
 impl Server {
     pub fn start(service: &Arc<Service>) -> io::Result<Server> {
         let device = service.mount.as_ref().map_or(NOT_MOUNTED, |mount| &mount.device);
-        let name = format!("regenfs/{}/{device}/{:016x}", service.fs.pool.id, crate::base::random());
+        let name = format!("regenfs/{}/{device}/{:016x}", service.store().pool.id, crate::base::random());
         let listener = UnixListener::bind_addr(&SocketAddr::from_abstract_name(name)?)?;
         let connections = Arc::new(());
         let (accepting, service, count) =

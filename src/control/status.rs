@@ -9,10 +9,10 @@ use super::advice;
 use crate::base::text;
 use crate::code::Kind;
 use crate::disk::Location;
-use crate::fs::Fs;
 use crate::jobs::{Exposure, JobKind, JobView};
 use crate::meta::Settings;
 use crate::pool::{Amount, Errors, FULL, Health, Member, OUT_OF_INODES, Role};
+use crate::quorum::OpenPool;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(rename_all = "lowercase")]
@@ -111,16 +111,17 @@ fn shortage(free: Amount, reserve: Amount) -> Option<&'static str> {
 }
 
 fn disk_status(
-    fs: &Fs,
+    open: &OpenPool,
     settings: &Settings,
     exposure: &Exposure,
     member: &Member,
     rebuilding: bool,
 ) -> DiskStatus {
+    let store = open.store();
     let (drive, load) =
-        (fs.pool.drive(member.id), exposure.disks.get(&member.id).cloned().unwrap_or_default());
+        (store.pool.drive(member.id), exposure.disks.get(&member.id).cloned().unwrap_or_default());
     let free = drive.is_readable().then(|| drive.space().1.free);
-    let shortage = free.and_then(|free| shortage(free, fs.reserve()));
+    let shortage = free.and_then(|free| shortage(free, store.reserve()));
     let behind = if rebuilding { DiskState::Rebuilding } else { DiskState::Stale };
     let (state, detail) = match (drive.health(), member.role) {
         (Health::Missing(why), _) => (DiskState::Missing, Some(why)),
@@ -143,7 +144,7 @@ fn disk_status(
                 let lacking = || format!("{} absent or damaged", text::count(load.faulty as usize, "shard"));
                 (behind, Some(shortage.map_or_else(lacking, str::to_owned)))
             }
-            None if !fs.holds_tree(member.id) => {
+            None if !open.holds_tree(member.id) => {
                 (behind, Some("its metadata is behind or damaged".to_owned()))
             }
             None => (DiskState::Online, shortage.map(str::to_owned)),
@@ -164,24 +165,30 @@ fn disk_status(
 }
 
 impl Status {
-    pub fn of(fs: &Fs, exposure: &Exposure, mountpoint: Option<&Location>, jobs: Vec<JobView>) -> Status {
-        let (settings, capacity) = (fs.settings(), fs.capacity());
+    pub fn of(
+        open: &OpenPool,
+        exposure: &Exposure,
+        mountpoint: Option<&Location>,
+        jobs: Vec<JobView>,
+    ) -> Status {
+        let store = open.store();
+        let (settings, capacity) = (store.settings(), store.capacity());
         let rebuilding = jobs.iter().any(|job| job.kind == JobKind::Rebuild);
         // A lost disk that has a successor is shown as that successor.
         let shown = |member: &&Member| {
             !matches!(member.role, Role::Leaving { successor: Some(_) })
-                || fs.pool.drive(member.id).is_readable()
+                || store.pool.drive(member.id).is_readable()
         };
         let members = || settings.membership.members.iter().filter(shown);
         let disks: Vec<DiskStatus> =
-            members().map(|member| disk_status(fs, &settings, exposure, member, rebuilding)).collect();
+            members().map(|member| disk_status(open, &settings, exposure, member, rebuilding)).collect();
         let all_online = members()
             .zip(&disks)
             .all(|(member, disk)| disk.state == DiskState::Online || member.role == Role::Spare);
         let here = members()
-            .filter(|member| member.role != Role::Spare && fs.pool.drive(member.id).is_readable())
+            .filter(|member| member.role != Role::Spare && store.pool.drive(member.id).is_readable())
             .count();
-        let (read_only, stalled) = (fs.why_read_only(), fs.stalled_for());
+        let (read_only, stalled) = (open.why_read_only(), store.stalled_for());
         let commits = read_only.is_none() && stalled.is_none();
         let state = match () {
             () if exposure.unreadable_files() > 0 || here < settings.code.data.into() => PoolState::Failed,
@@ -197,7 +204,7 @@ impl Status {
             errors_repaired: scrub.errors_repaired,
         });
         let mut status = Status {
-            pool: fs.pool.id.to_string(),
+            pool: store.pool.id.to_string(),
             mountpoint: mountpoint.map(Location::to_string),
             state,
             code: settings.code.kind,
@@ -206,7 +213,7 @@ impl Status {
             can_lose: if state == PoolState::Failed { 0 } else { exposure.can_lose },
             read_only,
             commit_stalled_seconds: stalled.map(|waited| waited.as_secs()),
-            rolled_back: fs.options.salvage && fs.is_outdated(),
+            rolled_back: open.options().salvage && store.is_fenced(),
             used_bytes: capacity.used,
             available_bytes: capacity.available,
             reclaimable_bytes: capacity.reclaimable,
@@ -219,7 +226,7 @@ impl Status {
             next: None,
             kernel: crate::gf::Kernel::fastest().name().to_owned(),
         };
-        status.next = advice::next_step(&status, fs, exposure);
+        status.next = advice::next_step(&status, store, exposure);
         status
     }
 }

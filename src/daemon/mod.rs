@@ -19,6 +19,7 @@ use crate::disk::Location;
 use crate::fs::Fs;
 use crate::fuse;
 use crate::pool::{Discovery, Env};
+use crate::quorum::OpenPool;
 pub use logging::init_terminal_log;
 use options::Plan;
 pub use options::{Arguments, split_disk_list};
@@ -60,17 +61,19 @@ fn run(plan: &Plan, ready: Option<PipeWriter>) -> Result<ExitCode> {
     if let Err(error) = children::prepare() {
         log::debug!("other programs will be started with the disks open: {error}");
     }
-    buffer::set_limit(plan.fs.memory / 4 * 3);
-    let fs = open(plan)?;
-    let mounted = match fuse::mount(fs.clone(), &plan.mountpoint, plan.source.clone(), plan.flags) {
-        Ok(mounted) => mounted,
-        Err(error) => {
-            _ = fs.close();
-            return Err(error);
-        }
-    };
+    buffer::set_limit(plan.options.memory / 4 * 3);
+    let pool = open(plan)?;
+    let fs = Fs::new(pool.store().clone(), plan.atime);
+    let mounted =
+        match fuse::mount(&fs, plan.options.memory, &plan.mountpoint, plan.source.clone(), plan.flags) {
+            Ok(mounted) => mounted,
+            Err(error) => {
+                _ = pool.store().close();
+                return Err(error);
+            }
+        };
     let mount = mounted.mount.clone();
-    let service = Service::start(fs, Some(mount.clone()), plan.policy, plan.on_event.clone());
+    let service = Service::start(pool, Some(mount.clone()), plan.policy, plan.on_event.clone());
     let server = Server::start(&service).context("cannot open the control socket")?;
     announce(&service);
     std::env::set_current_dir("/")?;
@@ -90,13 +93,13 @@ fn run(plan: &Plan, ready: Option<PipeWriter>) -> Result<ExitCode> {
         control::detach(&mount.point, true)
             .unwrap_or_else(|error| log::error!("cannot unmount {}: {error}", mount.point));
     }
-    service.fs.forget_all();
+    fs.forget_all();
     let closed = service.close();
     drop(server);
     closed.map(|()| ExitCode::SUCCESS).map_err(|message| anyhow!(message))
 }
 
-fn open(plan: &Plan) -> Result<Arc<Fs>> {
+fn open(plan: &Plan) -> Result<Arc<OpenPool>> {
     let point = &plan.mountpoint;
     fuse::check_access()?;
     if let Some(mount) = Mount::at(point) {
@@ -125,7 +128,7 @@ fn open(plan: &Plan) -> Result<Arc<Fs>> {
             }
         }
     }
-    Ok(Fs::open(discovery, plan.fs)?)
+    Ok(OpenPool::open(discovery, plan.options)?)
 }
 
 fn check_apart(disk: &Location, point: &Location) -> Result<()> {

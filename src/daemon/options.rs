@@ -9,9 +9,10 @@ use clap::{CommandFactory, Parser};
 
 use crate::base::text;
 use crate::disk::Location;
-use crate::fs::{self, MIN_MEMORY, Mode};
+use crate::fs::Atime;
 use crate::fuse::Flags;
 use crate::jobs::Policy;
+use crate::quorum::{MIN_MEMORY, Mode, Options};
 
 const OPTIONS_HELP: &str = "\
 Mount options:
@@ -53,7 +54,8 @@ pub struct Plan {
     pub mountpoint: Location,
     /// The disks as they were typed, which `mount -a` compares with fstab.
     pub source: String,
-    pub fs: fs::Options,
+    pub options: Options,
+    pub atime: Atime,
     pub flags: Flags,
     pub policy: Policy,
     pub on_event: Option<PathBuf>,
@@ -96,7 +98,8 @@ impl Arguments {
                 .collect::<Result<_, _>>()?,
             mountpoint: resolve(mountpoint)?,
             source: if source.len() < 2048 { source } else { "regenfs".to_owned() },
-            fs: fs::Options { atime: true, ..fs::Options::new(Mode::ReadWrite) },
+            options: Options::new(Mode::ReadWrite),
+            atime: Atime::Relative,
             flags: Flags::default(),
             policy: Policy::DAEMON,
             on_event: None,
@@ -108,9 +111,10 @@ impl Arguments {
                 return Err(format!("there is no mount option {option:?}; `regenfs --help` lists them"));
             }
         }
-        if plan.fs.mode == Mode::ReadWrite && options.contains(&"force") {
-            plan.fs.mode = Mode::Forced;
+        if plan.options.mode == Mode::ReadWrite && options.contains(&"force") {
+            plan.options.mode = Mode::Forced;
         }
+        plan.flags.read_only = plan.options.mode == Mode::ReadOnly;
         Ok(plan)
     }
 }
@@ -121,11 +125,12 @@ impl Plan {
         let (name, value) =
             option.split_once('=').map_or((option, None), |(name, value)| (name, Some(value)));
         match (name, value) {
-            ("ro", None) => self.fs.mode = Mode::ReadOnly,
-            ("rw", None) => self.fs.mode = Mode::ReadWrite,
+            ("ro", None) => self.options.mode = Mode::ReadOnly,
+            ("rw", None) => self.options.mode = Mode::ReadWrite,
             ("allow_other", None) => self.flags.allow_other = true,
             ("allow_root", None) => self.flags.allow_root = true,
-            ("atime" | "relatime" | "strictatime" | "noatime", None) => self.fs.atime = name != "noatime",
+            ("atime" | "relatime" | "strictatime", None) => self.atime = Atime::Relative,
+            ("noatime", None) => self.atime = Atime::Never,
             ("suid" | "nosuid", None) => self.flags.suid = name == "suid",
             ("dev" | "nodev", None) => self.flags.dev = name == "dev",
             ("exec" | "noexec", None) => self.flags.noexec = name == "noexec",
@@ -133,8 +138,8 @@ impl Plan {
             ("dirsync", None) => self.flags.dirsync = true,
             ("norebuild", None) => self.policy.repair = false,
             ("memory", Some(size)) => {
-                self.fs.memory = usize::try_from(text::parse_size(size)?).unwrap_or(usize::MAX);
-                if self.fs.memory < MIN_MEMORY {
+                self.options.memory = usize::try_from(text::parse_size(size)?).unwrap_or(usize::MAX);
+                if self.options.memory < MIN_MEMORY {
                     return Err(format!(
                         "memory={size} is too little; give at least {}",
                         text::size(MIN_MEMORY as u64)

@@ -2,10 +2,10 @@
 
 use bytes::Bytes;
 
-use super::space::Cost;
-use super::state::State;
-use super::{Fs, FsError, Result, acl};
+use super::data::file_size;
+use super::{Atime, Fs, FsError, Result, acl};
 use crate::meta::{Attrs, Body, Ino, MAX_FILE_SIZE, Op, Time};
+use crate::store::{Cost, Files};
 
 const CAPABILITY: &[u8] = b"security.capability";
 const DAY: i64 = 24 * 60 * 60;
@@ -40,57 +40,58 @@ fn without_set_id(mode: u32) -> u32 {
     mode & !(libc::S_ISUID | if mode & libc::S_IXGRP != 0 { libc::S_ISGID } else { 0 })
 }
 
-impl State {
-    pub fn stat(&self, ino: Ino) -> Result<Stat> {
-        let inode = self.inode(ino)?;
-        let (generation, attrs, born, links, size) =
-            (inode.generation, inode.attrs, inode.born, inode.links, inode.size);
-        let mut stat = Stat { ino, generation, attrs, born, links, size, stored: 0, device: 0 };
-        match &inode.body {
-            Body::File(extents) => stat.stored = extents.bytes(),
-            Body::Directory(directory) => {
-                stat.links = if links == 0 { 0 } else { directory.subdirectories.saturating_add(2) };
-                stat.size = 4096;
-            }
-            Body::Special(device) => stat.device = *device,
-            Body::Symlink(_) => {}
+pub(super) fn stat_of(files: &Files, ino: Ino) -> Result<Stat> {
+    let inode = files.inode(ino)?;
+    let generation = inode.generation;
+    let attrs = inode.attrs;
+    let born = inode.born;
+    let links = inode.links;
+    let size = inode.size;
+    let mut stat = Stat { ino, generation, attrs, born, links, size, stored: 0, device: 0 };
+    match &inode.body {
+        Body::File(extents) => stat.stored = extents.bytes(),
+        Body::Directory(directory) => {
+            stat.links = if links == 0 { 0 } else { directory.subdirectories.saturating_add(2) };
+            stat.size = 4096;
         }
-        if let unwritten @ 1.. = self.unwritten_len(ino) {
-            stat.size = self.file_size(ino)?;
-            stat.stored = (stat.stored + unwritten).min(stat.size);
-        }
-        if let Some(time) = self.write_time(ino) {
-            stat.attrs.mtime = time;
-            stat.attrs.ctime = time;
-        }
-        Ok(stat)
+        Body::Special(device) => stat.device = *device,
+        Body::Symlink(_) => {}
     }
+    if let unwritten @ 1.. = files.unwritten_len(ino) {
+        stat.size = files.size(ino)?;
+        stat.stored = (stat.stored + unwritten).min(stat.size);
+    }
+    if let Some(time) = files.write_time(ino) {
+        stat.attrs.mtime = time;
+        stat.attrs.ctime = time;
+    }
+    Ok(stat)
+}
 
-    fn drop_capability(&mut self, ino: Ino) {
-        if self.tree().inode(ino).is_some_and(|inode| inode.xattr(CAPABILITY).is_some()) {
-            self.record(Op::Xattr { ino, name: Bytes::from_static(CAPABILITY), value: None });
-        }
+fn drop_capability(files: &mut Files, ino: Ino) {
+    if files.tree().inode(ino).is_some_and(|inode| inode.xattr(CAPABILITY).is_some()) {
+        files.record(Op::Xattr { ino, name: Bytes::from_static(CAPABILITY), value: None });
     }
 }
 
 impl Fs {
     pub fn stat(&self, ino: Ino) -> Result<Stat> {
-        self.state.read().stat(ino)
+        stat_of(&self.store.files(), ino)
     }
 
     pub fn change(&self, ino: Ino, changes: Changes) -> Result<Stat> {
-        self.mutate(Cost::Nothing, |state| {
+        self.mutate(Cost::Nothing, |files| {
             let now = Time::now();
-            let mut attrs = state.stat(ino)?.attrs;
+            let mut attrs = stat_of(files, ino)?.attrs;
             if let Some(size) = changes.size {
-                state.file_size(ino)?;
-                state.resize(ino, Some(size).filter(|&size| size <= MAX_FILE_SIZE).ok_or(FsError::TooLarge)?);
+                file_size(files, ino)?;
+                files.resize(ino, Some(size).filter(|&size| size <= MAX_FILE_SIZE).ok_or(FsError::TooLarge)?);
                 attrs.mtime = now;
             }
             let new_owner = changes.uid.is_some() || changes.gid.is_some();
-            if state.inode(ino)?.directory().is_none() {
+            if files.inode(ino)?.directory().is_none() {
                 if new_owner || changes.size.is_some() {
-                    state.drop_capability(ino);
+                    drop_capability(files, ino);
                 }
                 if new_owner || changes.unprivileged {
                     attrs.mode = without_set_id(attrs.mode);
@@ -99,23 +100,25 @@ impl Fs {
             if let Some(mode) = changes.mode {
                 attrs.mode = attrs.mode & libc::S_IFMT | mode & 0o7777;
                 if let Some(value) =
-                    state.inode(ino)?.xattr(acl::ACCESS).and_then(|acl| acl::with_mode(acl, mode))
+                    files.inode(ino)?.xattr(acl::ACCESS).and_then(|acl| acl::with_mode(acl, mode))
                 {
-                    state.record(Op::Xattr {
+                    files.record(Op::Xattr {
                         ino,
                         name: Bytes::from_static(acl::ACCESS),
                         value: Some(value),
                     });
                 }
             }
-            let (uid, gid) = (changes.uid.unwrap_or(attrs.uid), changes.gid.unwrap_or(attrs.gid));
-            let (atime, mtime) = (changes.atime.unwrap_or(attrs.atime), changes.mtime.unwrap_or(attrs.mtime));
-            state.record_write_time(ino);
-            state.record(Op::Attrs {
+            let uid = changes.uid.unwrap_or(attrs.uid);
+            let gid = changes.gid.unwrap_or(attrs.gid);
+            let atime = changes.atime.unwrap_or(attrs.atime);
+            let mtime = changes.mtime.unwrap_or(attrs.mtime);
+            files.record_write_time(ino);
+            files.record(Op::Attrs {
                 ino,
                 attrs: Attrs { mode: attrs.mode, uid, gid, atime, mtime, ctime: now },
             });
-            state.stat(ino)
+            stat_of(files, ino)
         })
     }
 
@@ -123,13 +126,13 @@ impl Fs {
     /// `unprivileged`, its setuid and setgid bits. Tells whether its mode changed.
     pub fn drop_privileges(&self, ino: Ino, unprivileged: bool) -> Result<bool> {
         let (mode, has_capability) = self
-            .state
-            .read()
+            .store
+            .files()
             .inode(ino)
             .map(|inode| (inode.attrs.mode, inode.xattr(CAPABILITY).is_some()))?;
         if has_capability {
-            self.mutate(Cost::Nothing, |state| {
-                state.drop_capability(ino);
+            self.mutate(Cost::Nothing, |files| {
+                drop_capability(files, ino);
                 Ok(())
             })?;
         }
@@ -142,7 +145,7 @@ impl Fs {
 
     /// Updates the access time if it is older than the last change, or than a day.
     pub(super) fn accessed(&self, ino: Ino) {
-        if !self.options.atime || !self.is_writable() {
+        if self.atime == Atime::Never || !self.store.is_writable() {
             return;
         }
         let atime = Time::now();
@@ -152,11 +155,11 @@ impl Fs {
                 || attrs.atime.seconds < atime.seconds - DAY
         };
         if self.stat(ino).is_ok_and(due) {
-            // Not through `mutate`: a read must never wait for a commit.
-            let mut state = self.edit();
-            if let Ok(attrs) = state.inode(ino).map(|inode| inode.attrs) {
-                state.record(Op::Attrs { ino, attrs: Attrs { atime, ..attrs } });
-            }
+            self.store.change_in_passing(|files| {
+                if let Ok(attrs) = files.inode(ino).map(|inode| inode.attrs) {
+                    files.record(Op::Attrs { ino, attrs: Attrs { atime, ..attrs } });
+                }
+            });
         }
     }
 }

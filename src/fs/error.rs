@@ -1,13 +1,13 @@
 //! Why a file operation failed.
 
+use crate::store::StoreError;
+
 pub type Result<T> = std::result::Result<T, FsError>;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
 pub enum FsError {
     #[error("no such file or directory")]
     NotFound,
-    #[error("the file no longer exists")]
-    Stale,
     #[error("the name is taken")]
     Exists,
     #[error("not a directory")]
@@ -32,18 +32,12 @@ pub enum FsError {
     NoAttribute,
     #[error("the offset is past the end of the data")]
     PastEnd,
-    #[error("the pool is full; delete files or add a disk")]
-    NoSpace,
-    #[error("the pool is read-only; `regenctl status` says why")]
-    ReadOnly,
-    #[error("too few disks can be written; `regenctl status` says which")]
-    NotDurable,
-    #[error("the data cannot be read from the disks that are here")]
-    Unreadable,
+    #[error(transparent)]
+    Store(#[from] StoreError),
 }
 
-impl From<crate::meta::NoQuorum> for FsError {
-    fn from(_: crate::meta::NoQuorum) -> FsError {
-        FsError::NotDurable
-    }
+impl FsError {
+    pub const STALE: FsError = FsError::Store(StoreError::NoSuchFile);
+    pub const NO_SPACE: FsError = FsError::Store(StoreError::NoSpace);
+    pub const WOULD_WAIT: FsError = FsError::Store(StoreError::WouldWait);
 }

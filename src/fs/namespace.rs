@@ -5,10 +5,10 @@
 
 use bytes::Bytes;
 
-use super::space::Cost;
-use super::state::State;
+use super::attributes::stat_of;
 use super::{Fs, FsError, Result, Stat, acl};
 use crate::meta::{Attrs, Body, Directory, Ino, MAX_NAME, NewBody, Op, Time};
+use crate::store::{Cost, Files};
 
 /// The data bytes that a new name or inode is charged as, so that a full pool refuses it.
 pub const NAME_COST: u64 = 4096;
@@ -52,221 +52,211 @@ fn check_name(name: &[u8]) -> Result<()> {
     }
 }
 
-impl State {
-    fn directory(&self, ino: Ino) -> Result<&Directory> {
-        self.inode(ino)?.directory().ok_or(FsError::NotDirectory)
-    }
+fn directory_of(files: &Files, ino: Ino) -> Result<&Directory> {
+    files.inode(ino)?.directory().ok_or(FsError::NotDirectory)
+}
 
-    fn entry(&self, directory: Ino, name: &[u8]) -> Result<Option<Ino>> {
-        check_name(name)?;
-        Ok(self.directory(directory)?.get(name))
-    }
+fn entry_at(files: &Files, directory: Ino, name: &[u8]) -> Result<Option<Ino>> {
+    check_name(name)?;
+    Ok(directory_of(files, directory)?.get(name))
+}
 
-    /// What is at a name that is about to be given, in a directory that can take it.
-    fn target(&self, directory: Ino, name: &[u8]) -> Result<Option<Ino>> {
-        let entry = self.entry(directory, name)?;
-        match self.inode(directory)?.links {
-            0 => Err(FsError::NotFound),
-            _ if self.directory(directory)?.is_full() => Err(FsError::NoSpace),
-            _ => Ok(entry),
-        }
+/// What is at a name that is about to be given, in a directory that can take it.
+fn target_at(files: &Files, directory: Ino, name: &[u8]) -> Result<Option<Ino>> {
+    let entry = entry_at(files, directory, name)?;
+    match files.inode(directory)?.links {
+        0 => Err(FsError::NotFound),
+        _ if directory_of(files, directory)?.is_full() => Err(FsError::NO_SPACE),
+        _ => Ok(entry),
     }
+}
 
-    fn link(&mut self, directory: Ino, name: &[u8], ino: Ino) {
-        let cookie = self.tree().directory(directory).map_or(0, Directory::next_cookie);
-        self.record(Op::Link { directory, name: Bytes::copy_from_slice(name), ino, cookie });
+fn add_entry(files: &mut Files, directory: Ino, name: &[u8], ino: Ino) {
+    let cookie = files.tree().directory(directory).map_or(0, Directory::next_cookie);
+    files.record(Op::Link { directory, name: Bytes::copy_from_slice(name), ino, cookie });
+}
+
+fn remove_entry(files: &mut Files, directory: Ino, name: &[u8]) {
+    files.record(Op::Unlink { directory, name: Bytes::copy_from_slice(name) });
+}
+
+/// Makes an inode that belongs in `parent` but has no name yet.
+fn create_inode(files: &mut Files, parent: Ino, node: Node, caller: Caller, now: Time) -> Result<Ino> {
+    let (mut mode, body) = match node {
+        Node::Symlink(target) => (libc::S_IFLNK | 0o777, NewBody::Symlink(Bytes::copy_from_slice(target))),
+        Node::Plain { mode, device } => match mode & libc::S_IFMT {
+            libc::S_IFREG => (mode, NewBody::File { size: 0 }),
+            libc::S_IFDIR => (mode, NewBody::Directory),
+            libc::S_IFCHR | libc::S_IFBLK => (mode, NewBody::Special(device)),
+            libc::S_IFIFO | libc::S_IFSOCK => (mode, NewBody::Special(0)),
+            _ => return Err(FsError::Invalid),
+        },
+    };
+    let parent = files.inode(parent)?;
+    let is_directory = matches!(body, NewBody::Directory);
+    let inherits_group = parent.attrs.mode & libc::S_ISGID != 0;
+    let gid = if inherits_group { parent.attrs.gid } else { caller.gid };
+    mode |= if inherits_group && is_directory { libc::S_ISGID } else { 0 };
+    let xattrs = match node {
+        Node::Symlink(_) => Vec::new(),
+        Node::Plain { .. } => acl::inherit(parent.xattr(acl::DEFAULT), &mut mode, caller.umask),
+    };
+    let ino = files.tree().next_ino;
+    let generation = files.generation();
+    let attrs = Attrs { mode, uid: caller.uid, gid, atime: now, mtime: now, ctime: now };
+    files.record(Op::Create { ino, generation, born: now, attrs, body });
+    for (name, value) in xattrs {
+        files.record(Op::Xattr { ino, name: Bytes::from_static(name), value: Some(value) });
     }
+    Ok(ino)
+}
 
-    fn unlink(&mut self, directory: Ino, name: &[u8]) {
-        self.record(Op::Unlink { directory, name: Bytes::copy_from_slice(name) });
-    }
+/// Whether `ino` is `ancestor` or lies below it.
+fn is_within(files: &Files, ino: Ino, ancestor: Ino) -> bool {
+    let upwards = std::iter::successors(Some(ino), |&ino| {
+        (ino != Ino::ROOT).then(|| files.tree().directory(ino))?.map(|d| d.parent)
+    });
+    upwards.take(files.tree().inode_count()).any(|ino| ino == ancestor)
+}
 
-    /// Makes an inode that belongs in `parent` but has no name yet.
-    fn create(&mut self, parent: Ino, node: Node, caller: Caller, now: Time) -> Result<Ino> {
-        let (mut mode, body) = match node {
-            Node::Symlink(target) => {
-                (libc::S_IFLNK | 0o777, NewBody::Symlink(Bytes::copy_from_slice(target)))
-            }
-            Node::Plain { mode, device } => match mode & libc::S_IFMT {
-                libc::S_IFREG => (mode, NewBody::File { size: 0 }),
-                libc::S_IFDIR => (mode, NewBody::Directory),
-                libc::S_IFCHR | libc::S_IFBLK => (mode, NewBody::Special(device)),
-                libc::S_IFIFO | libc::S_IFSOCK => (mode, NewBody::Special(0)),
-                _ => return Err(FsError::Invalid),
-            },
-        };
-        let (parent, is_directory) = (self.inode(parent)?, matches!(body, NewBody::Directory));
-        let inherits_group = parent.attrs.mode & libc::S_ISGID != 0;
-        let gid = if inherits_group { parent.attrs.gid } else { caller.gid };
-        mode |= if inherits_group && is_directory { libc::S_ISGID } else { 0 };
-        let xattrs = match node {
-            Node::Symlink(_) => Vec::new(),
-            Node::Plain { .. } => acl::inherit(parent.xattr(acl::DEFAULT), &mut mode, caller.umask),
-        };
-        let (ino, generation) =
-            (self.tree().next_ino, self.tenure.as_ref().map_or(0, |tenure| tenure.epoch.number));
-        let attrs = Attrs { mode, uid: caller.uid, gid, atime: now, mtime: now, ctime: now };
-        self.record(Op::Create { ino, generation, born: now, attrs, body });
-        for (name, value) in xattrs {
-            self.record(Op::Xattr { ino, name: Bytes::from_static(name), value: Some(value) });
-        }
-        Ok(ino)
-    }
-
-    /// Whether `ino` is `ancestor` or lies below it.
-    fn is_within(&self, ino: Ino, ancestor: Ino) -> bool {
-        let upwards = std::iter::successors(Some(ino), |&ino| {
-            (ino != Ino::ROOT).then(|| self.tree().directory(ino))?.map(|d| d.parent)
-        });
-        upwards.take(self.tree().inode_count()).any(|ino| ino == ancestor)
-    }
-
-    fn check_removable(&self, ino: Ino, as_directory: bool) -> Result<()> {
-        match (self.inode(ino)?.directory(), as_directory) {
-            (Some(_), false) => Err(FsError::IsDirectory),
-            (None, true) => Err(FsError::NotDirectory),
-            (Some(directory), true) if !directory.is_empty() => Err(FsError::NotEmpty),
-            _ => Ok(()),
-        }
+fn check_removable(files: &Files, ino: Ino, as_directory: bool) -> Result<()> {
+    match (files.inode(ino)?.directory(), as_directory) {
+        (Some(_), false) => Err(FsError::IsDirectory),
+        (None, true) => Err(FsError::NotDirectory),
+        (Some(directory), true) if !directory.is_empty() => Err(FsError::NotEmpty),
+        _ => Ok(()),
     }
 }
 
 impl Fs {
-    fn referenced(&self, state: &State, ino: Ino) -> Result<Stat> {
-        let stat = state.stat(ino)?;
-        *self.lookups.lock().entry(ino).or_default() += 1;
+    fn referenced(&self, files: &Files, ino: Ino) -> Result<Stat> {
+        let stat = stat_of(files, ino)?;
+        self.references.add(ino);
         Ok(stat)
     }
 
-    fn evict_if_unused(&self, state: &mut State, ino: Ino) {
-        if state.tree().orphans.contains(&ino) && !self.lookups.lock().contains_key(&ino) {
-            state.evict(ino);
+    fn evict_if_unused(&self, files: &mut Files, ino: Ino) {
+        if files.tree().orphans.contains(&ino) && !self.references.any_to(ino) {
+            files.evict(ino);
         }
     }
 
     /// `.` and `..` work too, which is how the kernel reopens a file handle.
     pub fn lookup(&self, directory: Ino, name: &[u8]) -> Result<Stat> {
-        let state = self.state.read();
+        let files = &*self.store.files();
         let ino = match name {
-            b"." if state.inode(directory)?.links == 0 && !self.lookups.lock().contains_key(&directory) => {
-                return Err(FsError::Stale);
+            b"." if files.inode(directory)?.links == 0 && !self.references.any_to(directory) => {
+                return Err(FsError::STALE);
             }
             b"." => directory,
-            b".." => state.directory(directory)?.parent,
-            _ => state.entry(directory, name)?.ok_or(FsError::NotFound)?,
+            b".." => directory_of(files, directory)?.parent,
+            _ => entry_at(files, directory, name)?.ok_or(FsError::NotFound)?,
         };
-        self.referenced(&state, ino)
+        self.referenced(files, ino)
     }
 
     pub fn forget(&self, ino: Ino, references: u64) {
-        {
-            let mut lookups = self.lookups.lock();
-            let Some(count) = lookups.get_mut(&ino) else { return };
-            *count = count.saturating_sub(references);
-            if *count > 0 {
-                return;
-            }
-            lookups.remove(&ino);
-        }
-        if self.state.read().tree().orphans.contains(&ino) {
-            self.evict_if_unused(&mut self.edit(), ino);
+        if self.references.give_back(ino, references) && self.store.tree().orphans.contains(&ino) {
+            self.store.change_in_passing(|files| self.evict_if_unused(files, ino));
         }
     }
 
     /// Drops every reference, when the kernel has let go of the mount.
     pub fn forget_all(&self) {
-        let held: Vec<Ino> = self.tree().orphans.iter().copied().collect();
+        let held: Vec<Ino> = self.store.tree().orphans.iter().copied().collect();
         held.into_iter().for_each(|ino| self.forget(ino, u64::MAX));
     }
 
     /// Creates a file, directory, link or special file. Without a name it is a temporary file.
     pub fn create(&self, directory: Ino, name: Option<&[u8]>, node: Node, caller: Caller) -> Result<Stat> {
-        self.mutate(Cost::Data(NAME_COST), |state| {
-            if name.map(|name| state.target(directory, name)).transpose()?.flatten().is_some() {
+        self.mutate(Cost::Data(NAME_COST), |files| {
+            if name.map(|name| target_at(files, directory, name)).transpose()?.flatten().is_some() {
                 return Err(FsError::Exists);
             }
             let now = Time::now();
-            let ino = state.create(directory, node, caller, now)?;
+            let ino = create_inode(files, directory, node, caller, now)?;
             if let Some(name) = name {
-                state.link(directory, name, ino);
-                state.touch(directory, now, true);
+                add_entry(files, directory, name, ino);
+                files.touch(directory, now, true);
             }
-            self.referenced(state, ino)
+            self.referenced(files, ino)
         })
     }
 
     pub fn link(&self, ino: Ino, directory: Ino, name: &[u8]) -> Result<Stat> {
-        self.mutate(Cost::Data(NAME_COST), |state| {
-            match (state.target(directory, name)?, state.inode(ino)?) {
+        self.mutate(Cost::Data(NAME_COST), |files| {
+            match (target_at(files, directory, name)?, files.inode(ino)?) {
                 (Some(_), _) => return Err(FsError::Exists),
                 (_, inode) if inode.directory().is_some() => return Err(FsError::NotPermitted),
                 (_, inode) if inode.links >= MAX_LINKS => return Err(FsError::TooManyLinks),
                 _ => {}
             }
             let now = Time::now();
-            state.link(directory, name, ino);
-            state.touch(directory, now, true);
-            state.touch(ino, now, false);
+            add_entry(files, directory, name, ino);
+            files.touch(directory, now, true);
+            files.touch(ino, now, false);
             // A temporary file is linked once it is complete, so its name must not come first.
-            state.require(ino);
-            self.referenced(state, ino)
+            files.require(ino);
+            self.referenced(files, ino)
         })
     }
 
     /// `unlink`, or `rmdir` if `as_directory`.
     pub fn remove(&self, directory: Ino, name: &[u8], as_directory: bool) -> Result<()> {
-        self.mutate(Cost::Nothing, |state| {
-            let ino = state.entry(directory, name)?.ok_or(FsError::NotFound)?;
-            state.check_removable(ino, as_directory)?;
+        self.mutate(Cost::Nothing, |files| {
+            let ino = entry_at(files, directory, name)?.ok_or(FsError::NotFound)?;
+            check_removable(files, ino, as_directory)?;
             let now = Time::now();
-            state.unlink(directory, name);
-            state.touch(directory, now, true);
-            state.touch(ino, now, false);
-            self.evict_if_unused(state, ino);
+            remove_entry(files, directory, name);
+            files.touch(directory, now, true);
+            files.touch(ino, now, false);
+            self.evict_if_unused(files, ino);
             Ok(())
         })
     }
 
     pub fn rename(&self, from: (Ino, &[u8]), to: (Ino, &[u8]), how: Rename, caller: Caller) -> Result<()> {
         let grows = to.1.len() > from.1.len() || matches!(how, Rename::Whiteout { .. });
-        self.mutate(if grows { Cost::Slight } else { Cost::Nothing }, |state| {
-            let moved = state.entry(from.0, from.1)?.ok_or(FsError::NotFound)?;
-            let other = state.target(to.0, to.1)?;
+        self.mutate(if grows { Cost::Slight } else { Cost::Nothing }, |files| {
+            let moved = entry_at(files, from.0, from.1)?.ok_or(FsError::NotFound)?;
+            let other = target_at(files, to.0, to.1)?;
             match (other, how) {
                 (None, Rename::Exchange) => return Err(FsError::NotFound),
                 (Some(_), Rename::NoReplace | Rename::Whiteout { replace: false }) => {
                     return Err(FsError::Exists);
                 }
                 (Some(other), _) if other == moved => return Ok(()),
-                _ if state.is_within(to.0, moved) => return Err(FsError::Invalid),
-                (Some(other), Rename::Exchange) if state.is_within(from.0, other) => {
+                _ if is_within(files, to.0, moved) => return Err(FsError::Invalid),
+                (Some(other), Rename::Exchange) if is_within(files, from.0, other) => {
                     return Err(FsError::Invalid);
                 }
-                (Some(_), Rename::Exchange) => _ = state.target(from.0, from.1)?,
-                (Some(other), _) => {
-                    state.check_removable(other, state.inode(moved)?.directory().is_some())?
-                }
+                (Some(_), Rename::Exchange) => _ = target_at(files, from.0, from.1)?,
+                (Some(other), _) => check_removable(files, other, files.inode(moved)?.directory().is_some())?,
                 (None, _) => {}
             }
             let now = Time::now();
             let left_behind = match how {
                 Rename::Exchange => other,
-                Rename::Whiteout { .. } => {
-                    Some(state.create(from.0, Node::Plain { mode: libc::S_IFCHR, device: 0 }, caller, now)?)
-                }
+                Rename::Whiteout { .. } => Some(create_inode(
+                    files,
+                    from.0,
+                    Node::Plain { mode: libc::S_IFCHR, device: 0 },
+                    caller,
+                    now,
+                )?),
                 Rename::Replace | Rename::NoReplace => None,
             };
-            state.unlink(from.0, from.1);
-            other.inspect(|_| state.unlink(to.0, to.1));
+            remove_entry(files, from.0, from.1);
+            other.inspect(|_| remove_entry(files, to.0, to.1));
             for (place, ino) in [(to, Some(moved)), (from, left_behind)] {
-                ino.inspect(|&ino| state.link(place.0, place.1, ino));
-                state.touch(place.0, now, true);
+                ino.inspect(|&ino| add_entry(files, place.0, place.1, ino));
+                files.touch(place.0, now, true);
                 // The commit that has the new name must have the bytes too.
-                ino.into_iter().for_each(|ino| state.require(ino));
+                ino.into_iter().for_each(|ino| files.require(ino));
             }
             for ino in [moved].into_iter().chain(other) {
-                state.touch(ino, now, false);
-                self.evict_if_unused(state, ino);
+                files.touch(ino, now, false);
+                self.evict_if_unused(files, ino);
             }
             Ok(())
         })
@@ -282,17 +272,17 @@ impl Fs {
         mut take: impl FnMut(u64, &[u8], &Stat) -> bool,
     ) -> Result<()> {
         {
-            let state = self.state.read();
-            let entries = state.directory(directory)?;
+            let files = &*self.store.files();
+            let entries = directory_of(files, directory)?;
             let dots = [(1, &b"."[..], directory), (2, &b".."[..], entries.parent)];
             for (cookie, name, ino) in
                 dots.into_iter().filter(|dot| dot.0 > cookie).chain(entries.after(cookie))
             {
-                if !take(cookie, name, &state.stat(ino)?) {
+                if !take(cookie, name, &stat_of(files, ino)?) {
                     break;
                 }
                 if referencing && cookie > 2 {
-                    *self.lookups.lock().entry(ino).or_default() += 1;
+                    self.references.add(ino);
                 }
             }
         }
@@ -301,7 +291,7 @@ impl Fs {
     }
 
     pub fn read_link(&self, ino: Ino) -> Result<Vec<u8>> {
-        let Body::Symlink(target) = self.state.read().inode(ino)?.body.clone() else {
+        let Body::Symlink(target) = self.store.files().inode(ino)?.body.clone() else {
             return Err(FsError::Invalid);
         };
         self.accessed(ino);

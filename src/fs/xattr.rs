@@ -2,9 +2,9 @@
 
 use bytes::Bytes;
 
-use super::space::Cost;
 use super::{Fs, FsError, Result, acl};
 use crate::meta::{Attrs, Ino, Op, Time};
+use crate::store::Cost;
 
 /// The longest list of names that the kernel can return.
 const MAX_NAMES: usize = 64 << 10;
@@ -29,13 +29,13 @@ fn check_namespace(name: &[u8]) -> Result<()> {
 impl Fs {
     pub fn xattr(&self, ino: Ino, name: &[u8]) -> Result<Bytes> {
         // Not `Unsupported` for a foreign name: `ls` takes that to mean that no file here has an ACL.
-        self.state.read().inode(ino)?.xattr(name).cloned().ok_or(FsError::NoAttribute)
+        self.store.files().inode(ino)?.xattr(name).cloned().ok_or(FsError::NoAttribute)
     }
 
     /// The names, each followed by a zero byte. Only the `privileged` see trusted ones.
     pub fn xattr_names(&self, ino: Ino, privileged: bool) -> Result<Vec<u8>> {
-        let state = self.state.read();
-        let names = state
+        let files = self.store.files();
+        let names = files
             .inode(ino)?
             .all_xattrs()
             .map(|xattr| xattr.0)
@@ -45,15 +45,15 @@ impl Fs {
 
     pub fn set_xattr(&self, ino: Ino, name: &[u8], value: &[u8], how: SetXattr) -> Result<()> {
         check_namespace(name)?;
-        self.mutate(Cost::Data((name.len() + value.len()) as u64), |state| {
-            let inode = state.inode(ino)?;
+        self.mutate(Cost::Data((name.len() + value.len()) as u64), |files| {
+            let inode = files.inode(ino)?;
             let others = inode.all_xattrs().filter(|xattr| xattr.0 != name);
             let (names, values) = others
                 .fold((name.len() + 1, value.len()), |sum, (n, v)| (sum.0 + n.len() + 1, sum.1 + v.len()));
             match inode.xattr(name) {
                 Some(_) if how.must_be_new => return Err(FsError::Exists),
                 None if how.must_exist => return Err(FsError::NoAttribute),
-                _ if names > MAX_NAMES || values > MAX_VALUES => return Err(FsError::NoSpace),
+                _ if names > MAX_NAMES || values > MAX_VALUES => return Err(FsError::NO_SPACE),
                 _ => {}
             }
             let mut stored = Some(Bytes::copy_from_slice(value));
@@ -61,27 +61,27 @@ impl Fs {
                 let kept = inode.attrs.mode & !0o777 & !if how.clears_setgid { libc::S_ISGID } else { 0 };
                 let attrs =
                     Attrs { mode: kept | acl::mode_of(value).ok_or(FsError::Invalid)?, ..inode.attrs };
-                state.record(Op::Attrs { ino, attrs });
+                files.record(Op::Attrs { ino, attrs });
                 stored.take_if(|acl| acl::is_plain(acl));
             }
-            state.record(Op::Xattr { ino, name: Bytes::copy_from_slice(name), value: stored });
-            state.touch(ino, Time::now(), false);
+            files.record(Op::Xattr { ino, name: Bytes::copy_from_slice(name), value: stored });
+            files.touch(ino, Time::now(), false);
             Ok(())
         })
     }
 
     pub fn remove_xattr(&self, ino: Ino, name: &[u8]) -> Result<()> {
         check_namespace(name)?;
-        self.mutate(Cost::Nothing, |state| {
-            if state.inode(ino)?.xattr(name).is_none() {
+        self.mutate(Cost::Nothing, |files| {
+            if files.inode(ino)?.xattr(name).is_none() {
                 return if name == acl::ACCESS || name == acl::DEFAULT {
                     Ok(())
                 } else {
                     Err(FsError::NoAttribute)
                 };
             }
-            state.record(Op::Xattr { ino, name: Bytes::copy_from_slice(name), value: None });
-            state.touch(ino, Time::now(), false);
+            files.record(Op::Xattr { ino, name: Bytes::copy_from_slice(name), value: None });
+            files.touch(ino, Time::now(), false);
             Ok(())
         })
     }

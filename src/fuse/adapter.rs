@@ -12,17 +12,19 @@ use std::time::SystemTime;
 
 use fuser::*;
 
+use super::backlog::Backlog;
 use super::convert::{self, attr};
+use super::reads::{Read, Reads};
 use super::reply::{TTL, attributes, created, data, done, entry, generation, sized, written};
-use super::understudy::{Read, Understudy};
-use crate::fs::{self, Allocate, Caller, Changes, Fs, FsError, Node, Rename, Scope, Seek, SetXattr, Stat};
+use crate::fs::{self, Allocate, Caller, Changes, Fs, FsError, Node, Rename, Seek, SetXattr, Stat};
 use crate::meta::{Ino, MAX_NAME};
 
 const STATFS_UNIT: u64 = 4096;
 
 pub struct Adapter {
-    pub fs: Arc<Fs>,
-    pub understudy: Arc<Understudy>,
+    pub fs: Fs,
+    pub backlog: Backlog,
+    pub reads: Arc<Reads>,
     pub notifier: Arc<OnceLock<Notifier>>,
     /// The capabilities that the kernel granted.
     pub granted: InitFlags,
@@ -47,13 +49,16 @@ fn is_in_group(request: &Request, group: u32) -> bool {
 }
 
 impl Adapter {
-    /// Takes away the privileges that changing a file's bytes forfeits.
-    fn before_write(&self, ino: INodeNo, unprivileged: bool) -> fs::Result<()> {
-        if self.fs.drop_privileges(Ino(ino.0), unprivileged)? {
-            // The kernel would go on believing in the old mode.
-            self.notifier.get().map(|notifier| notifier.inval_inode(ino, -1, 0));
+    /// What takes away the privileges that changing a file's bytes forfeits.
+    fn before_write(&self, ino: INodeNo, unprivileged: bool) -> impl Fn(&Fs) -> fs::Result<()> + use<> {
+        let notifier = self.notifier.clone();
+        move |fs| {
+            if fs.drop_privileges(Ino(ino.0), unprivileged)? {
+                // The kernel would go on believing in the old mode.
+                notifier.get().map(|notifier| notifier.inval_inode(ino, -1, 0));
+            }
+            Ok(())
         }
-        Ok(())
     }
 }
 
@@ -129,10 +134,13 @@ impl Filesystem for Adapter {
         unprivileged: bool,
         reply: ReplyAttr,
     ) {
-        let (atime, mtime) = (atime.map(convert::time), mtime.map(convert::time));
-        attributes(
-            reply,
-            self.fs.change(Ino(ino.0), Changes { mode, uid, gid, size, atime, mtime, unprivileged }),
+        let atime = atime.map(convert::time);
+        let mtime = mtime.map(convert::time);
+        let changes = Changes { mode, uid, gid, size, atime, mtime, unprivileged };
+        self.backlog.run(
+            [],
+            move |fs, []| fs.change(Ino(ino.0), changes),
+            |result| attributes(reply, result),
         );
     }
 
@@ -151,14 +159,11 @@ impl Filesystem for Adapter {
         owner: Owner,
         reply: ReplyEntry,
     ) {
-        entry(
-            reply,
-            self.fs.create(
-                Ino(parent.0),
-                Some(name.as_bytes()),
-                Node::Plain { mode, device },
-                caller(owner, umask),
-            ),
+        let caller = caller(owner, umask);
+        self.backlog.run(
+            [name.as_bytes()],
+            move |fs, [name]| fs.create(Ino(parent.0), Some(name), Node::Plain { mode, device }, caller),
+            |result| entry(reply, result),
         );
     }
 
@@ -184,14 +189,11 @@ impl Filesystem for Adapter {
         owner: Owner,
         reply: ReplyEntry,
     ) {
-        entry(
-            reply,
-            self.fs.create(
-                Ino(parent.0),
-                Some(name.as_bytes()),
-                Node::Symlink(target.as_os_str().as_bytes()),
-                caller(owner, 0),
-            ),
+        let caller = caller(owner, 0);
+        self.backlog.run(
+            [name.as_bytes(), target.as_os_str().as_bytes()],
+            move |fs, [name, target]| fs.create(Ino(parent.0), Some(name), Node::Symlink(target), caller),
+            |result| entry(reply, result),
         );
     }
 
@@ -222,22 +224,36 @@ impl Filesystem for Adapter {
         owner: Owner,
         reply: ReplyCreate,
     ) {
-        created(
-            reply,
-            self.fs.create(Ino(parent.0), None, Node::Plain { mode, device: 0 }, caller(owner, umask)),
+        let caller = caller(owner, umask);
+        self.backlog.run(
+            [],
+            move |fs, []| fs.create(Ino(parent.0), None, Node::Plain { mode, device: 0 }, caller),
+            |result| created(reply, result),
         );
     }
 
     fn link(&self, _: &Request, ino: INodeNo, parent: INodeNo, name: &OsStr, reply: ReplyEntry) {
-        entry(reply, self.fs.link(Ino(ino.0), Ino(parent.0), name.as_bytes()));
+        self.backlog.run(
+            [name.as_bytes()],
+            move |fs, [name]| fs.link(Ino(ino.0), Ino(parent.0), name),
+            |result| entry(reply, result),
+        );
     }
 
     fn unlink(&self, _: &Request, parent: INodeNo, name: &OsStr, reply: ReplyEmpty) {
-        done(reply, self.fs.remove(Ino(parent.0), name.as_bytes(), false));
+        self.backlog.run(
+            [name.as_bytes()],
+            move |fs, [name]| fs.remove(Ino(parent.0), name, false),
+            |result| done(reply, result),
+        );
     }
 
     fn rmdir(&self, _: &Request, parent: INodeNo, name: &OsStr, reply: ReplyEmpty) {
-        done(reply, self.fs.remove(Ino(parent.0), name.as_bytes(), true));
+        self.backlog.run(
+            [name.as_bytes()],
+            move |fs, [name]| fs.remove(Ino(parent.0), name, true),
+            |result| done(reply, result),
+        );
     }
 
     fn rename(
@@ -260,8 +276,12 @@ impl Filesystem for Adapter {
             }
             _ => return reply.error(Errno::EINVAL),
         };
-        let (from, to) = ((Ino(parent.0), name.as_bytes()), (Ino(new_parent.0), new_name.as_bytes()));
-        done(reply, self.fs.rename(from, to, how, owner.map(|owner| caller(owner, 0)).unwrap_or_default()));
+        let caller = owner.map(|owner| caller(owner, 0)).unwrap_or_default();
+        self.backlog.run(
+            [name.as_bytes(), new_name.as_bytes()],
+            move |fs, [from, to]| fs.rename((Ino(parent.0), from), (Ino(new_parent.0), to), how, caller),
+            |result| done(reply, result),
+        );
     }
 
     fn open(&self, _: &Request, _: INodeNo, _: OpenFlags, _: bool, reply: ReplyOpen) {
@@ -291,7 +311,7 @@ impl Filesystem for Adapter {
         _: Option<LockOwner>,
         reply: ReplyData,
     ) {
-        self.understudy.read(Read { ino: Ino(ino.0), offset, len: size as usize }, reply);
+        self.reads.read(Read { ino: Ino(ino.0), offset, len: size as usize }, reply);
     }
 
     fn write(
@@ -308,15 +328,19 @@ impl Filesystem for Adapter {
     ) {
         // After a cached write the kernel sends an fsync itself.
         let must_commit = flags.0 & libc::O_DSYNC != 0 && flags.0 & libc::O_DIRECT != 0;
-        let write = || {
-            self.before_write(ino, how.contains(WriteFlags::FUSE_WRITE_KILL_SUIDGID))?;
-            self.fs.write(Ino(ino.0), offset, bytes)?;
-            if must_commit {
-                self.fs.commit(Scope::File(Ino(ino.0)))?;
-            }
-            Ok(bytes.len() as u64)
-        };
-        written(reply, write());
+        let syncing = must_commit.then(|| self.fs.clone());
+        let len = bytes.len() as u64;
+        let before_write = self.before_write(ino, how.contains(WriteFlags::FUSE_WRITE_KILL_SUIDGID));
+        self.backlog.run(
+            [bytes],
+            move |fs, [bytes]| before_write(fs).and_then(|()| fs.write(Ino(ino.0), offset, bytes)),
+            move |result| match (result, syncing) {
+                (Ok(()), Some(fs)) => {
+                    fs.sync_file(Ino(ino.0), move |synced| written(reply, synced.map(|()| len)))
+                }
+                _ => written(reply, result.map(|()| len)),
+            },
+        );
     }
 
     fn flush(&self, _: &Request, _: INodeNo, _: FileHandle, _: LockOwner, reply: ReplyEmpty) {
@@ -325,15 +349,15 @@ impl Filesystem for Adapter {
     }
 
     fn fsync(&self, _: &Request, ino: INodeNo, _: FileHandle, _: bool, reply: ReplyEmpty) {
-        done(reply, self.fs.commit(Scope::File(Ino(ino.0))));
+        self.fs.sync_file(Ino(ino.0), |result| done(reply, result));
     }
 
     fn fsyncdir(&self, _: &Request, _: INodeNo, _: FileHandle, _: bool, reply: ReplyEmpty) {
-        done(reply, self.fs.sync());
+        self.fs.sync_all(|result| done(reply, result));
     }
 
     fn syncfs(&self, _: &Request, _: INodeNo, reply: ReplyEmpty) {
-        done(reply, self.fs.sync());
+        self.fs.sync_all(|result| done(reply, result));
     }
 
     fn readdir(&self, _: &Request, ino: INodeNo, _: FileHandle, offset: u64, mut reply: ReplyDirectory) {
@@ -372,7 +396,8 @@ impl Filesystem for Adapter {
 
     fn statfs(&self, _: &Request, _: INodeNo, reply: ReplyStatfs) {
         let capacity = self.fs.capacity();
-        let (used, free) = (capacity.used.div_ceil(STATFS_UNIT), capacity.available / STATFS_UNIT);
+        let used = capacity.used.div_ceil(STATFS_UNIT);
+        let free = capacity.available / STATFS_UNIT;
         // Inodes come out of the same space as data.
         reply.statfs(
             used + free,
@@ -412,11 +437,19 @@ impl Filesystem for Adapter {
             must_exist: flags & libc::XATTR_REPLACE != 0,
             clears_setgid: self.fs.stat(Ino(ino.0)).is_ok_and(outsider),
         };
-        done(reply, self.fs.set_xattr(Ino(ino.0), name.as_bytes(), value, how));
+        self.backlog.run(
+            [name.as_bytes(), value],
+            move |fs, [name, value]| fs.set_xattr(Ino(ino.0), name, value, how),
+            |result| done(reply, result),
+        );
     }
 
     fn removexattr(&self, _: &Request, ino: INodeNo, name: &OsStr, reply: ReplyEmpty) {
-        done(reply, self.fs.remove_xattr(Ino(ino.0), name.as_bytes()));
+        self.backlog.run(
+            [name.as_bytes()],
+            move |fs, [name]| fs.remove_xattr(Ino(ino.0), name),
+            |result| done(reply, result),
+        );
     }
 
     fn fallocate(
@@ -434,9 +467,15 @@ impl Filesystem for Adapter {
             libc::FALLOC_FL_PUNCH_HOLE | libc::FALLOC_FL_ZERO_RANGE => Allocate::Zero,
             _ => return reply.error(FsError::Unsupported.into()),
         };
-        let allocate =
-            |()| self.fs.allocate(Ino(ino.0), offset, len, what, mode & libc::FALLOC_FL_KEEP_SIZE != 0);
-        done(reply, self.before_write(ino, !is_root(request)).and_then(allocate));
+        let keep_size = mode & libc::FALLOC_FL_KEEP_SIZE != 0;
+        let before_write = self.before_write(ino, !is_root(request));
+        self.backlog.run(
+            [],
+            move |fs, []| {
+                before_write(fs).and_then(|()| fs.allocate(Ino(ino.0), offset, len, what, keep_size))
+            },
+            |result| done(reply, result),
+        );
     }
 
     fn lseek(&self, _: &Request, ino: INodeNo, _: FileHandle, offset: i64, whence: i32, reply: ReplyLseek) {
@@ -464,8 +503,13 @@ impl Filesystem for Adapter {
         _: CopyFileRangeFlags,
         reply: ReplyWrite,
     ) {
-        let copy = |()| self.fs.copy_range((Ino(from.0), from_offset), (Ino(to.0), to_offset), len);
-        written(reply, self.before_write(to, !is_root(request)).and_then(copy));
+        let before_write = self.before_write(to, !is_root(request));
+        let source = (Ino(from.0), from_offset);
+        self.backlog.run(
+            [],
+            move |fs, []| before_write(fs).and_then(|()| fs.copy_range(source, (Ino(to.0), to_offset), len)),
+            |result| written(reply, result),
+        );
     }
 
     fn ioctl(

@@ -4,6 +4,7 @@ use fuser::{Errno, FileAttr, FileType, INodeNo, TimeOrNow};
 
 use crate::fs::{FsError, Stat};
 use crate::meta::Time;
+use crate::store::StoreError;
 
 /// The `st_blksize` of files: programs size their buffers by it, and each write is a round trip.
 const PREFERRED_IO: u32 = 128 << 10;
@@ -12,7 +13,6 @@ impl From<FsError> for Errno {
     fn from(error: FsError) -> Errno {
         Errno::from_i32(match error {
             FsError::NotFound => libc::ENOENT,
-            FsError::Stale => libc::ESTALE,
             FsError::Exists => libc::EEXIST,
             FsError::NotDirectory => libc::ENOTDIR,
             FsError::IsDirectory => libc::EISDIR,
@@ -25,9 +25,11 @@ impl From<FsError> for Errno {
             FsError::Unsupported => libc::EOPNOTSUPP,
             FsError::NoAttribute => libc::ENODATA,
             FsError::PastEnd => libc::ENXIO,
-            FsError::NoSpace => libc::ENOSPC,
-            FsError::ReadOnly => libc::EROFS,
-            FsError::NotDurable | FsError::Unreadable => libc::EIO,
+            FsError::Store(StoreError::NoSuchFile) => libc::ESTALE,
+            FsError::Store(StoreError::NoSpace) => libc::ENOSPC,
+            FsError::Store(StoreError::ReadOnly) => libc::EROFS,
+            FsError::Store(StoreError::WouldWait) => libc::EAGAIN,
+            FsError::Store(StoreError::NotDurable | StoreError::Unreadable) => libc::EIO,
         })
     }
 }

@@ -10,18 +10,20 @@ use fuser::{Config, InitFlags, MountOption, Session, SessionACL};
 use rustix::event::{PollFd, PollFlags, Timespec, poll};
 
 use super::adapter::Adapter;
-use super::understudy::{LOOK_EVERY, Understudy};
+use super::backlog::{self, Backlog};
+use super::reads::{self, HEDGE_EVERY, Reads};
 use crate::control::Mount;
 use crate::disk::Location;
-use crate::fs::{Fs, Mode};
+use crate::fs::{Atime, Fs};
 
-/// Enough that writers and fsyncs which wait for the disks leave some for readers.
-const THREADS: usize = 16;
+/// Those that may wait for reads, changes and a commit, and a few that are always free.
+const THREADS: usize = reads::HEDGED_THREADS + reads::WAITING_THREADS + backlog::WAITING_THREADS + 1 + 3;
 const READ_AHEAD_KIB: &str = "4096";
 
 /// The mount options that the kernel acts on.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct Flags {
+    pub read_only: bool,
     pub allow_other: bool,
     pub allow_root: bool,
     pub suid: bool,
@@ -34,7 +36,7 @@ pub struct Flags {
 pub struct Mounted {
     session: Session<Adapter>,
     device: OwnedFd,
-    understudy: Arc<Understudy>,
+    reads: Arc<Reads>,
     pub mount: Mount,
 }
 
@@ -54,10 +56,10 @@ pub fn check_access() -> Result<()> {
 }
 
 /// Mounts `fs`, with `source` as its name in the mount table.
-pub fn mount(fs: Arc<Fs>, point: &Location, source: String, flags: Flags) -> Result<Mounted> {
+pub fn mount(fs: &Fs, memory: usize, point: &Location, source: String, flags: Flags) -> Result<Mounted> {
     let optional = [
-        (fs.options.mode == Mode::ReadOnly, MountOption::RO),
-        (!fs.options.atime, MountOption::NoAtime),
+        (flags.read_only, MountOption::RO),
+        (fs.atime() == Atime::Never, MountOption::NoAtime),
         (flags.suid, MountOption::Suid),
         (flags.dev, MountOption::Dev),
         (flags.noexec, MountOption::NoExec),
@@ -79,11 +81,11 @@ pub fn mount(fs: Arc<Fs>, point: &Location, source: String, flags: Flags) -> Res
     };
     config.n_threads = Some(THREADS);
     let notifier = Arc::new(OnceLock::new());
-    let understudy = Arc::new(Understudy::new(fs.clone()));
+    let reads = Arc::new(Reads::new(fs.clone()));
     let adapter = Adapter {
-        fs,
-
-        understudy: understudy.clone(),
+        fs: fs.clone(),
+        backlog: Backlog::new(fs, memory),
+        reads: reads.clone(),
         notifier: notifier.clone(),
         granted: InitFlags::empty(),
     };
@@ -101,7 +103,7 @@ pub fn mount(fs: Arc<Fs>, point: &Location, source: String, flags: Flags) -> Res
         .ok_or_else(|| anyhow!("the mount at {point} is not in /proc/self/mountinfo; is /proc mounted?"))?;
     // Only root may; without it, requests are smaller and the daemon's own read-ahead does the work.
     _ = std::fs::write(format!("/sys/class/bdi/{}/read_ahead_kb", mount.device), READ_AHEAD_KIB);
-    Ok(Mounted { session, device, understudy, mount })
+    Ok(Mounted { session, device, reads, mount })
 }
 
 impl Mounted {
@@ -110,12 +112,12 @@ impl Mounted {
         let (ended, ending) = mpsc::channel();
         std::thread::spawn(move || ended.send(self.session.run()));
         loop {
-            match ending.recv_timeout(LOOK_EVERY) {
+            match ending.recv_timeout(HEDGE_EVERY) {
                 Ok(result) => return result,
                 Err(RecvTimeoutError::Disconnected) => return Err(ErrorKind::BrokenPipe.into()),
                 // The session waits for all its threads, and a hung disk may be holding one.
-                Err(_) if self.understudy.is_on_call() && is_disconnected(&self.device) => return Ok(()),
-                Err(_) => self.understudy.step_in(),
+                Err(_) if self.reads.may_hang() && is_disconnected(&self.device) => return Ok(()),
+                Err(_) => self.reads.hedge(),
             }
         }
     }

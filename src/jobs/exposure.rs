@@ -6,10 +6,11 @@ use std::sync::Arc;
 
 use crate::base::text;
 use crate::code::{ShardSet, Source, Want};
-use crate::fs::{Fs, Recheck, Suspect};
 use crate::meta::Ino;
 use crate::pool::{DiskId, Role};
+use crate::quorum::OpenPool;
 use crate::segment::{Segment, SegmentId};
+use crate::store::{Recheck, Store, Suspect};
 
 #[derive(Clone, Debug, Default)]
 pub struct DiskLoad {
@@ -39,15 +40,17 @@ pub struct Exposure {
 }
 
 impl Exposure {
-    pub fn of(fs: &Fs) -> Exposure {
-        let now = fs.snapshot();
-        let (code, membership) = (&now.settings.code, &now.settings.membership);
+    pub fn of(open: &OpenPool) -> Exposure {
+        let store = open.store();
+        let now = store.snapshot();
+        let code = &now.settings.code;
+        let membership = &now.settings.membership;
         let readable: BTreeSet<DiskId> =
-            fs.pool.drives().iter().filter(|drive| drive.is_readable()).map(|drive| drive.id).collect();
+            store.pool.drives().iter().filter(|drive| drive.is_readable()).map(|drive| drive.id).collect();
         let mut disks: BTreeMap<DiskId, DiskLoad> = BTreeMap::new();
         let mut withheld: BTreeMap<SegmentId, ShardSet> = BTreeMap::new();
         for Suspect { disk, name, error, .. } in
-            fs.suspects.list(Recheck::All).into_iter().filter(|suspect| suspect.confirmed)
+            store.suspects().list(Recheck::All).into_iter().filter(|suspect| suspect.confirmed)
         {
             let is_unmarked = |segment: &Arc<Segment>| {
                 segment.disks[name.shard] == disk
@@ -73,10 +76,11 @@ impl Exposure {
             .iter()
             .filter(|member| member.role != Role::Spare && readable.contains(&member.id))
             .count();
-        let with_tree = membership.active().filter(|&disk| fs.holds_tree(disk)).count();
+        let with_tree = membership.active().filter(|&disk| open.holds_tree(disk)).count();
         let mut can_lose = usize::from(code.parity).min(here.min(with_tree).saturating_sub(code.data.into()));
         can_lose = now.superseded.iter().map(|segment| margin(segment)).fold(can_lose, usize::min);
-        let (mut weakened, mut unreadable) = (0, BTreeSet::new());
+        let mut weakened = 0;
+        let mut unreadable = BTreeSet::new();
         let mut may_recover = false;
         let mut codes: Vec<(&Segment, u64)> = Vec::new();
         for segment in now.segments.iter() {
@@ -91,13 +95,13 @@ impl Exposure {
                 Some(known) => known.1 += u64::from(segment.len),
                 None => codes.push((segment, segment.len.into())),
             }
-            let files = files_touching(fs, segment, &out_of_reach(segment, unavailable(segment)));
+            let files = files_touching(store, segment, &out_of_reach(segment, unavailable(segment)));
             may_recover |= !files.is_empty() && !unavailable(segment).is_empty();
             unreadable.extend(files);
         }
         let codes =
             codes.into_iter().map(|(segment, bytes)| (segment.code.spec.to_string(), bytes)).collect();
-        unreadable.retain(|ino| !fs.tree().orphans.contains(ino));
+        unreadable.retain(|ino| !store.tree().orphans.contains(ino));
         let settled = now.superseded.iter().all(|segment| margin(segment) == segment.code.shape.parity);
         Exposure { can_lose, weakened, settled, disks, codes, unreadable, may_recover }
     }
@@ -107,8 +111,8 @@ impl Exposure {
     }
 
     /// The paths, from the pool's root, of the files that cannot be read whole.
-    pub fn lost_files(&self, fs: &Fs) -> Vec<String> {
-        let tree = fs.tree().clone();
+    pub fn lost_files(&self, store: &Store) -> Vec<String> {
+        let tree = store.tree().clone();
         tree.paths(&self.unreadable).keys().map(|path| text::plain(path)).collect()
     }
 }
@@ -131,8 +135,8 @@ fn out_of_reach(segment: &Segment, unavailable: ShardSet) -> Vec<Range<u32>> {
 }
 
 /// The files that have bytes in any of `ranges` of `segment`.
-fn files_touching(fs: &Fs, segment: &Segment, ranges: &[Range<u32>]) -> Vec<Ino> {
-    let references = if ranges.is_empty() { Vec::new() } else { fs.tree().references(segment.id) };
+fn files_touching(store: &Store, segment: &Segment, ranges: &[Range<u32>]) -> Vec<Ino> {
+    let references = if ranges.is_empty() { Vec::new() } else { store.tree().references(segment.id) };
     let hit = |at: u32, len: u32| ranges.iter().any(|range| range.start < at + len && at < range.end);
     references
         .iter()

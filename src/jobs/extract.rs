@@ -16,9 +16,10 @@ use rustix::fs::{AtFlags, CWD, FileType, Mode, Timespec, Timestamps, XattrFlags}
 
 use super::{Job, JobError, JobKind, Pace, Step, Tally};
 use crate::base::text;
-use crate::fs::{Frozen, Fs, FsError};
 use crate::meta::{Body, Ino, MAX_NAME, Time};
+use crate::quorum::OpenPool;
 use crate::segment::BLOCK;
+use crate::store::{Frozen, Store, StoreError};
 
 const READ: u64 = 4 << 20;
 /// The kind of error that stands for old bytes which the pool had to give up.
@@ -51,7 +52,7 @@ struct Copying {
 
 impl Extract {
     /// Makes `root`, which must be empty if it exists.
-    pub fn new(fs: &Fs, root: &Path) -> Result<Extract, JobError> {
+    pub fn new(store: &Store, root: &Path) -> Result<Extract, JobError> {
         let unusable = |why: String| {
             JobError::Refused(format!(
                 "cannot extract to {}: {why}; name a new or empty directory",
@@ -67,7 +68,8 @@ impl Extract {
         if present.any(|entry| entry.is_ok_and(|entry| entry.file_name() != "lost+found")) {
             return Err(unusable("it is not empty".to_owned()));
         }
-        let (frozen, mut entries) = (fs.freeze(), Vec::new());
+        let frozen = store.freeze();
+        let mut entries = Vec::new();
         frozen.tree().walk(|path, ino| entries.push((path.to_vec(), ino)));
         entries.reverse();
         Ok(Extract {
@@ -102,8 +104,8 @@ impl Extract {
     }
 
     fn begin(&mut self, (path, ino): (Vec<u8>, Ino), tally: &mut Tally) -> io::Result<()> {
-        let (place, inode) =
-            (self.destination(&path), self.frozen.tree().inode(ino).ok_or(io::ErrorKind::NotFound)?.clone());
+        let place = self.destination(&path);
+        let inode = self.frozen.tree().inode(ino).ok_or(io::ErrorKind::NotFound)?.clone();
         if let Some((first, whole)) = self.linked.get(&ino) {
             tally.partial_files.extend((!whole).then(|| text::plain(&path)));
             return std::fs::hard_link(first, if *whole { place } else { self.partial_name(&path) });
@@ -135,7 +137,7 @@ impl Extract {
     }
 
     /// Copies one more piece of the open file, or finishes it.
-    fn copy(&mut self, fs: &Fs, mut copying: Copying, tally: &mut Tally) -> io::Result<()> {
+    fn copy(&mut self, store: &Store, mut copying: Copying, tally: &mut Tally) -> io::Result<()> {
         let (path, ino) = &copying.entry;
         let Some(data) = self.frozen.data_from(*ino, copying.offset) else {
             if !copying.whole {
@@ -151,9 +153,9 @@ impl Extract {
             return self.finish(place, *ino, true);
         };
         let piece = data.start..data.end.min(data.start + READ);
-        let save = |range: Range<u64>| match self.frozen.read(fs, *ino, range.clone()) {
+        let save = |range: Range<u64>| match self.frozen.read(store, *ino, range.clone()) {
             Ok(bytes) => copying.file.write_all_at(&bytes, range.start).map(|()| true),
-            Err(FsError::NoSpace) => Err(io::Error::from(OVERTAKEN)),
+            Err(StoreError::NoSpace) => Err(io::Error::from(OVERTAKEN)),
             Err(_) => Ok(false),
         };
         let save_piece = || {
@@ -222,11 +224,12 @@ impl Job for Extract {
         JobKind::Extract
     }
 
-    fn step(&mut self, fs: &Fs, _: Pace, tally: &mut Tally) -> Result<Step, JobError> {
+    fn step(&mut self, open: &OpenPool, _: Pace, tally: &mut Tally) -> Result<Step, JobError> {
+        let store = open.store();
         let until = tally.bytes_read + STEP_BYTES;
         for _ in 0..STEP_ENTRIES {
             let (path, result) = match self.copying.take() {
-                Some(copying) => (copying.entry.0.clone(), self.copy(fs, copying, tally)),
+                Some(copying) => (copying.entry.0.clone(), self.copy(store, copying, tally)),
                 None => match self.entries.pop() {
                     Some(entry) => (entry.0.clone(), self.begin(entry, tally)),
                     None => return self.conclude(),
@@ -248,8 +251,8 @@ impl Job for Extract {
                 Err(error) => self.failures.push(format!("{}: {error}", text::plain(&path))),
                 Ok(()) => {}
             }
-            (tally.done, tally.total) =
-                (tally.bytes_read, tally.bytes_read.max(self.frozen.tree().segments.live_bytes));
+            tally.done = tally.bytes_read;
+            tally.total = tally.bytes_read.max(self.frozen.tree().segments.live_bytes);
             if tally.bytes_read >= until {
                 break;
             }
@@ -257,7 +260,7 @@ impl Job for Extract {
         Ok(Step::More)
     }
 
-    fn cancel(&mut self, _: &Fs) {
+    fn cancel(&mut self, _: &Store) {
         self.copying.take().map(|unfinished| std::fs::remove_file(unfinished.partial));
     }
 }

@@ -6,26 +6,26 @@ use std::sync::Arc;
 
 use super::recheck::review;
 use crate::code::ShardSet;
-use crate::fs::{Fs, Scope};
 use crate::meta::Settings;
 use crate::pool::{DiskId, Drive, Errors, Lane, Role, SHARD_FOLDER};
 use crate::segment::{self, Findings, Segment, ShardName, shard_folders};
+use crate::store::{Scope, Store};
 
 /// Takes the inventories that are due: absent shards are marked, those that are back are
 /// checked, and those that a crash, a deletion or a move left behind are removed.
 /// Tells whether anything was looked at.
-pub fn take_inventory(fs: &Fs) -> bool {
-    let due = fs.alarms.inventories();
+pub fn take_inventory(store: &Store) -> bool {
+    let due = store.alarms().inventories();
     for &disk in &due {
         // A disk that is away is listed again when it comes back.
-        fs.alarms.clear_inventory(disk);
-        let drive = fs.pool.drive(disk);
-        if drive.is_readable() && compare(fs, &drive).is_err() {
+        store.alarms().clear_inventory(disk);
+        let drive = store.pool.drive(disk);
+        if drive.is_readable() && compare(store, &drive).is_err() {
             drive.count(Errors { read: 1, ..Errors::default() });
-            fs.alarms.postpone_inventory(disk);
+            store.alarms().postpone_inventory(disk);
         }
     }
-    review(fs) || !due.is_empty()
+    review(store) || !due.is_empty()
 }
 
 fn list(drive: &Arc<Drive>) -> io::Result<BTreeSet<ShardName>> {
@@ -43,47 +43,47 @@ fn list(drive: &Arc<Drive>) -> io::Result<BTreeSet<ShardName>> {
     Ok(found)
 }
 
-fn compare(fs: &Fs, drive: &Arc<Drive>) -> io::Result<()> {
+fn compare(store: &Store, drive: &Arc<Drive>) -> io::Result<()> {
     // Taken first: whatever it names was on the disk before the listing began.
-    let before = fs.snapshot();
+    let before = store.snapshot();
     let found = list(drive)?;
     for segment in before.segments.iter() {
         for shard in segment.shards_where(|disk| disk == drive.id).iter() {
             if found.contains(&ShardName { segment: segment.id, shard }) {
                 if segment.absent.contains(shard) || !segment.lost.is_empty() {
-                    fs.alarms.raise_review(segment.id);
+                    store.alarms().raise_review(segment.id);
                 }
                 continue;
             }
             // Its folder may be gone only for the moment.
-            fs.alarms.postpone_inventory(drive.id);
+            store.alarms().postpone_inventory(drive.id);
             if !segment.absent.contains(shard) {
-                fs.update_segment(segment.id, |record| {
+                store.update_segment(segment.id, |record| {
                     if record.disks[shard] == drive.id {
                         record.absent.insert(shard);
                     }
                 });
-                fs.alarms.raise_repair();
+                store.alarms().raise_repair();
             }
         }
     }
-    sweep(fs, drive.id, found);
+    sweep(store, drive.id, found);
     Ok(())
 }
 
 /// Whether the copy of a shard that the record names is, as far as is known, there and good.
-fn is_safe(fs: &Fs, segment: &Segment, shard: usize) -> bool {
+fn is_safe(store: &Store, segment: &Segment, shard: usize) -> bool {
     let doubtful =
-        segment.unavailable(&fs.pool).union(segment.damaged).union(fs.suspects.of(segment, |_| true));
+        segment.unavailable(&store.pool).union(segment.damaged).union(store.suspects().of(segment, |_| true));
     !doubtful.contains(shard)
 }
 
 /// Takes a shard on `disk` in place of the one on a disk that is gone for good, if it is sound.
 /// Such a one is left by a rebuild that crashed, or on a disk that had only lost its labels.
-fn adopt(fs: &Fs, settings: &Settings, segment: &Segment, shard: usize, disk: DiskId) {
+fn adopt(store: &Store, settings: &Settings, segment: &Segment, shard: usize, disk: DiskId) {
     let former = segment.disks[shard];
     let is_gone =
-        settings.membership.role(former) != Some(Role::Active) && !fs.pool.drive(former).is_readable();
+        settings.membership.role(former) != Some(Role::Active) && !store.pool.drive(former).is_readable();
     if !is_gone || segment.disks.contains(&disk) {
         return;
     }
@@ -91,22 +91,22 @@ fn adopt(fs: &Fs, settings: &Settings, segment: &Segment, shard: usize, disk: Di
     supposed.record.disks[shard] = disk;
     supposed.record.absent.insert(shard);
     supposed.record.damaged = segment.damaged.without(ShardSet::only(shard));
-    let loan = fs.workspace(segment.stored_bytes());
-    let sound = segment::check(&fs.pool, &supposed, &mut Findings::default()).sound;
+    let loan = store.workspace(segment.stored_bytes());
+    let sound = segment::check(&store.pool, &supposed, &mut Findings::default()).sound;
     drop(loan);
     if sound.contains(shard) {
-        fs.update_segment(segment.id, |record| {
+        store.update_segment(segment.id, |record| {
             record.disks[shard] = disk;
             record.absent = record.absent.without(ShardSet::only(shard));
             record.damaged = record.damaged.without(ShardSet::only(shard));
         });
-        fs.reassess(segment);
+        store.reassess(segment);
     }
 }
 
-fn sweep(fs: &Fs, disk: DiskId, mut found: BTreeSet<ShardName>) {
-    let maintenance = fs.maintenance();
-    let now = fs.snapshot();
+fn sweep(store: &Store, disk: DiskId, mut found: BTreeSet<ShardName>) {
+    let maintenance = store.maintenance();
+    let now = store.snapshot();
     if now.settings.membership.role(disk) != Some(Role::Active) {
         return;
     }
@@ -114,12 +114,13 @@ fn sweep(fs: &Fs, disk: DiskId, mut found: BTreeSet<ShardName>) {
     found.retain(|name| {
         match now.segments.get(name.segment).filter(|segment| name.shard < segment.disks.len()) {
             Some(segment) if segment.disks[name.shard] == disk => false,
-            Some(segment) if is_safe(fs, segment, name.shard) => true,
+            Some(segment) if is_safe(store, segment, name.shard) => true,
             // A second copy may be the only one.
             Some(_) => {
-                fs.segment(name.segment)
-                    .inspect(|segment| adopt(fs, &now.settings, segment, name.shard, disk));
-                fs.alarms.postpone_inventory(disk);
+                store
+                    .segment(name.segment)
+                    .inspect(|segment| adopt(store, &now.settings, segment, name.shard, disk));
+                store.alarms().postpone_inventory(disk);
                 false
             }
             // A later epoch is that of a writer who has taken the pool over from us.
@@ -127,8 +128,8 @@ fn sweep(fs: &Fs, disk: DiskId, mut found: BTreeSet<ShardName>) {
         }
     });
     // The snapshot must be durable before anything goes that only it has let go of.
-    if !found.is_empty() && fs.is_writable() && fs.commit(Scope::Metadata).is_ok() {
-        found.retain(|name| !fs.is_kept(name.segment));
-        fs.remove_shards(&maintenance, found.into_iter().map(|name| (disk, name)));
+    if !found.is_empty() && store.is_writable() && store.commit(Scope::Metadata).is_ok() {
+        found.retain(|name| !store.is_kept(name.segment));
+        store.remove_shards(&maintenance, found.into_iter().map(|name| (disk, name)));
     }
 }

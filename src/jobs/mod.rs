@@ -4,11 +4,13 @@
 //! A job goes in small steps, each of which leaves the pool consistent. What a
 //! job has done is in the tree, so it goes on after a crash from where it was.
 
+mod chores;
 mod exposure;
 mod extract;
 mod inventory;
 mod members;
 mod mend;
+mod probe;
 mod rebalance;
 mod rebuild;
 mod recheck;
@@ -19,18 +21,21 @@ mod watch;
 
 use serde::{Deserialize, Serialize};
 
-use crate::fs::{BlankError, Fs, FsError};
+use crate::quorum::{BlankError, OpenPool};
+use crate::store::{Store, StoreError};
+pub use chores::Policy;
 pub use exposure::Exposure;
 pub use extract::Extract;
 pub use inventory::take_inventory;
 pub use members::{add, blank_members, convert, find_member, remove, replace};
+pub use probe::look_now;
 pub use rebalance::Rebalance;
 pub use rebuild::Rebuild;
 pub use recheck::recheck_suspects;
 pub use rewrite::{Compact, Convert};
 pub use runner::{Ending, JobState, JobView, Runner, Ticket};
 pub use scrub::Scrub;
-pub use watch::{Policy, Watch, look_now};
+pub use watch::Watch;
 
 /// In order of precedence: one runs only while none before it has work.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
@@ -96,7 +101,7 @@ pub enum Pace {
 #[derive(Debug, thiserror::Error)]
 pub enum JobError {
     #[error(transparent)]
-    Fs(#[from] FsError),
+    Store(#[from] StoreError),
     #[error(transparent)]
     Blank(#[from] BlankError),
     /// The text names the cause and the next step.
@@ -107,8 +112,8 @@ pub enum JobError {
 pub trait Job: Send {
     fn kind(&self) -> JobKind;
 
-    fn step(&mut self, fs: &Fs, pace: Pace, tally: &mut Tally) -> Result<Step, JobError>;
+    fn step(&mut self, open: &OpenPool, pace: Pace, tally: &mut Tally) -> Result<Step, JobError>;
 
     /// Takes the job off the pool's agenda, so that it does not resume.
-    fn cancel(&mut self, _fs: &Fs) {}
+    fn cancel(&mut self, _store: &Store) {}
 }

@@ -4,9 +4,10 @@
 //! disks run out together. The aim is therefore equal free bytes, not equal shares.
 
 use super::{Job, JobError, JobKind, Pace, Step, Tally, mend};
-use crate::fs::{Fs, Reach, Scope};
 use crate::pool::{DiskId, Room};
+use crate::quorum::OpenPool;
 use crate::segment::{Minimize, Segment, SegmentId};
+use crate::store::{Reach, Scope, Store};
 
 #[derive(Default)]
 pub struct Rebalance {
@@ -47,45 +48,47 @@ impl Job for Rebalance {
         JobKind::Rebalance
     }
 
-    fn step(&mut self, fs: &Fs, _: Pace, tally: &mut Tally) -> Result<Step, JobError> {
-        let maintenance = fs.maintenance();
-        let mut rooms = fs.pool.rooms(&fs.settings().membership);
+    fn step(&mut self, open: &OpenPool, _: Pace, tally: &mut Tally) -> Result<Step, JobError> {
+        let store = open.store();
+        let maintenance = store.maintenance();
+        let mut rooms = store.pool.rooms(&store.settings().membership);
         let queue = self.queue.get_or_insert_with(|| {
-            let (now, mut rooms) = (fs.snapshot(), rooms.clone());
+            let now = store.snapshot();
+            let mut rooms = rooms.clone();
             let planned =
                 |segment: &Segment| (moves(segment, &mut rooms).len() * segment.shard_bytes()) as u64;
             tally.total = now.segments.iter().map(|segment| &**segment).map(planned).sum();
             now.segments.iter().map(|segment| segment.id).collect()
         });
-        let segments = std::iter::from_fn(|| queue.pop()).filter_map(|id| fs.segment(id));
+        let segments = std::iter::from_fn(|| queue.pop()).filter_map(|id| store.segment(id));
         let mut due = segments
             .filter(|segment| segment.lost.is_empty())
             .map(|segment| (moves(&segment, &mut rooms), segment));
         let Some((moves, segment)) = due.find(|due| !due.0.is_empty()) else {
-            self.cancel(fs);
-            fs.commit(Scope::Metadata)?;
+            self.cancel(store);
+            store.commit(Scope::Metadata)?;
             tally.done = tally.total;
             return Ok(Step::Finished);
         };
-        let (claim, moves) = fs.claim(|_, allowances| {
+        let (claim, moves) = store.claim(|_, allowances| {
             let mut fits = |disk: DiskId| {
                 let allowance = allowances.iter_mut().find(|allowance| allowance.disk == disk);
                 allowance.is_some_and(|allowance| allowance.take(segment.shard_bytes(), Reach::UpToReserve))
             };
             moves.into_iter().filter(|moved| fits(moved.1)).collect::<Vec<_>>()
         });
-        let moved = mend::deliver(fs, &maintenance, &segment, &moves, Minimize::Read, tally);
+        let moved = mend::deliver(store, &maintenance, &segment, &moves, Minimize::Read, tally);
         drop(claim);
-        fs.commit(Scope::Metadata)?;
-        if !fs.is_kept(segment.id) {
-            fs.remove_shards(&maintenance, segment.shards().filter(|shard| moved.contains(shard.1.shard)));
+        store.commit(Scope::Metadata)?;
+        if !store.is_kept(segment.id) {
+            store.remove_shards(&maintenance, segment.shards().filter(|shard| moved.contains(shard.1.shard)));
         }
         tally.done = tally.total.min(tally.bytes_written);
         Ok(Step::More)
     }
 
-    fn cancel(&mut self, fs: &Fs) {
-        fs.update_settings(|settings| settings.agenda.rebalance = false);
+    fn cancel(&mut self, store: &Store) {
+        store.update_settings(|settings| settings.agenda.rebalance = false);
     }
 }
 

@@ -8,9 +8,10 @@ use std::time::{Duration, Instant};
 use super::mend::{self, Deliveries};
 use super::{Job, JobError, JobKind, Pace, Step, Tally, take_inventory};
 use crate::base::sync::Mutex;
-use crate::fs::{Fs, Scope};
-use crate::pool::{DiskId, Role};
+use crate::pool::{DiskId, Majority, Role};
+use crate::quorum::OpenPool;
 use crate::segment::{Minimize, Segment, SegmentId};
+use crate::store::{Scope, Store};
 
 /// At full pace: segments in a step, and how many of them are read, solved or written at a time.
 const BATCH: usize = 24;
@@ -32,8 +33,8 @@ pub struct Rebuild {
     attempts: BTreeMap<SegmentId, u8>,
 }
 
-fn readable(fs: &Fs) -> Vec<DiskId> {
-    fs.pool.drives().iter().filter(|drive| drive.is_readable()).map(|drive| drive.id).collect()
+fn readable(store: &Store) -> Vec<DiskId> {
+    store.pool.drives().iter().filter(|drive| drive.is_readable()).map(|drive| drive.id).collect()
 }
 
 impl Rebuild {
@@ -49,15 +50,15 @@ impl Rebuild {
     }
 
     /// Whether a run would do anything.
-    pub fn has_work(&mut self, fs: &Fs) -> bool {
-        self.scan(fs);
-        !self.queue.is_empty() || !drained(fs).is_empty()
+    pub fn has_work(&mut self, store: &Store) -> bool {
+        self.scan(store);
+        !self.queue.is_empty() || !drained(store).is_empty()
     }
 
-    fn scan(&mut self, fs: &Fs) {
-        let now = fs.snapshot();
+    fn scan(&mut self, store: &Store) {
+        let now = store.snapshot();
         let membership = &now.settings.membership;
-        let mut allowances = fs.allowances(membership);
+        let mut allowances = store.allowances(membership);
         let mut queue = Vec::new();
         for segment in now.segments.iter() {
             let deliveries = mend::deliveries(segment, membership, &mut allowances);
@@ -66,7 +67,8 @@ impl Rebuild {
             if deliveries.is_empty() || hopeless || self.attempts.get(&segment.id) >= Some(&MAX_ATTEMPTS) {
                 continue;
             }
-            let (parity, unavailable) = (segment.code.shape.parity, segment.unavailable(&fs.pool));
+            let parity = segment.code.shape.parity;
+            let unavailable = segment.unavailable(&store.pool);
             if unavailable.len() <= parity {
                 let margin = parity.saturating_sub(unavailable.union(segment.damaged).len());
                 queue.push((margin, segment.id, (deliveries.len() * segment.shard_bytes()) as u64));
@@ -74,26 +76,30 @@ impl Rebuild {
         }
         queue.sort_unstable_by(|a, b| b.cmp(a));
         self.queue = queue.into_iter().map(|(_, id, bytes)| (id, bytes)).collect();
-        (self.scanned, self.scanned_with) = (Instant::now(), readable(fs));
+        self.scanned = Instant::now();
+        self.scanned_with = readable(store);
     }
 
     /// Mends `batch`, and gives the segments that are still not as they should be.
-    fn mend(&self, fs: &Fs, batch: &[(SegmentId, u64)], tally: &mut Tally) -> Vec<Arc<Segment>> {
-        let maintenance = fs.maintenance();
+    fn mend(&self, store: &Store, batch: &[(SegmentId, u64)], tally: &mut Tally) -> Vec<Arc<Segment>> {
+        let maintenance = store.maintenance();
         let segments: Vec<Arc<Segment>> =
-            batch.iter().rev().filter_map(|entry| fs.segment(entry.0)).collect();
-        let (_claim, work): (_, Vec<(Deliveries, Arc<Segment>)>) = fs.claim(|membership, allowances| {
+            batch.iter().rev().filter_map(|entry| store.segment(entry.0)).collect();
+        let (_claim, work): (_, Vec<(Deliveries, Arc<Segment>)>) = store.claim(|membership, allowances| {
             segments
                 .into_iter()
                 .map(|segment| (mend::deliveries(&segment, membership, allowances), segment))
                 .collect()
         });
-        let helpers = if fs.pool.env.threaded { work.len().min(SIDE_BY_SIDE).saturating_sub(1) } else { 0 };
-        let (work, results) = (Mutex::new(work.into_iter()), Mutex::new((tally, Vec::new())));
+        let helpers =
+            if store.pool.env.threaded { work.len().min(SIDE_BY_SIDE).saturating_sub(1) } else { 0 };
+        let work = Mutex::new(work.into_iter());
+        let results = Mutex::new((tally, Vec::new()));
         let worker = || {
             while let Some((deliveries, segment)) = { work.lock().next() } {
                 let mut own = Tally::default();
-                let whole = mend::deliver(fs, &maintenance, &segment, &deliveries, self.minimize, &mut own);
+                let whole =
+                    mend::deliver(store, &maintenance, &segment, &deliveries, self.minimize, &mut own);
                 let mut results = results.lock();
                 results.0.add_traffic(&own);
                 results.1.extend((whole.len() < deliveries.len()).then_some(segment));
@@ -108,8 +114,8 @@ impl Rebuild {
 }
 
 /// The disks that are leaving and that no segment names any more.
-fn drained(fs: &Fs) -> Vec<DiskId> {
-    let now = fs.snapshot();
+fn drained(store: &Store) -> Vec<DiskId> {
+    let now = store.snapshot();
     let leaving =
         now.settings.membership.members.iter().filter(|member| matches!(member.role, Role::Leaving { .. }));
     leaving
@@ -124,41 +130,42 @@ impl Job for Rebuild {
         JobKind::Rebuild
     }
 
-    fn step(&mut self, fs: &Fs, pace: Pace, tally: &mut Tally) -> Result<Step, JobError> {
+    fn step(&mut self, open: &OpenPool, pace: Pace, tally: &mut Tally) -> Result<Step, JobError> {
+        let store = open.store();
         // Also waits for segments that were placed before the members changed.
-        if self.queue.is_empty() { fs.settle() } else { fs.commit(Scope::Metadata) }?;
-        let listed = take_inventory(fs);
+        if self.queue.is_empty() { store.settle() } else { store.commit(Scope::Metadata) }?;
+        let listed = take_inventory(store);
         let stale = listed
-            || self.scanned_with != readable(fs)
-            || (self.scanned.elapsed() > RESCAN_EVERY && fs.alarms.take_repair());
+            || self.scanned_with != readable(store)
+            || (self.scanned.elapsed() > RESCAN_EVERY && store.alarms().take_repair());
         if self.queue.is_empty() || stale {
-            self.scan(fs);
+            self.scan(store);
             tally.total = tally.done + self.queue.iter().map(|entry| entry.1).sum::<u64>();
         }
         if self.queue.is_empty() {
-            let _maintenance = fs.maintenance();
-            let drained = drained(fs);
+            let _maintenance = store.maintenance();
+            let drained = drained(store);
             if !drained.is_empty() {
-                fs.change_members(false, |membership| {
+                open.change_members(Majority::Required, |membership| {
                     membership.members.retain(|member| !drained.contains(&member.id))
                 })?;
-                drained.iter().for_each(|&disk| fs.pool.forget(disk));
+                drained.iter().for_each(|&disk| store.pool.forget(disk));
             }
-            fs.catch_up()?;
+            store.catch_up()?;
             return Ok(Step::Finished);
         }
-        if !fs.is_writable() {
-            return Err(crate::fs::FsError::ReadOnly.into());
+        if !store.is_writable() {
+            return Err(crate::store::StoreError::ReadOnly.into());
         }
         let batch =
             self.queue.split_off(self.queue.len().saturating_sub(if pace == Pace::Full { BATCH } else { 1 }));
-        let unfinished = self.mend(fs, &batch, tally);
-        fs.commit(Scope::Metadata)?;
+        let unfinished = self.mend(store, &batch, tally);
+        store.commit(Scope::Metadata)?;
         // A shard that turns bad again as soon as it is written would otherwise go round for ever.
         batch.iter().for_each(|entry| *self.attempts.entry(entry.0).or_default() += 1);
         for segment in unfinished {
-            if !mend::evacuate(fs, &segment)?
-                && fs.segment(segment.id).is_some_and(|now| !now.lost.is_empty())
+            if !mend::evacuate(store, &segment)?
+                && store.segment(segment.id).is_some_and(|now| !now.lost.is_empty())
             {
                 self.attempts.insert(segment.id, MAX_ATTEMPTS);
             }

@@ -5,9 +5,9 @@ use std::io::ErrorKind;
 
 use crate::code::ShardSet;
 use crate::disk::{Access, is_medium_error};
-use crate::fs::{Fs, Recheck, Suspect};
 use crate::pool::{DiskId, Lane};
 use crate::segment::Findings;
+use crate::store::{Recheck, Store, Suspect};
 
 /// After this many failures, a disk's other suspects are taken to be no better, and left for the next time.
 const FAILURES_PER_DISK: usize = 16;
@@ -15,55 +15,57 @@ const FAILURES_PER_DISK: usize = 16;
 const SAMPLE: u64 = 4096;
 
 /// Reads the suspect shards again.
-pub fn recheck_suspects(fs: &Fs, which: Recheck) {
+pub fn recheck_suspects(store: &Store, which: Recheck) {
     let mut failures: BTreeMap<DiskId, usize> = BTreeMap::new();
-    for suspect in fs.suspects.list(which) {
+    for suspect in store.suspects().list(which) {
         let failures = failures.entry(suspect.disk).or_default();
         if *failures < FAILURES_PER_DISK {
-            *failures += usize::from(still_fails(fs, &suspect));
+            *failures += usize::from(still_fails(store, &suspect));
         } else if !suspect.confirmed {
-            fs.suspects.confirm(suspect.name);
+            store.suspects().confirm(suspect.name);
         }
     }
 }
 
-fn still_fails(fs: &Fs, suspect: &Suspect) -> bool {
-    let (name, only) = (suspect.name, ShardSet::only(suspect.name.shard));
-    let Some(segment) = fs.segment(name.segment).filter(|segment| segment.disks[name.shard] == suspect.disk)
+fn still_fails(store: &Store, suspect: &Suspect) -> bool {
+    let name = suspect.name;
+    let only = ShardSet::only(suspect.name.shard);
+    let Some(segment) =
+        store.segment(name.segment).filter(|segment| segment.disks[name.shard] == suspect.disk)
     else {
-        fs.suspects.clear(name.segment, only);
+        store.suspects().clear(name.segment, only);
         return false;
     };
-    let drive = fs.pool.drive(suspect.disk);
+    let drive = store.pool.drive(suspect.disk);
     let mut range = suspect.error.range.clone();
     if !suspect.error.of_medium {
         range.end = range.end.min(range.start + SAMPLE);
     }
     match drive.submit(Lane::Chores, move |disk| disk.read(&name.to_string(), range, Access::Direct)).wait() {
         Ok(_) => {
-            fs.suspects.clear(name.segment, only);
+            store.suspects().clear(name.segment, only);
             if segment.damaged.contains(name.shard) || !segment.lost.is_empty() {
-                fs.alarms.raise_review(segment.id);
+                store.alarms().raise_review(segment.id);
             }
             // A repair may have been waiting for it.
-            fs.alarms.raise_repair();
+            store.alarms().raise_repair();
             false
         }
         Err(error) if error.kind() == ErrorKind::NotFound => {
-            fs.suspects.clear(name.segment, only);
-            fs.alarms.raise_inventory(suspect.disk);
+            store.suspects().clear(name.segment, only);
+            store.alarms().raise_inventory(suspect.disk);
             false
         }
         Err(error) => {
             if !drive.is_readable() {
                 return true;
             }
-            fs.suspects.confirm(name);
+            store.suspects().confirm(name);
             if suspect.error.of_medium && is_medium_error(&error) && (suspect.confirmed || suspect.is_due()) {
-                fs.update_segment(segment.id, |record| {
+                store.update_segment(segment.id, |record| {
                     if record.disks[name.shard] == suspect.disk && !record.damaged.contains(name.shard) {
                         record.damaged.insert(name.shard);
-                        fs.alarms.raise_repair();
+                        store.alarms().raise_repair();
                     }
                 });
             }
@@ -73,12 +75,12 @@ fn still_fails(fs: &Fs, suspect: &Suspect) -> bool {
 }
 
 /// Checks the segments that may be better than their records say, and tells whether there were any.
-pub fn review(fs: &Fs) -> bool {
+pub fn review(store: &Store) -> bool {
     let mut any = false;
-    while let Some(id) = fs.alarms.take_review() {
-        if let Some(segment) = fs.segment(id) {
-            fs.check_segment(&segment, &mut Findings::default());
-            fs.alarms.raise_repair();
+    while let Some(id) = store.alarms().take_review() {
+        if let Some(segment) = store.segment(id) {
+            store.check_segment(&segment, &mut Findings::default());
+            store.alarms().raise_repair();
             any = true;
         }
     }

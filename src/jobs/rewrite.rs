@@ -2,11 +2,12 @@
 
 use super::{Job, JobError, JobKind, Pace, Step, Tally};
 use crate::base::text;
-use crate::fs::{Fs, FsError, Rewriter, Scope, Thoroughness};
+use crate::quorum::OpenPool;
+use crate::store::{Rewriter, Scope, Store, StoreError, Thoroughness};
 
 /// Rewrites one segment's worth, and tells whether there was any.
-fn advance(rewriter: &mut Rewriter, fs: &Fs, tally: &mut Tally) -> Result<bool, JobError> {
-    let Some(bytes) = rewriter.step(fs)? else { return Ok(false) };
+fn advance(rewriter: &mut Rewriter, store: &Store, tally: &mut Tally) -> Result<bool, JobError> {
+    let Some(bytes) = rewriter.step(store)? else { return Ok(false) };
     tally.done = tally.total.min(tally.done + bytes);
     tally.bytes_read += bytes;
     Ok(true)
@@ -24,12 +25,13 @@ impl Compact {
     }
 
     /// What is worth doing unasked, if anything is.
-    pub fn if_due(fs: &Fs) -> Option<Compact> {
-        let capacity = fs.capacity();
+    pub fn if_due(store: &Store) -> Option<Compact> {
+        let capacity = store.capacity();
         // When most of the free space is dead bytes, writers are about to wait for it.
         let pressed = capacity.reclaimable * 2 > capacity.available;
         let thoroughness = if pressed { Thoroughness::ForSpace } else { Thoroughness::Background };
-        let rewriter = Some(Rewriter::compacting(fs, thoroughness)).filter(|rewriter| !rewriter.is_done())?;
+        let rewriter =
+            Some(Rewriter::compacting(store, thoroughness)).filter(|rewriter| !rewriter.is_done())?;
         Some(Compact { thoroughness, rewriter: Some(rewriter) })
     }
 }
@@ -39,21 +41,22 @@ impl Job for Compact {
         JobKind::Compact
     }
 
-    fn step(&mut self, fs: &Fs, _: Pace, tally: &mut Tally) -> Result<Step, JobError> {
+    fn step(&mut self, open: &OpenPool, _: Pace, tally: &mut Tally) -> Result<Step, JobError> {
+        let store = open.store();
         let rewriter = match &mut self.rewriter {
             Some(rewriter) => rewriter,
             unplanned => {
-                fs.seal_everything()?;
-                unplanned.insert(Rewriter::compacting(fs, self.thoroughness))
+                store.seal_everything()?;
+                unplanned.insert(Rewriter::compacting(store, self.thoroughness))
             }
         };
         tally.total = rewriter.total;
-        if advance(rewriter, fs, tally)? {
+        if advance(rewriter, store, tally)? {
             return Ok(Step::More);
         }
         if self.thoroughness == Thoroughness::Full {
             tally.postponed = rewriter.postponed;
-            fs.checkpoint()?;
+            store.checkpoint()?;
         }
         Ok(Step::Finished)
     }
@@ -69,11 +72,12 @@ impl Job for Convert {
         JobKind::Convert
     }
 
-    fn step(&mut self, fs: &Fs, _: Pace, tally: &mut Tally) -> Result<Step, JobError> {
+    fn step(&mut self, open: &OpenPool, _: Pace, tally: &mut Tally) -> Result<Step, JobError> {
+        let store = open.store();
         let suspended = |why: &str| Err(JobError::Refused(format!("the conversion is suspended: {why}")));
-        match self.rewriter.as_mut().map(|rewriter| advance(rewriter, fs, tally)) {
+        match self.rewriter.as_mut().map(|rewriter| advance(rewriter, store, tally)) {
             Some(Ok(true)) => return Ok(Step::More),
-            Some(Err(JobError::Fs(FsError::NoSpace))) => {
+            Some(Err(JobError::Store(StoreError::NoSpace))) => {
                 return suspended(
                     "the pool is full. Delete files or add a disk, and a mounted pool goes on by itself",
                 );
@@ -81,11 +85,11 @@ impl Job for Convert {
             Some(Err(error)) => return Err(error),
             Some(Ok(false)) | None => {}
         }
-        fs.settle()?;
-        let next = Rewriter::converting(fs);
+        store.settle()?;
+        let next = Rewriter::converting(store);
         if next.is_done() {
-            self.cancel(fs);
-            fs.commit(Scope::Metadata)?;
+            self.cancel(store);
+            store.commit(Scope::Metadata)?;
             return Ok(Step::Finished);
         }
         if let Some(last) = self.rewriter.as_ref().filter(|last| last.total == next.total) {
@@ -95,13 +99,13 @@ impl Job for Convert {
                     "a disk cannot be written, so {left} would be less protected than now. Once it is back or rebuilt, a mounted pool goes on by itself"
                 ));
             }
-            if !next.is_hopeless(fs) {
+            if !next.is_hopeless(store) {
                 return suspended(&format!(
                     "{left} cannot be read at the moment; `regenctl status` says why"
                 ));
             }
-            self.cancel(fs);
-            fs.commit(Scope::Metadata)?;
+            self.cancel(store);
+            store.commit(Scope::Metadata)?;
             return Err(JobError::Refused(format!(
                 "{left} could not be read and stay in the old code; `regenctl scrub` lists the files"
             )));
@@ -111,7 +115,7 @@ impl Job for Convert {
         Ok(Step::More)
     }
 
-    fn cancel(&mut self, fs: &Fs) {
-        fs.update_settings(|settings| settings.agenda.convert = false);
+    fn cancel(&mut self, store: &Store) {
+        store.update_settings(|settings| settings.agenda.convert = false);
     }
 }

@@ -3,7 +3,6 @@
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
-use std::sync::atomic::Ordering;
 use std::thread::{self, JoinHandle};
 use std::time::{Duration, Instant};
 
@@ -11,7 +10,7 @@ use parking_lot::{Condvar, Mutex, MutexGuard};
 use serde::{Deserialize, Serialize};
 
 use super::{Job, JobKind, Pace, Step, Tally};
-use crate::fs::Fs;
+use crate::quorum::OpenPool;
 
 /// With this many reads and writes during a step, the job rests this many times as long as it worked.
 const BUSY_FROM: u64 = 4;
@@ -92,11 +91,11 @@ pub struct Runner {
 }
 
 impl Runner {
-    pub fn start(fs: Arc<Fs>) -> Arc<Runner> {
+    pub fn start(open: Arc<OpenPool>) -> Arc<Runner> {
         let runner =
             Arc::new(Runner { board: Mutex::default(), changed: Condvar::new(), thread: Mutex::default() });
         let own = runner.clone();
-        *runner.thread.lock() = Some(thread::spawn(move || own.run(&fs)));
+        *runner.thread.lock() = Some(thread::spawn(move || own.run(&open)));
         runner
     }
 
@@ -118,7 +117,8 @@ impl Runner {
             }
         };
         let mut progress = ticket.progress.lock();
-        (progress.rate, progress.requested) = (rate.or(progress.rate), true);
+        progress.rate = rate.or(progress.rate);
+        progress.requested = true;
         drop(progress);
         self.changed.notify_all();
         ticket
@@ -184,7 +184,7 @@ impl Runner {
         thread.map(JoinHandle::join);
     }
 
-    fn run(&self, fs: &Fs) {
+    fn run(&self, open: &OpenPool) {
         let mut board = self.board.lock();
         let (mut resting, mut busy): (Option<(Arc<Ticket>, Instant)>, bool) = (None, true);
         loop {
@@ -194,7 +194,7 @@ impl Runner {
             };
             if let Some((ticket, ending)) = board.tickets.iter().find_map(stop_of) {
                 if ending == Ending::Cancelled {
-                    ticket.job.lock().iter_mut().for_each(|job| job.cancel(fs));
+                    ticket.job.lock().iter_mut().for_each(|job| job.cancel(open.store()));
                 }
                 board.end(&ticket, ending);
                 continue;
@@ -207,7 +207,7 @@ impl Runner {
                 None => self.changed.wait(&mut board),
                 Some(ticket) => match rest(&ticket) {
                     Some(&(_, until)) => _ = self.changed.wait_until(&mut board, until),
-                    None => match MutexGuard::unlocked(&mut board, || step(fs, &ticket, &mut busy)) {
+                    None => match MutexGuard::unlocked(&mut board, || step(open, &ticket, &mut busy)) {
                         Ok(until) => resting = Some((ticket, until)),
                         Err(ending) => board.end(&ticket, ending),
                     },
@@ -218,19 +218,21 @@ impl Runner {
 }
 
 /// Runs one step. Gives the time before which the next must not begin, or the job's ending.
-fn step(fs: &Fs, ticket: &Ticket, busy: &mut bool) -> Result<Instant, Ending> {
+fn step(open: &OpenPool, ticket: &Ticket, busy: &mut bool) -> Result<Instant, Ending> {
     let (mut tally, rate) = {
         let progress = ticket.progress.lock();
         (progress.tally.clone(), progress.rate)
     };
-    let (started, activity, read) = (Instant::now(), fs.activity.load(Ordering::Relaxed), tally.bytes_read);
+    let started = Instant::now();
+    let activity = open.store().activity();
+    let read = tally.bytes_read;
     let result = ticket.job.lock().as_mut().ok_or(Ending::Interrupted)?.step(
-        fs,
+        open,
         if *busy || rate.is_some() { Pace::Gentle } else { Pace::Full },
         &mut tally,
     );
     // Extraction reads files itself.
-    *busy = ticket.kind != JobKind::Extract && fs.activity.load(Ordering::Relaxed) - activity >= BUSY_FROM;
+    *busy = ticket.kind != JobKind::Extract && open.store().activity() - activity >= BUSY_FROM;
     let rest = if *busy { (started.elapsed() * REST_FACTOR).min(MAX_REST) } else { Duration::ZERO };
     let owed = rate.map_or(Duration::ZERO, |rate| {
         Duration::from_secs_f64((tally.bytes_read - read) as f64 / rate.max(1) as f64)

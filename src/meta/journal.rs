@@ -14,7 +14,7 @@ use super::{Time, Tree, checkpoint};
 use crate::base::sync::{Answer, Mutex};
 use crate::base::workers::Workers;
 use crate::disk::Log;
-use crate::pool::{DiskId, Drive, Epoch, EpochStart, Lane, Pool, Position, Quorum};
+use crate::pool::{DiskId, Drive, Epoch, EpochStart, Lane, Majority, Pool, Position, WriteRule};
 
 #[derive(Debug, thiserror::Error)]
 #[error("too few disks can be written")]
@@ -99,27 +99,32 @@ impl Journal {
     }
 
     /// Picks the next epoch. It may be entered once a quorum of labels names it.
-    pub fn propose(&mut self, forced: bool) -> EpochStart {
+    pub fn propose(&mut self, majority: Majority) -> EpochStart {
         self.promised = self.promised.max(self.head.epoch.number).saturating_add(1);
         let epoch = Epoch { number: self.promised, nonce: self.pool.env.rng.lock().u32(..) };
-        EpochStart { epoch, after: self.head, forced, time: Time::now().seconds }
+        EpochStart {
+            epoch,
+            after: self.head,
+            forced: majority == Majority::Waived,
+            time: Time::now().seconds,
+        }
     }
 
-    pub fn enter(&mut self, epoch: Epoch, quorum: &Quorum) {
+    pub fn enter(&mut self, epoch: Epoch, rule: &WriteRule) {
         self.finish_checkpoint();
         self.epoch = Some(epoch);
-        self.enlist(quorum, Drive::is_current);
+        self.enlist(rule, Drive::is_current);
     }
 
-    /// Starts a new file on the writable voters that pass `test`.
-    fn enlist(&mut self, quorum: &Quorum, test: impl Fn(&Drive) -> bool) {
+    /// Starts a new file on the writable recipients that pass `test`.
+    fn enlist(&mut self, rule: &WriteRule, test: impl Fn(&Drive) -> bool) {
         let writer = |disk: DiskId| {
             let drive = self.pool.drive(disk);
             let session = drive.session();
             (drive.is_writable() && test(&drive))
                 .then(|| (disk, Writer { drive, session, log: Arc::default() }))
         };
-        self.writers = quorum.voters().filter_map(writer).collect();
+        self.writers = rule.recipients().filter_map(writer).collect();
         self.file = None;
     }
 
@@ -130,13 +135,13 @@ impl Journal {
     }
 
     /// Whether enough disks are current for [`Journal::append`] to succeed.
-    pub fn has_quorum(&self, quorum: &Quorum) -> bool {
-        quorum.is_met(|disk| self.counts(disk))
+    pub fn has_quorum(&self, rule: &WriteRule) -> bool {
+        rule.is_met(|disk| self.counts(disk))
     }
 
     /// The writable disks that wait for a checkpoint to catch up.
-    pub fn laggards(&self, quorum: &Quorum) -> BTreeSet<DiskId> {
-        quorum.voters().filter(|&disk| self.pool.drive(disk).is_writable() && !self.counts(disk)).collect()
+    pub fn laggards(&self, rule: &WriteRule) -> BTreeSet<DiskId> {
+        rule.recipients().filter(|&disk| self.pool.drive(disk).is_writable() && !self.counts(disk)).collect()
     }
 
     fn advance(&mut self) -> Result<Position, NoQuorum> {
@@ -146,21 +151,22 @@ impl Journal {
     }
 
     /// Writes one commit to all disks at once, with one flush on each.
-    pub fn append(&mut self, ops: &[u8], quorum: &Quorum) -> Result<(), NoQuorum> {
+    pub fn append(&mut self, ops: &[u8], rule: &WriteRule) -> Result<(), NoQuorum> {
         let previous = self.advance()?;
-        self.write(RecordHeader { position: self.head, previous, closing: false }, ops, quorum)
+        self.write(RecordHeader { position: self.head, previous, closing: false }, ops, rule)
     }
 
     /// Writes the empty record that ends a clean run.
-    pub fn append_closing(&mut self, quorum: &Quorum) -> Result<(), NoQuorum> {
+    pub fn append_closing(&mut self, rule: &WriteRule) -> Result<(), NoQuorum> {
         let previous = self.advance()?;
-        self.write(RecordHeader { position: self.head, previous, closing: true }, &[], quorum)
+        self.write(RecordHeader { position: self.head, previous, closing: true }, &[], rule)
     }
 
-    fn write(&mut self, header: RecordHeader, ops: &[u8], quorum: &Quorum) -> Result<(), NoQuorum> {
+    fn write(&mut self, header: RecordHeader, ops: &[u8], rule: &WriteRule) -> Result<(), NoQuorum> {
         assert!(ops.len() <= self.pool.env.limits.record, "a record is too long for a reader");
         self.writers.retain(|&disk, writer| {
-            let keep = writer.drive.session() == writer.session && quorum.voters().any(|voter| voter == disk);
+            let keep =
+                writer.drive.session() == writer.session && rule.recipients().any(|other| other == disk);
             if !keep {
                 writer.drive.set_current(writer.session, false);
             }
@@ -198,15 +204,15 @@ impl Journal {
                 self.writers.remove(&disk);
             }
         }
-        if self.has_quorum(quorum) { Ok(()) } else { Err(NoQuorum) }
+        if self.has_quorum(rule) { Ok(()) } else { Err(NoQuorum) }
     }
 
     /// Starts writing `tree`, the state after the last commit, to `disks`.
     /// Commits go on meanwhile, into a new file that laggards among them get too.
-    pub fn start_checkpoint(&mut self, tree: Tree, quorum: &Quorum, disks: &BTreeSet<DiskId>) {
+    pub fn start_checkpoint(&mut self, tree: Tree, rule: &WriteRule, disks: &BTreeSet<DiskId>) {
         self.finish_checkpoint();
-        let current: BTreeSet<DiskId> = quorum.voters().filter(|&disk| self.counts(disk)).collect();
-        self.enlist(quorum, |drive| {
+        let current: BTreeSet<DiskId> = rule.recipients().filter(|&disk| self.counts(disk)).collect();
+        self.enlist(rule, |drive| {
             disks.contains(&drive.id) || (current.contains(&drive.id) && drive.is_current())
         });
         let targets = self.writers.values().filter(|writer| disks.contains(&writer.drive.id));
@@ -241,13 +247,13 @@ impl Journal {
     }
 
     /// Commits `tree` as a checkpoint with no record, when too few disks are current for one.
-    pub fn rebase(&mut self, tree: Tree, quorum: &Quorum) -> Result<(), NoQuorum> {
+    pub fn rebase(&mut self, tree: Tree, rule: &WriteRule) -> Result<(), NoQuorum> {
         self.finish_checkpoint();
         self.advance()?;
         self.pool.drives().iter().for_each(|drive| drive.set_current(drive.session(), false));
-        self.start_checkpoint(tree, quorum, &quorum.voters().collect());
+        self.start_checkpoint(tree, rule, &rule.recipients().collect());
         self.finish_checkpoint();
-        if self.has_quorum(quorum) { Ok(()) } else { Err(NoQuorum) }
+        if self.has_quorum(rule) { Ok(()) } else { Err(NoQuorum) }
     }
 
     /// Closes every file. Nothing more is written.

@@ -22,7 +22,7 @@ use super::{Ino, Journal, Op, Survey, Tree};
 use crate::base::wire::Malformed;
 use crate::code::Code;
 use crate::disk::Access;
-use crate::pool::{Attached, DiskId, Drive, Errors, Health, History, Label, Pool, Position, Role};
+use crate::pool::{Attached, DiskId, Drive, Errors, Health, History, Label, Majority, Pool, Position, Role};
 
 #[derive(Debug, thiserror::Error)]
 pub enum RecoverError {
@@ -101,7 +101,7 @@ pub fn recover(disks: &Attached, strictness: Strictness) -> Result<Recovered, Re
     let doubts: BTreeMap<DiskId, String> =
         surveys.iter().filter_map(|(&disk, survey)| Some((disk, survey.doubt(head)?))).collect();
     let vouches = |disk: DiskId| surveys.contains_key(&disk) && !doubts.contains_key(&disk);
-    if !tree.settings.quorum(false).is_overlapped(vouches) {
+    if !tree.settings.write_rule(Majority::Required).is_overlapped(vouches) {
         for (disk, why) in doubts {
             match strictness {
                 Strictness::Newest if tree.settings.membership.role(disk) == Some(Role::Active) => {

@@ -3,7 +3,7 @@
 use serde::{Deserialize, Serialize};
 
 use crate::code::CodeSpec;
-use crate::pool::{History, Membership, Quorum};
+use crate::pool::{History, Majority, Membership, WriteRule};
 use crate::segment::SegmentId;
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -16,8 +16,8 @@ pub struct Settings {
 }
 
 impl Settings {
-    pub fn quorum(&self, forced: bool) -> Quorum {
-        self.membership.quorum(self.code.data.into(), forced)
+    pub fn write_rule(&self, majority: Majority) -> WriteRule {
+        self.membership.write_rule(self.code.data.into(), majority)
     }
 }
 

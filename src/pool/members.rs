@@ -59,34 +59,51 @@ impl Membership {
     }
 
     /// The write rule for a code with `data` data shards.
-    pub fn quorum(&self, data: usize, forced: bool) -> Quorum {
-        Quorum {
+    pub fn write_rule(&self, data: usize, majority: Majority) -> WriteRule {
+        WriteRule {
             active: self.active().collect(),
             previous: self.previous.clone().unwrap_or_default(),
+            learners: Vec::new(),
             data,
-            forced,
+            majority,
         }
     }
 }
 
-/// The write rule: `k` active disks and, unless forced, more than half of them.
-#[derive(Clone, Debug)]
-pub struct Quorum {
-    active: Vec<DiskId>,
-    previous: Vec<DiskId>,
-    data: usize,
-    forced: bool,
+/// Whether a write needs more than half of the disks. Only an admin waives that, by saying that the others are gone.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Majority {
+    Required,
+    Waived,
 }
 
-impl Quorum {
+/// What a quorum is: `k` active disks and, unless that is waived, more than half of them.
+#[derive(Clone, Debug)]
+pub struct WriteRule {
+    active: Vec<DiskId>,
+    previous: Vec<DiskId>,
+    learners: Vec<DiskId>,
+    data: usize,
+    majority: Majority,
+}
+
+impl WriteRule {
+    /// Has the journal written to `learners` too, without counting them. They can then catch up before they are needed.
+    pub fn with_learners(self, learners: &[DiskId]) -> WriteRule {
+        WriteRule { learners: learners.to_vec(), ..self }
+    }
+
     /// The disks that the journal is written to.
-    pub fn voters(&self) -> impl Iterator<Item = DiskId> {
-        self.active.iter().chain(self.previous.iter().filter(|disk| !self.active.contains(disk))).copied()
+    pub fn recipients(&self) -> impl Iterator<Item = DiskId> {
+        let former = self.previous.iter().filter(|disk| !self.active.contains(disk));
+        let coming =
+            self.learners.iter().filter(|disk| !self.active.contains(disk) && !self.previous.contains(disk));
+        self.active.iter().chain(former).chain(coming).copied()
     }
 
     /// How many active disks it takes.
     pub fn needed(&self) -> usize {
-        if self.forced { self.data } else { self.data.max(self.active.len() / 2 + 1) }
+        if self.majority == Majority::Waived { self.data } else { self.data.max(self.active.len() / 2 + 1) }
     }
 
     /// Whether the disks that are `present` have one in common with every set that meets the rule.
@@ -97,6 +114,8 @@ impl Quorum {
     pub fn is_met(&self, present: impl Fn(DiskId) -> bool) -> bool {
         let among = |disks: &[DiskId]| disks.iter().filter(|&&disk| present(disk)).count();
         among(&self.active) >= self.needed()
-            && (self.forced || self.previous.is_empty() || 2 * among(&self.previous) > self.previous.len())
+            && (self.majority == Majority::Waived
+                || self.previous.is_empty()
+                || 2 * among(&self.previous) > self.previous.len())
     }
 }

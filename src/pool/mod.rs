@@ -27,7 +27,7 @@ pub use env::{Env, Limits};
 pub use health::{Errors, FULL, Health, OUT_OF_INODES};
 pub use history::{Epoch, EpochStart, History, Position};
 pub use label::{Label, LabelCopies};
-pub use members::{MAX_MEMBERS, Member, Membership, Quorum, Role};
+pub use members::{MAX_MEMBERS, Majority, Member, Membership, Role, WriteRule};
 pub use placement::{Room, shard_bytes_possible};
 
 /// Long enough to give up a lease.

@@ -10,12 +10,13 @@ use bytes::Bytes;
 use fastrand::Rng;
 
 use super::model::{Model, View};
+use super::mounted::Mounted;
 use super::rig::{Rig, random_code};
 use super::{for_each_seed, workload};
 use crate::control::{JobOptions, Request, protocol};
 use crate::disk::Access;
-use crate::fs::Mode;
 use crate::fuzzing::{frames, payload, reframe, use_everything};
+use crate::quorum::Mode;
 use crate::segment::{self, Minimize};
 
 const MAX_ALLOCATION: usize = 16 << 20;
@@ -83,7 +84,7 @@ fn forge(rng: &mut Rng, file: &[u8]) -> Vec<u8> {
 /// Gives how many mutants opened and how many were refused.
 fn fuzz_files(
     folders: impl Fn(&dyn crate::disk::Disk) -> Vec<String>,
-    judge: impl Fn(&crate::fs::Fs, &Model),
+    judge: impl Fn(&Mounted, &Model),
 ) -> (u64, u64) {
     let (mut opened, mut refused) = (0, 0);
     for_each_seed(25, |seed| {
@@ -93,7 +94,7 @@ fn fuzz_files(
         let (fs, mut model) = (rig.open(Mode::ReadWrite).unwrap(), Model::new(View::default()));
         for round in 0..2 {
             (0..40).for_each(|_| workload::step(&fs, &mut model, &mut rng, &|| true).unwrap());
-            if round == 0 { fs.checkpoint() } else { fs.sync() }.unwrap();
+            if round == 0 { fs.store.checkpoint() } else { fs.store.sync() }.unwrap();
         }
         let disks: Vec<_> =
             rig.locations().iter().map(|location| rig.env.locator.open(location).unwrap()).collect();
@@ -128,12 +129,12 @@ fn fuzz_files(
 
 #[test]
 fn labels() {
-    assert!(fuzz_files(|_| vec![String::new()], |fs, _| use_everything(fs)).0 > 0);
+    assert!(fuzz_files(|_| vec![String::new()], |fs, _| use_everything(&fs.open)).0 > 0);
 }
 
 #[test]
 fn journals_and_checkpoints() {
-    let (opened, refused) = fuzz_files(|_| vec!["meta".to_owned()], |fs, _| use_everything(fs));
+    let (opened, refused) = fuzz_files(|_| vec!["meta".to_owned()], |fs, _| use_everything(&fs.open));
     assert!(opened > 0 && refused > 0);
 }
 

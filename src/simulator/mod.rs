@@ -6,6 +6,7 @@
 mod fuzz;
 mod life;
 mod model;
+mod mounted;
 mod protection;
 mod rig;
 mod tests;

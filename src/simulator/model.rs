@@ -2,7 +2,7 @@
 
 use std::collections::BTreeMap;
 
-use crate::fs::Fs;
+use super::mounted::Mounted;
 use crate::meta::Ino;
 
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -42,11 +42,11 @@ impl View {
     }
 
     /// Reads everything. An error in doing so is a loss, and panics.
-    pub fn of(fs: &Fs) -> View {
+    pub fn of(fs: &Mounted) -> View {
         View::below(fs, Ino::ROOT)
     }
 
-    pub fn below(fs: &Fs, root: Ino) -> View {
+    pub fn below(fs: &Mounted, root: Ino) -> View {
         let mut view = View::empty(root);
         let mut open = vec![(String::new(), root)];
         let mut links = BTreeMap::new();

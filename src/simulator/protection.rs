@@ -5,8 +5,8 @@
 use std::collections::BTreeMap;
 use std::ops::Range;
 
+use super::mounted::Mounted;
 use super::rig::Rig;
-use crate::fs::Fs;
 use crate::meta::{Ino, Piece};
 use crate::segment::{Segment, SegmentId};
 
@@ -25,20 +25,20 @@ pub struct Protection {
     pub is_full: bool,
 }
 
-fn intact_shards(rig: &Rig, fs: &Fs, segment: &Segment) -> usize {
-    let (world, settings) = (rig.machine.0.lock(), fs.settings());
+fn intact_shards(rig: &Rig, fs: &Mounted, segment: &Segment) -> usize {
+    let (world, settings) = (rig.machine.0.lock(), fs.store.settings());
     let is_intact = |(disk, name): &(_, crate::segment::ShardName)| {
         let disk = settings.membership.get(*disk).and_then(|member| world.disks.get(&member.location));
         let file = disk.and_then(|disk| disk.file(&name.to_string()));
-        file.is_some_and(|file| segment.is_intact(fs.pool.id, name.shard, file))
+        file.is_some_and(|file| segment.is_intact(fs.store.pool.id, name.shard, file))
     };
     segment.shards().filter(is_intact).count()
 }
 
 impl Protection {
     /// Files with bytes on their way are left out: those will replace others, and are not upkeep.
-    pub fn of(rig: &Rig, fs: &Fs, earlier: Option<&Protection>) -> Protection {
-        let tree = fs.tree().clone();
+    pub fn of(rig: &Rig, fs: &Mounted, earlier: Option<&Protection>) -> Protection {
+        let tree = fs.store.tree().clone();
         let code = &tree.settings.code;
         let mut margins: BTreeMap<SegmentId, Margin> = BTreeMap::new();
         let mut is_full = true;
@@ -50,7 +50,8 @@ impl Protection {
         let least = margins.values().copied().min().unwrap_or(Margin::MAX);
         let staged = tree.segments.staged.as_ref().map(|&(id, _)| {
             let before = earlier.and_then(|earlier| earlier.staged).filter(|staged| staged.0 == id);
-            let holds = |&disk: &_| fs.pool.drive(disk).is_current() && fs.pool.drive(disk).is_writable();
+            let holds =
+                |&disk: &_| fs.store.pool.drive(disk).is_current() && fs.store.pool.drive(disk).is_writable();
             (
                 id,
                 before.map_or_else(
@@ -60,13 +61,15 @@ impl Protection {
             )
         });
         margins.extend(staged.map(|(id, disks)| (id, disks as Margin - Margin::from(code.data))));
-        let files = tree.inodes().filter(|&(ino, _)| !fs.has_unwritten(ino)).filter_map(|(ino, inode)| {
-            let extents = inode.extents()?.iter();
-            Some((
-                ino,
-                extents.map(|(at, extent)| (at..at + extent.size(), margins[&extent.segment])).collect(),
-            ))
-        });
+        let files = tree.inodes().filter(|&(ino, _)| fs.store.files().unwritten_len(ino) == 0).filter_map(
+            |(ino, inode)| {
+                let extents = inode.extents()?.iter();
+                Some((
+                    ino,
+                    extents.map(|(at, extent)| (at..at + extent.size(), margins[&extent.segment])).collect(),
+                ))
+            },
+        );
         Protection { files: files.collect(), staged, parity: code.parity.into(), least, is_full }
     }
 

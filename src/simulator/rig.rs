@@ -6,12 +6,13 @@ use std::sync::Arc;
 use fastrand::Rng;
 use parking_lot::Mutex;
 
+use super::mounted::Mounted;
 use crate::code::{CodeSpec, Kind};
 use crate::disk::Location;
 use crate::disk::sim::{Machine, SimDisk};
-use crate::fs::{self, Fs, Mode, Options};
 use crate::jobs::{Job, JobError, Pace, Step, Tally};
 use crate::pool::{Discovery, Env, Limits};
+use crate::quorum::{self, Mode, OpenPool, Options};
 
 /// Segments of about 64 KiB, so that a few files exercise everything.
 const MEMORY: usize = 256 << 10;
@@ -63,8 +64,9 @@ impl Rig {
         let rng = Mutex::new(Rng::with_seed(seed));
         let env =
             Arc::new(Env { locator: Arc::new(machine.clone()), threaded: false, timed: false, rng, limits });
-        fs::format(&env, &(0..disks).map(Rig::location).collect::<Vec<_>>(), code, (0, 0))
+        quorum::format(&env, &(0..disks).map(Rig::location).collect::<Vec<_>>(), code, (0, 0))
             .unwrap()
+            .store()
             .close()
             .unwrap();
         Rig { machine, env }
@@ -119,24 +121,25 @@ impl Rig {
     }
 
     /// Opens the pool, naming every disk that it ever had.
-    pub fn open(&self, mode: Mode) -> Result<Arc<Fs>, String> {
+    pub fn open(&self, mode: Mode) -> Result<Mounted, String> {
         self.open_at(&self.locations(), mode)
     }
 
-    pub fn open_at(&self, named: &[Location], mode: Mode) -> Result<Arc<Fs>, String> {
+    pub fn open_at(&self, named: &[Location], mode: Mode) -> Result<Mounted, String> {
         let discovery = Discovery::new(&self.env, named).map_err(|error| error.to_string())?;
-        Fs::open(discovery, Options { memory: MEMORY, ..Options::new(mode) })
+        OpenPool::open(discovery, Options { memory: MEMORY, ..Options::new(mode) })
+            .map(Mounted::new)
             .map_err(|error| error.to_string())
     }
 }
 
-pub fn finish(fs: &Fs, mut job: impl Job) -> Result<Tally, JobError> {
+pub fn finish(fs: &Mounted, mut job: impl Job) -> Result<Tally, JobError> {
     let mut tally = Tally::default();
-    let pace = if fs.pool.env.threaded { Pace::Gentle } else { Pace::Full };
+    let pace = if fs.store.pool.env.threaded { Pace::Gentle } else { Pace::Full };
     loop {
         // As the daemon's timer would, when segment ids run low.
-        _ = fs.begin_writing();
-        if job.step(fs, pace, &mut tally)? == Step::Finished {
+        _ = fs.open.begin_writing();
+        if job.step(&fs.open, pace, &mut tally)? == Step::Finished {
             return Ok(tally);
         }
     }

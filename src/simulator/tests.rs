@@ -2,13 +2,16 @@ use fastrand::Rng;
 
 use super::life::{Census, Life};
 use super::model::{Model, View};
+use super::mounted::Mounted;
 use super::rig::{Rig, finish, random_code};
 use super::{for_each_seed, seeds, workload};
 use crate::code::{CodeSpec, Kind, ShardSet};
 use crate::disk::sim::Omitted;
-use crate::fs::{Caller, Fs, Mode, Node};
+use crate::fs::{Caller, Node};
 use crate::jobs::{self, Compact, Exposure, Rebuild, Scrub};
 use crate::meta::Ino;
+use crate::pool::Majority;
+use crate::quorum::Mode;
 use crate::segment::{self, Content, Minimize};
 
 #[test]
@@ -23,7 +26,7 @@ fn random_operations_remounts_and_compactions_match_the_reference() {
             match rng.usize(..4) {
                 0 => _ = finish(&fs, Compact::fully()).unwrap(),
                 1 => {
-                    fs.close().unwrap();
+                    fs.store.close().unwrap();
                     fs = rig.open(Mode::ReadWrite).unwrap();
                 }
                 _ => {}
@@ -40,13 +43,13 @@ fn random_operations_remounts_and_compactions_match_the_reference() {
             )
             .unwrap();
         }
-        fs.sync().unwrap();
+        fs.store.sync().unwrap();
         assert_eq!(
             (
                 fs.capacity().used,
                 fs.capacity().reclaimable,
-                fs.tree().segments.count(),
-                fs.tree().inode_count()
+                fs.store.tree().segments.count(),
+                fs.store.tree().inode_count()
             ),
             (0, 0, 0, 1)
         );
@@ -123,9 +126,9 @@ fn a_rebuild_without_a_majority_can_be_finished_wherever_it_crashed() {
     let mut stuck_halfway = 0;
     for changes in 1.. {
         let rig = Rig::new(1, CodeSpec::design(Kind::Rs, 1, 1, None).unwrap(), 2);
-        let replace = |fs: &Fs| {
-            let blank = jobs::blank_members(fs).into_iter().map(|member| (member.id, member.location));
-            jobs::replace(fs, &blank.collect::<Vec<_>>(), true)
+        let replace = |fs: &Mounted| {
+            let blank = jobs::blank_members(&fs.open).into_iter().map(|member| (member.id, member.location));
+            jobs::replace(&fs.open, &blank.collect::<Vec<_>>(), Majority::Waived)
         };
         rig.machine.0.lock().disks.get_mut(&Rig::location(1)).unwrap().wipe();
         let fs = rig.open(Mode::ReadWrite).unwrap();
@@ -135,10 +138,10 @@ fn a_rebuild_without_a_majority_can_be_finished_wherever_it_crashed() {
             break;
         }
         let fs = rig.open(Mode::ReadWrite).unwrap();
-        stuck_halfway += usize::from(fs.awaits_former_members());
+        stuck_halfway += usize::from(fs.open.awaits_former_members());
         replace(&fs).unwrap();
         finish(&fs, Rebuild::new(Minimize::Read, true)).unwrap();
-        assert!(fs.is_writable() && Exposure::of(&fs).can_lose == 1, "after {changes} changes");
+        assert!(fs.store.is_writable() && Exposure::of(&fs.open).can_lose == 1, "after {changes} changes");
     }
     assert!(stuck_halfway > 0);
 }
@@ -150,11 +153,11 @@ fn compaction_of_tiny_extents_comes_to_an_end() {
     let file = fs.create(Ino::ROOT, Some(b"file"), node, Caller::default()).unwrap().ino;
     for batch in 0..4 {
         (0..3000).for_each(|index| fs.write(file, 2 * (3000 * batch + index), &[7]).unwrap());
-        fs.seal_everything().unwrap();
+        fs.store.seal_everything().unwrap();
     }
     assert!(finish(&fs, Compact::fully()).unwrap().total > 0);
-    assert_eq!(fs.tree().segments.count(), 12_000usize.div_ceil(4096));
-    assert!(Compact::if_due(&fs).is_none() && finish(&fs, Compact::fully()).unwrap().total == 0);
+    assert_eq!(fs.store.tree().segments.count(), 12_000usize.div_ceil(4096));
+    assert!(Compact::if_due(&fs.store).is_none() && finish(&fs, Compact::fully()).unwrap().total == 0);
     assert!(fs.read(file, 0, 24_000).unwrap().iter().step_by(2).eq(&[7; 12_000]));
 }
 
@@ -174,11 +177,12 @@ fn scrub_finds_and_mends_a_shard_that_disagrees_despite_good_checksums() {
             .unwrap()
             .ino;
         fs.write(file, 0, &[1; 60_000]).unwrap();
-        fs.seal_everything().unwrap();
-        let (segment, mut other) = (fs.tree().segments.iter().next().unwrap().clone(), Content::default());
+        fs.store.seal_everything().unwrap();
+        let (segment, mut other) =
+            (fs.store.tree().segments.iter().next().unwrap().clone(), Content::default());
         other.push(0, (0..60_000).map(|at| (at % 251) as u8).collect());
-        let forged = segment::encode(fs.pool.id, &segment, &other).swap_remove(wrong);
-        assert_eq!(segment::store(&fs.pool, &segment, [(wrong, forged)]), ShardSet::only(wrong));
+        let forged = segment::encode(fs.store.pool.id, &segment, &other).swap_remove(wrong);
+        assert_eq!(segment::store(&fs.store.pool, &segment, [(wrong, forged)]), ShardSet::only(wrong));
         let tally = finish(&fs, Scrub::new(true)).unwrap();
         assert_eq!((tally.errors_found, tally.errors_repaired), (1, 1));
         assert_eq!(finish(&fs, Scrub::new(false)).unwrap().errors_found, 0);

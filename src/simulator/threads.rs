@@ -3,35 +3,36 @@
 //! Every lock and wait is a point at which another thread may run. A schedule in which all threads
 //! wait fails, and so does one that loses or changes a byte.
 
-use std::sync::Arc;
-
 use fastrand::Rng;
 use shuttle::scheduler::{PctScheduler, RandomScheduler, Scheduler};
 
 use super::model::{Model, View};
+use super::mounted::Mounted;
 use super::protection::Protection;
 use super::rig::{Rig, SMALL_LIMITS, finish};
 use super::{for_each_seed, trace, workload};
 use crate::base::sync::explored::Exploration;
 use crate::code::{CodeSpec, Kind};
-use crate::fs::{Caller, Fs, FsError, Mode, Node, Recheck};
+use crate::fs::{Caller, Node};
 use crate::jobs::{self, Compact, Convert, Rebalance, Rebuild, Scrub};
 use crate::meta::Ino;
-use crate::pool::Limits;
+use crate::pool::{Limits, Majority, Role};
+use crate::quorum::Mode;
 use crate::segment::Minimize;
+use crate::store::{Recheck, StoreError};
 
 const WRITERS: usize = 3;
 const OPERATIONS: usize = 25;
 
-fn write(rig: &Rig, fs: &Fs, mut model: Model, mut rng: Rng) -> Model {
+fn write(rig: &Rig, fs: &Mounted, mut model: Model, mut rng: Rng) -> Model {
     for _ in 0..OPERATIONS {
         let result = workload::step(fs, &mut model, &mut rng, &|| !rig.is_dead());
-        assert!(result != Err(FsError::Unreadable) || rig.is_dead(), "a read failed");
+        assert!(result != Err(StoreError::Unreadable.into()) || rig.is_dead(), "a read failed");
     }
     model
 }
 
-fn run_jobs(fs: &Fs, mut rng: Rng) {
+fn run_jobs(fs: &Mounted, mut rng: Rng) {
     for _ in 0..4 {
         // They may fail while a disk is away.
         _ = match rng.usize(..5) {
@@ -44,46 +45,46 @@ fn run_jobs(fs: &Fs, mut rng: Rng) {
 }
 
 /// What the daemon's timers do.
-fn keep_watch(fs: &Arc<Fs>, mut rng: Rng) {
+fn keep_watch(fs: &Mounted, mut rng: Rng) {
     for _ in 0..8 {
-        fs.refresh();
-        _ = fs.begin_writing();
+        fs.store.refresh();
+        _ = fs.open.begin_writing();
         match rng.usize(..4) {
-            0 => jobs::look_now(fs),
+            0 => jobs::look_now(&fs.open),
             1 => {
-                jobs::recheck_suspects(fs, Recheck::All);
-                fs.alarms.raise_inventory(rng.choice(fs.pool.drives()).unwrap().id);
-                jobs::take_inventory(fs);
+                jobs::recheck_suspects(&fs.store, Recheck::All);
+                fs.store.alarms().raise_inventory(rng.choice(fs.store.pool.drives()).unwrap().id);
+                jobs::take_inventory(&fs.store);
             }
-            _ => _ = fs.commit_aged(),
+            _ => _ = fs.store.commit_aged(),
         }
     }
 }
 
 /// One fault, or one change of the pool, in the middle of all that.
-fn disturb(rig: &Rig, fs: &Arc<Fs>, mut rng: Rng) {
-    (0..rng.usize(..6)).for_each(|_| _ = fs.sync());
-    let member = fs.settings().membership.members[0].clone();
+fn disturb(rig: &Rig, fs: &Mounted, mut rng: Rng) {
+    (0..rng.usize(..6)).for_each(|_| _ = fs.store.sync());
+    let member = fs.store.settings().membership.members[0].clone();
     let fresh = Rig::location(rig.locations().len());
     let choice = rng.usize(..7);
     trace(format_args!("disturbance {choice}"));
     match choice {
         0 => {
             rig.with_disk(&member.location, |disk| disk.away = true);
-            (0..3).for_each(|_| _ = fs.sync());
-            jobs::look_now(fs);
+            (0..3).for_each(|_| _ = fs.store.sync());
+            jobs::look_now(&fs.open);
             rig.with_disk(&member.location, |disk| disk.away = false);
         }
         1 => {
             rig.with_disk(&member.location, |disk| (0..10).for_each(|_| disk.flip_a_bit("shards/", &mut rng)))
         }
-        2 => _ = jobs::replace(fs, &[(member.id, fresh)], false),
-        3 => _ = jobs::add(fs, &[fresh], false),
+        2 => _ = jobs::replace(&fs.open, &[(member.id, fresh)], Majority::Required),
+        3 => _ = jobs::add(&fs.open, &[fresh], Role::Active),
         4 => {
-            _ = jobs::convert(fs, CodeSpec::design(Kind::Rs, 1, 2, None).unwrap());
+            _ = jobs::convert(&fs.open, CodeSpec::design(Kind::Rs, 1, 2, None).unwrap());
             _ = finish(fs, Convert::default());
         }
-        5 => _ = fs.checkpoint(),
+        5 => _ = fs.store.checkpoint(),
         _ => rig.machine.0.lock().fuse = Some(rng.u32(1..300)),
     }
     _ = finish(fs, Rebuild::new(Minimize::Read, true));
@@ -100,7 +101,7 @@ fn live(seed: u64) {
         fs.create(Ino::ROOT, Some(index.to_string().as_bytes()), node, Caller::default()).unwrap().ino
     };
     let models: Vec<Model> = (0..WRITERS).map(|index| Model::new(View::empty(folder(index)))).collect();
-    fs.sync().unwrap();
+    fs.store.sync().unwrap();
     let models: Vec<Model> = shuttle::thread::scope(|scope| {
         let (rig, fs) = (&threaded, &fs);
         let [for_jobs, for_watch, for_faults] = [(); 3].map(|()| rng.fork());
@@ -122,7 +123,7 @@ fn live(seed: u64) {
     }
     // The power goes while segments and checkpoints may still be on their way.
     rig.machine.0.lock().fuse = Some(0);
-    _ = fs.close();
+    _ = fs.store.close();
     drop(fs);
     let after = rig.after_power_cut(&mut rng);
     let fs = after.open(Mode::ReadWrite).unwrap();

@@ -3,10 +3,12 @@
 use fastrand::Rng;
 
 use super::model::{ATTRIBUTE, Entry, Model, Names};
+use super::mounted::Mounted;
 use super::trace;
 use crate::disk::sim::overwrite;
-use crate::fs::{Allocate, Caller, Changes, Fs, FsError, Node, Rename, Result, Scope, SetXattr};
+use crate::fs::{Allocate, Caller, Changes, FsError, Node, Rename, Result, SetXattr};
 use crate::meta::Ino;
+use crate::store::StoreError;
 
 const MAX_FILE: usize = 150_000;
 
@@ -55,7 +57,9 @@ impl Place {
 /// Checks `result` against the error that the model expects. `Err` is a refusal that faults may cause.
 fn agree<T>(result: Result<T>, expected: Option<FsError>) -> Result<Option<T>> {
     match result {
-        Err(error @ (FsError::ReadOnly | FsError::NotDurable | FsError::NoSpace)) => Err(error),
+        Err(error @ FsError::Store(StoreError::ReadOnly | StoreError::NotDurable | StoreError::NoSpace)) => {
+            Err(error)
+        }
         result => {
             assert_eq!(result.as_ref().err(), expected.as_ref());
             Ok(result.ok())
@@ -69,7 +73,7 @@ fn length(rng: &mut Rng) -> usize {
 }
 
 /// Does one operation. Its caller hears of an fsync's success only if the machine `is_alive` then.
-pub fn step(fs: &Fs, model: &mut Model, rng: &mut Rng, is_alive: &dyn Fn() -> bool) -> Result<()> {
+pub fn step(fs: &Mounted, model: &mut Model, rng: &mut Rng, is_alive: &dyn Fn() -> bool) -> Result<()> {
     let files: Vec<Ino> =
         model.names().values().filter(|entry| !entry.is_directory()).map(|entry| entry.ino).collect();
     match (rng.choice(&files), rng.choice(&files)) {
@@ -81,7 +85,7 @@ pub fn step(fs: &Fs, model: &mut Model, rng: &mut Rng, is_alive: &dyn Fn() -> bo
 }
 
 fn change_file(
-    fs: &Fs,
+    fs: &Mounted,
     model: &mut Model,
     rng: &mut Rng,
     [ino, other]: [Ino; 2],
@@ -95,7 +99,7 @@ fn change_file(
         0..8 => {
             let mut data = vec![0; len];
             rng.fill(&mut data);
-            agree(fs.write(ino, at as u64, &data), None)?;
+            agree(fs.attempt(|fs| fs.write(ino, at as u64, &data)), None)?;
             model.change_content(ino, |content| overwrite(content, at, &data));
         }
         8 => {
@@ -115,7 +119,7 @@ fn change_file(
             let data = model.content(other)[from..].iter().copied().take(len).collect::<Vec<u8>>();
             let overlaps = other == ino && at.abs_diff(from) < data.len();
             let copied = agree(
-                fs.copy_range((other, from as u64), (ino, at as u64), len as u64),
+                fs.attempt(|fs| fs.copy_range((other, from as u64), (ino, at as u64), len as u64)),
                 overlaps.then_some(FsError::Invalid),
             )?;
             if copied.inspect(|&copied| assert_eq!(copied, data.len() as u64)) > Some(0) {
@@ -124,7 +128,7 @@ fn change_file(
         }
         12..=16 => {
             let only = (choice < 16).then_some(ino);
-            only.map_or_else(|| fs.sync(), |ino| fs.commit(Scope::File(ino)))?;
+            fs.fsync(only)?;
             if is_alive() {
                 model.acknowledge(only);
             }
@@ -139,7 +143,7 @@ fn change_file(
 }
 
 /// Overwrites single bytes all over a file, which makes more extents than one op can move.
-fn scatter(fs: &Fs, model: &mut Model, rng: &mut Rng, ino: Ino) -> Result<()> {
+fn scatter(fs: &Mounted, model: &mut Model, rng: &mut Rng, ino: Ino) -> Result<()> {
     let mut written = Vec::new();
     let result =
         (0..model.content(ino).len()).step_by(rng.usize(2..40)).take(rng.usize(..700)).try_for_each(|at| {
@@ -150,7 +154,7 @@ fn scatter(fs: &Fs, model: &mut Model, rng: &mut Rng, ino: Ino) -> Result<()> {
     result
 }
 
-fn change_names(fs: &Fs, model: &mut Model, rng: &mut Rng, file: Option<Ino>) -> Result<()> {
+fn change_names(fs: &Mounted, model: &mut Model, rng: &mut Rng, file: Option<Ino>) -> Result<()> {
     let (place, choice) = (Place::random(rng, model), rng.usize(..12));
     let taken = model.names().contains_key(&place.path).then_some(FsError::Exists);
     trace(format_args!("name operation {choice} at {}", place.path));
@@ -214,7 +218,7 @@ fn change_names(fs: &Fs, model: &mut Model, rng: &mut Rng, file: Option<Ino>) ->
     Ok(())
 }
 
-fn rename(fs: &Fs, model: &mut Model, from: &Place, to: &Place, how: Rename) -> Result<()> {
+fn rename(fs: &Mounted, model: &mut Model, from: &Place, to: &Place, how: Rename) -> Result<()> {
     let (moved, other) = (model.names().get(&from.path).cloned(), model.names().get(&to.path).cloned());
     let same = moved.as_ref().map(|entry| entry.ino) == other.as_ref().map(|entry| entry.ino);
     let expected = match (&moved, &other, how) {

@@ -41,9 +41,10 @@ pub fn create(shape: &Shape, disks: &[Location]) -> Result<Output> {
     }
     let code = choose(shape.code.0, data, parity, shape.helpers)?;
     let owner = (rustix::process::geteuid().as_raw(), rustix::process::getegid().as_raw());
-    let fs = format(&Env::host(), disks, code.clone(), owner)?;
-    let (pool, available) = (fs.pool.id.to_string(), fs.capacity().available);
-    fs.close()?;
+    let store = format(&Env::host(), disks, code.clone(), owner)?.store().clone();
+    let pool = store.pool.id.to_string();
+    let available = store.capacity().available;
+    store.close()?;
     let paths: Vec<String> = disks.iter().map(Location::to_string).collect();
     let text = format!(
         "Made a pool of {count} disks with {code}. It holds {} and survives the loss of any {}.\nMount it with: regenfs {} MOUNTPOINT\n",

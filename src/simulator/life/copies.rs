@@ -4,14 +4,15 @@ use std::path::Path;
 
 use super::Life;
 use crate::disk::Location;
-use crate::fs::{Mode, Scope};
 use crate::jobs::{self, Rebuild};
 use crate::meta::Ino;
 use crate::pool::{Member, Role};
+use crate::quorum::Mode;
 use crate::segment::Minimize;
 use crate::simulator::model::{Model, View};
 use crate::simulator::rig::finish;
 use crate::simulator::workload;
+use crate::store::Scope;
 
 impl Life<'_> {
     pub(super) fn use_a_copy(&mut self) {
@@ -20,13 +21,13 @@ impl Life<'_> {
             || self.exposed
             || self.squeezed
             || !self.all_are_writable()
-            || self.fs.close().is_err()
+            || self.fs.store.close().is_err()
         {
             return;
         }
         self.model.acknowledge(None);
         self.note("copy used");
-        let settings = self.fs.settings();
+        let settings = self.fs.store.settings();
         let members: Vec<Location> =
             settings.membership.members.iter().map(|member| member.location.clone()).collect();
         let left_out = self.rng.usize(..=self.parity);
@@ -76,10 +77,10 @@ impl Life<'_> {
                 .open_at(copies, mode)
                 .unwrap_or_else(|error| panic!("the copy does not open: {error}"));
             let mut model = Model::new(View::of(&copy));
-            jobs::look_now(&copy);
+            jobs::look_now(&copy.open);
             (0..8).for_each(|_| _ = workload::step(&copy, &mut model, &mut self.rng, &|| true));
             _ = finish(&copy, Rebuild::new(Minimize::Read, true));
-            has_written = copy.is_writable() && copy.close().is_ok();
+            has_written = copy.store.is_writable() && copy.store.close().is_ok();
         }
         has_written
     }
@@ -89,6 +90,6 @@ impl Life<'_> {
         self.rig.machine.0.lock().fuse = None;
         self.settled
             && self.fs.change(Ino::ROOT, Default::default()).is_ok()
-            && self.fs.commit(Scope::Metadata).is_ok()
+            && self.fs.store.commit(Scope::Metadata).is_ok()
     }
 }

@@ -2,9 +2,9 @@
 
 use super::Life;
 use crate::disk::Amount;
-use crate::fs::Scope;
 use crate::jobs;
 use crate::meta::Ino;
+use crate::store::Scope;
 
 /// The least that a pool keeps for its journal.
 const JOURNAL_ROOM: u64 = 128 << 10;
@@ -16,10 +16,13 @@ impl Life<'_> {
             return self.release();
         }
         // What was admitted before has a right to the room that there was then.
-        if !self.all_are_writable() || self.fs.seal_everything().is_err() || self.fs.checkpoint().is_err() {
+        if !self.all_are_writable()
+            || self.fs.store.seal_everything().is_err()
+            || self.fs.store.checkpoint().is_err()
+        {
             return;
         }
-        let (reserve, of_inodes) = (self.fs.reserve(), self.rng.usize(..3) == 0);
+        let (reserve, of_inodes) = (self.fs.store.reserve(), self.rng.usize(..3) == 0);
         self.note(if of_inodes { "inodes ran low" } else { "bytes ran low" });
         for location in self.rig.locations() {
             let more = if of_inodes {
@@ -45,8 +48,8 @@ impl Life<'_> {
     }
 
     fn notice_room(&self) {
-        jobs::look_now(&self.fs);
-        self.fs.refresh();
+        jobs::look_now(&self.fs.open);
+        self.fs.store.refresh();
     }
 
     /// As long as the pool is left its reserve, no write finds a disk full and the journal keeps its room.
@@ -72,8 +75,8 @@ impl Life<'_> {
         if !self.settled || self.squeezed || !self.all_are_writable() {
             return;
         }
-        if self.fs.sync().is_err()
-            || self.fs.checkpoint().is_err()
+        if self.fs.store.sync().is_err()
+            || self.fs.store.checkpoint().is_err()
             || self.fs.write(*written, 0, &[7; 40_000]).is_err()
         {
             return;
@@ -86,15 +89,15 @@ impl Life<'_> {
             Amount { bytes: 1 << 20, inodes: 0 }
         };
         self.rig.with_each_disk(|disk| disk.fill(left));
-        _ = self.fs.commit(Scope::File(*written));
+        _ = self.fs.store.commit(Scope::File(*written));
         let removed = self.fs.remove(Ino::ROOT, &path.as_bytes()[1..], false);
         if removed.is_ok() {
             self.model.change_names(|names| _ = names.remove(path));
         }
-        let committed = removed.and_then(|()| self.fs.commit(Scope::Metadata));
+        let committed = removed.and_then(|()| Ok(self.fs.store.commit(Scope::Metadata)?));
         assert!(committed.is_ok() || self.is_dead(), "{committed:?}: {:#?}", self.status());
         self.release();
         self.notice_room();
-        assert!(self.fs.sync().is_ok() || self.is_dead());
+        assert!(self.fs.store.sync().is_ok() || self.is_dead());
     }
 }

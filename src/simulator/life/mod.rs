@@ -8,11 +8,11 @@ mod fullness;
 mod storms;
 
 use std::collections::{BTreeMap, BTreeSet};
-use std::sync::Arc;
 
 use fastrand::Rng;
 
 use super::model::{Model, View};
+use super::mounted::Mounted;
 use super::protection::Protection;
 use super::rig::{Rig, SMALL_LIMITS, finish, random_code};
 use super::{trace, workload};
@@ -20,12 +20,14 @@ use crate::code::Kind;
 use crate::control::{PoolState, Status};
 use crate::disk::Location;
 use crate::disk::sim::{Mishap, Omitted, SimDisk};
-use crate::fs::{Fs, FsError, Mode, Recheck};
+use crate::fs::FsError;
 use crate::jobs::{
     self, Compact, Convert, Exposure, Job, JobError, Pace, Rebalance, Rebuild, Scrub, Step, Tally,
 };
-use crate::pool::{Health, Limits, Role};
+use crate::pool::{Health, Limits, Majority, Role};
+use crate::quorum::Mode;
 use crate::segment::Minimize;
+use crate::store::{Recheck, StoreError};
 
 const STEPS: usize = 120;
 const MAX_DISKS: usize = 9;
@@ -38,7 +40,7 @@ type Harm = dyn Fn(&mut SimDisk, &mut Rng);
 pub struct Life<'a> {
     rig: Rig,
     rng: Rng,
-    fs: Arc<Fs>,
+    fs: Mounted,
     model: Model,
     /// False after a crash, until the pool has written and so settled on one past.
     settled: bool,
@@ -105,7 +107,7 @@ impl Life<'_> {
     }
 
     fn status(&self) -> Status {
-        Status::of(&self.fs, &Exposure::of(&self.fs), None, Vec::new())
+        Status::of(&self.fs.open, &Exposure::of(&self.fs.open), None, Vec::new())
     }
 
     fn is_dead(&self) -> bool {
@@ -119,11 +121,11 @@ impl Life<'_> {
     fn step(&mut self) {
         self.doing = "crash in a file operation";
         // As the daemon's timer would, when segment ids run low.
-        _ = self.fs.begin_writing();
+        _ = self.fs.open.begin_writing();
         match self.rng.usize(..112) {
             0..60 if self.settled => {
                 let result = self.work();
-                assert!(result != Err(FsError::Unreadable) || self.is_dead(), "a read failed");
+                assert!(result != Err(StoreError::Unreadable.into()) || self.is_dead(), "a read failed");
             }
             0..72 => self.step_job(),
             72..77 => self.inject_fault(),
@@ -137,7 +139,7 @@ impl Life<'_> {
             85..89 => self.change_pool(),
             89..91 => {
                 self.doing = "crash in a checkpoint";
-                _ = self.fs.checkpoint();
+                _ = self.fs.store.checkpoint();
             }
             91..93 => self.remount(),
             93..95 => self.test_the_promise(),
@@ -167,11 +169,11 @@ impl Life<'_> {
     }
 
     fn all_are_writable(&self) -> bool {
-        self.fs.settings().membership.members.iter().all(|member| {
+        self.fs.store.settings().membership.members.iter().all(|member| {
             let troubled = self.rig.with_disk(&member.location, |disk| disk.away || disk.glitch.is_some());
             !troubled
                 && !self.faulty.contains(&member.location)
-                && self.fs.pool.drive(member.id).is_writable()
+                && self.fs.store.pool.drive(member.id).is_writable()
         })
     }
 
@@ -179,12 +181,12 @@ impl Life<'_> {
     fn do_chores(&mut self) {
         trace(format_args!("chores"));
         self.doing = "crash in chores";
-        jobs::look_now(&self.fs);
-        self.fs.refresh();
-        jobs::recheck_suspects(&self.fs, Recheck::All);
-        self.fs.alarms.resume_inventories();
-        jobs::take_inventory(&self.fs);
-        _ = self.fs.commit_aged();
+        jobs::look_now(&self.fs.open);
+        self.fs.store.refresh();
+        jobs::recheck_suspects(&self.fs.store, Recheck::All);
+        self.fs.store.alarms().resume_inventories();
+        jobs::take_inventory(&self.fs.store);
+        _ = self.fs.store.commit_aged();
     }
 
     /// What must hold after every step, whatever the pool has been through.
@@ -221,7 +223,7 @@ impl Life<'_> {
             return;
         }
         self.note("files frozen");
-        let frozen = self.fs.freeze();
+        let frozen = self.fs.store.freeze();
         let files = self.model.names().values().filter(|entry| !entry.is_directory());
         let contents: Vec<_> =
             files.map(|entry| (entry.ino, self.model.content(entry.ino).to_vec())).collect();
@@ -233,9 +235,9 @@ impl Life<'_> {
             }
         }
         for (ino, content) in contents {
-            match frozen.read(&self.fs, ino, 0..frozen.size(ino)) {
+            match frozen.read(&self.fs.store, ino, 0..frozen.size(ino)) {
                 Ok(bytes) => assert!(bytes == content, "{ino:?} is not as it was"),
-                Err(FsError::NoSpace) => assert!(self.squeezed),
+                Err(StoreError::NoSpace) => assert!(self.squeezed),
                 Err(error) => {
                     assert!(self.is_dead() || !self.faulty.is_empty(), "{ino:?} is not kept: {error}")
                 }
@@ -277,7 +279,7 @@ impl Life<'_> {
 
     /// Checks that nothing acknowledged is lost without `count` more disks.
     fn check_without(&mut self, count: usize) {
-        let members = self.fs.settings().membership.members.clone();
+        let members = self.fs.store.settings().membership.members.clone();
         let good = |location: &Location| !self.rig.machine.0.lock().disks[location].away;
         let candidates: Vec<Location> =
             members.into_iter().map(|member| member.location).filter(good).collect();
@@ -294,9 +296,9 @@ impl Life<'_> {
     fn test_the_promise(&mut self) {
         self.rig.machine.0.lock().fuse = None;
         if !self.latent {
-            jobs::look_now(&self.fs);
-            jobs::take_inventory(&self.fs);
-            let can_lose = Exposure::of(&self.fs).can_lose;
+            jobs::look_now(&self.fs.open);
+            jobs::take_inventory(&self.fs.store);
+            let can_lose = Exposure::of(&self.fs.open).can_lose;
             self.note("promise tested");
             self.cut_power();
             self.check_without(can_lose);
@@ -306,7 +308,7 @@ impl Life<'_> {
 
     fn remount(&mut self) {
         self.doing = "crash in closing";
-        if self.fs.close().is_ok() && self.settled && !self.is_dead() {
+        if self.fs.store.close().is_ok() && self.settled && !self.is_dead() {
             self.model.acknowledge(None);
         }
         if !self.is_dead() {
@@ -318,11 +320,11 @@ impl Life<'_> {
 
     /// Once the pool writes again, the past that it shows is the only one.
     fn settle(&mut self) {
-        if !self.settled && self.fs.is_writable() {
+        if !self.settled && self.fs.store.is_writable() {
             let fuse = self.rig.machine.0.lock().fuse.take();
             let view = View::of(&self.fs);
             self.model.assert_may_be(&view);
-            if self.fs.sync().is_ok() {
+            if self.fs.store.sync().is_ok() {
                 (self.model, self.settled) = (Model::new(view), true);
             }
             self.rig.machine.0.lock().fuse = fuse;
@@ -330,7 +332,7 @@ impl Life<'_> {
     }
 
     fn inject_fault(&mut self) {
-        let members = self.fs.settings().membership.members.clone();
+        let members = self.fs.store.settings().membership.members.clone();
         let location = members[self.rng.usize(..members.len())].location.clone();
         if self.exposed || (!self.faulty.contains(&location) && self.faulty.len() >= self.parity) {
             return;
@@ -362,16 +364,16 @@ impl Life<'_> {
         self.rig.locations().iter().for_each(|location| {
             self.with_disk(location, |disk, _| (disk.away, disk.mishap) = (false, None))
         });
-        for drive in self.fs.pool.drives().iter().filter(|drive| !drive.is_writable()) {
+        for drive in self.fs.store.pool.drives().iter().filter(|drive| !drive.is_writable()) {
             _ = drive.release();
             drive.explain_absence(Health::Missing(String::new()));
         }
-        jobs::look_now(&self.fs);
-        if self.fs.is_outdated() && !self.is_dead() {
+        jobs::look_now(&self.fs.open);
+        if self.fs.store.is_fenced() && !self.is_dead() {
             self.recover();
         }
-        _ = self.fs.begin_writing();
-        _ = self.fs.catch_up();
+        _ = self.fs.open.begin_writing();
+        _ = self.fs.store.catch_up();
     }
 
     fn heal(&mut self) -> Result<(), JobError> {
@@ -381,23 +383,24 @@ impl Life<'_> {
         for _ in 0..2 {
             self.return_disks();
             if self.is_dead() {
-                return Err(FsError::NotDurable.into());
+                return Err(StoreError::NotDurable.into());
             }
-            let mut beyond_help = self.fs.settings().membership.members.clone();
-            beyond_help
-                .retain(|member| member.role == Role::Active && !self.fs.pool.drive(member.id).is_readable());
+            let mut beyond_help = self.fs.store.settings().membership.members.clone();
+            beyond_help.retain(|member| {
+                member.role == Role::Active && !self.fs.store.pool.drive(member.id).is_readable()
+            });
             for member in &beyond_help {
                 assert!(
                     self.faulty.contains(&member.location),
                     "{} is out for no reason: {:?}",
                     member.location,
-                    self.fs.pool.drive(member.id).health()
+                    self.fs.store.pool.drive(member.id).health()
                 );
                 self.with_disk(&member.location, |disk, _| disk.wipe());
                 self.protection = None;
             }
             let pairs: Vec<_> = beyond_help.into_iter().map(|member| (member.id, member.location)).collect();
-            jobs::replace(&self.fs, &pairs, true)?;
+            jobs::replace(&self.fs.open, &pairs, Majority::Waived)?;
             finish(
                 &self.fs,
                 Rebuild::new(if self.rng.bool() { Minimize::Read } else { Minimize::Transfer }, true),
@@ -407,7 +410,7 @@ impl Life<'_> {
         finish(&self.fs, Convert::default())?;
         let (errors, status) = (finish(&self.fs, Scrub::new(false))?.errors_found, self.status());
         if self.is_dead() {
-            return Err(FsError::NotDurable.into());
+            return Err(StoreError::NotDurable.into());
         }
         assert!(
             errors == 0 && status.state == PoolState::Healthy && status.can_lose == status.parity,
@@ -442,7 +445,9 @@ impl Life<'_> {
             "crash in rebalancing",
             "crash in scrub",
         ][job.kind() as usize];
-        if self.fs.is_writable() && matches!(job.step(&self.fs, Pace::Gentle, &mut tally), Ok(Step::More)) {
+        if self.fs.store.is_writable()
+            && matches!(job.step(&self.fs.open, Pace::Gentle, &mut tally), Ok(Step::More))
+        {
             self.job = Some((job, tally));
         }
     }
@@ -451,17 +456,19 @@ impl Life<'_> {
         self.doing = "crash in a change of disks or code";
         let (fresh, active) = (
             Rig::location(self.rig.locations().len()),
-            self.fs.settings().membership.active().collect::<Vec<_>>(),
+            self.fs.store.settings().membership.active().collect::<Vec<_>>(),
         );
         let (disk, room) = (active[self.rng.usize(..active.len())], self.rig.locations().len() < MAX_DISKS);
         if self.rng.usize(..4) == 0 {
             self.arm();
         }
         let (what, result) = match self.rng.usize(..4) {
-            _ if !self.fs.is_writable() => return,
-            0 if room => ("disk added", jobs::add(&self.fs, &[fresh], false)),
-            1 if room => ("disk replaced", jobs::replace(&self.fs, &[(disk, fresh)], false)),
-            2 => ("disk removed", jobs::remove(&self.fs, &[disk])),
+            _ if !self.fs.store.is_writable() => return,
+            0 if room => ("disk added", jobs::add(&self.fs.open, &[fresh], Role::Active)),
+            1 if room => {
+                ("disk replaced", jobs::replace(&self.fs.open, &[(disk, fresh)], Majority::Required))
+            }
+            2 => ("disk removed", jobs::remove(&self.fs.open, &[disk])),
             _ => {
                 let code = random_code(&mut self.rng);
                 if self.exposed || usize::from(code.parity) < self.faulty.len() {
@@ -470,7 +477,7 @@ impl Life<'_> {
                 self.may_drift |= code.kind == Kind::Approximate;
                 self.parity = self.parity.min(code.parity.into());
                 trace(format_args!("to {code}:"));
-                ("code changed", jobs::convert(&self.fs, code))
+                ("code changed", jobs::convert(&self.fs.open, code))
             }
         };
         match result {

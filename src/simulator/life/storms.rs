@@ -5,8 +5,8 @@ use libc::{EACCES, EIO, EMFILE, ENOENT, ETIMEDOUT};
 use super::Life;
 use crate::control::PoolState;
 use crate::disk::sim::{Glitch, Symptom};
-use crate::fs::Mode;
 use crate::jobs::Rebuild;
+use crate::quorum::Mode;
 use crate::segment::Minimize;
 use crate::simulator::model::View;
 use crate::simulator::protection::Protection;
@@ -31,7 +31,7 @@ impl Life<'_> {
         self.rig.with_each_disk(|disk| disk.mishap = None);
         // What is written in a storm may reach no more than k disks, none of which may then be faulty.
         let may_write = self.faulty.is_empty() && !self.squeezed;
-        if !self.settled || self.fs.sync().is_err() || self.is_dead() {
+        if !self.settled || self.fs.store.sync().is_err() || self.is_dead() {
             return;
         }
         self.model.acknowledge(None);
@@ -45,7 +45,7 @@ impl Life<'_> {
                 2..9 => self.read_in_a_storm(),
                 9..15 => self.step_job(),
                 15..18 => self.do_chores(),
-                18 => _ = self.fs.checkpoint(),
+                18 => _ = self.fs.store.checkpoint(),
                 _ if self.reopen_in_a_storm() => {}
                 _ => break,
             }
@@ -61,7 +61,7 @@ impl Life<'_> {
         }
         self.doing = "crash in a storm";
         self.rig.with_each_disk(|disk| (disk.away, disk.glitch) = (false, None));
-        if self.fs.is_closing() || self.is_dead() {
+        if self.fs.store.is_closing() || self.is_dead() {
             self.recover();
         }
         self.check_after_a_storm(may_write && !was_exposed);
@@ -102,7 +102,7 @@ impl Life<'_> {
         if self.rng.bool() {
             self.rig.machine.0.lock().fuse = Some(0);
         }
-        _ = self.fs.close();
+        _ = self.fs.store.close();
         self.check_no_harm();
         self.rig.machine.0.lock().fuse = None;
         self.cut_power();
@@ -120,7 +120,7 @@ impl Life<'_> {
         self.return_disks();
         self.rig.machine.0.lock().fuse = None;
         self.do_chores();
-        self.fs.sync().unwrap();
+        self.fs.store.sync().unwrap();
         self.check_no_harm();
         if self.settled {
             self.model.assert_is(&View::of(&self.fs));

@@ -6,8 +6,8 @@ use std::sync::atomic::Ordering;
 
 use bytes::Bytes;
 
-use super::state::State;
-use super::{Fs, FsError, Result};
+use super::files::Files;
+use super::{Result, Store, StoreError};
 use crate::base::buffer::{self, Buffer};
 use crate::meta::{Ino, Piece, RangeMap, Tree};
 use crate::segment::{self, Findings, Segment, SegmentId, Urgency};
@@ -30,7 +30,8 @@ impl Piece for Part {
     }
 
     fn part(&self, range: Range<u64>) -> Part {
-        let (start, end) = (range.start as usize, range.end as usize);
+        let start = range.start as usize;
+        let end = range.end as usize;
         match self {
             Part::Memory(bytes) => Part::Memory(bytes.slice(start..end)),
             Part::Stored(segment, whole) => {
@@ -87,7 +88,7 @@ pub fn stored_parts(
     let mut parts = RangeMap::Empty;
     let mut add = |offset: u64, part: Part| parts.insert(offset, part, &mut |_, _, _| {});
     for (offset, extent) in
-        tree.inode(ino).ok_or(FsError::Stale)?.extents().ok_or(FsError::Invalid)?.within(range)
+        tree.inode(ino).ok_or(StoreError::NoSuchFile)?.extents().ok_or(StoreError::NoSuchFile)?.within(range)
     {
         match tree.segments.staged_content(extent.segment) {
             Some(content) => {
@@ -95,17 +96,18 @@ pub fn stored_parts(
                     .slices(extent.range())
                     .for_each(|(at, bytes)| add(offset + at as u64, Part::Memory(bytes)));
             }
-            None => {
-                add(offset, Part::Stored(record(extent.segment).ok_or(FsError::Unreadable)?, extent.range()))
-            }
+            None => add(
+                offset,
+                Part::Stored(record(extent.segment).ok_or(StoreError::Unreadable)?, extent.range()),
+            ),
         }
     }
     Ok(parts)
 }
 
-impl State {
+impl Files {
     /// Where the bytes of `range` are now. What is left out reads as zeros.
-    pub fn locate(&self, ino: Ino, range: Range<u64>) -> Result<RangeMap<Part>> {
+    pub(super) fn locate(&self, ino: Ino, range: Range<u64>) -> Result<RangeMap<Part>> {
         let tree = self.tree();
         let mut parts = stored_parts(tree, ino, range.clone(), |id| tree.segments.get(id).cloned())?;
         for (offset, bytes) in self.unwritten(ino, range) {
@@ -115,19 +117,14 @@ impl State {
     }
 }
 
-impl Fs {
+impl Store {
     /// Up to `len` bytes from `offset`: all of them verified, or an error.
-    pub fn read(&self, ino: Ino, offset: u64, len: usize) -> Result<Bytes> {
-        self.read_with(ino, offset, len, Urgency::Foreground)
-    }
-
-    pub fn read_with(&self, ino: Ino, offset: u64, len: usize, urgency: Urgency) -> Result<Bytes> {
+    pub fn read(&self, ino: Ino, offset: u64, len: usize, urgency: Urgency) -> Result<Bytes> {
         self.activity.fetch_add(1, Ordering::Relaxed);
         self.read_ahead(ino, offset, len);
-        self.accessed(ino);
         let locate = || {
             let state = self.state.read();
-            let range = offset..state.file_size(ino)?.min(offset.saturating_add(len as u64)).max(offset);
+            let range = offset..state.size(ino)?.min(offset.saturating_add(len as u64)).max(offset);
             Ok((range.clone(), state.locate(ino, range)?))
         };
         self.read_located(locate, urgency)
@@ -151,7 +148,7 @@ impl Fs {
                 Err(segment) => failed = Some(segment),
             }
         }
-        Err(FsError::Unreadable)
+        Err(StoreError::Unreadable)
     }
 
     /// Puts `parts` together, or gives the segment that could not be read.
@@ -184,9 +181,10 @@ impl Fs {
         let stretches = Stretch::cover(stored);
         // Scattered extents are read side by side.
         let start = |stretch: &Stretch| {
-            let (fs, part) = (self.handle(), stretch.part());
+            let store = self.handle();
+            let part = stretch.part();
             (stretches.len() > 2)
-                .then(|| self.readahead.scatter.call(move || fs.bytes_of(part, Urgency::Foreground)))
+                .then(|| self.readahead.scatter.call(move || store.bytes_of(part, Urgency::Foreground)))
         };
         for (stretch, started) in stretches.iter().zip(stretches.iter().map(start).collect::<Vec<_>>()) {
             let bytes = started
@@ -208,7 +206,8 @@ impl Fs {
             Some([whole]) => Ok(whole.clone()),
             Some(pieces) if range.len() < buffer::MAPPED_FROM => Ok(pieces.concat().into()),
             Some(pieces) => {
-                let (mut joined, mut at) = (Buffer::new(range.len()), 0);
+                let mut joined = Buffer::new(range.len());
+                let mut at = 0;
                 for piece in pieces {
                     joined[at..][..piece.len()].copy_from_slice(piece);
                     at += piece.len();
@@ -220,7 +219,12 @@ impl Fs {
     }
 
     /// Reads from shards, and reports what is found wrong on the way.
-    pub fn read_segment(&self, segment: &Segment, range: Range<usize>, urgency: Urgency) -> Option<Bytes> {
+    pub(super) fn read_segment(
+        &self,
+        segment: &Segment,
+        range: Range<usize>,
+        urgency: Urgency,
+    ) -> Option<Bytes> {
         let mut findings = Findings::default();
         let result = segment::read(&self.pool, segment, range.clone(), urgency, &mut findings);
         self.report_read(segment, &range, result.as_ref().err().map_or(&[], Vec::as_slice), &findings);

@@ -3,7 +3,7 @@
 use std::collections::BTreeSet;
 use std::sync::Arc;
 
-use super::Fs;
+use super::Store;
 use crate::meta::{Segments, Settings};
 use crate::pool::DiskId;
 use crate::segment::{Record, Segment, SegmentId};
@@ -19,7 +19,7 @@ pub struct Snapshot {
     pub superseded: Vec<Arc<Segment>>,
 }
 
-impl Fs {
+impl Store {
     /// The segments and settings at one moment, to look through at leisure.
     pub fn snapshot(&self) -> Snapshot {
         let state = self.state.read();

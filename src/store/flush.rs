@@ -2,14 +2,14 @@
 
 use std::cmp::Reverse;
 
+use super::files::Files;
 use super::pack::Packer;
-use super::state::State;
 use crate::meta::{Extent, Ino, Op};
 use crate::segment::{MAX_SEGMENT, SegmentId};
 
-impl State {
+impl Files {
     /// Closes one segment with as much of `files` as fits.
-    pub fn close_segment(&mut self, files: &[Ino]) {
+    pub(super) fn close_segment(&mut self, files: &[Ino]) {
         let runs = self.buffers.take(files, Packer::new(0, self.layout.segment_len), &mut self.ledger);
         let urgent: Vec<Ino> =
             runs.iter().map(|run| run.ino).filter(|ino| self.urgent.contains(ino)).collect();
@@ -20,16 +20,16 @@ impl State {
         }
     }
 
-    pub fn buffered_files(&self) -> Vec<Ino> {
+    pub(super) fn buffered_files(&self) -> Vec<Ino> {
         self.buffers.files().map(|file| file.ino).collect()
     }
 
-    pub fn buffered_bytes(&self, files: &[Ino]) -> u64 {
+    pub(super) fn buffered_bytes(&self, files: &[Ino]) -> u64 {
         files.iter().filter_map(|&ino| self.buffers.file(ino)).map(|file| file.bytes).sum()
     }
 
     /// Closes segments of `files` until at most `rest` of their bytes are buffered. Gives the files that have any.
-    pub fn close_all_but(&mut self, rest: u64, mut files: Vec<Ino>) -> Vec<Ino> {
+    pub(super) fn close_all_but(&mut self, rest: u64, mut files: Vec<Ino>) -> Vec<Ino> {
         loop {
             files.retain(|&ino| self.buffers.file(ino).is_some());
             if self.buffered_bytes(&files) <= rest {
@@ -67,23 +67,23 @@ impl State {
         }
     }
 
-    pub fn staged_len(&self) -> usize {
+    pub(super) fn staged_len(&self) -> usize {
         self.tree().segments.staged.as_ref().map_or(0, |staged| staged.1.len() as usize)
     }
 
     /// How many more bytes the staged segment takes for certain. Padding can at most double them.
-    pub fn staging_room(&self) -> u64 {
+    pub(super) fn staging_room(&self) -> u64 {
         self.layout.segment_len.saturating_sub(self.staged_len()) as u64 / 2
     }
 
     /// The id of the staged segment, or of a new one.
-    pub fn staging_id(&mut self) -> Option<SegmentId> {
+    pub(super) fn staging_id(&mut self) -> Option<SegmentId> {
         let staged = self.tree().segments.staged.as_ref().map(|staged| staged.0);
         staged.or_else(|| self.tenure.as_mut()?.next_segment_id())
     }
 
     /// Puts the buffered bytes of `files` into the log, as part of the staged `segment`.
-    pub fn stage(&mut self, segment: SegmentId, files: &[Ino]) {
+    pub(super) fn stage(&mut self, segment: SegmentId, files: &[Ino]) {
         let runs = self.buffers.take(files, Packer::new(self.staged_len(), MAX_SEGMENT), &mut self.ledger);
         for run in &runs {
             self.record(Op::Stage { segment, at: run.at, bytes: run.pieces.concat().into() });

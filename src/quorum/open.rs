@@ -1,17 +1,11 @@
 //! Opening a pool.
 
 use std::sync::Arc;
-use std::sync::atomic::Ordering;
 
-use super::Fs;
-use super::commit::Committer;
-use super::layout::{Layout, share_of};
-use super::readahead::Readahead;
-use super::state::State;
-use crate::base::budget::Budget;
-use crate::base::sync::{Mutex, RwLock};
-use crate::meta::{self, Journal, RecoverError, Strictness, Tree};
-use crate::pool::{self, Attached, Copied, Discovery, Health, Member, OpenError, Pool, Sighting};
+use super::OpenPool;
+use crate::meta::{self, RecoverError, Strictness};
+use crate::pool::{self, Attached, Copied, Discovery, Health, Member, OpenError, Sighting};
+use crate::store::Store;
 
 pub const DEFAULT_MEMORY: usize = 512 << 20;
 pub const MIN_MEMORY: usize = 32 << 20;
@@ -31,8 +25,6 @@ pub struct Options {
     pub mode: Mode,
     /// The cap on buffers and caches.
     pub memory: usize,
-    /// Whether reading updates access times, as `relatime` does.
-    pub atime: bool,
     /// Opens with fewer than `k` disks too.
     pub any_disks: bool,
     /// Opens with an older tree if the newest is damaged.
@@ -41,7 +33,7 @@ pub struct Options {
 
 impl Options {
     pub fn new(mode: Mode) -> Options {
-        Options { mode, memory: DEFAULT_MEMORY, atime: false, any_disks: false, salvage: false }
+        Options { mode, memory: DEFAULT_MEMORY, any_disks: false, salvage: false }
     }
 }
 
@@ -58,8 +50,8 @@ pub enum OpenFailure {
     TooFew { found: usize, needed: usize, missing: String },
 }
 
-impl Fs {
-    pub fn open(discovery: Discovery, options: Options) -> Result<Arc<Fs>, OpenFailure> {
+impl OpenPool {
+    pub fn open(discovery: Discovery, options: Options) -> Result<Arc<OpenPool>, OpenFailure> {
         let disks = discovery.lock(options.mode != Mode::ReadOnly)?;
         let strictness = match options.mode {
             _ if options.salvage => Strictness::Salvage,
@@ -76,48 +68,49 @@ impl Fs {
             });
             pool.forget(drive.id);
         }
-        let fs = Fs::assemble(pool, recovered.tree, recovered.journal, options);
-        {
-            let mut state = fs.edit();
-            (state.up_to_date, state.outdated) =
-                (recovered.up_to_date.into_iter().collect(), recovered.rolled_back);
+        let store = Store::new(pool, recovered.tree, recovered.journal, options.memory);
+        if recovered.rolled_back {
+            store.fence();
         }
-        fs.alarms.found_on_opening.fetch_add(recovered.errors + damaged_labels, Ordering::Relaxed);
+        store.alarms().note_metadata_faults(recovered.errors + damaged_labels);
         for member in &settings.membership.members {
-            fs.pool.drive(member.id).count(member.errors);
-            fs.alarms.raise_inventory(member.id);
+            store.pool.drive(member.id).count(member.errors);
+            store.alarms().raise_inventory(member.id);
         }
-        fs.alarms.raise_repair();
+        store.alarms().raise_repair();
+        let open = OpenPool::new(store, options);
+        open.up_to_date.lock().extend(recovered.up_to_date);
         // The labels have the new paths before the tree does, so a crash may have left only the tree to tell.
-        let copied = copied.or_else(|| fs.find_copy());
+        let copied = copied.or_else(|| open.find_copy());
         if let Some(copied) = &copied {
-            fs.part_from_original(copied);
+            open.part_from_original(copied);
         }
-        fs.look_for_missing();
-        fs.check_enough_disks(copied)?;
-        fs.measure(&mut fs.edit());
+        open.look_for_missing();
+        open.check_enough_disks(copied)?;
+        open.store.refresh();
         // Without a quorum the pool is read-only for now, which `why_read_only` tells.
-        _ = fs.begin_writing();
-        Ok(fs)
+        _ = open.begin_writing();
+        Ok(open)
     }
 
     fn find_copy(&self) -> Option<Copied> {
-        let settings = self.settings();
+        let settings = self.store.settings();
         let sightings = settings.membership.members.iter().filter_map(|member| {
-            let drive = self.pool.drive(member.id);
-            let (found, space) = (drive.location()?, drive.space().1);
+            let drive = self.store.pool.drive(member.id);
+            let found = drive.location()?;
+            let space = drive.space().1;
             Some(Sighting { disk: member.id, found, space, remembered: &member.location })
         });
-        pool::find_copy(&self.pool.env, self.pool.id, sightings.collect())
+        pool::find_copy(&self.store.pool.env, self.store.pool.id, sightings.collect())
     }
 
     /// Forgets the paths of the members that were not named, which are the original's.
     fn part_from_original(&self, copied: &Copied) {
-        let named = |member: &Member| self.pool.drive(member.id).location();
-        if self.settings().membership.members.iter().any(|member| named(member).is_none()) {
+        let named = |member: &Member| self.store.pool.drive(member.id).location();
+        if self.store.settings().membership.members.iter().any(|member| named(member).is_none()) {
             log::warn!("{copied}");
         }
-        self.update_settings(|settings| {
+        self.store.update_settings(|settings| {
             for member in &mut settings.membership.members {
                 member.location = named(member).unwrap_or_else(|| member.location.not_copied());
             }
@@ -126,62 +119,37 @@ impl Fs {
 
     /// Finds members whose labels are damaged, and learns why the others are not here.
     fn look_for_missing(&self) {
-        let settings = self.settings();
+        let settings = self.store.settings();
         let missing: Vec<_> = settings
             .membership
             .members
             .iter()
-            .filter(|member| !self.pool.drive(member.id).is_readable())
+            .filter(|member| !self.store.pool.drive(member.id).is_readable())
             .collect();
         let locations: Vec<_> = missing.iter().map(|member| member.location.clone()).collect();
-        for (member, seen) in missing.iter().zip(pool::examine_all(&self.pool.env, &locations)) {
+        for (member, seen) in missing.iter().zip(pool::examine_all(&self.store.pool.env, &locations)) {
             match seen {
                 Ok(seen) => self.rejoin(member.id, &seen),
-                Err(error) => self.pool.drive(member.id).explain_absence(Health::from(error)),
+                Err(error) => self.store.pool.drive(member.id).explain_absence(Health::from(error)),
             }
         }
     }
 
     fn check_enough_disks(&self, copied: Option<Copied>) -> Result<(), OpenFailure> {
-        let settings = self.settings();
+        let settings = self.store.settings();
         let members = settings.membership.members.iter().filter(|member| member.role != pool::Role::Spare);
         let (here, away): (Vec<_>, Vec<_>) =
-            members.partition(|member| self.pool.drive(member.id).is_readable());
+            members.partition(|member| self.store.pool.drive(member.id).is_readable());
         let needed = usize::from(settings.code.data);
         if here.len() >= needed || self.options.any_disks {
             return Ok(());
         }
-        let describe = |member: &&Member| match self.pool.drive(member.id).health() {
+        let describe = |member: &&Member| match self.store.pool.drive(member.id).health() {
             Health::Failed(why) => format!("{} ({why})", member.location),
             _ => member.location.to_string(),
         };
         let mut missing = away.iter().map(describe).collect::<Vec<_>>().join(", ");
         missing.extend(copied.map(|copied| format!(". {copied}")));
         Err(OpenFailure::TooFew { found: here.len(), needed, missing })
-    }
-
-    pub(super) fn assemble(pool: Arc<Pool>, tree: Tree, journal: Journal, options: Options) -> Arc<Fs> {
-        let limits = pool.env.limits;
-        let layout = Layout::measure(&pool.rooms(&tree.settings.membership), &tree, options.memory, limits);
-        Arc::new_cyclic(|me| Fs {
-            options,
-            state: RwLock::new(State::new(tree, layout, limits)),
-            committer: Mutex::new(Committer::new(journal)),
-            maintenance: Mutex::default(),
-            lookups: Mutex::default(),
-            writable: false.into(),
-            write_buffers: Budget::new(share_of(options.memory)),
-            workspace: Budget::new(share_of(options.memory)),
-            sealers: pool.env.workers("seal", 3),
-            readahead: Readahead::new(&pool.env, share_of(options.memory)),
-            progress: Default::default(),
-            claims: Default::default(),
-            removals: Default::default(),
-            alarms: Default::default(),
-            suspects: Default::default(),
-            activity: 0.into(),
-            me: me.clone(),
-            pool,
-        })
     }
 }

@@ -7,7 +7,7 @@ use bytes::Bytes;
 
 use super::read::{Part, stored_parts};
 use super::removal::Pin;
-use super::{Fs, FsError, Result};
+use super::{Result, Store, StoreError};
 use crate::meta::{Ino, RangeMap, Tree};
 use crate::segment::{SegmentId, Urgency};
 
@@ -18,7 +18,7 @@ pub struct Frozen {
     pin: Pin,
 }
 
-impl Fs {
+impl Store {
     pub fn freeze(&self) -> Frozen {
         let synced = self.sync().is_ok();
         let state = self.state.read();
@@ -54,15 +54,17 @@ impl Frozen {
         Some(first.start.max(offset)..first.end)
     }
 
-    /// Fails with [`FsError::NoSpace`] if the bytes were given up for a writer.
-    pub fn read(&self, fs: &Fs, ino: Ino, range: Range<u64>) -> Result<Bytes> {
+    /// Fails with [`StoreError::NoSpace`] if the bytes were given up for a writer.
+    pub fn read(&self, store: &Store, ino: Ino, range: Range<u64>) -> Result<Bytes> {
         let locate = || {
             // Shards may have moved since, so the latest record counts.
-            let state = fs.state.read();
+            let state = store.state.read();
             let latest = |id: SegmentId| {
                 let live =
                     state.tree().segments.get(id).or_else(|| state.ledger.dead().find(|dead| dead.id == id));
-                live.cloned().or_else(|| fs.removals.kept(id)).or_else(|| self.tree.segments.get(id).cloned())
+                live.cloned()
+                    .or_else(|| store.removals.kept(id))
+                    .or_else(|| self.tree.segments.get(id).cloned())
             };
             let mut parts = stored_parts(&self.tree, ino, range.clone(), latest)?;
             for (offset, part) in
@@ -72,8 +74,9 @@ impl Frozen {
             }
             Ok((range.clone(), parts))
         };
-        fs.read_ahead(ino, range.start, (range.end - range.start) as usize);
-        fs.read_located(locate, Urgency::Foreground)
-            .map_err(|error| if fs.removals.honours(&self.pin) { error } else { FsError::NoSpace })
+        store.read_ahead(ino, range.start, (range.end - range.start) as usize);
+        store
+            .read_located(locate, Urgency::Foreground)
+            .map_err(|error| if store.removals.honours(&self.pin) { error } else { StoreError::NoSpace })
     }
 }

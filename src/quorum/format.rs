@@ -4,11 +4,12 @@ use std::io::{self, ErrorKind};
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use super::{Fs, FsError, Mode, Options};
+use super::{Mode, OpenPool, Options};
 use crate::code::CodeSpec;
 use crate::disk::{Claim, Disk, Location, Lock, MISCONFIGURED};
 use crate::meta::{Attrs, Ino, Journal, NewBody, Op, Settings, Time, Tree};
 use crate::pool::{self, DiskId, Env, Finding, Member, Membership, Pool, PoolId, Role, Seen};
+use crate::store::{Store, StoreError};
 
 const LET_GO_WITHIN: Duration = Duration::from_secs(3);
 
@@ -27,7 +28,7 @@ pub enum BlankError {
     #[error("{0} cannot be used as a disk: {1}{advice}", advice = advice_for(.1))]
     Unusable(Location, io::Error),
     #[error("the new pool could not be written: {0}")]
-    Unwritten(FsError),
+    Unwritten(StoreError),
 }
 
 /// An error in a bucket's settings brings its own.
@@ -117,7 +118,7 @@ pub fn format(
     disks: &[Location],
     code: CodeSpec,
     owner: (u32, u32),
-) -> Result<Arc<Fs>, BlankError> {
+) -> Result<Arc<OpenPool>, BlankError> {
     check_blank(env, disks, &[], |_| false)?;
     let id = PoolId(env.rng.lock().u128(..).to_le_bytes());
     let pool = Pool::new(id, env.clone());
@@ -126,17 +127,13 @@ pub fn format(
     let membership = Membership { members, previous: None };
     let tree =
         Tree::new(Settings { code, membership, history: Default::default(), agenda: Default::default() });
-    let fs = Fs::assemble(pool.clone(), tree, Journal::empty(pool), Options::new(Mode::ReadWrite));
+    let options = Options::new(Mode::ReadWrite);
+    let open = OpenPool::new(Store::new(pool.clone(), tree, Journal::empty(pool), options.memory), options);
     let now = Time::now();
     let attrs =
         Attrs { mode: libc::S_IFDIR | 0o755, uid: owner.0, gid: owner.1, atime: now, mtime: now, ctime: now };
-    fs.edit().record(Op::Create {
-        ino: Ino::ROOT,
-        generation: 0,
-        born: now,
-        attrs,
-        body: NewBody::Directory,
-    });
-    fs.begin_writing().map_err(BlankError::Unwritten)?;
-    Ok(fs)
+    let root = Op::Create { ino: Ino::ROOT, generation: 0, born: now, attrs, body: NewBody::Directory };
+    open.store.change_in_passing(|files| files.record(root));
+    open.begin_writing().map_err(BlankError::Unwritten)?;
+    Ok(open)
 }

@@ -12,7 +12,7 @@ use std::sync::Arc;
 
 use super::claims::{Claimant, NewSegment};
 use super::pack::Packer;
-use super::{Fs, FsError, Reach, Result, Scope};
+use super::{Reach, Result, Scope, Store, StoreError};
 use crate::base::buffer::Buffer;
 use crate::code::CodeSpec;
 use crate::meta::{Extent, Move, Op, Piece, Reference, Settings, Tree, Usage};
@@ -60,22 +60,23 @@ enum Purpose {
 
 /// Whether a segment in the pool's code with `shards` shards protects as well as `source` does.
 /// A disk that is away may come back, so its shard still counts for the source.
-fn protects_as_well(fs: &Fs, code: &CodeSpec, shards: usize, source: &Segment) -> bool {
+fn protects_as_well(store: &Store, code: &CodeSpec, shards: usize, source: &Segment) -> bool {
     if shards >= code.shards() {
         return true;
     }
-    let away = source.shards_where(|disk| !fs.pool.drive(disk).is_writable());
+    let away = source.shards_where(|disk| !store.pool.drive(disk).is_writable());
     let held = source.disks.len() - source.absent.intersection(away).len();
     shards + source.code.shape.data >= held + usize::from(code.data)
 }
 
-fn writable_disks(fs: &Fs, settings: &Settings) -> usize {
-    settings.membership.active().filter(|&disk| fs.pool.drive(disk).is_writable()).count()
+fn writable_disks(store: &Store, settings: &Settings) -> usize {
+    settings.membership.active().filter(|&disk| store.pool.drive(disk).is_writable()).count()
 }
 
 /// The parts of `range` that are not known to be lost.
 fn readable_parts(range: Reference, source: &Segment) -> Vec<Reference> {
-    let (start, end) = (range.extent.at, range.extent.at + range.extent.len);
+    let start = range.extent.at;
+    let end = range.extent.at + range.extent.len;
     let lost = source.lost.iter().filter(|lost| lost.start < end && start < lost.end);
     let starts = [start].into_iter().chain(lost.clone().map(|lost| lost.end));
     let ends = lost.map(|lost| lost.start).chain([end]);
@@ -101,15 +102,15 @@ fn live_ranges(tree: &Tree, segment: SegmentId) -> Vec<Reference> {
     ranges
 }
 
-fn live_bytes(fs: &Fs, segment: &Segment, usage: &Usage) -> u64 {
+fn live_bytes(store: &Store, segment: &Segment, usage: &Usage) -> u64 {
     if usage.shared {
-        live_ranges(&fs.tree(), segment.id).iter().map(|range| u64::from(range.extent.len)).sum()
+        live_ranges(&store.tree(), segment.id).iter().map(|range| u64::from(range.extent.len)).sum()
     } else {
         usage.referenced
     }
 }
 
-impl Fs {
+impl Store {
     /// The bytes, or else the extents, that fill a segment.
     fn full_segment(&self) -> (usize, usize) {
         let layout = &self.state.read().layout;
@@ -118,24 +119,27 @@ impl Fs {
 }
 
 impl Rewriter {
-    pub fn compacting(fs: &Fs, thoroughness: Thoroughness) -> Rewriter {
-        let (now, (full, crowded)) = (fs.snapshot(), fs.full_segment());
+    pub fn compacting(store: &Store, thoroughness: Thoroughness) -> Rewriter {
+        let (now, (full, crowded)) = (store.snapshot(), store.full_segment());
         let full = full as u64;
         let dead_share = if thoroughness == Thoroughness::Background { 2 } else { Usage::WORTHWHILE };
-        let (mut dead, mut short) = (Vec::new(), Vec::new());
+        let mut dead = Vec::new();
+        let mut short = Vec::new();
         let purpose = if thoroughness == Thoroughness::LastResort {
             Purpose::ReplaceAtAnyCost
         } else {
             Purpose::Replace
         };
-        let writable = writable_disks(fs, &now.settings);
+        let writable = writable_disks(store, &now.settings);
         let mut postponed = false;
         for (segment, usage) in now.segments.iter_from(SegmentId(0)).filter(|entry| entry.0.lost.is_empty()) {
-            if purpose == Purpose::Replace && !protects_as_well(fs, &now.settings.code, writable, segment) {
+            if purpose == Purpose::Replace && !protects_as_well(store, &now.settings.code, writable, segment)
+            {
                 postponed |= usage.reclaimable() > 0;
                 continue;
             }
-            let (len, live) = (u64::from(segment.len), live_bytes(fs, segment, usage));
+            let len = u64::from(segment.len);
+            let live = live_bytes(store, segment, usage);
             if (len - live) * dead_share >= len {
                 dead.push((live * 1024 / len, segment.id, live));
             } else if usage.extents < crowded
@@ -150,7 +154,7 @@ impl Rewriter {
                 short.len() >= SHORT_SEGMENTS || short.iter().map(|victim| victim.2).sum::<u64>() >= full / 2
             }
             Thoroughness::ForSpace | Thoroughness::LastResort => {
-                short.len() > 1 && fs.state.read().layout.is_short_of_inodes()
+                short.len() > 1 && store.state.read().layout.is_short_of_inodes()
             }
             Thoroughness::Full => short.len() + dead.len() > 1,
         };
@@ -164,11 +168,11 @@ impl Rewriter {
     }
 
     /// Rewrites every segment that is not in the pool's code.
-    pub fn converting(fs: &Fs) -> Rewriter {
-        let now = fs.snapshot();
+    pub fn converting(store: &Store) -> Rewriter {
+        let now = store.snapshot();
         let old =
             || now.segments.iter_from(SegmentId(0)).filter(|entry| entry.0.code.spec != now.settings.code);
-        let total = old().map(|(segment, usage)| live_bytes(fs, segment, usage)).sum();
+        let total = old().map(|(segment, usage)| live_bytes(store, segment, usage)).sum();
         Rewriter {
             queue: old().map(|entry| entry.0.id).collect(),
             total,
@@ -178,16 +182,16 @@ impl Rewriter {
     }
 
     /// Moves all that can be read out of a segment that cannot be repaired.
-    pub fn evacuating(fs: &Fs, segment: &Segment) -> Rewriter {
+    pub fn evacuating(store: &Store, segment: &Segment) -> Rewriter {
         let stays =
-            fs.tree().references(segment.id).iter().any(|used| segment.is_lost_in(&used.extent.range()));
+            store.tree().references(segment.id).iter().any(|used| segment.is_lost_in(&used.extent.range()));
         let purpose = if stays { Purpose::Evacuate } else { Purpose::Replace };
         Rewriter { queue: [segment.id].into(), total: segment.len.into(), postponed: false, purpose }
     }
 
     /// Whether every segment that is left has ranges that are beyond repair.
-    pub fn is_hopeless(&self, fs: &Fs) -> bool {
-        self.queue.iter().filter_map(|&id| fs.segment(id)).all(|segment| !segment.lost.is_empty())
+    pub fn is_hopeless(&self, store: &Store) -> bool {
+        self.queue.iter().filter_map(|&id| store.segment(id)).all(|segment| !segment.lost.is_empty())
     }
 
     pub fn is_done(&self) -> bool {
@@ -195,21 +199,21 @@ impl Rewriter {
     }
 
     /// Writes one new segment. Gives the bytes that it took on, or `None` when nothing is left.
-    pub fn step(&mut self, fs: &Fs) -> Result<Option<u64>> {
-        let _maintenance = fs.maintenance();
-        fs.check_writable()?;
-        let (sources, len) = self.choose(fs);
+    pub fn step(&mut self, store: &Store) -> Result<Option<u64>> {
+        let _maintenance = store.maintenance();
+        store.check_writable()?;
+        let (sources, len) = self.choose(store);
         if sources.is_empty() {
             return Ok(None);
         }
-        let mut target = self.place(fs, &sources, len)?;
-        let loan = fs.workspace(target.segment().stored_bytes() + len);
+        let mut target = self.place(store, &sources, len)?;
+        let loan = store.workspace(target.segment().stored_bytes() + len);
         let mut data = Buffer::new(len);
         data.fill(0);
         let mut copied: Vec<Source> = Vec::new();
         for (source, wanted) in sources {
             let count = wanted.len();
-            let moves = copy(fs, &source, wanted, &mut data);
+            let moves = copy(store, &source, wanted, &mut data);
             if moves.len() < count {
                 self.queue.retain(|&id| id != source.id);
             }
@@ -220,38 +224,38 @@ impl Rewriter {
         }
         let mut content = Content::default();
         content.push(0, data.freeze());
-        let shards = target.write(&fs.pool, &content);
+        let shards = target.write(&store.pool, &content);
         drop((content, loan));
         let code = target.segment().code.spec.clone();
         if shards < code.data.into() {
-            return Err(FsError::NotDurable);
+            return Err(StoreError::NotDurable);
         }
         // A disk may have gone since the sources were chosen.
-        if !copied.iter().all(|(source, _)| self.may_replace(fs, &code, shards, source)) {
+        if !copied.iter().all(|(source, _)| self.may_replace(store, &code, shards, source)) {
             self.queue.retain(|id| copied.iter().all(|(source, _)| source.id != *id));
             return Ok(Some(len as u64));
         }
         let moves = copied.into_iter().flat_map(|(_, moves)| moves).collect();
-        target.enter(&mut fs.edit().ledger, |target| Op::Relocate { target, moves });
+        target.enter(&mut store.edit().ledger, |target| Op::Relocate { target, moves });
         if shards < code.shards() {
-            fs.alarms.raise_repair();
+            store.alarms.raise_repair();
         }
-        fs.commit(Scope::Metadata)?;
-        fs.await_removals();
-        fs.measure(&mut fs.edit());
+        store.commit(Scope::Metadata)?;
+        store.await_removals();
+        store.measure(&mut store.edit());
         Ok(Some(len as u64))
     }
 
-    fn may_replace(&mut self, fs: &Fs, code: &CodeSpec, shards: usize, source: &Segment) -> bool {
-        let may = self.purpose == Purpose::ReplaceAtAnyCost || protects_as_well(fs, code, shards, source);
+    fn may_replace(&mut self, store: &Store, code: &CodeSpec, shards: usize, source: &Segment) -> bool {
+        let may = self.purpose == Purpose::ReplaceAtAnyCost || protects_as_well(store, code, shards, source);
         self.postponed |= !may;
         may
     }
 
     /// Claims the space of a segment of `len` bytes. One that takes more than it frees stays out of the reserve.
-    fn place(&self, fs: &Fs, sources: &[Source], len: usize) -> Result<NewSegment> {
-        let state = &mut *fs.edit();
-        let (segment, _) = fs.place(state, len as u32)?;
+    fn place(&self, store: &Store, sources: &[Source], len: usize) -> Result<NewSegment> {
+        let state = &mut *store.edit();
+        let (segment, _) = store.place(state, len as u32)?;
         let overhead = segment.code.shape.overhead();
         let grows = |(source, _): &Source| {
             let live = state.tree().segments.usage(source.id).map_or(0, |usage| usage.referenced);
@@ -260,31 +264,33 @@ impl Rewriter {
         };
         let stays_out = self.purpose == Purpose::Evacuate || sources.iter().any(grows);
         let reach = if stays_out { Reach::UpToReserve } else { Reach::IntoScratch };
-        let mut allowances = fs.allowances_in(state, &state.tree().settings.membership);
+        let mut allowances = store.allowances_in(state, &state.tree().settings.membership);
         allowances.retain(|allowance| allowance.writable && segment.disks.contains(&allowance.disk));
         if !allowances.iter_mut().all(|allowance| allowance.take(segment.shard_bytes(), reach)) {
-            return Err(FsError::NoSpace);
+            return Err(StoreError::NoSpace);
         }
-        let target = fs.claims.open_for(segment, Claimant::Job);
-        fs.measure(state);
+        let target = store.claims.open_for(segment, Claimant::Job);
+        store.measure(state);
         Ok(target)
     }
 
     /// Takes ranges from the front of the queue until a segment is full. Gives them by source, and their end.
-    fn choose(&mut self, fs: &Fs) -> (Vec<Source>, usize) {
-        let (full, crowded) = fs.full_segment();
+    fn choose(&mut self, store: &Store) -> (Vec<Source>, usize) {
+        let (full, crowded) = store.full_segment();
         let mut packer = Packer::new(0, full);
-        let (mut sources, mut count) = (Vec::new(), 0);
-        let settings = fs.settings();
-        let writable = writable_disks(fs, &settings);
+        let mut sources = Vec::new();
+        let mut count = 0;
+        let settings = store.settings();
+        let writable = writable_disks(store, &settings);
         while !packer.is_full() && count < crowded {
             let Some(id) = self.queue.pop_front() else { break };
-            let Some(source) = fs.segment(id) else { continue };
-            if !self.may_replace(fs, &settings.code, writable, &source) {
+            let Some(source) = store.segment(id) else { continue };
+            if !self.may_replace(store, &settings.code, writable, &source) {
                 continue;
             }
-            let ranges = live_ranges(&fs.tree(), id);
-            let (mut moves, mut whole) = (Vec::new(), true);
+            let ranges = live_ranges(&store.tree(), id);
+            let mut moves = Vec::new();
+            let mut whole = true;
             for range in ranges.into_iter().flat_map(|range| readable_parts(range, &source)) {
                 if count + moves.len() == crowded {
                     whole = false;
@@ -307,7 +313,7 @@ impl Rewriter {
 }
 
 /// Reads the ranges of `moves` into their places in `data`, and gives those that could be read.
-fn copy(fs: &Fs, source: &Segment, mut moves: Vec<Move>, data: &mut [u8]) -> Vec<Move> {
+fn copy(store: &Store, source: &Segment, mut moves: Vec<Move>, data: &mut [u8]) -> Vec<Move> {
     moves.sort_by_key(|moved| moved.from.at);
     let mut copied = Vec::new();
     let near = |a: &Move, b: &Move| {
@@ -316,13 +322,13 @@ fn copy(fs: &Fs, source: &Segment, mut moves: Vec<Move>, data: &mut [u8]) -> Vec
     };
     for group in moves.chunk_by(near) {
         let span = group[0].from.range().start..group[group.len() - 1].from.range().end;
-        let together = fs.read_segment(source, span.clone(), Urgency::Background);
+        let together = store.read_segment(source, span.clone(), Urgency::Background);
         for moved in group {
             let range = moved.from.range();
             // Damage in a gap, or in a neighbour, must not hold this range back.
             let bytes = match &together {
                 Some(bytes) => Some(bytes.slice(range.start - span.start..range.end - span.start)),
-                None if group.len() > 1 => fs.read_segment(source, range, Urgency::Background),
+                None if group.len() > 1 => store.read_segment(source, range, Urgency::Background),
                 None => None,
             };
             if let Some(bytes) = bytes {

@@ -1,4 +1,4 @@
-//! Everything that file operations change, under one lock.
+//! The files of a pool: everything that file operations change, under one lock.
 //!
 //! A written byte is first in the [`Buffers`], then in the [`Sealing`] segments, and then in the
 //! tree. Each of these lies over the next.
@@ -14,10 +14,10 @@ use super::layout::Layout;
 use super::ledger::Ledger;
 use super::sealing::{Awaited, Sealing};
 use super::tenure::Tenure;
-use super::{Fs, FsError, Result};
+use super::{Result, Store, StoreError};
 use crate::base::sync::WriteGuard;
 use crate::meta::{Ino, Inode, Op, Time, Tree};
-use crate::pool::{DiskId, Limits, Quorum};
+use crate::pool::{Limits, Majority, WriteRule};
 
 /// Whether changes are let in.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -28,31 +28,28 @@ pub enum Gate {
     Closed,
 }
 
-pub struct State {
-    pub ledger: Ledger,
-    pub buffers: Buffers,
-    pub sealing: Sealing,
+pub struct Files {
+    pub(super) ledger: Ledger,
+    pub(super) buffers: Buffers,
+    pub(super) sealing: Sealing,
     /// Files whose buffered bytes the next commit must include.
-    pub urgent: BTreeSet<Ino>,
+    pub(super) urgent: BTreeSet<Ino>,
     /// Seals that must have landed before the next commit.
-    pub required: BTreeMap<Ino, Awaited>,
-    pub layout: Layout,
+    pub(super) required: BTreeMap<Ino, Awaited>,
+    pub(super) layout: Layout,
     /// The journal bytes on each disk, as of the last commit.
-    pub journal_bytes: u64,
-    pub last_change: Instant,
-    pub gate: Gate,
-    pub tenure: Option<Tenure>,
-    /// Whether writing needs no majority at the moment.
-    pub forced: bool,
-    /// Before an epoch: the disks that hold the tree as it was read.
-    pub up_to_date: BTreeSet<DiskId>,
-    /// A disk turned up with commits newer than the tree, so the tree must not be built on.
-    pub outdated: bool,
+    pub(super) journal_bytes: u64,
+    pub(super) last_change: Instant,
+    pub(super) gate: Gate,
+    pub(super) tenure: Option<Tenure>,
+    pub(super) majority: Majority,
+    /// A disk has commits that are newer than the tree, so the tree must not be built on.
+    pub(super) fenced: bool,
 }
 
-impl State {
-    pub fn new(tree: Tree, layout: Layout, limits: Limits) -> State {
-        State {
+impl Files {
+    pub(super) fn new(tree: Tree, layout: Layout, limits: Limits) -> Files {
+        Files {
             ledger: Ledger::new(tree, limits),
             buffers: Buffers::default(),
             sealing: Sealing::default(),
@@ -63,9 +60,8 @@ impl State {
             last_change: Instant::now(),
             gate: Gate::Open,
             tenure: None,
-            forced: false,
-            up_to_date: BTreeSet::new(),
-            outdated: false,
+            majority: Majority::Required,
+            fenced: false,
         }
     }
 
@@ -77,23 +73,23 @@ impl State {
         self.ledger.record(op);
     }
 
-    pub fn quorum(&self) -> Quorum {
-        self.tree().settings.quorum(self.forced)
+    pub(super) fn write_rule(&self) -> WriteRule {
+        self.tree().settings.write_rule(self.majority)
     }
 
     pub fn inode(&self, ino: Ino) -> Result<&Inode> {
-        self.tree().inode(ino).ok_or(FsError::Stale)
+        self.tree().inode(ino).ok_or(StoreError::NoSuchFile)
     }
 
-    /// The size of a regular file, with what is not in the tree yet.
-    pub fn file_size(&self, ino: Ino) -> Result<u64> {
-        let inode = self.inode(ino)?;
+    /// The epoch that new inodes are born in.
+    pub fn generation(&self) -> u32 {
+        self.tenure.as_ref().map_or(0, |tenure| tenure.epoch.number)
+    }
+
+    /// The size of a file, with what is not in the tree yet.
+    pub fn size(&self, ino: Ino) -> Result<u64> {
         let buffered = self.buffers.file(ino).map_or(0, |file| file.end);
-        match inode.extents() {
-            Some(_) => Ok(inode.size.max(buffered).max(self.sealing.end_of(ino))),
-            None if inode.directory().is_some() => Err(FsError::IsDirectory),
-            None => Err(FsError::Invalid),
-        }
+        Ok(self.inode(ino)?.size.max(buffered).max(self.sealing.end_of(ino)))
     }
 
     /// How many bytes of a file are not in the tree yet. Some may lie over others.
@@ -170,26 +166,26 @@ impl State {
 /// The state, locked for a change. Releasing it starts the seals that were closed meanwhile, so
 /// nobody can come to wait for one that has not been started.
 pub struct Edit<'a> {
-    fs: &'a Fs,
+    store: &'a Store,
     /// `None` only while it is dropped.
-    state: Option<WriteGuard<'a, State>>,
+    state: Option<WriteGuard<'a, Files>>,
 }
 
-impl Fs {
+impl Store {
     pub(super) fn edit(&self) -> Edit<'_> {
-        Edit { fs: self, state: Some(self.state.write()) }
+        Edit { store: self, state: Some(self.state.write()) }
     }
 }
 
 impl Deref for Edit<'_> {
-    type Target = State;
-    fn deref(&self) -> &State {
+    type Target = Files;
+    fn deref(&self) -> &Files {
         self.state.as_ref().expect("it is locked")
     }
 }
 
 impl DerefMut for Edit<'_> {
-    fn deref_mut(&mut self) -> &mut State {
+    fn deref_mut(&mut self) -> &mut Files {
         self.state.as_mut().expect("it is locked")
     }
 }
@@ -199,10 +195,11 @@ impl Drop for Edit<'_> {
         let news = self.sealing.take_news();
         self.state = None;
         for (id, content) in news.to_write {
-            self.fs.start_seal(id, content);
+            self.store.start_seal(id, content);
         }
         if news.progress {
-            self.fs.progress.raise();
+            self.store.progress.raise();
+            self.store.wake_waiters();
         }
     }
 }

@@ -5,11 +5,12 @@ use std::time::Duration;
 
 use bytes::Bytes;
 
-use super::space::Cost;
-use super::{Fs, FsError, Result};
+use super::sealing::Awaited;
+use super::{Cost, Files, Patience};
+use super::{Result, Store, StoreError};
 use crate::base::budget::Loan;
 use crate::base::buffer::{self, Buffer};
-use crate::meta::{Ino, MAX_FILE_SIZE};
+use crate::meta::Ino;
 
 /// The memory that a buffered piece takes besides its bytes.
 const PER_PIECE: usize = 256;
@@ -26,32 +27,47 @@ impl<T: AsRef<[u8]>> AsRef<[u8]> for Charged<T> {
     }
 }
 
-impl Fs {
-    pub fn write(&self, ino: Ino, offset: u64, data: &[u8]) -> Result<()> {
-        offset.checked_add(data.len() as u64).filter(|&end| end <= MAX_FILE_SIZE).ok_or(FsError::TooLarge)?;
-        if data.is_empty() {
-            return Ok(());
-        }
+impl Store {
+    /// Buffers `data` for a file, if `check` lets it.
+    pub fn write<E: From<StoreError>>(
+        &self,
+        ino: Ino,
+        offset: u64,
+        data: &[u8],
+        patience: Patience,
+        check: impl FnOnce(&Files) -> std::result::Result<(), E>,
+    ) -> std::result::Result<(), E> {
         self.activity.fetch_add(1, Ordering::Relaxed);
-        let bytes = self.buffer(data)?;
-        self.mutate(Cost::Data(data.len() as u64), |state| {
-            state.file_size(ino)?;
-            state.write(ino, offset, bytes);
+        let bytes = self.buffer(data, patience)?;
+        self.change(Cost::Data(data.len() as u64), patience, |files| {
+            check(files)?;
+            files.write(ino, offset, bytes);
             Ok(())
         })
     }
 
+    /// Waits for the segments of a file that are on their way, so that their bytes are in the tree. Some may have failed.
+    pub fn await_landing(&self, ino: Ino, patience: Patience) -> Result<()> {
+        let seals = self.state.read().sealing.of_file(ino);
+        if !matches!(seals, Awaited::Nothing) {
+            patience.allow_waiting()?;
+            _ = self.await_seals(seals);
+        }
+        Ok(())
+    }
+
     /// Copies `data` into the write buffers, waiting for room in them.
-    fn buffer(&self, data: &[u8]) -> Result<Bytes> {
+    fn buffer(&self, data: &[u8], patience: Patience) -> Result<Bytes> {
         let cost = buffer::footprint(data.len()) + PER_PIECE;
-        let mut patience = Duration::ZERO;
+        let mut wait = Duration::ZERO;
         let _loan = loop {
-            if let Some(loan) = self.write_buffers.take_within(cost, patience) {
+            if let Some(loan) = self.write_buffers.take_within(cost, wait) {
                 break loan;
             }
             self.check_writable()?;
+            patience.allow_waiting()?;
             self.free_buffers()?;
-            patience = Duration::from_millis(50);
+            wait = Duration::from_millis(50);
         };
         if data.len() < buffer::MAPPED_FROM {
             return Ok(Bytes::from_owner(Charged { bytes: data.to_vec(), _loan }));

@@ -12,7 +12,7 @@ use std::time::{Duration, Instant};
 use bytes::Bytes;
 use lru::LruCache;
 
-use super::Fs;
+use super::Store;
 use super::read::Part;
 use crate::base::budget::Budget;
 use crate::base::sync::{self, Answer, Mutex};
@@ -84,7 +84,8 @@ impl Readahead {
         }
         drop(cache);
         let piece = |(index, chunk): (usize, Chunk)| {
-            let (start, bytes) = (index * self.chunk, chunk.get()?);
+            let start = index * self.chunk;
+            let bytes = chunk.get()?;
             Some(bytes.slice(range.start.saturating_sub(start)..bytes.len().min(range.end - start)))
         };
         chunks.into_iter().map(piece).collect()
@@ -102,7 +103,8 @@ impl Readahead {
 
     /// Notes a read, and gives the range of the file that should be fetched now.
     fn advance(&self, ino: Ino, offset: u64, len: usize) -> Option<Range<u64>> {
-        let (end, last_read) = (offset.saturating_add(len as u64), Instant::now());
+        let end = offset.saturating_add(len as u64);
+        let last_read = Instant::now();
         let mut streams = self.streams.lock();
         let stream =
             streams.get_or_insert_mut(ino, || Stream { next: offset, run: 0, fetched_to: 0, last_read });
@@ -114,7 +116,9 @@ impl Readahead {
         } else {
             *stream = Stream { next: end, run: 0, fetched_to: 0, last_read };
         }
-        let (run, next, fetched_to) = (stream.run, stream.next, stream.fetched_to);
+        let run = stream.run;
+        let next = stream.next;
+        let fetched_to = stream.fetched_to;
         if run < SEQUENTIAL_FROM {
             return None;
         }
@@ -130,7 +134,7 @@ impl Readahead {
     }
 }
 
-impl Fs {
+impl Store {
     pub(super) fn read_ahead(&self, ino: Ino, offset: u64, len: usize) {
         let Some(range) = self.readahead.advance(ino, offset, len) else { return };
         let Ok(parts) = self.state.read().locate(ino, range) else { return };
@@ -150,7 +154,8 @@ impl Fs {
             return;
         }
         // Decoding a lost shard reads the others anyway, so a degraded segment is fetched in one piece.
-        let (len, data) = (segment.len as usize, (0..segment.code.shape.data).collect());
+        let len = segment.len as usize;
+        let data = (0..segment.code.shape.data).collect();
         let degraded = !segment.unavailable(&self.pool).intersection(data).is_empty();
         let together = degraded && len <= ahead.in_flight.total() / 2;
         let indices = if together { index..len.div_ceil(ahead.chunk) } else { index..index + 1 };
@@ -162,16 +167,17 @@ impl Fs {
             .collect();
         drop(cache);
         drop(evicted);
-        let (fs, segment) = (self.handle(), segment.clone());
+        let store = self.handle();
+        let segment = segment.clone();
         ahead.workers.spawn(move || {
-            let size = fs.readahead.chunk;
+            let size = store.readahead.chunk;
             let range = indices.start * size..len.min(indices.end * size);
-            let _loan = fs.readahead.in_flight.take(if degraded && !together {
+            let _loan = store.readahead.in_flight.take(if degraded && !together {
                 8 * range.len()
             } else {
                 range.len()
             });
-            let Some(bytes) = fs.read_segment(&segment, range, Urgency::Foreground) else { return };
+            let Some(bytes) = store.read_segment(&segment, range, Urgency::Foreground) else { return };
             for (index, promise) in promises.into_iter().enumerate() {
                 promise.keep(bytes.slice(index * size..bytes.len().min((index + 1) * size)));
             }

@@ -36,7 +36,8 @@ impl Packer {
             self.padding += pad;
             self.end += pad;
         }
-        let (at, fits) = (self.end, len.min(self.limit.saturating_sub(self.end)));
+        let at = self.end;
+        let fits = len.min(self.limit.saturating_sub(self.end));
         self.end += fits;
         (at as u32, fits)
     }

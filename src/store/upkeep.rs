@@ -4,12 +4,12 @@ use std::sync::atomic::Ordering;
 use std::time::Duration;
 
 use super::buffers::Summary;
+use super::files::{Files, Gate};
 use super::sealing::Awaited;
-use super::state::{Gate, State};
-use super::{Fs, Result, Scope};
+use super::{Result, Scope, Store};
 use crate::base::buffer;
 
-/// With [`Fs::tick`] four times a second, these keep the promises of 1 s and 5 s.
+/// With [`Store::tick`] four times a second, these keep the promises of 1 s and 5 s.
 const IDLE: Duration = Duration::from_millis(400);
 const MAX_AGE: Duration = Duration::from_millis(3500);
 /// After this much quiet, spare buffers go back to the system.
@@ -21,7 +21,7 @@ const COMMIT_STALLED_AFTER: Duration = Duration::from_secs(13);
 /// A segment may take this long on a slow link.
 const SEAL_STALLED_AFTER: Duration = Duration::from_secs(60);
 
-impl State {
+impl Files {
     /// Sends off the bytes of every file but the large ones that are filling a segment quickly.
     /// Nothing waits for them: a segment that lands is committed by a later tick.
     fn flush_aged(&mut self) {
@@ -50,8 +50,8 @@ impl State {
     }
 }
 
-impl Fs {
-    /// The timer: commits what has waited long enough, and begins to write once that is possible.
+impl Store {
+    /// The timer: commits what has waited long enough.
     pub fn tick(&self) {
         self.refresh();
         let mut state = self.edit();
@@ -60,17 +60,16 @@ impl Fs {
             state.sealing.retry(RETRY_AFTER);
         }
         let quiet = state.last_change.elapsed();
-        let quorum = state.quorum();
+        let rule = state.write_rule();
         drop(state);
         if self.readahead.drop_if_unused_for(ASLEEP) && quiet >= ASLEEP {
             buffer::release_spares();
         }
         let behind = self.committer.try_lock().is_some_and(|mut committer| {
-            committer.journal.drop_departed();
-            committer.is_behind(&quorum)
+            committer.journal().drop_departed();
+            committer.is_behind(&rule)
         });
         // A failure shows in the status, and the next tick tries again.
-        _ = self.begin_writing();
         if due || behind {
             _ = self.commit_aged();
         }
@@ -89,11 +88,6 @@ impl Fs {
             self.edit().flush_aged();
         }
         self.commit(Scope::Metadata)
-    }
-
-    #[cfg(test)]
-    pub fn has_unwritten(&self, ino: crate::meta::Ino) -> bool {
-        self.state.read().unwritten_len(ino) > 0
     }
 
     /// How long changes have been waiting, if they are not becoming durable.
@@ -115,7 +109,7 @@ impl Fs {
         let mut committer = self.committer.lock();
         self.edit().tenure = None;
         self.writable.store(false, Ordering::Release);
-        committer.journal.leave();
+        committer.journal().leave();
         drop(committer);
         self.pool.release_all();
         result
@@ -124,7 +118,7 @@ impl Fs {
     /// Everything is durable already. If any of this fails, the next mount only takes longer.
     fn close_journal(&self) {
         let mut committer = self.committer.lock();
-        committer.journal.finish_checkpoint();
+        committer.journal().finish_checkpoint();
         self.review_write_rule(&self.state.read());
         if !self.is_writable() {
             return;
@@ -133,12 +127,14 @@ impl Fs {
         let mut state = self.edit();
         self.record_errors(&mut state);
         // A short journal makes the next mount quick.
-        committer.wants_checkpoint |= committer.journal.backlog > (state.tree().weight() / 4).max(1 << 20);
-        let quorum = state.quorum();
+        if committer.journal().backlog > (state.tree().weight() / 4).max(1 << 20) {
+            committer.ask_for_checkpoint();
+        }
+        let rule = state.write_rule();
         drop(state);
-        if self.commit_locked(&mut committer).is_ok() {
-            committer.journal.finish_checkpoint();
-            _ = committer.journal.append_closing(&quorum);
+        if committer.commit(self).is_ok() {
+            committer.journal().finish_checkpoint();
+            _ = committer.journal().append_closing(&rule);
         }
         drop(committer);
         self.await_removals();

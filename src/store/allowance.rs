@@ -1,8 +1,8 @@
 //! What jobs may write to each disk. The reserve binds them as it binds writers, and both see what the other was promised.
 
-use super::Fs;
+use super::Store;
 use super::claims::{Claim, Claimant, Claimed};
-use super::state::State;
+use super::files::Files;
 use crate::pool::{Amount, DiskId, Membership};
 
 /// How far into a disk's free space a shard may go.
@@ -45,13 +45,13 @@ impl Allowance {
     }
 }
 
-impl Fs {
+impl Store {
     /// The allowances of the active disks of `membership`, for planning.
     pub fn allowances(&self, membership: &Membership) -> Vec<Allowance> {
         self.allowances_in(&self.state.read(), membership)
     }
 
-    pub(super) fn allowances_in(&self, state: &State, membership: &Membership) -> Vec<Allowance> {
+    pub(super) fn allowances_in(&self, state: &Files, membership: &Membership) -> Vec<Allowance> {
         let layout = &state.layout;
         let unwritten = state.unwritten_total();
         let promised = Amount {

@@ -1,4 +1,4 @@
-//! Work that the filesystem leaves for the jobs.
+//! Work that is left for the jobs.
 
 use std::collections::BTreeSet;
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
@@ -14,7 +14,7 @@ pub struct Alarms {
     later_inventory: Mutex<BTreeSet<DiskId>>,
     review: Mutex<BTreeSet<SegmentId>>,
     /// Faults in labels and metadata that were found on opening, for the next scrub's report.
-    pub found_on_opening: AtomicU64,
+    found_on_opening: AtomicU64,
 }
 
 impl Alarms {
@@ -49,6 +49,18 @@ impl Alarms {
         let disks = std::mem::take(&mut *self.later_inventory.lock());
         self.inventory.lock().extend(&disks);
         !disks.is_empty()
+    }
+
+    pub fn note_metadata_faults(&self, count: u64) {
+        self.found_on_opening.fetch_add(count, Ordering::Relaxed);
+    }
+
+    pub fn metadata_faults(&self) -> u64 {
+        self.found_on_opening.load(Ordering::Relaxed)
+    }
+
+    pub fn take_metadata_faults(&self) -> u64 {
+        self.found_on_opening.swap(0, Ordering::Relaxed)
     }
 
     /// The segment may be in a better state than its record says.

@@ -3,7 +3,7 @@
 use std::collections::BTreeMap;
 use std::sync::{Arc, Weak};
 
-use super::Fs;
+use super::Store;
 use crate::base::sync::Mutex;
 use crate::pool::{DiskId, Lane, Pending, Pool};
 use crate::segment::{Segment, SegmentId, ShardName};
@@ -76,7 +76,7 @@ fn begin(pool: &Pool, shards: impl IntoIterator<Item = (DiskId, ShardName)>) -> 
     begun
 }
 
-impl Fs {
+impl Store {
     /// Starts deleting the shards of dead and abandoned segments. What a disk misses, its next inventory finds.
     pub(super) fn start_removals(&self) {
         let mut under_way = self.removals.under_way.lock();
@@ -96,7 +96,7 @@ impl Fs {
     }
 
     /// Waits for the deletions that are due, and tells whether there were any.
-    pub fn await_removals(&self) -> bool {
+    pub(super) fn await_removals(&self) -> bool {
         self.start_removals();
         let begun = self.removals.under_way.lock().clone();
         begun.iter().for_each(|pending| pending.wait_until_over());

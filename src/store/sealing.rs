@@ -13,7 +13,7 @@ use bytes::Bytes;
 use super::buffers::Run;
 use super::claims::NewSegment;
 use super::ledger::Ledger;
-use super::{FsError, Result};
+use super::{Result, StoreError};
 use crate::meta::{Extent, Ino, Op, Piece, RangeMap};
 use crate::segment::Content;
 
@@ -50,7 +50,7 @@ enum Phase {
     Writing,
     /// It waits for an earlier seal of one of its files.
     Stored(NewSegment),
-    Failed(FsError, Instant),
+    Failed(StoreError, Instant),
 }
 
 struct Seal {

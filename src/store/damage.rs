@@ -10,12 +10,10 @@
 
 use std::ops::Range;
 
-use super::Fs;
-use super::commit::await_checkpoint;
-use super::state::State;
+use super::Store;
+use super::files::Files;
 use crate::code::ShardSet;
-use crate::meta::Survey;
-use crate::pool::{DiskId, Errors};
+use crate::pool::Errors;
 use crate::segment::{self, Fault, Findings, Record, Segment, ShardName, Urgency, Verdict};
 
 /// The shards that are the same files in `record` as they were when `segment` was read.
@@ -29,7 +27,7 @@ fn unmoved(record: &Record, segment: &Segment) -> ShardSet {
     (0..segment.disks.len()).filter(is_same).collect()
 }
 
-impl Fs {
+impl Store {
     /// Takes note of what was found while reading `segment`. Shards that were deleted or moved meanwhile do not count.
     pub fn report(&self, segment: &Segment, findings: &Findings) {
         let answered = findings.answered.without(findings.shards_with(|_| true));
@@ -131,7 +129,8 @@ impl Fs {
             return;
         }
         let _loan = self.workspace(now.stored_bytes());
-        let (range, mut findings) = (0..now.len as usize, Findings::default());
+        let range = 0..now.len as usize;
+        let mut findings = Findings::default();
         let (_, lost) = segment::salvage(&self.pool, &now, range.clone(), Urgency::Background, &mut findings);
         let conclusive = findings.are_conclusive(now.damaged)
             && now.unavailable(&self.pool).len() <= now.code.shape.parity;
@@ -150,7 +149,7 @@ impl Fs {
         }
     }
 
-    pub(super) fn record_errors(&self, state: &mut State) {
+    pub(super) fn record_errors(&self, state: &mut Files) {
         state.ledger.update_settings(|settings| {
             settings
                 .membership
@@ -159,32 +158,4 @@ impl Fs {
                 .for_each(|member| member.errors = self.pool.drive(member.id).errors());
         });
     }
-
-    /// Reads `disk`'s journal and checkpoints from the medium.
-    pub fn check_metadata(&self, disk: DiskId) -> MetadataCheck {
-        let mark = || {
-            let mut committer = self.committer.lock();
-            await_checkpoint(&mut committer);
-            (committer.journal.head, committer.journal.checkpoints)
-        };
-        let (head, checkpoints) = mark();
-        let held = self.holds_tree(disk);
-        let Ok(survey) = Survey::of(self.pool.id, &self.pool.drive(disk), crate::disk::Access::Direct) else {
-            return MetadataCheck { bytes: 0, damaged: 0, unreadable: 1 };
-        };
-        // A newer checkpoint has replaced these files, and may have deleted some under the survey.
-        if mark().1 != checkpoints || !held {
-            return MetadataCheck { bytes: survey.bytes, damaged: 0, unreadable: 0 };
-        }
-        let unreadable = survey.unreadable_files() as u64;
-        let has_gap = unreadable == 0 && !survey.reaches(head);
-        MetadataCheck { bytes: survey.bytes, damaged: survey.damaged_files.max(has_gap.into()), unreadable }
-    }
-}
-
-/// The bytes that were read, and the files that were found wrong or could not be read.
-pub struct MetadataCheck {
-    pub bytes: u64,
-    pub damaged: u64,
-    pub unreadable: u64,
 }

@@ -112,11 +112,6 @@ impl Ledger {
         self.superseded.iter().map(|entry| &entry.1)
     }
 
-    /// The batch that a change made now belongs to.
-    pub fn batch(&self) -> Batch {
-        self.batch
-    }
-
     /// The bytes that the next cut would take.
     pub fn log_len(&self) -> usize {
         self.log.len()

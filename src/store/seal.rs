@@ -2,18 +2,21 @@
 
 use super::claims::{Claimant, NewSegment};
 use super::commit::Committer;
+use super::files::Files;
 use super::sealing::{Awaited, SealId};
-use super::state::State;
-use super::{Fs, FsError, Result};
+use super::{Result, Store, StoreError};
 use crate::meta::{Extent, Move, Op};
 use crate::pool::{Amount, Room};
 use crate::segment::{Content, Segment};
 
-impl Fs {
+impl Store {
     /// A segment in the pool's code, on the disks with the most room, and how many of those can take their shard.
-    pub(super) fn place(&self, state: &mut State, len: u32) -> Result<(Segment, usize)> {
-        let id =
-            state.tenure.as_mut().and_then(|tenure| tenure.next_segment_id()).ok_or(FsError::NotDurable)?;
+    pub(super) fn place(&self, state: &mut Files, len: u32) -> Result<(Segment, usize)> {
+        let id = state
+            .tenure
+            .as_mut()
+            .and_then(|tenure| tenure.next_segment_id())
+            .ok_or(StoreError::NotDurable)?;
         let code = state.layout.code.clone();
         let mut rooms = self.pool.rooms(&state.tree().settings.membership);
         Room::deduct(&mut rooms, self.claims.list().iter().flat_map(|claimed| &claimed.space));
@@ -24,23 +27,23 @@ impl Fs {
         rooms.retain(|room| room.writable && segment.disks.contains(&room.disk));
         let data = segment.code.shape.data;
         if rooms.len() < data {
-            return Err(FsError::NotDurable);
+            return Err(StoreError::NotDurable);
         }
         rooms.retain(|room| room.free.covers(Amount::of_file(segment.shard_bytes())));
-        if rooms.len() < data { Err(FsError::NoSpace) } else { Ok((segment, rooms.len())) }
+        if rooms.len() < data { Err(StoreError::NoSpace) } else { Ok((segment, rooms.len())) }
     }
 
     pub(super) fn start_seal(&self, id: SealId, content: Content) {
-        let fs = self.handle();
+        let store = self.handle();
         self.sealers.spawn(move || {
-            let outcome = fs.write_segment(&content, |segment| segment.code.shape.data);
+            let outcome = store.write_segment(&content, |segment| segment.code.shape.data);
             let lacks_shards = outcome.as_ref().is_ok_and(|new| !new.segment().absent.is_empty());
-            let state = &mut *fs.edit();
+            let state = &mut *store.edit();
             state.sealing.finish(id, outcome, &mut state.ledger);
-            fs.measure(state);
-            fs.review_write_rule(state);
+            store.measure(state);
+            store.review_write_rule(state);
             if lacks_shards {
-                fs.alarms.raise_repair();
+                store.alarms.raise_repair();
             }
         });
     }
@@ -51,7 +54,7 @@ impl Fs {
         let (segment, attainable) = self.place(&mut state, content.len())?;
         let needed = needed(&segment);
         if attainable < needed {
-            return Err(FsError::NotDurable);
+            return Err(StoreError::NotDurable);
         }
         let mut new = self.claims.open_for(segment, Claimant::Writer);
         drop(state);
@@ -61,7 +64,7 @@ impl Fs {
         }
         // A disk that only lacks room stays writable.
         let writable = new.segment().shards_where(|disk| self.pool.drive(disk).is_writable());
-        Err(if writable.len() >= needed { FsError::NoSpace } else { FsError::NotDurable })
+        Err(if writable.len() >= needed { StoreError::NoSpace } else { StoreError::NotDurable })
     }
 
     pub(super) fn await_seals(&self, awaited: Awaited) -> Result<()> {

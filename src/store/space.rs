@@ -8,9 +8,9 @@ use std::sync::atomic::Ordering;
 use std::time::{Duration, Instant};
 
 use super::claims::Claimant;
+use super::files::{Files, Gate};
 use super::layout::Layout;
-use super::state::{Gate, State};
-use super::{Fs, FsError, Result, Rewriter, Scope, Thoroughness};
+use super::{Result, Rewriter, Scope, Store, StoreError, Thoroughness};
 use crate::base::sync;
 use crate::pool::{Amount, Membership, Room};
 
@@ -27,6 +27,27 @@ pub enum Cost {
     Data(u64),
 }
 
+/// What a change does when it cannot be let in at once.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Patience {
+    Unlimited,
+    /// It fails with [`StoreError::WouldWait`].
+    None,
+}
+
+impl Patience {
+    pub(super) fn allow_waiting(self) -> Result<()> {
+        if self == Patience::Unlimited { Ok(()) } else { Err(StoreError::WouldWait) }
+    }
+}
+
+/// Why a change cannot be let in at once.
+enum Obstacle {
+    Pause,
+    LongLog,
+    NoRoom,
+}
+
 /// In bytes of file data.
 #[derive(Clone, Copy, Debug)]
 pub struct Capacity {
@@ -37,14 +58,14 @@ pub struct Capacity {
     pub inodes: u64,
 }
 
-impl State {
+impl Files {
     /// The admitted bytes that have no shards yet.
-    pub fn unwritten_total(&self) -> u64 {
+    pub(super) fn unwritten_total(&self) -> u64 {
         self.buffers.bytes() + self.sealing.bytes() + self.staged_len() as u64
     }
 
     /// How much a checkpoint has grown, or will, since the layout was measured.
-    pub fn growth(&self) -> u64 {
+    pub(super) fn growth(&self) -> u64 {
         self.tree().weight().saturating_sub(self.layout.checkpoint.bytes)
             + 32 * self.buffers.piece_count() as u64
     }
@@ -69,7 +90,7 @@ impl State {
     }
 }
 
-impl Fs {
+impl Store {
     pub fn capacity(&self) -> Capacity {
         let state = self.state.read();
         let segments = &state.tree().segments;
@@ -101,48 +122,65 @@ impl Fs {
         rooms
     }
 
-    pub(super) fn measure(&self, state: &mut State) {
+    pub(super) fn measure(&self, state: &mut Files) {
         let rooms = self.unclaimed_rooms(&state.tree().settings.membership);
         let is_full = |layout: &Layout| layout.data_left == 0 || layout.segments_left == 0;
         let was_full = is_full(&state.layout);
-        state.layout = Layout::measure(&rooms, state.tree(), self.options.memory, self.pool.env.limits);
+        state.layout = Layout::measure(&rooms, state.tree(), self.memory, self.pool.env.limits);
         if was_full && !is_full(&state.layout) {
             self.alarms.raise_repair();
         }
     }
 
-    /// Runs a change, once there is room for it.
-    pub(super) fn mutate<T>(&self, cost: Cost, change: impl FnOnce(&mut State) -> Result<T>) -> Result<T> {
-        let mut may_commit = true;
+    /// Runs a change, once there is room for it. All that it records is committed together or not at all.
+    pub fn change<T, E: From<StoreError>>(
+        &self,
+        cost: Cost,
+        patience: Patience,
+        change: impl FnOnce(&mut Files) -> std::result::Result<T, E>,
+    ) -> std::result::Result<T, E> {
+        let mut has_committed = false;
         loop {
             self.check_writable()?;
             let mut state = self.edit();
-            if state.gate == Gate::Closed {
-                return Err(FsError::ReadOnly);
-            } else if state.gate == Gate::Paused {
-                drop(state);
-                self.progress.wait_for(|| (self.state.read().gate != Gate::Paused).then_some(()));
-            } else if may_commit && state.ledger.log_len() > state.layout.max_log {
-                drop(state);
-                // If this fails, a deletion may be just what lets the next commit through.
-                if let Err(error) = self.commit(Scope::Metadata)
-                    && cost != Cost::Nothing
-                {
-                    return self.check_writable().and(Err(error));
+            let obstacle = match state.gate {
+                Gate::Closed => return Err(StoreError::ReadOnly.into()),
+                Gate::Paused => Obstacle::Pause,
+                Gate::Open if !has_committed && state.ledger.log_len() > state.layout.max_log => {
+                    Obstacle::LongLog
                 }
-                may_commit = false;
-            } else if !state.admits(cost) {
-                drop(state);
-                self.make_room(cost)?;
-            } else {
-                state.last_change = Instant::now();
-                return change(&mut state);
+                Gate::Open if !state.admits(cost) => Obstacle::NoRoom,
+                Gate::Open => {
+                    state.last_change = Instant::now();
+                    return change(&mut state);
+                }
+            };
+            drop(state);
+            patience.allow_waiting()?;
+            match obstacle {
+                Obstacle::Pause => {
+                    self.progress.wait_for(|| (self.state.read().gate != Gate::Paused).then_some(()))
+                }
+                Obstacle::NoRoom => self.make_room(cost)?,
+                Obstacle::LongLog => {
+                    let committed = self.commit(Scope::Metadata);
+                    // If that failed, a deletion may be just what lets the next commit through.
+                    if cost != Cost::Nothing {
+                        self.check_writable().and(committed)?;
+                    }
+                    has_committed = true;
+                }
             }
         }
     }
 
+    /// Runs a change that takes no room and that nobody asked for, such as of an access time. It never waits for a disk.
+    pub fn change_in_passing<T>(&self, change: impl FnOnce(&mut Files) -> T) -> T {
+        change(&mut self.edit())
+    }
+
     pub(super) fn check_writable(&self) -> Result<()> {
-        if self.is_writable() { Ok(()) } else { Err(FsError::ReadOnly) }
+        if self.is_writable() { Ok(()) } else { Err(StoreError::ReadOnly) }
     }
 
     pub fn is_writable(&self) -> bool {
@@ -178,11 +216,11 @@ impl Fs {
             while !fits() {
                 match rewriter.step(self) {
                     Ok(Some(_)) => {}
-                    Ok(None) | Err(FsError::NoSpace) => break,
+                    Ok(None) | Err(StoreError::NoSpace) => break,
                     Err(error) => return Err(error),
                 }
             }
         }
-        if fits() { Ok(()) } else { Err(FsError::NoSpace) }
+        if fits() { Ok(()) } else { Err(StoreError::NoSpace) }
     }
 }

@@ -1,0 +1,55 @@
+//! Reading, writing and syncing a file's bytes.
+
+use bytes::Bytes;
+
+use super::{Fs, FsError, Result};
+use crate::meta::{Body, Ino, MAX_FILE_SIZE};
+use crate::segment::Urgency;
+use crate::store::{Capacity, Files, Scope};
+
+/// The size of a regular file.
+pub fn file_size(files: &Files, ino: Ino) -> Result<u64> {
+    match files.inode(ino)?.body {
+        Body::File(_) => Ok(files.size(ino)?),
+        Body::Directory(_) => Err(FsError::IsDirectory),
+        _ => Err(FsError::Invalid),
+    }
+}
+
+pub fn end_of(offset: u64, len: u64) -> Result<u64> {
+    offset.checked_add(len).filter(|&end| end <= MAX_FILE_SIZE).ok_or(FsError::TooLarge)
+}
+
+impl Fs {
+    /// Up to `len` bytes from `offset`: all of them verified, or an error.
+    pub fn read(&self, ino: Ino, offset: u64, len: usize) -> Result<Bytes> {
+        self.read_with(ino, offset, len, Urgency::Foreground)
+    }
+
+    pub fn read_with(&self, ino: Ino, offset: u64, len: usize, urgency: Urgency) -> Result<Bytes> {
+        self.accessed(ino);
+        Ok(self.store.read(ino, offset, len, urgency)?)
+    }
+
+    pub fn write(&self, ino: Ino, offset: u64, data: &[u8]) -> Result<()> {
+        end_of(offset, data.len() as u64)?;
+        if data.is_empty() {
+            return Ok(());
+        }
+        self.store.write(ino, offset, data, self.patience, |files| file_size(files, ino).map(drop))
+    }
+
+    /// Calls `done` once the file's bytes, and all names and attributes, are durable.
+    pub fn sync_file(&self, ino: Ino, done: impl FnOnce(Result<()>) + Send + 'static) {
+        self.store.commit_then(Scope::File(ino), |result| done(result.map_err(FsError::from)));
+    }
+
+    /// The same for every file. The space of deleted ones comes back in its own time.
+    pub fn sync_all(&self, done: impl FnOnce(Result<()>) + Send + 'static) {
+        self.store.commit_then(Scope::Everything, |result| done(result.map_err(FsError::from)));
+    }
+
+    pub fn capacity(&self) -> Capacity {
+        self.store.capacity()
+    }
+}

@@ -1,0 +1,140 @@
+//! The work that a pool starts unasked, and when.
+
+use std::time::{Duration, Instant};
+
+use super::{
+    Compact, Convert, JobKind, Rebalance, Rebuild, Runner, Scrub, recheck_suspects, replace, take_inventory,
+};
+use crate::disk::Location;
+use crate::pool::{DiskId, Majority};
+use crate::quorum::OpenPool;
+use crate::segment::Minimize;
+use crate::store::{Recheck, Store};
+
+const UPKEEP_EVERY: Duration = Duration::from_secs(5);
+/// Repairs that lacked room or a helper are tried again this often.
+const RETRY_EVERY: Duration = Duration::from_secs(60);
+/// A disk that lacks shards is listed again at intervals that double from the first to the second.
+const RELIST_AFTER: [Duration; 2] = [Duration::from_secs(1), Duration::from_secs(120)];
+
+#[derive(Clone, Copy, Debug)]
+pub struct Policy {
+    /// Whether to start repairs unasked.
+    pub repair: bool,
+    /// Whether to compact, and to resume the jobs on the agenda.
+    pub upkeep: bool,
+    /// How long a disk may be out before a spare takes its place.
+    pub spare_after: Duration,
+}
+
+impl Policy {
+    pub const DAEMON: Policy = Policy { repair: true, upkeep: true, spare_after: Duration::from_secs(600) };
+    /// For a command that has opened the pool for one job.
+    pub const PASSIVE: Policy = Policy { repair: false, upkeep: false, ..Policy::DAEMON };
+}
+
+struct Timer {
+    last: Instant,
+    every: Duration,
+}
+
+impl Timer {
+    fn new(every: Duration) -> Timer {
+        Timer { last: Instant::now(), every }
+    }
+
+    /// If it is due, it starts over.
+    fn fire(&mut self) -> bool {
+        let is_due = self.last.elapsed() >= self.every;
+        if is_due {
+            self.last = Instant::now();
+        }
+        is_due
+    }
+}
+
+pub struct Chores {
+    policy: Policy,
+    upkeep: Timer,
+    retry: Timer,
+    relist: Timer,
+}
+
+impl Chores {
+    pub fn new(policy: Policy) -> Chores {
+        Chores {
+            policy,
+            upkeep: Timer::new(UPKEEP_EVERY),
+            retry: Timer::new(RETRY_EVERY),
+            relist: Timer::new(RELIST_AFTER[0]),
+        }
+    }
+
+    /// Does what is due. It may wait for disks.
+    pub fn run(&mut self, open: &OpenPool, runner: &Runner, replacements: &[(DiskId, Location)]) {
+        let store = open.store();
+        recheck_suspects(store, Recheck::Due);
+        let upkeep_is_due = self.upkeep.fire();
+        if upkeep_is_due {
+            store.save_errors();
+        }
+        if self.retry.fire() {
+            store.alarms().raise_repair();
+        }
+        if self.relist.fire() {
+            let [first, last] = RELIST_AFTER;
+            self.relist.every =
+                if store.alarms().resume_inventories() { last.min(self.relist.every * 2) } else { first };
+        }
+        if !self.policy.upkeep {
+            return;
+        }
+        let has_listed = take_inventory(store);
+        if !store.is_writable() {
+            return;
+        }
+        replace_disks(open, replacements);
+        if self.policy.repair && runner.would_take(JobKind::Rebuild) && store.alarms().take_repair() {
+            // A disk that has come back may hold what was thought lost.
+            let mut rebuild = Rebuild::new(Minimize::Read, has_listed);
+            if rebuild.has_work(store) {
+                runner.volunteer(rebuild);
+            }
+        }
+        if upkeep_is_due {
+            self.start_upkeep(store, runner);
+        }
+    }
+
+    fn start_upkeep(&self, store: &Store, runner: &Runner) {
+        if runner.would_take(JobKind::Compact)
+            && let Some(job) = Compact::if_due(store)
+        {
+            runner.volunteer(job);
+        }
+        // The others would only have to stop again while a disk is away.
+        let settings = store.settings();
+        if !settings.membership.active().all(|disk| store.pool.drive(disk).is_writable()) {
+            return;
+        }
+        if settings.agenda.convert {
+            runner.volunteer(Convert::default());
+        }
+        if settings.agenda.rebalance {
+            runner.volunteer(Rebalance::default());
+        }
+        if settings.agenda.scrub.is_some() && self.policy.repair {
+            runner.volunteer(Scrub::new(true));
+        }
+    }
+}
+
+fn replace_disks(open: &OpenPool, replacements: &[(DiskId, Location)]) {
+    if replacements.is_empty() {
+        return;
+    }
+    match replace(open, replacements, Majority::Required) {
+        Ok(()) => replacements.iter().for_each(|(_, onto)| log::warn!("rebuilding a lost disk onto {onto}")),
+        Err(error) => log::warn!("a lost disk cannot be replaced: {error}"),
+    }
+}

@@ -1,0 +1,97 @@
+//! Becoming the writer: a new epoch number goes into a quorum of labels, and then into a commit.
+
+use std::collections::BTreeSet;
+
+use super::{Mode, OpenPool};
+use crate::base::sync::MutexGuard;
+use crate::meta::Settings;
+use crate::pool::{DiskId, Label, Lane, Majority, Membership, Pending};
+use crate::store::{CommitHold, Result, StoreError};
+
+/// The turn to change the epoch or the members.
+pub type Turn<'a> = MutexGuard<'a, ()>;
+
+/// Labels that are being written.
+pub struct Labels(Vec<(DiskId, Pending<()>)>);
+
+impl Labels {
+    /// The disks that took theirs.
+    pub fn wait(self) -> BTreeSet<DiskId> {
+        self.0.into_iter().filter_map(|(disk, pending)| pending.wait().is_ok().then_some(disk)).collect()
+    }
+}
+
+impl OpenPool {
+    /// Begins an epoch, if this process may write, has a quorum, and has none or is running out of segment ids.
+    pub fn begin_writing(&self) -> Result<()> {
+        match self.changing.try_lock() {
+            Some(turn) if self.store.needs_epoch() => self.begin_epoch(&turn, self.usual_majority()),
+            _ => Ok(()),
+        }
+    }
+
+    pub(super) fn begin_epoch(&self, turn: &Turn, majority: Majority) -> Result<()> {
+        let mut hold = self.store.hold_commits();
+        let mut settings = (*self.store.settings()).clone();
+        let rule = settings.write_rule(majority);
+        let may_write =
+            self.options.mode != Mode::ReadOnly && !self.store.is_fenced() && !self.store.is_closing();
+        if !may_write || !rule.is_met(|disk| self.is_writable(disk)) {
+            return Err(StoreError::ReadOnly);
+        }
+        let start = hold.propose(majority);
+        settings.history.push(start);
+        self.note_whereabouts(&mut settings.membership);
+        let promised = self.start_labels(&mut hold, &settings, |_| true).wait();
+        if !rule.is_met(|disk| promised.contains(&disk)) {
+            return Err(StoreError::NotDurable);
+        }
+        hold.enter(start, majority, |current| {
+            current.history = settings.history;
+            self.note_whereabouts(&mut current.membership);
+        });
+        hold.commit()?;
+        self.end_joint_rule(turn, &mut hold)
+    }
+
+    fn note_whereabouts(&self, membership: &mut Membership) {
+        for member in &mut membership.members {
+            let drive = self.store.pool.drive(member.id);
+            if let Some(location) = drive.location().filter(|_| drive.is_readable()) {
+                member.location = location;
+                member.filesystem = drive.space().1.filesystem;
+            }
+        }
+    }
+
+    /// Starts writing the labels of the members that pass `test`. They reach a disk in the order in
+    /// which they were started, and the hold gives that order, so an older one never replaces a newer.
+    pub(super) fn start_labels(
+        &self,
+        hold: &mut CommitHold,
+        settings: &Settings,
+        test: impl Fn(DiskId) -> bool,
+    ) -> Labels {
+        let pool = &self.store.pool;
+        let promised = hold.promised();
+        let members: Vec<_> =
+            settings.membership.members.iter().map(|member| (member.id, member.location.clone())).collect();
+        let start = |disk: DiskId| {
+            let history = settings.history.clone();
+            let label = Label { pool: pool.id, disk, promised, history, members: members.clone() };
+            (disk, pool.drive(disk).write(Lane::Journal, move |disk| label.write(disk)))
+        };
+        Labels(members.iter().map(|member| member.0).filter(|&disk| test(disk)).map(start).collect())
+    }
+
+    /// Writes a member's labels afresh, and tells whether that worked.
+    pub fn relabel(&self, disk: DiskId) -> bool {
+        let mut hold = self.store.hold_commits();
+        if !self.store.has_epoch() || self.store.is_fenced() {
+            return false;
+        }
+        let labels = self.start_labels(&mut hold, &self.store.settings(), |other| other == disk);
+        drop(hold);
+        !labels.wait().is_empty()
+    }
+}

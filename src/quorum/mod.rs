@@ -1,0 +1,70 @@
+//! Who may write: creating and opening a pool, epochs, changing members, and disks that return.
+
+mod epoch;
+mod format;
+mod members;
+mod metadata;
+mod open;
+mod rejoin;
+
+use std::collections::BTreeSet;
+use std::sync::Arc;
+
+use crate::base::sync::Mutex;
+use crate::pool::{DiskId, Majority};
+use crate::store::Store;
+pub use format::{BlankError, check_blank, format};
+pub use open::{MIN_MEMORY, Mode, Options};
+
+/// A pool whose disks this process holds.
+pub struct OpenPool {
+    store: Arc<Store>,
+    options: Options,
+    /// Held through a change of epoch or of members, and taken before any lock of the store but `maintenance`.
+    changing: Mutex<()>,
+    /// Before an epoch: the disks that hold the tree as it was read.
+    up_to_date: Mutex<BTreeSet<DiskId>>,
+}
+
+impl OpenPool {
+    fn new(store: Arc<Store>, options: Options) -> Arc<OpenPool> {
+        Arc::new(OpenPool { store, options, changing: Mutex::default(), up_to_date: Mutex::default() })
+    }
+
+    pub fn store(&self) -> &Arc<Store> {
+        &self.store
+    }
+
+    pub fn options(&self) -> Options {
+        self.options
+    }
+
+    fn is_writable(&self, disk: DiskId) -> bool {
+        self.store.pool.drive(disk).is_writable()
+    }
+
+    /// What the mount's options ask for.
+    fn usual_majority(&self) -> Majority {
+        if self.options.mode == Mode::Forced { Majority::Waived } else { Majority::Required }
+    }
+
+    /// Why files cannot be changed, if they cannot.
+    pub fn why_read_only(&self) -> Option<String> {
+        if self.store.is_fenced() {
+            return Some("a disk with newer changes has come back; mount the pool again".to_owned());
+        }
+        if self.awaits_former_members() {
+            return Some("a change of disks was interrupted, and too few of the former disks are here; `regenctl rebuild` goes on without them".to_owned());
+        }
+        let settings = self.store.settings();
+        let rule = settings.write_rule(self.usual_majority());
+        if rule.is_met(|disk| self.is_writable(disk)) {
+            return None;
+        }
+        let writable = settings.membership.active().filter(|&disk| self.is_writable(disk)).count();
+        Some(format!(
+            "writing needs {} disks, and {writable} can be written",
+            rule.needed().max(writable + 1)
+        ))
+    }
+}

@@ -1,0 +1,141 @@
+//! Taking back a member that was away.
+
+use super::{Mode, OpenPool};
+use crate::disk::{Access, Claim};
+use crate::meta::Survey;
+use crate::pool::{DiskId, Drive, Errors, Finding, Health, History, Majority, Seen};
+use crate::store::CommitHold;
+
+/// How what a disk holds relates to the tree.
+enum Relation {
+    /// The same, less, or with a tail that nobody was told of.
+    Behind,
+    Ahead,
+    Diverged,
+}
+
+impl OpenPool {
+    /// What `seen` holds of this pool's log. It is read through a drive of its
+    /// own, because a member's drive would be written to at once.
+    fn survey(&self, seen: &Seen) -> std::io::Result<Survey> {
+        let drive = Drive::new(DiskId(0), &self.store.pool.env);
+        drive.attach(seen.location.clone(), seen.disk.clone(), Box::new(()), seen.space);
+        Survey::of(self.store.pool.id, &drive, Access::Cached)
+    }
+
+    /// Whether `seen` is a disk that this pool labelled but does not count as a
+    /// member, and that holds nothing which the pool's own history lacks.
+    pub fn is_cast_off(&self, seen: &Seen) -> bool {
+        let settings = self.store.settings();
+        let Some(label) = seen.label().filter(|label| label.pool == self.store.pool.id) else { return false };
+        if settings.membership.get(label.disk).is_some() {
+            return false;
+        }
+        let Some(survey) = self.survey(seen).ok().filter(|survey| survey.unreadable_files() == 0) else {
+            return false;
+        };
+        let head = self.store.hold_commits().head();
+        survey.head().is_none_or(|theirs| settings.history.passes_through(head, theirs))
+    }
+
+    /// Attaches `seen` as member `disk` if that is what it is. Otherwise the drive's health says why not.
+    pub fn rejoin(&self, disk: DiskId, seen: &Seen) {
+        let drive = self.store.pool.drive(disk);
+        // Two lookers would take each other's lock on the disk for a stranger's.
+        let _turn = drive.rejoining.lock();
+        if drive.is_readable()
+            || self.store.is_closing()
+            || self.store.settings().membership.get(disk).is_none()
+        {
+            return;
+        }
+        if let Err(health) = self.try_rejoin(&drive, seen) {
+            return drive.explain_absence(health);
+        }
+        log::info!("{} is back", seen.location);
+        self.relabel(disk);
+        self.store.alarms().raise_inventory(disk);
+        self.store.alarms().raise_repair();
+    }
+
+    /// Whether a newer commit than the tree is ruled out: by a quorum, by the disks that are here, or by an admin.
+    fn tree_is_vouched_for(&self) -> bool {
+        let rule = self.store.settings().write_rule(Majority::Required);
+        self.store.has_epoch()
+            || self.options.mode == Mode::Forced
+            || rule.is_overlapped(|disk| self.store.pool.drive(disk).is_readable())
+    }
+
+    fn relate(&self, hold: &mut CommitHold, survey: &Survey, their_history: &History) -> Relation {
+        let head = hold.head();
+        let theirs = survey.head().unwrap_or_default();
+        // Commits that we tried after we were cut off may lie beyond the point where another writer went on.
+        if theirs.epoch > head.epoch && their_history.passes_through(theirs, hold.acknowledged()) {
+            Relation::Ahead
+        } else if theirs > head && self.store.has_epoch() {
+            Relation::Diverged
+        } else if theirs > head && theirs.epoch == head.epoch {
+            Relation::Ahead
+        } else if survey.parts_from(&self.store.settings().history, head, their_history) {
+            Relation::Diverged
+        } else if theirs > head {
+            Relation::Ahead
+        } else {
+            Relation::Behind
+        }
+    }
+
+    fn try_rejoin(&self, drive: &Drive, seen: &Seen) -> Result<(), Health> {
+        let label = seen.label().filter(|label| (label.pool, label.disk) == (self.store.pool.id, drive.id));
+        if label.is_none() && !matches!(seen.finding, Finding::Unlabelled) {
+            return Err(Health::Missing(seen.describe()));
+        }
+        let lock = match seen.disk.lock(self.options.mode != Mode::ReadOnly)? {
+            Claim::Taken(lock) => lock,
+            Claim::Busy(holder) | Claim::Held(holder) => {
+                return Err(Health::Missing(format!("it is in use by {holder}")));
+            }
+        };
+        let survey = self.survey(seen)?;
+        // Without a label, metadata that checks out for this pool is the proof that it is ours.
+        if label.is_none() && survey.head().is_none() {
+            return Err(Health::Missing(seen.describe()));
+        }
+        let mut hold = self.store.hold_commits();
+        if let Some(why) = survey.doubt(hold.head()).filter(|_| !self.tree_is_vouched_for()) {
+            return Err(Health::Failed(why));
+        }
+        match self.relate(
+            &mut hold,
+            &survey,
+            &label.map_or(History::default(), |label| label.history.clone()),
+        ) {
+            Relation::Behind => {}
+            Relation::Ahead => {
+                self.store.fence();
+                if self.store.has_epoch() {
+                    return Err(Health::Missing(
+                        "another mount has written to it since; mount the pool again".to_owned(),
+                    ));
+                }
+            }
+            Relation::Diverged => {
+                return Err(Health::Failed(
+                    "it was written separately from the others, and may hold files that they lack; see the runbook before you reuse it".to_owned(),
+                ));
+            }
+        }
+        if survey.reaches(hold.head()) {
+            self.up_to_date.lock().insert(drive.id);
+        } else {
+            self.up_to_date.lock().remove(&drive.id);
+        }
+        hold.witness(label.map_or(0, |label| label.promised));
+        drive.attach(seen.location.clone(), seen.disk.clone(), lock, seen.space);
+        if !matches!(seen.finding, Finding::Labelled { damaged_copy: false, .. }) {
+            drive.count(Errors { checksum: 1, ..Errors::default() });
+            self.store.alarms().note_metadata_faults(1);
+        }
+        Ok(())
+    }
+}

@@ -1,0 +1,47 @@
+//! An open pool with its filesystem, as the daemon has them.
+
+use std::sync::Arc;
+
+use crate::base::sync;
+use crate::fs::{Atime, Fs, FsError, Result};
+use crate::meta::Ino;
+use crate::quorum::OpenPool;
+use crate::store::{Store, StoreError};
+
+pub struct Mounted {
+    pub open: Arc<OpenPool>,
+    pub store: Arc<Store>,
+    fs: Fs,
+}
+
+impl Mounted {
+    pub fn new(open: Arc<OpenPool>) -> Mounted {
+        let store = open.store().clone();
+        Mounted { fs: Fs::new(store.clone(), Atime::Never), store, open }
+    }
+
+    /// An fsync of one file, or with `None` of a directory.
+    pub fn fsync(&self, ino: Option<Ino>) -> Result<()> {
+        let (promise, answer) = sync::promise();
+        match ino {
+            Some(ino) => self.fs.sync_file(ino, |result| promise.keep(result)),
+            None => self.fs.sync_all(|result| promise.keep(result)),
+        }
+        answer.take().expect("every fsync is answered")
+    }
+
+    /// Runs a change as the mount does: without waiting, and again if it has to.
+    pub fn attempt<T>(&self, change: impl Fn(&Fs) -> Result<T>) -> Result<T> {
+        match change(&self.fs.impatient()) {
+            Err(FsError::Store(StoreError::WouldWait)) => change(&self.fs),
+            result => result,
+        }
+    }
+}
+
+impl std::ops::Deref for Mounted {
+    type Target = Fs;
+    fn deref(&self) -> &Fs {
+        &self.fs
+    }
+}

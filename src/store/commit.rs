@@ -1,0 +1,261 @@
+//! One commit: it takes all that has gathered, and makes it durable.
+//!
+//! The order is the heart of crash safety: shards, then the record that names them, then the
+//! removal of shards that it no longer names.
+
+use std::collections::BTreeSet;
+use std::time::Duration;
+
+use super::files::{Edit, Files, Gate};
+use super::sealing::Awaited;
+use super::{Result, Store, StoreError};
+use crate::meta::{Ino, Journal, Tree};
+use crate::pool::{DiskId, Position, WriteRule};
+
+/// After this many waits for seals that new changes keep requiring, a commit holds changes back.
+const PATIENT_ROUNDS: usize = 2;
+
+/// How a commit is written.
+enum Kind {
+    /// Nothing has changed.
+    Empty,
+    Record,
+    /// A record, and then in the background a checkpoint to these disks.
+    RecordAndCheckpoint(Tree, BTreeSet<DiskId>),
+    /// A checkpoint in place of a record, to every disk.
+    Checkpoint(Tree),
+}
+
+pub struct Committer {
+    journal: Journal,
+    /// The last commit that was read, or written to a quorum.
+    acknowledged: Position,
+    /// A failed commit took ops out of the log, so only a checkpoint has them.
+    has_gap: bool,
+    wants_checkpoint: bool,
+    /// Disks that are about to become members.
+    learners: Vec<DiskId>,
+    /// The most disks that have held the staged segment.
+    staged_copies: usize,
+}
+
+/// Holds changes back while it lives.
+struct Pause<'a>(&'a Store);
+
+impl Drop for Pause<'_> {
+    fn drop(&mut self) {
+        let mut state = self.0.edit();
+        if state.gate == Gate::Paused {
+            state.gate = Gate::Open;
+        }
+        drop(state);
+        self.0.progress.raise();
+    }
+}
+
+impl Files {
+    /// The seals that the next cut has to wait for.
+    fn required_seals(&mut self) -> Vec<Awaited> {
+        self.required.retain(|_, seals| self.sealing.outcome(*seals) != Some(Ok(())));
+        self.required.values().copied().collect()
+    }
+
+    fn urgent_files(&self) -> Vec<Ino> {
+        self.urgent.iter().copied().collect()
+    }
+
+    fn has_changes(&mut self) -> bool {
+        self.ledger.log_len() > 0 || !self.urgent.is_empty() || !self.required_seals().is_empty()
+    }
+}
+
+impl Committer {
+    pub fn new(journal: Journal) -> Committer {
+        Committer {
+            acknowledged: journal.head,
+            journal,
+            has_gap: false,
+            wants_checkpoint: false,
+            learners: Vec::new(),
+            // Which disks hold what an earlier run staged is not known.
+            staged_copies: usize::MAX,
+        }
+    }
+
+    pub fn journal(&mut self) -> &mut Journal {
+        &mut self.journal
+    }
+
+    pub fn acknowledged(&self) -> Position {
+        self.acknowledged
+    }
+
+    pub fn staged_copies(&self) -> usize {
+        self.staged_copies
+    }
+
+    pub fn ask_for_checkpoint(&mut self) {
+        self.wants_checkpoint = true;
+    }
+
+    pub fn set_learners(&mut self, learners: Vec<DiskId>) {
+        self.learners = learners;
+    }
+
+    /// Whether a commit is needed although nothing has changed.
+    pub fn is_behind(&mut self, rule: &WriteRule) -> bool {
+        self.has_gap || (!self.journal.laggards(rule).is_empty() && !self.journal.checkpoint_is_running())
+    }
+
+    pub fn commit(&mut self, store: &Store) -> Result<()> {
+        // A disk that fails in mid-commit can cost the quorum, which disks that
+        // are writable but behind may restore. The second attempt brings them in.
+        let result = self.attempt(store).or_else(|_| self.attempt(store));
+        store.review_write_rule(&store.state.read());
+        result
+    }
+
+    fn attempt(&mut self, store: &Store) -> Result<()> {
+        let Some(rule) = self.rule_to_write_by(store)? else { return Ok(()) };
+        self.prepare(store, &rule);
+        let mut pause = None;
+        let mut state = self.gather(store, &mut pause)?;
+        let kind = self.choose_kind(store, &state, &rule);
+        let (batch, ops) = state.ledger.cut();
+        drop(state);
+        drop(pause);
+
+        self.write(kind, &ops, &rule)?;
+        let writable = rule.recipients().filter(|&disk| store.pool.drive(disk).is_writable()).count();
+        self.staged_copies = self.staged_copies.max(writable);
+
+        let mut state = store.edit();
+        state.journal_bytes = self.journal.backlog;
+        store.removals.enqueue(state.ledger.confirm(batch));
+        drop(state);
+        store.start_removals();
+        Ok(())
+    }
+
+    /// `None` if nothing can be written and nothing has to be.
+    fn rule_to_write_by(&self, store: &Store) -> Result<Option<WriteRule>> {
+        let mut state = store.edit();
+        let rule = state.write_rule().with_learners(&self.learners);
+        if state.tenure.is_none() {
+            Ok(None)
+        } else if !state.fenced && rule.is_met(|disk| store.pool.drive(disk).is_writable()) {
+            Ok(Some(rule))
+        } else if self.has_gap || state.has_changes() {
+            Err(StoreError::NotDurable)
+        } else {
+            Ok(None)
+        }
+    }
+
+    /// Does what must come before the cut and takes time, so that the state is not locked for it.
+    fn prepare(&mut self, store: &Store, rule: &WriteRule) {
+        let state = store.state.read();
+        let layout = &state.layout;
+        // On a full pool, the journal must not outgrow its share of the floor beside a checkpoint.
+        let is_cramped =
+            layout.data_left < layout.floor.bytes && self.journal.backlog > layout.journal_limit / 2;
+        let is_oversized = self.journal.backlog > layout.journal_limit;
+        let urgent = state.buffered_bytes(&state.urgent_files());
+        let staging_overflows = urgent > state.staging_room() && urgent <= layout.staged_at_once;
+        drop(state);
+        if is_cramped || !self.journal.has_quorum(rule) {
+            self.journal.finish_checkpoint();
+        }
+        if staging_overflows || (is_oversized && !self.journal.checkpoint_is_running()) {
+            store.seal_staged(self);
+        }
+    }
+
+    /// Brings the bytes that the cut requires into the tree, and gives the state still locked.
+    fn gather<'a>(&mut self, store: &'a Store, pause: &mut Option<Pause<'a>>) -> Result<Edit<'a>> {
+        let mut round = 0;
+        loop {
+            let mut state = store.edit();
+            let urgent = state.urgent_files();
+            let room = state.layout.staged_at_once.min(state.staging_room());
+            let rest = state.close_all_but(room, urgent);
+            let required = state.required_seals();
+            if required.is_empty() {
+                self.stage(&mut state, &rest)?;
+                return Ok(state);
+            }
+            if round == 0 {
+                state.sealing.retry(Duration::ZERO);
+            }
+            if round == PATIENT_ROUNDS && state.gate == Gate::Open {
+                state.gate = Gate::Paused;
+                *pause = Some(Pause(store));
+            }
+            drop(state);
+            required.into_iter().try_for_each(|seals| store.await_seals(seals))?;
+            round += 1;
+        }
+    }
+
+    fn stage(&mut self, state: &mut Files, files: &[Ino]) -> Result<()> {
+        if !files.is_empty() {
+            if state.staged_len() == 0 {
+                self.staged_copies = 0;
+            }
+            let segment = state.staging_id().ok_or(StoreError::NotDurable)?;
+            state.stage(segment, files);
+        }
+        state.urgent.clear();
+        Ok(())
+    }
+
+    fn choose_kind(&mut self, store: &Store, state: &Files, rule: &WriteRule) -> Kind {
+        let log = state.ledger.log_len();
+        let disks = self.due_for_checkpoint(store, state, rule);
+        if log == 0 && !self.has_gap && disks.is_empty() {
+            Kind::Empty
+        } else if self.has_gap || !self.journal.has_quorum(rule) || log > store.pool.env.limits.record {
+            Kind::Checkpoint(state.tree().clone())
+        } else if disks.is_empty() {
+            Kind::Record
+        } else {
+            Kind::RecordAndCheckpoint(state.tree().clone(), disks)
+        }
+    }
+
+    fn due_for_checkpoint(&mut self, store: &Store, state: &Files, rule: &WriteRule) -> BTreeSet<DiskId> {
+        if self.journal.checkpoint_is_running() {
+            return BTreeSet::new();
+        }
+        let mut disks = self.journal.laggards(rule);
+        if self.wants_checkpoint || self.journal.backlog > state.layout.journal_limit {
+            // A disk that has no room for one goes on with its journal, where a deletion still fits.
+            let has_room = |&disk: &DiskId| {
+                let drive = store.pool.drive(disk);
+                drive.is_writable() && drive.space().1.free.covers(state.layout.checkpoint)
+            };
+            disks.extend(rule.recipients().filter(has_room));
+        }
+        disks
+    }
+
+    fn write(&mut self, kind: Kind, ops: &[u8], rule: &WriteRule) -> Result<()> {
+        self.has_gap = true;
+        match kind {
+            Kind::Empty => {}
+            Kind::Record => self.journal.append(ops, rule)?,
+            Kind::RecordAndCheckpoint(tree, disks) => {
+                self.journal.append(ops, rule)?;
+                self.journal.start_checkpoint(tree, rule, &disks);
+                self.wants_checkpoint = false;
+            }
+            Kind::Checkpoint(tree) => {
+                self.journal.rebase(tree, rule)?;
+                self.wants_checkpoint = false;
+            }
+        }
+        self.has_gap = false;
+        self.acknowledged = self.journal.head;
+        Ok(())
+    }
+}

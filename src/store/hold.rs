@@ -1,0 +1,170 @@
+//! The turn to commit. Whoever has it can also begin an epoch or change who counts, between two commits.
+
+use std::sync::atomic::Ordering;
+
+use super::commit::Committer;
+use super::files::{Files, Gate};
+use super::tenure::Tenure;
+use super::{Result, Store};
+use crate::base::sync::MutexGuard;
+use crate::meta::Settings;
+use crate::pool::{DiskId, EpochStart, Majority, Position};
+
+/// No other commit begins while it lives.
+pub struct CommitHold<'a> {
+    store: &'a Store,
+    committer: MutexGuard<'a, Committer>,
+}
+
+impl CommitHold<'_> {
+    /// Makes every change to the tree durable.
+    pub fn commit(&mut self) -> Result<()> {
+        self.committer.commit(self.store)
+    }
+
+    /// Waits for the checkpoint under way, if any. Other commits go on meanwhile.
+    pub fn await_checkpoint(&mut self) {
+        while let Some(running) = self.committer.journal().running_checkpoint() {
+            MutexGuard::unlocked(&mut self.committer, || running.get());
+        }
+    }
+
+    /// Commits, and waits until every writable disk holds the whole tree. Other commits go on meanwhile.
+    pub fn catch_up(&mut self) -> Result<()> {
+        self.await_checkpoint();
+        self.commit()?;
+        self.await_checkpoint();
+        Ok(())
+    }
+
+    /// The last commit that was tried.
+    pub fn head(&mut self) -> Position {
+        self.committer.journal().head
+    }
+
+    pub fn acknowledged(&self) -> Position {
+        self.committer.acknowledged()
+    }
+
+    pub fn checkpoints_begun(&mut self) -> u64 {
+        self.committer.journal().checkpoints
+    }
+
+    /// The highest epoch number on any label.
+    pub fn promised(&mut self) -> u32 {
+        self.committer.journal().promised()
+    }
+
+    /// Takes note of the epoch number on the label of a disk that came late.
+    pub fn witness(&mut self, promised: u32) {
+        self.committer.journal().witness(promised);
+    }
+
+    pub fn propose(&mut self, majority: Majority) -> EpochStart {
+        self.committer.journal().propose(majority)
+    }
+
+    /// Begins to write in an epoch that a quorum of labels names. Its first commit has the `change` of settings.
+    pub fn enter(&mut self, start: EpochStart, majority: Majority, change: impl FnOnce(&mut Settings)) {
+        let store = self.store;
+        self.committer.journal().enter(start.epoch, &store.settings().write_rule(majority));
+        let mut state = store.edit();
+        if state.tenure.replace(Tenure::new(start.epoch, &store.pool.env)).is_none() {
+            state.evict_orphans();
+        }
+        state.majority = majority;
+        state.ledger.update_settings(change);
+        store.measure(&mut state);
+        // Each mount begins a journal file, and only a checkpoint gives those inodes back.
+        if state.layout.segments_left == 0 {
+            self.committer.ask_for_checkpoint();
+        }
+    }
+
+    /// Changes the settings in a way that concerns the write rule, which no commit may see change under it.
+    pub fn change_rule(&mut self, change: impl FnOnce(&mut Settings)) {
+        self.store.update_settings(change);
+    }
+
+    pub fn set_majority(&mut self, majority: Majority) {
+        self.store.edit().majority = majority;
+        self.store.refresh();
+    }
+
+    /// Has the journal written to `learners` too, in place of any earlier ones.
+    pub fn set_learners(&mut self, learners: Vec<DiskId>) {
+        self.committer.set_learners(learners);
+    }
+}
+
+impl Files {
+    /// Drops the files that were open and unlinked when the last writer stopped.
+    fn evict_orphans(&mut self) {
+        for ino in self.tree().orphans.clone() {
+            if self.tree().directory(ino).is_none_or(|directory| directory.is_empty()) {
+                self.evict(ino);
+            }
+        }
+    }
+}
+
+impl Store {
+    pub fn hold_commits(&self) -> CommitHold<'_> {
+        CommitHold { store: self, committer: self.committer.lock() }
+    }
+
+    pub fn catch_up(&self) -> Result<()> {
+        self.hold_commits().catch_up()
+    }
+
+    /// Commits, and writes a checkpoint to every disk that can take one.
+    pub fn checkpoint(&self) -> Result<()> {
+        let mut hold = self.hold_commits();
+        hold.await_checkpoint();
+        hold.committer.ask_for_checkpoint();
+        hold.catch_up()
+    }
+
+    /// Gives the data that is staged in the log shards of its own, and commits everything.
+    pub fn seal_everything(&self) -> Result<()> {
+        self.sync()?;
+        self.check_writable()?;
+        self.seal_staged(&self.committer.lock());
+        self.sync()
+    }
+
+    pub fn has_epoch(&self) -> bool {
+        self.state.read().tenure.is_some()
+    }
+
+    /// Whether it has no epoch, or is running out of segment ids in this one.
+    pub fn needs_epoch(&self) -> bool {
+        self.state.read().tenure.as_ref().is_none_or(Tenure::is_running_out)
+    }
+
+    pub fn majority(&self) -> Majority {
+        self.state.read().majority
+    }
+
+    /// Ends all writing for good, because some disk has commits that are newer than the tree.
+    pub fn fence(&self) {
+        self.edit().fenced = true;
+        self.writable.store(false, Ordering::Release);
+    }
+
+    pub fn is_fenced(&self) -> bool {
+        self.state.read().fenced
+    }
+
+    pub fn is_closing(&self) -> bool {
+        self.state.read().gate == Gate::Closed
+    }
+
+    pub(super) fn review_write_rule(&self, state: &Files) {
+        let is_met = state.write_rule().is_met(|disk| self.pool.drive(disk).is_writable());
+        let writable = state.tenure.is_some() && !state.fenced && is_met;
+        if self.writable.swap(writable, Ordering::AcqRel) && !is_met {
+            log::error!("too few disks can be written: the pool is read-only until more are back");
+        }
+    }
+}

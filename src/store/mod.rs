@@ -1,0 +1,164 @@
+//! Bytes: write buffers, sealing, commits, space, reading and rewriting. It knows no names, and
+//! does not decide who may write.
+//!
+//! Locks are taken in the order `maintenance`, `committer`, `waiters`, `state`; the others are
+//! leaves. No disk is touched under `state`.
+
+mod alarms;
+mod allowance;
+mod buffers;
+mod claims;
+mod commit;
+mod damage;
+mod error;
+mod files;
+mod flush;
+mod frozen;
+mod hold;
+mod layout;
+mod ledger;
+mod pack;
+mod read;
+mod readahead;
+mod removal;
+mod rewrite;
+mod seal;
+mod sealing;
+mod segments;
+mod space;
+mod suspects;
+mod tenure;
+mod upkeep;
+mod waiters;
+mod write;
+
+use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
+use std::sync::{Arc, Weak};
+
+use crate::base::budget::{Budget, Loan};
+use crate::base::sync::{MappedReadGuard, Mutex, MutexGuard, ReadGuard, RwLock, Signal};
+use crate::base::workers::Workers;
+use crate::meta::{Journal, Settings, Tree};
+use crate::pool::Pool;
+pub use alarms::Alarms;
+pub use allowance::{Allowance, Reach};
+pub use error::{Result, StoreError};
+pub use files::Files;
+pub use frozen::Frozen;
+pub use hold::CommitHold;
+pub use layout::data_that_fits;
+use layout::{Layout, share_of};
+pub use rewrite::{Rewriter, Thoroughness};
+pub use space::{Capacity, Cost, Patience};
+pub use suspects::{Recheck, Suspect, Suspects};
+pub use waiters::Scope;
+
+pub struct Store {
+    pub pool: Arc<Pool>,
+    /// The cap on buffers and caches.
+    memory: usize,
+    state: RwLock<Files>,
+    committer: Mutex<commit::Committer>,
+    waiters: waiters::Waiters,
+    maintenance: Mutex<()>,
+    /// Whether the write rule held when it was last looked at.
+    writable: AtomicBool,
+    /// Written bytes that are not yet in shards.
+    write_buffers: Arc<Budget>,
+    /// Shards being encoded, rebuilt or checked.
+    workspace: Arc<Budget>,
+    sealers: Workers,
+    readahead: readahead::Readahead,
+    /// Raised when a seal has landed or failed, or the gate has opened.
+    progress: Signal,
+    claims: claims::Claims,
+    removals: removal::Removals,
+    alarms: Alarms,
+    suspects: Suspects,
+    activity: AtomicU64,
+    me: Weak<Store>,
+}
+
+/// The turn to repair, move, rewrite or sweep shards.
+pub struct Maintenance<'a> {
+    _turn: MutexGuard<'a, ()>,
+}
+
+impl Store {
+    /// It is read-only until it is given an epoch.
+    pub fn new(pool: Arc<Pool>, tree: Tree, journal: Journal, memory: usize) -> Arc<Store> {
+        let limits = pool.env.limits;
+        let layout = Layout::measure(&pool.rooms(&tree.settings.membership), &tree, memory, limits);
+        Arc::new_cyclic(|me| Store {
+            memory,
+            state: RwLock::new(Files::new(tree, layout, limits)),
+            committer: Mutex::new(commit::Committer::new(journal)),
+            waiters: waiters::Waiters::new(&pool.env),
+            maintenance: Mutex::default(),
+            writable: false.into(),
+            write_buffers: Budget::new(share_of(memory)),
+            workspace: Budget::new(share_of(memory)),
+            sealers: pool.env.workers("seal", 3),
+            readahead: readahead::Readahead::new(&pool.env, share_of(memory)),
+            progress: Signal::default(),
+            claims: Default::default(),
+            removals: Default::default(),
+            alarms: Alarms::default(),
+            suspects: Suspects::default(),
+            activity: 0.into(),
+            me: me.clone(),
+            pool,
+        })
+    }
+
+    /// The files, locked against changes.
+    pub fn files(&self) -> ReadGuard<'_, Files> {
+        self.state.read()
+    }
+
+    /// The tree, locked against changes. [`Store::snapshot`] is for long looks.
+    pub fn tree(&self) -> MappedReadGuard<'_, Tree> {
+        ReadGuard::map(self.state.read(), Files::tree)
+    }
+
+    pub fn settings(&self) -> Arc<Settings> {
+        self.tree().settings.clone()
+    }
+
+    /// Changes the settings. They are durable after the next commit.
+    pub fn update_settings(&self, change: impl FnOnce(&mut Settings)) {
+        let mut state = self.edit();
+        state.ledger.update_settings(change);
+        self.measure(&mut state);
+    }
+
+    pub fn maintenance(&self) -> Maintenance<'_> {
+        Maintenance { _turn: self.maintenance.lock() }
+    }
+
+    /// Waits for memory to hold shards in.
+    pub fn workspace(&self, bytes: usize) -> Loan {
+        self.workspace.take(bytes)
+    }
+
+    pub fn memory(&self) -> usize {
+        self.memory
+    }
+
+    pub fn alarms(&self) -> &Alarms {
+        &self.alarms
+    }
+
+    pub fn suspects(&self) -> &Suspects {
+        &self.suspects
+    }
+
+    /// Counts reads and writes, so that jobs can tell when to yield.
+    pub fn activity(&self) -> u64 {
+        self.activity.load(Ordering::Relaxed)
+    }
+
+    fn handle(&self) -> Arc<Store> {
+        self.me.upgrade().expect("a Store lives in an Arc")
+    }
+}

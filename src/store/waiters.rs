@@ -1,0 +1,145 @@
+//! Those who wait for a commit.
+//!
+//! Each is an entry in a queue, and holds no thread. It first waits for its own seals, apart from
+//! any commit, so that a small fsync does not wait for a neighbour's large one. All that are ready
+//! then share one commit.
+
+use std::time::Duration;
+
+use super::files::Files;
+use super::sealing::Awaited;
+use super::{Result, Store, StoreError};
+use crate::base::sync::{self, Mutex};
+use crate::base::workers::Workers;
+use crate::meta::Ino;
+use crate::pool::Env;
+
+/// Whose written bytes a commit includes. It always includes every change to the tree.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Scope {
+    Metadata,
+    File(Ino),
+    Everything,
+}
+
+struct Waiter {
+    seals: Awaited,
+    /// Files with a rest that is small enough for the log.
+    rest: Vec<Ino>,
+    done: Box<dyn FnOnce(Result<()>) + Send>,
+}
+
+#[derive(Default)]
+struct Queue {
+    waiting: Vec<Waiter>,
+    /// Whether a thread is committing for them, and will look again afterwards.
+    is_served: bool,
+}
+
+pub struct Waiters {
+    queue: Mutex<Queue>,
+    server: Workers,
+}
+
+impl Waiters {
+    pub fn new(env: &Env) -> Waiters {
+        Waiters { queue: Mutex::default(), server: env.workers("commit", 1) }
+    }
+}
+
+impl Files {
+    /// Sends the bytes of `scope` on their way. Gives the seals that they are in, and the files with a rest.
+    fn flush(&mut self, scope: Scope) -> (Awaited, Vec<Ino>) {
+        let files = match scope {
+            Scope::Metadata => return (Awaited::Nothing, Vec::new()),
+            Scope::File(ino) => vec![ino],
+            Scope::Everything => self.buffered_files(),
+        };
+        self.sealing.retry(Duration::ZERO);
+        let rest = self.close_all_but(self.layout.staged_at_once, files);
+        let seals = if let Scope::File(ino) = scope { self.sealing.of_file(ino) } else { self.sealing.all() };
+        (seals, rest)
+    }
+}
+
+impl Store {
+    /// Calls `done` once `scope` is durable, or cannot be made so.
+    ///
+    /// If no commit is under way, this thread makes the one that it needs, which saves a hand-over.
+    /// So however many wait, one thread at most is held.
+    pub fn commit_then(&self, scope: Scope, done: impl FnOnce(Result<()>) + Send + 'static) {
+        let (seals, rest) = self.edit().flush(scope);
+        self.waiters.queue.lock().waiting.push(Waiter { seals, rest, done: Box::new(done) });
+        self.serve_waiters();
+    }
+
+    pub fn commit(&self, scope: Scope) -> Result<()> {
+        let (promise, answer) = sync::promise();
+        self.commit_then(scope, |result| promise.keep(result));
+        answer.take().unwrap_or(Err(StoreError::NotDurable))
+    }
+
+    /// The full barrier: everything is durable, and deleted space is back.
+    pub fn sync(&self) -> Result<()> {
+        let result = self.commit(Scope::Everything);
+        if !self.await_removals() {
+            return result;
+        }
+        self.measure(&mut self.edit());
+        // What has just been deleted may be the room that was lacking.
+        if result == Err(StoreError::NoSpace) { self.commit(Scope::Everything) } else { result }
+    }
+
+    /// Commits, after the segments that are on their way have landed or failed.
+    pub fn settle(&self) -> Result<()> {
+        let seals = self.state.read().sealing.all();
+        _ = self.await_seals(seals);
+        self.commit(Scope::Metadata)
+    }
+
+    /// Has the waiters looked at, on another thread, since some may be ready.
+    pub(super) fn wake_waiters(&self) {
+        let queue = self.waiters.queue.lock();
+        if !queue.is_served && !queue.waiting.is_empty() {
+            drop(queue);
+            let store = self.handle();
+            self.waiters.server.spawn(move || store.serve_waiters());
+        }
+    }
+
+    /// Takes the waiters whose seals have landed or failed, each with that outcome. None, while others are being served.
+    fn take_ready(&self) -> Vec<(Waiter, Result<()>)> {
+        let mut queue = self.waiters.queue.lock();
+        if queue.is_served {
+            return Vec::new();
+        }
+        let state = self.state.read();
+        let mut ready = Vec::new();
+        for waiter in std::mem::take(&mut queue.waiting) {
+            match state.sealing.outcome(waiter.seals) {
+                Some(outcome) => ready.push((waiter, outcome)),
+                None => queue.waiting.push(waiter),
+            }
+        }
+        queue.is_served = !ready.is_empty();
+        ready
+    }
+
+    fn serve_waiters(&self) {
+        let ready = self.take_ready();
+        if ready.is_empty() {
+            return;
+        }
+        let mut state = self.edit();
+        for (waiter, _) in ready.iter().filter(|(_, sealed)| sealed.is_ok()) {
+            waiter.rest.iter().for_each(|&ino| state.require(ino));
+        }
+        drop(state);
+        let committed = self.hold_commits().commit();
+        self.waiters.queue.lock().is_served = false;
+        self.wake_waiters();
+        for (waiter, sealed) in ready {
+            (waiter.done)(committed.and(sealed));
+        }
+    }
+}
