@@ -6,7 +6,9 @@ use crate::code::{Plane, ShardSet, Source};
 use crate::pool::Pool;
 
 pub struct Verdict {
-    /// Shards that were read whole and agree with the others, whatever the record says of them.
+    /// Shards that were read whole and contradict no others, whatever the record says of them.
+    pub present: ShardSet,
+    /// Those of them that are cleared of damage too.
     pub sound: ShardSet,
     /// Shards contradict each other, and too few are here to tell which is wrong.
     pub undecided: bool,
@@ -24,19 +26,17 @@ pub fn check(pool: &Pool, segment: &Segment, findings: &mut Findings) -> Verdict
     let whole: ShardSet = reachable.iter().filter(is_whole).collect();
     let expected = whole.without(segment.absent);
     let Some(wrong) = wrong_ones(&rows, expected) else {
-        return Verdict { sound: ShardSet::EMPTY, undecided: true };
+        return Verdict { present: ShardSet::EMPTY, sound: ShardSet::EMPTY, undecided: true };
     };
-    let mut sound = expected.without(wrong);
+    let mut present = expected.without(wrong);
     let unexpected = whole.intersection(segment.absent);
-    if !unexpected.is_empty() && disagreeing(&rows, sound.union(unexpected)).is_empty() {
-        sound = sound.union(unexpected);
+    if !unexpected.is_empty() && disagreeing(&rows, present.union(unexpected)).is_empty() {
+        present = present.union(unexpected);
     }
     // A shard that was once caught disagreeing has good checksums too, so only parity can clear it.
-    if sound.len() <= shape.data {
-        sound = sound.without(segment.damaged);
-    }
+    let sound = if present.len() > shape.data { present } else { present.without(segment.damaged) };
     findings.faults.extend(wrong.iter().map(|shard| (shard, Fault::Blocks(1))));
-    Verdict { sound, undecided: false }
+    Verdict { present, sound, undecided: false }
 }
 
 /// Those of the `whole` shards that contradict the rest, if that can be told.

@@ -110,11 +110,11 @@ impl Store {
         let verdict = segment::check(&self.pool, segment, findings);
         drop(loan);
         self.report(segment, findings);
-        self.suspects.clear(segment.id, verdict.sound);
+        self.suspects.clear(segment.id, verdict.present);
         self.update_segment(segment.id, |record| {
-            let sound = verdict.sound.intersection(unmoved(record, segment));
-            record.absent = record.absent.without(sound);
-            record.damaged = record.damaged.without(sound);
+            let unmoved = unmoved(record, segment);
+            record.absent = record.absent.without(verdict.present.intersection(unmoved));
+            record.damaged = record.damaged.without(verdict.sound.intersection(unmoved));
         });
         self.reassess(segment);
         verdict

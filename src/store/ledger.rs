@@ -2,10 +2,12 @@
 //!
 //! The tree changes only through [`Ledger::record`], so it always equals a replay of the log.
 
+use std::collections::BTreeMap;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use crate::base::wire;
+use crate::code::ShardSet;
 use crate::meta::{Op, Settings, Tree};
 use crate::pool::Limits;
 use crate::segment::{Record, Segment, SegmentId};
@@ -30,6 +32,8 @@ pub struct Ledger {
     dead: Vec<(Batch, Arc<Segment>)>,
     /// Records that a crash would bring back, each with the batch that replaces or drops it.
     superseded: Vec<(Batch, Arc<Segment>)>,
+    /// Shards that this process left out of its new segments. Any other that is absent may only be out of sight.
+    never_written: BTreeMap<SegmentId, ShardSet>,
 }
 
 impl Ledger {
@@ -44,6 +48,7 @@ impl Ledger {
             asked_since: None,
             dead: Vec::new(),
             superseded: Vec::new(),
+            never_written: BTreeMap::new(),
         }
     }
 
@@ -53,8 +58,17 @@ impl Ledger {
 
     /// Applies and logs `op`. All ops of one hold of the lock are committed together or not at all.
     pub fn record(&mut self, op: Op) {
-        if let Op::UpdateSegment(new) = &op {
-            self.superseded.extend(self.tree.segments.get(new.id).map(|old| (self.batch, old.clone())));
+        match &op {
+            Op::UpdateSegment(new) => {
+                self.superseded.extend(self.tree.segments.get(new.id).map(|old| (self.batch, old.clone())));
+                self.never_written
+                    .entry(new.id)
+                    .and_modify(|shards| *shards = shards.intersection(new.absent));
+            }
+            Op::AddSegment(new) | Op::Relocate { target: new, .. } if !new.absent.is_empty() => {
+                self.never_written.insert(new.id, new.absent);
+            }
+            _ => {}
         }
         let mut freed = Vec::new();
         // Going on after either failure would commit a log that cannot be replayed.
@@ -63,6 +77,7 @@ impl Ledger {
         wire::encode(&mut self.log, &op);
         assert!(self.log.len() - start <= self.limits.op, "an op is too long for a reader");
         for segment in freed {
+            self.never_written.remove(&segment.id);
             self.superseded.push((self.batch, segment.clone()));
             self.dead.push((self.batch, segment));
         }
@@ -106,6 +121,10 @@ impl Ledger {
     /// The segments that the tree has dropped and whose shards are still there.
     pub fn dead(&self) -> impl Iterator<Item = &Arc<Segment>> {
         self.dead.iter().map(|entry| &entry.1)
+    }
+
+    pub fn never_written(&self, segment: SegmentId) -> ShardSet {
+        self.never_written.get(&segment).copied().unwrap_or_default()
     }
 
     pub fn superseded(&self) -> impl Iterator<Item = &Arc<Segment>> {

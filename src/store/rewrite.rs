@@ -59,13 +59,13 @@ enum Purpose {
 }
 
 /// Whether a segment in the pool's code with `shards` shards protects as well as `source` does.
-/// A disk that is away may come back, so its shard still counts for the source.
+/// A disk that is away may come back, so the source counts every shard that may exist.
 fn protects_as_well(store: &Store, code: &CodeSpec, shards: usize, source: &Segment) -> bool {
     if shards >= code.shards() {
         return true;
     }
     let away = source.shards_where(|disk| !store.pool.drive(disk).is_writable());
-    let held = source.disks.len() - source.absent.intersection(away).len();
+    let held = source.disks.len() - store.files().ledger.never_written(source.id).intersection(away).len();
     shards + source.code.shape.data >= held + usize::from(code.data)
 }
 

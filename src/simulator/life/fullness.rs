@@ -22,6 +22,9 @@ impl Life<'_> {
         {
             return;
         }
+        if self.is_dead() {
+            return;
+        }
         let (reserve, of_inodes) = (self.fs.store.reserve(), self.rng.usize(..3) == 0);
         self.note(if of_inodes { "inodes ran low" } else { "bytes ran low" });
         for location in self.rig.locations() {
