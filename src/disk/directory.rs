@@ -27,7 +27,8 @@ pub struct Directory<V> {
     ballast: Arc<Ballast>,
     /// Folders whose own names are known to be durable.
     folders: Mutex<BTreeSet<String>>,
-    next_scratch: AtomicU64,
+    first_scratch: u64,
+    scratches: AtomicU64,
 }
 
 fn parent(path: &str) -> &str {
@@ -46,33 +47,45 @@ impl<V: Volume + 'static> Directory<V> {
             volume: Arc::new(volume),
             ballast: Arc::default(),
             folders: Mutex::default(),
-            next_scratch: AtomicU64::new(first_scratch),
+            first_scratch,
+            scratches: AtomicU64::new(0),
         }
     }
 
-    fn ensure_folder(&self, known: &mut BTreeSet<String>, folder: &str) -> io::Result<()> {
-        if folder.is_empty() || known.contains(folder) {
+    fn new_scratch(&self) -> String {
+        let number = self.first_scratch.wrapping_add(self.scratches.fetch_add(1, Ordering::SeqCst));
+        format!("{SCRATCH_FOLDER}/{number}")
+    }
+
+    /// Whether a name in the scratch folder is from an earlier attachment.
+    fn is_leftover(&self, name: &str) -> bool {
+        let is_own =
+            |number: u64| number.wrapping_sub(self.first_scratch) < self.scratches.load(Ordering::SeqCst);
+        !is_ballast(name) && !name.parse().is_ok_and(is_own)
+    }
+
+    /// Several threads may do this for one folder at once, so that none waits for another's folder.
+    fn ensure_folder(&self, folder: &str) -> io::Result<()> {
+        if folder.is_empty() || self.folders.lock().contains(folder) {
             return Ok(());
         }
-        self.ensure_folder(known, parent(folder))?;
+        self.ensure_folder(parent(folder))?;
         unless(ErrorKind::AlreadyExists, self.volume.make_folder(folder))?;
         // Also when it existed: whoever made it may have died before this sync.
         self.volume.sync_folder(parent(folder))?;
         if folder == SCRATCH_FOLDER {
-            for leftover in self.volume.list(folder)?.iter().filter(|name| !is_ballast(name)) {
+            for leftover in self.volume.list(folder)?.iter().filter(|name| self.is_leftover(name)) {
                 self.remove(&format!("{folder}/{leftover}"))?;
             }
         }
-        known.insert(folder.to_owned());
+        self.folders.lock().insert(folder.to_owned());
         Ok(())
     }
 
     /// Runs `write` with `folders` in place, and once more if one was deleted meanwhile.
     fn with_folders<T>(&self, folders: &[&str], write: impl Fn() -> io::Result<T>) -> io::Result<T> {
         let attempt = || {
-            let mut known = self.folders.lock();
-            folders.iter().try_for_each(|folder| self.ensure_folder(&mut known, folder))?;
-            drop(known);
+            folders.iter().try_for_each(|folder| self.ensure_folder(folder))?;
             write()
         };
         attempt().or_else(|error| {
@@ -90,7 +103,7 @@ impl<V: Volume + 'static> Directory<V> {
 impl<V: Volume + 'static> Disk for Directory<V> {
     fn put(&self, name: &str, data: &[u8]) -> io::Result<()> {
         self.with_folders(&[SCRATCH_FOLDER, parent(name)], || {
-            let scratch = format!("{SCRATCH_FOLDER}/{}", self.next_scratch.fetch_add(1, Ordering::Relaxed));
+            let scratch = self.new_scratch();
             let mut file = self.volume.create(&scratch)?;
             let written = file.write_at(0, data).and_then(|()| file.sync());
             if let Err(error) = written.and_then(|()| self.volume.rename(&scratch, name)) {
