@@ -16,6 +16,8 @@ const UPKEEP_EVERY: Duration = Duration::from_secs(5);
 const RETRY_EVERY: Duration = Duration::from_secs(60);
 /// A disk that lacks shards is listed again at intervals that double from the first to the second.
 const RELIST_AFTER: [Duration; 2] = [Duration::from_secs(1), Duration::from_secs(120)];
+/// The same for reading a segment with lost ranges again.
+const REREAD_AFTER: [Duration; 2] = [Duration::from_secs(1), Duration::from_secs(24 * 3600)];
 
 #[derive(Clone, Copy, Debug)]
 pub struct Policy {
@@ -51,6 +53,13 @@ impl Timer {
         }
         is_due
     }
+
+    /// Runs `retry` if it is due, at intervals that double while that finds something to retry.
+    fn back_off(&mut self, [first, last]: [Duration; 2], retry: impl FnOnce() -> bool) {
+        if self.fire() {
+            self.every = if retry() { last.min(self.every * 2) } else { first };
+        }
+    }
 }
 
 pub struct Chores {
@@ -58,6 +67,7 @@ pub struct Chores {
     upkeep: Timer,
     retry: Timer,
     relist: Timer,
+    reread: Timer,
 }
 
 impl Chores {
@@ -67,6 +77,7 @@ impl Chores {
             upkeep: Timer::new(UPKEEP_EVERY),
             retry: Timer::new(RETRY_EVERY),
             relist: Timer::new(RELIST_AFTER[0]),
+            reread: Timer::new(REREAD_AFTER[0]),
         }
     }
 
@@ -81,11 +92,8 @@ impl Chores {
         if self.retry.fire() {
             store.alarms().raise_repair();
         }
-        if self.relist.fire() {
-            let [first, last] = RELIST_AFTER;
-            self.relist.every =
-                if store.alarms().resume_inventories() { last.min(self.relist.every * 2) } else { first };
-        }
+        self.relist.back_off(RELIST_AFTER, || store.alarms().resume_inventories());
+        self.reread.back_off(REREAD_AFTER, || store.alarms().resume_reviews());
         if !self.policy.upkeep {
             return;
         }

@@ -13,6 +13,7 @@ pub struct Alarms {
     inventory: Mutex<BTreeSet<DiskId>>,
     later_inventory: Mutex<BTreeSet<DiskId>>,
     review: Mutex<BTreeSet<SegmentId>>,
+    later_review: Mutex<BTreeSet<SegmentId>>,
     /// Faults in labels and metadata that were found on opening, for the next scrub's report.
     found_on_opening: AtomicU64,
 }
@@ -66,6 +67,18 @@ impl Alarms {
     /// The segment may be in a better state than its record says.
     pub fn raise_review(&self, segment: SegmentId) {
         self.review.lock().insert(segment);
+    }
+
+    /// The segment has lost ranges, though the bytes may only have been garbled on their way.
+    pub fn postpone_review(&self, segment: SegmentId) {
+        self.later_review.lock().insert(segment);
+    }
+
+    /// Makes the postponed reviews due, and tells whether there were any.
+    pub fn resume_reviews(&self) -> bool {
+        let segments = std::mem::take(&mut *self.later_review.lock());
+        self.review.lock().extend(&segments);
+        !segments.is_empty()
     }
 
     pub fn take_review(&self) -> Option<SegmentId> {

@@ -100,6 +100,7 @@ impl Store {
             {
                 record.remove_lost(range);
                 record.add_lost(lost);
+                self.alarms.postpone_review(segment.id);
             }
         });
     }
@@ -139,6 +140,9 @@ impl Store {
                 record.lost.clear();
                 record.add_lost(&lost);
             });
+        }
+        if !lost.is_empty() && (conclusive || !now.lost.is_empty()) {
+            self.alarms.postpone_review(now.id);
         }
     }
 

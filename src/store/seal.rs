@@ -12,16 +12,13 @@ use crate::segment::{Content, Segment};
 impl Store {
     /// A segment in the pool's code, on the disks with the most room, and how many of those can take their shard.
     pub(super) fn place(&self, state: &mut Files, len: u32) -> Result<(Segment, usize)> {
-        let id = state
-            .tenure
-            .as_mut()
-            .and_then(|tenure| tenure.next_segment_id())
-            .ok_or(StoreError::NotDurable)?;
+        let tenure = state.tenure.as_mut().ok_or(StoreError::NotDurable)?;
+        let rotation = tenure.rotation();
+        let id = tenure.next_segment_id().ok_or(StoreError::NotDurable)?;
         let code = state.layout.code.clone();
         let mut rooms = self.pool.rooms(&state.tree().settings.membership);
         Room::deduct(&mut rooms, self.claims.list().iter().flat_map(|claimed| &claimed.space));
-        let rotation =
-            if code.spec.kind.favours_data() { 0 } else { ((id.0 >> 32) + (id.0 & 0xFFFF_FFFF)) as usize };
+        let rotation = if code.spec.kind.favours_data() { 0 } else { rotation };
         let disks = Room::place(&rooms, code.shape.shards(), state.layout.shard_bytes, rotation);
         let segment = Segment::new(id, code, len, disks);
         rooms.retain(|room| room.writable && segment.disks.contains(&room.disk));

@@ -7,6 +7,7 @@ use crate::segment::SegmentId;
 
 pub struct Tenure {
     pub epoch: Epoch,
+    first: u32,
     counters: Range<u32>,
     /// The counters that are left when it is time for another epoch.
     margin: usize,
@@ -18,11 +19,16 @@ impl Tenure {
     pub fn new(epoch: Epoch, env: &Env) -> Tenure {
         let first = env.rng.lock().u32(..1 << 31);
         let ids = env.limits.segment_ids;
-        Tenure { epoch, counters: first..first + ids + ids / 2, margin: ids as usize / 2 }
+        Tenure { epoch, first, counters: first..first + ids + ids / 2, margin: ids as usize / 2 }
     }
 
     pub fn next_segment_id(&mut self) -> Option<SegmentId> {
         Some(SegmentId::new(self.epoch.number, self.counters.next()?))
+    }
+
+    /// How far the next segment's shards are turned among the disks, so that parity goes round.
+    pub fn rotation(&self) -> usize {
+        self.epoch.number as usize + (self.counters.start - self.first) as usize
     }
 
     pub fn is_running_out(&self) -> bool {

@@ -185,6 +185,7 @@ impl Life<'_> {
         self.fs.store.refresh();
         jobs::recheck_suspects(&self.fs.store, Recheck::All);
         self.fs.store.alarms().resume_inventories();
+        self.fs.store.alarms().resume_reviews();
         jobs::take_inventory(&self.fs.store);
         _ = self.fs.store.commit_aged();
     }
