@@ -21,3 +21,4 @@ mod space;
 mod stress;
 mod suites;
 mod support;
+mod waiting;

@@ -61,3 +61,23 @@ pub mod internal {
         pub use crate::daemon::{Arguments, init_terminal_log, main, split_disk_list};
     }
 }
+
+#[test]
+fn each_module_uses_only_those_before_it() {
+    fn sources(path: std::path::PathBuf) -> String {
+        match std::fs::read_dir(&path) {
+            Ok(entries) => entries.map(|entry| sources(entry.unwrap().path())).collect(),
+            Err(_) => std::fs::read_to_string(path).unwrap_or_default(),
+        }
+    }
+    let declared =
+        include_str!("lib.rs").lines().filter_map(|line| line.strip_prefix("mod ")?.strip_suffix(';'));
+    let modules: Vec<&str> = declared.collect();
+    for (index, module) in modules.iter().enumerate() {
+        let text = sources(std::path::Path::new(env!("CARGO_MANIFEST_DIR")).join("src").join(module));
+        assert!(!text.is_empty(), "{module} has no sources");
+        for later in &modules[index + 1..] {
+            assert!(!text.contains(&format!("crate::{later}::")), "{module} uses {later}");
+        }
+    }
+}

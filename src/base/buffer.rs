@@ -6,7 +6,7 @@ use std::ops::{Deref, DerefMut};
 
 use bytes::Bytes;
 use memmap2::{Advice, MmapMut};
-use parking_lot::Mutex;
+use parking_lot::{Mutex, MutexGuard};
 
 pub const ALIGNMENT: usize = 4096;
 
@@ -25,18 +25,16 @@ struct Spares {
 
 static SPARES: Mutex<Spares> = Mutex::new(Spares { maps: VecDeque::new(), mapped: 0, limit: 256 << 20 });
 
-impl Spares {
-    /// Removes spares until at most `limit` bytes are mapped. The caller unmaps them, unlocked.
-    fn shrink_to(&mut self, limit: usize) -> Vec<MmapMut> {
-        let mut surplus = Vec::new();
-        while self.mapped > limit
-            && let Some(map) = self.maps.pop_front()
-        {
-            self.mapped -= map.len();
-            surplus.push(map);
-        }
-        surplus
+/// Unmaps spares until at most `limit` bytes are mapped. That takes long, so it releases the lock first.
+fn shrink_to(mut spares: MutexGuard<Spares>, limit: usize) {
+    let mut surplus = Vec::new();
+    while spares.mapped > limit
+        && let Some(map) = spares.maps.pop_front()
+    {
+        spares.mapped -= map.len();
+        surplus.push(map);
     }
+    drop(spares);
 }
 
 /// Keeps spare buffers only while they and those in use total at most `limit`.
@@ -46,8 +44,7 @@ pub fn set_limit(limit: usize) {
 
 /// Returns every spare buffer to the system.
 pub fn release_spares() {
-    let surplus = SPARES.lock().shrink_to(0);
-    drop(surplus);
+    shrink_to(SPARES.lock(), 0);
 }
 
 /// The memory behind a buffer of `len` bytes: one of eight sizes per doubling.
@@ -74,9 +71,7 @@ impl Buffer {
         }
         spares.mapped += size;
         let limit = spares.limit;
-        let surplus = spares.shrink_to(limit);
-        drop(spares);
-        drop(surplus);
+        shrink_to(spares, limit);
         let map = MmapMut::map_anon(size).expect("out of memory");
         if size >= HUGE_PAGE {
             // Only a hint: fewer faults, and fewer pages to pin for direct I/O.
@@ -126,9 +121,7 @@ impl Drop for Buffer {
             let mut spares = SPARES.lock();
             spares.maps.push_back(map);
             let limit = spares.limit;
-            let surplus = spares.shrink_to(limit);
-            drop(spares);
-            drop(surplus);
+            shrink_to(spares, limit);
         }
     }
 }

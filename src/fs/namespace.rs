@@ -177,7 +177,7 @@ impl Fs {
             let ino = create_inode(files, directory, node, caller, now)?;
             if let Some(name) = name {
                 add_entry(files, directory, name, ino);
-                files.touch(directory, now, true);
+                files.mark_modified(directory, now);
             }
             self.referenced(files, ino)
         })
@@ -193,8 +193,8 @@ impl Fs {
             }
             let now = Time::now();
             add_entry(files, directory, name, ino);
-            files.touch(directory, now, true);
-            files.touch(ino, now, false);
+            files.mark_modified(directory, now);
+            files.mark_changed(ino, now);
             // A temporary file is linked once it is complete, so its name must not come first.
             files.require(ino);
             self.referenced(files, ino)
@@ -208,8 +208,8 @@ impl Fs {
             check_removable(files, ino, as_directory)?;
             let now = Time::now();
             remove_entry(files, directory, name);
-            files.touch(directory, now, true);
-            files.touch(ino, now, false);
+            files.mark_modified(directory, now);
+            files.mark_changed(ino, now);
             self.evict_if_unused(files, ino);
             Ok(())
         })
@@ -250,12 +250,12 @@ impl Fs {
             other.inspect(|_| remove_entry(files, to.0, to.1));
             for (place, ino) in [(to, Some(moved)), (from, left_behind)] {
                 ino.inspect(|&ino| add_entry(files, place.0, place.1, ino));
-                files.touch(place.0, now, true);
+                files.mark_modified(place.0, now);
                 // The commit that has the new name must have the bytes too.
                 ino.into_iter().for_each(|ino| files.require(ino));
             }
             for ino in [moved].into_iter().chain(other) {
-                files.touch(ino, now, false);
+                files.mark_changed(ino, now);
                 self.evict_if_unused(files, ino);
             }
             Ok(())

@@ -36,7 +36,7 @@ impl Fs {
             let size = if keep_size { old_size } else { old_size.max(end) };
             if what == Allocate::Zero {
                 files.punch(ino, offset..end, size);
-                files.touch(ino, Time::now(), true);
+                files.mark_modified(ino, Time::now());
                 return Ok(());
             }
             let extents =
@@ -46,8 +46,10 @@ impl Fs {
             }
             if size > old_size {
                 files.resize(ino, size);
+                files.mark_modified(ino, Time::now());
+            } else {
+                files.mark_changed(ino, Time::now());
             }
-            files.touch(ino, Time::now(), size > old_size);
             Ok(())
         })
     }
@@ -93,7 +95,7 @@ impl Fs {
             let extents: Vec<_> = source.within(range.clone()).collect();
             let unwritten: Vec<_> = files.unwritten(from.0, range).collect();
             files.punch(to.0, to.1..end, size.max(end));
-            files.touch(to.0, Time::now(), true);
+            files.mark_modified(to.0, Time::now());
             for (offset, extent) in extents {
                 files.record(Op::Map { ino: to.0, offset: offset - from.1 + to.1, extent, shared: true });
             }

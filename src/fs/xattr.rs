@@ -65,7 +65,7 @@ impl Fs {
                 stored.take_if(|acl| acl::is_plain(acl));
             }
             files.record(Op::Xattr { ino, name: Bytes::copy_from_slice(name), value: stored });
-            files.touch(ino, Time::now(), false);
+            files.mark_changed(ino, Time::now());
             Ok(())
         })
     }
@@ -81,7 +81,7 @@ impl Fs {
                 };
             }
             files.record(Op::Xattr { ino, name: Bytes::copy_from_slice(name), value: None });
-            files.touch(ino, Time::now(), false);
+            files.mark_changed(ino, Time::now());
             Ok(())
         })
     }

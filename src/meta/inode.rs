@@ -29,14 +29,24 @@ pub struct Time {
     pub nanos: u32,
 }
 
+#[cfg(test)]
+thread_local!(static SIMULATED: std::cell::Cell<Option<i64>> = const { std::cell::Cell::new(None) });
+
 impl Time {
     pub fn now() -> Time {
         // Times are in the journal, so a simulated run replays only with a clock of its own.
         #[cfg(test)]
-        if let Some(time) = crate::simulator::clock() {
-            return time;
+        if let Some(seconds) = SIMULATED.get() {
+            SIMULATED.set(Some(seconds + 1));
+            return Time { seconds, nanos: 0 };
         }
         SystemTime::now().into()
+    }
+
+    /// From now on, the time on this thread is a second later at every look.
+    #[cfg(test)]
+    pub fn simulate() {
+        SIMULATED.set(Some(1_000_000));
     }
 }
 

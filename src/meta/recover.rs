@@ -96,7 +96,10 @@ pub fn recover(disks: &Attached, strictness: Strictness) -> Result<Recovered, Re
             }
         }
     };
-    surveys.retain(|disk, _| !strays.contains(disk));
+    for &stray in strays {
+        surveys.remove(&stray);
+        pool.forget(stray);
+    }
     let mut rolled_back = Some(head) != newest;
     let doubts: BTreeMap<DiskId, String> =
         surveys.iter().filter_map(|(&disk, survey)| Some((disk, survey.doubt(head)?))).collect();

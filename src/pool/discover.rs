@@ -152,7 +152,7 @@ pub struct Attached {
     pub labels: Vec<Label>,
     pub damaged_labels: u64,
     /// Disks without a label, under makeshift ids. They may hold the newest commit, so they are
-    /// read in recovery. They are not locked, and must be forgotten before anything is written.
+    /// read in recovery, which then lets go of them. They are not locked.
     pub strays: Vec<DiskId>,
     pub copied: Option<Copied>,
 }

@@ -59,8 +59,7 @@ impl OpenPool {
             Mode::ReadOnly | Mode::ReadWrite => Strictness::Newest,
         };
         let recovered = meta::recover(&disks, strictness)?;
-        let Attached { pool, damaged_labels, strays, copied, .. } = disks;
-        strays.into_iter().for_each(|stray| pool.forget(stray));
+        let Attached { pool, damaged_labels, copied, .. } = disks;
         let settings = recovered.tree.settings.clone();
         for drive in pool.drives().iter().filter(|drive| settings.membership.get(drive.id).is_none()) {
             drive.location().inspect(|location| {

@@ -11,23 +11,12 @@ mod protection;
 mod rig;
 mod tests;
 mod threads;
+mod waiting;
 mod workload;
 
-use std::cell::Cell;
 use std::ops::Range;
 
-use crate::meta::Time;
-
 const MAX_FAILURES: usize = 12;
-
-thread_local!(static CLOCK: Cell<Option<i64>> = const { Cell::new(None) });
-
-/// The time on a thread that simulates: a second later at every look.
-pub fn clock() -> Option<Time> {
-    let seconds = CLOCK.get()?;
-    CLOCK.set(Some(seconds + 1));
-    Some(Time { seconds, nanos: 0 })
-}
 
 fn seeds(default: u64) -> Range<u64> {
     let Ok(text) = std::env::var("REGENFS_SEEDS") else { return 0..default };

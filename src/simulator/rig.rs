@@ -59,7 +59,7 @@ impl Rig {
     }
 
     pub fn with_limits(seed: u64, code: CodeSpec, disks: usize, limits: Limits) -> Rig {
-        super::CLOCK.set(Some(1_000_000));
+        crate::meta::Time::simulate();
         let machine = Machine::new(seed);
         let rng = Mutex::new(Rng::with_seed(seed));
         let env =

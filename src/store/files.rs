@@ -120,9 +120,16 @@ impl Files {
         self.buffers.record_write_time(ino, &mut self.ledger);
     }
 
-    pub fn touch(&mut self, ino: Ino, time: Time, modified: bool) {
+    /// Sets the change time.
+    pub fn mark_changed(&mut self, ino: Ino, time: Time) {
         self.record_write_time(ino);
-        self.record(Op::Touch { ino, time, modified });
+        self.record(Op::Touch { ino, time, modified: false });
+    }
+
+    /// Sets the change and the modification time.
+    pub fn mark_modified(&mut self, ino: Ino, time: Time) {
+        self.record_write_time(ino);
+        self.record(Op::Touch { ino, time, modified: true });
     }
 
     /// Ties what was written to a file so far to the changes of this hold of the lock: no commit has these without that.

@@ -22,6 +22,8 @@ use crate::base::wire::checksum;
 use medium::{File, Node, parent};
 pub use medium::{Glitch, Mishap, SimDisk, Symptom, overwrite};
 
+const POLL: std::time::Duration = std::time::Duration::from_millis(1);
+
 /// A kind of sync that the disks only pretend to do, which is the same as the code leaving it out.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Omitted {
@@ -43,6 +45,8 @@ pub struct World {
     shards: BTreeMap<String, (usize, u32)>,
     /// Shards that were stored again with other bytes, each with whether the length was another too.
     pub reused: Vec<(String, bool)>,
+    /// Changes of names that begin so are held back, and how many have been.
+    stalled: Option<(&'static str, usize)>,
     next_file: usize,
 }
 
@@ -50,7 +54,39 @@ pub struct World {
 #[derive(Clone)]
 pub struct Machine(pub Arc<Mutex<World>>);
 
+/// Holds some writes back while it lives.
+pub struct Stall(Machine);
+
+impl Stall {
+    pub fn wait_until_hit(&self) {
+        while self.0.0.lock().stalled.is_some_and(|stalled| stalled.1 == 0) {
+            std::thread::sleep(POLL);
+        }
+    }
+}
+
+impl Drop for Stall {
+    fn drop(&mut self) {
+        self.0.0.lock().stalled = None;
+    }
+}
+
 impl Machine {
+    /// Holds back every change of a name that begins with `prefix`.
+    pub fn stall(&self, prefix: &'static str) -> Stall {
+        self.0.lock().stalled = Some((prefix, 0));
+        Stall(self.clone())
+    }
+
+    fn is_stalled(&self, path: &str) -> bool {
+        let mut world = self.0.lock();
+        let Some((_, hits)) = world.stalled.as_mut().filter(|stalled| path.starts_with(stalled.0)) else {
+            return false;
+        };
+        *hits += 1;
+        true
+    }
+
     /// Another machine with the same disks, which is alive.
     pub fn copy(&self) -> Machine {
         Machine(Arc::new(Mutex::new(World { fuse: None, ..self.0.lock().clone() })))
@@ -66,6 +102,7 @@ impl Machine {
             trace: 0,
             shards: BTreeMap::new(),
             reused: Vec::new(),
+            stalled: None,
             next_file: 0,
         })))
     }
@@ -128,6 +165,9 @@ impl SimVolume {
         path: &str,
         change: impl FnOnce(&mut SimDisk, Option<Omitted>) -> io::Result<T>,
     ) -> io::Result<T> {
+        while self.machine.is_stalled(path) {
+            std::thread::sleep(POLL);
+        }
         self.change(path.as_bytes(), |disk, rng, omitted| match disk.symptom(path, rng) {
             Some(Symptom::AllFails(errno)) => Err(io::Error::from_raw_os_error(errno)),
             _ => change(disk, omitted),

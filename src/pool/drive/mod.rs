@@ -179,7 +179,7 @@ impl Drive {
         self.status.lock().space
     }
 
-    /// Measures the space. Call it on one of the drive's threads.
+    /// Measures the space, from within a request.
     pub fn measure(&self, disk: &dyn Disk) -> io::Result<()> {
         let measured = (next_measurement(), disk.space()?);
         let mut status = self.status.lock();
