@@ -16,7 +16,7 @@ const UPKEEP_EVERY: Duration = Duration::from_secs(5);
 const RETRY_EVERY: Duration = Duration::from_secs(60);
 /// A disk that lacks shards is listed again at intervals that double from the first to the second.
 const RELIST_AFTER: [Duration; 2] = [Duration::from_secs(1), Duration::from_secs(120)];
-/// The same for reading a segment with lost ranges again.
+/// The same for reading an unreadable segment again.
 const REREAD_AFTER: [Duration; 2] = [Duration::from_secs(1), Duration::from_secs(24 * 3600)];
 
 #[derive(Clone, Copy, Debug)]

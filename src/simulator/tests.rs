@@ -91,6 +91,7 @@ fn nothing_acknowledged_is_lost_within_r_faults() {
             "bytes ran low",
             "inodes ran low",
             "disks filled by others",
+            "jobs on full disks",
             "files frozen",
             "disk swapped for its copy",
         ];

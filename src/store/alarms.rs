@@ -69,7 +69,7 @@ impl Alarms {
         self.review.lock().insert(segment);
     }
 
-    /// The segment has lost ranges, though the bytes may only have been garbled on their way.
+    /// The segment counts as unreadable, though its bytes may only have been garbled on their way.
     pub fn postpone_review(&self, segment: SegmentId) {
         self.later_review.lock().insert(segment);
     }

@@ -141,7 +141,10 @@ impl Store {
                 record.add_lost(&lost);
             });
         }
-        if !lost.is_empty() && (conclusive || !now.lost.is_empty()) {
+        // Disks that are away have their segments looked at when they come back.
+        let away = now.shards_where(|disk| !self.pool.drive(disk).is_readable());
+        let parity = now.code.shape.parity;
+        if away.len() <= parity && (!lost.is_empty() || now.unavailable(&self.pool).len() > parity) {
             self.alarms.postpone_review(now.id);
         }
     }

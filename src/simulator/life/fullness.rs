@@ -2,8 +2,10 @@
 
 use super::Life;
 use crate::disk::Amount;
-use crate::jobs;
+use crate::fs::{Caller, Node};
+use crate::jobs::{self, Convert, Job, Pace, Rebuild, Step, Tally};
 use crate::meta::Ino;
+use crate::segment::Minimize;
 use crate::store::Scope;
 
 /// The least that a pool keeps for its journal.
@@ -15,6 +17,35 @@ impl Life<'_> {
         if self.squeezed {
             return self.release();
         }
+        if self.settled && self.all_are_writable() && self.rng.usize(..4) == 0 {
+            return self.squeeze_under_a_job();
+        }
+        self.leave_little(200 << 10);
+    }
+
+    /// The disks fill after a change of disks or code was accepted, with more to move than any reserve holds.
+    fn squeeze_under_a_job(&mut self) {
+        let node = Node::Plain { mode: libc::S_IFREG, device: 0 };
+        let Ok(bulk) = self.fs.create(Ino::ROOT, None, node, Caller::default()) else { return };
+        (0..8).for_each(|piece| _ = self.fs.write(bulk.ino, piece * 40_000, &[7; 40_000]));
+        self.change_pool();
+        self.leave_little(20 << 10);
+        if self.squeezed {
+            self.note("jobs on full disks");
+            self.run_checked(Convert::default());
+            self.run_checked(Rebuild::new(Minimize::Read, false));
+        }
+        self.fs.forget(bulk.ino, 1);
+    }
+
+    fn run_checked(&mut self, mut job: impl Job) {
+        while matches!(job.step(&self.fs.open, Pace::Gentle, &mut Tally::default()), Ok(Step::More)) {
+            self.check_no_harm();
+        }
+    }
+
+    /// Leaves each disk its reserve, and either a few inodes or up to `most` bytes.
+    fn leave_little(&mut self, most: u64) {
         // What was admitted before has a right to the room that there was then.
         if !self.all_are_writable()
             || self.fs.store.seal_everything().is_err()
@@ -31,7 +62,7 @@ impl Life<'_> {
             let more = if of_inodes {
                 Amount { bytes: 4 << 20, inodes: self.rng.u64(..6) }
             } else {
-                Amount { bytes: self.rng.u64(..200 << 10), inodes: 1000 }
+                Amount { bytes: self.rng.u64(..most), inodes: 1000 }
             };
             self.rig.with_disk(&location, |disk| {
                 disk.fill(reserve.plus(more));

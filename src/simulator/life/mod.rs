@@ -253,7 +253,14 @@ impl Life<'_> {
     }
 
     fn cut_power(&mut self) {
-        self.rig.locations().iter().for_each(|location| self.with_disk(location, SimDisk::cut_power));
+        for location in self.rig.locations() {
+            self.with_disk(&location, |disk, rng| {
+                let free = disk.free();
+                disk.cut_power(rng);
+                // Deleted files may be back, but no real filesystem had handed their room out yet.
+                disk.foreign = disk.foreign.less(free.less(disk.free()));
+            });
+        }
     }
 
     /// Starts again after a kill or a power cut, perhaps dying again on the way.

@@ -120,7 +120,10 @@ impl Life<'_> {
         self.return_disks();
         self.rig.machine.0.lock().fuse = None;
         self.do_chores();
-        self.fs.store.sync().unwrap();
+        let synced = self.fs.store.sync();
+        // One wiped disk costs a mirror its majority.
+        let lacks_quorum = !self.faulty.is_empty() && !self.fs.store.is_writable();
+        assert!(synced.is_ok() || lacks_quorum, "{synced:?}: {:#?}", self.status());
         self.check_no_harm();
         if self.settled {
             self.model.assert_is(&View::of(&self.fs));
