@@ -106,9 +106,10 @@ impl WriteRule {
         if self.majority == Majority::Waived { self.data } else { self.data.max(self.active.len() / 2 + 1) }
     }
 
-    /// Whether the disks that are `present` have one in common with every set that meets the rule.
+    /// Whether the disks that are `present` have one in common with every set that may have made the next commit.
+    /// The previous members prove nothing: that commit may be the one that ends the joint rule.
     pub fn is_overlapped(&self, present: impl Fn(DiskId) -> bool) -> bool {
-        !self.is_met(|disk| !present(disk))
+        self.active.iter().filter(|&&disk| !present(disk)).count() < self.needed()
     }
 
     pub fn is_met(&self, present: impl Fn(DiskId) -> bool) -> bool {

@@ -37,6 +37,8 @@ pub struct Committer {
     learners: Vec<DiskId>,
     /// The most disks that have held the staged segment.
     staged_copies: usize,
+    /// How much of the journal's backlog a disk that caught up by itself does not hold.
+    skipped: u64,
 }
 
 /// Holds changes back while it lives.
@@ -79,6 +81,7 @@ impl Committer {
             learners: Vec::new(),
             // Which disks hold what an earlier run staged is not known.
             staged_copies: usize::MAX,
+            skipped: 0,
         }
     }
 
@@ -130,7 +133,7 @@ impl Committer {
         self.staged_copies = self.staged_copies.max(writable);
 
         let mut state = store.edit();
-        state.journal_bytes = self.journal.backlog;
+        state.journal_bytes = self.journal.backlog.saturating_sub(self.skipped);
         store.removals.enqueue(state.ledger.confirm(batch));
         drop(state);
         store.start_removals();
@@ -239,6 +242,11 @@ impl Committer {
         disks
     }
 
+    fn note_checkpoint(&mut self) {
+        self.wants_checkpoint = false;
+        self.skipped = self.journal.backlog;
+    }
+
     fn write(&mut self, kind: Kind, ops: &[u8], rule: &WriteRule) -> Result<()> {
         self.has_gap = true;
         match kind {
@@ -247,11 +255,11 @@ impl Committer {
             Kind::RecordAndCheckpoint(tree, disks) => {
                 self.journal.append(ops, rule)?;
                 self.journal.start_checkpoint(tree, rule, &disks);
-                self.wants_checkpoint = false;
+                self.note_checkpoint();
             }
             Kind::Checkpoint(tree) => {
                 self.journal.rebase(tree, rule)?;
-                self.wants_checkpoint = false;
+                self.note_checkpoint();
             }
         }
         self.has_gap = false;

@@ -37,7 +37,7 @@ pub struct Files {
     /// Seals that must have landed before the next commit.
     pub(super) required: BTreeMap<Ino, Awaited>,
     pub(super) layout: Layout,
-    /// The journal bytes on each disk, as of the last commit.
+    /// The journal bytes that every disk holds, as of the last commit.
     pub(super) journal_bytes: u64,
     pub(super) last_change: Instant,
     pub(super) gate: Gate,

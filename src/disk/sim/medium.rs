@@ -79,6 +79,17 @@ pub(super) fn parent(path: &str) -> &str {
     path.rsplit_once('/').map_or("", |split| split.0)
 }
 
+/// The entries of `names` that lie directly in `folder`.
+pub(super) fn children<'a>(
+    names: &'a BTreeMap<String, Node>,
+    folder: &str,
+) -> impl Iterator<Item = (&'a String, &'a Node)> + use<'a> {
+    let prefix = if folder.is_empty() { String::new() } else { format!("{folder}/") };
+    let skip = prefix.len();
+    let below = names.range(prefix.clone()..).take_while(move |entry| entry.0.starts_with(&prefix));
+    below.filter(move |entry| !entry.0.as_bytes()[skip..].contains(&b'/'))
+}
+
 impl SimDisk {
     pub fn wipe(&mut self) {
         *self = SimDisk::default();
@@ -96,7 +107,7 @@ impl SimDisk {
             Node::File(id) => Amount::of_file(self.files[id].cached.len()),
             Node::Folder => Amount::of_file(0),
         };
-        let nodes = self.names.iter().filter(|entry| entry.0.starts_with(prefix));
+        let nodes = self.names.iter().filter(|entry| prefix.is_empty() || entry.0.starts_with(prefix));
         nodes.map(|entry| size(entry.1)).fold(Amount::default(), Amount::plus)
     }
 
@@ -110,7 +121,7 @@ impl SimDisk {
     }
 
     pub(super) fn make_sure_of(&mut self, needed: Amount) -> io::Result<()> {
-        if self.free().covers(needed) {
+        if needed == Amount::default() || self.free().covers(needed) {
             return Ok(());
         }
         self.refusals += 1;

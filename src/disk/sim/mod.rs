@@ -19,7 +19,7 @@ use super::volume::{Volume, VolumeFile};
 use super::{Access, Amount, Claim, Disk, FilesystemId, Location, Locator, Space};
 
 use crate::base::wire::checksum;
-use medium::{File, Node, parent};
+use medium::{File, Node, children, parent};
 pub use medium::{Glitch, Mishap, SimDisk, Symptom, overwrite};
 
 const POLL: std::time::Duration = std::time::Duration::from_millis(1);
@@ -259,13 +259,11 @@ impl Volume for SimVolume {
                 return Err(io::Error::other("the sync failed"));
             }
             if !matches!(omitted, Some(Omitted::FolderOf(prefix)) if path.starts_with(prefix)) {
-                disk.durable_names.retain(|name, _| parent(name) != path);
-                disk.durable_names.extend(
-                    disk.names
-                        .iter()
-                        .filter(|entry| parent(entry.0) == path)
-                        .map(|(name, node)| (name.clone(), *node)),
-                );
+                let old: Vec<String> =
+                    children(&disk.durable_names, path).map(|entry| entry.0.clone()).collect();
+                old.iter().for_each(|name| _ = disk.durable_names.remove(name));
+                disk.durable_names
+                    .extend(children(&disk.names, path).map(|(name, node)| (name.clone(), *node)));
             }
             Ok(())
         })
@@ -274,11 +272,8 @@ impl Volume for SimVolume {
     fn list(&self, path: &str) -> io::Result<Vec<String>> {
         self.inspect(path, |disk, _| {
             disk.has_folder(path)?;
-            Ok(disk
-                .names
-                .keys()
-                .filter(|name| parent(name) == path)
-                .filter_map(|name| name.rsplit('/').next())
+            Ok(children(&disk.names, path)
+                .filter_map(|entry| entry.0.rsplit('/').next())
                 .map(str::to_owned)
                 .collect())
         })

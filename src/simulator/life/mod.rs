@@ -26,7 +26,7 @@ use crate::jobs::{
 };
 use crate::pool::{Health, Limits, Majority, Role};
 use crate::quorum::Mode;
-use crate::segment::Minimize;
+use crate::segment::{Minimize, ShardName};
 use crate::store::{Recheck, StoreError};
 
 const STEPS: usize = 120;
@@ -193,7 +193,9 @@ impl Life<'_> {
     /// What must hold after every step, whatever the pool has been through.
     fn check_no_harm(&mut self) {
         let reused = std::mem::take(&mut self.rig.machine.0.lock().reused);
-        let reused: Vec<_> = reused.into_iter().filter(|(_, resized)| *resized || !self.may_drift).collect();
+        let is_excused = |path: &str| self.may_drift || self.may_have_holes(path);
+        let reused: Vec<_> =
+            reused.into_iter().filter(|(path, resized)| *resized || !is_excused(path)).collect();
         assert!(reused.is_empty(), "shards were stored again with other bytes: {reused:?}");
         self.check_reserve();
         let changed = std::mem::take(&mut self.model.changed);
@@ -216,6 +218,14 @@ impl Life<'_> {
             now.assert_not_below(&before, &changed);
         }
         self.protection = Some(now);
+    }
+
+    /// Whether a rebuild that lacked blocks may just have stored the shard at `path`.
+    fn may_have_holes(&self, path: &str) -> bool {
+        let name = path.rsplit('/').next().and_then(ShardName::parse).expect("it is a shard");
+        let is_marked =
+            self.fs.store.segment(name.segment).is_some_and(|segment| segment.damaged.contains(name.shard));
+        self.exposed && (is_marked || self.is_dead())
     }
 
     /// Freezes the files, works on, and reads them as they were.
