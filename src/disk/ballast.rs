@@ -63,7 +63,10 @@ fn make_missing(volume: &impl Volume) -> io::Result<()> {
     }
     let present = volume.list(SCRATCH_FOLDER)?;
     for index in (0..FILES).filter(|index| !present.contains(&format!("{PREFIX}{index}"))) {
-        volume.create(&path(index))?.allocate((bytes / FILES).max(1))?;
+        let mut file = volume.create(&path(index))?;
+        file.allocate((bytes / FILES).max(1))?;
+        file.sync()?;
     }
-    Ok(())
+    // What a power cut took would be made again at the cost of the reserve.
+    volume.sync_folder(SCRATCH_FOLDER)
 }
