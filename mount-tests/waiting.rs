@@ -62,3 +62,19 @@ fn a_returning_or_a_new_disk_gets_a_checkpoint_and_the_others_do_not() {
     pool.mount("");
     files.verify(&pool.mnt);
 }
+
+#[test]
+fn a_rebuild_does_not_wait_for_the_destination_of_an_extraction() {
+    let mut pool = Pool::new(3, "");
+    pool.devices.push(Device::new(&pool.root.join("rescue"), 64));
+    pool.mount("");
+    Files::default().write(&pool.mnt, "large", 40 * MIB);
+    pool.ctl("extract mnt --to rescue/out --rate 16M --no-wait").exits(0);
+    pool.devices[0].freeze();
+    shell(&pool.root, "sleep 2");
+    pool.wipe(0);
+    let rebuilt = run(pool.command("timeout", "60").args([REGENCTL, "rebuild", "mnt"]));
+    let cancelled = run(pool.command("timeout", "60").args([REGENCTL, "cancel", "mnt"]));
+    pool.devices[0].thaw();
+    assert_eq!((rebuilt.code, cancelled.code), (0, 0));
+}

@@ -88,3 +88,19 @@ fn the_shards_of_a_disk_that_lost_only_its_labels_and_metadata_are_taken_back() 
     pool.mount("");
     files.verify(&pool.mnt);
 }
+
+#[test]
+fn shards_that_only_an_absent_disk_may_name_are_not_swept() {
+    let (mut pool, mut files) = filled(3, "", 1);
+    pool.take_away(2);
+    pool.mount("");
+    files.write(&pool.mnt, "newest", 5 * MIB);
+    pool.unmount();
+    pool.bring_back(2);
+    pool.take_away(0);
+    shell(&pool.root, "rm $(ls d1/meta/journal-* | tail -1)");
+    let before = pool.shards(1);
+    pool.ctl("rebuild d1").exits(3);
+    let after = pool.shards(1);
+    assert!(before.keys().all(|shard| after.contains_key(shard)));
+}

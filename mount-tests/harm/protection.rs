@@ -96,3 +96,26 @@ fn a_segment_that_is_sealed_again_after_a_crash_gets_another_id() {
     assert!(!shards.is_empty() && shards.iter().all(|shard| shard.file_stem() != stale.file_stem()));
     pool.assert_whole(&files);
 }
+
+#[test]
+fn a_write_that_cannot_fit_anyway_trades_no_protection() {
+    let mut pool = Pool::in_memory(&[64; 6], "");
+    pool.mount(SMALL);
+    let mut files = Files::default();
+    files.write(&pool.mnt, "kept", 6 * MIB);
+    files.write(&pool.mnt, "dead", MIB / 2);
+    pool.sync();
+    files.remove(&pool.mnt, "dead");
+    pool.sync();
+    let before = pool.shards(2);
+    shell(&pool.root, "for disk in d0 d1; do mount -t tmpfs -o ro,size=1m none $disk; done");
+    // Room for a rewrite, and far too little for the reserve.
+    shell(&pool.root, "head -c $(($(df -B1 --output=avail d2 | tail -1) - 4000000)) /dev/zero > d2/hog");
+    wait_until("the pool knows", || {
+        pool.status()["can_lose"] == 0 && pool.status()["available_bytes"].as_u64() <= Some(MIB as u64)
+    });
+    let refusal = files.try_write(&pool.mnt, "more", 100);
+    shell(&pool.root, "umount d0 d1");
+    assert_eq!(refusal.unwrap_err().kind(), std::io::ErrorKind::StorageFull);
+    assert_eq!(pool.shards(2), before);
+}

@@ -90,3 +90,17 @@ fn subvolumes_of_one_filesystem_share_its_space() {
     pool.sync();
     pool.ctl("status mnt").exits(0);
 }
+
+#[test]
+fn deleting_in_the_pool_is_not_advised_where_it_cannot_be_committed() {
+    let mut pool = Pool::in_memory(&[32; 3], "");
+    pool.mount("");
+    Files::default().write_small(&pool.mnt, "many", 4000);
+    pool.sync();
+    pool.kill();
+    shell(&pool.root, "for disk in d?; do cat /dev/zero > $disk/hog 2>/dev/null || true; done");
+    pool.mount("");
+    assert!(super::advice(&pool).contains("deleting files beside the pool"), "{}", pool.status());
+    shell(&pool.root, "rm d?/hog");
+    pool.wait_for_state("healthy");
+}

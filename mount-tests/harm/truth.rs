@@ -110,3 +110,18 @@ fn a_mount_that_another_has_overtaken_stops_writing_and_advises_nothing_destruct
     pool.mount("");
     pool.assert_whole(&files);
 }
+
+#[test]
+fn a_replaced_disk_stays_until_an_extraction_has_no_more_need_of_it() {
+    let (mut pool, files) = filled(2, "", 40);
+    pool.mount(SMALL);
+    pool.ctl("extract mnt --to out --rate 4M --no-wait").exits(0);
+    wait_until("the copy is under way", || pool.root.join("out/large.partial").exists());
+    fs::remove_file(pool.mnt.join("large")).unwrap();
+    pool.sync();
+    pool.ctl("rebuild mnt --disk d0 --onto new0 --disk d1 --onto new1");
+    wait_until("the job is done", || pool.status()["jobs"] == serde_json::json!([]));
+    files.verify(&pool.root.join("out"));
+    assert_eq!(pool.ctl("rebuild mnt").exits(0)["state"], "healthy");
+    assert_eq!(pool.status()["disks"].as_array().unwrap().len(), 2);
+}

@@ -43,6 +43,10 @@ pub fn next_step(status: &Status, store: &Store, exposure: &Exposure) -> Option<
         (PoolState::Healthy, Some(spare), _) => {
             format!("regenctl remove {pool} --disk {}", shell_word(&spare.path))
         }
+        (_, _, Some(disk)) if !store.can_give_space_back() => format!(
+            "make room on {}, by deleting files beside the pool: it needs some before it can commit a deletion",
+            disk.path
+        ),
         (_, _, Some(disk)) => {
             format!("make room on {}, by deleting files in the pool or beside it", disk.path)
         }

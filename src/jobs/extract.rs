@@ -1,221 +1,38 @@
-//! The job that copies every file out of a pool, with no mount.
+//! The job that copies every file out of a pool.
 //!
-//! It saves the files as they were when it began. Each is called `NAME.partial` until it is
-//! whole, so one that cannot be read, or whose copy is interrupted, cannot be taken for the original.
+//! It works on a thread of its own, since its destination may hang, and a rebuild must not wait for that.
 
-use std::collections::BTreeMap;
-use std::ffi::OsStr;
-use std::fs::{DirBuilder, File, Permissions};
-use std::io;
-use std::ops::Range;
-use std::os::unix::ffi::OsStrExt;
-use std::os::unix::fs::{DirBuilderExt, FileExt, OpenOptionsExt, PermissionsExt};
-use std::path::{Path, PathBuf};
+use std::path::Path;
+use std::time::Duration;
 
-use rustix::fs::{AtFlags, CWD, FileType, Mode, Timespec, Timestamps, XattrFlags};
-
+use super::extraction::Extraction;
 use super::{Job, JobError, JobKind, Pace, Step, Tally};
-use crate::base::text;
-use crate::meta::{Body, Ino, MAX_NAME, Time};
+use crate::base::sync::Answer;
+use crate::base::workers::Workers;
 use crate::quorum::OpenPool;
-use crate::segment::BLOCK;
-use crate::store::{Frozen, Store, StoreError};
+use crate::store::Store;
 
-const READ: u64 = 4 << 20;
-/// The kind of error that stands for old bytes which the pool had to give up.
-const OVERTAKEN: io::ErrorKind = io::ErrorKind::StaleNetworkFileHandle;
-/// A step ends after this many bytes or entries.
-const STEP_BYTES: u64 = 16 << 20;
-const STEP_ENTRIES: usize = 1024;
+/// How long other jobs wait for the destination at a time.
+const PATIENCE: Duration = Duration::from_millis(250);
 
-pub struct Extract {
-    frozen: Frozen,
-    root: PathBuf,
-    /// Paths from the pool's root, the next one last.
-    entries: Vec<(Vec<u8>, Ino)>,
-    /// Their modes and times are set at the end, the deepest first.
-    directories: Vec<(PathBuf, Ino)>,
-    /// Where each file with several names was saved, and whether it was whole.
-    linked: BTreeMap<Ino, (PathBuf, bool)>,
-    copying: Option<Copying>,
-    /// What could not be made in the destination.
-    failures: Vec<String>,
+type Outcome = (Box<Extraction>, Tally, Result<Step, JobError>);
+
+enum Phase {
+    Resting(Box<Extraction>),
+    Working(Answer<Outcome>),
 }
 
-struct Copying {
-    entry: (Vec<u8>, Ino),
-    file: File,
-    partial: PathBuf,
-    offset: u64,
-    whole: bool,
+pub struct Extract {
+    /// `None` once it has ended.
+    phase: Option<Phase>,
+    worker: Workers,
 }
 
 impl Extract {
     /// Makes `root`, which must be empty if it exists.
     pub fn new(store: &Store, root: &Path) -> Result<Extract, JobError> {
-        let unusable = |why: String| {
-            JobError::Refused(format!(
-                "cannot extract to {}: {why}; name a new or empty directory",
-                text::path(root)
-            ))
-        };
-        DirBuilder::new()
-            .recursive(true)
-            .mode(0o700)
-            .create(root)
-            .map_err(|error| unusable(error.to_string()))?;
-        let mut present = std::fs::read_dir(root).map_err(|error| unusable(error.to_string()))?;
-        if present.any(|entry| entry.is_ok_and(|entry| entry.file_name() != "lost+found")) {
-            return Err(unusable("it is not empty".to_owned()));
-        }
-        let frozen = store.freeze();
-        let mut entries = Vec::new();
-        frozen.tree().walk(|path, ino| entries.push((path.to_vec(), ino)));
-        entries.reverse();
-        Ok(Extract {
-            frozen,
-            root: root.to_owned(),
-            entries,
-            directories: Vec::new(),
-            linked: BTreeMap::new(),
-            copying: None,
-            failures: Vec::new(),
-        })
-    }
-
-    fn destination(&self, path: &[u8]) -> PathBuf {
-        self.root.join(OsStr::from_bytes(&path[1..]))
-    }
-
-    /// A name beside `path` that says that the file is incomplete, and that no other file has.
-    fn partial_name(&self, path: &[u8]) -> PathBuf {
-        let slash = path.iter().rposition(|&byte| byte == b'/').unwrap_or(0);
-        let mut steps = path[..slash].split(|&byte| byte == b'/').skip(1);
-        let siblings = steps
-            .try_fold(Ino::ROOT, |directory, name| self.frozen.tree().directory(directory)?.get(name))
-            .and_then(|ino| self.frozen.tree().directory(ino));
-        let stem = &path[slash + 1..path.len().min(slash + MAX_NAME - 24)];
-        let names = (0u32..).map(|n| {
-            [stem, if n == 0 { ".partial".to_owned() } else { format!(".{n}.partial") }.as_bytes()].concat()
-        });
-        let unused = names.filter(|name| siblings.is_none_or(|siblings| siblings.get(name).is_none()));
-        let mut places = unused.map(|name| self.destination(&[&path[..=slash], &name].concat()));
-        places.find(|place| place.symlink_metadata().is_err()).unwrap_or_default()
-    }
-
-    fn begin(&mut self, (path, ino): (Vec<u8>, Ino), tally: &mut Tally) -> io::Result<()> {
-        let place = self.destination(&path);
-        let inode = self.frozen.tree().inode(ino).ok_or(io::ErrorKind::NotFound)?.clone();
-        if let Some((first, whole)) = self.linked.get(&ino) {
-            tally.partial_files.extend((!whole).then(|| text::plain(&path)));
-            return std::fs::hard_link(first, if *whole { place } else { self.partial_name(&path) });
-        }
-        match &inode.body {
-            Body::Directory(_) => {
-                // The destination may have a `lost+found` of its own.
-                DirBuilder::new().recursive(path == b"/lost+found").mode(0o700).create(&place)?;
-                self.directories.push((place, ino));
-                return Ok(());
-            }
-            Body::File(_) => {
-                let partial = self.partial_name(&path);
-                let file = File::options().write(true).create_new(true).mode(0o600).open(&partial)?;
-                file.set_len(self.frozen.size(ino))?;
-                self.copying = Some(Copying { entry: (path, ino), file, partial, offset: 0, whole: true });
-                return Ok(());
-            }
-            Body::Symlink(target) => std::os::unix::fs::symlink(OsStr::from_bytes(target), &place)?,
-            Body::Special(device) => rustix::fs::mknodat(
-                CWD,
-                &place,
-                FileType::from_raw_mode(inode.attrs.mode),
-                Mode::RUSR,
-                (*device).into(),
-            )?,
-        }
-        self.finish(place, ino, true)
-    }
-
-    /// Copies one more piece of the open file, or finishes it.
-    fn copy(&mut self, store: &Store, mut copying: Copying, tally: &mut Tally) -> io::Result<()> {
-        let (path, ino) = &copying.entry;
-        let Some(data) = self.frozen.data_from(*ino, copying.offset) else {
-            if !copying.whole {
-                tally.partial_files.push(text::plain(path));
-                return self.finish(copying.partial, *ino, false);
-            }
-            let place = self.destination(path);
-            // A destination that ignores case may have another file there.
-            if place.symlink_metadata().is_ok() {
-                return Err(io::ErrorKind::AlreadyExists.into());
-            }
-            std::fs::rename(&copying.partial, &place)?;
-            return self.finish(place, *ino, true);
-        };
-        let piece = data.start..data.end.min(data.start + READ);
-        let save = |range: Range<u64>| match self.frozen.read(store, *ino, range.clone()) {
-            Ok(bytes) => copying.file.write_all_at(&bytes, range.start).map(|()| true),
-            Err(StoreError::NoSpace) => Err(io::Error::from(OVERTAKEN)),
-            Err(_) => Ok(false),
-        };
-        let save_piece = || {
-            if save(piece.clone())? {
-                return Ok(true);
-            }
-            let mut blocks = piece.clone().step_by(BLOCK).map(|at| at..piece.end.min(at + BLOCK as u64));
-            blocks.try_fold(true, |whole, block| io::Result::Ok(save(block)? && whole))
-        };
-        copying.whole &= save_piece().inspect_err(|_| _ = std::fs::remove_file(&copying.partial))?;
-        copying.offset = piece.end;
-        tally.bytes_read += piece.end - piece.start;
-        self.copying = Some(copying);
-        Ok(())
-    }
-
-    /// Gives a saved file its owner, attributes, mode and times.
-    fn finish(&mut self, place: PathBuf, ino: Ino, whole: bool) -> io::Result<()> {
-        let inode = self.frozen.tree().inode(ino).ok_or(io::ErrorKind::NotFound)?;
-        // Like `cp -a`: only root can give files away, and not every filesystem keeps attributes.
-        let owned = std::os::unix::fs::lchown(&place, Some(inode.attrs.uid), Some(inode.attrs.gid)).is_ok();
-        for (name, value) in inode.all_xattrs() {
-            if let Err(error) = rustix::fs::lsetxattr(&place, &name[..], value, XattrFlags::empty()) {
-                log::warn!(
-                    "{}: the attribute {} was not kept: {error}",
-                    text::path(&place),
-                    text::plain(name)
-                );
-            }
-        }
-        if !matches!(inode.body, Body::Symlink(_)) {
-            std::fs::set_permissions(
-                &place,
-                Permissions::from_mode(inode.attrs.mode & if owned { 0o7777 } else { 0o1777 }),
-            )?;
-        }
-        let spec = |time: Time| Timespec { tv_sec: time.seconds, tv_nsec: time.nanos.into() };
-        let times =
-            Timestamps { last_access: spec(inode.attrs.atime), last_modification: spec(inode.attrs.mtime) };
-        rustix::fs::utimensat(CWD, &place, &times, AtFlags::SYMLINK_NOFOLLOW)?;
-        self.linked.extend((inode.links > 1).then_some((ino, (place, whole))));
-        Ok(())
-    }
-
-    fn conclude(&mut self) -> Result<Step, JobError> {
-        while let Some((place, ino)) = self.directories.pop() {
-            if let Err(error) = self.finish(place.clone(), ino, true) {
-                self.failures.push(format!("{}: {error}", text::path(&place)));
-            }
-        }
-        if let Err(error) = File::open(&self.root).and_then(|root| Ok(rustix::fs::syncfs(root)?)) {
-            self.failures.push(format!("{}: {error}", text::path(&self.root)));
-        }
-        if self.failures.is_empty() {
-            return Ok(Step::Finished);
-        }
-        Err(JobError::Refused(format!(
-            "the rest was extracted, but these could not be written:\n  {}",
-            self.failures.join("\n  ")
-        )))
+        let phase = Some(Phase::Resting(Box::new(Extraction::new(store, root)?)));
+        Ok(Extract { phase, worker: store.pool.env.workers("extract", 1) })
     }
 }
 
@@ -225,42 +42,42 @@ impl Job for Extract {
     }
 
     fn step(&mut self, open: &OpenPool, _: Pace, tally: &mut Tally) -> Result<Step, JobError> {
-        let store = open.store();
-        let until = tally.bytes_read + STEP_BYTES;
-        for _ in 0..STEP_ENTRIES {
-            let (path, result) = match self.copying.take() {
-                Some(copying) => (copying.entry.0.clone(), self.copy(store, copying, tally)),
-                None => match self.entries.pop() {
-                    Some(entry) => (entry.0.clone(), self.begin(entry, tally)),
-                    None => return self.conclude(),
-                },
-            };
-            match result {
-                Err(error) if error.kind() == io::ErrorKind::StorageFull => {
-                    return Err(JobError::Refused(format!(
-                        "{} is full; extract to a larger filesystem",
-                        text::path(&self.root)
-                    )));
-                }
-                Err(error) if error.kind() == OVERTAKEN && error.raw_os_error().is_none() => {
-                    return Err(JobError::Refused(
-                        "the pool filled up, and needed the space of files that were deleted or changed since the \
-                         extraction began. What was saved is whole; free some space and extract again".to_owned(),
-                    ));
-                }
-                Err(error) => self.failures.push(format!("{}: {error}", text::plain(&path))),
-                Ok(()) => {}
+        let answer = match self.phase.take().expect("a job that has ended takes no step") {
+            Phase::Working(answer) => answer,
+            Phase::Resting(mut extraction) => {
+                let (store, mut tally) = (open.store().clone(), tally.clone());
+                self.worker.call(move || {
+                    let step = extraction.advance(&store, &mut tally);
+                    (extraction, tally, step)
+                })
             }
-            tally.done = tally.bytes_read;
-            tally.total = tally.bytes_read.max(self.frozen.tree().segments.live_bytes);
-            if tally.bytes_read >= until {
-                break;
-            }
+        };
+        if !answer.ready_within(PATIENCE) {
+            self.phase = Some(Phase::Working(answer));
+            return Ok(Step::More);
         }
-        Ok(Step::More)
+        let (extraction, counted, step) = answer.take().expect("a step gives an outcome");
+        *tally = counted;
+        self.phase = Some(Phase::Resting(extraction));
+        step
     }
 
     fn cancel(&mut self, _: &Store) {
-        self.copying.take().map(|unfinished| std::fs::remove_file(unfinished.partial));
+        let phase = self.phase.take();
+        let tidied = self.worker.call(move || match phase {
+            Some(Phase::Resting(extraction)) => extraction.abandon(),
+            Some(Phase::Working(answer)) => answer.take().into_iter().for_each(|outcome| outcome.0.abandon()),
+            None => {}
+        });
+        tidied.ready_within(4 * PATIENCE);
+    }
+}
+
+/// Even closing a file can wait for its disk.
+impl Drop for Extract {
+    fn drop(&mut self) {
+        if let Some(phase) = self.phase.take() {
+            self.worker.call(move || drop(phase)).ready_within(PATIENCE);
+        }
     }
 }

@@ -8,7 +8,7 @@ use super::recheck::review;
 use crate::code::ShardSet;
 use crate::meta::Settings;
 use crate::pool::{DiskId, Drive, Errors, Lane, Role, SHARD_FOLDER};
-use crate::segment::{self, Findings, Segment, ShardName, shard_folders};
+use crate::segment::{self, Findings, Segment, SegmentId, ShardName, shard_folders};
 use crate::store::{Scope, Store};
 
 /// Takes the inventories that are due: absent shards are marked, those that are back are
@@ -111,6 +111,12 @@ fn sweep(store: &Store, disk: DiskId, mut found: BTreeSet<ShardName>) {
         return;
     }
     let epoch = now.settings.history.starts().last().map(|start| start.epoch.number);
+    // A disk that is away may hold commits that the others have lost, and those would name the last segments of an epoch.
+    let is_any_away = now.settings.membership.active().any(|disk| !store.pool.drive(disk).is_readable());
+    let may_be_named = |id: SegmentId| {
+        let next = now.segments.iter_from(id).next();
+        is_any_away && Some(id.epoch()) < epoch && next.is_none_or(|next| next.0.id.epoch() != id.epoch())
+    };
     found.retain(|name| {
         match now.segments.get(name.segment).filter(|segment| name.shard < segment.disks.len()) {
             Some(segment) if segment.disks[name.shard] == disk => false,
@@ -120,6 +126,10 @@ fn sweep(store: &Store, disk: DiskId, mut found: BTreeSet<ShardName>) {
                 store
                     .segment(name.segment)
                     .inspect(|segment| adopt(store, &now.settings, segment, name.shard, disk));
+                store.alarms().postpone_inventory(disk);
+                false
+            }
+            None if may_be_named(name.segment) => {
                 store.alarms().postpone_inventory(disk);
                 false
             }

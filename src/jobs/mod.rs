@@ -7,6 +7,7 @@
 mod chores;
 mod exposure;
 mod extract;
+mod extraction;
 mod inventory;
 mod members;
 mod mend;

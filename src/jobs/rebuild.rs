@@ -120,7 +120,7 @@ fn drained(store: &Store) -> Vec<DiskId> {
         now.settings.membership.members.iter().filter(|member| matches!(member.role, Role::Leaving { .. }));
     leaving
         .map(|member| member.id)
-        .filter(|disk| !now.claimed_disks.contains(disk))
+        .filter(|disk| !now.claimed_disks.contains(disk) && !store.keeps_shards_on(*disk))
         .filter(|disk| !now.segments.iter().any(|segment| segment.disks.contains(disk)))
         .collect()
 }

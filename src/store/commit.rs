@@ -62,6 +62,10 @@ impl Files {
         self.required.values().copied().collect()
     }
 
+    pub(super) fn requires_seals(&self) -> bool {
+        self.required.values().any(|&seals| self.sealing.outcome(seals) != Some(Ok(())))
+    }
+
     fn urgent_files(&self) -> Vec<Ino> {
         self.urgent.iter().copied().collect()
     }

@@ -52,6 +52,10 @@ impl Removals {
         self.queue.lock().dead.get(&id)?.first().cloned()
     }
 
+    pub fn all_kept(&self) -> Vec<Arc<Segment>> {
+        self.queue.lock().dead.values().flatten().cloned().collect()
+    }
+
     fn take_unpinned(&self) -> Vec<Arc<Segment>> {
         let mut queue = self.queue.lock();
         queue.pins.retain(|pin| pin.0.strong_count() > 0);

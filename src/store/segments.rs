@@ -42,6 +42,12 @@ impl Store {
         self.removals.kept(id).is_some()
     }
 
+    /// Whether a disk holds such shards, and can give them.
+    pub fn keeps_shards_on(&self, disk: DiskId) -> bool {
+        self.pool.drive(disk).is_readable()
+            && self.removals.all_kept().iter().any(|segment| segment.disks.contains(&disk))
+    }
+
     /// Changes the record of a segment, if the segment still exists.
     pub fn update_segment(&self, id: SegmentId, change: impl FnOnce(&mut Record)) {
         self.edit().ledger.update_segment(id, change);

@@ -4,6 +4,7 @@
 //! before it, beyond the reserve. So ENOSPC comes from the write itself, and a
 //! full pool can still commit, checkpoint, delete and compact.
 
+use std::collections::BTreeMap;
 use std::sync::atomic::Ordering;
 use std::time::{Duration, Instant};
 
@@ -12,7 +13,8 @@ use super::files::{Files, Gate};
 use super::layout::Layout;
 use super::{Result, Rewriter, Scope, Store, StoreError, Thoroughness};
 use crate::base::sync;
-use crate::pool::{Amount, Membership, Room};
+use crate::pool::{Amount, DiskId, Membership, Room};
+use crate::segment::SegmentId;
 
 /// The kernel reports the last close of a deleted file a moment after `rm` returns.
 const FORGET_DELAY: Duration = Duration::from_millis(20);
@@ -72,7 +74,10 @@ impl Files {
 
     /// The data that can be admitted right now.
     fn room(&self) -> u64 {
-        let layout = &self.layout;
+        self.room_in(&self.layout)
+    }
+
+    fn room_in(&self, layout: &Layout) -> u64 {
         // Metadata is on every disk, and is reserved for three times over.
         let metadata = 3 * self.growth() * layout.code.shape.data as u64;
         let by_bytes = layout.data_left.saturating_sub(self.unwritten_total() + metadata);
@@ -82,10 +87,14 @@ impl Files {
     }
 
     fn admits(&self, cost: Cost) -> bool {
+        self.admits_in(&self.layout, cost)
+    }
+
+    fn admits_in(&self, layout: &Layout, cost: Cost) -> bool {
         match cost {
             Cost::Nothing => true,
-            Cost::Slight => 3 * self.growth() < self.layout.above_floor + self.journal_bytes,
-            Cost::Data(bytes) => self.room() >= bytes,
+            Cost::Slight => 3 * self.growth() < layout.above_floor + self.journal_bytes,
+            Cost::Data(bytes) => self.room_in(layout) >= bytes,
         }
     }
 }
@@ -101,6 +110,12 @@ impl Store {
             reclaimable: segments.reclaimable_bytes,
             inodes: state.tree().inode_count() as u64,
         }
+    }
+
+    /// Whether a deletion would be committed. It would not behind a change that needs a segment which cannot be written.
+    pub fn can_give_space_back(&self) -> bool {
+        let state = self.state.read();
+        self.is_writable() && !(state.sealing.failing_for().is_some() && state.requires_seals())
     }
 
     /// What each disk keeps free.
@@ -187,6 +202,32 @@ impl Store {
         self.writable.load(Ordering::Acquire)
     }
 
+    /// Whether `cost` would fit with all dead space given back. If not, nothing is worth trading for it.
+    fn could_fit_at_best(&self, cost: Cost) -> bool {
+        let now = self.snapshot();
+        let full = self.state.read().layout.segment_len as f64;
+        let kept = self.removals.all_kept();
+        let live = now.segments.iter_from(SegmentId(0)).filter(|entry| entry.0.lost.is_empty());
+        let live =
+            live.map(|(segment, usage)| (segment, f64::from(segment.len) - usage.reclaimable() as f64));
+        // The bytes and the files that each disk would get back.
+        let mut gains: BTreeMap<DiskId, (f64, f64)> = BTreeMap::new();
+        for (segment, staying) in live.chain(kept.iter().map(|segment| (segment, 0.0))) {
+            for (disk, _) in segment.shards() {
+                let gain = gains.entry(disk).or_default();
+                gain.0 += segment.shard_bytes() as f64 * (1.0 - staying / f64::from(segment.len));
+                gain.1 += 1.0 - staying / full;
+            }
+        }
+        let mut rooms = self.unclaimed_rooms(&now.settings.membership);
+        for room in &mut rooms {
+            let (bytes, inodes) = gains.get(&room.disk).copied().unwrap_or_default();
+            room.free = room.free.plus(Amount { bytes: bytes as u64, inodes: inodes as u64 });
+        }
+        let state = self.state.read();
+        state.admits_in(&Layout::measure(&rooms, state.tree(), self.memory, self.pool.env.limits), cost)
+    }
+
     /// Gets back what deletes and overwrites left, until `cost` fits. Each round goes further than the last.
     fn make_room(&self, cost: Cost) -> Result<()> {
         let fits = || {
@@ -209,6 +250,9 @@ impl Store {
                 sync::sleep(FORGET_DELAY);
             }
             if thoroughness == Thoroughness::LastResort {
+                if !self.could_fit_at_best(cost) {
+                    break;
+                }
                 self.revoke_pins();
             }
             self.commit(scope)?;
