@@ -52,6 +52,16 @@ pub fn footprint(len: usize) -> usize {
     if len < MAPPED_FROM { len } else { len.next_multiple_of(1 << (len.ilog2() - 3)) }
 }
 
+/// A large copy is not taken from the heap, which would keep that memory for each thread that made one.
+pub fn copy_of(bytes: &[u8]) -> Bytes {
+    if bytes.len() < MAPPED_FROM {
+        return Bytes::copy_from_slice(bytes);
+    }
+    let mut copy = Buffer::new(bytes.len());
+    copy.copy_from_slice(bytes);
+    copy.freeze()
+}
+
 pub struct Buffer {
     heap: Vec<u8>,
     map: Option<MmapMut>,

@@ -9,6 +9,7 @@ use std::time::Duration;
 
 use super::permits::Permits;
 use crate::base::budget::Budget;
+use crate::base::buffer;
 use crate::base::workers::Workers;
 use crate::fs::{self, Fs, FsError};
 
@@ -50,10 +51,10 @@ impl Backlog {
         // With no memory for a copy either, the thread waits, and the kernel keeps further requests.
         let loan = if permit.is_some() { None } else { self.copies.take_within(len, Duration::ZERO) };
         let Some(loan) = loan else { return done(change(&self.patient, bytes)) };
-        let copies = bytes.map(<[u8]>::to_vec);
+        let copies = bytes.map(buffer::copy_of);
         let fs = self.patient.clone();
         self.queue.spawn(move || {
-            done(change(&fs, copies.each_ref().map(Vec::as_slice)));
+            done(change(&fs, copies.each_ref().map(|copy| &copy[..])));
             drop(loan);
         });
     }

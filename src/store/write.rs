@@ -9,21 +9,21 @@ use super::sealing::Awaited;
 use super::{Cost, Files, Patience};
 use super::{Result, Store, StoreError};
 use crate::base::budget::Loan;
-use crate::base::buffer::{self, Buffer};
+use crate::base::buffer;
 use crate::meta::Ino;
 
 /// The memory that a buffered piece takes besides its bytes.
 const PER_PIECE: usize = 256;
 
 /// Buffered bytes that give their memory back to the budget when the last slice of them goes.
-struct Charged<T> {
-    bytes: T,
+struct Charged {
+    bytes: Bytes,
     _loan: Loan,
 }
 
-impl<T: AsRef<[u8]>> AsRef<[u8]> for Charged<T> {
+impl AsRef<[u8]> for Charged {
     fn as_ref(&self) -> &[u8] {
-        self.bytes.as_ref()
+        &self.bytes
     }
 }
 
@@ -69,12 +69,7 @@ impl Store {
             self.free_buffers()?;
             wait = Duration::from_millis(50);
         };
-        if data.len() < buffer::MAPPED_FROM {
-            return Ok(Bytes::from_owner(Charged { bytes: data.to_vec(), _loan }));
-        }
-        let mut bytes = Buffer::new(data.len());
-        bytes.copy_from_slice(data);
-        Ok(Bytes::from_owner(Charged { bytes, _loan }))
+        Ok(Bytes::from_owner(Charged { bytes: buffer::copy_of(data), _loan }))
     }
 
     /// Sees to it that memory is on its way back to the write buffers.
