@@ -71,7 +71,8 @@ fn a_rebuild_does_not_wait_for_the_destination_of_an_extraction() {
     Files::default().write(&pool.mnt, "large", 40 * MIB);
     pool.ctl("extract mnt --to rescue/out --rate 16M --no-wait").exits(0);
     pool.devices[0].freeze();
-    shell(&pool.root, "sleep 2");
+    let waits = format!("cat /proc/{}/task/*/stat 2>/dev/null || true", pool.pid());
+    wait_until("the extraction hangs", || shell(&pool.root, &waits).contains("(extract) D"));
     pool.wipe(0);
     let rebuilt = run(pool.command("timeout", "60").args([REGENCTL, "rebuild", "mnt"]));
     let cancelled = run(pool.command("timeout", "60").args([REGENCTL, "cancel", "mnt"]));
