@@ -20,6 +20,10 @@ use super::{Access, Amount, Claim, Disk, FilesystemId, Location, Locator, Space}
 use crate::base::buffer::{ALIGNMENT, Buffer, MAPPED_FROM};
 use crate::base::wire;
 
+const BTRFS_MAGIC: u32 = 0x9123_683e;
+/// btrfs sets aside the worst case for each change, so it refuses even a rename while it still shows megabytes free.
+const BTRFS_MARGIN: u64 = 256 << 20;
+
 /// The directories of this machine, and the buckets that it can reach.
 pub struct Host;
 
@@ -39,7 +43,8 @@ impl Locator for Host {
         let foreign = rustix::process::geteuid().is_root() && metadata.uid() != 0;
         let owner = foreign.then(|| (Uid::from_raw(metadata.uid()), Gid::from_raw(metadata.gid())));
         let device = super::device::of(&root).unwrap_or(metadata.dev());
-        let volume = HostVolume { path: location.path().to_owned(), root, device, owner };
+        let is_btrfs = fs::fstatfs(&root).is_ok_and(|stats| stats.f_type as u32 == BTRFS_MAGIC);
+        let volume = HostVolume { path: location.path().to_owned(), root, device, is_btrfs, owner };
         Ok(Arc::new(Directory::new(volume, crate::base::random())))
     }
 
@@ -71,6 +76,7 @@ struct HostVolume {
     path: PathBuf,
     root: File,
     device: u64,
+    is_btrfs: bool,
     /// Set when root works on a user's disk, who must still be able to mount it.
     owner: Option<(Uid, Gid)>,
 }
@@ -180,7 +186,9 @@ impl Volume for HostVolume {
         // Filesystems that make inodes as they go say that they have none.
         let inodes =
             if stats.f_files == 0 { Amount::UNLIMITED } else { stats.f_favail.min(Amount::UNLIMITED) };
-        let free = Amount { bytes: stats.f_bavail.saturating_mul(stats.f_frsize), inodes };
+        let margin = if self.is_btrfs { BTRFS_MARGIN.min(total / 16) } else { 0 };
+        let free =
+            Amount { bytes: stats.f_bavail.saturating_mul(stats.f_frsize).saturating_sub(margin), inodes };
         Ok(Space {
             total,
             free,
