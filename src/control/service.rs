@@ -47,11 +47,11 @@ impl Service {
         on_event: Option<PathBuf>,
     ) -> Arc<Service> {
         let runner = Runner::start(open.clone());
-        let mut watch = Watch::new(open.clone(), runner.clone(), policy);
+        let mut watch = Watch::new(open.clone(), runner.clone());
         let (threads, changing, closed) = Default::default();
         let service = Arc::new(Service { open: open.clone(), mount, runner, threads, changing, closed });
         // Apart, because a commit may wait for a hung disk until the watch gives up on it.
-        service.every_tick(move || watch.round());
+        service.every_tick(move || watch.round(policy));
         service.every_tick(move || {
             // Without a quorum this fails, which `why_read_only` tells.
             _ = open.begin_writing();
@@ -294,10 +294,7 @@ impl Service {
                 settings.membership.active().filter(|&disk| !store.pool.drive(disk).is_writable()).collect();
         }
         let mut pairs: Vec<(DiskId, Location)> = match onto {
-            [] if old.is_empty() => jobs::blank_members(&self.open)
-                .into_iter()
-                .map(|member| (member.id, member.location))
-                .collect(),
+            [] if old.is_empty() => jobs::blank_members(&self.open),
             [] => old.iter().copied().zip(disks.iter().cloned()).collect(),
             _ => old.iter().copied().zip(onto.iter().cloned()).collect(),
         };

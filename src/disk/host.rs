@@ -8,7 +8,7 @@ use std::fs::{DirBuilder, File, Permissions, TryLockError};
 use std::io::{self, ErrorKind};
 use std::ops::Range;
 use std::os::unix::fs::{DirBuilderExt, FileExt, MetadataExt, PermissionsExt};
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
 use bytes::Bytes;
@@ -48,6 +48,16 @@ impl Locator for Host {
         Ok(Arc::new(Directory::new(volume, crate::base::random())))
     }
 
+    fn follow(&self, name: &Location) -> io::Result<Location> {
+        if name.is_bucket() { Ok(name.clone()) } else { Location::resolve(name.path()) }
+    }
+
+    fn is_on_blank_filesystem(&self, location: &Location) -> bool {
+        let is_absent = |folder: &&Path| folder.try_exists().is_ok_and(|exists| !exists);
+        let nearest = location.path().ancestors().find(|folder| !is_absent(folder));
+        !location.is_bucket() && nearest.is_some_and(|folder| is_blank_filesystem(folder).unwrap_or(false))
+    }
+
     fn check_writable(&self, location: &Location) -> io::Result<()> {
         if location.is_bucket() {
             return self.open(location)?.list("").map(drop);
@@ -70,6 +80,16 @@ impl Locator for Host {
         _ = std::fs::set_permissions(path, Permissions::from_mode(0o700));
         Ok(())
     }
+}
+
+fn is_blank_filesystem(folder: &Path) -> io::Result<bool> {
+    let root = fs::StatxAttributes::MOUNT_ROOT;
+    let is_mount_point = match fs::statx(fs::CWD, folder, AtFlags::empty(), fs::StatxFlags::empty()) {
+        Ok(stat) if stat.stx_attributes_mask.contains(root) => stat.stx_attributes.contains(root),
+        _ => folder.metadata()?.dev() != folder.join("..").metadata()?.dev(),
+    };
+    Ok(is_mount_point
+        && folder.read_dir()?.all(|entry| entry.is_ok_and(|entry| entry.file_name() == "lost+found")))
 }
 
 struct HostVolume {

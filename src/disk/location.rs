@@ -39,6 +39,16 @@ impl Location {
         Ok(Location::from(resolved.as_path()))
     }
 
+    /// `typed` made absolute with its symlinks kept, if it has any. Where that leads can change.
+    pub fn link(typed: &Path) -> Option<Location> {
+        let resolved = Location::resolve(typed).ok().filter(|resolved| !resolved.is_bucket())?;
+        let name: PathBuf = std::path::absolute(typed).ok()?.components().collect();
+        // These mean something else to each process.
+        let is_private = name.starts_with("/proc") || name.starts_with("/dev/fd");
+        let goes_up = name.components().any(|part| part == Component::ParentDir);
+        (name != resolved.path() && !is_private && !goes_up).then(|| Location::from(name.as_path()))
+    }
+
     /// Where a copy of a pool keeps a disk that was not copied: at a path that leads nowhere, and not at the original's.
     pub fn not_copied(&self) -> Location {
         const NOWHERE: &str = "/not-copied/";

@@ -158,6 +158,16 @@ pub const SECRET_VARIABLES: [&str; 3] = ["AWS_ACCESS_KEY_ID", "AWS_SECRET_ACCESS
 pub trait Locator: Send + Sync {
     fn open(&self, location: &Location) -> io::Result<Arc<dyn Disk>>;
 
+    /// Where `name` leads now. It may have symlinks in it.
+    fn follow(&self, name: &Location) -> io::Result<Location> {
+        Ok(name.clone())
+    }
+
+    /// Whether `location` is, or would be made on, a mounted filesystem with nothing on it.
+    fn is_on_blank_filesystem(&self, _location: &Location) -> bool {
+        false
+    }
+
     /// Whether [`Locator::prepare`] and writing would be allowed. Changes nothing.
     fn check_writable(&self, location: &Location) -> io::Result<()>;
 

@@ -63,7 +63,6 @@ impl Timer {
 }
 
 pub struct Chores {
-    policy: Policy,
     upkeep: Timer,
     retry: Timer,
     relist: Timer,
@@ -71,9 +70,8 @@ pub struct Chores {
 }
 
 impl Chores {
-    pub fn new(policy: Policy) -> Chores {
+    pub fn new() -> Chores {
         Chores {
-            policy,
             upkeep: Timer::new(UPKEEP_EVERY),
             retry: Timer::new(RETRY_EVERY),
             relist: Timer::new(RELIST_AFTER[0]),
@@ -82,7 +80,13 @@ impl Chores {
     }
 
     /// Does what is due. It may wait for disks.
-    pub fn run(&mut self, open: &OpenPool, runner: &Runner, replacements: &[(DiskId, Location)]) {
+    pub fn run(
+        &mut self,
+        open: &OpenPool,
+        runner: &Runner,
+        policy: Policy,
+        replacements: &[(DiskId, Location)],
+    ) {
         let store = open.store();
         recheck_suspects(store, Recheck::Due);
         let upkeep_is_due = self.upkeep.fire();
@@ -94,7 +98,7 @@ impl Chores {
         }
         self.relist.back_off(RELIST_AFTER, || store.alarms().resume_inventories());
         self.reread.back_off(REREAD_AFTER, || store.alarms().resume_reviews());
-        if !self.policy.upkeep {
+        if !policy.upkeep {
             return;
         }
         let has_listed = take_inventory(store);
@@ -102,7 +106,7 @@ impl Chores {
             return;
         }
         replace_disks(open, replacements);
-        if self.policy.repair && runner.would_take(JobKind::Rebuild) && store.alarms().take_repair() {
+        if policy.repair && runner.would_take(JobKind::Rebuild) && store.alarms().take_repair() {
             // A disk that has come back may hold what was thought lost.
             let mut rebuild = Rebuild::new(Minimize::Read, has_listed);
             if rebuild.has_work(store) {
@@ -110,11 +114,11 @@ impl Chores {
             }
         }
         if upkeep_is_due {
-            self.start_upkeep(store, runner);
+            Chores::start_upkeep(store, runner, policy);
         }
     }
 
-    fn start_upkeep(&self, store: &Store, runner: &Runner) {
+    fn start_upkeep(store: &Store, runner: &Runner, policy: Policy) {
         if runner.would_take(JobKind::Compact)
             && let Some(job) = Compact::if_due(store)
         {
@@ -131,7 +135,7 @@ impl Chores {
         if settings.agenda.rebalance {
             runner.volunteer(Rebalance::default());
         }
-        if settings.agenda.scrub.is_some() && self.policy.repair {
+        if settings.agenda.scrub.is_some() && policy.repair {
             runner.volunteer(Scrub::new(true));
         }
     }

@@ -30,6 +30,8 @@ pub struct Exposure {
     pub weakened: u64,
     /// Whether every repair is committed, so that a crash would not undo it.
     pub settled: bool,
+    /// Whether the disks that are here would do for a mount.
+    pub can_open: bool,
     pub disks: BTreeMap<DiskId, DiskLoad>,
     /// Bytes of data in segments, by code.
     pub codes: BTreeMap<String, u64>,
@@ -41,12 +43,18 @@ pub struct Exposure {
 
 impl Exposure {
     pub fn of(open: &OpenPool) -> Exposure {
+        Exposure::without(open, &[])
+    }
+
+    /// As it would be if `absent` were away too.
+    pub fn without(open: &OpenPool, absent: &[DiskId]) -> Exposure {
         let store = open.store();
         let now = store.snapshot();
         let code = &now.settings.code;
         let membership = &now.settings.membership;
-        let readable: BTreeSet<DiskId> =
+        let mut readable: BTreeSet<DiskId> =
             store.pool.drives().iter().filter(|drive| drive.is_readable()).map(|drive| drive.id).collect();
+        readable.retain(|disk| !absent.contains(disk));
         let mut disks: BTreeMap<DiskId, DiskLoad> = BTreeMap::new();
         let mut withheld: BTreeMap<SegmentId, ShardSet> = BTreeMap::new();
         for Suspect { disk, name, error, .. } in
@@ -76,7 +84,8 @@ impl Exposure {
             .iter()
             .filter(|member| member.role != Role::Spare && readable.contains(&member.id))
             .count();
-        let with_tree = membership.active().filter(|&disk| open.holds_tree(disk)).count();
+        let with_tree =
+            membership.active().filter(|disk| open.holds_tree(*disk) && !absent.contains(disk)).count();
         let mut can_lose = usize::from(code.parity).min(here.min(with_tree).saturating_sub(code.data.into()));
         can_lose = now.superseded.iter().map(|segment| margin(segment)).fold(can_lose, usize::min);
         let mut weakened = 0;
@@ -103,7 +112,8 @@ impl Exposure {
             codes.into_iter().map(|(segment, bytes)| (segment.code.spec.to_string(), bytes)).collect();
         unreadable.retain(|ino| !store.tree().orphans.contains(ino));
         let settled = now.superseded.iter().all(|segment| margin(segment) == segment.code.shape.parity);
-        Exposure { can_lose, weakened, settled, disks, codes, unreadable, may_recover }
+        let can_open = here >= code.data.into() && with_tree > 0;
+        Exposure { can_lose, weakened, settled, can_open, disks, codes, unreadable, may_recover }
     }
 
     pub fn unreadable_files(&self) -> usize {

@@ -5,7 +5,7 @@ use super::{Exposure, JobError, mend};
 use crate::base::text;
 use crate::code::{Code, CodeSpec};
 use crate::disk::Location;
-use crate::pool::{self, DiskId, Finding, MAX_MEMBERS, Majority, Member, Membership, Role, Seen};
+use crate::pool::{DiskId, Finding, MAX_MEMBERS, Majority, Member, Membership, Role, Seen};
 use crate::quorum::{self, OpenPool};
 use crate::store::{self, Scope, Store};
 
@@ -19,7 +19,14 @@ pub fn find_member(store: &Store, location: &Location) -> Result<Member, JobErro
     let there = members.iter().filter(|member| {
         member.location == *location || store.pool.drive(member.id).location().as_ref() == Some(location)
     });
-    match there.min_by_key(|member| matches!(member.role, Role::Leaving { .. })) {
+    let notes = store.pool.notes();
+    let is_linked = |member: &&Member| {
+        let target = notes.link(member.id).map(|link| store.pool.env.locator.follow(&link));
+        target.is_some_and(|target| target.is_ok_and(|target| target == *location))
+    };
+    let is_away = |member: &&Member| !store.pool.drive(member.id).is_readable();
+    let there = there.min_by_key(|member| matches!(member.role, Role::Leaving { .. }));
+    match there.or_else(|| members.iter().filter(is_away).find(is_linked)) {
         Some(member) => Ok(member.clone()),
         None => refuse(format!("{location} is not a disk of this pool; `regenctl status` lists them")),
     }
@@ -28,17 +35,6 @@ pub fn find_member(store: &Store, location: &Location) -> Result<Member, JobErro
 /// Whether `seen` was wiped, or was being made a disk when a command was interrupted.
 pub fn is_blank(open: &OpenPool, seen: &Seen) -> bool {
     matches!(seen.finding, Finding::Empty | Finding::Remains) || open.is_cast_off(seen)
-}
-
-/// The active members that are gone and whose paths now hold an empty directory.
-pub fn blank_members(open: &OpenPool) -> Vec<Member> {
-    let store = open.store();
-    let mut gone = store.settings().membership.members.clone();
-    gone.retain(|member| member.role == Role::Active && !store.pool.drive(member.id).is_readable());
-    let locations: Vec<Location> = gone.iter().map(|member| member.location.clone()).collect();
-    let mut seen = pool::examine_all(&store.pool.env, &locations).into_iter();
-    gone.retain(|_| seen.next().is_some_and(|seen| seen.is_ok_and(|seen| is_blank(open, &seen))));
-    gone
 }
 
 /// Locks new disks, runs `commit` with them, and lets go of those that did not become members.
@@ -147,6 +143,8 @@ pub fn replace(open: &OpenPool, pairs: &[(DiskId, Location)], majority: Majority
             successions.iter().for_each(|(old, new)| succeed(membership, *old, new))
         })?)
     })?;
+    let notes = store.pool.notes();
+    open.remember_links(&pairs.iter().filter_map(|pair| notes.link(pair.0)).collect::<Vec<_>>());
     store.alarms().raise_repair();
     Ok(())
 }

@@ -1,12 +1,16 @@
 //! One look at one disk: whether an attached one is still there, and whether a detached one is back.
 
+use std::io::{self, ErrorKind};
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use super::members::is_blank;
 use super::recheck_suspects;
-use crate::disk::Access;
-use crate::pool::{self, Drive, Errors, Health, Label, LabelCopies, Lane, MAX_MEMBERS, Member};
+use crate::disk::{Access, Location};
+use crate::pool::{
+    self, BLANK_FILESYSTEM, DiskId, Drive, EMPTY, Errors, Health, Label, LabelCopies, Lane, MAX_MEMBERS,
+    Member, Role, Seen,
+};
 use crate::quorum::OpenPool;
 use crate::store::Recheck;
 
@@ -20,10 +24,10 @@ pub enum Readmit {
     NotYet,
 }
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Debug, PartialEq, Eq)]
 pub enum Found {
     /// An empty directory on the filesystem that the disk was on.
-    Wiped,
+    Wiped(Location),
     Other,
 }
 
@@ -81,24 +85,87 @@ pub fn probe(open: &OpenPool, drive: &Arc<Drive>, readmit: Readmit) {
     }
 }
 
-/// Looks where a detached disk was last seen.
+/// What is in the place of a detached disk.
+enum Occupant {
+    /// An empty directory.
+    Blank(Seen),
+    /// A mounted filesystem with nothing on it, not even the disk's directory.
+    BlankFilesystem(Location),
+    Other(Seen),
+}
+
+fn occupant_at(open: &OpenPool, name: &Location) -> io::Result<Occupant> {
+    let env = &open.store().pool.env;
+    match pool::examine(env, name) {
+        Ok(seen) if is_blank(open, &seen) => Ok(Occupant::Blank(seen)),
+        Ok(seen) => Ok(Occupant::Other(seen)),
+        Err(error) if error.kind() == ErrorKind::NotFound => {
+            let location = env.locator.follow(name)?;
+            if env.locator.is_on_blank_filesystem(&location) {
+                Ok(Occupant::BlankFilesystem(location))
+            } else {
+                Err(error)
+            }
+        }
+        Err(error) => Err(error),
+    }
+}
+
+/// Looks where a member's link leads, and where it was last seen. The disk itself comes first, and then the link.
+fn occupant_for(open: &OpenPool, member: &Member) -> io::Result<Occupant> {
+    let pool = &open.store().pool;
+    let last_seen = || occupant_at(open, &open.whereabouts(member));
+    let Some(link) = pool.notes().link(member.id) else { return last_seen() };
+    let is_itself = |occupant: &io::Result<Occupant>| {
+        matches!(occupant, Ok(Occupant::Other(seen))
+            if seen.label().is_some_and(|label| (label.pool, label.disk) == (pool.id, member.id)))
+    };
+    let linked = occupant_at(open, &link);
+    if is_itself(&linked) {
+        return linked;
+    }
+    let last_seen = last_seen();
+    if is_itself(&last_seen) || linked.is_err() { last_seen } else { linked }
+}
+
+/// Looks for a detached disk, unless it was taken offline.
 pub fn search(open: &OpenPool, member: &Member, readmit: Readmit) -> Found {
     let pool = &open.store().pool;
     let drive = pool.drive(member.id);
-    match pool::examine(&pool.env, &drive.location().unwrap_or(member.location.clone())) {
-        Ok(seen) if is_blank(open, &seen) => {
-            if seen.space.filesystem == member.filesystem {
-                drive.explain_absence(Health::Missing("it is empty".to_owned()));
-                return Found::Wiped;
-            }
-            // The empty mount point of a disk that failed to mount.
-            drive.explain_absence(Health::Missing(
-                "it is empty, and on another filesystem than before".to_owned(),
-            ));
+    if pool.is_offline(member.id) {
+        return Found::Other;
+    }
+    let explain = |why: &str| drive.explain_absence(Health::Missing(why.to_owned()));
+    match occupant_for(open, member) {
+        Ok(Occupant::Blank(seen)) if seen.space.filesystem == member.filesystem => {
+            explain(EMPTY);
+            return Found::Wiped(seen.location);
         }
-        Ok(seen) if readmit == Readmit::Now => open.rejoin(member.id, &seen),
-        Ok(_) => {}
+        Ok(Occupant::Blank(seen)) if pool.env.locator.is_on_blank_filesystem(&seen.location) => {
+            explain(BLANK_FILESYSTEM)
+        }
+        // The empty mount point of a disk that failed to mount.
+        Ok(Occupant::Blank(_)) => explain("it is empty, and on another filesystem than before"),
+        Ok(Occupant::BlankFilesystem(_)) => explain(BLANK_FILESYSTEM),
+        Ok(Occupant::Other(seen)) if readmit == Readmit::Now => open.rejoin(member.id, &seen),
+        Ok(Occupant::Other(_)) => {}
         Err(error) => drive.explain_absence(error.into()),
     }
     Found::Other
+}
+
+/// The active members that are gone and have something blank in their place, each with that place.
+pub fn blank_members(open: &Arc<OpenPool>) -> Vec<(DiskId, Location)> {
+    let store = open.store();
+    let mut gone = store.settings().membership.members.clone();
+    gone.retain(|member| member.role == Role::Active && !store.pool.drive(member.id).is_readable());
+    let open = open.clone();
+    let occupants = pool::side_by_side(&store.pool.env, &gone, move |member| occupant_for(&open, member));
+    let blank = |(member, occupant): (&Member, io::Result<Occupant>)| match occupant.ok()? {
+        Occupant::Blank(Seen { location, .. }) | Occupant::BlankFilesystem(location) => {
+            Some((member.id, location))
+        }
+        Occupant::Other(_) => None,
+    };
+    gone.iter().zip(occupants).filter_map(blank).collect()
 }

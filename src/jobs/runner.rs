@@ -21,7 +21,7 @@ const MAX_REST: Duration = Duration::from_secs(5);
 pub enum Ending {
     Finished,
     Cancelled,
-    /// The pool was closed. The job goes on when it is next opened.
+    /// The pool was closed or made read-only. The job goes on when it can next be written.
     Interrupted,
     Failed(String),
 }
@@ -173,6 +173,17 @@ impl Runner {
             self.changed.notify_all();
             tickets
         };
+        tickets.iter().for_each(|ticket| while ticket.wait(MAX_REST).is_none() {});
+    }
+
+    /// Interrupts every job but an extraction, and waits for the step under way to end.
+    pub fn interrupt(&self) {
+        let board = self.board.lock();
+        let tickets: Vec<_> =
+            board.tickets.iter().filter(|ticket| ticket.kind != JobKind::Extract).cloned().collect();
+        tickets.iter().for_each(|ticket| _ = ticket.progress.lock().stop.get_or_insert(Ending::Interrupted));
+        self.changed.notify_all();
+        drop(board);
         tickets.iter().for_each(|ticket| while ticket.wait(MAX_REST).is_none() {});
     }
 

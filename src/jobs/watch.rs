@@ -30,14 +30,15 @@ struct Monitor {
     probe: Option<Answer<Found>>,
     next_probe: Instant,
     backoff: Duration,
-    blank_since: Option<Instant>,
+    /// The empty directory in its place, and since when that has been seen.
+    blank: Option<(Location, Instant)>,
     last_online: Instant,
 }
 
 impl Monitor {
     fn new() -> Monitor {
         let now = Instant::now();
-        Monitor { probe: None, next_probe: now, backoff: PROBE_EVERY, blank_since: None, last_online: now }
+        Monitor { probe: None, next_probe: now, backoff: PROBE_EVERY, blank: None, last_online: now }
     }
 
     /// Takes in the last probe's result, and tells whether it is time for another.
@@ -51,8 +52,9 @@ impl Monitor {
             return false;
         }
         match self.probe.take().and_then(|probe| probe.take()) {
-            Some(Found::Wiped) => _ = self.blank_since.get_or_insert(now),
-            Some(Found::Other) => self.blank_since = None,
+            Some(Found::Wiped(at)) if self.blank.as_ref().is_some_and(|blank| blank.0 == at) => {}
+            Some(Found::Wiped(at)) => self.blank = Some((at, now)),
+            Some(Found::Other) => self.blank = None,
             None => {}
         }
         now >= self.next_probe && (is_online || !drive.is_stuck())
@@ -82,7 +84,6 @@ impl Monitor {
 pub struct Watch {
     open: Arc<OpenPool>,
     runner: Arc<Runner>,
-    policy: Policy,
     monitors: BTreeMap<DiskId, Monitor>,
     workers: Workers,
     /// Handed back by the thread that has last run them.
@@ -90,29 +91,30 @@ pub struct Watch {
 }
 
 impl Watch {
-    pub fn new(open: Arc<OpenPool>, runner: Arc<Runner>, policy: Policy) -> Watch {
+    pub fn new(open: Arc<OpenPool>, runner: Arc<Runner>) -> Watch {
         let workers = open.store().pool.env.workers("watch", MAX_MEMBERS + 1);
         let (promise, chores) = crate::base::sync::promise();
-        promise.keep(Chores::new(policy));
-        Watch { open, runner, policy, monitors: BTreeMap::new(), workers, chores }
+        promise.keep(Chores::new());
+        Watch { open, runner, monitors: BTreeMap::new(), workers, chores }
     }
 
     fn drive(&self, disk: DiskId) -> Arc<Drive> {
         self.open.store().pool.drive(disk)
     }
 
-    pub fn round(&mut self) {
+    pub fn round(&mut self, policy: Policy) {
         let settings = self.open.store().settings();
         let members = &settings.membership.members;
         self.monitors.retain(|&disk, _| settings.membership.get(disk).is_some());
         self.give_up_on_hung(members, settings.code.parity.into());
         members.iter().for_each(|member| self.probe_if_due(member));
         if let Some(mut chores) = self.chores.take_by(Instant::now()) {
-            let replacements = if self.policy.repair { self.take_replacements(members) } else { Vec::new() };
+            let replacements =
+                if policy.repair { self.take_replacements(members, policy) } else { Vec::new() };
             let open = self.open.clone();
             let runner = self.runner.clone();
             self.chores = self.workers.call(move || {
-                chores.run(&open, &runner, &replacements);
+                chores.run(&open, &runner, policy, &replacements);
                 chores
             });
         }
@@ -155,22 +157,29 @@ impl Watch {
     }
 
     /// The disks that should be replaced unasked, each with its replacement. If one is refused, it is not asked for again at once.
-    fn take_replacements(&mut self, members: &[Member]) -> Vec<(DiskId, Location)> {
+    fn take_replacements(&mut self, members: &[Member], policy: Policy) -> Vec<(DiskId, Location)> {
         let pool = &self.open.store().pool;
         let is_writable = |member: &Member| pool.drive(member.id).is_writable();
         let mut spares = members.iter().filter(|member| member.role == Role::Spare && is_writable(member));
         let mut replacements = Vec::new();
         for member in members.iter().filter(|member| member.role == Role::Active && !is_writable(member)) {
             let Some(monitor) = self.monitors.get_mut(&member.id) else { continue };
-            let onto = match monitor.blank_since {
-                Some(since) if since.elapsed() >= BLANK_FOR => Some(member),
-                None if monitor.last_online.elapsed() >= self.policy.spare_after => spares.next(),
+            if pool.is_offline(member.id) {
+                monitor.blank = None;
+                monitor.last_online = Instant::now();
+                continue;
+            }
+            let onto = match &monitor.blank {
+                Some((at, since)) if since.elapsed() >= BLANK_FOR => Some(at.clone()),
+                None if monitor.last_online.elapsed() >= policy.spare_after => {
+                    spares.next().map(|spare| spare.location.clone())
+                }
                 _ => None,
             };
             if let Some(onto) = onto {
-                monitor.blank_since = None;
+                monitor.blank = None;
                 monitor.last_online = Instant::now();
-                replacements.push((member.id, onto.location.clone()));
+                replacements.push((member.id, onto));
             }
         }
         replacements

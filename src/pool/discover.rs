@@ -13,6 +13,8 @@ use crate::disk::{Access, Claim, Disk, Location, Lock, MISCONFIGURED, SCRATCH_FO
 const ANSWER_WITHIN: Duration = Duration::from_secs(20);
 /// Long enough for an unmounted daemon's last commit, and for a dead one's lease to run out.
 const LOCK_WITHIN: Duration = Duration::from_secs(30);
+/// A longer wait for a lock is mentioned.
+const QUIET_FOR: Duration = Duration::from_secs(1);
 
 #[derive(Debug, thiserror::Error)]
 pub enum OpenError {
@@ -56,9 +58,10 @@ pub struct Seen {
     pub finding: Finding,
 }
 
-/// Looks at a location without changing it. Blocks if the disk hangs.
-pub fn examine(env: &Env, location: &Location) -> io::Result<Seen> {
-    let disk = env.locator.open(location)?;
+/// Looks at where `name` leads, without changing anything. Blocks if the disk hangs.
+pub fn examine(env: &Env, name: &Location) -> io::Result<Seen> {
+    let location = env.locator.follow(name)?;
+    let disk = env.locator.open(&location)?;
     let finding = match Label::read(&*disk, Access::Cached)? {
         LabelCopies::Valid { label, damaged_copy } => Finding::Labelled { label, damaged_copy },
         LabelCopies::Unsupported(what) => Finding::Unsupported(what),
@@ -75,17 +78,28 @@ pub fn examine(env: &Env, location: &Location) -> io::Result<Seen> {
             }
         }
     };
-    Ok(Seen { location: location.clone(), space: disk.space()?, disk, finding })
+    Ok(Seen { location, space: disk.space()?, disk, finding })
 }
 
 /// [`examine`] for many locations at once, giving up on those that hang.
 pub fn examine_all(env: &Arc<Env>, locations: &[Location]) -> Vec<io::Result<Seen>> {
-    let workers = env.workers("examine", locations.len());
-    let start = |location: &Location| {
-        let (env, location) = (env.clone(), location.clone());
-        workers.call(move || examine(&env, &location))
+    let shared = env.clone();
+    side_by_side(env, locations, move |location| examine(&shared, location))
+}
+
+/// Runs `look` for all `disks` at once, giving up on those that hang.
+pub fn side_by_side<D: Clone + Send + 'static, T: Send + 'static>(
+    env: &Env,
+    disks: &[D],
+    look: impl Fn(&D) -> io::Result<T> + Clone + Send + 'static,
+) -> Vec<io::Result<T>> {
+    let workers = env.workers("examine", disks.len());
+    let start = |disk: &D| {
+        let look = look.clone();
+        let disk = disk.clone();
+        workers.call(move || look(&disk))
     };
-    let started: Vec<_> = locations.iter().map(start).collect();
+    let started: Vec<_> = disks.iter().map(start).collect();
     let deadline = Instant::now() + ANSWER_WITHIN;
     let silent = || Err(io::Error::new(ErrorKind::TimedOut, "it does not answer"));
     started.into_iter().map(|answer| answer.take_by(deadline).unwrap_or_else(silent)).collect()
@@ -104,7 +118,7 @@ impl Seen {
         match &self.finding {
             Finding::Labelled { .. } => "it holds another disk".to_owned(),
             Finding::Unlabelled => "its labels are damaged".to_owned(),
-            Finding::Empty | Finding::Remains => "it is empty".to_owned(),
+            Finding::Empty | Finding::Remains => super::EMPTY.to_owned(),
             Finding::Occupied(name) => format!("it is not a disk: it holds {name}"),
             Finding::Unsupported(what) => format!("it needs {what}"),
         }
@@ -126,18 +140,22 @@ impl Seen {
 
 /// Locks `disks` in order. A disk that fails gets no lock.
 fn lock_all(disks: &[&Seen], for_writing: bool) -> Result<Vec<Option<Lock>>, OpenError> {
-    let (deadline, mut locks, mut waited) = (Instant::now() + LOCK_WITHIN, Vec::new(), false);
+    let started = Instant::now();
+    let mut locks = Vec::new();
+    let mut has_looked = false;
+    let mut has_told = false;
     while let Some(seen) = disks.get(locks.len()) {
         match seen.try_lock(for_writing) {
             Ok(lock) => locks.push(lock),
-            Err((holder, true)) if Instant::now() < deadline => {
-                if !std::mem::replace(&mut waited, true) {
+            Err((holder, true)) if started.elapsed() < LOCK_WITHIN => {
+                if !has_looked {
+                    has_looked = true;
                     // A lease counts as dead some time after it was first seen, so all are looked at now.
                     disks[locks.len() + 1..].iter().for_each(|later| _ = later.try_lock(false));
-                    log::log!(
-                        if seen.space.remote { log::Level::Warn } else { log::Level::Debug },
-                        "waiting for {holder} to let go of the pool"
-                    );
+                }
+                if !has_told && (seen.space.remote || started.elapsed() > QUIET_FOR) {
+                    has_told = true;
+                    log::warn!("waiting for {holder} to let go of the pool");
                 }
                 std::thread::sleep(Duration::from_millis(if seen.space.remote { 500 } else { 10 }));
             }
@@ -236,11 +254,13 @@ impl Discovery {
     fn find_the_rest(&mut self, mut tried: Vec<Location>) -> Result<(), OpenError> {
         loop {
             let mut labels: Vec<&Label> = self.found.iter().map(|found| &found.0).collect();
-            labels.sort_by_key(|label| std::cmp::Reverse(label.promised));
+            labels.sort_by_key(|label| std::cmp::Reverse(label.rank()));
             let first_new = tried.len();
-            for (disk, location) in labels.iter().flat_map(|label| &label.members) {
-                if !self.has(*disk) && !tried.contains(location) {
-                    tried.push(location.clone());
+            let links =
+                labels[0].members.iter().filter_map(|&(disk, _)| Some((disk, labels[0].notes.link(disk)?)));
+            for (disk, location) in labels.iter().flat_map(|label| label.members.clone()).chain(links) {
+                if !self.has(disk) && !tried.contains(&location) {
+                    tried.push(location);
                 }
             }
             if tried.len() == first_new {
@@ -262,7 +282,9 @@ impl Discovery {
                     seen.label().filter(|label| label.pool == self.pool_id() && !self.has(label.disk))
                 {
                     self.found.push((label.clone(), seen));
-                } else if matches!(seen.finding, Finding::Unlabelled) {
+                } else if matches!(seen.finding, Finding::Unlabelled)
+                    && self.unlabelled.iter().all(|other| other.location != seen.location)
+                {
                     self.unlabelled.push(seen);
                 }
             }
@@ -298,6 +320,9 @@ impl Discovery {
                 damaged_labels += u64::from(damaged_copy);
                 labels.push(label);
             }
+        }
+        if let Some(newest) = labels.iter().max_by_key(|label| label.rank()) {
+            *pool.notes.write() = newest.notes.inherited();
         }
         let unused = (0..).map(DiskId).filter(|&id| labels.iter().all(|label| label.disk != id));
         let attach = |(seen, id): (Seen, DiskId)| {

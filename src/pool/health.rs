@@ -8,6 +8,8 @@ use crate::disk::UNREACHABLE;
 
 pub const FULL: &str = "it is full";
 pub const OUT_OF_INODES: &str = "it is out of inodes";
+pub const EMPTY: &str = "it is empty";
+pub const BLANK_FILESYSTEM: &str = "a blank filesystem is in its place";
 
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub enum Health {

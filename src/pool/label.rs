@@ -4,7 +4,7 @@ use std::io::{self, ErrorKind};
 
 use serde::{Deserialize, Serialize};
 
-use super::{DiskId, History, PoolId};
+use super::{DiskId, History, Notes, PoolId, notes};
 use crate::base::wire::{self, Magic};
 use crate::disk::{Access, Disk, Location, is_medium_error};
 
@@ -22,6 +22,9 @@ pub struct Label {
     pub history: History,
     /// Where each member was last seen.
     pub members: Vec<(DiskId, Location)>,
+    /// They follow the other fields, if the feature is set.
+    #[serde(skip)]
+    pub notes: Notes,
 }
 
 /// Follows the version, and keeps its form in every version.
@@ -30,6 +33,12 @@ struct Features {
     /// A program that lacks one of these must not open the pool.
     required: Vec<String>,
     optional: Vec<String>,
+}
+
+impl Features {
+    fn has_notes(&self) -> bool {
+        self.optional.iter().any(|name| name == notes::FEATURE)
+    }
 }
 
 pub enum LabelCopies {
@@ -46,12 +55,29 @@ pub enum LabelCopies {
 
 impl Label {
     pub fn to_bytes(&self) -> Vec<u8> {
-        self.encode(VERSION, &Features::default())
+        let optional = Vec::from_iter((self.notes.revision() > 0).then(|| notes::FEATURE.to_owned()));
+        self.encode(VERSION, &Features { required: Vec::new(), optional })
+    }
+
+    /// Higher for a label that was written later.
+    pub fn rank(&self) -> (u32, u64) {
+        (self.promised, self.notes.revision())
+    }
+
+    fn decode(mut payload: &[u8], features: &Features) -> Result<Label, wire::Malformed> {
+        let mut label: Label = wire::decode(&mut payload)?;
+        if features.has_notes() {
+            label.notes = wire::decode(&mut payload)?;
+        }
+        Ok(label)
     }
 
     fn encode(&self, version: u32, features: &Features) -> Vec<u8> {
         let mut payload = Vec::new();
         wire::encode(&mut payload, &(version, features, self));
+        if features.has_notes() {
+            wire::encode(&mut payload, &self.notes);
+        }
         let mut bytes = vec![0; wire::framed_len(&[&payload])];
         wire::frame_into(&mut bytes, MAGIC, 0, &[&payload]);
         bytes
@@ -64,7 +90,7 @@ impl Label {
         match wire::decode::<(u32, Features)>(&mut payload) {
             Ok((VERSION, features)) if features.required.is_empty() => {
                 let valid = |label| LabelCopies::Valid { label, damaged_copy: false };
-                wire::decode(&mut payload).map_or(LabelCopies::Damaged, valid)
+                Label::decode(payload, &features).map_or(LabelCopies::Damaged, valid)
             }
             Ok((VERSION, features)) => {
                 LabelCopies::Unsupported(format!("the features {:?}", features.required))
@@ -85,7 +111,7 @@ impl Label {
         match copies {
             [Ok(Unsupported(what)), _] | [_, Ok(Unsupported(what))] => Ok(Unsupported(what)),
             [Ok(Valid { label: first, .. }), Ok(Valid { label: second, .. })] => Ok(Valid {
-                label: if second.promised > first.promised { second } else { first },
+                label: if second.rank() > first.rank() { second } else { first },
                 damaged_copy: false,
             }),
             [Ok(Valid { label, .. }), Err(error)] | [Err(error), Ok(Valid { label, .. })] => {
@@ -118,6 +144,7 @@ mod tests {
             promised: 3,
             history: History::default(),
             members: Vec::new(),
+            notes: Notes::default(),
         };
         let needs = |version, required: &[&str]| {
             let features = Features {

@@ -8,6 +8,8 @@ mod health;
 mod history;
 mod label;
 mod members;
+mod meter;
+mod notes;
 mod placement;
 
 use std::collections::BTreeMap;
@@ -17,17 +19,19 @@ use std::time::{Duration, Instant};
 
 use serde::{Deserialize, Serialize};
 
-use crate::base::sync::RwLock;
+use crate::base::sync::{Answer, RwLock};
 pub use crate::disk::Amount;
 
 pub use copies::{Copied, Sighting, find_copy};
-pub use discover::{Attached, Discovery, Finding, OpenError, Seen, examine, examine_all};
+pub use discover::{Attached, Discovery, Finding, OpenError, Seen, examine, examine_all, side_by_side};
 pub use drive::{Drive, Lane, Pending};
 pub use env::{Env, Limits};
-pub use health::{Errors, FULL, Health, OUT_OF_INODES};
+pub use health::{BLANK_FILESYSTEM, EMPTY, Errors, FULL, Health, OUT_OF_INODES};
 pub use history::{Epoch, EpochStart, History, Position};
 pub use label::{Label, LabelCopies};
 pub use members::{MAX_MEMBERS, Majority, Member, Membership, Role, WriteRule};
+pub use meter::{Flow, Traffic};
+pub use notes::{Note, Notes};
 pub use placement::{Room, shard_bytes_possible};
 
 /// Long enough to give up a lease.
@@ -53,11 +57,25 @@ pub struct Pool {
     pub id: PoolId,
     pub env: Arc<Env>,
     drives: RwLock<BTreeMap<DiskId, Arc<Drive>>>,
+    notes: RwLock<Notes>,
 }
 
 impl Pool {
     pub fn new(id: PoolId, env: Arc<Env>) -> Arc<Pool> {
-        Arc::new(Pool { id, env, drives: RwLock::default() })
+        Arc::new(Pool { id, env, drives: RwLock::default(), notes: RwLock::default() })
+    }
+
+    pub fn notes(&self) -> Notes {
+        self.notes.read().clone()
+    }
+
+    pub fn is_offline(&self, disk: DiskId) -> bool {
+        self.notes.read().is_offline(disk)
+    }
+
+    /// Changes the note on `disk`, for the labels that are written from now on. Tells whether that made a difference.
+    pub fn update_note(&self, disk: DiskId, change: impl FnOnce(&mut Note)) -> bool {
+        self.notes.write().update(disk, change)
     }
 
     /// The drive of `disk`. One that was never attached is missing.
@@ -75,6 +93,7 @@ impl Pool {
     /// Lets go of a disk that is not, or no longer, a member.
     pub fn forget(&self, disk: DiskId) {
         let drive = self.drives.write().remove(&disk);
+        self.update_note(disk, |note| *note = Note::default());
         release(drive);
     }
 
@@ -85,8 +104,19 @@ impl Pool {
 }
 
 /// Lets go of `drives` side by side, without waiting long for one that hangs.
-fn release(drives: impl IntoIterator<Item = Arc<Drive>>) {
-    let released: Vec<_> = drives.into_iter().map(|drive| drive.release()).collect();
+pub fn release(drives: impl IntoIterator<Item = Arc<Drive>>) {
+    let mut drives = Vec::from_iter(drives);
+    drives.retain(|drive| {
+        let was_attached = drive.is_readable();
+        drive.release();
+        was_attached
+    });
+    let deadline = Instant::now() + RELEASE_WITHIN;
+    drives.iter().for_each(|drive| _ = drive.closes_by(deadline));
+}
+
+/// Waits for leases to be given up, but not long.
+pub fn await_release(released: Vec<Answer<()>>) {
     let deadline = Instant::now() + RELEASE_WITHIN;
     released.iter().for_each(|done| _ = done.take_by(deadline));
 }

@@ -35,7 +35,7 @@ impl OpenPool {
         let mut settings = (*self.store.settings()).clone();
         let rule = settings.write_rule(majority);
         let may_write =
-            self.options.mode != Mode::ReadOnly && !self.store.is_fenced() && !self.store.is_closing();
+            self.options().mode != Mode::ReadOnly && !self.store.is_fenced() && !self.store.is_closing();
         if !may_write || !rule.is_met(|disk| self.is_writable(disk)) {
             return Err(StoreError::ReadOnly);
         }
@@ -74,11 +74,19 @@ impl OpenPool {
     ) -> Labels {
         let pool = &self.store.pool;
         let promised = hold.promised();
+        let notes = pool.notes();
         let members: Vec<_> =
             settings.membership.members.iter().map(|member| (member.id, member.location.clone())).collect();
         let start = |disk: DiskId| {
             let history = settings.history.clone();
-            let label = Label { pool: pool.id, disk, promised, history, members: members.clone() };
+            let label = Label {
+                pool: pool.id,
+                disk,
+                promised,
+                history,
+                members: members.clone(),
+                notes: notes.clone(),
+            };
             (disk, pool.drive(disk).write(Lane::Journal, move |disk| label.write(disk)))
         };
         Labels(members.iter().map(|member| member.0).filter(|&disk| test(disk)).map(start).collect())

@@ -4,6 +4,8 @@ mod epoch;
 mod format;
 mod members;
 mod metadata;
+mod mode;
+mod notes;
 mod open;
 mod rejoin;
 
@@ -19,7 +21,7 @@ pub use open::{MIN_MEMORY, Mode, Options};
 /// A pool whose disks this process holds.
 pub struct OpenPool {
     store: Arc<Store>,
-    options: Options,
+    options: Mutex<Options>,
     /// Held through a change of epoch or of members, and taken before any lock of the store but `maintenance`.
     changing: Mutex<()>,
     /// Before an epoch: the disks that hold the tree as it was read.
@@ -28,7 +30,12 @@ pub struct OpenPool {
 
 impl OpenPool {
     fn new(store: Arc<Store>, options: Options) -> Arc<OpenPool> {
-        Arc::new(OpenPool { store, options, changing: Mutex::default(), up_to_date: Mutex::default() })
+        Arc::new(OpenPool {
+            store,
+            options: Mutex::new(options),
+            changing: Mutex::default(),
+            up_to_date: Mutex::default(),
+        })
     }
 
     pub fn store(&self) -> &Arc<Store> {
@@ -36,7 +43,7 @@ impl OpenPool {
     }
 
     pub fn options(&self) -> Options {
-        self.options
+        *self.options.lock()
     }
 
     fn is_writable(&self, disk: DiskId) -> bool {
@@ -45,7 +52,7 @@ impl OpenPool {
 
     /// What the mount's options ask for.
     fn usual_majority(&self) -> Majority {
-        if self.options.mode == Mode::Forced { Majority::Waived } else { Majority::Required }
+        if self.options().mode == Mode::Forced { Majority::Waived } else { Majority::Required }
     }
 
     /// Why files cannot be changed, if they cannot.

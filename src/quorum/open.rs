@@ -84,6 +84,7 @@ impl OpenPool {
         if let Some(copied) = &copied {
             open.part_from_original(copied);
         }
+        open.apply_notes(copied.as_ref());
         open.look_for_missing();
         open.check_enough_disks(copied)?;
         open.store.refresh();
@@ -124,6 +125,7 @@ impl OpenPool {
             .members
             .iter()
             .filter(|member| !self.store.pool.drive(member.id).is_readable())
+            .filter(|member| !self.store.pool.is_offline(member.id))
             .collect();
         let locations: Vec<_> = missing.iter().map(|member| member.location.clone()).collect();
         for (member, seen) in missing.iter().zip(pool::examine_all(&self.store.pool.env, &locations)) {
@@ -140,7 +142,7 @@ impl OpenPool {
         let (here, away): (Vec<_>, Vec<_>) =
             members.partition(|member| self.store.pool.drive(member.id).is_readable());
         let needed = usize::from(settings.code.data);
-        if here.len() >= needed || self.options.any_disks {
+        if here.len() >= needed || self.options().any_disks {
             return Ok(());
         }
         let describe = |member: &&Member| match self.store.pool.drive(member.id).health() {

@@ -45,6 +45,7 @@ impl OpenPool {
         let _turn = drive.rejoining.lock();
         if drive.is_readable()
             || self.store.is_closing()
+            || self.store.pool.is_offline(disk)
             || self.store.settings().membership.get(disk).is_none()
         {
             return;
@@ -62,7 +63,7 @@ impl OpenPool {
     fn tree_is_vouched_for(&self) -> bool {
         let rule = self.store.settings().write_rule(Majority::Required);
         self.store.has_epoch()
-            || self.options.mode == Mode::Forced
+            || self.options().mode == Mode::Forced
             || rule.is_overlapped(|disk| self.store.pool.drive(disk).is_readable())
     }
 
@@ -85,12 +86,12 @@ impl OpenPool {
         }
     }
 
-    fn try_rejoin(&self, drive: &Drive, seen: &Seen) -> Result<(), Health> {
+    pub(super) fn try_rejoin(&self, drive: &Drive, seen: &Seen) -> Result<(), Health> {
         let label = seen.label().filter(|label| (label.pool, label.disk) == (self.store.pool.id, drive.id));
         if label.is_none() && !matches!(seen.finding, Finding::Unlabelled) {
             return Err(Health::Missing(seen.describe()));
         }
-        let lock = match seen.disk.lock(self.options.mode != Mode::ReadOnly)? {
+        let lock = match seen.disk.lock(self.options().mode != Mode::ReadOnly)? {
             Claim::Taken(lock) => lock,
             Claim::Busy(holder) | Claim::Held(holder) => {
                 return Err(Health::Missing(format!("it is in use by {holder}")));

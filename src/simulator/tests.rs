@@ -94,6 +94,8 @@ fn nothing_acknowledged_is_lost_within_r_faults() {
             "jobs on full disks",
             "files frozen",
             "disk swapped for its copy",
+            "disk taken offline",
+            "remounted read-only",
         ];
         for what in crashes.iter().map(String::as_str).chain(others) {
             assert!(census.contains_key(what), "no seed had a {what}");
@@ -127,10 +129,8 @@ fn a_rebuild_without_a_majority_can_be_finished_wherever_it_crashed() {
     let mut stuck_halfway = 0;
     for changes in 1.. {
         let rig = Rig::new(1, CodeSpec::design(Kind::Rs, 1, 1, None).unwrap(), 2);
-        let replace = |fs: &Mounted| {
-            let blank = jobs::blank_members(&fs.open).into_iter().map(|member| (member.id, member.location));
-            jobs::replace(&fs.open, &blank.collect::<Vec<_>>(), Majority::Waived)
-        };
+        let replace =
+            |fs: &Mounted| jobs::replace(&fs.open, &jobs::blank_members(&fs.open), Majority::Waived);
         rig.machine.0.lock().disks.get_mut(&Rig::location(1)).unwrap().wipe();
         let fs = rig.open(Mode::ReadWrite).unwrap();
         rig.machine.0.lock().fuse = Some(changes);

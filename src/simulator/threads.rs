@@ -14,7 +14,7 @@ use super::{for_each_seed, trace, workload};
 use crate::base::sync::explored::Exploration;
 use crate::code::{CodeSpec, Kind};
 use crate::fs::{Caller, Node};
-use crate::jobs::{self, Compact, Convert, Rebalance, Rebuild, Scrub};
+use crate::jobs::{self, Compact, Convert, Rebalance, Rebuild, Scrub, Writing};
 use crate::meta::Ino;
 use crate::pool::{Limits, Majority, Role};
 use crate::quorum::Mode;
@@ -66,7 +66,7 @@ fn disturb(rig: &Rig, fs: &Mounted, mut rng: Rng) {
     (0..rng.usize(..6)).for_each(|_| _ = fs.store.sync());
     let member = fs.store.settings().membership.members[0].clone();
     let fresh = Rig::location(rig.locations().len());
-    let choice = rng.usize(..7);
+    let choice = rng.usize(..9);
     trace(format_args!("disturbance {choice}"));
     match choice {
         0 => {
@@ -85,6 +85,18 @@ fn disturb(rig: &Rig, fs: &Mounted, mut rng: Rng) {
             _ = finish(fs, Convert::default());
         }
         5 => _ = fs.store.checkpoint(),
+        6 => {
+            _ = jobs::take_offline(&fs.open, std::slice::from_ref(&member), Writing::MustGoOn);
+            (0..3).for_each(|_| _ = fs.store.sync());
+            jobs::bring_online(&fs.open, &[member]).unwrap();
+        }
+        7 => {
+            fs.open.set_mode(Mode::ReadOnly).unwrap();
+            let before = rig.machine.0.lock().trace;
+            (0..3).for_each(|_| _ = fs.store.sync());
+            assert!(rig.machine.0.lock().trace == before, "a read-only pool changed a disk");
+            fs.open.set_mode(Mode::ReadWrite).unwrap();
+        }
         _ => rig.machine.0.lock().fuse = Some(rng.u32(1..300)),
     }
     _ = finish(fs, Rebuild::new(Minimize::Read, true));

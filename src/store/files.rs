@@ -25,6 +25,8 @@ pub enum Gate {
     Open,
     /// A commit that they keep overtaking is catching up.
     Paused,
+    /// The last commit before a time of only reading is under way.
+    Draining,
     Closed,
 }
 
@@ -42,6 +44,8 @@ pub struct Files {
     pub(super) last_change: Instant,
     pub(super) gate: Gate,
     pub(super) tenure: Option<Tenure>,
+    /// The files that were open and unlinked when the last writer stopped.
+    pub(super) left_open: Vec<Ino>,
     pub(super) majority: Majority,
     /// A disk has commits that are newer than the tree, so the tree must not be built on.
     pub(super) fenced: bool,
@@ -50,6 +54,7 @@ pub struct Files {
 impl Files {
     pub(super) fn new(tree: Tree, layout: Layout, limits: Limits) -> Files {
         Files {
+            left_open: tree.orphans.iter().copied().collect(),
             ledger: Ledger::new(tree, limits),
             buffers: Buffers::default(),
             sealing: Sealing::default(),

@@ -69,9 +69,8 @@ impl CommitHold<'_> {
         let store = self.store;
         self.committer.journal().enter(start.epoch, &store.settings().write_rule(majority));
         let mut state = store.edit();
-        if state.tenure.replace(Tenure::new(start.epoch, &store.pool.env)).is_none() {
-            state.evict_orphans();
-        }
+        state.tenure = Some(Tenure::new(start.epoch, &store.pool.env));
+        state.evict_left_open();
         state.majority = majority;
         state.ledger.update_settings(change);
         store.measure(&mut state);
@@ -91,6 +90,11 @@ impl CommitHold<'_> {
         self.store.refresh();
     }
 
+    /// Has the journal's files closed on the disks that have left.
+    pub fn drop_departed(&mut self) {
+        self.committer.journal().drop_departed();
+    }
+
     /// Has the journal written to `learners` too, in place of any earlier ones.
     pub fn set_learners(&mut self, learners: Vec<DiskId>) {
         self.committer.set_learners(learners);
@@ -98,10 +102,10 @@ impl CommitHold<'_> {
 }
 
 impl Files {
-    /// Drops the files that were open and unlinked when the last writer stopped.
-    fn evict_orphans(&mut self) {
-        for ino in self.tree().orphans.clone() {
-            if self.tree().directory(ino).is_none_or(|directory| directory.is_empty()) {
+    fn evict_left_open(&mut self) {
+        for ino in std::mem::take(&mut self.left_open) {
+            let is_empty = self.tree().directory(ino).is_none_or(|directory| directory.is_empty());
+            if is_empty && self.tree().orphans.contains(&ino) {
                 self.evict(ino);
             }
         }

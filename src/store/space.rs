@@ -159,7 +159,7 @@ impl Store {
             self.check_writable()?;
             let mut state = self.edit();
             let obstacle = match state.gate {
-                Gate::Closed => return Err(StoreError::ReadOnly.into()),
+                Gate::Draining | Gate::Closed => return Err(StoreError::ReadOnly.into()),
                 Gate::Paused => Obstacle::Pause,
                 Gate::Open if !has_committed && state.ledger.log_len() > state.layout.max_log => {
                     Obstacle::LongLog

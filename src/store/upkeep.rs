@@ -6,7 +6,7 @@ use std::time::Duration;
 use super::buffers::Summary;
 use super::files::{Files, Gate};
 use super::sealing::Awaited;
-use super::{Result, Scope, Store};
+use super::{Maintenance, Result, Scope, Store};
 use crate::base::buffer;
 
 /// With [`Store::tick`] four times a second, these keep the promises of 1 s and 5 s.
@@ -103,16 +103,41 @@ impl Store {
 
     /// Commits everything, marks the journal as closed, and unlocks the disks.
     pub fn close(&self) -> Result<()> {
-        self.edit().gate = Gate::Closed;
-        self.progress.raise();
+        self.move_gate(Gate::Closed);
         let result = self.sync().map(|()| self.close_journal());
-        let mut committer = self.committer.lock();
-        self.edit().tenure = None;
-        self.writable.store(false, Ordering::Release);
-        committer.journal().leave();
-        drop(committer);
+        self.end_tenure();
         self.pool.release_all();
         result
+    }
+
+    /// Commits everything, and then writes nothing until the next epoch. If that fails, it goes on as before.
+    pub fn stop_writing(&self, _: &Maintenance) -> Result<()> {
+        self.move_gate(Gate::Draining);
+        let result = self.sync().map(|()| {
+            self.close_journal();
+            self.end_tenure();
+        });
+        self.move_gate(Gate::Open);
+        result
+    }
+
+    fn move_gate(&self, to: Gate) {
+        let mut state = self.edit();
+        if state.gate != Gate::Closed {
+            state.gate = to;
+        }
+        drop(state);
+        self.progress.raise();
+    }
+
+    fn end_tenure(&self) {
+        let mut committer = self.committer.lock();
+        committer.journal().finish_checkpoint();
+        let mut state = self.edit();
+        state.tenure = None;
+        self.writable.store(false, Ordering::Release);
+        drop(state);
+        committer.journal().leave();
     }
 
     /// Everything is durable already. If any of this fails, the next mount only takes longer.

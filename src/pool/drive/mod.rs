@@ -3,12 +3,13 @@
 mod requests;
 
 use std::io;
-use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering};
+use std::sync::{Arc, Weak};
 use std::time::{Duration, Instant};
 
-use super::{DiskId, Env, Errors, Health};
-use crate::base::sync::{Answer, Mutex};
+use super::meter::Meter;
+use super::{DiskId, Env, Errors, Health, Traffic};
+use crate::base::sync::{self, Answer, Mutex};
 use crate::base::workers::Workers;
 use crate::disk::{Disk, Location, Lock, Space};
 use requests::lanes;
@@ -17,9 +18,24 @@ pub use requests::{Lane, Pending};
 /// A read time counts for this long. A slow disk that reads avoid is then tried again.
 const PACE_MEMORY: Duration = Duration::from_secs(5);
 
+/// A disk with its files open.
+#[derive(Clone)]
+struct Open {
+    disk: Arc<dyn Disk>,
+    /// Dropped after `disk`, so when none is left, the files are closed.
+    token: Arc<()>,
+}
+
+struct Attachment {
+    lock: Lock,
+    open: Open,
+}
+
 struct Status {
     health: Health,
-    attachment: Option<(Arc<dyn Disk>, Lock)>,
+    attachment: Option<Attachment>,
+    /// That of the last attachment. Requests that are under way keep it alive.
+    token: Weak<()>,
     /// How often it has been attached.
     attachments: u64,
     lanes: Arc<[Workers; 5]>,
@@ -42,6 +58,7 @@ pub struct Drive {
     /// Held while a disk is looked over to be attached.
     pub rejoining: Mutex<()>,
     status: Mutex<Status>,
+    meter: Meter,
     env: Arc<Env>,
 }
 
@@ -50,6 +67,7 @@ impl Drive {
         let status = Status {
             health: Health::Missing("not found".to_owned()),
             attachment: None,
+            token: Weak::new(),
             attachments: 0,
             lanes: lanes(env),
             location: None,
@@ -62,7 +80,13 @@ impl Drive {
             running: Vec::new(),
             pace: None,
         };
-        Arc::new(Drive { id, rejoining: Mutex::default(), status: Mutex::new(status), env: env.clone() })
+        Arc::new(Drive {
+            id,
+            rejoining: Mutex::default(),
+            status: Mutex::new(status),
+            meter: Meter::new(),
+            env: env.clone(),
+        })
     }
 
     pub fn attach(&self, location: Location, disk: Arc<dyn Disk>, lock: Lock, space: Space) {
@@ -71,9 +95,14 @@ impl Drive {
         status.running.clear();
         status.attachments += 1;
         status.lanes = lanes(&self.env);
-        (status.attachment, status.location) = (Some((disk, lock)), Some(location));
+        let open = Open { disk, token: Arc::default() };
+        status.token = Arc::downgrade(&open.token);
+        let former = status.attachment.replace(Attachment { lock, open });
+        status.location = Some(location);
         status.space = (next_measurement(), space);
         status.change(Health::Online);
+        drop(status);
+        drop(former);
     }
 
     /// Records a change of health. A missing or failed disk is let go, so that it can be unmounted.
@@ -120,10 +149,39 @@ impl Drive {
         lanes[Lane::Journal as usize].call(move || drop(attachment))
     }
 
+    /// Goes on reading a remote disk, and gives up its lease. The answer comes when that is done.
+    pub fn give_up_lease(&self) -> Answer<()> {
+        let mut status = self.status.lock();
+        let lease = status
+            .attachment
+            .as_mut()
+            .map(|attachment| std::mem::replace(&mut attachment.lock, Box::new(())));
+        let lanes = status.lanes.clone();
+        drop(status);
+        lanes[Lane::Journal as usize].call(move || drop(lease))
+    }
+
+    /// Waits until no file of a released disk is open, and tells whether that came in time.
+    pub fn closes_by(&self, deadline: Instant) -> bool {
+        // The journal's file is closed on this queue.
+        if self.close_later(()).take_by(deadline).is_none() {
+            return false;
+        }
+        let is_closed = || self.status.lock().token.strong_count() == 0;
+        while !is_closed() && Instant::now() < deadline {
+            sync::sleep(Duration::from_millis(1));
+        }
+        is_closed()
+    }
+
+    pub fn traffic(&self) -> Traffic {
+        self.meter.traffic()
+    }
+
     /// Drops something that holds a file of the disk, on the drive's own thread: closing a file can hang too.
-    pub fn close_later(&self, open: impl Send + 'static) {
+    pub fn close_later(&self, open: impl Send + 'static) -> Answer<()> {
         let lanes = self.status.lock().lanes.clone();
-        lanes[Lane::Journal as usize].spawn(move || drop(open));
+        lanes[Lane::Journal as usize].call(move || drop(open))
     }
 
     pub fn health(&self) -> Health {

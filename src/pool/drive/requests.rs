@@ -50,13 +50,18 @@ impl Drive {
         let (drive, status) = (self.clone(), self.status.lock());
         let (attachments, lanes) = (status.attachments, status.lanes.clone());
         drop(status);
-        let answer = lanes[lane as usize].call(move || drive.execute(attachments, lane, request));
+        let queued = self.meter.enqueue();
+        let answer = lanes[lane as usize].call(move || {
+            let _queued = queued;
+            drive.execute(attachments, lane, request)
+        });
         Pending { drive: self.clone(), attachments, answer }
     }
 
     /// [`Drive::submit`] on the calling thread, which then hangs if the disk does.
     pub fn run<T>(&self, lane: Lane, request: impl FnOnce(&dyn Disk) -> io::Result<T>) -> io::Result<T> {
         let attachments = self.status.lock().attachments;
+        let _queued = self.meter.enqueue();
         self.execute(attachments, lane, request)
     }
 
@@ -67,14 +72,16 @@ impl Drive {
         request: impl FnOnce(&dyn Disk) -> io::Result<T>,
     ) -> io::Result<T> {
         let started = Instant::now();
-        let (disk, session) = {
+        let (open, session) = {
             let mut status = self.status.lock();
             let attachment = status.attachment.as_ref().filter(|_| status.attachments == attachments);
-            let disk = attachment.ok_or_else(gone)?.0.clone();
+            let open = attachment.ok_or_else(gone)?.open.clone();
             status.running.push((lane, started));
-            (disk, status.session)
+            (open, status.session)
         };
-        let result = request(&*disk);
+        let disk = &*open.disk;
+        // A probe's look at the label comes from the cache, and would flatter the figures.
+        let result = if lane == Lane::Chores { request(disk) } else { request(&self.meter.on(disk)) };
         self.finish(lane, started, result.as_ref().err());
         result.inspect_err(|error| {
             if error.kind() == UNREACHABLE && self.session() == session {

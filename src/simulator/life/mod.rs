@@ -3,6 +3,7 @@
 //! At most `r` disks are faulty at a time, and a disk counts as faulty until the
 //! pool has been healed. Crashes and passing trouble are unlimited. So any loss is a bug.
 
+mod admin;
 mod copies;
 mod fullness;
 mod storms;
@@ -122,7 +123,7 @@ impl Life<'_> {
         self.doing = "crash in a file operation";
         // As the daemon's timer would, when segment ids run low.
         _ = self.fs.open.begin_writing();
-        match self.rng.usize(..112) {
+        match self.rng.usize(..115) {
             0..60 if self.settled => {
                 let result = self.work();
                 assert!(result != Err(StoreError::Unreadable.into()) || self.is_dead(), "a read failed");
@@ -149,6 +150,8 @@ impl Life<'_> {
             106..109 => self.squeeze(),
             109 => self.delete_on_full_disks(),
             110 => self.extract_meanwhile(),
+            111 => self.take_offline(),
+            112 | 113 => self.only_read_for_a_while(),
             _ => self.use_a_copy(),
         }
         self.check_no_harm();
@@ -387,6 +390,7 @@ impl Life<'_> {
             drive.explain_absence(Health::Missing(String::new()));
         }
         jobs::look_now(&self.fs.open);
+        self.bring_online();
         if self.fs.store.is_fenced() && !self.is_dead() {
             self.recover();
         }

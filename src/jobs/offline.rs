@@ -1,0 +1,100 @@
+//! Taking a working disk out of service, so that it can be unplugged, and putting it back.
+
+use std::time::{Duration, Instant};
+
+use super::probe::{Readmit, search};
+use super::{Exposure, JobError};
+use crate::base::text;
+use crate::pool::{self, DiskId, Health, Member};
+use crate::quorum::OpenPool;
+
+const CLOSE_WITHIN: Duration = Duration::from_secs(10);
+
+/// Whether taking disks offline may leave too few for writing.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, serde::Serialize, serde::Deserialize)]
+pub enum Writing {
+    MustGoOn,
+    MayStop,
+}
+
+fn refuse<T>(why: String) -> Result<T, JobError> {
+    Err(JobError::Refused(why))
+}
+
+/// Commits, and lets go of `members` until [`bring_online`], across mounts too. It returns once none of their files is open.
+pub fn take_offline(open: &OpenPool, members: &[Member], writing: Writing) -> Result<(), JobError> {
+    let store = open.store();
+    let disks: Vec<DiskId> = members.iter().map(|member| member.id).collect();
+    // The disks leave with all that has been written, and no job is halfway through a segment.
+    store.sync()?;
+    let maintenance = store.maintenance();
+    store.catch_up()?;
+    check_dispensable(open, &disks, writing)?;
+    let mut newly = disks.clone();
+    newly.retain(|&disk| store.pool.update_note(disk, |note| note.offline = true));
+    if let Err(error) = open.publish_notes() {
+        newly.iter().for_each(|&disk| _ = store.pool.update_note(disk, |note| note.offline = false));
+        return Err(error.into());
+    }
+    for &disk in &disks {
+        let drive = store.pool.drive(disk);
+        let _turn = drive.rejoining.lock();
+        drive.release();
+    }
+    store.hold_commits().drop_departed();
+    store.refresh();
+    drop(maintenance);
+    let deadline = Instant::now() + CLOSE_WITHIN;
+    match members.iter().find(|member| !store.pool.drive(member.id).closes_by(deadline)) {
+        Some(member) => refuse(format!(
+            "{} is offline, but a request to it hangs and keeps it busy; unplug it, or run the command again later",
+            open.whereabouts(member)
+        )),
+        None => Ok(()),
+    }
+}
+
+fn check_dispensable(open: &OpenPool, disks: &[DiskId], writing: Writing) -> Result<(), JobError> {
+    let without = Exposure::without(open, disks);
+    let lost = without.unreadable_files().saturating_sub(Exposure::of(open).unreadable_files());
+    let advice =
+        "bring the other disks back first, or replace this one with `regenctl rebuild --disk OLD --onto NEW`";
+    if lost > 0 {
+        refuse(format!("without it, {} could not be read; {advice}", text::count(lost, "file")))
+    } else if !without.can_open {
+        refuse(format!("without it, too few disks would be left to read the pool; {advice}"))
+    } else if writing == Writing::MustGoOn && !open.could_write_without(disks) {
+        refuse("without it, the pool would be read-only; add --force if it may be".to_owned())
+    } else {
+        Ok(())
+    }
+}
+
+/// Takes `members` back, whether they were offline or have failed. One that is not there stays as it was.
+pub fn bring_online(open: &OpenPool, members: &[Member]) -> Result<(), JobError> {
+    let store = open.store();
+    let mut refusal = None;
+    for member in members {
+        let drive = store.pool.drive(member.id);
+        let was_offline = store.pool.update_note(member.id, |note| note.offline = false);
+        if drive.is_readable() {
+            super::probe::probe(open, &drive, Readmit::Now);
+        } else {
+            search(open, member, Readmit::Now);
+        }
+        let (Health::Missing(why) | Health::Failed(why) | Health::Unwritable(why)) = drive.health() else {
+            continue;
+        };
+        store.pool.update_note(member.id, |note| note.offline = was_offline && !drive.is_readable());
+        let advice = match why.as_str() {
+            pool::EMPTY | pool::BLANK_FILESYSTEM => "if it is a new disk, run `regenctl rebuild`",
+            _ => "mount it there, and try again",
+        };
+        refusal.get_or_insert(format!("{} cannot be taken back: {why}; {advice}", open.whereabouts(member)));
+    }
+    _ = open.begin_writing();
+    store.refresh();
+    // If too few disks can be written, the next epoch has the notes.
+    let published = if store.is_writable() { open.publish_notes() } else { Ok(()) };
+    refusal.map_or(Ok(published?), refuse)
+}

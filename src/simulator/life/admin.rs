@@ -1,0 +1,78 @@
+//! An admin's hands: a disk is taken offline, and the pool is remounted.
+
+use std::time::Instant;
+
+use super::Life;
+use crate::jobs::{self, Writing};
+use crate::quorum::Mode;
+use crate::simulator::trace;
+use crate::store::StoreError;
+
+impl Life<'_> {
+    /// The disk counts as faulty from then on. It stays out through crashes, until the disks are returned.
+    pub(super) fn take_offline(&mut self) {
+        let members = self.fs.store.settings().membership.members.clone();
+        let member = &members[self.rng.usize(..members.len())];
+        if self.exposed || (!self.faulty.contains(&member.location) && self.faulty.len() >= self.parity) {
+            return;
+        }
+        self.doing = "crash in going offline";
+        self.faulty.insert(member.location.clone());
+        if self.rng.usize(..4) == 0 {
+            self.arm();
+        }
+        match jobs::take_offline(&self.fs.open, std::slice::from_ref(member), Writing::MayStop) {
+            Ok(()) if self.is_dead() => {}
+            Ok(()) => {
+                self.note("disk taken offline");
+                if self.settled {
+                    self.model.acknowledge(None);
+                }
+                self.do_chores();
+                assert!(
+                    self.fs.store.pool.drive(member.id).closes_by(Instant::now()),
+                    "an offline disk is in use"
+                );
+            }
+            Err(error) => trace(format_args!("not offline: {error}")),
+        }
+    }
+
+    pub(super) fn bring_online(&mut self) {
+        let pool = &self.fs.store.pool;
+        let mut offline = self.fs.store.settings().membership.members.clone();
+        offline.retain(|member| pool.is_offline(member.id));
+        if !offline.is_empty() {
+            // One that was wiped meanwhile is refused, and then rebuilt.
+            _ = jobs::bring_online(&self.fs.open, &offline);
+        }
+    }
+
+    /// Makes the pool read-only for a while, in which no disk may change.
+    pub(super) fn only_read_for_a_while(&mut self) {
+        self.doing = "crash in a remount";
+        self.job = None;
+        if self.rng.usize(..4) == 0 {
+            self.arm();
+        }
+        if self.fs.open.set_mode(Mode::ReadOnly).is_err() || self.is_dead() {
+            return;
+        }
+        self.note("remounted read-only");
+        let before = self.rig.machine.0.lock().trace;
+        if self.settled {
+            self.model.acknowledge(None);
+        }
+        for _ in 0..3 {
+            self.do_chores();
+            _ = self.fs.open.begin_writing();
+            self.fs.store.tick();
+        }
+        let refused = self.fs.change(crate::meta::Ino::ROOT, Default::default());
+        assert_eq!(refused, Err(StoreError::ReadOnly.into()));
+        assert!(self.rig.machine.0.lock().trace == before, "a read-only pool changed a disk");
+        if self.rng.usize(..4) == 0 || self.fs.open.set_mode(Mode::ReadWrite).is_err() {
+            self.recover();
+        }
+    }
+}
