@@ -94,7 +94,9 @@ fn adopt(store: &Store, settings: &Settings, segment: &Segment, shard: usize, di
     let loan = store.workspace(segment.stored_bytes());
     let sound = segment::check(&store.pool, &supposed, &mut Findings::default()).sound;
     drop(loan);
-    if sound.contains(shard) {
+    if segment::make_durable(&store.pool, &supposed, sound.intersection(ShardSet::only(shard)))
+        .contains(shard)
+    {
         store.update_segment(segment.id, |record| {
             record.disks[shard] = disk;
             record.absent = record.absent.without(ShardSet::only(shard));

@@ -24,7 +24,7 @@ pub use findings::{Fault, Findings, ReadError};
 pub use layout::{BLOCK, Geometry, MAX_SEGMENT, ShardName, full_len, shard_folders};
 pub use read::{PATIENCE, Urgency, read, salvage};
 pub use repair::{Minimize, rebuild};
-pub use write::{encode, store};
+pub use write::{encode, make_durable, store};
 
 /// The number of the epoch that made the segment, above a counter. Shards are written
 /// under an id once only, so no leftover of a crash can pass for a live shard.

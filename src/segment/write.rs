@@ -4,7 +4,8 @@ use super::layout::Stamp;
 use super::{Content, Segment, ShardName};
 use crate::base::buffer::Buffer;
 use crate::code::ShardSet;
-use crate::pool::{Pool, PoolId};
+use crate::disk::Disk;
+use crate::pool::{Lane, Pool, PoolId};
 
 /// The shard files of `segment`. Each column is gathered, coded and
 /// checksummed while it is in cache.
@@ -44,5 +45,18 @@ pub fn store(pool: &Pool, segment: &Segment, shards: impl IntoIterator<Item = (u
         drive.is_writable().then(|| (shard, drive.put_shard(name, bytes)))
     };
     let started: Vec<_> = shards.into_iter().filter_map(start).collect();
+    started.into_iter().filter_map(|(shard, pending)| pending.wait().is_ok().then_some(shard)).collect()
+}
+
+/// Syncs the names of `shards`, and gives those for which that worked. A shard that is found where it was
+/// thought absent or damaged may be from a write that failed, or crashed, just before that sync.
+pub fn make_durable(pool: &Pool, segment: &Segment, shards: ShardSet) -> ShardSet {
+    let start = |shard: usize| {
+        let name = ShardName { segment: segment.id, shard }.to_string();
+        let flush =
+            move |disk: &dyn Disk| name.match_indices('/').try_for_each(|(end, _)| disk.flush(&name[..end]));
+        (shard, pool.drive(segment.disks[shard]).submit(Lane::Chores, flush))
+    };
+    let started: Vec<_> = shards.iter().map(start).collect();
     started.into_iter().filter_map(|(shard, pending)| pending.wait().is_ok().then_some(shard)).collect()
 }

@@ -92,9 +92,9 @@ fn disturb(rig: &Rig, fs: &Mounted, mut rng: Rng) {
         }
         7 => {
             fs.open.set_mode(Mode::ReadOnly).unwrap();
-            let before = rig.machine.0.lock().trace;
+            let before = rig.machine.writes();
             (0..3).for_each(|_| _ = fs.store.sync());
-            assert!(rig.machine.0.lock().trace == before, "a read-only pool changed a disk");
+            assert!(rig.machine.writes() == before, "a read-only pool changed a disk");
             fs.open.set_mode(Mode::ReadWrite).unwrap();
         }
         _ => rig.machine.0.lock().fuse = Some(rng.u32(1..300)),

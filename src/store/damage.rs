@@ -112,10 +112,13 @@ impl Store {
         drop(loan);
         self.report(segment, findings);
         self.suspects.clear(segment.id, verdict.present);
+        let cleared =
+            verdict.present.intersection(segment.absent).union(verdict.sound.intersection(segment.damaged));
+        let unsafe_yet = cleared.without(segment::make_durable(&self.pool, segment, cleared));
         self.update_segment(segment.id, |record| {
-            let unmoved = unmoved(record, segment);
-            record.absent = record.absent.without(verdict.present.intersection(unmoved));
-            record.damaged = record.damaged.without(verdict.sound.intersection(unmoved));
+            let concerned = unmoved(record, segment).without(unsafe_yet);
+            record.absent = record.absent.without(verdict.present.intersection(concerned));
+            record.damaged = record.damaged.without(verdict.sound.intersection(concerned));
         });
         self.reassess(segment);
         verdict

@@ -14,7 +14,7 @@ use crate::segment::{self, Geometry};
 /// Segments of scratch: one for compaction, one for the staged segment, one for slack.
 const SCRATCH_SEGMENTS: u64 = 3;
 /// For a label that is being replaced, new folders, and the journals of a few mounts.
-const SPARE_INODES: u64 = 8;
+const SPARE: Amount = Amount { bytes: 16 << 10, inodes: 8 };
 /// Up to this much is cheaper to put in the journal of every disk than in shards.
 const MAX_STAGED_AT_ONCE: u64 = 512 << 10;
 
@@ -60,8 +60,7 @@ impl Layout {
         let journal_limit = (smallest / 128).clamp(64 << 10, longest).max(weight);
         let checkpoint = Amount { bytes: weight, inodes: weight / limits.checkpoint_part as u64 + 1 };
         let journal_files = 2 * journal_limit / limits.journal_file + 2;
-        let floor =
-            checkpoint.plus(Amount { bytes: 2 * journal_limit, inodes: journal_files + SPARE_INODES });
+        let floor = checkpoint.plus(Amount { bytes: 2 * journal_limit, inodes: journal_files }).plus(SPARE);
         let reserve = floor.plus(Amount { bytes: SCRATCH_SEGMENTS * shard_bytes, inodes: SCRATCH_SEGMENTS });
         let writable: Vec<Room> = rooms.iter().copied().filter(|room| room.writable).collect();
         let inodes = writable.iter().map(|room| room.free.less(reserve).inodes).collect();

@@ -198,3 +198,14 @@ impl SimDisk {
         self.mishap.take_if(|due| *due == mishap).is_some()
     }
 }
+
+impl SimDisk {
+    /// Each file with its length, and a `?` if a power cut may take its name.
+    pub fn describe(&self) -> String {
+        let describe = |path: &String| {
+            let doubt = if self.durable_names.contains_key(path) { "" } else { "?" };
+            Some(format!("{path}{doubt}({}) ", self.file(path)?.len()))
+        };
+        self.names.keys().filter_map(describe).collect()
+    }
+}

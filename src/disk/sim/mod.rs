@@ -41,8 +41,12 @@ pub struct World {
     pub omitted: Option<Omitted>,
     /// A digest of every change so far.
     pub trace: u64,
+    changes: u64,
+    folder_syncs: u64,
     /// The length and checksum that each shard was first stored with, on any disk.
-    shards: BTreeMap<String, (usize, u32)>,
+    pub shards: BTreeMap<String, (usize, u32)>,
+    /// Shards that were stored for the first time.
+    pub born: Vec<String>,
     /// Shards that were stored again with other bytes, each with whether the length was another too.
     pub reused: Vec<(String, bool)>,
     /// Changes of names that begin so are held back, and how many have been.
@@ -72,6 +76,12 @@ impl Drop for Stall {
 }
 
 impl Machine {
+    /// How often a name or a file's bytes were to be changed.
+    pub fn writes(&self) -> u64 {
+        let world = self.0.lock();
+        world.changes.wrapping_sub(world.folder_syncs)
+    }
+
     /// Holds back every change of a name that begins with `prefix`.
     pub fn stall(&self, prefix: &'static str) -> Stall {
         self.0.lock().stalled = Some((prefix, 0));
@@ -100,6 +110,9 @@ impl Machine {
             fuse: None,
             omitted: None,
             trace: 0,
+            born: Vec::new(),
+            changes: 0,
+            folder_syncs: 0,
             shards: BTreeMap::new(),
             reused: Vec::new(),
             stalled: None,
@@ -183,6 +196,7 @@ impl SimVolume {
         let (mut rng, omitted) = {
             let mut world = self.machine.0.lock();
             world.trace = world.trace.rotate_left(7) ^ u64::from(checksum(what));
+            world.changes += 1;
             (world.rng.fork(), world.omitted)
         };
         let result = self.look(|disk| {
@@ -238,6 +252,9 @@ impl Volume for SimVolume {
         });
         if let Some(meant) = meant.filter(|_| to.starts_with("shards/")) {
             let mut world = self.machine.0.lock();
+            if !world.shards.contains_key(to) {
+                world.born.push(to.to_owned());
+            }
             let first = *world.shards.entry(to.to_owned()).or_insert(meant);
             world.reused.extend((first != meant).then(|| (to.to_owned(), first.0 != meant.0)));
         }
@@ -253,6 +270,7 @@ impl Volume for SimVolume {
     }
 
     fn sync_folder(&self, path: &str) -> io::Result<()> {
+        self.machine.0.lock().folder_syncs += 1;
         self.change_name(path, |disk, omitted| {
             disk.has_folder(path)?;
             if disk.strikes(Mishap::FailedSync) {

@@ -59,7 +59,7 @@ impl Life<'_> {
             return;
         }
         self.note("remounted read-only");
-        let before = self.rig.machine.0.lock().trace;
+        let before = self.rig.machine.writes();
         if self.settled {
             self.model.acknowledge(None);
         }
@@ -70,7 +70,7 @@ impl Life<'_> {
         }
         let refused = self.fs.change(crate::meta::Ino::ROOT, Default::default());
         assert_eq!(refused, Err(StoreError::ReadOnly.into()));
-        assert!(self.rig.machine.0.lock().trace == before, "a read-only pool changed a disk");
+        assert!(self.rig.machine.writes() == before, "a read-only pool changed a disk");
         if self.rng.usize(..4) == 0 || self.fs.open.set_mode(Mode::ReadWrite).is_err() {
             self.recover();
         }

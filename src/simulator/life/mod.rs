@@ -195,11 +195,17 @@ impl Life<'_> {
 
     /// What must hold after every step, whatever the pool has been through.
     fn check_no_harm(&mut self) {
+        self.dump(&self.fs);
         let reused = std::mem::take(&mut self.rig.machine.0.lock().reused);
         let is_excused = |path: &str| self.may_drift || self.may_have_holes(path);
         let reused: Vec<_> =
             reused.into_iter().filter(|(path, resized)| *resized || !is_excused(path)).collect();
         assert!(reused.is_empty(), "shards were stored again with other bytes: {reused:?}");
+        // A shard that was born with holes is rightly replaced by the whole one.
+        let born = std::mem::take(&mut self.rig.machine.0.lock().born);
+        for path in born.iter().filter(|path| self.may_have_holes(path)) {
+            self.rig.machine.0.lock().shards.remove(path);
+        }
         self.check_reserve();
         let changed = std::mem::take(&mut self.model.changed);
         let before = self.protection.take();
@@ -221,6 +227,27 @@ impl Life<'_> {
             now.assert_not_below(&before, &changed);
         }
         self.protection = Some(now);
+    }
+
+    /// With `REGENFS_TRACE=disks`: what `fs` takes each segment to have, and what is on each disk.
+    fn dump(&self, fs: &Mounted) {
+        if std::env::var_os("REGENFS_TRACE").is_none_or(|wanted| wanted != "disks") {
+            return;
+        }
+        let members = &fs.store.settings().membership;
+        trace(format_args!("  at {}", fs.store.hold_commits().head()));
+        for segment in fs.store.tree().segments.iter() {
+            let path =
+                |disk: &_| members.get(*disk).map_or("-".to_owned(), |member| member.location.to_string());
+            let disks: Vec<String> = segment.disks.iter().map(path).collect();
+            trace(format_args!(
+                "  {:x} {disks:?}: absent {:?}, damaged {:?}",
+                segment.id.0, segment.absent, segment.damaged
+            ));
+        }
+        for (location, disk) in &self.rig.machine.0.lock().disks {
+            trace(format_args!("  {location} has {:?} free: {}", disk.free(), disk.describe()));
+        }
     }
 
     /// Whether a rebuild that lacked blocks may just have stored the shard at `path`.
@@ -262,7 +289,10 @@ impl Life<'_> {
     /// Has the machine die at some change to a disk, soon.
     fn arm(&mut self) {
         let most = [6, 40, 200][self.rng.usize(..3)];
-        self.rig.machine.0.lock().fuse = Some(self.rng.u32(1..most));
+        // One that is dead stays so.
+        if !self.is_dead() {
+            self.rig.machine.0.lock().fuse = Some(self.rng.u32(1..most));
+        }
     }
 
     fn cut_power(&mut self) {
@@ -307,9 +337,10 @@ impl Life<'_> {
         let away = self.rng.choose_multiple(candidates, count);
         trace(format_args!("checking without {:?}", away.iter().map(Location::path).collect::<Vec<_>>()));
         away.iter().for_each(|location| self.with_disk(location, |disk, _| disk.away = true));
-        self.model.assert_may_be(&View::of(
-            &self.rig.open(Mode::ReadOnly).unwrap_or_else(|error| panic!("the pool does not open: {error}")),
-        ));
+        let fs =
+            self.rig.open(Mode::ReadOnly).unwrap_or_else(|error| panic!("the pool does not open: {error}"));
+        self.dump(&fs);
+        self.model.assert_may_be(&View::of(&fs));
         away.iter().for_each(|location| self.with_disk(location, |disk, _| disk.away = false));
     }
 
