@@ -100,6 +100,7 @@ impl Fixture {
         }
         let mut line = Vec::new();
         let rebuild = Request::Rebuild {
+            links: Vec::new(),
             disks: disks(),
             onto: Vec::new(),
             minimize: Default::default(),
@@ -144,7 +145,7 @@ pub(crate) fn use_everything(open: &OpenPool) {
             fs.stat(ino),
             fs.read(ino, 0, 256 << 10),
             fs.read_link(ino),
-            fs.list(ino, 0, false, |_, _, _| true),
+            fs.list(ino, None, 0, false, |_, _, _| true),
         )
     });
     tree.describe(&mut |op| wire::encode(&mut Vec::new(), &op));

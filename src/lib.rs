@@ -47,18 +47,21 @@ pub mod internal {
     pub use crate::base::text;
     pub use crate::code::{Code, Costs, Kind, MAX_SHARDS, ShardSet, choose, survey};
     pub use crate::control::{
-        DiskState, DiskStatus, Done, JobOptions, JobReport, PoolState, Request, Status, Target, unmount,
+        DiskState, DiskStatus, DiskTraffic, Done, JobOptions, JobReport, Layout, Manner, MountEntry,
+        PoolState, Request, Status, Target, mount_table, unescape, unmount,
     };
     pub use crate::disk::{Location, device_of};
     pub use crate::fuse::check_access;
     pub use crate::gf::{Kernel, Program};
-    pub use crate::jobs::{JobState, JobView};
-    pub use crate::pool::{Env, MAX_MEMBERS};
+    pub use crate::jobs::{JobState, JobView, Writing};
+    pub use crate::pool::{Env, Flow, MAX_MEMBERS, Traffic};
     pub use crate::quorum::format;
     pub use crate::segment::{Minimize, full_len};
 
     pub mod daemon {
-        pub use crate::daemon::{Arguments, init_terminal_log, main, split_disk_list};
+        pub use crate::daemon::{
+            Arguments, MAX_SOURCE, SOURCE_PREFIX, init_terminal_log, main, split_disk_list,
+        };
     }
 }
 

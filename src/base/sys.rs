@@ -2,6 +2,7 @@
 
 use std::ffi::CString;
 use std::io;
+use std::os::fd::{AsFd, AsRawFd};
 
 pub enum Forked {
     Parent,
@@ -40,5 +41,38 @@ pub fn syslog(level: log::Level, message: &str) {
             libc::openlog(c"regenfs".as_ptr(), libc::LOG_PID, libc::LOG_DAEMON);
             libc::syslog(priority, c"%s".as_ptr(), message.as_ptr());
         }
+    }
+}
+
+/// The user at the other end of a Unix socket. Unlike the safe wrapper, it allows for a process in another namespace.
+pub fn peer_uid(socket: impl AsFd) -> io::Result<u32> {
+    let mut peer = libc::ucred { pid: 0, uid: 0, gid: 0 };
+    let mut len = size_of::<libc::ucred>() as libc::socklen_t;
+    let socket = socket.as_fd().as_raw_fd();
+    // SAFETY: the kernel writes at most `len` bytes, which is the size of `peer`.
+    match unsafe {
+        libc::getsockopt(socket, libc::SOL_SOCKET, libc::SO_PEERCRED, (&raw mut peer).cast(), &mut len)
+    } {
+        0 => Ok(peer.uid),
+        _ => Err(io::Error::last_os_error()),
+    }
+}
+
+/// The end and the inode number of the first shared mapping of a file from `address` on, asked of
+/// an open /proc/PID/maps. It fails before Linux 6.11, which has `PROCMAP_QUERY`.
+pub fn next_shared_mapping(maps: impl AsFd, address: u64) -> io::Result<Option<(u64, u64)>> {
+    const SHARED_FILE_AT_OR_AFTER: u64 = 0x08 | 0x10 | 0x20;
+    type Query = [u64; 13];
+    let mut query: Query = [0; 13];
+    query[..3].copy_from_slice(&[size_of::<Query>() as u64, SHARED_FILE_AT_OR_AFTER, address]);
+    // SAFETY: `query` has the size that it states, and its pointers are null with lengths of 0.
+    match unsafe {
+        libc::ioctl(maps.as_fd().as_raw_fd(), libc::_IOWR::<Query>(b'f'.into(), 17), &raw mut query)
+    } {
+        0 => Ok(Some((query[4], query[8]))),
+        _ => match io::Error::last_os_error() {
+            error if error.kind() == io::ErrorKind::NotFound => Ok(None),
+            error => Err(error),
+        },
     }
 }

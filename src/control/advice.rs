@@ -4,7 +4,7 @@
 use super::{DiskState, DiskStatus, PoolState, Status};
 use crate::base::text::shell_word;
 use crate::jobs::{Exposure, JobState};
-use crate::pool::{FULL, OUT_OF_INODES};
+use crate::pool::{BLANK_FILESYSTEM, EMPTY, FULL, OUT_OF_INODES};
 use crate::store::Store;
 
 fn is_out(disk: &DiskStatus) -> bool {
@@ -24,6 +24,13 @@ pub fn next_step(status: &Status, store: &Store, exposure: &Exposure) -> Option<
         status.disks.iter().find(|disk| lacks_room(disk) && (stalled || disk.state != DiskState::Online));
     let withholds = exposure.disks.values().any(|load| load.withheld > 0);
     let code = &store.settings().code;
+    let offline = status.disks.iter().find(|disk| disk.state == DiskState::Offline && !disk.leaving);
+    if let Some(disk) = offline.filter(|_| !store.is_fenced() && status.state != PoolState::Healthy) {
+        return Some(format!(
+            "regenctl online {pool} --disk {}, or, with a new disk in its place: regenctl rebuild {pool}",
+            shell_word(&disk.path)
+        ));
+    }
     Some(match (status.state, out, cramped) {
         _ if store.is_fenced() && !status.rolled_back => {
             "the disks hold newer changes than this mount: unmount the pool, and mount it again".to_owned()
@@ -50,7 +57,7 @@ pub fn next_step(status: &Status, store: &Store, exposure: &Exposure) -> Option<
         (_, _, Some(disk)) => {
             format!("make room on {}, by deleting files in the pool or beside it", disk.path)
         }
-        (_, Some(disk), _) if disk.detail.as_deref() == Some("it is empty") => {
+        (_, Some(disk), _) if matches!(disk.detail.as_deref(), Some(EMPTY | BLANK_FILESYSTEM)) => {
             format!("regenctl rebuild {pool}")
         }
         (_, Some(disk), _) => format!(

@@ -1,7 +1,7 @@
 //! Telling the admin of each change of health: in the log, and through `on_event`.
 
 use std::io::Write;
-use std::path::{Path, PathBuf};
+use std::path::Path;
 use std::process::{Command, Stdio};
 use std::time::{Duration, Instant};
 
@@ -24,15 +24,14 @@ struct Health {
 }
 
 pub struct Events {
-    program: Option<PathBuf>,
     last: Option<Health>,
     not_before: Instant,
     hooks: Workers,
 }
 
 impl Events {
-    pub fn new(program: Option<PathBuf>) -> Events {
-        Events { program, last: None, not_before: Instant::now(), hooks: Workers::new("on-event", 1) }
+    pub fn new() -> Events {
+        Events { last: None, not_before: Instant::now(), hooks: Workers::new("on-event", 1) }
     }
 
     pub fn poll(&mut self, service: &Service) {
@@ -66,11 +65,11 @@ impl Events {
             status.state,
             text::count(status.can_lose, "disk")
         );
-        if let Some(program) = self.program.clone() {
+        if let Some(program) = service.conduct().on_event {
             self.hooks.spawn(move || {
                 let hook = program.clone();
-                if let Err(error) = children::apart(move || run(&hook, &status, previous)) {
-                    log::warn!("on_event={} failed: {error}", text::path(&program));
+                if let Err(error) = children::apart(move || run(hook.path(), &status, previous)) {
+                    log::warn!("on_event={program} failed: {error}");
                 }
             });
         }

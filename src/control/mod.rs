@@ -1,18 +1,26 @@
 //! The admin protocol: one set of requests, served by the daemon of a mounted
 //! pool or, for one that is not mounted, by the asking process itself.
 
+mod addresses;
 mod advice;
 mod client;
+mod connection;
 mod events;
 mod mounts;
+mod orders;
 pub mod protocol;
+mod served;
 mod service;
 mod socket;
 mod status;
+mod unmount;
 
-pub use client::{Connection, Target, unmount};
-pub use mounts::{Mount, detach};
-pub use protocol::{Done, Identity, JobOptions, JobReport, Request};
-pub use service::Service;
+pub use client::Target;
+pub use connection::{Connection, Daemon};
+pub use mounts::{Manner, Mount, MountEntry, detach, mount_table, unescape};
+pub use protocol::{DiskTraffic, Done, Identity, JobOptions, JobReport, Layout, Request, Tuning};
+pub use served::Served;
+pub use service::{Conduct, Service};
 pub use socket::Server;
 pub use status::{DiskState, DiskStatus, PoolState, Status};
+pub use unmount::unmount;

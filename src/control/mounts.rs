@@ -13,75 +13,151 @@ use rustix::mount::UnmountFlags;
 use crate::base::children;
 use crate::disk::Location;
 
+/// A mount of any kind.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct MountEntry {
+    id: u64,
+    parent: u64,
+    device: String,
+    /// Whether it shows its filesystem from the top.
+    is_whole: bool,
+    pub point: Location,
+    pub kind: String,
+    /// The mount's own, and then its filesystem's.
+    options: Vec<String>,
+}
+
+/// A mount of a pool.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Mount {
     pub point: Location,
-    /// `MAJOR:MINOR`.
+    /// `MAJOR:MINOR`. The next mount of any kind takes it over once this one is gone.
     pub device: String,
     /// The user that the daemon runs as.
     pub owner: u32,
+    /// False for a bind mount of a folder in the pool.
+    pub is_whole: bool,
+    /// Another mount lies over it, so its path leads to that one.
+    pub is_covered: bool,
+    options: Vec<String>,
 }
 
-/// Undoes the `\ooo` escapes of the mount table.
-fn unescape(field: &[u8]) -> Vec<u8> {
+/// A path from the mount table or fstab, with its `\ooo` escapes undone.
+pub fn unescape(field: &[u8]) -> Location {
     let mut parts = field.split(|&byte| byte == b'\\');
     let mut bytes = parts.next().unwrap_or_default().to_vec();
     for (digits, rest) in parts.filter_map(|part| part.split_at_checked(3)) {
         bytes.push(digits.iter().fold(0, |value: u8, digit| value << 3 | digit & 7));
         bytes.extend(rest);
     }
-    bytes
+    Location::from(Path::new(OsStr::from_bytes(&bytes)))
+}
+
+fn parse(line: &[u8]) -> Option<MountEntry> {
+    let fields: Vec<&[u8]> = line.split(|&byte| byte == b' ').collect();
+    let text = |field: &[u8]| String::from_utf8_lossy(field).into_owned();
+    let [id, parent, device, root, point, own_options, ref rest @ ..] = fields[..] else { return None };
+    let [kind, .., options] = rest[rest.iter().position(|field| *field == b"-")? + 1..] else { return None };
+    Some(MountEntry {
+        id: text(id).parse().ok()?,
+        parent: text(parent).parse().ok()?,
+        device: text(device),
+        is_whole: root == b"/",
+        point: unescape(point),
+        kind: text(kind),
+        options: [own_options, options]
+            .iter()
+            .flat_map(|list| list.split(|&byte| byte == b','))
+            .map(text)
+            .collect(),
+    })
+}
+
+pub fn mount_table() -> Vec<MountEntry> {
+    let table = std::fs::read("/proc/self/mountinfo").unwrap_or_default();
+    table.split(|&byte| byte == b'\n').filter_map(parse).collect()
+}
+
+/// Whether another mount lies on `mount`, or on a folder above it.
+fn is_covered(table: &[MountEntry], mount: &MountEntry) -> bool {
+    let parent_of =
+        |child: &&MountEntry| table.iter().find(|other| other.id == child.parent && other.id != child.id);
+    let chain: Vec<&MountEntry> = std::iter::successors(Some(mount), parent_of).take(table.len()).collect();
+    // A path begins at the process's root, whatever was mounted on that later.
+    let mut others = table.iter().filter(|other| !chain.contains(other) && other.point.path() != "/");
+    others.any(|other| other.point.contains(&mount.point) && is_in_the_way(other, &chain))
+}
+
+/// `chain` is a mount and the mounts that it lies in, from the inside out.
+fn is_in_the_way(other: &MountEntry, chain: &[&MountEntry]) -> bool {
+    match chain.iter().position(|link| link.id == other.parent) {
+        Some(0) => true,
+        // A path meets the mount that is nearer the top first.
+        Some(index) => other.point.contains(&chain[index - 1].point),
+        None => false,
+    }
 }
 
 impl Mount {
     /// Every regenfs mount, in the order in which they were made.
-    fn all() -> Vec<Mount> {
-        let parse = |line: &[u8]| {
-            let fields: Vec<&[u8]> = line.split(|&byte| byte == b' ').collect();
-            let [b"fuse.regenfs", .., options] =
-                fields[fields.iter().position(|field| *field == b"-")? + 1..]
-            else {
-                return None;
-            };
-            let options = String::from_utf8_lossy(options);
-            let owner =
-                options.split(',').find_map(|option| option.strip_prefix("user_id=")?.parse().ok())?;
-            let point = Location::from(Path::new(OsStr::from_bytes(&unescape(fields.get(4)?))));
-            Some(Mount { point, device: String::from_utf8_lossy(fields.get(2)?).into_owned(), owner })
+    fn all_in(table: &[MountEntry]) -> Vec<Mount> {
+        let of_pool = |entry: &MountEntry| {
+            Some(Mount {
+                point: entry.point.clone(),
+                device: entry.device.clone(),
+                owner: entry
+                    .options
+                    .iter()
+                    .find_map(|option| option.strip_prefix("user_id=")?.parse().ok())?,
+                is_whole: entry.is_whole,
+                is_covered: is_covered(table, entry),
+                options: entry.options.clone(),
+            })
         };
-        std::fs::read("/proc/self/mountinfo")
-            .unwrap_or_default()
-            .split(|&byte| byte == b'\n')
-            .filter_map(parse)
-            .collect()
+        table.iter().filter(|entry| entry.kind == "fuse.regenfs").filter_map(of_pool).collect()
     }
 
-    /// The regenfs mount at `point`.
+    /// The regenfs mount at `point`. It is a covered one only if there is no other.
     pub fn at(point: &Location) -> Option<Mount> {
-        Mount::all().into_iter().rfind(|mount| mount.point == *point)
+        let there = Mount::all_in(&mount_table()).into_iter().filter(|mount| mount.point == *point);
+        there.max_by_key(|mount| !mount.is_covered)
     }
 
     /// The regenfs mount that `path` is in.
     pub fn holding(path: &Location) -> Option<Mount> {
-        Mount::all().into_iter().rfind(|mount| mount.point.contains(path))
+        let around = Mount::all_in(&mount_table()).into_iter().filter(|mount| mount.point.contains(path));
+        around.max_by_key(|mount| (!mount.is_covered, mount.point.path().as_os_str().len()))
     }
 
-    /// The device number alone would not do: the next mount of any kind takes it over.
-    pub fn exists(&self) -> bool {
-        Mount::all().contains(self)
+    /// Wherever this filesystem is mounted now.
+    pub fn places(&self) -> Vec<Mount> {
+        Mount::all_in(&mount_table()).into_iter().filter(|mount| mount.device == self.device).collect()
     }
 
-    pub fn is_also_bound_elsewhere(&self) -> bool {
-        Mount::all().iter().any(|mount| mount.device == self.device && mount.point != self.point)
+    pub fn has_option(&self, option: &str) -> bool {
+        self.options.iter().any(|own| own == option)
     }
 }
 
-/// Unmounts `point`: directly if we may, else through the FUSE helper. `lazily`, it works on a busy mount too.
-pub fn detach(point: &Location, lazily: bool) -> io::Result<()> {
-    match rustix::mount::unmount(
-        point.path(),
-        if lazily { UnmountFlags::DETACH } else { UnmountFlags::empty() },
-    ) {
+/// What an unmount does about a mount that is in use.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Manner {
+    /// It fails.
+    Plain,
+    /// The mount leaves the table, and lives on for those who have files open.
+    Lazy,
+    /// All its requests fail first.
+    Forced,
+}
+
+/// Unmounts `point`: directly if we may, else through the FUSE helper.
+pub fn detach(point: &Location, manner: Manner) -> io::Result<()> {
+    let flags = match manner {
+        Manner::Plain => UnmountFlags::empty(),
+        Manner::Lazy => UnmountFlags::DETACH,
+        Manner::Forced => UnmountFlags::FORCE,
+    };
+    match rustix::mount::unmount(point.path(), flags) {
         Err(Errno::PERM) => {}
         result => return Ok(result?),
     }
@@ -89,7 +165,7 @@ pub fn detach(point: &Location, lazily: bool) -> io::Result<()> {
     let output = children::apart(move || {
         let run = |helper: &str| {
             Command::new(helper)
-                .arg(if lazily { "-uz" } else { "-u" })
+                .arg(if manner == Manner::Lazy { "-uz" } else { "-u" })
                 .arg("--")
                 .arg(&path)
                 .env("LC_ALL", "C")
@@ -103,4 +179,26 @@ pub fn detach(point: &Location, lazily: bool) -> io::Result<()> {
         false if message.contains("busy") => Err(Errno::BUSY.into()),
         false => Err(io::Error::other(message.trim().to_owned())),
     }
+}
+
+#[test]
+fn a_mount_is_covered_by_one_on_it_or_above_it_and_by_no_other() {
+    let table = "\
+        1 1 8:1 / / rw - ext4 /dev/a rw\n\
+        2 1 0:2 / /srv rw - tmpfs none rw\n\
+        3 2 0:3 / /srv/on rw - fuse.regenfs d rw,user_id=0\n\
+        4 3 0:4 / /srv/on rw - tmpfs none rw\n\
+        5 2 0:5 / /srv/above/pool rw - fuse.regenfs d rw,user_id=0\n\
+        6 2 0:6 / /srv/above rw - tmpfs none rw\n\
+        7 6 0:7 / /srv/above/pool rw - fuse.regenfs d rw,user_id=0\n\
+        8 7 0:8 / /srv/above/pool/inside rw - tmpfs none rw\n\
+        9 1 0:9 / /srv/my\\040pool rw - tmpfs none rw\n\
+        10 2 0:10 /sub /srv/my\\040pool rw shared:1 - fuse.regenfs d rw,user_id=7\n";
+    let mounts = Mount::all_in(&table.lines().filter_map(|line| parse(line.as_bytes())).collect::<Vec<_>>());
+    let covered: Vec<bool> = mounts.iter().map(|mount| mount.is_covered).collect();
+    assert_eq!(covered, [true, true, false, false]);
+    assert_eq!(
+        (mounts[3].point.to_string(), mounts[3].owner, mounts[3].is_whole),
+        ("/srv/my pool".into(), 7, false)
+    );
 }

@@ -1,7 +1,10 @@
 //! The messages, each one line of JSON. They are private to one version of
-//! regenfs; scripts use `regenctl --json`.
+//! regenfs; scripts use `regenctl --json`. But `Identify` and `AwaitClose` keep their
+//! form, since an upgraded `regenctl` must unmount what an older daemon serves.
 
 use std::io::{self, BufRead, Read, Write};
+use std::os::unix::fs::MetadataExt;
+use std::time::Duration;
 
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
@@ -9,7 +12,9 @@ use serde::{Deserialize, Serialize};
 use super::Status;
 use crate::code::Kind;
 use crate::disk::Location;
-use crate::jobs::{JobView, Tally};
+use crate::fs::Habits;
+use crate::jobs::{JobView, Tally, Writing};
+use crate::pool::Traffic;
 use crate::segment::Minimize;
 
 pub const MAX_REQUEST: u64 = 1 << 20;
@@ -26,7 +31,11 @@ pub struct JobOptions {
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub enum Request {
     Identify,
+    /// What these paths lead to for the daemon.
+    Locate(Vec<Location>),
     Status,
+    Layout,
+    Traffic,
     Scrub {
         check: bool,
         job: JobOptions,
@@ -34,6 +43,8 @@ pub enum Request {
     Rebuild {
         disks: Vec<Location>,
         onto: Vec<Location>,
+        /// The names of new disks that have symlinks in them.
+        links: Vec<Location>,
         minimize: Minimize,
         job: JobOptions,
     },
@@ -42,7 +53,16 @@ pub enum Request {
     },
     Add {
         disks: Vec<Location>,
+        links: Vec<Location>,
         spare: bool,
+        job: JobOptions,
+    },
+    Offline {
+        disks: Vec<Location>,
+        writing: Writing,
+    },
+    Online {
+        disks: Vec<Location>,
         job: JobOptions,
     },
     Remove {
@@ -64,6 +84,9 @@ pub enum Request {
     Pause,
     Resume,
     Cancel,
+    Remount(Tuning),
+    /// Commits everything, if the mount is still there.
+    Commit,
     /// Answered once the daemon has made its last commit.
     AwaitClose,
 }
@@ -71,21 +94,83 @@ pub enum Request {
 impl Request {
     /// Whether it may change the pool.
     pub fn writes(&self) -> bool {
-        use Request::*;
-        !matches!(
-            self,
-            Identify | Status | Scrub { check: true, .. } | Extract { .. } | Pause | Resume | AwaitClose
-        )
+        match self {
+            Request::Scrub { check, .. } => !check,
+            Request::Extract { .. } => false,
+            Request::Cancel => true,
+            _ => self.job().is_some(),
+        }
     }
 
     pub fn job(&self) -> Option<JobOptions> {
         use Request::*;
         match self {
             Scrub { job, .. } | Rebuild { job, .. } | Compact { job } | Add { job, .. } => Some(*job),
-            Remove { job, .. } | Convert { job, .. } | Extract { job, .. } => Some(*job),
-            Identify | Status | Pause | Resume | Cancel | AwaitClose => None,
+            Remove { job, .. } | Convert { job, .. } | Extract { job, .. } | Online { job, .. } => Some(*job),
+            Offline { .. } => Some(JobOptions::default()),
+            Identify | Locate(_) | Status | Layout | Traffic | Pause | Resume | Cancel => None,
+            Remount(_) | Commit | AwaitClose => None,
         }
     }
+
+    /// The places outside the pool that it would write to.
+    pub fn destinations(&self) -> &[Location] {
+        match self {
+            Request::Rebuild { onto, .. } => onto,
+            Request::Add { disks, .. } => disks,
+            Request::Extract { to, .. } => std::slice::from_ref(to),
+            _ => &[],
+        }
+    }
+}
+
+/// The options of a remount. What is `None` stays as it is.
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+pub struct Tuning {
+    pub read_only: bool,
+    pub force: Option<bool>,
+    pub habits: Habits,
+    pub repair: Option<bool>,
+    pub spare_after: Option<Duration>,
+    pub on_event: Option<Location>,
+}
+
+/// What a path leads to: the nearest of it and the folders above it that exists.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Place {
+    levels_up: usize,
+    device: u64,
+    inode: u64,
+}
+
+impl Place {
+    pub fn of(location: &Location) -> Option<Place> {
+        let mut folders = location.path().ancestors().filter(|_| !location.is_bucket()).enumerate();
+        folders.find_map(|(levels_up, folder)| {
+            folder.metadata().ok().map(|found| Place { levels_up, device: found.dev(), inode: found.ino() })
+        })
+    }
+}
+
+pub fn mount_namespace() -> Option<u64> {
+    std::fs::metadata("/proc/self/ns/mnt").ok().map(|namespace| namespace.ino())
+}
+
+/// What it takes to mount the pool.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Layout {
+    pub mountpoint: Option<Location>,
+    /// Where each disk is, and the symlink that it goes by.
+    pub disks: Vec<(Location, Option<Location>)>,
+    pub parity: usize,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct DiskTraffic {
+    /// A successor has its predecessor's path, and not its counts.
+    pub id: u32,
+    pub path: String,
+    pub traffic: Traffic,
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -95,6 +180,11 @@ pub struct Identity {
     pub disks: Vec<Location>,
     /// It is about to let go of the disks.
     pub closing: bool,
+    /// It was unmounted in the daemon's namespace, and lives on in another or for open files.
+    #[serde(default)]
+    pub detached: bool,
+    #[serde(default)]
+    pub mount_namespace: Option<u64>,
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -110,10 +200,21 @@ pub struct JobReport {
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub enum Done {
     Identity(Identity),
+    Places(Vec<Option<Place>>),
     Status(Box<Status>),
+    Layout(Layout),
+    /// With the time since the pool was opened.
+    Traffic(Duration, Vec<DiskTraffic>),
     Job(Box<JobReport>),
     /// The jobs that were paused, resumed or cancelled.
     Jobs(Vec<JobView>),
+    Remounted {
+        memory: usize,
+        warning: Option<String>,
+    },
+    /// With the outcome of the commit.
+    StillMounted(Result<(), String>),
+    Unmounted,
     Closed,
 }
 

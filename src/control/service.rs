@@ -1,67 +1,85 @@
 //! An open pool with its background threads, answering requests.
 
-use std::path::PathBuf;
 use std::sync::{Arc, OnceLock};
 use std::thread::{self, JoinHandle};
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use crossbeam_channel::{RecvTimeoutError, Sender};
 use parking_lot::Mutex;
 
 use super::events::Events;
-use super::{Done, Identity, JobOptions, JobReport, Mount, Request, Status};
-use crate::code;
+use super::orders::{Orders, refused};
+use super::protocol::{self, Place};
+use super::{DiskTraffic, Done, Identity, JobOptions, JobReport, Layout, Request, Served, Status, Tuning};
+use crate::base::sync::{self, Answer, Promise};
 use crate::disk::Location;
-use crate::jobs::{
-    self, Compact, Convert, Ending, Exposure, Extract, JobError, JobView, Policy, Rebalance, Rebuild, Runner,
-    Scrub, Ticket, Watch,
-};
-use crate::pool::{DiskId, Majority, Role};
+use crate::fs::Habits;
+use crate::jobs::{self, Ending, Exposure, JobError, JobView, Policy, Runner, Ticket, Watch};
+use crate::pool::{Member, Role};
 use crate::quorum::{Mode, OpenPool};
-use crate::segment::Minimize;
 use crate::store::{Scope, Store};
 
 const TICK: Duration = Duration::from_millis(250);
 const PROGRESS_EVERY: Duration = Duration::from_millis(100);
 
-pub struct Service {
-    open: Arc<OpenPool>,
-    pub mount: Option<Mount>,
-    runner: Arc<Runner>,
-    /// Each thread ends when its sender is dropped.
-    threads: Mutex<Vec<(Sender<()>, JoinHandle<()>)>>,
-    /// Requests that change members or code take turns.
-    changing: Mutex<()>,
-    closed: OnceLock<Result<(), String>>,
+/// What a service does unasked.
+#[derive(Clone)]
+pub struct Conduct {
+    pub policy: Policy,
+    pub on_event: Option<Location>,
 }
 
-fn refused(why: impl Into<String>) -> JobError {
-    JobError::Refused(why.into())
+pub struct Service {
+    open: Arc<OpenPool>,
+    pub served: Option<Arc<Served>>,
+    conduct: Mutex<Conduct>,
+    runner: Arc<Runner>,
+    started: Instant,
+    /// Each thread ends when its sender is dropped.
+    threads: Mutex<Vec<(Sender<()>, JoinHandle<()>)>>,
+    /// Requests that change members, code or mode take turns.
+    changing: Mutex<()>,
+    closed: OnceLock<Result<(), String>>,
+    /// Dropped when `closed` is set, which ends the wait for `has_closed`.
+    closing: Mutex<Option<Promise<()>>>,
+    has_closed: Answer<()>,
 }
 
 impl Service {
-    pub fn start(
-        open: Arc<OpenPool>,
-        mount: Option<Mount>,
-        policy: Policy,
-        on_event: Option<PathBuf>,
-    ) -> Arc<Service> {
+    pub fn start(open: Arc<OpenPool>, served: Option<Arc<Served>>, conduct: Conduct) -> Arc<Service> {
         let runner = Runner::start(open.clone());
         let mut watch = Watch::new(open.clone(), runner.clone());
-        let (threads, changing, closed) = Default::default();
-        let service = Arc::new(Service { open: open.clone(), mount, runner, threads, changing, closed });
+        let (closing, has_closed) = sync::promise();
+        let service = Arc::new(Service {
+            open: open.clone(),
+            served,
+            conduct: Mutex::new(conduct),
+            runner,
+            started: Instant::now(),
+            threads: Mutex::default(),
+            changing: Mutex::default(),
+            closed: OnceLock::new(),
+            closing: Mutex::new(Some(closing)),
+            has_closed,
+        });
         // Apart, because a commit may wait for a hung disk until the watch gives up on it.
-        service.every_tick(move || watch.round(policy));
+        let own = service.clone();
+        service.every_tick(move || watch.round(own.conduct().policy));
         service.every_tick(move || {
             // Without a quorum this fails, which `why_read_only` tells.
             _ = open.begin_writing();
             open.store().tick();
         });
-        if service.mount.is_some() {
-            let (mut events, own) = (Events::new(on_event), service.clone());
+        if service.served.is_some() {
+            let mut events = Events::new();
+            let own = service.clone();
             service.every_tick(move || events.poll(&own));
         }
         service
+    }
+
+    pub fn conduct(&self) -> Conduct {
+        self.conduct.lock().clone()
     }
 
     pub fn store(&self) -> &Store {
@@ -94,7 +112,13 @@ impl Service {
             }
             result
         };
-        self.closed.get_or_init(close).clone()
+        let result = self.closed.get_or_init(close).clone();
+        self.closing.lock().take();
+        result
+    }
+
+    pub fn closes_within(&self, patience: Duration) -> bool {
+        self.has_closed.ready_within(patience)
     }
 
     pub fn status(&self) -> Status {
@@ -106,7 +130,11 @@ impl Service {
     }
 
     fn status_given(&self, exposure: &Exposure) -> Status {
-        Status::of(&self.open, exposure, self.mount.as_ref().map(|mount| &mount.point), self.jobs())
+        Status::of(&self.open, exposure, self.point().as_ref(), self.jobs())
+    }
+
+    fn point(&self) -> Option<Location> {
+        self.served.as_ref().map(|served| served.point())
     }
 
     /// Serves one request. A job reports to `progress`, and is left to itself once that returns false.
@@ -122,6 +150,11 @@ impl Service {
         };
         match request {
             Request::Identify => Ok(Done::Identity(self.identity())),
+            Request::Locate(paths) => Ok(Done::Places(paths.iter().map(Place::of).collect())),
+            Request::Layout => Ok(Done::Layout(self.layout())),
+            Request::Traffic => Ok(Done::Traffic(self.started.elapsed(), self.traffic())),
+            Request::Remount(tuning) => self.remount(tuning),
+            Request::Commit => Ok(self.commit_if_mounted()),
             Request::Status => {
                 jobs::look_now(&self.open);
                 Ok(Done::Status(Box::new(self.status())))
@@ -138,12 +171,84 @@ impl Service {
 
     fn identity(&self) -> Identity {
         let members = &self.store().settings().membership.members;
-        let disks = members
-            .iter()
-            .map(|member| self.store().pool.drive(member.id).location().unwrap_or(member.location.clone()))
-            .collect();
-        let closing = self.runner.is_stopping() || self.mount.as_ref().is_some_and(|mount| !mount.exists());
-        Identity { mountpoint: self.mount.as_ref().map(|mount| mount.point.clone()), disks, closing }
+        let detached = self.served.as_ref().is_some_and(|served| served.places().is_empty());
+        Identity {
+            mountpoint: self.point(),
+            disks: members.iter().map(|member| self.open.whereabouts(member)).collect(),
+            closing: self.runner.is_stopping()
+                || self.served.as_ref().is_some_and(|served| !served.is_connected()),
+            detached,
+            mount_namespace: protocol::mount_namespace(),
+        }
+    }
+
+    fn layout(&self) -> Layout {
+        let settings = self.store().settings();
+        let notes = self.store().pool.notes();
+        let stays = |member: &&Member| !matches!(member.role, Role::Leaving { .. });
+        let mut members: Vec<&Member> = settings.membership.members.iter().filter(stays).collect();
+        members.sort_by_key(|member| member.role == Role::Spare);
+        let disks =
+            members.iter().map(|member| (self.open.whereabouts(member), notes.link(member.id))).collect();
+        Layout { mountpoint: self.point(), disks, parity: settings.code.parity.into() }
+    }
+
+    fn traffic(&self) -> Vec<DiskTraffic> {
+        let of = |member: &Member| DiskTraffic {
+            id: member.id.0,
+            path: self.open.whereabouts(member).to_string(),
+            traffic: self.store().pool.drive(member.id).traffic(),
+        };
+        self.store().settings().membership.members.iter().map(of).collect()
+    }
+
+    /// Once the kernel has let go, the daemon's last commit is the one that counts.
+    fn commit_if_mounted(&self) -> Done {
+        let is_mounted =
+            || self.served.as_ref().is_some_and(|served| served.is_connected()) && !self.runner.is_stopping();
+        let committed = if is_mounted() { self.store().commit(Scope::Everything) } else { Ok(()) };
+        if !is_mounted() {
+            return Done::Unmounted;
+        }
+        Done::StillMounted(
+            committed.map_err(|error| format!("the last changes could not be committed: {error}")),
+        )
+    }
+
+    fn remount(&self, tuning: &Tuning) -> Result<Done, String> {
+        let served = self.served.as_ref().ok_or("the pool is not mounted")?;
+        let _turn = self.changing.lock();
+        let before = self.open.options().mode;
+        let mode = match tuning.force.unwrap_or(before == Mode::Forced) {
+            _ if tuning.read_only => Mode::ReadOnly,
+            true => Mode::Forced,
+            false => Mode::ReadWrite,
+        };
+        if mode == Mode::ReadOnly && before != mode {
+            self.runner.interrupt();
+        }
+        self.open.set_mode(mode).map_err(|error| error.to_string())?;
+        // The kernel cannot change its own note of `dirsync`, so a later remount would not repeat it.
+        let dirsync = tuning.habits.dirsync || served.fs.habits().dirsync;
+        served.fs.set_habits(Habits { dirsync, ..tuning.habits });
+        let mut conduct = self.conduct.lock();
+        conduct.policy.repair = tuning.repair.unwrap_or(conduct.policy.repair);
+        conduct.policy.spare_after = tuning.spare_after.unwrap_or(conduct.policy.spare_after);
+        conduct.on_event = tuning.on_event.clone().or(conduct.on_event.take());
+        let warning = self.open.why_read_only().filter(|_| mode != Mode::ReadOnly);
+        Ok(Done::Remounted { memory: self.open.options().memory, warning })
+    }
+
+    /// Makes the change that `request` asks for, and queues the job that follows from it, if any does.
+    fn begin(&self, request: &Request, rate: Option<u64>) -> Result<Option<Arc<Ticket>>, JobError> {
+        let _turn = self.changing.lock();
+        if request.writes() && self.open.options().mode == Mode::ReadOnly {
+            return Err(refused(
+                "the pool is mounted read-only; run `mount -o remount,rw` on it, or unmount it, and try again",
+            ));
+        }
+        let mounts = self.served.as_ref().map_or(Vec::new(), |served| served.places());
+        Orders { open: &self.open, runner: &self.runner, mounts }.begin(request, rate)
     }
 
     fn cancel(&self) {
@@ -164,11 +269,6 @@ impl Service {
         options: JobOptions,
         progress: &mut dyn FnMut(&JobView) -> bool,
     ) -> Result<Done, JobError> {
-        if request.writes() && self.open.options().mode == Mode::ReadOnly {
-            return Err(refused(
-                "the pool is mounted read-only; mount it without -o ro, or unmount it, and try again",
-            ));
-        }
         jobs::look_now(&self.open);
         let before = self.status();
         let mut outcome = None;
@@ -183,7 +283,7 @@ impl Service {
                 }
                 Some((Ending::Interrupted, _)) => {
                     return Err(refused(format!(
-                        "the pool was closed during the {}; run the command again to go on",
+                        "the pool was closed or made read-only during the {}; run the command again to go on",
                         ticket.kind
                     )));
                 }
@@ -202,125 +302,5 @@ impl Service {
             before,
             status: self.status_given(&exposure),
         })))
-    }
-
-    /// Makes the change that `request` asks for, and queues the job that follows from it, if any does.
-    fn begin(&self, request: &Request, rate: Option<u64>) -> Result<Option<Arc<Ticket>>, JobError> {
-        let (store, runner, _turn) = (self.store(), &self.runner, self.changing.lock());
-        let needs_quorum = matches!(
-            request,
-            Request::Compact { .. } | Request::Add { .. } | Request::Remove { .. } | Request::Convert { .. }
-        );
-        if let Some(why) = self.open.why_read_only().filter(|_| needs_quorum) {
-            return Err(refused(format!(
-                "the pool cannot be changed: {why}. `regenctl status` says what to do"
-            )));
-        }
-        Ok(Some(match request {
-            Request::Scrub { check, .. } => {
-                runner.request(Scrub::new(!check), rate, !check && store.settings().agenda.scrub.is_some())
-            }
-            Request::Compact { .. } => runner.request(Compact::fully(), rate, false),
-            Request::Rebuild { disks, onto, minimize, .. } => {
-                self.replace(disks, onto)?;
-                if !store.is_writable() {
-                    return Ok(None);
-                }
-                runner.request(Rebuild::new(*minimize, true), rate, true)
-            }
-            Request::Add { disks, spare, .. } => {
-                self.check_outside_mount(disks)?;
-                jobs::add(&self.open, disks, if *spare { Role::Spare } else { Role::Active })?;
-                if *spare {
-                    return Ok(None);
-                }
-                runner.request(Rebalance::default(), rate, false)
-            }
-            Request::Remove { disks, .. } => {
-                jobs::remove(&self.open, &self.members_at(disks)?)?;
-                runner.request(Rebuild::new(Minimize::Read, false), rate, true)
-            }
-            Request::Convert { data, parity, code, helpers, .. } => {
-                let settings = store.settings();
-                let parity = parity.unwrap_or(settings.code.parity.into());
-                let data = data.unwrap_or(
-                    settings.membership.active().count().min(code::MAX_SHARDS).saturating_sub(parity),
-                );
-                jobs::convert(
-                    &self.open,
-                    code::choose(*code, data, parity, *helpers)
-                        .map_err(|error| refused(error.to_string()))?,
-                )?;
-                runner.request(Convert::default(), rate, true)
-            }
-            Request::Extract { to, .. } => {
-                if to.is_bucket() {
-                    return Err(refused("--to takes a directory, not a bucket"));
-                }
-                self.check_outside_mount(std::slice::from_ref(to))?;
-                if let Some(disk) = self.identity().disks.iter().find(|disk| disk.contains(to)) {
-                    return Err(refused(format!(
-                        "{to} is inside the disk {disk}; extract to some other place"
-                    )));
-                }
-                runner.request(Extract::new(store, to.path())?, rate, false)
-            }
-            _ => return Ok(None),
-        }))
-    }
-
-    fn members_at(&self, locations: &[Location]) -> Result<Vec<DiskId>, JobError> {
-        locations.iter().map(|location| Ok(jobs::find_member(self.store(), location)?.id)).collect()
-    }
-
-    fn check_outside_mount(&self, locations: &[Location]) -> Result<(), JobError> {
-        let Some(Mount { point, .. }) = &self.mount else { return Ok(()) };
-        match locations.iter().find(|location| point.contains(location) || location.contains(point)) {
-            Some(location) => Err(refused(format!(
-                "{location} overlaps the pool's own mount point {point}; name some other place"
-            ))),
-            None => Ok(()),
-        }
-    }
-
-    /// Gives lost or ailing disks their successors, as `rebuild`'s flags say.
-    fn replace(&self, disks: &[Location], onto: &[Location]) -> Result<(), JobError> {
-        let (store, settings) = (self.store(), self.store().settings());
-        self.check_outside_mount(onto)?;
-
-        let mut old = self.members_at(disks)?;
-        if old.is_empty() && !onto.is_empty() {
-            old =
-                settings.membership.active().filter(|&disk| !store.pool.drive(disk).is_writable()).collect();
-        }
-        let mut pairs: Vec<(DiskId, Location)> = match onto {
-            [] if old.is_empty() => jobs::blank_members(&self.open),
-            [] => old.iter().copied().zip(disks.iter().cloned()).collect(),
-            _ => old.iter().copied().zip(onto.iter().cloned()).collect(),
-        };
-        // The same command again, after an interruption or after the daemon began by itself, only follows the job.
-        let under_way = |location: &Location| {
-            jobs::find_member(store, location).is_ok_and(|new| {
-                new.role == Role::Active
-                    && settings.membership.predecessor(new.id).is_some()
-                    && store.pool.drive(new.id).is_writable()
-            })
-        };
-        pairs.retain(|pair| !under_way(&pair.1));
-        if !onto.is_empty() && old.len() != onto.len() && !onto.iter().all(under_way) {
-            return Err(refused(format!(
-                "{} disks are missing and --onto names {}; give each --onto its --disk",
-                old.len(),
-                onto.len()
-            )));
-        }
-        if let Some((_, working)) = pairs.iter().find(|(old, onto)| {
-            store.pool.drive(*old).is_readable() && store.pool.drive(*old).location().as_ref() == Some(onto)
-        }) {
-            return Err(refused(format!(
-                "{working} is in use; to move its shards to another disk, add --onto NEW"
-            )));
-        }
-        jobs::replace(&self.open, &pairs, Majority::Waived)
     }
 }

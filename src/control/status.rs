@@ -11,7 +11,7 @@ use crate::code::Kind;
 use crate::disk::Location;
 use crate::jobs::{Exposure, JobKind, JobView};
 use crate::meta::Settings;
-use crate::pool::{Amount, Errors, FULL, Health, Member, OUT_OF_INODES, Role};
+use crate::pool::{Amount, Errors, FULL, Health, Member, OUT_OF_INODES, Role, Traffic};
 use crate::quorum::OpenPool;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -32,6 +32,8 @@ pub enum DiskState {
     Failed,
     Rebuilding,
     Spare,
+    /// An admin has taken it out of service.
+    Offline,
 }
 
 text::display_in_lowercase!(PoolState, DiskState);
@@ -41,8 +43,15 @@ impl PoolState {
 }
 
 impl DiskState {
-    pub const ALL: [DiskState; 6] =
-        [Self::Online, Self::Missing, Self::Stale, Self::Failed, Self::Rebuilding, Self::Spare];
+    pub const ALL: [DiskState; 7] = [
+        Self::Online,
+        Self::Missing,
+        Self::Stale,
+        Self::Failed,
+        Self::Rebuilding,
+        Self::Spare,
+        Self::Offline,
+    ];
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -58,6 +67,8 @@ pub struct DiskStatus {
     pub checksum_errors: u64,
     pub shard_bytes: u64,
     pub free_bytes: Option<u64>,
+    #[serde(default)]
+    pub io: Traffic,
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -124,6 +135,7 @@ fn disk_status(
     let shortage = free.and_then(|free| shortage(free, store.reserve()));
     let behind = if rebuilding { DiskState::Rebuilding } else { DiskState::Stale };
     let (state, detail) = match (drive.health(), member.role) {
+        _ if store.pool.is_offline(member.id) && !drive.is_readable() => (DiskState::Offline, None),
         (Health::Missing(why), _) => (DiskState::Missing, Some(why)),
         (Health::Failed(why) | Health::Unwritable(why), _) => (DiskState::Failed, Some(why)),
         (Health::Online, Role::Spare) => (DiskState::Spare, None),
@@ -152,7 +164,7 @@ fn disk_status(
     };
     let Errors { read, write, checksum } = drive.errors();
     DiskStatus {
-        path: drive.location().unwrap_or(member.location.clone()).to_string(),
+        path: open.whereabouts(member).to_string(),
         state,
         detail,
         leaving: matches!(member.role, Role::Leaving { .. }),
@@ -161,6 +173,7 @@ fn disk_status(
         checksum_errors: checksum,
         shard_bytes: load.bytes,
         free_bytes: free.map(|free| free.bytes),
+        io: drive.traffic(),
     }
 }
 

@@ -2,6 +2,8 @@
 
 mod logging;
 mod options;
+mod remount;
+mod wishes;
 
 use std::io::{PipeWriter, Read, Write};
 use std::process::ExitCode;
@@ -14,7 +16,7 @@ use signal_hook::iterator::Signals;
 
 use crate::base::sys::{self, Forked};
 use crate::base::{buffer, children};
-use crate::control::{self, Connection, Mount, PoolState, Server, Service};
+use crate::control::{self, Connection, Daemon, Manner, Mount, PoolState, Served, Server, Service};
 use crate::disk::Location;
 use crate::fs::Fs;
 use crate::fuse;
@@ -22,13 +24,20 @@ use crate::pool::{Discovery, Env};
 use crate::quorum::OpenPool;
 pub use logging::init_terminal_log;
 use options::Plan;
-pub use options::{Arguments, split_disk_list};
+pub use options::{Arguments, MAX_SOURCE, SOURCE_PREFIX, split_disk_list};
 
 pub fn main() -> ExitCode {
     let arguments = Arguments::parse();
     let plan = arguments.plan().unwrap_or_else(|message| Arguments::usage_error(&message));
     logging::init_daemon_log(arguments.foreground);
-    match if arguments.foreground { run(&plan, None) } else { run_in_background(&plan) } {
+    let result = if plan.wishes.remount {
+        remount::run(&plan).map(|()| ExitCode::SUCCESS)
+    } else if arguments.foreground {
+        run(&plan, None)
+    } else {
+        run_in_background(&plan)
+    };
+    match result {
         Ok(code) => code,
         Err(error) => {
             log::error!("{error:#}");
@@ -61,20 +70,21 @@ fn run(plan: &Plan, ready: Option<PipeWriter>) -> Result<ExitCode> {
     if let Err(error) = children::prepare() {
         log::debug!("other programs will be started with the disks open: {error}");
     }
-    buffer::set_limit(plan.options.memory / 4 * 3);
+    let memory = plan.wishes.options().memory;
+    buffer::set_limit(memory / 4 * 3);
     let pool = open(plan)?;
-    let fs = Fs::new(pool.store().clone(), plan.atime);
-    let mounted =
-        match fuse::mount(&fs, plan.options.memory, &plan.mountpoint, plan.source.clone(), plan.flags) {
-            Ok(mounted) => mounted,
-            Err(error) => {
-                _ = pool.store().close();
-                return Err(error);
-            }
-        };
-    let mount = mounted.mount.clone();
-    let service = Service::start(pool, Some(mount.clone()), plan.policy, plan.on_event.clone());
+    let fs = Fs::new(pool.store().clone(), plan.wishes.flags.habits.atime);
+    let mounted = match fuse::mount(&fs, memory, &plan.mountpoint, plan.source.clone(), plan.wishes.flags) {
+        Ok(mounted) => mounted,
+        Err(error) => {
+            _ = pool.store().close();
+            return Err(error);
+        }
+    };
+    let served = mounted.served.clone();
+    let service = Service::start(pool, Some(served.clone()), plan.wishes.conduct());
     let server = Server::start(&service).context("cannot open the control socket")?;
+    plan.wishes.warn(&served.mount);
     announce(&service);
     std::env::set_current_dir("/")?;
     if let Some(mut ready) = ready.as_ref() {
@@ -87,11 +97,8 @@ fn run(plan: &Plan, ready: Option<PipeWriter>) -> Result<ExitCode> {
         mounted.serve().unwrap_or_else(|error| log::error!("the connection to the kernel failed: {error}"));
         wake.close();
     });
-    if signals.forever().next().is_some() && mount.exists() {
-        // Pages changed through a shared mapping are still in the kernel.
-        _ = std::fs::File::open(mount.point.path()).map(rustix::fs::syncfs);
-        control::detach(&mount.point, true)
-            .unwrap_or_else(|error| log::error!("cannot unmount {}: {error}", mount.point));
+    if signals.forever().next().is_some() {
+        withdraw(&served);
     }
     fs.forget_all();
     let closed = service.close();
@@ -99,18 +106,41 @@ fn run(plan: &Plan, ready: Option<PipeWriter>) -> Result<ExitCode> {
     closed.map(|()| ExitCode::SUCCESS).map_err(|message| anyhow!(message))
 }
 
+/// Takes the pool out of the mount table, wherever it is and however busy.
+fn withdraw(served: &Served) {
+    let reachable = || served.places().into_iter().rfind(|mount| !mount.is_covered);
+    // Pages changed through a shared mapping are still in the kernel.
+    _ = reachable().map(|mount| std::fs::File::open(mount.point.path()).map(rustix::fs::syncfs));
+    for _ in served.places() {
+        let Some(Mount { point, .. }) = reachable() else { break };
+        if let Err(error) = control::detach(&point, Manner::Lazy) {
+            return log::error!("cannot unmount {point}: {error}");
+        }
+    }
+    for Mount { point, .. } in served.places() {
+        log::warn!("another filesystem is mounted over {point}, so the pool's mount stays there, dead");
+    }
+}
+
+fn clear_dead_mount(point: &Location) -> Result<()> {
+    while let Some(mount) = Mount::at(point).filter(|mount| !mount.is_covered) {
+        match Daemon::of(&mount) {
+            Daemon::Gone => log::warn!("clearing the dead mount at {point}"),
+            Daemon::Unwilling(why) => bail!("a pool is already mounted at {point}, and {why}"),
+            _ => bail!(
+                "a pool is already mounted at {point}; unmount it with `regenctl unmount`, or choose another mount point"
+            ),
+        }
+        control::detach(point, Manner::Lazy)
+            .with_context(|| format!("cannot clear the dead mount at {point}"))?;
+    }
+    Ok(())
+}
+
 fn open(plan: &Plan) -> Result<Arc<OpenPool>> {
     let point = &plan.mountpoint;
     fuse::check_access()?;
-    if let Some(mount) = Mount::at(point) {
-        if rustix::fs::statfs(point.path()).is_ok() || Connection::to_mount(&mount)?.is_some() {
-            bail!(
-                "a pool is already mounted at {point}; unmount it with `regenctl unmount`, or choose another mount point"
-            );
-        }
-        log::warn!("clearing the dead mount at {point}");
-        control::detach(point, true).with_context(|| format!("cannot clear the dead mount at {point}"))?;
-    }
+    clear_dead_mount(point)?;
     let discovery = Discovery::new(&Env::host(), &plan.disks)?;
     for disk in plan.disks.iter().chain(discovery.locations()) {
         check_apart(disk, point)?;
@@ -120,6 +150,10 @@ fn open(plan: &Plan) -> Result<Arc<OpenPool>> {
     }
     if let Some(Connection { identity, .. }) = Connection::to_disks(&discovery)? {
         match identity.mountpoint {
+            // It may be about to go, so the disks are waited for.
+            Some(other) if identity.detached => log::warn!(
+                "this pool was unmounted from {other}, but is still in use in a container or by open files; close those"
+            ),
             Some(other) => bail!(
                 "this pool is already mounted at {other}; use it there, or unmount it with `regenctl unmount`"
             ),
@@ -128,7 +162,9 @@ fn open(plan: &Plan) -> Result<Arc<OpenPool>> {
             }
         }
     }
-    Ok(OpenPool::open(discovery, plan.options)?)
+    let pool = OpenPool::open(discovery, plan.wishes.options())?;
+    pool.remember_links(&plan.links);
+    Ok(pool)
 }
 
 fn check_apart(disk: &Location, point: &Location) -> Result<()> {

@@ -1,18 +1,19 @@
-//! The daemon's command line and mount options.
+//! The daemon's command line.
 
 use std::ffi::OsStr;
 use std::os::unix::ffi::OsStrExt;
 use std::path::{Path, PathBuf};
-use std::time::Duration;
 
 use clap::{CommandFactory, Parser};
 
+use super::wishes::Wishes;
 use crate::base::text;
 use crate::disk::Location;
-use crate::fs::Atime;
-use crate::fuse::Flags;
-use crate::jobs::Policy;
-use crate::quorum::{MIN_MEMORY, Mode, Options};
+
+/// Before a list of disks in fstab, it keeps systemd from taking the list for a path that the mount requires.
+pub const SOURCE_PREFIX: &str = "regenfs:";
+/// The longest source that is shown in the mount table.
+pub const MAX_SOURCE: usize = 2047;
 
 const OPTIONS_HELP: &str = "\
 Mount options:
@@ -22,6 +23,7 @@ Mount options:
   norebuild            Start no repair unasked
   spare_after=SECONDS  How long a disk may be out before a spare takes over [default: 600]
   on_event=PROGRAM     Run PROGRAM on each change of health
+  remount              Change the options of the pool that is mounted at MOUNTPOINT
   force                Write without a majority; nobody may then write to the absent disks
   and the usual ones: noatime, suid, dev, noexec, sync, nofail, _netdev, x-* and so on.
 
@@ -51,23 +53,22 @@ pub struct Arguments {
 /// What the arguments ask for.
 pub struct Plan {
     pub disks: Vec<Location>,
+    /// Those of their names that have symlinks in them.
+    pub links: Vec<Location>,
     pub mountpoint: Location,
     /// The disks as they were typed, which `mount -a` compares with fstab.
     pub source: String,
-    pub options: Options,
-    pub atime: Atime,
-    pub flags: Flags,
-    pub policy: Policy,
-    pub on_event: Option<PathBuf>,
+    pub wishes: Wishes,
 }
 
 /// The paths in `argument`: itself if it exists, and otherwise its parts between commas.
 pub fn split_disk_list(argument: &Path) -> Vec<&Path> {
     let bytes = argument.as_os_str().as_bytes();
-    if !bytes.contains(&b',') || argument.symlink_metadata().is_ok() {
+    let list = bytes.strip_prefix(SOURCE_PREFIX.as_bytes());
+    if (list.is_none() && !bytes.contains(&b',')) || argument.symlink_metadata().is_ok() {
         return vec![argument];
     }
-    bytes
+    list.unwrap_or(bytes)
         .split(|&byte| byte == b',')
         .filter(|part| !part.is_empty())
         .map(|part| Path::new(OsStr::from_bytes(part)))
@@ -90,100 +91,15 @@ impl Arguments {
             .filter(|paths| !paths.1.is_empty())
             .ok_or("name at least one disk, and then the mount point")?;
         let source = disks.iter().map(|disk| text::path(disk)).collect::<Vec<_>>().join(",");
-        let mut plan = Plan {
-            disks: disks
-                .iter()
-                .flat_map(|list| split_disk_list(list))
-                .map(resolve)
-                .collect::<Result<_, _>>()?,
+        let wishes = Wishes::parse(self.options.iter().flat_map(|list| list.split(',')), self.sloppy)?;
+        // A remount is given its source by mount(8), and has no use for it.
+        let names = disks.iter().flat_map(|list| split_disk_list(list)).filter(|_| !wishes.remount);
+        Ok(Plan {
+            disks: names.clone().map(resolve).collect::<Result<_, _>>()?,
+            links: names.filter_map(Location::link).collect(),
             mountpoint: resolve(mountpoint)?,
-            source: if source.len() < 2048 { source } else { "regenfs".to_owned() },
-            options: Options::new(Mode::ReadWrite),
-            atime: Atime::Relative,
-            flags: Flags::default(),
-            policy: Policy::DAEMON,
-            on_event: None,
-        };
-        let options: Vec<&str> =
-            self.options.iter().flat_map(|list| list.split(',')).map(str::trim).collect();
-        for option in &options {
-            if !plan.apply(option)? && !self.sloppy {
-                return Err(format!("there is no mount option {option:?}; `regenfs --help` lists them"));
-            }
-        }
-        if plan.options.mode == Mode::ReadWrite && options.contains(&"force") {
-            plan.options.mode = Mode::Forced;
-        }
-        plan.flags.read_only = plan.options.mode == Mode::ReadOnly;
-        Ok(plan)
-    }
-}
-
-impl Plan {
-    /// Tells whether `option` is known.
-    fn apply(&mut self, option: &str) -> Result<bool, String> {
-        let (name, value) =
-            option.split_once('=').map_or((option, None), |(name, value)| (name, Some(value)));
-        match (name, value) {
-            ("ro", None) => self.options.mode = Mode::ReadOnly,
-            ("rw", None) => self.options.mode = Mode::ReadWrite,
-            ("allow_other", None) => self.flags.allow_other = true,
-            ("allow_root", None) => self.flags.allow_root = true,
-            ("atime" | "relatime" | "strictatime", None) => self.atime = Atime::Relative,
-            ("noatime", None) => self.atime = Atime::Never,
-            ("suid" | "nosuid", None) => self.flags.suid = name == "suid",
-            ("dev" | "nodev", None) => self.flags.dev = name == "dev",
-            ("exec" | "noexec", None) => self.flags.noexec = name == "noexec",
-            ("sync" | "async", None) => self.flags.sync = name == "sync",
-            ("dirsync", None) => self.flags.dirsync = true,
-            ("norebuild", None) => self.policy.repair = false,
-            ("memory", Some(size)) => {
-                self.options.memory = usize::try_from(text::parse_size(size)?).unwrap_or(usize::MAX);
-                if self.options.memory < MIN_MEMORY {
-                    return Err(format!(
-                        "memory={size} is too little; give at least {}",
-                        text::size(MIN_MEMORY as u64)
-                    ));
-                }
-            }
-            ("spare_after", Some(seconds)) => {
-                self.policy.spare_after = Duration::from_secs(
-                    seconds
-                        .parse()
-                        .map_err(|_| format!("spare_after={seconds} is not a number of seconds"))?,
-                );
-            }
-            ("on_event", Some(program)) => {
-                let program = std::path::absolute(program).unwrap_or_default();
-                if !program.is_file() || rustix::fs::access(&program, rustix::fs::Access::EXEC_OK).is_err() {
-                    return Err(format!(
-                        "{option} is not an executable file; give the path of one, without arguments"
-                    ));
-                }
-                self.on_event = Some(program);
-            }
-            ("memory" | "spare_after" | "on_event", None) => {
-                return Err(format!("the mount option {name} needs a value, as in {name}=VALUE"));
-            }
-            (
-                ""
-                | "force"
-                | "defaults"
-                | "default_permissions"
-                | "nodiratime"
-                | "lazytime"
-                | "nolazytime"
-                | "nonempty",
-                None,
-            ) => {}
-            // These are for mount(8) and systemd.
-            (
-                "auto" | "noauto" | "nofail" | "_netdev" | "user" | "users" | "nouser" | "owner" | "group"
-                | "comment",
-                _,
-            ) => {}
-            _ => return Ok(name.starts_with("x-") || name.starts_with("X-")),
-        }
-        Ok(true)
+            source: if source.len() <= MAX_SOURCE { source } else { "regenfs".to_owned() },
+            wishes,
+        })
     }
 }

@@ -23,7 +23,7 @@ pub struct Stat {
     pub device: u32,
 }
 
-#[derive(Clone, Copy, Debug, Default)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct Changes {
     pub mode: Option<u32>,
     pub uid: Option<u32>,
@@ -122,9 +122,9 @@ impl Fs {
         })
     }
 
-    /// Takes from a file what a write must: its capabilities and, if the writer is
-    /// `unprivileged`, its setuid and setgid bits. Tells whether its mode changed.
-    pub fn drop_privileges(&self, ino: Ino, unprivileged: bool) -> Result<bool> {
+    /// Takes from a file what a write must: its capabilities and, if the writer
+    /// `is_unprivileged`, its setuid and setgid bits. Tells whether its mode changed.
+    pub fn drop_privileges(&self, ino: Ino, is_unprivileged: impl FnOnce() -> bool) -> Result<bool> {
         let (mode, has_capability) = self
             .store
             .files()
@@ -136,23 +136,28 @@ impl Fs {
                 Ok(())
             })?;
         }
-        let loses_bits = unprivileged && without_set_id(mode) != mode;
+        let loses_bits = without_set_id(mode) != mode && is_unprivileged();
         if loses_bits {
-            self.change(ino, Changes { unprivileged, ..Changes::default() })?;
+            self.change(ino, Changes { unprivileged: true, ..Changes::default() })?;
         }
         Ok(loses_bits)
     }
 
-    /// Updates the access time if it is older than the last change, or than a day.
-    pub(super) fn accessed(&self, ino: Ino) {
-        if self.atime == Atime::Never || !self.store.is_writable() {
+    /// Updates the access time, as far as the mount's options ask for that.
+    pub fn note_access(&self, ino: Ino) {
+        let habits = self.habits();
+        if habits.atime == Atime::Never || !self.store.is_writable() {
             return;
         }
         let atime = Time::now();
-        let due = |Stat { attrs, .. }: Stat| {
+        let is_stale = |attrs: Attrs| {
             (attrs.atime <= attrs.mtime.min(atime) && attrs.mtime <= atime)
                 || attrs.atime <= attrs.ctime
                 || attrs.atime.seconds < atime.seconds - DAY
+        };
+        let due = |Stat { attrs, .. }: Stat| {
+            let is_exempt = habits.nodiratime && attrs.mode & libc::S_IFMT == libc::S_IFDIR;
+            !is_exempt && (habits.atime == Atime::Always || is_stale(attrs))
         };
         if self.stat(ino).is_ok_and(due) {
             self.store.change_in_passing(|files| {

@@ -27,7 +27,6 @@ impl Fs {
     }
 
     pub fn read_with(&self, ino: Ino, offset: u64, len: usize, urgency: Urgency) -> Result<Bytes> {
-        self.accessed(ino);
         Ok(self.store.read(ino, offset, len, urgency)?)
     }
 
@@ -42,6 +41,11 @@ impl Fs {
     /// Calls `done` once the file's bytes, and all names and attributes, are durable.
     pub fn sync_file(&self, ino: Ino, done: impl FnOnce(Result<()>) + Send + 'static) {
         self.store.commit_then(Scope::File(ino), |result| done(result.map_err(FsError::from)));
+    }
+
+    /// The same for the names and attributes alone.
+    pub fn sync_names(&self, done: impl FnOnce(Result<()>) + Send + 'static) {
+        self.store.commit_then(Scope::Metadata, |result| done(result.map_err(FsError::from)));
     }
 
     /// The same for every file. The space of deleted ones comes back in its own time.

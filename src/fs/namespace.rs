@@ -1,4 +1,4 @@
-//! Names: lookup, creation, links, removal, rename and listing.
+//! Names: lookup, creation, links, removal and rename.
 //!
 //! Permissions are the kernel's business. Every [`Stat`] returned from here
 //! carries one reference, which [`Fs::forget`] gives back.
@@ -52,7 +52,7 @@ fn check_name(name: &[u8]) -> Result<()> {
     }
 }
 
-fn directory_of(files: &Files, ino: Ino) -> Result<&Directory> {
+pub(super) fn directory_of(files: &Files, ino: Ino) -> Result<&Directory> {
     files.inode(ino)?.directory().ok_or(FsError::NotDirectory)
 }
 
@@ -71,9 +71,11 @@ fn target_at(files: &Files, directory: Ino, name: &[u8]) -> Result<Option<Ino>> 
     }
 }
 
-fn add_entry(files: &mut Files, directory: Ino, name: &[u8], ino: Ino) {
+/// Gives the entry's cookie.
+fn add_entry(files: &mut Files, directory: Ino, name: &[u8], ino: Ino) -> u64 {
     let cookie = files.tree().directory(directory).map_or(0, Directory::next_cookie);
     files.record(Op::Link { directory, name: Bytes::copy_from_slice(name), ino, cookie });
+    cookie
 }
 
 fn remove_entry(files: &mut Files, directory: Ino, name: &[u8]) {
@@ -215,7 +217,14 @@ impl Fs {
         })
     }
 
-    pub fn rename(&self, from: (Ino, &[u8]), to: (Ino, &[u8]), how: Rename, caller: Caller) -> Result<()> {
+    /// Gives the directories that have another parent now.
+    pub fn rename(
+        &self,
+        from: (Ino, &[u8]),
+        to: (Ino, &[u8]),
+        how: Rename,
+        caller: Caller,
+    ) -> Result<Vec<Ino>> {
         let grows = to.1.len() > from.1.len() || matches!(how, Rename::Whiteout { .. });
         self.mutate(if grows { Cost::Slight } else { Cost::Nothing }, |files| {
             let moved = entry_at(files, from.0, from.1)?.ok_or(FsError::NotFound)?;
@@ -225,7 +234,7 @@ impl Fs {
                 (Some(_), Rename::NoReplace | Rename::Whiteout { replace: false }) => {
                     return Err(FsError::Exists);
                 }
-                (Some(other), _) if other == moved => return Ok(()),
+                (Some(other), _) if other == moved => return Ok(Vec::new()),
                 _ if is_within(files, to.0, moved) => return Err(FsError::Invalid),
                 (Some(other), Rename::Exchange) if is_within(files, from.0, other) => {
                     return Err(FsError::Invalid);
@@ -246,55 +255,36 @@ impl Fs {
                 )?),
                 Rename::Replace | Rename::NoReplace => None,
             };
+            let cookie_at = |place: (Ino, &[u8])| files.tree().directory(place.0)?.cookie_of(place.1);
+            let arrivals = [(to, cookie_at(to), Some(moved)), (from, cookie_at(from), left_behind)];
             remove_entry(files, from.0, from.1);
             other.inspect(|_| remove_entry(files, to.0, to.1));
-            for (place, ino) in [(to, Some(moved)), (from, left_behind)] {
-                ino.inspect(|&ino| add_entry(files, place.0, place.1, ino));
-                files.mark_modified(place.0, now);
-                // The commit that has the new name must have the bytes too.
-                ino.into_iter().for_each(|ino| files.require(ino));
+            let mut reparented = Vec::new();
+            for ((directory, name), old_cookie, ino) in arrivals {
+                if let Some(ino) = ino {
+                    let cookie = add_entry(files, directory, name, ino);
+                    old_cookie.inspect(|&old| self.listings.renew(directory, old, cookie));
+                    // The commit that has the new name must have the bytes too.
+                    files.require(ino);
+                    if from.0 != to.0 && files.tree().directory(ino).is_some() {
+                        reparented.push(ino);
+                    }
+                }
+                files.mark_modified(directory, now);
             }
             for ino in [moved].into_iter().chain(other) {
                 files.mark_changed(ino, now);
                 self.evict_if_unused(files, ino);
             }
-            Ok(())
+            Ok(reparented)
         })
-    }
-
-    /// Offers each entry after `cookie`, with its own cookie, until `take` returns
-    /// false. With `referencing`, each one taken but `.` and `..` carries a reference.
-    pub fn list(
-        &self,
-        directory: Ino,
-        cookie: u64,
-        referencing: bool,
-        mut take: impl FnMut(u64, &[u8], &Stat) -> bool,
-    ) -> Result<()> {
-        {
-            let files = &*self.store.files();
-            let entries = directory_of(files, directory)?;
-            let dots = [(1, &b"."[..], directory), (2, &b".."[..], entries.parent)];
-            for (cookie, name, ino) in
-                dots.into_iter().filter(|dot| dot.0 > cookie).chain(entries.after(cookie))
-            {
-                if !take(cookie, name, &stat_of(files, ino)?) {
-                    break;
-                }
-                if referencing && cookie > 2 {
-                    self.references.add(ino);
-                }
-            }
-        }
-        self.accessed(directory);
-        Ok(())
     }
 
     pub fn read_link(&self, ino: Ino) -> Result<Vec<u8>> {
         let Body::Symlink(target) = self.store.files().inode(ino)?.body.clone() else {
             return Err(FsError::Invalid);
         };
-        self.accessed(ino);
+        self.note_access(ino);
         Ok(target.to_vec())
     }
 }

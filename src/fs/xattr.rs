@@ -32,15 +32,20 @@ impl Fs {
         self.store.files().inode(ino)?.xattr(name).cloned().ok_or(FsError::NoAttribute)
     }
 
-    /// The names, each followed by a zero byte. Only the `privileged` see trusted ones.
-    pub fn xattr_names(&self, ino: Ino, privileged: bool) -> Result<Vec<u8>> {
-        let files = self.store.files();
-        let names = files
+    /// The names, each followed by a zero byte. Only a caller who `is_privileged` sees trusted ones.
+    pub fn xattr_names(&self, ino: Ino, is_privileged: impl FnOnce() -> bool) -> Result<Vec<u8>> {
+        let mut names: Vec<Bytes> = self
+            .store
+            .files()
             .inode(ino)?
             .all_xattrs()
-            .map(|xattr| xattr.0)
-            .filter(|name| privileged || !name.starts_with(b"trusted."));
-        Ok(names.flat_map(|name| name.iter().copied().chain([0])).collect())
+            .map(|xattr| Bytes::copy_from_slice(xattr.0))
+            .collect();
+        let is_trusted = |name: &Bytes| name.starts_with(b"trusted.");
+        if names.iter().any(is_trusted) && !is_privileged() {
+            names.retain(|name| !is_trusted(name));
+        }
+        Ok(names.iter().flat_map(|name| name.iter().copied().chain([0])).collect())
     }
 
     pub fn set_xattr(&self, ino: Ino, name: &[u8], value: &[u8], how: SetXattr) -> Result<()> {

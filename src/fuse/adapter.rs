@@ -1,31 +1,36 @@
 //! FUSE requests, translated one for one.
 //!
 //! There is no writeback cache: each `write` reaches the daemon, so that it can
-//! fail for lack of space. Files and directories are opened without asking us.
+//! fail for lack of space. Files are opened without asking us.
 
 use std::ffi::OsStr;
 use std::io;
 use std::os::unix::ffi::OsStrExt;
 use std::path::Path;
-use std::sync::{Arc, OnceLock};
+use std::sync::Arc;
 use std::time::SystemTime;
 
 use fuser::*;
 
-use super::backlog::Backlog;
+use super::cache::KernelCache;
+use super::changes::{Changer, Commit};
 use super::convert::{self, attr};
 use super::reads::{Read, Reads};
-use super::reply::{TTL, attributes, created, data, done, entry, generation, sized, written};
-use crate::fs::{self, Allocate, Caller, Changes, Fs, FsError, Node, Rename, Seek, SetXattr, Stat};
+use super::reply::{Caching, created, data, done, generation, no_entry, sized, written};
+use super::requester::Requester;
+use crate::fs::{
+    self, Allocate, Caller, Changes, Fs, FsError, ListingId, Node, Rename, Seek, SetXattr, Stat,
+};
 use crate::meta::{Ino, MAX_NAME};
 
 const STATFS_UNIT: u64 = 4096;
 
 pub struct Adapter {
     pub fs: Fs,
-    pub backlog: Backlog,
+    pub changer: Changer,
     pub reads: Arc<Reads>,
-    pub notifier: Arc<OnceLock<Notifier>>,
+    pub cache: Arc<KernelCache>,
+    pub caching: Caching,
     /// The capabilities that the kernel granted.
     pub granted: InitFlags,
 }
@@ -34,43 +39,57 @@ fn caller(owner: Owner, umask: u32) -> Caller {
     Caller { uid: owner.uid, gid: owner.gid, umask }
 }
 
-fn is_root(request: &Request) -> bool {
-    request.uid() == Some(0)
-}
-
-/// Whether the caller is in `group`. A request names only its main group.
-fn is_in_group(request: &Request, group: u32) -> bool {
-    let status = || std::fs::read(format!("/proc/{}/status", request.pid())).unwrap_or_default();
-    let listed = |line: &str| {
-        line.strip_prefix("Groups:")
-            .is_some_and(|groups| groups.split_whitespace().any(|id| id.parse() == Ok(group)))
-    };
-    request.gid() == Some(group) || String::from_utf8_lossy(&status()).lines().any(listed)
-}
-
 impl Adapter {
     /// What takes away the privileges that changing a file's bytes forfeits.
-    fn before_write(&self, ino: INodeNo, unprivileged: bool) -> impl Fn(&Fs) -> fs::Result<()> + use<> {
-        let notifier = self.notifier.clone();
+    fn before_write<F: Fn() -> bool>(
+        &self,
+        ino: INodeNo,
+        is_unprivileged: F,
+    ) -> impl Fn(&Fs) -> fs::Result<()> + use<F> {
+        let cache = self.cache.clone();
         move |fs| {
-            if fs.drop_privileges(Ino(ino.0), unprivileged)? {
-                // The kernel would go on believing in the old mode.
-                notifier.get().map(|notifier| notifier.inval_inode(ino, -1, 0));
+            if fs.drop_privileges(Ino(ino.0), &is_unprivileged)? {
+                cache.drop_attributes(Ino(ino.0));
             }
             Ok(())
         }
+    }
+
+    /// For a change to a file's bytes whose request lacks the flags of the descriptor.
+    fn after_range(&self, requester: Requester, ino: INodeNo) -> Commit {
+        let ino = Ino(ino.0);
+        if requester.may_write_synchronously(ino) { Commit::File(ino) } else { self.changer.after_file(ino) }
+    }
+
+    /// `chown` with neither id changes nothing but the setuid and setgid bits, and the kernel lets anyone ask for it.
+    fn is_bare_chown_by_owner(&self, requester: Requester, ino: Ino, changes: Changes) -> bool {
+        let is_by_owner = |Stat { attrs, .. }: Stat| {
+            attrs.mode & (libc::S_ISUID | libc::S_ISGID) != 0
+                && requester.uid().is_some_and(|uid| uid == 0 || uid == attrs.uid)
+        };
+        changes == Changes::default() && self.fs.stat(ino).is_ok_and(is_by_owner)
+    }
+
+    /// Whether stores through a mapping may yet reach us, and move the time that is being set.
+    fn may_have_dirty_pages(&self, requester: Requester, ino: Ino, changes: Changes) -> bool {
+        let has_bytes = |stat: Stat| stat.attrs.mode & libc::S_IFMT == libc::S_IFREG && stat.size > 0;
+        // The kernel holds back its writes while it truncates.
+        changes.mtime.is_some()
+            && changes.size.is_none()
+            && self.fs.stat(ino).is_ok_and(has_bytes)
+            && requester.has_mapped(ino)
     }
 }
 
 impl Filesystem for Adapter {
     fn init(&mut self, _: &Request, config: &mut KernelConfig) -> io::Result<()> {
+        // Not FUSE_ASYNC_DIO: with it, a read beside an asynchronous direct write can leave old pages cached for good.
         let wanted = InitFlags::FUSE_EXPORT_SUPPORT
             | InitFlags::FUSE_DONT_MASK
             | InitFlags::FUSE_DO_READDIRPLUS
             | InitFlags::FUSE_READDIRPLUS_AUTO
-            | InitFlags::FUSE_ASYNC_DIO
+            | InitFlags::FUSE_ALLOW_IDMAP
             | InitFlags::FUSE_NO_OPEN_SUPPORT
-            | InitFlags::FUSE_NO_OPENDIR_SUPPORT
             | InitFlags::FUSE_PARALLEL_DIROPS
             | InitFlags::FUSE_POSIX_ACL
             | InitFlags::FUSE_CACHE_SYMLINKS
@@ -83,8 +102,8 @@ impl Filesystem for Adapter {
 
     fn lookup(&self, _: &Request, parent: INodeNo, name: &OsStr, reply: ReplyEntry) {
         match self.fs.lookup(Ino(parent.0), name.as_bytes()) {
-            Err(FsError::NotFound) => reply.entry(&TTL, &convert::absent(), Generation(0)),
-            result => entry(reply, result),
+            Err(FsError::NotFound) => no_entry(reply),
+            result => self.caching.entry(reply, result),
         }
     }
 
@@ -93,7 +112,7 @@ impl Filesystem for Adapter {
     }
 
     fn getattr(&self, _: &Request, ino: INodeNo, _: Option<FileHandle>, reply: ReplyAttr) {
-        attributes(reply, self.fs.stat(Ino(ino.0)));
+        self.caching.attributes(reply, self.fs.stat(Ino(ino.0)));
     }
 
     fn statx(
@@ -109,7 +128,7 @@ impl Filesystem for Adapter {
             Ok(stat) => {
                 let mut extended = StatxAttr::from(attr(&stat));
                 extended.btime = Some(stat.born.into());
-                reply.statx(&TTL, &extended);
+                reply.statx(&self.caching.ttl(&stat), &extended);
             }
             Err(error) => reply.error(error.into()),
         }
@@ -117,7 +136,7 @@ impl Filesystem for Adapter {
 
     fn setattr(
         &self,
-        _: &Request,
+        request: &Request,
         ino: INodeNo,
         mode: Option<u32>,
         uid: Option<u32>,
@@ -136,12 +155,21 @@ impl Filesystem for Adapter {
     ) {
         let atime = atime.map(convert::time);
         let mtime = mtime.map(convert::time);
-        let changes = Changes { mode, uid, gid, size, atime, mtime, unprivileged };
-        self.backlog.run(
-            [],
-            move |fs, []| fs.change(Ino(ino.0), changes),
-            |result| attributes(reply, result),
-        );
+        let requester = Requester::of(request);
+        let ino = Ino(ino.0);
+        let mut changes = Changes { mode, uid, gid, size, atime, mtime, unprivileged };
+        changes.unprivileged |= self.is_bare_chown_by_owner(requester, ino, changes);
+        let changer = self.changer.clone();
+        let caching = self.caching;
+        let change = move || {
+            let answer = move |result| caching.attributes(reply, result);
+            changer.run(changer.after_file(ino), [], move |fs, []| fs.change(ino, changes), answer);
+        };
+        if self.may_have_dirty_pages(requester, ino, changes) {
+            self.cache.drop_pages_then(ino, change);
+        } else {
+            change();
+        }
     }
 
     fn readlink(&self, _: &Request, ino: INodeNo, reply: ReplyData) {
@@ -160,10 +188,12 @@ impl Filesystem for Adapter {
         reply: ReplyEntry,
     ) {
         let caller = caller(owner, umask);
-        self.backlog.run(
+        let caching = self.caching;
+        self.changer.add_name(
+            Ino(parent.0),
             [name.as_bytes()],
             move |fs, [name]| fs.create(Ino(parent.0), Some(name), Node::Plain { mode, device }, caller),
-            |result| entry(reply, result),
+            move |result| caching.entry(reply, result),
         );
     }
 
@@ -190,10 +220,12 @@ impl Filesystem for Adapter {
         reply: ReplyEntry,
     ) {
         let caller = caller(owner, 0);
-        self.backlog.run(
+        let caching = self.caching;
+        self.changer.add_name(
+            Ino(parent.0),
             [name.as_bytes(), target.as_os_str().as_bytes()],
             move |fs, [name, target]| fs.create(Ino(parent.0), Some(name), Node::Symlink(target), caller),
-            |result| entry(reply, result),
+            move |result| caching.entry(reply, result),
         );
     }
 
@@ -225,7 +257,8 @@ impl Filesystem for Adapter {
         reply: ReplyCreate,
     ) {
         let caller = caller(owner, umask);
-        self.backlog.run(
+        self.changer.run(
+            Commit::Nothing,
             [],
             move |fs, []| fs.create(Ino(parent.0), None, Node::Plain { mode, device: 0 }, caller),
             |result| created(reply, result),
@@ -233,15 +266,18 @@ impl Filesystem for Adapter {
     }
 
     fn link(&self, _: &Request, ino: INodeNo, parent: INodeNo, name: &OsStr, reply: ReplyEntry) {
-        self.backlog.run(
+        let caching = self.caching;
+        self.changer.add_name(
+            Ino(parent.0),
             [name.as_bytes()],
             move |fs, [name]| fs.link(Ino(ino.0), Ino(parent.0), name),
-            |result| entry(reply, result),
+            move |result| caching.entry(reply, result),
         );
     }
 
     fn unlink(&self, _: &Request, parent: INodeNo, name: &OsStr, reply: ReplyEmpty) {
-        self.backlog.run(
+        self.changer.run(
+            self.changer.after_names(&[(Ino(parent.0), name.as_bytes())]),
             [name.as_bytes()],
             move |fs, [name]| fs.remove(Ino(parent.0), name, false),
             |result| done(reply, result),
@@ -249,7 +285,8 @@ impl Filesystem for Adapter {
     }
 
     fn rmdir(&self, _: &Request, parent: INodeNo, name: &OsStr, reply: ReplyEmpty) {
-        self.backlog.run(
+        self.changer.run(
+            self.changer.after_names(&[(Ino(parent.0), name.as_bytes())]),
             [name.as_bytes()],
             move |fs, [name]| fs.remove(Ino(parent.0), name, true),
             |result| done(reply, result),
@@ -277,9 +314,17 @@ impl Filesystem for Adapter {
             _ => return reply.error(Errno::EINVAL),
         };
         let caller = owner.map(|owner| caller(owner, 0)).unwrap_or_default();
-        self.backlog.run(
+        let (parent, new_parent) = (Ino(parent.0), Ino(new_parent.0));
+        let cache = self.cache.clone();
+        self.changer.run(
+            self.changer.after_names(&[(parent, name.as_bytes()), (new_parent, new_name.as_bytes())]),
             [name.as_bytes(), new_name.as_bytes()],
-            move |fs, [from, to]| fs.rename((Ino(parent.0), from), (Ino(new_parent.0), to), how, caller),
+            move |fs, [from, to]| {
+                let reparented = fs.rename((parent, from), (new_parent, to), how, caller)?;
+                // Their cached listings have the old `..`.
+                reparented.into_iter().for_each(|directory| cache.drop_listing(directory));
+                Ok(())
+            },
             |result| done(reply, result),
         );
     }
@@ -292,12 +337,15 @@ impl Filesystem for Adapter {
         }
     }
 
-    fn opendir(&self, _: &Request, _: INodeNo, _: OpenFlags, reply: ReplyOpen) {
-        if self.granted.contains(InitFlags::FUSE_NO_OPENDIR_SUPPORT) {
-            reply.error(Errno::ENOSYS)
-        } else {
-            reply.opened(FileHandle(0), FopenFlags::empty())
-        }
+    fn opendir(&self, _: &Request, ino: INodeNo, _: OpenFlags, reply: ReplyOpen) {
+        let listing = self.fs.open_listing(Ino(ino.0));
+        reply.opened(FileHandle(listing.0), self.cache.open_listing(Ino(ino.0), listing));
+    }
+
+    fn releasedir(&self, _: &Request, ino: INodeNo, handle: FileHandle, _: OpenFlags, reply: ReplyEmpty) {
+        self.cache.close_listing(Ino(ino.0), ListingId(handle.0));
+        self.fs.close_listing(Ino(ino.0), ListingId(handle.0));
+        reply.ok();
     }
 
     fn read(
@@ -307,10 +355,13 @@ impl Filesystem for Adapter {
         _: FileHandle,
         offset: u64,
         size: u32,
-        _: OpenFlags,
+        flags: OpenFlags,
         _: Option<LockOwner>,
         reply: ReplyData,
     ) {
+        if flags.0 & libc::O_NOATIME == 0 {
+            self.fs.note_access(Ino(ino.0));
+        }
         self.reads.read(Read { ino: Ino(ino.0), offset, len: size as usize }, reply);
     }
 
@@ -328,18 +379,13 @@ impl Filesystem for Adapter {
     ) {
         // After a cached write the kernel sends an fsync itself.
         let must_commit = flags.0 & libc::O_DSYNC != 0 && flags.0 & libc::O_DIRECT != 0;
-        let syncing = must_commit.then(|| self.fs.clone());
         let len = bytes.len() as u64;
-        let before_write = self.before_write(ino, how.contains(WriteFlags::FUSE_WRITE_KILL_SUIDGID));
-        self.backlog.run(
+        let before_write = self.before_write(ino, move || how.contains(WriteFlags::FUSE_WRITE_KILL_SUIDGID));
+        self.changer.run(
+            if must_commit { Commit::File(Ino(ino.0)) } else { Commit::Nothing },
             [bytes],
             move |fs, [bytes]| before_write(fs).and_then(|()| fs.write(Ino(ino.0), offset, bytes)),
-            move |result| match (result, syncing) {
-                (Ok(()), Some(fs)) => {
-                    fs.sync_file(Ino(ino.0), move |synced| written(reply, synced.map(|()| len)))
-                }
-                _ => written(reply, result.map(|()| len)),
-            },
+            move |result| written(reply, result.map(|()| len)),
         );
     }
 
@@ -360,11 +406,11 @@ impl Filesystem for Adapter {
         self.fs.sync_all(|result| done(reply, result));
     }
 
-    fn readdir(&self, _: &Request, ino: INodeNo, _: FileHandle, offset: u64, mut reply: ReplyDirectory) {
+    fn readdir(&self, _: &Request, ino: INodeNo, handle: FileHandle, offset: u64, mut reply: ReplyDirectory) {
         let take = |cookie, name: &[u8], stat: &Stat| {
             !reply.add(INodeNo(stat.ino.0), cookie, attr(stat).kind, OsStr::from_bytes(name))
         };
-        match self.fs.list(Ino(ino.0), offset, false, take) {
+        match self.fs.list(Ino(ino.0), Some(ListingId(handle.0)), offset, false, take) {
             Ok(()) => reply.ok(),
             Err(error) => reply.error(error.into()),
         }
@@ -374,7 +420,7 @@ impl Filesystem for Adapter {
         &self,
         _: &Request,
         ino: INodeNo,
-        _: FileHandle,
+        handle: FileHandle,
         offset: u64,
         mut reply: ReplyDirectoryPlus,
     ) {
@@ -383,12 +429,12 @@ impl Filesystem for Adapter {
                 INodeNo(stat.ino.0),
                 cookie,
                 OsStr::from_bytes(name),
-                &TTL,
+                &self.caching.ttl(stat),
                 &attr(stat),
                 generation(stat),
             )
         };
-        match self.fs.list(Ino(ino.0), offset, true, take) {
+        match self.fs.list(Ino(ino.0), Some(ListingId(handle.0)), offset, true, take) {
             Ok(()) => reply.ok(),
             Err(error) => reply.error(error.into()),
         }
@@ -416,7 +462,7 @@ impl Filesystem for Adapter {
     }
 
     fn listxattr(&self, request: &Request, ino: INodeNo, room: u32, reply: ReplyXattr) {
-        sized(reply, room, self.fs.xattr_names(Ino(ino.0), is_root(request)));
+        sized(reply, room, self.fs.xattr_names(Ino(ino.0), || Requester::of(request).is_root()));
     }
 
     fn setxattr(
@@ -429,15 +475,21 @@ impl Filesystem for Adapter {
         _: u32,
         reply: ReplyEmpty,
     ) {
-        let outsider = |stat: Stat| {
-            stat.attrs.mode & libc::S_ISGID != 0 && !is_root(request) && !is_in_group(request, stat.attrs.gid)
+        let requester = Requester::of(request);
+        let outsider = |Stat { attrs, .. }: Stat| {
+            // In doubt a directory keeps the bit, which grants nothing there.
+            let is_directory = attrs.mode & libc::S_IFMT == libc::S_IFDIR;
+            attrs.mode & libc::S_ISGID != 0
+                && !requester.is_root()
+                && !requester.is_in_group(attrs.gid).unwrap_or(is_directory)
         };
         let how = SetXattr {
             must_be_new: flags & libc::XATTR_CREATE != 0,
             must_exist: flags & libc::XATTR_REPLACE != 0,
             clears_setgid: self.fs.stat(Ino(ino.0)).is_ok_and(outsider),
         };
-        self.backlog.run(
+        self.changer.run(
+            self.changer.after_file(Ino(ino.0)),
             [name.as_bytes(), value],
             move |fs, [name, value]| fs.set_xattr(Ino(ino.0), name, value, how),
             |result| done(reply, result),
@@ -445,7 +497,8 @@ impl Filesystem for Adapter {
     }
 
     fn removexattr(&self, _: &Request, ino: INodeNo, name: &OsStr, reply: ReplyEmpty) {
-        self.backlog.run(
+        self.changer.run(
+            self.changer.after_file(Ino(ino.0)),
             [name.as_bytes()],
             move |fs, [name]| fs.remove_xattr(Ino(ino.0), name),
             |result| done(reply, result),
@@ -468,8 +521,10 @@ impl Filesystem for Adapter {
             _ => return reply.error(FsError::Unsupported.into()),
         };
         let keep_size = mode & libc::FALLOC_FL_KEEP_SIZE != 0;
-        let before_write = self.before_write(ino, !is_root(request));
-        self.backlog.run(
+        let requester = Requester::of(request);
+        let before_write = self.before_write(ino, move || !requester.is_root());
+        self.changer.run(
+            self.after_range(requester, ino),
             [],
             move |fs, []| {
                 before_write(fs).and_then(|()| fs.allocate(Ino(ino.0), offset, len, what, keep_size))
@@ -503,9 +558,11 @@ impl Filesystem for Adapter {
         _: CopyFileRangeFlags,
         reply: ReplyWrite,
     ) {
-        let before_write = self.before_write(to, !is_root(request));
+        let requester = Requester::of(request);
+        let before_write = self.before_write(to, move || !requester.is_root());
         let source = (Ino(from.0), from_offset);
-        self.backlog.run(
+        self.changer.run(
+            self.after_range(requester, to),
             [],
             move |fs, []| before_write(fs).and_then(|()| fs.copy_range(source, (Ino(to.0), to_offset), len)),
             |result| written(reply, result),

@@ -2,10 +2,15 @@
 
 mod adapter;
 mod backlog;
+mod cache;
+mod changes;
 mod convert;
+mod flags;
 mod mount;
 mod permits;
 mod reads;
 mod reply;
+mod requester;
 
-pub use mount::{Flags, check_access, mount};
+pub use flags::{Admission, Flags};
+pub use mount::{check_access, mount};

@@ -1,43 +1,32 @@
 //! Making the mount, and saying what to do when that is not possible.
 
 use std::io::ErrorKind;
-use std::os::fd::{AsFd, OwnedFd};
+use std::os::fd::AsFd;
+use std::sync::Arc;
 use std::sync::mpsc::{self, RecvTimeoutError};
-use std::sync::{Arc, OnceLock};
 
 use anyhow::{Result, anyhow, bail};
-use fuser::{Config, InitFlags, MountOption, Session, SessionACL};
-use rustix::event::{PollFd, PollFlags, Timespec, poll};
+use fuser::{Config, InitFlags, MountOption, Session};
 
 use super::adapter::Adapter;
-use super::backlog::{self, Backlog};
+use super::backlog;
+use super::cache::KernelCache;
+use super::changes::Changer;
 use super::reads::{self, HEDGE_EVERY, Reads};
-use crate::control::Mount;
+use super::reply::Caching;
+use super::{Admission, Flags};
+use crate::control::{Mount, Served};
 use crate::disk::Location;
-use crate::fs::{Atime, Fs};
+use crate::fs::Fs;
 
 /// Those that may wait for reads, changes and a commit, and a few that are always free.
 const THREADS: usize = reads::HEDGED_THREADS + reads::WAITING_THREADS + backlog::WAITING_THREADS + 1 + 3;
 const READ_AHEAD_KIB: &str = "4096";
 
-/// The mount options that the kernel acts on.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-pub struct Flags {
-    pub read_only: bool,
-    pub allow_other: bool,
-    pub allow_root: bool,
-    pub suid: bool,
-    pub dev: bool,
-    pub noexec: bool,
-    pub sync: bool,
-    pub dirsync: bool,
-}
-
 pub struct Mounted {
     session: Session<Adapter>,
-    device: OwnedFd,
     reads: Arc<Reads>,
-    pub mount: Mount,
+    pub served: Arc<Served>,
 }
 
 /// Checks that this process could mount at all.
@@ -57,15 +46,7 @@ pub fn check_access() -> Result<()> {
 
 /// Mounts `fs`, with `source` as its name in the mount table.
 pub fn mount(fs: &Fs, memory: usize, point: &Location, source: String, flags: Flags) -> Result<Mounted> {
-    let optional = [
-        (flags.read_only, MountOption::RO),
-        (fs.atime() == Atime::Never, MountOption::NoAtime),
-        (flags.suid, MountOption::Suid),
-        (flags.dev, MountOption::Dev),
-        (flags.noexec, MountOption::NoExec),
-        (flags.sync, MountOption::Sync),
-        (flags.dirsync, MountOption::DirSync),
-    ];
+    fs.set_habits(flags.habits);
     let mut config = Config::default();
     // As a custom option, because fuser passes its own `Subtype` only to the mount helper.
     config.mount_options = vec![
@@ -73,20 +54,21 @@ pub fn mount(fs: &Fs, memory: usize, point: &Location, source: String, flags: Fl
         MountOption::CUSTOM("subtype=regenfs".to_owned()),
         MountOption::DefaultPermissions,
     ];
-    config.mount_options.extend(optional.into_iter().filter(|option| option.0).map(|option| option.1));
-    config.acl = match flags {
-        Flags { allow_other: true, .. } => SessionACL::All,
-        Flags { allow_root: true, .. } => SessionACL::RootAndOwner,
-        _ => SessionACL::Owner,
-    };
+    config.mount_options.extend(flags.options());
+    config.acl = flags.acl();
     config.n_threads = Some(THREADS);
-    let notifier = Arc::new(OnceLock::new());
+    let cache = Arc::new(KernelCache::new());
     let reads = Arc::new(Reads::new(fs.clone()));
     let adapter = Adapter {
         fs: fs.clone(),
-        backlog: Backlog::new(fs, memory),
+        changer: Changer::new(fs, memory, cache.clone()),
         reads: reads.clone(),
-        notifier: notifier.clone(),
+        cache: cache.clone(),
+        caching: if flags.admission == Admission::Root {
+            Caching::NoDirectories
+        } else {
+            Caching::Everything
+        },
         granted: InitFlags::empty(),
     };
     let session = Session::new(adapter, point.path(), &config).map_err(|error| {
@@ -97,13 +79,15 @@ pub fn mount(fs: &Fs, memory: usize, point: &Location, source: String, flags: Fl
         };
         anyhow!("cannot mount at {point}: {}; {advice}", error.to_string().trim())
     })?;
-    _ = notifier.set(session.notifier());
+    cache.connect(session.notifier());
+    // What this cannot do shows in the mount table, which the daemon looks at.
+    _ = flags.complete(point);
     let device = session.as_fd().try_clone_to_owned()?;
     let mount = Mount::at(point)
         .ok_or_else(|| anyhow!("the mount at {point} is not in /proc/self/mountinfo; is /proc mounted?"))?;
     // Only root may; without it, requests are smaller and the daemon's own read-ahead does the work.
     _ = std::fs::write(format!("/sys/class/bdi/{}/read_ahead_kb", mount.device), READ_AHEAD_KIB);
-    Ok(Mounted { session, device, reads, mount })
+    Ok(Mounted { session, reads, served: Arc::new(Served::new(mount, fs.clone(), device)) })
 }
 
 impl Mounted {
@@ -116,14 +100,9 @@ impl Mounted {
                 Ok(result) => return result,
                 Err(RecvTimeoutError::Disconnected) => return Err(ErrorKind::BrokenPipe.into()),
                 // The session waits for all its threads, and a hung disk may be holding one.
-                Err(_) if self.reads.may_hang() && is_disconnected(&self.device) => return Ok(()),
+                Err(_) if self.reads.may_hang() && !self.served.is_connected() => return Ok(()),
                 Err(_) => self.reads.hedge(),
             }
         }
     }
-}
-
-fn is_disconnected(device: &OwnedFd) -> bool {
-    let mut watched = [PollFd::new(device, PollFlags::empty())];
-    poll(&mut watched, Some(&Timespec::default())).is_ok() && watched[0].revents().contains(PollFlags::ERR)
 }

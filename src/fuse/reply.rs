@@ -4,35 +4,54 @@ use std::time::Duration;
 
 use fuser::*;
 
-use super::convert::attr;
+use super::convert::{absent, attr};
 use crate::fs::{self, Stat};
 
 /// Every change goes through the kernel, so what it has cached stays true.
-pub const TTL: Duration = Duration::from_secs(24 * 60 * 60);
+const LONG: Duration = Duration::from_secs(24 * 60 * 60);
+
+/// How long the kernel may keep a name and its attributes.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Caching {
+    Everything,
+    /// Under `allow_root` only we know who is let in. So the kernel must ask at each directory on a path.
+    NoDirectories,
+}
 
 pub fn generation(stat: &Stat) -> Generation {
     Generation(stat.generation.into())
 }
 
-pub fn entry(reply: ReplyEntry, result: fs::Result<Stat>) {
-    match result {
-        Ok(stat) => reply.entry(&TTL, &attr(&stat), generation(&stat)),
-        Err(error) => reply.error(error.into()),
+impl Caching {
+    pub fn ttl(self, stat: &Stat) -> Duration {
+        let is_directory = stat.attrs.mode & libc::S_IFMT == libc::S_IFDIR;
+        if is_directory && self == Caching::NoDirectories { Duration::ZERO } else { LONG }
     }
+
+    pub fn entry(self, reply: ReplyEntry, result: fs::Result<Stat>) {
+        match result {
+            Ok(stat) => reply.entry_with_ttls(&self.ttl(&stat), &LONG, &attr(&stat), generation(&stat)),
+            Err(error) => reply.error(error.into()),
+        }
+    }
+
+    pub fn attributes(self, reply: ReplyAttr, result: fs::Result<Stat>) {
+        match result {
+            Ok(stat) => reply.attr(&self.ttl(&stat), &attr(&stat)),
+            Err(error) => reply.error(error.into()),
+        }
+    }
+}
+
+pub fn no_entry(reply: ReplyEntry) {
+    reply.entry(&LONG, &absent(), Generation(0));
 }
 
 pub fn created(reply: ReplyCreate, result: fs::Result<Stat>) {
     match result {
         Ok(stat) => {
-            reply.created(&TTL, &attr(&stat), generation(&stat), FileHandle(0), FopenFlags::FOPEN_KEEP_CACHE)
+            reply.created(&LONG, &attr(&stat), generation(&stat), FileHandle(0), FopenFlags::FOPEN_KEEP_CACHE)
         }
-        Err(error) => reply.error(error.into()),
-    }
-}
-
-pub fn attributes(reply: ReplyAttr, result: fs::Result<Stat>) {
-    match result {
-        Ok(stat) => reply.attr(&TTL, &attr(&stat)),
         Err(error) => reply.error(error.into()),
     }
 }

@@ -107,6 +107,10 @@ impl Directory {
         self.position(name).map(|position| entry_at(&self.chunks, position).ino)
     }
 
+    pub fn cookie_of(&self, name: &[u8]) -> Option<u64> {
+        self.position(name).map(|position| entry_at(&self.chunks, position).cookie)
+    }
+
     /// Adds an entry, unless the name or the cookie is taken or unfit.
     pub fn insert(&mut self, name: &[u8], ino: Ino, cookie: u64) -> Option<()> {
         let fit = !matches!(name, b"" | b"." | b"..")

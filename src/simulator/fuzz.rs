@@ -151,7 +151,13 @@ fn control_requests() {
     let (job, disks) = (JobOptions { rate: Some(5), no_wait: true }, vec![Rig::location(1)]);
     let requests = [
         Request::Status,
-        Request::Rebuild { disks: disks.clone(), onto: disks, minimize: Minimize::Transfer, job },
+        Request::Rebuild {
+            disks: disks.clone(),
+            onto: disks.clone(),
+            links: disks,
+            minimize: Minimize::Transfer,
+            job,
+        },
         Request::Convert {
             data: Some(4),
             parity: None,

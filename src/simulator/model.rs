@@ -52,7 +52,7 @@ impl View {
         let mut links = BTreeMap::new();
         while let Some((prefix, directory)) = open.pop() {
             let mut listed = Vec::new();
-            fs.list(directory, 2, false, |_, name, stat| {
+            fs.list(directory, None, 2, false, |_, name, stat| {
                 listed.push((format!("{prefix}/{}", String::from_utf8_lossy(name)), *stat));
                 true
             })

@@ -5,7 +5,7 @@ use std::path::{Path, PathBuf};
 use anyhow::{Context, Result};
 use clap::error::ErrorKind;
 use clap::{Args, CommandFactory, Parser, Subcommand, ValueEnum};
-use regenfs::internal::{JobOptions, Kind, Location, Minimize, Request, daemon, text};
+use regenfs::internal::{JobOptions, Kind, Location, Minimize, Request, Writing, daemon, text};
 
 const EXIT_HELP: &str = "\
 POOL is a mount point, or one or more of the pool's disks. It need not be mounted.
@@ -61,6 +61,12 @@ pub enum Command {
     Unmount {
         /// Where the pool is mounted
         mountpoint: PathBuf,
+        /// Even while files are open. The daemon serves those until they are closed
+        #[arg(long)]
+        lazy: bool,
+        /// Fail the requests that are under way, for a mount that hangs
+        #[arg(long, conflicts_with = "lazy")]
+        force: bool,
     },
 }
 
@@ -113,6 +119,25 @@ pub enum PoolCommand {
         job: Job,
         /// The disk's path, as `status` shows it. Repeat the flag for several
         #[arg(long = "disk", value_name = "OLD", required = true)]
+        disks: Vec<PathBuf>,
+    },
+    /// Let go of a disk until `online`, so that it can be unmounted and unplugged
+    Offline {
+        #[command(flatten)]
+        pool: Pool,
+        /// The disk's path, as `status` shows it. Repeat the flag for several
+        #[arg(long = "disk", value_name = "DISK", required = true)]
+        disks: Vec<PathBuf>,
+        /// Even if the pool is read-only without it
+        #[arg(long)]
+        force: bool,
+    },
+    /// Take a disk back, and write the shards that it missed
+    Online {
+        #[command(flatten)]
+        job: Job,
+        /// The disk's path, as `status` shows it. Repeat the flag for several
+        #[arg(long = "disk", value_name = "DISK", required = true)]
         disks: Vec<PathBuf>,
     },
     /// Rewrite the pool in another code or shape
@@ -196,7 +221,16 @@ pub fn locations(paths: &[PathBuf]) -> Result<Vec<Location>> {
     paths.iter().flat_map(|list| daemon::split_disk_list(list)).map(location).collect()
 }
 
+/// Those of `paths` that have symlinks in them.
+pub fn links(paths: &[PathBuf]) -> Vec<Location> {
+    paths.iter().flat_map(|list| daemon::split_disk_list(list)).filter_map(Location::link).collect()
+}
+
 impl Pool {
+    pub fn links(&self) -> Vec<Location> {
+        links(&self.paths)
+    }
+
     pub fn locations(&self) -> Result<Vec<Location>> {
         locations(&self.paths)
     }
@@ -224,16 +258,26 @@ impl PoolCommand {
                 }
                 let minimize =
                     if matches!(minimize, Goal::Read) { Minimize::Read } else { Minimize::Transfer };
+                let links = links(if onto.is_empty() { &disks } else { &onto });
                 let (disks, onto) = (each(&disks)?, each(&onto)?);
-                job.with(|job| Request::Rebuild { disks, onto, minimize, job })
+                job.with(|job| Request::Rebuild { disks, onto, links, minimize, job })
             }
             PoolCommand::Pause(pool) => (pool, Request::Pause),
             PoolCommand::Resume(pool) => (pool, Request::Resume),
             PoolCommand::Cancel(pool) => (pool, Request::Cancel),
             PoolCommand::Compact(job) => job.with(|job| Request::Compact { job }),
             PoolCommand::Add { job, disks, spare } => {
+                let links = links(&disks);
                 let disks = each(&disks)?;
-                job.with(|job| Request::Add { disks, spare, job })
+                job.with(|job| Request::Add { disks, links, spare, job })
+            }
+            PoolCommand::Offline { pool, disks, force } => {
+                let writing = if force { Writing::MayStop } else { Writing::MustGoOn };
+                (pool, Request::Offline { disks: each(&disks)?, writing })
+            }
+            PoolCommand::Online { job, disks } => {
+                let disks = each(&disks)?;
+                job.with(|job| Request::Online { disks, job })
             }
             PoolCommand::Remove { job, disks } => {
                 let disks = each(&disks)?;

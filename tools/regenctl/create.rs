@@ -7,8 +7,8 @@ use serde_json::json;
 use crate::cli::{Shape, default_parity};
 use crate::output::{Exit, Output};
 
-pub fn run(shape: &Shape, disks: &[Location]) -> Result<Output> {
-    let output = create(shape, disks)?;
+pub fn run(shape: &Shape, disks: &[Location], links: &[Location]) -> Result<Output> {
+    let output = create(shape, disks, links)?;
     let devices: Vec<Option<u64>> =
         disks.iter().map(|disk| device_of(&std::fs::File::open(disk.path()).ok()?)).collect();
     let twin_of = |second: usize| {
@@ -24,7 +24,7 @@ pub fn run(shape: &Shape, disks: &[Location]) -> Result<Output> {
     Ok(output)
 }
 
-pub fn create(shape: &Shape, disks: &[Location]) -> Result<Output> {
+pub fn create(shape: &Shape, disks: &[Location], links: &[Location]) -> Result<Output> {
     let count = disks.len();
     if !(2..=MAX_MEMBERS).contains(&count) {
         bail!("a pool has from 2 to {MAX_MEMBERS} disks, and {count} named; name one directory on each disk");
@@ -41,7 +41,9 @@ pub fn create(shape: &Shape, disks: &[Location]) -> Result<Output> {
     }
     let code = choose(shape.code.0, data, parity, shape.helpers)?;
     let owner = (rustix::process::geteuid().as_raw(), rustix::process::getegid().as_raw());
-    let store = format(&Env::host(), disks, code.clone(), owner)?.store().clone();
+    let open = format(&Env::host(), disks, code.clone(), owner)?;
+    open.remember_links(links);
+    let store = open.store();
     let pool = store.pool.id.to_string();
     let available = store.capacity().available;
     store.close()?;

@@ -9,7 +9,7 @@ use std::sync::atomic::{AtomicBool, Ordering};
 
 use anyhow::{Context, Result, bail, ensure};
 use regenfs::internal::{
-    Done, JobOptions, Location, Minimize, PoolState, Request, check_access, text, unmount,
+    Done, JobOptions, Location, Manner, Minimize, PoolState, Request, check_access, text, unmount,
 };
 use serde_json::json;
 
@@ -83,7 +83,7 @@ impl Demo {
     }
 
     fn remount(&self, options: &str, meanwhile: impl FnOnce() -> std::io::Result<()>) -> Result<()> {
-        unmount(&self.point)?;
+        unmount(&self.point, Manner::Plain)?;
         meanwhile()?;
         self.mount(options)
     }
@@ -120,7 +120,7 @@ impl Demo {
 impl Drop for Demo {
     fn drop(&mut self) {
         if !self.keep {
-            _ = unmount(&self.point);
+            _ = unmount(&self.point, Manner::Plain);
             // This fails, and spares the rest, if the pool is still mounted.
             if fs::remove_dir(self.point.path()).is_ok() {
                 _ = fs::remove_dir_all(&self.folder);
@@ -133,7 +133,7 @@ pub fn run(keep: bool, talkative: bool) -> Result<Output> {
     check_access()?;
     let tell = |line: String| say(&if talkative { line + "\n" } else { String::new() });
     let mut demo = Demo::new()?;
-    let made = create::create(&Shape::default(), &demo.disks)?.json;
+    let made = create::create(&Shape::default(), &demo.disks, &[])?.json;
     demo.mount("norebuild")?;
     let (code, folder) = (made["code"].as_str().unwrap_or_default(), text::path(&demo.folder));
     tell(format!(
@@ -160,6 +160,7 @@ pub fn run(keep: bool, talkative: bool) -> Result<Output> {
     let request = Request::Rebuild {
         disks: Vec::new(),
         onto: Vec::new(),
+        links: Vec::new(),
         minimize: Minimize::Read,
         job: JobOptions::default(),
     };

@@ -142,6 +142,13 @@ fn reported(request: &Request, report: &JobReport) -> Output {
                 traffic(report).1,
             )
         }
+        Request::Offline { disks, .. } => {
+            let paths: Vec<String> = disks.iter().map(ToString::to_string).collect();
+            (format!("Offline, and free to be unmounted: {}.\n", paths.join(", ")), json!({ "disks": paths }))
+        }
+        Request::Online { .. } => {
+            (format!("Back in service. Wrote {} of shards.\n", size(tally.bytes_written)), traffic(report).1)
+        }
         Request::Add { spare: true, .. } => ("Added as a spare.\n".to_owned(), traffic(report).1),
         _ => (
             format!(

@@ -14,7 +14,7 @@ use std::process::ExitCode;
 
 use anyhow::Result;
 use clap::Parser;
-use regenfs::internal::{Done, Request, daemon, unmount};
+use regenfs::internal::{Done, Manner, Request, daemon, unmount};
 use serde_json::json;
 
 use cli::{Cli, Command};
@@ -31,10 +31,17 @@ fn run(command: Command, talkative: bool) -> Result<Output> {
     let (pool, request) = match command {
         Command::Demo { keep } => return demo::run(keep, talkative),
         Command::Plan { disks, parity } => return plan::run(disks, parity),
-        Command::Create { shape, disks } => return create::run(&shape, &cli::locations(&disks)?),
-        Command::Unmount { mountpoint } => {
+        Command::Create { shape, disks } => {
+            return create::run(&shape, &cli::locations(&disks)?, &cli::links(&disks));
+        }
+        Command::Unmount { mountpoint, lazy, force } => {
             let point = cli::location(&mountpoint)?;
-            unmount(&point)?;
+            let manner = match (lazy, force) {
+                (true, _) => Manner::Lazy,
+                (_, true) => Manner::Forced,
+                _ => Manner::Plain,
+            };
+            unmount(&point, manner)?;
             return Ok(Output {
                 text: String::new(),
                 json: json!({ "unmounted": point.to_string() }),

@@ -33,13 +33,18 @@ pub struct Output {
 }
 
 impl Output {
+    /// For a command that has printed everything already.
+    pub fn nothing() -> Output {
+        Output { text: String::new(), json: Value::Null, exit: Exit::Done }
+    }
+
     pub fn failure(error: &anyhow::Error) -> Output {
         log::error!("{error:#}");
         Output { text: String::new(), json: json!({ "error": format!("{error:#}") }), exit: Exit::Failed }
     }
 
     pub fn print(self, as_json: bool) -> ExitCode {
-        say(&if as_json { format!("{:#}\n", self.json) } else { self.text });
+        say(&if as_json && !self.json.is_null() { format!("{:#}\n", self.json) } else { self.text });
         ExitCode::from(self.exit as u8)
     }
 }

@@ -1,0 +1,177 @@
+//! An admin's orders that change disks or code, or start a job.
+
+use std::sync::Arc;
+
+use super::{Mount, Request};
+use crate::code;
+use crate::disk::Location;
+use crate::jobs::{self, Compact, Convert, Extract, JobError, Rebalance, Rebuild, Runner, Scrub, Ticket};
+use crate::pool::{DiskId, Majority, Member, Role};
+use crate::quorum::OpenPool;
+use crate::segment::Minimize;
+use crate::store::Store;
+
+pub struct Orders<'a> {
+    pub open: &'a Arc<OpenPool>,
+    pub runner: &'a Runner,
+    /// Wherever the pool is mounted.
+    pub mounts: Vec<Mount>,
+}
+
+pub fn refused(why: impl Into<String>) -> JobError {
+    JobError::Refused(why.into())
+}
+
+impl Orders<'_> {
+    fn store(&self) -> &Store {
+        self.open.store()
+    }
+
+    /// Makes the change that `request` asks for, and queues the job that follows from it, if any does.
+    pub fn begin(&self, request: &Request, rate: Option<u64>) -> Result<Option<Arc<Ticket>>, JobError> {
+        let store = self.store();
+        let runner = self.runner;
+        let needs_quorum = matches!(
+            request,
+            Request::Compact { .. }
+                | Request::Offline { .. }
+                | Request::Add { .. }
+                | Request::Remove { .. }
+                | Request::Convert { .. }
+        );
+        if let Some(why) = self.open.why_read_only().filter(|_| needs_quorum) {
+            return Err(refused(format!(
+                "the pool cannot be changed: {why}. `regenctl status` says what to do"
+            )));
+        }
+        Ok(Some(match request {
+            Request::Scrub { check, .. } => {
+                runner.request(Scrub::new(!check), rate, !check && store.settings().agenda.scrub.is_some())
+            }
+            Request::Compact { .. } => runner.request(Compact::fully(), rate, false),
+            Request::Rebuild { disks, onto, links, minimize, .. } => {
+                self.replace(disks, onto)?;
+                self.open.remember_links(links);
+                if !store.is_writable() {
+                    return Ok(None);
+                }
+                runner.request(Rebuild::new(*minimize, true), rate, true)
+            }
+            Request::Add { disks, links, spare, .. } => {
+                self.check_outside_mount(disks)?;
+                jobs::add(self.open, disks, if *spare { Role::Spare } else { Role::Active })?;
+                self.open.remember_links(links);
+                if *spare {
+                    return Ok(None);
+                }
+                runner.request(Rebalance::default(), rate, false)
+            }
+            Request::Remove { disks, .. } => {
+                jobs::remove(self.open, &self.members_at(disks)?)?;
+                runner.request(Rebuild::new(Minimize::Read, false), rate, true)
+            }
+            Request::Offline { disks, writing } => {
+                jobs::take_offline(self.open, &self.members(disks)?, *writing)?;
+                return Ok(None);
+            }
+            Request::Online { disks, .. } => {
+                jobs::bring_online(self.open, &self.members(disks)?)?;
+                if !store.is_writable() {
+                    return Ok(None);
+                }
+                runner.request(Rebuild::new(Minimize::Read, true), rate, true)
+            }
+            Request::Convert { data, parity, code, helpers, .. } => {
+                let settings = store.settings();
+                let parity = parity.unwrap_or(settings.code.parity.into());
+                let data = data.unwrap_or(
+                    settings.membership.active().count().min(code::MAX_SHARDS).saturating_sub(parity),
+                );
+                jobs::convert(
+                    self.open,
+                    code::choose(*code, data, parity, *helpers)
+                        .map_err(|error| refused(error.to_string()))?,
+                )?;
+                runner.request(Convert::default(), rate, true)
+            }
+            Request::Extract { to, .. } => {
+                if to.is_bucket() {
+                    return Err(refused("--to takes a directory, not a bucket"));
+                }
+                self.check_outside_mount(std::slice::from_ref(to))?;
+                let settings = store.settings();
+                let mut disks =
+                    settings.membership.members.iter().map(|member| self.open.whereabouts(member));
+                if let Some(disk) = disks.find(|disk| disk.contains(to)) {
+                    return Err(refused(format!(
+                        "{to} is inside the disk {disk}; extract to some other place"
+                    )));
+                }
+                runner.request(Extract::new(store, to.path())?, rate, false)
+            }
+            _ => return Ok(None),
+        }))
+    }
+
+    fn members(&self, locations: &[Location]) -> Result<Vec<Member>, JobError> {
+        locations.iter().map(|location| jobs::find_member(self.store(), location)).collect()
+    }
+
+    fn members_at(&self, locations: &[Location]) -> Result<Vec<DiskId>, JobError> {
+        Ok(self.members(locations)?.iter().map(|member| member.id).collect())
+    }
+
+    fn check_outside_mount(&self, locations: &[Location]) -> Result<(), JobError> {
+        for Mount { point, .. } in &self.mounts {
+            if let Some(location) =
+                locations.iter().find(|location| point.contains(location) || location.contains(point))
+            {
+                return Err(refused(format!(
+                    "{location} overlaps the pool's own mount point {point}; name some other place"
+                )));
+            }
+        }
+        Ok(())
+    }
+
+    /// Gives lost or ailing disks their successors, as `rebuild`'s flags say.
+    fn replace(&self, disks: &[Location], onto: &[Location]) -> Result<(), JobError> {
+        let (store, settings) = (self.store(), self.store().settings());
+        self.check_outside_mount(onto)?;
+
+        let mut old = self.members_at(disks)?;
+        if old.is_empty() && !onto.is_empty() {
+            old =
+                settings.membership.active().filter(|&disk| !store.pool.drive(disk).is_writable()).collect();
+        }
+        let mut pairs: Vec<(DiskId, Location)> = match onto {
+            [] if old.is_empty() => jobs::blank_members(self.open),
+            [] => old.iter().copied().zip(disks.iter().cloned()).collect(),
+            _ => old.iter().copied().zip(onto.iter().cloned()).collect(),
+        };
+        // The same command again, after an interruption or after the daemon began by itself, only follows the job.
+        let under_way = |location: &Location| {
+            jobs::find_member(store, location).is_ok_and(|new| {
+                new.role == Role::Active
+                    && settings.membership.predecessor(new.id).is_some()
+                    && store.pool.drive(new.id).is_writable()
+            })
+        };
+        pairs.retain(|pair| !under_way(&pair.1));
+        if !onto.is_empty() && old.len() != onto.len() && !onto.iter().all(under_way) {
+            return Err(refused(format!(
+                "{} disks are missing and --onto names {}; give each --onto its --disk",
+                old.len(),
+                onto.len()
+            )));
+        }
+        if let Some((_, working)) = pairs.iter().find(|(old, onto)| {
+            store.pool.drive(*old).is_readable() && store.pool.drive(*old).location().as_ref() == Some(onto)
+        }) {
+            return Err(refused(format!(
+                "{working} is in use; to move its shards to another disk, add --onto NEW"
+            )));
+        }
+        jobs::replace(self.open, &pairs, Majority::Waived)
+    }
+}

@@ -1,0 +1,187 @@
+//! Mount options. Each is honoured, or draws a warning that says what happens instead.
+
+use std::time::Duration;
+
+use crate::base::text;
+use crate::control::{Conduct, Mount, Tuning};
+use crate::disk::Location;
+use crate::fs::Atime;
+use crate::fuse::{Admission, Flags};
+use crate::jobs::Policy;
+use crate::quorum::{MIN_MEMORY, Mode, Options};
+
+/// What the options ask for. What is `None` has its default at a mount, and stays as it is at a remount.
+#[derive(Default)]
+pub struct Wishes {
+    pub remount: bool,
+    pub flags: Flags,
+    pub memory: Option<usize>,
+    atime: Option<Atime>,
+    force: Option<bool>,
+    repair: Option<bool>,
+    spare_after: Option<Duration>,
+    on_event: Option<Location>,
+    lazytime: bool,
+    unknown: Vec<String>,
+}
+
+impl Wishes {
+    /// If `sloppy`, an unknown option draws only a warning.
+    pub fn parse<'a>(options: impl Iterator<Item = &'a str>, sloppy: bool) -> Result<Wishes, String> {
+        let mut wishes = Wishes::default();
+        options.map(str::trim).try_for_each(|option| wishes.take(option))?;
+        wishes.flags.habits.atime = wishes.atime.unwrap_or_default();
+        // These come from the mount table, where the kernel notes who mounted.
+        let is_from_table = |option: &String| {
+            ["user_id=", "group_id=", "seclabel"].iter().any(|name| option.starts_with(name))
+        };
+        if wishes.remount {
+            wishes.unknown.retain(|option| !is_from_table(option));
+        }
+        match wishes.unknown.first() {
+            Some(option) if !sloppy => {
+                Err(format!("there is no mount option {option:?}; `regenfs --help` lists them"))
+            }
+            _ => Ok(wishes),
+        }
+    }
+
+    fn take(&mut self, option: &str) -> Result<(), String> {
+        let (name, value) =
+            option.split_once('=').map_or((option, None), |(name, value)| (name, Some(value)));
+        let flags = &mut self.flags;
+        match (name, value) {
+            ("remount", None) => self.remount = true,
+            ("ro" | "rw", None) => flags.read_only = name == "ro",
+            ("force" | "noforce", None) => self.force = Some(name == "force"),
+            ("allow_other", None) => flags.admission = Admission::Everybody,
+            ("allow_root", None) => flags.admission = flags.admission.max(Admission::Root),
+            ("atime" | "relatime" | "norelatime" | "nostrictatime", None) => {
+                self.atime = Some(Atime::Relative)
+            }
+            ("strictatime", None) => self.atime = Some(Atime::Always),
+            ("noatime", None) => self.atime = Some(Atime::Never),
+            ("diratime" | "nodiratime", None) => flags.habits.nodiratime = name == "nodiratime",
+            ("lazytime" | "nolazytime", None) => self.lazytime = name == "lazytime",
+            ("suid" | "nosuid", None) => flags.suid = name == "suid",
+            ("dev" | "nodev", None) => flags.dev = name == "dev",
+            ("exec" | "noexec", None) => flags.noexec = name == "noexec",
+            ("symfollow" | "nosymfollow", None) => flags.nosymfollow = name == "nosymfollow",
+            ("sync" | "async", None) => flags.habits.sync = name == "sync",
+            ("dirsync", None) => flags.habits.dirsync = true,
+            ("rebuild" | "norebuild", None) => self.repair = Some(name == "rebuild"),
+            ("memory", Some(size)) => self.memory = Some(parse_memory(size)?),
+            ("spare_after", Some(seconds)) => {
+                let refusal = |_| format!("spare_after={seconds} is not a number of seconds");
+                self.spare_after = Some(Duration::from_secs(seconds.parse().map_err(refusal)?));
+            }
+            ("on_event", Some(program)) => self.on_event = Some(parse_program(program)?),
+            ("memory" | "spare_after" | "on_event", None) => {
+                return Err(format!("the mount option {name} needs a value, as in {name}=VALUE"));
+            }
+            // These ask for what is always so.
+            ("" | "defaults" | "default_permissions" | "nonempty", None) => {}
+            // These are for mount(8) and systemd.
+            ("auto" | "noauto" | "nofail" | "_netdev" | "comment", _) => {}
+            ("user" | "users" | "nouser" | "owner" | "group", _) => {}
+            _ if name.starts_with("x-") || name.starts_with("X-") => {}
+            _ => self.unknown.push(option.to_owned()),
+        }
+        Ok(())
+    }
+
+    pub fn options(&self) -> Options {
+        let mode = match self.force {
+            _ if self.flags.read_only => Mode::ReadOnly,
+            Some(true) => Mode::Forced,
+            _ => Mode::ReadWrite,
+        };
+        let defaults = Options::new(mode);
+        Options { memory: self.memory.unwrap_or(defaults.memory), ..defaults }
+    }
+
+    pub fn conduct(&self) -> Conduct {
+        let policy = Policy {
+            repair: self.repair.unwrap_or(Policy::DAEMON.repair),
+            spare_after: self.spare_after.unwrap_or(Policy::DAEMON.spare_after),
+            ..Policy::DAEMON
+        };
+        Conduct { policy, on_event: self.on_event.clone() }
+    }
+
+    /// As on any filesystem, a remount that says nothing of access times keeps them as they are.
+    pub fn flags_for_remount(&self, mount: &Mount) -> Flags {
+        let mut flags = self.flags;
+        if self.atime.is_none() {
+            let present = Flags::of(mount).habits;
+            flags.habits.atime = present.atime;
+            flags.habits.nodiratime |= present.nodiratime;
+        }
+        flags
+    }
+
+    pub fn tuning(&self, flags: Flags) -> Tuning {
+        Tuning {
+            read_only: flags.read_only,
+            force: self.force,
+            habits: flags.habits,
+            repair: self.repair,
+            spare_after: self.spare_after,
+            on_event: self.on_event.clone(),
+        }
+    }
+
+    /// Says what `mount`, which was made with these options, does otherwise.
+    pub fn warn(&self, mount: &Mount) {
+        let flags = self.flags;
+        let warnings = [
+            (
+                self.atime == Some(Atime::Always),
+                "strictatime: only reads that reach the daemon move the access time, and not those from the kernel's cache",
+            ),
+            (self.lazytime, "lazytime: times are committed like any other change, within 5 s"),
+            (
+                self.force == Some(true) && flags.read_only,
+                "force: it has no effect with ro, since nothing is written",
+            ),
+            (
+                flags.suid && mount.has_option("nosuid"),
+                "suid: only root may ask for it, so setuid bits have no effect",
+            ),
+            (
+                flags.dev && mount.has_option("nodev"),
+                "dev: only root may ask for it, so device nodes cannot be opened",
+            ),
+            (
+                flags.nosymfollow && !mount.has_option("nosymfollow"),
+                "nosymfollow: it needs root and Linux 5.10, so symlinks are followed",
+            ),
+            (
+                flags.admission != Admission::Nobody && !mount.has_option("allow_other"),
+                "allow_other and allow_root: a remount cannot let other users in; they stay out until the next mount",
+            ),
+        ];
+        warnings.iter().filter(|warning| warning.0).for_each(|warning| log::warn!("{}", warning.1));
+        self.unknown
+            .iter()
+            .for_each(|option| log::warn!("there is no mount option {option:?}, so it is ignored"));
+    }
+}
+
+fn parse_memory(size: &str) -> Result<usize, String> {
+    let memory = usize::try_from(text::parse_size(size)?).unwrap_or(usize::MAX);
+    if memory < MIN_MEMORY {
+        return Err(format!("memory={size} is too little; give at least {}", text::size(MIN_MEMORY as u64)));
+    }
+    Ok(memory)
+}
+
+fn parse_program(typed: &str) -> Result<Location, String> {
+    let program = std::path::absolute(typed).unwrap_or_default();
+    if !program.is_file() || rustix::fs::access(&program, rustix::fs::Access::EXEC_OK).is_err() {
+        return Err(format!(
+            "on_event={typed} is not an executable file; give the path of one, without arguments"
+        ));
+    }
+    Ok(Location::from(program.as_path()))
+}

@@ -1,0 +1,74 @@
+//! The kernel's caches, in the few cases where it cannot keep them true by itself.
+
+use std::collections::BTreeMap;
+use std::ffi::OsStr;
+use std::os::unix::ffi::OsStrExt;
+use std::sync::OnceLock;
+
+use fuser::{FopenFlags, INodeNo, Notifier};
+use parking_lot::Mutex;
+
+use crate::base::workers::Workers;
+use crate::fs::ListingId;
+use crate::meta::Ino;
+
+pub struct KernelCache {
+    notifier: OnceLock<Notifier>,
+    /// For what waits on the kernel, which may be waiting for the threads that serve requests.
+    worker: Workers,
+    /// For each directory, the listing that may use the cache.
+    listings: Mutex<BTreeMap<Ino, ListingId>>,
+}
+
+impl KernelCache {
+    pub fn new() -> KernelCache {
+        KernelCache {
+            notifier: OnceLock::new(),
+            worker: Workers::new("invalidate", 2),
+            listings: Mutex::default(),
+        }
+    }
+
+    pub fn connect(&self, notifier: Notifier) {
+        _ = self.notifier.set(notifier);
+    }
+
+    pub fn drop_attributes(&self, ino: Ino) {
+        self.notifier.get().map(|notifier| notifier.inval_inode(INodeNo(ino.0), -1, 0));
+    }
+
+    pub fn drop_listing(&self, directory: Ino) {
+        self.notifier.get().map(|notifier| notifier.inval_inode(INodeNo(directory.0), 0, 0));
+    }
+
+    /// Has a file's dirty pages sent to us and all its pages dropped, and then runs `next`.
+    pub fn drop_pages_then(&self, ino: Ino, next: impl FnOnce() + Send + 'static) {
+        let notifier = self.notifier.get().cloned();
+        self.worker.spawn(move || {
+            notifier.map(|notifier| notifier.inval_inode(INodeNo(ino.0), 0, 0));
+            next();
+        });
+    }
+
+    pub fn drop_name(&self, directory: Ino, name: Vec<u8>) {
+        let Some(notifier) = self.notifier.get().cloned() else { return };
+        self.worker.spawn(move || _ = notifier.inval_entry(INodeNo(directory.0), OsStr::from_bytes(&name)));
+    }
+
+    /// One listing of a directory at a time may use the cache. Listings end in different places,
+    /// and the kernel would take the end of an older one for that of a newer.
+    pub fn open_listing(&self, directory: Ino, listing: ListingId) -> FopenFlags {
+        if *self.listings.lock().entry(directory).or_insert(listing) == listing {
+            FopenFlags::FOPEN_KEEP_CACHE | FopenFlags::FOPEN_CACHE_DIR
+        } else {
+            FopenFlags::FOPEN_KEEP_CACHE
+        }
+    }
+
+    pub fn close_listing(&self, directory: Ino, listing: ListingId) {
+        let mut listings = self.listings.lock();
+        if listings.get(&directory) == Some(&listing) {
+            listings.remove(&directory);
+        }
+    }
+}
