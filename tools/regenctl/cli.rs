@@ -55,6 +55,12 @@ pub enum Command {
         #[arg(long, conflicts_with = "json")]
         prometheus: bool,
     },
+    /// Install the helpers of mount(8) and umount(8), which the Debian package brings by itself
+    InstallHelpers {
+        /// Where those programs look for them
+        #[arg(long, value_name = "DIR", default_value = "/sbin")]
+        into: PathBuf,
+    },
     #[command(flatten)]
     Pool(PoolCommand),
     /// Unmount, and wait until everything is on the disks

@@ -3,6 +3,7 @@
 mod cli;
 mod create;
 mod demo;
+mod helpers;
 mod jobs;
 mod metrics;
 mod output;
@@ -34,6 +35,7 @@ fn run(command: Command, talkative: bool) -> Result<Output> {
         Command::Create { shape, disks } => {
             return create::run(&shape, &cli::locations(&disks)?, &cli::links(&disks));
         }
+        Command::InstallHelpers { into } => return helpers::install(&into),
         Command::Unmount { mountpoint, lazy, force } => {
             let point = cli::location(&mountpoint)?;
             let manner = match (lazy, force) {
