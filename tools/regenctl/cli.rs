@@ -55,6 +55,14 @@ pub enum Command {
         #[arg(long, conflicts_with = "json")]
         prometheus: bool,
     },
+    /// Print the line for /etc/fstab that mounts the pool at boot
+    Fstab {
+        #[command(flatten)]
+        pool: Pool,
+        /// Where to mount it [default: where it is mounted now]
+        #[arg(long, value_name = "MOUNTPOINT")]
+        at: Option<PathBuf>,
+    },
     /// Install the helpers of mount(8) and umount(8), which the Debian package brings by itself
     InstallHelpers {
         /// Where those programs look for them

@@ -3,6 +3,7 @@
 mod cli;
 mod create;
 mod demo;
+mod fstab;
 mod helpers;
 mod jobs;
 mod metrics;
@@ -35,6 +36,7 @@ fn run(command: Command, talkative: bool) -> Result<Output> {
         Command::Create { shape, disks } => {
             return create::run(&shape, &cli::locations(&disks)?, &cli::links(&disks));
         }
+        Command::Fstab { pool, at } => return fstab::run(&pool, at.as_deref()),
         Command::InstallHelpers { into } => return helpers::install(&into),
         Command::Unmount { mountpoint, lazy, force } => {
             let point = cli::location(&mountpoint)?;
