@@ -1,6 +1,7 @@
 //! The command line.
 
 use std::path::{Path, PathBuf};
+use std::time::Duration;
 
 use anyhow::{Context, Result};
 use clap::error::ErrorKind;
@@ -54,6 +55,17 @@ pub enum Command {
         /// Print metrics in Prometheus's text format
         #[arg(long, conflicts_with = "json")]
         prometheus: bool,
+    },
+    /// Show each disk's throughput, latency and queue: since the mount, or as they go
+    Iostat {
+        #[command(flatten)]
+        pool: Pool,
+        /// Report on each span of this length, until interrupted
+        #[arg(long, value_name = "SECONDS", value_parser = parse_interval)]
+        every: Option<Duration>,
+        /// Stop after this many reports
+        #[arg(long, value_name = "N", requires = "every", value_parser = clap::value_parser!(u64).range(1..))]
+        count: Option<u64>,
     },
     /// Print the line for /etc/fstab that mounts the pool at boot
     Fstab {
@@ -221,6 +233,12 @@ fn parse_code(name: &str) -> Result<CodeChoice, String> {
 pub enum Goal {
     Read,
     Transfer,
+}
+
+fn parse_interval(typed: &str) -> Result<Duration, String> {
+    let seconds =
+        typed.trim().trim_end_matches('s').parse().ok().filter(|seconds| (0.1..=86400.0).contains(seconds));
+    seconds.map(Duration::from_secs_f64).ok_or("give a number of seconds from 0.1 to 86400".to_owned())
 }
 
 pub fn default_parity(disks: usize) -> usize {

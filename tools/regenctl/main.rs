@@ -5,6 +5,7 @@ mod create;
 mod demo;
 mod fstab;
 mod helpers;
+mod iostat;
 mod jobs;
 mod metrics;
 mod output;
@@ -35,6 +36,9 @@ fn run(command: Command, talkative: bool) -> Result<Output> {
         Command::Plan { disks, parity } => return plan::run(disks, parity),
         Command::Create { shape, disks } => {
             return create::run(&shape, &cli::locations(&disks)?, &cli::links(&disks));
+        }
+        Command::Iostat { pool, every, count } => {
+            return iostat::run(&pool.locations()?, every, count, talkative);
         }
         Command::Fstab { pool, at } => return fstab::run(&pool, at.as_deref()),
         Command::InstallHelpers { into } => return helpers::install(&into),

@@ -1,11 +1,11 @@
 //! `regenctl status --prometheus`.
 
-use std::fmt::Write;
+use std::fmt::{Display, Write};
 
-use regenfs::internal::{DiskState, DiskStatus, JobState, JobView, PoolState, Status};
+use regenfs::internal::{DiskState, DiskStatus, Flow, JobState, JobView, PoolState, Status};
 
 /// Label names and values, and the sample's value.
-type Sample = (Vec<(&'static str, String)>, u64);
+type Sample<T = u64> = (Vec<(&'static str, String)>, T);
 
 struct Page<'a> {
     pool: &'a str,
@@ -13,7 +13,7 @@ struct Page<'a> {
 }
 
 impl Page<'_> {
-    fn metric(&mut self, name: &str, help: &str, samples: impl IntoIterator<Item = Sample>) {
+    fn metric<T: Display>(&mut self, name: &str, help: &str, samples: impl IntoIterator<Item = Sample<T>>) {
         let kind = if name.ends_with("_total") { "counter" } else { "gauge" };
         _ = writeln!(self.text, "# HELP regenfs_{name} {help}\n# TYPE regenfs_{name} {kind}");
         for (labels, value) in samples {
@@ -102,6 +102,8 @@ pub fn render(status: &Status) -> String {
         status.disks.iter().filter_map(|disk| Some((vec![path(disk)], disk.free_bytes?))),
     );
 
+    render_traffic(&mut page, &status.disks);
+
     let mut jobs: Vec<&JobView> = status.jobs.iter().collect();
     jobs.dedup_by_key(|job| job.kind);
     let per_job = |value: fn(&JobView) -> u64| {
@@ -115,4 +117,40 @@ pub fn render(status: &Status) -> String {
         per_job(|job| (job.state == JobState::Paused).into()),
     );
     page.text
+}
+
+fn render_traffic(page: &mut Page, disks: &[DiskStatus]) {
+    fn per_flow<T>(disks: &[DiskStatus], value: fn(Flow) -> T) -> impl Iterator<Item = Sample<T>> {
+        disks.iter().flat_map(move |disk| {
+            [("read", disk.io.read), ("write", disk.io.write)].map(|(kind, flow)| {
+                (vec![("disk", disk.path.clone()), ("kind", kind.to_owned())], value(flow))
+            })
+        })
+    }
+    let labels = |disk: &DiskStatus| vec![("disk", disk.path.clone())];
+    page.metric(
+        "disk_io_bytes_total",
+        "Bytes read and written since the mount.",
+        per_flow(disks, |flow| flow.bytes),
+    );
+    page.metric(
+        "disk_io_requests_total",
+        "The requests for those bytes.",
+        per_flow(disks, |flow| flow.requests),
+    );
+    page.metric(
+        "disk_io_seconds_total",
+        "The time that the disk took for them.",
+        per_flow(disks, |flow| flow.seconds),
+    );
+    page.metric(
+        "disk_queue",
+        "Requests that wait for the disk or run on it.",
+        disks.iter().map(|disk| (labels(disk), disk.io.queue)),
+    );
+    page.metric(
+        "disk_queue_seconds_total",
+        "The time that requests have waited and run. Its rate is the mean length of the queue.",
+        disks.iter().map(|disk| (labels(disk), disk.io.queue_seconds)),
+    );
 }
