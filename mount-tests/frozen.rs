@@ -16,10 +16,12 @@ fn folder() -> PathBuf {
 }
 
 fn thaw(code: &str) -> Pool {
+    thaw_from("format-1", code)
+}
+
+fn thaw_from(set: &str, code: &str) -> Pool {
     let mut pool = Pool::blank(0);
-    succeed(
-        pool.command("tar", "--no-same-owner -xzf").arg(folder().join(format!("format-1/{code}.tar.gz"))),
-    );
+    succeed(pool.command("tar", "--no-same-owner -xzf").arg(folder().join(format!("{set}/{code}.tar.gz"))));
     pool.disks =
         (0..).map(|index| pool.root.join(format!("d{index}"))).take_while(|disk| disk.exists()).collect();
     pool
@@ -69,6 +71,22 @@ fn the_format_page_is_enough_to_read_each_pool_and_to_compute_its_parity() {
             "{code}"
         );
     }
+}
+
+#[test]
+fn the_notes_on_disks_are_kept_and_can_be_read_by_the_format_page() {
+    let mut pool = thaw_from("disk-notes", "rs");
+    let mut reader = Command::new("python3");
+    let read = succeed(reader.arg("-B").arg(folder().join("reader.py")).args(&pool.disks));
+    assert!(read.contains("note: offline\n") && read.contains("note: link /srv/rs/link\n"), "{read}");
+    pool.mount("noatime");
+    assert_eq!(pool.disk_status(2)["state"], "offline");
+    assert_as_frozen(&pool.mnt);
+    pool.ctl("online mnt --disk d2").exits(0);
+    assert_eq!(pool.ctl("scrub mnt").exits(0)["errors_found"], 0);
+    // With no note left, the next epoch's labels have no feature.
+    pool.remount("");
+    assert_eq!(fs::read(pool.disks[0].join("label")).unwrap()[16..19], [1, 0, 0]);
 }
 
 #[test]

@@ -221,13 +221,31 @@ def read_log(pool: bytes, disk: Path) -> list[Stream]:
     return [part for _, part in sorted(parts[at].items())] + later[::-1]
 
 
+def print_note(label: Stream, own_id: int) -> None:
+    """What the rest of a label, from `promised` on, notes about its own disk."""
+    label.uint()
+    label.many(lambda: (label.uints(5), label.byte(), label.uint()))
+    label.many(lambda: (label.uint(), label.blob()))
+    assert label.uint() > 0
+    for disk, offline, link in label.many(lambda: (label.uint(), label.byte(), label.maybe(label.blob))):
+        if disk == own_id and offline:
+            print("note: offline", flush=True)
+        if disk == own_id and link:
+            print("note: link", link.decode(), flush=True)
+    assert label.at == len(label.data)
+
+
 def main() -> None:
     disks, pool, tree = {}, b"", Tree()
     for disk in map(Path, sys.argv[1:]):
         label = unframe((disk / "label").read_bytes(), b"regenfsL", 0)
-        assert label and label.uints(3) == [1, 0, 0]
+        assert label and label.uints(2) == [1, 0]
+        optional = label.many(label.blob)
         pool = label.raw(16)
-        disks[label.uint()] = disk
+        own_id = label.uint()
+        disks[own_id] = disk
+        if b"disk-notes" in optional:
+            print_note(label, own_id)
     for ops in read_log(pool, Path(sys.argv[1])):
         while ops.at < len(ops.data):
             tree.apply(ops)
