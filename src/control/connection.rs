@@ -49,7 +49,11 @@ pub enum Daemon {
 impl Daemon {
     pub fn of(mount: &Mount) -> Daemon {
         let wanted = Wanted { pool: None, device: Some(mount.device.clone()), owner: mount.owner };
-        match Connection::find(wanted, |_| true) {
+        // After a signal it closes while its mount is still there. An older daemon has left by then.
+        let serves = |identity: &Identity| {
+            !identity.closing || (!identity.detached && identity.mount_namespace.is_some())
+        };
+        match Connection::find(wanted, serves) {
             Ok(Some(connection)) => Daemon::Reached(connection),
             Ok(None) if mount.is_covered => Daemon::Unknown,
             Ok(None) => Daemon::behind(&mount.point),
@@ -91,7 +95,7 @@ impl Daemon {
 }
 
 impl Connection {
-    /// The first of the `wanted` sockets that a trusted user serves, whose process is not closing, and that `serves` accepts.
+    /// The first of the `wanted` sockets that a trusted user serves and that `serves` accepts.
     fn find(wanted: Wanted, serves: impl Fn(&Identity) -> bool) -> Result<Option<Connection>, Unwilling> {
         let trusted = [0, rustix::process::geteuid().as_raw(), wanted.owner];
         let is_trusted = |stream: &UnixStream| sys::peer_uid(stream).is_ok_and(|uid| trusted.contains(&uid));
@@ -103,7 +107,7 @@ impl Connection {
             // A refusal may have been sent, and the socket closed, before this goes out.
             _ = protocol::send(stream.get_ref(), &Request::Identify);
             match protocol::receive(&mut stream, MAX_REPLY) {
-                Ok(Reply::Final(Ok(Done::Identity(identity)))) if !identity.closing && serves(&identity) => {
+                Ok(Reply::Final(Ok(Done::Identity(identity)))) if serves(&identity) => {
                     _ = stream.get_ref().set_read_timeout(None);
                     return Ok(Some(Connection { stream, identity }));
                 }
@@ -124,13 +128,16 @@ impl Connection {
             .filter(|disk| !disk.is_bucket())
             .find_map(|disk| disk.path().metadata().ok())
             .map_or(0, |metadata| metadata.uid());
-        let serves = |identity: &Identity| discovery.locations().any(|disk| identity.disks.contains(disk));
+        let serves = |identity: &Identity| {
+            !identity.closing && discovery.locations().any(|disk| identity.disks.contains(disk))
+        };
         Connection::find(Wanted { pool: Some(discovery.pool_id()), device: None, owner }, serves)
     }
 
     /// To a process that counts `paths` as its disks, although they cannot be read.
     pub fn to_lost_disks(paths: &[Location]) -> Option<Connection> {
-        let serves = |identity: &Identity| paths.iter().all(|path| identity.disks.contains(path));
+        let serves =
+            |identity: &Identity| !identity.closing && paths.iter().all(|path| identity.disks.contains(path));
         Connection::find(Wanted { pool: None, device: None, owner: 0 }, serves).ok()?
     }
 

@@ -3,7 +3,7 @@
 use std::fs::File;
 use std::io::{self, ErrorKind};
 use std::os::fd::OwnedFd;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result, anyhow, bail};
 use rustix::fs::{CWD, Mode, OFlags};
@@ -56,6 +56,18 @@ fn take_out(point: &Location, manner: Manner) -> Result<()> {
 fn with_daemon(mount: &Mount, mut closing: Connection, manner: Manner) -> Result<()> {
     // Both come first, since a daemon that is quick may be gone right after the unmount.
     closing.send(&Request::AwaitClose)?;
+    if closing.identity.closing {
+        // It has had a signal, and leaves the mount table by itself.
+        let closed = closing.outcome(LAST_COMMIT, &mut |_| {});
+        let deadline = Instant::now() + LINGER;
+        while mount.places().contains(mount) {
+            if Instant::now() > deadline {
+                return take_out(&mount.point, manner).and(closed.map(drop));
+            }
+            std::thread::sleep(Duration::from_millis(5));
+        }
+        return closed.map(drop);
+    }
     let mut committing = Daemon::of(mount).into_connection(&mount.point)?;
     let is_bound_elsewhere = mount.places().len() > 1;
     take_out(&mount.point, manner)?;

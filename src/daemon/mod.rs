@@ -97,22 +97,27 @@ fn run(plan: &Plan, ready: Option<PipeWriter>) -> Result<ExitCode> {
         mounted.serve().unwrap_or_else(|error| log::error!("the connection to the kernel failed: {error}"));
         wake.close();
     });
-    if signals.forever().next().is_some() {
-        withdraw(&served);
+    let is_signalled = signals.forever().next().is_some();
+    if let Some(mount) = reachable(&served).filter(|_| is_signalled) {
+        // Pages changed through a shared mapping are still in the kernel.
+        _ = std::fs::File::open(mount.point.path()).map(rustix::fs::syncfs);
     }
     fs.forget_all();
     let closed = service.close();
+    // Only now, since systemd unmounts the disks as soon as it sees the pool's mount go.
+    withdraw(&served);
     drop(server);
     closed.map(|()| ExitCode::SUCCESS).map_err(|message| anyhow!(message))
 }
 
+fn reachable(served: &Served) -> Option<Mount> {
+    served.places().into_iter().rfind(|mount| !mount.is_covered)
+}
+
 /// Takes the pool out of the mount table, wherever it is and however busy.
 fn withdraw(served: &Served) {
-    let reachable = || served.places().into_iter().rfind(|mount| !mount.is_covered);
-    // Pages changed through a shared mapping are still in the kernel.
-    _ = reachable().map(|mount| std::fs::File::open(mount.point.path()).map(rustix::fs::syncfs));
     for _ in served.places() {
-        let Some(Mount { point, .. }) = reachable() else { break };
+        let Some(Mount { point, .. }) = reachable(served) else { break };
         if let Err(error) = control::detach(&point, Manner::Lazy) {
             return log::error!("cannot unmount {point}: {error}");
         }
