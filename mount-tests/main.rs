@@ -12,6 +12,7 @@ mod disks;
 mod files;
 mod frozen;
 mod harm;
+mod linux;
 mod membership;
 mod mounting;
 mod power_cuts;

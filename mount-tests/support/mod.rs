@@ -2,6 +2,7 @@
 
 mod data;
 mod devices;
+mod machine;
 mod pool;
 pub mod s3;
 
@@ -10,7 +11,8 @@ use std::time::{Duration, Instant};
 
 pub use data::{Files, MIB, bytes, digest, files_under, flip, shards_on, size_under};
 pub use devices::{Device, Tmpfs};
-pub use pool::{Pool, REGENCTL, REGENFS, regenctl, run};
+pub use machine::{on_a_users_machine, with_helpers};
+pub use pool::{Pool, REGENCTL, REGENFS, Ran, regenctl, run};
 
 /// `quick`, or `full` under `REGENFS_FULL=1`.
 pub fn scaled<T>(quick: T, full: T) -> T {

@@ -148,6 +148,31 @@ fn a_rebuild_without_a_majority_can_be_finished_wherever_it_crashed() {
 }
 
 #[test]
+fn a_shard_whose_name_was_never_synced_is_not_counted_until_it_is() {
+    for seed in 0..20 {
+        let rig = Rig::new(seed, CodeSpec::design(Kind::Rs, 2, 1, None).unwrap(), 3);
+        let fs = rig.open(Mode::ReadWrite).unwrap();
+        let node = Node::Plain { mode: libc::S_IFREG, device: 0 };
+        let file = fs.create(Ino::ROOT, Some(b"file"), node, Caller::default()).unwrap().ino;
+        // The machine leaves out the sync, and the record is as after a write that failed there.
+        rig.machine.0.lock().omitted = Some(Omitted::FolderOf("shards"));
+        fs.write(file, 0, &[1; 60_000]).unwrap();
+        fs.store.seal_everything().unwrap();
+        rig.machine.0.lock().omitted = None;
+        for segment in fs.store.snapshot().segments.iter() {
+            fs.store.update_segment(segment.id, |record| {
+                record.absent = ShardSet::only(0).union(ShardSet::only(1))
+            });
+            fs.store.alarms().raise_review(segment.id);
+        }
+        jobs::take_inventory(&fs.store);
+        fs.store.sync().unwrap();
+        let after = rig.after_power_cut(&mut Rng::with_seed(seed)).open(Mode::ReadWrite).unwrap();
+        assert!(after.read(file, 0, 60_000).unwrap() == [1; 60_000][..]);
+    }
+}
+
+#[test]
 fn compaction_of_tiny_extents_comes_to_an_end() {
     let fs = Rig::new(1, CodeSpec::design(Kind::Rs, 2, 1, None).unwrap(), 3).open(Mode::ReadWrite).unwrap();
     let node = Node::Plain { mode: libc::S_IFREG, device: 0 };
