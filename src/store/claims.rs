@@ -8,6 +8,7 @@ use std::sync::Arc;
 
 use super::ledger::Ledger;
 use crate::base::sync::Mutex;
+use crate::code::ShardSet;
 use crate::meta::Op;
 use crate::pool::{Amount, DiskId, Pool};
 use crate::segment::{self, Content, Segment, SegmentId};
@@ -56,7 +57,7 @@ impl Claims {
         let shard = Amount::of_file(segment.shard_bytes());
         let space = segment.disks.iter().map(|&disk| (disk, shard)).collect();
         let claim = self.open(Claimed { by, segment: Some(segment.id), space });
-        NewSegment { segment, claim, has_shards: false }
+        NewSegment { segment, claim, has_shards: false, left_out: ShardSet::EMPTY }
     }
 
     pub fn list(&self) -> Vec<Claimed> {
@@ -80,6 +81,8 @@ pub struct NewSegment {
     segment: Segment,
     claim: Claim,
     has_shards: bool,
+    /// Shards that were not even tried. A write that failed may have left its shard all the same.
+    left_out: ShardSet,
 }
 
 impl NewSegment {
@@ -92,7 +95,9 @@ impl NewSegment {
         assert!(!self.has_shards, "a segment id is used for one content only");
         self.has_shards = true;
         let shards = segment::encode(pool.id, &self.segment, content);
-        let stored = segment::store(pool, &self.segment, shards.into_iter().enumerate());
+        self.left_out = self.segment.shards_where(|disk| !pool.drive(disk).is_writable());
+        let tried = shards.into_iter().enumerate().filter(|(shard, _)| !self.left_out.contains(*shard));
+        let stored = segment::store(pool, &self.segment, tried);
         self.segment.record.absent = self.segment.code.shape.all_shards().without(stored);
         stored.len()
     }
@@ -100,6 +105,7 @@ impl NewSegment {
     /// Records the op that brings it into the tree.
     pub fn enter(mut self, ledger: &mut Ledger, op: impl FnOnce(Box<Segment>) -> Op) -> SegmentId {
         ledger.record(op(Box::new(self.segment.clone())));
+        ledger.note_never_written(self.segment.id, self.left_out);
         self.has_shards = false;
         self.segment.id
     }

@@ -58,17 +58,9 @@ impl Ledger {
 
     /// Applies and logs `op`. All ops of one hold of the lock are committed together or not at all.
     pub fn record(&mut self, op: Op) {
-        match &op {
-            Op::UpdateSegment(new) => {
-                self.superseded.extend(self.tree.segments.get(new.id).map(|old| (self.batch, old.clone())));
-                self.never_written
-                    .entry(new.id)
-                    .and_modify(|shards| *shards = shards.intersection(new.absent));
-            }
-            Op::AddSegment(new) | Op::Relocate { target: new, .. } if !new.absent.is_empty() => {
-                self.never_written.insert(new.id, new.absent);
-            }
-            _ => {}
+        if let Op::UpdateSegment(new) = &op {
+            self.superseded.extend(self.tree.segments.get(new.id).map(|old| (self.batch, old.clone())));
+            self.never_written.entry(new.id).and_modify(|shards| *shards = shards.intersection(new.absent));
         }
         let mut freed = Vec::new();
         // Going on after either failure would commit a log that cannot be replayed.
@@ -121,6 +113,12 @@ impl Ledger {
     /// The segments that the tree has dropped and whose shards are still there.
     pub fn dead(&self) -> impl Iterator<Item = &Arc<Segment>> {
         self.dead.iter().map(|entry| &entry.1)
+    }
+
+    pub fn note_never_written(&mut self, segment: SegmentId, shards: ShardSet) {
+        if !shards.is_empty() && self.tree.segments.get(segment).is_some() {
+            self.never_written.insert(segment, shards);
+        }
     }
 
     pub fn never_written(&self, segment: SegmentId) -> ShardSet {
