@@ -94,6 +94,13 @@ impl Daemon {
     }
 }
 
+fn speaks_within(stream: &mut BufReader<UnixStream>, patience: Duration) -> bool {
+    _ = stream.get_ref().set_read_timeout(Some(patience));
+    let is_silent = stream.fill_buf().is_err_and(|error| error.kind() == ErrorKind::WouldBlock);
+    _ = stream.get_ref().set_read_timeout(None);
+    !is_silent
+}
+
 impl Connection {
     /// The first of the `wanted` sockets that a trusted user serves and that `serves` accepts.
     fn find(wanted: Wanted, serves: impl Fn(&Identity) -> bool) -> Result<Option<Connection>, Unwilling> {
@@ -102,19 +109,23 @@ impl Connection {
         // Among the sockets of all pools, one that will not talk is probably not the one.
         let is_specific = wanted.pool.is_some() || wanted.device.is_some();
         for stream in wanted.connections().filter(is_trusted) {
-            _ = stream.set_read_timeout(Some(if is_specific { IDENTIFY_WITHIN } else { QUIET_FOR }));
             let mut stream = BufReader::new(stream);
             // A refusal may have been sent, and the socket closed, before this goes out.
             _ = protocol::send(stream.get_ref(), &Request::Identify);
+            if !speaks_within(&mut stream, QUIET_FOR) {
+                if !is_specific {
+                    continue;
+                }
+                log::warn!("waiting for the pool's daemon to answer");
+            }
+            _ = stream.get_ref().set_read_timeout(Some(IDENTIFY_WITHIN - QUIET_FOR));
             match protocol::receive(&mut stream, MAX_REPLY) {
                 Ok(Reply::Final(Ok(Done::Identity(identity)))) if serves(&identity) => {
                     _ = stream.get_ref().set_read_timeout(None);
                     return Ok(Some(Connection { stream, identity }));
                 }
                 Ok(Reply::Final(Err(refusal))) if is_specific => return Err(Unwilling::Refuses(refusal)),
-                Err(error) if error.kind() == ErrorKind::WouldBlock && is_specific => {
-                    return Err(Unwilling::Silent);
-                }
+                Err(error) if error.kind() == ErrorKind::WouldBlock => return Err(Unwilling::Silent),
                 _ => {}
             }
         }
@@ -148,10 +159,7 @@ impl Connection {
 
     /// Whether the daemon sends something, or hangs up, within `patience`.
     pub fn speaks_within(&mut self, patience: Duration) -> bool {
-        _ = self.stream.get_ref().set_read_timeout(Some(patience));
-        let is_silent = self.stream.fill_buf().is_err_and(|error| error.kind() == ErrorKind::WouldBlock);
-        _ = self.stream.get_ref().set_read_timeout(None);
-        !is_silent
+        speaks_within(&mut self.stream, patience)
     }
 
     /// Waits for the answer. If nothing comes for a while, it says what it `awaits`.

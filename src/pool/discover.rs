@@ -6,6 +6,7 @@ use std::time::{Duration, Instant};
 
 use super::label::{Label, LabelCopies, NAMES};
 use super::{Copied, DiskId, Env, Errors, META_FOLDER, Pool, SHARD_FOLDER, Sighting, find_copy};
+use crate::base::sync::Answer;
 use crate::base::text;
 use crate::disk::{Access, Claim, Disk, Location, Lock, MISCONFIGURED, SCRATCH_FOLDER, Space};
 
@@ -13,8 +14,8 @@ use crate::disk::{Access, Claim, Disk, Location, Lock, MISCONFIGURED, SCRATCH_FO
 const ANSWER_WITHIN: Duration = Duration::from_secs(20);
 /// Long enough for an unmounted daemon's last commit, and for a dead one's lease to run out.
 const LOCK_WITHIN: Duration = Duration::from_secs(30);
-/// A longer wait for a lock is mentioned.
-const QUIET_FOR: Duration = Duration::from_secs(1);
+/// A longer wait is mentioned.
+const QUIET_FOR: Duration = Duration::from_secs(2);
 
 #[derive(Debug, thiserror::Error)]
 pub enum OpenError {
@@ -101,6 +102,12 @@ pub fn side_by_side<D: Clone + Send + 'static, T: Send + 'static>(
     };
     let started: Vec<_> = disks.iter().map(start).collect();
     let deadline = Instant::now() + ANSWER_WITHIN;
+    let quiet_until = Instant::now() + QUIET_FOR;
+    let is_late =
+        |answer: &&Answer<_>| !answer.ready_within(quiet_until.saturating_duration_since(Instant::now()));
+    if let late @ 1.. = started.iter().filter(is_late).count() {
+        log::warn!("waiting for {} to answer", text::count(late, "disk"));
+    }
     let silent = || Err(io::Error::new(ErrorKind::TimedOut, "it does not answer"));
     started.into_iter().map(|answer| answer.take_by(deadline).unwrap_or_else(silent)).collect()
 }
