@@ -10,6 +10,7 @@ use std::ops::Range;
 use std::os::unix::fs::{DirBuilderExt, FileExt, MetadataExt, PermissionsExt};
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering};
 
 use bytes::Bytes;
 use rustix::fs::{self, Advice, AtFlags, Gid, Mode, OFlags, Uid};
@@ -23,6 +24,8 @@ use crate::base::wire;
 const BTRFS_MAGIC: u32 = 0x9123_683e;
 /// btrfs sets aside the worst case for each change, so it refuses even a rename while it still shows megabytes free.
 const BTRFS_MARGIN: u64 = 256 << 20;
+/// More than the margin and all that write buffers usually hold.
+const BTRFS_EXACT_BELOW: u64 = 2 << 30;
 
 /// The directories of this machine, and the buckets that it can reach.
 pub struct Host;
@@ -44,12 +47,24 @@ impl Locator for Host {
         let owner = foreign.then(|| (Uid::from_raw(metadata.uid()), Gid::from_raw(metadata.gid())));
         let device = super::device::of(&root).unwrap_or(metadata.dev());
         let is_btrfs = fs::fstatfs(&root).is_ok_and(|stats| stats.f_type as u32 == BTRFS_MAGIC);
-        let volume = HostVolume { path: location.path().to_owned(), root, device, is_btrfs, owner };
+        let volume = HostVolume {
+            path: location.path().to_owned(),
+            root,
+            device,
+            is_btrfs,
+            has_written: false.into(),
+            owner,
+        };
         Ok(Arc::new(Directory::new(volume, crate::base::random())))
     }
 
     fn follow(&self, name: &Location) -> io::Result<Location> {
         if name.is_bucket() { Ok(name.clone()) } else { Location::resolve(name.path()) }
+    }
+
+    fn mount_point_of(&self, location: &Location) -> Option<Location> {
+        let mut folders = location.path().ancestors().filter(|_| !location.is_bucket());
+        folders.find(|folder| is_mount_point(folder).unwrap_or(false)).map(Location::from)
     }
 
     fn is_on_blank_filesystem(&self, location: &Location) -> bool {
@@ -82,13 +97,16 @@ impl Locator for Host {
     }
 }
 
-fn is_blank_filesystem(folder: &Path) -> io::Result<bool> {
+fn is_mount_point(folder: &Path) -> io::Result<bool> {
     let root = fs::StatxAttributes::MOUNT_ROOT;
-    let is_mount_point = match fs::statx(fs::CWD, folder, AtFlags::empty(), fs::StatxFlags::empty()) {
+    Ok(match fs::statx(fs::CWD, folder, AtFlags::empty(), fs::StatxFlags::empty()) {
         Ok(stat) if stat.stx_attributes_mask.contains(root) => stat.stx_attributes.contains(root),
-        _ => folder.metadata()?.dev() != folder.join("..").metadata()?.dev(),
-    };
-    Ok(is_mount_point
+        _ => folder == "/" || folder.metadata()?.dev() != folder.join("..").metadata()?.dev(),
+    })
+}
+
+fn is_blank_filesystem(folder: &Path) -> io::Result<bool> {
+    Ok(is_mount_point(folder)?
         && folder.read_dir()?.all(|entry| entry.is_ok_and(|entry| entry.file_name() == "lost+found")))
 }
 
@@ -97,6 +115,8 @@ struct HostVolume {
     root: File,
     device: u64,
     is_btrfs: bool,
+    /// Whether an object was stored since the filesystem was last made to commit.
+    has_written: AtomicBool,
     /// Set when root works on a user's disk, who must still be able to mount it.
     owner: Option<(Uid, Gid)>,
 }
@@ -168,6 +188,7 @@ impl Volume for HostVolume {
     }
 
     fn rename(&self, from: &str, to: &str) -> io::Result<()> {
+        self.has_written.store(true, Ordering::Relaxed);
         Ok(fs::renameat(&self.root, from, &self.root, to)?)
     }
 
@@ -198,20 +219,30 @@ impl Volume for HostVolume {
         if (held.dev(), held.ino()) != (named.dev(), named.ino()) {
             return Err(io::Error::new(ErrorKind::NotFound, "its path now leads to another directory"));
         }
-        let stats = fs::fstatvfs(&self.root)?;
+        let mut stats = fs::fstatvfs(&self.root)?;
         let total = stats.f_blocks.saturating_mul(stats.f_frsize);
+        let margin = if self.is_btrfs { BTRFS_MARGIN.min(total / 16) } else { 0 };
+        // btrfs counts what was written only at its next commit, which matters near the end.
+        if self.is_btrfs
+            && stats.f_bavail.saturating_mul(stats.f_frsize) < BTRFS_EXACT_BELOW
+            && self.has_written.swap(false, Ordering::Relaxed)
+        {
+            _ = fs::syncfs(&self.root);
+            stats = fs::fstatvfs(&self.root)?;
+        }
         // Some filesystems derive their id from a device number, which a reboot
         // may hand to another disk, so the size counts too.
         let id = stats.f_fsid ^ u64::from(wire::checksum(&total.to_le_bytes()));
         // Filesystems that make inodes as they go say that they have none.
         let inodes =
             if stats.f_files == 0 { Amount::UNLIMITED } else { stats.f_favail.min(Amount::UNLIMITED) };
-        let margin = if self.is_btrfs { BTRFS_MARGIN.min(total / 16) } else { 0 };
-        let free =
-            Amount { bytes: stats.f_bavail.saturating_mul(stats.f_frsize).saturating_sub(margin), inodes };
+        let shown = stats.f_bavail.saturating_mul(stats.f_frsize);
+        let doubtful = margin.min(shown);
+        let free = Amount { bytes: shown - doubtful, inodes };
         Ok(Space {
             total,
             free,
+            doubtful,
             device: self.device,
             filesystem: FilesystemId(id),
             place: (held.dev(), held.ino()),

@@ -124,6 +124,8 @@ impl Amount {
 pub struct Space {
     pub total: u64,
     pub free: Amount,
+    /// Bytes beyond those that it may or may not give. They are counted on for nothing, and tried for what was admitted.
+    pub doubtful: u64,
     /// Equal for disks that draw on the same free space.
     pub device: u64,
     pub filesystem: FilesystemId,
@@ -161,6 +163,11 @@ pub trait Locator: Send + Sync {
     /// Where `name` leads now. It may have symlinks in it.
     fn follow(&self, name: &Location) -> io::Result<Location> {
         Ok(name.clone())
+    }
+
+    /// The mount point of the filesystem that `location` is, or would be made, on.
+    fn mount_point_of(&self, _location: &Location) -> Option<Location> {
+        None
     }
 
     /// Whether `location` is, or would be made on, a mounted filesystem with nothing on it.

@@ -26,7 +26,9 @@ impl Store {
         if rooms.len() < data {
             return Err(StoreError::NotDurable);
         }
-        rooms.retain(|room| room.free.covers(Amount::of_file(segment.shard_bytes())));
+        let doubtful =
+            |room: &Room| Amount { bytes: self.pool.drive(room.disk).space().1.doubtful, inodes: 0 };
+        rooms.retain(|room| room.free.plus(doubtful(room)).covers(Amount::of_file(segment.shard_bytes())));
         if rooms.len() < data { Err(StoreError::NoSpace) } else { Ok((segment, rooms.len())) }
     }
 

@@ -122,6 +122,7 @@ impl Disk for Bucket {
             device: id,
             filesystem: FilesystemId(id),
             place: (id, 0),
+            doubtful: 0,
             remote: true,
         })
     }

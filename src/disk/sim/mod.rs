@@ -301,7 +301,15 @@ impl Volume for SimVolume {
         let device = checksum(self.location.to_string().as_bytes()).into();
         let (total, filesystem) = (medium::SIZE.bytes, FilesystemId(device));
         self.look(|disk| {
-            Ok(Space { total, free: disk.free(), device, filesystem, place: (device, 0), remote: false })
+            Ok(Space {
+                total,
+                free: disk.free(),
+                doubtful: 0,
+                device,
+                filesystem,
+                place: (device, 0),
+                remote: false,
+            })
         })
     }
 
