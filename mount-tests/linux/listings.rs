@@ -7,7 +7,8 @@ use std::path::Path;
 
 use crate::support::*;
 
-const FILES: usize = 3000;
+/// More than one call of the C library reads.
+const FILES: usize = 6000;
 
 /// How often each name came, while `meddle` was called with each.
 fn list(folder: &Path, mut meddle: impl FnMut(&str)) -> BTreeMap<String, usize> {
@@ -40,6 +41,27 @@ fn a_listing_ends_and_has_each_lasting_name_once() {
     assert_eq!(list(&pool.mnt, replace), once);
     let mut rng = fastrand::Rng::with_seed(1);
     assert_eq!(list(&pool.mnt, |_| replace(&rng.usize(..FILES).to_string())), once);
+
+    // It begins in the kernel's cache, which is dropped on the way.
+    (0..2).for_each(|_| assert_eq!(list(&pool.mnt, |_| {}), once));
+    let mut count = 0;
+    let replace_and_evict = |name: &str| {
+        replace(name);
+        count += 1;
+        if count == 500 {
+            let top = fs::File::open(&pool.mnt).unwrap();
+            rustix::fs::fadvise(top, 0, None, rustix::fs::Advice::DontNeed).unwrap();
+        }
+    };
+    assert_eq!(list(&pool.mnt, replace_and_evict), once);
+
+    // It goes back to before names that were replaced after it had had them.
+    let mut entries = rustix::fs::Dir::new(fs::File::open(&pool.mnt).unwrap()).unwrap();
+    let mark = entries.nth(1).unwrap().unwrap().offset();
+    entries.by_ref().take(50).for_each(|entry| replace(entry.unwrap().file_name().to_str().unwrap()));
+    assert_eq!(entries.by_ref().count(), FILES - 50);
+    entries.seek(mark).unwrap();
+    assert_eq!(entries.count(), FILES);
 
     // An older listing that ends early must not cut short what the kernel keeps of a newer one.
     let mut older = fs::read_dir(&pool.mnt).unwrap();

@@ -18,18 +18,26 @@ pub struct ListingId(pub u64);
 
 #[derive(Default)]
 struct Listing {
-    /// The first cookie that is too new. `None` before the first read.
-    end: Option<u64>,
+    /// The first cookie that is too new.
+    end: u64,
+    /// Where the last read began.
+    position: u64,
     /// Newer cookies that it must have all the same.
     owed: BTreeSet<u64>,
     /// Each cookie that has taken over a name since the last read, with the one that the name had then.
     /// The kernel may drop the rest of an answer, so only the next read tells how far the reader got.
     renewed: BTreeMap<u64, u64>,
+    /// The same for names that the reader has had. They are owed if it goes back.
+    passed: BTreeMap<u64, u64>,
 }
 
 impl Listing {
+    fn until(end: u64) -> Listing {
+        Listing { end, ..Listing::default() }
+    }
+
     fn includes(&self, cookie: u64) -> bool {
-        self.end.is_none_or(|end| cookie < end) || self.owed.contains(&cookie)
+        cookie < self.end || self.owed.contains(&cookie)
     }
 
     fn is_over_at(&self, cookie: u64) -> bool {
@@ -38,17 +46,25 @@ impl Listing {
 
     fn resume(&mut self, after: u64, directory_end: u64) {
         if after == 0 {
-            *self = Listing::default();
+            *self = Listing::until(directory_end);
         }
-        self.end.get_or_insert(directory_end);
-        let unseen = std::mem::take(&mut self.renewed).into_iter().filter(|&(_, old)| old > after);
-        self.owed.extend(unseen.map(|(new, _)| new));
+        if after < self.position {
+            self.renewed.append(&mut self.passed);
+        }
+        self.position = after;
+        for (new, old) in std::mem::take(&mut self.renewed) {
+            if old > after {
+                self.owed.insert(new);
+            } else {
+                self.passed.insert(new, old);
+            }
+        }
     }
 
     fn renew(&mut self, old: u64, new: u64) {
-        if let Some(original) = self.renewed.remove(&old) {
+        if let Some(original) = self.renewed.remove(&old).or_else(|| self.passed.remove(&old)) {
             self.renewed.insert(new, original);
-        } else if self.end.is_some() && self.includes(old) {
+        } else if self.includes(old) {
             self.owed.remove(&old);
             self.renewed.insert(new, old);
         }
@@ -73,7 +89,10 @@ impl Listings {
 impl Fs {
     pub fn open_listing(&self, directory: Ino) -> ListingId {
         let id = ListingId(self.listings.count.fetch_add(1, Ordering::Relaxed));
-        self.listings.open.lock().insert((directory, id), Listing::default());
+        // Its end is set now, since the kernel may serve its beginning from the cache.
+        let files = self.store.files();
+        let end = directory_of(&files, directory).map_or(0, |entries| entries.next_cookie());
+        self.listings.open.lock().insert((directory, id), Listing::until(end));
         id
     }
 
@@ -96,7 +115,7 @@ impl Fs {
         // No rename comes while the files are locked, so it can be taken out and leave the table to others.
         let key = listing.map(|id| (directory, id));
         let taken = key.and_then(|key| self.listings.open.lock().get_mut(&key).map(std::mem::take));
-        let mut state = taken.unwrap_or_default();
+        let mut state = taken.unwrap_or_else(|| Listing::until(entries.next_cookie()));
         state.resume(cookie, entries.next_cookie());
         let dots = [(1, &b"."[..], directory), (2, &b".."[..], entries.parent)];
         let rest = dots.into_iter().filter(|dot| dot.0 > cookie).chain(entries.after(cookie));
