@@ -75,6 +75,20 @@ fn a_blank_filesystem_is_rebuilt_onto_when_asked_and_a_bare_mount_point_never() 
     pool.assert_whole(&files);
 }
 
+#[test]
+fn an_offline_disk_is_not_rebuilt_into_its_bare_mount_point_unless_that_is_named() {
+    let mut pool = Pool::in_memory(&[32; 3], "");
+    pool.mount("");
+    let files = Files::mixed(&pool.mnt, MIB);
+    pool.ctl("offline mnt --disk d0").exits(0);
+    pool.in_memory.remove(0);
+    pool.ctl("rebuild mnt").exits(3);
+    pool.ctl("rebuild mnt --disk d0").refuses(1, &["no filesystem is mounted"]);
+    assert!(files_under(&pool.disks[0]).is_empty());
+    pool.ctl("rebuild mnt --disk d0 --onto d0").exits(0);
+    pool.assert_whole(&files);
+}
+
 fn pool_behind_links() -> Pool {
     let mut pool = Pool::blank(3);
     shell(&pool.root, "for index in 0 1 2; do mkdir d$index; ln -s d$index link$index; done");
@@ -109,9 +123,17 @@ fn a_disk_is_followed_to_where_its_link_leads_now() {
 
 #[test]
 fn a_copy_follows_none_of_the_originals_links() {
+    copy_leaves_alone("d2", "true");
+    copy_leaves_alone(
+        "moved2",
+        "for index in 0 1 2; do mv d$index moved$index; ln -sfn moved$index link$index; done",
+    );
+}
+
+fn copy_leaves_alone(original: &str, meanwhile: &str) {
     let mut pool = pool_behind_links();
-    shell(&pool.root, "mkdir copy; cp -a d0 d1 copy");
-    let before = digest(&pool.root.join("d2"));
+    shell(&pool.root, &format!("mkdir copy; cp -a d0 d1 copy; {meanwhile}"));
+    let before = digest(&pool.root.join(original));
     pool.disks = vec![pool.root.join("copy/d0"), pool.root.join("copy/d1")];
     for _ in 0..2 {
         pool.mount("");
@@ -119,5 +141,5 @@ fn a_copy_follows_none_of_the_originals_links() {
         pool.ctl("scrub mnt").exits(3);
         pool.unmount();
     }
-    assert_eq!(digest(&pool.root.join("d2")), before);
+    assert_eq!(digest(&pool.root.join(original)), before);
 }

@@ -70,6 +70,9 @@ fn a_remount_can_force_writing_and_waits_for_disks_as_a_mount_does() {
     pool.take_away(1);
     wait_until("the pool is read-only", || pool.status()["read_only"].is_string());
     remount(&pool, "rw,force").exits(0);
+    remount_read_only(&pool);
+    assert!(pool.status()["next"].as_str().unwrap().starts_with("mount -o remount,rw"));
+    remount(&pool, "rw").exits(0);
     let files = Files::mixed(&pool.mnt, MIB);
     pool.sync();
     pool.take_away(0);

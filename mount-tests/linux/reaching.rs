@@ -52,7 +52,7 @@ fn from_other_namespaces_the_daemon_is_reached_or_the_reason_is_true() {
     for (namespaces, first) in [(sealed, no_run), ("-m", "")] {
         let name = format!("from{}", first.len());
         contained(&pool, namespaces, &format!("{first} echo text >mnt/{name}; regenctl unmount mnt"))
-            .refuses(0, &["everything is committed"]);
+            .refuses(0, &["all that was written is committed"]);
         pool.kill();
         pool.mount("");
         assert_eq!(shell(&pool.mnt, &format!("cat {name}")), "text\n");
@@ -109,6 +109,29 @@ fn after_an_unmount_the_disks_are_free() {
         assert!(ran.stderr.contains("keeps the disks") || shell(&pool.root, &descriptors) == "0\n");
         pool.wait_for_daemon();
     }
+    pool.mount("");
+    files.verify(&pool.mnt);
+}
+
+#[test]
+fn a_forced_unmount_of_a_busy_pool_commits_and_a_hung_disk_is_not_called_free() {
+    let mut pool = Pool::on_devices(&[48; 3], "");
+    pool.mount("");
+    let mut files = Files::default();
+    let open = files.try_write(&pool.mnt, "open", MIB).unwrap();
+    pool.ctl("unmount mnt --force").refuses(0, &["was in use"]);
+    assert!(!pool.is_mounted());
+    drop(open);
+    pool.wait_for_daemon();
+
+    pool.mount("");
+    pool.devices[1].freeze();
+    files.write(&pool.mnt, "later", MIB);
+    pool.sync();
+    let unmounted = pool.ctl("unmount mnt --force");
+    pool.devices[1].thaw();
+    unmounted.refuses(0, &["d1 hangs"]);
+    pool.wait_for_daemon();
     pool.mount("");
     files.verify(&pool.mnt);
 }

@@ -181,3 +181,25 @@ fn an_idmapped_mount_maps_owners_where_the_kernel_has_them() {
         assert_eq!(owners, [0, 7]);
     }
 }
+
+#[test]
+fn a_signal_commits_stores_to_a_mapping_even_if_the_mount_has_left_the_table() {
+    let mut pool = Pool::new(3, "");
+    for (fill, is_detached) in [(1, false), (2, true)] {
+        pool.mount("");
+        let file = open(&pool, "file", 0);
+        file.set_len(24 * MIB as u64).unwrap();
+        // SAFETY: nobody else changes the file.
+        let mut mapping = unsafe { MmapMut::map_mut(&file) }.unwrap();
+        mapping.fill(fill);
+        if is_detached {
+            pool.ctl("unmount mnt --lazy").exits(0);
+        }
+        pool.signal(rustix::process::Signal::TERM);
+        assert_eq!(pool.wait_for_daemon(), Some(0));
+        drop((mapping, file));
+        pool.mount("");
+        assert!(fs::read(pool.mnt.join("file")).unwrap() == vec![fill; 24 * MIB]);
+        pool.unmount();
+    }
+}

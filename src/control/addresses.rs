@@ -18,6 +18,7 @@ use rustix::io::Errno;
 use rustix::net::{self, AddressFamily, SocketAddrUnix, SocketFlags, SocketType};
 use rustix::thread::{LinkNameSpaceType, move_into_link_name_space};
 
+use crate::disk::Location;
 use crate::pool::PoolId;
 
 const ABSTRACT_PREFIX: &str = "regenfs/";
@@ -80,6 +81,21 @@ pub struct Wanted {
     pub device: Option<String>,
     /// The user that the process probably runs as.
     pub owner: u32,
+    pub range: Range,
+}
+
+/// How far from here the process may be.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Range {
+    /// For buckets: the same name may be another bucket in another network, and their leases tell who has them.
+    OwnNetwork,
+    Machine,
+}
+
+impl Range {
+    pub fn for_disks<'a>(mut disks: impl Iterator<Item = &'a Location>) -> Range {
+        if disks.all(Location::is_bucket) { Range::OwnNetwork } else { Range::Machine }
+    }
 }
 
 impl Wanted {
@@ -91,8 +107,10 @@ impl Wanted {
 
     /// Connections to the sockets that claim to be wanted, made as they are asked for. Anyone may have made such a socket.
     pub fn connections(self) -> impl Iterator<Item = UnixStream> {
-        let near = self.in_run().into_iter().chain(self.listed_in(Path::new("/proc/net/unix")));
-        let far = std::iter::once(self).flat_map(|wanted| wanted.in_other_namespaces());
+        let goes_far = self.range == Range::Machine;
+        let in_run = if goes_far { self.in_run() } else { Vec::new() };
+        let near = in_run.into_iter().chain(self.listed_in(Path::new("/proc/net/unix")));
+        let far = goes_far.then_some(self).into_iter().flat_map(|wanted| wanted.in_other_namespaces());
         near.filter_map(|address| connect(address).ok()).chain(far).map(UnixStream::from)
     }
 

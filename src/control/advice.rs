@@ -3,6 +3,7 @@
 
 use super::{DiskState, DiskStatus, PoolState, Status};
 use crate::base::text::shell_word;
+use crate::disk::Location;
 use crate::jobs::{Exposure, JobState};
 use crate::pool::{BLANK_FILESYSTEM, EMPTY, FULL, OUT_OF_INODES};
 use crate::store::Store;
@@ -82,4 +83,16 @@ pub fn next_step(status: &Status, store: &Store, exposure: &Exposure) -> Option<
         }
         _ => return None,
     })
+}
+
+/// The advice `next`, for a pool that is mounted read-only at `point`.
+pub fn when_read_only(next: String, point: &Location) -> String {
+    let changes = ["rebuild", "online", "remove", "convert"]
+        .iter()
+        .any(|verb| next.contains(&format!("regenctl {verb} ")));
+    if changes {
+        format!("mount -o remount,rw {}; then {next}", shell_word(&point.to_string()))
+    } else {
+        next
+    }
 }

@@ -57,7 +57,8 @@ impl Target {
         if !matches!(request, Request::Layout) {
             jobs::take_inventory(open.store());
         }
-        let service = Service::start(open, None, Conduct { policy: Policy::PASSIVE, on_event: None });
+        let service =
+            Service::start(open, None, Conduct { policy: Policy::PASSIVE, on_event: None, force: false });
         // So that another terminal can watch, pause or cancel the job.
         let server = request.job().map(|_| Server::start(&service));
         let result = service.handle(request, &mut |view| {

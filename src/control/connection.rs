@@ -9,7 +9,7 @@ use std::time::Duration;
 use anyhow::{Context, Result, anyhow, bail};
 use rustix::io::Errno;
 
-use super::addresses::Wanted;
+use super::addresses::{Range, Wanted};
 use super::protocol::{self, MAX_REPLY, Place, Reply};
 use super::{Done, Identity, Mount, Request};
 use crate::base::sys;
@@ -48,7 +48,12 @@ pub enum Daemon {
 
 impl Daemon {
     pub fn of(mount: &Mount) -> Daemon {
-        let wanted = Wanted { pool: None, device: Some(mount.device.clone()), owner: mount.owner };
+        let wanted = Wanted {
+            pool: None,
+            device: Some(mount.device.clone()),
+            owner: mount.owner,
+            range: Range::Machine,
+        };
         // After a signal it closes while its mount is still there. An older daemon has left by then.
         let serves = |identity: &Identity| {
             !identity.closing || (!identity.detached && identity.mount_namespace.is_some())
@@ -142,14 +147,26 @@ impl Connection {
         let serves = |identity: &Identity| {
             !identity.closing && discovery.locations().any(|disk| identity.disks.contains(disk))
         };
-        Connection::find(Wanted { pool: Some(discovery.pool_id()), device: None, owner }, serves)
+        Connection::find(
+            Wanted {
+                pool: Some(discovery.pool_id()),
+                device: None,
+                owner,
+                range: Range::for_disks(discovery.locations()),
+            },
+            serves,
+        )
     }
 
     /// To a process that counts `paths` as its disks, although they cannot be read.
     pub fn to_lost_disks(paths: &[Location]) -> Option<Connection> {
         let serves =
             |identity: &Identity| !identity.closing && paths.iter().all(|path| identity.disks.contains(path));
-        Connection::find(Wanted { pool: None, device: None, owner: 0 }, serves).ok()?
+        Connection::find(
+            Wanted { pool: None, device: None, owner: 0, range: Range::for_disks(paths.iter()) },
+            serves,
+        )
+        .ok()?
     }
 
     pub fn send(&self, request: &Request) -> Result<()> {

@@ -158,6 +158,9 @@ pub fn detach(point: &Location, manner: Manner) -> io::Result<()> {
         Manner::Forced => UnmountFlags::FORCE,
     };
     match rustix::mount::unmount(point.path(), flags) {
+        Err(Errno::PERM) if manner == Manner::Forced => {
+            return Err(io::Error::other("only root can force that"));
+        }
         Err(Errno::PERM) => {}
         result => return Ok(result?),
     }

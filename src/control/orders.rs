@@ -139,6 +139,18 @@ impl Orders<'_> {
         let (store, settings) = (self.store(), self.store().settings());
         self.check_outside_mount(onto)?;
 
+        for (member, disk) in self.members(disks)?.iter().zip(disks).filter(|_| onto.is_empty()) {
+            if !store.pool.drive(member.id).is_readable()
+                && jobs::was_unmounted_on_purpose(self.open, member, disk)
+            {
+                return Err(refused(format!(
+                    "no filesystem is mounted for {disk}; mount one, or name the path with --onto too if the shards should go there"
+                )));
+            }
+        }
+        if disks.is_empty() && onto.is_empty() {
+            jobs::readmit_unwritable(self.open);
+        }
         let mut old = self.members_at(disks)?;
         if old.is_empty() && !onto.is_empty() {
             old =

@@ -216,6 +216,8 @@ pub enum Done {
     StillMounted(Result<(), String>),
     Unmounted,
     Closed,
+    /// With why some disk is not free.
+    ClosedBut(String),
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]

@@ -15,7 +15,7 @@ use crate::base::sync::{self, Answer, Promise};
 use crate::disk::Location;
 use crate::fs::Habits;
 use crate::jobs::{self, Ending, Exposure, JobError, JobView, Policy, Runner, Ticket, Watch};
-use crate::pool::{Member, Role};
+use crate::pool::{Drive, Member, Role};
 use crate::quorum::{Mode, OpenPool};
 use crate::store::{Scope, Store};
 
@@ -27,6 +27,8 @@ const PROGRESS_EVERY: Duration = Duration::from_millis(100);
 pub struct Conduct {
     pub policy: Policy,
     pub on_event: Option<Location>,
+    /// Whether it writes without a majority, when it writes.
+    pub force: bool,
 }
 
 pub struct Service {
@@ -162,7 +164,9 @@ impl Service {
             Request::Pause => steer(&|| self.runner.set_paused(true)),
             Request::Resume => steer(&|| self.runner.set_paused(false)),
             Request::Cancel => steer(&|| self.cancel()),
-            Request::AwaitClose => self.closed.wait().clone().map(|()| Done::Closed),
+            Request::AwaitClose => {
+                self.closed.wait().clone().map(|()| self.hanging().map_or(Done::Closed, Done::ClosedBut))
+            }
             _ => self
                 .run_job(request, request.job().unwrap_or_default(), progress)
                 .map_err(|error| error.to_string()),
@@ -202,6 +206,16 @@ impl Service {
         self.store().settings().membership.members.iter().map(of).collect()
     }
 
+    /// Tells of a disk that was let go while a request to it hung, which nothing can call back.
+    fn hanging(&self) -> Option<String> {
+        let drives = self.store().pool.drives();
+        let hangs = |drive: &&Arc<Drive>| {
+            !drive.is_readable() && !drive.space().1.remote && drive.stalled_for(None).is_some()
+        };
+        let location = drives.iter().find(hangs)?.location()?;
+        Some(format!("a request to {location} hangs; it keeps that disk busy, and may still change it"))
+    }
+
     /// Once the kernel has let go, the daemon's last commit is the one that counts.
     fn commit_if_mounted(&self) -> Done {
         let is_mounted =
@@ -219,7 +233,8 @@ impl Service {
         let served = self.served.as_ref().ok_or("the pool is not mounted")?;
         let _turn = self.changing.lock();
         let before = self.open.options().mode;
-        let mode = match tuning.force.unwrap_or(before == Mode::Forced) {
+        let force = tuning.force.unwrap_or(self.conduct().force);
+        let mode = match force {
             _ if tuning.read_only => Mode::ReadOnly,
             true => Mode::Forced,
             false => Mode::ReadWrite,
@@ -232,10 +247,14 @@ impl Service {
         let dirsync = tuning.habits.dirsync || served.fs.habits().dirsync;
         served.fs.set_habits(Habits { dirsync, ..tuning.habits });
         let mut conduct = self.conduct.lock();
+        conduct.force = force;
         conduct.policy.repair = tuning.repair.unwrap_or(conduct.policy.repair);
         conduct.policy.spare_after = tuning.spare_after.unwrap_or(conduct.policy.spare_after);
         conduct.on_event = tuning.on_event.clone().or(conduct.on_event.take());
-        let warning = self.open.why_read_only().filter(|_| mode != Mode::ReadOnly);
+        let warning = match mode {
+            Mode::ReadOnly => self.hanging(),
+            _ => self.open.why_read_only().map(|why| format!("the pool is read-only for now: {why}")),
+        };
         Ok(Done::Remounted { memory: self.open.options().memory, warning })
     }
 

@@ -12,7 +12,7 @@ use crate::disk::Location;
 use crate::jobs::{Exposure, JobKind, JobView};
 use crate::meta::Settings;
 use crate::pool::{Amount, Errors, FULL, Health, Member, OUT_OF_INODES, Role, Traffic};
-use crate::quorum::OpenPool;
+use crate::quorum::{Mode, OpenPool};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(rename_all = "lowercase")]
@@ -240,6 +240,9 @@ impl Status {
             kernel: crate::gf::Kernel::fastest().name().to_owned(),
         };
         status.next = advice::next_step(&status, store, exposure);
+        if let Some(point) = mountpoint.filter(|_| open.options().mode == Mode::ReadOnly) {
+            status.next = status.next.map(|next| advice::when_read_only(next, point));
+        }
         status
     }
 }

@@ -46,6 +46,11 @@ pub fn unmount(point: &Location, manner: Manner) -> Result<()> {
 
 fn take_out(point: &Location, manner: Manner) -> Result<()> {
     match detach(point, manner) {
+        // The connection is cut by now, so the mount is of no more use to those who keep it busy.
+        Err(error) if error.kind() == ErrorKind::ResourceBusy && manner == Manner::Forced => {
+            log::warn!("{point} was in use; pages that were changed only in a mapping are lost");
+            take_out(point, Manner::Lazy)
+        }
         Err(error) if error.kind() == ErrorKind::ResourceBusy => {
             bail!("{point} is in use; `fuser -vm` shows by what. Close that, and try again")
         }
@@ -58,15 +63,15 @@ fn with_daemon(mount: &Mount, mut closing: Connection, manner: Manner) -> Result
     closing.send(&Request::AwaitClose)?;
     if closing.identity.closing {
         // It has had a signal, and leaves the mount table by itself.
-        let closed = closing.outcome(LAST_COMMIT, &mut |_| {});
+        let closed = await_close(&mut closing);
         let deadline = Instant::now() + LINGER;
         while mount.places().contains(mount) {
             if Instant::now() > deadline {
-                return take_out(&mount.point, manner).and(closed.map(drop));
+                return take_out(&mount.point, manner).and(closed);
             }
             std::thread::sleep(Duration::from_millis(5));
         }
-        return closed.map(drop);
+        return closed;
     }
     let mut committing = Daemon::of(mount).into_connection(&mount.point)?;
     let is_bound_elsewhere = mount.places().len() > 1;
@@ -79,17 +84,19 @@ fn with_daemon(mount: &Mount, mut closing: Connection, manner: Manner) -> Result
         if !may_pass || !closing.speaks_within(LINGER) {
             committed.map_err(|message| anyhow!(message))?;
             log::warn!(
-                "everything is committed, but the pool is still in use at another place, in a container or by open files, so its daemon keeps the disks"
+                "all that was written is committed, but the pool is still in use at another place, in a container or by open files, so its daemon keeps the disks"
             );
             return Ok(());
         }
     }
-    closing.outcome(LAST_COMMIT, &mut |_| {}).map(drop)
+    await_close(&mut closing)
 }
 
-fn sync(root: &File) -> io::Result<()> {
-    rustix::fs::syncfs(root)?;
-    root.sync_all()
+fn await_close(closing: &mut Connection) -> Result<()> {
+    if let Done::ClosedBut(warning) = closing.outcome(LAST_COMMIT, &mut |_| {})? {
+        log::warn!("everything is committed, but {warning}");
+    }
+    Ok(())
 }
 
 /// Commits with an fsync of the top directory, for a daemon that takes no requests from here.
@@ -97,17 +104,20 @@ fn through_the_mount(point: &Location, manner: Manner) -> Result<()> {
     let failed = || {
         format!("the daemon of {point} cannot be reached from here, and a commit through the mount failed")
     };
-    File::open(point.path()).and_then(|root| sync(&root)).with_context(failed)?;
+    File::open(point.path()).and_then(|root| root.sync_all()).with_context(failed)?;
     // A copy that is mounted nowhere lets the commit be repeated when nobody can write any more.
     let copy =
         open_tree(CWD, point.path(), OpenTreeFlags::OPEN_TREE_CLONE | OpenTreeFlags::OPEN_TREE_CLOEXEC);
     take_out(point, manner)?;
     if let Ok(copy) = copy {
         let open = |copy: &OwnedFd| rustix::fs::openat(copy, ".", OFlags::CLOEXEC, Mode::empty());
-        open(&copy).map_err(io::Error::from).and_then(|root| sync(&root.into())).with_context(failed)?;
+        open(&copy)
+            .map_err(io::Error::from)
+            .and_then(|root| File::from(root).sync_all())
+            .with_context(failed)?;
     }
     log::warn!(
-        "everything is committed, but the daemon cannot be reached from here, and may still have the disks"
+        "all that was written is committed, but the daemon cannot be reached from here, and may still have the disks"
     );
     Ok(())
 }

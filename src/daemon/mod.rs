@@ -82,6 +82,7 @@ fn run(plan: &Plan, ready: Option<PipeWriter>) -> Result<ExitCode> {
         }
     };
     let served = mounted.served.clone();
+    let cache = mounted.cache.clone();
     let service = Service::start(pool, Some(served.clone()), plan.wishes.conduct());
     let server = Server::start(&service).context("cannot open the control socket")?;
     plan.wishes.warn(&served.mount);
@@ -97,10 +98,8 @@ fn run(plan: &Plan, ready: Option<PipeWriter>) -> Result<ExitCode> {
         mounted.serve().unwrap_or_else(|error| log::error!("the connection to the kernel failed: {error}"));
         wake.close();
     });
-    let is_signalled = signals.forever().next().is_some();
-    if let Some(mount) = reachable(&served).filter(|_| is_signalled) {
-        // Pages changed through a shared mapping are still in the kernel.
-        _ = std::fs::File::open(mount.point.path()).map(rustix::fs::syncfs);
+    if signals.forever().next().is_some() {
+        cache.collect_dirty_pages(&fs);
     }
     fs.forget_all();
     let closed = service.close();
@@ -110,14 +109,12 @@ fn run(plan: &Plan, ready: Option<PipeWriter>) -> Result<ExitCode> {
     closed.map(|()| ExitCode::SUCCESS).map_err(|message| anyhow!(message))
 }
 
-fn reachable(served: &Served) -> Option<Mount> {
-    served.places().into_iter().rfind(|mount| !mount.is_covered)
-}
-
 /// Takes the pool out of the mount table, wherever it is and however busy.
 fn withdraw(served: &Served) {
     for _ in served.places() {
-        let Some(Mount { point, .. }) = reachable(served) else { break };
+        let Some(Mount { point, .. }) = served.places().into_iter().rfind(|mount| !mount.is_covered) else {
+            break;
+        };
         if let Err(error) = control::detach(&point, Manner::Lazy) {
             return log::error!("cannot unmount {point}: {error}");
         }

@@ -31,7 +31,7 @@ pub fn run(plan: &Plan) -> Result<()> {
     if plan.wishes.memory.is_some_and(|wanted| wanted != memory) {
         log::warn!("memory: it stays at {} until the next mount", text::size(memory as u64));
     }
-    warning.inspect(|why| log::warn!("the pool is read-only for now: {why}"));
+    warning.inspect(|warning| log::warn!("{warning}"));
     Ok(())
 }
 

@@ -106,7 +106,7 @@ impl Wishes {
             spare_after: self.spare_after.unwrap_or(Policy::DAEMON.spare_after),
             ..Policy::DAEMON
         };
-        Conduct { policy, on_event: self.on_event.clone() }
+        Conduct { policy, on_event: self.on_event.clone(), force: self.force == Some(true) }
     }
 
     /// As on any filesystem, a remount that says nothing of access times keeps them as they are.

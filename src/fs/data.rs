@@ -53,6 +53,17 @@ impl Fs {
         self.store.commit_then(Scope::Everything, |result| done(result.map_err(FsError::from)));
     }
 
+    /// The regular files that the kernel may have pages of.
+    pub fn files_in_use(&self) -> impl Iterator<Item = Ino> {
+        let has_bytes = |&ino: &Ino| file_size(&self.store.files(), ino).is_ok_and(|size| size > 0);
+        self.references.all().into_iter().filter(has_bytes)
+    }
+
+    /// Counts reads and writes.
+    pub fn activity(&self) -> u64 {
+        self.store.activity()
+    }
+
     pub fn capacity(&self) -> Capacity {
         self.store.capacity()
     }

@@ -18,6 +18,10 @@ impl References {
         self.0.lock().contains_key(&ino)
     }
 
+    pub fn all(&self) -> Vec<Ino> {
+        self.0.lock().keys().copied().collect()
+    }
+
     /// Tells whether these were the last.
     pub fn give_back(&self, ino: Ino, count: u64) -> bool {
         let mut counts = self.0.lock();

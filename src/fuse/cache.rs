@@ -4,13 +4,17 @@ use std::collections::BTreeMap;
 use std::ffi::OsStr;
 use std::os::unix::ffi::OsStrExt;
 use std::sync::OnceLock;
+use std::time::Duration;
 
 use fuser::{FopenFlags, INodeNo, Notifier};
 use parking_lot::Mutex;
 
 use crate::base::workers::Workers;
-use crate::fs::ListingId;
+use crate::fs::{Fs, ListingId};
 use crate::meta::Ino;
+
+const LULL: Duration = Duration::from_millis(50);
+const MAX_LULLS: usize = 20;
 
 pub struct KernelCache {
     notifier: OnceLock<Notifier>,
@@ -48,6 +52,20 @@ impl KernelCache {
             notifier.map(|notifier| notifier.inval_inode(INodeNo(ino.0), 0, 0));
             next();
         });
+    }
+
+    /// Has the pages that were changed through shared mappings sent to us. `syncfs` would not wait for them.
+    pub fn collect_dirty_pages(&self, fs: &Fs) {
+        let Some(notifier) = self.notifier.get() else { return };
+        fs.files_in_use().for_each(|ino| _ = notifier.inval_inode(INodeNo(ino.0), 0, 0));
+        // On some kernels a page counts as clean while it is still on its way.
+        for _ in 0..MAX_LULLS {
+            let before = fs.activity();
+            std::thread::sleep(LULL);
+            if fs.activity() == before {
+                return;
+            }
+        }
     }
 
     pub fn drop_name(&self, directory: Ino, name: Vec<u8>) {

@@ -27,6 +27,7 @@ pub struct Mounted {
     session: Session<Adapter>,
     reads: Arc<Reads>,
     pub served: Arc<Served>,
+    pub cache: Arc<KernelCache>,
 }
 
 /// Checks that this process could mount at all.
@@ -87,7 +88,7 @@ pub fn mount(fs: &Fs, memory: usize, point: &Location, source: String, flags: Fl
         .ok_or_else(|| anyhow!("the mount at {point} is not in /proc/self/mountinfo; is /proc mounted?"))?;
     // Only root may; without it, requests are smaller and the daemon's own read-ahead does the work.
     _ = std::fs::write(format!("/sys/class/bdi/{}/read_ahead_kb", mount.device), READ_AHEAD_KIB);
-    Ok(Mounted { session, reads, served: Arc::new(Served::new(mount, fs.clone(), device)) })
+    Ok(Mounted { session, reads, cache, served: Arc::new(Served::new(mount, fs.clone(), device)) })
 }
 
 impl Mounted {

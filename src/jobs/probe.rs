@@ -160,12 +160,49 @@ pub fn blank_members(open: &Arc<OpenPool>) -> Vec<(DiskId, Location)> {
     let mut gone = store.settings().membership.members.clone();
     gone.retain(|member| member.role == Role::Active && !store.pool.drive(member.id).is_readable());
     let open = open.clone();
-    let occupants = pool::side_by_side(&store.pool.env, &gone, move |member| occupant_for(&open, member));
-    let blank = |(member, occupant): (&Member, io::Result<Occupant>)| match occupant.ok()? {
-        Occupant::Blank(Seen { location, .. }) | Occupant::BlankFilesystem(location) => {
-            Some((member.id, location))
-        }
-        Occupant::Other(_) => None,
+    let blank_place = move |member: &Member| {
+        Ok(match occupant_for(&open, member)? {
+            Occupant::Blank(Seen { location, .. }) | Occupant::BlankFilesystem(location) => {
+                Some((member.id, location))
+                    .filter(|(_, location)| !was_unmounted_on_purpose(&open, member, location))
+            }
+            Occupant::Other(_) => None,
+        })
     };
-    gone.iter().zip(occupants).filter_map(blank).collect()
+    pool::side_by_side(&store.pool.env, &gone, blank_place).into_iter().flatten().flatten().collect()
+}
+
+/// An offline disk is expected to leave an empty mount point behind, so that is no sign of a new one.
+pub fn was_unmounted_on_purpose(open: &OpenPool, member: &Member, location: &Location) -> bool {
+    if !is_bare_mount_point(open, member, location) {
+        return false;
+    }
+    log::warn!("no filesystem of its own is mounted for {location}");
+    open.store().pool.is_offline(member.id)
+}
+
+/// Gives the disks that failed a write another try, without waiting for their turn.
+pub fn readmit_unwritable(open: &OpenPool) {
+    let unwritable = |drive: &Arc<Drive>| matches!(drive.health(), Health::Unwritable(_));
+    open.store()
+        .pool
+        .drives()
+        .into_iter()
+        .filter(unwritable)
+        .for_each(|drive| probe(open, &drive, Readmit::Now));
+    open.store().refresh();
+}
+
+/// Whether `location` is not on the filesystem that `member` was on, but on the one that other disks
+/// are mounted onto. Its own is then not mounted, and shards would fill the system's disk.
+fn is_bare_mount_point(open: &OpenPool, member: &Member, location: &Location) -> bool {
+    let pool = &open.store().pool;
+    let Some(top) = pool.env.locator.mount_point_of(location) else { return false };
+    let Ok(space) = pool.env.locator.open(&top).and_then(|disk| disk.space()) else { return false };
+    let is_mounted_onto_it = |drive: &Arc<Drive>| {
+        drive.is_readable()
+            && drive.space().1.device != space.device
+            && drive.location().is_some_and(|other| top.contains(&other))
+    };
+    space.filesystem != member.filesystem && pool.drives().iter().any(is_mounted_onto_it)
 }

@@ -9,12 +9,12 @@ use std::sync::Arc;
 use super::{DiskId, Env, PoolId, examine_all};
 use crate::disk::{Location, Space};
 
-/// A disk where it was found, and where the pool last saw it.
-pub struct Sighting<'a> {
+/// A disk where it was found, and where the pool last saw it or the link that it went by.
+pub struct Sighting {
     pub disk: DiskId,
     pub found: Location,
     pub space: Space,
-    pub remembered: &'a Location,
+    pub remembered: Location,
 }
 
 #[derive(Clone, Debug)]
@@ -31,7 +31,7 @@ impl fmt::Display for Copied {
 
 /// The first of `sightings` whose twin is still at its remembered path.
 pub fn find_copy(env: &Arc<Env>, pool: PoolId, mut sightings: Vec<Sighting>) -> Option<Copied> {
-    sightings.retain(|sighting| sighting.found != *sighting.remembered);
+    sightings.retain(|sighting| sighting.found != sighting.remembered);
     let remembered: Vec<Location> = sightings.iter().map(|sighting| sighting.remembered.clone()).collect();
     sightings.into_iter().zip(examine_all(env, &remembered)).find_map(|(sighting, twin)| {
         // A bind mount shows one directory at two paths.

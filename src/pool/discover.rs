@@ -250,9 +250,15 @@ impl Discovery {
     }
 
     fn find_copy(&self) -> Option<Copied> {
-        let sightings = self.found.iter().filter_map(|(label, seen)| {
-            let (_, remembered) = label.members.iter().find(|member| member.0 == label.disk)?;
-            Some(Sighting { disk: label.disk, found: seen.location.clone(), space: seen.space, remembered })
+        let sightings = self.found.iter().flat_map(|(label, seen)| {
+            let own =
+                label.members.iter().find(|member| member.0 == label.disk).map(|member| member.1.clone());
+            own.into_iter().chain(label.notes.link(label.disk)).map(|remembered| Sighting {
+                disk: label.disk,
+                found: seen.location.clone(),
+                space: seen.space,
+                remembered,
+            })
         });
         find_copy(&self.env, self.pool_id(), sightings.collect())
     }

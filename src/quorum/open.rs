@@ -99,7 +99,7 @@ impl OpenPool {
             let drive = self.store.pool.drive(member.id);
             let found = drive.location()?;
             let space = drive.space().1;
-            Some(Sighting { disk: member.id, found, space, remembered: &member.location })
+            Some(Sighting { disk: member.id, found, space, remembered: member.location.clone() })
         });
         pool::find_copy(&self.store.pool.env, self.store.pool.id, sightings.collect())
     }

@@ -106,7 +106,7 @@ pub enum PoolCommand {
         #[arg(long)]
         check: bool,
     },
-    /// Rebuild lost disks: without flags, each whose path now holds an empty directory
+    /// Rebuild lost disks: without flags, each whose path now holds an empty directory or a blank filesystem
     Rebuild {
         #[command(flatten)]
         job: Job,
