@@ -42,8 +42,9 @@ def bootstrap(root: Path) -> None:
     if stamp.exists() and stamp.read_text() == " ".join(PACKAGES):
         return
     shutil.rmtree(root, ignore_errors=True)
+    # The kernels ask for a maker of initramfs, which is kept from running.
     run("mmdebstrap", "--quiet", "--variant=apt", f"--include={','.join(PACKAGES)}", "--dpkgopt=path-exclude=/usr/share/doc/*",
-        '--essential-hook=mkdir -p "$1/etc/kernel/postinst.d"; chroot "$1" dpkg-divert --quiet --no-rename /etc/kernel/postinst.d/tiny-initramfs',
+        '--essential-hook=chroot "$1" dpkg-divert --quiet --no-rename /etc/kernel/postinst.d/tiny-initramfs',
         "bookworm", root)
     stamp.write_text(" ".join(PACKAGES))
 

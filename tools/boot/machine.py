@@ -79,7 +79,7 @@ class Machine:
 
     def output(self) -> Iterator[str]:
         """The lines of the script that is running. If that fails, so does this."""
-        seen = []
+        seen: list[str] = []
         for line in self.replies:
             if line.startswith("@@ "):
                 if line.split()[1] != "0":
