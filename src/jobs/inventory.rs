@@ -28,7 +28,9 @@ pub fn take_inventory(store: &Store) -> bool {
     review(store) || !due.is_empty()
 }
 
-fn list(drive: &Arc<Drive>) -> io::Result<BTreeSet<ShardName>> {
+/// Makes what was listed durable too: a daemon that was killed may have put a mended shard over
+/// a damaged one without syncing its name, and a power cut would bring the damaged one back.
+fn list(store: &Store, drive: &Arc<Drive>) -> io::Result<BTreeSet<ShardName>> {
     let list = |folder: String| drive.submit(Lane::Chores, move |disk| disk.list(&folder)).wait();
     let mut found = BTreeSet::new();
     for folder in shard_folders(&list(SHARD_FOLDER.to_owned())?) {
@@ -39,6 +41,10 @@ fn list(drive: &Arc<Drive>) -> io::Result<BTreeSet<ShardName>> {
                 .filter_map(|file| ShardName::parse(file))
                 .filter(|name| name.to_string().starts_with(&folder)),
         );
+        if store.is_writable() && drive.submit(Lane::Chores, move |disk| disk.flush(&folder)).wait().is_err()
+        {
+            store.alarms().postpone_inventory(drive.id);
+        }
     }
     Ok(found)
 }
@@ -46,7 +52,7 @@ fn list(drive: &Arc<Drive>) -> io::Result<BTreeSet<ShardName>> {
 fn compare(store: &Store, drive: &Arc<Drive>) -> io::Result<()> {
     // Taken first: whatever it names was on the disk before the listing began.
     let before = store.snapshot();
-    let found = list(drive)?;
+    let found = list(store, drive)?;
     for segment in before.segments.iter() {
         for shard in segment.shards_where(|disk| disk == drive.id).iter() {
             if found.contains(&ShardName { segment: segment.id, shard }) {

@@ -173,6 +173,29 @@ fn a_shard_whose_name_was_never_synced_is_not_counted_until_it_is() {
 }
 
 #[test]
+fn a_shard_that_a_killed_daemon_mended_stays_mended_once_its_disk_was_listed() {
+    for seed in 0..20 {
+        let rig = Rig::new(seed, CodeSpec::design(Kind::Rs, 2, 1, None).unwrap(), 3);
+        let fs = rig.open(Mode::ReadWrite).unwrap();
+        let node = Node::Plain { mode: libc::S_IFREG, device: 0 };
+        let file = fs.create(Ino::ROOT, Some(b"file"), node, Caller::default()).unwrap().ino;
+        fs.write(file, 0, &[1; 60_000]).unwrap();
+        fs.store.seal_everything().unwrap();
+        let segment = fs.store.tree().segments.iter().next().unwrap().clone();
+        let (holder, name) = segment.shards().next().unwrap();
+        let location = fs.store.pool.drive(holder).location().unwrap();
+        rig.with_disk(&location, |disk| disk.flip_a_bit(&name.to_string(), &mut Rng::with_seed(seed)));
+        // As if the daemon had died just before that sync.
+        rig.machine.0.lock().omitted = Some(Omitted::FolderOf("shards"));
+        assert_eq!(finish(&fs, Scrub::new(true)).unwrap().errors_repaired, 1);
+        rig.machine.0.lock().omitted = None;
+        jobs::take_inventory(&rig.open(Mode::ReadWrite).unwrap().store);
+        let after = rig.after_power_cut(&mut Rng::with_seed(seed)).open(Mode::ReadWrite).unwrap();
+        assert_eq!(finish(&after, Scrub::new(false)).unwrap().errors_found, 0);
+    }
+}
+
+#[test]
 fn compaction_of_tiny_extents_comes_to_an_end() {
     let fs = Rig::new(1, CodeSpec::design(Kind::Rs, 2, 1, None).unwrap(), 3).open(Mode::ReadWrite).unwrap();
     let node = Node::Plain { mode: libc::S_IFREG, device: 0 };
