@@ -167,10 +167,12 @@ impl Committer {
         let is_cramped =
             layout.data_left < layout.floor.bytes && self.journal.backlog > layout.journal_limit / 2;
         let is_oversized = self.journal.backlog > layout.journal_limit;
+        // Nor may it grow without bound on any pool, beside a checkpoint that is slow.
+        let has_outrun = self.journal.backlog.saturating_sub(self.skipped) > layout.journal_limit;
         let urgent = state.buffered_bytes(&state.urgent_files());
         let staging_overflows = urgent > state.staging_room() && urgent <= layout.staged_at_once;
         drop(state);
-        if is_cramped || !self.journal.has_quorum(rule) {
+        if is_cramped || has_outrun || !self.journal.has_quorum(rule) {
             self.journal.finish_checkpoint();
         }
         if staging_overflows || (is_oversized && !self.journal.checkpoint_is_running()) {
