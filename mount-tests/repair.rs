@@ -281,3 +281,20 @@ fn a_rebuild_waits_for_a_replacement_that_is_still_being_let_go() {
     pool.disks[1] = new;
     pool.assert_whole(&files);
 }
+
+#[test]
+fn a_disk_that_is_emptied_under_the_mount_is_rebuilt_whichever_of_its_files_go_first() {
+    let (mut pool, files) = filled("", 8);
+    let whole = pool.shards(0);
+    fs::remove_dir_all(pool.disks[0].join("shards")).unwrap();
+    pool.ctl("rebuild mnt").exits(0);
+    assert_eq!(pool.shards(0), whole);
+
+    // A look at the disk between two deletions must not put the label back.
+    fs::remove_file(pool.disks[0].join("label")).unwrap();
+    pool.status();
+    shell(&pool.disks[0], "rm -r shards meta tmp label.copy");
+    pool.ctl("rebuild mnt").exits(0);
+    assert_eq!(pool.shards(0), whole);
+    pool.assert_whole(&files);
+}

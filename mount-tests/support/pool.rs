@@ -312,7 +312,8 @@ impl Pool {
         let remove =
             |path: PathBuf| if path.is_dir() { fs::remove_dir_all(path) } else { fs::remove_file(path) };
         wait_until("the disk is wiped", || {
-            fs::read_dir(&self.disks[index]).unwrap().all(|entry| remove(entry.unwrap().path()).is_ok())
+            let entries = || fs::read_dir(&self.disks[index]).unwrap();
+            entries().all(|entry| remove(entry.unwrap().path()).is_ok()) && entries().next().is_none()
         });
     }
 

@@ -46,12 +46,14 @@ impl Orders<'_> {
         }
         Ok(Some(match request {
             Request::Scrub { check, .. } => {
+                self.doubt_listings();
                 runner.request(Scrub::new(!check), rate, !check && store.settings().agenda.scrub.is_some())
             }
             Request::Compact { .. } => runner.request(Compact::fully(), rate, false),
             Request::Rebuild { disks, onto, links, minimize, .. } => {
                 self.replace(disks, onto)?;
                 self.open.remember_links(links);
+                self.doubt_listings();
                 if !store.is_writable() {
                     return Ok(None);
                 }
@@ -111,6 +113,14 @@ impl Orders<'_> {
             }
             _ => return Ok(None),
         }))
+    }
+
+    /// Has the next job list the disks, which may have lost shards under the mount.
+    fn doubt_listings(&self) {
+        if !self.mounts.is_empty() {
+            let store = self.store();
+            store.settings().membership.active().for_each(|disk| store.alarms().raise_inventory(disk));
+        }
     }
 
     fn members(&self, locations: &[Location]) -> Result<Vec<Member>, JobError> {

@@ -24,6 +24,9 @@ pub enum Readmit {
     NotYet,
 }
 
+/// So that neither a rebuild nor the mending of a label begins while `rm -r` is still at work.
+pub const SETTLED_AFTER: Duration = Duration::from_secs(2);
+
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub enum Found {
     /// An empty directory on the filesystem that the disk was on.
@@ -71,13 +74,22 @@ pub fn probe(open: &OpenPool, drive: &Arc<Drive>, readmit: Readmit) {
         Ok(LabelCopies::Valid { label, damaged_copy })
             if (label.pool, label.disk) == (store.pool.id, drive.id) =>
         {
+            let damaged_for = drive.note_label(damaged_copy);
+            if store.pool.env.timed && damaged_for.is_some_and(|time| time < SETTLED_AFTER) {
+                return;
+            }
             if readmit == Readmit::Now && drive.space().1.free.covers(store.room_to_catch_up()) {
+                // What made a write fail may have taken shards too.
+                if !drive.is_writable() {
+                    store.alarms().raise_inventory(drive.id);
+                }
                 drive.set_health(Health::Online);
                 store.alarms().raise_repair();
             }
             let rewritten = (readmit == Readmit::Now || damaged_copy) && open.relabel(drive.id);
             if rewritten && damaged_copy {
                 drive.count(Errors { checksum: 1, ..Errors::default() });
+                store.alarms().raise_inventory(drive.id);
             }
         }
         Ok(_) => drive.set_health(Health::Missing("its label is gone".to_owned())),

@@ -9,7 +9,7 @@ use std::time::{Duration, Instant};
 
 use super::Runner;
 use super::chores::{Chores, Policy};
-use super::probe::{Found, Readmit, probe, search};
+use super::probe::{Found, Readmit, SETTLED_AFTER, probe, search};
 use crate::base::sync::Answer;
 use crate::base::workers::Workers;
 use crate::disk::Location;
@@ -23,8 +23,6 @@ const PROBE_EVERY: Duration = Duration::from_millis(900);
 const REMOTE_PROBE_EVERY: Duration = Duration::from_secs(4);
 /// A disk that keeps failing is tried at intervals that double up to this. It starts afresh after twice as long in good health.
 const MAX_BACKOFF: Duration = Duration::from_secs(120);
-/// So that a rebuild does not begin while `rm -r` is still at work.
-const BLANK_FOR: Duration = Duration::from_secs(2);
 
 struct Monitor {
     probe: Option<Answer<Found>>,
@@ -170,7 +168,7 @@ impl Watch {
                 continue;
             }
             let onto = match &monitor.blank {
-                Some((at, since)) if since.elapsed() >= BLANK_FOR => Some(at.clone()),
+                Some((at, since)) if since.elapsed() >= SETTLED_AFTER => Some(at.clone()),
                 None if monitor.last_online.elapsed() >= policy.spare_after => {
                     spares.next().map(|spare| spare.location.clone())
                 }

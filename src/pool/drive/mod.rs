@@ -47,6 +47,8 @@ struct Status {
     since: Instant,
     errors: Errors,
     errors_in_a_row: u32,
+    /// Since when one copy of its label has been seen bad.
+    label_damaged: Option<Instant>,
     /// With the order in which it was measured among all drives.
     space: (u64, Space),
     running: Vec<(Lane, Instant)>,
@@ -76,6 +78,7 @@ impl Drive {
             since: Instant::now(),
             errors: Errors::default(),
             errors_in_a_row: 0,
+            label_damaged: None,
             space: (0, Space::default()),
             running: Vec::new(),
             pace: None,
@@ -99,6 +102,7 @@ impl Drive {
         status.token = Arc::downgrade(&open.token);
         let former = status.attachment.replace(Attachment { lock, open });
         status.location = Some(location);
+        status.label_damaged = None;
         status.space = (next_measurement(), space);
         status.change(Health::Online);
         drop(status);
@@ -230,6 +234,13 @@ impl Drive {
         errors.read = errors.read.saturating_add(more.read);
         errors.write = errors.write.saturating_add(more.write);
         errors.checksum = errors.checksum.saturating_add(more.checksum);
+    }
+
+    /// Notes whether a copy of its label is damaged, and tells for how long that has been so.
+    pub fn note_label(&self, is_damaged: bool) -> Option<Duration> {
+        let mut status = self.status.lock();
+        status.label_damaged = is_damaged.then(|| status.label_damaged.unwrap_or_else(Instant::now));
+        status.label_damaged.map(|since| since.elapsed())
     }
 
     /// The last measurement of its space, and a number that is higher for later ones.
