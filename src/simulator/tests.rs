@@ -6,13 +6,15 @@ use super::mounted::Mounted;
 use super::rig::{Rig, finish, random_code};
 use super::{for_each_seed, seeds, workload};
 use crate::code::{CodeSpec, Kind, ShardSet};
+use crate::disk::Amount;
 use crate::disk::sim::Omitted;
-use crate::fs::{Caller, Node};
+use crate::fs::{Caller, Changes, Node};
 use crate::jobs::{self, Compact, Exposure, Rebuild, Scrub};
 use crate::meta::Ino;
 use crate::pool::Majority;
 use crate::quorum::Mode;
 use crate::segment::{self, Content, Minimize};
+use crate::store::StoreError;
 
 #[test]
 fn random_operations_remounts_and_compactions_match_the_reference() {
@@ -147,13 +149,20 @@ fn a_rebuild_without_a_majority_can_be_finished_wherever_it_crashed() {
     assert!(stuck_halfway > 0);
 }
 
+const PLAIN: Node = Node::Plain { mode: libc::S_IFREG, device: 0 };
+
+/// An open pool with one empty file.
+fn with_a_file(seed: u64, kind: Kind, data: usize, parity: usize) -> (Rig, Mounted, Ino) {
+    let rig = Rig::new(seed, CodeSpec::design(kind, data, parity, None).unwrap(), data + parity);
+    let fs = rig.open(Mode::ReadWrite).unwrap();
+    let file = fs.create(Ino::ROOT, Some(b"file"), PLAIN, Caller::default()).unwrap().ino;
+    (rig, fs, file)
+}
+
 #[test]
 fn a_shard_whose_name_was_never_synced_is_not_counted_until_it_is() {
     for seed in 0..20 {
-        let rig = Rig::new(seed, CodeSpec::design(Kind::Rs, 2, 1, None).unwrap(), 3);
-        let fs = rig.open(Mode::ReadWrite).unwrap();
-        let node = Node::Plain { mode: libc::S_IFREG, device: 0 };
-        let file = fs.create(Ino::ROOT, Some(b"file"), node, Caller::default()).unwrap().ino;
+        let (rig, fs, file) = with_a_file(seed, Kind::Rs, 2, 1);
         // The machine leaves out the sync, and the record is as after a write that failed there.
         rig.machine.0.lock().omitted = Some(Omitted::FolderOf("shards"));
         fs.write(file, 0, &[1; 60_000]).unwrap();
@@ -175,10 +184,7 @@ fn a_shard_whose_name_was_never_synced_is_not_counted_until_it_is() {
 #[test]
 fn a_shard_that_a_killed_daemon_mended_stays_mended_once_its_disk_was_listed() {
     for seed in 0..20 {
-        let rig = Rig::new(seed, CodeSpec::design(Kind::Rs, 2, 1, None).unwrap(), 3);
-        let fs = rig.open(Mode::ReadWrite).unwrap();
-        let node = Node::Plain { mode: libc::S_IFREG, device: 0 };
-        let file = fs.create(Ino::ROOT, Some(b"file"), node, Caller::default()).unwrap().ino;
+        let (rig, fs, file) = with_a_file(seed, Kind::Rs, 2, 1);
         fs.write(file, 0, &[1; 60_000]).unwrap();
         fs.store.seal_everything().unwrap();
         let segment = fs.store.tree().segments.iter().next().unwrap().clone();
@@ -193,6 +199,26 @@ fn a_shard_that_a_killed_daemon_mended_stays_mended_once_its_disk_was_listed() {
         let after = rig.after_power_cut(&mut Rng::with_seed(seed)).open(Mode::ReadWrite).unwrap();
         assert_eq!(finish(&after, Scrub::new(false)).unwrap().errors_found, 0);
     }
+}
+
+#[test]
+fn a_pool_that_lacks_inodes_trades_no_protection_for_a_rewrite_that_frees_none() {
+    let (rig, fs, file) = with_a_file(1, Kind::Rs, 3, 2);
+    // Each segment is only part full, and together they would fit in fewer. But only the last is worth rewriting.
+    for index in 0..6 {
+        fs.write(file, index * 40_000, &[1; 40_000]).unwrap();
+        fs.store.seal_everything().unwrap();
+    }
+    fs.change(file, Changes { size: Some(230_000), ..Changes::default() }).unwrap();
+    fs.store.sync().unwrap();
+    let reserve = fs.store.reserve();
+    rig.with_each_disk(|disk| disk.fill(reserve.plus(Amount { bytes: 4 << 20, inodes: 0 })));
+    rig.with_disk(&Rig::location(0), |disk| disk.away = true);
+    jobs::look_now(&fs.open);
+    fs.store.refresh();
+    let refusal = fs.create(Ino::ROOT, Some(b"more"), PLAIN, Caller::default()).err();
+    assert_eq!(refusal, Some(StoreError::NoSpace.into()));
+    assert!(fs.store.tree().segments.iter().all(|segment| segment.absent.is_empty()));
 }
 
 #[test]

@@ -154,7 +154,7 @@ impl Rewriter {
                 short.len() >= SHORT_SEGMENTS || short.iter().map(|victim| victim.2).sum::<u64>() >= full / 2
             }
             Thoroughness::ForSpace | Thoroughness::LastResort => {
-                short.len() > 1 && store.state.read().layout.is_short_of_inodes()
+                short.len() + dead.len() > 1 && store.state.read().layout.is_short_of_inodes()
             }
             Thoroughness::Full => short.len() + dead.len() > 1,
         };
@@ -192,6 +192,10 @@ impl Rewriter {
     /// Whether every segment that is left has ranges that are beyond repair.
     pub fn is_hopeless(&self, store: &Store) -> bool {
         self.queue.iter().filter_map(|&id| store.segment(id)).all(|segment| !segment.lost.is_empty())
+    }
+
+    pub(super) fn queued(&self) -> impl Iterator<Item = SegmentId> {
+        self.queue.iter().copied()
     }
 
     pub fn is_done(&self) -> bool {

@@ -14,7 +14,6 @@ use super::layout::Layout;
 use super::{Result, Rewriter, Scope, Store, StoreError, Thoroughness};
 use crate::base::sync;
 use crate::pool::{Amount, DiskId, Membership, Room};
-use crate::segment::SegmentId;
 
 /// The kernel reports the last close of a deleted file a moment after `rm` returns.
 const FORGET_DELAY: Duration = Duration::from_millis(20);
@@ -57,6 +56,9 @@ pub struct Capacity {
     /// With what compaction can give back, since a write waits for that.
     pub available: u64,
     pub reclaimable: u64,
+    /// The part of `available` that is there without any work.
+    #[cfg(test)]
+    pub at_hand: u64,
     pub inodes: u64,
 }
 
@@ -108,6 +110,8 @@ impl Store {
             used: segments.live_bytes + state.buffers.bytes() + state.sealing.bytes(),
             available: state.room() + segments.reclaimable_bytes + dead,
             reclaimable: segments.reclaimable_bytes,
+            #[cfg(test)]
+            at_hand: state.room(),
             inodes: state.tree().inode_count() as u64,
         }
     }
@@ -202,12 +206,13 @@ impl Store {
         self.writable.load(Ordering::Acquire)
     }
 
-    /// Whether `cost` would fit with all dead space given back. If not, nothing is worth trading for it.
+    /// Whether `cost` would fit after all that compaction can do. If not, nothing is worth trading for it.
     fn could_fit_at_best(&self, cost: Cost) -> bool {
         let now = self.snapshot();
         let full = self.state.read().layout.segment_len as f64;
         let kept = self.removals.all_kept();
-        let live = now.segments.iter_from(SegmentId(0)).filter(|entry| entry.0.lost.is_empty());
+        let rewriter = Rewriter::compacting(self, Thoroughness::LastResort);
+        let live = rewriter.queued().filter_map(|id| now.segments.get(id).zip(now.segments.usage(id)));
         let live =
             live.map(|(segment, usage)| (segment, f64::from(segment.len) - usage.reclaimable() as f64));
         // The bytes and the files that each disk would get back.

@@ -165,7 +165,7 @@ impl Life<'_> {
     fn work(&mut self) -> Result<(), FsError> {
         let capacity = self.fs.capacity();
         // A writer that is out of space may trade protection for it.
-        if capacity.available < capacity.reclaimable + (300 << 10) && !self.all_are_writable() {
+        if capacity.at_hand < 300 << 10 && !self.all_are_writable() {
             self.protection = None;
         }
         workload::step(&self.fs, &mut self.model, &mut self.rng, &|| !self.rig.is_dead())
