@@ -92,8 +92,10 @@ fn a_segment_that_is_sealed_again_after_a_crash_gets_another_id() {
     pool.bring_back(1);
     pool.wait_for_state("healthy");
     pool.remount("");
-    let shards = shards_on(&pool.disks[0]);
-    assert!(!shards.is_empty() && shards.iter().all(|shard| shard.file_stem() != stale.file_stem()));
+    wait_until("only shards of another id are left", || {
+        let shards = shards_on(&pool.disks[0]);
+        !shards.is_empty() && shards.iter().all(|shard| shard.file_stem() != stale.file_stem())
+    });
     pool.assert_whole(&files);
 }
 
