@@ -44,13 +44,14 @@ mod simulator;
 #[doc(hidden)]
 pub mod internal {
     pub use crate::base::buffer::Buffer;
-    pub use crate::base::text;
+    pub use crate::base::{front, text};
     pub use crate::code::{Code, Costs, Kind, MAX_SHARDS, ShardSet, choose, survey};
     pub use crate::control::{
-        DiskState, DiskStatus, DiskTraffic, Done, JobOptions, JobReport, Layout, Manner, MountEntry,
-        PoolState, Request, Status, Target, mount_table, unescape, unmount,
+        DiskState, DiskStatus, DiskTraffic, Done, JobOptions, JobReport, Layout, Manner, PoolState, Request,
+        Status, Target, unmount,
     };
-    pub use crate::disk::{Location, device_of};
+    pub use crate::disk::mounts::{MountEntry, mount_table, unescape};
+    pub use crate::disk::{Location, device_of, network};
     pub use crate::fuse::check_access;
     pub use crate::gf::{Kernel, Program};
     pub use crate::jobs::{JobState, JobView, Writing};

@@ -122,17 +122,24 @@ impl Pool {
                 pool.relays[index].port
             );
         }
-        fs::write(pool.root.join("credentials"), credentials).unwrap();
-        fs::set_permissions(pool.root.join("credentials"), fs::Permissions::from_mode(0o600)).unwrap();
+        pool.set_credentials(&credentials);
         pool.server = Some(server);
         pool.created(flags)
+    }
+
+    /// In one step, since a daemon may be reading them.
+    pub fn set_credentials(&self, text: &str) {
+        let new = self.root.join("credentials.new");
+        fs::write(&new, text).unwrap();
+        fs::set_permissions(&new, fs::Permissions::from_mode(0o600)).unwrap();
+        fs::rename(new, self.root.join("credentials")).unwrap();
     }
 
     pub fn server(&self) -> &Server {
         self.server.as_ref().unwrap()
     }
 
-    fn created(self, flags: &str) -> Pool {
+    pub fn created(self, flags: &str) -> Pool {
         run(self.command(REGENCTL, &format!("create {flags}")).args(&self.disks)).exits(0);
         self
     }
@@ -144,7 +151,10 @@ impl Pool {
         for (name, _) in std::env::vars_os().filter(|(name, _)| name.to_string_lossy().starts_with("AWS_")) {
             command.env_remove(name);
         }
-        command.env("REGENFS_CREDENTIALS", self.root.join("credentials")).env("NO_PROXY", "*");
+        command
+            .env("REGENFS_CREDENTIALS", self.root.join("credentials"))
+            .env("HOME", &self.root)
+            .env("NO_PROXY", "*");
         command
     }
 

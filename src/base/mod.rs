@@ -3,6 +3,7 @@
 pub mod budget;
 pub mod buffer;
 pub mod children;
+pub mod front;
 pub mod sync;
 #[allow(unsafe_code)]
 pub mod sys;

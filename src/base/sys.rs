@@ -22,6 +22,13 @@ pub fn fork() -> io::Result<Forked> {
     }
 }
 
+pub fn detach_standard_streams() -> io::Result<()> {
+    let null = std::fs::File::options().read(true).write(true).open("/dev/null")?;
+    rustix::stdio::dup2_stdin(&null)?;
+    rustix::stdio::dup2_stdout(&null)?;
+    Ok(rustix::stdio::dup2_stderr(&null)?)
+}
+
 /// Gives the calling thread a table of descriptors of its own.
 pub fn unshare_descriptors() -> io::Result<()> {
     // SAFETY: no memory is touched. The one caller lets no descriptor pass between its thread and the others.

@@ -3,13 +3,18 @@
 
 use super::{DiskState, DiskStatus, PoolState, Status};
 use crate::base::text::shell_word;
-use crate::disk::Location;
+use crate::disk::{Location, TAKEN_OVER};
 use crate::jobs::{Exposure, JobState};
-use crate::pool::{BLANK_FILESYSTEM, EMPTY, FULL, OUT_OF_INODES};
+use crate::pool::{BLANK_FILESYSTEM, EMPTY, FULL, IN_USE, OUT_OF_INODES};
 use crate::store::Store;
 
 fn is_out(disk: &DiskStatus) -> bool {
     matches!(disk.state, DiskState::Missing | DiskState::Failed) && !disk.leaving
+}
+
+fn is_anothers(disk: &DiskStatus) -> bool {
+    let is_leased = |detail: &String| detail.starts_with(TAKEN_OVER) || detail.starts_with(IN_USE);
+    Location::of_bucket(&disk.path).is_some() && disk.detail.as_ref().is_some_and(is_leased)
 }
 
 fn lacks_room(disk: &DiskStatus) -> bool {
@@ -36,6 +41,9 @@ pub fn next_step(status: &Status, store: &Store, exposure: &Exposure) -> Option<
         _ if store.is_fenced() && !status.rolled_back => {
             "the disks hold newer changes than this mount: unmount the pool, and mount it again".to_owned()
         }
+        _ if status.disks.iter().any(is_anothers) => {
+            "another machine has taken the pool over, and the disks are intact: unmount the pool here, and mount it again when that one has let go".to_owned()
+        }
         (PoolState::Failed, Some(_), _) => {
             format!(
                 "attach the missing disks; `regenctl scrub {pool} --check` lists the files that need them"
@@ -50,6 +58,9 @@ pub fn next_step(status: &Status, store: &Store, exposure: &Exposure) -> Option<
         _ if status.jobs.iter().any(|job| job.state == JobState::Paused) => format!("regenctl resume {pool}"),
         (PoolState::Healthy, Some(spare), _) => {
             format!("regenctl remove {pool} --disk {}", shell_word(&spare.path))
+        }
+        (_, _, Some(disk)) if Location::of_bucket(&disk.path).is_some() => {
+            format!("make room in {}, by deleting files in the pool or raising its size or quota", disk.path)
         }
         (_, _, Some(disk)) if !store.can_give_space_back() => format!(
             "make room on {}, by deleting files beside the pool: it needs some before it can commit a deletion",

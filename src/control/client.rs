@@ -55,6 +55,7 @@ impl Target {
             Options { salvage, any_disks: salvage || reports_only, ..Options::new(mode) },
         )?;
         if !matches!(request, Request::Layout) {
+            jobs::doubt_listings(open.store());
             jobs::take_inventory(open.store());
         }
         let service =

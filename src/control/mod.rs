@@ -17,7 +17,7 @@ mod unmount;
 
 pub use client::Target;
 pub use connection::{Connection, Daemon};
-pub use mounts::{Manner, Mount, MountEntry, detach, mount_table, unescape};
+pub use mounts::{Manner, Mount, detach};
 pub use protocol::{DiskTraffic, Done, Identity, JobOptions, JobReport, Layout, Request, Tuning};
 pub use served::Served;
 pub use service::{Conduct, Service};

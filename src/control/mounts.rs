@@ -1,10 +1,7 @@
-//! The kernel's table of mounts, and taking a mount out of it. Nothing here
+//! The mounts of pools, and taking one out of the kernel's table. Nothing here
 //! touches a mount itself, which may be dead, busy or closed to us.
 
-use std::ffi::OsStr;
 use std::io;
-use std::os::unix::ffi::OsStrExt;
-use std::path::Path;
 use std::process::Command;
 
 use rustix::io::Errno;
@@ -12,20 +9,7 @@ use rustix::mount::UnmountFlags;
 
 use crate::base::children;
 use crate::disk::Location;
-
-/// A mount of any kind.
-#[derive(Clone, Debug, PartialEq, Eq)]
-pub struct MountEntry {
-    id: u64,
-    parent: u64,
-    device: String,
-    /// Whether it shows its filesystem from the top.
-    is_whole: bool,
-    pub point: Location,
-    pub kind: String,
-    /// The mount's own, and then its filesystem's.
-    options: Vec<String>,
-}
+use crate::disk::mounts::{MountEntry, mount_table};
 
 /// A mount of a pool.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -40,42 +24,6 @@ pub struct Mount {
     /// Another mount lies over it, so its path leads to that one.
     pub is_covered: bool,
     options: Vec<String>,
-}
-
-/// A path from the mount table or fstab, with its `\ooo` escapes undone.
-pub fn unescape(field: &[u8]) -> Location {
-    let mut parts = field.split(|&byte| byte == b'\\');
-    let mut bytes = parts.next().unwrap_or_default().to_vec();
-    for (digits, rest) in parts.filter_map(|part| part.split_at_checked(3)) {
-        bytes.push(digits.iter().fold(0, |value: u8, digit| value << 3 | digit & 7));
-        bytes.extend(rest);
-    }
-    Location::from(Path::new(OsStr::from_bytes(&bytes)))
-}
-
-fn parse(line: &[u8]) -> Option<MountEntry> {
-    let fields: Vec<&[u8]> = line.split(|&byte| byte == b' ').collect();
-    let text = |field: &[u8]| String::from_utf8_lossy(field).into_owned();
-    let [id, parent, device, root, point, own_options, ref rest @ ..] = fields[..] else { return None };
-    let [kind, .., options] = rest[rest.iter().position(|field| *field == b"-")? + 1..] else { return None };
-    Some(MountEntry {
-        id: text(id).parse().ok()?,
-        parent: text(parent).parse().ok()?,
-        device: text(device),
-        is_whole: root == b"/",
-        point: unescape(point),
-        kind: text(kind),
-        options: [own_options, options]
-            .iter()
-            .flat_map(|list| list.split(|&byte| byte == b','))
-            .map(text)
-            .collect(),
-    })
-}
-
-pub fn mount_table() -> Vec<MountEntry> {
-    let table = std::fs::read("/proc/self/mountinfo").unwrap_or_default();
-    table.split(|&byte| byte == b'\n').filter_map(parse).collect()
 }
 
 /// Whether another mount lies on `mount`, or on a folder above it.
@@ -197,7 +145,8 @@ fn a_mount_is_covered_by_one_on_it_or_above_it_and_by_no_other() {
         8 7 0:8 / /srv/above/pool/inside rw - tmpfs none rw\n\
         9 1 0:9 / /srv/my\\040pool rw - tmpfs none rw\n\
         10 2 0:10 /sub /srv/my\\040pool rw shared:1 - fuse.regenfs d rw,user_id=7\n";
-    let mounts = Mount::all_in(&table.lines().filter_map(|line| parse(line.as_bytes())).collect::<Vec<_>>());
+    let entries = table.lines().filter_map(|line| crate::disk::mounts::parse(line.as_bytes()));
+    let mounts = Mount::all_in(&entries.collect::<Vec<_>>());
     let covered: Vec<bool> = mounts.iter().map(|mount| mount.is_covered).collect();
     assert_eq!(covered, [true, true, false, false]);
     assert_eq!(

@@ -115,11 +115,10 @@ impl Orders<'_> {
         }))
     }
 
-    /// Has the next job list the disks, which may have lost shards under the mount.
+    /// The disks may have lost shards under the mount. Those of a pool that is not mounted have just been listed.
     fn doubt_listings(&self) {
         if !self.mounts.is_empty() {
-            let store = self.store();
-            store.settings().membership.active().for_each(|disk| store.alarms().raise_inventory(disk));
+            jobs::doubt_listings(self.store());
         }
     }
 

@@ -4,6 +4,7 @@
 
 use std::io::{self, BufRead, Read, Write};
 use std::os::unix::fs::MetadataExt;
+use std::path::Path;
 use std::time::Duration;
 
 use serde::de::DeserializeOwned;
@@ -12,6 +13,7 @@ use serde::{Deserialize, Serialize};
 use super::Status;
 use crate::code::Kind;
 use crate::disk::Location;
+use crate::disk::network::Network;
 use crate::fs::Habits;
 use crate::jobs::{JobView, Tally, Writing};
 use crate::pool::Traffic;
@@ -145,9 +147,11 @@ pub struct Place {
 
 impl Place {
     pub fn of(location: &Location) -> Option<Place> {
+        let network = Network::now();
         let mut folders = location.path().ancestors().filter(|_| !location.is_bucket()).enumerate();
         folders.find_map(|(levels_up, folder)| {
-            folder.metadata().ok().map(|found| Place { levels_up, device: found.dev(), inode: found.ino() })
+            let found = network.ask(folder, Path::metadata)?.ok()?;
+            Some(Place { levels_up, device: found.dev(), inode: found.ino() })
         })
     }
 }

@@ -8,7 +8,7 @@ use serde::{Deserialize, Serialize};
 use super::advice;
 use crate::base::text;
 use crate::code::Kind;
-use crate::disk::Location;
+use crate::disk::{KEEPS_VERSIONS, Location};
 use crate::jobs::{Exposure, JobKind, JobView};
 use crate::meta::Settings;
 use crate::pool::{Amount, Errors, FULL, Health, Member, OUT_OF_INODES, Role, Traffic};
@@ -60,6 +60,9 @@ pub struct DiskStatus {
     pub state: DiskState,
     /// Why it is in that state.
     pub detail: Option<String>,
+    /// What an admin should change, although the disk works.
+    #[serde(default)]
+    pub warning: Option<String>,
     /// Its shards are moving to other disks.
     pub leaving: bool,
     pub read_errors: u64,
@@ -167,6 +170,7 @@ fn disk_status(
         path: open.whereabouts(member).to_string(),
         state,
         detail,
+        warning: drive.backing().keeps_versions().then(|| KEEPS_VERSIONS.to_owned()),
         leaving: matches!(member.role, Role::Leaving { .. }),
         read_errors: read,
         write_errors: write,

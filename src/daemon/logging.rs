@@ -59,17 +59,9 @@ pub fn init_daemon_log(foreground: bool) {
     }
 }
 
-/// Lets go of the terminal, and logs to syslog from now on.
+/// Logs to syslog from now on, and keeps the terminal from the programs that are started.
 pub fn leave_terminal() -> io::Result<()> {
     IN_BACKGROUND.store(true, Ordering::Relaxed);
     log::set_max_level(log::LevelFilter::Debug);
-    children::apart(redirect_to_null)?;
-    redirect_to_null()
-}
-
-fn redirect_to_null() -> io::Result<()> {
-    let null = std::fs::File::options().read(true).write(true).open("/dev/null")?;
-    rustix::stdio::dup2_stdin(&null)?;
-    rustix::stdio::dup2_stdout(&null)?;
-    Ok(rustix::stdio::dup2_stderr(&null)?)
+    children::apart(sys::detach_standard_streams)
 }

@@ -5,7 +5,6 @@ mod options;
 mod remount;
 mod wishes;
 
-use std::io::{PipeWriter, Read, Write};
 use std::process::ExitCode;
 use std::sync::Arc;
 
@@ -14,7 +13,7 @@ use clap::Parser;
 use signal_hook::consts::{SIGHUP, SIGINT, SIGTERM};
 use signal_hook::iterator::Signals;
 
-use crate::base::sys::{self, Forked};
+use crate::base::front::{self, Front};
 use crate::base::{buffer, children};
 use crate::control::{self, Connection, Daemon, Manner, Mount, PoolState, Served, Server, Service};
 use crate::disk::Location;
@@ -28,43 +27,29 @@ pub use options::{Arguments, MAX_SOURCE, SOURCE_PREFIX, split_disk_list};
 
 pub fn main() -> ExitCode {
     let arguments = Arguments::parse();
-    let plan = arguments.plan().unwrap_or_else(|message| Arguments::usage_error(&message));
     logging::init_daemon_log(arguments.foreground);
-    let result = if plan.wishes.remount {
-        remount::run(&plan).map(|()| ExitCode::SUCCESS)
-    } else if arguments.foreground {
-        run(&plan, None)
-    } else {
-        run_in_background(&plan)
-    };
-    match result {
-        Ok(code) => code,
+    // First of all, since even a look at a path may leave a thread hanging.
+    let mut front = match (!arguments.foreground).then(front::step_behind).transpose() {
+        Ok(front) => front,
         Err(error) => {
-            log::error!("{error:#}");
-            ExitCode::FAILURE
+            log::error!("cannot go into the background: {error}");
+            return ExitCode::FAILURE;
         }
+    };
+    let plan = arguments.plan().unwrap_or_else(|message| Arguments::usage_error(&message));
+    let result = if plan.wishes.remount { remount::run(&plan) } else { run(&plan, &mut front) };
+    let code = result.inspect_err(|error| log::error!("{error:#}")).map_or(1, |()| 0);
+    if let Some(front) = front {
+        _ = front.dismiss(code);
     }
+    code.into()
 }
 
-/// Forks. The parent returns once the child has mounted, or has said why it cannot.
-fn run_in_background(plan: &Plan) -> Result<ExitCode> {
-    let (mut heard, ready) = std::io::pipe()?;
-    match sys::fork()? {
-        Forked::Child => {
-            drop(heard);
-            rustix::process::setsid()?;
-            run(plan, Some(ready))
-        }
-        Forked::Parent => {
-            drop(ready);
-            Ok(if heard.read_exact(&mut [0]).is_ok() { ExitCode::SUCCESS } else { ExitCode::FAILURE })
-        }
+/// The `front`, if there is one, is dismissed once the pool is mounted.
+fn run(plan: &Plan, front: &mut Option<Front>) -> Result<()> {
+    if front.is_some() {
+        rustix::process::setsid()?;
     }
-}
-
-fn run(plan: &Plan, ready: Option<PipeWriter>) -> Result<ExitCode> {
-    // Kept open until the process ends, so that the parent outlasts the error message.
-    let ready = std::mem::ManuallyDrop::new(ready);
     let mut signals = Signals::new([SIGTERM, SIGINT, SIGHUP])?;
     // After that, since a signal may arrive on any thread and is passed on through a descriptor.
     if let Err(error) = children::prepare() {
@@ -88,9 +73,9 @@ fn run(plan: &Plan, ready: Option<PipeWriter>) -> Result<ExitCode> {
     plan.wishes.warn(&served.mount);
     announce(&service);
     std::env::set_current_dir("/")?;
-    if let Some(mut ready) = ready.as_ref() {
+    if let Some(front) = front.take() {
         logging::leave_terminal()?;
-        ready.write_all(&[1])?;
+        front.dismiss(0)?;
     }
 
     let wake = signals.handle();
@@ -106,7 +91,7 @@ fn run(plan: &Plan, ready: Option<PipeWriter>) -> Result<ExitCode> {
     // Only now, since systemd unmounts the disks as soon as it sees the pool's mount go.
     withdraw(&served);
     drop(server);
-    closed.map(|()| ExitCode::SUCCESS).map_err(|message| anyhow!(message))
+    closed.map_err(|message| anyhow!(message))
 }
 
 /// Takes the pool out of the mount table, wherever it is and however busy.

@@ -9,6 +9,7 @@ use clap::{CommandFactory, Parser};
 use super::wishes::Wishes;
 use crate::base::text;
 use crate::disk::Location;
+use crate::disk::network::Network;
 
 /// Before a list of disks in fstab, it keeps systemd from taking the list for a path that the mount requires.
 pub const SOURCE_PREFIX: &str = "regenfs:";
@@ -65,7 +66,8 @@ pub struct Plan {
 pub fn split_disk_list(argument: &Path) -> Vec<&Path> {
     let bytes = argument.as_os_str().as_bytes();
     let list = bytes.strip_prefix(SOURCE_PREFIX.as_bytes());
-    if (list.is_none() && !bytes.contains(&b',')) || argument.symlink_metadata().is_ok() {
+    let exists = || Network::now().ask(argument, |path| path.symlink_metadata().is_ok()) == Some(true);
+    if (list.is_none() && !bytes.contains(&b',')) || exists() {
         return vec![argument];
     }
     list.unwrap_or(bytes)

@@ -11,7 +11,7 @@ use bytes::Bytes;
 
 use super::ballast::{Ballast, is_ballast};
 use super::volume::{Volume, VolumeFile};
-use super::{Access, Claim, Disk, Log, Space};
+use super::{Access, Claim, Disk, Log, Space, progress};
 use crate::base::buffer::Buffer;
 use crate::base::sync::Mutex;
 
@@ -112,6 +112,7 @@ impl<V: Volume + 'static> Disk for Directory<V> {
             }
             self.volume.sync_folder(parent(name))
         })?;
+        progress::report();
         self.ballast.restock(&*self.volume);
         Ok(())
     }
@@ -129,7 +130,7 @@ impl<V: Volume + 'static> Disk for Directory<V> {
     }
 
     fn remove(&self, name: &str) -> io::Result<()> {
-        unless(ErrorKind::NotFound, self.volume.unlink(name))
+        unless(ErrorKind::NotFound, self.volume.unlink(name)).inspect(|()| progress::report())
     }
 
     fn list(&self, folder: &str) -> io::Result<Vec<String>> {

@@ -7,6 +7,7 @@ use std::{fmt, io};
 
 use serde::{Deserialize, Serialize};
 
+use super::network::Network;
 use crate::base::text;
 
 const BUCKET: &str = "s3://";
@@ -15,28 +16,34 @@ const BUCKET: &str = "s3://";
 pub struct Location(Vec<u8>);
 
 impl Location {
-    /// Makes `typed` absolute and follows its symlinks. It need not exist, and
-    /// no filesystem is asked for attributes, so a hung or dead mount resolves too.
+    /// Makes `typed` absolute and follows its symlinks. It need not exist, and no filesystem is asked
+    /// for attributes, so a dead mount resolves too. One that hangs is taken to have no symlinks.
     pub fn resolve(typed: &Path) -> io::Result<Location> {
-        if let Some(url) = typed
-            .to_str()
-            .filter(|text| text.get(..BUCKET.len()).is_some_and(|start| start.eq_ignore_ascii_case(BUCKET)))
-        {
-            let parts: Vec<&str> = url[BUCKET.len()..].split('/').filter(|part| !part.is_empty()).collect();
-            let harmless = |part: &&str| {
-                !matches!(*part, "." | "..")
-                    && part.chars().all(|c| c.is_ascii_alphanumeric() || "-_.".contains(c))
-            };
-            if parts.is_empty() || !parts.iter().all(harmless) {
-                // The text is not repeated: it may be a URL with keys in it.
-                let advice = "write a bucket as s3://BUCKET/PREFIX, in letters, digits and -_. only; keys go in the environment or the credentials file";
-                return Err(io::Error::new(io::ErrorKind::InvalidInput, advice));
-            }
-            return Ok(Location(format!("{BUCKET}{}", parts.join("/")).into_bytes()));
+        if let Some(url) = typed.to_str().filter(|text| after_scheme(text).is_some()) {
+            // The text is not repeated: it may be a URL with keys in it.
+            let advice = "write a bucket as s3://BUCKET/PREFIX, in letters, digits and -_. only; keys go in the environment or the credentials file";
+            return Location::of_bucket(url).ok_or(io::Error::new(io::ErrorKind::InvalidInput, advice));
+        }
+        let network = Network::now();
+        let exists =
+            |first: &Path| network.ask(first, |first| first.symlink_metadata().is_ok()) == Some(true);
+        if looks_like_a_url(typed) && !typed.iter().next().is_some_and(|first| exists(first.as_ref())) {
+            let advice = "it looks like a URL, but is not s3://BUCKET/PREFIX; a provider's address goes in AWS_ENDPOINT_URL or the credentials file, and a directory of such a name is written ./NAME";
+            return Err(io::Error::new(io::ErrorKind::InvalidInput, advice));
         }
         let mut resolved = PathBuf::new();
-        follow(&mut resolved, &std::path::absolute(typed)?, &mut 40)?;
+        follow(&network, &mut resolved, &std::path::absolute(typed)?, &mut 40)?;
         Ok(Location::from(resolved.as_path()))
+    }
+
+    pub fn of_bucket(url: &str) -> Option<Location> {
+        let parts: Vec<&str> = after_scheme(url)?.split('/').filter(|part| !part.is_empty()).collect();
+        let harmless = |part: &&str| {
+            !matches!(*part, "." | "..")
+                && part.chars().all(|c| c.is_ascii_alphanumeric() || "-_.".contains(c))
+        };
+        let is_fit = !parts.is_empty() && parts.iter().all(harmless);
+        is_fit.then(|| Location(format!("{BUCKET}{}", parts.join("/")).into_bytes()))
     }
 
     /// `typed` made absolute with its symlinks kept, if it has any. Where that leads can change.
@@ -73,18 +80,33 @@ impl Location {
     }
 }
 
-fn follow(resolved: &mut PathBuf, path: &Path, links_left: &mut u32) -> io::Result<()> {
+fn after_scheme(url: &str) -> Option<&str> {
+    let (scheme, rest) = url.split_at_checked(BUCKET.len())?;
+    scheme.eq_ignore_ascii_case(BUCKET).then_some(rest)
+}
+
+/// `SCHEME:/…`, `HOST:/PATH`, or a known scheme with the wrong marks after it.
+fn looks_like_a_url(typed: &Path) -> bool {
+    const SCHEMES: [&str; 8] = ["s3", "s3a", "s3n", "b2", "r2", "gs", "http", "https"];
+    let text = typed.to_string_lossy().trim_start().to_ascii_lowercase();
+    let is_mistyped = |scheme: &&str| {
+        text.strip_prefix(scheme).is_some_and(|rest| rest.starts_with([':', ';']) || rest.starts_with("//"))
+    };
+    text.split_once('/').is_some_and(|(first, _)| first.ends_with(':')) || SCHEMES.iter().any(is_mistyped)
+}
+
+fn follow(network: &Network, resolved: &mut PathBuf, path: &Path, links_left: &mut u32) -> io::Result<()> {
     for component in path.components() {
         match component {
             Component::CurDir => {}
             Component::ParentDir => _ = resolved.pop(),
             _ => {
                 resolved.push(component);
-                if let Ok(target) = std::fs::read_link(&*resolved) {
+                if let Some(Ok(target)) = network.ask(resolved, Path::read_link) {
                     *links_left =
                         links_left.checked_sub(1).ok_or(io::Error::from_raw_os_error(libc::ELOOP))?;
                     resolved.pop();
-                    follow(resolved, &target, links_left)?;
+                    follow(network, resolved, &target, links_left)?;
                 }
             }
         }
@@ -101,5 +123,21 @@ impl From<&Path> for Location {
 impl fmt::Display for Location {
     fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
         f.pad(&text::plain(&self.0))
+    }
+}
+
+#[test]
+fn a_mistyped_url_is_refused_and_a_name_with_a_colon_is_not() {
+    let resolve = |typed: &str| Location::resolve(typed.as_ref());
+    let urls =
+        ["s3:a/p", "s3:/a/p", "S3;//a", "s3//a", " s3://a", "s3a://a", "b2:a", "https://h/a", "me@nas:/p"];
+    for typed in urls {
+        assert!(
+            resolve(typed).is_err_and(|error| error.to_string().contains("s3://BUCKET/PREFIX")),
+            "{typed}"
+        );
+    }
+    for typed in ["disk:1", "s3", "s3/a", "./s3:/a", "/mnt/s3://a", "pci-0000:00/a"] {
+        assert!(resolve(typed).is_ok_and(|location| !location.is_bucket()), "{typed}");
     }
 }

@@ -9,10 +9,16 @@ mod bucket;
 mod device;
 mod directory;
 mod host;
+mod host_volume;
 mod location;
+pub mod mounts;
+pub mod network;
+mod progress;
 #[cfg(any(test, feature = "fuzz"))]
 #[cfg_attr(not(test), allow(dead_code, unused_imports, reason = "the fuzzer needs only part of it"))]
 pub mod sim;
+mod stride;
+mod trial;
 mod volume;
 
 use std::io;
@@ -26,6 +32,7 @@ pub use device::of as device_of;
 pub use directory::SCRATCH_FOLDER;
 pub use host::Host;
 pub use location::Location;
+pub use progress::Progress;
 
 pub trait Disk: Send + Sync {
     /// Stores an object. After a crash the name holds the old bytes or the new.
@@ -46,6 +53,11 @@ pub trait Disk: Send + Sync {
 
     /// Removes an object or log if it exists. A crash may bring it back.
     fn remove(&self, name: &str) -> io::Result<()>;
+
+    /// [`Disk::remove`] for many, in any order.
+    fn remove_all(&self, names: &[String]) -> io::Result<()> {
+        names.iter().try_for_each(|name| self.remove(name))
+    }
 
     /// The names directly inside `folder` (`""` for the top), sorted. An absent folder is empty.
     fn list(&self, folder: &str) -> io::Result<Vec<String>>;
@@ -131,9 +143,38 @@ pub struct Space {
     pub filesystem: FilesystemId,
     /// Equal if two locations lead to the very same place.
     pub place: (u64, u64),
-    /// Every request crosses a network, and may be billed.
-    pub remote: bool,
+    pub backing: Backing,
 }
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub enum Backing {
+    #[default]
+    Local,
+    /// A directory on a network filesystem.
+    Network,
+    /// Each request may be billed. It cannot tell what it holds, so its free space is its whole size.
+    Bucket { has_size: bool, keeps_versions: bool },
+}
+
+impl Backing {
+    pub fn is_bucket(self) -> bool {
+        matches!(self, Backing::Bucket { .. })
+    }
+
+    pub fn keeps_versions(self) -> bool {
+        matches!(self, Backing::Bucket { keeps_versions: true, .. })
+    }
+
+    /// Whether its requests cross a link.
+    pub fn is_remote(self) -> bool {
+        self != Backing::Local
+    }
+}
+
+/// What to say of a bucket that keeps versions.
+pub const KEEPS_VERSIONS: &str = "it keeps old versions of objects, so deleting gives no space back; give it a lifecycle rule that expires noncurrent versions after a day (at Backblaze: \"Keep only the last version\")";
+/// The start of the reason why a bucket is lost to this mount.
+pub const TAKEN_OVER: &str = "its lease was taken over by ";
 
 /// Tells the filesystem that a disk was on from the one under its mount point.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
@@ -175,8 +216,13 @@ pub trait Locator: Send + Sync {
         false
     }
 
-    /// Whether [`Locator::prepare`] and writing would be allowed. Changes nothing.
-    fn check_writable(&self, location: &Location) -> io::Result<()>;
+    /// Whether `location` is on a network filesystem.
+    fn is_on_network(&self, _location: &Location) -> bool {
+        false
+    }
+
+    /// Tries whether `location` can be prepared, and can do all that a disk must. Leaves nothing behind.
+    fn try_out(&self, location: &Location) -> io::Result<()>;
 
     /// Makes the location if need be, and closes it to other users.
     fn prepare(&self, location: &Location) -> io::Result<()>;

@@ -6,37 +6,76 @@ use std::sync::Arc;
 
 use super::recheck::review;
 use crate::code::ShardSet;
+use crate::disk::Access;
 use crate::meta::Settings;
 use crate::pool::{DiskId, Drive, Errors, Lane, Role, SHARD_FOLDER};
 use crate::segment::{self, Findings, Segment, SegmentId, ShardName, shard_folders};
 use crate::store::{Scope, Store};
 
+const REMOTE_AT_ONCE: usize = 8;
+
 /// Takes the inventories that are due: absent shards are marked, those that are back are
 /// checked, and those that a crash, a deletion or a move left behind are removed.
 /// Tells whether anything was looked at.
 pub fn take_inventory(store: &Store) -> bool {
-    let due = store.alarms().inventories();
-    for &disk in &due {
-        // A disk that is away is listed again when it comes back.
-        store.alarms().clear_inventory(disk);
-        let drive = store.pool.drive(disk);
-        if drive.is_readable() && compare(store, &drive).is_err() {
-            drive.count(Errors { read: 1, ..Errors::default() });
-            store.alarms().postpone_inventory(disk);
+    let sampled = store.alarms().take_spot_checks();
+    for_each_drive(store, &sampled, |drive| {
+        if !passes_spot_check(store, drive) {
+            store.alarms().raise_inventory(drive.id);
         }
-    }
+    });
+    let due = store.alarms().inventories();
+    for_each_drive(store, &due, |drive| {
+        // A disk that is away is listed again when it comes back.
+        store.alarms().clear_inventory(drive.id);
+        if drive.is_readable() && compare(store, drive).is_err() {
+            drive.count(Errors { read: 1, ..Errors::default() });
+            store.alarms().postpone_inventory(drive.id);
+        }
+    });
     review(store) || !due.is_empty()
+}
+
+/// Makes an inventory of every disk due.
+pub fn doubt_listings(store: &Store) {
+    store.settings().membership.members.iter().for_each(|member| store.alarms().raise_inventory(member.id));
+    store.alarms().take_spot_checks();
+}
+
+/// Disks behind a link go side by side. The others go in turn, since each listing takes memory.
+fn for_each_drive(store: &Store, disks: &BTreeSet<DiskId>, work: impl Fn(&Arc<Drive>) + Sync) {
+    let drives = disks.iter().map(|&disk| store.pool.drive(disk));
+    let (remote, local): (Vec<_>, Vec<_>) = drives.partition(|drive| drive.backing().is_remote());
+    local.iter().for_each(&work);
+    for drives in remote.chunks(REMOTE_AT_ONCE) {
+        std::thread::scope(|scope| drives.iter().for_each(|drive| _ = scope.spawn(|| work(drive))));
+    }
+}
+
+/// Whether the disk has its oldest shard and its newest, and is not known to lack any.
+/// A rule that expires objects would take the first, and a restore from a backup the second.
+fn passes_spot_check(store: &Store, drive: &Arc<Drive>) -> bool {
+    let now = store.snapshot();
+    let own = || now.segments.iter().filter(|segment| segment.disks.contains(&drive.id));
+    if own().any(|segment| !segment.absent.is_empty() || !segment.lost.is_empty()) {
+        return false;
+    }
+    let ends = own().next().into_iter().chain(own().last());
+    let names =
+        ends.flat_map(|segment| segment.shards()).filter(|shard| shard.0 == drive.id).map(|shard| shard.1);
+    drive
+        .do_chores(names, |disk, name| disk.read(&name.to_string(), 0..1, Access::Cached))
+        .all(|read| read.1.is_ok())
 }
 
 /// Makes what was listed durable too: a daemon that was killed may have put a mended shard over
 /// a damaged one without syncing its name, and a power cut would bring the damaged one back.
 fn list(store: &Store, drive: &Arc<Drive>) -> io::Result<BTreeSet<ShardName>> {
-    let list = |folder: String| drive.submit(Lane::Chores, move |disk| disk.list(&folder)).wait();
+    let top = drive.submit(Lane::Chores, |disk| disk.list(SHARD_FOLDER)).wait()?;
     let mut found = BTreeSet::new();
-    for folder in shard_folders(&list(SHARD_FOLDER.to_owned())?) {
-        let names = list(folder.clone())?;
+    for (folder, names) in drive.do_chores(shard_folders(&top), |disk, folder| disk.list(&folder)) {
         found.extend(
-            names
+            names?
                 .iter()
                 .filter_map(|file| ShardName::parse(file))
                 .filter(|name| name.to_string().starts_with(&folder)),

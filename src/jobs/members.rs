@@ -51,11 +51,8 @@ fn with_new_disks(
         return refuse(format!("a pool can have at most {MAX_MEMBERS} disks; remove one first"));
     }
     quorum::check_blank(&store.pool.env, locations, &existing, |seen| is_blank(open, seen))?;
-    let mut adopted = Vec::new();
-    let result = locations
-        .iter()
-        .try_for_each(|location| store.pool.adopt(location, role).map(|member| adopted.push(member)));
-    let result = result.map_err(JobError::from).and_then(|()| commit(&adopted));
+    let adopted = store.pool.adopt(locations, role)?;
+    let result = commit(&adopted);
     for member in &adopted {
         match store.settings().membership.get(member.id) {
             Some(_) => store.alarms().raise_inventory(member.id),

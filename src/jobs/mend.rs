@@ -63,6 +63,7 @@ pub fn deliver(
     }
     let loan = store.workspace((shape.data + deliveries.len()) * segment.shard_bytes());
     let mut findings = Findings::default();
+    let turn = store.turn_to_fetch();
     let rebuilt = segment::rebuild(
         &store.pool,
         segment,
@@ -70,6 +71,7 @@ pub fn deliver(
         minimize,
         &mut findings,
     );
+    drop(turn);
     store.report(segment, &findings);
     tally.bytes_read += findings.traffic.bytes;
     tally.read_requests += findings.traffic.requests;

@@ -28,7 +28,7 @@ use crate::store::{Store, StoreError};
 pub use chores::Policy;
 pub use exposure::Exposure;
 pub use extract::Extract;
-pub use inventory::take_inventory;
+pub use inventory::{doubt_listings, take_inventory};
 pub use members::{add, convert, find_member, remove, replace};
 pub use offline::{Writing, bring_online, take_offline};
 pub use probe::{blank_members, look_now, readmit_unwritable, was_unmounted_on_purpose};

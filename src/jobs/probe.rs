@@ -67,7 +67,8 @@ pub fn probe(open: &OpenPool, drive: &Arc<Drive>, readmit: Readmit) {
     let measured = drive.clone();
     // Reading a file, because a filesystem that has shut down still answers stat and statfs.
     let read = move |disk: &dyn crate::disk::Disk| {
-        measured.measure(disk).and_then(|()| Label::read(disk, Access::Cached))
+        let label = Label::read(disk, Access::Cached)?;
+        measured.measure(disk).map(|()| label)
     };
     match drive.submit(Lane::Chores, read).wait() {
         _ if drive.session() != session => {}
@@ -94,6 +95,17 @@ pub fn probe(open: &OpenPool, drive: &Arc<Drive>, readmit: Readmit) {
         }
         Ok(_) => drive.set_health(Health::Missing("its label is gone".to_owned())),
         Err(error) => drive.set_health(error.into()),
+    }
+}
+
+/// A probe that leaves the label out. It sends a bucket no request, and tells whether its lease is being renewed.
+pub fn measure(drive: &Arc<Drive>) {
+    let session = drive.session();
+    let measured = drive.clone();
+    if let Err(error) = drive.submit(Lane::Chores, move |disk| measured.measure(disk)).wait()
+        && drive.session() == session
+    {
+        drive.set_health(error.into());
     }
 }
 

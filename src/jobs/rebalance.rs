@@ -2,8 +2,10 @@
 //!
 //! A segment needs `n` different disks, so the pool can fill up only if its
 //! disks run out together. The aim is therefore equal free bytes, not equal shares.
+//! A bucket that has no size never runs out, and would draw everything. It counts as the equal of the largest disk.
 
 use super::{Job, JobError, JobKind, Pace, Step, Tally, mend};
+use crate::disk::Backing;
 use crate::pool::{DiskId, Room};
 use crate::quorum::OpenPool;
 use crate::segment::{Minimize, Segment, SegmentId};
@@ -13,6 +15,16 @@ use crate::store::{Reach, Scope, Store};
 pub struct Rebalance {
     /// The last to be looked at first; `None` before the first step.
     queue: Option<Vec<SegmentId>>,
+}
+
+/// Gives each bucket without a size as much room as the largest other disk had when it was empty.
+fn bound(rooms: &mut [Room], held: impl Fn(DiskId) -> u64) {
+    let is_boundless = |room: &Room| matches!(room.backing, Backing::Bucket { has_size: false, .. });
+    let size = |room: &Room| held(room.disk) + if is_boundless(room) { 0 } else { room.free.bytes };
+    let largest = rooms.iter().map(size).max().unwrap_or(0);
+    for room in rooms.iter_mut().filter(|room| is_boundless(room)) {
+        room.free.bytes = largest - held(room.disk);
+    }
 }
 
 /// The moves that narrow the gaps between disks. They are entered in `rooms`.
@@ -52,6 +64,9 @@ impl Job for Rebalance {
         let store = open.store();
         let maintenance = store.maintenance();
         let mut rooms = store.pool.rooms(&store.settings().membership);
+        let tree = store.tree();
+        bound(&mut rooms, |disk| tree.segments.bytes_on(disk));
+        drop(tree);
         let queue = self.queue.get_or_insert_with(|| {
             let now = store.snapshot();
             let mut rooms = rooms.clone();
@@ -106,7 +121,7 @@ mod tests {
             free: Amount { bytes, inodes: Amount::UNLIMITED },
             total: 1 << 30,
             writable: true,
-            remote: false,
+            backing: Backing::Local,
         };
         let moves_from = |disks: [u32; 2]| {
             let segment = Segment::new(SegmentId(1), code.clone(), 4096, disks.map(DiskId).to_vec());

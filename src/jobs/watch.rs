@@ -9,24 +9,27 @@ use std::time::{Duration, Instant};
 
 use super::Runner;
 use super::chores::{Chores, Policy};
-use super::probe::{Found, Readmit, SETTLED_AFTER, probe, search};
+use super::probe::{Found, Readmit, SETTLED_AFTER, measure, probe, search};
 use crate::base::sync::Answer;
 use crate::base::workers::Workers;
 use crate::disk::Location;
 use crate::pool::{DiskId, Drive, Health, MAX_MEMBERS, Member, Role};
 use crate::quorum::OpenPool;
 
-/// A disk whose request has run this long, while others answer, is hung.
+/// A disk whose request has shown no life for this long, while others answer, is hung.
 const HUNG_AFTER: Duration = Duration::from_secs(8);
 const PROBE_EVERY: Duration = Duration::from_millis(900);
-/// Each probe of a bucket is billed.
-const REMOTE_PROBE_EVERY: Duration = Duration::from_secs(4);
+/// Each request to a bucket is billed, and the renewal of its lease already shows that it is there.
+const BUCKET_LABEL_EVERY: Duration = Duration::from_secs(600);
+/// A bucket that is away is looked for at intervals that grow from the first to the second.
+const BUCKET_SEARCH_EVERY: [Duration; 2] = [Duration::from_secs(4), Duration::from_secs(30)];
 /// A disk that keeps failing is tried at intervals that double up to this. It starts afresh after twice as long in good health.
 const MAX_BACKOFF: Duration = Duration::from_secs(120);
 
 struct Monitor {
     probe: Option<Answer<Found>>,
     next_probe: Instant,
+    label_read: Instant,
     backoff: Duration,
     /// The empty directory in its place, and since when that has been seen.
     blank: Option<(Location, Instant)>,
@@ -36,7 +39,14 @@ struct Monitor {
 impl Monitor {
     fn new() -> Monitor {
         let now = Instant::now();
-        Monitor { probe: None, next_probe: now, backoff: PROBE_EVERY, blank: None, last_online: now }
+        Monitor {
+            probe: None,
+            next_probe: now,
+            label_read: now,
+            backoff: PROBE_EVERY,
+            blank: None,
+            last_online: now,
+        }
     }
 
     /// Takes in the last probe's result, and tells whether it is time for another.
@@ -70,7 +80,7 @@ impl Monitor {
             }
             Health::Unwritable(_) | Health::Failed(_) if unchanged_for < self.backoff => Readmit::NotYet,
             Health::Unwritable(_) | Health::Failed(_) => {
-                if unchanged_for < 2 * self.backoff + REMOTE_PROBE_EVERY {
+                if unchanged_for < 2 * self.backoff + BUCKET_SEARCH_EVERY[0] {
                     self.backoff = MAX_BACKOFF.min(self.backoff * 2);
                 }
                 Readmit::Now
@@ -139,16 +149,28 @@ impl Watch {
         if !monitor.is_due(&drive) {
             return;
         }
-        monitor.next_probe =
-            Instant::now() + if member.location.is_bucket() { REMOTE_PROBE_EVERY } else { PROBE_EVERY };
         let health = drive.health();
+        let is_bucket = member.location.is_bucket();
+        let [soonest, latest] = BUCKET_SEARCH_EVERY;
+        let search_every = (drive.unchanged_for() / 16).clamp(soonest, latest);
+        monitor.next_probe =
+            Instant::now() + if is_bucket && !drive.is_readable() { search_every } else { PROBE_EVERY };
         let readmit = monitor.readmit(&health, drive.unchanged_for());
+        let spares_label =
+            is_bucket && readmit == Readmit::NotYet && monitor.label_read.elapsed() < BUCKET_LABEL_EVERY;
+        if !spares_label {
+            monitor.label_read = Instant::now();
+        }
         let open = self.open.clone();
         let member = member.clone();
         monitor.probe = Some(self.workers.call(move || match health {
             Health::Missing(_) | Health::Failed(_) => search(&open, &member, readmit),
             Health::Online | Health::Unwritable(_) => {
-                probe(&open, &drive, readmit);
+                if spares_label {
+                    measure(&drive)
+                } else {
+                    probe(&open, &drive, readmit)
+                }
                 Found::Other
             }
         }));

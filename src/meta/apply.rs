@@ -60,9 +60,7 @@ impl Tree {
             Op::AddSegment(ref segment) => self.add_segment(segment)?,
             Op::UpdateSegment(ref segment) => match self.segments.get(segment.id) {
                 Some(old) if old.len != segment.len => return None,
-                Some(_) => self
-                    .segments
-                    .update(segment.id, |usage| usage.segment = Some(Arc::new((**segment).clone()))),
+                Some(_) => self.segments.set_record(Arc::new((**segment).clone())),
                 None => {}
             },
             Op::Relocate { ref target, ref moves } => self.relocate(target, moves, freed)?,
@@ -211,7 +209,7 @@ impl Tree {
             Some(_) => self.segments.staged = None,
             None => self.segments.add(segment.id)?,
         }
-        self.segments.update(segment.id, |usage| usage.segment = Some(Arc::new(segment.clone())));
+        self.segments.set_record(Arc::new(segment.clone()));
         Some(())
     }
 

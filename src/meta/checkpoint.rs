@@ -111,7 +111,9 @@ fn remove_older(disk: &dyn Disk, position: Position) -> io::Result<()> {
         FileName::Journal(first) => first <= position,
         FileName::Checkpoint(older, _) => older < position,
     };
-    files(disk)?.into_iter().filter(replaced).try_for_each(|name| disk.remove(&name.to_string()))
+    disk.remove_all(
+        &files(disk)?.into_iter().filter(replaced).map(|name| name.to_string()).collect::<Vec<_>>(),
+    )
 }
 
 /// Removes what interrupted checkpoints have left, so that it cannot add up and use the reserve.

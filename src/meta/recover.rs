@@ -17,12 +17,14 @@ use std::sync::Arc;
 use bytes::Bytes;
 
 use super::files::FileName;
-use super::survey::{self, Chain};
+use super::survey::Chain;
 use super::{Ino, Journal, Op, Survey, Tree};
 use crate::base::wire::Malformed;
 use crate::code::Code;
 use crate::disk::Access;
-use crate::pool::{Attached, DiskId, Drive, Errors, Health, History, Label, Majority, Pool, Position, Role};
+use crate::pool::{
+    Attached, DiskId, Drive, Errors, Health, History, Label, MAX_MEMBERS, Majority, Pool, Position, Role,
+};
 
 #[derive(Debug, thiserror::Error)]
 pub enum RecoverError {
@@ -157,7 +159,8 @@ fn explain(failure: RecoverError, pool: &Pool, surveys: &BTreeMap<DiskId, Survey
 }
 
 fn survey_all(pool: &Arc<Pool>, disks: impl Iterator<Item = DiskId>) -> BTreeMap<DiskId, Survey> {
-    let workers = pool.env.workers("survey", 8);
+    let has_link = pool.drives().iter().any(|drive| drive.backing().is_remote());
+    let workers = pool.env.workers("survey", if has_link { MAX_MEMBERS } else { 8 });
     let start = |disk: DiskId| {
         let (id, drive) = (pool.id, pool.drive(disk));
         workers.call(move || {
@@ -173,7 +176,7 @@ fn survey_all(pool: &Arc<Pool>, disks: impl Iterator<Item = DiskId>) -> BTreeMap
 
 /// Replays `chain`, taking each piece from a disk that has it whole.
 fn load(pool: &Pool, surveys: &BTreeMap<DiskId, Survey>, chain: &Chain) -> Result<Tree, Unusable> {
-    let read = |disk: DiskId, name| survey::read(pool.id, &pool.drive(disk), name, Access::Cached).ok();
+    let read = |disk: DiskId, name| surveys[&disk].file(pool.id, &pool.drive(disk), name).ok();
     let apply = |tree: &mut Option<Tree>, from: Position, ops: Option<&Bytes>| {
         let ops = ops.ok_or(Unusable { from, why: RecoverError::Broken })?;
         replay(tree, ops).map_err(|malformed| Unusable { from, why: malformed.into() })

@@ -1,9 +1,11 @@
 //! The segments of a pool, with how much of each is in use and by which files.
 
+use std::collections::BTreeMap;
 use std::sync::Arc;
 
 use super::table::Table;
 use super::{Extent, Ino};
+use crate::pool::DiskId;
 use crate::segment::{Content, Segment, SegmentId};
 
 /// A range of a file that was once put in a segment. It may have moved since.
@@ -58,9 +60,15 @@ pub struct Segments {
     pub live_bytes: u64,
     pub reclaimable_bytes: u64,
     pub extents: usize,
+    /// The bytes of the shards that belong on each disk.
+    on_disks: BTreeMap<DiskId, u64>,
 }
 
 impl Segments {
+    pub fn bytes_on(&self, disk: DiskId) -> u64 {
+        self.on_disks.get(&disk).copied().unwrap_or(0)
+    }
+
     pub fn count(&self) -> usize {
         self.table.len()
     }
@@ -103,6 +111,22 @@ impl Segments {
         self.table.insert(id.0, Usage::default())
     }
 
+    /// Gives a segment that was added its record, or a new one.
+    pub(super) fn set_record(&mut self, segment: Arc<Segment>) {
+        let Some(former) = self.usage(segment.id).map(|usage| usage.segment.clone()) else { return };
+        former.inspect(|former| self.count_shards_out(former));
+        for &disk in &segment.disks {
+            *self.on_disks.entry(disk).or_default() += segment.shard_bytes() as u64;
+        }
+        self.update(segment.id, |usage| usage.segment = Some(segment));
+    }
+
+    fn count_shards_out(&mut self, segment: &Segment) {
+        for &disk in &segment.disks {
+            self.on_disks.entry(disk).and_modify(|bytes| *bytes -= segment.shard_bytes() as u64);
+        }
+    }
+
     /// Changes a segment's usage, keeping the totals right.
     pub(super) fn update(&mut self, id: SegmentId, change: impl FnOnce(&mut Usage)) {
         let Some(usage) = self.table.get_mut(id.0) else { return };
@@ -133,6 +157,6 @@ impl Segments {
         self.staged.take_if(|staged| staged.0 == id);
         let usage = self.table.remove(id.0)?;
         self.reclaimable_bytes -= usage.reclaimable();
-        usage.segment
+        usage.segment.inspect(|segment| self.count_shards_out(segment))
     }
 }

@@ -7,11 +7,13 @@ use std::sync::Arc;
 use bytes::Bytes;
 
 use super::files::{FileName, MAX_FILE, RecordHeader};
-use crate::disk::{Access, LOG_ALIGNMENT};
+use crate::disk::{Access, Disk, LOG_ALIGNMENT};
 use crate::pool::{Drive, Errors, History, Lane, META_FOLDER, PoolId, Position};
 
 /// A journal file counts as this much backlog, so that many short mounts end in a checkpoint.
 const PER_FILE: u64 = 64 << 10;
+/// This much of what crossed a link is kept, so that replaying it does not fetch it again.
+const KEPT_FROM_AFAR: u64 = 8 << 20;
 
 #[derive(Default)]
 pub struct Survey {
@@ -30,6 +32,7 @@ pub struct Survey {
     pub bytes: u64,
     /// The size of its journal.
     pub(super) backlog: u64,
+    kept: BTreeMap<FileName, Bytes>,
 }
 
 /// A checkpoint, its number of parts, and the commits after it, oldest first.
@@ -39,10 +42,8 @@ pub struct Chain {
     pub records: Vec<Position>,
 }
 
-pub(super) fn read(pool: PoolId, drive: &Arc<Drive>, name: FileName, access: Access) -> io::Result<Bytes> {
-    let read_to = |end: u64| {
-        drive.submit(Lane::Chores, move |disk| disk.read(&name.to_string(), 0..end, access)).wait()
-    };
+fn read(pool: PoolId, disk: &dyn Disk, name: FileName, access: Access) -> io::Result<Bytes> {
+    let read_to = |end: u64| disk.read(&name.to_string(), 0..end, access);
     let file = read_to(MAX_FILE)?;
     // The first release put no bound on a record, and a pool that it left must open.
     match (file.len() as u64 == MAX_FILE).then(|| name.end_of_next_record(pool, &file)).flatten() {
@@ -55,9 +56,11 @@ impl Survey {
     pub fn of(pool: PoolId, drive: &Arc<Drive>, access: Access) -> io::Result<Survey> {
         let mut survey = Survey::default();
         let files = drive.submit(Lane::Chores, |disk| disk.list(META_FOLDER)).wait()?;
-        for name in files.iter().filter_map(|file| FileName::parse(file)) {
+        let names = files.iter().filter_map(|file| FileName::parse(file));
+        let keep = if drive.backing().is_remote() { KEPT_FROM_AFAR } else { 0 };
+        for (name, file) in drive.do_chores(names, move |disk, name| read(pool, disk, name, access)) {
             survey.journals.extend(if let FileName::Journal(first) = name { Some(first) } else { None });
-            let file = match read(pool, drive, name, access) {
+            let file = match file {
                 Ok(file) => file,
                 Err(error) => {
                     drive.count(Errors { read: 1, ..Errors::default() });
@@ -66,6 +69,9 @@ impl Survey {
                 }
             };
             survey.bytes += file.len() as u64;
+            if survey.bytes < keep {
+                survey.kept.insert(name, file.clone());
+            }
             match name {
                 FileName::Journal(_) => {
                     let contents = name.parse_journal(pool, &file);
@@ -84,6 +90,14 @@ impl Survey {
             }
         }
         Ok(survey)
+    }
+
+    /// The bytes of one of the files that were surveyed on `drive`.
+    pub(super) fn file(&self, pool: PoolId, drive: &Arc<Drive>, name: FileName) -> io::Result<Bytes> {
+        match self.kept.get(&name) {
+            Some(file) => Ok(file.clone()),
+            None => drive.submit(Lane::Chores, move |disk| read(pool, disk, name, Access::Cached)).wait(),
+        }
     }
 
     pub fn unreadable_files(&self) -> usize {

@@ -33,7 +33,7 @@ impl fmt::Display for Copied {
 pub fn find_copy(env: &Arc<Env>, pool: PoolId, mut sightings: Vec<Sighting>) -> Option<Copied> {
     sightings.retain(|sighting| sighting.found != sighting.remembered);
     let remembered: Vec<Location> = sightings.iter().map(|sighting| sighting.remembered.clone()).collect();
-    sightings.into_iter().zip(examine_all(env, &remembered)).find_map(|(sighting, twin)| {
+    sightings.into_iter().zip(examine_all(env, &remembered, 0)).find_map(|(sighting, twin)| {
         // A bind mount shows one directory at two paths.
         let twin = twin.ok().filter(|twin| twin.space.place != sighting.space.place)?;
         twin.label().filter(|label| (label.pool, label.disk) == (pool, sighting.disk))?;

@@ -1,21 +1,15 @@
 //! From the paths that someone typed to the locked disks of one pool.
 
+use std::collections::BTreeMap;
 use std::io::{self, ErrorKind};
 use std::sync::Arc;
-use std::time::{Duration, Instant};
 
-use super::label::{Label, LabelCopies, NAMES};
-use super::{Copied, DiskId, Env, Errors, META_FOLDER, Pool, SHARD_FOLDER, Sighting, find_copy};
-use crate::base::sync::Answer;
-use crate::base::text;
-use crate::disk::{Access, Claim, Disk, Location, Lock, MISCONFIGURED, SCRATCH_FOLDER, Space};
-
-/// Long enough for a sleeping disk to spin up.
-const ANSWER_WITHIN: Duration = Duration::from_secs(20);
-/// Long enough for an unmounted daemon's last commit, and for a dead one's lease to run out.
-const LOCK_WITHIN: Duration = Duration::from_secs(30);
-/// A longer wait is mentioned.
-const QUIET_FOR: Duration = Duration::from_secs(2);
+use super::label::{Label, LabelCopies};
+use super::locking::lock_all;
+use super::{
+    Copied, DiskId, Env, Errors, Finding, Health, Pool, Seen, Sighting, examine_all, find_copy, side_by_side,
+};
+use crate::disk::{Access, Disk, Location, MISCONFIGURED, UNREACHABLE};
 
 #[derive(Debug, thiserror::Error)]
 pub enum OpenError {
@@ -35,143 +29,6 @@ pub enum OpenError {
     Misconfigured(Location, io::Error),
 }
 
-/// What is at a location.
-pub enum Finding {
-    Labelled {
-        label: Label,
-        damaged_copy: bool,
-    },
-    /// No readable label, but metadata and nothing foreign.
-    Unlabelled,
-    /// Nothing at all, or only `lost+found`.
-    Empty,
-    /// Only the folders that a wiped disk or an interrupted command leaves.
-    Remains,
-    /// Something else; the text names one entry.
-    Occupied(String),
-    Unsupported(String),
-}
-
-pub struct Seen {
-    pub location: Location,
-    pub disk: Arc<dyn Disk>,
-    pub space: Space,
-    pub finding: Finding,
-}
-
-/// Looks at where `name` leads, without changing anything. Blocks if the disk hangs.
-pub fn examine(env: &Env, name: &Location) -> io::Result<Seen> {
-    let location = env.locator.follow(name)?;
-    let disk = env.locator.open(&location)?;
-    let finding = match Label::read(&*disk, Access::Cached)? {
-        LabelCopies::Valid { label, damaged_copy } => Finding::Labelled { label, damaged_copy },
-        LabelCopies::Unsupported(what) => Finding::Unsupported(what),
-        copies => {
-            let mut names = disk.list("")?;
-            names.retain(|name| name != "lost+found");
-            let ours = [NAMES[0], NAMES[1], META_FOLDER, SHARD_FOLDER, SCRATCH_FOLDER];
-            match names.iter().find(|name| !ours.contains(&name.as_str())) {
-                Some(name) => Finding::Occupied(text::plain(name.as_bytes())),
-                None if names.is_empty() => Finding::Empty,
-                None if !disk.list(META_FOLDER)?.is_empty() => Finding::Unlabelled,
-                None if matches!(copies, LabelCopies::Absent) => Finding::Remains,
-                None => Finding::Occupied("a damaged label".to_owned()),
-            }
-        }
-    };
-    Ok(Seen { location, space: disk.space()?, disk, finding })
-}
-
-/// [`examine`] for many locations at once, giving up on those that hang.
-pub fn examine_all(env: &Arc<Env>, locations: &[Location]) -> Vec<io::Result<Seen>> {
-    let shared = env.clone();
-    side_by_side(env, locations, move |location| examine(&shared, location))
-}
-
-/// Runs `look` for all `disks` at once, giving up on those that hang.
-pub fn side_by_side<D: Clone + Send + 'static, T: Send + 'static>(
-    env: &Env,
-    disks: &[D],
-    look: impl Fn(&D) -> io::Result<T> + Clone + Send + 'static,
-) -> Vec<io::Result<T>> {
-    let workers = env.workers("examine", disks.len());
-    let start = |disk: &D| {
-        let look = look.clone();
-        let disk = disk.clone();
-        workers.call(move || look(&disk))
-    };
-    let started: Vec<_> = disks.iter().map(start).collect();
-    let deadline = Instant::now() + ANSWER_WITHIN;
-    let quiet_until = Instant::now() + QUIET_FOR;
-    let is_late =
-        |answer: &&Answer<_>| !answer.ready_within(quiet_until.saturating_duration_since(Instant::now()));
-    if let late @ 1.. = started.iter().filter(is_late).count() {
-        log::warn!("waiting for {} to answer", text::count(late, "disk"));
-    }
-    let silent = || Err(io::Error::new(ErrorKind::TimedOut, "it does not answer"));
-    started.into_iter().map(|answer| answer.take_by(deadline).unwrap_or_else(silent)).collect()
-}
-
-impl Seen {
-    pub fn label(&self) -> Option<&Label> {
-        match &self.finding {
-            Finding::Labelled { label, .. } => Some(label),
-            _ => None,
-        }
-    }
-
-    /// Why this is not the disk that was looked for.
-    pub fn describe(&self) -> String {
-        match &self.finding {
-            Finding::Labelled { .. } => "it holds another disk".to_owned(),
-            Finding::Unlabelled => "its labels are damaged".to_owned(),
-            Finding::Empty | Finding::Remains => super::EMPTY.to_owned(),
-            Finding::Occupied(name) => format!("it is not a disk: it holds {name}"),
-            Finding::Unsupported(what) => format!("it needs {what}"),
-        }
-    }
-
-    /// The lock, `None` if the disk fails, or who has it and whether to ask again.
-    fn try_lock(&self, for_writing: bool) -> Result<Option<Lock>, (String, bool)> {
-        match self.disk.lock(for_writing) {
-            Ok(Claim::Taken(lock)) => Ok(Some(lock)),
-            Ok(Claim::Busy(holder)) => Err((holder, true)),
-            Ok(Claim::Held(holder)) => Err((holder, false)),
-            Err(error) => {
-                log::warn!("{} cannot be locked: {error}", self.location);
-                Ok(None)
-            }
-        }
-    }
-}
-
-/// Locks `disks` in order. A disk that fails gets no lock.
-fn lock_all(disks: &[&Seen], for_writing: bool) -> Result<Vec<Option<Lock>>, OpenError> {
-    let started = Instant::now();
-    let mut locks = Vec::new();
-    let mut has_looked = false;
-    let mut has_told = false;
-    while let Some(seen) = disks.get(locks.len()) {
-        match seen.try_lock(for_writing) {
-            Ok(lock) => locks.push(lock),
-            Err((holder, true)) if started.elapsed() < LOCK_WITHIN => {
-                if !has_looked {
-                    has_looked = true;
-                    // A lease counts as dead some time after it was first seen, so all are looked at now.
-                    disks[locks.len() + 1..].iter().for_each(|later| _ = later.try_lock(false));
-                }
-                if !has_told && (seen.space.remote || started.elapsed() > QUIET_FOR) {
-                    has_told = true;
-                    log::warn!("waiting for {holder} to let go of the pool");
-                }
-                std::thread::sleep(Duration::from_millis(if seen.space.remote { 500 } else { 10 }));
-            }
-            Err((holder, _)) => return Err(OpenError::InUse(seen.location.clone(), holder)),
-        }
-    }
-    Ok(locks)
-}
-
 pub struct Attached {
     pub pool: Arc<Pool>,
     pub labels: Vec<Label>,
@@ -180,7 +37,11 @@ pub struct Attached {
     /// read in recovery, which then lets go of them. They are not locked.
     pub strays: Vec<DiskId>,
     pub copied: Option<Copied>,
+    pub silent: Silent,
 }
+
+/// The places that were waited for in vain, which are not worth a second wait.
+pub type Silent = BTreeMap<Location, Health>;
 
 /// The labelled disks of one pool, not yet locked.
 pub struct Discovery {
@@ -190,6 +51,7 @@ pub struct Discovery {
     /// Places with metadata and no label. Its checksums tell whether it is this pool's.
     unlabelled: Vec<Seen>,
     copied: Option<Copied>,
+    silent: Silent,
 }
 
 impl Discovery {
@@ -200,10 +62,15 @@ impl Discovery {
         {
             return Err(OpenError::NamedTwice(twice.1.clone()));
         }
-        let mut discovery =
-            Discovery { env: env.clone(), found: Vec::new(), unlabelled: Vec::new(), copied: None };
+        let mut discovery = Discovery {
+            env: env.clone(),
+            found: Vec::new(),
+            unlabelled: Vec::new(),
+            copied: None,
+            silent: Silent::new(),
+        };
         let mut unusable = Vec::new();
-        for (location, seen) in named.iter().zip(examine_all(env, named)) {
+        for (location, seen) in named.iter().zip(examine_all(env, named, 0)) {
             match seen {
                 Ok(Seen { finding: Finding::Unsupported(what), .. }) => {
                     return Err(OpenError::Unsupported(location.clone(), what));
@@ -220,7 +87,10 @@ impl Discovery {
                 Err(error) if error.kind() == MISCONFIGURED => {
                     return Err(OpenError::Misconfigured(location.clone(), error));
                 }
-                Err(error) => unusable.push(format!("{location}: {error}")),
+                Err(error) => {
+                    unusable.push(format!("{location}: {error}"));
+                    discovery.note_failure(location, error);
+                }
             }
         }
         if discovery.found.is_empty() {
@@ -233,6 +103,12 @@ impl Discovery {
         }
         discovery.found.sort_by_key(|found| found.0.disk);
         Ok(discovery)
+    }
+
+    fn note_failure(&mut self, location: &Location, error: io::Error) {
+        if matches!(error.kind(), ErrorKind::TimedOut | UNREACHABLE) {
+            self.silent.insert(location.clone(), error.into());
+        }
     }
 
     fn check_named(&self) -> Result<(), OpenError> {
@@ -279,14 +155,17 @@ impl Discovery {
             if tried.len() == first_new {
                 return Ok(());
             }
-            for (location, seen) in tried[first_new..].iter().zip(examine_all(&self.env, &tried[first_new..]))
-            {
+            let new = &tried[first_new..];
+            for (location, seen) in new.iter().zip(examine_all(&self.env, new, self.found.len())) {
                 let seen = match seen {
                     Ok(seen) => seen,
                     Err(error) if error.kind() == MISCONFIGURED => {
                         return Err(OpenError::Misconfigured(location.clone(), error));
                     }
-                    Err(_) => continue,
+                    Err(error) => {
+                        self.note_failure(location, error);
+                        continue;
+                    }
                 };
                 if let Finding::Unsupported(what) = seen.finding {
                     return Err(OpenError::Unsupported(seen.location, what));
@@ -319,16 +198,22 @@ impl Discovery {
     /// Locks the disks and attaches them to a new pool.
     pub fn lock(self, for_writing: bool) -> Result<Attached, OpenError> {
         let pool = Pool::new(self.pool_id(), self.env.clone());
-        let locks = lock_all(&self.found.iter().map(|found| &found.1).collect::<Vec<_>>(), for_writing)?;
+        let locks =
+            lock_all(&self.env, &self.found.iter().map(|found| &found.1).collect::<Vec<_>>(), for_writing)?;
+        let locked: Vec<_> =
+            self.found.into_iter().zip(locks).filter_map(|(found, lock)| Some((found, lock?))).collect();
+        let disks: Vec<Arc<dyn Disk>> = locked.iter().map(|((_, seen), _)| seen.disk.clone()).collect();
+        // The last holder of the lock may have changed the label, and a bucket has learnt more of itself.
+        let looks = side_by_side(&self.env, &disks, |disk| {
+            Ok((Label::read(&**disk, Access::Cached)?, disk.space()?))
+        });
         let (mut labels, mut damaged_labels) = (Vec::new(), 0);
-        for ((first_read, seen), lock) in self.found.into_iter().zip(locks) {
-            let Some(lock) = lock else { continue };
-            // The last holder of the lock may have changed the label.
-            if let Ok(LabelCopies::Valid { label, damaged_copy }) = Label::read(&*seen.disk, Access::Cached)
+        for (((first_read, seen), lock), look) in locked.into_iter().zip(looks) {
+            if let Ok((LabelCopies::Valid { label, damaged_copy }, space)) = look
                 && (label.pool, label.disk) == (first_read.pool, first_read.disk)
             {
                 let drive = pool.drive(label.disk);
-                drive.attach(seen.location, seen.disk, lock, seen.space);
+                drive.attach(seen.location, seen.disk, lock, space);
                 drive.count(Errors { checksum: damaged_copy.into(), ..Errors::default() });
                 damaged_labels += u64::from(damaged_copy);
                 labels.push(label);
@@ -343,6 +228,6 @@ impl Discovery {
             id
         };
         let strays = self.unlabelled.into_iter().zip(unused).map(attach).collect();
-        Ok(Attached { pool, labels, damaged_labels, strays, copied: self.copied })
+        Ok(Attached { pool, labels, damaged_labels, strays, copied: self.copied, silent: self.silent })
     }
 }

@@ -8,6 +8,8 @@ use crate::disk::UNREACHABLE;
 
 pub const FULL: &str = "it is full";
 pub const OUT_OF_INODES: &str = "it is out of inodes";
+/// Followed by who uses it.
+pub const IN_USE: &str = "it is in use by ";
 pub const EMPTY: &str = "it is empty";
 pub const BLANK_FILESYSTEM: &str = "a blank filesystem is in its place";
 

@@ -122,6 +122,10 @@ impl Disk for Metered<'_> {
         self.disk.remove(name)
     }
 
+    fn remove_all(&self, names: &[String]) -> io::Result<()> {
+        self.disk.remove_all(names)
+    }
+
     fn list(&self, folder: &str) -> io::Result<Vec<String>> {
         self.disk.list(folder)
     }

@@ -3,7 +3,7 @@
 use std::cmp::Reverse;
 
 use super::{DiskId, Membership, Pool};
-use crate::disk::{Amount, Space};
+use crate::disk::{Amount, Backing, Space};
 
 /// An active disk's space, with a shared filesystem split evenly.
 #[derive(Clone, Copy, Debug)]
@@ -12,10 +12,15 @@ pub struct Room {
     pub free: Amount,
     pub total: u64,
     pub writable: bool,
-    pub remote: bool,
+    pub backing: Backing,
 }
 
 impl Pool {
+    /// Tells each drive how many bytes of shards it holds.
+    pub fn note_held(&self, held: impl Fn(DiskId) -> u64) {
+        self.drives().iter().for_each(|drive| drive.set_held(held(drive.id)));
+    }
+
     /// The room on each active disk, in the members' order. A disk that is gone has none.
     pub fn rooms(&self, membership: &Membership) -> Vec<Room> {
         let drives: Vec<_> = membership.active().map(|disk| self.drive(disk)).collect();
@@ -42,7 +47,7 @@ impl Pool {
                 free,
                 total,
                 writable: drives[index].is_writable(),
-                remote: drives[index].space().1.remote,
+                backing: drives[index].backing(),
             }
         };
         (0..drives.len()).map(room).collect()
@@ -110,7 +115,7 @@ mod tests {
                 free: Amount { bytes: free, inodes: Amount::UNLIMITED },
                 total: free,
                 writable: true,
-                remote: false,
+                backing: Backing::Local,
             };
             let mut rooms: Vec<Room> = sizes.iter().enumerate().map(room).collect();
             for segment in 0..expected {

@@ -6,7 +6,7 @@ use std::time::{Duration, Instant};
 
 use super::{Mode, OpenPool, Options};
 use crate::code::CodeSpec;
-use crate::disk::{Claim, Disk, Location, Lock, MISCONFIGURED};
+use crate::disk::{Claim, Disk, KEEPS_VERSIONS, Location, Lock, MISCONFIGURED, Space};
 use crate::meta::{Attrs, Ino, Journal, NewBody, Op, Settings, Time, Tree};
 use crate::pool::{self, DiskId, Env, Finding, Member, Membership, Pool, PoolId, Role, Seen};
 use crate::store::{Store, StoreError};
@@ -33,10 +33,14 @@ pub enum BlankError {
 
 /// An error in a bucket's settings brings its own.
 fn advice_for(error: &io::Error) -> &'static str {
-    if error.kind() == MISCONFIGURED { "" } else { "; name a place that you can reach and may write to" }
+    match error.kind() {
+        MISCONFIGURED => "",
+        ErrorKind::Unsupported => "; use another filesystem, or name a bucket directly as s3://BUCKET/PREFIX",
+        _ => "; name a place that you can reach and may write to",
+    }
 }
 
-/// Checks, without changing anything, that `new` are distinct writable places,
+/// Checks, leaving nothing behind, that `new` are distinct writable places,
 /// apart from each other and from `existing`, that are empty or `reusable`.
 pub fn check_blank(
     env: &Arc<Env>,
@@ -56,7 +60,7 @@ pub fn check_blank(
             }
         }
     }
-    for (location, seen) in new.iter().cloned().zip(pool::examine_all(env, new)) {
+    for (location, seen) in new.iter().cloned().zip(pool::examine_all(env, new, 0)) {
         match seen {
             Ok(seen) if reusable(&seen) => {}
             Ok(Seen { finding: Finding::Empty, .. }) => {}
@@ -70,9 +74,12 @@ pub fn check_blank(
             Err(error) if error.kind() == ErrorKind::NotFound && !location.is_bucket() => {}
             Err(error) => return Err(BlankError::Unusable(location, error)),
         }
-        env.locator.check_writable(&location).map_err(|error| BlankError::Unusable(location, error))?;
     }
-    Ok(())
+    let locator = env.locator.clone();
+    let trials = pool::side_by_side(env, new, move |location| locator.try_out(location));
+    new.iter().zip(trials).try_for_each(|(location, trial)| {
+        trial.map_err(|error| BlankError::Unusable(location.clone(), error))
+    })
 }
 
 /// The place may be that of a wiped disk, which this process is still letting go of.
@@ -88,27 +95,42 @@ fn lock_soon(disk: &dyn Disk) -> io::Result<Lock> {
 }
 
 impl Pool {
-    /// Locks a blank location and attaches it under a new id. Nothing is written to it yet.
-    pub fn adopt(&self, location: &Location, role: Role) -> Result<Member, BlankError> {
-        let attach = || {
-            self.env.locator.prepare(location)?;
-            let disk = self.env.locator.open(location)?;
+    /// Locks blank locations and attaches them under new ids, all or none. Nothing is written to them yet.
+    pub fn adopt(&self, locations: &[Location], role: Role) -> Result<Vec<Member>, BlankError> {
+        let locator = self.env.locator.clone();
+        let take = move |location: &Location| {
+            locator.prepare(location)?;
+            let disk = locator.open(location)?;
             let lock = lock_soon(&*disk)?;
-            let space = disk.space()?;
-            let taken: Vec<DiskId> = self.drives().iter().map(|drive| drive.id).collect();
-            let id = std::iter::repeat_with(|| DiskId(self.env.rng.lock().u32(1..)))
-                .find(|id| !taken.contains(id));
-            let id = id.ok_or(ErrorKind::Other)?;
+            Ok((disk.space()?, disk, lock))
+        };
+        let taken = locations.iter().zip(pool::side_by_side(&self.env, locations, take));
+        let taken = taken
+            .map(|(location, taken)| taken.map_err(|error| BlankError::Unusable(location.clone(), error)));
+        let attach = |((space, disk, lock), location): ((Space, _, _), &Location)| {
+            if space.backing.keeps_versions() {
+                log::warn!("{location}: {KEEPS_VERSIONS}");
+            }
+            let id = self.unused_id();
             self.drive(id).attach(location.clone(), disk, lock, space);
-            Ok(Member {
+            Member {
                 id,
                 role,
                 location: location.clone(),
                 filesystem: space.filesystem,
                 errors: Default::default(),
-            })
+            }
         };
-        attach().map_err(|error| BlankError::Unusable(location.clone(), error))
+        Ok(taken.collect::<Result<Vec<_>, _>>()?.into_iter().zip(locations).map(attach).collect())
+    }
+
+    fn unused_id(&self) -> DiskId {
+        loop {
+            let id = DiskId(self.env.rng.lock().u32(1..));
+            if self.drives().iter().all(|drive| drive.id != id) {
+                return id;
+            }
+        }
     }
 }
 
@@ -122,8 +144,7 @@ pub fn format(
     check_blank(env, disks, &[], |_| false)?;
     let id = PoolId(env.rng.lock().u128(..).to_le_bytes());
     let pool = Pool::new(id, env.clone());
-    let members =
-        disks.iter().map(|location| pool.adopt(location, Role::Active)).collect::<Result<_, _>>()?;
+    let members = pool.adopt(disks, Role::Active)?;
     let membership = Membership { members, previous: None };
     let tree =
         Tree::new(Settings { code, membership, history: Default::default(), agenda: Default::default() });

@@ -64,16 +64,17 @@ impl OpenPool {
         self.options.lock().mode = Mode::ReadOnly;
         let give_up = |drive: Arc<Drive>| {
             let _turn = drive.rejoining.lock();
-            drive.space().1.remote.then(|| drive.give_up_lease())
+            drive.backing().is_bucket().then(|| drive.give_up_lease())
         };
         pool::await_release(self.store.pool.drives().into_iter().filter_map(give_up).collect());
     }
 
-    /// A reader holds no lease on a remote disk, so another machine may have written to it.
+    /// A reader holds no lease on a bucket, so another machine may have written to it.
     fn take_leases(&self) -> Result<(), ModeError> {
         for drive in self.store.pool.drives() {
             let _turn = drive.rejoining.lock();
-            let Some(location) = drive.location().filter(|_| drive.is_readable() && drive.space().1.remote)
+            let Some(location) =
+                drive.location().filter(|_| drive.is_readable() && drive.backing().is_bucket())
             else {
                 continue;
             };

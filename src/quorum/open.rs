@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use super::OpenPool;
 use crate::meta::{self, RecoverError, Strictness};
-use crate::pool::{self, Attached, Copied, Discovery, Health, Member, OpenError, Sighting};
+use crate::pool::{self, Attached, Copied, Discovery, Health, Member, OpenError, Sighting, Silent};
 use crate::store::Store;
 
 pub const DEFAULT_MEMORY: usize = 512 << 20;
@@ -59,7 +59,7 @@ impl OpenPool {
             Mode::ReadOnly | Mode::ReadWrite => Strictness::Newest,
         };
         let recovered = meta::recover(&disks, strictness)?;
-        let Attached { pool, damaged_labels, copied, .. } = disks;
+        let Attached { pool, damaged_labels, copied, silent, .. } = disks;
         let settings = recovered.tree.settings.clone();
         for drive in pool.drives().iter().filter(|drive| settings.membership.get(drive.id).is_none()) {
             drive.location().inspect(|location| {
@@ -73,8 +73,14 @@ impl OpenPool {
         }
         store.alarms().note_metadata_faults(recovered.errors + damaged_labels);
         for member in &settings.membership.members {
-            store.pool.drive(member.id).count(member.errors);
-            store.alarms().raise_inventory(member.id);
+            let drive = store.pool.drive(member.id);
+            drive.count(member.errors);
+            // Listing a bucket is slow and billed, and a run that closed it has left nothing to find.
+            if drive.backing().is_bucket() && drive.is_current() {
+                store.alarms().raise_spot_check(member.id);
+            } else {
+                store.alarms().raise_inventory(member.id);
+            }
         }
         store.alarms().raise_repair();
         let open = OpenPool::new(store, options);
@@ -85,7 +91,7 @@ impl OpenPool {
             open.part_from_original(copied);
         }
         open.apply_notes(copied.as_ref());
-        open.look_for_missing();
+        open.look_for_missing(&silent);
         open.check_enough_disks(copied)?;
         open.store.refresh();
         // Without a quorum the pool is read-only for now, which `why_read_only` tells.
@@ -118,17 +124,21 @@ impl OpenPool {
     }
 
     /// Finds members whose labels are damaged, and learns why the others are not here.
-    fn look_for_missing(&self) {
+    fn look_for_missing(&self, silent: &Silent) {
         let settings = self.store.settings();
-        let missing: Vec<_> = settings
+        let mut missing: Vec<_> = settings
             .membership
             .members
             .iter()
             .filter(|member| !self.store.pool.drive(member.id).is_readable())
             .filter(|member| !self.store.pool.is_offline(member.id))
             .collect();
+        let found = settings.membership.members.len() - missing.len();
+        for member in missing.extract_if(.., |member| silent.contains_key(&member.location)) {
+            self.store.pool.drive(member.id).explain_absence(silent[&member.location].clone());
+        }
         let locations: Vec<_> = missing.iter().map(|member| member.location.clone()).collect();
-        for (member, seen) in missing.iter().zip(pool::examine_all(&self.store.pool.env, &locations)) {
+        for (member, seen) in missing.iter().zip(pool::examine_all(&self.store.pool.env, &locations, found)) {
             match seen {
                 Ok(seen) => self.rejoin(member.id, &seen),
                 Err(error) => self.store.pool.drive(member.id).explain_absence(Health::from(error)),

@@ -3,8 +3,10 @@
 use super::{Mode, OpenPool};
 use crate::disk::{Access, Claim};
 use crate::meta::Survey;
-use crate::pool::{DiskId, Drive, Errors, Finding, Health, History, Majority, Seen};
+use crate::pool::{DiskId, Drive, Errors, Finding, Health, History, IN_USE, Majority, Seen};
 use crate::store::CommitHold;
+
+const OVERTAKEN: &str = "another mount has written to it since; mount the pool again";
 
 /// How what a disk holds relates to the tree.
 enum Relation {
@@ -91,10 +93,14 @@ impl OpenPool {
         if label.is_none() && !matches!(seen.finding, Finding::Unlabelled) {
             return Err(Health::Missing(seen.describe()));
         }
+        // Even a look under its lease would get in the way of the mount that has the pool now.
+        if seen.space.backing.is_bucket() && self.store.is_fenced() && self.store.has_epoch() {
+            return Err(Health::Missing(OVERTAKEN.to_owned()));
+        }
         let lock = match seen.disk.lock(self.options().mode != Mode::ReadOnly)? {
             Claim::Taken(lock) => lock,
             Claim::Busy(holder) | Claim::Held(holder) => {
-                return Err(Health::Missing(format!("it is in use by {holder}")));
+                return Err(Health::Missing(format!("{IN_USE}{holder}")));
             }
         };
         let survey = self.survey(seen)?;
@@ -115,9 +121,7 @@ impl OpenPool {
             Relation::Ahead => {
                 self.store.fence();
                 if self.store.has_epoch() {
-                    return Err(Health::Missing(
-                        "another mount has written to it since; mount the pool again".to_owned(),
-                    ));
+                    return Err(Health::Missing(OVERTAKEN.to_owned()));
                 }
             }
             Relation::Diverged => {

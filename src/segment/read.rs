@@ -6,7 +6,7 @@ use std::time::Duration;
 use bytes::Bytes;
 
 use super::fetch::borrowed;
-use super::rows::Rows;
+use super::rows::{Rows, longest_wait};
 use super::{Findings, Segment};
 use crate::base::buffer::Buffer;
 use crate::code::{ShardSet, Want};
@@ -93,8 +93,10 @@ fn slow_shards(pool: &Pool, segment: &Segment) -> (ShardSet, Option<Duration>) {
     paces.sort_unstable();
     let usual = paces.get(paces.len().saturating_sub(1) / 2).copied().unwrap_or_default();
     let patience = PATIENCE.max(usual * 10);
+    let longest = longest_wait(pool, segment, patience);
     let slow = |&shard: &usize| {
         drives[shard].stalled_for(Some(Lane::Read)) > Some(patience)
+            || drives[shard].reading_for() > Some(longest)
             || drives[shard].pace() > Some(SLOW_FROM.max(usual * 20))
     };
     ((0..drives.len()).filter(slow).collect(), Some(patience))

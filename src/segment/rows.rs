@@ -13,7 +13,16 @@ use super::layout::Stamp;
 use super::{Segment, ShardName};
 use crate::code::{Plane, ShardSet, runs};
 use crate::disk::{Access, Disk, UNREACHABLE, is_medium_error};
-use crate::pool::{Drive, Lane, Pool};
+use crate::pool::{Drive, Lane, Pending, Pool};
+
+/// How long a read that is getting on is waited for behind a link.
+const PATIENCE_WITH_A_LINK: Duration = Duration::from_secs(10);
+
+/// How long a read that is getting on is waited for. Going round it helps only if the other shards need not cross the link too.
+pub fn longest_wait(pool: &Pool, segment: &Segment, patience: Duration) -> Duration {
+    let remote = segment.shards_where(|disk| pool.drive(disk).backing().is_remote());
+    if remote.len() > segment.code.shape.parity { patience.max(PATIENCE_WITH_A_LINK) } else { patience }
+}
 
 /// Some columns of one plane.
 pub struct Row {
@@ -75,11 +84,11 @@ impl<'a> Rows<'a> {
         }
         let pending: Vec<_> =
             requests.iter().map(|run| self.drive_of(run[0]).submit(Lane::Read, request(run))).collect();
-        let deadline = patience.map(|patience| Instant::now() + patience);
+        let started = Instant::now();
         let mut late = ShardSet::EMPTY;
         for (run, pending) in requests.into_iter().zip(pending) {
-            let result = match deadline {
-                Some(deadline) => pending.wait_for(deadline.saturating_duration_since(Instant::now())),
+            let result = match patience {
+                Some(patience) => self.wait_for(&pending, run[0], started, patience),
                 None => Some(pending.wait()),
             };
             match result {
@@ -88,6 +97,23 @@ impl<'a> Rows<'a> {
             }
         }
         late
+    }
+
+    fn wait_for<T>(
+        &self,
+        pending: &Pending<T>,
+        plane: Plane,
+        started: Instant,
+        patience: Duration,
+    ) -> Option<io::Result<T>> {
+        let mut result = pending.wait_for(patience.saturating_sub(started.elapsed()));
+        while result.is_none()
+            && started.elapsed() < longest_wait(self.pool, self.segment, patience)
+            && self.drive_of(plane).has_read_within(patience)
+        {
+            result = pending.wait_for(patience / 4);
+        }
+        result
     }
 
     fn drive_of(&self, plane: Plane) -> Arc<Drive> {

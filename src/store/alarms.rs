@@ -12,6 +12,7 @@ pub struct Alarms {
     repair: AtomicBool,
     inventory: Mutex<BTreeSet<DiskId>>,
     later_inventory: Mutex<BTreeSet<DiskId>>,
+    spot_check: Mutex<BTreeSet<DiskId>>,
     review: Mutex<BTreeSet<SegmentId>>,
     later_review: Mutex<BTreeSet<SegmentId>>,
     /// Faults in labels and metadata that were found on opening, for the next scrub's report.
@@ -30,6 +31,15 @@ impl Alarms {
     /// The disk's shards may not be what the tree says.
     pub fn raise_inventory(&self, disk: DiskId) {
         self.inventory.lock().insert(disk);
+    }
+
+    /// The same, though that is unlikely: a sample decides whether it is listed.
+    pub fn raise_spot_check(&self, disk: DiskId) {
+        self.spot_check.lock().insert(disk);
+    }
+
+    pub fn take_spot_checks(&self) -> BTreeSet<DiskId> {
+        std::mem::take(&mut self.spot_check.lock())
     }
 
     pub fn inventories(&self) -> BTreeSet<DiskId> {

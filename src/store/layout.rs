@@ -44,6 +44,8 @@ pub struct Layout {
     pub segments_left: u64,
     /// What the fullest disk has above its floor.
     pub above_floor: u64,
+    /// Whether some disk lies behind a link.
+    pub has_link: bool,
 }
 
 impl Layout {
@@ -56,7 +58,7 @@ impl Layout {
             (Geometry::for_len(code.shape, segment_len as u32).plane_bytes() * code.shape.planes) as u64;
         let weight = tree.weight();
         // In a bucket each commit is an object, which the next mount has to fetch.
-        let longest = if rooms.iter().any(|room| room.remote) { 4 << 20 } else { 32 << 20 };
+        let longest = if rooms.iter().any(|room| room.backing.is_bucket()) { 4 << 20 } else { 32 << 20 };
         let journal_limit = (smallest / 128).clamp(64 << 10, longest).max(weight);
         let checkpoint = Amount { bytes: weight, inodes: weight / limits.checkpoint_part as u64 + 1 };
         let journal_files = 2 * journal_limit / limits.journal_file + 2;
@@ -78,6 +80,7 @@ impl Layout {
             data_left: data_that_fits(&code, &writable, reserve.bytes),
             segments_left: shard_bytes_possible(inodes, code.shape.shards().min(writable.len())),
             above_floor: writable.iter().map(|room| room.free.less(floor).bytes).min().unwrap_or(0),
+            has_link: rooms.iter().any(|room| room.backing.is_remote()),
             code,
         }
     }

@@ -67,6 +67,7 @@ pub struct Store {
     write_buffers: Arc<Budget>,
     /// Shards being encoded, rebuilt or checked.
     workspace: Arc<Budget>,
+    fetches: Arc<Budget>,
     sealers: Workers,
     readahead: readahead::Readahead,
     /// Raised when a seal has landed or failed, or the gate has opened.
@@ -88,6 +89,7 @@ impl Store {
     /// It is read-only until it is given an epoch.
     pub fn new(pool: Arc<Pool>, tree: Tree, journal: Journal, memory: usize) -> Arc<Store> {
         let limits = pool.env.limits;
+        pool.note_held(|disk| tree.segments.bytes_on(disk));
         let layout = Layout::measure(&pool.rooms(&tree.settings.membership), &tree, memory, limits);
         Arc::new_cyclic(|me| Store {
             memory,
@@ -98,6 +100,7 @@ impl Store {
             writable: false.into(),
             write_buffers: Budget::new(share_of(memory)),
             workspace: Budget::new(share_of(memory)),
+            fetches: Budget::new(2),
             sealers: pool.env.workers("seal", 3),
             readahead: readahead::Readahead::new(&pool.env, share_of(memory)),
             progress: Signal::default(),
@@ -139,6 +142,12 @@ impl Store {
     /// Waits for memory to hold shards in.
     pub fn workspace(&self, bytes: usize) -> Loan {
         self.workspace.take(bytes)
+    }
+
+    /// Behind a link, repairs take turns to fetch. Some then send while others receive, and both directions are used.
+    pub fn turn_to_fetch(&self) -> Option<Loan> {
+        let has_link = self.state.read().layout.has_link;
+        has_link.then(|| self.fetches.take(1))
     }
 
     pub fn memory(&self) -> usize {

@@ -8,8 +8,8 @@ use crate::base::sync::Mutex;
 use crate::pool::{DiskId, Lane, Pending, Pool};
 use crate::segment::{Segment, SegmentId, ShardName};
 
-/// Shards deleted by one request, so that a long deletion does not look like a hang.
-const REMOVALS_AT_ONCE: usize = 32;
+/// Shards deleted by one request, after which the space is measured again.
+const REMOVALS_AT_ONCE: usize = 96;
 
 /// While it lives and is not revoked, no segment that existed when it was made loses its shards.
 pub struct Pin(Arc<()>);
@@ -72,7 +72,7 @@ fn begin(pool: &Pool, shards: impl IntoIterator<Item = (DiskId, ShardName)>) -> 
         for names in names.chunks(REMOVALS_AT_ONCE).map(<[ShardName]>::to_vec) {
             let drive = pool.drive(disk);
             begun.push(Arc::new(pool.drive(disk).submit(Lane::Removals, move |disk| {
-                names.iter().try_for_each(|name| disk.remove(&name.to_string()))?;
+                disk.remove_all(&names.iter().map(ShardName::to_string).collect::<Vec<_>>())?;
                 drive.measure(disk)
             })));
         }

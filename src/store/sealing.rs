@@ -4,7 +4,7 @@
 //! from here. So a commit never names what is not there, and one that fails holds up nothing but
 //! its own files. Each file's segments land in the order in which they were closed.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, VecDeque};
 use std::ops::Range;
 use std::time::{Duration, Instant};
 
@@ -16,6 +16,9 @@ use super::ledger::Ledger;
 use super::{Result, StoreError};
 use crate::meta::{Extent, Ino, Op, Piece, RangeMap};
 use crate::segment::Content;
+
+/// Behind a link, writers get this far ahead of the disks.
+const LEAD: Duration = Duration::from_secs(5);
 
 /// Counts closed segments. Each attempt to write one has a segment id of its own.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
@@ -78,6 +81,8 @@ pub struct Sealing {
     files: BTreeMap<Ino, Vec<(SealId, RangeMap<Span>)>>,
     last: SealId,
     last_landing: Option<Instant>,
+    /// When seals were stored of late, and their lengths.
+    stored: VecDeque<(Instant, u32)>,
     news: News,
 }
 
@@ -174,6 +179,8 @@ impl Sealing {
     pub fn finish(&mut self, id: SealId, outcome: Result<NewSegment>, ledger: &mut Ledger) {
         let seal = self.seals.get_mut(&id).expect("a seal stays while it is written");
         seal.has_failed = outcome.is_err();
+        self.stored.retain(|stored| stored.0.elapsed() < LEAD);
+        self.stored.extend(outcome.is_ok().then(|| (Instant::now(), seal.content.len())));
         seal.phase = outcome.map_or_else(|error| Phase::Failed(error, Instant::now()), Phase::Stored);
         self.land_what_can(ledger);
     }
@@ -248,6 +255,14 @@ impl Sealing {
             }
         }
         failure.map(Err)
+    }
+
+    /// Whether more is being written than `at_least`, and than the disks have just shown that they take in [`LEAD`].
+    pub fn is_backed_up(&self, at_least: u64) -> bool {
+        let writing = self.seals.values().filter(|seal| matches!(seal.phase, Phase::Writing));
+        let recent = self.stored.iter().filter(|stored| stored.0.elapsed() < LEAD);
+        let taken: u64 = recent.map(|stored| u64::from(stored.1)).sum();
+        writing.map(|seal| u64::from(seal.content.len())).sum::<u64>() >= at_least.max(taken)
     }
 
     /// How long a seal has waited whose last attempt failed.

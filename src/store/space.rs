@@ -142,6 +142,7 @@ impl Store {
     }
 
     pub(super) fn measure(&self, state: &mut Files) {
+        self.pool.note_held(|disk| state.tree().segments.bytes_on(disk));
         let rooms = self.unclaimed_rooms(&state.tree().settings.membership);
         let is_full = |layout: &Layout| layout.data_left == 0 || layout.segments_left == 0;
         let was_full = is_full(&state.layout);

@@ -18,7 +18,7 @@ const ASLEEP: Duration = Duration::from_secs(10);
 const RETRY_AFTER: Duration = Duration::from_secs(1);
 /// Commits count as stalled after this long, which is more than a hung disk can hold one up.
 const COMMIT_STALLED_AFTER: Duration = Duration::from_secs(13);
-/// A segment may take this long on a slow link.
+/// Segments count as stalled after this long, however many are queued.
 const SEAL_STALLED_AFTER: Duration = Duration::from_secs(60);
 
 impl Files {
@@ -98,7 +98,9 @@ impl Store {
         let buffered = state.buffers.files().map(|file| file.age()).max();
         let buffered = buffered.filter(|&waited| waited >= COMMIT_STALLED_AFTER + MAX_AGE);
         let seal = state.sealing.without_progress_for().filter(|&waited| waited >= SEAL_STALLED_AFTER);
-        commit.max(buffered).max(seal).max(state.sealing.failing_for())
+        let is_only_slow =
+            || self.pool.drives().iter().any(|drive| drive.has_written_slowly_within(COMMIT_STALLED_AFTER));
+        commit.max(buffered).max(seal).filter(|_| !is_only_slow()).max(state.sealing.failing_for())
     }
 
     /// Commits everything, marks the journal as closed, and unlocks the disks.

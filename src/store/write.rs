@@ -27,6 +27,17 @@ impl AsRef<[u8]> for Charged {
     }
 }
 
+impl Files {
+    /// Whether a write to `ino` should wait for the link. The buffers would take minutes of it, which
+    /// a crash would lose and an unmount wait for. A file that has no part in the backlog need not wait.
+    fn outruns_link(&self, ino: Ino) -> bool {
+        let full = self.layout.segment_len as u64;
+        let has_part =
+            || !matches!(self.sealing.of_file(ino), Awaited::Nothing) || self.buffers.bytes() >= full;
+        self.layout.has_link && self.sealing.is_backed_up(full * 3 / 2) && has_part()
+    }
+}
+
 impl Store {
     /// Buffers `data` for a file, if `check` lets it.
     pub fn write<E: From<StoreError>>(
@@ -38,6 +49,10 @@ impl Store {
         check: impl FnOnce(&Files) -> std::result::Result<(), E>,
     ) -> std::result::Result<(), E> {
         self.activity.fetch_add(1, Ordering::Relaxed);
+        if self.state.read().outruns_link(ino) {
+            patience.allow_waiting()?;
+            self.progress.wait_for(|| (!self.state.read().outruns_link(ino)).then_some(()));
+        }
         let bytes = self.buffer(data, patience)?;
         self.change(Cost::Data(data.len() as u64), patience, |files| {
             check(files)?;

@@ -17,7 +17,8 @@ use std::process::ExitCode;
 
 use anyhow::Result;
 use clap::Parser;
-use regenfs::internal::{Done, Manner, Request, daemon, unmount};
+use regenfs::internal::front::{self, Front};
+use regenfs::internal::{Done, Manner, Request, daemon, network, unmount};
 use serde_json::json;
 
 use cli::{Cli, Command};
@@ -26,7 +27,21 @@ use output::{Exit, Output};
 fn main() -> ExitCode {
     let cli = Cli::parse();
     daemon::init_terminal_log("regenctl");
-    run(cli.command, !cli.json).unwrap_or_else(|error| Output::failure(&error)).print(cli.json)
+    let front = step_behind_if_needed(&cli.command);
+    let code = run(cli.command, !cli.json).unwrap_or_else(|error| Output::failure(&error)).print(cli.json);
+    if let Some(front) = front {
+        _ = front.dismiss(code);
+    }
+    code.into()
+}
+
+/// A command that looks at disks must be able to end although one of them hangs.
+fn step_behind_if_needed(command: &Command) -> Option<Front> {
+    // The demo has only disks of its own, and signals of its own to handle.
+    if matches!(command, Command::Demo { .. }) || !network::can_trap_a_process() {
+        return None;
+    }
+    front::step_behind().ok().inspect(|front| _ = front.share_fate())
 }
 
 /// Runs a command. One that takes several steps may tell of them if `talkative`.

@@ -1,7 +1,6 @@
 //! What a command prints, and how it exits.
 
 use std::io::Write;
-use std::process::ExitCode;
 
 use regenfs::internal::PoolState;
 use serde_json::{Value, json};
@@ -43,9 +42,10 @@ impl Output {
         Output { text: String::new(), json: json!({ "error": format!("{error:#}") }), exit: Exit::Failed }
     }
 
-    pub fn print(self, as_json: bool) -> ExitCode {
+    /// Gives the exit code.
+    pub fn print(self, as_json: bool) -> u8 {
         say(&if as_json && !self.json.is_null() { format!("{:#}\n", self.json) } else { self.text });
-        ExitCode::from(self.exit as u8)
+        self.exit as u8
     }
 }
 

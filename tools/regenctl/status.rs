@@ -1,5 +1,7 @@
 //! `regenctl status` as text.
 
+use std::collections::BTreeMap;
+
 use regenfs::internal::{DiskStatus, JobView, PoolState, Status, text};
 
 use crate::output::table;
@@ -81,5 +83,21 @@ pub fn render(status: &Status) -> String {
     let mut disks =
         vec![["DISK", "STATE", "SHARDS", "FREE", "READ/WRITE/CHECKSUM ERRORS"].map(String::from).to_vec()];
     disks.extend(status.disks.iter().map(disk_row));
-    format!("{}\n{}\n{}\n{}", headline(status), next_step(status), table(&facts), table(&disks))
+    format!(
+        "{}\n{}\n{}\n{}{}",
+        headline(status),
+        next_step(status),
+        table(&facts),
+        table(&disks),
+        warnings(status)
+    )
+}
+
+/// Each warning once, after the disks that have it.
+fn warnings(status: &Status) -> String {
+    let mut disks = BTreeMap::<&str, Vec<&str>>::new();
+    for disk in &status.disks {
+        disk.warning.iter().for_each(|warning| disks.entry(warning).or_default().push(&disk.path));
+    }
+    disks.iter().map(|(warning, paths)| format!("\nWarning for {}: {warning}\n", paths.join(", "))).collect()
 }

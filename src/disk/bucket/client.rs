@@ -1,49 +1,49 @@
-//! Blocking requests to one prefix of a bucket.
-//!
-//! object_store retries 5xx, 429 and 408 replies and broken connections with
-//! jittered backoff, resumes short bodies, and follows paged listings. Its
-//! default patience of minutes is cut to seconds: other disks can stand in.
+//! Blocking operations on one prefix of a bucket, each repeated while that may help.
 
-use std::collections::BTreeMap;
 use std::io::{self, ErrorKind};
 use std::ops::Range;
-use std::sync::{Arc, LazyLock};
-use std::time::Duration;
+use std::sync::Arc;
+use std::time::{Duration, Instant};
 
 use bytes::Bytes;
 use futures_util::{StreamExt, TryStreamExt, stream};
-use object_store::aws::{AmazonS3, AmazonS3Builder};
-use object_store::path::Path;
-use object_store::{
-    BackoffConfig, ClientOptions, Error, GetOptions, ObjectStore, ObjectStoreExt, PutMode, RetryConfig,
-};
-use parking_lot::Mutex;
-use tokio::runtime::Runtime;
+use http::Method;
+use md5::{Digest, Md5};
+use serde::Deserialize;
+use serde::de::DeserializeOwned;
 
-use super::settings::Settings;
-use crate::base::buffer::{self, Buffer};
-use crate::base::text;
-use crate::disk::{Location, MISCONFIGURED, UNREACHABLE};
+use super::download::Download;
+use super::failure::{Failure, Remedy};
+use super::retry::{Retries, Setback};
+use super::server::{Reply, Request, Server, block_on};
+use crate::base::random;
+use crate::disk::{Progress, UNREACHABLE, progress};
 
 /// Small requests that one caller has under way at a time.
-const SIDE_BY_SIDE: usize = 16;
-const CONNECT_WITHIN: Duration = Duration::from_secs(3);
-const RETRY_FOR: Duration = Duration::from_secs(3);
-/// The time to the start of a reply, besides that of sending the request at the slowest rate.
-const ANSWER_WITHIN: Duration = Duration::from_secs(10);
-const SLOWEST_RATE: u64 = 100_000;
-const FINISH_WITHIN: Duration = Duration::from_secs(120);
+const SIDE_BY_SIDE: usize = 24;
+/// Before an upload of this size is repeated, the server is asked whether it has arrived.
+const LARGE_FROM: usize = 256 << 10;
+/// Tells an upload from an earlier one of the same bytes, which may have rotted since.
+const UPLOAD_MARK: &str = "x-amz-meta-upload";
+/// A server that served something this recently is not out as a whole.
+const RECENTLY: Duration = Duration::from_secs(3);
 
-static RUNTIME: LazyLock<io::Result<Runtime>> = LazyLock::new(|| {
-    tokio::runtime::Builder::new_multi_thread().worker_threads(2).thread_name("s3").enable_all().build()
-});
+/// Asked before each attempt at a change. It may wait.
+pub type Permit<'a> = &'a dyn Fn() -> io::Result<()>;
 
+pub const UNFENCED: Permit = &|| Ok(());
+
+/// What must hold for a write to be taken.
+#[derive(Clone, Debug)]
+pub enum Condition {
+    None,
+    Absent,
+    Tagged(String),
+}
+
+#[derive(Clone)]
 pub struct Client {
-    store: AmazonS3,
-    prefix: Path,
-    /// The endpoint and the location.
-    pub address: String,
-    settings: Settings,
+    pub server: Arc<Server>,
 }
 
 pub struct Object {
@@ -51,180 +51,249 @@ pub struct Object {
     pub tag: Option<String>,
 }
 
+#[derive(Default)]
 pub struct Listing {
     /// With their sizes.
     pub objects: Vec<(String, u64)>,
     pub folders: Vec<String>,
 }
 
-async fn within<T>(patience: Duration, request: impl Future<Output = Result<T, Error>>) -> Result<T, Error> {
-    tokio::time::timeout(patience, request)
-        .await
-        .unwrap_or(Err(Error::Generic { store: "S3", source: "no answer".into() }))
+#[derive(Deserialize)]
+#[serde(rename_all = "PascalCase")]
+struct Page {
+    #[serde(default)]
+    contents: Vec<Entry>,
+    #[serde(default)]
+    common_prefixes: Vec<Folder>,
+    #[serde(default)]
+    is_truncated: bool,
+    next_continuation_token: Option<String>,
+}
+
+#[derive(Deserialize)]
+#[serde(rename_all = "PascalCase")]
+struct Entry {
+    key: String,
+    size: u64,
+}
+
+#[derive(Deserialize)]
+#[serde(rename_all = "PascalCase")]
+struct Folder {
+    prefix: String,
+}
+
+/// The tries at one request.
+struct Call<'a> {
+    server: &'a Arc<Server>,
+    retries: Retries,
+    watched: Option<Arc<Progress>>,
+}
+
+impl Call<'_> {
+    /// `None` after a failure that is worth another attempt, and the pause for it.
+    async fn attempt(
+        &mut self,
+        request: &Request,
+        mut download: Option<&mut Download>,
+    ) -> io::Result<Option<Reply>> {
+        let had = download.as_ref().map(|download| download.received());
+        let started = Instant::now();
+        let patience = self.retries.attempt_patience();
+        let result =
+            self.server.attempt(request, download.as_deref_mut(), patience, self.watched.as_deref()).await;
+        let failure = match result {
+            Ok(reply) => {
+                progress::report();
+                return Ok(Some(reply));
+            }
+            Err(failure) => failure,
+        };
+        let mut took = started.elapsed();
+        if download.map(|download| download.received()) > had {
+            self.retries.start_over();
+            progress::report();
+            took = Duration::ZERO;
+        }
+        self.recover(request, failure, took).await.map(|()| None)
+    }
+
+    async fn recover(&mut self, request: &Request, mut failure: Failure, took: Duration) -> io::Result<()> {
+        let server_is_heard = self.server.was_heard_within(RECENTLY);
+        match failure.remedy {
+            Remedy::NewKeys if self.server.reread_settings() => return Ok(()),
+            // Another request may have read the new keys while this one was under way.
+            Remedy::NewKeys if self.server.keys_changed_within(took) => return Ok(()),
+            Remedy::NewKeys if failure.kind != UNREACHABLE => failure.remedy = Remedy::None,
+            Remedy::Repeat => self.server.ping(),
+            // One object that hangs says nothing against the bucket.
+            Remedy::Reconnect if server_is_heard && request.method == Method::GET => {
+                failure.kind = ErrorKind::TimedOut
+            }
+            _ => {}
+        }
+        let was_large_upload = request.body.len() >= LARGE_FROM;
+        let pause =
+            self.retries.after(Setback { remedy: failure.remedy, took, was_large_upload, server_is_heard });
+        let is_abandoned = || self.watched.as_ref().is_some_and(|watched| watched.is_abandoned());
+        let Some(pause) = pause.filter(|_| !is_abandoned()) else { return Err(failure.into()) };
+        log::debug!("{} {}: {}", request.method, request.url.path(), failure.message);
+        self.watched.iter().for_each(|watched| watched.note_trouble(failure.message.clone()));
+        tokio::time::sleep(pause).await;
+        if is_abandoned() { Err(failure.into()) } else { Ok(()) }
+    }
+
+    async fn send(&mut self, request: &Request, permit: Permit<'_>) -> io::Result<Reply> {
+        loop {
+            permit()?;
+            if let Some(reply) = self.attempt(request, None).await? {
+                return Ok(reply);
+            }
+        }
+    }
+
+    /// One ranged GET. The body is the part of `range` that exists.
+    async fn fetch(&mut self, name: &str, range: Range<u64>) -> io::Result<Reply> {
+        let request = Request::new(Method::GET, self.server.object_url(name));
+        let mut download = Download::of(range.clone());
+        while !range.is_empty() {
+            match self.attempt(&request, Some(&mut download)).await {
+                Ok(Some(reply)) => return Ok(Reply { body: download.finish(), ..reply }),
+                Ok(None) => {}
+                Err(error) if error.kind() == ErrorKind::UnexpectedEof => break,
+                Err(error) => return Err(error),
+            }
+        }
+        Ok(Reply { headers: Default::default(), body: Bytes::new() })
+    }
+
+    /// After a failure, nothing large is sent again before the server has said that it lacks it.
+    async fn upload(&mut self, name: &str, mut request: Request, permit: Permit<'_>) -> io::Result<Reply> {
+        let mark = format!("{:016x}", random());
+        request.headers.push((UPLOAD_MARK, mark.clone()));
+        loop {
+            permit()?;
+            if let Some(reply) = self.attempt(&request, None).await? {
+                return Ok(reply);
+            }
+            let is_this_upload = |found: &Reply| match found.header(UPLOAD_MARK) {
+                Some(theirs) => theirs == mark,
+                None => {
+                    found.header("etag").is_some_and(|tag| tag.trim_matches('"') == md5_of(&request.body))
+                }
+            };
+            match self.fetch(name, 0..1).await {
+                Ok(found) if is_this_upload(&found) => return Ok(found),
+                Err(error) if error.kind() == UNREACHABLE => return Err(error),
+                _ => {}
+            }
+        }
+    }
+}
+
+fn md5_of(bytes: &[u8]) -> String {
+    format!("{:032x}", u128::from_be_bytes(Md5::digest(bytes).into()))
+}
+
+/// A proxy's page of apology must not pass for a listing with nothing in it.
+fn parse<T: DeserializeOwned>(root: &str, reply: &Reply) -> io::Result<T> {
+    let text = std::str::from_utf8(&reply.body).ok().filter(|text| text.contains(&format!("<{root}")));
+    let parsed = text.and_then(|text| quick_xml::de::from_str(text).ok());
+    parsed.ok_or_else(|| {
+        io::Error::new(ErrorKind::InvalidData, "the server's reply is not that of an S3 server")
+    })
 }
 
 impl Client {
-    /// The settings are read afresh, so that new keys take effect when a bucket is next attached.
-    pub fn for_location(location: &Location) -> io::Result<Arc<Client>> {
-        static CLIENTS: Mutex<BTreeMap<Location, Arc<Client>>> = Mutex::new(BTreeMap::new());
-        let settings = Settings::for_location(location).map_err(|why| io::Error::new(MISCONFIGURED, why))?;
-        if let Some(client) = CLIENTS.lock().get(location).filter(|client| client.settings == settings) {
-            return Ok(client.clone());
-        }
-        let client = Arc::new(Client::new(location, settings)?);
-        CLIENTS.lock().insert(location.clone(), client.clone());
-        Ok(client)
-    }
-
-    fn new(location: &Location, settings: Settings) -> io::Result<Client> {
-        #[allow(
-            deprecated,
-            reason = "it lacks post-quantum key exchange; the other provider takes minutes to build"
-        )]
-        let _ = rustls::crypto::ring::default_provider().install_default();
-        let url = location.to_string();
-        let name = url.trim_start_matches("s3://");
-        let (bucket, prefix) = name.split_once('/').unwrap_or((name, ""));
-        let backoff = BackoffConfig {
-            init_backoff: Duration::from_millis(50),
-            max_backoff: Duration::from_millis(800),
-            base: 2.0,
-        };
-        let options = ClientOptions::new()
-            .with_allow_http(settings.allow_http)
-            .with_connect_timeout(CONNECT_WITHIN)
-            .with_timeout(FINISH_WITHIN);
-        // With both keys given, and nothing taken from the environment, no metadata service is ever asked.
-        let mut builder = AmazonS3Builder::new()
-            .with_access_key_id(&settings.key_id)
-            .with_secret_access_key(&settings.secret)
-            .with_bucket_name(bucket)
-            .with_region(&settings.region)
-            .with_client_options(options)
-            .with_disable_bulk_delete(true)
-            .with_retry(RetryConfig { backoff, max_retries: 12, retry_timeout: RETRY_FOR });
-        if let Some(endpoint) = &settings.endpoint {
-            builder = builder.with_endpoint(endpoint);
-        }
-        if let Some(token) = &settings.token {
-            builder = builder.with_token(token);
-        }
-        let store = builder
-            .build()
-            .map_err(|error| io::Error::new(MISCONFIGURED, settings.redact(&error.to_string())))?;
-        let address = format!("{} {url}", settings.endpoint.as_ref().unwrap_or(&settings.region));
-        Ok(Client { store, prefix: prefix.into(), address, settings })
-    }
-
-    fn path(&self, name: &str) -> Path {
-        self.prefix.parts().chain(name.split('/').filter(|part| !part.is_empty()).map(Into::into)).collect()
-    }
-
-    fn wait<T>(&self, request: impl Future<Output = Result<T, Error>>) -> io::Result<T> {
-        let runtime = RUNTIME.as_ref().map_err(|error| io::Error::other(error.to_string()))?;
-        runtime.block_on(request).map_err(|error| self.explain(&error))
-    }
-
-    fn explain(&self, error: &Error) -> io::Error {
-        let causes = std::iter::successors(Some(error as &dyn std::error::Error), |error| error.source());
-        let (whole, root) = (error.to_string(), causes.last().map(ToString::to_string).unwrap_or_default());
-        // A server's reply may quote the key that it was sent, so only its error code is kept.
-        let code =
-            whole.split_once("<Code>").and_then(|(_, rest)| rest.split_once('<')).map(|(code, _)| code);
-        let detail = text::plain(self.settings.redact(code.unwrap_or(&root)).as_bytes());
-        let (kind, meaning) = match error {
-            _ if code == Some("NoSuchBucket") => (UNREACHABLE, "the bucket does not exist"),
-            Error::NotFound { .. } => (ErrorKind::NotFound, "no such object"),
-            Error::AlreadyExists { .. } | Error::Precondition { .. } => {
-                (ErrorKind::AlreadyExists, "the object has changed")
-            }
-            Error::PermissionDenied { .. } | Error::Unauthenticated { .. } => {
-                (ErrorKind::PermissionDenied, "the server refuses these keys")
-            }
-            _ if whole.contains("416 Range Not Satisfiable") => {
-                (ErrorKind::UnexpectedEof, "the object is too short")
-            }
-            _ if whole.contains("501 Not Implemented") => {
-                (ErrorKind::Unsupported, "the server does not support this request")
-            }
-            _ if whole.contains("507 Insufficient Storage")
-                || code.is_some_and(|code| code.contains("Quota")) =>
-            {
-                (ErrorKind::StorageFull, "the bucket is full")
-            }
-            // One object may be at fault, and not the server.
-            _ if whole.contains("500 Internal Server Error") || whole.contains("400 Bad Request") => {
-                (ErrorKind::Other, "the server failed")
-            }
-            _ => (UNREACHABLE, "it cannot be reached"),
-        };
-        io::Error::new(kind, format!("{meaning} ({detail:.200})"))
+    fn call(&self) -> Call<'_> {
+        let watched = Progress::current();
+        let retries = if watched.is_some() { Retries::until_abandoned() } else { Retries::brief() };
+        Call { server: &self.server, retries, watched }
     }
 
     /// Gives the new object's entity tag.
-    pub fn put(&self, name: &str, data: Bytes, mode: PutMode) -> io::Result<Option<String>> {
-        let patience = ANSWER_WITHIN + Duration::from_secs(data.len() as u64 / SLOWEST_RATE);
-        Ok(self
-            .wait(within(patience, self.store.put_opts(&self.path(name), data.into(), mode.into())))?
-            .e_tag)
-    }
-
-    /// One ranged GET. Never `get_ranges`, which would fetch the gaps between runs too.
-    async fn fetch(&self, name: &str, range: Range<u64>) -> Result<Object, Error> {
-        let options = GetOptions { range: Some(range.clone().into()), ..GetOptions::default() };
-        let reply = within(ANSWER_WITHIN, self.store.get_opts(&self.path(name), options)).await?;
-        let (len, tag) = (
-            (reply.range.end - reply.range.start).min(range.end - range.start) as usize,
-            reply.meta.e_tag.clone(),
-        );
-        let (mut body, mut room, mut filled) = (reply.into_stream(), Buffer::new(len), 0);
-        while let Some(piece) = body.try_next().await? {
-            let taken = piece.len().min(len - filled);
-            room[filled..][..taken].copy_from_slice(&piece[..taken]);
-            filled += taken;
-        }
-        if filled < len {
-            return Err(Error::Generic { store: "S3", source: "the reply ended early".into() });
-        }
-        Ok(Object {
-            bytes: if len < buffer::MAPPED_FROM { Bytes::copy_from_slice(&room) } else { room.freeze() },
-            tag,
-        })
+    pub fn put(
+        &self,
+        name: &str,
+        body: Bytes,
+        condition: Condition,
+        permit: Permit,
+    ) -> io::Result<Option<String>> {
+        let headers = match condition {
+            Condition::None => Vec::new(),
+            Condition::Absent => vec![("if-none-match", "*".to_owned())],
+            Condition::Tagged(tag) => vec![("if-match", tag)],
+        };
+        let request = Request { headers, body, ..Request::new(Method::PUT, self.server.object_url(name)) };
+        let reply = if request.body.len() >= LARGE_FROM {
+            block_on(self.call().upload(name, request, permit))
+        } else {
+            block_on(self.call().send(&request, permit))
+        };
+        Ok(reply?.header("etag"))
     }
 
     /// The part of `range` that exists.
     pub fn get(&self, name: &str, range: Range<u64>) -> io::Result<Object> {
-        match self.wait(self.fetch(name, range)) {
-            Err(error) if error.kind() == ErrorKind::UnexpectedEof => {
-                Ok(Object { bytes: Bytes::new(), tag: None })
-            }
-            result => result,
-        }
+        let reply = block_on(self.call().fetch(name, range))?;
+        Ok(Object { tag: reply.header("etag"), bytes: reply.body })
     }
 
     /// Whole objects of known lengths, in order.
     pub fn get_all<'a>(&self, objects: impl Iterator<Item = (&'a str, u64)>) -> io::Result<Vec<Bytes>> {
-        let get = async |(name, len): (&str, u64)| {
-            if len == 0 { Ok(Bytes::new()) } else { Ok(self.fetch(name, 0..len).await?.bytes) }
-        };
-        self.wait(stream::iter(objects).map(get).buffered(SIDE_BY_SIDE).try_collect())
+        let get = async |(name, len): (&str, u64)| Ok(self.call().fetch(name, 0..len).await?.body);
+        block_on(stream::iter(objects).map(get).buffered(SIDE_BY_SIDE).try_collect())
     }
 
-    pub fn delete_all<'a>(&self, names: impl IntoIterator<Item = &'a str>) -> io::Result<()> {
-        let delete = async |name: &str| match self.store.delete(&self.path(name)).await {
-            Err(Error::NotFound { .. }) => Ok(()),
-            result => result,
+    /// One request each: not every server deletes in batches.
+    pub fn delete_all<'a>(&self, names: impl IntoIterator<Item = &'a str>, permit: Permit) -> io::Result<()> {
+        let delete = async |name: &str| match self
+            .call()
+            .send(&Request::new(Method::DELETE, self.server.object_url(name)), permit)
+            .await
+        {
+            Err(error) if error.kind() != ErrorKind::NotFound => Err(error),
+            _ => Ok(()),
         };
-        self.wait(stream::iter(names).map(delete).buffer_unordered(SIDE_BY_SIDE).try_collect())
+        block_on(stream::iter(names).map(delete).buffer_unordered(SIDE_BY_SIDE).try_collect())
+    }
+
+    /// A document about the bucket, whose outermost element is `root`.
+    pub async fn ask<T: DeserializeOwned>(&self, query: &[(&str, &str)], root: &str) -> io::Result<T> {
+        let request = Request::new(Method::GET, self.server.bucket_url(query));
+        parse(root, &self.call().send(&request, UNFENCED).await?)
     }
 
     pub fn list(&self, folder: &str) -> io::Result<Listing> {
-        let listed = self.wait(self.store.list_with_delimiter(Some(&self.path(folder))))?;
-        let name = |path: &Path| Some(path.filename()?.to_owned());
-        let objects = listed.objects.iter().filter(|object| object.location != self.path(folder));
-        Ok(Listing {
-            objects: objects.filter_map(|object| Some((name(&object.location)?, object.size))).collect(),
-            folders: listed.common_prefixes.iter().filter_map(name).collect(),
-        })
+        let prefix = format!("{}{folder}{}", self.server.prefix, if folder.is_empty() { "" } else { "/" });
+        let name = |key: &str| {
+            Some(key.strip_prefix(&prefix)?.trim_end_matches('/').to_owned()).filter(|name| !name.is_empty())
+        };
+        let mut listing = Listing::default();
+        let mut token: Option<String> = None;
+        loop {
+            let mut query = vec![("delimiter", "/"), ("list-type", "2"), ("prefix", &prefix[..])];
+            query.extend(token.as_deref().map(|token| ("continuation-token", token)));
+            // A listing names no object, so it is not an object that is missing.
+            let page: Page =
+                block_on(self.ask(&query, "ListBucketResult")).map_err(|error| match error.kind() {
+                    ErrorKind::NotFound => io::Error::new(UNREACHABLE, "the bucket does not exist"),
+                    _ => error,
+                })?;
+            listing
+                .objects
+                .extend(page.contents.iter().filter_map(|entry| Some((name(&entry.key)?, entry.size))));
+            listing.folders.extend(page.common_prefixes.iter().filter_map(|folder| name(&folder.prefix)));
+            match page.next_continuation_token.filter(|next| !next.is_empty()) {
+                None if !page.is_truncated => return Ok(listing),
+                Some(next) if Some(&next) != token.as_ref() => token = Some(next),
+                _ => {
+                    return Err(io::Error::new(
+                        ErrorKind::InvalidData,
+                        "the server does not finish a listing",
+                    ));
+                }
+            }
+        }
     }
 }

@@ -1,48 +1,45 @@
 //! One writer at a time, across machines.
 //!
-//! The writer rewrites a small object every few seconds. Someone who sees it
-//! unchanged for a whole term takes it over, so no two clocks are ever compared.
-//! Conditional writes make taking it atomic. Safety does not rest on the timing:
-//! every write is followed by a look at who holds the lease.
+//! The writer rewrites a small object: often while it writes, and seldom while it is idle. Someone
+//! who sees it unchanged for the term that it names takes it over, so no two clocks are ever
+//! compared. Conditional writes make taking it atomic. Safety does not rest on the timing: every
+//! write is followed by a look at who holds the lease.
 
 use std::collections::BTreeMap;
 use std::io::{self, ErrorKind};
-use std::sync::{Arc, LazyLock, Weak};
+use std::sync::{Arc, Weak};
 use std::time::{Duration, Instant};
 
-use object_store::{PutMode, UpdateVersion};
-use parking_lot::Mutex;
-use serde::{Deserialize, Serialize};
+use parking_lot::{Condvar, Mutex, MutexGuard};
 
 use super::client::Client;
-use crate::base::{random, text};
-use crate::disk::{Claim, UNREACHABLE};
+use super::record::{self, Conditions, Record, TERMS};
+use crate::disk::{Claim, Progress, TAKEN_OVER, UNREACHABLE};
 
-pub const NAME: &str = "lease";
-const RENEW_EVERY: Duration = Duration::from_secs(4);
-const TERM: Duration = Duration::from_secs(20);
-/// Without conditional writes, a rival's claim is given this long to land.
+const BUSY: Pace = Pace { renew_after: Duration::from_secs(4), term: TERMS[0] };
+const IDLE: Pace = Pace { renew_after: Duration::from_secs(30), term: TERMS[1] };
+/// A change is sent only this soon after a renewal, so that it arrives within the shortest term.
+const FRESH_FOR: Duration = Duration::from_secs(15);
+/// Some servers take no more than one write a second to a key.
+const MIN_INTERVAL: Duration = Duration::from_millis(1100);
+/// The time for a rival's claim to land where there are no conditional writes, and for a dead process's last requests.
 const SETTLE: Duration = Duration::from_secs(1);
+/// How long a change waits for a renewal. A drive gives up earlier on a server that is silent.
+const RENEWED_WITHIN: Duration = Duration::from_secs(60);
+const POLL: Duration = Duration::from_millis(250);
 
-#[derive(Clone, PartialEq, Eq, Serialize, Deserialize)]
-struct Record {
-    /// Random for each process, and 0 once it has let go.
-    process: u64,
-    /// For people.
-    holder: String,
-    /// Random for each write.
-    stamp: u64,
+#[derive(Clone, Copy, PartialEq, Eq)]
+struct Pace {
+    renew_after: Duration,
+    term: Duration,
 }
-
-static PROCESS: LazyLock<u64> = LazyLock::new(|| random().max(1));
 
 /// What this process has learnt about a bucket. It outlives one attachment.
 #[derive(Default)]
 struct Knowledge {
     /// Another's record, and since when it has been seen unchanged.
     watched: Option<(Record, Instant)>,
-    /// Whether the server honours conditional writes, once that has been tried.
-    conditional: Option<bool>,
+    has_warned: bool,
     /// The lease of ours that wrote last. An older one must not release it.
     latest: Weak<Lease>,
 }
@@ -50,208 +47,248 @@ struct Knowledge {
 static KNOWN: Mutex<BTreeMap<String, Arc<Mutex<Knowledge>>>> = Mutex::new(BTreeMap::new());
 
 #[derive(Clone)]
+struct Held {
+    conditions: Conditions,
+    tag: Option<String>,
+    /// When the last renewal that succeeded was sent, and when the last of all ended.
+    renewed: Instant,
+    tried: Instant,
+    pace: Pace,
+    /// Whether something was changed, or waits to be, since the last renewal.
+    is_wanted: bool,
+    /// Why the last renewal failed, if it did.
+    trouble: Option<(ErrorKind, String)>,
+}
+
 enum Tenure {
     None,
-    /// Since the last renewal was sent, with the entity tag that it got.
-    Held(Instant, Option<String>),
+    Held(Held),
     Lost(String),
 }
 
 pub struct Lease {
-    client: Arc<Client>,
+    client: Client,
     /// Locked across each write of the lease object.
     known: Arc<Mutex<Knowledge>>,
     tenure: Mutex<Tenure>,
+    changed: Condvar,
 }
 
-/// Renews a lease while it lives, and releases it afterwards.
-struct Holding {
-    lease: Arc<Lease>,
-    _keep_renewing: crossbeam_channel::Sender<()>,
-}
+/// Releases a lease when it is dropped.
+struct Holding(Arc<Lease>);
 
 fn lost(why: &str) -> io::Error {
     io::Error::new(UNREACHABLE, why.to_owned())
 }
 
-fn replacing(tag: Option<String>) -> PutMode {
-    PutMode::Update(UpdateVersion { e_tag: tag, version: None })
+impl Held {
+    fn next_renewal(&self) -> Instant {
+        let after = match (self.is_wanted, self.pace) {
+            _ if self.trouble.is_some() => Duration::ZERO,
+            (true, IDLE) => Duration::ZERO,
+            (_, pace) => pace.renew_after,
+        };
+        (self.renewed + after).max(self.tried + MIN_INTERVAL)
+    }
+}
+
+impl Tenure {
+    fn held(&mut self) -> io::Result<&mut Held> {
+        match self {
+            Tenure::Held(held) => Ok(held),
+            Tenure::Lost(why) => Err(lost(why)),
+            Tenure::None => Err(lost("its lease is not held")),
+        }
+    }
 }
 
 impl Lease {
-    pub fn new(client: Arc<Client>) -> Arc<Lease> {
-        let known = KNOWN.lock().entry(client.address.clone()).or_default().clone();
-        Arc::new(Lease { client, known, tenure: Mutex::new(Tenure::None) })
-    }
-
-    /// The record and its entity tag. One that cannot be parsed is nobody's, and expires like any other.
-    fn read(&self) -> io::Result<Option<(Record, Option<String>)>> {
-        let object = match self.client.get(NAME, 0..4096) {
-            Err(error) if error.kind() == ErrorKind::NotFound => return Ok(None),
-            object => object?,
-        };
-        let unknown = || Record { process: u64::MAX, holder: "an unknown program".to_owned(), stamp: 0 };
-        let mut record: Record = serde_json::from_slice(&object.bytes).unwrap_or_else(|_| unknown());
-        record.holder = text::plain(record.holder.as_bytes());
-        Ok(Some((record, object.tag)))
-    }
-
-    fn write(&self, process: u64, mode: PutMode, known: &Knowledge) -> io::Result<Option<String>> {
-        let host = std::fs::read_to_string("/proc/sys/kernel/hostname").unwrap_or_default();
-        let record = Record {
-            process,
-            holder: format!("process {} on {}", std::process::id(), host.trim()),
-            stamp: random(),
-        };
-        self.client.put(
-            NAME,
-            serde_json::to_vec(&record)?.into(),
-            if known.conditional == Some(false) { PutMode::Overwrite } else { mode },
-        )
+    pub fn new(client: Client) -> Arc<Lease> {
+        let known = KNOWN.lock().entry(client.server.address()).or_default().clone();
+        Arc::new(Lease { client, known, tenure: Mutex::new(Tenure::None), changed: Condvar::new() })
     }
 
     pub fn claim(self: &Arc<Self>, for_writing: bool) -> io::Result<Claim> {
         let mut known = self.known.lock();
-        let found = self.read()?;
-        if let Some((record, _)) = found.as_ref().filter(|found| ![0, *PROCESS].contains(&found.0.process)) {
+        let found = Record::read(&self.client)?;
+        if let Some(record) = found.as_ref().map(|found| &found.record).filter(|record| record.is_anothers())
+        {
             let (first, since) =
                 known.watched.get_or_insert_with(|| (record.clone(), Instant::now())).clone();
             if first != *record {
                 known.watched = Some((record.clone(), Instant::now()));
                 return Ok(Claim::Held(record.holder.clone()));
             }
-            if since.elapsed() < TERM {
+            if since.elapsed() < if record.holder_is_dead() { SETTLE } else { record.term() } {
                 return Ok(Claim::Busy(record.holder.clone()));
             }
         }
         if !for_writing {
             return Ok(Claim::Taken(Box::new(())));
         }
-        let mode = found
-            .map_or(PutMode::Create, |(_, tag)| tag.map_or(PutMode::Overwrite, |tag| replacing(Some(tag))));
-        let sent = Instant::now();
-        match self.take(mode, &mut known) {
-            Err(error) if error.kind() == ErrorKind::AlreadyExists => {
-                return Ok(Claim::Busy("a program that has just started".to_owned()));
-            }
-            tag => *self.tenure.lock() = Tenure::Held(sent, tag?),
-        }
-        (known.watched, known.latest) = (None, Arc::downgrade(self));
-        let (_keep_renewing, stopped) = crossbeam_channel::bounded(0);
-        let lease = self.clone();
-        std::thread::Builder::new().name("lease".to_owned()).spawn(move || {
-            while stopped.recv_timeout(RENEW_EVERY).is_err_and(|error| error.is_timeout()) {
-                // A failure shows when the term runs out.
-                _ = lease.renew();
-            }
-        })?;
-        Ok(Claim::Taken(Box::new(Holding { lease: self.clone(), _keep_renewing })))
-    }
-
-    /// Writes our record. The first time, it also tries whether the server refuses writes whose conditions fail.
-    fn take(&self, mode: PutMode, known: &mut Knowledge) -> io::Result<Option<String>> {
-        let written = self.write(*PROCESS, mode, known);
-        if known.conditional.is_none() {
-            let refused = |mode| match self.write(*PROCESS, mode, known) {
-                Err(error) if error.kind() == ErrorKind::AlreadyExists => Ok(true),
-                Err(error) if error.kind() != ErrorKind::Unsupported => Err(error),
-                _ => Ok(false),
-            };
-            let conditional = match &written {
-                Ok(tag) => {
-                    tag.is_some()
-                        && refused(PutMode::Create)?
-                        && refused(replacing(Some("\"0\"".to_owned())))?
-                }
-                Err(error) if error.kind() == ErrorKind::Unsupported => false,
-                Err(_) => return written,
-            };
-            known.conditional = Some(conditional);
-            if !conditional {
+        let renewed = Instant::now();
+        let rival = || Ok(Claim::Busy("a program that has just started".to_owned()));
+        let Some((conditions, tag)) = record::seize(&self.client, found)? else { return rival() };
+        if conditions == Conditions::NotHonoured {
+            if !std::mem::replace(&mut known.has_warned, true) {
                 log::warn!(
                     "{}: the server does not honour conditional writes, so two machines that mount in the same second are not reliably kept apart",
-                    self.client.address
+                    self.client.server.address()
                 );
-                return self.take(PutMode::Overwrite, known);
+            }
+            std::thread::sleep(SETTLE);
+            if !Record::read(&self.client)?.is_some_and(|found| found.record.is_ours()) {
+                return rival();
             }
         }
-        if known.conditional == Some(true) {
-            return written;
+        let held = Held {
+            conditions,
+            tag,
+            renewed,
+            tried: Instant::now(),
+            pace: BUSY,
+            is_wanted: false,
+            trouble: None,
+        };
+        *self.tenure.lock() = Tenure::Held(held);
+        known.watched = None;
+        known.latest = Arc::downgrade(self);
+        drop(known);
+        let holding = Holding(self.clone());
+        let lease = self.clone();
+        std::thread::Builder::new().name("lease".to_owned()).spawn(move || lease.keep())?;
+        Ok(Claim::Taken(Box::new(holding)))
+    }
+
+    /// Renews it for as long as it is held.
+    fn keep(&self) {
+        let mut tenure = self.tenure.lock();
+        while let Ok(held) = tenure.held() {
+            let due = held.next_renewal();
+            if Instant::now() < due {
+                self.changed.wait_until(&mut tenure, due);
+                continue;
+            }
+            let pace = if std::mem::take(&mut held.is_wanted) { BUSY } else { IDLE };
+            let sent = Instant::now();
+            let result = MutexGuard::unlocked(&mut tenure, || {
+                self.rewrite(&self.known.lock(), Record::ours(pace.term))
+            });
+            if let Ok(held) = tenure.held() {
+                held.tried = Instant::now();
+                match result {
+                    Ok(tag) => *held = Held { tag, renewed: sent, pace, trouble: None, ..held.clone() },
+                    Err(error) => held.trouble = Some((error.kind(), error.to_string())),
+                }
+            }
+            self.changed.notify_all();
         }
-        written?;
-        std::thread::sleep(SETTLE);
-        self.read()?
-            .filter(|found| found.0.process == *PROCESS)
-            .map(|found| found.1)
-            .ok_or(ErrorKind::AlreadyExists.into())
+    }
+
+    fn lose(&self, why: String) -> io::Error {
+        let error = lost(&why);
+        if let held @ Tenure::Held(_) = &mut *self.tenure.lock() {
+            *held = Tenure::Lost(why);
+        }
+        self.changed.notify_all();
+        error
     }
 
     /// The entity tag of the record, if it is ours. Otherwise the lease is lost for good.
-    fn confirm(&self) -> io::Result<Option<String>> {
-        let why = match self.read()? {
-            Some((record, tag)) if record.process == *PROCESS => return Ok(tag),
-            Some((record, _)) => format!("its lease was taken over by {}", record.holder),
-            None => "its lease was deleted".to_owned(),
-        };
-        *self.tenure.lock() = Tenure::Lost(why.clone());
-        Err(lost(&why))
+    pub fn confirm(&self) -> io::Result<Option<String>> {
+        match Record::read(&self.client)? {
+            Some(found) if found.record.is_ours() => Ok(found.tag),
+            Some(found) => Err(self.lose(format!("{TAKEN_OVER}{}", found.record.holder))),
+            None => Err(self.lose("its lease was deleted".to_owned())),
+        }
     }
 
-    /// Replaces our record with one for `process`, unless it has ceased to be ours.
-    fn rewrite(&self, process: u64, known: &Knowledge) -> io::Result<Option<String>> {
-        let Tenure::Held(_, tag) = self.tenure.lock().clone() else {
-            return Err(lost("its lease is not held"));
-        };
+    /// Replaces our record, unless it has ceased to be ours.
+    fn rewrite(&self, known: &Knowledge, record: Record) -> io::Result<Option<String>> {
+        let held = self.tenure.lock().held()?.clone();
         if !std::ptr::eq(known.latest.as_ptr(), self) {
-            return Err(lost("its lease was taken afresh"));
+            return Err(self.lose("its lease was taken afresh".to_owned()));
         }
-        match (known.conditional == Some(true)).then(|| self.write(process, replacing(tag), known)) {
-            Some(Ok(tag)) => Ok(tag),
-            Some(Err(error)) if !matches!(error.kind(), ErrorKind::AlreadyExists | ErrorKind::NotFound) => {
-                Err(error)
-            }
+        let write = |tag: Option<String>| record.write(&self.client, held.conditions.on(tag.as_deref()));
+        if held.conditions == Conditions::NotHonoured {
+            return self.overwrite(&held, || write(None));
+        }
+        match write(held.tag.clone()) {
             // An earlier write of ours may have landed although its reply did not.
-            _ => self.write(process, replacing(self.confirm()?), known),
+            Err(error) if matches!(error.kind(), ErrorKind::AlreadyExists | ErrorKind::NotFound) => {
+                write(self.confirm()?)
+            }
+            result => result,
         }
     }
 
-    fn renew(&self) -> io::Result<()> {
-        let (known, sent) = (self.known.lock(), Instant::now());
-        let tag = self.rewrite(*PROCESS, &known)?;
-        if let held @ Tenure::Held(..) = &mut *self.tenure.lock() {
-            *held = Tenure::Held(sent, tag);
-        }
-        Ok(())
+    /// Without conditions, only the clock says that no rival came between the look and the write.
+    fn overwrite(
+        &self,
+        held: &Held,
+        write: impl FnOnce() -> io::Result<Option<String>>,
+    ) -> io::Result<Option<String>> {
+        let check_clock = || {
+            let has_run_out = held.renewed.elapsed() >= held.pace.term;
+            if has_run_out { Err(self.lose("its lease ran out".to_owned())) } else { Ok(()) }
+        };
+        self.confirm()?;
+        check_clock()?;
+        let tag = write()?;
+        check_clock().map(|()| tag)
     }
 
-    /// Fails if the lease was held and no longer is.
-    pub fn check_not_lost(&self) -> io::Result<()> {
-        match &*self.tenure.lock() {
-            Tenure::Held(renewed, _) if renewed.elapsed() >= TERM => Err(lost("its lease ran out")),
-            Tenure::Lost(why) => Err(lost(why)),
-            _ => Ok(()),
-        }
+    /// Waits until nobody can have taken the lease, nor will before a change that is sent now arrives.
+    pub fn permit_change(&self) -> io::Result<()> {
+        self.await_renewal(|held| {
+            if !std::mem::replace(&mut held.is_wanted, true) {
+                self.changed.notify_all();
+            }
+            held.renewed.elapsed() < FRESH_FOR
+        })
     }
 
-    /// Fails unless nobody can have taken the lease yet, going by our own clock.
-    pub fn check_clock(&self) -> io::Result<()> {
+    /// Fails if the lease was held and is lost, or cannot be renewed. While that goes well, it costs nothing.
+    pub fn check(&self) -> io::Result<()> {
         if matches!(*self.tenure.lock(), Tenure::None) {
-            return Err(lost("its lease is not held"));
+            return Ok(());
         }
-        self.check_not_lost()
+        self.await_renewal(|held| held.trouble.is_none())
     }
 
-    /// Fails unless the server says that the lease is ours.
-    pub fn check_server(&self) -> io::Result<()> {
-        self.confirm().map(drop)
+    fn await_renewal(&self, mut will_do: impl FnMut(&mut Held) -> bool) -> io::Result<()> {
+        let started = Instant::now();
+        let watched = Progress::current();
+        let mut tenure = self.tenure.lock();
+        loop {
+            let held = tenure.held()?;
+            if will_do(held) {
+                return Ok(());
+            }
+            match (&held.trouble, &watched) {
+                (Some((UNREACHABLE, why)), Some(watched)) => watched.note_trouble(why.clone()),
+                (Some((kind, why)), _) if held.tried > started => {
+                    return Err(io::Error::new(*kind, why.clone()));
+                }
+                (None, Some(watched)) if self.client.server.was_heard_within(POLL) => watched.note_alive(),
+                _ => {}
+            }
+            if started.elapsed() > RENEWED_WITHIN
+                || watched.as_ref().is_some_and(|watched| watched.is_abandoned())
+            {
+                return Err(lost("its lease cannot be renewed"));
+            }
+            self.changed.wait_for(&mut tenure, POLL);
+        }
     }
 }
 
 impl Drop for Holding {
     fn drop(&mut self) {
-        let known = self.lease.known.lock();
+        let known = self.0.known.lock();
         // If this fails, the next writer waits out the term.
-        _ = self.lease.rewrite(0, &known);
-        *self.lease.tenure.lock() = Tenure::None;
+        _ = self.0.rewrite(&known, Record::released());
+        *self.0.tenure.lock() = Tenure::None;
+        self.0.changed.notify_all();
     }
 }

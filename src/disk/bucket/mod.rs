@@ -5,38 +5,82 @@
 //! runtime does not leave this module.
 
 mod client;
+mod download;
+mod failure;
+mod ini;
 mod lease;
+mod profiles;
+mod record;
+mod retry;
+mod server;
 mod settings;
+mod versions;
 
 use std::collections::BTreeSet;
 use std::io;
 use std::ops::Range;
 use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering};
+use std::time::{Duration, Instant};
 
 use bytes::Bytes;
-use object_store::PutMode;
 use parking_lot::Mutex;
 
-use super::{Access, Amount, Claim, Disk, FilesystemId, Location, Log, Space};
-use crate::base::wire;
-use client::Client;
+use super::{Access, Amount, Backing, Claim, Disk, FilesystemId, Location, Log, SCRATCH_FOLDER, Space};
+use crate::base::{random, wire};
+use client::{Client, Condition, UNFENCED};
 use lease::Lease;
+use server::Server;
 
-/// S3 has no notion of free space, so every bucket claims this much.
-const CAPACITY: u64 = 1 << 50;
+/// S3 has no notion of free space, so a bucket that was given no size claims this much.
+const BOUNDLESS: u64 = 1 << 50;
+const REREAD_SETTINGS_EVERY: Duration = Duration::from_secs(2);
 
 pub struct Bucket {
-    client: Arc<Client>,
+    client: Client,
     lease: Arc<Lease>,
     /// The names that were listed as folders, or begun as logs.
     folders: Mutex<BTreeSet<String>>,
+    settings_read: Mutex<Instant>,
+    /// As of when it was locked.
+    keeps_versions: AtomicBool,
 }
 
 impl Bucket {
     /// Sends no request. Fails if there are no keys for the location.
     pub fn open(location: &Location) -> io::Result<Bucket> {
-        let client = Client::for_location(location)?;
-        Ok(Bucket { lease: Lease::new(client.clone()), client, folders: Mutex::default() })
+        let client = Client { server: Server::new(location)? };
+        Ok(Bucket {
+            lease: Lease::new(client.clone()),
+            client,
+            folders: Mutex::default(),
+            settings_read: Mutex::new(Instant::now()),
+            keeps_versions: false.into(),
+        })
+    }
+
+    /// Tries whether the server and the keys allow all that a disk does.
+    pub fn try_out(&self) -> io::Result<()> {
+        let file = random().to_string();
+        let name = format!("{SCRATCH_FOLDER}/{file}");
+        let failed = |ability: &str, why: &dyn std::fmt::Display| {
+            io::Error::other(format!("{ability} an object failed: {why}"))
+        };
+        let check = |ability: &str, result: io::Result<bool>| match result {
+            Ok(true) => Ok(()),
+            Ok(false) => Err(failed(ability, &"the server gave no error, but a wrong result")),
+            Err(error) => Err(failed(ability, &error)),
+        };
+        check(
+            "storing",
+            self.client.put(&name, Bytes::from_static(b"trial"), Condition::None, UNFENCED).map(|_| true),
+        )?;
+        let tried =
+            check("reading a part of", self.client.get(&name, 1..3).map(|object| object.bytes == "ri"))
+                .and_then(|()| {
+                    check("listing", self.list(SCRATCH_FOLDER).map(|names| names.contains(&file)))
+                });
+        tried.and(check("deleting", self.client.delete_all([&name[..]], UNFENCED).map(|()| true)))
     }
 
     /// The appends of a log: the name and the place of each.
@@ -67,9 +111,8 @@ impl Bucket {
 /// Writes under the lease. Whoever takes the lease over reads only afterwards,
 /// so a write that ends while it is still ours is one that they will see.
 fn put_fenced(client: &Client, lease: &Lease, name: &str, data: &[u8]) -> io::Result<()> {
-    lease.check_clock()?;
-    client.put(name, Bytes::copy_from_slice(data), PutMode::Overwrite)?;
-    lease.check_server()
+    client.put(name, Bytes::copy_from_slice(data), Condition::None, &|| lease.permit_change())?;
+    lease.confirm().map(drop)
 }
 
 impl Disk for Bucket {
@@ -85,11 +128,21 @@ impl Disk for Bucket {
     }
 
     fn remove(&self, name: &str) -> io::Result<()> {
-        self.lease.check_clock()?;
-        if !self.folders.lock().remove(name) {
-            return self.client.delete_all([name]);
+        self.remove_all(&[name.to_owned()])
+    }
+
+    fn remove_all(&self, names: &[String]) -> io::Result<()> {
+        let mut objects = Vec::new();
+        for name in names {
+            if self.folders.lock().contains(name) {
+                objects.extend(self.appends(name)?.into_iter().map(|append| append.0));
+            } else {
+                objects.push(name.clone());
+            }
         }
-        self.client.delete_all(self.appends(name)?.iter().map(|append| &append.0[..]))
+        self.client.delete_all(objects.iter().map(String::as_str), &|| self.lease.permit_change())?;
+        self.folders.lock().retain(|folder| !names.contains(folder));
+        Ok(())
     }
 
     fn list(&self, folder: &str) -> io::Result<Vec<String>> {
@@ -97,7 +150,7 @@ impl Disk for Bucket {
         self.folders.lock().extend(listing.folders.iter().map(|name| format!("{folder}/{name}")));
         let mut names: Vec<String> =
             listing.objects.into_iter().map(|object| object.0).chain(listing.folders).collect();
-        names.retain(|name| !folder.is_empty() || name != lease::NAME);
+        names.retain(|name| !folder.is_empty() || name != record::NAME);
         names.sort_unstable();
         Ok(names)
     }
@@ -113,27 +166,40 @@ impl Disk for Bucket {
     }
 
     fn space(&self) -> io::Result<Space> {
-        self.lease.check_not_lost()?;
-        let id = u64::from(wire::checksum(self.client.address.as_bytes())) | 1 << 63;
-        let free = Amount { bytes: CAPACITY, inodes: Amount::UNLIMITED };
+        self.lease.check()?;
+        let server = &self.client.server;
+        let mut read = self.settings_read.lock();
+        if read.elapsed() >= REREAD_SETTINGS_EVERY {
+            *read = Instant::now();
+            server.reread_settings();
+        }
+        drop(read);
+        let id = u64::from(wire::checksum(server.address().as_bytes())) | 1 << 63;
+        let size = server.size();
+        let total = size.unwrap_or(BOUNDLESS);
+        let keeps_versions = self.keeps_versions.load(Ordering::Relaxed);
         Ok(Space {
-            total: CAPACITY,
-            free,
+            total,
+            free: Amount { bytes: total, inodes: Amount::UNLIMITED },
             device: id,
             filesystem: FilesystemId(id),
             place: (id, 0),
             doubtful: 0,
-            remote: true,
+            backing: Backing::Bucket { has_size: size.is_some(), keeps_versions },
         })
     }
 
     fn lock(&self, for_writing: bool) -> io::Result<Claim> {
-        self.lease.claim(for_writing)
+        let claim = self.lease.claim(for_writing)?;
+        if let Claim::Taken(_) = claim {
+            self.keeps_versions.store(versions::are_kept(&self.client), Ordering::Relaxed);
+        }
+        Ok(claim)
     }
 }
 
 struct BucketLog {
-    client: Arc<Client>,
+    client: Client,
     lease: Arc<Lease>,
     name: String,
     end: u64,

@@ -128,7 +128,7 @@ impl Locator for Machine {
         Ok(Arc::new(Directory::new(volume, self.0.lock().rng.u64(..))))
     }
 
-    fn check_writable(&self, _: &Location) -> io::Result<()> {
+    fn try_out(&self, _: &Location) -> io::Result<()> {
         Ok(())
     }
 
@@ -308,7 +308,7 @@ impl Volume for SimVolume {
                 device,
                 filesystem,
                 place: (device, 0),
-                remote: false,
+                backing: super::Backing::Local,
             })
         })
     }

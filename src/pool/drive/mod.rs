@@ -1,6 +1,7 @@
 //! One disk at run time: whether it is attached, its health, its space and its pace.
 
 mod requests;
+mod running;
 
 use std::io;
 use std::sync::atomic::{AtomicU64, Ordering};
@@ -11,9 +12,10 @@ use super::meter::Meter;
 use super::{DiskId, Env, Errors, Health, Traffic};
 use crate::base::sync::{self, Answer, Mutex};
 use crate::base::workers::Workers;
-use crate::disk::{Disk, Location, Lock, Space};
+use crate::disk::{Backing, Disk, Location, Lock, Progress, Space};
 use requests::lanes;
 pub use requests::{Lane, Pending};
+use running::Running;
 
 /// A read time counts for this long. A slow disk that reads avoid is then tried again.
 const PACE_MEMORY: Duration = Duration::from_secs(5);
@@ -51,7 +53,9 @@ struct Status {
     label_damaged: Option<Instant>,
     /// With the order in which it was measured among all drives.
     space: (u64, Space),
-    running: Vec<(Lane, Instant)>,
+    /// The bytes of the shards that the tree has on it.
+    held: u64,
+    running: Running,
     pace: Option<(Duration, Instant)>,
 }
 
@@ -71,7 +75,7 @@ impl Drive {
             attachment: None,
             token: Weak::new(),
             attachments: 0,
-            lanes: lanes(env),
+            lanes: lanes(env, Backing::Local),
             location: None,
             session: 0,
             current: false,
@@ -80,7 +84,8 @@ impl Drive {
             errors_in_a_row: 0,
             label_damaged: None,
             space: (0, Space::default()),
-            running: Vec::new(),
+            held: 0,
+            running: Running::default(),
             pace: None,
         };
         Arc::new(Drive {
@@ -95,9 +100,9 @@ impl Drive {
     pub fn attach(&self, location: Location, disk: Arc<dyn Disk>, lock: Lock, space: Space) {
         let mut status = self.status.lock();
         // What still runs belongs to an earlier attachment, and must not hold this one up.
-        status.running.clear();
+        std::mem::take(&mut status.running).abandon();
         status.attachments += 1;
-        status.lanes = lanes(&self.env);
+        status.lanes = lanes(&self.env, space.backing);
         let open = Open { disk, token: Arc::default() };
         status.token = Arc::downgrade(&open.token);
         let former = status.attachment.replace(Attachment { lock, open });
@@ -123,16 +128,18 @@ impl Drive {
                 log::warn!("{} is out of service: {why}", status.name());
                 // Elsewhere, because giving up a lease waits for the network, which may be the trouble.
                 let attachment = status.attachment.take();
+                status.running.abandon();
                 status.lanes[Lane::Removals as usize].spawn(move || drop(attachment));
             }
         }
         status.change(health);
     }
 
-    /// Takes a disk that does not answer out of service. Across a network, that says nothing against the disk.
+    /// Takes a disk that does not answer out of service. Of a bucket, that says nothing against the disk.
     pub fn give_up(&self) {
-        let why = "it does not answer".to_owned();
-        self.set_health(if self.space().1.remote { Health::Missing(why) } else { Health::Failed(why) });
+        let trouble = self.status.lock().running.on(None).find_map(Progress::trouble);
+        let why = trouble.unwrap_or("it does not answer".to_owned());
+        self.set_health(if self.backing().is_bucket() { Health::Missing(why) } else { Health::Failed(why) });
     }
 
     /// Says why a disk is not attached. One that has been attached meanwhile stays so.
@@ -147,13 +154,15 @@ impl Drive {
     pub fn release(&self) -> Answer<()> {
         let mut status = self.status.lock();
         let attachment = status.attachment.take();
+        status.running.abandon();
         status.change(Health::Missing("released".to_owned()));
-        let lanes = if attachment.is_some() { status.lanes.clone() } else { lanes(&self.env) };
+        let lanes =
+            if attachment.is_some() { status.lanes.clone() } else { lanes(&self.env, Backing::Local) };
         drop(status);
         lanes[Lane::Journal as usize].call(move || drop(attachment))
     }
 
-    /// Goes on reading a remote disk, and gives up its lease. The answer comes when that is done.
+    /// Goes on reading a bucket, and gives up its lease. The answer comes when that is done.
     pub fn give_up_lease(&self) -> Answer<()> {
         let mut status = self.status.lock();
         let lease = status
@@ -245,7 +254,21 @@ impl Drive {
 
     /// The last measurement of its space, and a number that is higher for later ones.
     pub fn space(&self) -> (u64, Space) {
-        self.status.lock().space
+        let status = self.status.lock();
+        let (order, mut space) = status.space;
+        if space.backing.is_bucket() {
+            space.free.bytes = space.free.bytes.saturating_sub(status.held);
+        }
+        (order, space)
+    }
+
+    pub fn backing(&self) -> Backing {
+        self.status.lock().space.1.backing
+    }
+
+    /// Notes the bytes of the shards that the tree has on it, which a bucket cannot tell by itself.
+    pub fn set_held(&self, bytes: u64) {
+        self.status.lock().held = bytes;
     }
 
     /// Measures the space, from within a request.
@@ -258,17 +281,30 @@ impl Drive {
         Ok(())
     }
 
-    /// How long its oldest unfinished request has run, on one lane or on any.
+    /// The longest time for which a request has shown no life, on one lane or on any.
     pub fn stalled_for(&self, lane: Option<Lane>) -> Option<Duration> {
-        let status = self.status.lock();
-        let running = status.running.iter().filter(|running| lane.is_none_or(|lane| lane == running.0));
-        running.map(|running| running.1.elapsed()).max()
+        self.status.lock().running.on(lane).map(Progress::silent_for).max()
+    }
+
+    /// The age of its oldest unfinished read.
+    pub fn reading_for(&self) -> Option<Duration> {
+        self.status.lock().running.on(Some(Lane::Read)).map(Progress::age).max()
+    }
+
+    /// Whether an unfinished read has got further within `time`.
+    pub fn has_read_within(&self, time: Duration) -> bool {
+        self.status.lock().running.on(Some(Lane::Read)).any(|progress| progress.still_for() < time)
+    }
+
+    /// Whether a write that takes seconds has got further within `time`.
+    pub fn has_written_slowly_within(&self, time: Duration) -> bool {
+        self.status.lock().running.since_slow_write().is_some_and(|since| since < time)
     }
 
     /// Whether a request is unfinished that might yet remove a shard which is by then wanted
     /// again. On a directory any may hold locks that the next would wait for, so all count.
     pub fn is_stuck(&self) -> bool {
-        self.stalled_for(self.space().1.remote.then_some(Lane::Removals)).is_some()
+        self.stalled_for(self.backing().is_bucket().then_some(Lane::Removals)).is_some()
     }
 
     /// How long its recent reads took.

@@ -3,6 +3,7 @@
 //! I/O happens on the drive's own threads, so a disk that hangs holds up
 //! nobody who does not choose to wait for it.
 
+use std::collections::VecDeque;
 use std::io::{self, ErrorKind};
 use std::sync::Arc;
 use std::time::{Duration, Instant};
@@ -11,10 +12,10 @@ use super::Drive;
 use crate::base::buffer::Buffer;
 use crate::base::sync::Answer;
 use crate::base::workers::Workers;
-use crate::disk::{Amount, Disk, UNREACHABLE, is_medium_error};
+use crate::disk::{Amount, Backing, Disk, Progress, UNREACHABLE, is_medium_error};
 use crate::pool::{Env, Errors, FULL, Health, OUT_OF_INODES};
 
-/// After this long even a disk that nothing can replace is given up.
+/// After this much silence even a disk that nothing can replace is given up.
 const GIVE_UP_AFTER: Duration = Duration::from_secs(60);
 const HEALTH_POLL: Duration = Duration::from_millis(100);
 /// A disk fails after this many medium errors with no good read between them.
@@ -34,10 +35,21 @@ pub enum Lane {
     Chores,
 }
 
+/// How many listings or reads of metadata are worth having under way at once.
+fn chores_at_once(backing: Backing) -> usize {
+    if backing.is_remote() { 8 } else { 1 }
+}
+
 /// In the order of [`Lane`].
-pub fn lanes(env: &Env) -> Arc<[Workers; 5]> {
-    let lanes =
-        [("disk-read", 8), ("disk-write", 2), ("disk-journal", 1), ("disk-remove", 1), ("disk-chores", 2)];
+pub fn lanes(env: &Env, backing: Backing) -> Arc<[Workers; 5]> {
+    let chores = chores_at_once(backing) + 1;
+    let lanes = [
+        ("disk-read", 8),
+        ("disk-write", 2),
+        ("disk-journal", 1),
+        ("disk-remove", 1),
+        ("disk-chores", chores),
+    ];
     Arc::new(lanes.map(|(name, threads)| env.workers(name, threads)))
 }
 
@@ -58,6 +70,23 @@ impl Drive {
         Pending { drive: self.clone(), attachments, answer }
     }
 
+    /// Runs `chore` for each of `items`, several at once if a link lies between, and gives the results in order.
+    pub fn do_chores<I: Clone + Send + 'static, T: Send + 'static>(
+        self: &Arc<Self>,
+        mut items: impl Iterator<Item = I>,
+        chore: impl Fn(&dyn Disk, I) -> io::Result<T> + Clone + Send + 'static,
+    ) -> impl Iterator<Item = (I, io::Result<T>)> {
+        let at_once = chores_at_once(self.backing());
+        let mut under_way = VecDeque::new();
+        std::iter::from_fn(move || {
+            for item in items.by_ref().take(at_once - under_way.len()) {
+                let chore = chore.clone();
+                under_way.push_back((item.clone(), self.submit(Lane::Chores, move |disk| chore(disk, item))));
+            }
+            under_way.pop_front().map(|(item, pending)| (item, pending.wait()))
+        })
+    }
+
     /// [`Drive::submit`] on the calling thread, which then hangs if the disk does.
     pub fn run<T>(&self, lane: Lane, request: impl FnOnce(&dyn Disk) -> io::Result<T>) -> io::Result<T> {
         let attachments = self.status.lock().attachments;
@@ -71,18 +100,17 @@ impl Drive {
         lane: Lane,
         request: impl FnOnce(&dyn Disk) -> io::Result<T>,
     ) -> io::Result<T> {
-        let started = Instant::now();
-        let (open, session) = {
+        let (open, session, progress) = {
             let mut status = self.status.lock();
             let attachment = status.attachment.as_ref().filter(|_| status.attachments == attachments);
             let open = attachment.ok_or_else(gone)?.open.clone();
-            status.running.push((lane, started));
-            (open, status.session)
+            (open, status.session, status.running.begin(lane))
         };
         let disk = &*open.disk;
         // A probe's look at the label comes from the cache, and would flatter the figures.
-        let result = if lane == Lane::Chores { request(disk) } else { request(&self.meter.on(disk)) };
-        self.finish(lane, started, result.as_ref().err());
+        let result = progress
+            .watch(|| if lane == Lane::Chores { request(disk) } else { request(&self.meter.on(disk)) });
+        self.finish(lane, &progress, result.as_ref().err());
         result.inspect_err(|error| {
             if error.kind() == UNREACHABLE && self.session() == session {
                 self.set_health(Health::Missing(error.to_string()));
@@ -138,15 +166,16 @@ impl Drive {
         })
     }
 
-    fn finish(&self, lane: Lane, started: Instant, error: Option<&io::Error>) {
+    fn finish(&self, lane: Lane, progress: &Arc<Progress>, error: Option<&io::Error>) {
+        let took = progress.age();
         let mut status = self.status.lock();
-        if let Some(index) = status.running.iter().position(|running| *running == (lane, started)) {
-            status.running.swap_remove(index);
+        status.running.end(progress);
+        if error.is_none() {
+            status.running.note_success(lane, took);
         }
         if lane != Lane::Read {
             return;
         }
-        let took = started.elapsed();
         status.pace = Some((status.pace.map_or(took, |pace| (pace.0 * 7 + took) / 8), Instant::now()));
         match error {
             None => status.errors_in_a_row = 0,

@@ -100,6 +100,18 @@ impl Life<'_> {
         }
     }
 
+    /// The room in a bucket is worked out from these.
+    pub(super) fn check_totals(&self) {
+        let tree = self.fs.store.tree();
+        for member in &tree.settings.membership.members {
+            let there = tree.segments.iter().filter(|segment| segment.disks.contains(&member.id));
+            assert_eq!(
+                tree.segments.bytes_on(member.id),
+                there.map(|segment| segment.shard_bytes() as u64).sum::<u64>()
+            );
+        }
+    }
+
     /// Other programs take every last byte or inode, under a write that was admitted. A deletion still commits.
     pub(super) fn delete_on_full_disks(&mut self) {
         let files =

@@ -207,6 +207,7 @@ impl Life<'_> {
             self.rig.machine.0.lock().shards.remove(path);
         }
         self.check_reserve();
+        self.check_totals();
         let changed = std::mem::take(&mut self.model.changed);
         let before = self.protection.take();
         // A write that goes astray can harm anything.

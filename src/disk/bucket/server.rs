@@ -1,0 +1,327 @@
+//! One attempt at one signed request, watched for silence.
+//!
+//! Buffers on the way can hide an upload's progress for long. So a request that is quiet counts as
+//! alive while the server answers other requests, and if there are none, a small one is sent.
+
+use std::io::{self, ErrorKind};
+use std::pin::pin;
+use std::sync::atomic::{AtomicBool, Ordering};
+use std::sync::{Arc, LazyLock};
+use std::time::{Duration, Instant};
+
+use bytes::Bytes;
+use futures_util::stream;
+use http::header::{AUTHORIZATION, CONTENT_LENGTH, RANGE};
+use http::{HeaderMap, HeaderValue, Method, StatusCode};
+use object_store::aws::{AwsAuthorizer, AwsCredential};
+use object_store::client::HttpRequestBody;
+use parking_lot::Mutex;
+use reqwest::Url;
+use tokio::runtime::Runtime;
+
+use super::download::Download;
+use super::failure::{Failure, Remedy};
+use super::settings::Settings;
+use crate::disk::{Location, MISCONFIGURED, Progress, UNREACHABLE};
+
+const CONNECT_WITHIN: Duration = Duration::from_secs(5);
+/// Less than servers and routers keep an unused connection.
+const KEEP_CONNECTIONS: Duration = Duration::from_secs(15);
+const TICK: Duration = Duration::from_millis(250);
+const PING_AFTER: Duration = Duration::from_secs(2);
+/// How long a request may stand still, if the server says nothing else either.
+pub const ANSWER_WITHIN: Duration = Duration::from_secs(10);
+/// If it does, an upload has time besides for this many bytes to drain from buffers at this rate.
+const MOST_BUFFERED: usize = 8 << 20;
+const SLOWEST_RATE: usize = 50_000;
+const UPLOAD_PIECE: usize = 64 << 10;
+/// Of a reply that is not an object. A page of a listing is at most a tenth of that.
+const LONGEST_REPLY: usize = 16 << 20;
+
+static RUNTIME: LazyLock<io::Result<Runtime>> = LazyLock::new(|| {
+    tokio::runtime::Builder::new_multi_thread().worker_threads(2).thread_name("s3").enable_all().build()
+});
+
+static HTTP: LazyLock<Result<reqwest::Client, Failure>> = LazyLock::new(|| {
+    #[allow(
+        deprecated,
+        reason = "it lacks post-quantum key exchange; the other provider takes minutes to build"
+    )]
+    let _ = rustls::crypto::ring::default_provider().install_default();
+    reqwest::Client::builder()
+        .user_agent(concat!("regenfs/", env!("CARGO_PKG_VERSION")))
+        .http1_only()
+        .redirect(reqwest::redirect::Policy::none())
+        .connect_timeout(CONNECT_WITHIN)
+        .pool_idle_timeout(KEEP_CONNECTIONS)
+        .build()
+        .map_err(|error| Failure { remedy: Remedy::None, ..Failure::of_connection(error) })
+});
+
+pub fn block_on<T>(work: impl Future<Output = io::Result<T>>) -> io::Result<T> {
+    RUNTIME.as_ref().map_err(|error| io::Error::other(error.to_string()))?.block_on(work)
+}
+
+#[derive(Clone)]
+pub struct Request {
+    pub method: Method,
+    pub url: Url,
+    pub headers: Vec<(&'static str, String)>,
+    pub body: Bytes,
+}
+
+pub struct Reply {
+    pub headers: HeaderMap,
+    pub body: Bytes,
+}
+
+impl Request {
+    pub fn new(method: Method, url: Url) -> Request {
+        Request { method, url, headers: Vec::new(), body: Bytes::new() }
+    }
+}
+
+impl Reply {
+    pub fn header(&self, name: &str) -> Option<String> {
+        Some(self.headers.get(name)?.to_str().ok()?.to_owned())
+    }
+}
+
+pub struct Server {
+    location: Location,
+    bucket: Url,
+    /// Empty, or ending in a slash.
+    pub prefix: String,
+    settings: Mutex<Settings>,
+    /// When it last served anything.
+    heard: Mutex<Option<Instant>>,
+    pinged: Mutex<Option<Instant>>,
+    rekeyed: Mutex<Option<Instant>>,
+    names_versions: AtomicBool,
+}
+
+impl Server {
+    pub fn new(location: &Location) -> io::Result<Arc<Server>> {
+        let settings = Settings::for_location(location).map_err(|why| io::Error::new(MISCONFIGURED, why))?;
+        let url = location.to_string();
+        let name = url.trim_start_matches("s3://");
+        let (bucket, prefix) = name
+            .split_once('/')
+            .map_or((name, String::new()), |(bucket, prefix)| (bucket, format!("{prefix}/")));
+        let endpoint =
+            settings.endpoint.clone().unwrap_or(format!("https://s3.{}.amazonaws.com", settings.region));
+        let bucket = Url::parse(&format!("{endpoint}/{bucket}"))
+            .map_err(|_| io::Error::new(MISCONFIGURED, "its endpoint and region make no URL"))?;
+        Ok(Arc::new(Server {
+            location: location.clone(),
+            bucket,
+            prefix,
+            settings: Mutex::new(settings),
+            heard: Mutex::default(),
+            pinged: Mutex::default(),
+            rekeyed: Mutex::default(),
+            names_versions: false.into(),
+        }))
+    }
+
+    /// The endpoint and the location.
+    pub fn address(&self) -> String {
+        let settings = self.settings.lock();
+        format!("{} {}", settings.endpoint.as_ref().unwrap_or(&settings.region), self.location)
+    }
+
+    pub fn size(&self) -> Option<u64> {
+        self.settings.lock().size
+    }
+
+    /// Takes new keys and a new size from the settings' files, and tells whether the keys changed.
+    pub fn reread_settings(&self) -> bool {
+        let Ok(new) = Settings::for_location(&self.location) else { return false };
+        let mut settings = self.settings.lock();
+        // Keys for another server are not sent to this one.
+        if new.endpoint != settings.endpoint {
+            return false;
+        }
+        let former = std::mem::replace(&mut *settings, new);
+        let has_changed = former.keys != settings.keys;
+        if has_changed {
+            *self.rekeyed.lock() = Some(Instant::now());
+        }
+        has_changed
+    }
+
+    pub fn keys_changed_within(&self, time: Duration) -> bool {
+        self.rekeyed.lock().is_some_and(|changed| changed.elapsed() <= time)
+    }
+
+    pub fn object_url(&self, name: &str) -> Url {
+        let mut url = self.bucket.clone();
+        if let Ok(mut path) = url.path_segments_mut() {
+            path.extend(format!("{}{name}", self.prefix).split('/'));
+        }
+        url
+    }
+
+    pub fn bucket_url(&self, query: &[(&str, &str)]) -> Url {
+        let mut url = self.bucket.clone();
+        url.query_pairs_mut().extend_pairs(query);
+        url
+    }
+
+    /// Whether a reply has named a version of an object.
+    pub fn names_versions(&self) -> bool {
+        self.names_versions.load(Ordering::Relaxed)
+    }
+
+    pub fn was_heard_within(&self, time: Duration) -> bool {
+        self.heard.lock().is_some_and(|heard| heard.elapsed() < time)
+    }
+
+    /// Sees to it that a server which is there will soon have been heard.
+    pub fn ping(self: &Arc<Self>) {
+        let mut pinged = self.pinged.lock();
+        let is_due =
+            !self.was_heard_within(PING_AFTER) && pinged.is_none_or(|last| last.elapsed() >= PING_AFTER);
+        let Some(runtime) = RUNTIME.as_ref().ok().filter(|_| is_due) else { return };
+        *pinged = Some(Instant::now());
+        let server = self.clone();
+        runtime.spawn(async move {
+            let request = Request::new(Method::GET, server.object_url(super::record::NAME));
+            let mut first_byte = Download::of(0..1);
+            let progress = Progress::new();
+            _ = tokio::time::timeout(
+                ANSWER_WITHIN,
+                server.exchange(&request, Some(&mut first_byte), &progress),
+            )
+            .await;
+        });
+    }
+
+    /// Sends `request` once. While it shows life, so does the `watched` request that it is part of.
+    pub async fn attempt(
+        self: &Arc<Self>,
+        request: &Request,
+        download: Option<&mut Download>,
+        patience: Duration,
+        watched: Option<&Progress>,
+    ) -> Result<Reply, Failure> {
+        let own = Progress::new();
+        let draining = Duration::from_secs((request.body.len().min(MOST_BUFFERED) / SLOWEST_RATE) as u64);
+        let mut exchange = pin!(self.exchange(request, download, &own));
+        loop {
+            if let Ok(result) = tokio::time::timeout(TICK, &mut exchange).await {
+                return result;
+            }
+            let still_for = own.still_for();
+            if let Some(watched) = watched {
+                if watched.is_abandoned() {
+                    return Err(Failure::new(Remedy::None, UNREACHABLE, "the disk is out of service"));
+                }
+                // The first bytes only fill this machine's buffers.
+                if still_for < TICK && own.age() > TICK * 3 / 2 {
+                    watched.note_moved();
+                } else if self.was_heard_within(TICK) {
+                    watched.note_alive();
+                }
+            }
+            if still_for >= PING_AFTER {
+                self.ping();
+            }
+            // Whoever watches decides how long a server may be out.
+            let may_be_under_way = watched.is_some() || self.was_heard_within(ANSWER_WITHIN);
+            if still_for >= if may_be_under_way { patience + draining } else { ANSWER_WITHIN } {
+                return Err(Failure::new(Remedy::Reconnect, UNREACHABLE, "it does not answer"));
+            }
+        }
+    }
+
+    async fn exchange(
+        &self,
+        request: &Request,
+        download: Option<&mut Download>,
+        progress: &Arc<Progress>,
+    ) -> Result<Reply, Failure> {
+        let mut signed = self.sign(request, download.as_deref())?;
+        *signed.body_mut() =
+            (request.method == Method::PUT).then(|| upload(request.body.clone(), progress.clone()));
+        let http = HTTP.as_ref().map_err(Failure::clone)?;
+        let mut reply = http.execute(signed).await.map_err(Failure::of_connection)?;
+        let status = reply.status();
+        let serves = status.is_success() || status == StatusCode::NOT_FOUND;
+        let moved = || {
+            progress.note_moved();
+            if serves {
+                *self.heard.lock() = Some(Instant::now());
+            }
+        };
+        moved();
+        if reply.headers().get("x-amz-version-id").is_some_and(|id| id != "null" && !id.is_empty()) {
+            self.names_versions.store(true, Ordering::Relaxed);
+        }
+        let mut body = Vec::new();
+        match download.filter(|_| status.is_success()) {
+            Some(download) => download.receive(&mut reply, moved).await?,
+            None => {
+                while let Some(piece) = reply.chunk().await.map_err(Failure::of_connection)? {
+                    body.extend_from_slice(&piece);
+                    if body.len() > LONGEST_REPLY {
+                        return Err(Failure::new(
+                            Remedy::None,
+                            ErrorKind::Other,
+                            "the server's reply has no end",
+                        ));
+                    }
+                    moved();
+                }
+            }
+        }
+        if !status.is_success() {
+            let failure = Failure::of_reply(status, reply.headers(), &body);
+            return Err(Failure { message: self.settings.lock().keys.redact(&failure.message), ..failure });
+        }
+        Ok(Reply { headers: std::mem::take(reply.headers_mut()), body: body.into() })
+    }
+
+    /// Nothing but the keys that were given is ever used, so no metadata service is asked.
+    fn sign(&self, request: &Request, download: Option<&Download>) -> Result<reqwest::Request, Failure> {
+        let unfit = || Failure::new(Remedy::None, ErrorKind::Other, "a request cannot be made for it");
+        let mut draft = http::Request::builder().method(&request.method).uri(request.url.as_str());
+        for (name, value) in &request.headers {
+            draft = draft.header(*name, value);
+        }
+        if let Some(download) = download {
+            draft = draft.header(RANGE, download.rest());
+        }
+        if request.method == Method::PUT {
+            draft = draft.header(CONTENT_LENGTH, request.body.len());
+        }
+        let mut draft = draft.body(HttpRequestBody::from(request.body.clone())).map_err(|_| unfit())?;
+        let Settings { keys, region, .. } = self.settings.lock().clone();
+        // The signer panics at an id that is not ASCII. The signature does not cover the id, so it goes in afterwards.
+        let credential = AwsCredential { key_id: String::new(), secret_key: keys.secret, token: keys.token };
+        AwsAuthorizer::new(&credential, "s3", &region)
+            .try_authorize(&mut draft, None)
+            .map_err(|_| unfit())?;
+        let nameless = draft.headers().get(AUTHORIZATION).and_then(|value| value.to_str().ok());
+        let named =
+            nameless.ok_or_else(unfit)?.replacen("Credential=", &format!("Credential={}", keys.id), 1);
+        draft
+            .headers_mut()
+            .insert(AUTHORIZATION, HeaderValue::from_bytes(named.as_bytes()).map_err(|_| unfit())?);
+        let mut signed = reqwest::Request::new(request.method.clone(), request.url.clone());
+        *signed.headers_mut() = draft.into_parts().0.headers;
+        Ok(signed)
+    }
+}
+
+/// A body that tells `progress` whenever the connection has taken more of it.
+fn upload(bytes: Bytes, progress: Arc<Progress>) -> reqwest::Body {
+    if bytes.len() <= UPLOAD_PIECE {
+        return bytes.into();
+    }
+    let starts = (0..bytes.len()).step_by(UPLOAD_PIECE);
+    reqwest::Body::wrap_stream(stream::iter(starts.map(move |start| {
+        progress.note_moved();
+        io::Result::Ok(bytes.slice(start..bytes.len().min(start + UPLOAD_PIECE)))
+    })))
+}

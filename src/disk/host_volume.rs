@@ -1,0 +1,263 @@
+//! A real directory.
+//!
+//! Everything goes through the directory's descriptor, so that nothing lands on
+//! the filesystem underneath if the disk is unmounted. Bulk I/O is direct where
+//! the filesystem allows: the kernel already caches the files of the mount.
+
+use std::fs::{File, TryLockError};
+use std::io::{self, ErrorKind};
+use std::ops::Range;
+use std::os::unix::fs::{FileExt, MetadataExt};
+use std::path::{Path, PathBuf};
+use std::sync::atomic::{AtomicBool, Ordering};
+
+use bytes::Bytes;
+use rustix::fs::{self, Advice, AtFlags, Gid, Mode, OFlags, Uid};
+
+use super::network::Network;
+use super::stride::Stride;
+use super::volume::{Volume, VolumeFile};
+use super::{Access, Amount, Backing, Claim, FilesystemId, Space, progress};
+use crate::base::buffer::{ALIGNMENT, Buffer, MAPPED_FROM};
+use crate::base::wire;
+
+const BTRFS_MAGIC: u32 = 0x9123_683e;
+/// btrfs sets aside the worst case for each change, so it refuses even a rename while it still shows megabytes free.
+const BTRFS_MARGIN: u64 = 256 << 20;
+/// More than the margin and all that write buffers usually hold.
+const BTRFS_EXACT_BELOW: u64 = 2 << 30;
+
+pub struct HostVolume {
+    path: PathBuf,
+    root: File,
+    device: u64,
+    is_btrfs: bool,
+    /// Whether an object was stored since the filesystem was last made to commit.
+    has_written: AtomicBool,
+    /// Set when root works on a user's disk, who must still be able to mount it.
+    owner: Option<(Uid, Gid)>,
+    backing: Backing,
+    reads: Stride,
+    writes: Stride,
+}
+
+impl HostVolume {
+    pub fn at(path: &Path) -> io::Result<HostVolume> {
+        let root = File::from(fs::open(path, OFlags::DIRECTORY | OFlags::CLOEXEC, Mode::empty())?);
+        let metadata = root.metadata()?;
+        let foreign = rustix::process::geteuid().is_root() && metadata.uid() != 0;
+        Ok(HostVolume {
+            path: path.to_owned(),
+            device: super::device::of(&root).unwrap_or(metadata.dev()),
+            is_btrfs: fs::fstatfs(&root).is_ok_and(|stats| stats.f_type as u32 == BTRFS_MAGIC),
+            root,
+            has_written: false.into(),
+            owner: foreign.then(|| (Uid::from_raw(metadata.uid()), Gid::from_raw(metadata.gid()))),
+            backing: if Network::now().holds(path) { Backing::Network } else { Backing::Local },
+            reads: Stride::new(),
+            writes: Stride::new(),
+        })
+    }
+
+    /// Reads into `buffer` until it holds `needed` bytes or the file ends.
+    fn fill(&self, file: &File, buffer: &mut [u8], offset: u64, needed: usize) -> io::Result<usize> {
+        let mut filled = 0;
+        while filled < needed {
+            let rest = &mut buffer[filled..];
+            match self.reads.step(rest.len(), |len| file.read_at(&mut rest[..len], offset + filled as u64)) {
+                Ok(0) => break,
+                Ok(count) => filled += count,
+                Err(error) if error.kind() == ErrorKind::Interrupted => {}
+                Err(error) => return Err(error),
+            }
+        }
+        Ok(filled.min(needed))
+    }
+
+    fn open(&self, path: &str, flags: OFlags) -> io::Result<File> {
+        let path = if path.is_empty() { "." } else { path };
+        // Non-blocking, so that a FIFO in a shard's place fails and does not hang.
+        let flags = flags | OFlags::CLOEXEC | OFlags::NOFOLLOW | OFlags::NONBLOCK;
+        Ok(fs::openat(&self.root, path, flags, Mode::from_raw_mode(0o600))?.into())
+    }
+
+    fn give_to_owner(&self, path: &str) -> io::Result<()> {
+        if let Some((user, group)) = self.owner {
+            fs::chownat(&self.root, path, Some(user), Some(group), AtFlags::SYMLINK_NOFOLLOW)?;
+        }
+        Ok(())
+    }
+}
+
+/// Turns direct I/O on or off, and tells whether it is on.
+fn set_direct(file: &File, direct: bool) -> bool {
+    fs::fcntl_setfl(file, if direct { OFlags::DIRECT } else { OFlags::empty() }).is_ok() && direct
+}
+
+impl Volume for HostVolume {
+    fn create(&self, path: &str) -> io::Result<Box<dyn VolumeFile>> {
+        let file = self.open(path, OFlags::WRONLY | OFlags::CREATE | OFlags::EXCL)?;
+        self.give_to_owner(path)?;
+        let direct = set_direct(&file, true);
+        Ok(Box::new(HostFile { file, direct, backing: self.backing, stride: self.writes.clone() }))
+    }
+
+    fn read(&self, path: &str, range: Range<u64>, access: Access) -> io::Result<Bytes> {
+        let file = self.open(path, OFlags::RDONLY)?;
+        let is_brief = access == Access::Cached && range.end.saturating_sub(range.start) < MAPPED_FROM as u64;
+        let end = if is_brief { range.end } else { range.end.min(file.metadata()?.len()) };
+        let len = end.saturating_sub(range.start) as usize;
+        if access == Access::Direct {
+            if set_direct(&file, true) {
+                let skip = range.start as usize % ALIGNMENT;
+                let mut buffer = Buffer::new((skip + len).next_multiple_of(ALIGNMENT));
+                match self.fill(&file, &mut buffer, range.start - skip as u64, skip + len) {
+                    Err(error) if error.kind() == ErrorKind::InvalidInput => _ = set_direct(&file, false),
+                    filled => return Ok(buffer.freeze().slice(skip..filled?.max(skip))),
+                }
+            }
+            // The nearest thing: no stale cache, and no read-ahead.
+            _ = fs::fadvise(&file, 0, None, Advice::DontNeed);
+            _ = fs::fadvise(&file, 0, None, Advice::Random);
+        }
+        let mut buffer = Buffer::new(len);
+        let filled = self.fill(&file, &mut buffer, range.start, len)?;
+        Ok(buffer.freeze().slice(..filled))
+    }
+
+    fn rename(&self, from: &str, to: &str) -> io::Result<()> {
+        self.has_written.store(true, Ordering::Relaxed);
+        Ok(fs::renameat(&self.root, from, &self.root, to)?)
+    }
+
+    fn unlink(&self, path: &str) -> io::Result<()> {
+        Ok(fs::unlinkat(&self.root, path, AtFlags::empty())?)
+    }
+
+    fn make_folder(&self, path: &str) -> io::Result<()> {
+        fs::mkdirat(&self.root, path, Mode::from_raw_mode(0o700))?;
+        self.give_to_owner(path)
+    }
+
+    fn sync_folder(&self, path: &str) -> io::Result<()> {
+        self.open(path, OFlags::DIRECTORY)?.sync_all()
+    }
+
+    fn list(&self, path: &str) -> io::Result<Vec<String>> {
+        let mut names = Vec::new();
+        for entry in fs::Dir::new(self.open(path, OFlags::DIRECTORY)?)? {
+            names.push(entry?.file_name().to_string_lossy().into_owned());
+            progress::report();
+        }
+        names.retain(|name| name != "." && name != "..");
+        Ok(names)
+    }
+
+    fn space(&self) -> io::Result<Space> {
+        let (held, named) = (self.root.metadata()?, self.path.metadata()?);
+        if (held.dev(), held.ino()) != (named.dev(), named.ino()) {
+            return Err(io::Error::new(ErrorKind::NotFound, "its path now leads to another directory"));
+        }
+        let mut stats = fs::fstatvfs(&self.root)?;
+        let total = stats.f_blocks.saturating_mul(stats.f_frsize);
+        let margin = if self.is_btrfs { BTRFS_MARGIN.min(total / 16) } else { 0 };
+        // btrfs counts what was written only at its next commit, which matters near the end.
+        if self.is_btrfs
+            && stats.f_bavail.saturating_mul(stats.f_frsize) < BTRFS_EXACT_BELOW
+            && self.has_written.swap(false, Ordering::Relaxed)
+        {
+            _ = fs::syncfs(&self.root);
+            stats = fs::fstatvfs(&self.root)?;
+        }
+        // Some filesystems derive their id from a device number, which a reboot
+        // may hand to another disk, so the size counts too.
+        let id = stats.f_fsid ^ u64::from(wire::checksum(&total.to_le_bytes()));
+        // Filesystems that make inodes as they go say that they have none.
+        let inodes =
+            if stats.f_files == 0 { Amount::UNLIMITED } else { stats.f_favail.min(Amount::UNLIMITED) };
+        let shown = stats.f_bavail.saturating_mul(stats.f_frsize);
+        let doubtful = margin.min(shown);
+        let free = Amount { bytes: shown - doubtful, inodes };
+        Ok(Space {
+            total,
+            free,
+            doubtful,
+            device: self.device,
+            filesystem: FilesystemId(id),
+            place: (held.dev(), held.ino()),
+            backing: self.backing,
+        })
+    }
+
+    fn lock(&self) -> io::Result<Claim> {
+        let holder = self.open("", OFlags::DIRECTORY)?;
+        match holder.try_lock() {
+            Ok(()) => Ok(Claim::Taken(Box::new(holder))),
+            Err(TryLockError::WouldBlock) => {
+                Ok(Claim::Busy("another regenfs or regenctl process".to_owned()))
+            }
+            Err(TryLockError::Error(error)) => Err(error),
+        }
+    }
+}
+
+struct HostFile {
+    file: File,
+    direct: bool,
+    backing: Backing,
+    stride: Stride,
+}
+
+impl HostFile {
+    fn write_all_at(&self, data: &[u8], offset: u64) -> io::Result<()> {
+        let mut done = 0;
+        while done < data.len() {
+            done += self.stride.step(data.len() - done, |len| {
+                self.file.write_all_at(&data[done..][..len], offset + done as u64)?;
+                // A network filesystem would take everything at once, and then be silent for one long sync.
+                if self.backing.is_remote() && done + len < data.len() {
+                    self.file.sync_data()?;
+                }
+                io::Result::Ok(len)
+            })?;
+        }
+        Ok(())
+    }
+}
+
+impl VolumeFile for HostFile {
+    fn write_at(&mut self, mut offset: u64, mut data: &[u8]) -> io::Result<()> {
+        if self.direct {
+            let aligned =
+                data.as_ptr().addr().is_multiple_of(ALIGNMENT) && offset.is_multiple_of(ALIGNMENT as u64);
+            let body = if aligned { data.len() - data.len() % ALIGNMENT } else { 0 };
+            match self.write_all_at(&data[..body], offset) {
+                Ok(()) => (offset, data) = (offset + body as u64, &data[body..]),
+                Err(error) if error.kind() == ErrorKind::InvalidInput => {}
+                Err(error) => return Err(error),
+            }
+            if !data.is_empty() {
+                self.direct = set_direct(&self.file, false);
+            }
+        }
+        self.write_all_at(data, offset)
+    }
+
+    fn allocate(&mut self, len: u64) -> io::Result<()> {
+        match fs::fallocate(&self.file, fs::FallocateFlags::empty(), 0, len) {
+            Err(rustix::io::Errno::OPNOTSUPP) => Ok(()),
+            result => Ok(result?),
+        }
+    }
+
+    fn sync(&mut self) -> io::Result<()> {
+        self.file.sync_data()?;
+        // Only the link count: asking for times makes the next write dirty the inode.
+        match fs::statx(&self.file, "", AtFlags::EMPTY_PATH, fs::StatxFlags::NLINK) {
+            Ok(stat) if stat.stx_nlink == 0 => {
+                Err(io::Error::new(ErrorKind::NotFound, "a file was deleted while in use"))
+            }
+            _ => Ok(()),
+        }
+    }
+}

@@ -1,0 +1,142 @@
+//! Looking at what is at a location, or at many, of which some may hang.
+
+use std::io::{self, ErrorKind};
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use super::label::{Label, LabelCopies, NAMES};
+use super::{Env, META_FOLDER, SHARD_FOLDER};
+use crate::base::sync::Answer;
+use crate::base::text;
+use crate::disk::{Access, Disk, Location, SCRATCH_FOLDER, Space};
+
+/// Long enough for a sleeping disk to spin up.
+const ANSWER_WITHIN: Duration = Duration::from_secs(20);
+/// For this many disks on network filesystems, when more than that have answered. They can join later.
+const STRAGGLERS: usize = 2;
+const STRAGGLERS_WITHIN: Duration = Duration::from_secs(8);
+/// A longer wait is mentioned.
+pub const QUIET_FOR: Duration = Duration::from_secs(2);
+
+/// What is at a location.
+pub enum Finding {
+    Labelled {
+        label: Label,
+        damaged_copy: bool,
+    },
+    /// No readable label, but metadata and nothing foreign.
+    Unlabelled,
+    /// Nothing at all, or only `lost+found`.
+    Empty,
+    /// Only the folders that a wiped disk or an interrupted command leaves.
+    Remains,
+    /// Something else; the text names one entry.
+    Occupied(String),
+    Unsupported(String),
+}
+
+pub struct Seen {
+    pub location: Location,
+    pub disk: Arc<dyn Disk>,
+    pub space: Space,
+    pub finding: Finding,
+}
+
+/// Looks at where `name` leads, without changing anything. Blocks if the disk hangs.
+pub fn examine(env: &Env, name: &Location) -> io::Result<Seen> {
+    let location = env.locator.follow(name)?;
+    let disk = env.locator.open(&location)?;
+    let finding = match Label::read(&*disk, Access::Cached)? {
+        LabelCopies::Valid { label, damaged_copy } => Finding::Labelled { label, damaged_copy },
+        LabelCopies::Unsupported(what) => Finding::Unsupported(what),
+        copies => {
+            let mut names = disk.list("")?;
+            names.retain(|name| name != "lost+found");
+            let ours = [NAMES[0], NAMES[1], META_FOLDER, SHARD_FOLDER, SCRATCH_FOLDER];
+            match names.iter().find(|name| !ours.contains(&name.as_str())) {
+                Some(name) => Finding::Occupied(text::plain(name.as_bytes())),
+                None if names.is_empty() => Finding::Empty,
+                None if !disk.list(META_FOLDER)?.is_empty() => Finding::Unlabelled,
+                None if matches!(copies, LabelCopies::Absent) => Finding::Remains,
+                None => Finding::Occupied("a damaged label".to_owned()),
+            }
+        }
+    };
+    Ok(Seen { location, space: disk.space()?, disk, finding })
+}
+
+/// [`examine`] for many locations at once, giving up on those that hang. `found` disks have answered before.
+pub fn examine_all(env: &Arc<Env>, locations: &[Location], found: usize) -> Vec<io::Result<Seen>> {
+    let shared = env.clone();
+    let inquiry = Inquiry::start(env, locations, move |location| examine(&shared, location));
+    let late = inquiry.late_after(STRAGGLERS_WITHIN);
+    let are_few = late.len() <= STRAGGLERS && late.len() < found + locations.len() - late.len();
+    let can_do_without = are_few && late.iter().all(|&index| env.locator.is_on_network(&locations[index]));
+    inquiry.results_after(if can_do_without { STRAGGLERS_WITHIN } else { ANSWER_WITHIN })
+}
+
+/// Runs `look` for all `disks` at once, giving up on those that hang.
+pub fn side_by_side<D: Clone + Send + 'static, T: Send + 'static>(
+    env: &Env,
+    disks: &[D],
+    look: impl Fn(&D) -> io::Result<T> + Clone + Send + 'static,
+) -> Vec<io::Result<T>> {
+    Inquiry::start(env, disks, look).results_after(ANSWER_WITHIN)
+}
+
+struct Inquiry<T> {
+    answers: Vec<Answer<io::Result<T>>>,
+    started: Instant,
+}
+
+impl<T: Send + 'static> Inquiry<T> {
+    fn start<D: Clone + Send + 'static>(
+        env: &Env,
+        disks: &[D],
+        look: impl Fn(&D) -> io::Result<T> + Clone + Send + 'static,
+    ) -> Inquiry<T> {
+        let workers = env.workers("examine", disks.len());
+        let start = |disk: &D| {
+            let look = look.clone();
+            let disk = disk.clone();
+            workers.call(move || look(&disk))
+        };
+        let inquiry = Inquiry { answers: disks.iter().map(start).collect(), started: Instant::now() };
+        if let late @ 1.. = inquiry.late_after(QUIET_FOR).len() {
+            log::warn!("waiting for {} to answer", text::count(late, "disk"));
+        }
+        inquiry
+    }
+
+    /// Waits for all until `time` after the start, and gives the indices of those that have not answered.
+    fn late_after(&self, time: Duration) -> Vec<usize> {
+        let is_late =
+            |&index: &usize| !self.answers[index].ready_within(time.saturating_sub(self.started.elapsed()));
+        (0..self.answers.len()).filter(is_late).collect()
+    }
+
+    fn results_after(self, time: Duration) -> Vec<io::Result<T>> {
+        let silent = || Err(io::Error::new(ErrorKind::TimedOut, "it does not answer"));
+        self.answers.iter().map(|answer| answer.take_by(self.started + time).unwrap_or_else(silent)).collect()
+    }
+}
+
+impl Seen {
+    pub fn label(&self) -> Option<&Label> {
+        match &self.finding {
+            Finding::Labelled { label, .. } => Some(label),
+            _ => None,
+        }
+    }
+
+    /// Why this is not the disk that was looked for.
+    pub fn describe(&self) -> String {
+        match &self.finding {
+            Finding::Labelled { .. } => "it holds another disk".to_owned(),
+            Finding::Unlabelled => "its labels are damaged".to_owned(),
+            Finding::Empty | Finding::Remains => super::EMPTY.to_owned(),
+            Finding::Occupied(name) => format!("it is not a disk: it holds {name}"),
+            Finding::Unsupported(what) => format!("it needs {what}"),
+        }
+    }
+}
