@@ -15,8 +15,11 @@ mod harm;
 mod linux;
 mod membership;
 mod mounting;
+mod network;
 mod power_cuts;
 mod reads;
+#[cfg(feature = "s3")]
+mod remote;
 mod repair;
 mod space;
 mod stress;

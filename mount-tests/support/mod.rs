@@ -4,6 +4,8 @@ mod data;
 mod devices;
 mod machine;
 mod pool;
+#[cfg(feature = "s3")]
+pub mod provider;
 pub mod s3;
 
 use std::process::{Command, Output};
