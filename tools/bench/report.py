@@ -47,6 +47,8 @@ RATIOS = [
     Ratio("Read during a rebuild, against degraded", "read during rebuild", "MiB/s", ("regenfs",), 0.7, "degraded read"),
     Ratio("Sequential write to six buckets", "S3 write", "MiB/s", ("rclone",), 0.65),
     Ratio("Cold sequential read from six buckets", "S3 read", "MiB/s", ("rclone",), 1),
+    Ratio("Write to six buckets, 20 Mbit/s up", "write over an uplink", "MiB/s", ("the link",), 0.8),
+    Ratio("Rebuild a bucket, 100 Mbit/s each way", "rebuild of a bucket", "MiB/s", ("regenfs rs",), 1.4),
 ]
 
 LIMITS = [
@@ -62,6 +64,7 @@ LIMITS = [
     ),
     Limit("Peak memory with 64 writers", "memory with 64 writers", "MiB", 512),
     Limit("Peak memory writing and reading 10 GiB", "memory with 10 GiB", "MiB", 512),
+    Limit("Mounting six buckets that are 100 ms away", "mount of buckets", "s", 5),
 ]
 
 

@@ -12,7 +12,9 @@ from dataclasses import dataclass, field
 from pathlib import Path
 
 import buckets
+import remote
 import workloads
+from link import MBIT
 from machine import GIB, MIB, RELEASE, bytes_read, drop_caches, ext4, loop_device, run, throttled, timed
 from peers import DISKS, PEERS, Peer, Redundant, Regenfs
 
@@ -162,4 +164,21 @@ def s3(bench: Bench) -> None:
                     bench.add("S3 read", name, workloads.read_large(point / "large"))
 
 
-SECTIONS = {section.__name__: section for section in (codes, large, small, rebuild, link, many, memory, s3)}
+def uplink(bench: Bench) -> None:
+    """The link sets the pace, so each figure is of one run."""
+    with remote.pool(bench.folder, "clay") as pool:
+        pool.link.shape(up=20, down=100)
+        with pool.mounted():
+            bench.add("write over an uplink", "regenfs", workloads.write_large(pool.point / "large", remote.SIZE))
+            bench.add("write over an uplink", "the link", 20 * MBIT / MIB * remote.DATA / DISKS)
+        with pool.mounted() as seconds:
+            bench.add("mount of buckets", "regenfs", seconds)
+            bench.add("rebuild over an uplink", "regenfs", pool.rebuild_onto("s3://bucket0/new"))
+    for name, code in [("regenfs", "clay"), ("regenfs rs", "rs")]:
+        with remote.pool(bench.folder, code) as pool, pool.mounted():
+            workloads.write_large(pool.point / "large", remote.SIZE)
+            pool.link.shape(up=100, down=100)
+            bench.add("rebuild of a bucket", name, pool.rebuild_onto("s3://bucket0/new"))
+
+
+SECTIONS = {section.__name__: section for section in (codes, large, small, rebuild, link, many, memory, s3, uplink)}

@@ -123,6 +123,39 @@ def nfs(machine: Machine) -> str:
     return "an NFS client keeps its open files across a restart of the daemon"
 
 
+def disks_on_nfs(machine: Machine) -> str:
+    machine.sh("""
+        printf '[nfsd]\\ngrace-time=10\\nlease-time=10\\n' >/etc/nfs.conf.d/quick.conf
+        mkdir -p /srv/far /nfs/{0..5} /root/near; systemctl start nfs-server
+        for disk in {0..5}; do
+            install -d -o nobody /srv/far/$disk
+            echo "/srv/far/$disk 127.0.0.1(rw,sync,no_subtree_check,fsid=1$disk)" >>/etc/exports; exportfs -r
+            mount -t nfs -o nosharecache 127.0.0.1:/srv/far/$disk /nfs/$disk
+        done
+        regenctl create /nfs/{0..5}/pool
+        regenfs -f /nfs/0/pool /mnt & until mountpoint -q /mnt; do sleep 0.2; done
+        cp -a /etc/systemd /root/sample /mnt; sync /mnt
+        kill -9 $!; wait $! || true; regenfs /nfs/1/pool /mnt
+        same() { cmp /root/sample /mnt/sample; diff -r --no-dereference /etc/systemd /mnt/systemd; }
+        same; umount /mnt
+
+        rm -r /nfs/2/pool/* /nfs/4/pool/*; regenfs -o norebuild /nfs/0/pool /mnt; same; cp /root/sample /mnt/degraded
+        regenctl rebuild /mnt; regenctl scrub /mnt --check; umount /mnt
+        mv /nfs/0/pool /nfs/0/away; mv /nfs/1/pool /nfs/1/away; regenfs -o ro /nfs/2/pool /mnt
+        same; cmp /root/sample /mnt/degraded; umount /mnt""")
+    hung = machine.sh("""
+        regenctl create /nfs/0/one /root/near/{1..5}; regenfs /nfs/0/one /mnt; cp /root/sample /mnt/before; sync /mnt
+        systemctl stop nfs-server
+        timeout 120 sh -ec 'cp /root/sample /mnt/meanwhile; sync /mnt; umount /mnt; regenfs /nfs/0/one /root/near/1 /mnt'
+        cmp /root/sample /mnt/meanwhile; timeout 60 regenctl status /mnt || true""")
+    expect(hung, "it does not answer", "can lose 1 disk")
+    machine.sh(f"""
+        systemctl start nfs-server
+        {HEALTHY.replace('/srv/pool', '/mnt')}; regenctl scrub /mnt --check; umount /mnt
+        umount -lf /nfs/{{0..5}}; systemctl stop nfs-server; sed -i /srv/d /etc/exports""")
+    return "six NFS mounts as disks survive a kill and the loss of two, and are rebuilt; one that hangs holds nothing up"
+
+
 def samba(machine: Machine) -> str:
     share, start = recipes("sharing.md", "Samba")
     machine.sh(f"""

@@ -39,6 +39,7 @@ def main() -> int:
         "timers": checks.timers,
         "acl": checks.top_directory_acl,
         "nfs": checks.nfs,
+        "nfs-disks": checks.disks_on_nfs,
         "samba": checks.samba,
         "containers": checks.containers,
         "cuts": lambda machine: checks.power_cuts(machine, options.cuts),
