@@ -7,6 +7,9 @@ use super::{Code, CodeError, CodeSpec, Kind, Shape, ShardSet, runs};
 /// The most data planes at which a plane, and so a run, is still 256 KiB in the
 /// largest segment that the default memory allows (128 MiB).
 const MAX_AUTO_DATA_PLANES: usize = 512;
+const LARGE_SEGMENT: usize = 128 << 20;
+/// A hard disk streams this in the 5 ms that it takes to skip to a nearby run.
+const BYTES_PER_RUN: usize = 1 << 20;
 
 /// The cost of rebuilding one shard with all others present.
 #[derive(Clone, Copy, Debug)]
@@ -47,20 +50,20 @@ impl Costs {
         repairs.iter().map(planes).sum::<usize>() as f64 / (repairs.len() * self.shape.planes) as f64
     }
 
+    /// What rebuilding each shard of a large segment in turn asks of hard disks, in bytes that they could stream instead.
+    fn effort(&self) -> usize {
+        let total = |cost: fn(&Repair) -> usize| self.repairs.iter().map(cost).sum::<usize>();
+        total(|repair| repair.planes_read) * LARGE_SEGMENT / self.shape.data_planes
+            + total(|repair| repair.requests) * BYTES_PER_RUN
+    }
+
     /// The choice of `auto` among `codes`.
     pub fn best(codes: &[Costs]) -> Option<&Costs> {
         let eligible = |costs: &&Costs| {
             let shape = costs.shape;
             shape.data_planes == shape.data * shape.planes && shape.data_planes <= MAX_AUTO_DATA_PLANES
         };
-        let total = |costs: &Costs, cost: fn(&Repair) -> usize| costs.repairs.iter().map(cost).sum::<usize>();
-        codes.iter().filter(eligible).min_by(|a, b| {
-            let read =
-                |own: &Costs, other: &Costs| total(own, |repair| repair.planes_read) * other.shape.planes;
-            read(a, b)
-                .cmp(&read(b, a))
-                .then(total(a, |repair| repair.requests).cmp(&total(b, |repair| repair.requests)))
-        })
+        codes.iter().filter(eligible).min_by_key(|costs| costs.effort())
     }
 }
 

@@ -13,6 +13,7 @@ mod construction;
 mod cooperative;
 mod exchange;
 mod grouped;
+mod less;
 mod miser;
 mod permutation;
 mod plan;

@@ -7,7 +7,7 @@ use serde::{Deserialize, Serialize};
 
 use super::construction::{Construction, Drift, require};
 use super::{Shape, ShardSet};
-use super::{aligned, approximate, clay, cooperative, grouped, miser, permutation, rs, transfer};
+use super::{aligned, approximate, clay, cooperative, grouped, less, miser, permutation, rs, transfer};
 
 pub const MAX_SHARDS: usize = ShardSet::CAPACITY;
 pub const MAX_PLANES: usize = 256;
@@ -26,10 +26,11 @@ pub enum Kind {
     Aligned,
     Approximate,
     Cooperative,
+    Less,
 }
 
 impl Kind {
-    pub const ALL: [Kind; 9] = [
+    pub const ALL: [Kind; 10] = [
         Kind::Rs,
         Kind::Miser,
         Kind::Clay,
@@ -39,6 +40,7 @@ impl Kind {
         Kind::Aligned,
         Kind::Approximate,
         Kind::Cooperative,
+        Kind::Less,
     ];
 
     /// Whether data shards repair more cheaply than parity, so that the data
@@ -105,6 +107,7 @@ impl CodeSpec {
             Kind::Permutation => permutation::search(shape),
             Kind::Grouped => grouped::search(shape),
             Kind::Aligned => aligned::search(shape),
+            Kind::Less => less::search(shape),
             _ => Ok(Vec::new()),
         };
         spec.coefficients = found.map_err(|reason| spec.unfit(reason))?;
@@ -136,6 +139,7 @@ impl CodeSpec {
             Kind::Aligned => aligned::planes(k, r)?,
             Kind::Approximate => 2,
             Kind::Cooperative => cooperative::planes(k, r)?,
+            Kind::Less => less::planes(k, r)?,
         };
         let repeated = if self.kind == Kind::Transfer { k * (k - 1) / 2 } else { 0 };
         let data_planes = k.saturating_mul(planes) - repeated;
@@ -159,6 +163,7 @@ impl CodeSpec {
             _ if !drift.is_empty() => None,
             Kind::Grouped => grouped::Grouped::new(shape, &self.coefficients).map(boxed),
             Kind::Aligned => aligned::Aligned::new(shape, &self.coefficients).map(boxed),
+            Kind::Less => less::Less::new(shape, &self.coefficients).map(boxed),
             Kind::Rs => Some(boxed(rs::ReedSolomon(shape))),
             Kind::Miser => Some(boxed(miser::Miser::new(shape))),
             Kind::Clay => Some(boxed(clay::Clay::new(shape))),

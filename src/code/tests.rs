@@ -8,7 +8,7 @@ fn load(kind: Kind, data: usize, parity: usize) -> Arc<Code> {
 }
 
 fn spread() -> Vec<Arc<Code>> {
-    let shapes: [(Kind, &[(usize, usize)]); 9] = [
+    let shapes: [(Kind, &[(usize, usize)]); 10] = [
         (Rs, &[(1, 1), (1, 3), (3, 1), (4, 2), (8, 4), (20, 2)]),
         (Miser, &[(1, 1), (1, 2), (2, 2), (2, 4), (3, 3), (3, 5), (6, 6)]),
         (Clay, &[(1, 2), (2, 2), (3, 2), (4, 2), (3, 3), (4, 3), (5, 3), (6, 3), (10, 2), (8, 4)]),
@@ -18,6 +18,7 @@ fn spread() -> Vec<Arc<Code>> {
         (Aligned, &[(2, 2), (3, 2), (4, 2), (2, 3), (4, 3), (5, 3), (6, 4)]),
         (Approximate, &[(2, 2), (4, 2), (5, 3), (8, 4)]),
         (Cooperative, &[(2, 2), (2, 3), (2, 4), (2, 5), (2, 6), (2, 7), (2, 8)]),
+        (Less, &[(1, 2), (2, 2), (4, 2), (22, 2), (1, 4), (3, 3), (8, 3), (4, 4), (10, 4), (5, 5), (2, 8)]),
     ];
     shapes.iter().flat_map(|(kind, shapes)| shapes.iter().map(|&(k, r)| load(*kind, k, r))).collect()
 }
@@ -82,6 +83,12 @@ fn every_set_of_r_lost_shards_decodes() {
     }
 }
 
+/// The size of `shard`'s group, when `n` shards are cut in order into `r + 1` with the larger first.
+fn group_in_less(n: usize, r: usize, shard: usize) -> usize {
+    let (size, larger) = (n / (r + 1), n % (r + 1));
+    size + usize::from(shard < larger * (size + 1))
+}
+
 /// The planes read and transferred to repair `lost`, from the papers' formulas.
 fn expected_cost(code: &Code, lost: usize) -> (usize, usize) {
     let Shape { data: k, parity: r, planes, .. } = code.shape;
@@ -93,6 +100,7 @@ fn expected_cost(code: &Code, lost: usize) -> (usize, usize) {
         Aligned if lost < k.min(r) => bound,
         Grouped if lost < k => (group - 1) * r + k + r - group,
         Transfer => planes,
+        Less => (k + (r - 1) * group_in_less(k + r, r, lost)).min(plain),
         _ => plain,
     };
     let transferred = match code.spec.kind {
@@ -229,15 +237,62 @@ fn too_many_losses_lose_only_what_is_not_stored_in_the_clear() {
 }
 
 #[test]
-fn auto_takes_the_code_that_reads_least() {
+fn less_reads_what_its_paper_says_in_one_run_from_each_helper() {
+    let means =
+        [(4, 2, 300), (6, 2, 438), (10, 2, 700), (22, 2, 1500), (8, 3, 455), (8, 4, 388), (10, 4, 464)];
+    for (k, r, hundredths) in means.into_iter().chain([(12, 4, 544), (16, 4, 700), (20, 4, 863)]) {
+        let costs = Costs::of(load(Less, k, r).spec.clone()).unwrap();
+        let mean = costs.mean(&costs.repairs, |repair| repair.planes_read);
+        assert_eq!((mean * 100.0).round() as u32, hundredths, "{k}+{r}");
+        assert!(costs.repairs.iter().all(|repair| repair.requests == k + r - 1));
+    }
+}
+
+/// By the generator, which the search does not use.
+#[test]
+fn less_survives_every_loss_at_its_widest() {
+    for (k, r) in [(62, 2), (45, 3), (20, 4), (11, 5), (7, 6), (5, 7), (4, 8)] {
+        let code = load(Less, k, r);
+        assert!(search::survives_every_loss(code.shape, &code.generator), "{k}+{r}");
+        assert!(CodeSpec::design(Less, k + 1, r, None).is_err());
+    }
+}
+
+#[test]
+fn less_is_encoded_in_layers_at_the_shapes_that_it_is_for() {
+    for (k, r) in [(4, 2), (22, 2), (8, 3), (8, 4), (10, 4), (12, 4), (20, 4)] {
+        assert!(load(Less, k, r).construction.layered_encoder().is_some(), "{k}+{r}");
+    }
+}
+
+#[test]
+fn stored_points_that_make_no_code_are_refused() {
+    let good = CodeSpec::design(Less, 4, 2, None).unwrap();
+    for coefficients in [Vec::new(), vec![0; 12], vec![7; 12], good.coefficients[1..].to_vec()] {
+        assert!(Code::load(&CodeSpec { coefficients, ..good.clone() }).is_err());
+    }
+}
+
+#[test]
+fn auto_never_falls_back_to_rs_with_two_to_four_parities_on_up_to_24_disks() {
+    // With one data disk, `rs` is a mirror, and nothing reads less.
+    for (k, r) in (2..=4).flat_map(|r| (2..=24 - r).map(move |k| (k, r))) {
+        assert_ne!(choose(None, k, r, None).unwrap().kind, Rs, "{k}+{r}");
+    }
+}
+
+#[test]
+fn auto_weighs_runs_as_well_as_bytes() {
     for (k, r, kind) in [
         (4, 2, Clay),
         (6, 3, Clay),
-        (8, 4, Clay),
+        (8, 4, Less),
         (2, 2, Clay),
         (1, 1, Rs),
         (5, 1, Rs),
-        (10, 4, Grouped),
+        (10, 2, Less),
+        (10, 4, Less),
+        (20, 4, Less),
         (40, 8, Rs),
     ] {
         assert_eq!(choose(None, k, r, None).unwrap().kind, kind, "{k}+{r}");
@@ -255,6 +310,9 @@ fn a_shape_that_does_not_fit_is_refused_with_one_that_does() {
         (Transfer, 22, 2),
         (Grouped, 20, 4),
         (Clay, 3, 1),
+        (Less, 3, 1),
+        (Less, 21, 4),
+        (Less, 2, 9),
     ] {
         let message = choose(Some(kind), k, r, None).unwrap_err().to_string();
         assert!(

@@ -244,6 +244,8 @@ pub fn convert(open: &OpenPool, spec: CodeSpec) -> Result<(), JobError> {
             text::size(used)
         ));
     }
-    store.update_settings(|settings| (settings.code, settings.agenda.convert) = (spec, true));
-    Ok(store.commit(Scope::Metadata)?)
+    Ok(open.change_settings(|settings| {
+        settings.code = spec.clone();
+        settings.agenda.convert = true;
+    })?)
 }

@@ -32,7 +32,7 @@ pub fn take_offline(open: &OpenPool, members: &[Member], writing: Writing) -> Re
     check_dispensable(open, &disks, writing)?;
     let mut newly = disks.clone();
     newly.retain(|&disk| store.pool.update_note(disk, |note| note.offline = true));
-    if let Err(error) = open.publish_notes() {
+    if let Err(error) = open.publish_labels() {
         newly.iter().for_each(|&disk| _ = store.pool.update_note(disk, |note| note.offline = false));
         return Err(error.into());
     }
@@ -95,6 +95,6 @@ pub fn bring_online(open: &OpenPool, members: &[Member]) -> Result<(), JobError>
     _ = open.begin_writing();
     store.refresh();
     // If too few disks can be written, the next epoch has the notes.
-    let published = if store.is_writable() { open.publish_notes() } else { Ok(()) };
+    let published = if store.is_writable() { open.publish_labels() } else { Ok(()) };
     refusal.map_or(Ok(published?), refuse)
 }

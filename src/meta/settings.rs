@@ -2,8 +2,8 @@
 
 use serde::{Deserialize, Serialize};
 
-use crate::code::CodeSpec;
-use crate::pool::{History, Majority, Membership, WriteRule};
+use crate::code::{CodeSpec, Kind};
+use crate::pool::{Feature, History, Majority, Membership, Required, WriteRule};
 use crate::segment::SegmentId;
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -16,6 +16,11 @@ pub struct Settings {
 }
 
 impl Settings {
+    /// What a program must know to read these settings, and the segments that are written under them.
+    pub fn features(&self) -> Required {
+        Required::from_iter((self.code.kind == Kind::Less).then_some(Feature::Less))
+    }
+
     pub fn write_rule(&self, majority: Majority) -> WriteRule {
         self.membership.write_rule(self.code.data.into(), majority)
     }

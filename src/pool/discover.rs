@@ -219,6 +219,7 @@ impl Discovery {
                 labels.push(label);
             }
         }
+        pool.require(labels.iter().flat_map(|label| label.required.clone()).collect());
         if let Some(newest) = labels.iter().max_by_key(|label| label.rank()) {
             *pool.notes.write() = newest.notes.inherited();
         }

@@ -4,7 +4,7 @@ use std::io::{self, ErrorKind};
 
 use serde::{Deserialize, Serialize};
 
-use super::{DiskId, History, Notes, PoolId, notes};
+use super::{DiskId, Feature, History, Notes, PoolId, Required, notes};
 use crate::base::wire::{self, Magic};
 use crate::disk::{Access, Disk, Location, is_medium_error};
 
@@ -25,6 +25,9 @@ pub struct Label {
     /// They follow the other fields, if the feature is set.
     #[serde(skip)]
     pub notes: Notes,
+    /// They come before the other fields.
+    #[serde(skip)]
+    pub required: Required,
 }
 
 /// Follows the version, and keeps its form in every version.
@@ -36,6 +39,10 @@ struct Features {
 }
 
 impl Features {
+    fn unknown(&self) -> Vec<&String> {
+        self.required.iter().filter(|name| Feature::named(name).is_none()).collect()
+    }
+
     fn has_notes(&self) -> bool {
         self.optional.iter().any(|name| name == notes::FEATURE)
     }
@@ -56,7 +63,8 @@ pub enum LabelCopies {
 impl Label {
     pub fn to_bytes(&self) -> Vec<u8> {
         let optional = Vec::from_iter((self.notes.revision() > 0).then(|| notes::FEATURE.to_owned()));
-        self.encode(VERSION, &Features { required: Vec::new(), optional })
+        let required = self.required.iter().map(|feature| feature.name().to_owned()).collect();
+        self.encode(VERSION, &Features { required, optional })
     }
 
     /// Higher for a label that was written later.
@@ -66,6 +74,7 @@ impl Label {
 
     fn decode(mut payload: &[u8], features: &Features) -> Result<Label, wire::Malformed> {
         let mut label: Label = wire::decode(&mut payload)?;
+        label.required = features.required.iter().filter_map(|name| Feature::named(name)).collect();
         if features.has_notes() {
             label.notes = wire::decode(&mut payload)?;
         }
@@ -88,12 +97,12 @@ impl Label {
             return LabelCopies::Damaged;
         };
         match wire::decode::<(u32, Features)>(&mut payload) {
-            Ok((VERSION, features)) if features.required.is_empty() => {
+            Ok((VERSION, features)) if features.unknown().is_empty() => {
                 let valid = |label| LabelCopies::Valid { label, damaged_copy: false };
                 Label::decode(payload, &features).map_or(LabelCopies::Damaged, valid)
             }
             Ok((VERSION, features)) => {
-                LabelCopies::Unsupported(format!("the features {:?}", features.required))
+                LabelCopies::Unsupported(format!("the features {:?}", features.unknown()))
             }
             Ok((version, _)) => LabelCopies::Unsupported(format!("format version {version}")),
             Err(_) => LabelCopies::Damaged,
@@ -145,6 +154,7 @@ mod tests {
             history: History::default(),
             members: Vec::new(),
             notes: Notes::default(),
+            required: Required::from([Feature::Less]),
         };
         let needs = |version, required: &[&str]| {
             let features = Features {
@@ -157,8 +167,8 @@ mod tests {
                 _ => "damaged".into(),
             }
         };
-        assert_eq!(needs(1, &[]), "nothing");
+        assert_eq!(needs(1, &["less"]), "nothing");
         assert_eq!(needs(2, &[]), "format version 2");
-        assert_eq!(needs(1, &["encryption"]), "the features [\"encryption\"]");
+        assert_eq!(needs(1, &["less", "encryption"]), "the features [\"encryption\"]");
     }
 }

@@ -5,6 +5,7 @@ mod discover;
 mod drive;
 mod env;
 mod examine;
+mod features;
 mod health;
 mod history;
 mod label;
@@ -29,6 +30,7 @@ pub use discover::{Attached, Discovery, OpenError, Silent};
 pub use drive::{Drive, Lane, Pending};
 pub use env::{Env, Limits};
 pub use examine::{Finding, Seen, examine, examine_all, side_by_side};
+pub use features::{Feature, Required};
 pub use health::{BLANK_FILESYSTEM, EMPTY, Errors, FULL, Health, IN_USE, OUT_OF_INODES};
 pub use history::{Epoch, EpochStart, History, Position};
 pub use label::{Label, LabelCopies};
@@ -61,11 +63,25 @@ pub struct Pool {
     pub env: Arc<Env>,
     drives: RwLock<BTreeMap<DiskId, Arc<Drive>>>,
     notes: RwLock<Notes>,
+    required: RwLock<Required>,
 }
 
 impl Pool {
     pub fn new(id: PoolId, env: Arc<Env>) -> Arc<Pool> {
-        Arc::new(Pool { id, env, drives: RwLock::default(), notes: RwLock::default() })
+        Arc::new(Pool {
+            id,
+            env,
+            drives: RwLock::default(),
+            notes: RwLock::default(),
+            required: RwLock::default(),
+        })
+    }
+
+    /// Adds `features` to the labels that are written from now on, and gives all that those will have.
+    pub fn require(&self, features: Required) -> Required {
+        let mut required = self.required.write();
+        required.extend(features);
+        required.clone()
     }
 
     pub fn notes(&self) -> Notes {

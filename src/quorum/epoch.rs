@@ -6,7 +6,7 @@ use super::{Mode, OpenPool};
 use crate::base::sync::MutexGuard;
 use crate::meta::Settings;
 use crate::pool::{DiskId, Label, Lane, Majority, Membership, Pending};
-use crate::store::{CommitHold, Result, StoreError};
+use crate::store::{CommitHold, Result, Scope, StoreError};
 
 /// The turn to change the epoch or the members.
 pub type Turn<'a> = MutexGuard<'a, ()>;
@@ -75,6 +75,7 @@ impl OpenPool {
         let pool = &self.store.pool;
         let promised = hold.promised();
         let notes = pool.notes();
+        let required = pool.require(settings.features());
         let members: Vec<_> =
             settings.membership.members.iter().map(|member| (member.id, member.location.clone())).collect();
         let start = |disk: DiskId| {
@@ -86,10 +87,38 @@ impl OpenPool {
                 history,
                 members: members.clone(),
                 notes: notes.clone(),
+                required: required.clone(),
             };
             (disk, pool.drive(disk).write(Lane::Journal, move |disk| label.write(disk)))
         };
         Labels(members.iter().map(|member| member.0).filter(|&disk| test(disk)).map(start).collect())
+    }
+
+    /// Writes the notes and features to the labels of a quorum. Without an epoch they wait for the next one.
+    pub fn publish_labels(&self) -> Result<()> {
+        let mut hold = self.store.hold_commits();
+        if !self.store.has_epoch() || self.store.is_fenced() {
+            return Err(StoreError::ReadOnly);
+        }
+        let settings = self.store.settings();
+        let labels = self.start_labels(&mut hold, &settings, |_| true);
+        drop(hold);
+        let written = labels.wait();
+        let rule = settings.write_rule(self.store.majority());
+        if rule.is_met(|disk| written.contains(&disk)) { Ok(()) } else { Err(StoreError::NotDurable) }
+    }
+
+    /// Changes the settings, once a quorum of labels keeps out the programs that could not read the result.
+    pub fn change_settings(&self, change: impl Fn(&mut Settings)) -> Result<()> {
+        let mut planned = (*self.store.settings()).clone();
+        let in_use = planned.features();
+        change(&mut planned);
+        if !planned.features().is_subset(&in_use) {
+            self.store.pool.require(planned.features());
+            self.publish_labels()?;
+        }
+        self.store.update_settings(change);
+        self.store.commit(Scope::Metadata)
     }
 
     /// Writes a member's labels afresh, and tells whether that worked.

@@ -3,23 +3,8 @@
 use super::OpenPool;
 use crate::disk::Location;
 use crate::pool::{self, Copied, DiskId, Member, Role};
-use crate::store::{Result, StoreError};
 
 impl OpenPool {
-    /// Writes the notes to the labels. Without an epoch they wait for the next one.
-    pub fn publish_notes(&self) -> Result<()> {
-        let mut hold = self.store.hold_commits();
-        if !self.store.has_epoch() || self.store.is_fenced() {
-            return Err(StoreError::ReadOnly);
-        }
-        let settings = self.store.settings();
-        let labels = self.start_labels(&mut hold, &settings, |_| true);
-        drop(hold);
-        let written = labels.wait();
-        let rule = settings.write_rule(self.store.majority());
-        if rule.is_met(|disk| written.contains(&disk)) { Ok(()) } else { Err(StoreError::NotDurable) }
-    }
-
     /// Notes each of `links` that leads to a member as that member's, so that it is followed if it moves.
     pub fn remember_links(&self, links: &[Location]) {
         let pool = &self.store.pool;
@@ -34,7 +19,7 @@ impl OpenPool {
         }
         if has_changed {
             // This process follows them in any case, and the next label has them.
-            _ = self.publish_notes();
+            _ = self.publish_labels();
         }
     }
 

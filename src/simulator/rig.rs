@@ -27,7 +27,7 @@ pub const SMALL_LIMITS: Limits = Limits {
     segment_ids: 48,
 };
 
-const CODES: [(Kind, usize, usize); 12] = [
+const CODES: [(Kind, usize, usize); 13] = [
     (Kind::Rs, 1, 1),
     (Kind::Rs, 2, 1),
     (Kind::Rs, 3, 2),
@@ -40,6 +40,7 @@ const CODES: [(Kind, usize, usize); 12] = [
     (Kind::Aligned, 3, 2),
     (Kind::Approximate, 3, 2),
     (Kind::Cooperative, 2, 3),
+    (Kind::Less, 3, 2),
 ];
 
 pub fn random_code(rng: &mut Rng) -> CodeSpec {

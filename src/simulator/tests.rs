@@ -11,7 +11,7 @@ use crate::disk::sim::Omitted;
 use crate::fs::{Caller, Changes, Node};
 use crate::jobs::{self, Compact, Exposure, Rebuild, Scrub};
 use crate::meta::Ino;
-use crate::pool::Majority;
+use crate::pool::{self, Feature, Majority};
 use crate::quorum::Mode;
 use crate::segment::{self, Content, Minimize};
 use crate::store::StoreError;
@@ -147,6 +147,32 @@ fn a_rebuild_without_a_majority_can_be_finished_wherever_it_crashed() {
         assert!(fs.store.is_writable() && Exposure::of(&fs.open).can_lose == 1, "after {changes} changes");
     }
     assert!(stuck_halfway > 0);
+}
+
+#[test]
+fn a_feature_is_in_a_quorum_of_labels_before_its_first_use_and_stays_there() {
+    let code = |kind| CodeSpec::design(kind, 3, 2, None).unwrap();
+    let marked = |rig: &Rig| {
+        let seen = pool::examine_all(&rig.env, &rig.locations(), 0).into_iter().flatten();
+        seen.filter(|seen| seen.label().is_some_and(|label| label.required.contains(&Feature::Less))).count()
+    };
+    for changes in 1.. {
+        let rig = Rig::new(1, code(Kind::Clay), 5);
+        let fs = rig.open(Mode::ReadWrite).unwrap();
+        assert_eq!(marked(&rig), 0);
+        rig.machine.0.lock().fuse = Some(changes);
+        _ = jobs::convert(&fs.open, code(Kind::Less));
+        let has_crashed = rig.machine.0.lock().fuse.take() == Some(0);
+        let after = rig.after_power_cut(&mut Rng::with_seed(changes.into()));
+        let is_used = after.open(Mode::ReadOnly).unwrap().store.settings().code.kind == Kind::Less;
+        assert!(!is_used || marked(&after) >= 3, "after {changes} changes");
+        if !has_crashed {
+            assert!(is_used && changes > 10);
+            jobs::convert(&after.open(Mode::ReadWrite).unwrap().open, code(Kind::Clay)).unwrap();
+            after.open(Mode::ReadWrite).unwrap();
+            return assert_eq!(marked(&after), 5);
+        }
+    }
 }
 
 const PLAIN: Node = Node::Plain { mode: libc::S_IFREG, device: 0 };

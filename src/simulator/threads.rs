@@ -81,7 +81,7 @@ fn disturb(rig: &Rig, fs: &Mounted, mut rng: Rng) {
         2 => _ = jobs::replace(&fs.open, &[(member.id, fresh)], Majority::Required),
         3 => _ = jobs::add(&fs.open, &[fresh], Role::Active),
         4 => {
-            _ = jobs::convert(&fs.open, CodeSpec::design(Kind::Rs, 1, 2, None).unwrap());
+            _ = jobs::convert(&fs.open, CodeSpec::design(Kind::Less, 1, 2, None).unwrap());
             _ = finish(fs, Convert::default());
         }
         5 => _ = fs.store.checkpoint(),
