@@ -108,6 +108,37 @@ fn cooperative() {
 }
 
 #[test]
+fn less() {
+    suite("--code less", 2, &[(2.5, 2.5), (2.5, 2.5), (2.5, 2.5), (2.5, 2.5), (2.0, 2.0)]);
+}
+
+#[test]
+fn wide_pools_take_less_and_are_rebuilt_at_its_cost() {
+    for (data, parity, mean) in [(10, 2, 7.0), (8, 4, 3.875), (10, 4, 65.0 / 14.0), (20, 4, 8.625)] {
+        let disks = data + parity;
+        let mut pool = Pool::new(disks, &format!("--parity {parity}"));
+        pool.mount("norebuild");
+        assert_eq!(pool.status()["code"], "less");
+        let mut files = Files::default();
+        files.write(&pool.mnt, "one segment", 3 * MIB);
+        pool.remount("norebuild");
+        let mut total = 0.0;
+        for lost in 0..disks {
+            let old = pool.shards(lost);
+            pool.wipe(lost);
+            let report = pool.ctl("rebuild mnt").exits(0);
+            assert!(old.len() == 1 && pool.shards(lost) == old, "disk {lost} came back different");
+            total += report["bytes_read"].as_f64().unwrap() / report["bytes_written"].as_f64().unwrap();
+        }
+        assert!((total / disks as f64 - mean).abs() < 1e-9, "{data}+{parity}: {total} over {disks} disks");
+        pool.unmount();
+        (0..parity).for_each(|index| pool.take_away(2 * index));
+        pool.mount("ro");
+        files.verify(&pool.mnt);
+    }
+}
+
+#[test]
 fn approximate_survives_many_inexact_repairs_in_a_row() {
     let mut pool = Pool::new(6, "--code approximate");
     pool.mount("norebuild");

@@ -8,15 +8,25 @@ use std::process::Command;
 
 use crate::support::*;
 
-const CODES: [&str; 9] =
-    ["rs", "miser", "clay", "permutation", "grouped", "transfer", "aligned", "approximate", "cooperative"];
+const CODES: [&str; 10] = [
+    "rs",
+    "miser",
+    "clay",
+    "permutation",
+    "grouped",
+    "transfer",
+    "aligned",
+    "approximate",
+    "cooperative",
+    "less",
+];
 
 fn folder() -> PathBuf {
     Path::new(env!("CARGO_MANIFEST_DIR")).join("mount-tests/frozen")
 }
 
 fn thaw(code: &str) -> Pool {
-    thaw_from("format-1", code)
+    thaw_from(if code == "less" { code } else { "format-1" }, code)
 }
 
 fn thaw_from(set: &str, code: &str) -> Pool {
@@ -87,6 +97,23 @@ fn the_notes_on_disks_are_kept_and_can_be_read_by_the_format_page() {
     // With no note left, the next epoch's labels have no feature.
     pool.remount("");
     assert_eq!(fs::read(pool.disks[0].join("label")).unwrap()[16..19], [1, 0, 0]);
+}
+
+#[test]
+fn a_pool_requires_less_only_once_it_is_converted_to_it() {
+    let mut pool = thaw("grouped");
+    let all_begin = |pool: &Pool, start: &[u8]| {
+        pool.disks.iter().all(|disk| fs::read(disk.join("label")).unwrap()[16..].starts_with(start))
+    };
+    pool.mount("noatime");
+    let files = Files::mixed(&pool.mnt, MIB);
+    pool.ctl("convert mnt --code miser --data 3 --parity 3").exits(0);
+    pool.remount("noatime");
+    assert!(all_begin(&pool, b"\x01\x00"));
+    pool.ctl("convert mnt --code less --data 4 --parity 3").exits(0);
+    assert!(all_begin(&pool, b"\x01\x01\x04less"));
+    pool.assert_whole(&files);
+    assert_as_frozen(&pool.mnt);
 }
 
 #[test]

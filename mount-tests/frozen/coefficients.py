@@ -95,6 +95,20 @@ def transfer(k: int, r: int) -> Rows:
     return [rows[edges.index((min(a, b), max(a, b)))] for a in range(n) for b in range(n) if a != b]
 
 
+def less(k: int, r: int, points: bytes) -> Rows:
+    seats = [seat for group in range(r + 1) for seat in range(group, k + r, r + 1)]
+    equations = [
+        [power(points[seat * r + j], t) * (z in (j, seat % (r + 1))) for seat in seats for j in range(r)]
+        for z in range(r) for t in range(r)
+    ]
+    for done, column in enumerate(range(k * r, (k + r) * r)):
+        pivot = equations.pop(next(index for index in range(done, r * r) if equations[index][column]))
+        pivot = total([(div(1, pivot[column]), pivot)])
+        equations = [total([(1, row), (row[column], pivot)]) for row in equations]
+        equations.insert(done, pivot)
+    return [unit(index, k * r) for index in range(k * r)] + [row[:k * r] for row in equations]
+
+
 def generator(kind: int, k: int, r: int, helpers: int, drawn: bytes, drift: dict[int, bytes]) -> Rows:
     """One row for each plane of each shard, and one column for each data plane."""
     if kind == 0:
@@ -117,5 +131,7 @@ def generator(kind: int, k: int, r: int, helpers: int, drawn: bytes, drift: dict
         for shard, vector in drift.items():
             rows[2 * shard + 1][0::2] = vector
         return rows
+    if kind == 9:
+        return less(k, r, drawn)
     assert kind == 8
     return systematic(k, r, r, lambda m, j, i, t: power(2, i * ((m + j) % r)) * (j == t))

@@ -239,7 +239,7 @@ def main() -> None:
     disks, pool, tree = {}, b"", Tree()
     for disk in map(Path, sys.argv[1:]):
         label = unframe((disk / "label").read_bytes(), b"regenfsL", 0)
-        assert label and label.uints(2) == [1, 0]
+        assert label and label.uint() == 1 and set(label.many(label.blob)) <= {b"less"}
         optional = label.many(label.blob)
         pool = label.raw(16)
         own_id = label.uint()

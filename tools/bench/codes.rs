@@ -71,7 +71,7 @@ fn main() -> Result<()> {
     // SAFETY: loading ISA-L runs no code of its own.
     let isal = IsaL(unsafe { libloading::Library::new(library) }?);
     let mut results = BTreeMap::new();
-    for (kind, k, r) in [(Kind::Miser, 3, 3), (Kind::Clay, 4, 2), (Kind::Clay, 8, 4)] {
+    for (kind, k, r) in [(Kind::Miser, 3, 3), (Kind::Clay, 4, 2), (Kind::Clay, 8, 4), (Kind::Less, 10, 4)] {
         let code = Code::load(&choose(Some(kind), k, r, None)?)?;
         // As in a full segment, with the checksums between the blocks.
         let plane = full_len(code.shape, usize::MAX, u64::MAX) / code.shape.data_planes / 4096 * 4100;

@@ -31,6 +31,7 @@ RATIOS = [
     Ratio("Encode `clay` 4+2", "encode clay 4+2", "GB/s", ("ISA-L",), 0.9),
     Ratio("Encode `clay` 4+2", "encode clay 4+2", "GB/s", ("clay-codes",), 2),
     Ratio("Encode `clay` 8+4", "encode clay 8+4", "GB/s", ("ISA-L",), 0.6),
+    Ratio("Encode `less` 10+4", "encode less 10+4", "GB/s", ("ISA-L",), 0.5),
     Ratio("Repair a shard, `clay` 4+2", "repair clay 4+2", "GB/s", ("ISA-L",), 1),
     Ratio("Repair a data shard, `miser` 3+3", "repair miser 3+3", "GB/s", ("ISA-L",), 1),
     Ratio("Sequential write with fsync", "write", "MiB/s", ("btrfs",), 1),
