@@ -51,9 +51,18 @@ impl Budget {
     }
 }
 
+impl Loan {
+    /// Gives back all but `bytes`.
+    pub fn shrink_to(&mut self, bytes: usize) {
+        let surplus = self.bytes.saturating_sub(bytes);
+        self.bytes -= surplus;
+        *self.budget.lent.lock() -= surplus;
+        self.budget.returned.notify_all();
+    }
+}
+
 impl Drop for Loan {
     fn drop(&mut self) {
-        *self.budget.lent.lock() -= self.bytes;
-        self.budget.returned.notify_all();
+        self.shrink_to(0);
     }
 }

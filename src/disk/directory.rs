@@ -1,7 +1,7 @@
 //! A directory as a disk: the order of writes, renames and syncs that makes
 //! objects atomic and durable on an ordinary filesystem.
 
-use std::collections::BTreeSet;
+use std::collections::{BTreeMap, BTreeSet};
 use std::io::{self, ErrorKind};
 use std::ops::Range;
 use std::sync::Arc;
@@ -11,7 +11,7 @@ use bytes::Bytes;
 
 use super::ballast::{Ballast, is_ballast};
 use super::volume::{Volume, VolumeFile};
-use super::{Access, Claim, Disk, Log, Space, progress};
+use super::{Access, Claim, Disk, Draft, Log, Space, progress};
 use crate::base::buffer::Buffer;
 use crate::base::sync::Mutex;
 
@@ -29,6 +29,14 @@ pub struct Directory<V> {
     folders: Mutex<BTreeSet<String>>,
     first_scratch: u64,
     scratches: AtomicU64,
+    /// They stay open, since only the descriptor that wrote a file is sure to hear of its errors.
+    drafts: Mutex<BTreeMap<Draft, OpenDraft>>,
+}
+
+struct OpenDraft {
+    file: Box<dyn VolumeFile>,
+    scratch: String,
+    name: String,
 }
 
 fn parent(path: &str) -> &str {
@@ -49,12 +57,36 @@ impl<V: Volume + 'static> Directory<V> {
             folders: Mutex::default(),
             first_scratch,
             scratches: AtomicU64::new(0),
+            drafts: Mutex::default(),
         }
     }
 
-    fn new_scratch(&self) -> String {
+    /// Its number and its name.
+    fn new_scratch(&self) -> (u64, String) {
         let number = self.first_scratch.wrapping_add(self.scratches.fetch_add(1, Ordering::SeqCst));
-        format!("{SCRATCH_FOLDER}/{number}")
+        (number, format!("{SCRATCH_FOLDER}/{number}"))
+    }
+
+    fn take_drafts(&self, wanted: &[Draft]) -> BTreeMap<Draft, OpenDraft> {
+        let mut drafts = self.drafts.lock();
+        wanted.iter().filter_map(|draft| drafts.remove_entry(draft)).collect()
+    }
+
+    /// All bytes are durable before any name is given, so the filesystem commits twice in all.
+    fn name_all(&self, drafts: &mut BTreeMap<Draft, OpenDraft>) -> io::Result<()> {
+        for draft in drafts.values_mut() {
+            draft.file.sync()?;
+            progress::report();
+        }
+        for OpenDraft { scratch, name, .. } in drafts.values() {
+            self.with_folders(&[parent(name)], || self.volume.rename(scratch, name))?;
+            progress::report();
+        }
+        for folder in drafts.values().map(|draft| parent(&draft.name)).collect::<BTreeSet<_>>() {
+            self.volume.sync_folder(folder)?;
+            progress::report();
+        }
+        Ok(())
     }
 
     /// Whether a name in the scratch folder is from an earlier attachment.
@@ -103,7 +135,7 @@ impl<V: Volume + 'static> Directory<V> {
 impl<V: Volume + 'static> Disk for Directory<V> {
     fn put(&self, name: &str, data: &[u8]) -> io::Result<()> {
         self.with_folders(&[SCRATCH_FOLDER, parent(name)], || {
-            let scratch = self.new_scratch();
+            let (_, scratch) = self.new_scratch();
             let mut file = self.volume.create(&scratch)?;
             let written = file.write_at(0, data).and_then(|()| file.sync());
             if let Err(error) = written.and_then(|()| self.volume.rename(&scratch, name)) {
@@ -119,6 +151,36 @@ impl<V: Volume + 'static> Disk for Directory<V> {
 
     fn put_vital(&self, name: &str, data: &[u8]) -> io::Result<()> {
         self.ballast.make_room_for(&*self.volume, || self.put(name, data))
+    }
+
+    fn draft(&self, name: &str, data: &[u8]) -> io::Result<Draft> {
+        self.with_folders(&[SCRATCH_FOLDER], || {
+            let (number, scratch) = self.new_scratch();
+            let mut file = self.volume.create(&scratch)?;
+            // Only so that it lies in one piece. The write tells whether there is room.
+            _ = file.allocate(data.len() as u64);
+            if let Err(error) = file.write_at(0, data).and_then(|()| file.write_back()) {
+                _ = self.volume.unlink(&scratch);
+                return Err(error);
+            }
+            let draft = Draft::Scratch(number);
+            self.drafts.lock().insert(draft, OpenDraft { file, scratch, name: name.to_owned() });
+            Ok(draft)
+        })
+    }
+
+    fn publish(&self, drafts: &[Draft]) -> io::Result<Vec<Draft>> {
+        let mut open = self.take_drafts(drafts);
+        if let Err(error) = self.name_all(&mut open) {
+            open.values().for_each(|draft| _ = self.volume.unlink(&draft.scratch));
+            return Err(error);
+        }
+        self.ballast.restock(&*self.volume);
+        Ok(open.into_keys().collect())
+    }
+
+    fn discard(&self, drafts: &[Draft]) {
+        self.take_drafts(drafts).values().for_each(|draft| _ = self.remove(&draft.scratch));
     }
 
     fn flush(&self, folder: &str) -> io::Result<()> {

@@ -99,7 +99,7 @@ impl Volume for HostVolume {
         let file = self.open(path, OFlags::WRONLY | OFlags::CREATE | OFlags::EXCL)?;
         self.give_to_owner(path)?;
         let direct = set_direct(&file, true);
-        Ok(Box::new(HostFile { file, direct, backing: self.backing, stride: self.writes.clone() }))
+        Ok(Box::new(HostFile { file, direct, cached: 0, backing: self.backing, stride: self.writes.clone() }))
     }
 
     fn read(&self, path: &str, range: Range<u64>, access: Access) -> io::Result<Bytes> {
@@ -204,6 +204,8 @@ impl Volume for HostVolume {
 struct HostFile {
     file: File,
     direct: bool,
+    /// The bytes that were written to the kernel's cache.
+    cached: usize,
     backing: Backing,
     stride: Stride,
 }
@@ -240,7 +242,18 @@ impl VolumeFile for HostFile {
                 self.direct = set_direct(&self.file, false);
             }
         }
+        self.cached = self.cached.saturating_add(data.len());
         self.write_all_at(data, offset)
+    }
+
+    fn write_back(&mut self) -> io::Result<()> {
+        // One sync for many cached files could be silent for so long that the disk would count as hung.
+        if self.cached >= ALIGNMENT {
+            return self.sync();
+        }
+        // This starts writing the last page, while the head is still there.
+        _ = fs::fadvise(&self.file, 0, None, Advice::DontNeed);
+        Ok(())
     }
 
     fn allocate(&mut self, len: u64) -> io::Result<()> {

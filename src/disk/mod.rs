@@ -1,7 +1,7 @@
 //! A disk: a store of named, immutable objects and append-only logs.
 //!
-//! Every write of this interface is durable when it returns. Names are
-//! relative paths chosen by the layers above.
+//! Every write of this interface but a draft is durable when it returns. Names
+//! are relative paths chosen by the layers above.
 
 mod ballast;
 #[cfg(feature = "s3")]
@@ -43,6 +43,19 @@ pub trait Disk: Send + Sync {
         self.put(name, data)
     }
 
+    /// The first half of [`Disk::put`], for objects that can share their syncs. It may do the second half too.
+    fn draft(&self, name: &str, data: &[u8]) -> io::Result<Draft> {
+        self.put(name, data).map(|()| Draft::Stored)
+    }
+
+    /// The second half. Gives the drafts that are now durable objects: those of an earlier attachment are not.
+    fn publish(&self, drafts: &[Draft]) -> io::Result<Vec<Draft>> {
+        Ok(drafts.to_vec())
+    }
+
+    /// Gives up those of `drafts` that are not published.
+    fn discard(&self, _drafts: &[Draft]) {}
+
     /// Makes durable what a listing of `folder` shows, which after a crash of the last writer it may not be.
     fn flush(&self, _folder: &str) -> io::Result<()> {
         Ok(())
@@ -69,6 +82,13 @@ pub trait Disk: Send + Sync {
 
     /// Takes the disk for this process. Unless it is `for_writing`, nothing is written for that.
     fn lock(&self, for_writing: bool) -> io::Result<Claim>;
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub enum Draft {
+    /// It is a durable object already.
+    Stored,
+    Scratch(u64),
 }
 
 pub trait Log: Send {

@@ -28,6 +28,10 @@ pub trait VolumeFile: Send {
     fn write_at(&mut self, offset: u64, data: &[u8]) -> io::Result<()>;
     /// Takes `len` bytes of the disk for an empty file, where the filesystem can.
     fn allocate(&mut self, len: u64) -> io::Result<()>;
+    /// Sees to it that a later sync has little left to write.
+    fn write_back(&mut self) -> io::Result<()> {
+        Ok(())
+    }
     /// Makes the bytes durable. Fails if the file has been deleted.
     fn sync(&mut self) -> io::Result<()>;
 }

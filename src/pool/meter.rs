@@ -9,7 +9,7 @@ use bytes::Bytes;
 use parking_lot::Mutex;
 use serde::{Deserialize, Serialize};
 
-use crate::disk::{Access, Claim, Disk, Log, Space};
+use crate::disk::{Access, Claim, Disk, Draft, Log, Space};
 
 /// Reads, or writes with their syncs. One that failed counts with no bytes.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Serialize, Deserialize)]
@@ -77,7 +77,7 @@ impl Meter {
         Metered { disk, meter: self }
     }
 
-    fn count_write(&self, data: &[u8], write: impl FnOnce() -> io::Result<()>) -> io::Result<()> {
+    fn count_write<T>(&self, data: &[u8], write: impl FnOnce() -> io::Result<T>) -> io::Result<T> {
         let started = Instant::now();
         let result = write();
         self.0.lock().traffic.write.add(if result.is_ok() { data.len() } else { 0 }, started);
@@ -105,6 +105,18 @@ impl Disk for Metered<'_> {
 
     fn put_vital(&self, name: &str, data: &[u8]) -> io::Result<()> {
         self.meter.count_write(data, || self.disk.put_vital(name, data))
+    }
+
+    fn draft(&self, name: &str, data: &[u8]) -> io::Result<Draft> {
+        self.meter.count_write(data, || self.disk.draft(name, data))
+    }
+
+    fn publish(&self, drafts: &[Draft]) -> io::Result<Vec<Draft>> {
+        self.meter.count_write(&[], || self.disk.publish(drafts))
+    }
+
+    fn discard(&self, drafts: &[Draft]) {
+        self.disk.discard(drafts)
     }
 
     fn flush(&self, folder: &str) -> io::Result<()> {

@@ -21,14 +21,19 @@ pub const MAX_SEGMENT: usize = 128 << 20;
 const MIN_PLANE: usize = 256 << 10;
 const USUAL_SEGMENT: usize = 32 << 20;
 const MAX_SHARD: usize = 8 << 20;
+/// On disks of twice this and more, segments grow beyond the usual, since longer runs mean fewer seeks.
+pub const LARGE_DISK: u64 = 64 << 30;
 /// From this many blocks a plane, padding to whole 4 KiB blocks wastes under 1/16.
 const WHOLE_BLOCKS_FROM: usize = 16;
 
 /// The data in a full segment, given the memory that one may take and the size
 /// of the smallest disk. Small disks get small segments, as far as runs allow.
 pub fn full_len(shape: Shape, memory: usize, disk_bytes: u64) -> usize {
-    let shard = MAX_SHARD.min(usize::try_from(disk_bytes / 128).unwrap_or(usize::MAX));
-    let plane = (USUAL_SEGMENT / shape.data_planes).min(shard / shape.planes).max(MIN_PLANE);
+    // A rebuild needs several segments in memory for all its disks to have work.
+    let affordable = (memory / 4).min(MAX_SEGMENT) / USUAL_SEGMENT;
+    let growth = (disk_bytes / LARGE_DISK).min(affordable as u64).max(1) as usize;
+    let shard = (growth * MAX_SHARD).min(usize::try_from(disk_bytes / 128).unwrap_or(usize::MAX));
+    let plane = (growth * USUAL_SEGMENT / shape.data_planes).min(shard / shape.planes).max(MIN_PLANE);
     // On a tiny disk, even long runs give way to having more than a few segments.
     let plane = plane.min(usize::try_from(disk_bytes / 32).unwrap_or(usize::MAX) / shape.planes);
     let plane = plane.min(memory.min(MAX_SEGMENT) / shape.data_planes);

@@ -3,6 +3,7 @@
 
 mod check;
 mod content;
+mod drafts;
 mod fetch;
 mod findings;
 mod layout;
@@ -20,10 +21,11 @@ use crate::code::{Code, CodeSpec, Drift, ShardSet};
 use crate::pool::{DiskId, Pool};
 pub use check::{Verdict, check};
 pub use content::Content;
+pub use drafts::Drafts;
 pub use findings::{Fault, Findings, ReadError};
-pub use layout::{BLOCK, Geometry, MAX_SEGMENT, ShardName, full_len, shard_folders};
+pub use layout::{BLOCK, Geometry, LARGE_DISK, MAX_SEGMENT, ShardName, full_len, shard_folders};
 pub use read::{PATIENCE, Urgency, read, salvage};
-pub use repair::{Minimize, rebuild};
+pub use repair::{Minimize, rebuild, runs_to_rebuild};
 pub use write::{encode, make_durable, store};
 
 /// The number of the epoch that made the segment, above a counter. Shards are written

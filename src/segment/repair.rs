@@ -7,8 +7,8 @@ use super::layout::Stamp;
 use super::rows::Rows;
 use super::{Findings, Segment};
 use crate::base::buffer::Buffer;
-use crate::code::{Drift, Plan, ShardSet};
-use crate::pool::Pool;
+use crate::code::{Drift, Plan, ShardSet, runs};
+use crate::pool::{DiskId, Lane, Pool};
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub enum Minimize {
@@ -29,6 +29,19 @@ pub struct Rebuilt {
     pub incomplete: ShardSet,
 }
 
+/// The runs that [`rebuild`] reads if it meets no fault and minimises that, each with its disk and its bytes.
+pub fn runs_to_rebuild(pool: &Pool, segment: &Segment, wanted: ShardSet) -> Vec<(DiskId, usize)> {
+    let code = &segment.code;
+    let plan = code.plan(&code.whole(wanted), segment.unavailable(pool).union(segment.damaged), &[]);
+    let run = |run: std::ops::Range<usize>| {
+        (
+            segment.disks[code.shape.shard_of(plan.reads[run.start])],
+            run.len() * segment.geometry.plane_bytes(),
+        )
+    };
+    runs(code.shape, &plan.reads).map(run).collect()
+}
+
 /// Makes the `wanted` shards: a copy of each that is whole, a repair of the others.
 pub fn rebuild(
     pool: &Pool,
@@ -46,6 +59,7 @@ pub fn rebuild(
     let mut targets: Vec<&mut [u8]> =
         shards.iter_mut().flat_map(|shard| shard.1.chunks_mut(geometry.plane_bytes())).collect();
     let mut rows = Rows::whole(pool, segment, findings);
+    rows.lane = Lane::Repair;
     // An exchange may change a shard, so it serves only where it cannot overwrite an old copy.
     let away = segment.shards_where(|disk| !pool.drive(disk).is_readable());
     let exchange = (minimize == Minimize::Transfer && away.includes(wanted))

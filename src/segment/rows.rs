@@ -46,6 +46,7 @@ pub struct Rows<'a> {
     pub segment: &'a Segment,
     pub columns: Range<usize>,
     pub access: Access,
+    pub lane: Lane,
     /// Whether a lone request may run on the calling thread.
     pub may_hang: bool,
     pub loaded: BTreeMap<Plane, Row>,
@@ -60,7 +61,16 @@ impl<'a> Rows<'a> {
         access: Access,
         findings: &'a mut Findings,
     ) -> Rows<'a> {
-        Rows { pool, segment, columns, access, may_hang: false, loaded: BTreeMap::new(), findings }
+        Rows {
+            pool,
+            segment,
+            columns,
+            access,
+            lane: Lane::Read,
+            may_hang: false,
+            loaded: BTreeMap::new(),
+            findings,
+        }
     }
 
     /// Every column, from the medium.
@@ -83,7 +93,7 @@ impl<'a> Rows<'a> {
             return ShardSet::EMPTY;
         }
         let pending: Vec<_> =
-            requests.iter().map(|run| self.drive_of(run[0]).submit(Lane::Read, request(run))).collect();
+            requests.iter().map(|run| self.drive_of(run[0]).submit(self.lane, request(run))).collect();
         let started = Instant::now();
         let mut late = ShardSet::EMPTY;
         for (run, pending) in requests.into_iter().zip(pending) {
@@ -210,7 +220,7 @@ impl<'a> Rows<'a> {
             let (mut framed, mut bad) = (vec![0; self.columns.len() * stride], Vec::new());
             for (index, column) in self.columns.clone().enumerate() {
                 let request = self.request(plane, 1, column..column + 1);
-                match self.drive_of(plane).submit(Lane::Read, request).wait().as_deref() {
+                match self.drive_of(plane).submit(self.lane, request).wait().as_deref() {
                     Ok([row]) if row.bad.is_empty() => {
                         self.findings.traffic += Traffic { bytes: stride as u64, requests: 1 };
                         framed[index * stride..][..stride].copy_from_slice(&row.framed);

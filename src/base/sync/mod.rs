@@ -42,6 +42,16 @@ impl Signal {
         self.raised.notify_all();
     }
 
+    /// How many events there have been.
+    pub fn count(&self) -> u64 {
+        *self.count.lock()
+    }
+
+    /// Waits until there have been more than `seen`, or for `patience`.
+    pub fn wait_past(&self, seen: u64, patience: Duration) {
+        self.raised.wait_while_for(&mut self.count.lock(), |count| *count == seen, patience);
+    }
+
     /// Calls `look` now and after each event, until it gives something.
     pub fn wait_for<T>(&self, mut look: impl FnMut() -> Option<T>) -> T {
         loop {

@@ -40,7 +40,7 @@ struct Status {
     token: Weak<()>,
     /// How often it has been attached.
     attachments: u64,
-    lanes: Arc<[Workers; 5]>,
+    lanes: Arc<[Workers; 6]>,
     location: Option<Location>,
     /// Changes with the health. What was begun in an earlier session is void.
     session: u64,

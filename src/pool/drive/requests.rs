@@ -12,7 +12,7 @@ use super::Drive;
 use crate::base::buffer::Buffer;
 use crate::base::sync::Answer;
 use crate::base::workers::Workers;
-use crate::disk::{Amount, Backing, Disk, Progress, UNREACHABLE, is_medium_error};
+use crate::disk::{Amount, Backing, Disk, Draft, Progress, UNREACHABLE, is_medium_error};
 use crate::pool::{Env, Errors, FULL, Health, OUT_OF_INODES};
 
 /// After this much silence even a disk that nothing can replace is given up.
@@ -33,6 +33,8 @@ pub enum Lane {
     Removals,
     /// Listings and probes.
     Chores,
+    /// The long reads and writes of repairs, one at a time: a hard disk would seek between two.
+    Repair,
 }
 
 /// How many listings or reads of metadata are worth having under way at once.
@@ -41,7 +43,7 @@ fn chores_at_once(backing: Backing) -> usize {
 }
 
 /// In the order of [`Lane`].
-pub fn lanes(env: &Env, backing: Backing) -> Arc<[Workers; 5]> {
+pub fn lanes(env: &Env, backing: Backing) -> Arc<[Workers; 6]> {
     let chores = chores_at_once(backing) + 1;
     let lanes = [
         ("disk-read", 8),
@@ -49,6 +51,7 @@ pub fn lanes(env: &Env, backing: Backing) -> Arc<[Workers; 5]> {
         ("disk-journal", 1),
         ("disk-remove", 1),
         ("disk-chores", chores),
+        ("disk-repair", 1),
     ];
     Arc::new(lanes.map(|(name, threads)| env.workers(name, threads)))
 }
@@ -61,6 +64,8 @@ impl Drive {
     ) -> Pending<T> {
         let (drive, status) = (self.clone(), self.status.lock());
         let (attachments, lanes) = (status.attachments, status.lanes.clone());
+        // A link is filled only by several requests at once.
+        let lane = if lane == Lane::Repair && status.space.1.backing.is_remote() { Lane::Read } else { lane };
         drop(status);
         let queued = self.meter.enqueue();
         let answer = lanes[lane as usize].call(move || {
@@ -135,6 +140,42 @@ impl Drive {
         self.write_unless(Lane::Write, put, move |free| !free.covers(needed))
     }
 
+    /// The same, but it may leave the syncs to [`Drive::publish`].
+    pub fn draft_shard(self: &Arc<Self>, name: String, bytes: Buffer) -> Pending<Draft> {
+        let drive = self.clone();
+        let needed = Amount::of_file(bytes.len()).plus(WRITE_OVERHEAD);
+        let is_remote = self.backing().is_remote();
+        let write = move |disk: &dyn Disk| {
+            let draft = if is_remote {
+                disk.put(&name, &bytes).map(|()| Draft::Stored)
+            } else {
+                disk.draft(&name, &bytes)
+            }?;
+            drive.measure(disk).map(|()| draft).inspect_err(|_| disk.discard(&[draft]))
+        };
+        self.write_unless(if is_remote { Lane::Write } else { Lane::Repair }, write, move |free| {
+            !free.covers(needed)
+        })
+    }
+
+    /// Gives those of `drafts` that are now durable shards.
+    pub fn publish(self: &Arc<Self>, drafts: Vec<Draft>) -> Pending<Vec<Draft>> {
+        let drive = self.clone();
+        let publish = move |disk: &dyn Disk| {
+            let published = disk.publish(&drafts)?;
+            drive.measure(disk).map(|()| published)
+        };
+        self.write_unless(Lane::Repair, publish, |free| !free.covers(WRITE_OVERHEAD))
+    }
+
+    pub fn discard(self: &Arc<Self>, drafts: Vec<Draft>) -> Pending<()> {
+        let drive = self.clone();
+        self.submit(Lane::Repair, move |disk| {
+            disk.discard(&drafts);
+            drive.measure(disk)
+        })
+    }
+
     /// A write that fails for lack of space leaves the disk in service if its free space `explains` that.
     fn write_unless<T: Send + 'static>(
         self: &Arc<Self>,
@@ -173,10 +214,11 @@ impl Drive {
         if error.is_none() {
             status.running.note_success(lane, took);
         }
-        if lane != Lane::Read {
+        if lane == Lane::Read {
+            status.pace = Some((status.pace.map_or(took, |pace| (pace.0 * 7 + took) / 8), Instant::now()));
+        } else if lane != Lane::Repair {
             return;
         }
-        status.pace = Some((status.pace.map_or(took, |pace| (pace.0 * 7 + took) / 8), Instant::now()));
         match error {
             None => status.errors_in_a_row = 0,
             Some(error) if !is_medium_error(error) => {}
