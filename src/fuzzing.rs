@@ -81,7 +81,8 @@ impl Fixture {
     fn new() -> Fixture {
         let machine = Machine::new(1);
         let code = CodeSpec::design(Kind::Miser, 2, 2, None).expect("the shape fits");
-        let open = quorum::format(&env(&machine), &disks(), code, (0, 0)).expect("the disks are blank");
+        let open = quorum::format(&env(&machine), &disks(), code, &Default::default(), (0, 0))
+            .expect("the disks are blank");
         populate(&open).expect("the pool has room");
         let disk = machine.open(&disks()[0]).expect("the disk is there");
         let list = |folder: String| {
@@ -176,7 +177,7 @@ pub fn run(input: &[u8]) -> bool {
     }
     // A salvage reads all that a mount does, and goes on where that stops.
     let options =
-        Options { memory: 256 << 10, salvage: true, any_disks: true, ..Options::new(Mode::ReadOnly) };
+        Options { memory: Some(256 << 10), salvage: true, any_disks: true, ..Options::new(Mode::ReadOnly) };
     let opened =
         Discovery::new(&env(&machine), &disks()).ok().and_then(|found| OpenPool::open(found, options).ok());
     opened.inspect(|open| use_everything(open)).is_some()

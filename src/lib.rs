@@ -54,9 +54,9 @@ pub mod internal {
     pub use crate::disk::{Location, device_of, network};
     pub use crate::fuse::check_access;
     pub use crate::gf::{Kernel, Program};
-    pub use crate::jobs::{JobState, JobView, Writing};
-    pub use crate::pool::{Env, Flow, MAX_MEMBERS, Traffic};
-    pub use crate::quorum::format;
+    pub use crate::jobs::{JobState, JobView, Setting, Writing};
+    pub use crate::pool::{Domain, Env, Flow, MAX_MEMBERS, Traffic, check_layout};
+    pub use crate::quorum::{NewRules, default_memory, format};
     pub use crate::segment::{Minimize, full_len};
 
     pub mod daemon {

@@ -9,7 +9,7 @@ use super::{Code, CodeError, CodeSpec, Kind, Shape, ShardSet, runs};
 const MAX_AUTO_DATA_PLANES: usize = 512;
 const LARGE_SEGMENT: usize = 128 << 20;
 /// A hard disk streams this in the 5 ms that it takes to skip to a nearby run.
-const BYTES_PER_RUN: usize = 1 << 20;
+pub const BYTES_PER_RUN: usize = 1 << 20;
 
 /// The cost of rebuilding one shard with all others present.
 #[derive(Clone, Copy, Debug)]

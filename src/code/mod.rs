@@ -32,7 +32,7 @@ use lru::LruCache;
 use parking_lot::Mutex;
 
 use crate::gf::{Matrix, Program, ProgramBuilder, Slot, Span, Sum};
-pub use choose::{Costs, choose, survey};
+pub use choose::{BYTES_PER_RUN, Costs, choose, survey};
 use construction::Construction;
 pub use construction::Drift;
 pub use plan::{Plan, Source, Want};

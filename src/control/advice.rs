@@ -9,7 +9,15 @@ use crate::pool::{BLANK_FILESYSTEM, EMPTY, FULL, IN_USE, OUT_OF_INODES};
 use crate::store::Store;
 
 fn is_out(disk: &DiskStatus) -> bool {
-    matches!(disk.state, DiskState::Missing | DiskState::Failed) && !disk.leaving
+    matches!(disk.state, DiskState::Missing | DiskState::Failed) && !disk.leaving && !disk.vacated
+}
+
+/// Whether `disk` is one of several in a domain, all of which are out.
+fn is_with_its_domain(disk: &DiskStatus, status: &Status) -> bool {
+    let domain = || {
+        status.disks.iter().filter(|other| other.domain == disk.domain && !other.vacated && !other.leaving)
+    };
+    disk.domain.is_some() && domain().count() > 1 && domain().all(is_out)
 }
 
 fn is_anothers(disk: &DiskStatus) -> bool {
@@ -26,10 +34,14 @@ pub fn next_step(status: &Status, store: &Store, exposure: &Exposure) -> Option<
     let pool = shell_word(status.mountpoint.as_ref().or(online.map(|disk| &disk.path))?);
     let out = status.disks.iter().filter(|disk| is_out(disk)).max_by_key(|disk| disk.shard_bytes);
     let stalled = status.commit_stalled_seconds.is_some();
-    let cramped =
-        status.disks.iter().find(|disk| lacks_room(disk) && (stalled || disk.state != DiskState::Online));
+    let cramped = status
+        .disks
+        .iter()
+        .find(|disk| lacks_room(disk) && !disk.vacated && (stalled || disk.state != DiskState::Online));
     let withholds = exposure.disks.values().any(|load| load.withheld > 0);
-    let code = &store.settings().code;
+    let settings = store.settings();
+    let code = &settings.code;
+    let vacated = status.disks.iter().find(|disk| disk.vacated);
     let offline = status.disks.iter().find(|disk| disk.state == DiskState::Offline && !disk.leaving);
     if let Some(disk) = offline.filter(|_| !store.is_fenced() && status.state != PoolState::Healthy) {
         return Some(format!(
@@ -72,6 +84,13 @@ pub fn next_step(status: &Status, store: &Store, exposure: &Exposure) -> Option<
         (_, Some(disk), _) if matches!(disk.detail.as_deref(), Some(EMPTY | BLANK_FILESYSTEM)) => {
             format!("regenctl rebuild {pool}")
         }
+        (_, Some(disk), _) if is_with_its_domain(disk, status) => format!(
+            "all of the domain {} is out: look at its power and cables. If its disks are lost, replace them and run: regenctl rebuild {pool}",
+            disk.domain.as_deref().unwrap_or_default()
+        ),
+        (_, Some(disk), _) if settings.membership.rules.spare_left() > 0 && status.read_only.is_none() => {
+            format!("bring {} back, or rebuild it into the spare space: regenctl rebuild {pool}", disk.path)
+        }
         (_, Some(disk), _) => format!(
             "bring {} back, or: regenctl rebuild {pool} --disk {} --onto NEW",
             disk.path,
@@ -92,13 +111,20 @@ pub fn next_step(status: &Status, store: &Store, exposure: &Exposure) -> Option<
                 code.kind, code.data, code.parity
             )
         }
+        _ if let Some(disk) = vacated.filter(|disk| disk.free_bytes.is_some()) => {
+            format!("regenctl online {pool} --disk {}", shell_word(&disk.path))
+        }
+        _ if let Some(disk) = vacated => {
+            format!("the spare space is in use; to get it back: regenctl rebuild {pool} --disk {} --onto NEW", shell_word(&disk.path))
+        }
+        _ if exposure.is_crowded => format!("regenctl rebalance {pool}"),
         _ => return None,
     })
 }
 
 /// The advice `next`, for a pool that is mounted read-only at `point`.
 pub fn when_read_only(next: String, point: &Location) -> String {
-    let changes = ["rebuild", "online", "remove", "convert"]
+    let changes = ["rebuild", "online", "remove", "convert", "rebalance"]
         .iter()
         .any(|verb| next.contains(&format!("regenctl {verb} ")));
     if changes {

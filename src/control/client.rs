@@ -54,6 +54,7 @@ impl Target {
             discovery,
             Options { salvage, any_disks: salvage || reports_only, ..Options::new(mode) },
         )?;
+        crate::base::buffer::set_limit(open.store().memory() / 2);
         if !matches!(request, Request::Layout) {
             jobs::doubt_listings(open.store());
             jobs::take_inventory(open.store());

@@ -36,6 +36,8 @@ impl Orders<'_> {
             Request::Compact { .. }
                 | Request::Offline { .. }
                 | Request::Add { .. }
+                | Request::Set { .. }
+                | Request::Rebalance { .. }
                 | Request::Remove { .. }
                 | Request::Convert { .. }
         );
@@ -51,22 +53,58 @@ impl Orders<'_> {
             }
             Request::Compact { .. } => runner.request(Compact::fully(), rate, false),
             Request::Rebuild { disks, onto, links, minimize, .. } => {
+                let vacated = store.settings().membership.rules.vacated.clone();
                 self.replace(disks, onto)?;
+                if disks.is_empty() && onto.is_empty() && store.is_writable() {
+                    jobs::reinstate(self.open, &Vec::from_iter(vacated.iter().copied()))?;
+                    jobs::vacate(self.open, &jobs::lost_members(store))?;
+                }
                 self.open.remember_links(links);
                 self.doubt_listings();
                 if !store.is_writable() {
                     return Ok(None);
                 }
-                runner.request(Rebuild::new(*minimize, true), rate, true)
+                let rebuild = runner.request(Rebuild::new(*minimize, true), rate, true);
+                if vacated.is_subset(&store.settings().membership.rules.vacated) {
+                    rebuild
+                } else {
+                    self.refill(rate)
+                }
             }
-            Request::Add { disks, links, spare, .. } => {
+            Request::Add { disks, links, spare, domain, .. } => {
                 self.check_outside_mount(disks)?;
-                jobs::add(self.open, disks, if *spare { Role::Spare } else { Role::Active })?;
+                jobs::add(
+                    self.open,
+                    disks,
+                    if *spare { Role::Spare } else { Role::Active },
+                    domain.as_ref(),
+                )?;
                 self.open.remember_links(links);
                 if *spare {
                     return Ok(None);
                 }
-                runner.request(Rebalance::default(), rate, false)
+                // A vacated disk whose place was taken is dropped by a rebuild.
+                if store
+                    .settings()
+                    .membership
+                    .members
+                    .iter()
+                    .any(|member| member.role == Role::Leaving { successor: None })
+                {
+                    runner.request(Rebuild::new(Minimize::Read, false), rate, true);
+                }
+                self.refill(rate)
+            }
+            Request::Set { disks, settings, .. } => {
+                jobs::set(self.open, &self.members_at(disks)?, settings)?;
+                if !store.settings().agenda.rebalance {
+                    return Ok(None);
+                }
+                self.refill(rate)
+            }
+            Request::Rebalance { .. } => {
+                self.open.change_settings(|settings| settings.agenda.rebalance = true)?;
+                self.refill(rate)
             }
             Request::Remove { disks, .. } => {
                 jobs::remove(self.open, &self.members_at(disks)?)?;
@@ -81,14 +119,19 @@ impl Orders<'_> {
                 if !store.is_writable() {
                     return Ok(None);
                 }
-                runner.request(Rebuild::new(Minimize::Read, true), rate, true)
+                let is_reinstated = jobs::reinstate(self.open, &self.members_at(disks)?)?;
+                let rebuild = runner.request(Rebuild::new(Minimize::Read, true), rate, true);
+                if is_reinstated { self.refill(rate) } else { rebuild }
             }
             Request::Convert { data, parity, code, helpers, .. } => {
                 let settings = store.settings();
                 let parity = parity.unwrap_or(settings.code.parity.into());
-                let data = data.unwrap_or(
-                    settings.membership.active().count().min(code::MAX_SHARDS).saturating_sub(parity),
-                );
+                let disks = settings
+                    .membership
+                    .active()
+                    .count()
+                    .saturating_sub(settings.membership.rules.spare_left());
+                let data = data.unwrap_or(disks.min(code::MAX_SHARDS).saturating_sub(parity));
                 jobs::convert(
                     self.open,
                     code::choose(*code, data, parity, *helpers)
@@ -113,6 +156,11 @@ impl Orders<'_> {
             }
             _ => return Ok(None),
         }))
+    }
+
+    /// It runs after any rebuild.
+    fn refill(&self, rate: Option<u64>) -> Arc<Ticket> {
+        self.runner.request(Rebalance::default(), rate, false)
     }
 
     /// The disks may have lost shards under the mount. Those of a pool that is not mounted have just been listed.
@@ -164,6 +212,9 @@ impl Orders<'_> {
         if old.is_empty() && !onto.is_empty() {
             old =
                 settings.membership.active().filter(|&disk| !store.pool.drive(disk).is_writable()).collect();
+            if old.is_empty() {
+                old.extend(settings.membership.rules.vacated.iter().take(onto.len()));
+            }
         }
         let mut pairs: Vec<(DiskId, Location)> = match onto {
             [] if old.is_empty() => jobs::blank_members(self.open),

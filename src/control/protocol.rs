@@ -15,8 +15,8 @@ use crate::code::Kind;
 use crate::disk::Location;
 use crate::disk::network::Network;
 use crate::fs::Habits;
-use crate::jobs::{JobView, Tally, Writing};
-use crate::pool::Traffic;
+use crate::jobs::{JobView, Setting, Tally, Writing};
+use crate::pool::{Domain, Traffic};
 use crate::segment::Minimize;
 
 pub const MAX_REQUEST: u64 = 1 << 20;
@@ -57,6 +57,16 @@ pub enum Request {
         disks: Vec<Location>,
         links: Vec<Location>,
         spare: bool,
+        #[serde(default)]
+        domain: Option<Domain>,
+        job: JobOptions,
+    },
+    Set {
+        disks: Vec<Location>,
+        settings: Vec<Setting>,
+        job: JobOptions,
+    },
+    Rebalance {
         job: JobOptions,
     },
     Offline {
@@ -109,6 +119,7 @@ impl Request {
         match self {
             Scrub { job, .. } | Rebuild { job, .. } | Compact { job } | Add { job, .. } => Some(*job),
             Remove { job, .. } | Convert { job, .. } | Extract { job, .. } | Online { job, .. } => Some(*job),
+            Set { job, .. } | Rebalance { job } => Some(*job),
             Offline { .. } => Some(JobOptions::default()),
             Identify | Locate(_) | Status | Layout | Traffic | Pause | Resume | Cancel => None,
             Remount(_) | Commit | AwaitClose => None,

@@ -255,7 +255,7 @@ impl Service {
             Mode::ReadOnly => self.hanging(),
             _ => self.open.why_read_only().map(|why| format!("the pool is read-only for now: {why}")),
         };
-        Ok(Done::Remounted { memory: self.open.options().memory, warning })
+        Ok(Done::Remounted { memory: self.store().memory(), warning })
     }
 
     /// Makes the change that `request` asks for, and queues the job that follows from it, if any does.

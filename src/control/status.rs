@@ -65,6 +65,11 @@ pub struct DiskStatus {
     pub warning: Option<String>,
     /// Its shards are moving to other disks.
     pub leaving: bool,
+    /// Its shards go, or have gone, into spare space.
+    #[serde(default)]
+    pub vacated: bool,
+    #[serde(default)]
+    pub domain: Option<String>,
     pub read_errors: u64,
     pub write_errors: u64,
     pub checksum_errors: u64,
@@ -93,6 +98,14 @@ pub struct Status {
     pub data: usize,
     pub parity: usize,
     pub can_lose: usize,
+    #[serde(default)]
+    pub can_lose_domains: usize,
+    /// The setting, in disks.
+    #[serde(default)]
+    pub spare_space: usize,
+    /// What it keeps from `available_bytes` now.
+    #[serde(default)]
+    pub spare_space_bytes: u64,
     /// Why files cannot be changed, if they cannot.
     pub read_only: Option<String>,
     /// How long changes have been waiting, if commits are not going through.
@@ -114,6 +127,9 @@ pub struct Status {
     pub next: Option<String>,
     pub kernel: String,
 }
+
+const ON_ONE_DEVICE: &str =
+    "it shares its device with other disks of the pool, so they will be lost together";
 
 /// What a disk with this much `free` has run out of.
 fn shortage(free: Amount, reserve: Amount) -> Option<&'static str> {
@@ -137,11 +153,15 @@ fn disk_status(
     let free = drive.is_readable().then(|| drive.space().1.free);
     let shortage = free.and_then(|free| shortage(free, store.reserve()));
     let behind = if rebuilding { DiskState::Rebuilding } else { DiskState::Stale };
+    let vacated = settings.membership.is_vacated(member.id);
     let (state, detail) = match (drive.health(), member.role) {
         _ if store.pool.is_offline(member.id) && !drive.is_readable() => (DiskState::Offline, None),
         (Health::Missing(why), _) => (DiskState::Missing, Some(why)),
         (Health::Failed(why) | Health::Unwritable(why), _) => (DiskState::Failed, Some(why)),
         (Health::Online, Role::Spare) => (DiskState::Spare, None),
+        (Health::Online, _) if vacated => {
+            (DiskState::Online, Some("it is back, and not in use yet".to_owned()))
+        }
         (Health::Online, Role::Leaving { .. }) => {
             (DiskState::Online, Some("its shards are moving off".to_owned()))
         }
@@ -165,13 +185,17 @@ fn disk_status(
             None => (DiskState::Online, shortage.map(str::to_owned)),
         },
     };
+    let versions = drive.backing().keeps_versions().then_some(KEEPS_VERSIONS);
+    let device = exposure.on_one_device.contains(&member.id).then_some(ON_ONE_DEVICE);
     let Errors { read, write, checksum } = drive.errors();
     DiskStatus {
         path: open.whereabouts(member).to_string(),
         state,
         detail,
-        warning: drive.backing().keeps_versions().then(|| KEEPS_VERSIONS.to_owned()),
-        leaving: matches!(member.role, Role::Leaving { .. }),
+        warning: versions.or(device).map(str::to_owned),
+        leaving: matches!(member.role, Role::Leaving { .. }) && !vacated,
+        vacated,
+        domain: settings.membership.rules.domains.get(&member.id).map(ToString::to_string),
         read_errors: read,
         write_errors: write,
         checksum_errors: checksum,
@@ -199,9 +223,9 @@ impl Status {
         let members = || settings.membership.members.iter().filter(shown);
         let disks: Vec<DiskStatus> =
             members().map(|member| disk_status(open, &settings, exposure, member, rebuilding)).collect();
-        let all_online = members()
-            .zip(&disks)
-            .all(|(member, disk)| disk.state == DiskState::Online || member.role == Role::Spare);
+        let all_online = members().zip(&disks).all(|(member, disk)| {
+            disk.state == DiskState::Online || member.role == Role::Spare || disk.vacated
+        });
         let here = members()
             .filter(|member| member.role != Role::Spare && store.pool.drive(member.id).is_readable())
             .count();
@@ -228,6 +252,9 @@ impl Status {
             data: settings.code.data.into(),
             parity: settings.code.parity.into(),
             can_lose: if state == PoolState::Failed { 0 } else { exposure.can_lose },
+            can_lose_domains: if state == PoolState::Failed { 0 } else { exposure.can_lose_domains },
+            spare_space: settings.membership.rules.spare_space.into(),
+            spare_space_bytes: capacity.spare,
             read_only,
             commit_stalled_seconds: stalled.map(|waited| waited.as_secs()),
             rolled_back: open.options().salvage && store.is_fenced(),

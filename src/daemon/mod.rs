@@ -55,9 +55,10 @@ fn run(plan: &Plan, front: &mut Option<Front>) -> Result<()> {
     if let Err(error) = children::prepare() {
         log::debug!("other programs will be started with the disks open: {error}");
     }
-    let memory = plan.wishes.options().memory;
-    buffer::set_limit(memory / 4 * 3);
+    plan.wishes.memory.inspect(|memory| buffer::set_limit(memory / 4 * 3));
     let pool = open(plan)?;
+    let memory = pool.store().memory();
+    buffer::set_limit(memory / 4 * 3);
     let fs = Fs::new(pool.store().clone(), plan.wishes.flags.habits.atime);
     let mounted = match fuse::mount(&fs, memory, &plan.mountpoint, plan.source.clone(), plan.wishes.flags) {
         Ok(mounted) => mounted,

@@ -96,8 +96,7 @@ impl Wishes {
             Some(true) => Mode::Forced,
             _ => Mode::ReadWrite,
         };
-        let defaults = Options::new(mode);
-        Options { memory: self.memory.unwrap_or(defaults.memory), ..defaults }
+        Options { memory: self.memory, ..Options::new(mode) }
     }
 
     pub fn conduct(&self) -> Conduct {

@@ -1,12 +1,14 @@
 //! The work that a pool starts unasked, and when.
 
+use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use super::{
-    Compact, Convert, JobKind, Rebalance, Rebuild, Runner, Scrub, recheck_suspects, replace, take_inventory,
+    Compact, Convert, JobKind, Rebalance, Rebuild, Runner, Scrub, is_domain_out, look_now, recheck_suspects,
+    reinstate, replace, take_inventory, vacate,
 };
 use crate::disk::Location;
-use crate::pool::{DiskId, Majority};
+use crate::pool::{DiskId, Majority, Role};
 use crate::quorum::OpenPool;
 use crate::segment::Minimize;
 use crate::store::{Recheck, Store};
@@ -25,7 +27,7 @@ pub struct Policy {
     pub repair: bool,
     /// Whether to compact, and to resume the jobs on the agenda.
     pub upkeep: bool,
-    /// How long a disk may be out before a spare takes its place.
+    /// How long a disk may be out before it is rebuilt into spare space or onto a spare.
     pub spare_after: Duration,
 }
 
@@ -33,6 +35,17 @@ impl Policy {
     pub const DAEMON: Policy = Policy { repair: true, upkeep: true, spare_after: Duration::from_secs(600) };
     /// For a command that has opened the pool for one job.
     pub const PASSIVE: Policy = Policy { repair: false, upkeep: false, ..Policy::DAEMON };
+}
+
+/// What is done unasked about one disk.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub enum Remedy {
+    /// It is rebuilt onto the empty directory in its place.
+    Onto(Location),
+    /// It has been out for too long.
+    Spare,
+    /// It was vacated, and has been back for as long.
+    Reinstate,
 }
 
 struct Timer {
@@ -82,10 +95,10 @@ impl Chores {
     /// Does what is due. It may wait for disks.
     pub fn run(
         &mut self,
-        open: &OpenPool,
+        open: &Arc<OpenPool>,
         runner: &Runner,
         policy: Policy,
-        replacements: &[(DiskId, Location)],
+        remedies: &[(DiskId, Remedy)],
     ) {
         let store = open.store();
         recheck_suspects(store, Recheck::Due);
@@ -105,7 +118,7 @@ impl Chores {
         if !store.is_writable() {
             return;
         }
-        replace_disks(open, replacements);
+        apply(open, remedies);
         if policy.repair && runner.would_take(JobKind::Rebuild) && store.alarms().take_repair() {
             // A disk that has come back may hold what was thought lost.
             let mut rebuild = Rebuild::new(Minimize::Read, has_listed);
@@ -139,6 +152,45 @@ impl Chores {
             runner.volunteer(Scrub::new(true));
         }
     }
+}
+
+/// Spare space comes before a spare disk, since all disks write into it at once. The spare then fills the vacancy.
+fn apply(open: &Arc<OpenPool>, remedies: &[(DiskId, Remedy)]) {
+    let store = open.store();
+    let with =
+        |wanted: Remedy| remedies.iter().filter(move |remedy| remedy.1 == wanted).map(|remedy| remedy.0);
+    if let Err(error) = reinstate(open, &with(Remedy::Reinstate).collect::<Vec<_>>()) {
+        log::warn!("a disk that has come back cannot be taken into use: {error}");
+    }
+    let membership = store.settings().membership.clone();
+    let is_writable = |disk: DiskId| store.pool.drive(disk).is_writable();
+    let spares: Vec<_> = membership
+        .members
+        .iter()
+        .filter(|member| member.role == Role::Spare && is_writable(member.id))
+        .collect();
+    let mut lost: Vec<DiskId> = with(Remedy::Spare).collect();
+    if !lost.is_empty() && (!spares.is_empty() || membership.rules.spare_left() > 0) {
+        // The rest of its domain may have gone too, and not been missed yet.
+        look_now(open);
+        lost.retain(|&disk| !is_writable(disk) && !is_domain_out(store, disk));
+        let vacated =
+            vacate(open, &lost).inspect_err(|error| log::warn!("a lost disk cannot be rebuilt: {error}"));
+        for disk in vacated.unwrap_or_default() {
+            membership
+                .get(disk)
+                .inspect(|member| log::warn!("rebuilding {} into spare space", member.location));
+            lost.retain(|&other| other != disk);
+        }
+    }
+    lost.retain(|&disk| !membership.is_vacated(disk) || store.tree().segments.bytes_on(disk) == 0);
+    lost.sort_by_key(|&disk| membership.is_vacated(disk));
+    let onto_spares = lost.into_iter().zip(spares.into_iter().map(|spare| spare.location.clone()));
+    let in_place = remedies.iter().filter_map(|remedy| match remedy {
+        (disk, Remedy::Onto(location)) => Some((*disk, location.clone())),
+        _ => None,
+    });
+    replace_disks(open, &in_place.chain(onto_spares).collect::<Vec<_>>());
 }
 
 fn replace_disks(open: &OpenPool, replacements: &[(DiskId, Location)]) {

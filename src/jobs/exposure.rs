@@ -4,10 +4,11 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::ops::Range;
 use std::sync::Arc;
 
+use super::rebalance::is_any_crowded;
 use crate::base::text;
 use crate::code::{ShardSet, Source, Want};
 use crate::meta::Ino;
-use crate::pool::{DiskId, Role};
+use crate::pool::{DiskId, Groups, Membership, Role, Spread, losable};
 use crate::quorum::OpenPool;
 use crate::segment::{Segment, SegmentId};
 use crate::store::{Recheck, Store, Suspect};
@@ -26,6 +27,12 @@ pub struct DiskLoad {
 pub struct Exposure {
     /// This many disks, whichever they are, can go without anything fsynced being lost.
     pub can_lose: usize,
+    /// The same for domains. Disks on one device count as one, whatever their names.
+    pub can_lose_domains: usize,
+    /// Whether a segment has more shards in one named domain than the disks make necessary.
+    pub is_crowded: bool,
+    /// Disks that share a device with one of another domain.
+    pub on_one_device: BTreeSet<DiskId>,
     /// Segments that lack a good shard.
     pub weakened: u64,
     /// Whether every repair is committed, so that a crash would not undo it.
@@ -84,8 +91,9 @@ impl Exposure {
             .iter()
             .filter(|member| member.role != Role::Spare && readable.contains(&member.id))
             .count();
-        let with_tree =
-            membership.active().filter(|disk| open.holds_tree(*disk) && !absent.contains(disk)).count();
+        let holders: Vec<DiskId> =
+            membership.active().filter(|disk| open.holds_tree(*disk) && !absent.contains(disk)).collect();
+        let with_tree = holders.len();
         let mut can_lose = usize::from(code.parity).min(here.min(with_tree).saturating_sub(code.data.into()));
         can_lose = now.superseded.iter().map(|segment| margin(segment)).fold(can_lose, usize::min);
         let mut weakened = 0;
@@ -113,7 +121,33 @@ impl Exposure {
         unreadable.retain(|ino| !store.tree().orphans.contains(ino));
         let settled = now.superseded.iter().all(|segment| margin(segment) == segment.code.shape.parity);
         let can_open = here >= code.data.into() && with_tree > 0;
-        Exposure { can_lose, weakened, settled, can_open, disks, codes, unreadable, may_recover }
+        let (groups, on_one_device) = groups_by_device(store, membership);
+        let by_tree = losable(&groups.sizes(holders), with_tree.saturating_sub(code.data.into()));
+        let by_segment = |segment: &Arc<Segment>| {
+            let good = segment.code.shape.all_shards().without(unavailable(segment).union(segment.damaged));
+            losable(&groups.sizes(good.iter().map(|shard| segment.disks[shard])), margin(segment))
+        };
+        let sizes = groups.sizes(membership.active());
+        let mut can_lose_domains = can_lose.min(by_tree);
+        if !membership.rules.domains.is_empty() || !on_one_device.is_empty() {
+            let by_segments = now.segments.iter().chain(&now.superseded).map(by_segment).min();
+            can_lose_domains = can_lose_domains
+                .min(by_segments.unwrap_or_else(|| losable_by_rule(store, &sizes, &on_one_device)));
+        }
+        let is_crowded = is_any_crowded(store);
+        Exposure {
+            can_lose,
+            can_lose_domains,
+            is_crowded,
+            on_one_device,
+            weakened,
+            settled,
+            can_open,
+            disks,
+            codes,
+            unreadable,
+            may_recover,
+        }
     }
 
     pub fn unreadable_files(&self) -> usize {
@@ -125,6 +159,34 @@ impl Exposure {
         let tree = store.tree().clone();
         tree.paths(&self.unreadable).keys().map(|path| text::plain(path)).collect()
     }
+}
+
+/// The domains, joined where their disks share a device, and the disks for which that makes a difference.
+fn groups_by_device(store: &Store, membership: &Membership) -> (Groups, BTreeSet<DiskId>) {
+    let named = membership.rules.groups();
+    let mut by_device: BTreeMap<u64, Vec<DiskId>> = BTreeMap::new();
+    for drive in membership
+        .members
+        .iter()
+        .map(|member| store.pool.drive(member.id))
+        .filter(|drive| drive.is_readable())
+    {
+        by_device.entry(drive.space().1.device).or_default().push(drive.id);
+    }
+    let mut groups = named.clone();
+    let mut sharers = BTreeSet::new();
+    for disks in by_device.values().filter(|disks| named.crowding(disks) < disks.len()) {
+        disks.iter().for_each(|&disk| groups.join(disks[0], disk));
+        sharers.extend(disks);
+    }
+    (groups, sharers)
+}
+
+/// The domains that the first segment can lose at worst. Placement heeds names, and knows nothing of devices.
+fn losable_by_rule(store: &Store, sizes: &[usize], on_one_device: &BTreeSet<DiskId>) -> usize {
+    let shape = store.shape();
+    let most = if on_one_device.is_empty() { Spread::over(sizes, shape).per_domain } else { shape.shards() };
+    losable(&sizes.iter().map(|&size| size.min(most)).collect::<Vec<_>>(), shape.parity)
 }
 
 /// The ranges of a segment that are known to be lost, or whose planes are on too many absent shards.

@@ -12,7 +12,8 @@ use crate::pool::{DiskId, Drive, Errors, Lane, Role, SHARD_FOLDER};
 use crate::segment::{self, Findings, Segment, SegmentId, ShardName, shard_folders};
 use crate::store::{Scope, Store};
 
-const REMOTE_AT_ONCE: usize = 8;
+/// Each listing takes memory.
+const DISKS_AT_ONCE: usize = 8;
 
 /// Takes the inventories that are due: absent shards are marked, those that are back are
 /// checked, and those that a crash, a deletion or a move left behind are removed.
@@ -42,12 +43,13 @@ pub fn doubt_listings(store: &Store) {
     store.alarms().take_spot_checks();
 }
 
-/// Disks behind a link go side by side. The others go in turn, since each listing takes memory.
 fn for_each_drive(store: &Store, disks: &BTreeSet<DiskId>, work: impl Fn(&Arc<Drive>) + Sync) {
-    let drives = disks.iter().map(|&disk| store.pool.drive(disk));
-    let (remote, local): (Vec<_>, Vec<_>) = drives.partition(|drive| drive.backing().is_remote());
-    local.iter().for_each(&work);
-    for drives in remote.chunks(REMOTE_AT_ONCE) {
+    let drives: Vec<_> = disks.iter().map(|&disk| store.pool.drive(disk)).collect();
+    // A run that is to replay has no threads but its own.
+    if !store.pool.env.timed {
+        return drives.iter().for_each(work);
+    }
+    for drives in drives.chunks(DISKS_AT_ONCE) {
         std::thread::scope(|scope| drives.iter().for_each(|drive| _ = scope.spawn(|| work(drive))));
     }
 }

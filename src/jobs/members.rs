@@ -1,17 +1,15 @@
 //! Changing a pool's disks or code. Each change is checked, then committed; a
 //! job then moves the data. One that could not finish is refused before that.
 
-use super::{Exposure, JobError, mend};
+use super::rules::{check_room, check_shape, room_for_files};
+use super::targets::{Targets, shards_of};
+use super::{Exposure, JobError, refuse};
 use crate::base::text;
 use crate::code::{Code, CodeSpec};
 use crate::disk::Location;
-use crate::pool::{DiskId, Finding, MAX_MEMBERS, Majority, Member, Membership, Role, Seen};
+use crate::pool::{DiskId, Domain, Finding, MAX_MEMBERS, Majority, Member, Membership, Role, Seen};
 use crate::quorum::{self, OpenPool};
-use crate::store::{self, Scope, Store};
-
-fn refuse<T>(why: String) -> Result<T, JobError> {
-    Err(JobError::Refused(why))
-}
+use crate::store::{Scope, Store};
 
 /// The member at `location`. One that has taken over the path comes before the one that it replaces.
 pub fn find_member(store: &Store, location: &Location) -> Result<Member, JobError> {
@@ -72,6 +70,10 @@ fn succeed(membership: &mut Membership, old: DiskId, new: &Member) {
         }
     }
     membership.members.insert(place, Member { role: Role::Active, ..new.clone() });
+    membership.rules.vacated.remove(&old);
+    if let Some(domain) = membership.rules.domains.get(&old).cloned() {
+        membership.rules.domains.entry(new.id).or_insert(domain);
+    }
 }
 
 /// Gives each old disk a successor: a blank location, or a spare's. If the
@@ -94,7 +96,10 @@ pub fn replace(open: &OpenPool, pairs: &[(DiskId, Location)], majority: Majority
         spares.find(|spare| spare.location == *location && store.pool.drive(spare.id).is_writable())
     };
     for (index, (old, onto)) in pairs.iter().enumerate() {
-        let member = settings.membership.get(*old).filter(|member| member.role == Role::Active);
+        let member = settings
+            .membership
+            .get(*old)
+            .filter(|member| member.role == Role::Active || settings.membership.is_vacated(*old));
         let Some(member) = member else {
             return refuse("that disk is not in use, so there is nothing to rebuild".to_owned());
         };
@@ -140,13 +145,33 @@ pub fn replace(open: &OpenPool, pairs: &[(DiskId, Location)], majority: Majority
             successions.iter().for_each(|(old, new)| succeed(membership, *old, new))
         })?)
     })?;
+    // A disk in the place of a vacated one gets its share from all the others.
+    if pairs.iter().any(|pair| settings.membership.is_vacated(pair.0)) {
+        store.update_settings(|settings| settings.agenda.rebalance = true);
+    }
     let notes = store.pool.notes();
     open.remember_links(&pairs.iter().filter_map(|pair| notes.link(pair.0)).collect::<Vec<_>>());
     store.alarms().raise_repair();
     Ok(())
 }
 
-pub fn add(open: &OpenPool, locations: &[Location], role: Role) -> Result<(), JobError> {
+/// Each active disk takes the place of a vacated one, if there is any: first of one in its own domain.
+fn join(membership: &mut Membership, new: &Member, domain: Option<&Domain>) {
+    membership.members.push(new.clone());
+    let rules = &mut membership.rules;
+    rules.domains.extend(domain.map(|domain| (new.id, domain.clone())));
+    let vacancy = rules.vacated.iter().copied().min_by_key(|disk| rules.domains.get(disk) != domain);
+    if let Some(old) = vacancy.filter(|_| new.role == Role::Active) {
+        rules.vacated.remove(&old);
+    }
+}
+
+pub fn add(
+    open: &OpenPool,
+    locations: &[Location],
+    role: Role,
+    domain: Option<&Domain>,
+) -> Result<(), JobError> {
     let store = open.store();
     let _maintenance = store.maintenance();
     if let Some(taken) = locations.iter().find(|location| find_member(store, location).is_ok()) {
@@ -155,10 +180,53 @@ pub fn add(open: &OpenPool, locations: &[Location], role: Role) -> Result<(), Jo
         ));
     }
     with_new_disks(open, locations, role, |adopted| {
-        open.change_members(Majority::Required, |membership| membership.members.extend_from_slice(adopted))?;
+        open.change_members(Majority::Required, |membership| {
+            adopted.iter().for_each(|new| join(membership, new, domain))
+        })?;
+        store.alarms().raise_repair();
         store.update_settings(|settings| settings.agenda.rebalance |= role == Role::Active);
         Ok(store.commit(Scope::Metadata)?)
     })
+}
+
+/// Has `disks` leave with no successor, and those that they were taking over from.
+pub(super) fn start_leaving(membership: &mut Membership, disks: &[DiskId]) {
+    for member in &mut membership.members {
+        let successor_leaves =
+            matches!(member.role, Role::Leaving { successor: Some(next) } if disks.contains(&next));
+        if disks.contains(&member.id) || successor_leaves {
+            member.role = Role::Leaving { successor: None };
+        }
+    }
+}
+
+/// The bytes of the shards that are not on active disks.
+#[derive(Default)]
+pub(super) struct Moves {
+    pub all: u64,
+    /// Those that can go nowhere now.
+    pub homeless: u64,
+    /// Those of them for which there would be a disk, if it had room.
+    pub without_room: u64,
+}
+
+impl Moves {
+    pub fn under(store: &Store, membership: &Membership) -> Moves {
+        let targets = Targets::new(membership);
+        let mut allowances = store.allowances(membership);
+        let mut moves = Moves::default();
+        for segment in store.snapshot().segments.iter() {
+            let bytes = |shards: usize| (shards * segment.shard_bytes()) as u64;
+            let leaving = segment.shards_where(|disk| membership.role(disk) != Some(Role::Active));
+            let placed = shards_of(&targets.deliveries(segment, &mut allowances)).intersection(leaving).len();
+            let others =
+                allowances.iter().filter(|other| other.writable && !segment.disks.contains(&other.disk));
+            moves.all += bytes(leaving.len());
+            moves.homeless += bytes(leaving.len() - placed);
+            moves.without_room += bytes(others.take(leaving.len()).count().saturating_sub(placed));
+        }
+        moves
+    }
 }
 
 /// Starts disks leaving, with no successor.
@@ -167,13 +235,8 @@ pub fn remove(open: &OpenPool, disks: &[DiskId]) -> Result<(), JobError> {
     store.seal_everything()?;
     let _maintenance = store.maintenance();
     let leave = |membership: &mut Membership| {
-        for member in &mut membership.members {
-            let successor_leaves =
-                matches!(member.role, Role::Leaving { successor: Some(next) } if disks.contains(&next));
-            if disks.contains(&member.id) || successor_leaves {
-                member.role = Role::Leaving { successor: None };
-            }
-        }
+        start_leaving(membership, disks);
+        membership.rules.vacated.retain(|disk| !disks.contains(disk));
     };
     let now = store.snapshot();
     let mut after = now.settings.membership.clone();
@@ -192,24 +255,21 @@ pub fn remove(open: &OpenPool, disks: &[DiskId]) -> Result<(), JobError> {
             widest.shards()
         ));
     }
-    let mut allowances = store.allowances(&after);
-    let mut to_move = 0;
-    let mut homeless = 0;
-    for segment in now.segments.iter() {
-        let leaving = segment.shards_where(|disk| after.role(disk) != Some(Role::Active));
-        let placed = mend::deliveries(segment, &after, &mut allowances)
-            .iter()
-            .filter(|delivery| leaving.contains(delivery.0))
-            .count();
-        to_move += (leaving.len() * segment.shard_bytes()) as u64;
-        homeless += ((leaving.len() - placed) * segment.shard_bytes()) as u64;
-    }
-    if homeless > 0 {
+    let moves = Moves::under(store, &after);
+    if moves.homeless > 0 {
         return refuse(format!(
             "{} of shards would have to move, and {} of them fit on no other disk; delete files and run `regenctl compact`, or add a disk",
-            text::size(to_move),
-            text::size(homeless)
+            text::size(moves.all),
+            text::size(moves.homeless)
         ));
+    }
+    // For a disk that is lost, getting its shards back comes before the rules.
+    let works = |&disk: &DiskId| {
+        now.settings.membership.role(disk) == Some(Role::Active) && store.pool.drive(disk).is_writable()
+    };
+    if after.rules != Default::default() && disks.iter().any(works) {
+        check_shape(&after, store.shape())?;
+        check_room(store, &after)?;
     }
     open.change_members(Majority::Required, leave)?;
     store.alarms().raise_repair();
@@ -221,22 +281,18 @@ pub fn convert(open: &OpenPool, spec: CodeSpec) -> Result<(), JobError> {
     let store = open.store();
     store.seal_everything()?;
     let _maintenance = store.maintenance();
-    let exposure = Exposure::of(open);
     let used = store.capacity().used;
-    let mut rooms = store.pool.rooms(&store.settings().membership);
-    rooms.retain(|room| room.writable);
-    if rooms.len() < spec.shards() {
+    let membership = &store.settings().membership;
+    let writable = membership.active().filter(|&disk| store.pool.drive(disk).is_writable()).count();
+    if writable < spec.shards() {
         return refuse(format!(
-            "{spec} needs {} disks, and the pool has {} that can be written; add disks first",
-            spec.shards(),
-            rooms.len()
+            "{spec} needs {} disks, and the pool has {writable} that can be written; add disks first",
+            spec.shards()
         ));
     }
-    rooms
-        .iter_mut()
-        .for_each(|room| room.free.bytes += exposure.disks.get(&room.disk).map_or(0, |load| load.bytes));
-    let code = Code::load(&spec).map_err(|error| JobError::Refused(error.to_string()))?;
-    let fits = store::data_that_fits(&code, &rooms, store.reserve().bytes);
+    let shape = Code::load(&spec).map_err(|error| JobError::Refused(error.to_string()))?.shape;
+    check_shape(membership, shape)?;
+    let fits = room_for_files(store, membership, shape);
     if fits < used {
         return refuse(format!(
             "with {spec} these disks hold {}, and the files take {}; add a disk or delete files",

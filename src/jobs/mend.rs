@@ -4,108 +4,135 @@
 //! A shard that could not be made whole never takes the place of an old one.
 
 use std::io::ErrorKind;
+use std::sync::Arc;
 
+use super::targets::shards_of;
 use super::{JobError, Tally};
-use crate::base::buffer::Buffer;
+use crate::base::budget::Loan;
 use crate::code::ShardSet;
 use crate::disk::Access;
-use crate::pool::{DiskId, Lane, Membership, Role};
-use crate::segment::{self, Findings, Minimize, Segment, ShardName};
-use crate::store::{Allowance, Maintenance, Reach, Rewriter, Store, StoreError};
+use crate::pool::{DiskId, Lane, Role};
+use crate::segment::{self, Drafts, Findings, Minimize, Segment, ShardName};
+use crate::store::{Maintenance, Rewriter, Store, StoreError};
 
-/// Shards to be written, each with the disk that is to get it.
-pub type Deliveries = Vec<(usize, DiskId)>;
-
-/// Where the shards of `segment` that are faulty, or on a disk that is leaving,
-/// can go now. Their size is taken from `allowances`.
-pub fn deliveries(segment: &Segment, membership: &Membership, allowances: &mut [Allowance]) -> Deliveries {
-    let mut deliveries: Deliveries = Vec::new();
-    for (shard, &disk) in segment.disks.iter().enumerate() {
-        let free_of_it = |allowance: &&mut Allowance| {
-            !segment.disks.contains(&allowance.disk)
-                && deliveries.iter().all(|taken| taken.1 != allowance.disk)
-        };
-        let (home, allowance) = match membership.role(disk) {
-            Some(Role::Active) if segment.absent.union(segment.damaged).contains(shard) => {
-                (Some(disk), allowances.iter_mut().find(|allowance| allowance.disk == disk))
-            }
-            Some(Role::Active) => continue,
-            role => {
-                let successor = if let Some(Role::Leaving { successor }) = role { successor } else { None };
-                let rank =
-                    |other: &&mut Allowance| (Some(other.disk) == successor, other.writable, other.free());
-                (successor, allowances.iter_mut().filter(free_of_it).max_by_key(rank))
-            }
-        };
-        let Some(allowance) = allowance else { continue };
-        // A disk that was filled up to its reserve must be able to take all its shards back.
-        let reach = if Some(allowance.disk) == home { Reach::IntoScratch } else { Reach::UpToReserve };
-        if allowance.take(segment.shard_bytes(), reach) {
-            deliveries.push((shard, allowance.disk));
-        }
-    }
-    deliveries
+/// Shards that are written, but neither durable nor recorded.
+#[must_use]
+pub struct Made {
+    pub segment: Arc<Segment>,
+    /// The segment as it is with them.
+    placed: Segment,
+    drafts: Drafts,
+    incomplete: ShardSet,
+    traffic: Tally,
 }
 
-/// Makes and stores the shards of `deliveries`, and gives those that are now
-/// whole and recorded.
+/// The memory that [`make`] takes for `wanted`.
+pub fn memory_for(store: &Store, segment: &Segment, wanted: ShardSet, minimize: Minimize) -> usize {
+    let read = match minimize {
+        Minimize::Read => {
+            segment::runs_to_rebuild(&store.pool, segment, wanted).iter().map(|run| run.1).sum()
+        }
+        Minimize::Transfer => segment.stored_bytes(),
+    };
+    read + wanted.len() * segment.shard_bytes()
+}
+
+/// Makes and stores the shards of `deliveries`, and gives those that are now whole and recorded.
 pub fn deliver(
     store: &Store,
     _: &Maintenance,
-    segment: &Segment,
+    segment: Arc<Segment>,
     deliveries: &[(usize, DiskId)],
-    minimize: Minimize,
     tally: &mut Tally,
 ) -> ShardSet {
-    let shape = segment.code.shape;
-    if deliveries.is_empty() || segment.unavailable(&store.pool).len() > shape.parity {
+    if deliveries.is_empty() || segment.unavailable(&store.pool).len() > segment.code.shape.parity {
         return ShardSet::EMPTY;
     }
-    let loan = store.workspace((shape.data + deliveries.len()) * segment.shard_bytes());
+    let loan = store.workspace(memory_for(store, &segment, shards_of(deliveries), Minimize::Read));
+    let made = make(store, segment, deliveries, Minimize::Read, loan, || {});
+    publish(store, vec![made], tally)[0]
+}
+
+/// Reads, computes and writes the shards of `deliveries`, and tells when it `has_read`.
+pub(super) fn make(
+    store: &Store,
+    segment: Arc<Segment>,
+    deliveries: &[(usize, DiskId)],
+    minimize: Minimize,
+    mut loan: Loan,
+    has_read: impl FnOnce(),
+) -> Made {
     let mut findings = Findings::default();
     let turn = store.turn_to_fetch();
-    let rebuilt = segment::rebuild(
-        &store.pool,
-        segment,
-        deliveries.iter().map(|delivery| delivery.0).collect(),
-        minimize,
-        &mut findings,
-    );
+    let mut rebuilt = segment::rebuild(&store.pool, &segment, shards_of(deliveries), minimize, &mut findings);
     drop(turn);
-    store.report(segment, &findings);
-    tally.bytes_read += findings.traffic.bytes;
-    tally.read_requests += findings.traffic.requests;
-    tally.bytes_transferred += rebuilt.transferred;
+    loan.shrink_to(deliveries.len() * segment.shard_bytes());
+    has_read();
+    store.report(&segment, &findings);
     let mut placed = rebuilt.segment;
     deliveries.iter().for_each(|&(shard, disk)| placed.record.disks[shard] = disk);
     let final_loss = store.segment(segment.id).is_some_and(|now| findings.are_conclusive(now.damaged))
-        && lacks_no_disk(store, segment);
-    let is_worth_storing = |&(shard, _): &(usize, Buffer)| {
+        && lacks_no_disk(store, &segment);
+    rebuilt.shards.retain(|&(shard, _)| {
         !rebuilt.incomplete.contains(shard)
-            || (final_loss && displaces_nothing(store, segment, &placed, shard))
-    };
-    let stored = segment::store(
-        &store.pool,
-        &placed,
-        rebuilt.shards.into_iter().filter(is_worth_storing).collect::<Vec<_>>(),
-    );
-    drop(loan);
-    let whole = stored.without(rebuilt.incomplete);
-    tally.bytes_written += (stored.len() * segment.shard_bytes()) as u64;
-    if !stored.is_empty() {
-        tally.reed_solomon_bytes += (shape.data * segment.shard_bytes()) as u64;
-    }
-    store.record_repair(&placed, |record| {
-        stored.iter().for_each(|shard| record.disks[shard] = placed.disks[shard]);
-        record.absent = record.absent.without(stored);
-        record.damaged = record.damaged.union(stored).without(whole);
-        record.drift.retain(|drift| !stored.contains(drift.shard.into()));
-        record.drift.extend(placed.drift.iter().filter(|drift| stored.contains(drift.shard.into())).cloned());
-        record.drift.sort_by_key(|drift| drift.shard);
+            || (final_loss && displaces_nothing(store, &segment, &placed, shard))
     });
-    store.suspects().clear(segment.id, stored);
-    store.reassess(segment);
-    whole
+    let drafts = Drafts::write(&store.pool, &placed, rebuilt.shards);
+    let traffic = Tally {
+        bytes_read: findings.traffic.bytes,
+        read_requests: findings.traffic.requests,
+        bytes_transferred: rebuilt.transferred,
+        ..Tally::default()
+    };
+    Made { segment, placed, drafts, incomplete: rebuilt.incomplete, traffic }
+}
+
+impl Made {
+    pub fn shards(&self) -> ShardSet {
+        self.drafts.shards()
+    }
+
+    /// Each with its size.
+    pub fn disks(&self) -> impl Iterator<Item = (DiskId, u64)> {
+        self.shards().iter().map(|shard| (self.placed.disks[shard], self.placed.shard_bytes() as u64))
+    }
+
+    pub fn discard(self, store: &Store, tally: &mut Tally) {
+        tally.add_traffic(&self.traffic);
+        self.drafts.discard(&store.pool);
+    }
+}
+
+/// Makes the shards durable and records them. Gives, for each of `batch`, those that are now whole.
+pub(super) fn publish(store: &Store, batch: Vec<Made>, tally: &mut Tally) -> Vec<ShardSet> {
+    let split = |made: Made| {
+        tally.add_traffic(&made.traffic);
+        (made.drafts, (made.segment, made.placed, made.incomplete))
+    };
+    let (drafts, rest): (Vec<_>, Vec<_>) = batch.into_iter().map(split).unzip();
+    let mut wholes = Vec::new();
+    for (stored, (segment, placed, incomplete)) in Drafts::publish(&store.pool, drafts).into_iter().zip(rest)
+    {
+        let whole = stored.without(incomplete);
+        tally.bytes_written += (stored.len() * segment.shard_bytes()) as u64;
+        if !stored.is_empty() {
+            tally.reed_solomon_bytes += (segment.code.shape.data * segment.shard_bytes()) as u64;
+        }
+        store.record_repair(&placed, |record| {
+            stored.iter().for_each(|shard| record.disks[shard] = placed.disks[shard]);
+            record.absent = record.absent.without(stored);
+            record.damaged = record.damaged.union(stored).without(whole);
+            record.drift.retain(|drift| !stored.contains(drift.shard.into()));
+            record
+                .drift
+                .extend(placed.drift.iter().filter(|drift| stored.contains(drift.shard.into())).cloned());
+            record.drift.sort_by_key(|drift| drift.shard);
+        });
+        store.suspects().clear(segment.id, stored);
+        store.reassess(&segment);
+        wholes.push(whole);
+    }
+    wholes
 }
 
 /// Whether no active disk with a shard of `segment` is away. One that is may still come back.

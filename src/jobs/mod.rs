@@ -4,6 +4,7 @@
 //! A job goes in small steps, each of which leaves the pool consistent. What a
 //! job has done is in the tree, so it goes on after a crash from where it was.
 
+mod balance;
 mod chores;
 mod exposure;
 mod extract;
@@ -12,13 +13,17 @@ mod inventory;
 mod members;
 mod mend;
 mod offline;
+mod pipeline;
 mod probe;
 mod rebalance;
 mod rebuild;
 mod recheck;
 mod rewrite;
+mod rules;
 mod runner;
 mod scrub;
+mod spare;
+mod targets;
 mod watch;
 
 use serde::{Deserialize, Serialize};
@@ -36,8 +41,10 @@ pub use rebalance::Rebalance;
 pub use rebuild::Rebuild;
 pub use recheck::recheck_suspects;
 pub use rewrite::{Compact, Convert};
+pub use rules::{Setting, set};
 pub use runner::{Ending, JobState, JobView, Runner, Ticket};
 pub use scrub::Scrub;
+pub use spare::{is_domain_out, lost_members, reinstate, vacate};
 pub use watch::Watch;
 
 /// In order of precedence: one runs only while none before it has work.
@@ -93,12 +100,18 @@ pub enum Step {
 }
 
 /// How hard a step may work.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Pace {
+#[derive(Clone, Copy)]
+pub enum Pace<'a> {
     /// One segment, because files are in use or a rate is set.
     Gentle,
-    /// Several segments side by side.
-    Full,
+    /// Segments side by side, for as long as this says yes when it is told the progress.
+    Full(&'a dyn Fn(&Tally) -> bool),
+}
+
+impl Pace<'_> {
+    fn goes_on(self, tally: &Tally) -> bool {
+        matches!(self, Pace::Full(goes_on) if goes_on(tally))
+    }
 }
 
 #[derive(Debug, thiserror::Error)]
@@ -119,4 +132,8 @@ pub trait Job: Send {
 
     /// Takes the job off the pool's agenda, so that it does not resume.
     fn cancel(&mut self, _store: &Store) {}
+}
+
+fn refuse<T>(why: String) -> Result<T, JobError> {
+    Err(JobError::Refused(why))
 }

@@ -3,7 +3,7 @@
 use std::time::{Duration, Instant};
 
 use super::probe::{Readmit, search};
-use super::{Exposure, JobError};
+use super::{Exposure, JobError, refuse};
 use crate::base::text;
 use crate::pool::{self, DiskId, Health, Member};
 use crate::quorum::OpenPool;
@@ -15,10 +15,6 @@ const CLOSE_WITHIN: Duration = Duration::from_secs(10);
 pub enum Writing {
     MustGoOn,
     MayStop,
-}
-
-fn refuse<T>(why: String) -> Result<T, JobError> {
-    Err(JobError::Refused(why))
 }
 
 /// Commits, and lets go of `members` until [`bring_online`], across mounts too. It returns once none of their files is open.

@@ -178,11 +178,15 @@ pub fn search(open: &OpenPool, member: &Member, readmit: Readmit) -> Found {
     Found::Other
 }
 
-/// The active members that are gone and have something blank in their place, each with that place.
+/// The active or vacated members that are gone and have something blank in their place, each with that place.
 pub fn blank_members(open: &Arc<OpenPool>) -> Vec<(DiskId, Location)> {
     let store = open.store();
-    let mut gone = store.settings().membership.members.clone();
-    gone.retain(|member| member.role == Role::Active && !store.pool.drive(member.id).is_readable());
+    let membership = &store.settings().membership;
+    let mut gone = membership.members.clone();
+    gone.retain(|member| {
+        (member.role == Role::Active || membership.is_vacated(member.id))
+            && !store.pool.drive(member.id).is_readable()
+    });
     let open = open.clone();
     let blank_place = move |member: &Member| {
         Ok(match occupant_for(&open, member)? {

@@ -1,21 +1,20 @@
 //! The job that brings every shard to where it belongs: onto a replacement, off
 //! a disk that is leaving, or back onto a disk that missed or damaged it.
 
+use std::cmp::Reverse;
 use std::collections::BTreeMap;
-use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use super::mend::{self, Deliveries};
-use super::{Job, JobError, JobKind, Pace, Step, Tally, take_inventory};
-use crate::base::sync::Mutex;
+use super::pipeline::{Entry, Pipeline};
+use super::targets::{Targets, shards_of};
+use super::{Job, JobError, JobKind, Pace, Step, Tally, mend, rebalance, take_inventory};
 use crate::pool::{DiskId, Majority, Role};
 use crate::quorum::OpenPool;
-use crate::segment::{Minimize, Segment, SegmentId};
+use crate::segment::{Minimize, SegmentId};
 use crate::store::{Scope, Store};
 
-/// At full pace: segments in a step, and how many of them are read, solved or written at a time.
-const BATCH: usize = 24;
-const SIDE_BY_SIDE: usize = 4;
+/// At full pace a step ends after this long, so that damage which was found meanwhile gets its place in the queue.
+const LONGEST_STEP: Duration = Duration::from_secs(60);
 /// A segment that still lacks something after this many tries is left for a later run.
 const MAX_ATTEMPTS: u8 = 3;
 /// Looking through all segments takes a while in a large pool.
@@ -25,8 +24,8 @@ pub struct Rebuild {
     minimize: Minimize,
     /// Whether to try again at damage that was found to be beyond repair.
     retry_lost: bool,
-    /// The least protected last, each with the bytes to write.
-    queue: Vec<(SegmentId, u64)>,
+    /// The least protected last.
+    queue: Vec<Entry>,
     scanned: Instant,
     /// The readable disks at that time.
     scanned_with: Vec<DiskId>,
@@ -59,9 +58,10 @@ impl Rebuild {
         let now = store.snapshot();
         let membership = &now.settings.membership;
         let mut allowances = store.allowances(membership);
-        let mut queue = Vec::new();
+        let targets = Targets::new(membership);
+        self.queue.clear();
         for segment in now.segments.iter() {
-            let deliveries = mend::deliveries(segment, membership, &mut allowances);
+            let deliveries = targets.deliveries(segment, &mut allowances);
             let in_place = |&(shard, disk): &(usize, DiskId)| segment.disks[shard] == disk;
             let hopeless = !segment.lost.is_empty() && !self.retry_lost && deliveries.iter().all(in_place);
             if deliveries.is_empty() || hopeless || self.attempts.get(&segment.id) >= Some(&MAX_ATTEMPTS) {
@@ -71,45 +71,31 @@ impl Rebuild {
             let unavailable = segment.unavailable(&store.pool);
             if unavailable.len() <= parity {
                 let margin = parity.saturating_sub(unavailable.union(segment.damaged).len());
-                queue.push((margin, segment.id, (deliveries.len() * segment.shard_bytes()) as u64));
+                let bytes = (deliveries.len() * segment.shard_bytes()) as u64;
+                self.queue.push(Entry { margin, id: segment.id, shards: shards_of(&deliveries), bytes });
             }
         }
-        queue.sort_unstable_by(|a, b| b.cmp(a));
-        self.queue = queue.into_iter().map(|(_, id, bytes)| (id, bytes)).collect();
+        self.queue.sort_unstable_by_key(|entry| Reverse((entry.margin, entry.id)));
         self.scanned = Instant::now();
         self.scanned_with = readable(store);
     }
 
-    /// Mends `batch`, and gives the segments that are still not as they should be.
-    fn mend(&self, store: &Store, batch: &[(SegmentId, u64)], tally: &mut Tally) -> Vec<Arc<Segment>> {
-        let maintenance = store.maintenance();
-        let segments: Vec<Arc<Segment>> =
-            batch.iter().rev().filter_map(|entry| store.segment(entry.0)).collect();
-        let (_claim, work): (_, Vec<(Deliveries, Arc<Segment>)>) = store.claim(|membership, allowances| {
-            segments
-                .into_iter()
-                .map(|segment| (mend::deliveries(&segment, membership, allowances), segment))
-                .collect()
-        });
-        let helpers =
-            if store.pool.env.threaded { work.len().min(SIDE_BY_SIDE).saturating_sub(1) } else { 0 };
-        let work = Mutex::new(work.into_iter());
-        let results = Mutex::new((tally, Vec::new()));
-        let worker = || {
-            while let Some((deliveries, segment)) = { work.lock().next() } {
-                let mut own = Tally::default();
-                let whole =
-                    mend::deliver(store, &maintenance, &segment, &deliveries, self.minimize, &mut own);
-                let mut results = results.lock();
-                results.0.add_traffic(&own);
-                results.1.extend((whole.len() < deliveries.len()).then_some(segment));
-            }
-        };
-        std::thread::scope(|scope| {
-            (0..helpers).for_each(|_| _ = scope.spawn(worker));
-            worker();
-        });
-        results.into_inner().1
+    fn finish(open: &OpenPool, tally: &Tally) -> Result<Step, JobError> {
+        let store = open.store();
+        let _maintenance = store.maintenance();
+        let drained = drained(store);
+        if !drained.is_empty() {
+            open.change_members(Majority::Required, |membership| {
+                membership.drop_members(|disk| drained.contains(&disk))
+            })?;
+            drained.iter().for_each(|&disk| store.pool.forget(disk));
+        }
+        // A shard had to go wherever there was room, or onto a successor in another domain.
+        if tally.bytes_written > 0 && rebalance::is_any_crowded(store) {
+            store.update_settings(|settings| settings.agenda.rebalance = true);
+        }
+        store.catch_up()?;
+        Ok(Step::Finished)
     }
 }
 
@@ -120,6 +106,7 @@ fn drained(store: &Store) -> Vec<DiskId> {
         now.settings.membership.members.iter().filter(|member| matches!(member.role, Role::Leaving { .. }));
     leaving
         .map(|member| member.id)
+        .filter(|disk| !now.settings.membership.is_vacated(*disk))
         .filter(|disk| !now.claimed_disks.contains(disk) && !store.keeps_shards_on(*disk))
         .filter(|disk| !now.segments.iter().any(|segment| segment.disks.contains(disk)))
         .collect()
@@ -140,37 +127,31 @@ impl Job for Rebuild {
             || (self.scanned.elapsed() > RESCAN_EVERY && store.alarms().take_repair());
         if self.queue.is_empty() || stale {
             self.scan(store);
-            tally.total = tally.done + self.queue.iter().map(|entry| entry.1).sum::<u64>();
+            tally.total = tally.done + self.queue.iter().map(|entry| entry.bytes).sum::<u64>();
         }
         if self.queue.is_empty() {
-            let _maintenance = store.maintenance();
-            let drained = drained(store);
-            if !drained.is_empty() {
-                open.change_members(Majority::Required, |membership| {
-                    membership.members.retain(|member| !drained.contains(&member.id))
-                })?;
-                drained.iter().for_each(|&disk| store.pool.forget(disk));
-            }
-            store.catch_up()?;
-            return Ok(Step::Finished);
+            return Rebuild::finish(open, tally);
         }
         if !store.is_writable() {
             return Err(crate::store::StoreError::ReadOnly.into());
         }
-        let batch =
-            self.queue.split_off(self.queue.len().saturating_sub(if pace == Pace::Full { BATCH } else { 1 }));
-        let unfinished = self.mend(store, &batch, tally);
-        store.commit(Scope::Metadata)?;
+        let started = Instant::now();
+        let goes_on = |tally: &Tally| {
+            let is_overdue = store.pool.env.timed && started.elapsed() >= LONGEST_STEP;
+            pace.goes_on(tally) && !is_overdue && store.is_writable() && self.scanned_with == readable(store)
+        };
+        let pipeline = Pipeline::new(store, self.minimize, &mut self.queue);
+        let outcome = pipeline.run(&store.maintenance(), Pace::Full(&goes_on), tally);
+        outcome.error.map_or(Ok(()), Err)?;
         // A shard that turns bad again as soon as it is written would otherwise go round for ever.
-        batch.iter().for_each(|entry| *self.attempts.entry(entry.0).or_default() += 1);
-        for segment in unfinished {
+        outcome.tried.into_iter().for_each(|id| *self.attempts.entry(id).or_default() += 1);
+        for segment in outcome.unfinished {
             if !mend::evacuate(store, &segment)?
                 && store.segment(segment.id).is_some_and(|now| !now.lost.is_empty())
             {
                 self.attempts.insert(segment.id, MAX_ATTEMPTS);
             }
         }
-        tally.done += batch.iter().map(|entry| entry.1).sum::<u64>();
         Ok(Step::More)
     }
 }

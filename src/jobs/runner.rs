@@ -197,7 +197,7 @@ impl Runner {
 
     fn run(&self, open: &OpenPool) {
         let mut board = self.board.lock();
-        let (mut resting, mut busy): (Option<(Arc<Ticket>, Instant)>, bool) = (None, true);
+        let (mut resting, mut busy): (Option<(Arc<Ticket>, Instant)>, bool) = (None, false);
         loop {
             let interrupt = board.stopping.then_some(Ending::Interrupted);
             let stop_of = |ticket: &Arc<Ticket>| {
@@ -215,10 +215,13 @@ impl Runner {
             };
             match board.tickets.first().filter(|_| !board.paused).cloned() {
                 None if board.stopping => return,
-                None => self.changed.wait(&mut board),
+                None => {
+                    self.changed.wait(&mut board);
+                    busy = false;
+                }
                 Some(ticket) => match rest(&ticket) {
                     Some(&(_, until)) => _ = self.changed.wait_until(&mut board, until),
-                    None => match MutexGuard::unlocked(&mut board, || step(open, &ticket, &mut busy)) {
+                    None => match MutexGuard::unlocked(&mut board, || self.step(open, &ticket, &mut busy)) {
                         Ok(until) => resting = Some((ticket, until)),
                         Err(ending) => board.end(&ticket, ending),
                     },
@@ -226,33 +229,48 @@ impl Runner {
             }
         }
     }
-}
 
-/// Runs one step. Gives the time before which the next must not begin, or the job's ending.
-fn step(open: &OpenPool, ticket: &Ticket, busy: &mut bool) -> Result<Instant, Ending> {
-    let (mut tally, rate) = {
-        let progress = ticket.progress.lock();
-        (progress.tally.clone(), progress.rate)
-    };
-    let started = Instant::now();
-    let activity = open.store().activity();
-    let read = tally.bytes_read;
-    let result = ticket.job.lock().as_mut().ok_or(Ending::Interrupted)?.step(
-        open,
-        if *busy || rate.is_some() { Pace::Gentle } else { Pace::Full },
-        &mut tally,
-    );
-    // Extraction reads files itself.
-    *busy = ticket.kind != JobKind::Extract && open.store().activity() - activity >= BUSY_FROM;
-    let rest = if *busy { (started.elapsed() * REST_FACTOR).min(MAX_REST) } else { Duration::ZERO };
-    let owed = rate.map_or(Duration::ZERO, |rate| {
-        Duration::from_secs_f64((tally.bytes_read - read) as f64 / rate.max(1) as f64)
-    });
-    ticket.progress.lock().tally = tally;
-    match result {
-        Ok(Step::More) => Ok((Instant::now() + rest).max(started + owed)),
-        Ok(Step::Finished) => Err(Ending::Finished),
-        Err(error) => Err(Ending::Failed(error.to_string())),
+    /// Whether `ticket` is still the one to work on.
+    fn is_turn_of(&self, ticket: &Arc<Ticket>) -> bool {
+        let board = self.board.lock();
+        let is_first = board.tickets.first().is_some_and(|first| Arc::ptr_eq(first, ticket));
+        is_first
+            && !board.paused
+            && !board.stopping
+            && board.tickets.iter().all(|any| any.progress.lock().stop.is_none())
+    }
+
+    /// Runs one step. Gives the time before which the next must not begin, or the job's ending.
+    fn step(&self, open: &OpenPool, ticket: &Arc<Ticket>, busy: &mut bool) -> Result<Instant, Ending> {
+        let (mut tally, rate) = {
+            let progress = ticket.progress.lock();
+            (progress.tally.clone(), progress.rate)
+        };
+        let started = Instant::now();
+        let activity = open.store().activity();
+        let is_in_use = || open.store().activity() - activity >= BUSY_FROM;
+        let goes_on = |tally: &Tally| {
+            let mut progress = ticket.progress.lock();
+            progress.tally = tally.clone();
+            let has_rate = progress.rate.is_some();
+            drop(progress);
+            !has_rate && !is_in_use() && self.is_turn_of(ticket)
+        };
+        let read = tally.bytes_read;
+        let pace = if *busy { Pace::Gentle } else { Pace::Full(&goes_on) };
+        let result = ticket.job.lock().as_mut().ok_or(Ending::Interrupted)?.step(open, pace, &mut tally);
+        // Extraction reads files itself.
+        *busy = ticket.kind != JobKind::Extract && is_in_use();
+        let rest = if *busy { (started.elapsed() * REST_FACTOR).min(MAX_REST) } else { Duration::ZERO };
+        let owed = rate.map_or(Duration::ZERO, |rate| {
+            Duration::from_secs_f64((tally.bytes_read - read) as f64 / rate.max(1) as f64)
+        });
+        ticket.progress.lock().tally = tally;
+        match result {
+            Ok(Step::More) => Ok((Instant::now() + rest).max(started + owed)),
+            Ok(Step::Finished) => Err(Ending::Finished),
+            Err(error) => Err(Ending::Failed(error.to_string())),
+        }
     }
 }
 

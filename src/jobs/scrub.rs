@@ -2,12 +2,13 @@
 
 use std::time::{Duration, Instant};
 
+use super::targets::Targets;
 use super::{Job, JobError, JobKind, Pace, Step, Tally, mend, take_inventory};
 use crate::disk::Access;
 use crate::meta::{ScrubProgress, ScrubSummary, Time};
 use crate::pool::{DiskId, Errors, Label, LabelCopies, Lane};
 use crate::quorum::OpenPool;
-use crate::segment::{Findings, Minimize, Segment, SegmentId};
+use crate::segment::{Findings, Segment, SegmentId};
 use crate::store::{Scope, Store};
 
 const SAVE_EVERY: Duration = Duration::from_secs(2);
@@ -112,9 +113,9 @@ impl Scrub {
         tally.errors_found += faulty.len() as u64;
         if !faulty.is_empty() && self.repairs(store) {
             let (claim, mut deliveries) =
-                store.claim(|membership, allowances| mend::deliveries(&now, membership, allowances));
+                store.claim(|membership, allowances| Targets::new(membership).deliveries(&now, allowances));
             deliveries.retain(|delivery| faulty.contains(delivery.0));
-            let mended = mend::deliver(store, &maintenance, &now, &deliveries, Minimize::Read, tally);
+            let mended = mend::deliver(store, &maintenance, now.clone().into(), &deliveries, tally);
             drop((claim, maintenance));
             let replaced = mended != faulty && mend::evacuate(store, &now)?;
             tally.errors_repaired += if replaced { faulty.len() } else { mended.len() } as u64;

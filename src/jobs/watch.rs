@@ -7,13 +7,13 @@ use std::collections::BTreeMap;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use super::Runner;
-use super::chores::{Chores, Policy};
+use super::chores::{Chores, Policy, Remedy};
 use super::probe::{Found, Readmit, SETTLED_AFTER, measure, probe, search};
+use super::{Runner, is_domain_out};
 use crate::base::sync::Answer;
 use crate::base::workers::Workers;
 use crate::disk::Location;
-use crate::pool::{DiskId, Drive, Health, MAX_MEMBERS, Member, Role};
+use crate::pool::{DiskId, Drive, Health, MAX_MEMBERS, Member, Membership, Role};
 use crate::quorum::OpenPool;
 
 /// A disk whose request has shown no life for this long, while others answer, is hung.
@@ -117,12 +117,12 @@ impl Watch {
         self.give_up_on_hung(members, settings.code.parity.into());
         members.iter().for_each(|member| self.probe_if_due(member));
         if let Some(mut chores) = self.chores.take_by(Instant::now()) {
-            let replacements =
-                if policy.repair { self.take_replacements(members, policy) } else { Vec::new() };
+            let remedies =
+                if policy.repair { self.take_remedies(&settings.membership, policy) } else { Vec::new() };
             let open = self.open.clone();
             let runner = self.runner.clone();
             self.chores = self.workers.call(move || {
-                chores.run(&open, &runner, policy, &replacements);
+                chores.run(&open, &runner, policy, &remedies);
                 chores
             });
         }
@@ -176,32 +176,38 @@ impl Watch {
         }));
     }
 
-    /// The disks that should be replaced unasked, each with its replacement. If one is refused, it is not asked for again at once.
-    fn take_replacements(&mut self, members: &[Member], policy: Policy) -> Vec<(DiskId, Location)> {
-        let pool = &self.open.store().pool;
-        let is_writable = |member: &Member| pool.drive(member.id).is_writable();
-        let mut spares = members.iter().filter(|member| member.role == Role::Spare && is_writable(member));
-        let mut replacements = Vec::new();
-        for member in members.iter().filter(|member| member.role == Role::Active && !is_writable(member)) {
+    /// What should be done unasked about disks that are out. If something is refused, it is not asked for again at once.
+    fn take_remedies(&mut self, membership: &Membership, policy: Policy) -> Vec<(DiskId, Remedy)> {
+        let store = self.open.store();
+        let mut remedies = Vec::new();
+        for member in &membership.members {
+            let is_vacated = membership.is_vacated(member.id);
+            let drive = store.pool.drive(member.id);
             let Some(monitor) = self.monitors.get_mut(&member.id) else { continue };
-            if pool.is_offline(member.id) {
-                monitor.blank = None;
-                monitor.last_online = Instant::now();
+            if drive.is_writable() {
+                let has_proven_itself = is_vacated && drive.unchanged_for() >= policy.spare_after;
+                remedies.extend(has_proven_itself.then_some((member.id, Remedy::Reinstate)));
                 continue;
             }
-            let onto = match &monitor.blank {
-                Some((at, since)) if since.elapsed() >= SETTLED_AFTER => Some(at.clone()),
-                None if monitor.last_online.elapsed() >= policy.spare_after => {
-                    spares.next().map(|spare| spare.location.clone())
-                }
-                _ => None,
-            };
-            if let Some(onto) = onto {
-                monitor.blank = None;
-                monitor.last_online = Instant::now();
-                replacements.push((member.id, onto));
+            if member.role != Role::Active && !is_vacated {
+                continue;
             }
+            let is_excused = store.pool.is_offline(member.id);
+            let remedy = match &monitor.blank {
+                _ if is_excused => None,
+                Some((at, since)) if since.elapsed() >= SETTLED_AFTER => Some(Remedy::Onto(at.clone())),
+                Some(_) => continue,
+                None if is_domain_out(store, member.id) => None,
+                None if monitor.last_online.elapsed() >= policy.spare_after.max(PROBE_EVERY) => {
+                    Some(Remedy::Spare)
+                }
+                None => continue,
+            };
+            // Its time begins afresh.
+            monitor.blank = None;
+            monitor.last_online = Instant::now();
+            remedies.extend(remedy.map(|remedy| (member.id, remedy)));
         }
-        replacements
+        remedies
     }
 }

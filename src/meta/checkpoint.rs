@@ -15,7 +15,7 @@ use crate::pool::{Drive, Lane, META_FOLDER, Pool, Position};
 impl Tree {
     /// The ops that build this tree from nothing.
     pub fn describe(&self, emit: &mut impl FnMut(Op)) {
-        emit(Op::Settings(Box::new((*self.settings).clone())));
+        emit(Op::setting((*self.settings).clone()));
         emit(Op::NextIno(self.next_ino));
         self.segments.iter().for_each(|segment| emit(Op::AddSegment(Box::new((**segment).clone()))));
         if let Some((segment, content)) = &self.segments.staged {

@@ -6,6 +6,7 @@ use serde::{Deserialize, Serialize};
 
 use super::{Attrs, Extent, Ino, Settings, Time};
 use crate::base::wire::{self, Malformed};
+use crate::pool::Rules;
 use crate::segment::{Segment, SegmentId};
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -83,9 +84,32 @@ pub enum Op {
         target: Box<Segment>,
         moves: Vec<Move>,
     },
+    /// In place of `Settings`, where there are rules.
+    RuledSettings(Box<Settings>, Rules),
 }
 
 impl Op {
+    /// The op that replaces the settings. A pool without rules needs no feature for it.
+    pub fn setting(settings: Settings) -> Op {
+        let rules = settings.membership.rules.clone();
+        if rules == Rules::default() {
+            Op::Settings(Box::new(settings))
+        } else {
+            Op::RuledSettings(Box::new(settings), rules)
+        }
+    }
+
+    /// The settings that it brings, if it is such an op.
+    pub fn settings(&self) -> Option<Settings> {
+        let (mut settings, rules) = match self {
+            Op::Settings(settings) => ((**settings).clone(), Rules::default()),
+            Op::RuledSettings(settings, rules) => ((**settings).clone(), rules.clone()),
+            _ => return None,
+        };
+        settings.membership.rules = rules;
+        Some(settings)
+    }
+
     /// Takes one op from the front of `bytes`.
     pub fn decode(bytes: &mut &[u8]) -> Result<Op, Malformed> {
         const RELOCATE: u8 = 15;

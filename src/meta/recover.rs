@@ -218,8 +218,10 @@ pub(super) fn replay(tree: &mut Option<Tree>, mut ops: &[u8]) -> Result<(), Malf
     while !ops.is_empty() {
         match (Op::decode(&mut ops)?, &mut *tree) {
             (op, Some(tree)) => tree.apply(&op, &mut freed)?,
-            (Op::Settings(settings), None) => *tree = Some(Tree::new(*settings)),
-            _ => return Err(Malformed("a checkpoint does not begin with the settings".to_owned())),
+            (op, None) => {
+                let unsettled = || Malformed("a checkpoint does not begin with the settings".to_owned());
+                *tree = Some(Tree::new(op.settings().ok_or_else(unsettled)?));
+            }
         }
         freed.clear();
     }

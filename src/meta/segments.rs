@@ -5,7 +5,7 @@ use std::sync::Arc;
 
 use super::table::Table;
 use super::{Extent, Ino};
-use crate::pool::DiskId;
+use crate::pool::{Amount, DiskId};
 use crate::segment::{Content, Segment, SegmentId};
 
 /// A range of a file that was once put in a segment. It may have moved since.
@@ -60,13 +60,26 @@ pub struct Segments {
     pub live_bytes: u64,
     pub reclaimable_bytes: u64,
     pub extents: usize,
-    /// The bytes of the shards that belong on each disk.
-    on_disks: BTreeMap<DiskId, u64>,
+    /// The shards that belong on each disk.
+    on_disks: BTreeMap<DiskId, Amount>,
+}
+
+fn one_shard(segment: &Segment) -> Amount {
+    Amount { bytes: segment.shard_bytes() as u64, inodes: 1 }
 }
 
 impl Segments {
     pub fn bytes_on(&self, disk: DiskId) -> u64 {
-        self.on_disks.get(&disk).copied().unwrap_or(0)
+        self.held_by(disk).bytes
+    }
+
+    pub fn held_by(&self, disk: DiskId) -> Amount {
+        self.on_disks.get(&disk).copied().unwrap_or_default()
+    }
+
+    /// For working out on a copy what would fit if `disk` held less.
+    pub fn suppose_freed(&mut self, disk: DiskId, freed: Amount) {
+        self.on_disks.entry(disk).and_modify(|held| *held = held.less(freed));
     }
 
     pub fn count(&self) -> usize {
@@ -116,14 +129,15 @@ impl Segments {
         let Some(former) = self.usage(segment.id).map(|usage| usage.segment.clone()) else { return };
         former.inspect(|former| self.count_shards_out(former));
         for &disk in &segment.disks {
-            *self.on_disks.entry(disk).or_default() += segment.shard_bytes() as u64;
+            let held = self.on_disks.entry(disk).or_default();
+            *held = held.plus(one_shard(&segment));
         }
         self.update(segment.id, |usage| usage.segment = Some(segment));
     }
 
     fn count_shards_out(&mut self, segment: &Segment) {
         for &disk in &segment.disks {
-            self.on_disks.entry(disk).and_modify(|bytes| *bytes -= segment.shard_bytes() as u64);
+            self.on_disks.entry(disk).and_modify(|held| *held = held.less(one_shard(segment)));
         }
     }
 

@@ -3,7 +3,7 @@
 use serde::{Deserialize, Serialize};
 
 use crate::code::{CodeSpec, Kind};
-use crate::pool::{Feature, History, Majority, Membership, Required, WriteRule};
+use crate::pool::{Feature, History, Majority, Membership, Required, Rules, WriteRule};
 use crate::segment::SegmentId;
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -18,7 +18,9 @@ pub struct Settings {
 impl Settings {
     /// What a program must know to read these settings, and the segments that are written under them.
     pub fn features(&self) -> Required {
-        Required::from_iter((self.code.kind == Kind::Less).then_some(Feature::Less))
+        let less = (self.code.kind == Kind::Less).then_some(Feature::Less);
+        let rules = (self.membership.rules != Rules::default()).then_some(Feature::PlacementRules);
+        less.into_iter().chain(rules).collect()
     }
 
     pub fn write_rule(&self, majority: Majority) -> WriteRule {

@@ -6,18 +6,21 @@ use std::collections::BTreeSet;
 pub enum Feature {
     /// The code `less`.
     Less,
+    /// Spare space and failure domains.
+    PlacementRules,
 }
 
 /// Once set, a feature stays: an old checkpoint, or a disk that is away, may still use it.
 pub type Required = BTreeSet<Feature>;
 
 impl Feature {
-    const ALL: [Feature; 1] = [Feature::Less];
+    const ALL: [Feature; 2] = [Feature::Less, Feature::PlacementRules];
 
     /// As in a label.
     pub fn name(self) -> &'static str {
         match self {
             Feature::Less => "less",
+            Feature::PlacementRules => "placement-rules",
         }
     }
 

@@ -2,7 +2,7 @@
 
 use serde::{Deserialize, Serialize};
 
-use super::{DiskId, Errors};
+use super::{DiskId, Errors, Rules};
 use crate::disk::{FilesystemId, Location};
 
 pub const MAX_MEMBERS: usize = 255;
@@ -14,7 +14,7 @@ pub enum Role {
     /// Holds only a label, until it takes over from a lost disk.
     Spare,
     /// Its shards are moving to its successor, or to any disk with room. It may
-    /// still be read, and stops being a member when it holds none.
+    /// still be read, and stops being a member when it holds none, unless it was vacated.
     Leaving { successor: Option<DiskId> },
 }
 
@@ -34,6 +34,9 @@ pub struct Membership {
     /// While a change is being committed: the active disks before it. A write
     /// then needs a majority of both sets, so the two cannot go separate ways.
     pub previous: Option<Vec<DiskId>>,
+    /// They have a place of their own in the log, if there are any.
+    #[serde(skip)]
+    pub rules: Rules,
 }
 
 impl Membership {
@@ -51,6 +54,22 @@ impl Membership {
 
     pub fn active(&self) -> impl Iterator<Item = DiskId> {
         self.members.iter().filter(|member| member.role == Role::Active).map(|member| member.id)
+    }
+
+    pub fn is_vacated(&self, disk: DiskId) -> bool {
+        self.rules.vacated.contains(&disk)
+    }
+
+    /// Takes out the members that pass `test`, with what the rules say of them.
+    pub fn drop_members(&mut self, test: impl Fn(DiskId) -> bool) {
+        self.members.retain(|member| !test(member.id));
+        self.rules.domains.retain(|&disk, _| !test(disk));
+        self.rules.vacated.retain(|&disk| !test(disk));
+    }
+
+    /// How many active disks each domain has, the most first.
+    pub fn domain_sizes(&self) -> Vec<usize> {
+        self.rules.groups().sizes(self.active())
     }
 
     /// The disk that `successor` is taking over from, if any.

@@ -1,7 +1,9 @@
 //! The disks of one pool: who they are, how they are, and where shards go.
 
+mod capacity;
 mod copies;
 mod discover;
+mod draw;
 mod drive;
 mod env;
 mod examine;
@@ -13,7 +15,8 @@ mod locking;
 mod members;
 mod meter;
 mod notes;
-mod placement;
+mod room;
+mod rules;
 
 use std::collections::BTreeMap;
 use std::fmt;
@@ -25,8 +28,10 @@ use serde::{Deserialize, Serialize};
 use crate::base::sync::{Answer, RwLock};
 pub use crate::disk::Amount;
 
+pub use capacity::{Bin, Spread, check_layout, possible, possible_after};
 pub use copies::{Copied, Sighting, find_copy};
 pub use discover::{Attached, Discovery, OpenError, Silent};
+pub use draw::{Demand, Placer, Roles};
 pub use drive::{Drive, Lane, Pending};
 pub use env::{Env, Limits};
 pub use examine::{Finding, Seen, examine, examine_all, side_by_side};
@@ -37,7 +42,8 @@ pub use label::{Label, LabelCopies};
 pub use members::{MAX_MEMBERS, Majority, Member, Membership, Role, WriteRule};
 pub use meter::{Flow, Traffic};
 pub use notes::{Note, Notes};
-pub use placement::{Room, shard_bytes_possible};
+pub use room::Room;
+pub use rules::{Domain, Group, Groups, MAX_SPARE_SPACE, Rules, domain_sizes, losable};
 
 /// Long enough to give up a lease.
 const RELEASE_WITHIN: Duration = Duration::from_secs(8);

@@ -4,11 +4,11 @@ use std::io::{self, ErrorKind};
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use super::{Mode, OpenPool, Options};
+use super::{Mode, OpenPool, Options, memory};
 use crate::code::CodeSpec;
 use crate::disk::{Claim, Disk, KEEPS_VERSIONS, Location, Lock, MISCONFIGURED, Space};
 use crate::meta::{Attrs, Ino, Journal, NewBody, Op, Settings, Time, Tree};
-use crate::pool::{self, DiskId, Env, Finding, Member, Membership, Pool, PoolId, Role, Seen};
+use crate::pool::{self, DiskId, Domain, Env, Finding, Member, Membership, Pool, PoolId, Role, Rules, Seen};
 use crate::store::{Store, StoreError};
 
 const LET_GO_WITHIN: Duration = Duration::from_secs(3);
@@ -134,22 +134,34 @@ impl Pool {
     }
 }
 
+/// The rules of a pool whose disks have no ids yet.
+#[derive(Clone, Debug, Default)]
+pub struct NewRules {
+    pub spare_space: u8,
+    pub domains: std::collections::BTreeMap<Location, Domain>,
+}
+
 /// Makes a pool whose root belongs to `owner` (user and group), and leaves it open.
 pub fn format(
     env: &Arc<Env>,
     disks: &[Location],
     code: CodeSpec,
+    rules: &NewRules,
     owner: (u32, u32),
 ) -> Result<Arc<OpenPool>, BlankError> {
     check_blank(env, disks, &[], |_| false)?;
     let id = PoolId(env.rng.lock().u128(..).to_le_bytes());
     let pool = Pool::new(id, env.clone());
     let members = pool.adopt(disks, Role::Active)?;
-    let membership = Membership { members, previous: None };
+    let domain_of = |member: &Member| Some((member.id, rules.domains.get(&member.location)?.clone()));
+    let domains = members.iter().filter_map(domain_of).collect();
+    let rules = Rules { spare_space: rules.spare_space, domains, ..Rules::default() };
+    let membership = Membership { members, previous: None, rules };
+    let memory = memory::default_here(&membership);
     let tree =
         Tree::new(Settings { code, membership, history: Default::default(), agenda: Default::default() });
     let options = Options::new(Mode::ReadWrite);
-    let open = OpenPool::new(Store::new(pool.clone(), tree, Journal::empty(pool), options.memory), options);
+    let open = OpenPool::new(Store::new(pool.clone(), tree, Journal::empty(pool), memory), options);
     let now = Time::now();
     let attrs =
         Attrs { mode: libc::S_IFDIR | 0o755, uid: owner.0, gid: owner.1, atime: now, mtime: now, ctime: now };

@@ -3,6 +3,7 @@
 mod epoch;
 mod format;
 mod members;
+mod memory;
 mod metadata;
 mod mode;
 mod notes;
@@ -15,8 +16,9 @@ use std::sync::Arc;
 use crate::base::sync::Mutex;
 use crate::pool::{DiskId, Majority};
 use crate::store::Store;
-pub use format::{BlankError, check_blank, format};
-pub use open::{MIN_MEMORY, Mode, Options};
+pub use format::{BlankError, NewRules, check_blank, format};
+pub use memory::{MIN_MEMORY, default_memory};
+pub use open::{Mode, Options};
 
 /// A pool whose disks this process holds.
 pub struct OpenPool {

@@ -2,13 +2,10 @@
 
 use std::sync::Arc;
 
-use super::OpenPool;
+use super::{OpenPool, memory};
 use crate::meta::{self, RecoverError, Strictness};
 use crate::pool::{self, Attached, Copied, Discovery, Health, Member, OpenError, Sighting, Silent};
 use crate::store::Store;
-
-pub const DEFAULT_MEMORY: usize = 512 << 20;
-pub const MIN_MEMORY: usize = 32 << 20;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Mode {
@@ -23,8 +20,8 @@ pub enum Mode {
 #[derive(Clone, Copy, Debug)]
 pub struct Options {
     pub mode: Mode,
-    /// The cap on buffers and caches.
-    pub memory: usize,
+    /// The cap on buffers and caches. Without one, it follows from the number of disks.
+    pub memory: Option<usize>,
     /// Opens with fewer than `k` disks too.
     pub any_disks: bool,
     /// Opens with an older tree if the newest is damaged.
@@ -33,7 +30,7 @@ pub struct Options {
 
 impl Options {
     pub fn new(mode: Mode) -> Options {
-        Options { mode, memory: DEFAULT_MEMORY, any_disks: false, salvage: false }
+        Options { mode, memory: None, any_disks: false, salvage: false }
     }
 }
 
@@ -67,7 +64,8 @@ impl OpenPool {
             });
             pool.forget(drive.id);
         }
-        let store = Store::new(pool, recovered.tree, recovered.journal, options.memory);
+        let memory = options.memory.unwrap_or_else(|| memory::default_here(&settings.membership));
+        let store = Store::new(pool, recovered.tree, recovered.journal, memory);
         if recovered.rolled_back {
             store.fence();
         }

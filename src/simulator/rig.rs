@@ -65,11 +65,17 @@ impl Rig {
         let rng = Mutex::new(Rng::with_seed(seed));
         let env =
             Arc::new(Env { locator: Arc::new(machine.clone()), threaded: false, timed: false, rng, limits });
-        quorum::format(&env, &(0..disks).map(Rig::location).collect::<Vec<_>>(), code, (0, 0))
-            .unwrap()
-            .store()
-            .close()
-            .unwrap();
+        quorum::format(
+            &env,
+            &(0..disks).map(Rig::location).collect::<Vec<_>>(),
+            code,
+            &Default::default(),
+            (0, 0),
+        )
+        .unwrap()
+        .store()
+        .close()
+        .unwrap();
         Rig { machine, env }
     }
 
@@ -128,7 +134,7 @@ impl Rig {
 
     pub fn open_at(&self, named: &[Location], mode: Mode) -> Result<Mounted, String> {
         let discovery = Discovery::new(&self.env, named).map_err(|error| error.to_string())?;
-        OpenPool::open(discovery, Options { memory: MEMORY, ..Options::new(mode) })
+        OpenPool::open(discovery, Options { memory: Some(MEMORY), ..Options::new(mode) })
             .map(Mounted::new)
             .map_err(|error| error.to_string())
     }
@@ -136,7 +142,7 @@ impl Rig {
 
 pub fn finish(fs: &Mounted, mut job: impl Job) -> Result<Tally, JobError> {
     let mut tally = Tally::default();
-    let pace = if fs.store.pool.env.threaded { Pace::Gentle } else { Pace::Full };
+    let pace = Pace::Full(&|_| true);
     loop {
         // As the daemon's timer would, when segment ids run low.
         _ = fs.open.begin_writing();

@@ -78,6 +78,7 @@ fn nothing_acknowledged_is_lost_within_r_faults() {
             "conversion",
             "closing",
             "a change of disks or code",
+            "a rebuild into spare space",
         ]
         .map(|doing| format!("crash in {doing}"));
         let others = [
@@ -98,6 +99,11 @@ fn nothing_acknowledged_is_lost_within_r_faults() {
             "disk swapped for its copy",
             "disk taken offline",
             "remounted read-only",
+            "rebuilt into spare space",
+            "second loss in mid-rebuild",
+            "return in mid-rebuild",
+            "domains uncrowded",
+            "whole domain lost",
         ];
         for what in crashes.iter().map(String::as_str).chain(others) {
             assert!(census.contains_key(what), "no seed had a {what}");

@@ -14,7 +14,7 @@ use super::{for_each_seed, trace, workload};
 use crate::base::sync::explored::Exploration;
 use crate::code::{CodeSpec, Kind};
 use crate::fs::{Caller, Node};
-use crate::jobs::{self, Compact, Convert, Rebalance, Rebuild, Scrub, Writing};
+use crate::jobs::{self, Compact, Convert, Rebalance, Rebuild, Scrub, Setting, Writing};
 use crate::meta::Ino;
 use crate::pool::{Limits, Majority, Role};
 use crate::quorum::Mode;
@@ -66,7 +66,7 @@ fn disturb(rig: &Rig, fs: &Mounted, mut rng: Rng) {
     (0..rng.usize(..6)).for_each(|_| _ = fs.store.sync());
     let member = fs.store.settings().membership.members[0].clone();
     let fresh = Rig::location(rig.locations().len());
-    let choice = rng.usize(..9);
+    let choice = rng.usize(..10);
     trace(format_args!("disturbance {choice}"));
     match choice {
         0 => {
@@ -79,7 +79,7 @@ fn disturb(rig: &Rig, fs: &Mounted, mut rng: Rng) {
             rig.with_disk(&member.location, |disk| (0..10).for_each(|_| disk.flip_a_bit("shards/", &mut rng)))
         }
         2 => _ = jobs::replace(&fs.open, &[(member.id, fresh)], Majority::Required),
-        3 => _ = jobs::add(&fs.open, &[fresh], Role::Active),
+        3 => _ = jobs::add(&fs.open, &[fresh], Role::Active, None),
         4 => {
             _ = jobs::convert(&fs.open, CodeSpec::design(Kind::Less, 1, 2, None).unwrap());
             _ = finish(fs, Convert::default());
@@ -96,6 +96,17 @@ fn disturb(rig: &Rig, fs: &Mounted, mut rng: Rng) {
             (0..3).for_each(|_| _ = fs.store.sync());
             assert!(rig.machine.writes() == before, "a read-only pool changed a disk");
             fs.open.set_mode(Mode::ReadWrite).unwrap();
+        }
+        8 => {
+            jobs::add(&fs.open, &[fresh], Role::Active, None).unwrap();
+            jobs::set(&fs.open, &[], &[Setting::SpareSpace(1)]).unwrap();
+            rig.with_disk(&member.location, |disk| disk.away = true);
+            jobs::look_now(&fs.open);
+            _ = jobs::vacate(&fs.open, &[member.id]);
+            _ = finish(fs, Rebuild::new(Minimize::Read, true));
+            rig.with_disk(&member.location, |disk| disk.away = false);
+            jobs::look_now(&fs.open);
+            _ = jobs::reinstate(&fs.open, &[member.id]);
         }
         _ => rig.machine.0.lock().fuse = Some(rng.u32(1..300)),
     }

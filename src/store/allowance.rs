@@ -29,17 +29,20 @@ impl Allowance {
         self.above_reserve.less(self.taken).bytes
     }
 
-    /// Sets room aside for a shard of `bytes`, and tells whether there was any.
-    #[must_use]
-    pub fn take(&mut self, bytes: usize, reach: Reach) -> bool {
+    pub fn has_room(&self, bytes: usize, reach: Reach) -> bool {
         let limit = match reach {
             Reach::UpToReserve => self.above_reserve,
             Reach::IntoScratch => self.above_floor,
         };
-        let taken = self.taken.plus(Amount::of_file(bytes));
-        let fits = self.writable && limit.covers(taken);
+        self.writable && limit.covers(self.taken.plus(Amount::of_file(bytes)))
+    }
+
+    /// Sets room aside for a shard of `bytes`, and tells whether there was any.
+    #[must_use]
+    pub fn take(&mut self, bytes: usize, reach: Reach) -> bool {
+        let fits = self.has_room(bytes, reach);
         if fits {
-            self.taken = taken;
+            self.taken = self.taken.plus(Amount::of_file(bytes));
         }
         fits
     }

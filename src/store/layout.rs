@@ -6,9 +6,10 @@
 
 use std::sync::Arc;
 
+use super::spare::{Disks, data_in};
 use crate::code::Code;
 use crate::meta::Tree;
-use crate::pool::{Amount, Limits, Room, shard_bytes_possible};
+use crate::pool::{Amount, Limits, Room};
 use crate::segment::{self, Geometry};
 
 /// Segments of scratch: one for compaction, one for the staged segment, one for slack.
@@ -42,6 +43,8 @@ pub struct Layout {
     /// What fits beyond the reserve: data by the disks' bytes, and segments by their inodes.
     pub data_left: u64,
     pub segments_left: u64,
+    /// The data that would fit besides, were it not for the spare space.
+    pub spare_bytes: u64,
     /// What the fullest disk has above its floor.
     pub above_floor: u64,
     /// Whether some disk lies behind a link.
@@ -52,7 +55,10 @@ impl Layout {
     pub fn measure(rooms: &[Room], tree: &Tree, memory: usize, limits: Limits) -> Layout {
         let code = Code::load(&tree.settings.code).expect("the code was checked when it was set");
         let smallest = rooms.iter().map(|room| room.total).filter(|&total| total > 0).min().unwrap_or(0);
-        let segment_len = segment::full_len(code.shape, memory / 4, smallest);
+        let has_link = rooms.iter().any(|room| room.backing.is_remote());
+        // Behind a link nothing seeks, and a longer transfer is only more to repeat.
+        let seeking = if has_link { smallest.min(segment::LARGE_DISK) } else { smallest };
+        let segment_len = segment::full_len(code.shape, memory / 4, seeking);
         let full = segment_len as u64;
         let shard_bytes =
             (Geometry::for_len(code.shape, segment_len as u32).plane_bytes() * code.shape.planes) as u64;
@@ -64,8 +70,9 @@ impl Layout {
         let journal_files = 2 * journal_limit / limits.journal_file + 2;
         let floor = checkpoint.plus(Amount { bytes: 2 * journal_limit, inodes: journal_files }).plus(SPARE);
         let reserve = floor.plus(Amount { bytes: SCRATCH_SEGMENTS * shard_bytes, inodes: SCRATCH_SEGMENTS });
-        let writable: Vec<Room> = rooms.iter().copied().filter(|room| room.writable).collect();
-        let inodes = writable.iter().map(|room| room.free.less(reserve).inodes).collect();
+        let disks = Disks { membership: &tree.settings.membership, rooms, segments: &tree.segments, reserve };
+        let bytes = disks.left(code.shape, |amount| amount.bytes);
+        let writable = rooms.iter().filter(|room| room.writable);
         Layout {
             segment_len,
             shard_bytes,
@@ -77,10 +84,11 @@ impl Layout {
             checkpoint,
             floor,
             reserve,
-            data_left: data_that_fits(&code, &writable, reserve.bytes),
-            segments_left: shard_bytes_possible(inodes, code.shape.shards().min(writable.len())),
-            above_floor: writable.iter().map(|room| room.free.less(floor).bytes).min().unwrap_or(0),
-            has_link: rooms.iter().any(|room| room.backing.is_remote()),
+            data_left: data_in(bytes.for_files, code.shape),
+            segments_left: disks.left(code.shape, |amount| amount.inodes).for_files,
+            spare_bytes: data_in(bytes.spare, code.shape),
+            above_floor: writable.map(|room| room.free.less(floor).bytes).min().unwrap_or(0),
+            has_link,
             code,
         }
     }
@@ -94,13 +102,4 @@ impl Layout {
 /// What the write buffers, the workspace and the read cache each get of `memory`.
 pub fn share_of(memory: usize) -> usize {
     memory / 16 * 5
-}
-
-/// The data that `code` can put on `rooms` while leaving `reserve` bytes on each.
-pub fn data_that_fits(code: &Code, rooms: &[Room], reserve: u64) -> u64 {
-    let shape = code.shape;
-    let free = rooms.iter().map(|room| room.free.bytes.saturating_sub(reserve)).collect();
-    let shard_bytes = u128::from(shard_bytes_possible(free, shape.shards().min(rooms.len())));
-    // One part in 512 for checksums, and for the backing filesystem's inodes and rounding.
-    (shard_bytes * shape.data_planes as u128 / shape.planes as u128 * 511 / 512) as u64
 }

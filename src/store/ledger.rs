@@ -88,7 +88,7 @@ impl Ledger {
         let mut settings = (*self.tree.settings).clone();
         change(&mut settings);
         if settings != *self.tree.settings {
-            self.record(Op::Settings(Box::new(settings)));
+            self.record(Op::setting(settings));
         }
     }
 

@@ -26,13 +26,14 @@ mod seal;
 mod sealing;
 mod segments;
 mod space;
+mod spare;
 mod suspects;
 mod tenure;
 mod upkeep;
 mod waiters;
 mod write;
 
-use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
+use std::sync::atomic::{AtomicBool, AtomicU64, AtomicUsize, Ordering};
 use std::sync::{Arc, Weak};
 
 use crate::base::budget::{Budget, Loan};
@@ -46,10 +47,10 @@ pub use error::{Result, StoreError};
 pub use files::Files;
 pub use frozen::Frozen;
 pub use hold::CommitHold;
-pub use layout::data_that_fits;
 use layout::{Layout, share_of};
 pub use rewrite::{Rewriter, Thoroughness};
 pub use space::{Capacity, Cost, Patience};
+pub use spare::{Disks, data_in};
 pub use suspects::{Recheck, Suspect, Suspects};
 pub use waiters::Scope;
 
@@ -61,6 +62,8 @@ pub struct Store {
     committer: Mutex<commit::Committer>,
     waiters: waiters::Waiters,
     maintenance: Mutex<()>,
+    /// How many wait for that turn.
+    awaiting_maintenance: AtomicUsize,
     /// Whether the write rule held when it was last looked at.
     writable: AtomicBool,
     /// Written bytes that are not yet in shards.
@@ -97,6 +100,7 @@ impl Store {
             committer: Mutex::new(commit::Committer::new(journal)),
             waiters: waiters::Waiters::new(&pool.env),
             maintenance: Mutex::default(),
+            awaiting_maintenance: 0.into(),
             writable: false.into(),
             write_buffers: Budget::new(share_of(memory)),
             workspace: Budget::new(share_of(memory)),
@@ -128,6 +132,11 @@ impl Store {
         self.tree().settings.clone()
     }
 
+    /// That of new segments.
+    pub fn shape(&self) -> crate::code::Shape {
+        self.state.read().layout.code.shape
+    }
+
     /// Changes the settings. They are durable after the next commit.
     pub fn update_settings(&self, change: impl FnOnce(&mut Settings)) {
         let mut state = self.edit();
@@ -136,7 +145,14 @@ impl Store {
     }
 
     pub fn maintenance(&self) -> Maintenance<'_> {
-        Maintenance { _turn: self.maintenance.lock() }
+        self.awaiting_maintenance.fetch_add(1, Ordering::Relaxed);
+        let turn = self.maintenance.lock();
+        self.awaiting_maintenance.fetch_sub(1, Ordering::Relaxed);
+        Maintenance { _turn: turn }
+    }
+
+    pub fn is_maintenance_awaited(&self) -> bool {
+        self.awaiting_maintenance.load(Ordering::Relaxed) > 0
     }
 
     /// Waits for memory to hold shards in.
@@ -144,10 +160,19 @@ impl Store {
         self.workspace.take(bytes)
     }
 
+    /// The same, if there is that much now.
+    pub fn try_workspace(&self, bytes: usize) -> Option<Loan> {
+        self.workspace.take_within(bytes, std::time::Duration::ZERO)
+    }
+
+    /// Whether some disk lies behind a link.
+    pub fn has_link(&self) -> bool {
+        self.state.read().layout.has_link
+    }
+
     /// Behind a link, repairs take turns to fetch. Some then send while others receive, and both directions are used.
     pub fn turn_to_fetch(&self) -> Option<Loan> {
-        let has_link = self.state.read().layout.has_link;
-        has_link.then(|| self.fetches.take(1))
+        self.has_link().then(|| self.fetches.take(1))
     }
 
     pub fn memory(&self) -> usize {

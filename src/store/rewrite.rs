@@ -16,6 +16,7 @@ use super::{Reach, Result, Scope, Store, StoreError};
 use crate::base::buffer::Buffer;
 use crate::code::CodeSpec;
 use crate::meta::{Extent, Move, Op, Piece, Reference, Settings, Tree, Usage};
+use crate::pool::Spread;
 use crate::segment::{Content, Segment, SegmentId, Urgency};
 
 /// Live ranges closer than this are read in one request, up to this length.
@@ -69,8 +70,12 @@ fn protects_as_well(store: &Store, code: &CodeSpec, shards: usize, source: &Segm
     shards + source.code.shape.data >= held + usize::from(code.data)
 }
 
+/// How many shards a new segment can have without crowding a domain more than all disks would.
 fn writable_disks(store: &Store, settings: &Settings) -> usize {
-    settings.membership.active().filter(|&disk| store.pool.drive(disk).is_writable()).count()
+    let membership = &settings.membership;
+    let writable = membership.active().filter(|&disk| store.pool.drive(disk).is_writable());
+    let per_domain = Spread::over(&membership.domain_sizes(), store.shape()).per_domain;
+    Spread::seats(&membership.rules.groups().sizes(writable), per_domain)
 }
 
 /// The parts of `range` that are not known to be lost.

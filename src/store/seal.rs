@@ -6,20 +6,31 @@ use super::files::Files;
 use super::sealing::{Awaited, SealId};
 use super::{Result, Store, StoreError};
 use crate::meta::{Extent, Move, Op};
-use crate::pool::{Amount, Room};
+use crate::pool::{Amount, Demand, Roles, Room};
 use crate::segment::{Content, Segment};
 
 impl Store {
-    /// A segment in the pool's code, on the disks with the most room, and how many of those can take their shard.
+    /// A segment in the pool's code with its disks, and how many of those can take their shard.
     pub(super) fn place(&self, state: &mut Files, len: u32) -> Result<(Segment, usize)> {
-        let tenure = state.tenure.as_mut().ok_or(StoreError::NotDurable)?;
-        let rotation = tenure.rotation();
-        let id = tenure.next_segment_id().ok_or(StoreError::NotDurable)?;
         let code = state.layout.code.clone();
-        let mut rooms = self.pool.rooms(&state.tree().settings.membership);
+        let settings = state.tree().settings.clone();
+        let mut rooms = self.pool.rooms(&settings.membership);
         Room::deduct(&mut rooms, self.claims.list().iter().flat_map(|claimed| &claimed.space));
-        let rotation = if code.spec.kind.favours_data() { 0 } else { rotation };
-        let disks = Room::place(&rooms, code.shape.shards(), state.layout.shard_bytes, rotation);
+        let tenure = state.tenure.as_mut().ok_or(StoreError::NotDurable)?;
+        let demand = Demand {
+            shape: code.shape,
+            shard: Amount::of_file(state.layout.shard_bytes as usize),
+            reserve: state.layout.reserve,
+            roles: if code.spec.kind.favours_data() { Roles::Fixed } else { Roles::Mixed(tenure.rotation()) },
+        };
+        let id = tenure.next_segment_id().ok_or(StoreError::NotDurable)?;
+        let disks = tenure.placer.place(&rooms, &demand);
+        // It is spread out again when the disks are back.
+        if rooms.iter().any(|room| !room.writable)
+            && settings.membership.rules.groups().crowding(&disks) > code.shape.parity
+        {
+            state.ledger.update_settings(|settings| settings.agenda.rebalance = true);
+        }
         let segment = Segment::new(id, code, len, disks);
         rooms.retain(|room| room.writable && segment.disks.contains(&room.disk));
         let data = segment.code.shape.data;

@@ -56,6 +56,8 @@ pub struct Capacity {
     /// With what compaction can give back, since a write waits for that.
     pub available: u64,
     pub reclaimable: u64,
+    /// Held back to rebuild into.
+    pub spare: u64,
     /// The part of `available` that is there without any work.
     #[cfg(test)]
     pub at_hand: u64,
@@ -110,6 +112,7 @@ impl Store {
             used: segments.live_bytes + state.buffers.bytes() + state.sealing.bytes(),
             available: state.room() + segments.reclaimable_bytes + dead,
             reclaimable: segments.reclaimable_bytes,
+            spare: state.layout.spare_bytes,
             #[cfg(test)]
             at_hand: state.room(),
             inodes: state.tree().inode_count() as u64,
@@ -231,7 +234,11 @@ impl Store {
             room.free = room.free.plus(Amount { bytes: bytes as u64, inodes: inodes as u64 });
         }
         let state = self.state.read();
-        state.admits_in(&Layout::measure(&rooms, state.tree(), self.memory, self.pool.env.limits), cost)
+        let mut tree = state.tree().clone();
+        for (&disk, &(bytes, inodes)) in &gains {
+            tree.segments.suppose_freed(disk, Amount { bytes: bytes as u64, inodes: inodes as u64 });
+        }
+        state.admits_in(&Layout::measure(&rooms, &tree, self.memory, self.pool.env.limits), cost)
     }
 
     /// Gets back what deletes and overwrites left, until `cost` fits. Each round goes further than the last.

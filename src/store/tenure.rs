@@ -2,11 +2,12 @@
 
 use std::ops::Range;
 
-use crate::pool::{Env, Epoch};
+use crate::pool::{Env, Epoch, Placer};
 use crate::segment::SegmentId;
 
 pub struct Tenure {
     pub epoch: Epoch,
+    pub placer: Placer,
     first: u32,
     counters: Range<u32>,
     /// The counters that are left when it is time for another epoch.
@@ -19,7 +20,13 @@ impl Tenure {
     pub fn new(epoch: Epoch, env: &Env) -> Tenure {
         let first = env.rng.lock().u32(..1 << 31);
         let ids = env.limits.segment_ids;
-        Tenure { epoch, first, counters: first..first + ids + ids / 2, margin: ids as usize / 2 }
+        Tenure {
+            epoch,
+            placer: Placer::new(first.into()),
+            first,
+            counters: first..first + ids + ids / 2,
+            margin: ids as usize / 2,
+        }
     }
 
     pub fn next_segment_id(&mut self) -> Option<SegmentId> {

@@ -73,8 +73,8 @@ fn main() -> Result<()> {
     let mut results = BTreeMap::new();
     for (kind, k, r) in [(Kind::Miser, 3, 3), (Kind::Clay, 4, 2), (Kind::Clay, 8, 4), (Kind::Less, 10, 4)] {
         let code = Code::load(&choose(Some(kind), k, r, None)?)?;
-        // As in a full segment, with the checksums between the blocks.
-        let plane = full_len(code.shape, usize::MAX, u64::MAX) / code.shape.data_planes / 4096 * 4100;
+        // As in a full segment with the least default memory, with the checksums between the blocks.
+        let plane = full_len(code.shape, 128 << 20, u64::MAX) / code.shape.data_planes / 4096 * 4100;
         let shard = plane * code.shape.planes;
         let (all, encoder) = (shards(k + r, shard), code.encoder());
         let planes: Vec<&[u8]> = all.iter().flat_map(|shard| shard.chunks(plane)).collect();

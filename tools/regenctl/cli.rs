@@ -1,12 +1,15 @@
 //! The command line.
 
+use std::ffi::OsString;
 use std::path::{Path, PathBuf};
 use std::time::Duration;
 
 use anyhow::{Context, Result};
 use clap::error::ErrorKind;
 use clap::{Args, CommandFactory, Parser, Subcommand, ValueEnum};
-use regenfs::internal::{JobOptions, Kind, Location, Minimize, Request, Writing, daemon, text};
+use regenfs::internal::{
+    Domain, JobOptions, Kind, Location, Minimize, Request, Setting, Writing, daemon, text,
+};
 
 const EXIT_HELP: &str = "\
 POOL is a mount point, or one or more of the pool's disks. It need not be mounted.
@@ -32,22 +35,24 @@ pub enum Command {
         #[arg(long)]
         keep: bool,
     },
-    /// Compare the codes that fit a number of disks
-    Plan {
-        #[arg(long, value_name = "N", help = "How many disks a segment is spread over")]
-        disks: usize,
-        /// How many of them may be lost [default: 2, or 1 for up to three disks]
-        #[arg(long, value_name = "R")]
-        parity: Option<usize>,
-    },
+    /// Compare the layouts and codes that fit a number of disks
+    Plan(Plan),
     /// Make a new pool of empty directories, one on each disk
     Create {
         #[command(flatten)]
         shape: Shape,
+        /// Hold back this many disks' worth on all disks, to rebuild lost ones into
+        #[arg(long, value_name = "N", default_value_t = 0, value_parser = Setting::parse_spare_space)]
+        spare_space: u8,
+        /// Disks that may be lost together, such as those of one enclosure. Repeat the flag for each domain
+        #[arg(long = "domain", value_name = "NAME=DISK,DISK...")]
+        domains: Vec<OsString>,
         /// Directories, which are made if need be, or buckets as s3://BUCKET/PREFIX
         #[arg(value_name = "DISK", required = true)]
         disks: Vec<PathBuf>,
     },
+    /// Show the pool's settings
+    Get(Pool),
     /// Show how the pool is, and what to do next
     Status {
         #[command(flatten)]
@@ -106,7 +111,7 @@ pub enum PoolCommand {
         #[arg(long)]
         check: bool,
     },
-    /// Rebuild lost disks: without flags, each whose path now holds an empty directory or a blank filesystem
+    /// Rebuild lost disks: without flags, each whose path now holds an empty directory or a blank filesystem, and others into spare space
     Rebuild {
         #[command(flatten)]
         job: Job,
@@ -138,7 +143,25 @@ pub enum PoolCommand {
         /// Keep it empty, to take over when a disk is lost
         #[arg(long)]
         spare: bool,
+        /// The disks that it may be lost together with
+        #[arg(long, value_name = "NAME")]
+        domain: Option<Domain>,
     },
+    /// Change settings, and move shards as they ask
+    Set {
+        /// The mount point, a disk, or disks joined by commas
+        pool: PathBuf,
+        /// spare-space=N, or with --disk: domain=NAME, or domain= for none
+        #[arg(value_name = "KEY=VALUE", required = true)]
+        settings: Vec<Setting>,
+        /// The disk's path, as `status` shows it. Repeat the flag for several
+        #[arg(long = "disk", value_name = "DISK")]
+        disks: Vec<PathBuf>,
+        #[command(flatten)]
+        pacing: Pacing,
+    },
+    /// Move shards until no domain is crowded, free space is equal, and each disk shares as much with each other
+    Rebalance(Job),
     /// Move a disk's shards to the others, rebuilding them if it is lost, and drop it
     Remove {
         #[command(flatten)]
@@ -194,6 +217,12 @@ pub struct Pool {
 pub struct Job {
     #[command(flatten)]
     pool: Pool,
+    #[command(flatten)]
+    pacing: Pacing,
+}
+
+#[derive(Args)]
+pub struct Pacing {
     /// Read at most this much a second, such as 50M
     #[arg(long, value_name = "SIZE", value_parser = text::parse_size)]
     rate: Option<u64>,
@@ -202,12 +231,30 @@ pub struct Job {
     no_wait: bool,
 }
 
+#[derive(Args)]
+pub struct Plan {
+    #[arg(long, value_name = "N", help = "How many disks the pool has")]
+    pub disks: usize,
+    /// How many of them may be lost [default: 2, or 1 for up to three disks]
+    #[arg(long, value_name = "R")]
+    pub parity: Option<usize>,
+    /// Data shards in a segment [default: all other disks, less the spare space]
+    #[arg(long, value_name = "K")]
+    pub data: Option<usize>,
+    /// Disks' worth held back to rebuild into
+    #[arg(long, value_name = "N", default_value_t = 0, value_parser = Setting::parse_spare_space)]
+    pub spare_space: u8,
+    /// The size of each disk, such as 18T, to get usable space and rebuild times
+    #[arg(long, value_name = "SIZE", value_parser = text::parse_size)]
+    pub disk_size: Option<u64>,
+}
+
 #[derive(Args, Default)]
 pub struct Shape {
     /// How many disks may be lost [default: 2, or 1 for up to three disks; a converted pool keeps its own]
     #[arg(long, value_name = "R")]
     pub parity: Option<usize>,
-    /// Data shards in a segment [default: all other disks]
+    /// Data shards in a segment [default: all other disks, less the spare space]
     #[arg(long, value_name = "K")]
     pub data: Option<usize>,
     /// The code; `regenctl plan` compares them
@@ -270,7 +317,7 @@ impl Pool {
 
 impl Job {
     fn with(self, request: impl FnOnce(JobOptions) -> Request) -> (Pool, Request) {
-        (self.pool, request(JobOptions { rate: self.rate, no_wait: self.no_wait }))
+        (self.pool, request(JobOptions { rate: self.pacing.rate, no_wait: self.pacing.no_wait }))
     }
 }
 
@@ -298,11 +345,24 @@ impl PoolCommand {
             PoolCommand::Resume(pool) => (pool, Request::Resume),
             PoolCommand::Cancel(pool) => (pool, Request::Cancel),
             PoolCommand::Compact(job) => job.with(|job| Request::Compact { job }),
-            PoolCommand::Add { job, disks, spare } => {
+            PoolCommand::Add { job, disks, spare, domain } => {
                 let links = links(&disks);
                 let disks = each(&disks)?;
-                job.with(|job| Request::Add { disks, links, spare, job })
+                job.with(|job| Request::Add { disks, links, spare, domain, job })
             }
+            PoolCommand::Set { pool, settings, disks, pacing } => {
+                if settings.iter().any(|setting| matches!(setting, Setting::Domain(_)) == disks.is_empty()) {
+                    let why = "domain is a setting of disks, and needs --disk; spare-space is one of the pool, and takes none";
+                    Cli::command().error(ErrorKind::ArgumentConflict, why).exit();
+                }
+                let disks = each(&disks)?;
+                Job { pool: Pool { paths: vec![pool] }, pacing }.with(|job| Request::Set {
+                    disks,
+                    settings,
+                    job,
+                })
+            }
+            PoolCommand::Rebalance(job) => job.with(|job| Request::Rebalance { job }),
             PoolCommand::Offline { pool, disks, force } => {
                 let writing = if force { Writing::MayStop } else { Writing::MustGoOn };
                 (pool, Request::Offline { disks: each(&disks)?, writing })

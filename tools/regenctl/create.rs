@@ -1,14 +1,59 @@
 //! `regenctl create`.
 
-use anyhow::{Result, bail};
-use regenfs::internal::{Env, Location, MAX_MEMBERS, MAX_SHARDS, choose, device_of, format, text};
+use std::collections::BTreeMap;
+use std::ffi::{OsStr, OsString};
+use std::os::unix::ffi::OsStrExt;
+
+use anyhow::{Context, Error, Result, bail};
+use regenfs::internal::{
+    Domain, Env, Location, MAX_MEMBERS, MAX_SHARDS, NewRules, check_layout, choose, device_of, format, text,
+};
 use serde_json::json;
 
-use crate::cli::{Shape, default_parity};
+use crate::cli::{Shape, default_parity, locations};
 use crate::output::{Exit, Output};
 
-pub fn run(shape: &Shape, disks: &[Location], links: &[Location]) -> Result<Output> {
-    let output = create(shape, disks, links)?;
+/// With more data disks than this for each parity disk, a rebuild is long and a further loss during it likely.
+const WISE_DATA_PER_PARITY: u64 = 5;
+
+/// The domain of each of `disks` that one of the `--domain` flags names.
+pub fn domains(flags: &[OsString], disks: &[Location]) -> Result<BTreeMap<Location, Domain>> {
+    let mut domains = BTreeMap::new();
+    for flag in flags.iter().map(|flag| flag.as_bytes()) {
+        let at = flag.iter().position(|&byte| byte == b'=').filter(|&at| at + 1 < flag.len());
+        let at = at.with_context(|| {
+            format!("--domain {} names no disks; write NAME=DISK,DISK...", text::plain(flag))
+        })?;
+        let name: Domain = str::from_utf8(&flag[..at]).unwrap_or_default().parse().map_err(Error::msg)?;
+        for disk in locations(&[OsStr::from_bytes(&flag[at + 1..]).into()])? {
+            if !disks.contains(&disk) {
+                bail!("{disk} is in the domain {name}, but not among the disks; name it there too");
+            }
+            if let Some(other) = domains.insert(disk.clone(), name.clone()).filter(|other| *other != name) {
+                bail!("{disk} is in the domains {other} and {name}; a disk can be in only one");
+            }
+        }
+    }
+    Ok(domains)
+}
+
+/// How many of `count` disks each domain has.
+fn domain_sizes(rules: &NewRules, count: usize) -> Vec<usize> {
+    let mut named = BTreeMap::<&Domain, usize>::new();
+    rules.domains.values().for_each(|domain| *named.entry(domain).or_default() += 1);
+    named.into_values().chain(std::iter::repeat_n(1, count - rules.domains.len())).collect()
+}
+
+pub fn run(shape: &Shape, rules: &NewRules, disks: &[Location], links: &[Location]) -> Result<Output> {
+    let output = create(shape, rules, disks, links)?;
+    let [data, parity] = ["data", "parity"].map(|field| output.json[field].as_u64().unwrap_or(0));
+    if shape.data.is_none() && data > WISE_DATA_PER_PARITY * parity {
+        log::warn!(
+            "{data}+{parity} is unwise: a rebuild takes long, and few further losses are survived meanwhile. \
+             `regenctl plan --disks {} --disk-size SIZE` shows better layouts, and `regenctl convert` changes to one",
+            disks.len()
+        );
+    }
     let devices: Vec<Option<u64>> =
         disks.iter().map(|disk| device_of(&std::fs::File::open(disk.path()).ok()?)).collect();
     let twin_of = |second: usize| {
@@ -24,7 +69,7 @@ pub fn run(shape: &Shape, disks: &[Location], links: &[Location]) -> Result<Outp
     Ok(output)
 }
 
-pub fn create(shape: &Shape, disks: &[Location], links: &[Location]) -> Result<Output> {
+pub fn create(shape: &Shape, rules: &NewRules, disks: &[Location], links: &[Location]) -> Result<Output> {
     let count = disks.len();
     if !(2..=MAX_MEMBERS).contains(&count) {
         bail!("a pool has from 2 to {MAX_MEMBERS} disks, and {count} named; name one directory on each disk");
@@ -32,7 +77,9 @@ pub fn create(shape: &Shape, disks: &[Location], links: &[Location]) -> Result<O
     let parity = shape
         .parity
         .unwrap_or(default_parity(count).min(count.saturating_sub(shape.data.unwrap_or(0))).max(1));
-    let data = shape.data.unwrap_or(count.min(MAX_SHARDS).saturating_sub(parity).max(1));
+    let data = shape.data.unwrap_or(
+        count.saturating_sub(rules.spare_space.into()).min(MAX_SHARDS).saturating_sub(parity).max(1),
+    );
     if data.saturating_add(parity) > count {
         bail!(
             "{data}+{parity} needs {} disks, and {count} are named; name more, or lower --data or --parity",
@@ -40,12 +87,14 @@ pub fn create(shape: &Shape, disks: &[Location], links: &[Location]) -> Result<O
         );
     }
     let code = choose(shape.code.0, data, parity, shape.helpers)?;
+    check_layout(&domain_sizes(rules, count), rules.spare_space.into(), data, parity).map_err(Error::msg)?;
     let owner = (rustix::process::geteuid().as_raw(), rustix::process::getegid().as_raw());
-    let open = format(&Env::host(), disks, code.clone(), owner)?;
+    let open = format(&Env::host(), disks, code.clone(), rules, owner)?;
     open.remember_links(links);
     let store = open.store();
     let pool = store.pool.id.to_string();
     let available = store.capacity().available;
+    let spare = store.capacity().spare;
     store.close()?;
     let paths: Vec<String> = disks.iter().map(Location::to_string).collect();
     let text = format!(
@@ -54,6 +103,6 @@ pub fn create(shape: &Shape, disks: &[Location], links: &[Location]) -> Result<O
         text::count(parity, "disk"),
         paths.iter().map(|path| text::shell_word(path)).collect::<Vec<_>>().join(" "),
     );
-    let json = json!({ "pool": pool, "code": code.kind, "data": data, "parity": parity, "disks": paths, "available_bytes": available });
+    let json = json!({ "pool": pool, "code": code.kind, "data": data, "parity": parity, "disks": paths, "available_bytes": available, "spare_space_bytes": spare });
     Ok(Output { text, json, exit: Exit::Done })
 }

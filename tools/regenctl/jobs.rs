@@ -91,6 +91,7 @@ fn reported(request: &Request, report: &JobReport) -> Output {
             exit = status.state.into();
             traffic(report)
         }
+        Request::Set { .. } if tally.bytes_written == 0 => ("Set.\n".to_owned(), traffic(report).1),
         Request::Compact { .. } => {
             let freed = shard_bytes(before).saturating_sub(shard_bytes(status));
             let mut text =

@@ -7,10 +7,12 @@ mod fstab;
 mod helpers;
 mod iostat;
 mod jobs;
+mod layouts;
 mod metrics;
 mod output;
 mod plan;
 mod progress;
+mod settings;
 mod status;
 
 use std::process::ExitCode;
@@ -18,7 +20,7 @@ use std::process::ExitCode;
 use anyhow::Result;
 use clap::Parser;
 use regenfs::internal::front::{self, Front};
-use regenfs::internal::{Done, Manner, Request, daemon, network, unmount};
+use regenfs::internal::{Done, Manner, NewRules, Request, Status, daemon, network, unmount};
 use serde_json::json;
 
 use cli::{Cli, Command};
@@ -48,10 +50,13 @@ fn step_behind_if_needed(command: &Command) -> Option<Front> {
 fn run(command: Command, talkative: bool) -> Result<Output> {
     let (pool, request) = match command {
         Command::Demo { keep } => return demo::run(keep, talkative),
-        Command::Plan { disks, parity } => return plan::run(disks, parity),
-        Command::Create { shape, disks } => {
-            return create::run(&shape, &cli::locations(&disks)?, &cli::links(&disks));
+        Command::Plan(plan) => return plan::run(&plan),
+        Command::Create { shape, spare_space, domains, disks } => {
+            let locations = cli::locations(&disks)?;
+            let rules = NewRules { spare_space, domains: create::domains(&domains, &locations)? };
+            return create::run(&shape, &rules, &locations, &cli::links(&disks));
         }
+        Command::Get(pool) => return Ok(settings::describe(&*status_of(&pool)?)),
         Command::Iostat { pool, every, count } => {
             return iostat::run(&pool.locations()?, every, count, talkative);
         }
@@ -72,13 +77,18 @@ fn run(command: Command, talkative: bool) -> Result<Output> {
             });
         }
         Command::Status { pool, prometheus } => {
-            let Done::Status(status) = progress::ask(&pool.locations()?, &Request::Status)? else {
-                anyhow::bail!(output::UNEXPECTED)
-            };
+            let status = status_of(&pool)?;
             let text = if prometheus { metrics::render(&status) } else { status::render(&status) };
             return Ok(Output { text, json: serde_json::to_value(&status)?, exit: status.state.into() });
         }
         Command::Pool(command) => command.into_request()?,
     };
     jobs::describe(&request, progress::ask(&pool, &request)?)
+}
+
+fn status_of(pool: &cli::Pool) -> Result<Box<Status>> {
+    match progress::ask(&pool.locations()?, &Request::Status)? {
+        Done::Status(status) => Ok(status),
+        _ => anyhow::bail!(output::UNEXPECTED),
+    }
 }

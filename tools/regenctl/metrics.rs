@@ -47,6 +47,12 @@ pub fn render(status: &Status) -> String {
         PoolState::ALL.map(|state| (vec![("state", state.to_string())], u64::from(state == status.state)));
     page.metric("state", "1 for the state that the pool is in.", states);
     page.value("can_lose", "Disks that can be lost without losing data.", [status.can_lose as u64]);
+    page.value("can_lose_domains", "The same for failure domains.", [status.can_lose_domains as u64]);
+    page.value(
+        "spare_space_bytes",
+        "File data that would fit in the spare space.",
+        [status.spare_space_bytes],
+    );
     page.value("read_only", "1 if too few disks can be written.", [status.read_only.is_some().into()]);
     page.value(
         "commit_stalled",

@@ -39,13 +39,20 @@ fn job_line(job: &JobView) -> String {
 }
 
 fn disk_row(disk: &DiskStatus) -> Vec<String> {
+    let vacated =
+        if disk.shard_bytes == 0 { "rebuilt into spare space" } else { "its shards go into spare space" };
+    let notes = [
+        disk.domain.as_ref().map(|domain| format!("in {domain}")),
+        disk.detail.clone(),
+        disk.vacated.then(|| vacated.to_owned()),
+    ];
     vec![
         disk.path.clone(),
         disk.state.to_string(),
         text::size(disk.shard_bytes),
         disk.free_bytes.map_or("-".to_owned(), text::size),
         format!("{}/{}/{}", disk.read_errors, disk.write_errors, disk.checksum_errors),
-        disk.detail.clone().unwrap_or_default(),
+        notes.into_iter().flatten().collect::<Vec<_>>().join("; "),
     ]
 }
 
@@ -71,6 +78,20 @@ pub fn render(status: &Status) -> String {
         ),
         ("Last scrub", scrub),
     ];
+    if status.spare_space > 0 {
+        let used = status.disks.iter().filter(|disk| disk.vacated).count();
+        let held = text::size(status.spare_space_bytes);
+        facts.push((
+            "Spare space",
+            format!("for {}, {used} in use; {held} held back", text::count(status.spare_space, "disk")),
+        ));
+    }
+    if status.can_lose_domains < status.can_lose || status.disks.iter().any(|disk| disk.domain.is_some()) {
+        facts.push((
+            "Domains",
+            format!("can lose {}; disks on one device count as one", status.can_lose_domains),
+        ));
+    }
     facts.extend(status.read_only.clone().map(|why| ("Read-only", why)));
     facts.extend(
         status

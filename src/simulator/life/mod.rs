@@ -6,6 +6,7 @@
 mod admin;
 mod copies;
 mod fullness;
+mod rules;
 mod storms;
 
 use std::collections::{BTreeMap, BTreeSet};
@@ -31,7 +32,7 @@ use crate::segment::{Minimize, ShardName};
 use crate::store::{Recheck, StoreError};
 
 const STEPS: usize = 120;
-const MAX_DISKS: usize = 9;
+const MAX_DISKS: usize = 10;
 
 /// How often each thing happened, so that a test can tell that it did.
 pub type Census = BTreeMap<&'static str, u64>;
@@ -70,7 +71,8 @@ impl Life<'_> {
         let mut rng = Rng::with_seed(seed);
         let code = random_code(&mut rng);
         trace(format_args!("seed {seed}: {code}"));
-        let (parity, disks) = (code.parity.into(), code.shards() + usize::from(rng.usize(..3) == 0));
+        let parity = code.parity.into();
+        let disks = code.shards() + [0, 0, 0, 1, 1, 2][rng.usize(..6)];
         let may_drift = code.kind == Kind::Approximate;
         let rig =
             Rig::with_limits(seed, code, disks, if rng.bool() { SMALL_LIMITS } else { Limits::FORMAT_1 });
@@ -93,6 +95,9 @@ impl Life<'_> {
             doing: "",
             census,
         };
+        if life.rng.bool() {
+            (0..4).for_each(|_| life.set_a_rule());
+        }
         (0..STEPS).for_each(|_| life.step());
         life.recover();
         life.rig.machine.0.lock().fuse = None;
@@ -123,7 +128,7 @@ impl Life<'_> {
         self.doing = "crash in a file operation";
         // As the daemon's timer would, when segment ids run low.
         _ = self.fs.open.begin_writing();
-        match self.rng.usize(..115) {
+        match self.rng.usize(..121) {
             0..60 if self.settled => {
                 let result = self.work();
                 assert!(result != Err(StoreError::Unreadable.into()) || self.is_dead(), "a read failed");
@@ -152,6 +157,8 @@ impl Life<'_> {
             110 => self.extract_meanwhile(),
             111 => self.take_offline(),
             112 | 113 => self.only_read_for_a_while(),
+            114 | 115 => self.set_a_rule(),
+            116..120 => self.rebuild_into_spare_space(),
             _ => self.use_a_copy(),
         }
         self.check_no_harm();
@@ -336,6 +343,11 @@ impl Life<'_> {
         let candidates: Vec<Location> =
             members.into_iter().map(|member| member.location).filter(good).collect();
         let away = self.rng.choose_multiple(candidates, count);
+        self.check_lacking(away);
+    }
+
+    fn check_lacking(&mut self, mut away: Vec<Location>) {
+        away.retain(|location| !self.rig.with_disk(location, |disk| disk.away));
         trace(format_args!("checking without {:?}", away.iter().map(Location::path).collect::<Vec<_>>()));
         away.iter().for_each(|location| self.with_disk(location, |disk, _| disk.away = true));
         let fs =
@@ -351,10 +363,15 @@ impl Life<'_> {
         if !self.latent {
             jobs::look_now(&self.fs.open);
             jobs::take_inventory(&self.fs.store);
-            let can_lose = Exposure::of(&self.fs.open).can_lose;
+            let Exposure { can_lose, can_lose_domains, .. } = Exposure::of(&self.fs.open);
             self.note("promise tested");
             self.cut_power();
-            self.check_without(can_lose);
+            if self.fs.store.settings().membership.rules.domains.is_empty() {
+                self.check_without(can_lose);
+            } else {
+                let members = self.some_domains(can_lose_domains);
+                self.check_lacking(members.into_iter().map(|member| member.location).collect());
+            }
         }
         self.recover();
     }
@@ -439,9 +456,11 @@ impl Life<'_> {
             if self.is_dead() {
                 return Err(StoreError::NotDurable.into());
             }
-            let mut beyond_help = self.fs.store.settings().membership.members.clone();
+            let membership = self.fs.store.settings().membership.clone();
+            let mut beyond_help = membership.members.clone();
             beyond_help.retain(|member| {
-                member.role == Role::Active && !self.fs.store.pool.drive(member.id).is_readable()
+                (member.role == Role::Active || membership.is_vacated(member.id))
+                    && !self.fs.store.pool.drive(member.id).is_readable()
             });
             for member in &beyond_help {
                 assert!(
@@ -455,6 +474,7 @@ impl Life<'_> {
             }
             let pairs: Vec<_> = beyond_help.into_iter().map(|member| (member.id, member.location)).collect();
             jobs::replace(&self.fs.open, &pairs, Majority::Waived)?;
+            jobs::reinstate(&self.fs.open, &Vec::from_iter(membership.rules.vacated))?;
             finish(
                 &self.fs,
                 Rebuild::new(if self.rng.bool() { Minimize::Read } else { Minimize::Transfer }, true),
@@ -462,6 +482,7 @@ impl Life<'_> {
             finish(&self.fs, Scrub::new(true))?;
         }
         finish(&self.fs, Convert::default())?;
+        self.rebalance_domains()?;
         let (errors, status) = (finish(&self.fs, Scrub::new(false))?.errors_found, self.status());
         if self.is_dead() {
             return Err(StoreError::NotDurable.into());
@@ -518,7 +539,7 @@ impl Life<'_> {
         }
         let (what, result) = match self.rng.usize(..4) {
             _ if !self.fs.store.is_writable() => return,
-            0 if room => ("disk added", jobs::add(&self.fs.open, &[fresh], Role::Active)),
+            0 if room => ("disk added", jobs::add(&self.fs.open, &[fresh], Role::Active, None)),
             1 if room => {
                 ("disk replaced", jobs::replace(&self.fs.open, &[(disk, fresh)], Majority::Required))
             }

@@ -1,0 +1,115 @@
+//! Changing the rules of placement, and checking that a pool can keep them.
+
+use std::str::FromStr;
+
+use serde::{Deserialize, Serialize};
+
+use super::{JobError, refuse};
+use crate::base::text;
+use crate::code::Shape;
+use crate::pool::{DiskId, Domain, MAX_SPARE_SPACE, Membership, Rules, check_layout};
+use crate::quorum::OpenPool;
+use crate::store::{Disks, Store, data_in};
+
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub enum Setting {
+    SpareSpace(u8),
+    /// Of the disks that are named with it.
+    Domain(Option<Domain>),
+}
+
+impl Setting {
+    pub fn parse_spare_space(typed: &str) -> Result<u8, String> {
+        let count = typed.trim().parse().ok().filter(|&count| count <= MAX_SPARE_SPACE);
+        count.ok_or(format!("spare space is a whole number of disks, from 0 to {MAX_SPARE_SPACE}"))
+    }
+}
+
+impl FromStr for Setting {
+    type Err = String;
+    fn from_str(typed: &str) -> Result<Setting, String> {
+        let (key, value) = typed.split_once('=').ok_or("a setting is KEY=VALUE, such as spare-space=1")?;
+        match key.trim().to_ascii_lowercase().replace('_', "-").as_str() {
+            "spare-space" => Setting::parse_spare_space(value).map(Setting::SpareSpace),
+            "domain" if value.trim().is_empty() => Ok(Setting::Domain(None)),
+            "domain" => value.parse().map(Some).map(Setting::Domain),
+            _ => Err("there is no such setting; there are spare-space and domain".to_owned()),
+        }
+    }
+}
+
+fn apply(settings: &[Setting], disks: &[DiskId], rules: &mut Rules) {
+    for setting in settings {
+        match setting {
+            Setting::SpareSpace(count) => rules.spare_space = *count,
+            Setting::Domain(Some(domain)) => {
+                rules.domains.extend(disks.iter().map(|&disk| (disk, domain.clone())))
+            }
+            Setting::Domain(None) => rules.domains.retain(|disk, _| !disks.contains(disk)),
+        }
+    }
+}
+
+/// Checks that the active disks of `membership` can hold segments of `shape` by its rules.
+pub fn check_shape(membership: &Membership, shape: Shape) -> Result<(), JobError> {
+    check_layout(&membership.domain_sizes(), membership.rules.spare_left(), shape.data, shape.parity).or_else(
+        |why| refuse(format!("{why}. `regenctl convert` changes the layout, and `regenctl set` the rules")),
+    )
+}
+
+/// The file data that the disks of `membership` hold in segments of `shape`, less the spare space.
+pub fn room_for_files(store: &Store, membership: &Membership, shape: Shape) -> u64 {
+    let now = store.snapshot();
+    let rooms = store.pool.rooms(membership);
+    let disks = Disks { membership, rooms: &rooms, segments: &now.segments, reserve: store.reserve() };
+    data_in(disks.when_empty(shape, |amount| amount.bytes), shape)
+}
+
+/// Checks that the files fit under the rules of `membership`.
+pub fn check_room(store: &Store, membership: &Membership) -> Result<(), JobError> {
+    let fits = room_for_files(store, membership, store.shape());
+    let used = store.capacity().used;
+    if fits >= used {
+        return Ok(());
+    }
+    let with_less = |spare_space: u8| {
+        let mut membership = membership.clone();
+        membership.rules.spare_space = spare_space;
+        room_for_files(store, &membership, store.shape()) >= used
+    };
+    let advice = match (0..membership.rules.spare_space).rev().find(|&count| with_less(count)) {
+        Some(count) => format!("spare-space={count} fits, or add a disk or delete files"),
+        None => "add a disk or delete files".to_owned(),
+    };
+    refuse(format!(
+        "these disks would then hold {}, and the files take {}; {advice}",
+        text::size(fits),
+        text::size(used)
+    ))
+}
+
+/// Changes the rules, and puts the moves that follow from that on the agenda. Loosening them is never refused.
+pub fn set(open: &OpenPool, disks: &[DiskId], settings: &[Setting]) -> Result<(), JobError> {
+    let store = open.store();
+    let _maintenance = store.maintenance();
+    let before = store.settings().membership.clone();
+    let mut after = before.clone();
+    apply(settings, disks, &mut after.rules);
+    let is_tighter = after.rules.spare_space > before.rules.spare_space
+        || after.rules.domains.iter().any(|(disk, name)| before.rules.domains.get(disk) != Some(name));
+    if is_tighter {
+        let now = store.snapshot();
+        let mut shapes: Vec<Shape> = vec![store.shape()];
+        for segment in now.segments.iter() {
+            if !shapes.contains(&segment.code.shape) {
+                shapes.push(segment.code.shape);
+            }
+        }
+        shapes.into_iter().try_for_each(|shape| check_shape(&after, shape))?;
+        check_room(store, &after)?;
+    }
+    Ok(open.change_settings(|current| {
+        apply(settings, disks, &mut current.membership.rules);
+        current.agenda.rebalance |= is_tighter;
+    })?)
+}

@@ -1,0 +1,71 @@
+//! The room that each disk has for shards.
+
+use super::{DiskId, Group, Membership, Pool};
+use crate::disk::{Amount, Backing, Space};
+
+/// An active disk's space, with a shared filesystem split evenly.
+#[derive(Clone, Copy, Debug)]
+pub struct Room {
+    pub disk: DiskId,
+    pub group: Group,
+    pub free: Amount,
+    pub total: u64,
+    pub writable: bool,
+    pub backing: Backing,
+}
+
+impl Pool {
+    /// Tells each drive how many bytes of shards it holds.
+    pub fn note_held(&self, held: impl Fn(DiskId) -> u64) {
+        self.drives().iter().for_each(|drive| drive.set_held(held(drive.id)));
+    }
+
+    /// The room on each active disk, in the members' order. A disk that is gone has none.
+    pub fn rooms(&self, membership: &Membership) -> Vec<Room> {
+        let drives: Vec<_> = membership.active().map(|disk| self.drive(disk)).collect();
+        let spaces: Vec<Option<(u64, Space)>> =
+            drives.iter().map(|drive| drive.is_readable().then(|| drive.space())).collect();
+        let share = |own: Space| {
+            let sharers = || spaces.iter().flatten().filter(|other| other.1.device == own.device);
+            let latest = sharers().max_by_key(|other| other.0).map_or(own, |other| other.1);
+            // One that has gone keeps its share, since it will have to be rebuilt.
+            let was_there = |space: Space| space.device == own.device && space.total > 0;
+            let count = drives.iter().filter(|drive| was_there(drive.space().1)).count().max(1) as u64;
+            // Datasets of one ZFS pool have sizes and quotas of their own.
+            let free = if latest.total == own.total {
+                latest.free
+            } else {
+                own.free.less(own.free.less(latest.free))
+            };
+            (Amount { bytes: free.bytes / count, inodes: free.inodes / count }, own.total / count)
+        };
+        let groups = membership.rules.groups();
+        let room = |index: usize| {
+            let (free, total) = spaces[index].map_or((Amount::default(), 0), |space| share(space.1));
+            Room {
+                disk: drives[index].id,
+                group: groups.of(drives[index].id),
+                free,
+                total,
+                writable: drives[index].is_writable(),
+                backing: drives[index].backing(),
+            }
+        };
+        (0..drives.len()).map(room).collect()
+    }
+}
+
+impl Room {
+    pub fn deduct<'a>(rooms: &mut [Room], taken: impl Iterator<Item = &'a (DiskId, Amount)>) {
+        for &(disk, amount) in taken {
+            if let Some(room) = rooms.iter_mut().find(|room| room.disk == disk) {
+                room.free = room.free.less(amount);
+            }
+        }
+    }
+
+    /// The bytes that it can take in shards of `shard_bytes`.
+    pub fn usable(&self, shard_bytes: u64) -> u64 {
+        self.free.bytes.min(self.free.inodes.saturating_mul(shard_bytes))
+    }
+}

@@ -1,0 +1,135 @@
+//! Spare space and failure domains: setting them, rebuilding into the one, and losing the other.
+
+use std::cell::Cell;
+
+use super::Life;
+use crate::control::PoolState;
+use crate::jobs::{self, Exposure, Job, JobError, Pace, Rebalance, Rebuild, Setting, Tally};
+use crate::pool::{DiskId, Member};
+use crate::segment::Minimize;
+use crate::simulator::rig::finish;
+use crate::simulator::trace;
+
+impl Life<'_> {
+    /// Many of these are refused, since the disks cannot keep them.
+    pub(super) fn set_a_rule(&mut self) {
+        self.doing = "crash in setting a rule";
+        let active: Vec<DiskId> = self.fs.store.settings().membership.active().collect();
+        let count = self.rng.usize(1..4);
+        let disks = self.rng.choose_multiple(active, count);
+        let (what, setting) = match self.rng.usize(..6) {
+            0..3 => ("spare space set", Setting::SpareSpace(self.rng.u8(..3))),
+            3 => ("domain cleared", Setting::Domain(None)),
+            _ => ("domain set", Setting::Domain(self.rng.u8(..3).to_string().parse().ok())),
+        };
+        trace(format_args!("{setting:?} for {disks:?}"));
+        if self.fs.store.is_writable() && jobs::set(&self.fs.open, &disks, &[setting]).is_ok() {
+            self.note(what);
+        }
+    }
+
+    /// A disk goes, and is rebuilt into spare space. Halfway, another may go or the first come back.
+    pub(super) fn rebuild_into_spare_space(&mut self) {
+        let membership = self.fs.store.settings().membership.clone();
+        let active: Vec<&Member> = membership.active().filter_map(|disk| membership.get(disk)).collect();
+        let lost = active[self.rng.usize(..active.len())];
+        let was_well = self.faulty.is_empty() && !self.squeezed && self.status().state == PoolState::Healthy;
+        if membership.rules.spare_left() == 0 || self.exposed || self.faulty.len() >= self.parity {
+            return;
+        }
+        self.doing = "crash in a rebuild into spare space";
+        self.job = None;
+        self.unplug(lost);
+        if self.rng.usize(..4) == 0 {
+            self.arm();
+        }
+        if !self.fs.store.is_writable()
+            || !jobs::vacate(&self.fs.open, &[lost.id]).is_ok_and(|disks| disks == [lost.id])
+        {
+            return;
+        }
+        self.note("disk vacated");
+        let mut rebuild = Rebuild::new(Minimize::Read, true);
+        let left = Cell::new(self.rng.usize(..3));
+        _ = rebuild.step(
+            &self.fs.open,
+            Pace::Full(&|_| left.replace(left.get().saturating_sub(1)) > 0),
+            &mut Tally::default(),
+        );
+        self.check_no_harm();
+        let is_halfway = self.fs.store.tree().segments.bytes_on(lost.id) > 0;
+        let second = active[self.rng.usize(..active.len())];
+        match self.rng.usize(..4) {
+            _ if self.is_dead() => {}
+            0 if self.faulty.len() < self.parity && second.id != lost.id => {
+                self.note(if is_halfway { "second loss in mid-rebuild" } else { "second loss" });
+                self.unplug(second);
+                _ = jobs::vacate(&self.fs.open, &jobs::lost_members(&self.fs.store));
+                _ = finish(&self.fs, rebuild);
+            }
+            1 => {
+                self.note(if is_halfway { "return in mid-rebuild" } else { "return" });
+                self.return_disks();
+                if self.rng.bool() {
+                    _ = jobs::reinstate(&self.fs.open, &[lost.id]);
+                }
+                self.job = Some((Box::new(rebuild), Tally::default()));
+            }
+            _ => {
+                let result = finish(&self.fs, rebuild);
+                let status = self.status();
+                let is_whole = status.state == PoolState::Healthy && status.can_lose >= self.parity;
+                assert!(
+                    is_whole || !was_well || self.is_dead() || self.has_wider_segments(),
+                    "{result:?}: {status:#?}"
+                );
+                if is_whole {
+                    self.note("rebuilt into spare space");
+                }
+            }
+        }
+    }
+
+    /// Whether an unfinished conversion has left segments that need more disks than are active.
+    fn has_wider_segments(&self) -> bool {
+        let now = self.fs.store.snapshot();
+        now.segments.iter().any(|segment| segment.disks.len() > now.settings.membership.active().count())
+    }
+
+    fn unplug(&mut self, member: &Member) {
+        trace(format_args!("{} goes", member.location));
+        self.with_disk(&member.location, |disk, _| disk.away = true);
+        self.faulty.insert(member.location.clone());
+        self.protection = None;
+        jobs::look_now(&self.fs.open);
+        self.fs.store.refresh();
+    }
+
+    /// In a pool that is well and has room, a rebalancing leaves no domain crowded, and loses none that it could lose before.
+    pub(super) fn rebalance_domains(&mut self) -> Result<(), JobError> {
+        if self.fs.store.settings().membership.rules.domains.is_empty() {
+            return Ok(());
+        }
+        let before = Exposure::of(&self.fs.open);
+        finish(&self.fs, Rebalance::default())?;
+        let after = Exposure::of(&self.fs.open);
+        assert!(self.is_dead() || (!after.is_crowded && after.can_lose_domains >= before.can_lose_domains));
+        if before.is_crowded {
+            self.note("domains uncrowded");
+        }
+        Ok(())
+    }
+
+    /// The members of any `count` domains.
+    pub(super) fn some_domains(&mut self, count: usize) -> Vec<Member> {
+        let mut membership = self.fs.store.settings().membership.clone();
+        let groups = membership.rules.groups();
+        let all: std::collections::BTreeSet<_> = membership.active().map(|disk| groups.of(disk)).collect();
+        let chosen = self.rng.choose_multiple(all, count);
+        membership.members.retain(|member| chosen.contains(&groups.of(member.id)));
+        if membership.members.len() > count {
+            self.note("whole domain lost");
+        }
+        membership.members
+    }
+}

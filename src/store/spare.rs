@@ -1,0 +1,73 @@
+//! What is left for files, once the spare space is held back.
+//!
+//! Spare space is no place on any disk. It is a bound on what is let in: all shards must fit on
+//! the disks that would be left after the worst losses.
+
+use std::cmp::Reverse;
+
+use crate::code::Shape;
+use crate::meta::Segments;
+use crate::pool::{Amount, Bin, DiskId, Membership, Room, possible, possible_after};
+
+/// For each shard of new segments, in bytes or in inodes.
+#[derive(Clone, Copy, Debug)]
+pub struct Left {
+    pub for_files: u64,
+    pub spare: u64,
+}
+
+/// The disks of a pool, as they are or as they would be.
+pub struct Disks<'a> {
+    pub membership: &'a Membership,
+    pub rooms: &'a [Room],
+    pub segments: &'a Segments,
+    /// What each disk keeps free.
+    pub reserve: Amount,
+}
+
+impl Disks<'_> {
+    /// In the `unit` that is picked from each amount.
+    pub fn left(&self, shape: Shape, unit: fn(Amount) -> u64) -> Left {
+        let free = possible(&self.bins(|room| unit(room.free.less(self.reserve))), shape);
+        if self.membership.rules.spare_space == 0 {
+            return Left { for_files: free, spare: 0 };
+        }
+        let held = self.held(unit).div_ceil(shape.shards() as u64);
+        let for_files = self.when_empty(shape, unit).saturating_sub(held).min(free);
+        Left { for_files, spare: if self.losses_ahead() > 0 { free - for_files } else { 0 } }
+    }
+
+    /// What would be left for files if the pool held none.
+    pub fn when_empty(&self, shape: Shape, unit: fn(Amount) -> u64) -> u64 {
+        let size = |room: &Room| unit(room.free.plus(self.segments.held_by(room.disk)).less(self.reserve));
+        possible_after(self.losses_ahead(), &self.bins(size), shape)
+    }
+
+    /// The shards that have a claim to the writable disks: all but those of lost disks for which there is no spare space.
+    pub fn held(&self, unit: fn(Amount) -> u64) -> u64 {
+        let held = |disk: DiskId| unit(self.segments.held_by(disk));
+        let mut lost: Vec<DiskId> = self.out().collect();
+        lost.sort_by_key(|&disk| Reverse(held(disk)));
+        let uncovered = lost.into_iter().skip(self.membership.rules.spare_left());
+        self.membership.members.iter().map(|member| held(member.id)).sum::<u64>()
+            - uncovered.map(held).sum::<u64>()
+    }
+
+    fn out(&self) -> impl Iterator<Item = DiskId> {
+        self.rooms.iter().filter(|room| !room.writable).map(|room| room.disk)
+    }
+
+    fn losses_ahead(&self) -> usize {
+        self.membership.rules.spare_left().saturating_sub(self.out().count())
+    }
+
+    fn bins(&self, size: impl Fn(&Room) -> u64) -> Vec<Bin> {
+        self.rooms.iter().filter(|room| room.writable).map(|room| (room.group, size(room))).collect()
+    }
+}
+
+/// The file data in segments that have `shard_bytes` in each shard.
+pub fn data_in(shard_bytes: u64, shape: Shape) -> u64 {
+    // One part in 512 for checksums, and for the backing filesystem's inodes and rounding.
+    (u128::from(shard_bytes) * shape.data_planes as u128 / shape.planes as u128 * 511 / 512) as u64
+}
