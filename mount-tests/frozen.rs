@@ -33,7 +33,7 @@ fn thaw_from(set: &str, code: &str) -> Pool {
     let mut pool = Pool::blank(0);
     succeed(pool.command("tar", "--no-same-owner -xzf").arg(folder().join(format!("{set}/{code}.tar.gz"))));
     pool.disks =
-        (0..).map(|index| pool.root.join(format!("d{index}"))).take_while(|disk| disk.exists()).collect();
+        (0..10).map(|index| pool.root.join(format!("d{index}"))).filter(|disk| disk.exists()).collect();
     pool
 }
 
@@ -97,6 +97,22 @@ fn the_notes_on_disks_are_kept_and_can_be_read_by_the_format_page() {
     // With no note left, the next epoch's labels have no feature.
     pool.remount("");
     assert_eq!(fs::read(pool.disks[0].join("label")).unwrap()[16..19], [1, 0, 0]);
+}
+
+#[test]
+fn the_rules_of_placement_are_kept_and_can_be_read_by_the_format_page() {
+    let mut pool = thaw_from("placement-rules", "rs");
+    let read = succeed(Command::new("python3").arg("-B").arg(folder().join("reader.py")).args(&pool.disks));
+    assert!(read.starts_with("rules: spare space 2, domains ['shelf', 'shelf'], 1 vacated\n"), "{read}");
+    pool.mount("noatime");
+    let status = pool.ctl("status mnt").exits(0);
+    assert_eq!((&status["spare_space"], &status["disks"][3]["vacated"]), (&2.into(), &true.into()));
+    assert_eq!(pool.disk_status(5)["domain"], "shelf");
+    assert_as_frozen(&pool.mnt);
+    pool.ctl("rebuild mnt --onto d3").exits(0);
+    let files = Files::mixed(&pool.mnt, MIB);
+    pool.assert_whole(&files);
+    assert_as_frozen(&pool.mnt);
 }
 
 #[test]

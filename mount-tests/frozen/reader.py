@@ -127,6 +127,7 @@ class Inode:
 
 class Tree:
     def __init__(self) -> None:
+        self.rules = ""
         self.inodes: dict[int, Inode] = {}
         self.segments: dict[int, Segment | bytearray] = {}
 
@@ -139,6 +140,11 @@ class Tree:
         op = stream.uint()
         if op == 0:
             stream.settings()
+            self.rules = ""
+        elif op == 16:
+            stream.settings()
+            spare_space, domains = stream.byte(), stream.many(lambda: (stream.uint(), stream.blob().decode()))
+            self.rules = f"spare space {spare_space}, domains {[name for _, name in domains]}, {len(stream.many(stream.uint))} vacated"
         elif op in (1, 3, 8):
             stream.uints(10 if op == 3 else 1)
         elif op == 2:
@@ -239,7 +245,7 @@ def main() -> None:
     disks, pool, tree = {}, b"", Tree()
     for disk in map(Path, sys.argv[1:]):
         label = unframe((disk / "label").read_bytes(), b"regenfsL", 0)
-        assert label and label.uint() == 1 and set(label.many(label.blob)) <= {b"less"}
+        assert label and label.uint() == 1 and set(label.many(label.blob)) <= {b"less", b"placement-rules"}
         optional = label.many(label.blob)
         pool = label.raw(16)
         own_id = label.uint()
@@ -250,6 +256,8 @@ def main() -> None:
         while ops.at < len(ops.data):
             tree.apply(ops)
 
+    if tree.rules:
+        print("rules:", tree.rules, flush=True)
     loaded: dict[int, bytes] = {}
     files, open_folders = [], [(b".", tree.inodes[1].entries[b"frozen"])]
     for path, ino in open_folders:
