@@ -128,6 +128,21 @@ fn a_hung_sshfs_holds_up_no_commit_hook_status_unmount_or_mount() {
 }
 
 #[test]
+fn a_hung_sshfs_is_refused_by_online_and_can_be_replaced() {
+    let (mut pool, sshfs) = on_sshfs(1);
+    pool.mount("");
+    let files = Files::mixed(&pool.mnt, MIB);
+    pool.ctl("offline mnt --disk far/d0").exits(0);
+    sshfs.set_link(0.0);
+    let finishes = |words: &str| run(&mut pool.command("timeout", &format!("-k1 60 {REGENCTL} {words}")));
+    finishes("online mnt --disk far/d0").refuses(1, &["it does not answer"]);
+    finishes("rebuild mnt --disk far/d0 --onto new").exits(0);
+    files.verify(&pool.mnt);
+    sshfs.set_link(FAST);
+    pool.unmount();
+}
+
+#[test]
 fn a_filesystem_that_lacks_what_a_disk_needs_is_refused_and_left_as_it_was() {
     let pool = Pool::new(2, "");
     let _bindfs = Foreign::mount(&pool.root, Command::new("bindfs").args(["-f", "--rename-deny", "back"]));

@@ -40,6 +40,19 @@ fn uploads_that_outlast_every_timer_drop_no_disk_and_a_refusal_at_their_end_is_r
 }
 
 #[test]
+fn uploads_that_share_a_very_slow_link_out_of_sight_drop_no_disk() {
+    let (provider, mut pool) = mounted(6, 6);
+    // Alone, each would be through in half of the time that it has to drain.
+    provider.state().up.bytes_per_second = Some(100e3);
+    let mut files = Files::default();
+    write_and_sync(&pool, &mut files, "large", 2 * MIB);
+    assert_never_degraded(&pool);
+    assert_eq!(provider.count(is_shard_upload), 6);
+    provider.state().up.bytes_per_second = None;
+    pool.assert_whole(&files);
+}
+
+#[test]
 fn a_writer_is_held_back_by_the_link_and_another_is_not() {
     let (provider, mut pool) = mounted(6, 6);
     provider.state().holds_uploads = true;

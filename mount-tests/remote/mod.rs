@@ -2,6 +2,7 @@
 
 mod links;
 mod providers;
+mod refusals;
 mod settings;
 
 use std::fs::File;

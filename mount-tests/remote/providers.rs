@@ -188,4 +188,6 @@ fn a_bucket_that_lacks_what_a_disk_needs_is_refused() {
     );
     pool.ctl("create s3://b0/p d1").refuses(1, &["deleting an object failed", "AccessDenied"]);
     assert!(!pool.disks[1].exists());
+    provider.behave(|_| Act::Serve);
+    pool.ctl("create s3://b0/p d1").exits(0);
 }

@@ -1,6 +1,7 @@
 //! What an admin should do next. Nothing that is advised destroys a copy that may be the newest or
 //! the only one, and where that is not certain, the advice is to look first.
 
+use super::status::WAITED_FOR;
 use super::{DiskState, DiskStatus, PoolState, Status};
 use crate::base::text::shell_word;
 use crate::disk::{Location, TAKEN_OVER};
@@ -56,6 +57,9 @@ pub fn next_step(status: &Status, store: &Store, exposure: &Exposure) -> Option<
         _ if status.disks.iter().any(is_anothers) => {
             "another machine has taken the pool over, and the disks are intact: unmount the pool here, and mount it again when that one has let go".to_owned()
         }
+        (PoolState::Failed, Some(DiskStatus { path, detail: Some(why), .. }), _) if Location::of_bucket(path).is_some() => {
+            format!("bring the missing disks back, and the pool recovers by itself; {path}: {why}")
+        }
         (PoolState::Failed, Some(_), _) => {
             format!(
                 "attach the missing disks; `regenctl scrub {pool} --check` lists the files that need them"
@@ -70,6 +74,9 @@ pub fn next_step(status: &Status, store: &Store, exposure: &Exposure) -> Option<
         _ if status.jobs.iter().any(|job| job.state == JobState::Paused) => format!("regenctl resume {pool}"),
         (PoolState::Healthy, Some(spare), _) => {
             format!("regenctl remove {pool} --disk {}", shell_word(&spare.path))
+        }
+        (_, _, Some(disk)) if Location::of_bucket(&disk.path).is_some() && !store.can_give_space_back() => {
+            format!("raise the size or quota of {}: it needs some room before the pool can commit a deletion", disk.path)
         }
         (_, _, Some(disk)) if Location::of_bucket(&disk.path).is_some() => {
             format!("make room in {}, by deleting files in the pool or raising its size or quota", disk.path)
@@ -96,6 +103,9 @@ pub fn next_step(status: &Status, store: &Store, exposure: &Exposure) -> Option<
             disk.path,
             shell_word(&disk.path)
         ),
+        _ if let Some((disk, why)) = status.disks.iter().find_map(|disk| Some((disk, disk.detail.as_ref()?.strip_prefix(WAITED_FOR)?))) => {
+            format!("changes wait for {}: {why}. They go on by themselves when that is put right; do not stop the daemon", disk.path)
+        }
         _ if stalled => format!(
             "changes are not reaching the disks, and would be lost with the daemon; look at its log, and copy the newest files out of {pool} if that goes on"
         ),
@@ -123,7 +133,20 @@ pub fn next_step(status: &Status, store: &Store, exposure: &Exposure) -> Option<
 }
 
 /// The advice `next`, for a pool that is mounted read-only at `point`.
-pub fn when_read_only(next: String, point: &Location) -> String {
+pub fn when_read_only(next: String, status: &Status, point: &Location) -> String {
+    // A reader holds no lease.
+    if status.state != PoolState::Healthy
+        && status.disks.iter().any(|disk| Location::of_bucket(&disk.path).is_some())
+    {
+        return format!(
+            "if another machine has written to the pool since this mount, mount it again. If not: {}",
+            with_remount(next, point)
+        );
+    }
+    with_remount(next, point)
+}
+
+fn with_remount(next: String, point: &Location) -> String {
     let changes = ["rebuild", "online", "remove", "convert", "rebalance"]
         .iter()
         .any(|verb| next.contains(&format!("regenctl {verb} ")));

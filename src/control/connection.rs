@@ -31,7 +31,9 @@ pub struct Connection {
 pub enum Unwilling {
     #[error("{0}")]
     Refuses(String),
-    #[error("the pool's daemon does not answer; is it stopped?")]
+    #[error(
+        "the pool's daemon does not answer; is it stopped? One that was killed lingers while a network filesystem under one of its disks hangs, and `umount -f` of that frees it"
+    )]
     Silent,
 }
 

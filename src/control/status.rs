@@ -128,6 +128,8 @@ pub struct Status {
     pub kernel: String,
 }
 
+/// Followed by why.
+pub const WAITED_FOR: &str = "it is being waited for: ";
 const ON_ONE_DEVICE: &str =
     "it shares its device with other disks of the pool, so they will be lost together";
 
@@ -181,6 +183,9 @@ fn disk_status(
             }
             None if !open.holds_tree(member.id) => {
                 (behind, Some("its metadata is behind or damaged".to_owned()))
+            }
+            None if let Some(why) = drive.trouble().filter(|_| store.stalled_for().is_some()) => {
+                (DiskState::Online, Some(format!("{WAITED_FOR}{why}")))
             }
             None => (DiskState::Online, shortage.map(str::to_owned)),
         },
@@ -272,7 +277,7 @@ impl Status {
         };
         status.next = advice::next_step(&status, store, exposure);
         if let Some(point) = mountpoint.filter(|_| open.options().mode == Mode::ReadOnly) {
-            status.next = status.next.map(|next| advice::when_read_only(next, point));
+            status.next = status.next.clone().map(|next| advice::when_read_only(next, &status, point));
         }
         status
     }

@@ -85,14 +85,18 @@ fn after_scheme(url: &str) -> Option<&str> {
     scheme.eq_ignore_ascii_case(BUCKET).then_some(rest)
 }
 
-/// `SCHEME:/…`, `HOST:/PATH`, or a known scheme with the wrong marks after it.
+/// `SCHEME:/…`, `HOST:/PATH`, `REMOTE:NAME`, or a known scheme with the wrong marks after it.
 fn looks_like_a_url(typed: &Path) -> bool {
     const SCHEMES: [&str; 8] = ["s3", "s3a", "s3n", "b2", "r2", "gs", "http", "https"];
     let text = typed.to_string_lossy().trim_start().to_ascii_lowercase();
     let is_mistyped = |scheme: &&str| {
         text.strip_prefix(scheme).is_some_and(|rest| rest.starts_with([':', ';']) || rest.starts_with("//"))
     };
-    text.split_once('/').is_some_and(|(first, _)| first.ends_with(':')) || SCHEMES.iter().any(is_mistyped)
+    let after_colon = text.split('/').next().and_then(|first| first.split_once(':')).map(|parts| parts.1);
+    let is_remote = after_colon.is_some_and(|rest| rest.starts_with(|c: char| c.is_alphabetic() || c == '~'));
+    is_remote
+        || text.split_once('/').is_some_and(|(first, _)| first.ends_with(':'))
+        || SCHEMES.iter().any(is_mistyped)
 }
 
 fn follow(network: &Network, resolved: &mut PathBuf, path: &Path, links_left: &mut u32) -> io::Result<()> {
@@ -131,7 +135,7 @@ fn a_mistyped_url_is_refused_and_a_name_with_a_colon_is_not() {
     let resolve = |typed: &str| Location::resolve(typed.as_ref());
     let urls =
         ["s3:a/p", "s3:/a/p", "S3;//a", "s3//a", " s3://a", "s3a://a", "b2:a", "https://h/a", "me@nas:/p"];
-    for typed in urls {
+    for typed in urls.into_iter().chain(["remote:bucket/p", "me@nas:pool", "nas:~/p", "arn:aws:s3:::a/p"]) {
         assert!(
             resolve(typed).is_err_and(|error| error.to_string().contains("s3://BUCKET/PREFIX")),
             "{typed}"

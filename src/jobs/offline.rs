@@ -1,5 +1,6 @@
 //! Taking a working disk out of service, so that it can be unplugged, and putting it back.
 
+use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use super::probe::{Readmit, search};
@@ -67,17 +68,25 @@ fn check_dispensable(open: &OpenPool, disks: &[DiskId], writing: Writing) -> Res
 }
 
 /// Takes `members` back, whether they were offline or have failed. One that is not there stays as it was.
-pub fn bring_online(open: &OpenPool, members: &[Member]) -> Result<(), JobError> {
+pub fn bring_online(open: &Arc<OpenPool>, members: &[Member]) -> Result<(), JobError> {
     let store = open.store();
     let mut refusal = None;
-    for member in members {
-        let drive = store.pool.drive(member.id);
-        let was_offline = store.pool.update_note(member.id, |note| note.offline = false);
+    let were_offline: Vec<bool> =
+        members.iter().map(|member| store.pool.update_note(member.id, |note| note.offline = false)).collect();
+    let own = open.clone();
+    let looks = pool::side_by_side(&store.pool.env, members, move |member| {
+        let drive = own.store().pool.drive(member.id);
+        drive.end_rest();
         if drive.is_readable() {
-            super::probe::probe(open, &drive, Readmit::Now);
+            super::probe::probe(&own, &drive, Readmit::Now);
         } else {
-            search(open, member, Readmit::Now);
+            search(&own, member, Readmit::Now);
         }
+        Ok(())
+    });
+    for ((member, was_offline), look) in members.iter().zip(were_offline).zip(looks) {
+        let drive = store.pool.drive(member.id);
+        look.unwrap_or_else(|silence| drive.explain_absence(silence.into()));
         let (Health::Missing(why) | Health::Failed(why) | Health::Unwritable(why)) = drive.health() else {
             continue;
         };

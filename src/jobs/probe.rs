@@ -152,11 +152,11 @@ fn occupant_for(open: &OpenPool, member: &Member) -> io::Result<Occupant> {
     if is_itself(&last_seen) || linked.is_err() { last_seen } else { linked }
 }
 
-/// Looks for a detached disk, unless it was taken offline.
+/// Looks for a detached disk, unless it was taken offline, or rests and can be done without.
 pub fn search(open: &OpenPool, member: &Member, readmit: Readmit) -> Found {
     let pool = &open.store().pool;
     let drive = pool.drive(member.id);
-    if pool.is_offline(member.id) {
+    if pool.is_offline(member.id) || (drive.is_resting() && open.store().is_writable()) {
         return Found::Other;
     }
     let explain = |why: &str| drive.explain_absence(Health::Missing(why.to_owned()));
@@ -201,16 +201,26 @@ pub fn blank_members(open: &Arc<OpenPool>) -> Vec<(DiskId, Location)> {
 }
 
 /// An offline disk is expected to leave an empty mount point behind, so that is no sign of a new one.
-pub fn was_unmounted_on_purpose(open: &OpenPool, member: &Member, location: &Location) -> bool {
-    if !is_bare_mount_point(open, member, location) {
+pub fn was_unmounted_on_purpose(open: &Arc<OpenPool>, member: &Member, location: &Location) -> bool {
+    let (own, asked) = (open.clone(), member.clone());
+    let look = move |location: &Location| Ok(is_bare_mount_point(&own, &asked, location));
+    if !matches!(
+        pool::side_by_side(&open.store().pool.env, std::slice::from_ref(location), look)[..],
+        [Ok(true)]
+    ) {
         return false;
     }
     log::warn!("no filesystem of its own is mounted for {location}");
     open.store().pool.is_offline(member.id)
 }
 
-/// Gives the disks that failed a write another try, without waiting for their turn.
-pub fn readmit_unwritable(open: &OpenPool) {
+/// Gives the disks that failed a write or rest another try, without waiting for their turn.
+pub fn readmit_unwritable(open: &Arc<OpenPool>) {
+    let resting: Vec<_> = open.store().pool.drives().into_iter().filter(|drive| drive.is_resting()).collect();
+    resting.iter().for_each(|drive| drive.end_rest());
+    if !resting.is_empty() {
+        look_now(open);
+    }
     let unwritable = |drive: &Arc<Drive>| matches!(drive.health(), Health::Unwritable(_));
     open.store()
         .pool

@@ -324,7 +324,7 @@ impl Board {
             kind: ticket.kind,
             state,
             bytes_done: progress.tally.done,
-            bytes_total: progress.tally.total,
+            bytes_total: progress.tally.total.max(progress.tally.done),
             rate_limit: progress.rate,
         }
     }

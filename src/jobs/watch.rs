@@ -13,11 +13,9 @@ use super::{Runner, is_domain_out};
 use crate::base::sync::Answer;
 use crate::base::workers::Workers;
 use crate::disk::Location;
-use crate::pool::{DiskId, Drive, Health, MAX_MEMBERS, Member, Membership, Role};
+use crate::pool::{DiskId, Drive, HUNG_AFTER, Health, MAX_MEMBERS, Member, Membership, Role};
 use crate::quorum::OpenPool;
 
-/// A disk whose request has shown no life for this long, while others answer, is hung.
-const HUNG_AFTER: Duration = Duration::from_secs(8);
 const PROBE_EVERY: Duration = Duration::from_millis(900);
 /// Each request to a bucket is billed, and the renewal of its lease already shows that it is there.
 const BUCKET_LABEL_EVERY: Duration = Duration::from_secs(600);

@@ -25,6 +25,11 @@ pub enum OpenError {
     NoPool(String),
     #[error("{0} is in use by {1}; unmount the pool there, or wait for that command to end")]
     InUse(Location, String),
+    #[error(
+        "no disk can be taken for this process; {0}: {1}. Nothing was changed. Remove the cause, \
+         or only read, with `-o ro` or `regenctl extract`"
+    )]
+    NotLocked(Location, io::Error),
     #[error("{0}: {1}")]
     Misconfigured(Location, io::Error),
 }

@@ -51,7 +51,8 @@ pub fn examine(env: &Env, name: &Location) -> io::Result<Seen> {
         LabelCopies::Unsupported(what) => Finding::Unsupported(what),
         copies => {
             let mut names = disk.list("")?;
-            names.retain(|name| name != "lost+found");
+            // In a bucket, the scratch folder has only what a failed trial left, and is never cleared.
+            names.retain(|name| name != "lost+found" && !(location.is_bucket() && name == SCRATCH_FOLDER));
             let ours = [NAMES[0], NAMES[1], META_FOLDER, SHARD_FOLDER, SCRATCH_FOLDER];
             match names.iter().find(|name| !ours.contains(&name.as_str())) {
                 Some(name) => Finding::Occupied(text::plain(name.as_bytes())),

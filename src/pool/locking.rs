@@ -20,12 +20,13 @@ fn claim_all(env: &Env, disks: &[&Seen], for_writing: bool) -> Vec<io::Result<Cl
     side_by_side(env, &disks, move |disk| disk.lock(for_writing))
 }
 
-/// A disk that fails gets no lock.
+/// A disk that fails gets no lock. It is an error if all do.
 pub fn lock_all(env: &Env, disks: &[&Seen], for_writing: bool) -> Result<Vec<Option<Lock>>, OpenError> {
     let started = Instant::now();
     let mut locks = Vec::new();
     let mut is_waiting = false;
     let mut has_told = false;
+    let mut refusal = None;
     while locks.len() < disks.len() {
         let rest = &disks[locks.len()..];
         let asked = if is_waiting { &rest[..1] } else { rest };
@@ -41,6 +42,7 @@ pub fn lock_all(env: &Env, disks: &[&Seen], for_writing: bool) -> Result<Vec<Opt
                 Err(error) => {
                     log::warn!("{} cannot be locked: {error}", seen.location);
                     locks.push(None);
+                    refusal = Some(OpenError::NotLocked(seen.location.clone(), error));
                 }
             }
         }
@@ -56,5 +58,5 @@ pub fn lock_all(env: &Env, disks: &[&Seen], for_writing: bool) -> Result<Vec<Opt
         }
         std::thread::sleep(Duration::from_millis(if is_bucket { 500 } else { 10 }));
     }
-    Ok(locks)
+    refusal.filter(|_| locks.iter().all(Option::is_none)).map_or(Ok(locks), Err)
 }

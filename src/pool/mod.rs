@@ -15,6 +15,7 @@ mod locking;
 mod members;
 mod meter;
 mod notes;
+mod opening;
 mod room;
 mod rules;
 
@@ -42,6 +43,7 @@ pub use label::{Label, LabelCopies};
 pub use members::{MAX_MEMBERS, Majority, Member, Membership, Role, WriteRule};
 pub use meter::{Flow, Traffic};
 pub use notes::{Note, Notes};
+pub use opening::HUNG_AFTER;
 pub use room::Room;
 pub use rules::{Domain, Group, Groups, MAX_SPARE_SPACE, Rules, domain_sizes, losable};
 

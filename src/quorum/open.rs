@@ -50,6 +50,10 @@ pub enum OpenFailure {
 impl OpenPool {
     pub fn open(discovery: Discovery, options: Options) -> Result<Arc<OpenPool>, OpenFailure> {
         let disks = discovery.lock(options.mode != Mode::ReadOnly)?;
+        disks.pool.clone().without_a_straggler(|| OpenPool::read(disks, options))
+    }
+
+    fn read(disks: Attached, options: Options) -> Result<Arc<OpenPool>, OpenFailure> {
         let strictness = match options.mode {
             _ if options.salvage => Strictness::Salvage,
             Mode::Forced => Strictness::Forced,

@@ -69,11 +69,16 @@ impl Store {
         let mut new = self.claims.open_for(segment, Claimant::Writer);
         drop(state);
         let _loan = self.workspace(new.segment().stored_bytes());
+        let sessions: Vec<_> =
+            new.segment().disks.iter().map(|&disk| (disk, self.pool.drive(disk).session())).collect();
         if new.write(&self.pool, content) >= needed {
             return Ok(new);
         }
-        // A disk that only lacks room stays writable.
-        let writable = new.segment().shards_where(|disk| self.pool.drive(disk).is_writable());
+        // A disk that only lacks room has stayed writable all along.
+        let writable = new.segment().shards_where(|disk| {
+            let drive = self.pool.drive(disk);
+            drive.is_writable() && sessions.contains(&(disk, drive.session()))
+        });
         Err(if writable.len() >= needed { StoreError::NoSpace } else { StoreError::NotDurable })
     }
 

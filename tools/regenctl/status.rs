@@ -35,7 +35,12 @@ pub fn next_step(status: &Status) -> String {
 fn job_line(job: &JobView) -> String {
     let percent = 100.0 * job.bytes_done as f64 / job.bytes_total.max(1) as f64;
     let limit = job.rate_limit.map_or(String::new(), |rate| format!(", at most {}/s", text::size(rate)));
-    format!("{} {}: {percent:.0}% of {}{limit}", job.kind, job.state, text::size(job.bytes_total))
+    let progress = if job.bytes_total > 0 {
+        format!(": {percent:.0}% of {}", text::size(job.bytes_total))
+    } else {
+        String::new()
+    };
+    format!("{} {}{progress}{limit}", job.kind, job.state)
 }
 
 fn disk_row(disk: &DiskStatus) -> Vec<String> {

@@ -120,11 +120,19 @@ impl Call<'_> {
 
     async fn recover(&mut self, request: &Request, mut failure: Failure, took: Duration) -> io::Result<()> {
         let server_is_heard = self.server.was_heard_within(RECENTLY);
+        if failure.remedy == Remedy::KnownKeys {
+            failure.remedy = Remedy::NewKeys;
+            failure.kind = if self.server.has_token() { UNREACHABLE } else { failure.kind };
+        }
         match failure.remedy {
             Remedy::NewKeys if self.server.reread_settings() => return Ok(()),
             // Another request may have read the new keys while this one was under way.
             Remedy::NewKeys if self.server.keys_changed_within(took) => return Ok(()),
             Remedy::NewKeys if failure.kind != UNREACHABLE => failure.remedy = Remedy::None,
+            // Only an object that is read can be broken by itself.
+            Remedy::Repeat if request.method != Method::GET && self.watched.is_some() => {
+                failure = Failure { remedy: Remedy::Wait, kind: UNREACHABLE, ..failure }
+            }
             Remedy::Repeat => self.server.ping(),
             // One object that hangs says nothing against the bucket.
             Remedy::Reconnect if server_is_heard && request.method == Method::GET => {

@@ -20,6 +20,8 @@ pub enum Remedy {
     Reconnect,
     /// The keys may have been replaced in their file.
     NewKeys,
+    /// The same, and if they are a session's, this is how some servers say that it has expired.
+    KnownKeys,
 }
 
 #[derive(Clone, Debug)]
@@ -81,9 +83,10 @@ fn interpret(status: u16, code: &str) -> (Remedy, ErrorKind, &'static str) {
         (300..=399, _) | (_, "AuthorizationHeaderMalformed") => (Remedy::None, UNREACHABLE, WRONG_REGION),
         (507, _) | (_, "XMinioStorageFull") => (Remedy::None, ErrorKind::StorageFull, "the bucket is full"),
         _ if code.contains("Quota") => (Remedy::None, ErrorKind::StorageFull, "the bucket is full"),
-        (401 | 403, _) | (_, "InvalidToken") => {
-            (Remedy::NewKeys, ErrorKind::PermissionDenied, "the server refuses these keys")
+        (_, "InvalidAccessKeyId" | "InvalidToken" | "InvalidTokenId") => {
+            (Remedy::KnownKeys, ErrorKind::PermissionDenied, "the server refuses these keys")
         }
+        (401 | 403, _) => (Remedy::NewKeys, ErrorKind::PermissionDenied, "the server refuses these keys"),
         (404, _) => (Remedy::None, ErrorKind::NotFound, "no such object"),
         (412, _) => (Remedy::None, ErrorKind::AlreadyExists, "the object has changed"),
         (416, _) => (Remedy::None, ErrorKind::UnexpectedEof, "the object is too short"),

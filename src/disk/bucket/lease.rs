@@ -56,6 +56,8 @@ struct Held {
     pace: Pace,
     /// Whether something was changed, or waits to be, since the last renewal.
     is_wanted: bool,
+    /// Whether a write of it has failed that may yet land.
+    is_in_doubt: bool,
     /// Why the last renewal failed, if it did.
     trouble: Option<(ErrorKind, String)>,
 }
@@ -148,6 +150,7 @@ impl Lease {
             tried: Instant::now(),
             pace: BUSY,
             is_wanted: false,
+            is_in_doubt: false,
             trouble: None,
         };
         *self.tenure.lock() = Tenure::Held(held);
@@ -177,7 +180,20 @@ impl Lease {
             if let Ok(held) = tenure.held() {
                 held.tried = Instant::now();
                 match result {
-                    Ok(tag) => *held = Held { tag, renewed: sent, pace, trouble: None, ..held.clone() },
+                    Ok(tag) => {
+                        *held = Held {
+                            tag,
+                            renewed: sent,
+                            pace,
+                            trouble: None,
+                            is_in_doubt: false,
+                            ..held.clone()
+                        }
+                    }
+                    // A server that fails every request for a while is as good as out.
+                    Err(error) if error.kind() == ErrorKind::Other => {
+                        held.trouble = Some((UNREACHABLE, error.to_string()))
+                    }
                     Err(error) => held.trouble = Some((error.kind(), error.to_string())),
                 }
             }
@@ -223,19 +239,40 @@ impl Lease {
     }
 
     /// Without conditions, only the clock says that no rival came between the look and the write.
+    /// Within the term none can come. After it, one that does looks again after [`SETTLE`], and gives way to a write that has landed by then.
     fn overwrite(
         &self,
         held: &Held,
         write: impl FnOnce() -> io::Result<Option<String>>,
     ) -> io::Result<Option<String>> {
-        let check_clock = || {
-            let has_run_out = held.renewed.elapsed() >= held.pace.term;
-            if has_run_out { Err(self.lose("its lease ran out".to_owned())) } else { Ok(()) }
+        let run_out = || self.lose("its lease ran out".to_owned());
+        let write = || {
+            write().inspect_err(|error| {
+                _ = self
+                    .tenure
+                    .lock()
+                    .held()
+                    .map(|held| held.is_in_doubt |= error.kind() != ErrorKind::StorageFull)
+            })
         };
+        let is_over = || held.renewed.elapsed() >= held.pace.term;
         self.confirm()?;
-        check_clock()?;
+        if !is_over() {
+            let tag = write()?;
+            return if is_over() { Err(run_out()) } else { Ok(tag) };
+        }
+        // An earlier write of ours may have landed on a rival's, and hide that it was there.
+        if held.is_in_doubt {
+            return Err(run_out());
+        }
+        let looked = Instant::now();
+        self.confirm()?;
         let tag = write()?;
-        check_clock().map(|()| tag)
+        if looked.elapsed() >= SETTLE {
+            return Err(run_out());
+        }
+        std::thread::sleep(SETTLE);
+        self.confirm().map(|_| tag)
     }
 
     /// Waits until nobody can have taken the lease, nor will before a change that is sent now arrives.
@@ -253,7 +290,10 @@ impl Lease {
         if matches!(*self.tenure.lock(), Tenure::None) {
             return Ok(());
         }
-        self.await_renewal(|held| held.trouble.is_none())
+        // A bucket that is over its quota takes no write, and can be read all the same.
+        self.await_renewal(|held| {
+            held.trouble.as_ref().is_none_or(|trouble| trouble.0 == ErrorKind::StorageFull)
+        })
     }
 
     fn await_renewal(&self, mut will_do: impl FnMut(&mut Held) -> bool) -> io::Result<()> {
@@ -272,6 +312,9 @@ impl Lease {
                 }
                 (None, Some(watched)) if self.client.server.was_heard_within(POLL) => watched.note_alive(),
                 _ => {}
+            }
+            if let Some(watched) = watched.as_ref().filter(|_| self.client.server.may_be_crowded_out()) {
+                watched.note_alive();
             }
             if started.elapsed() > RENEWED_WITHIN
                 || watched.as_ref().is_some_and(|watched| watched.is_abandoned())

@@ -14,6 +14,7 @@ mod record;
 mod retry;
 mod server;
 mod settings;
+mod uplink;
 mod versions;
 
 use std::collections::BTreeSet;

@@ -22,6 +22,7 @@ use tokio::runtime::Runtime;
 use super::download::Download;
 use super::failure::{Failure, Remedy};
 use super::settings::Settings;
+use super::uplink::{self, Upload};
 use crate::disk::{Location, MISCONFIGURED, Progress, UNREACHABLE};
 
 const CONNECT_WITHIN: Duration = Duration::from_secs(5);
@@ -29,11 +30,10 @@ const CONNECT_WITHIN: Duration = Duration::from_secs(5);
 const KEEP_CONNECTIONS: Duration = Duration::from_secs(15);
 const TICK: Duration = Duration::from_millis(250);
 const PING_AFTER: Duration = Duration::from_secs(2);
-/// How long a request may stand still, if the server says nothing else either.
+/// How long a request may stand still, besides the time that its body may take to drain.
 pub const ANSWER_WITHIN: Duration = Duration::from_secs(10);
-/// If it does, an upload has time besides for this many bytes to drain from buffers at this rate.
-const MOST_BUFFERED: usize = 8 << 20;
-const SLOWEST_RATE: usize = 50_000;
+/// How long a server may be silent while uploads to others fill the link.
+const CROWDED_OUT_FOR: Duration = Duration::from_secs(45);
 const UPLOAD_PIECE: usize = 64 << 10;
 /// Of a reply that is not an object. A page of a listing is at most a tenth of that.
 const LONGEST_REPLY: usize = 16 << 20;
@@ -97,6 +97,8 @@ pub struct Server {
     heard: Mutex<Option<Instant>>,
     pinged: Mutex<Option<Instant>>,
     rekeyed: Mutex<Option<Instant>>,
+    /// Why the settings could last not be taken over.
+    complaint: Mutex<Option<String>>,
     names_versions: AtomicBool,
 }
 
@@ -120,6 +122,7 @@ impl Server {
             heard: Mutex::default(),
             pinged: Mutex::default(),
             rekeyed: Mutex::default(),
+            complaint: Mutex::default(),
             names_versions: false.into(),
         }))
     }
@@ -136,12 +139,26 @@ impl Server {
 
     /// Takes new keys and a new size from the settings' files, and tells whether the keys changed.
     pub fn reread_settings(&self) -> bool {
-        let Ok(new) = Settings::for_location(&self.location) else { return false };
-        let mut settings = self.settings.lock();
+        let endpoint = self.settings.lock().endpoint.clone();
         // Keys for another server are not sent to this one.
-        if new.endpoint != settings.endpoint {
-            return false;
-        }
+        let new = Settings::for_location(&self.location).and_then(|new| {
+            if new.endpoint == endpoint {
+                Ok(new)
+            } else {
+                Err("its endpoint has changed, which takes a new mount".to_owned())
+            }
+        });
+        let last_complaint = std::mem::replace(&mut *self.complaint.lock(), new.as_ref().err().cloned());
+        let new = match new {
+            Ok(new) => new,
+            Err(why) => {
+                if last_complaint.as_ref() != Some(&why) {
+                    log::warn!("{} keeps its earlier keys and size: {why}", self.location);
+                }
+                return false;
+            }
+        };
+        let mut settings = self.settings.lock();
         let former = std::mem::replace(&mut *settings, new);
         let has_changed = former.keys != settings.keys;
         if has_changed {
@@ -177,6 +194,20 @@ impl Server {
         self.heard.lock().is_some_and(|heard| heard.elapsed() < time)
     }
 
+    /// Whether its silence may be the doing of this process's other uploads.
+    pub fn may_be_crowded_out(&self) -> bool {
+        self.was_heard_within(CROWDED_OUT_FOR) && uplink::is_filled_by_others(self.key())
+    }
+
+    fn key(&self) -> usize {
+        std::ptr::from_ref(self).addr()
+    }
+
+    /// Whether its keys are of the kind that expires.
+    pub fn has_token(&self) -> bool {
+        self.settings.lock().keys.token.is_some()
+    }
+
     /// Sees to it that a server which is there will soon have been heard.
     pub fn ping(self: &Arc<Self>) {
         let mut pinged = self.pinged.lock();
@@ -206,13 +237,23 @@ impl Server {
         watched: Option<&Progress>,
     ) -> Result<Reply, Failure> {
         let own = Progress::new();
-        let draining = Duration::from_secs((request.body.len().min(MOST_BUFFERED) / SLOWEST_RATE) as u64);
+        let mut upload = Upload::begin(request.body.len());
+        let mut drained = Instant::now();
         let mut exchange = pin!(self.exchange(request, download, &own));
         loop {
             if let Ok(result) = tokio::time::timeout(TICK, &mut exchange).await {
                 return result;
             }
             let still_for = own.still_for();
+            if still_for < TICK {
+                upload.note_moved();
+            }
+            if upload.drain(TICK) {
+                drained = Instant::now();
+            }
+            if still_for < TICK || self.was_heard_within(TICK) {
+                upload.note_alive(self.key());
+            }
             if let Some(watched) = watched {
                 if watched.is_abandoned() {
                     return Err(Failure::new(Remedy::None, UNREACHABLE, "the disk is out of service"));
@@ -220,7 +261,7 @@ impl Server {
                 // The first bytes only fill this machine's buffers.
                 if still_for < TICK && own.age() > TICK * 3 / 2 {
                     watched.note_moved();
-                } else if self.was_heard_within(TICK) {
+                } else if self.was_heard_within(TICK) || self.may_be_crowded_out() {
                     watched.note_alive();
                 }
             }
@@ -228,8 +269,14 @@ impl Server {
                 self.ping();
             }
             // Whoever watches decides how long a server may be out.
-            let may_be_under_way = watched.is_some() || self.was_heard_within(ANSWER_WITHIN);
-            if still_for >= if may_be_under_way { patience + draining } else { ANSWER_WITHIN } {
+            let may_be_under_way =
+                watched.is_some() || self.was_heard_within(ANSWER_WITHIN) || self.may_be_crowded_out();
+            let is_overdue = if may_be_under_way {
+                still_for.min(drained.elapsed()) >= patience
+            } else {
+                still_for >= ANSWER_WITHIN
+            };
+            if is_overdue {
                 return Err(Failure::new(Remedy::Reconnect, UNREACHABLE, "it does not answer"));
             }
         }

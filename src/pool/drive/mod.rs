@@ -20,6 +20,13 @@ use running::Running;
 /// A read time counts for this long. A slow disk that reads avoid is then tried again.
 const PACE_MEMORY: Duration = Duration::from_secs(5);
 
+/// A bucket that has refused a shard for its quota counts as full for this long, unless it is given room.
+const QUOTA_MEMORY: Duration = Duration::from_secs(60);
+/// A bucket that goes out within this time of being attached has relapsed.
+const RELAPSE_WITHIN: Duration = Duration::from_secs(60);
+/// Each try at one that keeps doing so holds up the commits, so it rests for times that double from the first to the second.
+const RESTS: [Duration; 2] = [Duration::from_secs(20), Duration::from_secs(120)];
+
 /// A disk with its files open.
 #[derive(Clone)]
 struct Open {
@@ -55,6 +62,10 @@ struct Status {
     space: (u64, Space),
     /// The bytes of the shards that the tree has on it.
     held: u64,
+    /// What it held when it last refused a shard for its quota, and when that was.
+    full_at: Option<(u64, Instant)>,
+    /// In a row.
+    relapses: u32,
     running: Running,
     pace: Option<(Duration, Instant)>,
 }
@@ -85,6 +96,8 @@ impl Drive {
             label_damaged: None,
             space: (0, Space::default()),
             held: 0,
+            full_at: None,
+            relapses: 0,
             running: Running::default(),
             pace: None,
         };
@@ -126,6 +139,9 @@ impl Drive {
             Health::Unwritable(why) => log::warn!("{} cannot be written: {why}", status.name()),
             Health::Missing(why) | Health::Failed(why) => {
                 log::warn!("{} is out of service: {why}", status.name());
+                let has_relapsed =
+                    status.space.1.backing.is_bucket() && status.since.elapsed() < RELAPSE_WITHIN;
+                status.relapses = if has_relapsed { status.relapses + 1 } else { 0 };
                 // Elsewhere, because giving up a lease waits for the network, which may be the trouble.
                 let attachment = status.attachment.take();
                 status.running.abandon();
@@ -137,9 +153,25 @@ impl Drive {
 
     /// Takes a disk that does not answer out of service. Of a bucket, that says nothing against the disk.
     pub fn give_up(&self) {
-        let trouble = self.status.lock().running.on(None).find_map(Progress::trouble);
-        let why = trouble.unwrap_or("it does not answer".to_owned());
+        let why = self.trouble().unwrap_or("it does not answer".to_owned());
         self.set_health(if self.backing().is_bucket() { Health::Missing(why) } else { Health::Failed(why) });
+    }
+
+    /// The failure after which one of its requests is being tried again.
+    pub fn trouble(&self) -> Option<String> {
+        self.status.lock().running.on(None).find_map(Progress::trouble)
+    }
+
+    /// Whether it has relapsed so often that it should be left out for now.
+    pub fn is_resting(&self) -> bool {
+        let status = self.status.lock();
+        let rest = status.relapses.checked_sub(2).map(|more| RESTS[1].min(RESTS[0] * (1 << more.min(8))));
+        Some(status.since.elapsed()) < rest
+    }
+
+    /// An admin wants it tried.
+    pub fn end_rest(&self) {
+        self.status.lock().relapses = 0;
     }
 
     /// Says why a disk is not attached. One that has been attached meanwhile stays so.
@@ -257,9 +289,18 @@ impl Drive {
         let status = self.status.lock();
         let (order, mut space) = status.space;
         if space.backing.is_bucket() {
-            space.free.bytes = space.free.bytes.saturating_sub(status.held);
+            let is_full = status
+                .full_at
+                .is_some_and(|(held, when)| status.held >= held && when.elapsed() < QUOTA_MEMORY);
+            space.free.bytes = if is_full { 0 } else { space.free.bytes.saturating_sub(status.held) };
         }
         (order, space)
+    }
+
+    /// A bucket has no other way to tell its quota.
+    fn note_full(&self) {
+        let mut status = self.status.lock();
+        status.full_at = Some((status.held, Instant::now()));
     }
 
     pub fn backing(&self) -> Backing {

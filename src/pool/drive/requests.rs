@@ -193,6 +193,9 @@ impl Drive {
                     return;
                 }
                 _ = drive.measure(disk);
+                if error.kind() == ErrorKind::StorageFull && lane == Lane::Write {
+                    drive.note_full();
+                }
                 let free = drive.space().1.free;
                 let why = match error.kind() {
                     ErrorKind::StorageFull if explains(free) => return,

@@ -1,0 +1,40 @@
+//! Giving up a remote disk that hangs while the pool is being opened, when no watch runs yet.
+
+use std::sync::mpsc::{self, RecvTimeoutError};
+use std::time::Duration;
+
+use super::Pool;
+
+/// A disk whose request has shown no life for this long, while others answer, is hung.
+pub const HUNG_AFTER: Duration = Duration::from_secs(8);
+const LOOK_EVERY: Duration = Duration::from_millis(250);
+
+impl Pool {
+    /// Runs `open`. How many disks the pool can do without is not known yet, so at most one is given up.
+    pub fn without_a_straggler<T>(&self, open: impl FnOnce() -> T) -> T {
+        if !self.env.timed || !self.drives().iter().any(|drive| drive.backing().is_remote()) {
+            return open();
+        }
+        let (is_opening, ended) = mpsc::channel::<()>();
+        std::thread::scope(|scope| {
+            let _is_opening = is_opening;
+            scope.spawn(move || {
+                while ended.recv_timeout(LOOK_EVERY) == Err(RecvTimeoutError::Timeout) {
+                    let mut late = self.drives();
+                    let is_mirror = late.len() <= 2;
+                    late.retain(|drive| {
+                        !drive.is_readable() || drive.stalled_for(None) > Some(HUNG_AFTER / 2)
+                    });
+                    if let [drive] = &late[..]
+                        && !is_mirror
+                        && drive.backing().is_remote()
+                        && drive.stalled_for(None) > Some(HUNG_AFTER)
+                    {
+                        return drive.give_up();
+                    }
+                }
+            });
+            open()
+        })
+    }
+}
