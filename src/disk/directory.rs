@@ -22,6 +22,9 @@ pub const SCRATCH_FOLDER: &str = "tmp";
 /// no filesystem metadata, and a sync is one write and one flush.
 const MAX_LOG_RESERVE: u64 = 1 << 20;
 
+/// An object of this size gets its room first, so that it lies in one piece although others are written beside it.
+const ALLOCATED_FROM: usize = 1 << 20;
+
 pub struct Directory<V> {
     volume: Arc<V>,
     ballast: Arc<Ballast>,
@@ -65,6 +68,15 @@ impl<V: Volume + 'static> Directory<V> {
     fn new_scratch(&self) -> (u64, String) {
         let number = self.first_scratch.wrapping_add(self.scratches.fetch_add(1, Ordering::SeqCst));
         (number, format!("{SCRATCH_FOLDER}/{number}"))
+    }
+
+    fn create_for(&self, scratch: &str, data: &[u8]) -> io::Result<Box<dyn VolumeFile>> {
+        let mut file = self.volume.create(scratch)?;
+        if data.len() >= ALLOCATED_FROM {
+            // The write tells whether there is room.
+            _ = file.allocate(data.len() as u64);
+        }
+        Ok(file)
     }
 
     fn take_drafts(&self, wanted: &[Draft]) -> BTreeMap<Draft, OpenDraft> {
@@ -136,7 +148,7 @@ impl<V: Volume + 'static> Disk for Directory<V> {
     fn put(&self, name: &str, data: &[u8]) -> io::Result<()> {
         self.with_folders(&[SCRATCH_FOLDER, parent(name)], || {
             let (_, scratch) = self.new_scratch();
-            let mut file = self.volume.create(&scratch)?;
+            let mut file = self.create_for(&scratch, data)?;
             let written = file.write_at(0, data).and_then(|()| file.sync());
             if let Err(error) = written.and_then(|()| self.volume.rename(&scratch, name)) {
                 _ = self.volume.unlink(&scratch);
@@ -156,10 +168,8 @@ impl<V: Volume + 'static> Disk for Directory<V> {
     fn draft(&self, name: &str, data: &[u8]) -> io::Result<Draft> {
         self.with_folders(&[SCRATCH_FOLDER], || {
             let (number, scratch) = self.new_scratch();
-            let mut file = self.volume.create(&scratch)?;
-            // Only so that it lies in one piece. The write tells whether there is room.
-            _ = file.allocate(data.len() as u64);
-            if let Err(error) = file.write_at(0, data).and_then(|()| file.write_back()) {
+            let mut file = self.create_for(&scratch, data)?;
+            if let Err(error) = file.stream(data) {
                 _ = self.volume.unlink(&scratch);
                 return Err(error);
             }

@@ -15,7 +15,7 @@ use bytes::Bytes;
 use rustix::fs::{self, Advice, AtFlags, Gid, Mode, OFlags, Uid};
 
 use super::network::Network;
-use super::stride::Stride;
+use super::stride::{Streaming, Stride};
 use super::volume::{Volume, VolumeFile};
 use super::{Access, Amount, Backing, Claim, FilesystemId, Space, progress};
 use crate::base::buffer::{ALIGNMENT, Buffer, MAPPED_FROM};
@@ -39,6 +39,7 @@ pub struct HostVolume {
     backing: Backing,
     reads: Stride,
     writes: Stride,
+    streaming: Streaming,
 }
 
 impl HostVolume {
@@ -56,15 +57,26 @@ impl HostVolume {
             backing: if Network::now().holds(path) { Backing::Network } else { Backing::Local },
             reads: Stride::new(),
             writes: Stride::new(),
+            streaming: Streaming::default(),
         })
     }
 
-    /// Reads into `buffer` until it holds `needed` bytes or the file ends.
-    fn fill(&self, file: &File, buffer: &mut [u8], offset: u64, needed: usize) -> io::Result<usize> {
+    /// Reads into `buffer` until it holds `needed` bytes or the file ends, at most `piece` at a time.
+    fn fill(
+        &self,
+        file: &File,
+        buffer: &mut [u8],
+        offset: u64,
+        needed: usize,
+        piece: usize,
+    ) -> io::Result<usize> {
         let mut filled = 0;
         while filled < needed {
             let rest = &mut buffer[filled..];
-            match self.reads.step(rest.len(), |len| file.read_at(&mut rest[..len], offset + filled as u64)) {
+            match self
+                .reads
+                .step(rest.len().min(piece), |len| file.read_at(&mut rest[..len], offset + filled as u64))
+            {
                 Ok(0) => break,
                 Ok(count) => filled += count,
                 Err(error) if error.kind() == ErrorKind::Interrupted => {}
@@ -99,7 +111,13 @@ impl Volume for HostVolume {
         let file = self.open(path, OFlags::WRONLY | OFlags::CREATE | OFlags::EXCL)?;
         self.give_to_owner(path)?;
         let direct = set_direct(&file, true);
-        Ok(Box::new(HostFile { file, direct, cached: 0, backing: self.backing, stride: self.writes.clone() }))
+        Ok(Box::new(HostFile {
+            file,
+            direct,
+            backing: self.backing,
+            stride: self.writes.clone(),
+            streaming: self.streaming.clone(),
+        }))
     }
 
     fn read(&self, path: &str, range: Range<u64>, access: Access) -> io::Result<Bytes> {
@@ -107,11 +125,15 @@ impl Volume for HostVolume {
         let is_brief = access == Access::Cached && range.end.saturating_sub(range.start) < MAPPED_FROM as u64;
         let end = if is_brief { range.end } else { range.end.min(file.metadata()?.len()) };
         let len = end.saturating_sub(range.start) as usize;
-        if access == Access::Direct {
+        if access != Access::Cached {
             if set_direct(&file, true) {
                 let skip = range.start as usize % ALIGNMENT;
                 let mut buffer = Buffer::new((skip + len).next_multiple_of(ALIGNMENT));
-                match self.fill(&file, &mut buffer, range.start - skip as u64, skip + len) {
+                let mut fill =
+                    |piece| self.fill(&file, &mut buffer, range.start - skip as u64, skip + len, piece);
+                let streams = access == Access::Streaming && !self.backing.is_remote();
+                let filled = if streams { self.streaming.run(len, fill) } else { fill(usize::MAX) };
+                match filled {
                     Err(error) if error.kind() == ErrorKind::InvalidInput => _ = set_direct(&file, false),
                     filled => return Ok(buffer.freeze().slice(skip..filled?.max(skip))),
                 }
@@ -121,7 +143,7 @@ impl Volume for HostVolume {
             _ = fs::fadvise(&file, 0, None, Advice::Random);
         }
         let mut buffer = Buffer::new(len);
-        let filled = self.fill(&file, &mut buffer, range.start, len)?;
+        let filled = self.fill(&file, &mut buffer, range.start, len, usize::MAX)?;
         Ok(buffer.freeze().slice(..filled))
     }
 
@@ -204,10 +226,9 @@ impl Volume for HostVolume {
 struct HostFile {
     file: File,
     direct: bool,
-    /// The bytes that were written to the kernel's cache.
-    cached: usize,
     backing: Backing,
     stride: Stride,
+    streaming: Streaming,
 }
 
 impl HostFile {
@@ -242,13 +263,21 @@ impl VolumeFile for HostFile {
                 self.direct = set_direct(&self.file, false);
             }
         }
-        self.cached = self.cached.saturating_add(data.len());
         self.write_all_at(data, offset)
     }
 
-    fn write_back(&mut self) -> io::Result<()> {
+    fn stream(&mut self, data: &[u8]) -> io::Result<()> {
+        let (body, tail) = data.split_at(data.len() - data.len() % ALIGNMENT);
+        self.streaming.clone().run(body.len(), |len| {
+            (0..)
+                .step_by(len)
+                .zip(body.chunks(len))
+                .try_for_each(|(offset, piece)| self.write_at(offset, piece))
+        })?;
+        let was_direct = self.direct;
+        self.write_at(body.len() as u64, tail)?;
         // One sync for many cached files could be silent for so long that the disk would count as hung.
-        if self.cached >= ALIGNMENT {
+        if !was_direct {
             return self.sync();
         }
         // This starts writing the last page, while the head is still there.

@@ -116,6 +116,8 @@ pub enum Access {
     Cached,
     /// From the medium, and no more than was asked for.
     Direct,
+    /// The same, for a long run that has the disk to itself.
+    Streaming,
 }
 
 /// Room on a disk, in the two things that it can run out of.

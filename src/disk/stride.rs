@@ -1,6 +1,7 @@
 //! Cutting a transfer into pieces that each end soon, so that a slow disk is seen to make progress.
 
 use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::{Duration, Instant};
 
 use parking_lot::Mutex;
@@ -34,6 +35,31 @@ impl Stride {
         let result = transfer(stride.min(left));
         *self.0.lock() = (next(stride, left, started.elapsed()), Instant::now());
         progress::report();
+        result
+    }
+}
+
+/// The longest piece of a run that has a local disk to itself.
+///
+/// The block layer splits a long request, and parts that reach an idle hard disk out of order cost it
+/// two seeks. A disk that is too fast to be one needs the long requests.
+#[derive(Clone, Default)]
+pub struct Streaming(Arc<AtomicBool>);
+
+impl Streaming {
+    const UNSPLIT: usize = 512 << 10;
+    const FAST_FROM: f64 = 400e6;
+
+    /// Runs the `transfer` of `len` bytes with that length.
+    pub fn run<T>(&self, len: usize, transfer: impl FnOnce(usize) -> T) -> T {
+        let started = Instant::now();
+        let result = transfer(if self.0.load(Ordering::Relaxed) { LONGEST } else { Streaming::UNSPLIT });
+        if len >= 4 * Streaming::UNSPLIT {
+            self.0.store(
+                len as f64 > Streaming::FAST_FROM * started.elapsed().as_secs_f64(),
+                Ordering::Relaxed,
+            );
+        }
         result
     }
 }

@@ -28,9 +28,9 @@ pub trait VolumeFile: Send {
     fn write_at(&mut self, offset: u64, data: &[u8]) -> io::Result<()>;
     /// Takes `len` bytes of the disk for an empty file, where the filesystem can.
     fn allocate(&mut self, len: u64) -> io::Result<()>;
-    /// Sees to it that a later sync has little left to write.
-    fn write_back(&mut self) -> io::Result<()> {
-        Ok(())
+    /// Writes all of the file as [`Access::Streaming`] reads one, and leaves little for a later sync to write.
+    fn stream(&mut self, data: &[u8]) -> io::Result<()> {
+        self.write_at(0, data)
     }
     /// Makes the bytes durable. Fails if the file has been deleted.
     fn sync(&mut self) -> io::Result<()>;

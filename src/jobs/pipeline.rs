@@ -25,7 +25,7 @@ const MAX_AT_ONCE_BEHIND_A_LINK: usize = 4;
 /// One more may be under way after each such time, so that little is begun before a user's reads are noticed.
 const RAMP: Duration = Duration::from_millis(5);
 /// A batch is full at this many shards, each of which is an open file; at this much for one disk; or at this age.
-const BATCH_SHARDS: usize = 64;
+const BATCH_SHARDS: usize = 128;
 const BATCH_BYTES: u64 = 512 << 20;
 const BATCH_AGE: Duration = Duration::from_secs(10);
 

@@ -227,7 +227,7 @@ impl Volume for SimVolume {
             let Some(Node::File(id)) = disk.names.get(path) else { return Err(ErrorKind::NotFound.into()) };
             let file = &disk.files[id];
             // A direct read writes back first, and then sees the medium.
-            let bytes = if access == Access::Direct && file.unsynced.is_empty() {
+            let bytes = if access != Access::Cached && file.unsynced.is_empty() {
                 &file.durable
             } else {
                 &file.cached
