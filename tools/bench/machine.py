@@ -4,7 +4,7 @@ import os
 import subprocess
 import time
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager
 from pathlib import Path
 
 MIB = 1 << 20
@@ -48,26 +48,46 @@ def timed(work: Callable[[], object]) -> float:
 
 
 @contextmanager
-def loop_device(image: Path, size: int) -> Iterator[str]:
+def sparse_file(image: Path, size: int) -> Iterator[Path]:
     with image.open("wb") as file:
         file.truncate(size)
+    try:
+        yield image
+    finally:
+        image.unlink()
+
+
+@contextmanager
+def attached(image: Path) -> Iterator[str]:
     device = run("losetup", "-f", "--show", "--direct-io=on", image)
     try:
         yield device
     finally:
         run("losetup", "-d", device)
-        image.unlink()
 
 
 @contextmanager
-def ext4(device: str, point: Path) -> Iterator[Path]:
-    run("mkfs.ext4", "-qF", "-m0", "-E", "lazy_itable_init=0,lazy_journal_init=0,nodiscard", device)
+def loop_device(image: Path, size: int) -> Iterator[str]:
+    with sparse_file(image, size), attached(image) as device:
+        yield device
+
+
+@contextmanager
+def mounted(device: str, point: Path, options: str = "noatime") -> Iterator[Path]:
     point.mkdir(exist_ok=True)
-    run("mount", "-o", "noatime", device, point)
+    run("mount", "-o", options, device, point)
     try:
         yield point
     finally:
         unmount(point)
+
+
+def ext4(device: str, point: Path) -> AbstractContextManager[Path]:
+    """Nothing is left to be zeroed in the background. A huge sparse image has no room for zeros, and needs none."""
+    is_huge = int(run("blockdev", "--getsize64", device)) > 100 * GIB
+    zeroing = "assume_storage_prezeroed=1" if is_huge else "lazy_itable_init=0,lazy_journal_init=0"
+    run("mkfs.ext4", "-qF", "-m0", "-E", f"{zeroing},nodiscard", device)
+    return mounted(device, point)
 
 
 def bytes_read(devices: list[str]) -> int:

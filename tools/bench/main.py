@@ -8,9 +8,8 @@ import tempfile
 from pathlib import Path
 
 import report
-from machine import MIB
-from peers import DISKS, PEERS
-from sections import LARGE, SECTIONS, Bench
+from peers import PEERS
+from sections import SECTIONS, Bench
 
 
 def main() -> None:
@@ -18,12 +17,12 @@ def main() -> None:
     parser.add_argument("--only", nargs="+", choices=SECTIONS, default=list(SECTIONS), help="sections to run")
     parser.add_argument("--peers", nargs="+", choices=PEERS, default=list(PEERS), help="filesystems to run")
     parser.add_argument("--rounds", type=int, default=3, help="turns for each filesystem (default: 3)")
-    parser.add_argument("--chart", type=Path, help="write the chart of the sections rebuild and link to this SVG file")
+    parser.add_argument("--chart", type=Path, help="write the chart of the section hard to this SVG file")
     arguments = parser.parse_args()
     if os.geteuid() != 0:
         parser.error("loop devices need root")
-    if arguments.chart and not ({"rebuild", "link"} <= set(arguments.only) and set(arguments.peers) == set(PEERS)):
-        parser.error("--chart needs the sections rebuild and link, and all peers")
+    if arguments.chart and not ("hard" in arguments.only and set(arguments.peers) == set(PEERS)):
+        parser.error("--chart needs the section hard, and all peers")
     signal.signal(signal.SIGTERM, lambda *_: sys.exit(1))
     with tempfile.TemporaryDirectory(prefix="regenfs-bench-", dir=os.environ.get("TMPDIR", "/var/tmp")) as folder:
         bench = Bench(Path(folder), arguments.rounds, arguments.peers)
@@ -32,7 +31,7 @@ def main() -> None:
             SECTIONS[name](bench)
     print("\n" + report.tables(bench.samples))
     if arguments.chart:
-        arguments.chart.write_text(report.chart(bench.samples, LARGE / (DISKS - 2) / MIB))
+        arguments.chart.write_text(report.chart(bench.samples))
 
 
 if __name__ == "__main__":

@@ -7,7 +7,7 @@ from abc import ABC, abstractmethod
 from contextlib import ExitStack
 from pathlib import Path
 
-from machine import GIB, RELEASE, ext4, loop_device, run, succeeds, unmount, wait_until
+from machine import RELEASE, ext4, run, succeeds, unmount, wait_until
 
 DISKS = 6
 LOST = 2
@@ -16,12 +16,12 @@ LOST = 2
 class Peer(ABC):
     """A mounted filesystem on six disks, with a seventh to rebuild onto. `stack` takes it all down."""
 
-    def __init__(self, stack: ExitStack, folder: Path, images: Path) -> None:
+    def __init__(self, stack: ExitStack, folder: Path, devices: list[str]) -> None:
         self.stack = stack
         self.folder = folder
         self.point = folder / "mnt"
         self.point.mkdir(exist_ok=True)
-        self.devices = [stack.enter_context(loop_device(images / f"{i}.img", 4 * GIB)) for i in range(DISKS + 1)]
+        self.devices = devices
         self.set_up()
 
     @abstractmethod

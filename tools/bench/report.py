@@ -45,6 +45,13 @@ RATIOS = [
     Ratio("Rebuild over one 200 MiB/s link", "rebuild over a link", "MiB/s", ("regenfs rs",), 1.5),
     Ratio("Rebuild over one 200 MiB/s link", "rebuild over a link", "MiB/s", ("btrfs",), 1.8),
     Ratio("Rebuild, unthrottled", "rebuild", "MiB/s", ("btrfs",), 1),
+    Ratio("Hard disks: 6, 4+2, onto a new one", "rebuild of 4+2 on 6 hard disks", "×", ("one disk",), 0.8),
+    Ratio("Hard disks: 6, 4+2, onto a new one", "rebuild of 4+2 on 6 hard disks", "×", ("btrfs", "zfs-fuse"), 1),
+    Ratio("Hard disks: 12, 4+2, into spare space", "rebuild of 4+2 on 12 hard disks", "×", ("one disk",), 2),
+    Ratio("Hard disks: 12, 4+2, into spare space", "rebuild of 4+2 on 12 hard disks", "×", ("regenfs rs",), 1.2),
+    Ratio("Hard disks: 24, 4+2, into spare space", "rebuild of 4+2 on 24 hard disks", "×", ("one disk",), 4),
+    Ratio("Hard disks: 24, 12+4, into spare space", "rebuild of 12+4 on 24 hard disks", "×", ("one disk",), 2.2),
+    Ratio("Hard disks: 24, 12+4, into spare space", "rebuild of 12+4 on 24 hard disks", "×", ("regenfs rs",), 1.6),
     Ratio("Read during a rebuild, against degraded", "read during rebuild", "MiB/s", ("regenfs",), 0.7, "degraded read"),
     Ratio("Sequential write to six buckets", "S3 write", "MiB/s", ("rclone",), 0.65),
     Ratio("Cold sequential read from six buckets", "S3 read", "MiB/s", ("rclone",), 1),
@@ -91,27 +98,30 @@ def tables(samples: Samples) -> str:
     return "\n".join(lines)
 
 
-def chart(samples: Samples, rebuilt_mib: float) -> str:
-    """Three panels of bars: reads, time over a shared link, and time on free disks."""
-    panels = [
-        ("Bytes read per byte rebuilt", "rebuild reads", ""),
-        ("Time over one 200 MiB/s link", "rebuild over a link", " s"),
-        ("Time, unthrottled", "rebuild", " s"),
+def chart(samples: Samples) -> str:
+    """Bars of the hours that rebuilding 20 TB takes at the speeds on modelled hard disks."""
+    bars = [
+        ("zfs-fuse raidz2, 6 disks", "4+2 on 6", "zfs-fuse"),
+        ("btrfs raid6, 6 disks", "4+2 on 6", "btrfs"),
+        ("regenfs 4+2, 6 disks", "4+2 on 6", "regenfs"),
+        ("Reed-Solomon 4+2, 12 disks, spare space", "4+2 on 12", "regenfs rs"),
+        ("regenfs 4+2, 12 disks, spare space", "4+2 on 12", "regenfs"),
+        ("Reed-Solomon 12+4, 24 disks, spare space", "12+4 on 24", "regenfs rs"),
+        ("regenfs 12+4, 24 disks, spare space", "12+4 on 24", "regenfs"),
+        ("regenfs 4+2, 24 disks, spare space", "4+2 on 24", "regenfs"),
     ]
-    names = {"regenfs": "regenfs (clay)", "regenfs rs": "regenfs (rs)", "btrfs": "btrfs raid6", "zfs-fuse": "zfs-fuse raidz2"}
+    hours = [20e12 / 200e6 / 3600 / median(samples[f"rebuild of {shape} hard disks"][peer]) for _, shape, peer in bars]
     parts = [
-        '<svg xmlns="http://www.w3.org/2000/svg" viewBox="0 0 840 190" font-family="sans-serif" font-size="13">',
-        '<rect width="840" height="190" fill="white"/>',
-        f'<text x="10" y="180" fill="#555">Rebuilding one disk of a 4+2 pool, {rebuilt_mib:.0f} MiB. Shorter is better.</text>',
+        '<svg xmlns="http://www.w3.org/2000/svg" viewBox="0 0 840 300" font-family="sans-serif" font-size="13">',
+        '<rect width="840" height="300" fill="white"/>',
+        '<text x="310" y="24" font-weight="bold">Hours until redundancy is back, on modelled hard disks</text>',
+        '<text x="10" y="290" fill="#555">For a lost disk with 20 TB, scaled from a shorter rebuild. '
+        "The disks stream 200 MB/s and seek in 8 ms. Shorter is better.</text>",
     ]
-    parts += [f'<text x="118" y="{55 + 30 * row}" text-anchor="end">{name}</text>' for row, name in enumerate(names.values())]
-    for column, (title, work, unit) in enumerate(panels):
-        left = 128 + 238 * column
-        values = {peer: rebuilt_mib / median(speeds) if unit else median(speeds) for peer, speeds in samples[work].items()}
-        parts.append(f'<text x="{left}" y="24" font-weight="bold">{title}</text>')
-        for row, peer in enumerate(names):
-            width, top = 170 * values[peer] / max(values.values()), 40 + 30 * row
-            colour = "#1a7f64" if peer == "regenfs" else "#a8b0b8"
-            parts.append(f'<rect x="{left}" y="{top}" width="{width:.0f}" height="21" fill="{colour}"/>')
-            parts.append(f'<text x="{left + width + 6:.0f}" y="{top + 15}">{values[peer]:.2f}{unit}</text>')
+    for row, ((name, _, peer), value) in enumerate(zip(bars, hours)):
+        width, top = 460 * value / max(hours), 40 + 28 * row
+        colour = "#1a7f64" if peer == "regenfs" else "#a8b0b8"
+        parts.append(f'<text x="300" y="{top + 15}" text-anchor="end">{name}</text>')
+        parts.append(f'<rect x="310" y="{top}" width="{width:.0f}" height="21" fill="{colour}"/>')
+        parts.append(f'<text x="{316 + width:.0f}" y="{top + 15}">{value:.1f}</text>')
     return "\n".join([*parts, "</svg>\n"])

@@ -12,6 +12,7 @@ from dataclasses import dataclass, field
 from pathlib import Path
 
 import buckets
+import harddisks
 import remote
 import workloads
 from link import MBIT
@@ -40,7 +41,8 @@ class Bench:
     @contextmanager
     def fresh(self, name: str, images: Path | None = None) -> Iterator[Peer]:
         with ExitStack() as stack:
-            yield PEERS[name](stack, self.folder, images or self.folder)
+            files = [(images or self.folder) / f"{index}.img" for index in range(DISKS + 1)]
+            yield PEERS[name](stack, self.folder, [stack.enter_context(loop_device(file, 4 * GIB)) for file in files])
 
 
 def codes(bench: Bench) -> None:
@@ -108,6 +110,18 @@ def link(bench: Bench) -> None:
                 peer = prepare_rebuild(fresh)
                 with throttled(device, LINK_RATE):
                     bench.add("rebuild over a link", name, LARGE / (DISKS - 2) / MIB / timed(peer.rebuild))
+
+
+def hard(bench: Bench) -> None:
+    """The model sets the pace, so each figure is of one run."""
+    for disks, data, parity in [(6, 4, 2), (12, 4, 2), (24, 4, 2), (24, 12, 4)]:
+        work = f"rebuild of {data}+{parity} on {disks} hard disks"
+        bench.add(work, "one disk", 1)
+        for name, code in [("regenfs", "auto"), ("regenfs rs", "rs")]:
+            if name in bench.peers and (code == "auto" or (disks, data) != (24, 4)):
+                bench.add(work, name, harddisks.regenfs(bench.folder, disks, data, parity, code))
+    for name in (name for name in ("btrfs", "zfs-fuse") if name in bench.peers):
+        bench.add("rebuild of 4+2 on 6 hard disks", name, harddisks.peer_onto_a_new_disk(bench.folder, name))
 
 
 def many(bench: Bench) -> None:
@@ -181,4 +195,4 @@ def uplink(bench: Bench) -> None:
             bench.add("rebuild of a bucket", name, pool.rebuild_onto("s3://bucket0/new"))
 
 
-SECTIONS = {section.__name__: section for section in (codes, large, small, rebuild, link, many, memory, s3, uplink)}
+SECTIONS = {section.__name__: section for section in (codes, large, small, rebuild, link, hard, many, memory, s3, uplink)}
