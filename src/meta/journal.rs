@@ -188,6 +188,7 @@ impl Journal {
         }
         self.file = Some((name, offset));
         let start = |(&disk, writer): (&DiskId, &Writer)| {
+            writer.drive.note_used(records.iter().map(|record| record.len() as u64).sum());
             let (log, records) = (writer.log.clone(), records.clone());
             let pending = writer.drive.write(Lane::Journal, move |disk| {
                 let mut log = log.lock();

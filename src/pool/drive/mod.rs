@@ -312,6 +312,12 @@ impl Drive {
         self.status.lock().held = bytes;
     }
 
+    /// Counts `bytes` as used until the next measurement, for a write that makes none.
+    pub fn note_used(&self, bytes: u64) {
+        let free = &mut self.status.lock().space.1.free;
+        free.bytes = free.bytes.saturating_sub(bytes);
+    }
+
     /// Measures the space, from within a request.
     pub fn measure(&self, disk: &dyn Disk) -> io::Result<()> {
         let measured = (next_measurement(), disk.space()?);
