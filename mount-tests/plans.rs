@@ -39,6 +39,8 @@ fn each_layout_that_is_shown_can_be_created() {
             assert_eq!((&status["code"], &status["can_lose"]), (&layout["code"], &layout["can_lose"]));
         }
     }
+    regenctl("plan --disks 1".split(' ')).refuses(1, &["at least 2 disks"]);
+    regenctl("plan --disks 6 --spare-space 5".split(' ')).refuses(1, &["hold less space back"]);
     regenctl("plan --disks 6 --data 4 --spare-space 1".split(' ')).refuses(1, &["--data 3 --parity 2 fits"]);
 }
 

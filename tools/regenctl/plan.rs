@@ -94,9 +94,13 @@ pub fn run(plan: &Plan) -> Result<Output> {
             "a pool has at most {MAX_MEMBERS} disks, and a segment at most {MAX_SHARDS} shards; plan for fewer"
         );
     }
+    if disks < 2 {
+        bail!("a pool has at least 2 disks; plan for more");
+    }
     let parity =
         plan.parity.unwrap_or(default_parity(disks).min(disks.saturating_sub(plan.data.unwrap_or(0))).max(1));
-    let data = plan.data.unwrap_or(disks.saturating_sub(spare_space).min(MAX_SHARDS).saturating_sub(parity));
+    let data =
+        plan.data.unwrap_or(disks.saturating_sub(spare_space).min(MAX_SHARDS).saturating_sub(parity).max(1));
     let codes = survey(data, parity)?;
     check_layout(&vec![1; disks], spare_space, data, parity).map_err(Error::msg)?;
     let auto = Costs::best(&codes).map(|best| best.spec.kind);
