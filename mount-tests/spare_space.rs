@@ -27,10 +27,9 @@ fn filled(disks: usize, flags: &str, options: &str) -> (Pool, Files) {
     (pool, files)
 }
 
-/// Its mount point goes too, so that no empty directory is left in its place.
+/// Its empty mount point stays, and must not be taken for a new disk.
 fn unplug(pool: &Pool, index: usize) {
     succeed(&mut pool.command("umount", &format!("-l d{index}")));
-    fs::remove_dir(&pool.disks[index]).unwrap();
 }
 
 #[test]
@@ -53,6 +52,8 @@ fn a_pool_that_is_full_has_room_to_rebuild_a_disk_and_gets_its_spare_space_back(
         assert_eq!((&report["can_lose"], spare_bytes(&pool)), (&2.into(), 0));
         assert!(df(&pool).1 < 2 * MIB && pool.disk_status(8)["vacated"] == true);
         pool.assert_whole(&files);
+        assert_eq!(pool.ctl("rebuild mnt").exits(0)["bytes_written"], 0);
+        assert_eq!(size_under(&pool.disks[8]), 0);
 
         pool.in_memory.push(Tmpfs::new(&pool.disks[8], sizes[8]));
         pool.ctl("rebuild mnt").exits(0);
@@ -175,10 +176,59 @@ fn spare_space_that_others_have_taken_is_not_rebuilt_into() {
         let free = rustix::fs::statvfs(disk).map(|stats| stats.f_bavail * stats.f_frsize).unwrap() as usize;
         fs::write(disk.join("other"), vec![1; free - 3 * MIB / 2]).unwrap();
     }
+    wait_until("the shortage shows", || pool.status()["spare_space_short_bytes"].as_u64() > Some(0));
+    assert!(pool.status()["next"].as_str().unwrap().contains("the spare space is too small"));
     unplug(&pool, 0);
     let shards = segments_by_disk(&pool);
     pool.ctl("rebuild mnt").refuses(1, &["do not fit into the spare space", "--onto NEW"]);
     assert!(segments_by_disk(&pool) == shards && pool.disk_status(0)["vacated"] == false);
+    assert!(pool.status()["next"].as_str().unwrap().ends_with("--onto NEW"));
+}
+
+#[test]
+fn the_daemon_rebuilds_a_full_pool_of_unequal_disks() {
+    let mut pool = Pool::in_memory(&[128, 96, 96, 64, 32, 32, 24, 24], "--data 3 --spare-space 1");
+    pool.mount(SMALL);
+    let files = Files::mixed(&pool.mnt, 30 * MIB);
+    fill(&pool, "filler");
+    pool.remount("spare_after=1");
+    unplug(&pool, 1);
+    wait_until("the disk is vacated", || pool.disk_status(1)["vacated"] == true);
+    pool.wait_for_state("healthy");
+    pool.assert_whole(&files);
+}
+
+#[test]
+fn it_is_not_given_to_files_while_a_small_disk_is_away() {
+    let mut pool = Pool::in_memory(&[80, 48, 40, 40, 32, 32, 24], "--data 3 --spare-space 1");
+    pool.mount(SMALL);
+    fill(&pool, "filler");
+    pool.ctl("offline mnt --disk d6").exits(0);
+    assert!(df(&pool).1 < 2 * MIB);
+    pool.ctl("online mnt --disk d6").exits(0);
+    assert_eq!(pool.status()["spare_space_short_bytes"], 0);
+    unplug(&pool, 0);
+    assert_eq!(pool.ctl("rebuild mnt").exits(0)["can_lose"], 2);
+}
+
+#[test]
+fn a_rebuild_moves_shards_away_from_the_only_disks_that_could_take_the_lost_ones() {
+    let mut pool = Pool::in_memory(&[32; 7], "--data 2 --spare-space 1");
+    pool.mount(SMALL);
+    let files = Files::mixed(&pool.mnt, 40 * MIB);
+    pool.remount("norebuild");
+    // Others take all room on four disks. Some segments of the lost one have shards on both that are left.
+    for disk in &pool.disks[3..] {
+        let free = rustix::fs::statvfs(disk).map(|stats| stats.f_bavail * stats.f_frsize).unwrap() as usize;
+        fs::write(disk.join("other"), vec![1; free - 3 * MIB / 4]).unwrap();
+    }
+    let held = segments_by_disk(&pool);
+    assert!(held[0].iter().any(|segment| held[1].contains(segment) && held[2].contains(segment)));
+    unplug(&pool, 0);
+    assert_eq!(pool.ctl("rebuild mnt").exits(0)["can_lose"], 2);
+    let after = segments_by_disk(&pool);
+    assert!((3..7).any(|disk| !held[disk].is_subset(&after[disk])));
+    pool.assert_whole(&files);
 }
 
 #[test]

@@ -3,7 +3,7 @@
 
 use super::status::WAITED_FOR;
 use super::{DiskState, DiskStatus, PoolState, Status};
-use crate::base::text::shell_word;
+use crate::base::text::{self, shell_word};
 use crate::disk::{Location, TAKEN_OVER};
 use crate::jobs::{Exposure, JobState};
 use crate::pool::{BLANK_FILESYSTEM, EMPTY, FULL, IN_USE, OUT_OF_INODES};
@@ -43,6 +43,7 @@ pub fn next_step(status: &Status, store: &Store, exposure: &Exposure) -> Option<
     let settings = store.settings();
     let code = &settings.code;
     let vacated = status.disks.iter().find(|disk| disk.vacated);
+    let short = Some(status.spare_space_short_bytes).filter(|&bytes| bytes > 0).map(text::size);
     let offline = status.disks.iter().find(|disk| disk.state == DiskState::Offline && !disk.leaving);
     if let Some(disk) = offline.filter(|_| !store.is_fenced() && status.state != PoolState::Healthy) {
         return Some(format!(
@@ -95,7 +96,7 @@ pub fn next_step(status: &Status, store: &Store, exposure: &Exposure) -> Option<
             "all of the domain {} is out: look at its power and cables. If its disks are lost, replace them and run: regenctl rebuild {pool}",
             disk.domain.as_deref().unwrap_or_default()
         ),
-        (_, Some(disk), _) if settings.membership.rules.spare_left() > 0 && status.read_only.is_none() => {
+        (_, Some(disk), _) if settings.membership.rules.spare_left() > 0 && status.read_only.is_none() && short.is_none() => {
             format!("bring {} back, or rebuild it into the spare space: regenctl rebuild {pool}", disk.path)
         }
         (_, Some(disk), _) => format!(
@@ -113,11 +114,16 @@ pub fn next_step(status: &Status, store: &Store, exposure: &Exposure) -> Option<
             "look at why shards cannot be read; if that lasts, `regenctl scrub {pool}` writes them afresh"
         ),
         _ if !status.jobs.is_empty() => return None,
+        _ if let (Some(disk), Some(short)) = (vacated.filter(|disk| disk.shard_bytes > 0), &short) => format!(
+            "the spare space is too small: delete {short} of files, or: regenctl rebuild {pool} --disk {} --onto NEW",
+            shell_word(&disk.path)
+        ),
         (PoolState::Degraded, None, _) => format!("regenctl rebuild {pool}"),
         _ if status.disks.iter().any(|disk| disk.leaving) => format!("regenctl rebuild {pool}"),
         _ if status.bytes_by_code.keys().any(|name| *name != code.to_string()) => {
+            let first = if store.is_nearly_full() { "delete files or add a disk, and then: " } else { "" };
             format!(
-                "regenctl convert {pool} --code {} --data {} --parity {}",
+                "{first}regenctl convert {pool} --code {} --data {} --parity {}",
                 code.kind, code.data, code.parity
             )
         }
@@ -126,6 +132,9 @@ pub fn next_step(status: &Status, store: &Store, exposure: &Exposure) -> Option<
         }
         _ if let Some(disk) = vacated => {
             format!("the spare space is in use; to get it back: regenctl rebuild {pool} --disk {} --onto NEW", shell_word(&disk.path))
+        }
+        _ if let Some(short) = short => {
+            format!("the spare space is too small to rebuild into: delete {short} of files, or add a disk")
         }
         _ if exposure.is_crowded => format!("regenctl rebalance {pool}"),
         _ => return None,

@@ -198,7 +198,7 @@ impl Orders<'_> {
 
         for (member, disk) in self.members(disks)?.iter().zip(disks).filter(|_| onto.is_empty()) {
             if !store.pool.drive(member.id).is_readable()
-                && jobs::was_unmounted_on_purpose(self.open, member, disk)
+                && jobs::is_only_a_mount_point(self.open, member, disk)
             {
                 return Err(refused(format!(
                     "no filesystem is mounted for {disk}; mount one, or name the path with --onto too if the shards should go there"

@@ -106,6 +106,9 @@ pub struct Status {
     /// What it keeps from `available_bytes` now.
     #[serde(default)]
     pub spare_space_bytes: u64,
+    /// The file data that would have to go for a rebuild into it to fit.
+    #[serde(default)]
+    pub spare_space_short_bytes: u64,
     /// Why files cannot be changed, if they cannot.
     pub read_only: Option<String>,
     /// How long changes have been waiting, if commits are not going through.
@@ -260,6 +263,7 @@ impl Status {
             can_lose_domains: if state == PoolState::Failed { 0 } else { exposure.can_lose_domains },
             spare_space: settings.membership.rules.spare_space.into(),
             spare_space_bytes: capacity.spare,
+            spare_space_short_bytes: store.spare_shortfall(&settings.membership),
             read_only,
             commit_stalled_seconds: stalled.map(|waited| waited.as_secs()),
             rolled_back: open.options().salvage && store.is_fenced(),

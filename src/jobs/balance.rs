@@ -65,8 +65,8 @@ struct Balance {
     losable: usize,
 }
 
-/// The moves that balance `segments`. One with a shard on another disk than `bays` waits for its rebuild.
-pub fn plan<'a>(bays: Vec<Bay>, segments: impl Iterator<Item = &'a Arc<Segment>>) -> Vec<Relocation> {
+/// The `segments` that can be moved. One with a shard on another disk than `bays` waits for its rebuild.
+fn survey<'a>(bays: Vec<Bay>, segments: impl Iterator<Item = &'a Arc<Segment>>) -> (Balance, Vec<Placed>) {
     let place = |segment: &Arc<Segment>| {
         let index = |&disk: &DiskId| bays.iter().position(|bay| bay.disk == disk).map(|index| index as u8);
         Some(Placed {
@@ -75,7 +75,7 @@ pub fn plan<'a>(bays: Vec<Bay>, segments: impl Iterator<Item = &'a Arc<Segment>>
         })
     };
     let has_choice = |segment: &&Arc<Segment>| segment.lost.is_empty() && segment.disks.len() < bays.len();
-    let mut all: Vec<Placed> = segments.filter(has_choice).filter_map(place).collect();
+    let all: Vec<Placed> = segments.filter(has_choice).filter_map(place).collect();
     let domains = domain_sizes(bays.iter().map(|bay| bay.group));
     let mut balance = Balance { shared: vec![vec![0; bays.len()]; bays.len()], bays, domains, losable: 0 };
     for placed in &all {
@@ -83,9 +83,14 @@ pub fn plan<'a>(bays: Vec<Bay>, segments: impl Iterator<Item = &'a Arc<Segment>>
             balance.shared[one][other] += placed.size();
         }
     }
+    (balance, all)
+}
+
+/// The moves that balance `segments`.
+pub fn plan<'a>(bays: Vec<Bay>, segments: impl Iterator<Item = &'a Arc<Segment>>) -> Vec<Relocation> {
+    let (mut balance, mut all) = survey(bays, segments);
     all.iter_mut().for_each(|placed| balance.uncrowd(placed));
-    let losable = |placed: &Placed| balance.losable_of(placed.holders(), placed.shape());
-    balance.losable = all.iter().map(losable).min().unwrap_or(0);
+    balance.keep_losable(&all);
     all.iter_mut().for_each(|placed| balance.even(placed));
     let due = balance.due();
     for _ in 0..SPREADING_PASSES {
@@ -95,7 +100,55 @@ pub fn plan<'a>(bays: Vec<Bay>, segments: impl Iterator<Item = &'a Arc<Segment>>
     all.iter().filter_map(|placed| balance.relocation(placed)).collect()
 }
 
+/// The moves that make room for one shard of each of `stranded`, when the only disks with room have a shard of it already.
+pub fn make_way<'a>(
+    bays: Vec<Bay>,
+    segments: impl Iterator<Item = &'a Arc<Segment>>,
+    stranded: &[&Arc<Segment>],
+) -> Vec<Relocation> {
+    let (mut balance, mut all) = survey(bays, segments);
+    balance.keep_losable(&all);
+    let count = balance.bays.len();
+    let could_take =
+        |bay: &Bay| (0..stranded.len()).filter(|&index| !stranded[index].disks.contains(&bay.disk)).collect();
+    // By bay: the stranded that it could take, and the bytes that it has given up for the last of them.
+    let mut waiting: Vec<Vec<usize>> = balance.bays.iter().map(could_take).collect();
+    let mut freed = vec![0; count];
+    let mut is_served = vec![false; stranded.len()];
+    for placed in &mut all {
+        for queue in &mut waiting {
+            while queue.pop_if(|index| is_served[*index]).is_some() {}
+        }
+        let sources = placed.holders().filter(|&from| !waiting[from].is_empty());
+        let ways = sources.flat_map(|from| (0..count).map(move |to| (from, to)));
+        let rank =
+            |&(from, to): &(usize, usize)| (freed[from], balance.bays[from].room, balance.bays[to].room);
+        let Some((from, to)) = ways.filter(|&(from, to)| balance.may_move(placed, from, to)).max_by_key(rank)
+        else {
+            continue;
+        };
+        // The room is spoken for, so no other move may take it.
+        let room = balance.bays[from].room;
+        balance.shift(placed, from, to);
+        balance.bays[from].room = room;
+        freed[from] += placed.segment.shard_bytes();
+        while let Some(index) =
+            waiting[from].pop_if(|index| is_served[*index] || stranded[*index].shard_bytes() <= freed[from])
+        {
+            if !std::mem::replace(&mut is_served[index], true) {
+                freed[from] -= stranded[index].shard_bytes();
+            }
+        }
+    }
+    all.iter().filter_map(|placed| balance.relocation(placed)).collect()
+}
+
 impl Balance {
+    fn keep_losable(&mut self, all: &[Placed]) {
+        let losable = |placed: &Placed| self.losable_of(placed.holders(), placed.shape());
+        self.losable = all.iter().map(losable).min().unwrap_or(0);
+    }
+
     fn in_domain_of(&self, bay: usize, placed: &Placed) -> usize {
         placed.holders().filter(|&holder| self.bays[holder].group == self.bays[bay].group).count()
     }

@@ -3,6 +3,7 @@
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
+use super::spare::fits_between_them;
 use super::{
     Compact, Convert, JobKind, Rebalance, Rebuild, Runner, Scrub, is_domain_out, look_now, recheck_suspects,
     reinstate, replace, take_inventory, vacate,
@@ -183,7 +184,12 @@ fn apply(open: &Arc<OpenPool>, remedies: &[(DiskId, Remedy)]) {
             lost.retain(|&other| other != disk);
         }
     }
-    lost.retain(|&disk| !membership.is_vacated(disk) || store.tree().segments.bytes_on(disk) == 0);
+    let is_being_rebuilt = |disk: DiskId| {
+        membership.is_vacated(disk)
+            && store.tree().segments.bytes_on(disk) > 0
+            && fits_between_them(store, &membership)
+    };
+    lost.retain(|&disk| !is_being_rebuilt(disk));
     lost.sort_by_key(|&disk| membership.is_vacated(disk));
     let onto_spares = lost.into_iter().zip(spares.into_iter().map(|spare| spare.location.clone()));
     let in_place = remedies.iter().filter_map(|remedy| match remedy {

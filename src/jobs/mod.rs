@@ -36,7 +36,7 @@ pub use extract::Extract;
 pub use inventory::{doubt_listings, take_inventory};
 pub use members::{add, convert, find_member, remove, replace};
 pub use offline::{Writing, bring_online, take_offline};
-pub use probe::{blank_members, look_now, readmit_unwritable, was_unmounted_on_purpose};
+pub use probe::{blank_members, is_only_a_mount_point, look_now, readmit_unwritable};
 pub use rebalance::Rebalance;
 pub use rebuild::Rebuild;
 pub use recheck::recheck_suspects;

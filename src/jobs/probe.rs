@@ -192,7 +192,7 @@ pub fn blank_members(open: &Arc<OpenPool>) -> Vec<(DiskId, Location)> {
         Ok(match occupant_for(&open, member)? {
             Occupant::Blank(Seen { location, .. }) | Occupant::BlankFilesystem(location) => {
                 Some((member.id, location))
-                    .filter(|(_, location)| !was_unmounted_on_purpose(&open, member, location))
+                    .filter(|(_, location)| !is_only_a_mount_point(&open, member, location))
             }
             Occupant::Other(_) => None,
         })
@@ -200,8 +200,8 @@ pub fn blank_members(open: &Arc<OpenPool>) -> Vec<(DiskId, Location)> {
     pool::side_by_side(&store.pool.env, &gone, blank_place).into_iter().flatten().flatten().collect()
 }
 
-/// An offline disk is expected to leave an empty mount point behind, so that is no sign of a new one.
-pub fn was_unmounted_on_purpose(open: &Arc<OpenPool>, member: &Member, location: &Location) -> bool {
+/// An empty mount point is no sign of a new disk if the old one was taken offline, or if there is spare space to use instead.
+pub fn is_only_a_mount_point(open: &Arc<OpenPool>, member: &Member, location: &Location) -> bool {
     let (own, asked) = (open.clone(), member.clone());
     let look = move |location: &Location| Ok(is_bare_mount_point(&own, &asked, location));
     if !matches!(
@@ -211,7 +211,7 @@ pub fn was_unmounted_on_purpose(open: &Arc<OpenPool>, member: &Member, location:
         return false;
     }
     log::warn!("no filesystem of its own is mounted for {location}");
-    open.store().pool.is_offline(member.id)
+    open.store().pool.is_offline(member.id) || open.store().settings().membership.rules.spare_space > 0
 }
 
 /// Gives the disks that failed a write or rest another try, without waiting for their turn.

@@ -4,7 +4,7 @@ use super::balance::{self, Bay, Relocation};
 use super::targets::shards_of;
 use super::{Job, JobError, JobKind, Pace, Step, Tally, mend};
 use crate::disk::Backing;
-use crate::pool::{DiskId, Room, Spread};
+use crate::pool::{DiskId, Membership, Room, Spread};
 use crate::quorum::OpenPool;
 use crate::segment::Minimize;
 use crate::store::{Reach, Scope, Store};
@@ -18,6 +18,19 @@ pub struct Rebalance {
     queue: Vec<Relocation>,
     rounds: usize,
     has_moved: bool,
+    planned_for: Option<Premises>,
+}
+
+/// The members and rules, and the active disks that could be written.
+#[derive(PartialEq, Eq)]
+struct Premises(Membership, Vec<DiskId>);
+
+impl Premises {
+    fn of(store: &Store) -> Premises {
+        let membership = store.settings().membership.clone();
+        let writable = membership.active().filter(|&disk| store.pool.drive(disk).is_writable()).collect();
+        Premises(membership, writable)
+    }
 }
 
 /// Whether a segment has more shards in one domain than the disks make necessary.
@@ -32,7 +45,7 @@ pub fn is_any_crowded(store: &Store) -> bool {
         })
 }
 
-fn bays(store: &Store) -> Vec<Bay> {
+pub(super) fn bays(store: &Store) -> Vec<Bay> {
     let now = store.snapshot();
     let rooms = store.pool.rooms(&now.settings.membership);
     let reserve = store.reserve().bytes as i64;
@@ -58,7 +71,7 @@ fn bays(store: &Store) -> Vec<Bay> {
 }
 
 /// Makes all of the moves or none, since some alone might crowd a domain. Tells which.
-fn relocate(store: &Store, relocation: &Relocation, tally: &mut Tally) -> Result<bool, JobError> {
+pub(super) fn relocate(store: &Store, relocation: &Relocation, tally: &mut Tally) -> Result<bool, JobError> {
     let maintenance = store.maintenance();
     let segment = store.segment(relocation.id).filter(|segment| {
         let is_in_reach = segment.unavailable(&store.pool).len() <= segment.code.shape.parity;
@@ -97,6 +110,10 @@ impl Job for Rebalance {
 
     fn step(&mut self, open: &OpenPool, _: Pace, tally: &mut Tally) -> Result<Step, JobError> {
         let store = open.store();
+        let premises = Premises::of(store);
+        if self.planned_for.as_ref() != Some(&premises) {
+            *self = Rebalance { planned_for: Some(premises), ..Rebalance::default() };
+        }
         if self.queue.is_empty() && (self.rounds == 0 || self.has_moved) && self.rounds < MAX_ROUNDS {
             // Also waits for segments that were placed under earlier rules.
             store.settle()?;
@@ -107,10 +124,13 @@ impl Job for Rebalance {
             tally.total = tally.done + self.queue.iter().map(|relocation| relocation.bytes).sum::<u64>();
         }
         let Some(relocation) = self.queue.pop() else {
-            // What concerns a disk that is away stays on the agenda.
-            if store.settings().membership.active().all(|disk| store.pool.drive(disk).is_writable()) {
-                self.cancel(store);
-            }
+            // What concerns a disk that is away, or that came while this was planned, stays on the agenda.
+            store.update_settings(|settings| {
+                settings.agenda.rebalance &=
+                    !self.planned_for.as_ref().is_some_and(|Premises(membership, writable)| {
+                        *membership == settings.membership && writable.len() == membership.active().count()
+                    });
+            });
             store.commit(Scope::Metadata)?;
             return Ok(Step::Finished);
         };

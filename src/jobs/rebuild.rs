@@ -3,14 +3,17 @@
 
 use std::cmp::Reverse;
 use std::collections::BTreeMap;
+use std::sync::Arc;
 use std::time::{Duration, Instant};
 
+use super::balance::{self, Relocation};
 use super::pipeline::{Entry, Pipeline};
+use super::spare::fits_between_them;
 use super::targets::{Targets, shards_of};
 use super::{Job, JobError, JobKind, Pace, Step, Tally, mend, rebalance, take_inventory};
 use crate::pool::{DiskId, Majority, Role};
 use crate::quorum::OpenPool;
-use crate::segment::{Minimize, SegmentId};
+use crate::segment::{Minimize, Segment, SegmentId};
 use crate::store::{Scope, Store};
 
 /// At full pace a step ends after this long, so that damage which was found meanwhile gets its place in the queue.
@@ -30,6 +33,10 @@ pub struct Rebuild {
     /// The readable disks at that time.
     scanned_with: Vec<DiskId>,
     attempts: BTreeMap<SegmentId, u8>,
+    /// Moves that make room for stranded shards.
+    detour: Vec<Relocation>,
+    /// How many shards were stranded when the last detour was planned. Another is planned only for fewer.
+    stranded: usize,
 }
 
 fn readable(store: &Store) -> Vec<DiskId> {
@@ -45,13 +52,38 @@ impl Rebuild {
             scanned: Instant::now(),
             scanned_with: Vec::new(),
             attempts: BTreeMap::new(),
+            detour: Vec::new(),
+            stranded: usize::MAX,
         }
     }
 
     /// Whether a run would do anything.
     pub fn has_work(&mut self, store: &Store) -> bool {
         self.scan(store);
-        !self.queue.is_empty() || !drained(store).is_empty()
+        !self.queue.is_empty() || !drained(store).is_empty() || self.plan_detour(store)
+    }
+
+    /// For when nothing is queued. Shards of a vacated disk are then stranded: no disk that could take them has room.
+    fn plan_detour(&mut self, store: &Store) -> bool {
+        let now = store.snapshot();
+        let membership = &now.settings.membership;
+        if membership.rules.vacated.is_empty() {
+            return false;
+        }
+        let lacking = |segment: &Segment| segment.shards_where(|disk| membership.is_vacated(disk)).len();
+        let is_stranded = |segment: &&Arc<Segment>| {
+            lacking(segment) > 0
+                && segment.unavailable(&store.pool).len() <= segment.code.shape.parity
+                && self.attempts.get(&segment.id) < Some(&MAX_ATTEMPTS)
+        };
+        let stranded: Vec<_> = now.segments.iter().filter(is_stranded).collect();
+        let shards = stranded.iter().map(|segment| lacking(segment)).sum();
+        if (1..self.stranded).contains(&shards) && store.is_writable() && fits_between_them(store, membership)
+        {
+            self.stranded = shards;
+            self.detour = balance::make_way(rebalance::bays(store), now.segments.iter(), &stranded);
+        }
+        !self.detour.is_empty()
     }
 
     fn scan(&mut self, store: &Store) {
@@ -119,18 +151,26 @@ impl Job for Rebuild {
 
     fn step(&mut self, open: &OpenPool, pace: Pace, tally: &mut Tally) -> Result<Step, JobError> {
         let store = open.store();
+        if let Some(relocation) = self.detour.pop() {
+            rebalance::relocate(store, &relocation, tally)?;
+            return Ok(Step::More);
+        }
         // Also waits for segments that were placed before the members changed.
         if self.queue.is_empty() { store.settle() } else { store.commit(Scope::Metadata) }?;
         let listed = take_inventory(store);
         let stale = listed
             || self.scanned_with != readable(store)
             || (self.scanned.elapsed() > RESCAN_EVERY && store.alarms().take_repair());
-        if self.queue.is_empty() || stale {
+        let is_scanned = self.queue.is_empty() || stale;
+        if is_scanned {
             self.scan(store);
+        }
+        // `has_work` may have filled the queue.
+        if is_scanned || tally.total == 0 {
             tally.total = tally.done + self.queue.iter().map(|entry| entry.bytes).sum::<u64>();
         }
         if self.queue.is_empty() {
-            return Rebuild::finish(open, tally);
+            return if self.plan_detour(store) { Ok(Step::More) } else { Rebuild::finish(open, tally) };
         }
         if !store.is_writable() {
             return Err(crate::store::StoreError::ReadOnly.into());

@@ -26,6 +26,13 @@ pub fn lost_members(store: &Store) -> Vec<DiskId> {
     lost
 }
 
+/// Whether the active disks have room for the shards of the vacated ones, if need be by moving others out of the way.
+pub(super) fn fits_between_them(store: &Store, membership: &Membership) -> bool {
+    let mut no_more_losses = membership.clone();
+    no_more_losses.rules.spare_space = membership.rules.vacated.len() as u8;
+    store.spare_shortfall(&no_more_losses) == 0
+}
+
 /// Sends the shards of the first of `disks` into spare space, of as many as there is spare space for. Gives those disks.
 pub fn vacate(open: &OpenPool, disks: &[DiskId]) -> Result<Vec<DiskId>, JobError> {
     let store = open.store();
@@ -43,7 +50,7 @@ pub fn vacate(open: &OpenPool, disks: &[DiskId]) -> Result<Vec<DiskId>, JobError
     };
     leave(&mut after);
     let moves = Moves::under(store, &after);
-    if moves.without_room > 0 {
+    if moves.without_room > 0 && !fits_between_them(store, &after) {
         return refuse(format!(
             "{} of shards are to be rebuilt, and {} of them do not fit into the spare space; rebuild onto a new disk with `regenctl rebuild --disk OLD --onto NEW`, or delete files and run `regenctl compact`",
             text::size(moves.all),

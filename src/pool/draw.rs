@@ -164,6 +164,7 @@ mod tests {
             disk: DiskId(index),
             group: groups.of(DiskId(index)),
             free: Amount { bytes, inodes: Amount::UNLIMITED },
+            last_free: None,
             total: bytes,
             writable: true,
             backing: Backing::Local,

@@ -9,6 +9,8 @@ pub struct Room {
     pub disk: DiskId,
     pub group: Group,
     pub free: Amount,
+    /// What was free when it was last seen, if it has been since the pool was opened.
+    pub last_free: Option<Amount>,
     pub total: u64,
     pub writable: bool,
     pub backing: Backing,
@@ -42,10 +44,12 @@ impl Pool {
         let groups = membership.rules.groups();
         let room = |index: usize| {
             let (free, total) = spaces[index].map_or((Amount::default(), 0), |space| share(space.1));
+            let last = drives[index].space().1;
             Room {
                 disk: drives[index].id,
                 group: groups.of(drives[index].id),
                 free,
+                last_free: (last.total > 0).then(|| share(last).0),
                 total,
                 writable: drives[index].is_writable(),
                 backing: drives[index].backing(),
@@ -61,6 +65,14 @@ impl Room {
             if let Some(room) = rooms.iter_mut().find(|room| room.disk == disk) {
                 room.free = room.free.less(amount);
             }
+        }
+    }
+
+    /// What it would be if its disk came back.
+    pub fn returned(self) -> Room {
+        match self.last_free {
+            Some(free) if !self.writable => Room { free, writable: true, ..self },
+            _ => self,
         }
     }
 

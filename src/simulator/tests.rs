@@ -100,6 +100,7 @@ fn nothing_acknowledged_is_lost_within_r_faults() {
             "disk taken offline",
             "remounted read-only",
             "rebuilt into spare space",
+            "rebuilt by a detour",
             "second loss in mid-rebuild",
             "return in mid-rebuild",
             "domains uncrowded",

@@ -61,9 +61,7 @@ impl Store {
             bytes: (unwritten * layout.shard_bytes).div_ceil(layout.segment_len as u64) + 3 * state.growth(),
             inodes: unwritten.div_ceil(layout.segment_len as u64),
         };
-        // The floor is there for the journal, so what that has taken of it is not missing.
-        let floor =
-            layout.floor.less(Amount { bytes: state.journal_bytes.min(layout.journal_limit), inodes: 0 });
+        let floor = state.floor_left();
         let allowance = |room: crate::pool::Room| Allowance {
             disk: room.disk,
             writable: room.writable,

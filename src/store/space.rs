@@ -11,7 +11,7 @@ use std::time::{Duration, Instant};
 use super::claims::Claimant;
 use super::files::{Files, Gate};
 use super::layout::Layout;
-use super::{Result, Rewriter, Scope, Store, StoreError, Thoroughness};
+use super::{Disks, Result, Rewriter, Scope, Store, StoreError, Thoroughness};
 use crate::base::sync;
 use crate::pool::{Amount, DiskId, Membership, Room};
 
@@ -76,6 +76,11 @@ impl Files {
             + 32 * self.buffers.piece_count() as u64
     }
 
+    /// The floor is there for the journal, so what that has taken of it is not missing.
+    pub(super) fn floor_left(&self) -> Amount {
+        self.layout.floor.less(Amount { bytes: self.journal_bytes.min(self.layout.journal_limit), inodes: 0 })
+    }
+
     /// The data that can be admitted right now.
     fn room(&self) -> u64 {
         self.room_in(&self.layout)
@@ -119,6 +124,24 @@ impl Store {
         }
     }
 
+    /// The file data for which the spare space of `membership` is too small.
+    pub fn spare_shortfall(&self, membership: &Membership) -> u64 {
+        if membership.rules.spare_space == 0 {
+            return 0;
+        }
+        let state = self.state.read();
+        let rooms = self.pool.rooms(membership);
+        // A rebuild may use the scratch.
+        Disks { membership, rooms: &rooms, segments: &state.tree().segments, reserve: state.floor_left() }
+            .excess(state.layout.code.shape)
+    }
+
+    /// Whether there is too little room to rewrite segments.
+    pub fn is_nearly_full(&self) -> bool {
+        let state = self.state.read();
+        state.room() < 2 * state.layout.segment_len as u64
+    }
+
     /// Whether a deletion would be committed. It would not behind a change that needs a segment which cannot be written.
     pub fn can_give_space_back(&self) -> bool {
         let state = self.state.read();
@@ -128,6 +151,12 @@ impl Store {
     /// What each disk keeps free.
     pub fn reserve(&self) -> Amount {
         self.state.read().layout.reserve
+    }
+
+    /// The part of the reserve that not even a rebuild may use.
+    #[cfg(test)]
+    pub fn floor(&self) -> Amount {
+        self.state.read().floor_left()
     }
 
     /// What a disk that has been out needs for a checkpoint and a few commits.

@@ -32,9 +32,24 @@ impl Disks<'_> {
         if self.membership.rules.spare_space == 0 {
             return Left { for_files: free, spare: 0 };
         }
-        let held = self.held(unit).div_ceil(shape.shards() as u64);
-        let for_files = self.when_empty(shape, unit).saturating_sub(held).min(free);
+        let bound = |disks: &Disks| disks.when_empty(shape, unit).saturating_sub(disks.needed(shape, unit));
+        let mut for_files = bound(self).min(free);
+        if self.out().next().is_some() {
+            // The loss of a small disk takes less than was held back, but it may return, and a large one go.
+            let rooms: Vec<Room> = self.rooms.iter().map(|room| room.returned()).collect();
+            for_files = for_files.min(bound(&Disks { rooms: &rooms, ..*self }));
+        }
         Left { for_files, spare: if self.losses_ahead() > 0 { free - for_files } else { 0 } }
+    }
+
+    /// The file data that would have to go for the rest to fit after the worst losses.
+    pub fn excess(&self, shape: Shape) -> u64 {
+        let bytes = |amount: Amount| amount.bytes;
+        data_in(self.needed(shape, bytes).saturating_sub(self.when_empty(shape, bytes)), shape)
+    }
+
+    fn needed(&self, shape: Shape, unit: fn(Amount) -> u64) -> u64 {
+        self.held(unit).div_ceil(shape.shards() as u64)
     }
 
     /// What would be left for files if the pool held none.
@@ -44,7 +59,7 @@ impl Disks<'_> {
     }
 
     /// The shards that have a claim to the writable disks: all but those of lost disks for which there is no spare space.
-    pub fn held(&self, unit: fn(Amount) -> u64) -> u64 {
+    fn held(&self, unit: fn(Amount) -> u64) -> u64 {
         let held = |disk: DiskId| unit(self.segments.held_by(disk));
         let mut lost: Vec<DiskId> = self.out().collect();
         lost.sort_by_key(|&disk| Reverse(held(disk)));

@@ -53,6 +53,11 @@ pub fn render(status: &Status) -> String {
         "File data that would fit in the spare space.",
         [status.spare_space_bytes],
     );
+    page.value(
+        "spare_space_short_bytes",
+        "File data for which the spare space is too small.",
+        [status.spare_space_short_bytes],
+    );
     page.value("read_only", "1 if too few disks can be written.", [status.read_only.is_some().into()]);
     page.value(
         "commit_stalled",

@@ -86,10 +86,12 @@ pub fn render(status: &Status) -> String {
     if status.spare_space > 0 {
         let used = status.disks.iter().filter(|disk| disk.vacated).count();
         let held = text::size(status.spare_space_bytes);
-        facts.push((
-            "Spare space",
-            format!("for {}, {used} in use; {held} held back", text::count(status.spare_space, "disk")),
-        ));
+        let disks = text::count(status.spare_space, "disk");
+        let room = match status.spare_space_short_bytes {
+            0 => format!("{held} held back"),
+            short => format!("{} too small", text::size(short)),
+        };
+        facts.push(("Spare space", format!("for {disks}, {used} in use; {room}")));
     }
     if status.can_lose_domains < status.can_lose || status.disks.iter().any(|disk| disk.domain.is_some()) {
         facts.push((

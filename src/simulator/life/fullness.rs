@@ -5,6 +5,7 @@ use crate::disk::Amount;
 use crate::fs::{Caller, Node};
 use crate::jobs::{self, Convert, Job, Pace, Rebuild, Step, Tally};
 use crate::meta::Ino;
+use crate::pool::DiskId;
 use crate::segment::Minimize;
 use crate::store::Scope;
 
@@ -25,9 +26,7 @@ impl Life<'_> {
 
     /// The disks fill after a change of disks or code was accepted, with more to move than any reserve holds.
     fn squeeze_under_a_job(&mut self) {
-        let node = Node::Plain { mode: libc::S_IFREG, device: 0 };
-        let Ok(bulk) = self.fs.create(Ino::ROOT, None, node, Caller::default()) else { return };
-        (0..8).for_each(|piece| _ = self.fs.write(bulk.ino, piece * 40_000, &[7; 40_000]));
+        let Some(bulk) = self.write_bulk() else { return };
         self.change_pool();
         self.leave_little(20 << 10);
         if self.squeezed {
@@ -35,10 +34,39 @@ impl Life<'_> {
             self.run_checked(Convert::default());
             self.run_checked(Rebuild::new(Minimize::Read, false));
         }
-        self.fs.forget(bulk.ino, 1);
+        self.fs.forget(bulk, 1);
     }
 
-    fn run_checked(&mut self, mut job: impl Job) {
+    /// A file of several segments. It has no name, so it goes when it is forgotten.
+    pub(super) fn write_bulk(&self) -> Option<Ino> {
+        let node = Node::Plain { mode: libc::S_IFREG, device: 0 };
+        let bulk = self.fs.create(Ino::ROOT, None, node, Caller::default()).ok()?.ino;
+        (0..8).for_each(|piece| _ = self.fs.write(bulk, piece * 40_000, &[7; 40_000]));
+        Some(bulk)
+    }
+
+    /// Has other programs take all room on the disks that could take a shard which `lost` has.
+    pub(super) fn strand_a_shard_of(&mut self, lost: DiskId) {
+        if self.fs.store.seal_everything().is_err() || self.fs.store.checkpoint().is_err() || self.is_dead() {
+            return;
+        }
+        let now = self.fs.store.snapshot();
+        let its_own = now.segments.iter().filter(|segment| segment.disks.contains(&lost));
+        let Some(segment) = its_own.max_by_key(|segment| segment.len) else { return };
+        let left = self.fs.store.floor().plus(Amount { bytes: 0, inodes: 1000 });
+        for member in &now.settings.membership.members {
+            self.rig.with_disk(&member.location, |disk| {
+                disk.refusals = 0;
+                if !segment.disks.contains(&member.id) {
+                    disk.fill(left);
+                }
+            });
+        }
+        self.squeezed = true;
+        self.notice_room();
+    }
+
+    pub(super) fn run_checked(&mut self, mut job: impl Job) {
         while matches!(job.step(&self.fs.open, Pace::Gentle, &mut Tally::default()), Ok(Step::More)) {
             self.check_no_harm();
         }

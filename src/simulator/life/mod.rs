@@ -128,7 +128,7 @@ impl Life<'_> {
         self.doing = "crash in a file operation";
         // As the daemon's timer would, when segment ids run low.
         _ = self.fs.open.begin_writing();
-        match self.rng.usize(..121) {
+        match self.rng.usize(..123) {
             0..60 if self.settled => {
                 let result = self.work();
                 assert!(result != Err(StoreError::Unreadable.into()) || self.is_dead(), "a read failed");
@@ -159,6 +159,7 @@ impl Life<'_> {
             112 | 113 => self.only_read_for_a_while(),
             114 | 115 => self.set_a_rule(),
             116..120 => self.rebuild_into_spare_space(),
+            120 | 121 => self.rebuild_by_a_detour(),
             _ => self.use_a_copy(),
         }
         self.check_no_harm();

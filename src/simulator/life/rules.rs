@@ -1,12 +1,13 @@
 //! Spare space and failure domains: setting them, rebuilding into the one, and losing the other.
 
 use std::cell::Cell;
+use std::sync::Arc;
 
 use super::Life;
 use crate::control::PoolState;
 use crate::jobs::{self, Exposure, Job, JobError, Pace, Rebalance, Rebuild, Setting, Tally};
 use crate::pool::{DiskId, Member};
-use crate::segment::Minimize;
+use crate::segment::{Minimize, Segment};
 use crate::simulator::rig::finish;
 use crate::simulator::trace;
 
@@ -26,6 +27,44 @@ impl Life<'_> {
         if self.fs.store.is_writable() && jobs::set(&self.fs.open, &disks, &[setting]).is_ok() {
             self.note(what);
         }
+    }
+
+    /// A disk goes while those that could take one of its shards are full, so others have to make way.
+    pub(super) fn rebuild_by_a_detour(&mut self) {
+        self.doing = "crash in a rebuild into spare space";
+        let membership = self.fs.store.settings().membership.clone();
+        let active: Vec<&Member> = membership.active().filter_map(|disk| membership.get(disk)).collect();
+        let is_well = self.faulty.is_empty() && !self.squeezed && self.status().state == PoolState::Healthy;
+        if active.len() < self.fs.store.shape().shards() + 2 || self.exposed || !is_well {
+            return;
+        }
+        if jobs::set(&self.fs.open, &[], &[Setting::SpareSpace(1)]).is_err() {
+            return;
+        }
+        let lost = active[self.rng.usize(..active.len())];
+        self.job = None;
+        let Some(bulk) = self.write_bulk() else { return };
+        self.strand_a_shard_of(lost.id);
+        self.unplug(lost);
+        if self.rng.usize(..4) == 0 {
+            self.arm();
+        }
+        let before = self.fs.store.snapshot();
+        if self.fs.store.is_writable() && jobs::vacate(&self.fs.open, &[lost.id]).is_ok() {
+            self.run_checked(Rebuild::new(Minimize::Read, true));
+        }
+        let after = self.fs.store.snapshot();
+        let has_moved = |old: &Arc<Segment>| {
+            let has_left = |new: &Arc<Segment>| {
+                old.disks.iter().any(|disk| *disk != lost.id && !new.disks.contains(disk))
+            };
+            after.segments.get(old.id).is_some_and(has_left)
+        };
+        if before.segments.iter().any(has_moved) && after.segments.bytes_on(lost.id) == 0 {
+            self.note("rebuilt by a detour");
+        }
+        self.release();
+        self.fs.forget(bulk, 1);
     }
 
     /// A disk goes, and is rebuilt into spare space. Halfway, another may go or the first come back.
@@ -51,11 +90,14 @@ impl Life<'_> {
         self.note("disk vacated");
         let mut rebuild = Rebuild::new(Minimize::Read, true);
         let left = Cell::new(self.rng.usize(..3));
-        _ = rebuild.step(
-            &self.fs.open,
-            Pace::Full(&|_| left.replace(left.get().saturating_sub(1)) > 0),
-            &mut Tally::default(),
-        );
+        // The daemon looks first whether there is work, and a command does not.
+        if self.rng.bool() {
+            rebuild.has_work(&self.fs.store);
+        }
+        let mut tally = Tally::default();
+        let goes_on = |_: &Tally| left.replace(left.get().saturating_sub(1)) > 0;
+        _ = rebuild.step(&self.fs.open, Pace::Full(&goes_on), &mut tally);
+        assert!(tally.done <= tally.total, "{tally:?}");
         self.check_no_harm();
         let is_halfway = self.fs.store.tree().segments.bytes_on(lost.id) > 0;
         let second = active[self.rng.usize(..active.len())];
