@@ -59,8 +59,12 @@ struct Making {
     made: Answer<Made>,
 }
 
-/// What was written, the segments that still lack something, and how the commit went.
-type Published = (Tally, Vec<Arc<Segment>>, Result<(), StoreError>);
+/// What a batch came to. It counts as progress only now, since a crash would have undone it.
+struct Published {
+    tally: Tally,
+    unfinished: Vec<Arc<Segment>>,
+    committed: Result<(), StoreError>,
+}
 
 pub struct Pipeline<'a> {
     store: &'a Arc<Store>,
@@ -69,8 +73,7 @@ pub struct Pipeline<'a> {
     queue: &'a mut Vec<Entry>,
     window: Vec<(Entry, Load)>,
     making: Vec<Making>,
-    /// Each with the shards that it should have.
-    batch: Vec<(Made, ShardSet)>,
+    batch: Vec<(Made, Entry)>,
     batch_begun: Instant,
     publishing: Option<Answer<Published>>,
     workers: Workers,
@@ -248,14 +251,14 @@ impl<'a> Pipeline<'a> {
             if self.batch.is_empty() {
                 self.batch_begun = Instant::now();
             }
-            tally.done += making.entry.bytes;
-            self.batch.push((making.made.take().expect("a rebuild does not panic"), making.entry.shards));
+            self.batch.push((making.made.take().expect("a rebuild does not panic"), making.entry));
         }
         if let Some(publishing) = self.publishing.take_if(|publishing| publishing.is_ready()) {
-            let (traffic, unfinished, committed) = publishing.take().expect("a commit does not panic");
-            tally.add_traffic(&traffic);
-            self.outcome.unfinished.extend(unfinished);
-            self.outcome.error = self.outcome.error.or(committed.err());
+            let published = publishing.take().expect("a commit does not panic");
+            tally.add_traffic(&published.tally);
+            tally.done += published.tally.done;
+            self.outcome.unfinished.extend(published.unfinished);
+            self.outcome.error = self.outcome.error.or(published.committed.err());
         }
     }
 
@@ -277,17 +280,18 @@ impl<'a> Pipeline<'a> {
         {
             return;
         }
-        let (batch, wanted): (Vec<Made>, Vec<ShardSet>) = std::mem::take(&mut self.batch).into_iter().unzip();
+        let (batch, entries): (Vec<Made>, Vec<Entry>) = std::mem::take(&mut self.batch).into_iter().unzip();
         let store = self.store.clone();
         self.publishing = Some(self.call(move || {
             let segments: Vec<Arc<Segment>> = batch.iter().map(|made| made.segment.clone()).collect();
-            let mut tally = Tally::default();
+            let mut tally = Tally { done: entries.iter().map(|entry| entry.bytes).sum(), ..Tally::default() };
             let wholes = mend::publish(&store, batch, &mut tally);
             let lacking = segments
                 .into_iter()
-                .zip(wholes.into_iter().zip(wanted))
-                .filter(|(_, (whole, wanted))| whole != wanted);
-            (tally, lacking.map(|lacking| lacking.0).collect(), store.commit(Scope::Metadata))
+                .zip(wholes.into_iter().zip(entries))
+                .filter(|(_, (whole, entry))| *whole != entry.shards);
+            let unfinished = lacking.map(|lacking| lacking.0).collect();
+            Published { tally, unfinished, committed: store.commit(Scope::Metadata) }
         }));
     }
 }
