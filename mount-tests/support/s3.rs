@@ -64,14 +64,7 @@ impl Server {
         wait_until("the S3 server answers", || {
             let exit = self.process.as_mut().unwrap().try_wait().unwrap();
             assert!(exit.is_none(), "{}", std::fs::read_to_string(self.folder.join("log")).unwrap());
-            TcpStream::connect(("127.0.0.1", self.ports[6])).is_ok()
-                && self
-                    .filer("../ready")
-                    .args(["-X", "PUT", "-d", &"x".repeat(5000)])
-                    .output()
-                    .unwrap()
-                    .status
-                    .success()
+            TcpStream::connect(("127.0.0.1", self.ports[6])).is_ok() && self.takes("../ready")
         });
     }
 
@@ -89,8 +82,16 @@ impl Server {
         curl
     }
 
+    /// A server that has just started can take 15 s over a bucket's first object, and then fail it.
     pub fn make_bucket(&self, name: &str) {
         succeed(self.filer(&format!("{name}/")).args(["-X", "POST"]));
+        let first = format!("{name}/first");
+        wait_until("the bucket takes objects", || self.takes(&first));
+        self.delete(&first);
+    }
+
+    fn takes(&self, path: &str) -> bool {
+        self.filer(path).args(["-X", "PUT", "-d", &"x".repeat(5000)]).output().unwrap().status.success()
     }
 
     pub fn delete(&self, path: &str) {

@@ -72,7 +72,8 @@ impl Retries {
             if setback.was_large_upload {
                 self.costly += 1;
             } else {
-                self.lost += setback.took - COSTLY_FROM;
+                // However late the first failure comes, there is another attempt.
+                self.lost += (setback.took - COSTLY_FROM).min(patience / 2);
             }
         }
         if self.lost >= patience || self.silences >= MAX_SILENCES || self.costly >= MAX_COSTLY {
@@ -95,6 +96,8 @@ fn patience_is_spent_by_waiting_and_not_by_transfers_and_always_ends() {
     assert_eq!(attempts(Retries::brief(), Remedy::Wait, 300, true, true), 6);
     assert_eq!(attempts(Retries::brief(), Remedy::Reconnect, 10, false, false), 1);
     assert_eq!(attempts(Retries::until_abandoned(), Remedy::Reconnect, 10, false, true), 2);
+    assert_eq!(attempts(Retries::brief(), Remedy::Repeat, 15, false, true), 2);
+    assert_eq!(attempts(Retries::until_abandoned(), Remedy::Repeat, 15, false, true), 2);
     assert_eq!(attempts(Retries::until_abandoned(), Remedy::None, 0, false, true), 1);
     assert!((7..=9).contains(&attempts(Retries::until_abandoned(), Remedy::Repeat, 0, false, true)));
     assert!((30..60).contains(&attempts(Retries::until_abandoned(), Remedy::Repeat, 0, false, false)));
