@@ -3,19 +3,29 @@
 import json
 import os
 import subprocess
-from collections.abc import Iterator
+import time
+from collections.abc import Callable, Iterator
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
 from pathlib import Path
+from typing import NamedTuple
 
 import workloads
-from machine import GIB, RELEASE, attached, drop_caches, ext4, mounted, run, sparse_file, timed, unmount, wait_until
+from machine import GIB, RELEASE, attached, bytes_moved, drop_caches, ext4, mounted, run, sparse_file, timed, unmount, wait_until
 from peers import DISKS, LOST, PEERS, Redundant
 
 SIZE = 2048 * GIB
 RATE = 200e6
 # The shards on each disk.
 HELD = 3 * GIB // 2
+
+
+class Speeds(NamedTuple):
+    """Of a whole rebuild, and of the middle three fifths of its reads and writes, which leave out its start and its end."""
+
+    whole: float
+    steady: float
 
 
 @dataclass
@@ -32,6 +42,21 @@ class Model:
     def speed(self, size: float, seconds: float) -> float:
         """As a multiple of what one disk writes."""
         return size / seconds * self.slower / RATE
+
+    def follow(self, rebuild: Callable[[], int]) -> Speeds:
+        """`rebuild` gives the bytes that it wrote."""
+        started, before = time.monotonic(), bytes_moved(self.devices)
+        course: list[tuple[float, int]] = []
+        with ThreadPoolExecutor(1) as thread:
+            written, is_over = thread.submit(rebuild), False
+            while not is_over:
+                time.sleep(0.05)
+                is_over = written.done()
+                course.append((time.monotonic() - started, bytes_moved(self.devices) - before))
+        seconds, total = course[-1]
+        first, last = (next(point for point in course if point[1] >= share * total) for share in (0.2, 0.8))
+        size = written.result()
+        return Speeds(self.speed(size, seconds), self.speed(size * (last[1] - first[1]) / total, last[0] - first[0]))
 
 
 @contextmanager
@@ -78,7 +103,7 @@ def served(disk: Path, point: Path) -> Iterator[None]:
             unmount(point)
 
 
-def regenfs(folder: Path, disks: int, data: int, parity: int, code: str) -> float:
+def regenfs(folder: Path, disks: int, data: int, parity: int, code: str) -> Speeds:
     """With no more disks than shards it rebuilds onto a new one, and otherwise into spare space."""
     onto_new = disks == data + parity
     point, mounts = folder / "mnt", [folder / f"d{index}" for index in range(disks + onto_new)]
@@ -99,9 +124,7 @@ def regenfs(folder: Path, disks: int, data: int, parity: int, code: str) -> floa
             stack.enter_context(served(mounts[0] / "pool", point))
             drop_caches()
             model.slow_down(max(4, disks // 3))
-            reports: list[str] = []
             flags: list[str | Path] = ["--onto", mounts[-1] / "pool"] if onto_new else []
-            seconds = timed(lambda: reports.append(run(RELEASE / "regenctl", "--json", "rebuild", point, *flags)))
-            speed = model.speed(json.loads(reports[0])["bytes_written"], seconds)
+            speeds = model.follow(lambda: int(json.loads(run(RELEASE / "regenctl", "--json", "rebuild", point, *flags))["bytes_written"]))
             model.slow_down(0)
-    return speed
+    return speeds

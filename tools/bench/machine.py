@@ -90,8 +90,18 @@ def ext4(device: str, point: Path) -> AbstractContextManager[Path]:
     return mounted(device, point)
 
 
+def counted_bytes(devices: list[str], *columns: int) -> int:
+    counters = [Path(f"/sys/block/{Path(device).name}/stat").read_text().split() for device in devices]
+    return sum(512 * int(sectors[column]) for sectors in counters for column in columns)
+
+
 def bytes_read(devices: list[str]) -> int:
-    return sum(512 * int(Path(f"/sys/block/{Path(device).name}/stat").read_text().split()[2]) for device in devices)
+    return counted_bytes(devices, 2)
+
+
+def bytes_moved(devices: list[str]) -> int:
+    """Read and written."""
+    return counted_bytes(devices, 2, 6)
 
 
 @contextmanager

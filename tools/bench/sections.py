@@ -119,7 +119,9 @@ def hard(bench: Bench) -> None:
         bench.add(work, "one disk", 1)
         for name, code in [("regenfs", "auto"), ("regenfs rs", "rs")]:
             if name in bench.peers and (code == "auto" or (disks, data) != (24, 4)):
-                bench.add(work, name, harddisks.regenfs(bench.folder, disks, data, parity, code))
+                speeds = harddisks.regenfs(bench.folder, disks, data, parity, code)
+                bench.add(work, name, speeds.whole)
+                bench.add(f"steady {work}", name, speeds.steady)
     for name in (name for name in ("btrfs", "zfs-fuse") if name in bench.peers):
         bench.add("rebuild of 4+2 on 6 hard disks", name, harddisks.peer_onto_a_new_disk(bench.folder, name))
 
