@@ -153,3 +153,17 @@ fn a_filesystem_that_lacks_what_a_disk_needs_is_refused_and_left_as_it_was() {
         );
     }
 }
+
+#[test]
+fn root_can_use_a_filesystem_that_makes_it_another_user() {
+    let mut pool = Pool::blank(6);
+    let squashing = ["-f", "--force-user=nobody", "--chown-deny", "--chgrp-deny", "back"];
+    let _bindfs = Foreign::mount(&pool.root, Command::new("bindfs").args(squashing));
+    pool.disks[0] = pool.root.join("far/pool");
+    let mut pool = pool.created("");
+    pool.mount("");
+    let files = Files::mixed(&pool.mnt, 4 * MIB);
+    pool.remount("");
+    pool.assert_whole(&files);
+    pool.unmount();
+}

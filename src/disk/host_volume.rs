@@ -13,6 +13,7 @@ use std::sync::atomic::{AtomicBool, Ordering};
 
 use bytes::Bytes;
 use rustix::fs::{self, Advice, AtFlags, Gid, Mode, OFlags, Uid};
+use rustix::io::Errno;
 
 use super::network::Network;
 use super::stride::{Streaming, Stride};
@@ -94,10 +95,12 @@ impl HostVolume {
     }
 
     fn give_to_owner(&self, path: &str) -> io::Result<()> {
-        if let Some((user, group)) = self.owner {
-            fs::chownat(&self.root, path, Some(user), Some(group), AtFlags::SYMLINK_NOFOLLOW)?;
+        let Some((user, group)) = self.owner else { return Ok(()) };
+        match fs::chownat(&self.root, path, Some(user), Some(group), AtFlags::SYMLINK_NOFOLLOW) {
+            // The filesystem chooses owners itself, as NFS does for root by default, or has none.
+            Err(Errno::PERM | Errno::ACCESS | Errno::INVAL | Errno::NOSYS | Errno::OPNOTSUPP) => Ok(()),
+            result => Ok(result?),
         }
-        Ok(())
     }
 }
 
@@ -287,7 +290,7 @@ impl VolumeFile for HostFile {
 
     fn allocate(&mut self, len: u64) -> io::Result<()> {
         match fs::fallocate(&self.file, fs::FallocateFlags::empty(), 0, len) {
-            Err(rustix::io::Errno::OPNOTSUPP) => Ok(()),
+            Err(Errno::OPNOTSUPP) => Ok(()),
             result => Ok(result?),
         }
     }
