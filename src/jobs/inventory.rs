@@ -114,6 +114,9 @@ fn compare(store: &Store, drive: &Arc<Drive>) -> io::Result<()> {
             }
         }
     }
+    let superseded = before.superseded.iter().flat_map(|segment| segment.shards());
+    let lacking = superseded.filter(|(disk, name)| *disk == drive.id && !found.contains(name));
+    store.note_lacking(drive.id, &lacking.map(|shard| shard.1).collect());
     sweep(store, drive.id, found);
     Ok(())
 }

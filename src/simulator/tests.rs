@@ -215,6 +215,25 @@ fn a_shard_whose_name_was_never_synced_is_not_counted_until_it_is() {
 }
 
 #[test]
+fn a_lost_shard_of_a_truncated_file_counts_until_the_truncation_is_committed() {
+    let (rig, fs, file) = with_a_file(1, Kind::Rs, 2, 1);
+    fs.write(file, 0, &[1; 3000]).unwrap();
+    fs.store.seal_everything().unwrap();
+    jobs::take_inventory(&fs.store);
+    fs.store.sync().unwrap();
+    let (holder, name) = fs.store.tree().segments.iter().next().unwrap().shards().next().unwrap();
+    fs.change(file, Changes { size: Some(0), ..Changes::default() }).unwrap();
+    assert_eq!(fs.store.tree().segments.count(), 0);
+    let disk = rig.env.locator.open(&fs.store.pool.drive(holder).location().unwrap()).unwrap();
+    disk.remove(&name.to_string()).unwrap();
+    fs.store.alarms().raise_inventory(holder);
+    jobs::take_inventory(&fs.store);
+    assert_eq!(Exposure::of(&fs.open).can_lose, 0);
+    fs.store.sync().unwrap();
+    assert_eq!(Exposure::of(&fs.open).can_lose, 1);
+}
+
+#[test]
 fn a_shard_that_a_killed_daemon_mended_stays_mended_once_its_disk_was_listed() {
     for seed in 0..20 {
         let (rig, fs, file) = with_a_file(seed, Kind::Rs, 2, 1);

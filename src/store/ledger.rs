@@ -2,15 +2,15 @@
 //!
 //! The tree changes only through [`Ledger::record`], so it always equals a replay of the log.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use crate::base::wire;
 use crate::code::ShardSet;
 use crate::meta::{Op, Settings, Tree};
-use crate::pool::Limits;
-use crate::segment::{Record, Segment, SegmentId};
+use crate::pool::{DiskId, Limits};
+use crate::segment::{Record, Segment, SegmentId, ShardName};
 
 /// Counts the cuts that commits make in the log.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
@@ -127,6 +127,17 @@ impl Ledger {
 
     pub fn superseded(&self) -> impl Iterator<Item = &Arc<Segment>> {
         self.superseded.iter().map(|entry| &entry.1)
+    }
+
+    /// Marks the shards that `disk` lacks in the records that a crash would bring back.
+    pub fn note_lacking(&mut self, disk: DiskId, lacking: &BTreeSet<ShardName>) {
+        for (_, segment) in &mut self.superseded {
+            for shard in segment.shards_where(|other| other == disk).iter() {
+                if lacking.contains(&ShardName { segment: segment.id, shard }) {
+                    Arc::make_mut(segment).record.absent.insert(shard);
+                }
+            }
+        }
     }
 
     /// The bytes that the next cut would take.

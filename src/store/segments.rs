@@ -6,7 +6,7 @@ use std::sync::Arc;
 use super::Store;
 use crate::meta::{Segments, Settings};
 use crate::pool::DiskId;
-use crate::segment::{Record, Segment, SegmentId};
+use crate::segment::{Record, Segment, SegmentId, ShardName};
 
 /// It leaves the inodes out: while a copy of them lives, every change copies a page of them.
 pub struct Snapshot {
@@ -51,6 +51,11 @@ impl Store {
     /// Changes the record of a segment, if the segment still exists.
     pub fn update_segment(&self, id: SegmentId, change: impl FnOnce(&mut Record)) {
         self.edit().ledger.update_segment(id, change);
+    }
+
+    /// Notes that `disk` lacks shards which only a crash would make the pool need again.
+    pub fn note_lacking(&self, disk: DiskId, lacking: &BTreeSet<ShardName>) {
+        self.edit().ledger.note_lacking(disk, lacking);
     }
 
     /// Records that shards were written where `placed` says. If the segment has died meanwhile, they go with it.

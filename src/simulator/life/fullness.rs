@@ -54,13 +54,11 @@ impl Life<'_> {
         let its_own = now.segments.iter().filter(|segment| segment.disks.contains(&lost));
         let Some(segment) = its_own.max_by_key(|segment| segment.len) else { return };
         let left = self.fs.store.floor().plus(Amount { bytes: 0, inodes: 1000 });
+        self.rig.with_each_disk(|disk| disk.refusals = 0);
         for member in &now.settings.membership.members {
-            self.rig.with_disk(&member.location, |disk| {
-                disk.refusals = 0;
-                if !segment.disks.contains(&member.id) {
-                    disk.fill(left);
-                }
-            });
+            if !segment.disks.contains(&member.id) {
+                self.rig.with_disk(&member.location, |disk| disk.fill(left));
+            }
         }
         self.squeezed = true;
         self.notice_room();
