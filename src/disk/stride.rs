@@ -32,7 +32,7 @@ impl Stride {
         let (last, measured) = *self.0.lock();
         let stride = if measured.elapsed() < MEMORY { last } else { SHORTEST };
         let started = Instant::now();
-        let result = transfer(stride.min(left));
+        let result = transfer(piece(stride, left));
         *self.0.lock() = (next(stride, left, started.elapsed()), Instant::now());
         progress::report();
         result
@@ -64,6 +64,11 @@ impl Streaming {
     }
 }
 
+/// A short rest goes with the piece before it. Alone it would wait in the disk's queue as long as a whole one.
+fn piece(stride: usize, left: usize) -> usize {
+    if left <= stride + stride / 8 { left } else { stride }
+}
+
 fn next(stride: usize, left: usize, took: Duration) -> usize {
     if took > TIMELY[1] {
         SHORTEST.max(stride / 2)
@@ -83,4 +88,11 @@ fn pieces_settle_at_a_length_that_takes_neither_seconds_nor_many_calls() {
             assert!(time(settled) <= TIMELY[1] && (time(settled) >= TIMELY[0] || settled == LONGEST));
         }
     }
+}
+
+#[test]
+fn the_checksums_of_a_shard_take_no_piece_of_their_own() {
+    let shard = 2048 * 4100;
+    assert_eq!(piece(LONGEST, shard), LONGEST);
+    assert_eq!(piece(LONGEST, shard - LONGEST), shard - LONGEST);
 }
