@@ -149,8 +149,11 @@ impl<V: Volume + 'static> Disk for Directory<V> {
         self.with_folders(&[SCRATCH_FOLDER, parent(name)], || {
             let (_, scratch) = self.new_scratch();
             let mut file = self.create_for(&scratch, data)?;
-            let written = file.write_at(0, data).and_then(|()| file.sync());
-            if let Err(error) = written.and_then(|()| self.volume.rename(&scratch, name)) {
+            let written =
+                if data.len() >= ALLOCATED_FROM { file.stream(data) } else { file.write_at(0, data) };
+            if let Err(error) =
+                written.and_then(|()| file.sync()).and_then(|()| self.volume.rename(&scratch, name))
+            {
                 _ = self.volume.unlink(&scratch);
                 return Err(error);
             }

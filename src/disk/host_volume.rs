@@ -15,8 +15,9 @@ use bytes::Bytes;
 use rustix::fs::{self, Advice, AtFlags, Gid, Mode, OFlags, Uid};
 use rustix::io::Errno;
 
+use super::arm::Arm;
 use super::network::Network;
-use super::stride::{Streaming, Stride};
+use super::stride::Stride;
 use super::volume::{Volume, VolumeFile};
 use super::{Access, Amount, Backing, Claim, FilesystemId, Space, progress};
 use crate::base::buffer::{ALIGNMENT, Buffer, MAPPED_FROM};
@@ -40,7 +41,7 @@ pub struct HostVolume {
     backing: Backing,
     reads: Stride,
     writes: Stride,
-    streaming: Streaming,
+    arm: Arm,
 }
 
 impl HostVolume {
@@ -58,26 +59,16 @@ impl HostVolume {
             backing: if Network::now().holds(path) { Backing::Network } else { Backing::Local },
             reads: Stride::new(),
             writes: Stride::new(),
-            streaming: Streaming::default(),
+            arm: Arm::default(),
         })
     }
 
-    /// Reads into `buffer` until it holds `needed` bytes or the file ends, at most `piece` at a time.
-    fn fill(
-        &self,
-        file: &File,
-        buffer: &mut [u8],
-        offset: u64,
-        needed: usize,
-        piece: usize,
-    ) -> io::Result<usize> {
+    /// Reads into `buffer` until it holds `needed` bytes or the file ends.
+    fn fill(&self, file: &File, buffer: &mut [u8], offset: u64, needed: usize) -> io::Result<usize> {
         let mut filled = 0;
         while filled < needed {
             let rest = &mut buffer[filled..];
-            match self
-                .reads
-                .step(rest.len().min(piece), |len| file.read_at(&mut rest[..len], offset + filled as u64))
-            {
+            match self.reads.step(rest.len(), |len| file.read_at(&mut rest[..len], offset + filled as u64)) {
                 Ok(0) => break,
                 Ok(count) => filled += count,
                 Err(error) if error.kind() == ErrorKind::Interrupted => {}
@@ -119,7 +110,7 @@ impl Volume for HostVolume {
             direct,
             backing: self.backing,
             stride: self.writes.clone(),
-            streaming: self.streaming.clone(),
+            arm: self.arm.clone(),
         }))
     }
 
@@ -132,10 +123,13 @@ impl Volume for HostVolume {
             if set_direct(&file, true) {
                 let skip = range.start as usize % ALIGNMENT;
                 let mut buffer = Buffer::new((skip + len).next_multiple_of(ALIGNMENT));
-                let mut fill =
-                    |piece| self.fill(&file, &mut buffer, range.start - skip as u64, skip + len, piece);
+                let (start, needed) = (range.start - skip as u64, skip + len);
+                let mut fill = |piece: Range<usize>| {
+                    let room = &mut buffer[piece.start..piece.end.next_multiple_of(ALIGNMENT)];
+                    self.fill(&file, room, start + piece.start as u64, piece.len())
+                };
                 let streams = access == Access::Streaming && !self.backing.is_remote();
-                let filled = if streams { self.streaming.run(len, fill) } else { fill(usize::MAX) };
+                let filled = if streams { self.arm.sweep(needed, fill) } else { fill(0..needed) };
                 match filled {
                     Err(error) if error.kind() == ErrorKind::InvalidInput => _ = set_direct(&file, false),
                     filled => return Ok(buffer.freeze().slice(skip..filled?.max(skip))),
@@ -146,7 +140,7 @@ impl Volume for HostVolume {
             _ = fs::fadvise(&file, 0, None, Advice::Random);
         }
         let mut buffer = Buffer::new(len);
-        let filled = self.fill(&file, &mut buffer, range.start, len, usize::MAX)?;
+        let filled = self.fill(&file, &mut buffer, range.start, len)?;
         Ok(buffer.freeze().slice(..filled))
     }
 
@@ -231,7 +225,7 @@ struct HostFile {
     direct: bool,
     backing: Backing,
     stride: Stride,
-    streaming: Streaming,
+    arm: Arm,
 }
 
 impl HostFile {
@@ -270,13 +264,15 @@ impl VolumeFile for HostFile {
     }
 
     fn stream(&mut self, data: &[u8]) -> io::Result<()> {
+        if self.backing.is_remote() {
+            return self.write_at(0, data);
+        }
         let (body, tail) = data.split_at(data.len() - data.len() % ALIGNMENT);
-        self.streaming.clone().run(body.len(), |len| {
-            (0..)
-                .step_by(len)
-                .zip(body.chunks(len))
-                .try_for_each(|(offset, piece)| self.write_at(offset, piece))
-        })?;
+        let arm = self.arm.clone();
+        let write = |piece: Range<usize>| {
+            self.write_at(piece.start as u64, &body[piece.clone()]).map(|()| piece.len())
+        };
+        arm.sweep(body.len(), write)?;
         let was_direct = self.direct;
         self.write_at(body.len() as u64, tail)?;
         // One sync for many cached files could be silent for so long that the disk would count as hung.

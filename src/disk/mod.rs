@@ -3,6 +3,7 @@
 //! Every write of this interface but a draft is durable when it returns. Names
 //! are relative paths chosen by the layers above.
 
+mod arm;
 mod ballast;
 #[cfg(feature = "s3")]
 mod bucket;
@@ -116,7 +117,7 @@ pub enum Access {
     Cached,
     /// From the medium, and no more than was asked for.
     Direct,
-    /// The same, for a long run that has the disk to itself.
+    /// The same, for a long run, which gets a hard disk to itself.
     Streaming,
 }
 

@@ -21,6 +21,7 @@ struct Signs {
     /// The same, or when its server last answered something else while it waited its turn on the link.
     alive: Instant,
     trouble: Option<String>,
+    steps: u32,
 }
 
 thread_local! {
@@ -35,7 +36,7 @@ pub fn report() {
 impl Progress {
     pub fn new() -> Arc<Progress> {
         let started = Instant::now();
-        let signs = Signs { moved: started, alive: started, trouble: None };
+        let signs = Signs { moved: started, alive: started, trouble: None, steps: 0 };
         Arc::new(Progress { started, signs: Mutex::new(signs), abandoned: false.into() })
     }
 
@@ -49,7 +50,13 @@ impl Progress {
 
     pub fn note_moved(&self) {
         let now = Instant::now();
-        *self.signs.lock() = Signs { moved: now, alive: now, trouble: None };
+        let mut signs = self.signs.lock();
+        *signs = Signs { moved: now, alive: now, trouble: None, steps: signs.steps.saturating_add(1) };
+    }
+
+    /// How often it has got further.
+    pub fn steps(&self) -> u32 {
+        self.signs.lock().steps
     }
 
     pub fn age(&self) -> Duration {

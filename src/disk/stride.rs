@@ -1,7 +1,6 @@
 //! Cutting a transfer into pieces that each end soon, so that a slow disk is seen to make progress.
 
 use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::{Duration, Instant};
 
 use parking_lot::Mutex;
@@ -39,33 +38,8 @@ impl Stride {
     }
 }
 
-/// The longest piece of a run that has a local disk to itself.
-///
-/// The block layer splits a long request, and parts that reach an idle hard disk out of order cost it
-/// two seeks. A disk that is too fast to be one needs the long requests.
-#[derive(Clone, Default)]
-pub struct Streaming(Arc<AtomicBool>);
-
-impl Streaming {
-    const UNSPLIT: usize = 512 << 10;
-    const FAST_FROM: f64 = 400e6;
-
-    /// Runs the `transfer` of `len` bytes with that length.
-    pub fn run<T>(&self, len: usize, transfer: impl FnOnce(usize) -> T) -> T {
-        let started = Instant::now();
-        let result = transfer(if self.0.load(Ordering::Relaxed) { LONGEST } else { Streaming::UNSPLIT });
-        if len >= 4 * Streaming::UNSPLIT {
-            self.0.store(
-                len as f64 > Streaming::FAST_FROM * started.elapsed().as_secs_f64(),
-                Ordering::Relaxed,
-            );
-        }
-        result
-    }
-}
-
 /// A short rest goes with the piece before it. Alone it would wait in the disk's queue as long as a whole one.
-fn piece(stride: usize, left: usize) -> usize {
+pub fn piece(stride: usize, left: usize) -> usize {
     if left <= stride + stride / 8 { left } else { stride }
 }
 

@@ -77,7 +77,7 @@ pub(super) fn make(
         !rebuilt.incomplete.contains(shard)
             || (final_loss && displaces_nothing(store, &segment, &placed, shard))
     });
-    let drafts = Drafts::write(&store.pool, &placed, rebuilt.shards);
+    let drafts = Drafts::write(&store.pool, Lane::Repair, &placed, rebuilt.shards);
     let traffic = Tally {
         bytes_read: findings.traffic.bytes,
         read_requests: findings.traffic.requests,
@@ -99,7 +99,7 @@ impl Made {
 
     pub fn discard(self, store: &Store, tally: &mut Tally) {
         tally.add_traffic(&self.traffic);
-        self.drafts.discard(&store.pool);
+        self.drafts.discard(&store.pool, Lane::Repair);
     }
 }
 
@@ -111,7 +111,8 @@ pub(super) fn publish(store: &Store, batch: Vec<Made>, tally: &mut Tally) -> Vec
     };
     let (drafts, rest): (Vec<_>, Vec<_>) = batch.into_iter().map(split).unzip();
     let mut wholes = Vec::new();
-    for (stored, (segment, placed, incomplete)) in Drafts::publish(&store.pool, drafts).into_iter().zip(rest)
+    for (stored, (segment, placed, incomplete)) in
+        Drafts::publish(&store.pool, Lane::Repair, drafts).into_iter().zip(rest)
     {
         let whole = stored.without(incomplete);
         tally.bytes_written += (stored.len() * segment.shard_bytes()) as u64;

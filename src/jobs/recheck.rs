@@ -79,7 +79,7 @@ pub fn review(store: &Store) -> bool {
     let mut any = false;
     while let Some(id) = store.alarms().take_review() {
         if let Some(segment) = store.segment(id) {
-            store.check_segment(&segment, &mut Findings::default());
+            store.check_segment(&segment, store.workspace(segment.stored_bytes()), &mut Findings::default());
             store.alarms().raise_repair();
             any = true;
         }

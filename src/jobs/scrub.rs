@@ -1,5 +1,7 @@
 //! The job that reads everything from the media, and mends what is wrong.
 
+use std::collections::VecDeque;
+use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use super::targets::Targets;
@@ -8,10 +10,13 @@ use crate::disk::Access;
 use crate::meta::{ScrubProgress, ScrubSummary, Time};
 use crate::pool::{DiskId, Errors, Label, LabelCopies, Lane};
 use crate::quorum::OpenPool;
-use crate::segment::{Findings, Segment, SegmentId};
+use crate::segment::{Findings, Segment, SegmentId, Verdict};
 use crate::store::{Scope, Store};
 
 const SAVE_EVERY: Duration = Duration::from_secs(2);
+/// At full pace this many segments are read at once, as far as memory reaches, so that no disk waits for the others.
+const MAX_AT_ONCE: usize = 16;
+const MAX_AT_ONCE_BEHIND_A_LINK: usize = 2;
 
 pub struct Scrub {
     repair: bool,
@@ -95,9 +100,59 @@ impl Scrub {
         Ok(())
     }
 
-    fn check_segment(&self, store: &Store, segment: &Segment, tally: &mut Tally) -> Result<(), JobError> {
-        let mut findings = Findings::default();
-        let verdict = store.check_segment(segment, &mut findings);
+    /// Checks the next segment, and more for as long as `pace` allows. Nothing is under way when it returns.
+    fn check_segments(&mut self, store: &Arc<Store>, pace: Pace, tally: &mut Tally) -> Result<(), JobError> {
+        let Some(mut unread) = self.remaining.clone() else { return Ok(()) };
+        let most = if store.has_link() { MAX_AT_ONCE_BEHIND_A_LINK } else { MAX_AT_ONCE };
+        let workers = store.pool.env.workers("scrub", most);
+        let mut under_way = VecDeque::new();
+        let mut checked = 0;
+        let mut result = Ok(());
+        loop {
+            // It starts slowly, so that little is begun before a user's reads are noticed.
+            while under_way.len() <= checked.min(most - 1)
+                && (under_way.len() + checked == 0 || (result.is_ok() && pace.goes_on(tally)))
+                && let Some(segment) = first_in(store, &unread)
+            {
+                let memory = segment.stored_bytes();
+                let loan = if under_way.is_empty() {
+                    Some(store.workspace(memory))
+                } else {
+                    store.try_workspace(memory)
+                };
+                let Some(loan) = loan else { break };
+                unread.start = segment.id.0 + 1;
+                let store = store.clone();
+                under_way.push_back(workers.call(move || {
+                    let mut findings = Findings::default();
+                    let verdict = store.check_segment(&segment, loan, &mut findings);
+                    (segment, verdict, findings)
+                }));
+            }
+            let Some(first) = under_way.pop_front() else { return result };
+            let (segment, verdict, findings) = first.take().expect("a check does not panic");
+            checked += 1;
+            result = result.and_then(|()| {
+                self.act_on(store, &segment, &verdict, &findings, tally)?;
+                tally.done += segment.stored_bytes() as u64;
+                self.remaining = Some(segment.id.0 + 1..unread.end);
+                if self.saved.elapsed() >= SAVE_EVERY {
+                    self.save(store, tally);
+                }
+                Ok(())
+            });
+        }
+    }
+
+    /// Counts what a check has found, and mends it.
+    fn act_on(
+        &self,
+        store: &Store,
+        segment: &Segment,
+        verdict: &Verdict,
+        findings: &Findings,
+        tally: &mut Tally,
+    ) -> Result<(), JobError> {
         tally.bytes_read += findings.traffic.bytes;
         tally.bytes_checked += findings.traffic.bytes;
         tally.errors_found += u64::from(verdict.undecided);
@@ -132,6 +187,11 @@ impl Scrub {
     }
 }
 
+fn first_in(store: &Store, ids: &std::ops::Range<u64>) -> Option<Arc<Segment>> {
+    let first = store.tree().segments.iter_from(SegmentId(ids.start)).next()?.0.clone();
+    ids.contains(&first.id.0).then_some(first)
+}
+
 fn summary(tally: &Tally) -> ScrubSummary {
     let Tally { bytes_checked, errors_found, errors_repaired, .. } = *tally;
     ScrubSummary { finished: Time::now().seconds, bytes_checked, errors_found, errors_repaired }
@@ -151,31 +211,22 @@ impl Job for Scrub {
         JobKind::Scrub
     }
 
-    fn step(&mut self, open: &OpenPool, _: Pace, tally: &mut Tally) -> Result<Step, JobError> {
+    fn step(&mut self, open: &OpenPool, pace: Pace, tally: &mut Tally) -> Result<Step, JobError> {
         let store = open.store();
         let Some(remaining) = self.remaining.clone() else {
             return self.begin(open, tally).map(|()| Step::More);
         };
-        let next = store.tree().segments.iter_from(SegmentId(remaining.start)).next().map(|entry| entry.0.id);
-        let Some(id) = next.filter(|id| remaining.contains(&id.0)) else {
-            tally.done = tally.total;
-            if self.repairs(store) {
-                store.update_settings(|settings| {
-                    (settings.agenda.scrub, settings.agenda.last_scrub) = (None, Some(summary(tally)))
-                });
-                store.commit(Scope::Metadata)?;
-            }
-            return Ok(Step::Finished);
-        };
-        if let Some(segment) = store.segment(id) {
-            self.check_segment(store, &segment, tally)?;
-            tally.done += segment.stored_bytes() as u64;
+        if first_in(store, &remaining).is_some() {
+            return self.check_segments(store, pace, tally).map(|()| Step::More);
         }
-        self.remaining = Some(id.0 + 1..remaining.end);
-        if self.saved.elapsed() >= SAVE_EVERY {
-            self.save(store, tally);
+        tally.done = tally.total;
+        if self.repairs(store) {
+            store.update_settings(|settings| {
+                (settings.agenda.scrub, settings.agenda.last_scrub) = (None, Some(summary(tally)))
+            });
+            store.commit(Scope::Metadata)?;
         }
-        Ok(Step::More)
+        Ok(Step::Finished)
     }
 
     fn cancel(&mut self, store: &Store) {

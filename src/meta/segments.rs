@@ -103,6 +103,11 @@ impl Segments {
         self.table.iter_from(first.0).filter_map(|(_, usage)| Some((usage.segment.as_ref()?, usage)))
     }
 
+    /// The segment with the next lower id, if it has shards.
+    pub fn before(&self, id: SegmentId) -> Option<&Arc<Segment>> {
+        self.table.before(id.0)?.segment.as_ref()
+    }
+
     pub fn iter(&self) -> impl Iterator<Item = &Arc<Segment>> {
         self.iter_from(SegmentId(0)).map(|entry| entry.0)
     }

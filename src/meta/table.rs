@@ -38,6 +38,14 @@ impl<V: Clone> Table<V> {
         Some(&page.values[page.keys.binary_search(&(key as u8)).ok()?])
     }
 
+    /// The value of the highest key below `key`.
+    pub fn before(&self, key: u64) -> Option<&V> {
+        self.pages.range(..=key >> 8).rev().find_map(|(&high, page)| {
+            let below = page.keys.partition_point(|&low| (high << 8 | u64::from(low)) < key);
+            page.values[..below].last()
+        })
+    }
+
     pub fn get_mut(&mut self, key: u64) -> Option<&mut V> {
         let page = self.pages.get_mut(&(key >> 8))?;
         let index = page.keys.binary_search(&(key as u8)).ok()?;

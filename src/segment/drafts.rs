@@ -1,4 +1,4 @@
-//! Storing rebuilt shards in two halves, so that many share their syncs.
+//! Storing shards in two halves, so that many share their syncs.
 
 use std::collections::BTreeMap;
 
@@ -6,7 +6,7 @@ use super::{Segment, ShardName};
 use crate::base::buffer::Buffer;
 use crate::code::ShardSet;
 use crate::disk::Draft;
-use crate::pool::{DiskId, Pool};
+use crate::pool::{DiskId, Lane, Pool};
 
 /// Shards of one segment that are written, and that take room until they are published or discarded.
 #[must_use]
@@ -14,11 +14,11 @@ pub struct Drafts(Vec<(usize, DiskId, Draft)>);
 
 impl Drafts {
     /// Writes numbered shard files to the disks that `segment` names, all at once.
-    pub fn write(pool: &Pool, segment: &Segment, shards: Vec<(usize, Buffer)>) -> Drafts {
+    pub fn write(pool: &Pool, lane: Lane, segment: &Segment, shards: Vec<(usize, Buffer)>) -> Drafts {
         let start = |(shard, bytes): (usize, Buffer)| {
             let drive = pool.drive(segment.disks[shard]);
             let name = ShardName { segment: segment.id, shard }.to_string();
-            drive.is_writable().then(|| (shard, drive.id, drive.draft_shard(name, bytes)))
+            drive.is_writable().then(|| (shard, drive.id, drive.draft_shard(lane, name, bytes)))
         };
         let started: Vec<_> = shards.into_iter().filter_map(start).collect();
         Drafts(
@@ -33,14 +33,14 @@ impl Drafts {
         self.0.iter().map(|draft| draft.0).collect()
     }
 
-    pub fn discard(self, pool: &Pool) {
+    pub fn discard(self, pool: &Pool, lane: Lane) {
         self.0
             .into_iter()
-            .for_each(|(_, disk, draft)| pool.drive(disk).discard(vec![draft]).wait_until_over());
+            .for_each(|(_, disk, draft)| pool.drive(disk).discard(lane, vec![draft]).wait_until_over());
     }
 
     /// Gives, for each of `all`, the shards that are now durable. The disks work side by side.
-    pub fn publish(pool: &Pool, all: Vec<Drafts>) -> Vec<ShardSet> {
+    pub fn publish(pool: &Pool, lane: Lane, all: Vec<Drafts>) -> Vec<ShardSet> {
         let mut by_disk: BTreeMap<DiskId, Vec<Draft>> = BTreeMap::new();
         for &(_, disk, draft) in
             all.iter().flat_map(|drafts| &drafts.0).filter(|entry| entry.2 != Draft::Stored)
@@ -48,10 +48,10 @@ impl Drafts {
             by_disk.entry(disk).or_default().push(draft);
         }
         let started: Vec<_> =
-            by_disk.iter().map(|(&disk, drafts)| pool.drive(disk).publish(drafts.clone())).collect();
+            by_disk.iter().map(|(&disk, drafts)| pool.drive(disk).publish(lane, drafts.clone())).collect();
         for ((&disk, drafts), pending) in by_disk.iter_mut().zip(started) {
             *drafts = pending.wait().unwrap_or_else(|_| {
-                pool.drive(disk).discard(drafts.clone()).wait_until_over();
+                pool.drive(disk).discard(lane, drafts.clone()).wait_until_over();
                 Vec::new()
             });
         }

@@ -6,9 +6,10 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
-use std::time::Duration;
 
-use super::rows::Rows;
+use bytes::Bytes;
+
+use super::rows::{Patience, Rows};
 use crate::code::{Plan, Plane, ShardSet, Source, Want};
 
 /// For each set of bad planes, the plan and the columns that have that set.
@@ -20,13 +21,18 @@ pub type Block = (usize, usize);
 impl Rows<'_> {
     /// Loads what `wanted` takes. The shards in `avoid`, and those that do not
     /// answer within `patience`, are used only if the others are not enough.
-    pub fn fetch(&mut self, wanted: &[Want], mut avoid: ShardSet, mut patience: Option<Duration>) -> Plans {
+    pub fn fetch(&mut self, wanted: &[Want], mut avoid: ShardSet, patience: Option<Patience>) -> Plans {
         loop {
             let gone = self.segment.shards_where(|disk| !self.pool.drive(disk).is_readable());
-            let plans = self.plan(wanted, avoid.union(gone));
+            let late = self.late().without(gone);
+            let plans = self.plan(wanted, avoid.union(gone).union(late));
             let incomplete = plans.iter().any(|(plan, _)| plan.sources.contains(&Source::Lost));
             if incomplete && !gone.includes(avoid) {
-                (avoid, patience) = (ShardSet::EMPTY, None);
+                avoid = ShardSet::EMPTY;
+                continue;
+            }
+            if incomplete && !self.late().is_empty() {
+                self.await_late();
                 continue;
             }
             let reads = plans.iter().flat_map(|(plan, _)| &plan.reads);
@@ -34,18 +40,25 @@ impl Rows<'_> {
                 reads.filter(|plane| !self.loaded.contains_key(plane)).copied().collect();
             if !needed.is_empty() {
                 let needed: Vec<Plane> = needed.into_iter().collect();
-                let late = self.load(&needed, patience);
-                if !incomplete
-                    && late.is_empty()
-                    && needed.iter().all(|plane| self.loaded[plane].bad.is_empty())
-                {
+                self.load(&needed, patience);
+                let is_good = |plane: &Plane| self.loaded.get(plane).is_some_and(|row| row.bad.is_empty());
+                if !incomplete && needed.iter().all(is_good) {
                     return plans;
                 }
-                avoid = avoid.union(late);
             } else if !incomplete || !self.retry_failed() {
                 return plans;
             }
         }
+    }
+
+    /// The wanted planes as the disks gave them, if that is all that `plans` ask for.
+    pub fn as_stored(&self, plans: &Plans) -> Option<Vec<Bytes>> {
+        let [(plan, _)] = &plans[..] else { return None };
+        let stored = |source: &Source| match *source {
+            Source::Read(input) => self.loaded[&plan.reads[input]].whole(),
+            Source::Computed(_) | Source::Lost => None,
+        };
+        plan.sources.iter().map(stored).collect()
     }
 
     fn plan(&self, wanted: &[Want], offline: ShardSet) -> Plans {

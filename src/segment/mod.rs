@@ -10,6 +10,7 @@ mod layout;
 mod read;
 mod repair;
 mod rows;
+mod verified;
 mod write;
 
 use std::ops::Range;
@@ -26,6 +27,7 @@ pub use findings::{Fault, Findings, ReadError};
 pub use layout::{BLOCK, Geometry, LARGE_DISK, MAX_SEGMENT, ShardName, full_len, shard_folders};
 pub use read::{PATIENCE, Urgency, read, salvage};
 pub use repair::{Minimize, rebuild, runs_to_rebuild};
+pub use verified::Verified;
 pub use write::{encode, make_durable, store};
 
 /// The number of the epoch that made the segment, above a counter. Shards are written
@@ -86,6 +88,19 @@ impl Segment {
     /// The size of all its shards, which is also the memory that coding it takes.
     pub fn stored_bytes(&self) -> usize {
         self.code.shape.shards() * self.shard_bytes()
+    }
+
+    /// The range of the data around `at` that one request to one disk gives, of up to about `longest` bytes.
+    pub fn run_around(&self, at: usize, longest: usize) -> Range<usize> {
+        let block = self.geometry.block();
+        let plane = block * self.geometry.columns();
+        let (whole, step) = if plane <= longest {
+            (plane * self.code.shape.planes, longest / plane * plane)
+        } else {
+            (plane, self.geometry.columns().div_ceil(plane.div_ceil(longest)) * block)
+        };
+        let start = at - at % whole % step;
+        start..(start + step).min((at / whole + 1) * whole).min(self.len as usize)
     }
 
     pub fn shards_where(&self, test: impl Fn(DiskId) -> bool) -> ShardSet {

@@ -3,11 +3,9 @@
 use std::ops::Range;
 use std::time::Duration;
 
-use bytes::Bytes;
-
 use super::fetch::borrowed;
-use super::rows::{Rows, longest_wait};
-use super::{Findings, Segment};
+use super::rows::{Patience, Rows};
+use super::{Findings, Segment, Verified};
 use crate::base::buffer::Buffer;
 use crate::code::{ShardSet, Want};
 use crate::disk::Access;
@@ -17,6 +15,8 @@ use crate::pool::{Lane, Pool};
 const DIRECT_FROM: usize = 256 << 10;
 /// A read goes round a disk that has not answered after this long, or ten usual reads if longer.
 pub const PATIENCE: Duration = Duration::from_secs(1);
+/// How long a read that is getting on is waited for, where going round it would gain little.
+const LONG_PATIENCE: Duration = Duration::from_secs(10);
 /// A disk is slow if its reads take this long, and twenty times those of the others.
 const SLOW_FROM: Duration = Duration::from_millis(10);
 
@@ -26,6 +26,8 @@ pub enum Urgency {
     Foreground,
     /// The same, but a lone request runs on the calling thread, which the caller can spare if it hangs.
     Watched,
+    /// Someone will soon be waiting. It takes its turn at a disk, and goes round one that is silent.
+    Ahead,
     Background,
 }
 
@@ -36,7 +38,7 @@ pub fn read(
     range: Range<usize>,
     urgency: Urgency,
     findings: &mut Findings,
-) -> Result<Bytes, Vec<Range<usize>>> {
+) -> Result<Verified, Vec<Range<usize>>> {
     let (bytes, lost) = salvage(pool, segment, range, urgency, findings);
     if lost.is_empty() { Ok(bytes) } else { Err(lost) }
 }
@@ -48,18 +50,20 @@ pub fn salvage(
     range: Range<usize>,
     urgency: Urgency,
     findings: &mut Findings,
-) -> (Bytes, Vec<Range<usize>>) {
+) -> (Verified, Vec<Range<usize>>) {
     let (block, width) = (segment.geometry.block(), segment.geometry.columns());
-    let (slow, patience) =
-        if urgency == Urgency::Background { (ShardSet::EMPTY, None) } else { slow_shards(pool, segment) };
+    let (slow, patience) = slow_shards(pool, segment, urgency);
     let avoid = slow.union(segment.absent).union(segment.damaged);
-    let access = if range.len() < DIRECT_FROM && avoid.union(segment.unavailable(pool)).is_empty() {
-        Access::Cached
-    } else {
-        Access::Direct
+    let is_whole = avoid.union(segment.unavailable(pool)).is_empty();
+    let access = match urgency {
+        Urgency::Ahead | Urgency::Background if range.len() >= DIRECT_FROM => Access::Streaming,
+        _ if range.len() >= DIRECT_FROM || !is_whole => Access::Direct,
+        // The kernel's own read-ahead would fetch the same bytes.
+        Urgency::Ahead => Access::Direct,
+        _ => Access::Cached,
     };
     let blocks = range.start / block..range.end.div_ceil(block);
-    let mut buffer = Buffer::new(blocks.len() * block);
+    let mut verified = Verified::new(block);
     let mut lost = Vec::new();
     let mut at = blocks.start;
     // At most three rectangles: the end of a plane, whole planes, the start of a plane.
@@ -71,33 +75,42 @@ pub fn salvage(
         let mut rows = Rows::new(pool, segment, columns.clone(), access, findings);
         rows.may_hang = urgency == Urgency::Watched;
         let plans = rows.fetch(&wanted, avoid, patience);
-        let room = &mut buffer[(at - blocks.start) * block..][..planes * columns.len() * block];
-        let mut targets: Vec<&mut [u8]> = room.chunks_mut(columns.len() * block).collect();
-        for (plane, column) in rows.deliver(borrowed(&plans), &mut targets, block) {
-            let start = (at + plane * width + column) * block;
-            lost.push(start.max(range.start)..(start + block).min(range.end));
+        if let Some(stored) = rows.as_stored(&plans) {
+            for (plane, framed) in stored.into_iter().enumerate() {
+                verified.push(at + plane * width, segment.geometry.stride(), framed);
+            }
+        } else {
+            let mut decoded = Buffer::new(planes * columns.len() * block);
+            let mut targets: Vec<&mut [u8]> = decoded.chunks_mut(columns.len() * block).collect();
+            for (plane, column) in rows.deliver(borrowed(&plans), &mut targets, block) {
+                let start = (at + plane * width + column) * block;
+                lost.push(start.max(range.start)..(start + block).min(range.end));
+            }
+            verified.push(at, block, decoded.freeze());
         }
         at += planes * columns.len();
     }
-    let skip = range.start - blocks.start * block;
-    (buffer.freeze().slice(skip..skip + range.len()), lost)
+    (verified, lost)
 }
 
 /// The shards whose disks are stuck or far slower than the rest, and how long to wait for the others.
-fn slow_shards(pool: &Pool, segment: &Segment) -> (ShardSet, Option<Duration>) {
-    if !pool.env.timed {
+fn slow_shards(pool: &Pool, segment: &Segment, urgency: Urgency) -> (ShardSet, Option<Patience>) {
+    if !pool.env.timed || urgency == Urgency::Background {
         return (ShardSet::EMPTY, None);
     }
     let drives: Vec<_> = segment.disks.iter().map(|&disk| pool.drive(disk)).collect();
     let mut paces: Vec<Duration> = drives.iter().filter_map(|drive| drive.last_pace()).collect();
     paces.sort_unstable();
     let usual = paces.get(paces.len().saturating_sub(1) / 2).copied().unwrap_or_default();
-    let patience = PATIENCE.max(usual * 10);
-    let longest = longest_wait(pool, segment, patience);
+    let silent = PATIENCE.max(usual * 10);
+    // Going round a disk behind a link helps only if the other shards need not cross it too.
+    let remote = drives.iter().filter(|drive| drive.backing().is_remote()).count();
+    let can_wait = remote > segment.code.shape.parity || (remote == 0 && urgency == Urgency::Ahead);
+    let moving = if can_wait { silent.max(LONG_PATIENCE) } else { silent };
     let slow = |&shard: &usize| {
-        drives[shard].stalled_for(Some(Lane::Read)) > Some(patience)
-            || drives[shard].reading_for() > Some(longest)
+        drives[shard].stalled_for(Some(Lane::Read)) > Some(silent)
+            || drives[shard].reading_for() > Some(moving)
             || drives[shard].pace() > Some(SLOW_FROM.max(usual * 20))
     };
-    ((0..drives.len()).filter(slow).collect(), Some(patience))
+    ((0..drives.len()).filter(slow).collect(), Some(Patience { silent, moving }))
 }

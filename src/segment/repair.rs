@@ -8,7 +8,6 @@ use super::rows::Rows;
 use super::{Findings, Segment};
 use crate::base::buffer::Buffer;
 use crate::code::{Drift, Plan, ShardSet, runs};
-use crate::disk::Access;
 use crate::pool::{DiskId, Lane, Pool};
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
@@ -61,7 +60,6 @@ pub fn rebuild(
         shards.iter_mut().flat_map(|shard| shard.1.chunks_mut(geometry.plane_bytes())).collect();
     let mut rows = Rows::whole(pool, segment, findings);
     rows.lane = Lane::Repair;
-    rows.access = Access::Streaming;
     // An exchange may change a shard, so it serves only where it cannot overwrite an old copy.
     let away = segment.shards_where(|disk| !pool.drive(disk).is_readable());
     let exchange = (minimize == Minimize::Transfer && away.includes(wanted))

@@ -15,14 +15,20 @@ use crate::code::{Plane, ShardSet, runs};
 use crate::disk::{Access, Disk, UNREACHABLE, is_medium_error};
 use crate::pool::{Drive, Lane, Pending, Pool};
 
-/// How long a read that is getting on is waited for behind a link.
-const PATIENCE_WITH_A_LINK: Duration = Duration::from_secs(10);
+/// How often reads that are late are looked at, when there is no way round them.
+const LATE_POLL: Duration = Duration::from_millis(20);
 
-/// How long a read that is getting on is waited for. Going round it helps only if the other shards need not cross the link too.
-pub fn longest_wait(pool: &Pool, segment: &Segment, patience: Duration) -> Duration {
-    let remote = segment.shards_where(|disk| pool.drive(disk).backing().is_remote());
-    if remote.len() > segment.code.shape.parity { patience.max(PATIENCE_WITH_A_LINK) } else { patience }
+/// How long a read is waited for before it is late.
+#[derive(Clone, Copy)]
+pub struct Patience {
+    /// If its disk shows no life.
+    pub silent: Duration,
+    /// If its disk is getting on.
+    pub moving: Duration,
 }
+
+/// A request for neighbouring planes.
+type Asked = (Vec<Plane>, Pending<Vec<Row>>);
 
 /// Some columns of one plane.
 pub struct Row {
@@ -34,6 +40,11 @@ pub struct Row {
 }
 
 impl Row {
+    /// Its blocks with their checksums, if all are good.
+    pub fn whole(&self) -> Option<Bytes> {
+        self.bad.is_empty().then(|| self.framed.clone())
+    }
+
     /// The block in `column`. Asking for a bad one is a bug in the caller.
     pub fn block(&self, column: usize, segment: &Segment) -> &[u8] {
         assert!(self.bad.binary_search(&column).is_err(), "an unverified block was asked for");
@@ -50,6 +61,7 @@ pub struct Rows<'a> {
     /// Whether a lone request may run on the calling thread.
     pub may_hang: bool,
     pub loaded: BTreeMap<Plane, Row>,
+    late: Vec<Asked>,
     pub findings: &'a mut Findings,
 }
 
@@ -69,18 +81,19 @@ impl<'a> Rows<'a> {
             lane: Lane::Read,
             may_hang: false,
             loaded: BTreeMap::new(),
+            late: Vec::new(),
             findings,
         }
     }
 
     /// Every column, from the medium.
     pub fn whole(pool: &'a Pool, segment: &'a Segment, findings: &'a mut Findings) -> Rows<'a> {
-        Rows::new(pool, segment, 0..segment.geometry.columns(), Access::Direct, findings)
+        Rows::new(pool, segment, 0..segment.geometry.columns(), Access::Streaming, findings)
     }
 
     /// Reads `planes` (ascending) from all their disks at once, neighbours in
-    /// one request. Returns the shards that did not answer within `patience`.
-    pub fn load(&mut self, planes: &[Plane], patience: Option<Duration>) -> ShardSet {
+    /// one request. Those that do not come within `patience` are late.
+    pub fn load(&mut self, planes: &[Plane], patience: Option<Patience>) {
         let shape = self.segment.code.shape;
         let requests: Vec<&[Plane]> = if self.columns.len() == self.segment.geometry.columns() {
             runs(shape, planes).map(|run| &planes[run]).collect()
@@ -89,24 +102,37 @@ impl<'a> Rows<'a> {
         };
         let request = |run: &[Plane]| self.request(run[0], run.len(), self.columns.clone());
         if let ([run], true) = (&requests[..], self.may_hang) {
-            self.accept(run, self.drive_of(run[0]).run(Lane::Read, request(run)));
-            return ShardSet::EMPTY;
+            return self.accept(run, self.drive_of(run[0]).run(Lane::Read, request(run)));
         }
         let pending: Vec<_> =
             requests.iter().map(|run| self.drive_of(run[0]).submit(self.lane, request(run))).collect();
         let started = Instant::now();
-        let mut late = ShardSet::EMPTY;
         for (run, pending) in requests.into_iter().zip(pending) {
-            let result = match patience {
-                Some(patience) => self.wait_for(&pending, run[0], started, patience),
-                None => Some(pending.wait()),
+            let Some(patience) = patience else {
+                self.accept(run, pending.wait());
+                continue;
             };
-            match result {
+            match self.wait_for(&pending, run[0], started, patience) {
                 Some(result) => self.accept(run, result),
-                None => late.insert(shape.shard_of(run[0])),
+                None => self.late.push((run.to_vec(), pending)),
             }
         }
-        late
+    }
+
+    /// The shards with a request that is late.
+    pub fn late(&self) -> ShardSet {
+        self.late.iter().map(|(run, _)| self.segment.code.shape.shard_of(run[0])).collect()
+    }
+
+    /// Waits for whichever late request ends first: one disk may hang while the others only spin up.
+    pub fn await_late(&mut self) {
+        while let Some((_, first)) = self.late.first()
+            && !self.late.iter().any(|(_, pending)| pending.is_over())
+        {
+            first.is_over_within(LATE_POLL);
+        }
+        let over: Vec<Asked> = self.late.extract_if(.., |(_, pending)| pending.is_over()).collect();
+        over.into_iter().for_each(|(run, pending)| self.accept(&run, pending.wait()));
     }
 
     fn wait_for<T>(
@@ -114,14 +140,11 @@ impl<'a> Rows<'a> {
         pending: &Pending<T>,
         plane: Plane,
         started: Instant,
-        patience: Duration,
+        Patience { silent, moving }: Patience,
     ) -> Option<io::Result<T>> {
-        let mut result = pending.wait_for(patience.saturating_sub(started.elapsed()));
-        while result.is_none()
-            && started.elapsed() < longest_wait(self.pool, self.segment, patience)
-            && self.drive_of(plane).has_read_within(patience)
-        {
-            result = pending.wait_for(patience / 4);
+        let mut result = pending.wait_for(silent.saturating_sub(started.elapsed()));
+        while result.is_none() && started.elapsed() < moving && self.drive_of(plane).has_read_within(silent) {
+            result = pending.wait_for(silent / 4);
         }
         result
     }

@@ -7,11 +7,12 @@ use std::collections::BTreeMap;
 use std::sync::Arc;
 
 use super::ledger::Ledger;
+use crate::base::buffer::Buffer;
 use crate::base::sync::Mutex;
 use crate::code::ShardSet;
 use crate::meta::Op;
-use crate::pool::{Amount, DiskId, Pool};
-use crate::segment::{self, Content, Segment, SegmentId};
+use crate::pool::{Amount, DiskId, Lane, Pool};
+use crate::segment::{self, Content, Drafts, Segment, SegmentId};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Claimant {
@@ -85,21 +86,57 @@ pub struct NewSegment {
     left_out: ShardSet,
 }
 
+/// A new segment whose shards are written, and not durable yet.
+#[must_use]
+pub struct Drafted {
+    new: NewSegment,
+    drafts: Drafts,
+}
+
+impl Drafted {
+    /// The second half of [`NewSegment::write`], with syncs that all share.
+    pub fn publish(pool: &Pool, all: Vec<Drafted>) -> Vec<NewSegment> {
+        let (mut segments, drafts): (Vec<_>, Vec<_>) =
+            all.into_iter().map(|one| (one.new, one.drafts)).unzip();
+        let stored = Drafts::publish(pool, Lane::Write, drafts);
+        segments.iter_mut().zip(stored).for_each(|(new, stored)| new.note_stored(stored));
+        segments
+    }
+}
+
 impl NewSegment {
     pub fn segment(&self) -> &Segment {
         &self.segment
     }
 
-    /// Writes the shards, marks those that failed as absent, and tells how many are durable.
-    pub fn write(&mut self, pool: &Pool, content: &Content) -> usize {
+    /// The shards that there are writable disks for.
+    fn encode(&mut self, pool: &Pool, content: &Content) -> Vec<(usize, Buffer)> {
         assert!(!self.has_shards, "a segment id is used for one content only");
         self.has_shards = true;
         let shards = segment::encode(pool.id, &self.segment, content);
         self.left_out = self.segment.shards_where(|disk| !pool.drive(disk).is_writable());
-        let tried = shards.into_iter().enumerate().filter(|(shard, _)| !self.left_out.contains(*shard));
-        let stored = segment::store(pool, &self.segment, tried);
+        shards.into_iter().enumerate().filter(|(shard, _)| !self.left_out.contains(*shard)).collect()
+    }
+
+    fn note_stored(&mut self, stored: ShardSet) {
         self.segment.record.absent = self.segment.code.shape.all_shards().without(stored);
-        stored.len()
+    }
+
+    /// How many shards are durable, once it has been written.
+    pub fn stored(&self) -> usize {
+        self.segment.disks.len() - self.segment.absent.len()
+    }
+
+    /// Writes the shards, and marks those that failed as absent.
+    pub fn write(&mut self, pool: &Pool, content: &Content) {
+        let shards = self.encode(pool, content);
+        self.note_stored(segment::store(pool, &self.segment, shards));
+    }
+
+    /// The first half of [`NewSegment::write`].
+    pub fn draft(mut self, pool: &Pool, content: &Content) -> Drafted {
+        let shards = self.encode(pool, content);
+        Drafted { drafts: Drafts::write(pool, Lane::Write, &self.segment, shards), new: self }
     }
 
     /// Records the op that brings it into the tree.

@@ -12,6 +12,7 @@ use std::ops::Range;
 
 use super::Store;
 use super::files::Files;
+use crate::base::budget::Loan;
 use crate::code::ShardSet;
 use crate::pool::Errors;
 use crate::segment::{self, Fault, Findings, Record, Segment, ShardName, Urgency, Verdict};
@@ -106,8 +107,8 @@ impl Store {
     }
 
     /// Reads all of a segment from the media, marks what is wrong, and unmarks what is sound.
-    pub fn check_segment(&self, segment: &Segment, findings: &mut Findings) -> Verdict {
-        let loan = self.workspace(segment.stored_bytes());
+    /// The `loan` is workspace for all its shards.
+    pub fn check_segment(&self, segment: &Segment, loan: Loan, findings: &mut Findings) -> Verdict {
         let verdict = segment::check(&self.pool, segment, findings);
         drop(loan);
         self.report(segment, findings);

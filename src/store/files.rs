@@ -12,6 +12,7 @@ use bytes::Bytes;
 use super::buffers::Buffers;
 use super::layout::Layout;
 use super::ledger::Ledger;
+use super::seal::Closed;
 use super::sealing::{Awaited, Sealing};
 use super::tenure::Tenure;
 use super::{Result, Store, StoreError};
@@ -205,10 +206,10 @@ impl DerefMut for Edit<'_> {
 impl Drop for Edit<'_> {
     fn drop(&mut self) {
         let news = self.sealing.take_news();
+        let closed = |(id, content)| Closed { id, shares_syncs: self.may_share_syncs(&content), content };
+        let closed = news.to_write.into_iter().map(closed).collect();
         self.state = None;
-        for (id, content) in news.to_write {
-            self.store.start_seal(id, content);
-        }
+        self.store.start_seals(closed);
         if news.progress {
             self.store.progress.raise();
             self.store.wake_waiters();

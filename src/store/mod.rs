@@ -7,6 +7,7 @@
 mod alarms;
 mod allowance;
 mod buffers;
+mod cache;
 mod claims;
 mod commit;
 mod damage;
@@ -20,6 +21,7 @@ mod ledger;
 mod pack;
 mod read;
 mod readahead;
+mod readers;
 mod removal;
 mod rewrite;
 mod seal;
@@ -72,6 +74,7 @@ pub struct Store {
     workspace: Arc<Budget>,
     fetches: Arc<Budget>,
     sealers: Workers,
+    convoy: Mutex<seal::Convoy>,
     readahead: readahead::Readahead,
     /// Raised when a seal has landed or failed, or the gate has opened.
     progress: Signal,
@@ -106,6 +109,7 @@ impl Store {
             workspace: Budget::new(share_of(memory)),
             fetches: Budget::new(2),
             sealers: pool.env.workers("seal", 3),
+            convoy: Mutex::default(),
             readahead: readahead::Readahead::new(&pool.env, share_of(memory)),
             progress: Signal::default(),
             claims: Default::default(),

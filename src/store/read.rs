@@ -8,9 +8,9 @@ use bytes::Bytes;
 
 use super::files::Files;
 use super::{Result, Store, StoreError};
-use crate::base::buffer::{self, Buffer};
+use crate::base::buffer::Buffer;
 use crate::meta::{Ino, Piece, RangeMap, Tree};
-use crate::segment::{self, Findings, Segment, SegmentId, Urgency};
+use crate::segment::{self, Findings, Segment, SegmentId, Urgency, Verified};
 
 /// A read starts over if the segment under it was moved or compacted, this many times at most.
 const ATTEMPTS: usize = 16;
@@ -71,10 +71,6 @@ impl Stretch<'_> {
             }
         }
         stretches
-    }
-
-    fn part(&self) -> Part {
-        Part::Stored(self.segment.clone(), self.range.clone())
     }
 }
 
@@ -159,63 +155,58 @@ impl Store {
         urgency: Urgency,
     ) -> std::result::Result<Bytes, Arc<Segment>> {
         let len = (range.end - range.start) as usize;
-        if let RangeMap::One(_, part) = parts
-            && part.size() == len as u64
-        {
-            return self.bytes_of(part.clone(), urgency);
+        match parts {
+            RangeMap::One(_, Part::Memory(bytes)) if bytes.len() == len => return Ok(bytes.clone()),
+            RangeMap::One(_, Part::Stored(segment, whole))
+                if whole.len() == len && self.readahead.get(segment.id, whole.clone()).is_none() =>
+            {
+                let verified =
+                    self.read_segment(segment, whole.clone(), urgency).ok_or_else(|| segment.clone())?;
+                return Ok(verified.bytes(whole.clone()));
+            }
+            _ => {}
         }
         let mut joined = Buffer::new(len);
         if parts.bytes() < len as u64 {
             joined.fill(0);
         }
-        let mut put = |offset: u64, bytes: &[u8]| {
-            joined[(offset - range.start) as usize..][..bytes.len()].copy_from_slice(bytes)
-        };
-        let mut stored = Vec::new();
+        let mut uncached = Vec::new();
         for (offset, part) in parts.iter() {
+            let room = &mut joined[(offset - range.start) as usize..][..part.size() as usize];
             match part {
-                Part::Memory(bytes) => put(offset, bytes),
-                Part::Stored(segment, range) => stored.push((offset, segment, range)),
+                Part::Memory(bytes) => room.copy_from_slice(bytes),
+                Part::Stored(segment, range) => match self.copy_cached(segment, range, room) {
+                    Some(()) => {}
+                    None => uncached.push((offset, segment, range)),
+                },
             }
         }
-        let stretches = Stretch::cover(stored);
+        let stretches = Stretch::cover(uncached);
         // Scattered extents are read side by side.
         let start = |stretch: &Stretch| {
-            let store = self.handle();
-            let part = stretch.part();
-            (stretches.len() > 2)
-                .then(|| self.readahead.scatter.call(move || store.bytes_of(part, Urgency::Foreground)))
+            (stretches.len() > 2).then(|| {
+                let (store, segment, range) = (self.handle(), stretch.segment.clone(), stretch.range.clone());
+                self.readahead.scatter.call(move || store.read_segment(&segment, range, Urgency::Foreground))
+            })
         };
         for (stretch, started) in stretches.iter().zip(stretches.iter().map(start).collect::<Vec<_>>()) {
-            let bytes = started
+            let verified = started
                 .and_then(|answer| answer.take())
-                .unwrap_or_else(|| self.bytes_of(stretch.part(), urgency))?;
-            for (offset, range) in &stretch.parts {
-                put(*offset, &bytes[range.start - stretch.range.start..][..range.len()]);
+                .unwrap_or_else(|| self.read_segment(stretch.segment, stretch.range.clone(), urgency))
+                .ok_or_else(|| stretch.segment.clone())?;
+            for (offset, part) in &stretch.parts {
+                verified.copy_to(part.start, &mut joined[(offset - range.start) as usize..][..part.len()]);
             }
         }
         Ok(joined.freeze())
     }
 
-    fn bytes_of(&self, part: Part, urgency: Urgency) -> std::result::Result<Bytes, Arc<Segment>> {
-        let (segment, range) = match part {
-            Part::Memory(bytes) => return Ok(bytes),
-            Part::Stored(segment, range) => (segment, range),
-        };
-        match self.readahead.get(segment.id, range.clone()).as_deref() {
-            Some([whole]) => Ok(whole.clone()),
-            Some(pieces) if range.len() < buffer::MAPPED_FROM => Ok(pieces.concat().into()),
-            Some(pieces) => {
-                let mut joined = Buffer::new(range.len());
-                let mut at = 0;
-                for piece in pieces {
-                    joined[at..][..piece.len()].copy_from_slice(piece);
-                    at += piece.len();
-                }
-                Ok(joined.freeze())
-            }
-            None => self.read_segment(&segment, range, urgency).ok_or(segment),
+    /// Fills `room` with `range` of a segment, if that has been read ahead.
+    fn copy_cached(&self, segment: &Segment, range: &Range<usize>, room: &mut [u8]) -> Option<()> {
+        for (piece, fetched) in self.readahead.get(segment.id, range.clone())? {
+            fetched.get()?.copy_to(piece.start, &mut room[piece.start - range.start..][..piece.len()]);
         }
+        Some(())
     }
 
     /// Reads from shards, and reports what is found wrong on the way.
@@ -224,7 +215,7 @@ impl Store {
         segment: &Segment,
         range: Range<usize>,
         urgency: Urgency,
-    ) -> Option<Bytes> {
+    ) -> Option<Verified> {
         let mut findings = Findings::default();
         let result = segment::read(&self.pool, segment, range.clone(), urgency, &mut findings);
         self.report_read(segment, &range, result.as_ref().err().map_or(&[], Vec::as_slice), &findings);

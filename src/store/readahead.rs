@@ -1,53 +1,40 @@
-//! Reading ahead of sequential readers.
+//! Fetching what readers will want, in long requests and from all disks at once.
 //!
-//! A data shard holds megabytes of a file in a row, so only a window as long as
-//! a segment keeps all disks busy. The cache is keyed by segment; segments never
-//! change, so nothing in it goes stale.
+//! A data shard holds megabytes in a row, so only a window of a segment or two keeps all disks busy.
 
-use std::num::NonZeroUsize;
 use std::ops::Range;
 use std::sync::Arc;
-use std::time::{Duration, Instant};
-
-use bytes::Bytes;
-use lru::LruCache;
+use std::time::Duration;
 
 use super::Store;
-use super::read::Part;
+use super::cache::{Cache, Fetched};
+use super::files::Files;
+use super::readers::{Place, Reach, Readers};
 use crate::base::budget::Budget;
-use crate::base::sync::{self, Answer, Mutex};
+use crate::base::sync::Mutex;
 use crate::base::workers::Workers;
-use crate::meta::Ino;
+use crate::meta::{Extent, Ino, Inode};
 use crate::pool::Env;
 use crate::segment::{Segment, SegmentId, Urgency};
 
-const MAX_CHUNK: usize = 2 << 20;
-/// Reading ahead begins after this many bytes in a row.
-const SEQUENTIAL_FROM: u64 = 2 << 20;
-const MAX_WINDOW: u64 = 64 << 20;
-/// The kernel's own read-ahead sends large requests, and not always in order.
-const LARGE_REQUEST: usize = 64 << 10;
-const REORDERING: u64 = 8 << 20;
-/// Shorter extents are not worth a chunk.
-const MIN_EXTENT: usize = 256 << 10;
-const STREAMS: NonZeroUsize = NonZeroUsize::new(256).unwrap();
+/// Behind a link nothing seeks, and what is fetched in vain is paid for.
+const LONGEST_BEHIND_A_LINK: usize = 2 << 20;
+const WIDEST_BEHIND_A_LINK: u64 = 64 << 20;
+/// Extents with less than this between them are read at once, as long as they make up half of the request.
+const MAX_GAP: usize = 128 << 10;
+/// These bound the time for which one step holds the lock.
+const MAX_EXTENTS: usize = 16 << 10;
+const MAX_SEGMENTS: usize = 64;
 
-/// It has no value if its read failed.
-type Chunk = Answer<Bytes>;
-
-struct Stream {
-    next: u64,
-    run: u64,
-    fetched_to: u64,
-    last_read: Instant,
-}
+/// Ranges of segments, in the order in which they will be wanted.
+type Wanted = Vec<(Arc<Segment>, Range<usize>)>;
 
 pub struct Readahead {
-    chunk: usize,
-    chunks: Mutex<LruCache<(SegmentId, usize), Chunk>>,
-    streams: Mutex<LruCache<Ino, Stream>>,
-    /// Shard bytes that are read but not yet verified and copied into chunks.
-    in_flight: Arc<Budget>,
+    capacity: usize,
+    cache: Mutex<Cache>,
+    readers: Mutex<Readers>,
+    /// Shard bytes that are read to be decoded.
+    decoding: Arc<Budget>,
     workers: Workers,
     /// Runs the parts of one fragmented read.
     pub scatter: Workers,
@@ -55,132 +42,163 @@ pub struct Readahead {
 
 impl Readahead {
     pub fn new(env: &Env, memory: usize) -> Readahead {
-        let chunk = MAX_CHUNK.min(1 << (memory / 16).ilog2());
-        let chunks = LruCache::new(NonZeroUsize::new(memory * 3 / 5 / chunk).unwrap_or(NonZeroUsize::MIN));
+        let capacity = memory / 5 * 4;
         Readahead {
-            chunk,
-            chunks: Mutex::new(chunks),
-            streams: Mutex::new(LruCache::new(STREAMS)),
-            in_flight: Budget::new(memory * 2 / 5),
+            capacity,
+            cache: Mutex::new(Cache::new(capacity)),
+            readers: Mutex::new(Readers::new()),
+            decoding: Budget::new(capacity / 2),
             workers: env.workers("readahead", 16),
             scatter: env.workers("scatter", 16),
         }
     }
 
-    fn chunks_of(&self, range: &Range<usize>) -> Range<usize> {
-        range.start / self.chunk..range.end.div_ceil(self.chunk)
-    }
-
     /// The pieces of `range`, if all of it is cached or on its way.
-    pub fn get(&self, segment: SegmentId, range: Range<usize>) -> Option<Vec<Bytes>> {
-        let mut cache = self.chunks.lock();
-        let chunks: Vec<(usize, Chunk)> = self
-            .chunks_of(&range)
-            .map(|index| Some((index, cache.peek(&(segment, index))?.clone())))
-            .collect::<Option<_>>()?;
-        // What the reader has passed is the first to go.
-        if let Some(passed) = (range.start / self.chunk).checked_sub(2) {
-            cache.demote(&(segment, passed));
-        }
-        drop(cache);
-        let piece = |(index, chunk): (usize, Chunk)| {
-            let start = index * self.chunk;
-            let bytes = chunk.get()?;
-            Some(bytes.slice(range.start.saturating_sub(start)..bytes.len().min(range.end - start)))
-        };
-        chunks.into_iter().map(piece).collect()
+    pub fn get(&self, segment: SegmentId, range: Range<usize>) -> Option<Vec<(Range<usize>, Fetched)>> {
+        self.cache.lock().get(segment, range)
     }
 
     /// Empties the cache if nobody has read for `quiet`, and tells whether that was so.
     pub fn drop_if_unused_for(&self, quiet: Duration) -> bool {
-        let unused =
-            self.streams.lock().iter().next().is_none_or(|(_, stream)| stream.last_read.elapsed() >= quiet);
-        if unused {
-            self.chunks.lock().clear();
-        }
+        let unused = self.readers.lock().quiet_for() >= quiet;
+        let _held = unused.then(|| self.cache.lock().take());
         unused
     }
 
-    /// Notes a read, and gives the range of the file that should be fetched now.
-    fn advance(&self, ino: Ino, offset: u64, len: usize) -> Option<Range<u64>> {
-        let end = offset.saturating_add(len as u64);
-        let last_read = Instant::now();
-        let mut streams = self.streams.lock();
-        let stream =
-            streams.get_or_insert_mut(ino, || Stream { next: offset, run: 0, fetched_to: 0, last_read });
-        if stream.next == offset
-            || (len >= LARGE_REQUEST && stream.next.abs_diff(offset) <= REORDERING.min(stream.run))
-        {
-            *stream =
-                Stream { next: stream.next.max(end), run: stream.run + len as u64, last_read, ..*stream };
+    /// The reach, and the longest request.
+    fn bounds(&self, has_link: bool) -> (Reach, usize) {
+        let capacity = self.capacity as u64;
+        let reach = Reach { stream: 4, trail: 16, each: capacity / 2, all: capacity * 5 / 8 };
+        let longest = self.capacity / 16;
+        if has_link {
+            let each = reach.each.min(WIDEST_BEHIND_A_LINK);
+            (Reach { stream: 1, trail: 2, each, ..reach }, longest.min(LONGEST_BEHIND_A_LINK))
         } else {
-            *stream = Stream { next: end, run: 0, fetched_to: 0, last_read };
+            (reach, longest)
         }
-        let run = stream.run;
-        let next = stream.next;
-        let fetched_to = stream.fetched_to;
-        if run < SEQUENTIAL_FROM {
-            return None;
+    }
+}
+
+impl Files {
+    /// Where a read begins, if that is in a segment with shards.
+    fn place_of(&self, ino: Ino, offset: u64, len: usize) -> Option<Place> {
+        let segments = &self.tree().segments;
+        let (_, extent) =
+            self.tree().inode(ino)?.extents()?.within(offset..offset.checked_add(len as u64)?).next()?;
+        segments.get(extent.segment)?;
+        let before =
+            Place::is_near_start(extent.range().start).then(|| segments.before(extent.segment)).flatten();
+        Some(Place {
+            segment: extent.segment,
+            range: extent.range(),
+            follows: before.map(|segment| (segment.id, segment.len as usize)),
+            begins_file: offset == 0,
+        })
+    }
+
+    /// What holds `range` of a file.
+    fn wanted_of_file(&self, ino: Ino, range: Range<u64>) -> Wanted {
+        let extents = self.tree().inode(ino).and_then(Inode::extents).into_iter();
+        let mut extents: Vec<(u64, Extent)> =
+            extents.flat_map(|extents| extents.within(range.clone())).take(MAX_EXTENTS).collect();
+        extents.sort_unstable_by_key(|(_, extent)| (extent.segment, extent.at));
+        // Each with the first offset that needs it, and the bytes in it that are wanted.
+        let mut stretches: Vec<(u64, SegmentId, Range<usize>, usize)> = Vec::new();
+        for (offset, extent) in extents {
+            let next = extent.range();
+            match stretches.last_mut() {
+                Some((first, segment, range, wanted))
+                    if *segment == extent.segment
+                        && next.start <= range.end + MAX_GAP
+                        && next.end - range.start <= 2 * (*wanted + next.len()).max(MAX_GAP / 16) =>
+                {
+                    *first = offset.min(*first);
+                    range.end = range.end.max(next.end);
+                    *wanted += next.len();
+                }
+                _ => stretches.push((offset, extent.segment, next.clone(), next.len())),
+            }
         }
-        let active =
-            streams.iter().take_while(|(_, other)| other.last_read.elapsed() < Duration::from_secs(1));
-        let sharing = active.filter(|(_, other)| other.run >= SEQUENTIAL_FROM).count().max(1);
-        let share = (self.chunks.lock().cap().get() * 2 / 3 / sharing * self.chunk) as u64;
-        let until = next.saturating_add(run.min(share).min(MAX_WINDOW));
-        // With a share of less than two chunks, readers would only evict each other's.
-        let due = share >= 2 * self.chunk as u64 && until >= fetched_to.saturating_add(self.chunk as u64);
-        streams.peek_mut(&ino).filter(|_| due)?.fetched_to = until;
-        Some(fetched_to.max(next)..until)
+        stretches.sort_unstable_by_key(|stretch| stretch.0);
+        let stored = |(_, id, range, _)| Some((self.tree().segments.get(id)?.clone(), range));
+        stretches.into_iter().filter_map(stored).collect()
+    }
+
+    /// What holds `range`, counted from the start of `first` through the segments after it.
+    fn wanted_of_segments(&self, first: SegmentId, range: Range<u64>) -> Wanted {
+        let mut wanted = Vec::new();
+        let mut range = range.start as usize..range.end as usize;
+        for (segment, _) in self.tree().segments.iter_from(first).take(MAX_SEGMENTS) {
+            let len = segment.len as usize;
+            wanted.extend((range.start < len).then(|| (segment.clone(), range.start..range.end.min(len))));
+            range = range.start.saturating_sub(len)..range.end.saturating_sub(len);
+            if range.is_empty() {
+                break;
+            }
+        }
+        wanted
     }
 }
 
 impl Store {
+    /// Notes a read, and starts fetching what its reader is likely to want next.
     pub(super) fn read_ahead(&self, ino: Ino, offset: u64, len: usize) {
-        let Some(range) = self.readahead.advance(ino, offset, len) else { return };
-        let Ok(parts) = self.state.read().locate(ino, range) else { return };
-        for (_, part) in parts.iter() {
-            if let Part::Stored(segment, range) = part
-                && range.len() >= MIN_EXTENT
-            {
-                self.readahead.chunks_of(range).for_each(|index| self.prefetch(segment, index));
+        let state = self.state.read();
+        let (reach, longest) = self.readahead.bounds(state.layout.has_link);
+        let size = state.tree().inode(ino).map_or(0, |inode| inode.size);
+        let place = state.place_of(ino, offset, len);
+        let mut readers = self.readahead.readers.lock();
+        let in_file = readers.follow_stream(reach, ino, offset, len, size);
+        let is_near_end = size.saturating_sub(offset) <= reach.each / 4;
+        let in_segments =
+            place.and_then(|place| Some((place.segment, readers.follow_trail(reach, &place, is_near_end)?)));
+        drop(readers);
+        // Each with how far past its end a request may go.
+        let in_file = in_file.map(|(range, window)| {
+            (state.wanted_of_file(ino, range.clone()), window, size.saturating_sub(range.end))
+        });
+        let in_segments = in_segments
+            .map(|(segment, (range, window))| (state.wanted_of_segments(segment, range), window, window));
+        drop(state);
+        for (wanted, window, beyond) in in_file.into_iter().chain(in_segments) {
+            let longest = longest.min(window as usize / 2).max(1);
+            for (segment, range) in wanted {
+                let may_round_up = range.len() >= longest / 8 && beyond >= longest as u64;
+                self.prefetch(&segment, range, longest, may_round_up);
             }
         }
     }
 
-    fn prefetch(&self, segment: &Arc<Segment>, index: usize) {
+    fn prefetch(&self, segment: &Arc<Segment>, range: Range<usize>, longest: usize, may_round_up: bool) {
         let ahead = &self.readahead;
-        let mut cache = ahead.chunks.lock();
-        if cache.contains(&(segment.id, index)) {
-            return;
-        }
+        let data = (0..segment.code.shape.data).collect();
+        let is_degraded = !segment.unavailable(&self.pool).intersection(data).is_empty();
         // Decoding a lost shard reads the others anyway, so a degraded segment is fetched in one piece.
         let len = segment.len as usize;
-        let data = (0..segment.code.shape.data).collect();
-        let degraded = !segment.unavailable(&self.pool).intersection(data).is_empty();
-        let together = degraded && len <= ahead.in_flight.total() / 2;
-        let indices = if together { index..len.div_ceil(ahead.chunk) } else { index..index + 1 };
-        let (promises, chunks): (Vec<_>, Vec<Chunk>) = indices.clone().map(|_| sync::promise()).unzip();
-        let evicted: Vec<_> = indices
-            .clone()
-            .zip(&chunks)
-            .map(|(index, chunk)| cache.push((segment.id, index), chunk.clone()))
-            .collect();
-        drop(cache);
-        drop(evicted);
-        let store = self.handle();
-        let segment = segment.clone();
-        ahead.workers.spawn(move || {
-            let size = store.readahead.chunk;
-            let range = indices.start * size..len.min(indices.end * size);
-            let _loan = store.readahead.in_flight.take(if degraded && !together {
-                8 * range.len()
-            } else {
-                range.len()
-            });
-            let Some(bytes) = store.read_segment(&segment, range, Urgency::Foreground) else { return };
-            for (index, promise) in promises.into_iter().enumerate() {
-                promise.keep(bytes.slice(index * size..bytes.len().min((index + 1) * size)));
+        let together = is_degraded && may_round_up && len <= ahead.decoding.total() / 2 && len <= 4 * longest;
+        let longest = if is_degraded { longest.min(ahead.decoding.total() / 32).max(1) } else { longest };
+        let mut at = range.start;
+        while at < range.end {
+            let run = if together { 0..len } else { segment.run_around(at, longest) };
+            let end = if may_round_up { run.end } else { run.end.min(range.end) };
+            let mut evicted = Vec::new();
+            let mut cache = ahead.cache.lock();
+            let gaps = cache.missing(segment.id, at..end).into_iter();
+            let gaps: Vec<_> =
+                gaps.map(|gap| (cache.insert(segment.id, gap.clone(), &mut evicted), gap)).collect();
+            drop(cache);
+            drop(evicted);
+            for (promise, gap) in gaps {
+                let (store, segment) = (self.handle(), segment.clone());
+                let decoded = if together { gap.len() } else { 8 * gap.len() };
+                ahead.workers.spawn(move || {
+                    let _loan = is_degraded.then(|| store.readahead.decoding.take(decoded));
+                    if let Some(verified) = store.read_segment(&segment, gap, Urgency::Ahead) {
+                        promise.keep(Arc::new(verified));
+                    }
+                });
             }
-        });
+            at = end;
+        }
     }
 }

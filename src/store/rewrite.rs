@@ -233,7 +233,8 @@ impl Rewriter {
         }
         let mut content = Content::default();
         content.push(0, data.freeze());
-        let shards = target.write(&store.pool, &content);
+        target.write(&store.pool, &content);
+        let shards = target.stored();
         drop((content, loan));
         let code = target.segment().code.spec.clone();
         if shards < code.data.into() {
@@ -335,13 +336,12 @@ fn copy(store: &Store, source: &Segment, mut moves: Vec<Move>, data: &mut [u8]) 
         for moved in group {
             let range = moved.from.range();
             // Damage in a gap, or in a neighbour, must not hold this range back.
-            let bytes = match &together {
-                Some(bytes) => Some(bytes.slice(range.start - span.start..range.end - span.start)),
-                None if group.len() > 1 => store.read_segment(source, range, Urgency::Background),
-                None => None,
-            };
-            if let Some(bytes) = bytes {
-                data[moved.to as usize..][..bytes.len()].copy_from_slice(&bytes);
+            let is_worth_a_try = together.is_none() && group.len() > 1;
+            let alone = is_worth_a_try
+                .then(|| store.read_segment(source, range.clone(), Urgency::Background))
+                .flatten();
+            if let Some(verified) = together.as_ref().or(alone.as_ref()) {
+                verified.copy_to(range.start, &mut data[moved.to as usize..][..range.len()]);
                 copied.push(*moved);
             }
         }

@@ -1,13 +1,65 @@
 //! Giving bytes shards: those of a closed segment, in the background, and those staged in the log.
+//!
+//! A sync costs a hard disk as much time as megabytes do. So full segments that follow each other
+//! share theirs: the last to be written makes them all durable.
 
-use super::claims::{Claimant, NewSegment};
+use super::claims::{Claimant, Drafted, NewSegment};
 use super::commit::Committer;
 use super::files::Files;
 use super::sealing::{Awaited, SealId};
 use super::{Result, Store, StoreError};
 use crate::meta::{Extent, Move, Op};
-use crate::pool::{Amount, Demand, Roles, Room};
+use crate::pool::{Amount, Demand, DiskId, Pool, Roles, Room};
 use crate::segment::{Content, Segment};
+
+/// The most segments that share their syncs.
+const LONGEST_CONVOY: usize = 4;
+
+/// The seals that share their syncs.
+#[derive(Default)]
+pub struct Convoy {
+    /// How many are still to be drafted.
+    expected: usize,
+    drafted: Vec<(Drafted, (SealId, Attempt))>,
+}
+
+/// What the writing of a segment is judged by.
+struct Attempt {
+    needed: usize,
+    /// Those of its disks when it began.
+    sessions: Vec<(DiskId, u64)>,
+}
+
+impl Attempt {
+    fn judge(self, pool: &Pool, new: NewSegment) -> Result<NewSegment> {
+        if new.stored() >= self.needed {
+            return Ok(new);
+        }
+        // A disk that only lacks room has stayed writable all along.
+        let writable = new.segment().shards_where(|disk| {
+            let drive = pool.drive(disk);
+            drive.is_writable() && self.sessions.contains(&(disk, drive.session()))
+        });
+        Err(if writable.len() >= self.needed { StoreError::NoSpace } else { StoreError::NotDurable })
+    }
+}
+
+impl Files {
+    /// Whether a closed segment waits for others to share its syncs. A short one may have an fsync
+    /// waiting, and on a pool that is nearly full its room must not count twice for long.
+    pub(super) fn may_share_syncs(&self, content: &Content) -> bool {
+        let full = self.layout.segment_len;
+        let is_ample = self.room() >= (4 * LONGEST_CONVOY * full) as u64;
+        content.len() as usize >= full && is_ample && !self.layout.has_link
+    }
+}
+
+/// A segment that is to be written.
+pub struct Closed {
+    pub id: SealId,
+    pub content: Content,
+    pub shares_syncs: bool,
+}
 
 impl Store {
     /// A segment in the pool's code with its disks, and how many of those can take their shard.
@@ -43,43 +95,78 @@ impl Store {
         if rooms.len() < data { Err(StoreError::NoSpace) } else { Ok((segment, rooms.len())) }
     }
 
-    pub(super) fn start_seal(&self, id: SealId, content: Content) {
-        let store = self.handle();
-        self.sealers.spawn(move || {
-            let outcome = store.write_segment(&content, |segment| segment.code.shape.data);
-            let lacks_shards = outcome.as_ref().is_ok_and(|new| !new.segment().absent.is_empty());
-            let state = &mut *store.edit();
-            state.sealing.finish(id, outcome, &mut state.ledger);
-            store.measure(state);
-            store.review_write_rule(state);
-            if lacks_shards {
-                store.alarms.raise_repair();
-            }
-        });
+    pub(super) fn start_seals(&self, closed: Vec<Closed>) {
+        let sharing = closed.iter().filter(|closed| closed.shares_syncs).count();
+        if sharing > 0 {
+            self.convoy.lock().expected += sharing;
+        }
+        for Closed { id, content, shares_syncs } in closed {
+            let store = self.handle();
+            self.sealers.spawn(move || {
+                if shares_syncs {
+                    store.seal_in_convoy(id, content);
+                } else {
+                    store.finish_seal(id, store.write_segment(&content, |segment| segment.code.shape.data));
+                }
+            });
+        }
     }
 
-    /// Stores admitted bytes as a new segment, with at least as many shards as are `needed`.
-    fn write_segment(&self, content: &Content, needed: impl Fn(&Segment) -> usize) -> Result<NewSegment> {
+    fn seal_in_convoy(&self, id: SealId, content: Content) {
+        let drafted =
+            self.begin_segment(&content, |segment| segment.code.shape.data).map(|(new, attempt)| {
+                let _loan = self.workspace(new.segment().stored_bytes());
+                (new.draft(&self.pool, &content), (id, attempt))
+            });
+        // Its memory is to come back when the seal lands.
+        drop(content);
+        let drafted = drafted.map_err(|error| self.finish_seal(id, Err(error))).ok();
+        let mut convoy = self.convoy.lock();
+        convoy.expected -= 1;
+        convoy.drafted.extend(drafted);
+        if convoy.expected > 0 && convoy.drafted.len() < LONGEST_CONVOY {
+            return;
+        }
+        let (drafted, seals): (Vec<_>, Vec<_>) = convoy.drafted.drain(..).unzip();
+        drop(convoy);
+        for (new, (id, attempt)) in Drafted::publish(&self.pool, drafted).into_iter().zip(seals) {
+            self.finish_seal(id, attempt.judge(&self.pool, new));
+        }
+    }
+
+    fn finish_seal(&self, id: SealId, outcome: Result<NewSegment>) {
+        let lacks_shards = outcome.as_ref().is_ok_and(|new| !new.segment().absent.is_empty());
+        let state = &mut *self.edit();
+        state.sealing.finish(id, outcome, &mut state.ledger);
+        self.measure(state);
+        self.review_write_rule(state);
+        if lacks_shards {
+            self.alarms.raise_repair();
+        }
+    }
+
+    /// Finds a place for admitted bytes, where as many shards as are `needed` can be written.
+    fn begin_segment(
+        &self,
+        content: &Content,
+        needed: impl Fn(&Segment) -> usize,
+    ) -> Result<(NewSegment, Attempt)> {
         let mut state = self.edit();
         let (segment, attainable) = self.place(&mut state, content.len())?;
         let needed = needed(&segment);
         if attainable < needed {
             return Err(StoreError::NotDurable);
         }
-        let mut new = self.claims.open_for(segment, Claimant::Writer);
-        drop(state);
+        let sessions = segment.disks.iter().map(|&disk| (disk, self.pool.drive(disk).session())).collect();
+        Ok((self.claims.open_for(segment, Claimant::Writer), Attempt { needed, sessions }))
+    }
+
+    /// Stores them there.
+    fn write_segment(&self, content: &Content, needed: impl Fn(&Segment) -> usize) -> Result<NewSegment> {
+        let (mut new, attempt) = self.begin_segment(content, needed)?;
         let _loan = self.workspace(new.segment().stored_bytes());
-        let sessions: Vec<_> =
-            new.segment().disks.iter().map(|&disk| (disk, self.pool.drive(disk).session())).collect();
-        if new.write(&self.pool, content) >= needed {
-            return Ok(new);
-        }
-        // A disk that only lacks room has stayed writable all along.
-        let writable = new.segment().shards_where(|disk| {
-            let drive = self.pool.drive(disk);
-            drive.is_writable() && sessions.contains(&(disk, drive.session()))
-        });
-        Err(if writable.len() >= needed { StoreError::NoSpace } else { StoreError::NotDurable })
+        new.write(&self.pool, content);
+        attempt.judge(&self.pool, new)
     }
 
     pub(super) fn await_seals(&self, awaited: Awaited) -> Result<()> {

@@ -82,7 +82,7 @@ impl Files {
     }
 
     /// The data that can be admitted right now.
-    fn room(&self) -> u64 {
+    pub(super) fn room(&self) -> u64 {
         self.room_in(&self.layout)
     }
 

@@ -76,6 +76,9 @@ class Regenfs(Redundant):
     def rebuild(self, *flags: str) -> None:
         run(RELEASE / "regenctl", "rebuild", self.point, "--onto", self.disks[DISKS], *flags)
 
+    def compact(self) -> None:
+        run(RELEASE / "regenctl", "compact", self.point)
+
     def memory(self, key: str) -> int:
         lines = Path(f"/proc/{self.daemon.pid}/status").read_text().splitlines()
         return next(1024 * int(line.split()[1]) for line in lines if line.startswith(key))

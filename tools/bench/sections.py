@@ -12,6 +12,7 @@ from dataclasses import dataclass, field
 from pathlib import Path
 
 import buckets
+import everyday
 import harddisks
 import remote
 import workloads
@@ -126,6 +127,13 @@ def hard(bench: Bench) -> None:
         bench.add("rebuild of 4+2 on 6 hard disks", name, harddisks.peer_onto_a_new_disk(bench.folder, name))
 
 
+def daily(bench: Bench) -> None:
+    for name in bench.turns("regenfs", "btrfs"):
+        for work, share in everyday.measure(bench.folder, name):
+            bench.add(f"{work} on hard disks", name, share)
+            bench.samples[f"{work} on hard disks"]["streaming"] = [1]
+
+
 def many(bench: Bench) -> None:
     """A million small files, in folders of a thousand and then in one folder."""
     for layout, per_folder in [("in folders", 1000), ("in one folder", MANY)]:
@@ -197,4 +205,4 @@ def uplink(bench: Bench) -> None:
             bench.add("rebuild of a bucket", name, pool.rebuild_onto("s3://bucket0/new"))
 
 
-SECTIONS = {section.__name__: section for section in (codes, large, small, rebuild, link, hard, many, memory, s3, uplink)}
+SECTIONS = {section.__name__: section for section in (codes, large, small, rebuild, link, hard, daily, many, memory, s3, uplink)}

@@ -31,8 +31,22 @@ def write_large(file: Path, size: int) -> float:
     return size / MIB / timed(write)
 
 
+def write_shuffled(file: Path, size: int, piece: int, share: float = 1) -> None:
+    """Writes that share of the file's pieces, in random order."""
+    rng = random.Random(5)
+    content, count = rng.randbytes(piece), size // piece
+    with open(os.open(file, os.O_WRONLY | os.O_CREAT), "wb", buffering=0) as out:
+        for index in rng.sample(range(count), int(count * share)):
+            os.pwrite(out.fileno(), content, index * piece)
+        os.fsync(out.fileno())
+
+
 def read_large(file: Path) -> float:
     drop_caches()
+    return read_through(file)
+
+
+def read_through(file: Path) -> float:
     piece, total, started = bytearray(MIB), 0, time.monotonic()
     with file.open("rb", buffering=0) as source:
         while count := source.readinto(piece):
@@ -77,11 +91,16 @@ def make_small_files(tree: Path) -> None:
         (folder / f"file{index}.h").write_bytes(rng.randbytes(min(int(rng.lognormvariate(8.3, 1.2)), MIB)))
 
 
+def archive(tree: Path) -> None:
+    """Through a pipe, since tar reads no file for /dev/null."""
+    run("bash", "-o", "pipefail", "-c", 'tar -cf - -C "$0" . | wc -c', tree)
+
+
 def copy_small_files(tree: Path, point: Path) -> float:
     def copy() -> None:
         run("cp", "-a", tree, point / "tree")
         sync(point)
 
-    run("sh", "-c", 'tar -cf - -C "$0" . | wc -c', tree)
+    archive(tree)
     os.sync()
     return SMALL_FILES / timed(copy)

@@ -141,7 +141,7 @@ impl Drive {
     }
 
     /// The same, but it may leave the syncs to [`Drive::publish`].
-    pub fn draft_shard(self: &Arc<Self>, name: String, bytes: Buffer) -> Pending<Draft> {
+    pub fn draft_shard(self: &Arc<Self>, lane: Lane, name: String, bytes: Buffer) -> Pending<Draft> {
         let drive = self.clone();
         let needed = Amount::of_file(bytes.len()).plus(WRITE_OVERHEAD);
         let is_remote = self.backing().is_remote();
@@ -153,24 +153,22 @@ impl Drive {
             }?;
             drive.measure(disk).map(|()| draft).inspect_err(|_| disk.discard(&[draft]))
         };
-        self.write_unless(if is_remote { Lane::Write } else { Lane::Repair }, write, move |free| {
-            !free.covers(needed)
-        })
+        self.write_unless(if is_remote { Lane::Write } else { lane }, write, move |free| !free.covers(needed))
     }
 
     /// Gives those of `drafts` that are now durable shards.
-    pub fn publish(self: &Arc<Self>, drafts: Vec<Draft>) -> Pending<Vec<Draft>> {
+    pub fn publish(self: &Arc<Self>, lane: Lane, drafts: Vec<Draft>) -> Pending<Vec<Draft>> {
         let drive = self.clone();
         let publish = move |disk: &dyn Disk| {
             let published = disk.publish(&drafts)?;
             drive.measure(disk).map(|()| published)
         };
-        self.write_unless(Lane::Repair, publish, |free| !free.covers(WRITE_OVERHEAD))
+        self.write_unless(lane, publish, |free| !free.covers(WRITE_OVERHEAD))
     }
 
-    pub fn discard(self: &Arc<Self>, drafts: Vec<Draft>) -> Pending<()> {
+    pub fn discard(self: &Arc<Self>, lane: Lane, drafts: Vec<Draft>) -> Pending<()> {
         let drive = self.clone();
-        self.submit(Lane::Repair, move |disk| {
+        self.submit(lane, move |disk| {
             disk.discard(&drafts);
             drive.measure(disk)
         })
@@ -218,6 +216,8 @@ impl Drive {
             status.running.note_success(lane, took);
         }
         if lane == Lane::Read {
+            // A long read of a local disk counts as its pieces do, so that it compares with a short one.
+            let took = if status.space.1.backing.is_remote() { took } else { took / progress.steps().max(1) };
             status.pace = Some((status.pace.map_or(took, |pace| (pace.0 * 7 + took) / 8), Instant::now()));
         } else if lane != Lane::Repair {
             return;
@@ -271,7 +271,7 @@ impl<T> Pending<T> {
         self.is_over_within(patience).then(result)
     }
 
-    fn is_over_within(&self, patience: Duration) -> bool {
+    pub fn is_over_within(&self, patience: Duration) -> bool {
         if self.answer.ready_within(patience) {
             return true;
         }

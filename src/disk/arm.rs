@@ -1,0 +1,127 @@
+//! Long transfers take turns at a disk, since a hard disk would seek between two at every piece.
+//!
+//! The turn is only advice: nobody waits for a transfer that has stopped moving.
+
+use std::collections::VecDeque;
+use std::io;
+use std::ops::Range;
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use parking_lot::{Condvar, Mutex};
+
+use super::progress;
+use super::stride::piece;
+
+/// The block layer splits a longer request, and parts that reach an idle hard disk out of order cost it two seeks.
+const UNSPLIT: usize = 512 << 10;
+/// A disk that moves more bytes than this in a second is no hard disk. It needs long requests, and no turns.
+const FAST_FROM: f64 = 400e6;
+/// A shorter transfer takes no turn, and says nothing about the speed.
+const LONG_FROM: usize = 2 << 20;
+const LONGEST_TURN: usize = 16 << 20;
+const STILL_FOR: Duration = Duration::from_millis(250);
+
+#[derive(Default)]
+struct Queue {
+    /// The first has the turn.
+    tickets: VecDeque<u64>,
+    issued: u64,
+    /// Counts the pieces that have been transferred.
+    pieces: u64,
+    is_fast: bool,
+}
+
+#[derive(Clone, Default)]
+pub struct Arm(Arc<(Mutex<Queue>, Condvar)>);
+
+struct Turn<'a> {
+    arm: &'a Arm,
+    ticket: u64,
+}
+
+impl Drop for Turn<'_> {
+    fn drop(&mut self) {
+        let (queue, changed) = &*self.arm.0;
+        queue.lock().tickets.retain(|&ticket| ticket != self.ticket);
+        changed.notify_all();
+    }
+}
+
+impl Arm {
+    fn await_turn(&self) -> Turn<'_> {
+        let (queue, changed) = &*self.0;
+        let mut queue = queue.lock();
+        let ticket = queue.issued;
+        queue.issued += 1;
+        queue.tickets.push_back(ticket);
+        while queue.tickets.front() != Some(&ticket) {
+            let pieces = queue.pieces;
+            let timed_out = changed.wait_for(&mut queue, STILL_FOR).timed_out();
+            if queue.pieces != pieces {
+                progress::report();
+            } else if timed_out {
+                break;
+            }
+        }
+        Turn { arm: self, ticket }
+    }
+
+    /// Calls `transfer` for the pieces of `len` bytes in order, until one falls short. Gives the bytes transferred.
+    pub fn sweep(
+        &self,
+        len: usize,
+        mut transfer: impl FnMut(Range<usize>) -> io::Result<usize>,
+    ) -> io::Result<usize> {
+        let mut done = 0;
+        while done < len {
+            let span = done..done + piece(LONGEST_TURN, len - done);
+            let is_fast = self.0.0.lock().is_fast;
+            let is_long = span.len() >= LONG_FROM;
+            let _turn = (is_long && !is_fast).then(|| self.await_turn());
+            let started = Instant::now();
+            while done < span.end {
+                let end = if is_fast { span.end } else { done + piece(UNSPLIT, span.end - done) };
+                done += transfer(done..end)?;
+                self.0.0.lock().pieces += 1;
+                if done < end {
+                    return Ok(done);
+                }
+            }
+            if is_long {
+                self.0.0.lock().is_fast = span.len() as f64 > FAST_FROM * started.elapsed().as_secs_f64();
+            }
+        }
+        Ok(done)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use std::sync::mpsc;
+
+    use super::*;
+
+    #[test]
+    fn the_pieces_cover_a_transfer_once_and_end_where_the_file_does() {
+        for (len, exists) in [(0, 0), (100, 100), (2048 * 4100, 2048 * 4100), (40 << 20, 17 << 20)] {
+            let mut next = 0;
+            let transfer = |piece: Range<usize>| {
+                assert_eq!(piece.start, next);
+                next = piece.end.min(exists);
+                Ok(next - piece.start)
+            };
+            assert_eq!(Arm::default().sweep(len, transfer).unwrap(), exists);
+        }
+    }
+
+    #[test]
+    fn a_transfer_that_hangs_keeps_no_other_from_the_disk() {
+        let arm = Arm::default();
+        let _hung = arm.await_turn();
+        let (ended, ending) = mpsc::channel();
+        let other = arm.clone();
+        std::thread::spawn(move || ended.send(other.sweep(LONG_FROM, |piece| Ok(piece.len())).unwrap()));
+        assert_eq!(ending.recv_timeout(Duration::from_secs(60)), Ok(LONG_FROM));
+    }
+}
