@@ -11,7 +11,7 @@ use bytes::Bytes;
 
 use super::ballast::{Ballast, is_ballast};
 use super::volume::{Volume, VolumeFile};
-use super::{Access, Claim, Disk, Draft, Log, Space, progress};
+use super::{Access, Claim, Disk, Draft, Fingerprint, Log, Space, progress};
 use crate::base::buffer::Buffer;
 use crate::base::sync::Mutex;
 
@@ -202,6 +202,10 @@ impl<V: Volume + 'static> Disk for Directory<V> {
 
     fn read(&self, name: &str, range: Range<u64>, access: Access) -> io::Result<Bytes> {
         self.volume.read(name, range, access)
+    }
+
+    fn fingerprint(&self, name: &str) -> Option<Fingerprint> {
+        self.volume.fingerprint(name)
     }
 
     fn remove(&self, name: &str) -> io::Result<()> {

@@ -4,14 +4,17 @@
 //! the filesystem underneath if the disk is unmounted. Bulk I/O is direct where
 //! the filesystem allows: the kernel already caches the files of the mount.
 
+use std::collections::BTreeMap;
 use std::fs::{File, TryLockError};
 use std::io::{self, ErrorKind};
 use std::ops::Range;
 use std::os::unix::fs::{FileExt, MetadataExt};
 use std::path::{Path, PathBuf};
 use std::sync::atomic::{AtomicBool, Ordering};
+use std::time::{SystemTime, UNIX_EPOCH};
 
 use bytes::Bytes;
+use parking_lot::Mutex;
 use rustix::fs::{self, Advice, AtFlags, Gid, Mode, OFlags, Uid};
 use rustix::io::Errno;
 
@@ -19,7 +22,7 @@ use super::arm::Arm;
 use super::network::Network;
 use super::stride::Stride;
 use super::volume::{Volume, VolumeFile};
-use super::{Access, Amount, Backing, Claim, FilesystemId, Space, progress};
+use super::{Access, Amount, Backing, Claim, FilesystemId, Fingerprint, Space, progress};
 use crate::base::buffer::{ALIGNMENT, Buffer, MAPPED_FROM};
 use crate::base::wire;
 
@@ -39,6 +42,8 @@ pub struct HostVolume {
     /// Set when root works on a user's disk, who must still be able to mount it.
     owner: Option<(Uid, Gid)>,
     backing: Backing,
+    /// An open file keeps its name and its inode in the kernel's memory.
+    pinned: Mutex<BTreeMap<String, File>>,
     reads: Stride,
     writes: Stride,
     arm: Arm,
@@ -57,6 +62,7 @@ impl HostVolume {
             has_written: false.into(),
             owner: foreign.then(|| (Uid::from_raw(metadata.uid()), Gid::from_raw(metadata.gid()))),
             backing: if Network::now().holds(path) { Backing::Network } else { Backing::Local },
+            pinned: Mutex::default(),
             reads: Stride::new(),
             writes: Stride::new(),
             arm: Arm::default(),
@@ -142,6 +148,22 @@ impl Volume for HostVolume {
         let mut buffer = Buffer::new(len);
         let filled = self.fill(&file, &mut buffer, range.start, len)?;
         Ok(buffer.freeze().slice(..filled))
+    }
+
+    fn fingerprint(&self, path: &str) -> Option<Fingerprint> {
+        // A server leaves litter for a file that is replaced while it is open, and only a read shows that it is there.
+        if self.backing.is_remote() {
+            return None;
+        }
+        // Opening it, because a filesystem that has shut down still answers stat and statfs.
+        let file = self.open(path, OFlags::RDONLY).ok()?;
+        let metadata = file.metadata().ok()?;
+        let former = self.pinned.lock().insert(path.to_owned(), file);
+        drop(former);
+        // Another change within the same tick of the filesystem's clock would not show.
+        let now = SystemTime::now().duration_since(UNIX_EPOCH).ok()?.as_secs() as i64;
+        let changed = (metadata.ctime(), metadata.ctime_nsec());
+        (now.abs_diff(changed.0) > 2).then(|| Fingerprint(metadata.ino(), metadata.len(), changed))
     }
 
     fn rename(&self, from: &str, to: &str) -> io::Result<()> {

@@ -65,6 +65,12 @@ pub trait Disk: Send + Sync {
     /// Reads `range` of an object or log, or the part of it that exists.
     fn read(&self, name: &str, range: Range<u64>, access: Access) -> io::Result<Bytes>;
 
+    /// What would change if the object did. Once this has been asked, asking again does not wake the disk.
+    /// `None` if there is no telling without reading it.
+    fn fingerprint(&self, _name: &str) -> Option<Fingerprint> {
+        None
+    }
+
     /// Removes an object or log if it exists. A crash may bring it back.
     fn remove(&self, name: &str) -> io::Result<()>;
 
@@ -91,6 +97,10 @@ pub enum Draft {
     Stored,
     Scratch(u64),
 }
+
+/// A file's number, its size, and the time of its last change.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Fingerprint(u64, u64, (i64, i64));
 
 pub trait Log: Send {
     /// Appends whole [`LOG_ALIGNMENT`] units. A crash cannot harm earlier ones.

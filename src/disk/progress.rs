@@ -18,7 +18,7 @@ pub struct Progress {
 struct Signs {
     /// When it last got further.
     moved: Instant,
-    /// The same, or when its server last answered something else while it waited its turn on the link.
+    /// The same, or when its disk last answered something else while it waited its turn.
     alive: Instant,
     trouble: Option<String>,
     steps: u32,
@@ -54,6 +54,10 @@ impl Progress {
         *signs = Signs { moved: now, alive: now, trouble: None, steps: signs.steps.saturating_add(1) };
     }
 
+    pub fn note_alive(&self) {
+        self.signs.lock().alive = Instant::now();
+    }
+
     /// How often it has got further.
     pub fn steps(&self) -> u32 {
         self.signs.lock().steps
@@ -87,10 +91,6 @@ impl Progress {
     /// That of the request on this thread, if anyone watches it.
     pub fn current() -> Option<Arc<Progress>> {
         CURRENT.with_borrow(Clone::clone)
-    }
-
-    pub fn note_alive(&self) {
-        self.signs.lock().alive = Instant::now();
     }
 
     pub fn note_trouble(&self, trouble: String) {

@@ -9,12 +9,15 @@ use std::ops::Range;
 
 use bytes::Bytes;
 
-use super::{Access, Claim, Space};
+use super::{Access, Claim, Fingerprint, Space};
 
 pub trait Volume: Send + Sync {
     /// Creates an empty file. Fails if the name is taken.
     fn create(&self, path: &str) -> io::Result<Box<dyn VolumeFile>>;
     fn read(&self, path: &str, range: Range<u64>, access: Access) -> io::Result<Bytes>;
+    fn fingerprint(&self, _path: &str) -> Option<Fingerprint> {
+        None
+    }
     fn rename(&self, from: &str, to: &str) -> io::Result<()>;
     fn unlink(&self, path: &str) -> io::Result<()>;
     fn make_folder(&self, path: &str) -> io::Result<()>;

@@ -65,6 +65,7 @@ pub(super) fn stat_of(files: &Files, ino: Ino) -> Result<Stat> {
         stat.attrs.mtime = time;
         stat.attrs.ctime = time;
     }
+    stat.attrs.atime = files.access_time(ino).unwrap_or(attrs.atime);
     Ok(stat)
 }
 
@@ -114,6 +115,7 @@ impl Fs {
             let atime = changes.atime.unwrap_or(attrs.atime);
             let mtime = changes.mtime.unwrap_or(attrs.mtime);
             files.record_write_time(ino);
+            files.record_access_time(ino);
             files.record(Op::Attrs {
                 ino,
                 attrs: Attrs { mode: attrs.mode, uid, gid, atime, mtime, ctime: now },
@@ -160,11 +162,7 @@ impl Fs {
             !is_exempt && (habits.atime == Atime::Always || is_stale(attrs))
         };
         if self.stat(ino).is_ok_and(due) {
-            self.store.change_in_passing(|files| {
-                if let Ok(attrs) = files.inode(ino).map(|inode| inode.attrs) {
-                    files.record(Op::Attrs { ino, attrs: Attrs { atime, ..attrs } });
-                }
-            });
+            self.store.change_in_passing(|files| files.note_access(ino, atime));
         }
     }
 }

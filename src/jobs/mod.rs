@@ -24,6 +24,7 @@ mod runner;
 mod scrub;
 mod spare;
 mod targets;
+mod wake;
 mod watch;
 
 use serde::{Deserialize, Serialize};

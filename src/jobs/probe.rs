@@ -65,16 +65,21 @@ pub fn probe(open: &OpenPool, drive: &Arc<Drive>, readmit: Readmit) {
     let store = open.store();
     let session = drive.session();
     let measured = drive.clone();
-    // Reading a file, because a filesystem that has shut down still answers stat and statfs.
+    let known = drive.labels_seen().filter(|_| readmit == Readmit::NotYet);
+    // Labels that look as they did are not read, since that could wake the disk.
     let read = move |disk: &dyn crate::disk::Disk| {
-        let label = Label::read(disk, Access::Cached)?;
-        measured.measure(disk).map(|()| label)
+        let seen = Label::fingerprints(disk);
+        let is_known = seen.is_some() && seen == known;
+        let copies = if is_known { None } else { Some((Label::read(disk, Access::Cached)?, seen)) };
+        measured.measure(disk).map(|()| copies)
     };
     match drive.submit(Lane::Chores, read).wait() {
         _ if drive.session() != session => {}
-        Ok(LabelCopies::Valid { label, damaged_copy })
+        Ok(None) => {}
+        Ok(Some((LabelCopies::Valid { label, damaged_copy }, seen)))
             if (label.pool, label.disk) == (store.pool.id, drive.id) =>
         {
+            drive.set_labels_seen(seen.filter(|_| !damaged_copy));
             let damaged_for = drive.note_label(damaged_copy);
             if store.pool.env.timed && damaged_for.is_some_and(|time| time < SETTLED_AFTER) {
                 return;

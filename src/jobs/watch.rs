@@ -9,6 +9,7 @@ use std::time::{Duration, Instant};
 
 use super::chores::{Chores, Policy, Remedy};
 use super::probe::{Found, Readmit, SETTLED_AFTER, measure, probe, search};
+use super::wake::wake_together;
 use super::{Runner, is_domain_out};
 use crate::base::sync::Answer;
 use crate::base::workers::Workers;
@@ -113,6 +114,7 @@ impl Watch {
         let members = &settings.membership.members;
         self.monitors.retain(|&disk, _| settings.membership.get(disk).is_some());
         self.give_up_on_hung(members, settings.code.parity.into());
+        wake_together(self.open.store());
         members.iter().for_each(|member| self.probe_if_due(member));
         if let Some(mut chores) = self.chores.take_by(Instant::now()) {
             let remedies =
@@ -135,7 +137,7 @@ impl Watch {
             return;
         }
         for drive in members.iter().map(|member| self.drive(member.id)) {
-            if drive.is_readable() && is_stalled(&drive, HUNG_AFTER) {
+            if drive.is_readable() && drive.is_hung(HUNG_AFTER) {
                 drive.give_up();
             }
         }

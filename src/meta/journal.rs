@@ -6,6 +6,7 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
+use std::time::Instant;
 
 use bytes::Bytes;
 
@@ -189,14 +190,17 @@ impl Journal {
         self.file = Some((name, offset));
         let start = |(&disk, writer): (&DiskId, &Writer)| {
             writer.drive.note_used(records.iter().map(|record| record.len() as u64).sum());
-            let (log, records) = (writer.log.clone(), records.clone());
+            let (drive, log, records) = (writer.drive.clone(), writer.log.clone(), records.clone());
             let pending = writer.drive.write(Lane::Journal, move |disk| {
                 let mut log = log.lock();
                 let log = match &mut *log {
                     Some(log) if !is_new => log,
                     slot => slot.insert(disk.start_log(&name.to_string())?),
                 };
-                records.iter().try_for_each(|record| log.append(record))
+                records.iter().try_for_each(|record| {
+                    let started = Instant::now();
+                    log.append(record).inspect(|()| drive.note_sync(record.len(), started.elapsed()))
+                })
             });
             (disk, pending)
         };

@@ -5,13 +5,14 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use super::label::{Label, LabelCopies, NAMES};
-use super::{Env, META_FOLDER, SHARD_FOLDER};
+use super::{Env, META_FOLDER, SHARD_FOLDER, SPIN_UP};
 use crate::base::sync::Answer;
 use crate::base::text;
 use crate::disk::{Access, Disk, Location, SCRATCH_FOLDER, Space};
 
-/// Long enough for a sleeping disk to spin up.
+/// The second is for a local disk, which may have to spin up.
 const ANSWER_WITHIN: Duration = Duration::from_secs(20);
+const WAKE_WITHIN: Duration = SPIN_UP.saturating_add(Duration::from_secs(4));
 /// For this many disks on network filesystems, when more than that have answered. They can join later.
 const STRAGGLERS: usize = 2;
 const STRAGGLERS_WITHIN: Duration = Duration::from_secs(8);
@@ -72,8 +73,13 @@ pub fn examine_all(env: &Arc<Env>, locations: &[Location], found: usize) -> Vec<
     let inquiry = Inquiry::start(env, locations, move |location| examine(&shared, location));
     let late = inquiry.late_after(STRAGGLERS_WITHIN);
     let are_few = late.len() <= STRAGGLERS && late.len() < found + locations.len() - late.len();
-    let can_do_without = are_few && late.iter().all(|&index| env.locator.is_on_network(&locations[index]));
-    inquiry.results_after(if can_do_without { STRAGGLERS_WITHIN } else { ANSWER_WITHIN })
+    let is_on_network = |&index: &usize| env.locator.is_on_network(&locations[index]);
+    let may_sleep = |index: &usize| !is_on_network(index) && !locations[*index].is_bucket();
+    inquiry.results_after(match () {
+        () if are_few && late.iter().all(is_on_network) => STRAGGLERS_WITHIN,
+        () if late.iter().any(may_sleep) => WAKE_WITHIN,
+        () => ANSWER_WITHIN,
+    })
 }
 
 /// Runs `look` for all `disks` at once, giving up on those that hang.

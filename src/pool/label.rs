@@ -6,7 +6,7 @@ use serde::{Deserialize, Serialize};
 
 use super::{DiskId, Feature, History, Notes, PoolId, Required, notes};
 use crate::base::wire::{self, Magic};
-use crate::disk::{Access, Disk, Location, is_medium_error};
+use crate::disk::{Access, Disk, Fingerprint, Location, is_medium_error};
 
 pub const NAMES: [&str; 2] = ["label", "label.copy"];
 const MAGIC: &Magic = b"regenfsL";
@@ -133,6 +133,11 @@ impl Label {
             [Ok(Absent), Ok(Absent)] => Ok(Absent),
             _ => Ok(Damaged),
         }
+    }
+
+    /// Those of both copies, if the disk can give them.
+    pub fn fingerprints(disk: &dyn Disk) -> Option<Vec<Fingerprint>> {
+        NAMES.map(|name| disk.fingerprint(name)).into_iter().collect()
     }
 
     pub fn write(&self, disk: &dyn Disk) -> io::Result<()> {

@@ -9,7 +9,7 @@ use bytes::Bytes;
 use parking_lot::Mutex;
 use serde::{Deserialize, Serialize};
 
-use crate::disk::{Access, Claim, Disk, Draft, Log, Space};
+use crate::disk::{Access, Claim, Disk, Draft, Fingerprint, Log, Space};
 
 /// Reads, or writes with their syncs. One that failed counts with no bytes.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Serialize, Deserialize)]
@@ -128,6 +128,10 @@ impl Disk for Metered<'_> {
         let result = self.disk.read(name, range, access);
         self.meter.0.lock().traffic.read.add(result.as_ref().map_or(0, Bytes::len), started);
         result
+    }
+
+    fn fingerprint(&self, name: &str) -> Option<Fingerprint> {
+        self.disk.fingerprint(name)
     }
 
     fn remove(&self, name: &str) -> io::Result<()> {

@@ -14,6 +14,7 @@ pub struct Room {
     pub total: u64,
     pub writable: bool,
     pub backing: Backing,
+    pub syncs_slowly: bool,
 }
 
 impl Pool {
@@ -53,6 +54,7 @@ impl Pool {
                 total,
                 writable: drives[index].is_writable(),
                 backing: drives[index].backing(),
+                syncs_slowly: drives[index].syncs_slowly(),
             }
         };
         (0..drives.len()).map(room).collect()

@@ -127,6 +127,9 @@ impl Committer {
         self.prepare(store, &rule);
         let mut pause = None;
         let mut state = self.gather(store, &mut pause)?;
+        if state.ledger.log_len() > 0 {
+            state.record_some_accesses();
+        }
         let kind = self.choose_kind(store, &state, &rule);
         let (batch, ops) = state.ledger.cut();
         drop(state);

@@ -39,6 +39,8 @@ pub struct Files {
     pub(super) urgent: BTreeSet<Ino>,
     /// Seals that must have landed before the next commit.
     pub(super) required: BTreeMap<Ino, Awaited>,
+    /// Access times that the tree does not have yet.
+    pub(super) accesses: BTreeMap<Ino, Time>,
     pub(super) layout: Layout,
     /// The journal bytes that every disk holds, as of the last commit.
     pub(super) journal_bytes: u64,
@@ -61,6 +63,7 @@ impl Files {
             sealing: Sealing::default(),
             urgent: BTreeSet::new(),
             required: BTreeMap::new(),
+            accesses: BTreeMap::new(),
             layout,
             journal_bytes: 0,
             last_change: Instant::now(),
@@ -172,6 +175,7 @@ impl Files {
 
     pub fn evict(&mut self, ino: Ino) {
         self.discard_unwritten(ino, 0..u64::MAX);
+        self.accesses.remove(&ino);
         self.record(Op::Evict { ino });
     }
 }

@@ -16,8 +16,9 @@ use crate::segment::{self, Geometry};
 const SCRATCH_SEGMENTS: u64 = 3;
 /// For a label that is being replaced, new folders, and the journals of a few mounts.
 const SPARE: Amount = Amount { bytes: 16 << 10, inodes: 8 };
-/// Up to this much is cheaper to put in the journal of every disk than in shards.
-const MAX_STAGED_AT_ONCE: u64 = 512 << 10;
+/// Up to the first, bytes in the journal of every disk wear the disks about as little as a segment of
+/// their own does, with its files and its later merging. Up to the second they are quicker, where a sync is slow.
+const MAX_STAGED_AT_ONCE: [u64; 2] = [128 << 10, 512 << 10];
 
 #[derive(Clone)]
 pub struct Layout {
@@ -73,12 +74,16 @@ impl Layout {
         let disks = Disks { membership: &tree.settings.membership, rooms, segments: &tree.segments, reserve };
         let bytes = disks.left(code.shape, |amount| amount.bytes);
         let writable = rooms.iter().filter(|room| room.writable);
+        let syncs_slowly = has_link || writable.clone().any(|room| room.syncs_slowly);
         Layout {
             segment_len,
             shard_bytes,
             segment_extents: (segment_len / 2048).max(4096).min(limits.moves()),
             high_water: (share_of(memory) as u64).saturating_sub(2 * full).clamp(full, 4 * full),
-            staged_at_once: MAX_STAGED_AT_ONCE.min(journal_limit / 4).min(full / 2).min(limits.op as u64 / 2),
+            staged_at_once: MAX_STAGED_AT_ONCE[usize::from(syncs_slowly)]
+                .min(journal_limit / 4)
+                .min(full / 2)
+                .min(limits.op as u64 / 2),
             max_log: limits.log.min(journal_limit as usize / 4),
             journal_limit,
             checkpoint,

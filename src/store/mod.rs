@@ -4,6 +4,7 @@
 //! Locks are taken in the order `maintenance`, `committer`, `waiters`, `state`; the others are
 //! leaves. No disk is touched under `state`.
 
+mod accesses;
 mod alarms;
 mod allowance;
 mod buffers;

@@ -1,5 +1,6 @@
 //! The commits that nobody asks for, on a timer and on closing, and whether commits are going through.
 
+use std::sync::Arc;
 use std::sync::atomic::Ordering;
 use std::time::Duration;
 
@@ -8,6 +9,7 @@ use super::files::{Files, Gate};
 use super::sealing::Awaited;
 use super::{Maintenance, Result, Scope, Store};
 use crate::base::buffer;
+use crate::pool::Drive;
 
 /// With [`Store::tick`] four times a second, these keep the promises of 1 s and 5 s.
 const IDLE: Duration = Duration::from_millis(400);
@@ -98,8 +100,11 @@ impl Store {
         let buffered = state.buffers.files().map(|file| file.age()).max();
         let buffered = buffered.filter(|&waited| waited >= COMMIT_STALLED_AFTER + MAX_AGE);
         let seal = state.sealing.without_progress_for().filter(|&waited| waited >= SEAL_STALLED_AFTER);
-        let is_only_slow =
-            || self.pool.drives().iter().any(|drive| drive.has_written_slowly_within(COMMIT_STALLED_AFTER));
+        let is_on_its_way = |drive: &Arc<Drive>| {
+            drive.has_written_slowly_within(COMMIT_STALLED_AFTER)
+                || drive.is_waking_for(Duration::from_secs(1))
+        };
+        let is_only_slow = || self.pool.drives().iter().any(is_on_its_way);
         commit.max(buffered).max(seal).filter(|_| !is_only_slow()).max(state.sealing.failing_for())
     }
 

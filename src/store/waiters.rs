@@ -52,7 +52,10 @@ impl Files {
     fn flush(&mut self, scope: Scope) -> (Awaited, Vec<Ino>) {
         let files = match scope {
             Scope::Metadata => return (Awaited::Nothing, Vec::new()),
-            Scope::File(ino) => vec![ino],
+            Scope::File(ino) => {
+                self.record_access_time(ino);
+                vec![ino]
+            }
             Scope::Everything => self.buffered_files(),
         };
         self.sealing.retry(Duration::ZERO);
@@ -68,6 +71,9 @@ impl Store {
     /// If no commit is under way, this thread makes the one that it needs, which saves a hand-over.
     /// So however many wait, one thread at most is held.
     pub fn commit_then(&self, scope: Scope, done: impl FnOnce(Result<()>) + Send + 'static) {
+        if scope == Scope::Everything {
+            self.record_accesses();
+        }
         let (seals, rest) = self.edit().flush(scope);
         self.waiters.queue.lock().waiting.push(Waiter { seals, rest, done: Box::new(done) });
         self.serve_waiters();

@@ -2,6 +2,7 @@
 
 mod requests;
 mod running;
+mod sleep;
 
 use std::io;
 use std::sync::atomic::{AtomicU64, Ordering};
@@ -12,13 +13,17 @@ use super::meter::Meter;
 use super::{DiskId, Env, Errors, Health, Traffic};
 use crate::base::sync::{self, Answer, Mutex};
 use crate::base::workers::Workers;
-use crate::disk::{Backing, Disk, Location, Lock, Progress, Space};
+use crate::disk::{Backing, Disk, Fingerprint, Location, Lock, Progress, Space};
 use requests::lanes;
 pub use requests::{Lane, Pending};
 use running::Running;
+pub use sleep::SPIN_UP;
+use sleep::Sleep;
 
 /// A read time counts for this long. A slow disk that reads avoid is then tried again.
 const PACE_MEMORY: Duration = Duration::from_secs(5);
+/// Half a turn of a fast hard disk.
+const SLOW_SYNC: Duration = Duration::from_millis(4);
 
 /// A bucket that has refused a shard for its quota counts as full for this long, unless it is given room.
 const QUOTA_MEMORY: Duration = Duration::from_secs(60);
@@ -58,6 +63,8 @@ struct Status {
     errors_in_a_row: u32,
     /// Since when one copy of its label has been seen bad.
     label_damaged: Option<Instant>,
+    /// How its labels looked from outside when both were last read and found good.
+    labels_seen: Option<Vec<Fingerprint>>,
     /// With the order in which it was measured among all drives.
     space: (u64, Space),
     /// The bytes of the shards that the tree has on it.
@@ -67,7 +74,10 @@ struct Status {
     /// In a row.
     relapses: u32,
     running: Running,
+    sleep: Sleep,
     pace: Option<(Duration, Instant)>,
+    /// How long its recent commits took, beyond the time for their bytes.
+    sync_time: Option<Duration>,
 }
 
 pub struct Drive {
@@ -94,12 +104,15 @@ impl Drive {
             errors: Errors::default(),
             errors_in_a_row: 0,
             label_damaged: None,
+            labels_seen: None,
             space: (0, Space::default()),
             held: 0,
             full_at: None,
             relapses: 0,
             running: Running::default(),
+            sleep: Sleep::default(),
             pace: None,
+            sync_time: None,
         };
         Arc::new(Drive {
             id,
@@ -284,6 +297,14 @@ impl Drive {
         status.label_damaged.map(|since| since.elapsed())
     }
 
+    pub fn labels_seen(&self) -> Option<Vec<Fingerprint>> {
+        self.status.lock().labels_seen.clone()
+    }
+
+    pub fn set_labels_seen(&self, seen: Option<Vec<Fingerprint>>) {
+        self.status.lock().labels_seen = seen;
+    }
+
     /// The last measurement of its space, and a number that is higher for later ones.
     pub fn space(&self) -> (u64, Space) {
         let status = self.status.lock();
@@ -333,6 +354,44 @@ impl Drive {
         self.status.lock().running.on(lane).map(Progress::silent_for).max()
     }
 
+    /// Whether a request has shown no life for `limit`, or for as long as waking takes if the disk may have slept.
+    pub fn is_hung(&self, limit: Duration) -> bool {
+        let status = self.status.lock();
+        let is_overdue = |silent: Duration| {
+            silent > if status.may_be_waking(silent) { SPIN_UP + limit / 2 } else { limit }
+        };
+        status.running.on(None).map(Progress::silent_for).any(is_overdue)
+    }
+
+    /// Whether a request has been waiting for `time` in a way that waking would explain.
+    pub fn is_waking_for(&self, time: Duration) -> bool {
+        let status = self.status.lock();
+        let explained = |silent: Duration| (time..=SPIN_UP).contains(&silent) && status.may_be_waking(silent);
+        status.attachment.is_some() && status.running.on(None).map(Progress::silent_for).any(explained)
+    }
+
+    /// Whether it may be asleep, and has not just been asked to wake. The caller then asks it.
+    pub fn take_rousing(&self) -> bool {
+        let mut status = self.status.lock();
+        let is_idle = status.attachment.is_some() && status.running.on(None).next().is_none();
+        is_idle && !status.space.1.backing.is_remote() && status.sleep.take_rousing()
+    }
+
+    /// Whether a sync takes it as long as it takes a hard disk.
+    pub fn syncs_slowly(&self) -> bool {
+        self.status.lock().sync_time > Some(SLOW_SYNC)
+    }
+
+    /// Notes how long it took to make `bytes` of the journal durable.
+    pub fn note_sync(&self, bytes: usize, took: Duration) {
+        if self.env.timed {
+            let sample =
+                took.saturating_sub(Duration::from_secs_f64(bytes as f64 / 200e6)).min(2 * SLOW_SYNC);
+            let mut status = self.status.lock();
+            status.sync_time = Some(status.sync_time.map_or(sample, |time| (time * 15 + sample) / 16));
+        }
+    }
+
     /// The age of its oldest unfinished read.
     pub fn reading_for(&self) -> Option<Duration> {
         self.status.lock().running.on(Some(Lane::Read)).map(Progress::age).max()
@@ -373,6 +432,19 @@ impl Status {
         self.since = Instant::now();
         self.errors_in_a_row = 0;
         self.pace = None;
+        self.labels_seen = None;
+    }
+
+    /// Whether waking would explain a request that has been `silent` for so long.
+    fn may_be_waking(&self, silent: Duration) -> bool {
+        !self.space.1.backing.is_remote() && self.sleep.may_have_slept(silent)
+    }
+
+    /// The disk is awake, and the requests that have waited for that get their time afresh.
+    fn note_flush(&mut self) {
+        let waiting = self.running.on(None).filter(|progress| self.may_be_waking(progress.silent_for()));
+        waiting.for_each(Progress::note_alive);
+        self.sleep.note_flush();
     }
 
     fn name(&self) -> String {

@@ -215,10 +215,17 @@ impl Drive {
         if error.is_none() {
             status.running.note_success(lane, took);
         }
+        if lane == Lane::Journal && error.is_none() {
+            status.note_flush();
+        }
         if lane == Lane::Read {
             // A long read of a local disk counts as its pieces do, so that it compares with a short one.
-            let took = if status.space.1.backing.is_remote() { took } else { took / progress.steps().max(1) };
-            status.pace = Some((status.pace.map_or(took, |pace| (pace.0 * 7 + took) / 8), Instant::now()));
+            let is_remote = status.space.1.backing.is_remote();
+            let each = if is_remote { took } else { took / progress.steps().max(1) };
+            if is_remote || status.sleep.shows_pace(took) {
+                status.pace =
+                    Some((status.pace.map_or(each, |pace| (pace.0 * 7 + each) / 8), Instant::now()));
+            }
         } else if lane != Lane::Repair {
             return;
         }
