@@ -14,7 +14,7 @@ use super::{DiskTraffic, Done, Identity, JobOptions, JobReport, Layout, Request,
 use crate::base::sync::{self, Answer, Promise};
 use crate::disk::Location;
 use crate::fs::Habits;
-use crate::jobs::{self, Ending, Exposure, JobError, JobView, Policy, Runner, Ticket, Watch};
+use crate::jobs::{self, Census, Ending, Exposure, JobError, JobView, Policy, Runner, Ticket, Watch};
 use crate::pool::{Drive, Member, Role};
 use crate::quorum::{Mode, OpenPool};
 use crate::store::{Scope, Store};
@@ -36,6 +36,7 @@ pub struct Service {
     pub served: Option<Arc<Served>>,
     conduct: Mutex<Conduct>,
     runner: Arc<Runner>,
+    census: Mutex<Census>,
     started: Instant,
     /// Each thread ends when its sender is dropped.
     threads: Mutex<Vec<(Sender<()>, JoinHandle<()>)>>,
@@ -57,6 +58,7 @@ impl Service {
             served,
             conduct: Mutex::new(conduct),
             runner,
+            census: Mutex::default(),
             started: Instant::now(),
             threads: Mutex::default(),
             changing: Mutex::default(),
@@ -124,7 +126,8 @@ impl Service {
     }
 
     pub fn status(&self) -> Status {
-        self.status_given(&Exposure::of(&self.open))
+        let exposure = Exposure::by(&mut self.census.lock(), &self.open, &[]);
+        self.status_given(&exposure)
     }
 
     fn jobs(&self) -> Vec<JobView> {

@@ -12,9 +12,11 @@ use crate::disk::Location;
 use crate::pool::{DiskId, Majority, Role};
 use crate::quorum::OpenPool;
 use crate::segment::Minimize;
-use crate::store::{Recheck, Store};
+use crate::store::{Recheck, Store, Victims};
 
 const UPKEEP_EVERY: Duration = Duration::from_secs(5);
+/// Looking for work takes a while where many shared extents keep changing, and may use this share of the time.
+const UPKEEP_DUTY: u32 = 50;
 /// Repairs that lacked room or a helper are tried again this often.
 const RETRY_EVERY: Duration = Duration::from_secs(60);
 /// A disk that lacks shards is listed again at intervals that double from the first to the second.
@@ -81,6 +83,7 @@ pub struct Chores {
     retry: Timer,
     relist: Timer,
     reread: Timer,
+    victims: Victims,
 }
 
 impl Chores {
@@ -90,6 +93,7 @@ impl Chores {
             retry: Timer::new(RETRY_EVERY),
             relist: Timer::new(RELIST_AFTER[0]),
             reread: Timer::new(REREAD_AFTER[0]),
+            victims: Victims::default(),
         }
     }
 
@@ -128,15 +132,15 @@ impl Chores {
             }
         }
         if upkeep_is_due {
-            Chores::start_upkeep(store, runner, policy);
+            self.start_upkeep(store, runner, policy);
         }
     }
 
-    fn start_upkeep(store: &Store, runner: &Runner, policy: Policy) {
-        if runner.would_take(JobKind::Compact)
-            && let Some(job) = Compact::if_due(store)
-        {
-            runner.volunteer(job);
+    fn start_upkeep(&mut self, store: &Store, runner: &Runner, policy: Policy) {
+        if runner.would_take(JobKind::Compact) {
+            let started = Instant::now();
+            Compact::if_due(store, &mut self.victims).into_iter().for_each(|job| runner.volunteer(job));
+            self.upkeep.every = (started.elapsed() * UPKEEP_DUTY).clamp(UPKEEP_EVERY, RETRY_EVERY);
         }
         // The others would only have to stop again while a disk is away.
         let settings = store.settings();

@@ -4,7 +4,7 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::ops::Range;
 use std::sync::Arc;
 
-use super::rebalance::is_any_crowded;
+use super::census::{Census, Circumstances, least};
 use crate::base::text;
 use crate::code::{ShardSet, Source, Want};
 use crate::meta::Ino;
@@ -55,6 +55,11 @@ impl Exposure {
 
     /// As it would be if `absent` were away too.
     pub fn without(open: &OpenPool, absent: &[DiskId]) -> Exposure {
+        Exposure::by(&mut Census::default(), open, absent)
+    }
+
+    /// The same, looking only at the segments that have changed since the `census` was last used.
+    pub fn by(census: &mut Census, open: &OpenPool, absent: &[DiskId]) -> Exposure {
         let store = open.store();
         let now = store.snapshot();
         let code = &now.settings.code;
@@ -78,69 +83,59 @@ impl Exposure {
                 load.error = Some(error.message);
             }
         }
-        let unavailable = |segment: &Segment| {
-            let away = segment.shards_where(|disk| !readable.contains(&disk));
-            segment.absent.union(away).union(withheld.get(&segment.id).copied().unwrap_or_default())
+        let (groups, on_one_device) = groups_by_device(store, membership);
+        let has_names = !membership.rules.domains.is_empty();
+        let circumstances = Circumstances {
+            readable,
+            withheld,
+            together: (has_names || !on_one_device.is_empty()).then(|| groups.clone()),
+            named: has_names.then(|| (membership.rules.groups(), membership.domain_sizes())),
         };
-        let margin = |segment: &Segment| {
-            segment.code.shape.parity.saturating_sub(unavailable(segment).union(segment.damaged).len())
-        };
+        let count = census.count(&now.segments, &circumstances);
+        for disk in now.segments.holders() {
+            let load = disks.entry(disk).or_default();
+            load.bytes = now.segments.bytes_on(disk);
+            load.faulty = count.faulty.get(&disk).copied().unwrap_or(0);
+        }
         // A mount needs k disks, and one of them must have the newest tree.
         let here = membership
             .members
             .iter()
-            .filter(|member| member.role != Role::Spare && readable.contains(&member.id))
+            .filter(|member| member.role != Role::Spare && circumstances.readable.contains(&member.id))
             .count();
         let holders: Vec<DiskId> =
             membership.active().filter(|disk| open.holds_tree(*disk) && !absent.contains(disk)).collect();
         let with_tree = holders.len();
         let mut can_lose = usize::from(code.parity).min(here.min(with_tree).saturating_sub(code.data.into()));
-        can_lose = now.superseded.iter().map(|segment| margin(segment)).fold(can_lose, usize::min);
-        let mut weakened = 0;
+        let margins = now.superseded.iter().map(|segment| circumstances.margin(segment));
+        can_lose = margins.chain(count.margin).fold(can_lose, usize::min);
         let mut unreadable = BTreeSet::new();
         let mut may_recover = false;
-        let mut codes: Vec<(&Segment, u64)> = Vec::new();
-        for segment in now.segments.iter() {
-            can_lose = can_lose.min(margin(segment));
-            weakened += u64::from(margin(segment) < segment.code.shape.parity);
-            for (shard, &disk) in segment.disks.iter().enumerate() {
-                let load = disks.entry(disk).or_default();
-                load.bytes += segment.shard_bytes() as u64;
-                load.faulty += u64::from(segment.absent.union(segment.damaged).contains(shard));
-            }
-            match codes.iter_mut().find(|known| known.0.code.spec == segment.code.spec) {
-                Some(known) => known.1 += u64::from(segment.len),
-                None => codes.push((segment, segment.len.into())),
-            }
-            let files = files_touching(store, segment, &out_of_reach(segment, unavailable(segment)));
-            may_recover |= !files.is_empty() && !unavailable(segment).is_empty();
+        for segment in count.incomplete.iter().filter_map(|&id| now.segments.get(id)) {
+            let unavailable = circumstances.unavailable(segment);
+            let files = files_touching(store, segment, &out_of_reach(segment, unavailable));
+            may_recover |= !files.is_empty() && !unavailable.is_empty();
             unreadable.extend(files);
         }
-        let codes =
-            codes.into_iter().map(|(segment, bytes)| (segment.code.spec.to_string(), bytes)).collect();
+        let codes = count.bytes.iter().map(|(code, bytes)| (code.spec.to_string(), *bytes)).collect();
         unreadable.retain(|ino| !store.tree().orphans.contains(ino));
-        let settled = now.superseded.iter().all(|segment| margin(segment) == segment.code.shape.parity);
+        let settled =
+            now.superseded.iter().all(|segment| circumstances.margin(segment) == segment.code.shape.parity);
         let can_open = here >= code.data.into() && with_tree > 0;
-        let (groups, on_one_device) = groups_by_device(store, membership);
         let by_tree = losable(&groups.sizes(holders), with_tree.saturating_sub(code.data.into()));
-        let by_segment = |segment: &Arc<Segment>| {
-            let good = segment.code.shape.all_shards().without(unavailable(segment).union(segment.damaged));
-            losable(&groups.sizes(good.iter().map(|shard| segment.disks[shard])), margin(segment))
-        };
-        let sizes = groups.sizes(membership.active());
         let mut can_lose_domains = can_lose.min(by_tree);
-        if !membership.rules.domains.is_empty() || !on_one_device.is_empty() {
-            let by_segments = now.segments.iter().chain(&now.superseded).map(by_segment).min();
-            can_lose_domains = can_lose_domains
-                .min(by_segments.unwrap_or_else(|| losable_by_rule(store, &sizes, &on_one_device)));
+        if circumstances.together.is_some() {
+            let margins = now.superseded.iter().map(|segment| circumstances.margin_in_domains(segment));
+            let by_rule = || losable_by_rule(store, &groups.sizes(membership.active()), &on_one_device);
+            can_lose_domains =
+                can_lose_domains.min(margins.fold(count.margin_in_domains, least).unwrap_or_else(by_rule));
         }
-        let is_crowded = is_any_crowded(store);
         Exposure {
             can_lose,
             can_lose_domains,
-            is_crowded,
+            is_crowded: count.is_crowded,
             on_one_device,
-            weakened,
+            weakened: count.weakened,
             settled,
             can_open,
             disks,

@@ -5,6 +5,7 @@
 //! job has done is in the tree, so it goes on after a crash from where it was.
 
 mod balance;
+mod census;
 mod chores;
 mod exposure;
 mod extract;
@@ -31,6 +32,7 @@ use serde::{Deserialize, Serialize};
 
 use crate::quorum::{BlankError, OpenPool};
 use crate::store::{Store, StoreError};
+pub use census::Census;
 pub use chores::Policy;
 pub use exposure::Exposure;
 pub use extract::Extract;

@@ -67,7 +67,7 @@ impl Rebuild {
     fn plan_detour(&mut self, store: &Store) -> bool {
         let now = store.snapshot();
         let membership = &now.settings.membership;
-        if membership.rules.vacated.is_empty() {
+        if !now.segments.holders().any(|disk| membership.is_vacated(disk)) {
             return false;
         }
         let lacking = |segment: &Segment| segment.shards_where(|disk| membership.is_vacated(disk)).len();
@@ -92,7 +92,9 @@ impl Rebuild {
         let mut allowances = store.allowances(membership);
         let targets = Targets::new(membership);
         self.queue.clear();
-        for segment in now.segments.iter() {
+        let is_active = |disk| membership.role(disk) == Some(Role::Active);
+        let is_all_in_place = now.segments.faulty == 0 && now.segments.holders().all(is_active);
+        for segment in now.segments.iter().take_while(|_| !is_all_in_place) {
             let deliveries = targets.deliveries(segment, &mut allowances);
             let in_place = |&(shard, disk): &(usize, DiskId)| segment.disks[shard] == disk;
             let hopeless = !segment.lost.is_empty() && !self.retry_lost && deliveries.iter().all(in_place);
@@ -140,7 +142,7 @@ fn drained(store: &Store) -> Vec<DiskId> {
         .map(|member| member.id)
         .filter(|disk| !now.settings.membership.is_vacated(*disk))
         .filter(|disk| !now.claimed_disks.contains(disk) && !store.keeps_shards_on(*disk))
-        .filter(|disk| !now.segments.iter().any(|segment| segment.disks.contains(disk)))
+        .filter(|&disk| now.segments.held_by(disk).inodes == 0)
         .collect()
 }
 

@@ -3,36 +3,76 @@
 use super::{Job, JobError, JobKind, Pace, Step, Tally};
 use crate::base::text;
 use crate::quorum::OpenPool;
-use crate::store::{Rewriter, Scope, Store, StoreError, Thoroughness};
+use crate::store::{Defragmenter, Rewriter, Scope, Store, StoreError, Thoroughness, Victims};
 
-/// Rewrites one segment's worth, and tells whether there was any.
-fn advance(rewriter: &mut Rewriter, store: &Store, tally: &mut Tally) -> Result<bool, JobError> {
-    let Some(bytes) = rewriter.step(store)? else { return Ok(false) };
-    tally.done = tally.total.min(tally.done + bytes);
-    tally.bytes_read += bytes;
-    Ok(true)
+/// Counts what a step has rewritten, and tells whether there was anything.
+fn count(bytes: Option<u64>, tally: &mut Tally) -> bool {
+    tally.done = tally.total.min(tally.done + bytes.unwrap_or(0));
+    tally.bytes_read += bytes.unwrap_or(0);
+    bytes.is_some()
 }
 
+/// It puts files in order first, which leaves whole segments dead that would otherwise be rewritten too.
 pub struct Compact {
     thoroughness: Thoroughness,
+    /// `None` until it is planned.
+    defragmenter: Option<Defragmenter>,
     rewriter: Option<Rewriter>,
+    /// Whether the last rewriter made room, if the defragmenter has stopped for lack of that.
+    has_made_room: Option<bool>,
 }
 
 impl Compact {
+    fn new(
+        thoroughness: Thoroughness,
+        defragmenter: Option<Defragmenter>,
+        rewriter: Option<Rewriter>,
+    ) -> Compact {
+        Compact { thoroughness, defragmenter, rewriter, has_made_room: None }
+    }
+
     /// Everything that can be compacted, the journal too.
     pub fn fully() -> Compact {
-        Compact { thoroughness: Thoroughness::Full, rewriter: None }
+        Compact::new(Thoroughness::Full, None, None)
     }
 
     /// What is worth doing unasked, if anything is.
-    pub fn if_due(store: &Store) -> Option<Compact> {
+    pub fn if_due(store: &Store, victims: &mut Victims) -> Option<Compact> {
         let capacity = store.capacity();
         // When most of the free space is dead bytes, writers are about to wait for it.
         let pressed = capacity.reclaimable * 2 > capacity.available;
         let thoroughness = if pressed { Thoroughness::ForSpace } else { Thoroughness::Background };
-        let rewriter =
-            Some(Rewriter::compacting(store, thoroughness)).filter(|rewriter| !rewriter.is_done())?;
-        Some(Compact { thoroughness, rewriter: Some(rewriter) })
+        let defragmenter = Defragmenter::for_quiet_files(store);
+        let rewriter = Rewriter::compacting_by(victims, store, thoroughness);
+        if defragmenter.is_done() {
+            return (!rewriter.is_done())
+                .then(|| Compact::new(thoroughness, Some(defragmenter), Some(rewriter)));
+        }
+        Some(Compact::new(thoroughness, Some(defragmenter), None))
+    }
+
+    /// Tells whether there is more of that to do at once.
+    fn defragment(&mut self, store: &Store, tally: &mut Tally) -> Result<bool, JobError> {
+        let defragmenter = match &mut self.defragmenter {
+            Some(defragmenter) => defragmenter,
+            unplanned => {
+                store.seal_everything()?;
+                unplanned.insert(Defragmenter::fully(store))
+            }
+        };
+        tally.total = tally.total.max(defragmenter.total);
+        match defragmenter.step(store) {
+            Ok(bytes) => {
+                self.has_made_room = None;
+                Ok(count(bytes, tally))
+            }
+            Err(StoreError::NoSpace) => {
+                // A second refusal in a row is final.
+                self.has_made_room = self.has_made_room.is_none().then_some(false);
+                Ok(false)
+            }
+            Err(error) => Err(error.into()),
+        }
     }
 }
 
@@ -43,19 +83,25 @@ impl Job for Compact {
 
     fn step(&mut self, open: &OpenPool, _: Pace, tally: &mut Tally) -> Result<Step, JobError> {
         let store = open.store();
-        let rewriter = match &mut self.rewriter {
-            Some(rewriter) => rewriter,
-            unplanned => {
-                store.seal_everything()?;
-                unplanned.insert(Rewriter::compacting(store, self.thoroughness))
-            }
-        };
-        tally.total = rewriter.total;
-        if advance(rewriter, store, tally)? {
+        if self.rewriter.is_none() && self.defragment(store, tally)? {
+            return Ok(Step::More);
+        }
+        let rewriter = self.rewriter.get_or_insert_with(|| {
+            let rewriter = Rewriter::compacting(store, self.thoroughness);
+            tally.total = tally.done + rewriter.total;
+            rewriter
+        });
+        tally.total = tally.total.max(rewriter.total);
+        if count(rewriter.step(store)?, tally) {
+            self.has_made_room = self.has_made_room.map(|_| true);
+            return Ok(Step::More);
+        }
+        tally.postponed = rewriter.postponed && self.thoroughness == Thoroughness::Full;
+        if self.has_made_room == Some(true) {
+            self.rewriter = None;
             return Ok(Step::More);
         }
         if self.thoroughness == Thoroughness::Full {
-            tally.postponed = rewriter.postponed;
             store.checkpoint()?;
         }
         Ok(Step::Finished)
@@ -75,14 +121,14 @@ impl Job for Convert {
     fn step(&mut self, open: &OpenPool, _: Pace, tally: &mut Tally) -> Result<Step, JobError> {
         let store = open.store();
         let suspended = |why: &str| Err(JobError::Refused(format!("the conversion is suspended: {why}")));
-        match self.rewriter.as_mut().map(|rewriter| advance(rewriter, store, tally)) {
+        match self.rewriter.as_mut().map(|rewriter| rewriter.step(store).map(|bytes| count(bytes, tally))) {
             Some(Ok(true)) => return Ok(Step::More),
-            Some(Err(JobError::Store(StoreError::NoSpace))) => {
+            Some(Err(StoreError::NoSpace)) => {
                 return suspended(
                     "the pool is full. Delete files or add a disk, and a mounted pool goes on by itself",
                 );
             }
-            Some(Err(error)) => return Err(error),
+            Some(Err(error)) => return Err(error.into()),
             Some(Ok(false)) | None => {}
         }
         store.settle()?;

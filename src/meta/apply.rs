@@ -6,9 +6,10 @@ use std::sync::Arc;
 
 use bytes::Bytes;
 
-use super::segments::Hint;
+use super::hints::Hints;
 use super::{
-    Attrs, Body, Directory, Extent, Ino, Inode, MAX_FILE_SIZE, Move, NewBody, Op, Piece, RangeMap, Time, Tree,
+    Attrs, Body, Directory, Extent, Ino, Inode, MAX_FILE_SIZE, Move, NewBody, Op, Piece, RangeMap, Reference,
+    Time, Tree,
 };
 use crate::base::wire::Malformed;
 use crate::segment::{Content, MAX_SEGMENT, Segment, SegmentId};
@@ -180,16 +181,13 @@ impl Tree {
         let mut stale = false;
         self.segments.update(extent.segment, |usage| {
             usage.shared |= shared;
-            Arc::make_mut(&mut usage.hints).push(Hint { ino, offset, len: extent.len });
-            stale = usage.hints.len() > 2 * usage.extents + 64;
+            usage.hints.push(&Reference { ino, offset, extent });
+            stale = usage.hints.all().len() > 2 * usage.extents + 64;
         });
         if stale {
-            let exact = self.references(extent.segment).into_iter().map(|r| Hint {
-                ino: r.ino,
-                offset: r.offset,
-                len: r.extent.len,
-            });
-            self.segments.update(extent.segment, |usage| usage.hints = Arc::new(exact.collect()));
+            let mut exact = Hints::None;
+            self.references(extent.segment).iter().for_each(|reference| exact.push(reference));
+            self.segments.update(extent.segment, |usage| usage.hints = exact);
         }
         Some(())
     }
@@ -217,26 +215,31 @@ impl Tree {
         self.add_segment(target)?;
         let mut moves = moves.to_vec();
         moves.sort_by_key(|moved| (moved.from.segment, moved.from.at));
+        // Each with whether it is shared.
+        let mut arrivals: Vec<(Reference, bool)> = Vec::new();
         for of_one in moves.chunk_by(|a, b| a.from.segment == b.from.segment) {
             let source = of_one[0].from.segment;
             let shared = self.segments.usage(source).is_some_and(|usage| usage.shared);
-            for reference in self.references(source) {
-                let range = reference.extent.range();
+            let touching = |range: Range<usize>| {
                 let first = of_one.partition_point(|moved| moved.from.range().end <= range.start);
-                for moved in of_one[first..].iter().take_while(|moved| (moved.from.at as usize) < range.end) {
+                of_one[first..].iter().take_while(move |moved| (moved.from.at as usize) < range.end)
+            };
+            for reference in self.references_where(source, |range| touching(range).next().is_some()) {
+                let range = reference.extent.range();
+                for moved in touching(range.clone()) {
                     let (start, end) =
                         (range.start.max(moved.from.at as usize), range.end.min(moved.from.range().end));
                     let at = moved.to.checked_add(start as u32 - moved.from.at)?;
                     let extent = Extent { segment: target.id, at, len: end.checked_sub(start)? as u32 };
-                    self.map(
-                        reference.ino,
-                        reference.offset + (start - range.start) as u64,
-                        extent,
-                        shared,
-                        freed,
-                    )?;
+                    let offset = reference.offset + (start - range.start) as u64;
+                    arrivals.push((Reference { offset, extent, ..reference }, shared));
                 }
             }
+        }
+        // In the files' order, since an extent joins only the one before it.
+        arrivals.sort_by_key(|(reference, _)| (reference.ino, reference.offset));
+        for (Reference { ino, offset, extent }, shared) in arrivals {
+            self.map(ino, offset, extent, shared, freed)?;
         }
         freed.extend(self.segments.drop_if_unused(target.id));
         Some(())

@@ -148,6 +148,11 @@ impl Inode {
         }
     }
 
+    /// Whether it has more extents than writing it in one go would give it.
+    pub fn may_be_fragmented(&self) -> bool {
+        self.extents().is_some_and(|extents| extents.count() as u64 > 2 + extents.bytes() / (4 << 20))
+    }
+
     pub fn directory(&self) -> Option<&Directory> {
         match &self.body {
             Body::Directory(directory) => Some(directory),

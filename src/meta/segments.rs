@@ -3,18 +3,11 @@
 use std::collections::BTreeMap;
 use std::sync::Arc;
 
-use super::table::Table;
+use super::hints::Hints;
+use super::table::{Digest, Table};
 use super::{Extent, Ino};
 use crate::pool::{Amount, DiskId};
 use crate::segment::{Content, Segment, SegmentId};
-
-/// A range of a file that was once put in a segment. It may have moved since.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
-pub struct Hint {
-    pub ino: Ino,
-    pub offset: u64,
-    pub len: u32,
-}
 
 /// An extent, with the place in a file that has it.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -33,8 +26,7 @@ pub struct Usage {
     pub extents: usize,
     /// Whether extents may overlap, which makes `referenced` too high.
     pub shared: bool,
-    /// Cover every extent in the segment.
-    pub(super) hints: Arc<Vec<Hint>>,
+    pub(super) hints: Hints,
 }
 
 impl Usage {
@@ -60,12 +52,18 @@ pub struct Segments {
     pub live_bytes: u64,
     pub reclaimable_bytes: u64,
     pub extents: usize,
+    /// How many have a shard that is absent or damaged.
+    pub faulty: usize,
     /// The shards that belong on each disk.
     on_disks: BTreeMap<DiskId, Amount>,
 }
 
 fn one_shard(segment: &Segment) -> Amount {
     Amount { bytes: segment.shard_bytes() as u64, inodes: 1 }
+}
+
+fn is_faulty(segment: &Segment) -> bool {
+    !segment.absent.union(segment.damaged).is_empty()
 }
 
 impl Segments {
@@ -75,6 +73,22 @@ impl Segments {
 
     pub fn held_by(&self, disk: DiskId) -> Amount {
         self.on_disks.get(&disk).copied().unwrap_or_default()
+    }
+
+    /// The disks that shards belong on.
+    pub fn holders(&self) -> impl Iterator<Item = DiskId> {
+        self.on_disks.iter().filter(|entry| entry.1.inodes > 0).map(|entry| *entry.0)
+    }
+
+    /// Brings a `digest` of the segments that have shards up to date. Only batches with a change are summarised again.
+    pub fn digest<S>(
+        &self,
+        digest: &mut Digest<S>,
+        mut summarise: impl FnMut(&mut dyn Iterator<Item = (&Arc<Segment>, &Usage)>) -> S,
+    ) {
+        self.table.digest(digest, |batch| {
+            summarise(&mut batch.iter().filter_map(|usage| Some((usage.segment.as_ref()?, usage))))
+        });
     }
 
     /// For working out on a copy what would fit if `disk` held less.
@@ -133,6 +147,7 @@ impl Segments {
     pub(super) fn set_record(&mut self, segment: Arc<Segment>) {
         let Some(former) = self.usage(segment.id).map(|usage| usage.segment.clone()) else { return };
         former.inspect(|former| self.count_shards_out(former));
+        self.faulty += usize::from(is_faulty(&segment));
         for &disk in &segment.disks {
             let held = self.on_disks.entry(disk).or_default();
             *held = held.plus(one_shard(&segment));
@@ -141,6 +156,7 @@ impl Segments {
     }
 
     fn count_shards_out(&mut self, segment: &Segment) {
+        self.faulty -= usize::from(is_faulty(segment));
         for &disk in &segment.disks {
             self.on_disks.entry(disk).and_modify(|held| *held = held.less(one_shard(segment)));
         }

@@ -1,8 +1,10 @@
 //! The tree, and the questions that can be asked of it. A clone is a cheap snapshot.
 
 use std::collections::{BTreeMap, BTreeSet};
+use std::ops::Range;
 use std::sync::Arc;
 
+use super::hints::Hint;
 use super::segments::Segments;
 use super::table::Table;
 use super::{Directory, Ino, Inode, Reference, Settings};
@@ -54,18 +56,28 @@ impl Tree {
 
     /// Every extent in a segment, by inode and offset.
     pub fn references(&self, segment: SegmentId) -> Vec<Reference> {
-        let mut hints = self.segments.usage(segment).map_or(Vec::new(), |usage| usage.hints.to_vec());
-        hints.sort_unstable();
+        self.references_where(segment, |_| true)
+    }
+
+    /// At least those of them that lie in a range of the segment which passes `test`.
+    pub(super) fn references_where(
+        &self,
+        segment: SegmentId,
+        test: impl Fn(Range<usize>) -> bool,
+    ) -> Vec<Reference> {
+        let hints = self.segments.usage(segment).map_or(&[][..], |usage| usage.hints.all());
+        let mut places: Vec<_> =
+            hints.iter().filter(|hint| test(hint.in_segment())).flat_map(Hint::in_files).collect();
+        places.sort_unstable();
         let mut references: Vec<Reference> = Vec::new();
         // Hints may overlap; what lies before this has been looked at.
         let mut seen = (Ino(0), 0);
-        for hint in hints {
-            let Some(extents) = self.inode(hint.ino).and_then(Inode::extents) else { continue };
-            let start = seen.max((hint.ino, hint.offset)).1;
-            for (offset, &extent) in extents.overlapping(start..hint.offset + u64::from(hint.len)) {
-                seen = (hint.ino, offset + u64::from(extent.len));
+        for (ino, start, end) in places {
+            let Some(extents) = self.inode(ino).and_then(Inode::extents) else { continue };
+            for (offset, &extent) in extents.overlapping(seen.max((ino, start)).1..end) {
+                seen = (ino, offset + u64::from(extent.len));
                 if extent.segment == segment {
-                    references.push(Reference { ino: hint.ino, offset, extent });
+                    references.push(Reference { ino, offset, extent });
                 }
             }
         }

@@ -168,6 +168,7 @@ mod tests {
             total: bytes,
             writable: true,
             backing: Backing::Local,
+            syncs_slowly: false,
         };
         ((0..).zip(sizes).map(room).collect(), groups)
     }

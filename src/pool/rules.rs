@@ -69,7 +69,7 @@ impl Rules {
 pub struct Group(DiskId);
 
 /// Which disks are lost together.
-#[derive(Clone, Debug, Default)]
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub struct Groups(BTreeMap<DiskId, Group>);
 
 impl Groups {

@@ -284,7 +284,10 @@ fn compaction_of_tiny_extents_comes_to_an_end() {
     }
     assert!(finish(&fs, Compact::fully()).unwrap().total > 0);
     assert_eq!(fs.store.tree().segments.count(), 12_000usize.div_ceil(4096));
-    assert!(Compact::if_due(&fs.store).is_none() && finish(&fs, Compact::fully()).unwrap().total == 0);
+    assert!(
+        Compact::if_due(&fs.store, &mut Default::default()).is_none()
+            && finish(&fs, Compact::fully()).unwrap().total == 0
+    );
     assert!(fs.read(file, 0, 24_000).unwrap().iter().step_by(2).eq(&[7; 12_000]));
 }
 

@@ -8,7 +8,7 @@ use std::time::{Duration, Instant};
 
 use crate::base::wire;
 use crate::code::ShardSet;
-use crate::meta::{Op, Settings, Tree};
+use crate::meta::{Ino, Inode, Op, Settings, Tree};
 use crate::pool::{DiskId, Limits};
 use crate::segment::{Record, Segment, SegmentId, ShardName};
 
@@ -34,11 +34,16 @@ pub struct Ledger {
     superseded: Vec<(Batch, Arc<Segment>)>,
     /// Shards that this process left out of its new segments. Any other that is absent may only be out of sight.
     never_written: BTreeMap<SegmentId, ShardSet>,
+    /// The files that may have become fragmented, each with the time of its last new extent.
+    reshaped: BTreeMap<Ino, Instant>,
 }
 
 impl Ledger {
     pub fn new(tree: Tree, limits: Limits) -> Ledger {
+        let now = Instant::now();
+        let fragmented = tree.inodes().filter(|entry| entry.1.may_be_fragmented());
         Ledger {
+            reshaped: fragmented.map(|entry| (entry.0, now)).collect(),
             tree,
             limits,
             log: Vec::new(),
@@ -65,6 +70,13 @@ impl Ledger {
         let mut freed = Vec::new();
         // Going on after either failure would commit a log that cannot be replayed.
         self.tree.apply(&op, &mut freed).expect("an op is checked before it is recorded");
+        match op {
+            Op::Map { ino, .. } if self.tree.inode(ino).is_some_and(Inode::may_be_fragmented) => {
+                self.reshaped.insert(ino, Instant::now());
+            }
+            Op::Evict { ino } => _ = self.reshaped.remove(&ino),
+            _ => {}
+        }
         let start = self.log.len();
         wire::encode(&mut self.log, &op);
         assert!(self.log.len() - start <= self.limits.op, "an op is too long for a reader");
@@ -77,6 +89,11 @@ impl Ledger {
             self.log_since = Some(Instant::now());
             self.asked_since = self.log_since;
         }
+    }
+
+    /// Gives the files that may have become fragmented, and that have got no new extent for `quiet`. Each comes once.
+    pub fn take_reshaped(&mut self, quiet: Duration) -> Vec<Ino> {
+        self.reshaped.extract_if(.., |_, since| since.elapsed() >= quiet).map(|entry| entry.0).collect()
     }
 
     /// Notes that the log holds bytes which were written at `time`.

@@ -1,44 +1,18 @@
-//! Rewriting the live bytes of some segments into new, full ones. This is both
+//! Rewriting all live bytes of some segments into new, full ones. This is both
 //! compaction and conversion to another code.
-//!
-//! Bytes move by segment range, not by file, so shared extents stay shared. A
-//! range that dies meanwhile is simply not pointed at in its new place.
-//!
-//! No segment is traded for a less protected one, as it would be while a disk is
-//! away. Only a writer that is otherwise out of space may do that.
 
 use std::collections::VecDeque;
 use std::sync::Arc;
 
-use super::claims::{Claimant, NewSegment};
 use super::pack::Packer;
-use super::{Reach, Result, Scope, Store, StoreError};
-use crate::base::buffer::Buffer;
-use crate::code::CodeSpec;
-use crate::meta::{Extent, Move, Op, Piece, Reference, Settings, Tree, Usage};
-use crate::pool::Spread;
-use crate::segment::{Content, Segment, SegmentId, Urgency};
+use super::relocate::{Purpose, Source, by_source, writable_disks};
+use super::victims::{Liveness, Thoroughness, Victim, Victims, live_ranges};
+use super::{Result, Store};
+use crate::meta::{Extent, Move, Piece, Reference};
+use crate::segment::{Segment, SegmentId};
 
-/// Live ranges closer than this are read in one request, up to this length.
-const MAX_GAP: usize = 256 << 10;
-const MAX_READ: usize = 8 << 20;
 /// In the background, short segments are merged once there are this many, or half a segment of them.
 const SHORT_SEGMENTS: usize = 16;
-
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Thoroughness {
-    /// What is cheap for what it gains: segments that are half dead, and short ones in batches.
-    Background,
-    /// Everything that gives back space.
-    ForSpace,
-    /// That, and every short segment.
-    Full,
-    /// Everything that gives back space, even at the cost of protection.
-    LastResort,
-}
-
-/// A segment, and what is to move out of it.
-type Source = (Arc<Segment>, Vec<Move>);
 
 pub struct Rewriter {
     queue: VecDeque<SegmentId>,
@@ -47,35 +21,6 @@ pub struct Rewriter {
     /// Whether a segment was left as it is because its successor would lack shards.
     pub postponed: bool,
     purpose: Purpose,
-}
-
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-enum Purpose {
-    /// The old segments go, and with them at least the space that the new ones take.
-    Replace,
-    /// The same, but protection may be traded.
-    ReplaceAtAnyCost,
-    /// The old segment stays for its lost ranges.
-    Evacuate,
-}
-
-/// Whether a segment in the pool's code with `shards` shards protects as well as `source` does.
-/// A disk that is away may come back, so the source counts every shard that may exist.
-fn protects_as_well(store: &Store, code: &CodeSpec, shards: usize, source: &Segment) -> bool {
-    if shards >= code.shards() {
-        return true;
-    }
-    let away = source.shards_where(|disk| !store.pool.drive(disk).is_writable());
-    let held = source.disks.len() - store.files().ledger.never_written(source.id).intersection(away).len();
-    shards + source.code.shape.data >= held + usize::from(code.data)
-}
-
-/// How many shards a new segment can have without crowding a domain more than all disks would.
-fn writable_disks(store: &Store, settings: &Settings) -> usize {
-    let membership = &settings.membership;
-    let writable = membership.active().filter(|&disk| store.pool.drive(disk).is_writable());
-    let per_domain = Spread::over(&membership.domain_sizes(), store.shape()).per_domain;
-    Spread::seats(&membership.rules.groups().sizes(writable), per_domain)
 }
 
 /// The parts of `range` that are not known to be lost.
@@ -92,82 +37,75 @@ fn readable_parts(range: Reference, source: &Segment) -> Vec<Reference> {
     starts.zip(ends).filter(|(from, to)| from < to).map(part).collect()
 }
 
-/// The ranges of a segment that files use, each with the first place that uses it, in the files' order.
-fn live_ranges(tree: &Tree, segment: SegmentId) -> Vec<Reference> {
-    let mut ranges = tree.references(segment);
-    ranges.sort_by_key(|reference| reference.extent.at);
-    ranges.dedup_by(|next, last| {
-        let overlaps = next.extent.range().start < last.extent.range().end;
-        if overlaps {
-            last.extent.len = last.extent.len.max(next.extent.at + next.extent.len - last.extent.at);
-        }
-        overlaps
-    });
-    ranges.sort_by_key(|reference| (reference.ino, reference.offset));
-    ranges
+/// Leaves out each short segment that outweighs all shorter ones together. It would be written again
+/// and again, for a little more each time.
+fn without_the_outsized(mut short: Vec<Victim>) -> Vec<Victim> {
+    short.sort_by_key(|victim| victim.live);
+    let mut total: u64 = short.iter().map(|victim| victim.live).sum();
+    while let Some(largest) = short.pop_if(|largest| 2 * largest.live > total) {
+        total -= largest.live;
+    }
+    short.sort_by_key(|victim| victim.id);
+    short
 }
 
-fn live_bytes(store: &Store, segment: &Segment, usage: &Usage) -> u64 {
-    if usage.shared {
-        live_ranges(&store.tree(), segment.id).iter().map(|range| u64::from(range.extent.len)).sum()
-    } else {
-        usage.referenced
-    }
-}
-
-impl Store {
-    /// The bytes, or else the extents, that fill a segment.
-    fn full_segment(&self) -> (usize, usize) {
-        let layout = &self.state.read().layout;
-        (layout.segment_len, layout.segment_extents)
-    }
+/// Lays the ranges of `chosen` out again, in the files' order whichever segments they come from. Gives their end, if they still fit.
+fn put_in_order(chosen: &mut [(Arc<Segment>, Reference, u32)], full: usize) -> Option<usize> {
+    chosen.sort_by_key(|(_, range, _)| (range.ino, range.offset));
+    let mut packer = Packer::new(0, full);
+    let place = |(_, range, _): &(Arc<Segment>, Reference, u32)| {
+        let (to, len) = packer.place(range.offset, range.extent.len as usize);
+        (len == range.extent.len as usize).then_some(to)
+    };
+    let places: Vec<u32> = chosen.iter().map(place).collect::<Option<_>>()?;
+    chosen.iter_mut().zip(places).for_each(|(entry, to)| entry.2 = to);
+    Some(packer.end())
 }
 
 impl Rewriter {
     pub fn compacting(store: &Store, thoroughness: Thoroughness) -> Rewriter {
-        let (now, (full, crowded)) = (store.snapshot(), store.full_segment());
-        let full = full as u64;
-        let dead_share = if thoroughness == Thoroughness::Background { 2 } else { Usage::WORTHWHILE };
-        let mut dead = Vec::new();
-        let mut short = Vec::new();
+        Rewriter::compacting_by(&mut Victims::default(), store, thoroughness)
+    }
+
+    /// The same, looking only at the segments that have changed since the `victims` were last used.
+    pub fn compacting_by(victims: &mut Victims, store: &Store, thoroughness: Thoroughness) -> Rewriter {
         let purpose = if thoroughness == Thoroughness::LastResort {
             Purpose::ReplaceAtAnyCost
         } else {
             Purpose::Replace
         };
-        let writable = writable_disks(store, &now.settings);
-        let mut postponed = false;
-        for (segment, usage) in now.segments.iter_from(SegmentId(0)).filter(|entry| entry.0.lost.is_empty()) {
-            if purpose == Purpose::Replace && !protects_as_well(store, &now.settings.code, writable, segment)
-            {
-                postponed |= usage.reclaimable() > 0;
-                continue;
-            }
-            let len = u64::from(segment.len);
-            let live = live_bytes(store, segment, usage);
-            if (len - live) * dead_share >= len {
-                dead.push((live * 1024 / len, segment.id, live));
-            } else if usage.extents < crowded
-                && len < full / if thoroughness == Thoroughness::Full { 2 } else { 4 }
-            {
-                short.push((1024, segment.id, live));
-            }
-        }
-        dead.sort_unstable();
+        let settings = store.settings();
+        let writable = writable_disks(store, &settings);
+        let is_allowed = |victim: &Victim| {
+            store
+                .segment(victim.id)
+                .is_some_and(|source| purpose.allows(store, &settings.code, writable, &source))
+        };
+        let (allowed, held_back): (Vec<_>, Vec<_>) =
+            victims.find(store, thoroughness).into_iter().partition(is_allowed);
+        let (mut chosen, mut short): (Vec<_>, Vec<_>) =
+            allowed.into_iter().partition(|victim| victim.is_wasteful);
+        chosen.sort_by_key(|victim| victim.live * 1024 / victim.len);
         let merge = match thoroughness {
             Thoroughness::Background => {
-                short.len() >= SHORT_SEGMENTS || short.iter().map(|victim| victim.2).sum::<u64>() >= full / 2
+                let is_due = short.len() >= SHORT_SEGMENTS
+                    || short.iter().map(|victim| victim.live).sum::<u64>()
+                        >= store.full_segment().0 as u64 / 2;
+                short = without_the_outsized(short);
+                is_due
             }
             Thoroughness::ForSpace | Thoroughness::LastResort => {
-                short.len() + dead.len() > 1 && store.state.read().layout.is_short_of_inodes()
+                short.len() + chosen.len() > 1 && store.state.read().layout.is_short_of_inodes()
             }
-            Thoroughness::Full => short.len() + dead.len() > 1,
+            Thoroughness::Full => short.len() + chosen.len() > 1,
         };
-        dead.extend(short.into_iter().filter(|_| merge));
+        chosen.extend(short.into_iter().filter(|_| merge));
         Rewriter {
-            total: dead.iter().map(|victim| victim.2).sum(),
-            queue: dead.into_iter().map(|victim| victim.1).collect(),
-            postponed,
+            total: chosen.iter().map(|victim| victim.live).sum(),
+            queue: chosen.into_iter().map(|victim| victim.id).collect(),
+            postponed: held_back
+                .iter()
+                .any(|victim| victim.is_wasteful && store.segment(victim.id).is_some()),
             purpose,
         }
     }
@@ -177,7 +115,8 @@ impl Rewriter {
         let now = store.snapshot();
         let old =
             || now.segments.iter_from(SegmentId(0)).filter(|entry| entry.0.code.spec != now.settings.code);
-        let total = old().map(|(segment, usage)| live_bytes(store, segment, usage)).sum();
+        let mut liveness = Liveness::default();
+        let total = old().map(|(segment, usage)| liveness.of(store, segment.id, usage)).sum();
         Rewriter {
             queue: old().map(|entry| entry.0.id).collect(),
             total,
@@ -190,7 +129,7 @@ impl Rewriter {
     pub fn evacuating(store: &Store, segment: &Segment) -> Rewriter {
         let stays =
             store.tree().references(segment.id).iter().any(|used| segment.is_lost_in(&used.extent.range()));
-        let purpose = if stays { Purpose::Evacuate } else { Purpose::Replace };
+        let purpose = if stays { Purpose::Extract } else { Purpose::Replace };
         Rewriter { queue: [segment.id].into(), total: segment.len.into(), postponed: false, purpose }
     }
 
@@ -209,142 +148,52 @@ impl Rewriter {
 
     /// Writes one new segment. Gives the bytes that it took on, or `None` when nothing is left.
     pub fn step(&mut self, store: &Store) -> Result<Option<u64>> {
-        let _maintenance = store.maintenance();
+        let maintenance = store.maintenance();
         store.check_writable()?;
         let (sources, len) = self.choose(store);
         if sources.is_empty() {
             return Ok(None);
         }
-        let mut target = self.place(store, &sources, len)?;
-        let loan = store.workspace(target.segment().stored_bytes() + len);
-        let mut data = Buffer::new(len);
-        data.fill(0);
-        let mut copied: Vec<Source> = Vec::new();
-        for (source, wanted) in sources {
-            let count = wanted.len();
-            let moves = copy(store, &source, wanted, &mut data);
-            if moves.len() < count {
-                self.queue.retain(|&id| id != source.id);
-            }
-            copied.extend((!moves.is_empty()).then_some((source, moves)));
-        }
-        if copied.is_empty() {
-            return Ok(Some(len as u64));
-        }
-        let mut content = Content::default();
-        content.push(0, data.freeze());
-        target.write(&store.pool, &content);
-        let shards = target.stored();
-        drop((content, loan));
-        let code = target.segment().code.spec.clone();
-        if shards < code.data.into() {
-            return Err(StoreError::NotDurable);
-        }
-        // A disk may have gone since the sources were chosen.
-        if !copied.iter().all(|(source, _)| self.may_replace(store, &code, shards, source)) {
-            self.queue.retain(|id| copied.iter().all(|(source, _)| source.id != *id));
-            return Ok(Some(len as u64));
-        }
-        let moves = copied.into_iter().flat_map(|(_, moves)| moves).collect();
-        target.enter(&mut store.edit().ledger, |target| Op::Relocate { target, moves });
-        if shards < code.shards() {
-            store.alarms.raise_repair();
-        }
-        store.commit(Scope::Metadata)?;
-        store.await_removals();
-        store.measure(&mut store.edit());
+        let left = store.relocate(&maintenance, self.purpose, sources, len)?;
+        // Only the last that was chosen can still be queued.
+        self.queue.pop_front_if(|id| left.sources.contains(id));
+        self.postponed |= left.for_protection;
         Ok(Some(len as u64))
-    }
-
-    fn may_replace(&mut self, store: &Store, code: &CodeSpec, shards: usize, source: &Segment) -> bool {
-        let may = self.purpose == Purpose::ReplaceAtAnyCost || protects_as_well(store, code, shards, source);
-        self.postponed |= !may;
-        may
-    }
-
-    /// Claims the space of a segment of `len` bytes. One that takes more than it frees stays out of the reserve.
-    fn place(&self, store: &Store, sources: &[Source], len: usize) -> Result<NewSegment> {
-        let state = &mut *store.edit();
-        let (segment, _) = store.place(state, len as u32)?;
-        let overhead = segment.code.shape.overhead();
-        let grows = |(source, _): &Source| {
-            let live = state.tree().segments.usage(source.id).map_or(0, |usage| usage.referenced);
-            live.min(source.len.into()) as f64 * overhead
-                > f64::from(source.len) * source.code.shape.overhead()
-        };
-        let stays_out = self.purpose == Purpose::Evacuate || sources.iter().any(grows);
-        let reach = if stays_out { Reach::UpToReserve } else { Reach::IntoScratch };
-        let mut allowances = store.allowances_in(state, &state.tree().settings.membership);
-        allowances.retain(|allowance| allowance.writable && segment.disks.contains(&allowance.disk));
-        if !allowances.iter_mut().all(|allowance| allowance.take(segment.shard_bytes(), reach)) {
-            return Err(StoreError::NoSpace);
-        }
-        let target = store.claims.open_for(segment, Claimant::Job);
-        store.measure(state);
-        Ok(target)
     }
 
     /// Takes ranges from the front of the queue until a segment is full. Gives them by source, and their end.
     fn choose(&mut self, store: &Store) -> (Vec<Source>, usize) {
         let (full, crowded) = store.full_segment();
         let mut packer = Packer::new(0, full);
-        let mut sources = Vec::new();
-        let mut count = 0;
+        // Each with its new place.
+        let mut chosen: Vec<(Arc<Segment>, Reference, u32)> = Vec::new();
         let settings = store.settings();
         let writable = writable_disks(store, &settings);
-        while !packer.is_full() && count < crowded {
+        while !packer.is_full() && chosen.len() < crowded {
             let Some(id) = self.queue.pop_front() else { break };
             let Some(source) = store.segment(id) else { continue };
-            if !self.may_replace(store, &settings.code, writable, &source) {
+            if !self.purpose.allows(store, &settings.code, writable, &source) {
+                self.postponed = true;
                 continue;
             }
             let ranges = live_ranges(&store.tree(), id);
-            let mut moves = Vec::new();
             let mut whole = true;
             for range in ranges.into_iter().flat_map(|range| readable_parts(range, &source)) {
-                if count + moves.len() == crowded {
+                if chosen.len() == crowded {
                     whole = false;
                     break;
                 }
                 let (to, len) = packer.place(range.offset, range.extent.len as usize);
-                moves.extend(
-                    (len > 0).then_some(Move { from: Extent { len: len as u32, ..range.extent }, to }),
-                );
-                whole &= len == range.extent.len as usize;
+                let extent = Extent { len: len as u32, ..range.extent };
+                chosen.extend((len > 0).then(|| (source.clone(), Reference { extent, ..range }, to)));
+                whole &= extent == range.extent;
             }
             if !whole {
                 self.queue.push_front(id);
             }
-            count += moves.len();
-            sources.extend((!moves.is_empty()).then_some((source, moves)));
         }
-        (sources, packer.end())
+        let len = put_in_order(&mut chosen, full).unwrap_or(packer.end());
+        let moves = chosen.into_iter().map(|(source, range, to)| (source, Move { from: range.extent, to }));
+        (by_source(moves.collect()), len)
     }
-}
-
-/// Reads the ranges of `moves` into their places in `data`, and gives those that could be read.
-fn copy(store: &Store, source: &Segment, mut moves: Vec<Move>, data: &mut [u8]) -> Vec<Move> {
-    moves.sort_by_key(|moved| moved.from.at);
-    let mut copied = Vec::new();
-    let near = |a: &Move, b: &Move| {
-        b.from.range().start - a.from.range().end < MAX_GAP
-            && a.from.at as usize / MAX_READ == b.from.at as usize / MAX_READ
-    };
-    for group in moves.chunk_by(near) {
-        let span = group[0].from.range().start..group[group.len() - 1].from.range().end;
-        let together = store.read_segment(source, span.clone(), Urgency::Background);
-        for moved in group {
-            let range = moved.from.range();
-            // Damage in a gap, or in a neighbour, must not hold this range back.
-            let is_worth_a_try = together.is_none() && group.len() > 1;
-            let alone = is_worth_a_try
-                .then(|| store.read_segment(source, range.clone(), Urgency::Background))
-                .flatten();
-            if let Some(verified) = together.as_ref().or(alone.as_ref()) {
-                verified.copy_to(range.start, &mut data[moved.to as usize..][..range.len()]);
-                copied.push(*moved);
-            }
-        }
-    }
-    copied
 }

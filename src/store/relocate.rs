@@ -1,0 +1,188 @@
+//! Moving ranges of some segments into one new segment.
+//!
+//! Bytes move by segment range, not by file, so shared extents stay shared. A
+//! range that dies meanwhile is simply not pointed at in its new place.
+//!
+//! No segment is traded for a less protected one, as it would be while a disk is
+//! away. Only a writer that is otherwise out of space may do that.
+
+use std::collections::VecDeque;
+use std::sync::Arc;
+
+use super::claims::{Claimant, NewSegment};
+use super::{Maintenance, Reach, Result, Scope, Store, StoreError};
+use crate::base::buffer::Buffer;
+use crate::code::CodeSpec;
+use crate::meta::{Move, Op, Settings};
+use crate::pool::Spread;
+use crate::segment::{Content, Segment, SegmentId, Urgency};
+
+/// Ranges closer than this are read in one request, up to this length, and this many requests at once.
+const MAX_GAP: usize = 256 << 10;
+const MAX_READ: usize = 8 << 20;
+const READS_AT_ONCE: usize = 4;
+
+/// A segment, and what is to move out of it. The moves do not overlap.
+pub type Source = (Arc<Segment>, Vec<Move>);
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Purpose {
+    /// The old segments go, and with them at least the space that the new ones take.
+    Replace,
+    /// The same, but protection may be traded.
+    ReplaceAtAnyCost,
+    /// The old segments stay, for their other ranges.
+    Extract,
+}
+
+impl Purpose {
+    /// Whether bytes of `source` may move to a segment in `code` that has `shards` shards.
+    /// A disk that is away may come back, so the source counts every shard that may exist.
+    pub fn allows(self, store: &Store, code: &CodeSpec, shards: usize, source: &Segment) -> bool {
+        if self == Purpose::ReplaceAtAnyCost || shards >= code.shards() {
+            return true;
+        }
+        let away = source.shards_where(|disk| !store.pool.drive(disk).is_writable());
+        let held =
+            source.disks.len() - store.files().ledger.never_written(source.id).intersection(away).len();
+        shards + source.code.shape.data >= held + usize::from(code.data)
+    }
+}
+
+/// What was left where it is.
+#[derive(Default)]
+pub struct Left {
+    pub sources: Vec<SegmentId>,
+    /// Whether that is because the new segment would have lacked shards.
+    pub for_protection: bool,
+}
+
+/// How many shards a new segment can have without crowding a domain more than all disks would.
+pub fn writable_disks(store: &Store, settings: &Settings) -> usize {
+    let membership = &settings.membership;
+    let writable = membership.active().filter(|&disk| store.pool.drive(disk).is_writable());
+    let per_domain = Spread::over(&membership.domain_sizes(), store.shape()).per_domain;
+    Spread::seats(&membership.rules.groups().sizes(writable), per_domain)
+}
+
+impl Store {
+    /// The bytes, or else the extents, that fill a segment.
+    pub(super) fn full_segment(&self) -> (usize, usize) {
+        let layout = &self.state.read().layout;
+        (layout.segment_len, layout.segment_extents)
+    }
+
+    /// Writes a segment of `len` bytes from `sources`, and commits the move.
+    pub(super) fn relocate(
+        &self,
+        _: &Maintenance,
+        purpose: Purpose,
+        sources: Vec<Source>,
+        len: usize,
+    ) -> Result<Left> {
+        let mut target = self.place_target(purpose, &sources, len)?;
+        let loan = self.workspace(target.segment().stored_bytes() + len);
+        let mut data = Buffer::new(len);
+        data.fill(0);
+        let mut left = Left::default();
+        let copied = self.copy(sources, &mut data, &mut left);
+        if copied.is_empty() {
+            return Ok(left);
+        }
+        let mut content = Content::default();
+        content.push(0, data.freeze());
+        target.write(&self.pool, &content);
+        drop((content, loan));
+        let shards = target.stored();
+        let code = target.segment().code.spec.clone();
+        if shards < code.data.into() {
+            return Err(StoreError::NotDurable);
+        }
+        // A disk may have gone since the sources were chosen.
+        if !copied.iter().all(|(source, _)| purpose.allows(self, &code, shards, source)) {
+            left.sources.extend(copied.iter().map(|(source, _)| source.id));
+            return Ok(Left { for_protection: true, ..left });
+        }
+        let moves = copied.into_iter().flat_map(|(_, moves)| moves).collect();
+        target.enter(&mut self.edit().ledger, |target| Op::Relocate { target, moves });
+        if shards < code.shards() {
+            self.alarms.raise_repair();
+        }
+        self.commit(Scope::Metadata)?;
+        self.await_removals();
+        self.measure(&mut self.edit());
+        Ok(left)
+    }
+
+    /// Claims the space of a segment of `len` bytes. One that takes more than it frees stays out of the reserve.
+    fn place_target(&self, purpose: Purpose, sources: &[Source], len: usize) -> Result<NewSegment> {
+        let state = &mut *self.edit();
+        let (segment, _) = self.place(state, len as u32)?;
+        let overhead = segment.code.shape.overhead();
+        let grows = |(source, _): &Source| {
+            let live = state.tree().segments.usage(source.id).map_or(0, |usage| usage.referenced);
+            live.min(source.len.into()) as f64 * overhead
+                > f64::from(source.len) * source.code.shape.overhead()
+        };
+        let stays_out = purpose == Purpose::Extract || sources.iter().any(grows);
+        let reach = if stays_out { Reach::UpToReserve } else { Reach::IntoScratch };
+        let mut allowances = self.allowances_in(state, &state.tree().settings.membership);
+        allowances.retain(|allowance| allowance.writable && segment.disks.contains(&allowance.disk));
+        if !allowances.iter_mut().all(|allowance| allowance.take(segment.shard_bytes(), reach)) {
+            return Err(StoreError::NoSpace);
+        }
+        let target = self.claims.open_for(segment, Claimant::Job);
+        self.measure(state);
+        Ok(target)
+    }
+
+    /// Reads the ranges of `sources` into their places in `data`, and gives those that could be read.
+    fn copy(&self, mut sources: Vec<Source>, data: &mut [u8], left: &mut Left) -> Vec<Source> {
+        sources.iter_mut().for_each(|(_, moves)| moves.sort_by_key(|moved| moved.from.at));
+        let near = |a: &Move, b: &Move| {
+            b.from.range().start - a.from.range().end < MAX_GAP
+                && a.from.at as usize / MAX_READ == b.from.at as usize / MAX_READ
+        };
+        let mut groups =
+            sources.iter().flat_map(|(source, moves)| moves.chunk_by(near).map(move |group| (source, group)));
+        let at_once = (data.len() / MAX_READ).clamp(1, READS_AT_ONCE);
+        let workers = self.pool.env.workers("copy", at_once);
+        let mut under_way = VecDeque::new();
+        let mut copied: Vec<Source> = Vec::new();
+        loop {
+            for (source, group) in groups.by_ref().take(at_once - under_way.len()) {
+                let span = group[0].from.range().start..group[group.len() - 1].from.range().end;
+                let (store, segment) = (self.handle(), source.clone());
+                let read = workers.call(move || store.read_segment(&segment, span, Urgency::Background));
+                under_way.push_back((source, group, read));
+            }
+            let Some((source, group, read)) = under_way.pop_front() else { return copied };
+            let together = read.take().flatten();
+            for moved in group {
+                let range = moved.from.range();
+                // Damage in a gap, or in a neighbour, must not hold this range back.
+                let is_worth_a_try = together.is_none() && group.len() > 1;
+                let alone = is_worth_a_try
+                    .then(|| self.read_segment(source, range.clone(), Urgency::Background))
+                    .flatten();
+                let Some(verified) = together.as_ref().or(alone.as_ref()) else {
+                    left.sources.extend((left.sources.last() != Some(&source.id)).then_some(source.id));
+                    continue;
+                };
+                verified.copy_to(range.start, &mut data[moved.to as usize..][..range.len()]);
+                match copied.last_mut().filter(|last| last.0.id == source.id) {
+                    Some((_, moves)) => moves.push(*moved),
+                    None => copied.push((source.clone(), vec![*moved])),
+                }
+            }
+        }
+    }
+}
+
+/// Groups `moves` by the segment that they come from.
+pub fn by_source(mut moves: Vec<(Arc<Segment>, Move)>) -> Vec<Source> {
+    moves.sort_by_key(|(source, _)| source.id);
+    let group =
+        |of_one: &[(Arc<Segment>, Move)]| (of_one[0].0.clone(), of_one.iter().map(|entry| entry.1).collect());
+    moves.chunk_by(|a, b| a.0.id == b.0.id).map(group).collect()
+}

@@ -1,0 +1,113 @@
+//! Which segments are worth rewriting, kept up to date as they change.
+
+use std::collections::BTreeMap;
+
+use super::Store;
+use crate::meta::{Digest, Reference, Tree, Usage};
+use crate::segment::SegmentId;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Thoroughness {
+    /// What is cheap for what it gains: segments that are half dead, and short ones in batches.
+    Background,
+    /// Everything that gives back space.
+    ForSpace,
+    /// That, and every short segment.
+    Full,
+    /// Everything that gives back space, even at the cost of protection.
+    LastResort,
+}
+
+/// The ranges of a segment that files use, each with the first place that uses it, in the files' order.
+pub fn live_ranges(tree: &Tree, segment: SegmentId) -> Vec<Reference> {
+    let mut ranges = tree.references(segment);
+    ranges.sort_by_key(|reference| reference.extent.at);
+    ranges.dedup_by(|next, last| {
+        let overlaps = next.extent.range().start < last.extent.range().end;
+        if overlaps {
+            last.extent.len = last.extent.len.max(next.extent.at + next.extent.len - last.extent.at);
+        }
+        overlaps
+    });
+    ranges.sort_by_key(|reference| (reference.ino, reference.offset));
+    ranges
+}
+
+/// Works out the live bytes of segments, and remembers those that took work.
+#[derive(Default)]
+pub struct Liveness {
+    /// Each with the sum and the count of the extents that it was worked out for.
+    known: BTreeMap<SegmentId, ((u64, usize), u64)>,
+    /// Extents that may overlap are sorted in a copy of the tree, so that nobody waits for that.
+    tree: Option<Tree>,
+}
+
+impl Liveness {
+    pub fn of(&mut self, store: &Store, segment: SegmentId, usage: &Usage) -> u64 {
+        if !usage.shared {
+            return usage.referenced;
+        }
+        let stamp = (usage.referenced, usage.extents);
+        if let Some(&(_, live)) = self.known.get(&segment).filter(|known| known.0 == stamp) {
+            return live;
+        }
+        let tree = self.tree.get_or_insert_with(|| store.tree().clone());
+        let live = live_ranges(tree, segment).iter().map(|range| u64::from(range.extent.len)).sum();
+        self.known.insert(segment, (stamp, live));
+        live
+    }
+
+    /// Lets go of the copy, which would go stale and make every change copy a page.
+    pub fn rest(&mut self) {
+        self.tree = None;
+    }
+}
+
+#[derive(Clone, Copy, Debug)]
+pub struct Victim {
+    pub id: SegmentId,
+    pub len: u64,
+    pub live: u64,
+    /// If not, it is only short.
+    pub is_wasteful: bool,
+}
+
+/// It belongs to one open pool.
+#[derive(Default)]
+pub struct Victims {
+    /// With the bytes and the extents of a full segment.
+    criteria: Option<(Thoroughness, (usize, usize))>,
+    digest: Digest<Vec<Victim>>,
+    liveness: Liveness,
+}
+
+impl Victims {
+    pub(super) fn find(&mut self, store: &Store, thoroughness: Thoroughness) -> Vec<Victim> {
+        let (full, crowded) = store.full_segment();
+        let criteria = Some((thoroughness, (full, crowded)));
+        if self.criteria != criteria {
+            self.criteria = criteria;
+            self.digest = Digest::default();
+        }
+        let dead_share = if thoroughness == Thoroughness::Background { 2 } else { Usage::WORTHWHILE };
+        let short = full as u64 / if thoroughness == Thoroughness::Full { 2 } else { 4 };
+        let segments = store.snapshot().segments;
+        segments.digest(&mut self.digest, |batch| {
+            let mut victims = Vec::new();
+            for (segment, usage) in batch.filter(|entry| entry.0.lost.is_empty()) {
+                let len = u64::from(segment.len);
+                let live = self.liveness.of(store, segment.id, usage);
+                let is_wasteful = (len - live) * dead_share >= len;
+                if is_wasteful || (usage.extents < crowded && len < short) {
+                    victims.push(Victim { id: segment.id, len, live, is_wasteful });
+                }
+            }
+            victims
+        });
+        self.liveness.rest();
+        if self.liveness.known.len() > 2 * segments.count() {
+            self.liveness.known.retain(|&id, _| segments.get(id).is_some());
+        }
+        self.digest.summaries().flatten().copied().collect()
+    }
+}
