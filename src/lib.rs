@@ -59,6 +59,17 @@ pub mod internal {
     pub use crate::quorum::{NewRules, default_memory, format};
     pub use crate::segment::{Minimize, full_len};
 
+    /// For the benchmark's made-up pool.
+    pub mod tree {
+        pub use crate::fs::{Atime, Caller, Fs, Node};
+        pub use crate::jobs::{Census, Compact, Exposure, Rebuild};
+        pub use crate::meta::{Extent, Ino, Op};
+        pub use crate::pool::Discovery;
+        pub use crate::quorum::{Mode, OpenPool, Options};
+        pub use crate::segment::{Segment, SegmentId};
+        pub use crate::store::Victims;
+    }
+
     pub mod daemon {
         pub use crate::daemon::{
             Arguments, MAX_SOURCE, SOURCE_PREFIX, init_terminal_log, main, split_disk_list,

@@ -7,7 +7,8 @@ use super::sync::{Condvar, Mutex};
 
 pub struct Budget {
     total: usize,
-    lent: Mutex<usize>,
+    /// Below zero when more was granted than is lent.
+    lent: Mutex<isize>,
     returned: Condvar,
     /// Held while waiting in `take`, so that a large loan is not starved.
     turn: Mutex<()>,
@@ -40,14 +41,25 @@ impl Budget {
 
     pub fn take_within(self: &Arc<Self>, bytes: usize, patience: Duration) -> Option<Loan> {
         let bytes = bytes.min(self.total);
+        let fits = |lent: &isize| lent + bytes as isize <= self.total as isize;
         let mut lent = self.lent.lock();
-        if *lent + bytes > self.total && !patience.is_zero() {
-            self.returned.wait_while_for(&mut lent, |lent| *lent + bytes > self.total, patience);
+        if !fits(&lent) && !patience.is_zero() {
+            self.returned.wait_while_for(&mut lent, |lent| !fits(lent), patience);
         }
-        (*lent + bytes <= self.total).then(|| {
-            *lent += bytes;
+        fits(&lent).then(|| {
+            *lent += bytes as isize;
             Loan { budget: self.clone(), bytes }
         })
+    }
+
+    /// Has the bytes of a `loan` from another budget to lend too, while `work` runs.
+    pub fn enlarged_by<T>(&self, loan: Option<Loan>, work: impl FnOnce() -> T) -> T {
+        let bytes = loan.as_ref().map_or(0, |loan| loan.bytes as isize);
+        *self.lent.lock() -= bytes;
+        self.returned.notify_all();
+        let result = work();
+        *self.lent.lock() += bytes;
+        result
     }
 }
 
@@ -56,7 +68,7 @@ impl Loan {
     pub fn shrink_to(&mut self, bytes: usize) {
         let surplus = self.bytes.saturating_sub(bytes);
         self.bytes -= surplus;
-        *self.budget.lent.lock() -= surplus;
+        *self.budget.lent.lock() -= surplus as isize;
         self.budget.returned.notify_all();
     }
 }

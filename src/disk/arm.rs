@@ -20,7 +20,8 @@ const FAST_FROM: f64 = 400e6;
 /// A shorter transfer takes no turn, and says nothing about the speed.
 const LONG_FROM: usize = 2 << 20;
 const LONGEST_TURN: usize = 16 << 20;
-const STILL_FOR: Duration = Duration::from_millis(250);
+/// A turn in which nothing has moved for this long is not waited for.
+const STILL_FOR: Duration = Duration::from_millis(600);
 
 #[derive(Default)]
 struct Queue {
@@ -67,6 +68,13 @@ impl Arm {
         Turn { arm: self, ticket }
     }
 
+    /// Runs `work` that seeks, such as a batch of syncs, between two transfers and not amid one.
+    pub fn between_transfers<T>(&self, work: impl FnOnce() -> T) -> T {
+        let is_fast = self.0.0.lock().is_fast;
+        let _turn = (!is_fast).then(|| self.await_turn());
+        work()
+    }
+
     /// Calls `transfer` for the pieces of `len` bytes in order, until one falls short. Gives the bytes transferred.
     pub fn sweep(
         &self,
@@ -81,7 +89,7 @@ impl Arm {
             let _turn = (is_long && !is_fast).then(|| self.await_turn());
             let started = Instant::now();
             while done < span.end {
-                let end = if is_fast { span.end } else { done + piece(UNSPLIT, span.end - done) };
+                let end = if is_fast { span.end } else { span.end.min(done + UNSPLIT) };
                 done += transfer(done..end)?;
                 self.0.0.lock().pieces += 1;
                 if done < end {

@@ -184,7 +184,7 @@ impl<V: Volume + 'static> Disk for Directory<V> {
 
     fn publish(&self, drafts: &[Draft]) -> io::Result<Vec<Draft>> {
         let mut open = self.take_drafts(drafts);
-        if let Err(error) = self.name_all(&mut open) {
+        if let Err(error) = self.volume.between_transfers(|| self.name_all(&mut open)) {
             open.values().for_each(|draft| _ = self.volume.unlink(&draft.scratch));
             return Err(error);
         }

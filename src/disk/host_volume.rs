@@ -166,6 +166,10 @@ impl Volume for HostVolume {
         (now.abs_diff(changed.0) > 2).then(|| Fingerprint(metadata.ino(), metadata.len(), changed))
     }
 
+    fn between_transfers<T>(&self, syncs: impl FnOnce() -> T) -> T {
+        self.arm.between_transfers(syncs)
+    }
+
     fn rename(&self, from: &str, to: &str) -> io::Result<()> {
         self.has_written.store(true, Ordering::Relaxed);
         Ok(fs::renameat(&self.root, from, &self.root, to)?)

@@ -18,6 +18,10 @@ pub trait Volume: Send + Sync {
     fn fingerprint(&self, _path: &str) -> Option<Fingerprint> {
         None
     }
+    /// Runs syncs when no long transfer is under way, where that saves seeks.
+    fn between_transfers<T>(&self, syncs: impl FnOnce() -> T) -> T {
+        syncs()
+    }
     fn rename(&self, from: &str, to: &str) -> io::Result<()>;
     fn unlink(&self, path: &str) -> io::Result<()>;
     fn make_folder(&self, path: &str) -> io::Result<()>;

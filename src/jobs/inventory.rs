@@ -43,7 +43,7 @@ pub fn doubt_listings(store: &Store) {
     store.alarms().take_spot_checks();
 }
 
-fn for_each_drive(store: &Store, disks: &BTreeSet<DiskId>, work: impl Fn(&Arc<Drive>) + Sync) {
+pub(super) fn for_each_drive(store: &Store, disks: &BTreeSet<DiskId>, work: impl Fn(&Arc<Drive>) + Sync) {
     let drives: Vec<_> = disks.iter().map(|&disk| store.pool.drive(disk)).collect();
     // A run that is to replay has no threads but its own.
     if !store.pool.env.timed {

@@ -4,8 +4,10 @@ use std::collections::VecDeque;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
+use super::inventory::for_each_drive;
 use super::targets::Targets;
 use super::{Job, JobError, JobKind, Pace, Step, Tally, mend, take_inventory};
+use crate::base::sync::Mutex;
 use crate::disk::Access;
 use crate::meta::{ScrubProgress, ScrubSummary, Time};
 use crate::pool::{DiskId, Errors, Label, LabelCopies, Lane};
@@ -13,7 +15,9 @@ use crate::quorum::OpenPool;
 use crate::segment::{Findings, Segment, SegmentId, Verdict};
 use crate::store::{Scope, Store};
 
+/// Saving the progress costs every disk a sync, so it is rarer at full pace.
 const SAVE_EVERY: Duration = Duration::from_secs(2);
+const SAVE_AT_FULL_PACE_EVERY: Duration = Duration::from_secs(20);
 /// At full pace this many segments are read at once, as far as memory reaches, so that no disk waits for the others.
 const MAX_AT_ONCE: usize = 16;
 const MAX_AT_ONCE_BEHIND_A_LINK: usize = 2;
@@ -61,25 +65,25 @@ impl Scrub {
 
     fn check_metadata(&self, open: &OpenPool, tally: &mut Tally) -> Result<(), JobError> {
         let store = open.store();
+        let members = store.settings().membership.members.iter().map(|member| member.id).collect();
+        let checks = Mutex::new(Vec::new());
+        for_each_drive(store, &members, |drive| {
+            if drive.is_readable() {
+                let check = (drive.id, label_is_whole(store, drive.id), open.check_metadata(drive.id));
+                checks.lock().push(check);
+            }
+        });
         let mut found = 0;
         let mut rewrite = false;
-        for member in store
-            .settings()
-            .membership
-            .members
-            .iter()
-            .filter(|member| store.pool.drive(member.id).is_readable())
-        {
-            let label = label_is_whole(store, member.id);
-            let log = open.check_metadata(member.id);
+        for (disk, label, log) in checks.into_inner() {
             let bad_label = label != Some(true);
             let checksum = u64::from(label == Some(false)) + log.damaged;
-            store.pool.drive(member.id).count(Errors { checksum, ..Errors::default() });
+            store.pool.drive(disk).count(Errors { checksum, ..Errors::default() });
             tally.bytes_checked += log.bytes;
             found += u64::from(bad_label) + log.damaged + log.unreadable;
             rewrite |= log.damaged + log.unreadable > 0;
             if bad_label && self.repairs(store) {
-                open.relabel(member.id);
+                open.relabel(disk);
             }
         }
         // A writer has mended what it found on opening, which only a repair need mention. A reader has found it again.
@@ -136,7 +140,8 @@ impl Scrub {
                 self.act_on(store, &segment, &verdict, &findings, tally)?;
                 tally.done += segment.stored_bytes() as u64;
                 self.remaining = Some(segment.id.0 + 1..unread.end);
-                if self.saved.elapsed() >= SAVE_EVERY {
+                let every = if pace.goes_on(tally) { SAVE_AT_FULL_PACE_EVERY } else { SAVE_EVERY };
+                if self.saved.elapsed() >= every {
                     self.save(store, tally);
                 }
                 Ok(())

@@ -157,7 +157,7 @@ pub fn format(
     let domains = members.iter().filter_map(domain_of).collect();
     let rules = Rules { spare_space: rules.spare_space, domains, ..Rules::default() };
     let membership = Membership { members, previous: None, rules };
-    let memory = memory::default_here(&membership);
+    let memory = memory::default_here(&pool, &membership);
     let tree =
         Tree::new(Settings { code, membership, history: Default::default(), agenda: Default::default() });
     let options = Options::new(Mode::ReadWrite);

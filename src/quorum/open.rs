@@ -68,7 +68,7 @@ impl OpenPool {
             });
             pool.forget(drive.id);
         }
-        let memory = options.memory.unwrap_or_else(|| memory::default_here(&settings.membership));
+        let memory = options.memory.unwrap_or_else(|| memory::default_here(&pool, &settings.membership));
         let store = Store::new(pool, recovered.tree, recovered.journal, memory);
         if recovered.rolled_back {
             store.fence();

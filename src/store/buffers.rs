@@ -126,6 +126,11 @@ impl Buffers {
         file.newest = at;
     }
 
+    /// Keeps a file from counting as idle.
+    pub fn note_activity(&mut self, ino: Ino) {
+        self.files.entry(ino).and_modify(|file| file.newest = Instant::now());
+    }
+
     pub fn discard(&mut self, ino: Ino, range: Range<u64>, ledger: &mut Ledger) {
         let Some(file) = self.files.get_mut(&ino) else { return };
         self.bytes -= file.pieces.bytes();

@@ -118,6 +118,7 @@ impl Store {
                 let _loan = self.workspace(new.segment().stored_bytes());
                 (new.draft(&self.pool, &content), (id, attempt))
             });
+        let len = content.len() as usize;
         // Its memory is to come back when the seal lands.
         drop(content);
         let drafted = drafted.map_err(|error| self.finish_seal(id, Err(error))).ok();
@@ -129,9 +130,13 @@ impl Store {
         }
         let (drafted, seals): (Vec<_>, Vec<_>) = convoy.drafted.drain(..).unzip();
         drop(convoy);
-        for (new, (id, attempt)) in Drafted::publish(&self.pool, drafted).into_iter().zip(seals) {
-            self.finish_seal(id, attempt.judge(&self.pool, new));
-        }
+        // The writers have run out of memory. With this, the next segment is ready when the disks are.
+        let spare = self.try_workspace(len);
+        self.write_buffers.enlarged_by(spare, || {
+            for (new, (id, attempt)) in Drafted::publish(&self.pool, drafted).into_iter().zip(seals) {
+                self.finish_seal(id, attempt.judge(&self.pool, new));
+            }
+        });
     }
 
     fn finish_seal(&self, id: SealId, outcome: Result<NewSegment>) {

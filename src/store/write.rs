@@ -1,7 +1,7 @@
 //! Writing: bytes are buffered per file, and leave in full segments.
 
 use std::sync::atomic::Ordering;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use bytes::Bytes;
 
@@ -53,7 +53,7 @@ impl Store {
             patience.allow_waiting()?;
             self.progress.wait_for(|| (!self.state.read().outruns_link(ino)).then_some(()));
         }
-        let bytes = self.buffer(data, patience)?;
+        let bytes = self.buffer(ino, data, patience)?;
         self.change(Cost::Data(data.len() as u64), patience, |files| {
             check(files)?;
             files.write(ino, offset, bytes);
@@ -72,7 +72,7 @@ impl Store {
     }
 
     /// Copies `data` into the write buffers, waiting for room in them.
-    fn buffer(&self, data: &[u8], patience: Patience) -> Result<Bytes> {
+    fn buffer(&self, ino: Ino, data: &[u8], patience: Patience) -> Result<Bytes> {
         let cost = buffer::footprint(data.len()) + PER_PIECE;
         let mut wait = Duration::ZERO;
         let _loan = loop {
@@ -81,15 +81,18 @@ impl Store {
             }
             self.check_writable()?;
             patience.allow_waiting()?;
-            self.free_buffers()?;
+            self.free_buffers(ino)?;
             wait = Duration::from_millis(50);
         };
         Ok(Bytes::from_owner(Charged { bytes: buffer::copy_of(data), _loan }))
     }
 
-    /// Sees to it that memory is on its way back to the write buffers.
-    fn free_buffers(&self) -> Result<()> {
+    /// Sees to it that memory is on its way back to the write buffers, for a write to `ino`.
+    fn free_buffers(&self, ino: Ino) -> Result<()> {
         let mut state = self.edit();
+        // A writer that waits for the disks has not paused, and its last bytes are no segment's end.
+        state.last_change = Instant::now();
+        state.buffers.note_activity(ino);
         if state.sealing.count() == 0 {
             // With nothing on its way out, the memory is held by overwritten or tiny pieces.
             let everything = state.buffered_files();

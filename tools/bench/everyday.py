@@ -9,7 +9,7 @@ from pathlib import Path
 
 import workloads
 from harddisks import Model, images, modelled
-from machine import GIB, MIB, RELEASE, bytes_moved, drop_caches, run, timed, wait_until
+from machine import GIB, MIB, RELEASE, drop_caches, run, timed
 from peers import DISKS, PEERS, Peer, Regenfs
 
 DATA = DISKS - 2
@@ -19,23 +19,11 @@ READERS = 4
 HEADERS = Path("/usr/include")
 
 
-def await_rest(model: Model) -> None:
-    """For a while after a mount, ext4 reads its bitmaps."""
-
-    def is_at_rest() -> bool:
-        before = bytes_moved(model.devices)
-        run("sleep", "1")
-        return bytes_moved(model.devices) == before
-
-    wait_until("the disks are at rest", is_at_rest)
-
-
 @contextmanager
 def fresh(folder: Path, name: str) -> Iterator[tuple[Peer, Model]]:
     with images(folder, DISKS + 1) as files, modelled(files) as model, ExitStack() as stack:
         peer = PEERS[name](stack, folder, model.devices)
         stack.callback(model.slow_down, 0)
-        await_rest(model)
         yield peer, model
 
 

@@ -12,7 +12,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 import workloads
-from machine import GIB, RELEASE, attached, bytes_moved, drop_caches, ext4, mounted, run, sparse_file, timed, unmount, wait_until
+from machine import GIB, QUIET_EXT4, RELEASE, attached, bytes_moved, drop_caches, ext4, mounted, run, sparse_file, timed, unmount, wait_until
 from peers import DISKS, LOST, PEERS, Redundant
 
 SIZE = 2048 * GIB
@@ -119,8 +119,7 @@ def regenfs(folder: Path, disks: int, data: int, parity: int, code: str) -> Spee
         with modelled(files) as model, ExitStack() as stack:
             for device, mount in zip(model.devices, mounts):
                 if mount != mounts[LOST]:
-                    # For minutes after a mount, ext4 would otherwise be reading its bitmaps.
-                    stack.enter_context(mounted(device, mount, "noatime,no_prefetch_block_bitmaps"))
+                    stack.enter_context(mounted(device, mount, QUIET_EXT4))
             stack.enter_context(served(mounts[0] / "pool", point))
             drop_caches()
             model.slow_down(max(4, disks // 3))

@@ -9,6 +9,8 @@ from pathlib import Path
 
 MIB = 1 << 20
 GIB = 1 << 30
+# For minutes after a mount, a huge ext4 would otherwise be reading its bitmaps.
+QUIET_EXT4 = "noatime,no_prefetch_block_bitmaps"
 RELEASE = Path(__file__).resolve().parents[2] / "target" / "release"
 
 
@@ -87,7 +89,7 @@ def ext4(device: str, point: Path) -> AbstractContextManager[Path]:
     is_huge = int(run("blockdev", "--getsize64", device)) > 100 * GIB
     zeroing = "assume_storage_prezeroed=1" if is_huge else "lazy_itable_init=0,lazy_journal_init=0"
     run("mkfs.ext4", "-qF", "-m0", "-E", f"{zeroing},nodiscard", device)
-    return mounted(device, point)
+    return mounted(device, point, QUIET_EXT4 if is_huge else "noatime")
 
 
 def counted_bytes(devices: list[str], *columns: int) -> int:

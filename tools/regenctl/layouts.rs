@@ -27,7 +27,7 @@ impl Hardware {
     /// Until one lost disk of a full, idle pool is rebuilt: into the spare space if there is any, or else onto a new disk.
     pub fn rebuild_hours(self, costs: &Costs) -> Option<f64> {
         let (size, shape) = (self.disk_size?, costs.shape);
-        let segment = full_len(shape, default_memory(self.disks, u64::MAX) / 4, size);
+        let segment = full_len(shape, default_memory(self.disks, size, u64::MAX) / 4, size);
         let shard = (segment / shape.data_planes * shape.planes) as f64;
         let runs =
             costs.repairs.iter().map(|repair| repair.requests as f64).sum::<f64>() / shape.shards() as f64;

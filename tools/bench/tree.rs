@@ -1,0 +1,132 @@
+//! A made-up pool of 200 TB on twelve directories: its tree is real, and its shards are left out.
+//!
+//! `bench-tree make FOLDER` writes it. `bench-tree open FOLDER` opens it as a mount would, and prints what that takes as JSON.
+
+use std::path::Path;
+use std::time::Instant;
+
+use anyhow::{Context, Result, bail};
+use regenfs::internal::tree::*;
+use regenfs::internal::{Code, Env, Location, NewRules, choose, format, full_len};
+
+const DISKS: usize = 12;
+const BYTES: u64 = 200_000_000_000_000;
+/// Files of up to this size lie one after another.
+const LARGEST_FILE: u64 = 8 << 30;
+
+fn disks(folder: &str) -> Vec<Location> {
+    (0..DISKS).map(|index| Location::from(Path::new(folder).join(index.to_string()).as_path())).collect()
+}
+
+fn make(folder: &str) -> Result<()> {
+    let code = Code::load(&choose(None, DISKS - 2, 2, None)?)?;
+    let open = format(&Env::host(), &disks(folder), code.spec.clone(), &NewRules::default(), (0, 0))?;
+    let store = open.store();
+    let fs = Fs::new(store.clone(), Atime::Never);
+    let members: Vec<_> = store.settings().membership.active().collect();
+    let len = full_len(code.shape, usize::MAX, 20_000_000_000_000) as u32;
+    let mut rng = fastrand::Rng::with_seed(1);
+    let mut rest = Extent { segment: SegmentId(0), at: 0, len: 0 };
+    let mut total = 0;
+    while total < BYTES {
+        let node = Node::Plain { mode: libc::S_IFREG | 0o644, device: 0 };
+        let ino =
+            fs.create(Ino::ROOT, Some(format!("file-{total}").as_bytes()), node, Caller::default())?.ino;
+        let size = rng.u64(1..LARGEST_FILE);
+        store.change_in_passing(|files| {
+            let mut offset = 0;
+            while offset < size {
+                if rest.len == 0 {
+                    rest = Extent { segment: SegmentId(rest.segment.0 + 1), at: 0, len };
+                    files.record(Op::AddSegment(
+                        Segment::new(rest.segment, code.clone(), len, members.clone()).into(),
+                    ));
+                }
+                let extent = Extent { len: (size - offset).min(rest.len.into()) as u32, ..rest };
+                files.record(Op::Map { ino, offset, extent, shared: false });
+                rest = Extent { at: rest.at + extent.len, len: rest.len - extent.len, ..rest };
+                offset += u64::from(extent.len);
+            }
+        });
+        total += size;
+    }
+    Ok(store.close()?)
+}
+
+fn resident_bytes() -> Result<u64> {
+    let status = std::fs::read_to_string("/proc/self/status")?;
+    let line = status.lines().find_map(|line| line.strip_prefix("VmRSS:")).context("no VmRSS")?;
+    Ok(1024 * line.trim_end_matches("kB").trim().parse::<u64>()?)
+}
+
+fn open(folder: &str) -> Result<()> {
+    let before = resident_bytes()?;
+    let open = OpenPool::open(Discovery::new(&Env::host(), &disks(folder))?, Options::new(Mode::ReadOnly))?;
+    let (mut census, mut victims) = (Census::default(), Victims::default());
+    // What an idle daemon does on its timers. The first round looks at every segment.
+    let mut round = || {
+        let started = Instant::now();
+        Exposure::by(&mut census, &open, &[]);
+        Compact::if_due(open.store(), &mut victims);
+        Rebuild::new(Default::default(), false).has_work(open.store());
+        started.elapsed().as_secs_f64()
+    };
+    round();
+    let round_seconds = round();
+    let segments = open.store().tree().segments.count();
+    let bytes = resident_bytes()? - before;
+    println!(
+        "{}",
+        serde_json::json!({ "segments": segments, "bytes": bytes, "round_seconds": round_seconds })
+    );
+    Ok(())
+}
+
+fn files(folder: &str) -> Result<()> {
+    let open =
+        format(&Env::host(), &disks(folder)[..6], choose(None, 4, 2, None)?, &NewRules::default(), (0, 0))?;
+    let store = open.store().clone();
+    let fs = Fs::new(store.clone(), Atime::Never);
+    std::thread::spawn(move || {
+        loop {
+            std::thread::sleep(std::time::Duration::from_millis(250));
+            store.tick();
+        }
+    });
+    let mut dir = Ino::ROOT;
+    for i in 0..10_000_000 {
+        let t = Instant::now();
+        if i % 1000 == 0 {
+            dir = fs
+                .create(
+                    Ino::ROOT,
+                    Some(format!("{}", i / 1000).as_bytes()),
+                    Node::Plain { mode: libc::S_IFDIR | 0o755, device: 0 },
+                    Caller::default(),
+                )?
+                .ino;
+        }
+        let ino = fs
+            .create(
+                dir,
+                Some(format!("file-{i:07}.txt").as_bytes()),
+                Node::Plain { mode: libc::S_IFREG | 0o644, device: 0 },
+                Caller::default(),
+            )?
+            .ino;
+        fs.write(ino, 0, &[0; 200])?;
+        if t.elapsed().as_millis() > 60 {
+            println!("{i} {:?}", t.elapsed());
+        }
+    }
+    Ok(open.store().close()?)
+}
+
+fn main() -> Result<()> {
+    match &std::env::args().skip(1).collect::<Vec<_>>()[..] {
+        [verb, folder] if verb == "make" => make(folder),
+        [verb, folder] if verb == "files" => files(folder),
+        [verb, folder] if verb == "open" => open(folder),
+        _ => bail!("usage: bench-tree make|open FOLDER"),
+    }
+}
