@@ -85,7 +85,7 @@ impl Tree {
         let number = Some(ino.0).filter(|number| (1..i64::MAX as u64).contains(number))?;
         self.inodes.insert(number, Inode { attrs, born, generation, links, size, body, xattrs: None })?;
         self.next_ino = self.next_ino.max(Ino(number + 1));
-        self.orphans.extend((links == 0).then_some(ino));
+        self.orphans.extend((links == 0 && !self.is_replaying).then_some(ino));
         Some(())
     }
 

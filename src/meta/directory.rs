@@ -96,7 +96,10 @@ impl Directory {
     }
 
     fn position(&self, name: &[u8]) -> Option<u32> {
-        let hash = hash(name);
+        self.position_by(name, hash(name))
+    }
+
+    fn position_by(&self, name: &[u8], hash: u32) -> Option<u32> {
         let is_named = |&position: &u32| {
             self.chunks[position as usize / CHUNK].name(entry_at(&self.chunks, position)) == name
         };
@@ -117,10 +120,12 @@ impl Directory {
             && !name.contains(&b'/')
             && !name.contains(&0)
             && name.len() <= super::MAX_NAME;
-        let fresh = (self.next_cookie..i64::MAX as u64).contains(&cookie) && self.position(name).is_none();
+        let hash = hash(name);
+        let fresh =
+            (self.next_cookie..i64::MAX as u64).contains(&cookie) && self.position_by(name, hash).is_none();
         (fit && fresh && ino != REMOVED && !self.is_full()).then(|| {
             self.next_cookie = cookie + 1;
-            self.push(name, Entry { cookie, ino, name_at: 0, hash: hash(name) });
+            self.push(name, Entry { cookie, ino, name_at: 0, hash });
         })
     }
 

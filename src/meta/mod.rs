@@ -14,6 +14,7 @@ mod journal;
 mod op;
 mod range_map;
 mod recover;
+mod replay;
 mod segments;
 mod settings;
 mod survey;

@@ -17,14 +17,18 @@ use std::sync::Arc;
 use bytes::Bytes;
 
 use super::files::FileName;
+use super::replay::{Flaw, guess, replay};
 use super::survey::Chain;
-use super::{Ino, Journal, Op, Survey, Tree};
+use super::{Ino, Journal, Survey, Tree};
 use crate::base::wire::Malformed;
 use crate::code::Code;
 use crate::disk::Access;
 use crate::pool::{
     Attached, DiskId, Drive, Errors, Health, History, Label, MAX_MEMBERS, Majority, Pool, Position, Role,
 };
+
+/// Each holds a file in memory.
+const SURVEYS_AT_ONCE: usize = 24;
 
 #[derive(Debug, thiserror::Error)]
 pub enum RecoverError {
@@ -77,7 +81,12 @@ pub struct Recovered {
 
 pub fn recover(disks: &Attached, strictness: Strictness) -> Result<Recovered, RecoverError> {
     let Attached { pool, labels, strays, .. } = disks;
+    let guessing = pool.env.timed.then(|| {
+        let own = pool.clone();
+        pool.env.workers("guess", 1).call(move || guess(&own))
+    });
     let mut surveys = survey_all(pool, labels.iter().map(|label| label.disk).chain(strays.iter().copied()));
+    let mut guessed = guessing.and_then(|guessing| guessing.take()).flatten();
     let all = Survey::union(surveys.values());
     let mut candidates = all.positions();
     let newest = candidates.last().copied();
@@ -87,7 +96,7 @@ pub fn recover(disks: &Attached, strictness: Strictness) -> Result<Recovered, Re
             return Err(explain(first_failure.unwrap_or(RecoverError::Broken), pool, &surveys));
         };
         let chain = all.chain(head).map_err(|gap| Unusable { from: gap, why: RecoverError::Broken });
-        match chain.and_then(|chain| Ok((chain.base, load(pool, &surveys, &chain)?))) {
+        match chain.and_then(|chain| Ok((chain.base, load(pool, &surveys, &chain, guessed.take())?))) {
             Ok((base, tree)) => break (base, head, tree),
             Err(unusable) if strictness != Strictness::Salvage => {
                 return Err(explain(unusable.why, pool, &surveys));
@@ -160,7 +169,7 @@ fn explain(failure: RecoverError, pool: &Pool, surveys: &BTreeMap<DiskId, Survey
 
 fn survey_all(pool: &Arc<Pool>, disks: impl Iterator<Item = DiskId>) -> BTreeMap<DiskId, Survey> {
     let has_link = pool.drives().iter().any(|drive| drive.backing().is_remote());
-    let workers = pool.env.workers("survey", if has_link { MAX_MEMBERS } else { 8 });
+    let workers = pool.env.workers("survey", if has_link { MAX_MEMBERS } else { SURVEYS_AT_ONCE });
     let start = |disk: DiskId| {
         let (id, drive) = (pool.id, pool.drive(disk));
         workers.call(move || {
@@ -174,22 +183,22 @@ fn survey_all(pool: &Arc<Pool>, disks: impl Iterator<Item = DiskId>) -> BTreeMap
     disks.map(start).collect::<Vec<_>>().into_iter().filter_map(|answer| answer.take()?).collect()
 }
 
-/// Replays `chain`, taking each piece from a disk that has it whole.
-fn load(pool: &Pool, surveys: &BTreeMap<DiskId, Survey>, chain: &Chain) -> Result<Tree, Unusable> {
+/// Replays `chain`, taking each piece from a disk that has it whole. Its checkpoint may have been `guessed`.
+fn load(
+    pool: &Pool,
+    surveys: &BTreeMap<DiskId, Survey>,
+    chain: &Chain,
+    guessed: Option<(Position, Tree)>,
+) -> Result<Tree, Unusable> {
     let read = |disk: DiskId, name| surveys[&disk].file(pool.id, &pool.drive(disk), name).ok();
-    let apply = |tree: &mut Option<Tree>, from: Position, ops: Option<&Bytes>| {
-        let ops = ops.ok_or(Unusable { from, why: RecoverError::Broken })?;
-        replay(tree, ops).map_err(|malformed| Unusable { from, why: malformed.into() })
-    };
-    let mut tree = None;
-    for part in 0..chain.parts {
+    let mut tree = guessed.filter(|guessed| guessed.0 == chain.base).map(|guessed| guessed.1);
+    let parts = (0..if tree.is_some() { 0 } else { chain.parts }).map(|part| {
         let name = FileName::Checkpoint(chain.base, part);
         let mut holders = surveys.iter().filter(|(_, survey)| survey.parts.contains_key(&(chain.base, part)));
-        let ops = holders.find_map(|(&disk, _)| Some(name.parse_part(pool.id, &read(disk, name)?)?.1));
-        apply(&mut tree, chain.base, ops.as_ref())?;
-    }
+        (chain.base, holders.find_map(|(&disk, _)| Some(name.parse_part(pool.id, &read(disk, name)?)?.1)))
+    });
     let mut at_hand: BTreeMap<Position, Bytes> = BTreeMap::new();
-    for position in &chain.records {
+    let records = chain.records.iter().map(|position| {
         for (&disk, survey) in surveys {
             if let Some(&(_, name)) = survey.records.get(position).filter(|_| !at_hand.contains_key(position))
             {
@@ -197,8 +206,13 @@ fn load(pool: &Pool, surveys: &BTreeMap<DiskId, Survey>, chain: &Chain) -> Resul
                 at_hand = records.into_iter().flatten().map(|(header, ops)| (header.position, ops)).collect();
             }
         }
-        apply(&mut tree, *position, at_hand.get(position))?;
-    }
+        (*position, at_hand.get(position).cloned())
+    });
+    replay(&pool.env, &mut tree, parts.chain(records)).map_err(|(from, flaw)| match flaw {
+        Flaw::Missing => Unusable { from, why: RecoverError::Broken },
+        Flaw::Malformed(malformed) => Unusable { from, why: malformed.into() },
+    })?;
+    tree.iter_mut().for_each(Tree::end_replay);
     let from = chain.records.last().copied().unwrap_or(chain.base);
     check_whole(tree).map_err(|malformed| Unusable { from, why: malformed.into() })
 }
@@ -210,22 +224,6 @@ fn check_whole(tree: Option<Tree>) -> Result<Tree, Malformed> {
         .ok_or(Malformed("there is no root directory".to_owned()))?;
     Code::load(&tree.settings.code).map_err(|error| Malformed(error.to_string()))?;
     Ok(tree)
-}
-
-/// Applies encoded ops. The first op of all gives the settings that a tree starts from.
-pub(super) fn replay(tree: &mut Option<Tree>, mut ops: &[u8]) -> Result<(), Malformed> {
-    let mut freed = Vec::new();
-    while !ops.is_empty() {
-        match (Op::decode(&mut ops)?, &mut *tree) {
-            (op, Some(tree)) => tree.apply(&op, &mut freed)?,
-            (op, None) => {
-                let unsettled = || Malformed("a checkpoint does not begin with the settings".to_owned());
-                *tree = Some(Tree::new(op.settings().ok_or_else(unsettled)?));
-            }
-        }
-        freed.clear();
-    }
-    Ok(())
 }
 
 fn check_one_history(

@@ -58,7 +58,13 @@ impl Survey {
         let files = drive.submit(Lane::Chores, |disk| disk.list(META_FOLDER)).wait()?;
         let names = files.iter().filter_map(|file| FileName::parse(file));
         let keep = if drive.backing().is_remote() { KEPT_FROM_AFAR } else { 0 };
-        for (name, file) in drive.do_chores(names, move |disk, name| read(pool, disk, name, access)) {
+        // Copying a large checkpoint from every disk into the kernel's cache would take longer than replaying it.
+        let access_to = move |name| match name {
+            FileName::Checkpoint(_, 1..) if keep == 0 => Access::Direct,
+            _ => access,
+        };
+        for (name, file) in drive.do_chores(names, move |disk, name| read(pool, disk, name, access_to(name)))
+        {
             survey.journals.extend(if let FileName::Journal(first) = name { Some(first) } else { None });
             let file = match file {
                 Ok(file) => file,

@@ -17,6 +17,8 @@ pub struct Tree {
     pub next_ino: Ino,
     /// Inodes that no entry names: unlinked but open, or not linked yet.
     pub orphans: BTreeSet<Ino>,
+    /// A replay leaves `orphans` to its end, since a checkpoint makes every inode before it gives any a name.
+    pub(super) is_replaying: bool,
     pub(super) inodes: Table<Inode>,
     /// Checkpoint bytes for names, link targets and extended attributes.
     pub(super) text_bytes: u64,
@@ -25,7 +27,20 @@ pub struct Tree {
 impl Tree {
     pub fn new(settings: Settings) -> Tree {
         let (segments, orphans, inodes) = Default::default();
-        Tree { settings: Arc::new(settings), segments, next_ino: Ino::ROOT, orphans, inodes, text_bytes: 0 }
+        Tree {
+            settings: Arc::new(settings),
+            segments,
+            next_ino: Ino::ROOT,
+            orphans,
+            is_replaying: false,
+            inodes,
+            text_bytes: 0,
+        }
+    }
+
+    pub(super) fn end_replay(&mut self) {
+        self.orphans = self.inodes().filter(|entry| entry.1.links == 0).map(|entry| entry.0).collect();
+        self.is_replaying = false;
     }
 
     pub fn inode(&self, ino: Ino) -> Option<&Inode> {

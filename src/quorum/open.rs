@@ -3,6 +3,7 @@
 use std::sync::Arc;
 
 use super::{OpenPool, memory};
+use crate::base::buffer;
 use crate::meta::{self, RecoverError, Strictness};
 use crate::pool::{self, Attached, Copied, Discovery, Health, Member, OpenError, Sighting, Silent};
 use crate::store::Store;
@@ -60,6 +61,7 @@ impl OpenPool {
             Mode::ReadOnly | Mode::ReadWrite => Strictness::Newest,
         };
         let recovered = meta::recover(&disks, strictness)?;
+        buffer::release_spares();
         let Attached { pool, damaged_labels, copied, silent, .. } = disks;
         let settings = recovered.tree.settings.clone();
         for drive in pool.drives().iter().filter(|drive| settings.membership.get(drive.id).is_none()) {

@@ -78,7 +78,7 @@ impl Layout {
         Layout {
             segment_len,
             shard_bytes,
-            segment_extents: (segment_len / 2048).max(4096).min(limits.moves()),
+            segment_extents: (segment_len / 2048).clamp(4096, 16384).min(limits.moves()),
             high_water: (share_of(memory) as u64).saturating_sub(2 * full).clamp(full, 4 * full),
             staged_at_once: MAX_STAGED_AT_ONCE[usize::from(syncs_slowly)]
                 .min(journal_limit / 4)
