@@ -186,7 +186,7 @@ fn losable_by_rule(store: &Store, sizes: &[usize], on_one_device: &BTreeSet<Disk
 
 /// The ranges of a segment that are known to be lost, or whose planes are on too many absent shards.
 fn out_of_reach(segment: &Segment, unavailable: ShardSet) -> Vec<Range<u32>> {
-    let mut ranges = segment.lost.clone();
+    let mut ranges = segment.lost.to_vec();
     if unavailable.len() > segment.code.shape.parity {
         let wanted: Vec<Want> = (0..segment.code.shape.data_planes).map(Want::Data).collect();
         let plane = (segment.geometry.block() * segment.geometry.columns()) as u32;

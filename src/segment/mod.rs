@@ -18,6 +18,7 @@ use std::sync::Arc;
 
 use serde::{Deserialize, Serialize};
 
+use crate::base::rare::Rare;
 use crate::code::{Code, CodeSpec, Drift, ShardSet};
 use crate::pool::{DiskId, Pool};
 pub use check::{Verdict, check};
@@ -58,9 +59,9 @@ pub struct Record {
     pub absent: ShardSet,
     /// Shards that are known to hold bad blocks.
     pub damaged: ShardSet,
-    pub drift: Vec<Drift>,
+    pub drift: Rare<Drift>,
     /// Ranges of the data that were found to be beyond repair.
-    pub lost: Vec<Range<u32>>,
+    pub lost: Rare<Range<u32>>,
 }
 
 /// A record with its code. One read from a disk has been checked against that code.
@@ -77,7 +78,16 @@ impl Segment {
         let (absent, damaged) = (ShardSet::EMPTY, ShardSet::EMPTY);
         Segment {
             code,
-            record: Record { id, len, geometry, disks, absent, damaged, drift: Vec::new(), lost: Vec::new() },
+            record: Record {
+                id,
+                len,
+                geometry,
+                disks,
+                absent,
+                damaged,
+                drift: Rare::EMPTY,
+                lost: Rare::EMPTY,
+            },
         }
     }
 
@@ -143,7 +153,8 @@ impl Record {
     pub fn remove_lost(&mut self, found: &Range<usize>) {
         let (start, end) = (found.start as u32, found.end as u32);
         let rest = |lost: &Range<u32>| [lost.start..lost.end.min(start), lost.start.max(end)..lost.end];
-        self.lost = self.lost.iter().flat_map(rest).filter(|rest| !rest.is_empty()).collect();
+        self.lost =
+            self.lost.iter().flat_map(rest).filter(|rest| !rest.is_empty()).collect::<Vec<_>>().into();
     }
 
     pub fn is_lost_in(&self, range: &Range<usize>) -> bool {

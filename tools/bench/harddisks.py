@@ -34,10 +34,13 @@ class Model:
     devices: list[str]
     slower: int = 0
 
-    def slow_down(self, slower: int) -> None:
-        """Multiplies every cost, so that the disks and not the processor set the pace. At 0 they cost nothing."""
+    def slow_down(self, slower: int, wake: int = 0) -> None:
+        """Multiplies every cost, so that the disks and not the processor set the pace. At 0 they cost nothing.
+
+        With `wake`, a disk that has rested takes that many seconds to answer.
+        """
         self.slower = slower
-        (self.images / ".model").write_text(f"{slower} 0")
+        (self.images / ".model").write_text(f"{slower} {wake}")
 
     def speed(self, size: float, seconds: float) -> float:
         """As a multiple of what one disk writes."""

@@ -92,18 +92,27 @@ def ext4(device: str, point: Path) -> AbstractContextManager[Path]:
     return mounted(device, point, QUIET_EXT4 if is_huge else "noatime")
 
 
-def counted_bytes(devices: list[str], *columns: int) -> int:
+def counted(devices: list[str], *columns: int) -> int:
     counters = [Path(f"/sys/block/{Path(device).name}/stat").read_text().split() for device in devices]
-    return sum(512 * int(sectors[column]) for sectors in counters for column in columns)
+    return sum(int(counts[column]) for counts in counters for column in columns)
+
+
+def requests(devices: list[str]) -> int:
+    """Reads, writes, discards and flushes."""
+    return counted(devices, 0, 4, 11, 15)
+
+
+def bytes_written(devices: list[str]) -> int:
+    return 512 * counted(devices, 6)
 
 
 def bytes_read(devices: list[str]) -> int:
-    return counted_bytes(devices, 2)
+    return 512 * counted(devices, 2)
 
 
 def bytes_moved(devices: list[str]) -> int:
     """Read and written."""
-    return counted_bytes(devices, 2, 6)
+    return 512 * counted(devices, 2, 6)
 
 
 @contextmanager

@@ -51,13 +51,15 @@ class Regenfs(Redundant):
 
     def set_up(self) -> None:
         self.disks = self.directories(DISKS + 1)
+        self.log = self.folder / "log"
         run(RELEASE / "regenctl", "create", "--code", self.code, *self.disks[:DISKS])
         self.mount()
         self.stack.callback(self.unmount)
 
     def mount(self) -> None:
         command: list[str | Path] = [RELEASE / "regenfs", "-f", self.disks[0], self.point]
-        self.daemon = subprocess.Popen(command, stderr=subprocess.DEVNULL)
+        with self.log.open("w") as log:
+            self.daemon = subprocess.Popen(command, stderr=log)
         wait_until("regenfs is mounted", lambda: os.path.ismount(self.point))
 
     def unmount(self) -> None:

@@ -11,10 +11,12 @@ from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass, field
 from pathlib import Path
 
+import aged
 import buckets
 import everyday
 import harddisks
 import remote
+import sleeping
 import workloads
 from link import MBIT
 from machine import GIB, MIB, RELEASE, bytes_read, drop_caches, ext4, loop_device, run, throttled, timed
@@ -40,10 +42,10 @@ class Bench:
         return [peer for _ in range(self.rounds) for peer in peers if peer in self.peers]
 
     @contextmanager
-    def fresh(self, name: str, images: Path | None = None) -> Iterator[Peer]:
+    def fresh(self, name: str, images: Path | None = None, size: int = 4 * GIB) -> Iterator[Peer]:
         with ExitStack() as stack:
             files = [(images or self.folder) / f"{index}.img" for index in range(DISKS + 1)]
-            yield PEERS[name](stack, self.folder, [stack.enter_context(loop_device(file, 4 * GIB)) for file in files])
+            yield PEERS[name](stack, self.folder, [stack.enter_context(loop_device(file, size)) for file in files])
 
 
 def codes(bench: Bench) -> None:
@@ -128,35 +130,77 @@ def hard(bench: Bench) -> None:
 
 
 def daily(bench: Bench) -> None:
-    for name in bench.turns("regenfs", "btrfs"):
+    """btrfs runs once, since its write takes minutes."""
+    for name in bench.turns("regenfs") + bench.turns("btrfs")[:1]:
         for work, share in everyday.measure(bench.folder, name):
             bench.add(f"{work} on hard disks", name, share)
             bench.samples[f"{work} on hard disks"]["streaming"] = [1]
 
 
-def many(bench: Bench) -> None:
-    """A million small files, in folders of a thousand and then in one folder."""
-    for layout, per_folder in [("in folders", 1000), ("in one folder", MANY)]:
+def old(bench: Bench) -> None:
+    for name in bench.turns("regenfs", "btrfs"):
+        with bench.fresh(name) as peer:
+            file, twin = peer.point / "image", peer.point / "twin"
+            workloads.write_large(file, LARGE)
+            workloads.write_shuffled(file, LARGE, 4096, 1 / 5)
+            peer.remount()
+            bench.add("overwritten read", name, workloads.read_large(file))
+            if isinstance(peer, Regenfs):
+                peer.compact()
+                workloads.write_large(twin, LARGE)
+                for work, path in [("compacted read", file), ("fresh read", twin), ("fresh read", twin), ("compacted read", file)]:
+                    peer.remount()
+                    bench.add(work, name, workloads.read_large(path))
+    for work, measure in [("amplification", aged.amplification), ("idle share", aged.idle_share)]:
         with bench.fresh("regenfs") as peer:
             assert isinstance(peer, Regenfs)
-            empty, slowest, marks, content = peer.memory("VmRSS"), 0.0, [time.monotonic()], bytes(200)
-            for index in range(MANY):
-                folder = f"{peer.point}/{index // per_folder}"
-                if index % per_folder == 0:
-                    os.mkdir(folder)
-                started = time.monotonic()
-                file = os.open(f"{folder}/file-{index:07}.txt", os.O_WRONLY | os.O_CREAT)
-                os.write(file, content)
-                os.close(file)
-                slowest = max(slowest, time.monotonic() - started)
-                if index + 1 in (MANY // 10, MANY):
-                    marks.append(time.monotonic())
-            bench.add(f"time per file {layout}", "regenfs", (marks[2] - marks[0]) / (marks[1] - marks[0]) / 10)
-            bench.add(f"longest create {layout}", "regenfs", 1000 * slowest)
+            bench.add(work, "regenfs", measure(peer))
+
+
+def create_many(bench: Bench, title: str, count: int, per_folder: int) -> None:
+    with bench.fresh("regenfs", size=max(4, count // MANY * 2) * GIB) as peer:
+        assert isinstance(peer, Regenfs)
+        empty, slowest, marks, content = peer.memory("VmRSS"), 0.0, [time.monotonic()], bytes(200)
+        for index in range(count):
+            folder = f"{peer.point}/{index // per_folder}"
+            if index % per_folder == 0:
+                os.mkdir(folder)
+            started = time.monotonic()
+            file = os.open(f"{folder}/file-{index:07}.txt", os.O_WRONLY | os.O_CREAT)
+            os.write(file, content)
+            os.close(file)
+            slowest = max(slowest, time.monotonic() - started)
+            if index + 1 in (count // 10, count):
+                marks.append(time.monotonic())
+        bench.add(f"time per file {title}", "regenfs", (marks[2] - marks[0]) / (marks[1] - marks[0]) / 10)
+        bench.add(f"longest create {title}", "regenfs", 1000 * slowest)
+        for _ in range(bench.rounds):
             peer.unmount()
             drop_caches()
-            bench.add(f"mount time {layout}", "regenfs", timed(peer.mount))
-            bench.add(f"memory per file {layout}", "regenfs", (peer.memory("VmRSS") - empty) / MANY)
+            bench.add(f"mount time {title}", "regenfs", timed(peer.mount))
+            bench.add(f"memory per file {title}", "regenfs", (peer.memory("VmRSS") - empty) / count)
+
+
+def many(bench: Bench) -> None:
+    """A million small files, in folders of a thousand and then in one folder."""
+    create_many(bench, "in folders", MANY, 1000)
+    create_many(bench, "in one folder", MANY, MANY)
+
+
+def huge(bench: Bench) -> None:
+    """The tree of 200 TB in large files, and ten million small ones."""
+    program, pool = RELEASE / "examples/bench-tree", bench.folder / "made-up"
+    run(program, "make", pool)
+    figures = json.loads(run(program, "open", pool))
+    shutil.rmtree(pool)
+    bench.add("memory of 200 TB", "regenfs", figures["bytes"] / 1e9)
+    bench.add("timers of 200 TB", "regenfs", 1000 * figures["round_seconds"])
+    create_many(bench, "of ten million", 10 * MANY, 1000)
+
+
+def sleep(bench: Bench) -> None:
+    for work, value in sleeping.measure(bench.folder):
+        bench.add(work, "regenfs", value)
 
 
 def memory(bench: Bench) -> None:
@@ -205,4 +249,4 @@ def uplink(bench: Bench) -> None:
             bench.add("rebuild of a bucket", name, pool.rebuild_onto("s3://bucket0/new"))
 
 
-SECTIONS = {section.__name__: section for section in (codes, large, small, rebuild, link, hard, daily, many, memory, s3, uplink)}
+SECTIONS = {section.__name__: section for section in (codes, large, small, rebuild, link, hard, daily, old, many, huge, memory, s3, uplink, sleep)}

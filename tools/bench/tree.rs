@@ -82,50 +82,9 @@ fn open(folder: &str) -> Result<()> {
     Ok(())
 }
 
-fn files(folder: &str) -> Result<()> {
-    let open =
-        format(&Env::host(), &disks(folder)[..6], choose(None, 4, 2, None)?, &NewRules::default(), (0, 0))?;
-    let store = open.store().clone();
-    let fs = Fs::new(store.clone(), Atime::Never);
-    std::thread::spawn(move || {
-        loop {
-            std::thread::sleep(std::time::Duration::from_millis(250));
-            store.tick();
-        }
-    });
-    let mut dir = Ino::ROOT;
-    for i in 0..10_000_000 {
-        let t = Instant::now();
-        if i % 1000 == 0 {
-            dir = fs
-                .create(
-                    Ino::ROOT,
-                    Some(format!("{}", i / 1000).as_bytes()),
-                    Node::Plain { mode: libc::S_IFDIR | 0o755, device: 0 },
-                    Caller::default(),
-                )?
-                .ino;
-        }
-        let ino = fs
-            .create(
-                dir,
-                Some(format!("file-{i:07}.txt").as_bytes()),
-                Node::Plain { mode: libc::S_IFREG | 0o644, device: 0 },
-                Caller::default(),
-            )?
-            .ino;
-        fs.write(ino, 0, &[0; 200])?;
-        if t.elapsed().as_millis() > 60 {
-            println!("{i} {:?}", t.elapsed());
-        }
-    }
-    Ok(open.store().close()?)
-}
-
 fn main() -> Result<()> {
     match &std::env::args().skip(1).collect::<Vec<_>>()[..] {
         [verb, folder] if verb == "make" => make(folder),
-        [verb, folder] if verb == "files" => files(folder),
         [verb, folder] if verb == "open" => open(folder),
         _ => bail!("usage: bench-tree make|open FOLDER"),
     }
