@@ -19,10 +19,12 @@ mod mounting;
 mod network;
 mod plans;
 mod power_cuts;
+mod read_ahead;
 mod reads;
 #[cfg(feature = "s3")]
 mod remote;
 mod repair;
+mod sleep;
 mod space;
 mod spare_space;
 mod stress;

@@ -45,6 +45,7 @@ fn env(machine: &Machine) -> Arc<Env> {
         locator: Arc::new(machine.clone()),
         threaded: false,
         timed: false,
+        syncs_slowly: false,
         rng,
         limits: Limits::FORMAT_1,
     })

@@ -39,11 +39,19 @@ impl Device {
         });
     }
 
-    /// Bytes read from the device, by the block layer's count.
-    pub fn bytes_read(&self) -> u64 {
+    /// One of the block layer's counters.
+    fn counter(&self, column: usize) -> u64 {
         let device = rustix::fs::stat(&self.point).unwrap().st_dev;
         let path = format!("/sys/dev/block/{}:{}/stat", rustix::fs::major(device), rustix::fs::minor(device));
-        512 * fs::read_to_string(path).unwrap().split_whitespace().nth(2).unwrap().parse::<u64>().unwrap()
+        fs::read_to_string(path).unwrap().split_whitespace().nth(column).unwrap().parse().unwrap()
+    }
+
+    pub fn bytes_read(&self) -> u64 {
+        512 * self.counter(2)
+    }
+
+    pub fn bytes_written(&self) -> u64 {
+        512 * self.counter(6)
     }
 
     /// Stops the filesystem without flushing its log: whatever was not synced is gone.

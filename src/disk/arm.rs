@@ -31,6 +31,8 @@ struct Queue {
     /// Counts the pieces that have been transferred.
     pieces: u64,
     is_fast: bool,
+    /// When the work began that transfers pause for.
+    pause: Option<Instant>,
 }
 
 #[derive(Clone, Default)]
@@ -75,6 +77,26 @@ impl Arm {
         work()
     }
 
+    /// Runs brief `work` at once. A transfer that is under way pauses, or each of its pieces would cost both two seeks.
+    pub fn ahead_of_transfers<T>(&self, work: impl FnOnce() -> T) -> T {
+        let (queue, changed) = &*self.0;
+        queue.lock().pause = Some(Instant::now());
+        let result = work();
+        queue.lock().pause = None;
+        changed.notify_all();
+        result
+    }
+
+    /// Counts a piece, and sits out one pause.
+    fn end_piece(&self, has_turn: bool) {
+        let (queue, changed) = &*self.0;
+        let mut queue = queue.lock();
+        queue.pieces += 1;
+        if let Some(began) = queue.pause.filter(|_| has_turn) {
+            changed.wait_while_until(&mut queue, |queue| queue.pause == Some(began), began + STILL_FOR / 2);
+        }
+    }
+
     /// Calls `transfer` for the pieces of `len` bytes in order, until one falls short. Gives the bytes transferred.
     pub fn sweep(
         &self,
@@ -86,12 +108,12 @@ impl Arm {
             let span = done..done + piece(LONGEST_TURN, len - done);
             let is_fast = self.0.0.lock().is_fast;
             let is_long = span.len() >= LONG_FROM;
-            let _turn = (is_long && !is_fast).then(|| self.await_turn());
+            let turn = (is_long && !is_fast).then(|| self.await_turn());
             let started = Instant::now();
             while done < span.end {
                 let end = if is_fast { span.end } else { span.end.min(done + UNSPLIT) };
                 done += transfer(done..end)?;
-                self.0.0.lock().pieces += 1;
+                self.end_piece(turn.is_some());
                 if done < end {
                     return Ok(done);
                 }

@@ -149,11 +149,8 @@ impl<V: Volume + 'static> Disk for Directory<V> {
         self.with_folders(&[SCRATCH_FOLDER, parent(name)], || {
             let (_, scratch) = self.new_scratch();
             let mut file = self.create_for(&scratch, data)?;
-            let written =
-                if data.len() >= ALLOCATED_FROM { file.stream(data) } else { file.write_at(0, data) };
-            if let Err(error) =
-                written.and_then(|()| file.sync()).and_then(|()| self.volume.rename(&scratch, name))
-            {
+            let written = file.write_at(0, data).and_then(|()| file.sync());
+            if let Err(error) = written.and_then(|()| self.volume.rename(&scratch, name)) {
                 _ = self.volume.unlink(&scratch);
                 return Err(error);
             }
@@ -246,6 +243,12 @@ struct FileLog<V> {
 
 impl<V: Volume> Log for FileLog<V> {
     fn append(&mut self, data: &[u8]) -> io::Result<()> {
+        self.volume.clone().ahead_of_transfers(|| self.write_and_sync(data))
+    }
+}
+
+impl<V: Volume> FileLog<V> {
+    fn write_and_sync(&mut self, data: &[u8]) -> io::Result<()> {
         self.ballast.make_room_for(&*self.volume, || self.file.write_at(self.end, data))?;
         self.end += data.len() as u64;
         let reserve = self.end.min(MAX_LOG_RESERVE);

@@ -170,6 +170,10 @@ impl Volume for HostVolume {
         self.arm.between_transfers(syncs)
     }
 
+    fn ahead_of_transfers<T>(&self, sync: impl FnOnce() -> T) -> T {
+        self.arm.ahead_of_transfers(sync)
+    }
+
     fn rename(&self, from: &str, to: &str) -> io::Result<()> {
         self.has_written.store(true, Ordering::Relaxed);
         Ok(fs::renameat(&self.root, from, &self.root, to)?)

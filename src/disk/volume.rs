@@ -22,6 +22,10 @@ pub trait Volume: Send + Sync {
     fn between_transfers<T>(&self, syncs: impl FnOnce() -> T) -> T {
         syncs()
     }
+    /// The same for a sync that someone is waiting for. The transfers pause.
+    fn ahead_of_transfers<T>(&self, sync: impl FnOnce() -> T) -> T {
+        sync()
+    }
     fn rename(&self, from: &str, to: &str) -> io::Result<()>;
     fn unlink(&self, path: &str) -> io::Result<()>;
     fn make_folder(&self, path: &str) -> io::Result<()>;

@@ -6,7 +6,6 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
-use std::time::Instant;
 
 use bytes::Bytes;
 
@@ -197,10 +196,7 @@ impl Journal {
                     Some(log) if !is_new => log,
                     slot => slot.insert(disk.start_log(&name.to_string())?),
                 };
-                records.iter().try_for_each(|record| {
-                    let started = Instant::now();
-                    log.append(record).inspect(|()| drive.note_sync(record.len(), started.elapsed()))
-                })
+                records.iter().try_for_each(|record| drive.time_syncs(record.len(), 1, || log.append(record)))
             });
             (disk, pending)
         };

@@ -46,6 +46,8 @@ pub struct Env {
     pub threaded: bool,
     /// Whether a disk may be judged by how long it takes. A run that is to replay cannot allow that.
     pub timed: bool,
+    /// What is assumed of a disk until it has been timed.
+    pub syncs_slowly: bool,
     pub rng: Mutex<fastrand::Rng>,
     pub limits: Limits,
 }
@@ -53,7 +55,14 @@ pub struct Env {
 impl Env {
     pub fn host() -> Arc<Env> {
         let rng = Mutex::new(fastrand::Rng::with_seed(crate::base::random()));
-        Arc::new(Env { locator: Arc::new(Host), threaded: true, timed: true, rng, limits: Limits::FORMAT_1 })
+        Arc::new(Env {
+            locator: Arc::new(Host),
+            threaded: true,
+            timed: true,
+            syncs_slowly: false,
+            rng,
+            limits: Limits::FORMAT_1,
+        })
     }
 
     pub fn workers(&self, name: &'static str, threads: usize) -> Workers {

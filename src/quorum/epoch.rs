@@ -89,7 +89,13 @@ impl OpenPool {
                 notes: notes.clone(),
                 required: required.clone(),
             };
-            (disk, pool.drive(disk).write(Lane::Journal, move |disk| label.write(disk)))
+            let drive = pool.drive(disk);
+            // Each copy is synced, and then its name.
+            (
+                disk,
+                pool.drive(disk)
+                    .write(Lane::Journal, move |disk| drive.time_syncs(0, 4, || label.write(disk))),
+            )
         };
         Labels(members.iter().map(|member| member.0).filter(|&disk| test(disk)).map(start).collect())
     }

@@ -7,6 +7,7 @@ mod fuzz;
 mod life;
 mod model;
 mod mounted;
+mod order;
 mod protection;
 mod rig;
 mod tests;

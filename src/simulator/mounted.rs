@@ -2,22 +2,37 @@
 
 use std::sync::Arc;
 
-use crate::base::sync;
+use crate::base::sync::{self, Mutex};
 use crate::fs::{Atime, Fs, FsError, Result};
+use crate::jobs::{Census, Compact};
 use crate::meta::Ino;
 use crate::quorum::OpenPool;
-use crate::store::{Store, StoreError};
+use crate::store::{Store, StoreError, Victims};
 
 pub struct Mounted {
     pub open: Arc<OpenPool>,
     pub store: Arc<Store>,
+    /// What the daemon remembers from one look at the segments to the next.
+    pub census: Mutex<Census>,
+    victims: Mutex<Victims>,
     fs: Fs,
 }
 
 impl Mounted {
     pub fn new(open: Arc<OpenPool>) -> Mounted {
         let store = open.store().clone();
-        Mounted { fs: Fs::new(store.clone(), Atime::Never), store, open }
+        Mounted {
+            fs: Fs::new(store.clone(), Atime::Never),
+            store,
+            open,
+            census: Mutex::default(),
+            victims: Mutex::default(),
+        }
+    }
+
+    /// The compaction that the daemon would start now.
+    pub fn due_compaction(&self) -> Option<Compact> {
+        Compact::if_due(&self.store, &mut self.victims.lock())
     }
 
     /// An fsync of one file, or with `None` of a directory.

@@ -63,8 +63,14 @@ impl Rig {
         crate::meta::Time::simulate();
         let machine = Machine::new(seed);
         let rng = Mutex::new(Rng::with_seed(seed));
-        let env =
-            Arc::new(Env { locator: Arc::new(machine.clone()), threaded: false, timed: false, rng, limits });
+        let env = Arc::new(Env {
+            locator: Arc::new(machine.clone()),
+            threaded: false,
+            timed: false,
+            syncs_slowly: !seed.is_multiple_of(3),
+            rng,
+            limits,
+        });
         quorum::format(
             &env,
             &(0..disks).map(Rig::location).collect::<Vec<_>>(),
@@ -86,6 +92,7 @@ impl Rig {
             locator: self.env.locator.clone(),
             threaded: true,
             timed: false,
+            syncs_slowly: self.env.syncs_slowly,
             rng,
             limits: self.env.limits,
         };
@@ -101,6 +108,7 @@ impl Rig {
             locator: Arc::new(machine.clone()),
             threaded: false,
             timed: false,
+            syncs_slowly: self.env.syncs_slowly,
             rng,
             limits: self.env.limits,
         };

@@ -10,11 +10,21 @@ use crate::disk::Amount;
 use crate::disk::sim::Omitted;
 use crate::fs::{Caller, Changes, Node};
 use crate::jobs::{self, Compact, Exposure, Rebuild, Scrub};
-use crate::meta::Ino;
+use crate::meta::{Ino, Reference, Tree};
 use crate::pool::{self, Feature, Majority};
 use crate::quorum::Mode;
 use crate::segment::{self, Content, Minimize};
 use crate::store::StoreError;
+
+fn assert_every_extent_is_found_from_its_segment(tree: &Tree) {
+    for segment in tree.segments.iter() {
+        let extents = tree.inodes().flat_map(|(ino, inode)| {
+            let all = inode.extents().into_iter().flat_map(|extents| extents.iter());
+            all.map(move |(offset, &extent)| Reference { ino, offset, extent })
+        });
+        assert!(extents.filter(|found| found.extent.segment == segment.id).eq(tree.references(segment.id)));
+    }
+}
 
 #[test]
 fn random_operations_remounts_and_compactions_match_the_reference() {
@@ -31,9 +41,11 @@ fn random_operations_remounts_and_compactions_match_the_reference() {
                     fs.store.close().unwrap();
                     fs = rig.open(Mode::ReadWrite).unwrap();
                 }
+                2 => fs.due_compaction().into_iter().for_each(|job| _ = finish(&fs, job).unwrap()),
                 _ => {}
             }
             model.assert_is(&View::of(&fs));
+            assert_every_extent_is_found_from_its_segment(&fs.store.tree());
         }
         // With the files gone, so is every shard.
         for path in model.names().clone().iter().rev() {
@@ -182,10 +194,10 @@ fn a_feature_is_in_a_quorum_of_labels_before_its_first_use_and_stays_there() {
     }
 }
 
-const PLAIN: Node = Node::Plain { mode: libc::S_IFREG, device: 0 };
+pub const PLAIN: Node = Node::Plain { mode: libc::S_IFREG, device: 0 };
 
 /// An open pool with one empty file.
-fn with_a_file(seed: u64, kind: Kind, data: usize, parity: usize) -> (Rig, Mounted, Ino) {
+pub fn with_a_file(seed: u64, kind: Kind, data: usize, parity: usize) -> (Rig, Mounted, Ino) {
     let rig = Rig::new(seed, CodeSpec::design(kind, data, parity, None).unwrap(), data + parity);
     let fs = rig.open(Mode::ReadWrite).unwrap();
     let file = fs.create(Ino::ROOT, Some(b"file"), PLAIN, Caller::default()).unwrap().ino;
@@ -284,10 +296,7 @@ fn compaction_of_tiny_extents_comes_to_an_end() {
     }
     assert!(finish(&fs, Compact::fully()).unwrap().total > 0);
     assert_eq!(fs.store.tree().segments.count(), 12_000usize.div_ceil(4096));
-    assert!(
-        Compact::if_due(&fs.store, &mut Default::default()).is_none()
-            && finish(&fs, Compact::fully()).unwrap().total == 0
-    );
+    assert!(fs.due_compaction().is_none() && finish(&fs, Compact::fully()).unwrap().total == 0);
     assert!(fs.read(file, 0, 24_000).unwrap().iter().step_by(2).eq(&[7; 12_000]));
 }
 

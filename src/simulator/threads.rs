@@ -39,7 +39,8 @@ fn run_jobs(fs: &Mounted, mut rng: Rng) {
             0 => finish(fs, Scrub::new(true)),
             1 => finish(fs, Rebuild::new(Minimize::Read, true)),
             2 => finish(fs, Rebalance::default()),
-            _ => finish(fs, Compact::fully()),
+            3 => finish(fs, Compact::fully()),
+            _ => finish(fs, fs.due_compaction().unwrap_or_else(Compact::fully)),
         };
     }
 }

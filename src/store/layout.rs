@@ -50,6 +50,8 @@ pub struct Layout {
     pub above_floor: u64,
     /// Whether some disk lies behind a link.
     pub has_link: bool,
+    /// Whether the disks are local, and most sync as slowly as hard disks do.
+    pub seeks: bool,
 }
 
 impl Layout {
@@ -74,13 +76,14 @@ impl Layout {
         let disks = Disks { membership: &tree.settings.membership, rooms, segments: &tree.segments, reserve };
         let bytes = disks.left(code.shape, |amount| amount.bytes);
         let writable = rooms.iter().filter(|room| room.writable);
-        let syncs_slowly = has_link || writable.clone().any(|room| room.syncs_slowly);
+        let syncs_slowly =
+            2 * writable.clone().filter(|room| room.syncs_slowly).count() >= writable.clone().count();
         Layout {
             segment_len,
             shard_bytes,
             segment_extents: (segment_len / 2048).clamp(4096, 16384).min(limits.moves()),
             high_water: (share_of(memory) as u64).saturating_sub(2 * full).clamp(full, 4 * full),
-            staged_at_once: MAX_STAGED_AT_ONCE[usize::from(syncs_slowly)]
+            staged_at_once: MAX_STAGED_AT_ONCE[usize::from(syncs_slowly || has_link)]
                 .min(journal_limit / 4)
                 .min(full / 2)
                 .min(limits.op as u64 / 2),
@@ -94,6 +97,7 @@ impl Layout {
             spare_bytes: data_in(bytes.spare, code.shape),
             above_floor: writable.map(|room| room.free.less(floor).bytes).min().unwrap_or(0),
             has_link,
+            seeks: syncs_slowly && !has_link,
             code,
         }
     }

@@ -9,7 +9,7 @@
 use std::collections::VecDeque;
 use std::sync::Arc;
 
-use super::claims::{Claimant, NewSegment};
+use super::claims::{Claimant, Drafted, NewSegment};
 use super::{Maintenance, Reach, Result, Scope, Store, StoreError};
 use crate::base::buffer::Buffer;
 use crate::code::CodeSpec;
@@ -80,7 +80,7 @@ impl Store {
         sources: Vec<Source>,
         len: usize,
     ) -> Result<Left> {
-        let mut target = self.place_target(purpose, &sources, len)?;
+        let target = self.place_target(purpose, &sources, len)?;
         let loan = self.workspace(target.segment().stored_bytes() + len);
         let mut data = Buffer::new(len);
         data.fill(0);
@@ -91,7 +91,7 @@ impl Store {
         }
         let mut content = Content::default();
         content.push(0, data.freeze());
-        target.write(&self.pool, &content);
+        let target = self.write_target(target, &content);
         drop((content, loan));
         let shards = target.stored();
         let code = target.segment().code.spec.clone();
@@ -112,6 +112,15 @@ impl Store {
         self.await_removals();
         self.measure(&mut self.edit());
         Ok(left)
+    }
+
+    fn write_target(&self, mut target: NewSegment, content: &Content) -> NewSegment {
+        // A draft takes its turn at a hard disk.
+        if self.state.read().layout.seeks {
+            return Drafted::publish(&self.pool, vec![target.draft(&self.pool, content)]).remove(0);
+        }
+        target.write(&self.pool, content);
+        target
     }
 
     /// Claims the space of a segment of `len` bytes. One that takes more than it frees stays out of the reserve.

@@ -1,7 +1,7 @@
 //! Giving bytes shards: those of a closed segment, in the background, and those staged in the log.
 //!
-//! A sync costs a hard disk as much time as megabytes do. So full segments that follow each other
-//! share theirs: the last to be written makes them all durable.
+//! A sync costs a hard disk as much time as megabytes do. So on such disks full segments that
+//! follow each other share theirs: the last to be written makes them all durable.
 
 use super::claims::{Claimant, Drafted, NewSegment};
 use super::commit::Committer;
@@ -50,7 +50,7 @@ impl Files {
     pub(super) fn may_share_syncs(&self, content: &Content) -> bool {
         let full = self.layout.segment_len;
         let is_ample = self.room() >= (4 * LONGEST_CONVOY * full) as u64;
-        content.len() as usize >= full && is_ample && !self.layout.has_link
+        content.len() as usize >= full && is_ample && self.layout.seeks
     }
 }
 

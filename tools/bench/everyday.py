@@ -33,9 +33,10 @@ def measure(folder: Path, name: str) -> Iterator[tuple[str, float]]:
 
         def share(size: int, work: Callable[[], object], disks: int = DATA) -> float:
             """Only `work` is timed, on a fresh mount and with nothing in the kernel's cache."""
-            peer.remount()
-            drop_caches()
             model.slow_down(SLOWER)
+            peer.remount()
+            workloads.sync(peer.point)
+            drop_caches()
             seconds = timed(work)
             result = model.speed(size, seconds) / disks
             model.slow_down(0)

@@ -82,6 +82,10 @@ impl Machine {
         world.changes.wrapping_sub(world.folder_syncs)
     }
 
+    pub fn folder_syncs(&self) -> u64 {
+        self.0.lock().folder_syncs
+    }
+
     /// Holds back every change of a name that begins with `prefix`.
     pub fn stall(&self, prefix: &'static str) -> Stall {
         self.0.lock().stalled = Some((prefix, 0));

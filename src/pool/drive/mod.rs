@@ -3,6 +3,7 @@
 mod requests;
 mod running;
 mod sleep;
+mod sync_time;
 
 use std::io;
 use std::sync::atomic::{AtomicU64, Ordering};
@@ -19,11 +20,10 @@ pub use requests::{Lane, Pending};
 use running::Running;
 pub use sleep::SPIN_UP;
 use sleep::Sleep;
+use sync_time::SyncTime;
 
 /// A read time counts for this long. A slow disk that reads avoid is then tried again.
 const PACE_MEMORY: Duration = Duration::from_secs(5);
-/// Half a turn of a fast hard disk.
-const SLOW_SYNC: Duration = Duration::from_millis(4);
 
 /// A bucket that has refused a shard for its quota counts as full for this long, unless it is given room.
 const QUOTA_MEMORY: Duration = Duration::from_secs(60);
@@ -76,8 +76,7 @@ struct Status {
     running: Running,
     sleep: Sleep,
     pace: Option<(Duration, Instant)>,
-    /// How long its recent commits took, beyond the time for their bytes.
-    sync_time: Option<Duration>,
+    sync_time: SyncTime,
 }
 
 pub struct Drive {
@@ -112,7 +111,7 @@ impl Drive {
             running: Running::default(),
             sleep: Sleep::default(),
             pace: None,
-            sync_time: None,
+            sync_time: SyncTime::new(env.syncs_slowly),
         };
         Arc::new(Drive {
             id,
@@ -379,17 +378,24 @@ impl Drive {
 
     /// Whether a sync takes it as long as it takes a hard disk.
     pub fn syncs_slowly(&self) -> bool {
-        self.status.lock().sync_time > Some(SLOW_SYNC)
+        self.status.lock().sync_time.is_slow()
     }
 
-    /// Notes how long it took to make `bytes` of the journal durable.
-    pub fn note_sync(&self, bytes: usize, took: Duration) {
-        if self.env.timed {
-            let sample =
-                took.saturating_sub(Duration::from_secs_f64(bytes as f64 / 200e6)).min(2 * SLOW_SYNC);
-            let mut status = self.status.lock();
-            status.sync_time = Some(status.sync_time.map_or(sample, |time| (time * 15 + sample) / 16));
+    /// Runs a write of `bytes` with so many `syncs`, from within a request, and notes how long those took.
+    pub fn time_syncs<T>(
+        &self,
+        bytes: usize,
+        syncs: u32,
+        write: impl FnOnce() -> io::Result<T>,
+    ) -> io::Result<T> {
+        // Beside other work, any disk is slow.
+        let is_alone = || self.status.lock().running.on(None).count() == 1;
+        let started = (self.env.timed && is_alone()).then(Instant::now);
+        let result = write()?;
+        if let Some(started) = started.filter(|_| is_alone()) {
+            self.status.lock().sync_time.note(bytes, syncs, started.elapsed());
         }
+        Ok(result)
     }
 
     /// The age of its oldest unfinished read.

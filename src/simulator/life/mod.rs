@@ -113,7 +113,16 @@ impl Life<'_> {
     }
 
     fn status(&self) -> Status {
-        Status::of(&self.fs.open, &Exposure::of(&self.fs.open), None, Vec::new())
+        let of = |exposure: Exposure| Status::of(&self.fs.open, &exposure, None, Vec::new());
+        let kept = of(Exposure::by(&mut self.fs.census.lock(), &self.fs.open, &[]));
+        let afresh = of(Exposure::of(&self.fs.open));
+        let figures = |status: &Status| {
+            let counts =
+                (status.can_lose, status.can_lose_domains, status.degraded_segments, status.unreadable_files);
+            (status.state, counts, status.bytes_by_code.clone())
+        };
+        assert_eq!(figures(&kept), figures(&afresh), "the census has missed a change");
+        kept
     }
 
     fn is_dead(&self) -> bool {
@@ -504,7 +513,9 @@ impl Life<'_> {
                 0 => Box::new(Scrub::new(true)),
                 1 => Box::new(Rebalance::default()),
                 2 => Box::new(Convert::default()),
-                3 => Box::new(Compact::fully()),
+                3 => Box::new(
+                    self.fs.due_compaction().filter(|_| self.rng.bool()).unwrap_or_else(Compact::fully),
+                ),
                 _ => Box::new(Rebuild::new(
                     if self.rng.bool() { Minimize::Read } else { Minimize::Transfer },
                     true,

@@ -1,0 +1,139 @@
+//! Disks that sleep: an idle pool leaves them alone, and one that is slow to wake stays in the pool.
+
+use std::fs::{self, File};
+use std::os::unix::fs::{FileExt, MetadataExt};
+use std::path::PathBuf;
+use std::process::{Child, Command};
+use std::thread::sleep;
+use std::time::Duration;
+
+use rustix::fs::Advice;
+use rustix::process::{Pid, Signal, kill_process};
+
+use crate::support::*;
+
+/// After this long without a commit, a disk may be asleep.
+const REST: Duration = Duration::from_secs(7);
+
+/// A disk that answers nothing while it is stopped.
+struct Sleeper {
+    point: PathBuf,
+    process: Child,
+}
+
+impl Sleeper {
+    fn new(point: &PathBuf) -> Sleeper {
+        let back = point.with_extension("back");
+        [point, &back].iter().for_each(|folder| fs::create_dir(folder).unwrap());
+        let process =
+            Command::new("bindfs").arg("-f").args([&back, point]).spawn().expect("tools/test installs it");
+        let entry = format!(" {} ", point.display());
+        wait_until("it is mounted", || fs::read_to_string("/proc/self/mounts").unwrap().contains(&entry));
+        Sleeper { point: point.clone(), process }
+    }
+
+    fn signal(&self, signal: Signal) {
+        kill_process(Pid::from_child(&self.process), signal).unwrap();
+    }
+}
+
+impl Drop for Sleeper {
+    fn drop(&mut self) {
+        self.signal(Signal::CONT);
+        _ = Command::new("umount").args(["-l", "-c"]).arg(&self.point).output();
+        _ = self.process.kill();
+        _ = self.process.wait();
+    }
+}
+
+/// A rested pool with one file, all of whose first page is on the first disk.
+fn on_sleepers() -> (Vec<Sleeper>, Pool, Files) {
+    let pool = Pool::blank(4);
+    let sleepers = pool.disks.iter().map(Sleeper::new).collect();
+    let mut pool = pool.created("--code miser");
+    pool.mount("");
+    let mut files = Files::default();
+    files.write(&pool.mnt, "file", MIB);
+    pool.remount("");
+    sleep(REST);
+    (sleepers, pool, files)
+}
+
+fn traffic(pool: &Pool) -> u64 {
+    pool.devices.iter().map(|device| device.bytes_read() + device.bytes_written()).sum()
+}
+
+#[test]
+fn listing_searching_and_status_touch_no_disk_and_access_times_ride_on_the_next_commit() {
+    let mut pool = Pool::on_devices(&[128; 3], "");
+    pool.mount("");
+    Files::mixed(&pool.mnt, MIB);
+    shell(&pool.mnt, "touch -a -d 2001-01-01 small small/0");
+    pool.remount("");
+    sleep(REST);
+    for disk in &pool.disks {
+        for file in files_under(disk) {
+            rustix::fs::fadvise(File::open(file).unwrap(), 0, None, Advice::DontNeed).unwrap();
+        }
+        rustix::fs::syncfs(File::open(disk).unwrap()).unwrap();
+    }
+    let before = traffic(&pool);
+    for _ in 0..8 {
+        assert_eq!(shell(&pool.mnt, "ls -lR >/dev/null; find . -type f | wc -l").trim(), "61");
+        assert_eq!(pool.status()["state"], "healthy");
+        sleep(Duration::from_secs(1));
+    }
+    assert_eq!(traffic(&pool), before);
+
+    let is_recent = |pool: &Pool, name: &str| pool.mnt.join(name).metadata().unwrap().atime() > 1 << 30;
+    assert!(is_recent(&pool, "small"));
+    File::create(pool.mnt.join("new")).unwrap().sync_all().unwrap();
+    pool.kill();
+    pool.mount("");
+    assert!(is_recent(&pool, "small") && is_recent(&pool, "small/0"));
+}
+
+#[test]
+fn a_label_that_is_damaged_on_a_resting_disk_is_still_mended() {
+    let mut pool = Pool::new(3, "");
+    pool.mount("");
+    sleep(REST);
+    let label = pool.disks[1].join("label");
+    let good = fs::read(&label).unwrap();
+    flip(&label, 30);
+    wait_until("the label is mended", || fs::read(&label).unwrap() == good);
+}
+
+#[test]
+fn a_disk_that_takes_twelve_seconds_to_wake_stays_in_the_pool_and_holds_up_no_read() {
+    let (sleepers, pool, mut files) = on_sleepers();
+    sleepers[0].signal(Signal::STOP);
+    files.verify(&pool.mnt);
+    let written = files.try_write(&pool.mnt, "more", 1000).unwrap();
+    let syncing = std::thread::spawn(move || written.sync_all());
+    sleep(Duration::from_secs(15));
+    assert!(!syncing.is_finished());
+    assert_eq!(pool.status()["state"], "healthy");
+    sleepers[0].signal(Signal::CONT);
+    syncing.join().unwrap().unwrap();
+    assert_eq!(pool.status()["can_lose"], 2);
+    assert!(!pool.log().contains("out of service"));
+}
+
+#[test]
+fn a_disk_that_hangs_while_the_others_wake_holds_up_no_read_and_is_given_up_in_the_end() {
+    let (sleepers, pool, files) = on_sleepers();
+    sleepers.iter().for_each(|sleeper| sleeper.signal(Signal::STOP));
+    let file = File::open(pool.mnt.join("file")).unwrap();
+    let reading = std::thread::spawn(move || {
+        let mut page = [0; 4096];
+        file.read_exact_at(&mut page, 0).map(|()| page)
+    });
+    sleep(Duration::from_secs(6));
+    assert!(!reading.is_finished());
+    sleepers[1..].iter().for_each(|sleeper| sleeper.signal(Signal::CONT));
+    assert!(reading.join().unwrap().unwrap() == files.content("file")[..4096]);
+    assert!(!pool.log().contains("out of service"), "the read waited until the disk was given up");
+    wait_until("the disk is given up", || pool.disk_status(0)["state"] == "failed");
+    sleepers[0].signal(Signal::CONT);
+}
