@@ -12,7 +12,7 @@ use super::pack::Packer;
 use super::relocate::{Purpose, Source, by_source, writable_disks};
 use super::victims::Liveness;
 use super::{Result, Store, Thoroughness};
-use crate::meta::{Extent, Ino, Inode, Move, Piece};
+use crate::meta::{Extent, Ino, Inode, Move, Piece, Usage};
 use crate::segment::{BLOCK, Segment, SegmentId};
 
 /// A file that is still being written would only fall apart again.
@@ -29,7 +29,8 @@ pub struct Defragmenter {
     queue: VecDeque<(Ino, Range<u64>)>,
     /// The bytes of the queue when it was made.
     pub total: u64,
-    liveness: Liveness,
+    /// Tells whether a segment that once had shared extents still has. That is too much work to do unasked.
+    liveness: Option<Liveness>,
 }
 
 /// Whether these extents of one file lie so badly that they should be rewritten.
@@ -77,7 +78,8 @@ impl Defragmenter {
     }
 
     fn plan(store: &Store, files: Vec<Ino>, thoroughness: Thoroughness) -> Defragmenter {
-        let mut plan = Defragmenter { queue: VecDeque::new(), total: 0, liveness: Liveness::default() };
+        let liveness = (thoroughness == Thoroughness::Full).then(Liveness::default);
+        let mut plan = Defragmenter { queue: VecDeque::new(), total: 0, liveness };
         let (full, crowded) = store.full_segment();
         for ino in files {
             let mut rest = 0..u64::MAX;
@@ -90,7 +92,7 @@ impl Defragmenter {
                 }
             }
         }
-        plan.liveness.rest();
+        plan.liveness.iter_mut().for_each(Liveness::rest);
         plan
     }
 
@@ -119,7 +121,8 @@ impl Defragmenter {
                 range.start = offset;
                 break;
             }
-            if let Some(usage) = tree.segments.usage(whole.segment).filter(|_| whole.size() < long) {
+            let may_move = |usage: &&Usage| whole.size() < long && (!usage.shared || self.liveness.is_some());
+            if let Some(usage) = tree.segments.usage(whole.segment).filter(may_move) {
                 let extent = whole.part(offset - start..whole.size());
                 left = left.saturating_sub(extent.size());
                 taken.push((offset, extent, usage.clone()));
@@ -129,7 +132,10 @@ impl Defragmenter {
         let mut loose = Vec::new();
         for (offset, extent, usage) in taken {
             if let Some(segment) = usage.segment.clone().filter(|segment| segment.lost.is_empty())
-                && self.liveness.of(store, segment.id, &usage) == usage.referenced
+                && self
+                    .liveness
+                    .as_mut()
+                    .is_none_or(|known| known.of(store, segment.id, &usage) == usage.referenced)
             {
                 loose.push((offset, extent, segment));
             }
@@ -148,7 +154,7 @@ impl Defragmenter {
         store.check_writable()?;
         let mut taken = Vec::new();
         let (sources, len) = self.choose(store, &mut taken);
-        self.liveness.rest();
+        self.liveness.iter_mut().for_each(Liveness::rest);
         if sources.is_empty() {
             return Ok(None);
         }

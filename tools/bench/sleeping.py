@@ -7,14 +7,13 @@ from pathlib import Path
 
 import everyday
 import workloads
-from machine import MIB, RELEASE, drop_caches, requests, run, timed
+from machine import MIB, RELEASE, bytes_moved, drop_caches, requests, run, timed
 from peers import Regenfs
 
 WAKE = 12
 # The model's disks sleep after 10 s, and ext4 writes back after 35.
 REST = 12
 WRITEBACK = 45
-HOUR = 3600
 
 
 def check_health(peer: Regenfs) -> None:
@@ -44,12 +43,15 @@ def measure(folder: Path) -> Iterator[tuple[str, float]]:
             check_health(peer)
         drop_caches()
         time.sleep(WRITEBACK)
-        before, started = requests(model.devices), time.monotonic()
-        while time.monotonic() - started < HOUR:
-            # Without a sync, which would flush the devices.
-            Path("/proc/sys/vm/drop_caches").write_text("3")
+        before, bytes_before = requests(model.devices), bytes_moved(model.devices)
+        for minute in range(60):
+            if minute % 30 == 0:
+                # Without a sync, which would flush the devices.
+                Path("/proc/sys/vm/drop_caches").write_text("3")
+            if minute % 10 == 0:
+                run("find", peer.point, "-size", "+1M")
             run("ls", "-l", peer.point)
-            run("find", peer.point, "-size", "+1M")
             check_health(peer)
             time.sleep(60)
+        yield "bytes in an idle hour", bytes_moved(model.devices) - bytes_before
         yield "requests in an idle hour", requests(model.devices) - before
