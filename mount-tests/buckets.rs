@@ -126,7 +126,11 @@ fn one_machine_writes_at_a_time_and_a_deposed_one_cannot_commit() {
     pool.sync();
     // Another machine has only the URLs and keys, and cannot see this one's control socket.
     let elsewhere = |pool: &Pool| {
-        let script = format!("mount -t tmpfs tmpfs /proc/$$/net; exec '{REGENCTL}' --json \"$@\"");
+        // Beside other tests' FUSE mounts it would work in a child process, whose table of sockets is not covered.
+        let script = format!(
+            "findmnt -rno FSTYPE,TARGET | sed -n 's/^fuse[^ ]* //p' | xargs -r umount -lc || true
+            mount -t tmpfs tmpfs /proc/$$/net; exec '{REGENCTL}' --json \"$@\""
+        );
         let mut command = pool.command("unshare", "-m sh -ec");
         command.args([&script, "sh"]);
         command

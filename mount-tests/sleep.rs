@@ -1,8 +1,8 @@
 //! Disks that sleep: an idle pool leaves them alone, and one that is slow to wake stays in the pool.
 
 use std::fs::{self, File};
-use std::os::unix::fs::{FileExt, MetadataExt};
-use std::path::PathBuf;
+use std::os::unix::fs::{FileExt, MetadataExt, symlink};
+use std::path::{Path, PathBuf};
 use std::process::{Child, Command};
 use std::thread::sleep;
 use std::time::Duration;
@@ -15,21 +15,26 @@ use crate::support::*;
 /// After this long without a commit, a disk may be asleep.
 const REST: Duration = Duration::from_secs(7);
 
-/// A disk that answers nothing while it is stopped.
+/// Serves the image of one disk, which answers nothing while this is stopped.
 struct Sleeper {
     point: PathBuf,
     process: Child,
 }
 
 impl Sleeper {
-    fn new(point: &PathBuf) -> Sleeper {
-        let back = point.with_extension("back");
-        [point, &back].iter().for_each(|folder| fs::create_dir(folder).unwrap());
-        let process =
-            Command::new("bindfs").arg("-f").args([&back, point]).spawn().expect("tools/test installs it");
+    fn for_disk(disk: &Path) -> Sleeper {
+        let (point, back) = (disk.with_extension("served"), disk.with_extension("back"));
+        [&point, &back].iter().for_each(|folder| fs::create_dir(folder).unwrap());
+        let mut bindfs = Command::new("bindfs");
+        let process = bindfs
+            .args(["-f", "-o", "direct_io"])
+            .args([&back, &point])
+            .spawn()
+            .expect("tools/test installs it");
         let entry = format!(" {} ", point.display());
         wait_until("it is mounted", || fs::read_to_string("/proc/self/mounts").unwrap().contains(&entry));
-        Sleeper { point: point.clone(), process }
+        symlink(point.join("image"), disk.with_extension("img")).unwrap();
+        Sleeper { point, process }
     }
 
     fn signal(&self, signal: Signal) {
@@ -39,24 +44,55 @@ impl Sleeper {
 
 impl Drop for Sleeper {
     fn drop(&mut self) {
-        self.signal(Signal::CONT);
         _ = Command::new("umount").args(["-l", "-c"]).arg(&self.point).output();
         _ = self.process.kill();
         _ = self.process.wait();
     }
 }
 
+/// Has the kernel write what it holds of the disks, and forget their files' bytes.
+fn empty_caches(pool: &Pool) {
+    for disk in &pool.disks {
+        for file in files_under(disk) {
+            rustix::fs::fadvise(File::open(file).unwrap(), 0, None, Advice::DontNeed).unwrap();
+        }
+        rustix::fs::syncfs(File::open(disk).unwrap()).unwrap();
+    }
+}
+
 /// A rested pool with one file, all of whose first page is on the first disk.
-fn on_sleepers() -> (Vec<Sleeper>, Pool, Files) {
-    let pool = Pool::blank(4);
-    let sleepers = pool.disks.iter().map(Sleeper::new).collect();
-    let mut pool = pool.created("--code miser");
-    pool.mount("");
-    let mut files = Files::default();
-    files.write(&pool.mnt, "file", MIB);
-    pool.remount("");
-    sleep(REST);
-    (sleepers, pool, files)
+struct Rested {
+    pool: Pool,
+    sleepers: Vec<Sleeper>,
+    files: Files,
+}
+
+impl Rested {
+    fn new() -> Rested {
+        let mut pool = Pool::blank(4);
+        let sleepers = pool.disks.iter().map(|disk| Sleeper::for_disk(disk)).collect();
+        pool.devices = pool.disks.iter().map(|disk| Device::new(disk, 64)).collect();
+        let mut pool = pool.created("--code miser");
+        pool.mount("");
+        let mut files = Files::default();
+        files.write(&pool.mnt, "file", MIB);
+        pool.remount("");
+        sleep(REST);
+        empty_caches(&pool);
+        Rested { pool, sleepers, files }
+    }
+}
+
+impl Drop for Rested {
+    fn drop(&mut self) {
+        self.sleepers.iter().for_each(|sleeper| sleeper.signal(Signal::CONT));
+        if self.pool.has_daemon() {
+            self.pool.kill();
+        }
+        // Before their images go, and those before the pool's folder.
+        self.pool.devices.clear();
+        self.sleepers.clear();
+    }
 }
 
 fn traffic(pool: &Pool) -> u64 {
@@ -71,12 +107,7 @@ fn listing_searching_and_status_touch_no_disk_and_access_times_ride_on_the_next_
     shell(&pool.mnt, "touch -a -d 2001-01-01 small small/0");
     pool.remount("");
     sleep(REST);
-    for disk in &pool.disks {
-        for file in files_under(disk) {
-            rustix::fs::fadvise(File::open(file).unwrap(), 0, None, Advice::DontNeed).unwrap();
-        }
-        rustix::fs::syncfs(File::open(disk).unwrap()).unwrap();
-    }
+    empty_caches(&pool);
     let before = traffic(&pool);
     for _ in 0..8 {
         assert_eq!(shell(&pool.mnt, "ls -lR >/dev/null; find . -type f | wc -l").trim(), "61");
@@ -106,7 +137,7 @@ fn a_label_that_is_damaged_on_a_resting_disk_is_still_mended() {
 
 #[test]
 fn a_disk_that_takes_twelve_seconds_to_wake_stays_in_the_pool_and_holds_up_no_read() {
-    let (sleepers, pool, mut files) = on_sleepers();
+    let Rested { pool, sleepers, files } = &mut Rested::new();
     sleepers[0].signal(Signal::STOP);
     files.verify(&pool.mnt);
     let written = files.try_write(&pool.mnt, "more", 1000).unwrap();
@@ -122,7 +153,7 @@ fn a_disk_that_takes_twelve_seconds_to_wake_stays_in_the_pool_and_holds_up_no_re
 
 #[test]
 fn a_disk_that_hangs_while_the_others_wake_holds_up_no_read_and_is_given_up_in_the_end() {
-    let (sleepers, pool, files) = on_sleepers();
+    let Rested { pool, sleepers, files } = &Rested::new();
     sleepers.iter().for_each(|sleeper| sleeper.signal(Signal::STOP));
     let file = File::open(pool.mnt.join("file")).unwrap();
     let reading = std::thread::spawn(move || {
@@ -135,5 +166,4 @@ fn a_disk_that_hangs_while_the_others_wake_holds_up_no_read_and_is_given_up_in_t
     assert!(reading.join().unwrap().unwrap() == files.content("file")[..4096]);
     assert!(!pool.log().contains("out of service"), "the read waited until the disk was given up");
     wait_until("the disk is given up", || pool.disk_status(0)["state"] == "failed");
-    sleepers[0].signal(Signal::CONT);
 }

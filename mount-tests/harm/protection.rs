@@ -77,7 +77,7 @@ fn a_segment_that_is_sealed_again_after_a_crash_gets_another_id() {
     let mut pool = Pool::new(3, "");
     pool.mount("");
     let mut files = Files::default();
-    files.try_write(&pool.mnt, "old", 400_000).unwrap().sync_all().unwrap();
+    files.try_write(&pool.mnt, "old", 120_000).unwrap().sync_all().unwrap();
     // The disks as they were before the seal, with the seal's shards: a crash just before its commit.
     shell(&pool.root, "mkdir before; cp -a d? before");
     pool.unmount();

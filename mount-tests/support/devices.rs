@@ -22,7 +22,12 @@ impl Device {
         require_root();
         let device = Device { image: point.with_extension("img"), point: point.to_owned() };
         fs::File::create(&device.image).unwrap().set_len(megabytes as u64 * (1 << 20)).unwrap();
-        succeed(Command::new("env").args(mkfs.split(' ')).arg(&device.image));
+        // mkfs.btrfs looks at all loop devices, and fails if another test's goes meanwhile.
+        let mut command = Command::new("env");
+        command.args(mkfs.split(' ')).arg(&device.image);
+        if !(0..2).any(|_| command.output().unwrap().status.success()) {
+            succeed(&mut command);
+        }
         fs::create_dir_all(point).unwrap();
         device.mount();
         device

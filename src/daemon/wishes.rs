@@ -138,7 +138,10 @@ impl Wishes {
                 self.atime == Some(Atime::Always),
                 "strictatime: only reads that reach the daemon move the access time, and not those from the kernel's cache",
             ),
-            (self.lazytime, "lazytime: times are committed like any other change, within 5 s"),
+            (
+                self.lazytime,
+                "lazytime: times are committed like any other change, but for access times, which always wait for one",
+            ),
             (
                 self.force == Some(true) && flags.read_only,
                 "force: it has no effect with ro, since nothing is written",
