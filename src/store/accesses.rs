@@ -6,11 +6,17 @@ use crate::meta::{Attrs, Ino, Op, Time};
 
 /// This many ride on one commit, or go into the log in one hold of the lock.
 const AT_ONCE: usize = 256;
+/// Past this many, only those of directories and links wait.
+const MAX_WAITING: usize = 1 << 18;
 
 impl Files {
     pub fn note_access(&mut self, ino: Ino, time: Time) {
-        if self.tree().inode(ino).is_some() {
-            self.accesses.insert(ino, time);
+        let Some(inode) = self.tree().inode(ino) else { return };
+        let is_file = inode.extents().is_some();
+        self.accesses.insert(ino, time);
+        // Reading that many files has woken the disks anyway.
+        if is_file && self.accesses.len() > MAX_WAITING {
+            self.record_access_time(ino);
         }
     }
 
