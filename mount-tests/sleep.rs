@@ -167,3 +167,24 @@ fn a_disk_that_hangs_while_the_others_wake_holds_up_no_read_and_is_given_up_in_t
     assert!(!pool.log().contains("out of service"), "the read waited until the disk was given up");
     wait_until("the disk is given up", || pool.disk_status(0)["state"] == "failed");
 }
+
+#[test]
+fn a_mount_waits_for_a_disk_that_wakes_slowly_and_goes_on_without_one_that_hangs() {
+    let Rested { pool, sleepers, files } = &mut Rested::new();
+    pool.unmount();
+    // Each disk is a folder now, whose name must be looked up on it.
+    shell(&pool.root, "for disk in d?; do mkdir $disk/in; mv $disk/{label*,meta,shards,tmp} $disk/in; done");
+    pool.disks.iter_mut().for_each(|disk| disk.push("in"));
+    pool.devices.iter().for_each(Device::unmount);
+    pool.devices.iter().for_each(Device::mount);
+    sleepers[..2].iter().for_each(|sleeper| sleeper.signal(Signal::STOP));
+    std::thread::scope(|scope| {
+        scope.spawn(|| {
+            sleep(Duration::from_secs(25));
+            sleepers[1].signal(Signal::CONT);
+        });
+        pool.mount("");
+    });
+    assert_eq!(pool.status()["can_lose"], 1);
+    files.verify(&pool.mnt);
+}

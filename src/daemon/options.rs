@@ -77,8 +77,8 @@ pub fn split_disk_list(argument: &Path) -> Vec<&Path> {
         .collect()
 }
 
-fn resolve(path: &Path) -> Result<Location, String> {
-    Location::resolve(path).map_err(|error| format!("a path cannot be used: {error}"))
+fn unusable(error: std::io::Error) -> String {
+    format!("a path cannot be used: {error}")
 }
 
 impl Arguments {
@@ -97,9 +97,9 @@ impl Arguments {
         // A remount is given its source by mount(8), and has no use for it.
         let names = disks.iter().flat_map(|list| split_disk_list(list)).filter(|_| !wishes.remount);
         Ok(Plan {
-            disks: names.clone().map(resolve).collect::<Result<_, _>>()?,
+            disks: Location::resolve_all(&names.clone().collect::<Vec<_>>()).map_err(unusable)?,
             links: names.filter_map(Location::link).collect(),
-            mountpoint: resolve(mountpoint)?,
+            mountpoint: Location::resolve(mountpoint).map_err(unusable)?,
             source: if source.len() <= MAX_SOURCE { source } else { "regenfs".to_owned() },
             wishes,
         })

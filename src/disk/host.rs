@@ -32,7 +32,14 @@ impl Locator for Host {
     }
 
     fn follow(&self, name: &Location) -> io::Result<Location> {
-        if name.is_bucket() { Ok(name.clone()) } else { Location::resolve(name.path()) }
+        if name.is_bucket() {
+            return Ok(name.clone());
+        }
+        let location = Location::resolve(name.path())?;
+        if Network::now().is_on_a_hung_disk(location.path()) {
+            return Err(io::Error::new(io::ErrorKind::TimedOut, "it does not answer"));
+        }
+        Ok(location)
     }
 
     fn mount_point_of(&self, location: &Location) -> Option<Location> {

@@ -9,6 +9,7 @@ use serde::{Deserialize, Serialize};
 
 use super::network::Network;
 use crate::base::text;
+use crate::base::workers::Workers;
 
 const BUCKET: &str = "s3://";
 
@@ -34,6 +35,18 @@ impl Location {
         let mut resolved = PathBuf::new();
         follow(&network, &mut resolved, &std::path::absolute(typed)?, &mut 40)?;
         Ok(Location::from(resolved.as_path()))
+    }
+
+    /// [`Location::resolve`] for many side by side, so that disks which sleep are woken together.
+    pub fn resolve_all(typed: &[&Path]) -> io::Result<Vec<Location>> {
+        const AT_ONCE: usize = 256;
+        let workers = Workers::new("resolve", if typed.len() > 1 { AT_ONCE } else { 0 });
+        let start = |path: &&Path| {
+            let path = path.to_path_buf();
+            workers.call(move || Location::resolve(&path))
+        };
+        let started: Vec<_> = typed.iter().map(start).collect();
+        started.iter().map(|answer| answer.take().expect("resolving does not panic")).collect()
     }
 
     pub fn of_bucket(url: &str) -> Option<Location> {

@@ -25,6 +25,7 @@ mod volume;
 use std::io;
 use std::ops::Range;
 use std::sync::Arc;
+use std::time::Duration;
 
 use bytes::Bytes;
 use serde::{Deserialize, Serialize};
@@ -34,6 +35,10 @@ pub use directory::SCRATCH_FOLDER;
 pub use host::Host;
 pub use location::Location;
 pub use progress::Progress;
+
+/// The longest that a sleeping disk takes to spin up, and how long it is waited for.
+pub const SPIN_UP: Duration = Duration::from_secs(30);
+pub const WAKE_WITHIN: Duration = Duration::from_secs(34);
 
 pub trait Disk: Send + Sync {
     /// Stores an object. After a crash the name holds the old bytes or the new.

@@ -45,7 +45,7 @@ pub fn deliver(
     deliveries: &[(usize, DiskId)],
     tally: &mut Tally,
 ) -> ShardSet {
-    if deliveries.is_empty() || segment.unavailable(&store.pool).len() > segment.code.shape.parity {
+    if deliveries.is_empty() || !segment.is_in_reach(&store.pool) {
         return ShardSet::EMPTY;
     }
     let loan = store.workspace(memory_for(store, &segment, shards_of(deliveries), Minimize::Read));

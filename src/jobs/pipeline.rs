@@ -188,8 +188,7 @@ impl<'a> Pipeline<'a> {
         let Some(index) = (0..self.window.len()).min_by_key(rank) else { return false };
         let entry = self.window[index].0;
         let store = self.store;
-        let is_in_reach =
-            |segment: &Arc<Segment>| segment.unavailable(&store.pool).len() <= segment.code.shape.parity;
+        let is_in_reach = |segment: &Arc<Segment>| segment.is_in_reach(&store.pool);
         let Some(segment) = store.segment(entry.id).filter(is_in_reach) else {
             return self.pass_over(index, tally);
         };

@@ -74,7 +74,7 @@ pub(super) fn bays(store: &Store) -> Vec<Bay> {
 pub(super) fn relocate(store: &Store, relocation: &Relocation, tally: &mut Tally) -> Result<bool, JobError> {
     let maintenance = store.maintenance();
     let segment = store.segment(relocation.id).filter(|segment| {
-        let is_in_reach = segment.unavailable(&store.pool).len() <= segment.code.shape.parity;
+        let is_in_reach = segment.is_in_reach(&store.pool);
         segment.disks == relocation.from && segment.lost.is_empty() && is_in_reach
     });
     let Some(segment) = segment else { return Ok(false) };

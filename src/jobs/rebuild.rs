@@ -73,7 +73,7 @@ impl Rebuild {
         let lacking = |segment: &Segment| segment.shards_where(|disk| membership.is_vacated(disk)).len();
         let is_stranded = |segment: &&Arc<Segment>| {
             lacking(segment) > 0
-                && segment.unavailable(&store.pool).len() <= segment.code.shape.parity
+                && segment.is_in_reach(&store.pool)
                 && self.attempts.get(&segment.id) < Some(&MAX_ATTEMPTS)
         };
         let stranded: Vec<_> = now.segments.iter().filter(is_stranded).collect();

@@ -5,14 +5,13 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use super::label::{Label, LabelCopies, NAMES};
-use super::{Env, META_FOLDER, SHARD_FOLDER, SPIN_UP};
+use super::{Env, META_FOLDER, SHARD_FOLDER};
 use crate::base::sync::Answer;
 use crate::base::text;
-use crate::disk::{Access, Disk, Location, SCRATCH_FOLDER, Space};
+use crate::disk::{Access, Disk, Location, SCRATCH_FOLDER, Space, WAKE_WITHIN};
 
-/// The second is for a local disk, which may have to spin up.
+/// For a disk behind a link. A local one may have to spin up, and has longer.
 const ANSWER_WITHIN: Duration = Duration::from_secs(20);
-const WAKE_WITHIN: Duration = SPIN_UP.saturating_add(Duration::from_secs(4));
 /// For this many disks on network filesystems, when more than that have answered. They can join later.
 const STRAGGLERS: usize = 2;
 const STRAGGLERS_WITHIN: Duration = Duration::from_secs(8);
@@ -88,7 +87,7 @@ pub fn side_by_side<D: Clone + Send + 'static, T: Send + 'static>(
     disks: &[D],
     look: impl Fn(&D) -> io::Result<T> + Clone + Send + 'static,
 ) -> Vec<io::Result<T>> {
-    Inquiry::start(env, disks, look).results_after(ANSWER_WITHIN)
+    Inquiry::start(env, disks, look).results_after(WAKE_WITHIN)
 }
 
 struct Inquiry<T> {

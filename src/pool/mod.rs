@@ -33,7 +33,7 @@ pub use capacity::{Bin, Spread, check_layout, possible, possible_after};
 pub use copies::{Copied, Sighting, find_copy};
 pub use discover::{Attached, Discovery, OpenError, Silent};
 pub use draw::{Demand, Placer, Roles};
-pub use drive::{Drive, Lane, Pending, SPIN_UP};
+pub use drive::{Drive, Lane, Pending};
 pub use env::{Env, Limits};
 pub use examine::{Finding, Seen, examine, examine_all, side_by_side};
 pub use features::{Feature, Required};

@@ -131,6 +131,11 @@ impl Segment {
         self.disks.iter().enumerate().map(|(shard, &disk)| (disk, ShardName { segment: self.id, shard }))
     }
 
+    /// Whether enough shards are here to give all of it.
+    pub fn is_in_reach(&self, pool: &Pool) -> bool {
+        self.unavailable(pool).len() <= self.code.shape.parity
+    }
+
     /// Shards that are absent, or on a disk that is gone.
     pub fn unavailable(&self, pool: &Pool) -> ShardSet {
         self.absent.union(self.shards_where(|disk| !pool.drive(disk).is_readable()))

@@ -108,6 +108,22 @@ fn putting_a_file_in_order_keeps_out_of_the_reserve_and_does_without_room_for_a_
 }
 
 #[test]
+fn compaction_comes_to_an_end_beside_a_segment_that_is_out_of_reach() {
+    let (rig, fs, file) = with_a_file(1, Kind::Rs, 2, 1);
+    let mut content = vec![0; SIZE];
+    scatter(&fs, file, &mut content, SIZE / PIECE, &mut Rng::with_seed(1));
+    scatter(&fs, file, &mut content, SIZE / PIECE / 4, &mut Rng::with_seed(2));
+    let segment = fs.store.tree().segments.iter().nth(1).unwrap().clone();
+    for (disk, name) in segment.shards().skip(1) {
+        let location = fs.store.pool.drive(disk).location().unwrap();
+        rig.env.locator.open(&location).unwrap().remove(&name.to_string()).unwrap();
+    }
+    crate::jobs::take_inventory(&fs.store);
+    assert!(finish(&fs, Compact::fully()).unwrap().total > 0);
+    assert_eq!(finish(&fs, Compact::fully()).unwrap().total, 0);
+}
+
+#[test]
 fn short_segments_are_merged_without_rewriting_the_same_bytes_each_time() {
     let (_rig, fs, _) = with_a_file(1, Kind::Rs, 2, 1);
     let mut rewritten = 0;

@@ -95,10 +95,7 @@ impl Store {
             if lost.is_empty() {
                 record.remove_lost(range);
                 self.alarms.raise_review(segment.id);
-            } else if conclusive
-                && unchanged
-                && segment.unavailable(&self.pool).len() <= segment.code.shape.parity
-            {
+            } else if conclusive && unchanged && segment.is_in_reach(&self.pool) {
                 record.remove_lost(range);
                 record.add_lost(lost);
                 self.alarms.postpone_review(segment.id);
@@ -137,8 +134,7 @@ impl Store {
         let range = 0..now.len as usize;
         let mut findings = Findings::default();
         let (_, lost) = segment::salvage(&self.pool, &now, range.clone(), Urgency::Background, &mut findings);
-        let conclusive = findings.are_conclusive(now.damaged)
-            && now.unavailable(&self.pool).len() <= now.code.shape.parity;
+        let conclusive = findings.are_conclusive(now.damaged) && now.is_in_reach(&self.pool);
         if conclusive || lost.is_empty() {
             self.update_segment(now.id, |record| {
                 record.lost.clear();

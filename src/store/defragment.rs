@@ -131,7 +131,10 @@ impl Defragmenter {
         drop(tree);
         let mut loose = Vec::new();
         for (offset, extent, usage) in taken {
-            if let Some(segment) = usage.segment.clone().filter(|segment| segment.lost.is_empty())
+            if let Some(segment) = usage
+                .segment
+                .clone()
+                .filter(|segment| segment.lost.is_empty() && segment.is_in_reach(&store.pool))
                 && self
                     .liveness
                     .as_mut()

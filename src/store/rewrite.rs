@@ -85,6 +85,11 @@ impl Rewriter {
             victims.find(store, thoroughness).into_iter().partition(is_allowed);
         let (mut chosen, mut short): (Vec<_>, Vec<_>) =
             allowed.into_iter().partition(|victim| victim.is_wasteful);
+        // What could not be read would leave holes in the new segment, for the next run to rewrite.
+        let is_in_reach =
+            |victim: &Victim| store.segment(victim.id).is_some_and(|source| source.is_in_reach(&store.pool));
+        chosen.retain(is_in_reach);
+        short.retain(is_in_reach);
         chosen.sort_by_key(|victim| victim.live * 1024 / victim.len);
         let merge = match thoroughness {
             Thoroughness::Background => {

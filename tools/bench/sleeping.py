@@ -33,7 +33,7 @@ def measure(folder: Path) -> Iterator[tuple[str, float]]:
         model.slow_down(1, WAKE)
         works: dict[str, Callable[[], object]] = {
             "read": lambda: workloads.read_through(large),
-            "write": lambda: workloads.write_large(peer.point / "more", 64 * MIB),
+            "write": lambda: run("dd", "if=/dev/zero", f"of={peer.point}/more", "bs=1M", "count=64", "conv=fsync"),
             "scrub": lambda: run(RELEASE / "regenctl", "scrub", peer.point),
         }
         for name, work in works.items():

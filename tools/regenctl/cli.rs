@@ -297,7 +297,8 @@ pub fn location(path: &Path) -> Result<Location> {
 }
 
 pub fn locations(paths: &[PathBuf]) -> Result<Vec<Location>> {
-    paths.iter().flat_map(|list| daemon::split_disk_list(list)).map(location).collect()
+    let paths: Vec<&Path> = paths.iter().flat_map(|list| daemon::split_disk_list(list)).collect();
+    Location::resolve_all(&paths).context("a path cannot be used")
 }
 
 /// Those of `paths` that have symlinks in them.

@@ -14,11 +14,10 @@ use super::meter::Meter;
 use super::{DiskId, Env, Errors, Health, Traffic};
 use crate::base::sync::{self, Answer, Mutex};
 use crate::base::workers::Workers;
-use crate::disk::{Backing, Disk, Fingerprint, Location, Lock, Progress, Space};
+use crate::disk::{Backing, Disk, Fingerprint, Location, Lock, Progress, SPIN_UP, Space, WAKE_WITHIN};
 use requests::lanes;
 pub use requests::{Lane, Pending};
 use running::Running;
-pub use sleep::SPIN_UP;
 use sleep::Sleep;
 use sync_time::SyncTime;
 
@@ -356,9 +355,8 @@ impl Drive {
     /// Whether a request has shown no life for `limit`, or for as long as waking takes if the disk may have slept.
     pub fn is_hung(&self, limit: Duration) -> bool {
         let status = self.status.lock();
-        let is_overdue = |silent: Duration| {
-            silent > if status.may_be_waking(silent) { SPIN_UP + limit / 2 } else { limit }
-        };
+        let is_overdue =
+            |silent: Duration| silent > if status.may_be_waking(silent) { WAKE_WITHIN } else { limit };
         status.running.on(None).map(Progress::silent_for).any(is_overdue)
     }
 
