@@ -83,10 +83,8 @@ impl Buffer {
         let limit = spares.limit;
         shrink_to(spares, limit);
         let map = MmapMut::map_anon(size).expect("out of memory");
-        if size >= HUGE_PAGE {
-            // Only a hint: fewer faults, and fewer pages to pin for direct I/O.
-            _ = map.advise(Advice::HugePage);
-        }
+        // Only hints: fewer faults, and fewer pages to pin for direct I/O.
+        _ = map.advise(if size >= HUGE_PAGE { Advice::HugePage } else { Advice::PopulateWrite });
         Buffer { heap: Vec::new(), map: Some(map), len }
     }
 
