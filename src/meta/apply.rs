@@ -175,12 +175,14 @@ impl Tree {
         let end = offset
             .checked_add(extent.size())
             .filter(|&end| end <= MAX_FILE_SIZE && self.segments.holds(extent))?;
+        if shared {
+            self.segments.update(extent.segment, |usage| usage.shared = true);
+        }
         self.edit(ino, offset..end, Some(extent), freed)?;
         let inode = self.inodes.get_mut(ino.0)?;
         inode.size = inode.size.max(end);
         let mut stale = false;
         self.segments.update(extent.segment, |usage| {
-            usage.shared |= shared;
             usage.hints.push(&Reference { ino, offset, extent });
             stale = usage.hints.all().len() > 2 * usage.extents + 64;
         });

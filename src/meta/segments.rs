@@ -26,6 +26,8 @@ pub struct Usage {
     pub extents: usize,
     /// Whether extents may overlap, which makes `referenced` too high.
     pub shared: bool,
+    /// At least this many bytes are in use, however the extents overlap.
+    pub surely_live: u32,
     pub(super) hints: Hints,
 }
 
@@ -177,6 +179,11 @@ impl Segments {
     /// Counts an extent in or out.
     pub(super) fn count_extent(&mut self, extent: &Extent, added: bool) {
         self.update(extent.segment, |usage| {
+            if !added {
+                usage.surely_live = usage.surely_live.saturating_sub(extent.len);
+            } else if !usage.shared {
+                usage.surely_live = usage.surely_live.saturating_add(extent.len);
+            }
             let len = u64::from(extent.len);
             (usage.referenced, usage.extents) = if added {
                 (usage.referenced + len, usage.extents + 1)

@@ -23,6 +23,10 @@ fn assert_every_extent_is_found_from_its_segment(tree: &Tree) {
             all.map(move |(offset, &extent)| Reference { ino, offset, extent })
         });
         assert!(extents.filter(|found| found.extent.segment == segment.id).eq(tree.references(segment.id)));
+        let mut used = vec![false; segment.len as usize];
+        tree.references(segment.id).iter().for_each(|found| used[found.extent.range()].fill(true));
+        let live = used.iter().filter(|&&is_used| is_used).count();
+        assert!(tree.segments.usage(segment.id).unwrap().surely_live as usize <= live);
     }
 }
 

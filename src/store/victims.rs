@@ -96,10 +96,12 @@ impl Victims {
             let mut victims = Vec::new();
             for (segment, usage) in batch.filter(|entry| entry.0.lost.is_empty()) {
                 let len = u64::from(segment.len);
-                let live = self.liveness.of(store, segment.id, usage);
-                let is_wasteful = (len - live) * dead_share >= len;
-                if is_wasteful || (usage.extents < crowded && len < short) {
-                    victims.push(Victim { id: segment.id, len, live, is_wasteful });
+                let is_wasteful = |live: u64| len.saturating_sub(live) * dead_share >= len;
+                let is_short = usage.extents < crowded && len < short;
+                if is_short || is_wasteful(usage.surely_live.into()) {
+                    let live = self.liveness.of(store, segment.id, usage);
+                    let victim = Victim { id: segment.id, len, live, is_wasteful: is_wasteful(live) };
+                    victims.extend((is_short || victim.is_wasteful).then_some(victim));
                 }
             }
             victims
