@@ -12,7 +12,9 @@ from pathlib import Path
 from typing import NamedTuple
 
 import workloads
-from machine import GIB, QUIET_EXT4, RELEASE, attached, bytes_moved, drop_caches, ext4, mounted, run, sparse_file, timed, unmount, wait_until
+from machine import (
+    GIB, QUIET_EXT4, RELEASE, attached, bytes_moved, drop_caches, ext4, mounted, run, sparse_file, timed, unmount, wait_until
+)
 from peers import DISKS, LOST, PEERS, Redundant
 
 SIZE = 2048 * GIB

@@ -249,4 +249,7 @@ def uplink(bench: Bench) -> None:
             bench.add("rebuild of a bucket", name, pool.rebuild_onto("s3://bucket0/new"))
 
 
-SECTIONS = {section.__name__: section for section in (codes, large, small, rebuild, link, hard, daily, old, many, huge, memory, s3, uplink, sleep)}
+SECTIONS = {
+    section.__name__: section
+    for section in (codes, large, small, rebuild, link, hard, daily, old, many, huge, memory, s3, uplink, sleep)
+}
