@@ -136,7 +136,12 @@ impl NewSegment {
     /// The first half of [`NewSegment::write`].
     pub fn draft(mut self, pool: &Pool, content: &Content) -> Drafted {
         let shards = self.encode(pool, content);
-        Drafted { drafts: Drafts::write(pool, Lane::Write, &self.segment, shards), new: self }
+        let drafts = Drafts::write(pool, Lane::Write, &self.segment, shards);
+        // The disks' free space shows them now. Counted twice, they would skew where the next segments go.
+        if let Some(claimed) = self.claim.book.lock().open.get_mut(&self.claim.number) {
+            claimed.space.iter_mut().for_each(|(_, amount)| *amount = Amount::default());
+        }
+        Drafted { drafts, new: self }
     }
 
     /// Records the op that brings it into the tree.
