@@ -126,7 +126,12 @@ fn sample(domains: &mut [Vec<Stake>], segments: u64, count: usize, rng: &mut Rng
         until_cut = until_cut + if is_cut { segments } else { 0 } - stake.1;
         is_cut
     };
-    domains.iter().flatten().copied().filter(is_cut).take(count).collect()
+    let mut drawn: Vec<Stake> = domains.iter().flatten().copied().filter(is_cut).collect();
+    // Rounding may give one too many. Free space is never measured exactly, so it would do so again
+    // and again, and a disk that every segment needs must not be the one to go.
+    drawn.sort_by_key(|stake| stake.1 < segments);
+    drawn.truncate(count);
+    drawn
 }
 
 /// Writable disks before the others, and the emptiest first, as far as their domains allow.
@@ -223,6 +228,17 @@ mod tests {
             let placed = fill(&mut rooms, shape, segments, seed);
             assert!(placed.iter().all(|disks| groups.crowding(disks) <= spread.per_domain), "seed {seed}");
             assert_eq!(possible(&bins(&rooms), shape), 0, "seed {seed}");
+        }
+    }
+
+    #[test]
+    fn a_disk_that_every_segment_needs_is_drawn_however_the_measured_space_wavers() {
+        let (mut placer, mut rng) = (Placer::new(1), Rng::with_seed(1));
+        let shard = Amount { bytes: 1, inodes: 1 };
+        let demand = Demand { shape: shape(2, 2), shard, reserve: Amount::default(), roles: Roles::Fixed };
+        for _ in 0..1000 {
+            let sizes = [20, 20, 20, 20, 60, 60].map(|size| size - rng.u64(..4));
+            assert_eq!(placer.place(&rooms(&sizes, 1).0, &demand)[2..], [DiskId(4), DiskId(5)]);
         }
     }
 
