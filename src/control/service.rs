@@ -126,8 +126,16 @@ impl Service {
     }
 
     pub fn status(&self) -> Status {
-        let exposure = Exposure::by(&mut self.census.lock(), &self.open, &[]);
-        self.status_given(&exposure)
+        let sessions = || self.store().pool.drives().iter().map(|drive| drive.session()).collect::<Vec<_>>();
+        // A disk that went in the middle would be shown as missing, beside a `can_lose` that counts on it.
+        loop {
+            let before = sessions();
+            let exposure = Exposure::by(&mut self.census.lock(), &self.open, &[]);
+            let status = self.status_given(&exposure);
+            if sessions() == before {
+                return status;
+            }
+        }
     }
 
     fn jobs(&self) -> Vec<JobView> {
