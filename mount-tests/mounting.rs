@@ -129,3 +129,41 @@ fn a_read_only_mount_writes_nothing() {
     pool.unmount();
     assert_eq!(pool.disks.iter().map(|disk| digest(disk)).collect::<Vec<_>>(), before);
 }
+
+/// A checkpoint of many parts is begun before the disks have been surveyed.
+#[test]
+fn a_large_checkpoint_is_read_around_damage_and_not_from_a_disk_that_is_behind() {
+    let mut pool = Pool::new(3, "");
+    let note = |pool: &Pool, round: u64, index: u64| {
+        (pool.mnt.join(index.to_string()), bytes(round + index, 60_000))
+    };
+    for round in [0, 1000] {
+        pool.mount("norebuild");
+        for (file, value) in (0..300).map(|index| note(&pool, round, index)) {
+            std::fs::write(&file, "").unwrap();
+            rustix::fs::setxattr(file, "user.note", &value, rustix::fs::XattrFlags::empty()).unwrap();
+        }
+        pool.ctl("compact mnt").exits(0);
+        pool.unmount();
+        if round == 0 {
+            shell(&pool.root, "for disk in d?; do cp -a $disk/meta $disk.meta; done");
+        }
+    }
+    for index in 0..3 {
+        let parts = files_under(&pool.disks[(index + 1) % 3].join("meta"));
+        let parts: Vec<_> =
+            parts.iter().filter(|part| part.to_string_lossy().contains("checkpoint")).collect();
+        assert!(parts.len() >= 4);
+        parts.iter().for_each(|part| flip(part, 100));
+        shell(&pool.root, &format!("mv d{index}/meta newer; mv d{index}.meta d{index}/meta"));
+        pool.mount("ro");
+        for (file, value) in (0..300).map(|index| note(&pool, 1000, index)) {
+            let mut found = vec![0; value.len()];
+            rustix::fs::getxattr(file, "user.note", &mut found[..]).unwrap();
+            assert!(found == value);
+        }
+        pool.unmount();
+        shell(&pool.root, &format!("rm -r d{index}/meta; mv newer d{index}/meta"));
+        parts.iter().for_each(|part| flip(part, 100));
+    }
+}

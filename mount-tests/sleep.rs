@@ -2,6 +2,7 @@
 
 use std::fs::{self, File};
 use std::os::unix::fs::{FileExt, MetadataExt, symlink};
+use std::os::unix::process::CommandExt;
 use std::path::{Path, PathBuf};
 use std::process::{Child, Command};
 use std::thread::sleep;
@@ -29,6 +30,8 @@ impl Sleeper {
         let process = bindfs
             .args(["-f", "-o", "direct_io"])
             .args([&back, &point])
+            // A stopped process in the tests' own group would get SIGHUP if that group lost its shell.
+            .process_group(0)
             .spawn()
             .expect("tools/test installs it");
         let entry = format!(" {} ", point.display());
@@ -186,5 +189,23 @@ fn a_mount_waits_for_a_disk_that_wakes_slowly_and_goes_on_without_one_that_hangs
         pool.mount("");
     });
     assert_eq!(pool.status()["can_lose"], 1);
+    files.verify(&pool.mnt);
+}
+
+#[test]
+fn a_disk_that_wakes_slowly_is_taken_back_by_online() {
+    let Rested { pool, sleepers, files } = &mut Rested::new();
+    pool.ctl("offline mnt --disk d0").exits(0);
+    pool.devices[0].unmount();
+    pool.devices[0].mount();
+    sleepers[0].signal(Signal::STOP);
+    std::thread::scope(|scope| {
+        scope.spawn(|| {
+            sleep(Duration::from_secs(25));
+            sleepers[0].signal(Signal::CONT);
+        });
+        pool.ctl("online mnt --disk d0").exits(0);
+    });
+    assert_eq!(pool.status()["can_lose"], 2);
     files.verify(&pool.mnt);
 }
