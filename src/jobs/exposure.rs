@@ -61,7 +61,7 @@ impl Exposure {
     /// The same, looking only at the segments that have changed since the `census` was last used.
     pub fn by(census: &mut Census, open: &OpenPool, absent: &[DiskId]) -> Exposure {
         let store = open.store();
-        let now = store.snapshot();
+        let now = store.overview();
         let code = &now.settings.code;
         let membership = &now.settings.membership;
         let mut readable: BTreeSet<DiskId> =

@@ -57,7 +57,7 @@ pub(super) fn for_each_drive(store: &Store, disks: &BTreeSet<DiskId>, work: impl
 /// Whether the disk has its oldest shard and its newest, and is not known to lack any.
 /// A rule that expires objects would take the first, and a restore from a backup the second.
 fn passes_spot_check(store: &Store, drive: &Arc<Drive>) -> bool {
-    let now = store.snapshot();
+    let now = store.overview();
     let own = || now.segments.iter().filter(|segment| segment.disks.contains(&drive.id));
     if own().any(|segment| !segment.absent.is_empty() || !segment.lost.is_empty()) {
         return false;
@@ -92,7 +92,7 @@ fn list(store: &Store, drive: &Arc<Drive>) -> io::Result<BTreeSet<ShardName>> {
 
 fn compare(store: &Store, drive: &Arc<Drive>) -> io::Result<()> {
     // Taken first: whatever it names was on the disk before the listing began.
-    let before = store.snapshot();
+    let before = store.overview();
     let found = list(store, drive)?;
     for segment in before.segments.iter() {
         for shard in segment.shards_where(|disk| disk == drive.id).iter() {
@@ -158,7 +158,7 @@ fn adopt(store: &Store, settings: &Settings, segment: &Segment, shard: usize, di
 
 fn sweep(store: &Store, disk: DiskId, mut found: BTreeSet<ShardName>) {
     let maintenance = store.maintenance();
-    let now = store.snapshot();
+    let now = store.overview();
     if now.settings.membership.role(disk) != Some(Role::Active) {
         return;
     }
@@ -189,7 +189,7 @@ fn sweep(store: &Store, disk: DiskId, mut found: BTreeSet<ShardName>) {
             None => !now.unnamed.contains(&name.segment) && Some(name.segment.epoch()) <= epoch,
         }
     });
-    // The snapshot must be durable before anything goes that only it has let go of.
+    // The overview must be durable before anything goes that only it has let go of.
     if !found.is_empty() && store.is_writable() && store.commit(Scope::Metadata).is_ok() {
         found.retain(|name| !store.is_kept(name.segment));
         store.remove_shards(&maintenance, found.into_iter().map(|name| (disk, name)));

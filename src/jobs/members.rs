@@ -215,7 +215,7 @@ impl Moves {
         let targets = Targets::new(membership);
         let mut allowances = store.allowances(membership);
         let mut moves = Moves::default();
-        for segment in store.snapshot().segments.iter() {
+        for segment in store.overview().segments.iter() {
             let bytes = |shards: usize| (shards * segment.shard_bytes()) as u64;
             let leaving = segment.shards_where(|disk| membership.role(disk) != Some(Role::Active));
             let placed = shards_of(&targets.deliveries(segment, &mut allowances)).intersection(leaving).len();
@@ -238,7 +238,7 @@ pub fn remove(open: &OpenPool, disks: &[DiskId]) -> Result<(), JobError> {
         start_leaving(membership, disks);
         membership.rules.vacated.retain(|disk| !disks.contains(disk));
     };
-    let now = store.snapshot();
+    let now = store.overview();
     let mut after = now.settings.membership.clone();
     leave(&mut after);
     let widest = now

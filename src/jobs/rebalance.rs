@@ -35,7 +35,7 @@ impl Premises {
 
 /// Whether a segment has more shards in one domain than the disks make necessary.
 pub fn is_any_crowded(store: &Store) -> bool {
-    let now = store.snapshot();
+    let now = store.overview();
     let membership = &now.settings.membership;
     let groups = membership.rules.groups();
     let sizes = membership.domain_sizes();
@@ -46,7 +46,7 @@ pub fn is_any_crowded(store: &Store) -> bool {
 }
 
 pub(super) fn bays(store: &Store) -> Vec<Bay> {
-    let now = store.snapshot();
+    let now = store.overview();
     let rooms = store.pool.rooms(&now.settings.membership);
     let reserve = store.reserve().bytes as i64;
     let held = |room: &Room| now.segments.bytes_on(room.disk) as i64;
@@ -117,7 +117,7 @@ impl Job for Rebalance {
         if self.queue.is_empty() && (self.rounds == 0 || self.has_moved) && self.rounds < MAX_ROUNDS {
             // Also waits for segments that were placed under earlier rules.
             store.settle()?;
-            self.queue = balance::plan(bays(store), store.snapshot().segments.iter());
+            self.queue = balance::plan(bays(store), store.overview().segments.iter());
             self.queue.reverse();
             self.rounds += 1;
             self.has_moved = false;

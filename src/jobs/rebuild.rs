@@ -65,7 +65,7 @@ impl Rebuild {
 
     /// For when nothing is queued. Shards of a vacated disk are then stranded: no disk that could take them has room.
     fn plan_detour(&mut self, store: &Store) -> bool {
-        let now = store.snapshot();
+        let now = store.overview();
         let membership = &now.settings.membership;
         if !now.segments.holders().any(|disk| membership.is_vacated(disk)) {
             return false;
@@ -87,7 +87,7 @@ impl Rebuild {
     }
 
     fn scan(&mut self, store: &Store) {
-        let now = store.snapshot();
+        let now = store.overview();
         let membership = &now.settings.membership;
         let mut allowances = store.allowances(membership);
         let targets = Targets::new(membership);
@@ -135,7 +135,7 @@ impl Rebuild {
 
 /// The disks that are leaving and that no segment names any more.
 fn drained(store: &Store) -> Vec<DiskId> {
-    let now = store.snapshot();
+    let now = store.overview();
     let leaving =
         now.settings.membership.members.iter().filter(|member| matches!(member.role, Role::Leaving { .. }));
     leaving

@@ -12,14 +12,21 @@ fn count(bytes: Option<u64>, tally: &mut Tally) -> bool {
     bytes.is_some()
 }
 
+/// Whether the defragmenter waits for the rewriter to make room.
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Room {
+    NotAwaited,
+    Awaited,
+    Made,
+}
+
 /// It puts files in order first, which leaves whole segments dead that would otherwise be rewritten too.
 pub struct Compact {
     thoroughness: Thoroughness,
     /// `None` until it is planned.
     defragmenter: Option<Defragmenter>,
     rewriter: Option<Rewriter>,
-    /// Whether the last rewriter made room, if the defragmenter has stopped for lack of that.
-    has_made_room: Option<bool>,
+    room: Room,
 }
 
 impl Compact {
@@ -28,7 +35,7 @@ impl Compact {
         defragmenter: Option<Defragmenter>,
         rewriter: Option<Rewriter>,
     ) -> Compact {
-        Compact { thoroughness, defragmenter, rewriter, has_made_room: None }
+        Compact { thoroughness, defragmenter, rewriter, room: Room::NotAwaited }
     }
 
     /// Everything that can be compacted, the journal too.
@@ -43,12 +50,11 @@ impl Compact {
         let pressed = capacity.reclaimable * 2 > capacity.available;
         let thoroughness = if pressed { Thoroughness::ForSpace } else { Thoroughness::Background };
         let defragmenter = Defragmenter::for_quiet_files(store);
-        let rewriter = Rewriter::compacting_by(victims, store, thoroughness);
-        if defragmenter.is_done() {
-            return (!rewriter.is_done())
-                .then(|| Compact::new(thoroughness, Some(defragmenter), Some(rewriter)));
+        if !defragmenter.is_done() {
+            return Some(Compact::new(thoroughness, Some(defragmenter), None));
         }
-        Some(Compact::new(thoroughness, Some(defragmenter), None))
+        let rewriter = Rewriter::compacting_by(victims, store, thoroughness);
+        (!rewriter.is_done()).then(|| Compact::new(thoroughness, Some(defragmenter), Some(rewriter)))
     }
 
     /// Tells whether there is more of that to do at once.
@@ -63,12 +69,12 @@ impl Compact {
         tally.total = tally.total.max(defragmenter.total);
         match defragmenter.step(store) {
             Ok(bytes) => {
-                self.has_made_room = None;
+                self.room = Room::NotAwaited;
                 Ok(count(bytes, tally))
             }
             Err(StoreError::NoSpace) => {
                 // A second refusal in a row is final.
-                self.has_made_room = self.has_made_room.is_none().then_some(false);
+                self.room = if self.room == Room::NotAwaited { Room::Awaited } else { Room::NotAwaited };
                 Ok(false)
             }
             Err(error) => Err(error.into()),
@@ -93,11 +99,13 @@ impl Job for Compact {
         });
         tally.total = tally.total.max(rewriter.total);
         if count(rewriter.step(store)?, tally) {
-            self.has_made_room = self.has_made_room.map(|_| true);
+            if self.room == Room::Awaited {
+                self.room = Room::Made;
+            }
             return Ok(Step::More);
         }
         tally.postponed = rewriter.postponed && self.thoroughness == Thoroughness::Full;
-        if self.has_made_room == Some(true) {
+        if self.room == Room::Made {
             self.rewriter = None;
             return Ok(Step::More);
         }

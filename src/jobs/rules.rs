@@ -59,7 +59,7 @@ pub fn check_shape(membership: &Membership, shape: Shape) -> Result<(), JobError
 
 /// The file data that the disks of `membership` hold in segments of `shape`, less the spare space.
 pub fn room_for_files(store: &Store, membership: &Membership, shape: Shape) -> u64 {
-    let now = store.snapshot();
+    let now = store.overview();
     let rooms = store.pool.rooms(membership);
     let disks = Disks { membership, rooms: &rooms, segments: &now.segments, reserve: store.reserve() };
     data_in(disks.when_empty(shape, |amount| amount.bytes), shape)
@@ -98,7 +98,7 @@ pub fn set(open: &OpenPool, disks: &[DiskId], settings: &[Setting]) -> Result<()
     let is_tighter = after.rules.spare_space > before.rules.spare_space
         || after.rules.domains.iter().any(|(disk, name)| before.rules.domains.get(disk) != Some(name));
     if is_tighter {
-        let now = store.snapshot();
+        let now = store.overview();
         let mut shapes: Vec<Shape> = vec![store.shape()];
         for segment in now.segments.iter() {
             if !shapes.contains(&segment.code.shape) {

@@ -45,19 +45,19 @@ impl Scrub {
             store.seal_everything()?;
         }
         take_inventory(store);
-        let snapshot = store.snapshot();
-        let resumed = snapshot.settings.agenda.scrub.filter(|_| self.repair);
+        let overview = store.overview();
+        let resumed = overview.settings.agenda.scrub.filter(|_| self.repair);
         let ScrubProgress { next, so_far } =
             resumed.unwrap_or(ScrubProgress { next: SegmentId(0), so_far: ScrubSummary::default() });
         tally.bytes_checked = so_far.bytes_checked;
         tally.errors_found = so_far.errors_found;
         tally.errors_repaired = so_far.errors_repaired;
-        for segment in snapshot.segments.iter() {
+        for segment in overview.segments.iter() {
             tally.total += segment.stored_bytes() as u64;
             tally.done += if segment.id < next { segment.stored_bytes() as u64 } else { 0 };
         }
         self.remaining =
-            Some(next.0..snapshot.segments.iter().last().map_or(0, |last| last.id.0.saturating_add(1)));
+            Some(next.0..overview.segments.iter().last().map_or(0, |last| last.id.0.saturating_add(1)));
         self.check_metadata(open, tally)?;
         self.save(store, tally);
         Ok(())

@@ -9,14 +9,14 @@ use crate::segment::{BLOCK, SegmentId, ShardName};
 use crate::store::Store;
 
 /// No seek takes this long.
-const WAKING_FROM: Duration = Duration::from_millis(700);
+const ROUSE_AFTER: Duration = Duration::from_millis(700);
 /// A shard on a given disk is looked for among this many segments.
 const SEARCHED: usize = 1024;
 
 /// If one disk seems to be spinning up, has the other active ones do so too. It waits for none.
 pub fn wake_together(store: &Store) {
     let drives: Vec<_> = store.settings().membership.active().map(|disk| store.pool.drive(disk)).collect();
-    if drives.iter().any(|drive| drive.is_waking_for(WAKING_FROM)) {
+    if drives.iter().any(|drive| drive.is_waking_for(ROUSE_AFTER)) {
         drives.iter().filter(|drive| drive.take_rousing()).for_each(|drive| rouse(store, drive));
     }
 }

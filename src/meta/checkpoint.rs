@@ -1,4 +1,4 @@
-//! Writing a snapshot of the tree to the disks, and removing what it replaces.
+//! Writing a copy of the tree to the disks, and removing what it replaces.
 
 use std::collections::BTreeMap;
 use std::io;

@@ -1,4 +1,4 @@
-//! The tree, and the questions that can be asked of it. A clone is a cheap snapshot.
+//! The tree, and the questions that can be asked of it. A clone is cheap.
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::ops::Range;

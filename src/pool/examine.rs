@@ -73,10 +73,10 @@ pub fn examine_all(env: &Arc<Env>, locations: &[Location], found: usize) -> Vec<
     let late = inquiry.late_after(STRAGGLERS_WITHIN);
     let are_few = late.len() <= STRAGGLERS && late.len() < found + locations.len() - late.len();
     let is_on_network = |&index: &usize| env.locator.is_on_network(&locations[index]);
-    let may_sleep = |index: &usize| !is_on_network(index) && !locations[*index].is_bucket();
+    let is_local = |index: &usize| !is_on_network(index) && !locations[*index].is_bucket();
     inquiry.results_after(match () {
         () if are_few && late.iter().all(is_on_network) => STRAGGLERS_WITHIN,
-        () if late.iter().any(may_sleep) => WAKE_WITHIN,
+        () if late.iter().any(is_local) => WAKE_WITHIN,
         () => ANSWER_WITHIN,
     })
 }

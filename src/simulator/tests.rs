@@ -217,7 +217,7 @@ fn a_shard_whose_name_was_never_synced_is_not_counted_until_it_is() {
         fs.write(file, 0, &[1; 60_000]).unwrap();
         fs.store.seal_everything().unwrap();
         rig.machine.0.lock().omitted = None;
-        for segment in fs.store.snapshot().segments.iter() {
+        for segment in fs.store.overview().segments.iter() {
             fs.store.update_segment(segment.id, |record| {
                 record.absent = ShardSet::only(0).union(ShardSet::only(1))
             });

@@ -133,7 +133,7 @@ impl Store {
         self.state.read()
     }
 
-    /// The tree, locked against changes. [`Store::snapshot`] is for long looks.
+    /// The tree, locked against changes. [`Store::overview`] is for long looks.
     pub fn tree(&self) -> MappedReadGuard<'_, Tree> {
         ReadGuard::map(self.state.read(), Files::tree)
     }

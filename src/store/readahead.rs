@@ -9,7 +9,7 @@ use std::time::Duration;
 use super::Store;
 use super::cache::{Cache, Fetched};
 use super::files::Files;
-use super::readers::{Place, Reach, Readers};
+use super::readers::{Lead, Place, Readers};
 use crate::base::budget::Budget;
 use crate::base::sync::Mutex;
 use crate::base::workers::Workers;
@@ -65,16 +65,16 @@ impl Readahead {
         unused
     }
 
-    /// The reach, and the longest request.
-    fn bounds(&self, has_link: bool) -> (Reach, usize) {
+    /// The lead, and the longest request.
+    fn bounds(&self, has_link: bool) -> (Lead, usize) {
         let capacity = self.capacity as u64;
-        let reach = Reach { stream: 4, trail: 16, each: capacity / 2, all: capacity * 5 / 8 };
+        let lead = Lead { stream: 4, trail: 16, each: capacity / 2, all: capacity * 5 / 8 };
         let longest = self.capacity / 16;
         if has_link {
-            let each = reach.each.min(WIDEST_BEHIND_A_LINK);
-            (Reach { stream: 1, trail: 2, each, ..reach }, longest.min(LONGEST_BEHIND_A_LINK))
+            let each = lead.each.min(WIDEST_BEHIND_A_LINK);
+            (Lead { stream: 1, trail: 2, each, ..lead }, longest.min(LONGEST_BEHIND_A_LINK))
         } else {
-            (reach, longest)
+            (lead, longest)
         }
     }
 }
@@ -144,14 +144,14 @@ impl Store {
     /// Notes a read, and starts fetching what its reader is likely to want next.
     pub(super) fn read_ahead(&self, ino: Ino, offset: u64, len: usize) {
         let state = self.state.read();
-        let (reach, longest) = self.readahead.bounds(state.layout.has_link);
+        let (lead, longest) = self.readahead.bounds(state.layout.has_link);
         let size = state.tree().inode(ino).map_or(0, |inode| inode.size);
         let place = state.place_of(ino, offset, len);
         let mut readers = self.readahead.readers.lock();
-        let in_file = readers.follow_stream(reach, ino, offset, len, size);
-        let is_near_end = size.saturating_sub(offset) <= reach.each / 4;
+        let in_file = readers.follow_stream(lead, ino, offset, len, size);
+        let is_near_end = size.saturating_sub(offset) <= lead.each / 4;
         let in_segments =
-            place.and_then(|place| Some((place.segment, readers.follow_trail(reach, &place, is_near_end)?)));
+            place.and_then(|place| Some((place.segment, readers.follow_trail(lead, &place, is_near_end)?)));
         drop(readers);
         // Each with how far past its end a request may go.
         let in_file = in_file.map(|(range, window)| {

@@ -32,7 +32,7 @@ const ACTIVE_FOR: Duration = Duration::from_secs(2);
 
 /// How far to read ahead.
 #[derive(Clone, Copy)]
-pub struct Reach {
+pub struct Lead {
     /// As a multiple of what a stream, and a trail, has read so far.
     pub stream: u64,
     pub trail: u64,
@@ -107,17 +107,17 @@ impl Readers {
     }
 
     /// The most for one reader that `is_active` or is about to be.
-    fn share(&self, reach: Reach, is_active: bool) -> u64 {
+    fn share(&self, lead: Lead, is_active: bool) -> u64 {
         let streams = self.streams.iter().take(MOST_SHARING).flat_map(|(_, streams)| streams);
         let all = streams.chain(self.trails.iter().map(|trail| &trail.cursor));
         let sharing = all.filter(|cursor| cursor.is_active()).count() + usize::from(!is_active);
-        reach.each.min(reach.all / sharing.max(1) as u64)
+        lead.each.min(lead.all / sharing.max(1) as u64)
     }
 
     /// Notes a read, and gives the range of the file that should be fetched now, and the window that it ends.
     pub fn follow_stream(
         &mut self,
-        reach: Reach,
+        lead: Lead,
         ino: Ino,
         offset: u64,
         len: usize,
@@ -140,7 +140,7 @@ impl Readers {
         if stream.fetched_to.max(stream.next) >= size {
             stream.served.take_if(|_| stream.next >= size);
         } else if stream.run >= SEQUENTIAL_FROM && found.is_some() {
-            let window = self.share(reach, stream.is_active()).min(stream.run.saturating_mul(reach.stream));
+            let window = self.share(lead, stream.is_active()).min(stream.run.saturating_mul(lead.stream));
             // With less than that, readers would only evict each other's.
             wanted = (window >= 2 * len as u64)
                 .then(|| stream.advance(window))
@@ -154,7 +154,7 @@ impl Readers {
     /// The same for the segment of the read. `is_near_end` tells whether the reader will soon want another file.
     pub fn follow_trail(
         &mut self,
-        reach: Reach,
+        lead: Lead,
         place: &Place,
         is_near_end: bool,
     ) -> Option<(Range<u64>, u64)> {
@@ -185,7 +185,7 @@ impl Readers {
         trail.cursor.run += place.range.len() as u64;
         let mut wanted = None;
         if trail.files >= TRAIL_FROM_FILES && is_near_end {
-            let window = self.share(reach, false).min(trail.cursor.run.saturating_mul(reach.trail));
+            let window = self.share(lead, false).min(trail.cursor.run.saturating_mul(lead.trail));
             wanted = trail.cursor.advance(window).map(|range| (range, window));
         }
         self.trails.truncate(TRAILS - 1);

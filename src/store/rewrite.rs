@@ -117,7 +117,7 @@ impl Rewriter {
 
     /// Rewrites every segment that is not in the pool's code.
     pub fn converting(store: &Store) -> Rewriter {
-        let now = store.snapshot();
+        let now = store.overview();
         let old =
             || now.segments.iter_from(SegmentId(0)).filter(|entry| entry.0.code.spec != now.settings.code);
         let mut liveness = Liveness::default();

@@ -46,7 +46,7 @@ impl Attempt {
 
 impl Files {
     /// Whether a closed segment waits for others to share its syncs. A short one may have an fsync
-    /// waiting, and on a pool that is nearly full its room must not count twice for long.
+    /// waiting, and on a pool that is nearly full a writer may be waiting to learn what is left.
     pub(super) fn may_share_syncs(&self, content: &Content) -> bool {
         let full = self.layout.segment_len;
         let is_ample = self.room() >= (4 * LONGEST_CONVOY * full) as u64;

@@ -9,7 +9,7 @@ use crate::pool::DiskId;
 use crate::segment::{Record, Segment, SegmentId, ShardName};
 
 /// It leaves the inodes out: while a copy of them lives, every change copies a page of them.
-pub struct Snapshot {
+pub struct Overview {
     pub settings: Arc<Settings>,
     pub segments: Segments,
     /// Segments that are being written, and the disks that they or a job's shards are going to.
@@ -21,10 +21,10 @@ pub struct Snapshot {
 
 impl Store {
     /// The segments and settings at one moment, to look through at leisure.
-    pub fn snapshot(&self) -> Snapshot {
+    pub fn overview(&self) -> Overview {
         let state = self.state.read();
         let claims = self.claims.list();
-        Snapshot {
+        Overview {
             settings: state.tree().settings.clone(),
             segments: state.tree().segments.clone(),
             unnamed: claims.iter().filter_map(|claimed| claimed.segment).collect(),

@@ -241,7 +241,7 @@ impl Store {
 
     /// Whether `cost` would fit after all that compaction can do. If not, nothing is worth trading for it.
     fn could_fit_at_best(&self, cost: Cost) -> bool {
-        let now = self.snapshot();
+        let now = self.overview();
         let full = self.state.read().layout.segment_len as f64;
         let kept = self.removals.all_kept();
         let rewriter = Rewriter::compacting(self, Thoroughness::LastResort);

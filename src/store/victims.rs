@@ -91,7 +91,7 @@ impl Victims {
         }
         let dead_share = if thoroughness == Thoroughness::Background { 2 } else { Usage::WORTHWHILE };
         let short = full as u64 / if thoroughness == Thoroughness::Full { 2 } else { 4 };
-        let segments = store.snapshot().segments;
+        let segments = store.overview().segments;
         segments.digest(&mut self.digest, |batch| {
             let mut victims = Vec::new();
             for (segment, usage) in batch.filter(|entry| entry.0.lost.is_empty()) {

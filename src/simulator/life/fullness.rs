@@ -50,7 +50,7 @@ impl Life<'_> {
         if self.fs.store.seal_everything().is_err() || self.fs.store.checkpoint().is_err() || self.is_dead() {
             return;
         }
-        let now = self.fs.store.snapshot();
+        let now = self.fs.store.overview();
         let its_own = now.segments.iter().filter(|segment| segment.disks.contains(&lost));
         let Some(segment) = its_own.max_by_key(|segment| segment.len) else { return };
         let left = self.fs.store.floor().plus(Amount { bytes: 0, inodes: 1000 });

@@ -49,11 +49,11 @@ impl Life<'_> {
         if self.rng.usize(..4) == 0 {
             self.arm();
         }
-        let before = self.fs.store.snapshot();
+        let before = self.fs.store.overview();
         if self.fs.store.is_writable() && jobs::vacate(&self.fs.open, &[lost.id]).is_ok() {
             self.run_checked(Rebuild::new(Minimize::Read, true));
         }
-        let after = self.fs.store.snapshot();
+        let after = self.fs.store.overview();
         let has_moved = |old: &Arc<Segment>| {
             let has_left = |new: &Arc<Segment>| {
                 old.disks.iter().any(|disk| *disk != lost.id && !new.disks.contains(disk))
@@ -134,7 +134,7 @@ impl Life<'_> {
 
     /// Whether an unfinished conversion has left segments that need more disks than are active.
     fn has_wider_segments(&self) -> bool {
-        let now = self.fs.store.snapshot();
+        let now = self.fs.store.overview();
         now.segments.iter().any(|segment| segment.disks.len() > now.settings.membership.active().count())
     }
 
