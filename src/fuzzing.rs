@@ -11,12 +11,13 @@ use crate::code::{CodeSpec, Kind};
 use crate::control::{JobOptions, Request, Status, protocol};
 use crate::disk::sim::Machine;
 use crate::disk::{Access, Location, Locator};
-use crate::fs::{self, Allocate, Atime, Caller, Fs, Node, SetXattr};
+use crate::fs::{Allocate, Atime, Caller, FOLDER, Fs, Node, SetXattr};
 use crate::jobs::{Compact, Exposure, Job, Pace, Scrub, Step, Tally};
 use crate::meta::Ino;
 use crate::pool::{Discovery, Env, Limits};
 use crate::quorum::{self, Mode, OpenPool, Options};
 use crate::segment;
+use crate::snapshots::{Holds, Manager, Parcel, Rewind, reseal};
 
 /// What an input stands in for.
 enum Target {
@@ -25,10 +26,13 @@ enum Target {
     /// A whole file.
     File(String),
     Request,
+    /// The payloads of a stream's frames, each after a byte with its length.
+    Stream,
 }
 
 struct Fixture {
     machine: Machine,
+    full_stream: Vec<u8>,
     /// Each with an input that changes nothing.
     targets: Vec<(Target, Vec<u8>)>,
 }
@@ -56,17 +60,19 @@ fn finish(open: &OpenPool, mut job: impl Job) {
 }
 
 /// Leaves ops of every kind in the checkpoint and the journal.
-fn populate(open: &OpenPool) -> fs::Result<()> {
+fn populate(open: &Arc<OpenPool>) -> anyhow::Result<()> {
     let fs = Fs::new(open.store().clone(), Atime::Never);
+    let snapshots = Manager::new(open.clone(), fs.clone());
     let create = |name: &str, node| fs.create(Ino::ROOT, Some(name.as_bytes()), node, Caller::default());
     for round in ["old", "new"] {
         let file = create(round, Node::Plain { mode: libc::S_IFREG, device: 0 })?.ino;
         create(&format!("{round} link"), Node::Symlink(b"there"))?;
         create(&format!("{round} folder"), Node::Plain { mode: libc::S_IFDIR, device: 0 })?;
-        fs.write(file, 0, &[7; 300])?;
+        fs.write(file, 0, &[7; 230])?;
         fs.set_xattr(file, b"user.a", b"b", SetXattr::default())?;
         open.store().seal_everything()?;
         fs.copy_range((file, 0), (file, 5000), 50)?;
+        snapshots.create(Some(round))?;
         fs.allocate(file, 20, 200, Allocate::Zero, true)?;
         fs.remove(Ino::ROOT, format!("{round} link").as_bytes(), false)?;
         if round == "old" {
@@ -75,15 +81,46 @@ fn populate(open: &OpenPool) -> fs::Result<()> {
         fs.write(file, 9000, b"staged")?;
         open.store().sync()?;
     }
-    Ok(())
+    snapshots.create(Some("last"))?;
+    Ok(snapshots.delete("new", Holds::Respected)?)
+}
+
+fn manager(open: &Arc<OpenPool>) -> Manager {
+    Manager::new(open.clone(), Fs::new(open.store().clone(), Atime::Never))
+}
+
+fn new_pool(machine: &Machine) -> Arc<OpenPool> {
+    let code = CodeSpec::design(Kind::Miser, 2, 2, None).expect("the shape fits");
+    quorum::format(&env(machine), &disks(), code, &Default::default(), (0, 0)).expect("the disks are blank")
+}
+
+fn stream(open: &Arc<OpenPool>, name: &str, since: Option<&str>) -> Vec<u8> {
+    let parcel = Parcel { name: name.to_owned(), since: since.map(str::to_owned), start: Default::default() };
+    let mut stream = Vec::new();
+    _ = manager(open).send(&parcel, &mut |bytes, _| std::io::Write::write_all(&mut stream, bytes));
+    stream
+}
+
+/// Into a replica that has the fixture's first snapshot.
+fn receive(mut bytes: &[u8]) -> bool {
+    let forged = reseal(&[], |frames| {
+        while let Some((&len, rest)) = bytes.split_first() {
+            let (frame, after) = rest.split_at(rest.len().min(len.into()));
+            frames.push(frame.to_vec());
+            bytes = after;
+        }
+    });
+    let open = new_pool(&Machine::new(2));
+    let is_accepted =
+        manager(&open).receive(&[&FIXTURE.full_stream[..], &forged].concat()[..], Rewind::Allowed).is_ok();
+    use_everything(&open);
+    is_accepted
 }
 
 impl Fixture {
     fn new() -> Fixture {
         let machine = Machine::new(1);
-        let code = CodeSpec::design(Kind::Miser, 2, 2, None).expect("the shape fits");
-        let open = quorum::format(&env(&machine), &disks(), code, &Default::default(), (0, 0))
-            .expect("the disks are blank");
+        let open = new_pool(&machine);
         populate(&open).expect("the pool has room");
         let disk = machine.open(&disks()[0]).expect("the disk is there");
         let list = |folder: String| {
@@ -100,6 +137,11 @@ impl Fixture {
             );
             targets.push((Target::File(name), file[..file.len().min(8192)].to_vec()));
         }
+        let mut frames = Vec::new();
+        reseal(&stream(&open, "last", Some("old")), |all| {
+            all.iter().for_each(|frame| frames.extend([&[frame.len() as u8], &frame[..]].concat()))
+        });
+        targets.push((Target::Stream, frames));
         let mut line = Vec::new();
         let rebuild = Request::Rebuild {
             links: Vec::new(),
@@ -110,7 +152,7 @@ impl Fixture {
         };
         protocol::send(&mut line, &rebuild).expect("a Vec takes it");
         targets.push((Target::Request, line));
-        Fixture { machine, targets }
+        Fixture { machine, full_stream: stream(&open, "old", None), targets }
     }
 }
 
@@ -139,20 +181,26 @@ pub(crate) fn reframe(file: &[u8], frame: usize, new: &[u8]) -> Vec<u8> {
 }
 
 /// Forged metadata may say anything, so only survival is judged.
-pub(crate) fn use_everything(open: &OpenPool) {
+pub(crate) fn use_everything(open: &Arc<OpenPool>) {
     let fs = Fs::new(open.store().clone(), Atime::Never);
     let (tree, exposure) = (open.store().tree().clone(), Exposure::of(open));
-    tree.walk(|_, ino| {
-        _ = (
-            fs.stat(ino),
-            fs.read(ino, 0, 256 << 10),
-            fs.read_link(ino),
-            fs.list(ino, None, 0, false, |_, _, _| true),
-        )
-    });
+    let mut inos = vec![Ino::ROOT, FOLDER];
+    let mut seen = std::collections::BTreeSet::new();
+    while let Some(ino) = inos.pop() {
+        _ = (fs.stat(ino), fs.read(ino, 0, 256 << 10), fs.read_link(ino), fs.xattr_names(ino, || true));
+        _ = fs.list(ino, None, 2, false, |_, _, stat| {
+            inos.extend(seen.insert(stat.ino).then_some(stat.ino));
+            true
+        });
+    }
+    let snapshots = manager(open);
+    for snapshot in snapshots.list(true).snapshots {
+        _ = (snapshots.diff(&snapshot.name, None), stream(open, &snapshot.name, None));
+        _ = snapshots.moment_of(&snapshot.name).map(|moment| tree.rolled_back(moment));
+    }
     tree.describe(&mut |op| wire::encode(&mut Vec::new(), &op));
     finish(open, Scrub::new(false));
-    _ = (exposure.lost_files(open.store()), Status::of(open, &exposure, None, Vec::new()));
+    _ = (exposure.lost_files(open.store(), ""), Status::of(open, &exposure, None, Vec::new()));
 }
 
 /// Valid inputs to start from.
@@ -165,6 +213,7 @@ pub fn run(input: &[u8]) -> bool {
     let Some((&index, bytes)) = input.split_first() else { return false };
     let (name, frame) = match &FIXTURE.targets[usize::from(index) % FIXTURE.targets.len()].0 {
         Target::Request => return protocol::receive::<Request>(&mut &*bytes, protocol::MAX_REQUEST).is_ok(),
+        Target::Stream => return receive(bytes),
         Target::Frame(name, frame) => (name, Some(*frame)),
         Target::File(name) => (name, None),
     };
@@ -181,7 +230,7 @@ pub fn run(input: &[u8]) -> bool {
         Options { memory: Some(256 << 10), salvage: true, any_disks: true, ..Options::new(Mode::ReadOnly) };
     let opened =
         Discovery::new(&env(&machine), &disks()).ok().and_then(|found| OpenPool::open(found, options).ok());
-    opened.inspect(|open| use_everything(open)).is_some()
+    opened.inspect(use_everything).is_some()
 }
 
 #[test]

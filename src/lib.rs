@@ -27,6 +27,8 @@ mod fs;
 
 mod jobs;
 
+mod snapshots;
+
 mod control;
 
 mod fuse;
@@ -48,7 +50,7 @@ pub mod internal {
     pub use crate::code::{Code, Costs, Kind, MAX_SHARDS, ShardSet, choose, survey};
     pub use crate::control::{
         DiskState, DiskStatus, DiskTraffic, Done, JobOptions, JobReport, Layout, Manner, PoolState, Request,
-        Status, Target, unmount,
+        SnapshotReply, SnapshotRequest, Status, Target, unmount,
     };
     pub use crate::disk::mounts::{MountEntry, mount_table, unescape};
     pub use crate::disk::{Location, device_of, network};
@@ -58,6 +60,9 @@ pub mod internal {
     pub use crate::pool::{Domain, Env, Flow, MAX_MEMBERS, Traffic, check_layout};
     pub use crate::quorum::{NewRules, default_memory, format};
     pub use crate::segment::{Minimize, full_len};
+    pub use crate::snapshots::{
+        ChangeKind, Holds, Listing, Parcel, PathChange, Progress, Rewind, SnapshotInfo, Transfer,
+    };
 
     /// For the benchmark's made-up pool.
     pub mod tree {

@@ -54,11 +54,29 @@ pub fn frame_into(out: &mut [u8], magic: &Magic, salt: u32, parts: &[&[u8]]) {
         out[end..][..part.len()].copy_from_slice(part);
         end += part.len();
     }
-    let len = u32::try_from(end - FRAME_HEADER).expect("frames are bounded far below 4 GiB");
-    out[..8].copy_from_slice(magic);
-    out[12..16].copy_from_slice(&len.to_le_bytes());
-    let sum = checksum(&out[12..end]) ^ salt;
-    out[8..12].copy_from_slice(&sum.to_le_bytes());
+    write_header(&mut out[..end], magic, salt);
+}
+
+/// The same at the end of `out`. Gives the checksum that it stores.
+pub fn append_frame(out: &mut Vec<u8>, magic: &Magic, salt: u32, parts: &[&[u8]]) -> u32 {
+    let start = out.len();
+    out.extend([0; FRAME_HEADER]);
+    parts.iter().for_each(|part| out.extend_from_slice(part));
+    write_header(&mut out[start..], magic, salt);
+    stored_checksum(&out[start..])
+}
+
+fn write_header(frame: &mut [u8], magic: &Magic, salt: u32) {
+    let len = u32::try_from(frame.len() - FRAME_HEADER).expect("frames are bounded far below 4 GiB");
+    frame[..8].copy_from_slice(magic);
+    frame[12..16].copy_from_slice(&len.to_le_bytes());
+    let sum = checksum(&frame[12..]) ^ salt;
+    frame[8..12].copy_from_slice(&sum.to_le_bytes());
+}
+
+/// That of a whole frame.
+pub fn stored_checksum(frame: &[u8]) -> u32 {
+    u32::from_le_bytes([frame[8], frame[9], frame[10], frame[11]])
 }
 
 pub fn framed_len(parts: &[&[u8]]) -> usize {

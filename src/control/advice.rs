@@ -44,6 +44,9 @@ pub fn next_step(status: &Status, store: &Store, exposure: &Exposure) -> Option<
     let code = &settings.code;
     let vacated = status.disks.iter().find(|disk| disk.vacated);
     let short = Some(status.spare_space_short_bytes).filter(|&bytes| bytes > 0).map(text::size);
+    let in_snapshots = format!(
+        "files that are deleted stay in snapshots, and `regenctl snapshot list {pool} --sizes` shows what deleting each of those would free"
+    );
     let offline = status.disks.iter().find(|disk| disk.state == DiskState::Offline && !disk.leaving);
     if let Some(disk) = offline.filter(|_| !store.is_fenced() && status.state != PoolState::Healthy) {
         return Some(format!(
@@ -86,8 +89,9 @@ pub fn next_step(status: &Status, store: &Store, exposure: &Exposure) -> Option<
             "make room on {}, by deleting files beside the pool: it needs some before it can commit a deletion",
             disk.path
         ),
+        (_, _, Some(disk)) if status.snapshots > 0 => format!("make room on {}: {in_snapshots}", disk.path),
         (_, _, Some(disk)) => {
-            format!("make room on {}, by deleting files in the pool or beside it", disk.path)
+format!("make room on {}, by deleting files in the pool or beside it", disk.path)
         }
         (_, Some(disk), _) if matches!(disk.detail.as_deref(), Some(EMPTY | BLANK_FILESYSTEM)) => {
             format!("regenctl rebuild {pool}")
@@ -136,7 +140,10 @@ pub fn next_step(status: &Status, store: &Store, exposure: &Exposure) -> Option<
         _ if let Some(short) = short => {
             format!("the spare space is too small to rebuild into: delete {short} of files, or add a disk")
         }
-        _ if exposure.is_crowded => format!("regenctl rebalance {pool}"),
+        _ if status.snapshots > 0 && store.is_nearly_full() && status.reclaimable_bytes < status.used_bytes / 100 => {
+format!("the pool is nearly full: {in_snapshots}")
+}
+_ if exposure.is_crowded => format!("regenctl rebalance {pool}"),
         _ => return None,
     })
 }

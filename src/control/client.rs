@@ -1,12 +1,16 @@
 //! Reaching a pool: through whichever process has it open, or by opening it.
 
+use std::fs::File;
+use std::io::{self, Write};
+
 use anyhow::{Result, anyhow, bail};
 
-use super::{Conduct, Connection, Daemon, Done, Mount, Request, Server, Service};
+use super::{Channel, Conduct, Connection, Daemon, Done, Mount, Request, Server, Service};
 use crate::disk::Location;
 use crate::jobs::{self, JobView, Policy};
 use crate::pool::{Discovery, Env};
 use crate::quorum::{Mode, OpenPool, Options};
+use crate::snapshots::Progress;
 
 pub enum Target {
     Served(Connection),
@@ -34,10 +38,56 @@ impl Target {
     }
 
     pub fn ask(self, request: &Request, progress: &mut dyn FnMut(&JobView)) -> Result<Done> {
-        let discovery = match self {
-            Target::Served(mut connection) => return connection.ask(request, progress),
-            Target::Unmounted(discovery) => discovery,
-        };
+        match self {
+            Target::Served(mut connection) => connection.ask(request, progress),
+            Target::Unmounted(discovery) => {
+                let channel = Channel { input: &mut io::empty(), output: &mut |_, _| Ok(()) };
+                Target::serve(discovery, request, channel, progress)
+            }
+        }
+    }
+
+    /// For a request that is answered by streams, which go to `output`.
+    pub fn download(
+        self,
+        request: &Request,
+        mut output: &File,
+        progress: &mut dyn FnMut(&Progress),
+    ) -> Result<Done> {
+        match self {
+            Target::Served(mut connection) => connection.download(request, output, progress),
+            Target::Unmounted(discovery) => {
+                let mut put = |bytes: &[u8], now: &Progress| output.write_all(bytes).map(|()| progress(now));
+                Target::serve(
+                    discovery,
+                    request,
+                    Channel { input: &mut io::empty(), output: &mut put },
+                    &mut |_| {},
+                )
+            }
+        }
+    }
+
+    /// For a request that is followed by streams, which come from `input`.
+    pub fn upload(self, request: &Request, mut input: File) -> Result<Done> {
+        match self {
+            Target::Served(mut connection) => connection.upload(request, input),
+            Target::Unmounted(discovery) => Target::serve(
+                discovery,
+                request,
+                Channel { input: &mut input, output: &mut |_, _| Ok(()) },
+                &mut |_| {},
+            ),
+        }
+    }
+
+    /// Opens the pool for one request.
+    fn serve(
+        discovery: Discovery,
+        request: &Request,
+        channel: Channel,
+        progress: &mut dyn FnMut(&JobView),
+    ) -> Result<Done> {
         if matches!(request, Request::Traffic) {
             bail!("the pool is not mounted, so its disks are idle; mount it, and try again");
         }
@@ -55,15 +105,15 @@ impl Target {
             Options { salvage, any_disks: salvage || reports_only, ..Options::new(mode) },
         )?;
         crate::base::buffer::set_limit(open.store().memory() / 2);
-        if !matches!(request, Request::Layout) {
+        if !matches!(request, Request::Layout | Request::Snapshots(_)) {
             jobs::doubt_listings(open.store());
             jobs::take_inventory(open.store());
         }
         let service =
             Service::start(open, None, Conduct { policy: Policy::PASSIVE, on_event: None, force: false });
         // So that another terminal can watch, pause or cancel the job.
-        let server = request.job().map(|_| Server::start(&service));
-        let result = service.handle(request, &mut |view| {
+        let server = request.needs_the_pool().then(|| Server::start(&service));
+        let result = service.handle(request, channel, &mut |view| {
             progress(view);
             true
         });

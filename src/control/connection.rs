@@ -1,6 +1,8 @@
 //! A connection to the process that has a pool open, or the reason why there is none.
 
-use std::io::{BufRead, BufReader, ErrorKind};
+use std::fs::File;
+use std::io::{BufRead, BufReader, ErrorKind, Read};
+use std::net::Shutdown;
 use std::os::unix::fs::MetadataExt;
 use std::os::unix::net::UnixStream;
 use std::sync::mpsc;
@@ -16,6 +18,7 @@ use crate::base::sys;
 use crate::disk::Location;
 use crate::jobs::JobView;
 use crate::pool::Discovery;
+use crate::snapshots::Progress;
 
 const IDENTIFY_WITHIN: Duration = Duration::from_secs(10);
 /// A longer wait is mentioned.
@@ -191,6 +194,7 @@ impl Connection {
                 .context("the pool's daemon stopped before it answered; run the command again")?
             {
                 Reply::Progress(view) => progress(&view),
+                Reply::Chunk(..) => bail!("the daemon gave an unexpected answer; is it another version?"),
                 Reply::Final(result) => return result.map_err(|message| anyhow!(message)),
             }
         }
@@ -200,6 +204,46 @@ impl Connection {
         self.check_same_places(request.destinations())?;
         self.send(request)?;
         self.outcome("the pool's daemon, which waits for a disk or for a job's step", progress)
+    }
+
+    /// Asks for streams, and copies them to `output`.
+    pub fn download(
+        &mut self,
+        request: &Request,
+        mut output: &File,
+        progress: &mut dyn FnMut(&Progress),
+    ) -> Result<Done> {
+        self.send(request)?;
+        loop {
+            match protocol::receive(&mut self.stream, MAX_REPLY)
+                .context("the pool's daemon stopped in the middle; run the command again")?
+            {
+                Reply::Chunk(len, now) => {
+                    std::io::copy(&mut self.stream.by_ref().take(len), &mut output)
+                        .context("the stream cannot be written")?;
+                    progress(&now);
+                }
+                Reply::Progress(_) => {}
+                Reply::Final(result) => return result.map_err(|message| anyhow!(message)),
+            }
+        }
+    }
+
+    /// Hands the daemon the streams in `input`. It may answer before that ends, if it ever does.
+    pub fn upload(&mut self, request: &Request, mut input: File) -> Result<Done> {
+        self.send(request)?;
+        let mut socket = self.stream.get_ref().try_clone()?;
+        std::thread::spawn(move || {
+            // Either way, the daemon tells what it has made of it.
+            _ = std::io::copy(&mut input, &mut socket);
+            _ = socket.shutdown(Shutdown::Write);
+        });
+        match protocol::receive(&mut self.stream, MAX_REPLY) {
+            Ok(Reply::Final(result)) => result.map_err(|message| anyhow!(message)),
+            _ => bail!(
+                "the pool's daemon stopped in the middle; send again, and the transfer goes on from there"
+            ),
+        }
     }
 
     /// The daemon would write to what `paths` mean in its own mount namespace.

@@ -5,21 +5,35 @@ use std::sync::Arc;
 use super::{Mount, Request};
 use crate::code;
 use crate::disk::Location;
-use crate::jobs::{self, Compact, Convert, Extract, JobError, Rebalance, Rebuild, Runner, Scrub, Ticket};
+use crate::jobs::{
+    self, Compact, Convert, Extract, JobError, Rebalance, Rebuild, Runner, Scrub, Setting, Ticket,
+};
+use crate::meta::snapshots::Moment;
 use crate::pool::{DiskId, Majority, Member, Role};
 use crate::quorum::OpenPool;
 use crate::segment::Minimize;
+use crate::snapshots::Manager;
 use crate::store::Store;
 
 pub struct Orders<'a> {
     pub open: &'a Arc<OpenPool>,
     pub runner: &'a Runner,
+    pub snapshots: &'a Manager,
     /// Wherever the pool is mounted.
     pub mounts: Vec<Mount>,
 }
 
 pub fn refused(why: impl Into<String>) -> JobError {
     JobError::Refused(why.into())
+}
+
+pub fn check_quorum(open: &OpenPool) -> Result<(), JobError> {
+    match open.why_read_only() {
+        Some(why) => {
+            Err(refused(format!("the pool cannot be changed: {why}. `regenctl status` says what to do")))
+        }
+        None => Ok(()),
+    }
 }
 
 impl Orders<'_> {
@@ -41,10 +55,8 @@ impl Orders<'_> {
                 | Request::Remove { .. }
                 | Request::Convert { .. }
         );
-        if let Some(why) = self.open.why_read_only().filter(|_| needs_quorum) {
-            return Err(refused(format!(
-                "the pool cannot be changed: {why}. `regenctl status` says what to do"
-            )));
+        if needs_quorum {
+            check_quorum(self.open)?;
         }
         Ok(Some(match request {
             Request::Scrub { check, .. } => {
@@ -97,6 +109,11 @@ impl Orders<'_> {
             }
             Request::Set { disks, settings, .. } => {
                 jobs::set(self.open, &self.members_at(disks)?, settings)?;
+                for setting in settings {
+                    if let Setting::Snapshots(schedule) = setting {
+                        self.snapshots.set_schedule(*schedule)?;
+                    }
+                }
                 if !store.settings().agenda.rebalance {
                     return Ok(None);
                 }
@@ -139,7 +156,9 @@ impl Orders<'_> {
                 )?;
                 runner.request(Convert::default(), rate, true)
             }
-            Request::Extract { to, .. } => {
+            Request::Extract { to, snapshot, .. } => {
+                let moment =
+                    snapshot.as_ref().map_or(Ok(Moment::Shown), |name| self.snapshots.moment_of(name))?;
                 if to.is_bucket() {
                     return Err(refused("--to takes a directory, not a bucket"));
                 }
@@ -152,7 +171,7 @@ impl Orders<'_> {
                         "{to} is inside the disk {disk}; extract to some other place"
                     )));
                 }
-                runner.request(Extract::new(store, to.path())?, rate, false)
+                runner.request(Extract::new(store, to.path(), moment)?, rate, false)
             }
             _ => return Ok(None),
         }))

@@ -10,7 +10,7 @@ use std::time::Duration;
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 
-use super::Status;
+use super::{SnapshotReply, SnapshotRequest, Status};
 use crate::code::Kind;
 use crate::disk::Location;
 use crate::disk::network::Network;
@@ -18,6 +18,7 @@ use crate::fs::Habits;
 use crate::jobs::{JobView, Setting, Tally, Writing};
 use crate::pool::{Domain, Traffic};
 use crate::segment::Minimize;
+use crate::snapshots::Progress;
 
 pub const MAX_REQUEST: u64 = 1 << 20;
 /// Room for the paths of millions of damaged files.
@@ -91,8 +92,11 @@ pub enum Request {
     },
     Extract {
         to: Location,
+        #[serde(default)]
+        snapshot: Option<String>,
         job: JobOptions,
     },
+    Snapshots(SnapshotRequest),
     Pause,
     Resume,
     Cancel,
@@ -110,6 +114,7 @@ impl Request {
             Request::Scrub { check, .. } => !check,
             Request::Extract { .. } => false,
             Request::Cancel => true,
+            Request::Snapshots(request) => request.writes(),
             _ => self.job().is_some(),
         }
     }
@@ -122,8 +127,13 @@ impl Request {
             Set { job, .. } | Rebalance { job } => Some(*job),
             Offline { .. } => Some(JobOptions::default()),
             Identify | Locate(_) | Status | Layout | Traffic | Pause | Resume | Cancel => None,
-            Remount(_) | Commit | AwaitClose => None,
+            Snapshots(_) | Remount(_) | Commit | AwaitClose => None,
         }
+    }
+
+    /// Whether a command that has the pool open for itself serves it for no other.
+    pub fn needs_the_pool(&self) -> bool {
+        self.job().is_some() || matches!(self, Request::Snapshots(_))
     }
 
     /// The places outside the pool that it would write to.
@@ -146,6 +156,8 @@ pub struct Tuning {
     pub repair: Option<bool>,
     pub spare_after: Option<Duration>,
     pub on_event: Option<Location>,
+    #[serde(default)]
+    pub snapdir: Option<String>,
 }
 
 /// What a path leads to: the nearest of it and the folders above it that exists.
@@ -221,6 +233,7 @@ pub enum Done {
     /// With the time since the pool was opened.
     Traffic(Duration, Vec<DiskTraffic>),
     Job(Box<JobReport>),
+    Snapshots(SnapshotReply),
     /// The jobs that were paused, resumed or cancelled.
     Jobs(Vec<JobView>),
     Remounted {
@@ -238,6 +251,8 @@ pub enum Done {
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub enum Reply {
     Progress(JobView),
+    /// This many bytes of a stream follow the line.
+    Chunk(u64, Progress),
     Final(Result<Done, String>),
 }
 

@@ -8,15 +8,20 @@ use crossbeam_channel::{RecvTimeoutError, Sender};
 use parking_lot::Mutex;
 
 use super::events::Events;
-use super::orders::{Orders, refused};
+use super::orders::{Orders, check_quorum, refused};
 use super::protocol::{self, Place};
-use super::{DiskTraffic, Done, Identity, JobOptions, JobReport, Layout, Request, Served, Status, Tuning};
+use super::{
+    Channel, DiskTraffic, Done, Identity, JobOptions, JobReport, Layout, Request, Served, SnapshotRequest,
+    Status, Tuning,
+};
 use crate::base::sync::{self, Answer, Promise};
 use crate::disk::Location;
-use crate::fs::Habits;
+use crate::fs::{Atime, DEFAULT_FOLDER_NAME, Fs, Habits};
 use crate::jobs::{self, Census, Ending, Exposure, JobError, JobView, Policy, Runner, Ticket, Watch};
+use crate::meta::Time;
 use crate::pool::{Drive, Member, Role};
 use crate::quorum::{Mode, OpenPool};
+use crate::snapshots::{Manager, Timer};
 use crate::store::{Scope, Store};
 
 const TICK: Duration = Duration::from_millis(250);
@@ -36,6 +41,7 @@ pub struct Service {
     pub served: Option<Arc<Served>>,
     conduct: Mutex<Conduct>,
     runner: Arc<Runner>,
+    snapshots: Manager,
     census: Mutex<Census>,
     started: Instant,
     /// Each thread ends when its sender is dropped.
@@ -52,9 +58,13 @@ impl Service {
     pub fn start(open: Arc<OpenPool>, served: Option<Arc<Served>>, conduct: Conduct) -> Arc<Service> {
         let runner = Runner::start(open.clone());
         let mut watch = Watch::new(open.clone(), runner.clone());
+        let fs = served
+            .as_ref()
+            .map_or_else(|| Fs::new(open.store().clone(), Atime::Never), |served| served.fs.clone());
         let (closing, has_closed) = sync::promise();
         let service = Arc::new(Service {
             open: open.clone(),
+            snapshots: Manager::new(open.clone(), fs),
             served,
             conduct: Mutex::new(conduct),
             runner,
@@ -78,6 +88,9 @@ impl Service {
             let mut events = Events::new();
             let own = service.clone();
             service.every_tick(move || events.poll(&own));
+            let mut timer = Timer::default();
+            let own = service.clone();
+            service.every_tick(move || timer.run(&own.snapshots, Time::now().seconds));
         }
         service
     }
@@ -154,6 +167,7 @@ impl Service {
     pub fn handle(
         &self,
         request: &Request,
+        channel: Channel,
         progress: &mut dyn FnMut(&JobView) -> bool,
     ) -> Result<Done, String> {
         let steer = |action: &dyn Fn()| {
@@ -167,6 +181,9 @@ impl Service {
             Request::Layout => Ok(Done::Layout(self.layout())),
             Request::Traffic => Ok(Done::Traffic(self.started.elapsed(), self.traffic())),
             Request::Remount(tuning) => self.remount(tuning),
+            Request::Snapshots(request) => {
+                self.serve_snapshots(request, channel).map_err(|error| error.to_string())
+            }
             Request::Commit => Ok(self.commit_if_mounted()),
             Request::Status => {
                 jobs::look_now(&self.open);
@@ -266,19 +283,49 @@ impl Service {
             Mode::ReadOnly => self.hanging(),
             _ => self.open.why_read_only().map(|why| format!("the pool is read-only for now: {why}")),
         };
-        Ok(Done::Remounted { memory: self.store().memory(), warning })
+        let is_renamed = tuning.snapdir.as_ref().is_some_and(|name| name != self.folder_name());
+        let renamed =
+            is_renamed.then(|| format!("snapdir: it stays {} until the next mount", self.folder_name()));
+        Ok(Done::Remounted { memory: self.store().memory(), warning: warning.or(renamed) })
+    }
+
+    fn check_read_write(&self) -> Result<(), JobError> {
+        if self.open.options().mode == Mode::ReadOnly {
+            return Err(refused(
+                "the pool is mounted read-only; run `mount -o remount,rw` on it, or unmount it, and try again",
+            ));
+        }
+        Ok(())
+    }
+
+    fn serve_snapshots(&self, request: &SnapshotRequest, channel: Channel) -> Result<Done, JobError> {
+        if let (SnapshotRequest::Rollback(_), Some(point)) = (request, self.point()) {
+            return Err(refused(format!(
+                "the pool is mounted at {point}, and programs would go on seeing old pages and names; unmount it and name one of its disks, or copy what you need out of {}",
+                self.folder_name()
+            )));
+        }
+        if request.writes() {
+            self.check_read_write()?;
+            check_quorum(&self.open)?;
+        }
+        request.serve(&self.snapshots, channel).map(Done::Snapshots)
+    }
+
+    /// That of the snapshots' folder.
+    fn folder_name(&self) -> &str {
+        self.served.as_ref().map_or(DEFAULT_FOLDER_NAME, |served| served.fs.folder_name())
     }
 
     /// Makes the change that `request` asks for, and queues the job that follows from it, if any does.
     fn begin(&self, request: &Request, rate: Option<u64>) -> Result<Option<Arc<Ticket>>, JobError> {
         let _turn = self.changing.lock();
-        if request.writes() && self.open.options().mode == Mode::ReadOnly {
-            return Err(refused(
-                "the pool is mounted read-only; run `mount -o remount,rw` on it, or unmount it, and try again",
-            ));
+        if request.writes() {
+            self.check_read_write()?;
         }
         let mounts = self.served.as_ref().map_or(Vec::new(), |served| served.places());
-        Orders { open: &self.open, runner: &self.runner, mounts }.begin(request, rate)
+        Orders { open: &self.open, runner: &self.runner, snapshots: &self.snapshots, mounts }
+            .begin(request, rate)
     }
 
     fn cancel(&self) {
@@ -328,7 +375,7 @@ impl Service {
         Ok(Done::Job(Box::new(JobReport {
             finished,
             tally,
-            lost_files: exposure.lost_files(self.store()),
+            lost_files: exposure.lost_files(self.store(), self.folder_name()),
             before,
             status: self.status_given(&exposure),
         })))

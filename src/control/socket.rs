@@ -1,6 +1,6 @@
 //! Serving the control socket. Anyone can connect to it, so both ends check who the other is.
 
-use std::io::{self, BufReader};
+use std::io::{self, BufReader, Write};
 use std::os::unix::net::{UnixListener, UnixStream};
 use std::path::PathBuf;
 use std::sync::{Arc, Weak};
@@ -10,8 +10,9 @@ use rustix::event::{PollFd, PollFlags, Timespec, poll};
 
 use super::addresses::Name;
 use super::protocol::{self, MAX_REQUEST, Reply};
-use super::{Request, Service};
+use super::{Channel, Request, Service};
 use crate::base::sys;
+use crate::snapshots::Progress;
 
 /// A client that does not read its replies for this long is dropped.
 const WRITE_WITHIN: Duration = Duration::from_secs(30);
@@ -102,12 +103,20 @@ fn serve(service: &Service, stream: &UnixStream) -> io::Result<()> {
                 return Ok(());
             }
         }
-        let result = if service.served.is_none() && request.job().is_some() {
+        let result = if service.served.is_none() && request.needs_the_pool() {
             Err("another regenctl command has this pool open; wait for it, or end it with `regenctl cancel`"
                 .to_owned())
         } else {
-            service
-                .handle(&request, &mut |view| protocol::send(stream, &Reply::Progress(view.clone())).is_ok())
+            let mut output = |bytes: &[u8], progress: &Progress| {
+                // The reader of a stream may take its time.
+                stream.set_write_timeout(None)?;
+                protocol::send(stream, &Reply::Chunk(bytes.len() as u64, progress.clone()))?;
+                (&mut &*stream).write_all(bytes)
+            };
+            let channel = Channel { input: &mut reader, output: &mut output };
+            service.handle(&request, channel, &mut |view| {
+                protocol::send(stream, &Reply::Progress(view.clone())).is_ok()
+            })
         };
         protocol::send(stream, &Reply::Final(result))?;
         if !matches!(request, Request::Identify | Request::Locate(_)) {

@@ -123,6 +123,17 @@ pub struct Status {
     pub bytes_by_code: BTreeMap<String, u64>,
     pub degraded_segments: u64,
     pub unreadable_files: usize,
+    #[serde(default)]
+    pub snapshots: usize,
+    /// The setting `snapshots`.
+    #[serde(default)]
+    pub snapshot_schedule: String,
+    /// When the newest was taken, in seconds since 1970.
+    #[serde(default)]
+    pub newest_snapshot_unix: Option<i64>,
+    /// Whether it changes only by what it receives.
+    #[serde(default)]
+    pub replica: bool,
     pub disks: Vec<DiskStatus>,
     pub jobs: Vec<JobView>,
     pub last_scrub: Option<LastScrub>,
@@ -252,6 +263,7 @@ impl Status {
             errors_found: scrub.errors_found,
             errors_repaired: scrub.errors_repaired,
         });
+        let snapshots = store.tree().snapshots.clone();
         let mut status = Status {
             pool: store.pool.id.to_string(),
             mountpoint: mountpoint.map(Location::to_string),
@@ -273,6 +285,10 @@ impl Status {
             bytes_by_code: exposure.codes.clone(),
             degraded_segments: exposure.weakened,
             unreadable_files: exposure.unreadable_files(),
+            snapshots: snapshots.count(),
+            snapshot_schedule: snapshots.terms.schedule.to_string(),
+            newest_snapshot_unix: snapshots.iter().next_back().map(|newest| newest.created.seconds),
+            replica: snapshots.is_replica(),
             disks,
             jobs,
             last_scrub,

@@ -17,7 +17,7 @@ use crate::base::front::{self, Front};
 use crate::base::{buffer, children};
 use crate::control::{self, Connection, Daemon, Manner, Mount, PoolState, Served, Server, Service};
 use crate::disk::Location;
-use crate::fs::Fs;
+use crate::fs::{DEFAULT_FOLDER_NAME, Fs};
 use crate::fuse;
 use crate::pool::{Discovery, Env};
 use crate::quorum::OpenPool;
@@ -59,7 +59,8 @@ fn run(plan: &Plan, front: &mut Option<Front>) -> Result<()> {
     let pool = open(plan)?;
     let memory = pool.store().memory();
     buffer::set_limit(memory / 4 * 3);
-    let fs = Fs::new(pool.store().clone(), plan.wishes.flags.habits.atime);
+    let fs = Fs::new(pool.store().clone(), plan.wishes.flags.habits.atime)
+        .with_folder_name(plan.wishes.snapdir.as_deref().unwrap_or(DEFAULT_FOLDER_NAME));
     let mounted = match fuse::mount(&fs, memory, &plan.mountpoint, plan.source.clone(), plan.wishes.flags) {
         Ok(mounted) => mounted,
         Err(error) => {

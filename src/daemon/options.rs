@@ -24,6 +24,7 @@ Mount options:
   norebuild            Start no repair unasked
   spare_after=SECONDS  How long a disk may be out before a spare takes over [default: 600]
   on_event=PROGRAM     Run PROGRAM on each change of health
+  snapdir=NAME         What the folder of snapshots in the root is called [default: .snapshots]
   remount              Change the options of the pool that is mounted at MOUNTPOINT
   force                Write without a majority; nobody may then write to the absent disks
   and the usual ones: noatime, suid, dev, noexec, sync, nofail, _netdev, x-* and so on.

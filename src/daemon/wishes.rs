@@ -8,6 +8,7 @@ use crate::disk::Location;
 use crate::fs::Atime;
 use crate::fuse::{Admission, Flags};
 use crate::jobs::Policy;
+use crate::meta::snapshots::check_snapshot_name;
 use crate::quorum::{MIN_MEMORY, Mode, Options};
 
 /// What the options ask for. What is `None` has its default at a mount, and stays as it is at a remount.
@@ -16,6 +17,7 @@ pub struct Wishes {
     pub remount: bool,
     pub flags: Flags,
     pub memory: Option<usize>,
+    pub snapdir: Option<String>,
     atime: Option<Atime>,
     force: Option<bool>,
     repair: Option<bool>,
@@ -76,7 +78,12 @@ impl Wishes {
                 self.spare_after = Some(Duration::from_secs(seconds.parse().map_err(refusal)?));
             }
             ("on_event", Some(program)) => self.on_event = Some(parse_program(program)?),
-            ("memory" | "spare_after" | "on_event", None) => {
+            ("snapdir", Some(folder)) => {
+                check_snapshot_name(folder)
+                    .map_err(|why| format!("snapdir takes one name for the pool's root, and {why}"))?;
+                self.snapdir = Some(folder.to_owned());
+            }
+            ("memory" | "spare_after" | "on_event" | "snapdir", None) => {
                 return Err(format!("the mount option {name} needs a value, as in {name}=VALUE"));
             }
             // These ask for what is always so.
@@ -127,6 +134,7 @@ impl Wishes {
             repair: self.repair,
             spare_after: self.spare_after,
             on_event: self.on_event.clone(),
+            snapdir: self.snapdir.clone(),
         }
     }
 

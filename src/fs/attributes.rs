@@ -3,11 +3,13 @@
 use bytes::Bytes;
 
 use super::data::file_size;
+use super::past::{self, Past};
 use super::{Atime, Fs, FsError, Result, acl};
 use crate::meta::{Attrs, Body, Ino, MAX_FILE_SIZE, Op, Time};
 use crate::store::{Cost, Files};
 
-const CAPABILITY: &[u8] = b"security.capability";
+pub(super) const CAPABILITY: &[u8] = b"security.capability";
+pub(super) const DIRECTORY_SIZE: u64 = 4096;
 const DAY: i64 = 24 * 60 * 60;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -41,6 +43,9 @@ fn without_set_id(mode: u32) -> u32 {
 }
 
 pub(super) fn stat_of(files: &Files, ino: Ino) -> Result<Stat> {
+    if let Some(past) = Past::of(files.tree(), ino)? {
+        return past.stat();
+    }
     let inode = files.inode(ino)?;
     let generation = inode.generation;
     let attrs = inode.attrs;
@@ -52,7 +57,7 @@ pub(super) fn stat_of(files: &Files, ino: Ino) -> Result<Stat> {
         Body::File(extents) => stat.stored = extents.bytes(),
         Body::Directory(directory) => {
             stat.links = if links == 0 { 0 } else { directory.subdirectories.saturating_add(2) };
-            stat.size = 4096;
+            stat.size = DIRECTORY_SIZE;
         }
         Body::Special(device) => stat.device = *device,
         Body::Symlink(_) => {}
@@ -81,7 +86,7 @@ impl Fs {
     }
 
     pub fn change(&self, ino: Ino, changes: Changes) -> Result<Stat> {
-        self.mutate(Cost::Nothing, |files| {
+        self.mutate(&[ino], Cost::Nothing, |files| {
             let now = Time::now();
             let mut attrs = stat_of(files, ino)?.attrs;
             if let Some(size) = changes.size {
@@ -127,13 +132,13 @@ impl Fs {
     /// Takes from a file what a write must: its capabilities and, if the writer
     /// `is_unprivileged`, its setuid and setgid bits. Tells whether its mode changed.
     pub fn drop_privileges(&self, ino: Ino, is_unprivileged: impl FnOnce() -> bool) -> Result<bool> {
-        let (mode, has_capability) = self
-            .store
-            .files()
-            .inode(ino)
-            .map(|inode| (inode.attrs.mode, inode.xattr(CAPABILITY).is_some()))?;
+        let (mode, has_capability) = {
+            let files = self.store.files();
+            past::check_present(&files, &[ino])?;
+            files.inode(ino).map(|inode| (inode.attrs.mode, inode.xattr(CAPABILITY).is_some()))?
+        };
         if has_capability {
-            self.mutate(Cost::Nothing, |files| {
+            self.mutate(&[ino], Cost::Nothing, |files| {
                 drop_capability(files, ino);
                 Ok(())
             })?;
@@ -161,7 +166,11 @@ impl Fs {
             let is_exempt = habits.nodiratime && attrs.mode & libc::S_IFMT == libc::S_IFDIR;
             !is_exempt && (habits.atime == Atime::Always || is_stale(attrs))
         };
-        if self.stat(ino).is_ok_and(due) {
+        let is_due = {
+            let files = self.store.files();
+            past::check_present(&files, &[ino]).is_ok() && stat_of(&files, ino).is_ok_and(due)
+        };
+        if is_due {
             self.store.change_in_passing(|files| files.note_access(ino, atime));
         }
     }

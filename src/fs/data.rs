@@ -2,13 +2,21 @@
 
 use bytes::Bytes;
 
+use super::past::{self, Past};
 use super::{Fs, FsError, Result};
-use crate::meta::{Body, Ino, MAX_FILE_SIZE};
+use crate::meta::{Body, Ino, MAX_FILE_SIZE, NewBody};
 use crate::segment::Urgency;
 use crate::store::{Capacity, Files, Scope};
 
 /// The size of a regular file.
 pub fn file_size(files: &Files, ino: Ino) -> Result<u64> {
+    if let Some(past) = Past::of(files.tree(), ino)? {
+        return match *past.body() {
+            NewBody::File { size } => Ok(size),
+            NewBody::Directory => Err(FsError::IsDirectory),
+            _ => Err(FsError::Invalid),
+        };
+    }
     match files.inode(ino)?.body {
         Body::File(_) => Ok(files.size(ino)?),
         Body::Directory(_) => Err(FsError::IsDirectory),
@@ -27,7 +35,8 @@ impl Fs {
     }
 
     pub fn read_with(&self, ino: Ino, offset: u64, len: usize, urgency: Urgency) -> Result<Bytes> {
-        Ok(self.store.read(ino, offset, len, urgency)?)
+        let (moment, ino) = past::resolve(ino);
+        Ok(self.store.read(moment, ino, offset, len, urgency)?)
     }
 
     pub fn write(&self, ino: Ino, offset: u64, data: &[u8]) -> Result<()> {
@@ -35,7 +44,9 @@ impl Fs {
         if data.is_empty() {
             return Ok(());
         }
-        self.store.write(ino, offset, data, self.patience, |files| file_size(files, ino).map(drop))
+        let check =
+            |files: &Files| past::check_present(files, &[ino]).and_then(|()| file_size(files, ino)).map(drop);
+        self.unless_past(&[ino], self.store.write(ino, offset, data, self.patience, check))
     }
 
     /// Calls `done` once the file's bytes, and all names and attributes, are durable.

@@ -26,6 +26,8 @@ pub enum FsError {
     Invalid,
     #[error("not permitted")]
     NotPermitted,
+    #[error("it is in a snapshot")]
+    CrossDevice,
     #[error("not supported")]
     Unsupported,
     #[error("no such attribute")]
@@ -38,6 +40,7 @@ pub enum FsError {
 
 impl FsError {
     pub const STALE: FsError = FsError::Store(StoreError::NoSuchFile);
+    pub const READ_ONLY: FsError = FsError::Store(StoreError::ReadOnly);
     pub const NO_SPACE: FsError = FsError::Store(StoreError::NoSpace);
     pub const WOULD_WAIT: FsError = FsError::Store(StoreError::WouldWait);
 }

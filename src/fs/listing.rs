@@ -98,6 +98,7 @@ impl Fs {
 
     pub fn close_listing(&self, directory: Ino, id: ListingId) {
         self.listings.open.lock().remove(&(directory, id));
+        self.past_listings.close(id);
     }
 
     /// Offers each entry after `cookie`, with its own cookie, until `take` returns false. With
@@ -110,6 +111,9 @@ impl Fs {
         referencing: bool,
         mut take: impl FnMut(u64, &[u8], &Stat) -> bool,
     ) -> Result<()> {
+        if self.list_past(directory, listing, cookie, referencing, &mut take)? {
+            return Ok(());
+        }
         let files = self.store.files();
         let entries = directory_of(&files, directory)?;
         // No rename comes while the files are locked, so it can be taken out and leave the table to others.

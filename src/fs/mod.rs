@@ -5,24 +5,31 @@ mod attributes;
 mod data;
 mod error;
 mod habits;
+mod kernel;
 mod listing;
 mod namespace;
+mod past;
+mod past_listing;
 mod ranges;
 mod references;
 mod xattr;
 
-use std::sync::Arc;
+use std::sync::{Arc, OnceLock};
 
 use parking_lot::RwLock;
 
+use crate::meta::Ino;
 use crate::store::{Cost, Files, Patience, Store};
 pub use attributes::{Changes, Stat};
 pub use error::{FsError, Result};
 pub use habits::{Atime, Habits};
+pub use kernel::Kernel;
 pub use listing::ListingId;
 use listing::Listings;
-pub use namespace::{Caller, Node, Rename};
-pub use ranges::{Allocate, Seek};
+pub use namespace::{Caller, NAME_COST, Node, Rename};
+pub use past::{DEFAULT_FOLDER_NAME, FOLDER};
+use past_listing::PastListings;
+pub use ranges::{Allocate, EXTENT_COST, Seek};
 use references::References;
 pub use xattr::SetXattr;
 
@@ -32,6 +39,10 @@ pub struct Fs {
     store: Arc<Store>,
     references: Arc<References>,
     listings: Arc<Listings>,
+    past_listings: Arc<PastListings>,
+    /// That of the snapshots' folder.
+    folder_name: Arc<str>,
+    kernel: Arc<OnceLock<Arc<dyn Kernel>>>,
     habits: Arc<RwLock<Habits>>,
     patience: Patience,
 }
@@ -43,6 +54,9 @@ impl Fs {
             store,
             references: Arc::default(),
             listings: Arc::default(),
+            past_listings: Arc::default(),
+            folder_name: DEFAULT_FOLDER_NAME.into(),
+            kernel: Arc::default(),
             habits,
             patience: Patience::Unlimited,
         }
@@ -61,7 +75,17 @@ impl Fs {
         *self.habits.write() = habits;
     }
 
-    fn mutate<T>(&self, cost: Cost, change: impl FnOnce(&mut Files) -> Result<T>) -> Result<T> {
-        self.store.change(cost, self.patience, change)
+    /// Runs a change to `inos`.
+    fn mutate<T>(&self, inos: &[Ino], cost: Cost, change: impl FnOnce(&mut Files) -> Result<T>) -> Result<T> {
+        let changed = self.store.change(cost, self.patience, |files| {
+            past::check_present(files, inos)?;
+            change(files)
+        });
+        self.unless_past(inos, changed)
+    }
+
+    /// What cannot be changed says so, however full the pool is.
+    fn unless_past<T>(&self, inos: &[Ino], changed: Result<T>) -> Result<T> {
+        changed.map_err(|error| past::check_present(&self.store.files(), inos).err().unwrap_or(error))
     }
 }

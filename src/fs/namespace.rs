@@ -6,8 +6,9 @@
 use bytes::Bytes;
 
 use super::attributes::stat_of;
+use super::past::{self, FOLDER, Past};
 use super::{Fs, FsError, Result, Stat, acl};
-use crate::meta::{Attrs, Body, Directory, Ino, MAX_NAME, NewBody, Op, Time};
+use crate::meta::{Attrs, Directory, Ino, MAX_NAME, NewBody, Op, Time};
 use crate::store::{Cost, Files};
 
 /// The data bytes that a new name or inode is charged as, so that a full pool refuses it.
@@ -138,23 +139,40 @@ impl Fs {
     }
 
     fn evict_if_unused(&self, files: &mut Files, ino: Ino) {
-        if files.tree().orphans.contains(&ino) && !self.references.any_to(ino) {
+        // The orphans of a replica are waiting for the rest of a stream.
+        if files.tree().orphans.contains(&ino)
+            && !files.tree().snapshots.is_replica()
+            && !self.references.any_to(ino)
+        {
             files.evict(ino);
         }
+    }
+
+    pub(super) fn entry_in(&self, files: &Files, directory: Ino, name: &[u8]) -> Result<Ino> {
+        let found = match (Past::of(files.tree(), directory)?, name) {
+            _ if name.len() > MAX_NAME => Err(FsError::NameTooLong),
+            (Some(past), _) => past.lookup(name),
+            (None, b".") if files.inode(directory)?.links == 0 && !self.references.any_to(directory) => {
+                Err(FsError::STALE)
+            }
+            (None, b".") => Ok(directory),
+            (None, b"..") => Ok(directory_of(files, directory)?.parent),
+            (None, _) => entry_at(files, directory, name)?.ok_or(FsError::NotFound),
+        };
+        let is_folder = || self.is_folder_place(directory, name) && files.tree().snapshots.are_in_use();
+        if found == Err(FsError::NotFound) && is_folder() { Ok(FOLDER) } else { found }
+    }
+
+    /// What is at a name that is about to be taken away.
+    fn movable_at(&self, files: &Files, directory: Ino, name: &[u8]) -> Result<Ino> {
+        check_name(name)?;
+        Some(self.entry_in(files, directory, name)?).filter(|&ino| ino != FOLDER).ok_or(FsError::READ_ONLY)
     }
 
     /// `.` and `..` work too, which is how the kernel reopens a file handle.
     pub fn lookup(&self, directory: Ino, name: &[u8]) -> Result<Stat> {
         let files = &*self.store.files();
-        let ino = match name {
-            b"." if files.inode(directory)?.links == 0 && !self.references.any_to(directory) => {
-                return Err(FsError::STALE);
-            }
-            b"." => directory,
-            b".." => directory_of(files, directory)?.parent,
-            _ => entry_at(files, directory, name)?.ok_or(FsError::NotFound)?,
-        };
-        self.referenced(files, ino)
+        self.referenced(files, self.entry_in(files, directory, name)?)
     }
 
     pub fn forget(&self, ino: Ino, references: u64) {
@@ -171,7 +189,7 @@ impl Fs {
 
     /// Creates a file, directory, link or special file. Without a name it is a temporary file.
     pub fn create(&self, directory: Ino, name: Option<&[u8]>, node: Node, caller: Caller) -> Result<Stat> {
-        self.mutate(Cost::Data(NAME_COST), |files| {
+        self.mutate(&[directory], Cost::Data(NAME_COST), |files| {
             if name.map(|name| target_at(files, directory, name)).transpose()?.flatten().is_some() {
                 return Err(FsError::Exists);
             }
@@ -186,7 +204,10 @@ impl Fs {
     }
 
     pub fn link(&self, ino: Ino, directory: Ino, name: &[u8]) -> Result<Stat> {
-        self.mutate(Cost::Data(NAME_COST), |files| {
+        self.mutate(&[directory], Cost::Data(NAME_COST), |files| {
+            if past::is_in_folder(ino) {
+                return Err(FsError::CrossDevice);
+            }
             match (target_at(files, directory, name)?, files.inode(ino)?) {
                 (Some(_), _) => return Err(FsError::Exists),
                 (_, inode) if inode.directory().is_some() => return Err(FsError::NotPermitted),
@@ -205,8 +226,8 @@ impl Fs {
 
     /// `unlink`, or `rmdir` if `as_directory`.
     pub fn remove(&self, directory: Ino, name: &[u8], as_directory: bool) -> Result<()> {
-        self.mutate(Cost::Nothing, |files| {
-            let ino = entry_at(files, directory, name)?.ok_or(FsError::NotFound)?;
+        self.mutate(&[directory], Cost::Nothing, |files| {
+            let ino = self.movable_at(files, directory, name)?;
             check_removable(files, ino, as_directory)?;
             let now = Time::now();
             remove_entry(files, directory, name);
@@ -226,8 +247,8 @@ impl Fs {
         caller: Caller,
     ) -> Result<Vec<Ino>> {
         let grows = to.1.len() > from.1.len() || matches!(how, Rename::Whiteout { .. });
-        self.mutate(if grows { Cost::Slight } else { Cost::Nothing }, |files| {
-            let moved = entry_at(files, from.0, from.1)?.ok_or(FsError::NotFound)?;
+        self.mutate(&[from.0, to.0], if grows { Cost::SLIGHT } else { Cost::Nothing }, |files| {
+            let moved = self.movable_at(files, from.0, from.1)?;
             let other = target_at(files, to.0, to.1)?;
             match (other, how) {
                 (None, Rename::Exchange) => return Err(FsError::NotFound),
@@ -281,9 +302,14 @@ impl Fs {
     }
 
     pub fn read_link(&self, ino: Ino) -> Result<Vec<u8>> {
-        let Body::Symlink(target) = self.store.files().inode(ino)?.body.clone() else {
-            return Err(FsError::Invalid);
+        let body = {
+            let files = self.store.files();
+            match Past::of(files.tree(), ino)? {
+                Some(past) => past.body().clone(),
+                None => files.inode(ino)?.new_body(),
+            }
         };
+        let NewBody::Symlink(target) = body else { return Err(FsError::Invalid) };
         self.note_access(ino);
         Ok(target.to_vec())
     }

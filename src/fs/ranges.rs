@@ -2,7 +2,7 @@
 
 use super::data::{end_of, file_size};
 use super::namespace::NAME_COST;
-use super::{Fs, FsError, Result};
+use super::{Fs, FsError, Result, past};
 use crate::meta::{Ino, Op, Piece, Time};
 use crate::store::Cost;
 
@@ -10,7 +10,7 @@ use crate::store::Cost;
 const MAX_EXTENTS: usize = 16 << 10;
 const MAX_COPY: u64 = 1 << 30;
 /// The data bytes that a shared extent is charged as: its metadata is on every disk.
-const EXTENT_COST: u64 = 512;
+pub const EXTENT_COST: u64 = 512;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Allocate {
@@ -31,7 +31,7 @@ impl Fs {
         let end = end_of(offset, len)?;
         let available = self.capacity().available;
         // A hole splits an extent in two.
-        self.mutate(if what == Allocate::Zero { Cost::Slight } else { Cost::Nothing }, |files| {
+        self.mutate(&[ino], if what == Allocate::Zero { Cost::SLIGHT } else { Cost::Nothing }, |files| {
             let old_size = file_size(files, ino)?;
             let size = if keep_size { old_size } else { old_size.max(end) };
             if what == Allocate::Zero {
@@ -57,8 +57,16 @@ impl Fs {
     pub fn seek(&self, ino: Ino, mut offset: u64, what: Seek) -> Result<u64> {
         let files = &*self.store.files();
         let size = Some(file_size(files, ino)?).filter(|&size| offset < size).ok_or(FsError::PastEnd)?;
+        let (moment, ino) = past::resolve(ino);
+        let view = files.view(moment)?;
+        let data_from = |offset: u64| match view.snapshot {
+            Some(_) => {
+                view.extents(ino, offset..size).next().map(|(start, extent)| start..start + extent.size())
+            }
+            None => files.data_from(ino, offset),
+        };
         loop {
-            match (files.data_from(ino, offset), what) {
+            match (data_from(offset), what) {
                 (Some(data), Seek::Data) => return Ok(data.start.max(offset)),
                 (None, Seek::Data) => return Err(FsError::PastEnd),
                 (Some(data), Seek::Hole) if data.start <= offset => offset = data.end,
@@ -71,16 +79,16 @@ impl Fs {
     pub fn copy_range(&self, from: (Ino, u64), to: (Ino, u64), len: u64) -> Result<u64> {
         // Bytes that are in the tree are shared. The others get stored for each file.
         self.store.await_landing(from.0, self.patience)?;
+        let (moment, source) = past::resolve(from.0);
         let (unwritten, extents) = {
             let files = &*self.store.files();
-            let extents = files.inode(from.0)?.extents().into_iter();
-            let extents = extents.flat_map(|extents| extents.overlapping(from.1..from.1.saturating_add(len)));
+            let extents = files.view(moment)?.extents(source, from.1..from.1.saturating_add(len));
             (files.unwritten_len(from.0).min(len), extents.take(MAX_EXTENTS).count() as u64)
         };
-        self.mutate(Cost::Data(NAME_COST + unwritten + extents * EXTENT_COST), |files| {
+        self.mutate(&[to.0], Cost::Data(NAME_COST + unwritten + extents * EXTENT_COST), |files| {
             let mut len = len.min(MAX_COPY).min(file_size(files, from.0)?.saturating_sub(from.1));
-            let source = files.inode(from.0)?.extents().ok_or(FsError::Invalid)?;
-            if let Some((cut, _)) = source.within(from.1..from.1 + len).nth(MAX_EXTENTS) {
+            let view = files.view(moment)?;
+            if let Some((cut, _)) = view.extents(source, from.1..from.1 + len).nth(MAX_EXTENTS) {
                 len = cut - from.1;
             }
             let size = file_size(files, to.0)?;
@@ -92,7 +100,7 @@ impl Fs {
             if from.0 == to.0 && to.1 < range.end && range.start < end {
                 return Err(FsError::Invalid);
             }
-            let extents: Vec<_> = source.within(range.clone()).collect();
+            let extents: Vec<_> = view.extents(source, range.clone()).collect();
             let unwritten: Vec<_> = files.unwritten(from.0, range).collect();
             files.punch(to.0, to.1..end, size.max(end));
             files.mark_modified(to.0, Time::now());

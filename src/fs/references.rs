@@ -11,7 +11,9 @@ pub struct References(Mutex<BTreeMap<Ino, u64>>);
 
 impl References {
     pub fn add(&self, ino: Ino) {
-        *self.0.lock().entry(ino).or_default() += 1;
+        if !super::past::is_in_folder(ino) {
+            *self.0.lock().entry(ino).or_default() += 1;
+        }
     }
 
     pub fn any_to(&self, ino: Ino) -> bool {

@@ -2,13 +2,11 @@
 
 use bytes::Bytes;
 
+use super::past::Past;
 use super::{Fs, FsError, Result, acl};
+use crate::meta::snapshots::{MAX_XATTR_NAMES, MAX_XATTR_VALUES};
 use crate::meta::{Attrs, Ino, Op, Time};
 use crate::store::Cost;
-
-/// The longest list of names that the kernel can return.
-const MAX_NAMES: usize = 64 << 10;
-const MAX_VALUES: usize = 1 << 20;
 
 #[derive(Clone, Copy, Debug, Default)]
 pub struct SetXattr {
@@ -29,18 +27,22 @@ fn check_namespace(name: &[u8]) -> Result<()> {
 impl Fs {
     pub fn xattr(&self, ino: Ino, name: &[u8]) -> Result<Bytes> {
         // Not `Unsupported` for a foreign name: `ls` takes that to mean that no file here has an ACL.
-        self.store.files().inode(ino)?.xattr(name).cloned().ok_or(FsError::NoAttribute)
+        let files = self.store.files();
+        let value = match Past::of(files.tree(), ino)? {
+            Some(past) => past.xattrs().find(|xattr| xattr.0 == name).map(|xattr| xattr.1.clone()),
+            None => files.inode(ino)?.xattr(name).cloned(),
+        };
+        value.ok_or(FsError::NoAttribute)
     }
 
     /// The names, each followed by a zero byte. Only a caller who `is_privileged` sees trusted ones.
     pub fn xattr_names(&self, ino: Ino, is_privileged: impl FnOnce() -> bool) -> Result<Vec<u8>> {
-        let mut names: Vec<Bytes> = self
-            .store
-            .files()
-            .inode(ino)?
-            .all_xattrs()
-            .map(|xattr| Bytes::copy_from_slice(xattr.0))
-            .collect();
+        let files = self.store.files();
+        let mut names: Vec<Bytes> = match Past::of(files.tree(), ino)? {
+            Some(past) => past.xattrs().map(|xattr| xattr.0.clone()).collect(),
+            None => files.inode(ino)?.all_xattrs().map(|xattr| xattr.0.clone()).collect(),
+        };
+        drop(files);
         let is_trusted = |name: &Bytes| name.starts_with(b"trusted.");
         if names.iter().any(is_trusted) && !is_privileged() {
             names.retain(|name| !is_trusted(name));
@@ -50,7 +52,7 @@ impl Fs {
 
     pub fn set_xattr(&self, ino: Ino, name: &[u8], value: &[u8], how: SetXattr) -> Result<()> {
         check_namespace(name)?;
-        self.mutate(Cost::Data((name.len() + value.len()) as u64), |files| {
+        self.mutate(&[ino], Cost::Data((name.len() + value.len()) as u64), |files| {
             let inode = files.inode(ino)?;
             let others = inode.all_xattrs().filter(|xattr| xattr.0 != name);
             let (names, values) = others
@@ -58,7 +60,7 @@ impl Fs {
             match inode.xattr(name) {
                 Some(_) if how.must_be_new => return Err(FsError::Exists),
                 None if how.must_exist => return Err(FsError::NoAttribute),
-                _ if names > MAX_NAMES || values > MAX_VALUES => return Err(FsError::NO_SPACE),
+                _ if names > MAX_XATTR_NAMES || values > MAX_XATTR_VALUES => return Err(FsError::NO_SPACE),
                 _ => {}
             }
             let mut stored = Some(Bytes::copy_from_slice(value));
@@ -77,7 +79,7 @@ impl Fs {
 
     pub fn remove_xattr(&self, ino: Ino, name: &[u8]) -> Result<()> {
         check_namespace(name)?;
-        self.mutate(Cost::Nothing, |files| {
+        self.mutate(&[ino], Cost::Nothing, |files| {
             if files.inode(ino)?.xattr(name).is_none() {
                 return if name == acl::ACCESS || name == acl::DEFAULT {
                     Ok(())

@@ -19,7 +19,7 @@ use super::reads::{Read, Reads};
 use super::reply::{Caching, created, data, done, generation, no_entry, sized, written};
 use super::requester::Requester;
 use crate::fs::{
-    self, Allocate, Caller, Changes, Fs, FsError, ListingId, Node, Rename, Seek, SetXattr, Stat,
+    self, Allocate, Caller, Changes, FOLDER, Fs, FsError, ListingId, Node, Rename, Seek, SetXattr, Stat,
 };
 use crate::meta::{Ino, MAX_NAME};
 
@@ -102,7 +102,12 @@ impl Filesystem for Adapter {
 
     fn lookup(&self, _: &Request, parent: INodeNo, name: &OsStr, reply: ReplyEntry) {
         match self.fs.lookup(Ino(parent.0), name.as_bytes()) {
-            Err(FsError::NotFound) => no_entry(reply),
+            // Snapshots come without the kernel's knowing, so it is not to remember that one was absent.
+            Err(FsError::NotFound)
+                if parent.0 != FOLDER.0 && !self.fs.is_folder_place(Ino(parent.0), name.as_bytes()) =>
+            {
+                no_entry(reply)
+            }
             result => self.caching.entry(reply, result),
         }
     }
@@ -380,12 +385,21 @@ impl Filesystem for Adapter {
         // After a cached write the kernel sends an fsync itself.
         let must_commit = flags.0 & libc::O_DSYNC != 0 && flags.0 & libc::O_DIRECT != 0;
         let len = bytes.len() as u64;
+        let cache = self.cache.clone();
         let before_write = self.before_write(ino, move || how.contains(WriteFlags::FUSE_WRITE_KILL_SUIDGID));
         self.changer.run(
             if must_commit { Commit::File(Ino(ino.0)) } else { Commit::Nothing },
             [bytes],
             move |fs, [bytes]| before_write(fs).and_then(|()| fs.write(Ino(ino.0), offset, bytes)),
-            move |result| written(reply, result.map(|()| len)),
+            move |result| {
+                // Files are opened without asking us, so a mapping may have changed pages of what is read-only.
+                let has_false_pages =
+                    result == Err(FsError::READ_ONLY) && how.contains(WriteFlags::FUSE_WRITE_CACHE);
+                written(reply, result.map(|()| len));
+                if has_false_pages {
+                    cache.drop_pages_then(Ino(ino.0), || {});
+                }
+            },
         );
     }
 

@@ -9,8 +9,9 @@ use std::time::Duration;
 use fuser::{FopenFlags, INodeNo, Notifier};
 use parking_lot::Mutex;
 
+use super::requester::mapped_for_writing;
 use crate::base::workers::Workers;
-use crate::fs::{Fs, ListingId};
+use crate::fs::{Fs, Kernel, ListingId};
 use crate::meta::Ino;
 
 const LULL: Duration = Duration::from_millis(50);
@@ -18,6 +19,8 @@ const MAX_LULLS: usize = 20;
 
 pub struct KernelCache {
     notifier: OnceLock<Notifier>,
+    /// The mount's, as major:minor.
+    device: OnceLock<String>,
     /// For what waits on the kernel, which may be waiting for the threads that serve requests.
     worker: Workers,
     /// For each directory, the listing that may use the cache.
@@ -28,12 +31,14 @@ impl KernelCache {
     pub fn new() -> KernelCache {
         KernelCache {
             notifier: OnceLock::new(),
+            device: OnceLock::new(),
             worker: Workers::new("invalidate", 2),
             listings: Mutex::default(),
         }
     }
 
-    pub fn connect(&self, notifier: Notifier) {
+    pub fn connect(&self, notifier: Notifier, device: String) {
+        _ = self.device.set(device);
         _ = self.notifier.set(notifier);
     }
 
@@ -56,8 +61,11 @@ impl KernelCache {
 
     /// Has the pages that were changed through shared mappings sent to us. `syncfs` would not wait for them.
     pub fn collect_dirty_pages(&self, fs: &Fs) {
-        let Some(notifier) = self.notifier.get() else { return };
-        fs.files_in_use().for_each(|ino| _ = notifier.inval_inode(INodeNo(ino.0), 0, 0));
+        self.collect_pages_of(fs, fs.files_in_use());
+    }
+
+    fn collect_pages_of(&self, fs: &Fs, files: impl Iterator<Item = Ino>) {
+        files.for_each(|ino| self.forget_contents(ino));
         // On some kernels a page counts as clean while it is still on its way.
         for _ in 0..MAX_LULLS {
             let before = fs.activity();
@@ -87,6 +95,26 @@ impl KernelCache {
         let mut listings = self.listings.lock();
         if listings.get(&directory) == Some(&listing) {
             listings.remove(&directory);
+        }
+    }
+}
+
+impl Kernel for KernelCache {
+    fn forget_entry(&self, directory: Ino, name: &[u8]) {
+        self.notifier
+            .get()
+            .map(|notifier| notifier.inval_entry(INodeNo(directory.0), OsStr::from_bytes(name)));
+    }
+
+    fn forget_contents(&self, ino: Ino) {
+        self.notifier.get().map(|notifier| notifier.inval_inode(INodeNo(ino.0), 0, 0));
+    }
+
+    /// A mapping that has ended has had its pages written by the kernel.
+    fn collect_mapped_pages(&self, fs: &Fs) {
+        let mapped = self.device.get().map(|device| mapped_for_writing(device)).unwrap_or_default();
+        if !mapped.is_empty() {
+            self.collect_pages_of(fs, mapped.into_iter());
         }
     }
 }

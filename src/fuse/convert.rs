@@ -22,6 +22,7 @@ impl From<FsError> for Errno {
             FsError::TooLarge => libc::EFBIG,
             FsError::Invalid => libc::EINVAL,
             FsError::NotPermitted => libc::EPERM,
+            FsError::CrossDevice => libc::EXDEV,
             FsError::Unsupported => libc::EOPNOTSUPP,
             FsError::NoAttribute => libc::ENODATA,
             FsError::PastEnd => libc::ENXIO,

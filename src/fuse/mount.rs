@@ -80,12 +80,14 @@ pub fn mount(fs: &Fs, memory: usize, point: &Location, source: String, flags: Fl
         };
         anyhow!("cannot mount at {point}: {}; {advice}", error.to_string().trim())
     })?;
-    cache.connect(session.notifier());
+
     // What this cannot do shows in the mount table, which the daemon looks at.
     _ = flags.complete(point);
     let device = session.as_fd().try_clone_to_owned()?;
     let mount = Mount::at(point)
         .ok_or_else(|| anyhow!("the mount at {point} is not in /proc/self/mountinfo; is /proc mounted?"))?;
+    cache.connect(session.notifier(), mount.device.clone());
+    fs.connect(cache.clone());
     // Only root may; without it, requests are smaller and the daemon's own read-ahead does the work.
     _ = std::fs::write(format!("/sys/class/bdi/{}/read_ahead_kb", mount.device), READ_AHEAD_KIB);
     Ok(Mounted { session, reads, cache, served: Arc::new(Served::new(mount, fs.clone(), device)) })

@@ -2,6 +2,7 @@
 //!
 //! Each answer costs tens of microseconds, so it is asked for only when it matters.
 
+use std::collections::BTreeSet;
 use std::fs::{self, File};
 use std::io::{BufRead, BufReader};
 
@@ -96,4 +97,20 @@ impl Requester {
                 && fields.nth(2) == Some(number.as_bytes())
         })
     }
+}
+
+/// The files on `device` that some process has a shared, writable mapping of, as far as those can be seen from here.
+pub fn mapped_for_writing(device: &str) -> BTreeSet<Ino> {
+    let in_hex = device.split(':').map(|number| format!("{:02x}", number.parse::<u32>().unwrap_or(0)));
+    let device = in_hex.collect::<Vec<_>>().join(":");
+    let mapped = |line: Vec<u8>| {
+        let line = String::from_utf8_lossy(&line);
+        let [_, access, _, on, ino] = line.split(' ').take(5).collect::<Vec<_>>()[..] else { return None };
+        ino.parse().ok().map(Ino).filter(|_| access.contains('w') && access.ends_with('s') && on == device)
+    };
+    let processes = fs::read_dir("/proc").into_iter().flatten().flatten();
+    let processes =
+        processes.filter(|entry| entry.file_name().to_str().is_some_and(|name| name.parse::<u32>().is_ok()));
+    let maps = processes.filter_map(|process| File::open(process.path().join("maps")).ok());
+    maps.flat_map(|maps| BufReader::new(maps).split(b'\n').map_while(Result::ok)).filter_map(mapped).collect()
 }

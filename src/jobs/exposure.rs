@@ -5,9 +5,8 @@ use std::ops::Range;
 use std::sync::Arc;
 
 use super::census::{Census, Circumstances, least};
-use crate::base::text;
+use super::losses::Losses;
 use crate::code::{ShardSet, Source, Want};
-use crate::meta::Ino;
 use crate::pool::{DiskId, Groups, Membership, Role, Spread, losable};
 use crate::quorum::OpenPool;
 use crate::segment::{Segment, SegmentId};
@@ -43,7 +42,7 @@ pub struct Exposure {
     /// Bytes of data in segments, by code.
     pub codes: BTreeMap<String, u64>,
     /// Files with bytes that cannot be read.
-    unreadable: BTreeSet<Ino>,
+    unreadable: Losses,
     /// Whether some of those lack shards that are not known to be bad, and that may yet be read.
     pub may_recover: bool,
 }
@@ -109,16 +108,17 @@ impl Exposure {
         let mut can_lose = usize::from(code.parity).min(here.min(with_tree).saturating_sub(code.data.into()));
         let margins = now.superseded.iter().map(|segment| circumstances.margin(segment));
         can_lose = margins.chain(count.margin).fold(can_lose, usize::min);
-        let mut unreadable = BTreeSet::new();
+        let mut unreadable = Losses::default();
         let mut may_recover = false;
+        let mut tree = None;
         for segment in count.incomplete.iter().filter_map(|&id| now.segments.get(id)) {
             let unavailable = circumstances.unavailable(segment);
-            let files = files_touching(store, segment, &out_of_reach(segment, unavailable));
-            may_recover |= !files.is_empty() && !unavailable.is_empty();
-            unreadable.extend(files);
+            let tree = tree.get_or_insert_with(|| store.tree().clone());
+            let has_files = unreadable.add(tree, segment.id, &out_of_reach(segment, unavailable));
+            may_recover |= has_files && !unavailable.is_empty();
         }
         let codes = count.bytes.iter().map(|(code, bytes)| (code.spec.to_string(), *bytes)).collect();
-        unreadable.retain(|ino| !store.tree().orphans.contains(ino));
+
         let settled =
             now.superseded.iter().all(|segment| circumstances.margin(segment) == segment.code.shape.parity);
         let can_open = here >= code.data.into() && with_tree > 0;
@@ -146,13 +146,13 @@ impl Exposure {
     }
 
     pub fn unreadable_files(&self) -> usize {
-        self.unreadable.len()
+        self.unreadable.count()
     }
 
-    /// The paths, from the pool's root, of the files that cannot be read whole.
-    pub fn lost_files(&self, store: &Store) -> Vec<String> {
+    /// The paths, from the pool's root, of the files that cannot be read whole. Snapshots are in `folder`.
+    pub fn lost_files(&self, store: &Store, folder: &str) -> Vec<String> {
         let tree = store.tree().clone();
-        tree.paths(&self.unreadable).keys().map(|path| text::plain(path)).collect()
+        self.unreadable.paths(&tree, folder)
     }
 }
 
@@ -199,15 +199,4 @@ fn out_of_reach(segment: &Segment, unavailable: ShardSet) -> Vec<Range<u32>> {
         );
     }
     ranges
-}
-
-/// The files that have bytes in any of `ranges` of `segment`.
-fn files_touching(store: &Store, segment: &Segment, ranges: &[Range<u32>]) -> Vec<Ino> {
-    let references = if ranges.is_empty() { Vec::new() } else { store.tree().references(segment.id) };
-    let hit = |at: u32, len: u32| ranges.iter().any(|range| range.start < at + len && at < range.end);
-    references
-        .iter()
-        .filter(|reference| hit(reference.extent.at, reference.extent.len))
-        .map(|reference| reference.ino)
-        .collect()
 }

@@ -16,7 +16,8 @@ use rustix::fs::{AtFlags, CWD, FileType, Mode, Timespec, Timestamps, XattrFlags}
 
 use super::{JobError, Step, Tally};
 use crate::base::text;
-use crate::meta::{Body, Ino, MAX_NAME, Time};
+use crate::meta::snapshots::Moment;
+use crate::meta::{Body, Ino, MAX_NAME, RangeMap, Time};
 use crate::segment::BLOCK;
 use crate::store::{Frozen, Store, StoreError};
 
@@ -29,6 +30,8 @@ const STEP_ENTRIES: usize = 1024;
 
 pub struct Extraction {
     frozen: Frozen,
+    /// The bytes of all files.
+    total: u64,
     root: PathBuf,
     /// Paths from the pool's root, the next one last.
     entries: Vec<(Vec<u8>, Ino)>,
@@ -51,7 +54,7 @@ struct Copying {
 
 impl Extraction {
     /// Makes `root`, which must be empty if it exists.
-    pub fn new(store: &Store, root: &Path) -> Result<Extraction, JobError> {
+    pub fn new(store: &Store, root: &Path, moment: Moment) -> Result<Extraction, JobError> {
         let unusable = |why: String| {
             JobError::Refused(format!(
                 "cannot extract to {}: {why}; name a new or empty directory",
@@ -67,12 +70,17 @@ impl Extraction {
         if present.any(|entry| entry.is_ok_and(|entry| entry.file_name() != "lost+found")) {
             return Err(unusable("it is not empty".to_owned()));
         }
-        let frozen = store.freeze();
+        let gone = || {
+            JobError::Refused("the snapshot is gone; `regenctl snapshot list` shows the others".to_owned())
+        };
+        let frozen = store.freeze().at(moment).ok_or_else(gone)?;
+        let total = frozen.tree().inodes().filter_map(|entry| entry.1.extents()).map(RangeMap::bytes).sum();
         let mut entries = Vec::new();
         frozen.tree().walk(|path, ino| entries.push((path.to_vec(), ino)));
         entries.reverse();
         Ok(Extraction {
             frozen,
+            total,
             root: root.to_owned(),
             entries,
             directories: Vec::new(),
@@ -244,7 +252,7 @@ impl Extraction {
                 Ok(()) => {}
             }
             tally.done = tally.bytes_read;
-            tally.total = tally.bytes_read.max(self.frozen.tree().segments.live_bytes);
+            tally.total = tally.bytes_read.max(self.total);
             if tally.bytes_read >= until {
                 break;
             }

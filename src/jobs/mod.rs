@@ -11,6 +11,7 @@ mod exposure;
 mod extract;
 mod extraction;
 mod inventory;
+mod losses;
 mod members;
 mod mend;
 mod offline;
@@ -137,6 +138,6 @@ pub trait Job: Send {
     fn cancel(&mut self, _store: &Store) {}
 }
 
-fn refuse<T>(why: String) -> Result<T, JobError> {
+pub fn refuse<T>(why: String) -> Result<T, JobError> {
     Err(JobError::Refused(why))
 }

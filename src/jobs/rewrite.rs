@@ -62,6 +62,7 @@ impl Compact {
         let defragmenter = match &mut self.defragmenter {
             Some(defragmenter) => defragmenter,
             unplanned => {
+                store.merge_deleted_snapshots()?;
                 store.seal_everything()?;
                 unplanned.insert(Defragmenter::fully(store))
             }

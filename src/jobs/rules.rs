@@ -7,6 +7,7 @@ use serde::{Deserialize, Serialize};
 use super::{JobError, refuse};
 use crate::base::text;
 use crate::code::Shape;
+use crate::meta::snapshots::Schedule;
 use crate::pool::{DiskId, Domain, MAX_SPARE_SPACE, Membership, Rules, check_layout};
 use crate::quorum::OpenPool;
 use crate::store::{Disks, Store, data_in};
@@ -16,6 +17,7 @@ pub enum Setting {
     SpareSpace(u8),
     /// Of the disks that are named with it.
     Domain(Option<Domain>),
+    Snapshots(Schedule),
 }
 
 impl Setting {
@@ -33,7 +35,8 @@ impl FromStr for Setting {
             "spare-space" => Setting::parse_spare_space(value).map(Setting::SpareSpace),
             "domain" if value.trim().is_empty() => Ok(Setting::Domain(None)),
             "domain" => value.parse().map(Some).map(Setting::Domain),
-            _ => Err("there is no such setting; there are spare-space and domain".to_owned()),
+            "snapshots" => value.parse().map(Setting::Snapshots),
+            _ => Err("there is no such setting; there are spare-space, domain and snapshots".to_owned()),
         }
     }
 }
@@ -46,6 +49,7 @@ fn apply(settings: &[Setting], disks: &[DiskId], rules: &mut Rules) {
                 rules.domains.extend(disks.iter().map(|&disk| (disk, domain.clone())))
             }
             Setting::Domain(None) => rules.domains.retain(|disk, _| !disks.contains(disk)),
+            Setting::Snapshots(_) => {}
         }
     }
 }

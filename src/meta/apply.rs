@@ -15,7 +15,7 @@ use crate::base::wire::Malformed;
 use crate::segment::{Content, MAX_SEGMENT, Segment, SegmentId};
 
 /// Segments that lost their last extent.
-type Freed = Vec<Arc<Segment>>;
+pub(super) type Freed = Vec<Arc<Segment>>;
 
 /// Checkpoint bytes of an entry or extended attribute, besides its text.
 const PER_TEXT: u64 = 20;
@@ -35,6 +35,11 @@ impl Tree {
                 self.create(ino, generation, born, attrs, body)?
             }
             Op::Attrs { ino, attrs } => {
+                // Reading every file must not make a snapshot keep every inode.
+                let old = self.inode(ino)?.attrs;
+                if old != (Attrs { atime: old.atime, ..attrs }) {
+                    self.keep_inode(ino);
+                }
                 let inode = self
                     .inodes
                     .get_mut(ino.0)
@@ -42,6 +47,7 @@ impl Tree {
                 inode.attrs = attrs;
             }
             Op::Touch { ino, time, modified } => {
+                self.keep_inode(ino);
                 let attrs = &mut self.inodes.get_mut(ino.0)?.attrs;
                 (attrs.ctime, attrs.mtime) = (time, if modified { time } else { attrs.mtime });
             }
@@ -50,11 +56,16 @@ impl Tree {
             Op::Unlink { directory, ref name } => self.unlink(directory, name)?,
             Op::Evict { ino } => self.evict(ino, freed)?,
             Op::Resize { ino, size } => {
+                self.keep_range(ino, size..u64::MAX);
                 self.edit(ino, Some(size).filter(|&size| size <= MAX_FILE_SIZE)?..u64::MAX, None, freed)?;
                 self.inodes.get_mut(ino.0)?.size = size;
             }
-            Op::Map { ino, offset, extent, shared } => self.map(ino, offset, extent, shared, freed)?,
+            Op::Map { ino, offset, extent, shared } => {
+                self.keep_range(ino, offset..offset.checked_add(extent.size())?);
+                self.map(ino, offset, extent, shared, freed)?
+            }
             Op::Punch { ino, offset, len } => {
+                self.keep_range(ino, offset..offset.checked_add(len)?);
                 self.edit(ino, offset..offset.checked_add(len)?, None, freed)?
             }
             Op::Stage { segment, at, ref bytes } => self.stage(segment, at, bytes)?,
@@ -65,21 +76,20 @@ impl Tree {
                 None => {}
             },
             Op::Relocate { ref target, ref moves } => self.relocate(target, moves, freed)?,
+            Op::Snapshots(ref op) => self.apply_to_snapshots(op, freed)?,
         }
         Some(())
     }
 
     fn create(&mut self, ino: Ino, generation: u32, born: Time, attrs: Attrs, body: &NewBody) -> Option<()> {
-        use libc::{S_IFBLK, S_IFCHR, S_IFDIR, S_IFIFO, S_IFLNK, S_IFREG, S_IFSOCK};
-        let (size, body) = match (attrs.mode & libc::S_IFMT, body) {
-            (S_IFREG, &NewBody::File { size }) if size <= MAX_FILE_SIZE => {
-                (size, Body::File(RangeMap::Empty))
-            }
-            (S_IFDIR, NewBody::Directory) => (0, Body::Directory(Arc::new(Directory::new()))),
-            (S_IFLNK, NewBody::Symlink(target)) => (target.len() as u64, Body::Symlink(target[..].into())),
-            (S_IFBLK | S_IFCHR | S_IFIFO | S_IFSOCK, &NewBody::Special(device)) => (0, Body::Special(device)),
-            _ => return None,
+        let (size, body) = match body {
+            _ if !body.fits(attrs.mode) => return None,
+            NewBody::File { size } => (*size, Body::File(RangeMap::Empty)),
+            NewBody::Directory => (0, Body::Directory(Arc::new(Directory::new()))),
+            NewBody::Symlink(target) => (target.len() as u64, Body::Symlink(target[..].into())),
+            NewBody::Special(device) => (0, Body::Special(*device)),
         };
+        self.keep_inode(ino);
         self.text_bytes += if matches!(body, Body::Symlink(_)) { size } else { 0 };
         let links = u32::from(ino == Ino::ROOT);
         let number = Some(ino.0).filter(|number| (1..i64::MAX as u64).contains(number))?;
@@ -90,6 +100,7 @@ impl Tree {
     }
 
     fn set_xattr(&mut self, ino: Ino, name: &Bytes, value: Option<&Bytes>) -> Option<()> {
+        self.keep_inode(ino);
         let slot = &mut self.inodes.get_mut(ino.0)?.xattrs;
         let xattrs = Arc::make_mut(slot.get_or_insert_default());
         let weight =
@@ -115,6 +126,8 @@ impl Tree {
         let child = self.inode(ino)?;
         let is_directory = child.directory().is_some();
         let links = child.links.checked_add(1).filter(|&links| links == 1 || !is_directory)?;
+        self.keep_inode(ino);
+        self.keep_entry(directory, name, Some(ino));
         let parent = self.directory_mut(directory)?;
         parent.insert(name, ino, cookie)?;
         parent.subdirectories += u32::from(is_directory);
@@ -128,7 +141,9 @@ impl Tree {
     }
 
     fn unlink(&mut self, directory: Ino, name: &[u8]) -> Option<()> {
+        self.keep_entry(directory, name, None);
         let ino = self.directory_mut(directory)?.remove(name)?;
+        self.keep_inode(ino);
         let child = self.inodes.get_mut(ino.0)?;
         child.links -= 1;
         self.orphans.extend((child.links == 0).then_some(ino));
@@ -144,6 +159,7 @@ impl Tree {
             .inode(ino)
             .filter(|inode| inode.links == 0 && inode.directory().is_none_or(Directory::is_empty))?
             .clone();
+        self.keep_range(ino, 0..u64::MAX);
         inode.all_xattrs().try_for_each(|(name, _)| self.set_xattr(ino, name, None))?;
         self.inodes.remove(ino.0);
         self.orphans.remove(&ino);
@@ -167,8 +183,12 @@ impl Tree {
             Some(extent) => extents.insert(range.start, extent, &mut change),
             None => extents.remove(range, &mut change),
         }
-        freed.extend(touched.into_iter().filter_map(|id| self.segments.drop_if_unused(id)));
+        self.drop_unused(touched, freed);
         Some(())
+    }
+
+    pub(super) fn drop_unused(&mut self, segments: Vec<SegmentId>, freed: &mut Freed) {
+        freed.extend(segments.into_iter().filter_map(|id| self.segments.drop_if_unused(id)));
     }
 
     fn map(&mut self, ino: Ino, offset: u64, extent: Extent, shared: bool, freed: &mut Freed) -> Option<()> {
@@ -183,12 +203,14 @@ impl Tree {
         inode.size = inode.size.max(end);
         let mut stale = false;
         self.segments.update(extent.segment, |usage| {
-            usage.hints.push(&Reference { ino, offset, extent });
+            usage.hints.push(&Reference { layer: None, ino, offset, extent });
             stale = usage.hints.all().len() > 2 * usage.extents + 64;
         });
         if stale {
             let mut exact = Hints::None;
-            self.references(extent.segment).iter().for_each(|reference| exact.push(reference));
+            self.present_references(extent.segment, |_| true)
+                .iter()
+                .for_each(|reference| exact.push(reference));
             self.segments.update(extent.segment, |usage| usage.hints = exact);
         }
         Some(())
@@ -221,7 +243,7 @@ impl Tree {
         let mut arrivals: Vec<(Reference, bool)> = Vec::new();
         for of_one in moves.chunk_by(|a, b| a.from.segment == b.from.segment) {
             let source = of_one[0].from.segment;
-            let shared = self.segments.usage(source).is_some_and(|usage| usage.shared);
+            let shared = self.segments.is_shared(source);
             let touching = |range: Range<usize>| {
                 let first = of_one.partition_point(|moved| moved.from.range().end <= range.start);
                 of_one[first..].iter().take_while(move |moved| (moved.from.at as usize) < range.end)
@@ -239,9 +261,16 @@ impl Tree {
             }
         }
         // In the files' order, since an extent joins only the one before it.
-        arrivals.sort_by_key(|(reference, _)| (reference.ino, reference.offset));
-        for (Reference { ino, offset, extent }, shared) in arrivals {
-            self.map(ino, offset, extent, shared, freed)?;
+        arrivals.sort_by_key(|(reference, _)| (reference.layer, reference.ino, reference.offset));
+        for (reference @ Reference { layer, ino, offset, extent }, shared) in arrivals {
+            let Some(layer) = layer else {
+                self.map(ino, offset, extent, shared, freed)?;
+                continue;
+            };
+            self.segments.holds(extent).then_some(())?;
+            self.segments.update(target.id, |usage| usage.shared |= shared);
+            let touched = self.move_old(layer, reference)?;
+            self.drop_unused(touched, freed);
         }
         freed.extend(self.segments.drop_if_unused(target.id));
         Some(())

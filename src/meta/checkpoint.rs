@@ -7,7 +7,7 @@ use std::sync::Arc;
 use bytes::Bytes;
 
 use super::files::FileName;
-use super::{Body, Ino, Inode, NewBody, Op, Tree};
+use super::{Ino, Inode, Op, Tree};
 use crate::base::wire;
 use crate::disk::{Access, Disk};
 use crate::pool::{Drive, Lane, META_FOLDER, Pool, Position};
@@ -30,21 +30,17 @@ impl Tree {
                 emit(Op::Link { directory, name: Bytes::copy_from_slice(name), ino, cookie });
             }
         }
+        self.describe_snapshots(emit);
     }
 
     fn describe_inode(&self, ino: Ino, inode: &Inode, emit: &mut impl FnMut(Op)) {
-        let body = match &inode.body {
-            Body::File(_) => NewBody::File { size: inode.size },
-            Body::Directory(_) => NewBody::Directory,
-            Body::Symlink(target) => NewBody::Symlink(Bytes::copy_from_slice(target)),
-            Body::Special(device) => NewBody::Special(*device),
-        };
+        let body = inode.new_body();
         emit(Op::Create { ino, generation: inode.generation, born: inode.born, attrs: inode.attrs, body });
         for (name, value) in inode.all_xattrs() {
             emit(Op::Xattr { ino, name: name.clone(), value: Some(value.clone()) });
         }
         for (offset, &extent) in inode.extents().into_iter().flat_map(|extents| extents.iter()) {
-            let shared = self.segments.usage(extent.segment).is_some_and(|usage| usage.shared);
+            let shared = self.segments.is_shared(extent.segment);
             emit(Op::Map { ino, offset, extent, shared });
         }
     }

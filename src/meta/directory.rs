@@ -53,6 +53,13 @@ pub struct Directory {
     pub subdirectories: u32,
 }
 
+pub fn is_fit_name(name: &[u8]) -> bool {
+    !matches!(name, b"" | b"." | b"..")
+        && !name.contains(&b'/')
+        && !name.contains(&0)
+        && name.len() <= super::MAX_NAME
+}
+
 fn hash(name: &[u8]) -> u32 {
     static KEY: LazyLock<RandomState> = LazyLock::new(RandomState::new);
     KEY.hash_one(name) as u32
@@ -116,14 +123,10 @@ impl Directory {
 
     /// Adds an entry, unless the name or the cookie is taken or unfit.
     pub fn insert(&mut self, name: &[u8], ino: Ino, cookie: u64) -> Option<()> {
-        let fit = !matches!(name, b"" | b"." | b"..")
-            && !name.contains(&b'/')
-            && !name.contains(&0)
-            && name.len() <= super::MAX_NAME;
         let hash = hash(name);
         let fresh =
             (self.next_cookie..i64::MAX as u64).contains(&cookie) && self.position_by(name, hash).is_none();
-        (fit && fresh && ino != REMOVED && !self.is_full()).then(|| {
+        (is_fit_name(name) && fresh && ino != REMOVED && !self.is_full()).then(|| {
             self.next_cookie = cookie + 1;
             self.push(name, Entry { cookie, ino, name_at: 0, hash });
         })

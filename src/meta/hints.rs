@@ -71,7 +71,7 @@ impl Hints {
     }
 
     pub fn push(&mut self, reference: &Reference) {
-        let Reference { ino, offset, extent } = *reference;
+        let Reference { ino, offset, extent, .. } = *reference;
         let new = Hint { first: ino, files: NonZeroU32::MIN, offset, at: extent.at, len: extent.len };
         let joined = self.all().last().and_then(|last| last.joined(reference));
         match (&mut *self, joined) {

@@ -8,7 +8,7 @@ use std::time::{Duration, SystemTime, UNIX_EPOCH};
 use bytes::Bytes;
 use serde::{Deserialize, Serialize};
 
-use super::{Directory, Piece, RangeMap};
+use super::{Directory, NewBody, Piece, RangeMap};
 use crate::segment::SegmentId;
 
 pub const MAX_NAME: usize = 255;
@@ -41,6 +41,11 @@ impl Time {
             return Time { seconds, nanos: 0 };
         }
         SystemTime::now().into()
+    }
+
+    #[cfg(test)]
+    pub fn skip(seconds: i64) {
+        SIMULATED.set(SIMULATED.get().map(|now| now + seconds));
     }
 
     /// From now on, the time on this thread is a second later at every look.
@@ -145,6 +150,15 @@ impl Inode {
         match &self.body {
             Body::File(extents) => Some(extents),
             _ => None,
+        }
+    }
+
+    pub fn new_body(&self) -> NewBody {
+        match &self.body {
+            Body::File(_) => NewBody::File { size: self.size },
+            Body::Directory(_) => NewBody::Directory,
+            Body::Symlink(target) => NewBody::Symlink(Bytes::copy_from_slice(target)),
+            Body::Special(device) => NewBody::Special(*device),
         }
     }
 

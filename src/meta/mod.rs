@@ -17,6 +17,7 @@ mod recover;
 mod replay;
 mod segments;
 mod settings;
+pub mod snapshots;
 mod survey;
 mod table;
 mod tree;

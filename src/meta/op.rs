@@ -4,7 +4,8 @@
 use bytes::Bytes;
 use serde::{Deserialize, Serialize};
 
-use super::{Attrs, Extent, Ino, Settings, Time};
+use super::snapshots::SnapshotOp;
+use super::{Attrs, Extent, Ino, MAX_FILE_SIZE, Settings, Time};
 use crate::base::wire::{self, Malformed};
 use crate::pool::Rules;
 use crate::segment::{Segment, SegmentId};
@@ -86,6 +87,7 @@ pub enum Op {
     },
     /// In place of `Settings`, where there are rules.
     RuledSettings(Box<Settings>, Rules),
+    Snapshots(Box<SnapshotOp>),
 }
 
 impl Op {
@@ -118,12 +120,25 @@ impl Op {
     }
 }
 
-#[derive(Clone, Debug, Serialize, Deserialize)]
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub enum NewBody {
     File { size: u64 },
     Directory,
     Symlink(Bytes),
     Special(u32),
+}
+
+impl NewBody {
+    /// Whether an inode with `mode` can have it.
+    pub fn fits(&self, mode: u32) -> bool {
+        use libc::{S_IFBLK, S_IFCHR, S_IFDIR, S_IFIFO, S_IFLNK, S_IFREG, S_IFSOCK};
+        match (mode & libc::S_IFMT, self) {
+            (S_IFREG, NewBody::File { size }) => *size <= MAX_FILE_SIZE,
+            (S_IFDIR, NewBody::Directory) | (S_IFLNK, NewBody::Symlink(_)) => true,
+            (S_IFBLK | S_IFCHR | S_IFIFO | S_IFSOCK, NewBody::Special(_)) => true,
+            _ => false,
+        }
+    }
 }
 
 #[derive(Clone, Copy, Debug, Serialize, Deserialize)]

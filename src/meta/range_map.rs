@@ -91,6 +91,15 @@ impl<P: Piece> RangeMap<P> {
         })
     }
 
+    /// The parts of `range` that no piece covers, ascending.
+    pub fn gaps(&self, range: Range<u64>) -> impl Iterator<Item = Range<u64>> {
+        let pieces = self.overlapping(range.clone()).map(|(start, piece)| start..start + piece.size());
+        let mut next = range.start;
+        let gaps = pieces.chain(std::iter::once(range.end..range.end));
+        gaps.map(move |piece| std::mem::replace(&mut next, piece.end)..piece.start)
+            .filter(|gap| !gap.is_empty())
+    }
+
     /// Empties `range`. Every piece that it touches is reported to `change`
     /// with `false`, and every remainder that is put back with `true`.
     pub fn remove(&mut self, range: Range<u64>, change: &mut impl FnMut(u64, &P, bool)) {

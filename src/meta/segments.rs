@@ -4,6 +4,7 @@ use std::collections::BTreeMap;
 use std::sync::Arc;
 
 use super::hints::Hints;
+use super::snapshots::SnapshotId;
 use super::table::{Digest, Table};
 use super::{Extent, Ino};
 use crate::pool::{Amount, DiskId};
@@ -12,6 +13,8 @@ use crate::segment::{Content, Segment, SegmentId};
 /// An extent, with the place in a file that has it.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Reference {
+    /// The layer that keeps it, if it is no longer the file's own.
+    pub layer: Option<SnapshotId>,
     pub ino: Ino,
     pub offset: u64,
     pub extent: Extent,
@@ -89,7 +92,7 @@ impl Segments {
         mut summarise: impl FnMut(&mut dyn Iterator<Item = (&Arc<Segment>, &Usage)>) -> S,
     ) {
         self.table.digest(digest, |batch| {
-            summarise(&mut batch.iter().filter_map(|usage| Some((usage.segment.as_ref()?, usage))))
+            summarise(&mut batch.filter_map(|(_, usage)| Some((usage.segment.as_ref()?, usage))))
         });
     }
 
@@ -108,6 +111,10 @@ impl Segments {
 
     pub fn usage(&self, id: SegmentId) -> Option<&Usage> {
         self.table.get(id.0)
+    }
+
+    pub fn is_shared(&self, id: SegmentId) -> bool {
+        self.usage(id).is_some_and(|usage| usage.shared)
     }
 
     pub fn get(&self, id: SegmentId) -> Option<&Arc<Segment>> {

@@ -62,6 +62,10 @@ fn search<T>(items: &[T], number: impl Fn(&T) -> u64, wanted: u64) -> Result<usi
 }
 
 impl<V> Page<V> {
+    fn entries(&self, number: u64) -> impl Iterator<Item = (u64, &V)> {
+        self.keys.iter().map(move |&low| number << 8 | u64::from(low)).zip(&self.values)
+    }
+
     fn find(&self, key: u64) -> Result<usize, usize> {
         search(&self.keys, |&low| low.into(), key & 0xFF)
     }
@@ -142,7 +146,11 @@ impl<V: Clone> Table<V> {
         Some(value)
     }
 
-    pub fn digest<S>(&self, digest: &mut Digest<S>, mut summarise: impl FnMut(&[V]) -> S) {
+    pub fn digest<S>(
+        &self,
+        digest: &mut Digest<S>,
+        mut summarise: impl FnMut(&mut dyn Iterator<Item = (u64, &V)>) -> S,
+    ) {
         if std::mem::replace(&mut digest.changes, self.changes) == self.changes {
             return;
         }
@@ -151,16 +159,16 @@ impl<V: Clone> Table<V> {
         for &(number, ref page) in self.pages.iter() {
             while old.next_if(|entry| entry.0 < number).is_some() {}
             let kept = old.next_if(|entry| (entry.0, entry.1) == (number, page.version));
-            digest.summaries.push(kept.unwrap_or_else(|| (number, page.version, summarise(&page.values))));
+            digest
+                .summaries
+                .push(kept.unwrap_or_else(|| (number, page.version, summarise(&mut page.entries(number)))));
         }
     }
 
     /// The entries from `first` on, ascending.
     pub fn iter_from(&self, first: u64) -> impl Iterator<Item = (u64, &V)> {
         let pages = self.pages[self.find_page(first).unwrap_or_else(|next| next)..].iter();
-        let entries = pages.flat_map(|(high, page)| {
-            page.keys.iter().map(move |&low| high << 8 | u64::from(low)).zip(&page.values)
-        });
+        let entries = pages.flat_map(|(high, page)| page.entries(*high));
         entries.skip_while(move |entry| entry.0 < first)
     }
 }
@@ -188,7 +196,7 @@ fn a_table_is_a_map_and_its_digest_looks_again_only_where_it_has_changed() {
             let mut looks = 0;
             table.clone().digest(&mut digest, |values| {
                 looks += 1;
-                values.iter().sum::<u64>()
+                values.map(|entry| entry.1).sum::<u64>()
             });
             assert!(looks <= 1);
             assert_eq!(digest.summaries().sum::<u64>(), reference.values().sum::<u64>());

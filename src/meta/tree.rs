@@ -1,11 +1,13 @@
 //! The tree, and the questions that can be asked of it. A clone is cheap.
 
-use std::collections::{BTreeMap, BTreeSet};
 use std::ops::Range;
 use std::sync::Arc;
 
+use imbl::OrdSet;
+
 use super::hints::Hint;
 use super::segments::Segments;
+use super::snapshots::Snapshots;
 use super::table::Table;
 use super::{Directory, Ino, Inode, Reference, Settings};
 use crate::segment::SegmentId;
@@ -14,9 +16,10 @@ use crate::segment::SegmentId;
 pub struct Tree {
     pub settings: Arc<Settings>,
     pub segments: Segments,
+    pub snapshots: Snapshots,
     pub next_ino: Ino,
     /// Inodes that no entry names: unlinked but open, or not linked yet.
-    pub orphans: BTreeSet<Ino>,
+    pub orphans: OrdSet<Ino>,
     /// A replay leaves `orphans` to its end, since a checkpoint makes every inode before it gives any a name.
     pub(super) is_replaying: bool,
     pub(super) inodes: Table<Inode>,
@@ -30,6 +33,7 @@ impl Tree {
         Tree {
             settings: Arc::new(settings),
             segments,
+            snapshots: Snapshots::default(),
             next_ino: Ino::ROOT,
             orphans,
             is_replaying: false,
@@ -48,7 +52,11 @@ impl Tree {
     }
 
     pub fn inodes(&self) -> impl Iterator<Item = (Ino, &Inode)> {
-        self.inodes.iter_from(0).map(|(ino, inode)| (Ino(ino), inode))
+        self.inodes_from(Ino(0))
+    }
+
+    pub fn inodes_from(&self, first: Ino) -> impl Iterator<Item = (Ino, &Inode)> {
+        self.inodes.iter_from(first.0).map(|(ino, inode)| (Ino(ino), inode))
     }
 
     pub fn inode_count(&self) -> usize {
@@ -64,18 +72,41 @@ impl Tree {
         let code = &self.settings.code;
         let per_segment = 48 + 5 * code.shards() + code.coefficients.len();
         let staged = self.segments.staged.as_ref().map_or(0, |staged| staged.1.len());
-        (72 * self.inodes.len() + 32 * self.segments.extents + per_segment * self.segments.count()) as u64
-            + self.text_bytes
+        let old_extents = 32 * self.snapshots.old_extent_count();
+        (old_extents + per_segment * self.segments.count()) as u64
+            + self.weight_of_files()
+            + self.snapshots.weight()
             + u64::from(staged)
     }
 
-    /// Every extent in a segment, by inode and offset.
+    /// The part of that which the present files take.
+    pub fn weight_of_files(&self) -> u64 {
+        let extents = self.segments.extents - self.snapshots.old_extent_count();
+        (72 * self.inodes.len() + 32 * extents) as u64 + self.text_bytes
+    }
+
+    /// What deleting or changing every file would add to it, since the newest snapshot keeps their old values.
+    pub fn weight_at_stake(&self) -> u64 {
+        if self.snapshots.newest().is_some() { self.weight_of_files() } else { 0 }
+    }
+
+    /// Every extent in a segment: those of the present by inode and offset, and then those that snapshots keep.
     pub fn references(&self, segment: SegmentId) -> Vec<Reference> {
         self.references_where(segment, |_| true)
     }
 
     /// At least those of them that lie in a range of the segment which passes `test`.
     pub(super) fn references_where(
+        &self,
+        segment: SegmentId,
+        test: impl Fn(Range<usize>) -> bool,
+    ) -> Vec<Reference> {
+        let mut references = self.present_references(segment, &test);
+        references.extend(self.old_references(segment).filter(|reference| test(reference.extent.range())));
+        references
+    }
+
+    pub(super) fn present_references(
         &self,
         segment: SegmentId,
         test: impl Fn(Range<usize>) -> bool,
@@ -92,7 +123,7 @@ impl Tree {
             for (offset, &extent) in extents.overlapping(seen.max((ino, start)).1..end) {
                 seen = (ino, offset + u64::from(extent.len));
                 if extent.segment == segment {
-                    references.push(Reference { ino, offset, extent });
+                    references.push(Reference { layer: None, ino, offset, extent });
                 }
             }
         }
@@ -114,14 +145,5 @@ impl Tree {
             visit(&path, ino);
             open.extend(self.directory(ino).map(|directory| (path.len(), directory.after(0))));
         }
-    }
-
-    /// Every path of each of `inos`.
-    pub fn paths(&self, inos: &BTreeSet<Ino>) -> BTreeMap<Vec<u8>, Ino> {
-        let mut paths = BTreeMap::new();
-        if !inos.is_empty() {
-            self.walk(|path, ino| paths.extend(inos.contains(&ino).then(|| (path.to_vec(), ino))));
-        }
-        paths
     }
 }

@@ -23,6 +23,10 @@ pub struct Limits {
     pub checkpoint_part: usize,
     /// A new epoch is begun after this many segment ids.
     pub segment_ids: u32,
+    /// The old values of a deleted snapshot that one op merges, which bounds how long it holds the lock.
+    pub merged: usize,
+    /// A stream has a shorter range again, although it is shared. Sharing it could cost the receiver a commit.
+    pub copied_from: u64,
 }
 
 impl Limits {
@@ -33,6 +37,8 @@ impl Limits {
         journal_file: 16 << 20,
         checkpoint_part: 4 << 20,
         segment_ids: 1 << 30,
+        merged: 2048,
+        copied_from: 64 << 10,
     };
 
     /// The moves in one `Relocate`. A reader counts each as 20 bytes, and none takes more than 24.

@@ -8,19 +8,22 @@ pub enum Feature {
     Less,
     /// Spare space and failure domains.
     PlacementRules,
+    /// Snapshots, their schedule, and replicas.
+    Snapshots,
 }
 
 /// Once set, a feature stays: an old checkpoint, or a disk that is away, may still use it.
 pub type Required = BTreeSet<Feature>;
 
 impl Feature {
-    const ALL: [Feature; 2] = [Feature::Less, Feature::PlacementRules];
+    const ALL: [Feature; 3] = [Feature::Less, Feature::PlacementRules, Feature::Snapshots];
 
     /// As in a label.
     pub fn name(self) -> &'static str {
         match self {
             Feature::Less => "less",
             Feature::PlacementRules => "placement-rules",
+            Feature::Snapshots => "snapshots",
         }
     }
 

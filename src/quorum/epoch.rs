@@ -5,7 +5,7 @@ use std::collections::BTreeSet;
 use super::{Mode, OpenPool};
 use crate::base::sync::MutexGuard;
 use crate::meta::Settings;
-use crate::pool::{DiskId, Label, Lane, Majority, Membership, Pending};
+use crate::pool::{DiskId, Feature, Label, Lane, Majority, Membership, Pending};
 use crate::store::{CommitHold, Result, Scope, StoreError};
 
 /// The turn to change the epoch or the members.
@@ -125,6 +125,15 @@ impl OpenPool {
         }
         self.store.update_settings(change);
         self.store.commit(Scope::Metadata)
+    }
+
+    /// Keeps out the programs that know no snapshots. It must come before their first op.
+    pub fn require_snapshots(&self) -> Result<()> {
+        if self.store.tree().snapshots.are_in_use() {
+            return Ok(());
+        }
+        self.store.pool.require([Feature::Snapshots].into());
+        self.publish_labels()
     }
 
     /// Writes a member's labels afresh, and tells whether that worked.

@@ -11,13 +11,17 @@ use fastrand::Rng;
 
 use super::model::{Model, View};
 use super::mounted::Mounted;
+use super::picture::Picture;
+use super::replicas::Replica;
 use super::rig::{Rig, random_code};
+use super::snapshots::History;
 use super::{for_each_seed, workload};
 use crate::control::{JobOptions, Request, protocol};
 use crate::disk::Access;
 use crate::fuzzing::{frames, payload, reframe, use_everything};
 use crate::quorum::Mode;
 use crate::segment::{self, Minimize};
+use crate::snapshots::{Holds, Rewind, reseal};
 
 const MAX_ALLOCATION: usize = 16 << 20;
 
@@ -94,6 +98,14 @@ fn fuzz_files(
         let (fs, mut model) = (rig.open(Mode::ReadWrite).unwrap(), Model::new(View::default()));
         for round in 0..2 {
             (0..40).for_each(|_| workload::step(&fs, &mut model, &mut rng, &|| true).unwrap());
+            if seed % 2 == 0 {
+                let name = fs.snapshots.create(None).unwrap().name;
+                (0..20).for_each(|_| workload::step(&fs, &mut model, &mut rng, &|| true).unwrap());
+                if round == 1 {
+                    fs.snapshots.delete(&name, Holds::Respected).unwrap();
+                }
+                fs.store.sync().unwrap();
+            }
             if round == 0 { fs.store.checkpoint() } else { fs.store.sync() }.unwrap();
         }
         let disks: Vec<_> =
@@ -178,4 +190,47 @@ fn control_requests() {
     assert!(!receive(&[b"[".repeat(500_000), b"\n".to_vec()].concat()));
     let endless = &mut std::io::BufReader::new(std::io::repeat(b' '));
     assert!(bounded(|| protocol::receive::<Request>(endless, protocol::MAX_REQUEST)).is_err());
+}
+
+#[test]
+fn streams() {
+    let (mut accepted, mut refused) = (0, 0);
+    for_each_seed(12, |seed| {
+        let mut source = History::new(seed);
+        let [old, new] = [(); 2].map(|()| {
+            source.work(50);
+            source.take()
+        });
+        let streams = [source.fs.stream(&old, None), source.fs.stream(&new, Some(&old))];
+        let rng = &mut source.rng;
+        let mut replica = None;
+        for _ in 0..100 {
+            let Replica { fs, .. } = replica.get_or_insert_with(|| {
+                let replica = Replica::new(rng);
+                (seed % 2 == 1)
+                    .then(|| replica.fs.snapshots.receive(&streams[0][..], Rewind::Refused).unwrap());
+                replica
+            });
+            let mutant = reseal(&streams[seed as usize % 2], |frames| {
+                let [one, other] = [(); 2].map(|()| rng.usize(..frames.len()));
+                match rng.usize(..8) {
+                    0 => frames.swap(one, other),
+                    1 => frames.insert(one, frames[other].clone()),
+                    _ => frames[one] = mutate(rng, &frames[one]),
+                }
+            });
+            let before = Picture::of(fs);
+            _ = fs.open.begin_writing();
+            let is_accepted = bounded(|| fs.snapshots.receive(&mutant[..], Rewind::Allowed).is_ok());
+            use_everything(&fs.open);
+            if is_accepted || fs.snapshot_names().len() > seed as usize % 2 {
+                accepted += 1;
+                replica = None;
+            } else {
+                refused += 1;
+                Picture::of(fs).assert_is(&before, "the replica");
+            }
+        }
+    });
+    assert!(accepted > 0 && refused > 0);
 }

@@ -4,6 +4,7 @@ use std::collections::BTreeMap;
 
 use super::mounted::Mounted;
 use crate::meta::Ino;
+use crate::meta::snapshots::MAX_INO;
 
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Entry {
@@ -23,6 +24,7 @@ pub const ATTRIBUTE: &[u8] = b"user.note";
 pub type Names = BTreeMap<String, Entry>;
 
 /// What a filesystem shows.
+#[derive(Clone, PartialEq, Eq)]
 pub struct View {
     /// The directory that it covers.
     pub root: Ino,
@@ -46,7 +48,27 @@ impl View {
         View::below(fs, Ino::ROOT)
     }
 
+    /// With the numbers that its inodes had.
+    pub fn of_snapshot(fs: &Mounted, name: &str) -> View {
+        View::try_of_snapshot(fs, name).unwrap_or_else(|error| panic!("{name}: {error}"))
+    }
+
+    pub fn try_of_snapshot(fs: &Mounted, name: &str) -> Result<View, String> {
+        let View { mut names, contents, .. } = View::try_below(fs, fs.snapshot_root(name))?;
+        let plain = |ino: Ino| Ino(ino.0 % MAX_INO.0);
+        names.values_mut().for_each(|entry| entry.ino = plain(entry.ino));
+        Ok(View {
+            root: Ino::ROOT,
+            names,
+            contents: contents.into_iter().map(|(ino, content)| (plain(ino), content)).collect(),
+        })
+    }
+
     pub fn below(fs: &Mounted, root: Ino) -> View {
+        View::try_below(fs, root).unwrap_or_else(|error| panic!("{error}"))
+    }
+
+    fn try_below(fs: &Mounted, root: Ino) -> Result<View, String> {
         let mut view = View::empty(root);
         let mut open = vec![(String::new(), root)];
         let mut links = BTreeMap::new();
@@ -68,7 +90,7 @@ impl View {
                 } else {
                     let content = fs
                         .read(stat.ino, 0, usize::MAX >> 1)
-                        .unwrap_or_else(|error| panic!("{path} is lost: {error}"));
+                        .map_err(|error| format!("{path} is lost: {error}"))?;
                     assert_eq!(content.len() as u64, stat.size);
                     view.contents.insert(stat.ino, content.to_vec());
                     *links.entry(stat.ino).or_insert(stat.links) -= 1;
@@ -77,7 +99,7 @@ impl View {
             }
         }
         assert!(links.values().all(|&unexplained| unexplained == 0), "link counts are wrong");
-        view
+        Ok(view)
     }
 }
 
@@ -119,6 +141,21 @@ impl Model {
 
     pub fn content(&self, ino: Ino) -> &[u8] {
         self.versions.get(&ino).and_then(|versions| versions.last()).map_or(&[], Vec::as_slice)
+    }
+
+    pub fn view(&self) -> View {
+        let files = self.names().values().filter(|entry| !entry.is_directory());
+        let contents = files.map(|entry| (entry.ino, self.content(entry.ino).to_vec())).collect();
+        View { root: self.root, names: self.names().clone(), contents }
+    }
+
+    /// Everything becomes `view` in one step.
+    pub fn become_like(&mut self, view: &View) {
+        self.change_names(|names| *names = view.names.clone());
+        for (&ino, new) in &view.contents {
+            self.change_content(ino, |content| *content = new.clone());
+            self.pin(ino);
+        }
     }
 
     pub fn change_names(&mut self, change: impl FnOnce(&mut Names)) {

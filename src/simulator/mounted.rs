@@ -3,10 +3,11 @@
 use std::sync::Arc;
 
 use crate::base::sync::{self, Mutex};
-use crate::fs::{Atime, Fs, FsError, Result};
-use crate::jobs::{Census, Compact};
+use crate::fs::{Atime, FOLDER, Fs, FsError, Result};
+use crate::jobs::{Census, Compact, JobError};
 use crate::meta::Ino;
 use crate::quorum::OpenPool;
+use crate::snapshots::{Manager, Parcel};
 use crate::store::{Store, StoreError, Victims};
 
 pub struct Mounted {
@@ -15,19 +16,48 @@ pub struct Mounted {
     /// What the daemon remembers from one look at the segments to the next.
     pub census: Mutex<Census>,
     victims: Mutex<Victims>,
+    pub snapshots: Manager,
     fs: Fs,
 }
 
 impl Mounted {
     pub fn new(open: Arc<OpenPool>) -> Mounted {
         let store = open.store().clone();
+        let fs = Fs::new(store.clone(), Atime::Never);
         Mounted {
-            fs: Fs::new(store.clone(), Atime::Never),
+            snapshots: Manager::new(open.clone(), fs.clone()),
+            fs,
             store,
             open,
             census: Mutex::default(),
             victims: Mutex::default(),
         }
+    }
+
+    /// The oldest first.
+    pub fn snapshot_names(&self) -> Vec<String> {
+        self.snapshots.list(false).snapshots.into_iter().map(|snapshot| snapshot.name).collect()
+    }
+
+    pub fn snapshot_root(&self, name: &str) -> Ino {
+        self.lookup(FOLDER, name.as_bytes()).unwrap_or_else(|error| panic!("{name}: {error}")).ino
+    }
+
+    pub fn streams(&self, parcels: &[Parcel]) -> std::result::Result<Vec<u8>, JobError> {
+        let mut streams = Vec::new();
+        for parcel in parcels {
+            self.snapshots.send(parcel, &mut |bytes, _| std::io::Write::write_all(&mut streams, bytes))?;
+        }
+        Ok(streams)
+    }
+
+    pub fn stream(&self, name: &str, since: Option<&str>) -> Vec<u8> {
+        self.streams(&[Parcel {
+            name: name.to_owned(),
+            since: since.map(str::to_owned),
+            start: Default::default(),
+        }])
+        .unwrap()
     }
 
     /// The compaction that the daemon would start now.

@@ -7,14 +7,18 @@ use std::ops::Range;
 
 use super::mounted::Mounted;
 use super::rig::Rig;
+use crate::meta::snapshots::{SnapshotId, View};
 use crate::meta::{Ino, Piece};
 use crate::segment::{Segment, SegmentId};
 
 /// How many more disks can be lost. Below zero, the bytes are lost already.
 pub type Margin = isize;
 
+type Margins = Vec<(Range<u64>, Margin)>;
+
 pub struct Protection {
-    files: BTreeMap<Ino, Vec<(Range<u64>, Margin)>>,
+    /// Of each snapshot, and with `None` of the present.
+    files: BTreeMap<(Option<SnapshotId>, Ino), Margins>,
     /// The staged segment, and the most disks that have held it.
     staged: Option<(SegmentId, usize)>,
     /// That of the pool's code.
@@ -61,21 +65,25 @@ impl Protection {
             )
         });
         margins.extend(staged.map(|(id, disks)| (id, disks as Margin - Margin::from(code.data))));
-        let files = tree.inodes().filter(|&(ino, _)| fs.store.files().unwritten_len(ino) == 0).filter_map(
-            |(ino, inode)| {
-                let extents = inode.extents()?.iter();
-                Some((
-                    ino,
-                    extents.map(|(at, extent)| (at..at + extent.size(), margins[&extent.segment])).collect(),
-                ))
-            },
-        );
+        let of_file = |(view, ino): (View, Ino)| {
+            let extents = view.extents(ino, 0..u64::MAX);
+            let margins = extents.map(|(at, extent)| (at..at + extent.size(), margins[&extent.segment]));
+            ((view.snapshot.map(|snapshot| snapshot.id), ino), margins.collect())
+        };
+        let present = tree.inodes().filter(|&(ino, _)| fs.store.files().unwritten_len(ino) == 0);
+        let past = tree.snapshots.iter().flat_map(|snapshot| {
+            let view = tree.as_of(snapshot);
+            (1..snapshot.next_ino.0).map(move |ino| (view, Ino(ino)))
+        });
+        let files = present.map(|(ino, _)| (tree.now(), ino)).chain(past).map(of_file);
         Protection { files: files.collect(), staged, parity: code.parity.into(), least, is_full }
     }
 
     /// Checks that no byte outside the `changed` files has less than it had `before`, or than the pool's code gives.
     pub fn assert_not_below(&self, before: &Protection, changed: &[Ino]) {
-        for (ino, old) in before.files.iter().filter(|file| !changed.contains(file.0)) {
+        for (ino, old) in
+            before.files.iter().filter(|((snapshot, ino), _)| snapshot.is_some() || !changed.contains(ino))
+        {
             for (range, margin) in self.files.get(ino).into_iter().flatten() {
                 let first = old.partition_point(|old| old.0.end <= range.start);
                 for (_, had) in old[first..].iter().take_while(|old| old.0.start < range.end) {

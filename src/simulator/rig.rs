@@ -25,6 +25,8 @@ pub const SMALL_LIMITS: Limits = Limits {
     journal_file: 24 << 10,
     checkpoint_part: 6 << 10,
     segment_ids: 48,
+    merged: 4,
+    copied_from: 64,
 };
 
 const CODES: [(Kind, usize, usize); 13] = [

@@ -20,7 +20,7 @@ fn assert_every_extent_is_found_from_its_segment(tree: &Tree) {
     for segment in tree.segments.iter() {
         let extents = tree.inodes().flat_map(|(ino, inode)| {
             let all = inode.extents().into_iter().flat_map(|extents| extents.iter());
-            all.map(move |(offset, &extent)| Reference { ino, offset, extent })
+            all.map(move |(offset, &extent)| Reference { layer: None, ino, offset, extent })
         });
         assert!(extents.filter(|found| found.extent.segment == segment.id).eq(tree.references(segment.id)));
         let mut used = vec![false; segment.len as usize];
@@ -95,6 +95,9 @@ fn nothing_acknowledged_is_lost_within_r_faults() {
             "closing",
             "a change of disks or code",
             "a rebuild into spare space",
+            "taking a snapshot",
+            "deleting a snapshot",
+            "a rollback",
         ]
         .map(|doing| format!("crash in {doing}"));
         let others = [
@@ -121,6 +124,9 @@ fn nothing_acknowledged_is_lost_within_r_faults() {
             "return in mid-rebuild",
             "domains uncrowded",
             "whole domain lost",
+            "snapshot taken",
+            "snapshot deleted",
+            "rolled back",
         ];
         for what in crashes.iter().map(String::as_str).chain(others) {
             assert!(census.contains_key(what), "no seed had a {what}");

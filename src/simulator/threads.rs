@@ -19,6 +19,7 @@ use crate::meta::Ino;
 use crate::pool::{Limits, Majority, Role};
 use crate::quorum::Mode;
 use crate::segment::Minimize;
+use crate::snapshots::Holds;
 use crate::store::{Recheck, StoreError};
 
 const WRITERS: usize = 3;
@@ -43,6 +44,34 @@ fn run_jobs(fs: &Mounted, mut rng: Rng) {
             _ => finish(fs, fs.due_compaction().unwrap_or_else(Compact::fully)),
         };
     }
+}
+
+/// Counts up in two files, always in the first before the second, and never syncs.
+fn count(fs: &Mounted, files: [Ino; 2]) {
+    _ = (1..12).try_for_each(|number| files.iter().try_for_each(|&ino| fs.write(ino, 0, &[number; 9000])));
+}
+
+/// Gives the snapshots that must outlast a power cut, with what they show.
+fn take_snapshots(rig: &Rig, fs: &Mounted, mut rng: Rng) -> Vec<(String, View)> {
+    let mut taken: Vec<(String, View)> = Vec::new();
+    for _ in 0..rng.usize(..4) {
+        if let Some((name, _)) = taken.pop_if(|_| rng.usize(..3) == 0) {
+            _ = fs.snapshots.delete(&name, Holds::Respected);
+        }
+        let Some(snapshot) = fs.snapshots.create(None).ok().filter(|_| rig.machine.0.lock().fuse.is_none())
+        else {
+            continue;
+        };
+        let Ok(view) = View::try_of_snapshot(fs, &snapshot.name) else {
+            assert!(rig.is_dead(), "a snapshot cannot be read");
+            break;
+        };
+        let [first, second] = ["/first", "/second"]
+            .map(|path| view.contents[&view.names[path].ino].first().map_or(0, |&number| number));
+        assert!(first == second || first == second + 1, "the snapshot is not of one moment");
+        taken.push((snapshot.name, view));
+    }
+    taken
 }
 
 /// What the daemon's timers do.
@@ -125,11 +154,18 @@ fn live(seed: u64) {
         fs.create(Ino::ROOT, Some(index.to_string().as_bytes()), node, Caller::default()).unwrap().ino
     };
     let models: Vec<Model> = (0..WRITERS).map(|index| Model::new(View::empty(folder(index)))).collect();
+    let file = |name: &str| {
+        let node = Node::Plain { mode: libc::S_IFREG, device: 0 };
+        fs.create(Ino::ROOT, Some(name.as_bytes()), node, Caller::default()).unwrap().ino
+    };
+    let counters = ["first", "second"].map(file);
     fs.store.sync().unwrap();
-    let models: Vec<Model> = shuttle::thread::scope(|scope| {
+    let (models, snapshots): (Vec<Model>, _) = shuttle::thread::scope(|scope| {
         let (rig, fs) = (&threaded, &fs);
-        let [for_jobs, for_watch, for_faults] = [(); 3].map(|()| rng.fork());
+        let [for_jobs, for_watch, for_faults, for_snapshots] = [(); 4].map(|()| rng.fork());
+        let snapshots = scope.spawn(move || take_snapshots(rig, fs, for_snapshots));
         let others = [
+            scope.spawn(move || count(fs, counters)),
             scope.spawn(move || run_jobs(fs, for_jobs)),
             scope.spawn(move || keep_watch(fs, for_watch)),
             scope.spawn(move || disturb(rig, fs, for_faults)),
@@ -140,7 +176,7 @@ fn live(seed: u64) {
         };
         let writers: Vec<_> = models.into_iter().map(start).collect();
         others.into_iter().for_each(|other| other.join().unwrap());
-        writers.into_iter().map(|writer| writer.join().unwrap()).collect()
+        (writers.into_iter().map(|writer| writer.join().unwrap()).collect(), snapshots.join().unwrap())
     });
     if rig.machine.0.lock().fuse.is_none() {
         models.iter().for_each(|model| model.assert_is(&View::below(&fs, model.root)));
@@ -152,6 +188,9 @@ fn live(seed: u64) {
     let after = rig.after_power_cut(&mut rng);
     let fs = after.open(Mode::ReadWrite).unwrap();
     models.iter().for_each(|model| model.assert_may_be(&View::below(&fs, model.root)));
+    snapshots
+        .iter()
+        .for_each(|(name, view)| assert!(View::of_snapshot(&fs, name) == *view, "{name} has changed"));
     finish(&fs, Rebuild::new(Minimize::Read, true)).unwrap();
     finish(&fs, Scrub::new(true)).unwrap();
     assert!(Protection::of(&after, &fs, None).is_full);

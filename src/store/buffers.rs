@@ -113,7 +113,7 @@ impl Buffers {
         pieces.into_iter().flatten().map(|(offset, written)| (offset, written.bytes))
     }
 
-    pub fn write(&mut self, ino: Ino, offset: u64, bytes: Bytes) {
+    pub fn write(&mut self, ino: Ino, offset: u64, bytes: Bytes, modified: Option<Time>) {
         let at = Instant::now();
         let empty = || Buffered { pieces: RangeMap::Empty, modified: None, oldest: at, newest: at };
         let file = self.files.entry(ino).or_insert_with(empty);
@@ -122,7 +122,7 @@ impl Buffers {
         file.pieces.insert(offset, Written { bytes, at }, &mut |_, _, _| {});
         self.bytes += file.pieces.bytes();
         self.pieces += file.pieces.count();
-        file.modified = Some(Time::now());
+        file.modified = modified;
         file.newest = at;
     }
 

@@ -122,6 +122,34 @@ impl Committer {
         result
     }
 
+    /// Holds changes back until every written byte is in the tree, and then runs `change`.
+    pub fn change_at_rest<T, E: From<StoreError>>(
+        &mut self,
+        store: &Store,
+        change: impl FnOnce(&mut Files) -> std::result::Result<T, E>,
+    ) -> std::result::Result<T, E> {
+        let mut state = store.edit();
+        if state.gate != Gate::Open || !store.is_writable() {
+            return Err(StoreError::ReadOnly.into());
+        }
+        state.gate = Gate::Paused;
+        drop(state);
+        let mut pause = Some(Pause(store));
+        let rest = store.land_most()?;
+        let mut state = store.edit();
+        rest.into_iter().for_each(|ino| state.require(ino));
+        drop(state);
+        let mut state = self.gather(store, &mut pause)?;
+        // The timer may have sent a rest off in a segment meanwhile.
+        while state.has_unwritten() {
+            let seals = state.sealing.all();
+            drop(state);
+            store.await_seals(seals)?;
+            state = self.gather(store, &mut pause)?;
+        }
+        change(&mut state)
+    }
+
     fn attempt(&mut self, store: &Store) -> Result<()> {
         let Some(rule) = self.rule_to_write_by(store)? else { return Ok(()) };
         self.prepare(store, &rule);

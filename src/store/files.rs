@@ -57,7 +57,8 @@ pub struct Files {
 impl Files {
     pub(super) fn new(tree: Tree, layout: Layout, limits: Limits) -> Files {
         Files {
-            left_open: tree.orphans.iter().copied().collect(),
+            // Those of a replica are waiting for the rest of a stream.
+            left_open: tree.orphans.iter().copied().filter(|_| !tree.snapshots.is_replica()).collect(),
             ledger: Ledger::new(tree, limits),
             buffers: Buffers::default(),
             sealing: Sealing::default(),

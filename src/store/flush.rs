@@ -4,7 +4,7 @@ use std::cmp::Reverse;
 
 use super::files::Files;
 use super::pack::Packer;
-use crate::meta::{Extent, Ino, Op};
+use crate::meta::{Extent, Ino, Op, Time};
 use crate::segment::{MAX_SEGMENT, SegmentId};
 
 impl Files {
@@ -47,7 +47,9 @@ impl Files {
     /// Buffers a write. A file that has a segment's worth gets a segment of its own. Others share
     /// one when the buffers fill: small files first, so that large ones can go on collecting.
     pub fn write(&mut self, ino: Ino, offset: u64, bytes: bytes::Bytes) {
-        self.buffers.write(ino, offset, bytes);
+        // A replica's files have the times of their source.
+        let modified = (!self.tree().snapshots.is_replica()).then(Time::now);
+        self.buffers.write(ino, offset, bytes, modified);
         let full = self.layout.segment_len as u64;
         while self.buffered_bytes(&[ino]) >= full {
             self.close_segment(&[ino]);

@@ -8,6 +8,7 @@ use bytes::Bytes;
 use super::read::{Part, stored_parts};
 use super::removal::Pin;
 use super::{Result, Store, StoreError};
+use crate::meta::snapshots::Moment;
 use crate::meta::{Ino, RangeMap, Tree};
 use crate::segment::{SegmentId, Urgency};
 
@@ -16,6 +17,8 @@ pub struct Frozen {
     /// Bytes that were written and that the pool cannot commit.
     unwritten: BTreeMap<Ino, RangeMap<Part>>,
     pin: Pin,
+    /// Where the pool itself has these files, or had them.
+    moment: Moment,
 }
 
 impl Store {
@@ -32,11 +35,24 @@ impl Store {
             unwritten.insert(ino, parts);
         }
         let last = state.tree().segments.last_id().unwrap_or(SegmentId(0));
-        Frozen { tree: state.tree().clone(), unwritten, pin: self.removals.pin(last) }
+        Frozen { tree: state.tree().clone(), unwritten, pin: self.removals.pin(last), moment: Moment::Now }
     }
 }
 
 impl Frozen {
+    /// The files as they were at `moment`, if there is such a one.
+    pub fn at(self, moment: Moment) -> Option<Frozen> {
+        if self.tree.view(moment)?.snapshot.is_none() {
+            return Some(self);
+        }
+        Some(Frozen {
+            tree: self.tree.rolled_back(moment)?,
+            unwritten: BTreeMap::new(),
+            pin: self.pin,
+            moment,
+        })
+    }
+
     pub fn tree(&self) -> &Tree {
         &self.tree
     }
@@ -66,7 +82,7 @@ impl Frozen {
                     .or_else(|| store.removals.kept(id))
                     .or_else(|| self.tree.segments.get(id).cloned())
             };
-            let mut parts = stored_parts(&self.tree, ino, range.clone(), latest)?;
+            let mut parts = stored_parts(self.tree.now(), ino, range.clone(), latest)?;
             for (offset, part) in
                 self.unwritten.get(&ino).into_iter().flat_map(|parts| parts.within(range.clone()))
             {
@@ -74,7 +90,7 @@ impl Frozen {
             }
             Ok((range.clone(), parts))
         };
-        store.read_ahead(ino, range.start, (range.end - range.start) as usize);
+        store.read_ahead(self.moment, ino, range.start, (range.end - range.start) as usize);
         store
             .read_located(locate, Urgency::Foreground)
             .map_err(|error| if store.removals.honours(&self.pin) { error } else { StoreError::NoSpace })

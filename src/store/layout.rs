@@ -38,6 +38,8 @@ pub struct Layout {
     pub journal_limit: u64,
     /// The size of a checkpoint, erring high.
     pub checkpoint: Amount,
+    /// The same with what snapshots may come to keep. The floor has room for that.
+    pub reserved_weight: u64,
     pub floor: Amount,
     /// The floor and the scratch.
     pub reserve: Amount,
@@ -71,7 +73,11 @@ impl Layout {
         let journal_limit = (smallest / 128).clamp(64 << 10, longest).max(weight);
         let checkpoint = Amount { bytes: weight, inodes: weight / limits.checkpoint_part as u64 + 1 };
         let journal_files = 2 * journal_limit / limits.journal_file + 2;
-        let floor = checkpoint.plus(Amount { bytes: 2 * journal_limit, inodes: journal_files }).plus(SPARE);
+        // Under a snapshot a deletion adds to the checkpoint, and so to the journal's limit, and must still work.
+        let at_stake = 3 * tree.weight_at_stake();
+        let at_stake = Amount { bytes: at_stake, inodes: at_stake / limits.checkpoint_part as u64 };
+        let journal = Amount { bytes: 2 * journal_limit, inodes: journal_files };
+        let floor = checkpoint.plus(journal).plus(at_stake).plus(SPARE);
         let reserve = floor.plus(Amount { bytes: SCRATCH_SEGMENTS * shard_bytes, inodes: SCRATCH_SEGMENTS });
         let disks = Disks { membership: &tree.settings.membership, rooms, segments: &tree.segments, reserve };
         let bytes = disks.left(code.shape, |amount| amount.bytes);
@@ -90,6 +96,7 @@ impl Layout {
             max_log: limits.log.min(journal_limit as usize / 4),
             journal_limit,
             checkpoint,
+            reserved_weight: weight + tree.weight_at_stake(),
             floor,
             reserve,
             data_left: data_in(bytes.for_files, code.shape),

@@ -30,6 +30,7 @@ mod rewrite;
 mod seal;
 mod sealing;
 mod segments;
+mod snapshots;
 mod space;
 mod spare;
 mod suspects;
@@ -59,7 +60,7 @@ pub use rewrite::Rewriter;
 pub use space::{Capacity, Cost, Patience};
 pub use spare::{Disks, data_in};
 pub use suspects::{Recheck, Suspect, Suspects};
-pub use victims::{Thoroughness, Victims};
+pub use victims::{Thoroughness, Victims, live_bytes};
 pub use waiters::Scope;
 
 pub struct Store {

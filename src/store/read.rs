@@ -9,7 +9,8 @@ use bytes::Bytes;
 use super::files::Files;
 use super::{Result, Store, StoreError};
 use crate::base::buffer::Buffer;
-use crate::meta::{Ino, Piece, RangeMap, Tree};
+use crate::meta::snapshots::{Moment, View};
+use crate::meta::{Ino, Piece, RangeMap};
 use crate::segment::{self, Findings, Segment, SegmentId, Urgency, Verified};
 
 /// A read starts over if the segment under it was moved or compacted, this many times at most.
@@ -74,19 +75,18 @@ impl Stretch<'_> {
     }
 }
 
-/// Where `tree` has the bytes of `range` of a file, with each segment's record as `record` gives it.
+/// Where `view` has the bytes of `range` of a file, with each segment's record as `record` gives it.
 pub fn stored_parts(
-    tree: &Tree,
+    view: View,
     ino: Ino,
     range: Range<u64>,
     record: impl Fn(SegmentId) -> Option<Arc<Segment>>,
 ) -> Result<RangeMap<Part>> {
     let mut parts = RangeMap::Empty;
     let mut add = |offset: u64, part: Part| parts.insert(offset, part, &mut |_, _, _| {});
-    for (offset, extent) in
-        tree.inode(ino).ok_or(StoreError::NoSuchFile)?.extents().ok_or(StoreError::NoSuchFile)?.within(range)
-    {
-        match tree.segments.staged_content(extent.segment) {
+    view.file_size(ino).ok_or(StoreError::NoSuchFile)?;
+    for (offset, extent) in view.extents(ino, range) {
+        match view.tree.segments.staged_content(extent.segment) {
             Some(content) => {
                 content
                     .slices(extent.range())
@@ -102,28 +102,37 @@ pub fn stored_parts(
 }
 
 impl Files {
-    /// Where the bytes of `range` are now. What is left out reads as zeros.
-    pub(super) fn locate(&self, ino: Ino, range: Range<u64>) -> Result<RangeMap<Part>> {
-        let tree = self.tree();
-        let mut parts = stored_parts(tree, ino, range.clone(), |id| tree.segments.get(id).cloned())?;
-        for (offset, bytes) in self.unwritten(ino, range) {
+    pub fn view(&self, moment: Moment) -> Result<View<'_>> {
+        self.tree().view(moment).ok_or(StoreError::NoSuchFile)
+    }
+
+    /// Where up to `len` bytes of a file are now. What is left out of their range reads as zeros.
+    fn locate(
+        &self,
+        moment: Moment,
+        ino: Ino,
+        offset: u64,
+        len: usize,
+    ) -> Result<(Range<u64>, RangeMap<Part>)> {
+        let view = self.view(moment)?;
+        let is_present = view.snapshot.is_none();
+        let size =
+            if is_present { self.size(ino)? } else { view.file_size(ino).ok_or(StoreError::NoSuchFile)? };
+        let range = offset..size.min(offset.saturating_add(len as u64)).max(offset);
+        let mut parts = stored_parts(view, ino, range.clone(), |id| view.tree.segments.get(id).cloned())?;
+        for (offset, bytes) in self.unwritten(ino, range.clone()).filter(|_| is_present) {
             parts.insert(offset, Part::Memory(bytes), &mut |_, _, _| {});
         }
-        Ok(parts)
+        Ok((range, parts))
     }
 }
 
 impl Store {
     /// Up to `len` bytes from `offset`: all of them verified, or an error.
-    pub fn read(&self, ino: Ino, offset: u64, len: usize, urgency: Urgency) -> Result<Bytes> {
+    pub fn read(&self, moment: Moment, ino: Ino, offset: u64, len: usize, urgency: Urgency) -> Result<Bytes> {
         self.activity.fetch_add(1, Ordering::Relaxed);
-        self.read_ahead(ino, offset, len);
-        let locate = || {
-            let state = self.state.read();
-            let range = offset..state.size(ino)?.min(offset.saturating_add(len as u64)).max(offset);
-            Ok((range.clone(), state.locate(ino, range)?))
-        };
-        self.read_located(locate, urgency)
+        self.read_ahead(moment, ino, offset, len);
+        self.read_located(|| self.state.read().locate(moment, ino, offset, len), urgency)
     }
 
     /// Reads the range that `locate` gives, and asks it again if a segment changes under the read.

@@ -13,7 +13,8 @@ use super::readers::{Lead, Place, Readers};
 use crate::base::budget::Budget;
 use crate::base::sync::Mutex;
 use crate::base::workers::Workers;
-use crate::meta::{Extent, Ino, Inode};
+use crate::meta::snapshots::{Moment, View};
+use crate::meta::{Extent, Ino};
 use crate::pool::Env;
 use crate::segment::{Segment, SegmentId, Urgency};
 
@@ -81,10 +82,9 @@ impl Readahead {
 
 impl Files {
     /// Where a read begins, if that is in a segment with shards.
-    fn place_of(&self, ino: Ino, offset: u64, len: usize) -> Option<Place> {
+    fn place_of(&self, view: View, ino: Ino, offset: u64, len: usize) -> Option<Place> {
         let segments = &self.tree().segments;
-        let (_, extent) =
-            self.tree().inode(ino)?.extents()?.within(offset..offset.checked_add(len as u64)?).next()?;
+        let (_, extent) = view.extents(ino, offset..offset.checked_add(len as u64)?).next()?;
         segments.get(extent.segment)?;
         let before =
             Place::is_near_start(extent.range().start).then(|| segments.before(extent.segment)).flatten();
@@ -97,10 +97,8 @@ impl Files {
     }
 
     /// What holds `range` of a file.
-    fn wanted_of_file(&self, ino: Ino, range: Range<u64>) -> Wanted {
-        let extents = self.tree().inode(ino).and_then(Inode::extents).into_iter();
-        let mut extents: Vec<(u64, Extent)> =
-            extents.flat_map(|extents| extents.within(range.clone())).take(MAX_EXTENTS).collect();
+    fn wanted_of_file(&self, view: View, ino: Ino, range: Range<u64>) -> Wanted {
+        let mut extents: Vec<(u64, Extent)> = view.extents(ino, range).take(MAX_EXTENTS).collect();
         extents.sort_unstable_by_key(|(_, extent)| (extent.segment, extent.at));
         // Each with the first offset that needs it, and the bytes in it that are wanted.
         let mut stretches: Vec<(u64, SegmentId, Range<usize>, usize)> = Vec::new();
@@ -142,11 +140,12 @@ impl Files {
 
 impl Store {
     /// Notes a read, and starts fetching what its reader is likely to want next.
-    pub(super) fn read_ahead(&self, ino: Ino, offset: u64, len: usize) {
+    pub(super) fn read_ahead(&self, moment: Moment, ino: Ino, offset: u64, len: usize) {
         let state = self.state.read();
         let (lead, longest) = self.readahead.bounds(state.layout.has_link);
-        let size = state.tree().inode(ino).map_or(0, |inode| inode.size);
-        let place = state.place_of(ino, offset, len);
+        let Ok(view) = state.view(moment) else { return };
+        let size = view.file_size(ino).unwrap_or(0);
+        let place = state.place_of(view, ino, offset, len);
         let mut readers = self.readahead.readers.lock();
         let in_file = readers.follow_stream(lead, ino, offset, len, size);
         let is_near_end = size.saturating_sub(offset) <= lead.each / 4;
@@ -155,7 +154,7 @@ impl Store {
         drop(readers);
         // Each with how far past its end a request may go.
         let in_file = in_file.map(|(range, window)| {
-            (state.wanted_of_file(ino, range.clone()), window, size.saturating_sub(range.end))
+            (state.wanted_of_file(view, ino, range.clone()), window, size.saturating_sub(range.end))
         });
         let in_segments = in_segments
             .map(|(segment, (range, window))| (state.wanted_of_segments(segment, range), window, window));

@@ -51,7 +51,7 @@ fn without_the_outsized(mut short: Vec<Victim>) -> Vec<Victim> {
 
 /// Lays the ranges of `chosen` out again, in the files' order whichever segments they come from. Gives their end, if they still fit.
 fn put_in_order(chosen: &mut [(Arc<Segment>, Reference, u32)], full: usize) -> Option<usize> {
-    chosen.sort_by_key(|(_, range, _)| (range.ino, range.offset));
+    chosen.sort_by_key(|(_, range, _)| (range.layer, range.ino, range.offset));
     let mut packer = Packer::new(0, full);
     let place = |(_, range, _): &(Arc<Segment>, Reference, u32)| {
         let (to, len) = packer.place(range.offset, range.extent.len as usize);

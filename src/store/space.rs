@@ -23,9 +23,14 @@ const FORGET_DELAY: Duration = Duration::from_millis(20);
 pub enum Cost {
     /// It is never refused for space.
     Nothing,
-    /// A few bytes of metadata, for which a full pool still has room. Only the floor is kept from it.
-    Slight,
+    /// Bytes on every disk, for which a full pool may still have room. Only the floor is kept from them.
+    Metadata(u64),
     Data(u64),
+}
+
+impl Cost {
+    /// A few bytes of metadata.
+    pub const SLIGHT: Cost = Cost::Metadata(0);
 }
 
 /// What a change does when it cannot be let in at once.
@@ -72,7 +77,7 @@ impl Files {
 
     /// How much a checkpoint has grown, or will, since the layout was measured.
     pub(super) fn growth(&self) -> u64 {
-        self.tree().weight().saturating_sub(self.layout.checkpoint.bytes)
+        (self.tree().weight() + self.tree().weight_at_stake()).saturating_sub(self.layout.reserved_weight)
             + 32 * self.buffers.piece_count() as u64
     }
 
@@ -102,7 +107,7 @@ impl Files {
     fn admits_in(&self, layout: &Layout, cost: Cost) -> bool {
         match cost {
             Cost::Nothing => true,
-            Cost::Slight => 3 * self.growth() < layout.above_floor + self.journal_bytes,
+            Cost::Metadata(bytes) => 3 * (self.growth() + bytes) < layout.above_floor + self.journal_bytes,
             Cost::Data(bytes) => self.room_in(layout) >= bytes,
         }
     }
@@ -278,6 +283,7 @@ impl Store {
             self.measure(&mut state);
             state.admits(cost)
         };
+        self.merge_deleted_snapshots()?;
         let rounds = [
             (Scope::Metadata, Thoroughness::ForSpace),
             // This flushes buffered overwrites, which makes a short segment.

@@ -29,8 +29,18 @@ pub fn live_ranges(tree: &Tree, segment: SegmentId) -> Vec<Reference> {
         }
         overlaps
     });
-    ranges.sort_by_key(|reference| (reference.ino, reference.offset));
+    ranges.sort_by_key(|reference| (reference.layer, reference.ino, reference.offset));
     ranges
+}
+
+/// The bytes of a segment that are in use.
+pub fn live_bytes(tree: &Tree, segment: SegmentId) -> u64 {
+    match tree.segments.usage(segment) {
+        Some(usage) if usage.shared => {
+            live_ranges(tree, segment).iter().map(|range| u64::from(range.extent.len)).sum()
+        }
+        usage => usage.map_or(0, |usage| usage.referenced),
+    }
 }
 
 /// Works out the live bytes of segments, and remembers those that took work.
@@ -52,7 +62,7 @@ impl Liveness {
             return live;
         }
         let tree = self.tree.get_or_insert_with(|| store.tree().clone());
-        let live = live_ranges(tree, segment).iter().map(|range| u64::from(range.extent.len)).sum();
+        let live = live_bytes(tree, segment);
         self.known.insert(segment, (stamp, live));
         live
     }

@@ -85,6 +85,12 @@ impl Store {
         answer.take().unwrap_or(Err(StoreError::NotDurable))
     }
 
+    /// Waits until all that is written is in the tree, but for rests that are small enough for the log. Gives the files with those.
+    pub(super) fn land_most(&self) -> Result<Vec<Ino>> {
+        let (seals, rest) = self.edit().flush(Scope::Everything);
+        self.await_seals(seals).map(|()| rest)
+    }
+
     /// The full barrier: everything is durable, and deleted space is back.
     pub fn sync(&self) -> Result<()> {
         let result = self.commit(Scope::Everything);
@@ -94,6 +100,14 @@ impl Store {
         self.measure(&mut self.edit());
         // What has just been deleted may be the room that was lacking.
         if result == Err(StoreError::NoSpace) { self.commit(Scope::Everything) } else { result }
+    }
+
+    /// Commits the tree, and waits until what has left it has left the disks.
+    pub fn commit_deletions(&self) -> Result<()> {
+        self.commit(Scope::Metadata)?;
+        self.await_removals();
+        self.measure(&mut self.edit());
+        Ok(())
     }
 
     /// Commits, after the segments that are on their way have landed or failed.

@@ -88,6 +88,42 @@ pub enum Command {
     },
     #[command(flatten)]
     Pool(PoolCommand),
+    /// Keep the files as they are, and get them back later
+    #[command(subcommand)]
+    Snapshot(SnapshotCommand),
+    /// Bring a replica up to date: take a snapshot, and send all that the replica lacks
+    Replicate {
+        #[command(flatten)]
+        pool: Pool,
+        /// A new pool or a replica of this one, on this machine or on another
+        #[arg(long, value_name = "[HOST:]POOL")]
+        to: OsString,
+        /// The remote shell, with its own flags
+        #[arg(long, value_name = "COMMAND", default_value = "ssh")]
+        rsh: String,
+        /// Where regenctl is on the host
+        #[arg(long, value_name = "PATH", default_value = "regenctl")]
+        remote_program: OsString,
+    },
+    /// Write a snapshot to standard output, as a stream for `receive`
+    Send {
+        /// The mount point, a disk, or disks joined by commas
+        pool: PathBuf,
+        name: String,
+        /// Only what has changed since this snapshot, which the receiver has
+        #[arg(long, value_name = "OLD")]
+        since: Option<String>,
+    },
+    /// Read streams from standard input into a new pool or a replica
+    Receive {
+        #[command(flatten)]
+        pool: Pool,
+        /// Take a stream that goes on from an older snapshot than the newest. No snapshot is deleted
+        #[arg(long)]
+        rewind: bool,
+    },
+    /// Make a replica an ordinary pool, which can be written
+    Promote(Pool),
     /// Unmount, and wait until everything is on the disks
     Unmount {
         /// Where the pool is mounted
@@ -151,7 +187,7 @@ pub enum PoolCommand {
     Set {
         /// The mount point, a disk, or disks joined by commas
         pool: PathBuf,
-        /// spare-space=N, or with --disk: domain=NAME, or domain= for none
+        /// spare-space=N, snapshots=hourly:24,daily:7 or snapshots=off, or with --disk: domain=NAME, or domain= for none
         #[arg(value_name = "KEY=VALUE", required = true)]
         settings: Vec<Setting>,
         /// The disk's path, as `status` shows it. Repeat the flag for several
@@ -203,6 +239,51 @@ pub enum PoolCommand {
         /// A new or empty directory
         #[arg(long, value_name = "DIR")]
         to: PathBuf,
+        /// Copy the files of this snapshot
+        #[arg(long, value_name = "NAME")]
+        snapshot: Option<String>,
+    },
+}
+
+#[derive(Subcommand)]
+pub enum SnapshotCommand {
+    /// Keep all files as they are now, under .snapshots/NAME
+    Create {
+        /// The mount point, a disk, or disks joined by commas
+        pool: PathBuf,
+        /// [default: the time, as Samba expects it]
+        name: Option<String>,
+    },
+    /// Show the snapshots, the oldest first
+    List {
+        #[command(flatten)]
+        pool: Pool,
+        /// Work out what deleting each would free
+        #[arg(long)]
+        sizes: bool,
+    },
+    /// Delete a snapshot, and give back the space that only it holds
+    Delete {
+        /// The mount point, a disk, or disks joined by commas
+        pool: PathBuf,
+        name: String,
+        /// Even if a replica needs it to go on from
+        #[arg(long)]
+        force: bool,
+    },
+    /// Show the paths that differ between two snapshots
+    Diff {
+        /// The mount point, a disk, or disks joined by commas
+        pool: PathBuf,
+        old: String,
+        /// [default: the files as they are now]
+        new: Option<String>,
+    },
+    /// Make all files what they were, after taking a snapshot of what they are. The pool must not be mounted
+    Rollback {
+        /// A disk, or disks joined by commas
+        pool: PathBuf,
+        name: String,
     },
 }
 
@@ -353,7 +434,7 @@ impl PoolCommand {
             }
             PoolCommand::Set { pool, settings, disks, pacing } => {
                 if settings.iter().any(|setting| matches!(setting, Setting::Domain(_)) == disks.is_empty()) {
-                    let why = "domain is a setting of disks, and needs --disk; spare-space is one of the pool, and takes none";
+                    let why = "domain is a setting of disks, and needs --disk; the others are settings of the pool, and take none";
                     Cli::command().error(ErrorKind::ArgumentConflict, why).exit();
                 }
                 let disks = each(&disks)?;
@@ -379,9 +460,9 @@ impl PoolCommand {
             PoolCommand::Convert { job, shape: Shape { parity, data, code, helpers } } => {
                 job.with(|job| Request::Convert { data, parity, code: code.0, helpers, job })
             }
-            PoolCommand::Extract { job, to } => {
+            PoolCommand::Extract { job, to, snapshot } => {
                 let to = location(&to)?;
-                job.with(|job| Request::Extract { to, job })
+                job.with(|job| Request::Extract { to, snapshot, job })
             }
         };
         Ok((pool.locations()?, request))

@@ -3,6 +3,7 @@
 mod cli;
 mod create;
 mod demo;
+mod destination;
 mod fstab;
 mod helpers;
 mod iostat;
@@ -13,21 +14,30 @@ mod output;
 mod plan;
 mod progress;
 mod settings;
+mod snapshot;
 mod status;
+mod streams;
 
 use std::process::ExitCode;
 
 use anyhow::Result;
-use clap::Parser;
+use clap::error::ErrorKind;
+use clap::{CommandFactory, Parser};
 use regenfs::internal::front::{self, Front};
-use regenfs::internal::{Done, Manner, NewRules, Request, Status, daemon, network, unmount};
+use regenfs::internal::{Done, Manner, NewRules, Request, Rewind, Status, daemon, network, unmount};
 use serde_json::json;
 
 use cli::{Cli, Command};
+use destination::Destination;
 use output::{Exit, Output};
 
 fn main() -> ExitCode {
     let cli = Cli::parse();
+    if cli.json && matches!(cli.command, Command::Send { .. }) {
+        Cli::command()
+            .error(ErrorKind::ArgumentConflict, "send writes a stream, and so takes no --json")
+            .exit();
+    }
     daemon::init_terminal_log("regenctl");
     let front = step_behind_if_needed(&cli.command);
     let code = run(cli.command, !cli.json).unwrap_or_else(|error| Output::failure(&error)).print(cli.json);
@@ -81,6 +91,18 @@ fn run(command: Command, talkative: bool) -> Result<Output> {
             let text = if prometheus { metrics::render(&status) } else { status::render(&status) };
             return Ok(Output { text, json: serde_json::to_value(&status)?, exit: status.state.into() });
         }
+        Command::Snapshot(command) => return snapshot::run(command),
+        Command::Replicate { pool, to, rsh, remote_program } => {
+            return streams::replicate(&pool.locations()?, &Destination::new(&to, rsh, remote_program)?);
+        }
+        Command::Send { pool, name, since } => return streams::send(&cli::locations(&[pool])?, name, since),
+        Command::Receive { pool, rewind } => {
+            return streams::receive(
+                &pool.locations()?,
+                if rewind { Rewind::Allowed } else { Rewind::Refused },
+            );
+        }
+        Command::Promote(pool) => return streams::promote(&pool.locations()?),
         Command::Pool(command) => command.into_request()?,
     };
     jobs::describe(&request, progress::ask(&pool, &request)?)

@@ -47,6 +47,12 @@ pub fn render(status: &Status) -> String {
         PoolState::ALL.map(|state| (vec![("state", state.to_string())], u64::from(state == status.state)));
     page.metric("state", "1 for the state that the pool is in.", states);
     page.value("can_lose", "Disks that can be lost without losing data.", [status.can_lose as u64]);
+    page.value("snapshots", "Snapshots that exist.", [status.snapshots as u64]);
+    page.value(
+        "newest_snapshot_timestamp_seconds",
+        "When the newest snapshot was taken. On a replica, that is how old its files are.",
+        status.newest_snapshot_unix.map(|time| time.max(0) as u64),
+    );
     page.value("can_lose_domains", "The same for failure domains.", [status.can_lose_domains as u64]);
     page.value(
         "spare_space_bytes",

@@ -7,7 +7,7 @@ use crate::output::{Exit, Output};
 
 /// Each line of the text is what `set` would take.
 pub fn describe(status: &Status) -> Output {
-    let mut text = format!("spare-space={}\n", status.spare_space);
+    let mut text = format!("spare-space={}\nsnapshots={}\n", status.spare_space, status.snapshot_schedule);
     for disk in &status.disks {
         if let Some(domain) = &disk.domain {
             text += &format!("--disk {} domain={}\n", text::shell_word(&disk.path), text::shell_word(domain));
@@ -15,5 +15,9 @@ pub fn describe(status: &Status) -> Output {
     }
     let disks: Vec<_> =
         status.disks.iter().map(|disk| json!({ "path": disk.path, "domain": disk.domain })).collect();
-    Output { text, json: json!({ "spare_space": status.spare_space, "disks": disks }), exit: Exit::Done }
+    Output {
+        text,
+        json: json!({ "spare_space": status.spare_space, "snapshots": status.snapshot_schedule, "disks": disks }),
+        exit: Exit::Done,
+    }
 }

@@ -99,6 +99,15 @@ pub fn render(status: &Status) -> String {
             format!("can lose {}; disks on one device count as one", status.can_lose_domains),
         ));
     }
+    if status.snapshots > 0 || !matches!(&*status.snapshot_schedule, "" | "off") {
+        facts.push(("Snapshots", format!("{}; schedule {}", status.snapshots, status.snapshot_schedule)));
+    }
+    if status.replica {
+        facts.push((
+            "Replica",
+            "it shows its newest snapshot, and is read-only until `regenctl promote`".to_owned(),
+        ));
+    }
     facts.extend(status.read_only.clone().map(|why| ("Read-only", why)));
     facts.extend(
         status

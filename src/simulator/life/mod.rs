@@ -7,6 +7,7 @@ mod admin;
 mod copies;
 mod fullness;
 mod rules;
+mod snapshots;
 mod storms;
 
 use std::collections::{BTreeMap, BTreeSet};
@@ -44,6 +45,7 @@ pub struct Life<'a> {
     rng: Rng,
     fs: Mounted,
     model: Model,
+    snapshots: snapshots::Expected,
     /// False after a crash, until the pool has written and so settled on one past.
     settled: bool,
     faulty: BTreeSet<Location>,
@@ -83,6 +85,7 @@ impl Life<'_> {
             rng,
             fs,
             model,
+            snapshots: Default::default(),
             settled: true,
             faulty: BTreeSet::new(),
             latent: false,
@@ -103,6 +106,7 @@ impl Life<'_> {
         life.rig.machine.0.lock().fuse = None;
         life.heal().unwrap();
         life.model.assert_is(&View::of(&life.fs));
+        life.snapshots.check(&life.fs);
         life.test_the_promise();
         life.rig.machine.0.lock().trace
     }
@@ -137,7 +141,7 @@ impl Life<'_> {
         self.doing = "crash in a file operation";
         // As the daemon's timer would, when segment ids run low.
         _ = self.fs.open.begin_writing();
-        match self.rng.usize(..123) {
+        match self.rng.usize(..128) {
             0..60 if self.settled => {
                 let result = self.work();
                 assert!(result != Err(StoreError::Unreadable.into()) || self.is_dead(), "a read failed");
@@ -169,6 +173,7 @@ impl Life<'_> {
             114 | 115 => self.set_a_rule(),
             116..120 => self.rebuild_into_spare_space(),
             120 | 121 => self.rebuild_by_a_detour(),
+            122..127 => self.use_snapshots(),
             _ => self.use_a_copy(),
         }
         self.check_no_harm();
@@ -180,12 +185,15 @@ impl Life<'_> {
     }
 
     fn work(&mut self) -> Result<(), FsError> {
-        let capacity = self.fs.capacity();
-        // A writer that is out of space may trade protection for it.
-        if capacity.at_hand < 300 << 10 && !self.all_are_writable() {
+        self.forgive_trades_for_space();
+        workload::step(&self.fs, &mut self.model, &mut self.rng, &|| !self.rig.is_dead())
+    }
+
+    /// A writer that is out of space may trade protection for it.
+    fn forgive_trades_for_space(&mut self) {
+        if self.fs.capacity().at_hand < 300 << 10 && !self.all_are_writable() {
             self.protection = None;
         }
-        workload::step(&self.fs, &mut self.model, &mut self.rng, &|| !self.rig.is_dead())
     }
 
     fn all_are_writable(&self) -> bool {
@@ -364,6 +372,7 @@ impl Life<'_> {
             self.rig.open(Mode::ReadOnly).unwrap_or_else(|error| panic!("the pool does not open: {error}"));
         self.dump(&fs);
         self.model.assert_may_be(&View::of(&fs));
+        self.snapshots.check(&fs);
         away.iter().for_each(|location| self.with_disk(location, |disk, _| disk.away = false));
     }
 

@@ -1,0 +1,101 @@
+//! The requests that concern snapshots and replicas.
+
+use std::io::Read;
+
+use serde::{Deserialize, Serialize};
+
+use super::orders::refused;
+use crate::jobs::JobError;
+use crate::meta::snapshots::SnapshotId;
+use crate::pool::PoolId;
+use crate::snapshots::{Holds, Listing, Manager, Parcel, PathChange, Rewind, Sink, SnapshotInfo, Transfer};
+
+/// Room for the most snapshots with the longest names.
+const MAX_LISTING: u64 = 128 << 20;
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub enum SnapshotRequest {
+    Create(Option<String>),
+    List {
+        with_sizes: bool,
+    },
+    Delete(String, Holds),
+    Diff {
+        old: String,
+        new: Option<String>,
+    },
+    Rollback(String),
+    /// Answered by the bytes of the streams, in chunks.
+    Send(Vec<Parcel>),
+    /// Followed by the bytes of the streams.
+    Receive(Rewind),
+    /// Followed by the replica's [`Listing`].
+    PlanTransfer {
+        place: String,
+    },
+    ConfirmTransfer {
+        replica: PoolId,
+        place: String,
+        goal: SnapshotId,
+    },
+    Promote,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub enum SnapshotReply {
+    Done,
+    /// Those that were taken or received.
+    New(Vec<SnapshotInfo>),
+    Listing(Box<Listing>),
+    Changes(Vec<PathChange>),
+    Transfer(Transfer),
+}
+
+/// Where the bytes of streams come from, and where they go.
+pub struct Channel<'a> {
+    pub input: &'a mut dyn Read,
+    pub output: &'a mut Sink<'a>,
+}
+
+impl SnapshotRequest {
+    pub fn writes(&self) -> bool {
+        !matches!(
+            self,
+            SnapshotRequest::List { .. } | SnapshotRequest::Diff { .. } | SnapshotRequest::Send(_)
+        )
+    }
+
+    pub(super) fn serve(&self, manager: &Manager, channel: Channel) -> Result<SnapshotReply, JobError> {
+        let one = |snapshot| SnapshotReply::New(vec![SnapshotInfo::of(&snapshot)]);
+        let done = |()| SnapshotReply::Done;
+        match self {
+            SnapshotRequest::Create(name) => manager.create(name.as_deref()).map(one),
+            SnapshotRequest::List { with_sizes } => {
+                Ok(SnapshotReply::Listing(Box::new(manager.list(*with_sizes))))
+            }
+            SnapshotRequest::Delete(name, holds) => manager.delete(name, *holds).map(done),
+            SnapshotRequest::Diff { old, new } => {
+                manager.diff(old, new.as_deref()).map(SnapshotReply::Changes)
+            }
+            SnapshotRequest::Rollback(name) => manager.roll_back(name).map(one),
+            SnapshotRequest::Send(parcels) => {
+                parcels.iter().try_for_each(|parcel| manager.send(parcel, channel.output)).map(done)
+            }
+            SnapshotRequest::Receive(rewind) => Ok(SnapshotReply::New(
+                manager.receive(channel.input, *rewind)?.iter().map(SnapshotInfo::of).collect(),
+            )),
+            SnapshotRequest::PlanTransfer { place } => {
+                let replica = serde_json::from_reader(channel.input.take(MAX_LISTING)).map_err(|error| {
+                    refused(format!(
+                        "{place} gave an unexpected answer ({error}); is its regenctl another version?"
+                    ))
+                })?;
+                manager.plan_transfer(&replica, place).map(SnapshotReply::Transfer)
+            }
+            SnapshotRequest::ConfirmTransfer { replica, place, goal } => {
+                manager.confirm_transfer(*replica, place, *goal).map(done)
+            }
+            SnapshotRequest::Promote => manager.promote().map(done),
+        }
+    }
+}

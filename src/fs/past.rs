@@ -1,0 +1,188 @@
+//! What is read from snapshots: all below their folder, and all that a replica shows.
+//!
+//! Each snapshot's inodes have numbers of their own, made of a flag, its id and the number in the
+//! tree. A replica shows its newest snapshot under the plain numbers, which outlast the next one's arrival.
+
+use std::sync::Arc;
+
+use bytes::Bytes;
+
+use super::{Fs, FsError, Result, Stat};
+use crate::meta::snapshots::{Facts, MAX_INO, Moment, Name, SnapshotId, View};
+use crate::meta::{Attrs, Ino, NewBody, Tree};
+use crate::store::Files;
+
+const FLAG: u64 = 1 << 63;
+/// The folder that holds the snapshots. No snapshot has the id 0.
+pub const FOLDER: Ino = Ino(FLAG | 1);
+pub const DEFAULT_FOLDER_NAME: &str = ".snapshots";
+
+/// Whether an inode is that folder, or below it.
+pub fn is_in_folder(ino: Ino) -> bool {
+    ino.0 & FLAG != 0
+}
+
+fn numbered(snapshot: SnapshotId, ino: Ino) -> Ino {
+    Ino(FLAG | (u64::from(snapshot.0) * MAX_INO.0) | ino.0)
+}
+
+/// The moment that a number of the mount stands for, and the number in the tree.
+pub fn resolve(ino: Ino) -> (Moment, Ino) {
+    if is_in_folder(ino) {
+        (Moment::At(SnapshotId(((ino.0 & !FLAG) / MAX_INO.0) as u32)), Ino(ino.0 % MAX_INO.0))
+    } else {
+        (Moment::Shown, ino)
+    }
+}
+
+/// An inode that cannot be changed.
+pub enum Past<'a> {
+    Folder(&'a Tree),
+    Inode { view: View<'a>, moment: Moment, ino: Ino, facts: Facts },
+}
+
+impl<'a> Past<'a> {
+    /// `None` for an inode of the present.
+    pub fn of(tree: &'a Tree, number: Ino) -> Result<Option<Past<'a>>> {
+        if number == FOLDER {
+            return Ok(Some(Past::Folder(tree)));
+        }
+        let (moment, ino) = resolve(number);
+        let view = tree.view(moment).ok_or(FsError::STALE)?;
+        if view.snapshot.is_none() {
+            return Ok(None);
+        }
+        Ok(Some(Past::Inode { view, moment, ino, facts: view.facts(ino).ok_or(FsError::STALE)? }))
+    }
+
+    fn number_for(moment: Moment, ino: Ino) -> Ino {
+        if let Moment::At(snapshot) = moment { numbered(snapshot, ino) } else { ino }
+    }
+
+    pub fn stat(&self) -> Result<Stat> {
+        let (moment, ino, facts) = match self {
+            Past::Folder(tree) => return folder_stat(tree),
+            Past::Inode { moment, ino, facts, .. } => (*moment, *ino, facts),
+        };
+        let Facts { description, links, stored, .. } = facts;
+        let mut stat = Stat {
+            ino: Past::number_for(moment, ino),
+            generation: description.generation,
+            attrs: description.attrs,
+            born: description.born,
+            links: *links,
+            size: 0,
+            stored: *stored,
+            device: 0,
+        };
+        match &description.body {
+            NewBody::File { size } => stat.size = *size,
+            NewBody::Symlink(target) => stat.size = target.len() as u64,
+            NewBody::Special(device) => stat.device = *device,
+            NewBody::Directory => {
+                stat.size = super::attributes::DIRECTORY_SIZE;
+                stat.links = facts.subdirectories.saturating_add(2);
+            }
+        }
+        // A program or a device that was taken away must not stay usable.
+        if moment != Moment::Shown && !description.is_directory() {
+            stat.attrs.mode &= !(libc::S_ISUID | libc::S_ISGID);
+            stat.device = 0;
+        }
+        Ok(stat)
+    }
+
+    /// It knows `.` and `..`.
+    pub fn lookup(&self, name: &[u8]) -> Result<Ino> {
+        match (self, name) {
+            (Past::Folder(_), b".") => Ok(FOLDER),
+            (Past::Folder(_), b"..") => Ok(Ino::ROOT),
+            (Past::Folder(tree), _) => {
+                let snapshot = str::from_utf8(name).ok().and_then(|name| tree.snapshots.named(name));
+                Ok(numbered(snapshot.ok_or(FsError::NotFound)?.id, Ino::ROOT))
+            }
+            (&Past::Inode { moment, ino, .. }, b".") => Ok(Past::number_for(moment, ino)),
+            (Past::Inode { facts, .. }, _) if !facts.description.is_directory() => Err(FsError::NotDirectory),
+            (Past::Inode { moment: Moment::At(_), ino: Ino::ROOT, .. }, b"..") => Ok(FOLDER),
+            (Past::Inode { moment, facts, .. }, b"..") => Ok(Past::number_for(*moment, facts.parent)),
+            (&Past::Inode { view, moment, ino, .. }, _) => {
+                Ok(Past::number_for(moment, view.entry(ino, name).ok_or(FsError::NotFound)?))
+            }
+        }
+    }
+
+    /// A snapshot's come by name, so that their order does not depend on what has changed since.
+    pub fn entries(&self) -> Result<Vec<(Name, Ino)>> {
+        match *self {
+            Past::Folder(tree) => {
+                let snapshots = tree.snapshots.iter();
+                Ok(snapshots.map(|one| (one.name.as_bytes().into(), numbered(one.id, Ino::ROOT))).collect())
+            }
+            Past::Inode { ref facts, .. } if !facts.description.is_directory() => Err(FsError::NotDirectory),
+            Past::Inode { view, moment, ino, .. } => {
+                let mut entries = view.entries(ino);
+                entries.sort_unstable();
+                entries.iter_mut().for_each(|entry| entry.1 = Past::number_for(moment, entry.1));
+                Ok(entries)
+            }
+        }
+    }
+
+    /// The snapshot that it is read from.
+    pub fn snapshot(&self) -> Option<SnapshotId> {
+        let Past::Inode { view, .. } = self else { return None };
+        view.snapshot.map(|snapshot| snapshot.id)
+    }
+
+    pub fn xattrs(&self) -> impl Iterator<Item = (&Bytes, &Bytes)> {
+        let Past::Inode { facts, moment, .. } = self else { return None.into_iter().flatten() };
+        let is_shown =
+            |xattr: &(&Bytes, &Bytes)| *moment == Moment::Shown || xattr.0 != super::attributes::CAPABILITY;
+        Some(facts.description.all_xattrs().filter(is_shown)).into_iter().flatten()
+    }
+
+    pub fn body(&self) -> &NewBody {
+        match self {
+            Past::Folder(_) => &NewBody::Directory,
+            Past::Inode { facts, .. } => &facts.description.body,
+        }
+    }
+}
+
+fn folder_stat(tree: &Tree) -> Result<Stat> {
+    let root = tree.inode(Ino::ROOT).ok_or(FsError::STALE)?;
+    let changed = tree.snapshots.terms.changed;
+    let mode = libc::S_IFDIR | 0o555;
+    Ok(Stat {
+        ino: FOLDER,
+        generation: 0,
+        attrs: Attrs { mode, atime: changed, mtime: changed, ctime: changed, ..root.attrs },
+        born: root.born,
+        links: 2 + tree.snapshots.count() as u32,
+        size: super::attributes::DIRECTORY_SIZE,
+        stored: 0,
+        device: 0,
+    })
+}
+
+/// Refuses a change to any of `inos` that is in a snapshot, and any to a replica.
+pub fn check_present(files: &Files, inos: &[Ino]) -> Result<()> {
+    let is_past = files.tree().snapshots.is_replica() || inos.iter().copied().any(is_in_folder);
+    if is_past { Err(FsError::READ_ONLY) } else { Ok(()) }
+}
+
+impl Fs {
+    /// A handle under which the snapshots' folder has another name.
+    pub fn with_folder_name(self, name: &str) -> Fs {
+        Fs { folder_name: Arc::from(name), ..self }
+    }
+
+    pub fn folder_name(&self) -> &str {
+        &self.folder_name
+    }
+
+    /// Whether this is the place of that folder. It is there from a pool's first snapshot on, unless something else is.
+    pub fn is_folder_place(&self, directory: Ino, name: &[u8]) -> bool {
+        directory == Ino::ROOT && name == self.folder_name.as_bytes()
+    }
+}

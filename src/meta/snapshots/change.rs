@@ -1,0 +1,163 @@
+//! Turning the steps of a difference into ops.
+//!
+//! A step may come from a stream, so each is checked against the tree, and one that does not fit
+//! gives no ops. One that has been applied before does no harm.
+
+use std::ops::Range;
+
+use bytes::Bytes;
+use serde::{Deserialize, Serialize};
+
+use super::facts::Description;
+use super::{Delta, MAX_INO, Moment, Step};
+use crate::meta::directory::is_fit_name;
+use crate::meta::{Extent, Ino, MAX_NAME, NewBody, Op, Tree};
+
+/// For one inode. The first is the longest list of names that the kernel can return.
+pub const MAX_XATTR_NAMES: usize = 64 << 10;
+pub const MAX_XATTR_VALUES: usize = 1 << 20;
+/// These two are the kernel's.
+const MAX_XATTR_VALUE: usize = 64 << 10;
+const MAX_TARGET: usize = 4095;
+
+/// The order of the variants and of their fields is part of the format of streams.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub enum Change {
+    Unlink {
+        directory: Ino,
+        name: Bytes,
+    },
+    /// An inode that has no name and no entries.
+    Remove {
+        ino: Ino,
+    },
+    /// Makes an inode, or gives one these attributes and this size.
+    Describe {
+        ino: Ino,
+        description: Description,
+    },
+    Link {
+        directory: Ino,
+        name: Bytes,
+        ino: Ino,
+    },
+}
+
+/// Whether a mount could have made this.
+fn is_possible(description: &Description) -> bool {
+    let Description { attrs, born, body, .. } = description;
+    let is_text = |text: &[u8], most: usize| (1..=most).contains(&text.len()) && !text.contains(&0);
+    let xattrs = || description.all_xattrs();
+    description.is_consistent()
+        && attrs.mode & !(libc::S_IFMT | 0o7777) == 0
+        && [attrs.atime, attrs.mtime, attrs.ctime, *born].iter().all(|time| { time.nanos } < 1_000_000_000)
+        && !matches!(body, NewBody::Symlink(target) if !is_text(target, MAX_TARGET))
+        && xattrs().all(|(name, value)| is_text(name, MAX_NAME) && value.len() <= MAX_XATTR_VALUE)
+        && xattrs().map(|(name, _)| name.len() + 1).sum::<usize>() <= MAX_XATTR_NAMES
+        && xattrs().map(|(_, value)| value.len()).sum::<usize>() <= MAX_XATTR_VALUES
+}
+
+impl Tree {
+    pub fn ops_for(&self, change: &Change) -> Option<Vec<Op>> {
+        match *change {
+            Change::Unlink { directory, ref name } => {
+                let is_there = self.directory(directory)?.get(name).is_some();
+                Some(Vec::from_iter(is_there.then(|| Op::Unlink { directory, name: name.clone() })))
+            }
+            Change::Remove { ino } => {
+                let Some(inode) = self.inode(ino) else { return Some(Vec::new()) };
+                let is_empty = inode.directory().is_none_or(|entries| entries.is_empty());
+                (inode.links == 0 && is_empty).then(|| vec![Op::Evict { ino }])
+            }
+            Change::Describe { ino, ref description } => self.ops_to_describe(ino, description),
+            Change::Link { directory, ref name, ino } => self.ops_to_link(directory, name, ino),
+        }
+    }
+
+    fn ops_to_describe(&self, ino: Ino, new: &Description) -> Option<Vec<Op>> {
+        if !is_possible(new) || !(Ino::ROOT..MAX_INO).contains(&ino) {
+            return None;
+        }
+        let set = |name: &Bytes, value: Option<&Bytes>| Op::Xattr {
+            ino,
+            name: name.clone(),
+            value: value.cloned(),
+        };
+        let Description { generation, born, attrs, .. } = *new;
+        let Some(inode) = self.inode(ino) else {
+            let create = Op::Create { ino, generation, born, attrs, body: new.body.clone() };
+            let xattrs = new.all_xattrs().map(|(name, value)| set(name, Some(value)));
+            return Some([create].into_iter().chain(xattrs).collect());
+        };
+        if !Description::of(inode).is_same_inode(new, ino) {
+            return None;
+        }
+        let is_gone = |name: &Bytes| new.xattrs.as_ref().is_none_or(|xattrs| !xattrs.contains_key(name));
+        let removed = inode.all_xattrs().filter(|xattr| is_gone(xattr.0)).map(|(name, _)| set(name, None));
+        let changed = new.all_xattrs().filter(|(name, value)| inode.xattr(name) != Some(value));
+        let resize = new.file_size().filter(|&size| size != inode.size).map(|size| Op::Resize { ino, size });
+        let xattrs = removed.chain(changed.map(|(name, value)| set(name, Some(value))));
+        Some(xattrs.chain(resize).chain([Op::Attrs { ino, attrs }]).collect())
+    }
+
+    fn ops_to_link(&self, directory: Ino, name: &Bytes, ino: Ino) -> Option<Vec<Op>> {
+        let entries = self.directory(directory)?;
+        if let Some(present) = entries.get(name) {
+            return (present == ino).then(Vec::new);
+        }
+        let inode = self.inode(ino)?;
+        let may_be_named = match inode.directory() {
+            Some(own) => {
+                inode.links == 0 && ino != directory && (own.is_empty() || !self.is_below(directory, ino))
+            }
+            None => inode.links < i32::MAX as u32,
+        };
+        let cookie = entries.next_cookie();
+        (may_be_named && is_fit_name(name) && !entries.is_full())
+            .then(|| vec![Op::Link { directory, name: name.clone(), ino, cookie }])
+    }
+
+    fn is_below(&self, directory: Ino, ancestor: Ino) -> bool {
+        let parent = |&ino: &Ino| {
+            let inode = self.inode(ino).filter(|inode| inode.links > 0 && ino != Ino::ROOT)?;
+            Some(inode.directory()?.parent)
+        };
+        std::iter::successors(Some(directory), parent).take(self.inode_count()).any(|ino| ino == ancestor)
+    }
+
+    /// The ops that make `range` of a file share `extents`, which are given by their offsets there, and be holes elsewhere.
+    pub fn ops_to_share(
+        &self,
+        ino: Ino,
+        range: Range<u64>,
+        extents: impl Iterator<Item = (u64, Extent)>,
+    ) -> Option<Vec<Op>> {
+        self.now().file_size(ino).filter(|&size| range.end <= size)?;
+        let has_data = self.now().extents(ino, range.clone()).next().is_some();
+        let punch = has_data.then(|| Op::Punch { ino, offset: range.start, len: range.end - range.start });
+        let maps = extents.map(|(offset, extent)| Op::Map { ino, offset, extent, shared: true });
+        Some(punch.into_iter().chain(maps).collect())
+    }
+
+    /// The ops for one step of the way back to a snapshot.
+    pub fn ops_towards(&self, moment: Moment, step: &Step) -> Option<Vec<Op>> {
+        match step {
+            Step::Change(change) => self.ops_for(change),
+            Step::Range(ino, range) => {
+                self.ops_to_share(*ino, range.clone(), self.view(moment)?.extents(*ino, range.clone()))
+            }
+        }
+    }
+
+    /// A copy whose present is that moment.
+    pub fn rolled_back(&self, moment: Moment) -> Option<Tree> {
+        let mut tree = self.clone();
+        for step in Delta::between(Some(self.now()), self.view(moment)?).steps() {
+            tree.ops_towards(moment, &step)?
+                .iter()
+                .try_for_each(|op| tree.apply(op, &mut Vec::new()))
+                .ok()?;
+        }
+        Some(tree)
+    }
+}

@@ -1,0 +1,178 @@
+//! The difference between two moments, from the keys of the layers between them. No time is trusted.
+//!
+//! Its steps turn the one into the other, in an order that suits any renames: entries go, then
+//! inodes go, then inodes are made or changed, and last the new entries come.
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::ops::Range;
+
+use bytes::Bytes;
+
+use super::facts::Description;
+use super::layers::Old;
+use super::{Change, Name, Places, SnapshotId, View};
+use crate::meta::{Extent, Ino, Piece, RangeMap};
+
+#[derive(Debug)]
+pub enum Step {
+    Change(Change),
+    /// It is to hold what it holds at the second moment. The file has been given its size.
+    Range(Ino, Range<u64>),
+}
+
+pub struct Delta<'a> {
+    /// `None` is nothing at all.
+    from: Option<View<'a>>,
+    to: View<'a>,
+    layers: Range<SnapshotId>,
+    /// All that may differ, ascending.
+    inos: Vec<Ino>,
+    /// The same for entries, of directories that are in both.
+    names: BTreeMap<Ino, BTreeSet<Name>>,
+    /// Numbers that stand for another inode in each. Only a replica that has changed its source has any.
+    replaced: BTreeSet<Ino>,
+}
+
+fn description(view: Option<View>, ino: Ino) -> Option<Description> {
+    Some(view?.facts(ino)?.description)
+}
+
+/// The extents of `range`, with neighbours joined, so that equal places compare equal.
+fn layout(view: View, ino: Ino, range: Range<u64>) -> impl Iterator<Item = (u64, Extent)> {
+    let mut extents = view.extents(ino, range).peekable();
+    std::iter::from_fn(move || {
+        let (offset, mut extent) = extents.next()?;
+        while let Some(joined) = extents
+            .peek()
+            .filter(|next| next.0 == offset + extent.size())
+            .and_then(|next| extent.joined(&next.1))
+        {
+            extent = joined;
+            extents.next();
+        }
+        Some((offset, extent))
+    })
+}
+
+impl<'a> Delta<'a> {
+    /// Both are of one tree, and either may be the earlier.
+    pub fn between(from: Option<View<'a>>, to: View<'a>) -> Delta<'a> {
+        let tree = to.tree;
+        let kept = &tree.snapshots.layers;
+        let (from_layer, from_next) =
+            from.map_or((to.layer(), Ino(0)), |from| (from.layer(), from.next_ino()));
+        let layers = from_layer.min(to.layer())..from_layer.max(to.layer());
+        let born = from_next.min(to.next_ino())..from_next.max(to.next_ino());
+        let living = tree.inodes_from(born.start).map(|entry| entry.0).take_while(|ino| born.contains(ino));
+        let former = kept.versions_from(born.start).map(|entry| entry.0).take_while(|ino| born.contains(ino));
+        let mut inos: Vec<Ino> = kept.inodes_in(layers.clone()).chain(living).chain(former).collect();
+        let mut names: BTreeMap<Ino, BTreeSet<Name>> = BTreeMap::new();
+        for (directory, name) in kept.entries_in(layers.clone()) {
+            names.entry(directory).or_default().insert(name.clone());
+        }
+        let is_replaced = |&ino: &Ino| {
+            description(from, ino).is_some_and(|old| {
+                description(Some(to), ino).is_some_and(|new| !old.is_same_inode(&new, ino))
+            })
+        };
+        let replaced: BTreeSet<Ino> = kept.inodes_in(layers.clone()).filter(is_replaced).collect();
+        if !replaced.is_empty() {
+            let places = Places::of(tree, &replaced);
+            for (directory, name) in replaced.iter().flat_map(|&ino| places.entries(to, ino)) {
+                names.entry(*directory).or_default().insert(name.clone());
+            }
+        }
+        // A merge moves entries before inodes, so a directory may not be among them yet.
+        inos.extend(names.keys());
+        inos.sort_unstable();
+        inos.dedup();
+        Delta { from, to, layers, inos, names, replaced }
+    }
+
+    /// The inodes that may differ.
+    pub fn inos(&self) -> &[Ino] {
+        &self.inos
+    }
+
+    /// Whether both moments have an inode.
+    pub fn is_in_both(&self, ino: Ino) -> bool {
+        description(self.from, ino).is_some() && self.to.facts(ino).is_some() && !self.replaced.contains(&ino)
+    }
+
+    /// The entries that `view` has and `other` has not, by directory.
+    fn only_in(
+        &self,
+        view: Option<View<'a>>,
+        other: Option<View<'a>>,
+    ) -> impl Iterator<Item = (Ino, Name, Ino)> {
+        let of_directory = move |(view, directory): (View<'a>, Ino)| {
+            let Some(other) = other.filter(|_| self.is_in_both(directory)) else {
+                return view.entries(directory);
+            };
+            let names = self.names.get(&directory).into_iter().flatten();
+            let entries = names.filter_map(|name| Some((name.clone(), view.entry(directory, name)?)));
+            entries
+                .filter(|(name, ino)| {
+                    other.entry(directory, name) != Some(*ino) || self.replaced.contains(ino)
+                })
+                .collect()
+        };
+        let is_directory = move |ino: &Ino| description(view, *ino).is_some_and(|found| found.is_directory());
+        let directories =
+            self.inos.iter().copied().filter(is_directory).filter_map(move |ino| Some((view?, ino)));
+        directories.flat_map(move |found| {
+            of_directory(found).into_iter().map(move |(name, ino)| (found.1, name, ino))
+        })
+    }
+
+    /// Each with its directory and its inode.
+    pub fn entries_removed(&self) -> impl Iterator<Item = (Ino, Name, Ino)> {
+        self.only_in(self.from, Some(self.to))
+    }
+
+    pub fn entries_added(&self) -> impl Iterator<Item = (Ino, Name, Ino)> {
+        self.only_in(Some(self.to), self.from)
+    }
+
+    /// The ranges of a file at the second moment that do not lie where they lay at the first, ascending.
+    pub fn ranges(&self, ino: Ino) -> Vec<Range<u64>> {
+        let size = self.to.file_size(ino).unwrap_or(0);
+        let Some(from) = self.from.filter(|_| self.is_in_both(ino)) else {
+            return Vec::from_iter((size > 0).then_some(0..size));
+        };
+        let versions = self.to.tree.snapshots.layers.versions(ino, self.layers.start);
+        let versions = versions.take_while(|entry| entry.0 < self.layers.end);
+        let kept =
+            versions.flat_map(|entry| entry.1.ranges.iter()).map(|(offset, old)| offset..offset + old.size());
+        let mut touched = RangeMap::Empty;
+        for range in kept.chain(from.file_size(ino).map(|old| old..size)).filter(|range| !range.is_empty()) {
+            touched.insert(range.start, Old::Hole(range.end - range.start), &mut |_, _, _| {});
+        }
+        let ranges = touched.within(0..size).map(|(offset, span)| offset..offset + span.size());
+        ranges
+            .filter(|range| !layout(from, ino, range.clone()).eq(layout(self.to, ino, range.clone())))
+            .collect()
+    }
+
+    pub fn steps(&self) -> impl Iterator<Item = Step> {
+        let unlinks = self.entries_removed();
+        let unlinks = unlinks
+            .map(|(directory, name, _)| Change::Unlink { directory, name: Bytes::copy_from_slice(&name) });
+        let gone =
+            self.inos.iter().filter(|&&ino| description(self.from, ino).is_some() && !self.is_in_both(ino));
+        let removals = gone.map(|&ino| Change::Remove { ino });
+        let inodes = self.inos.iter().flat_map(|&ino| {
+            let changed = description(Some(self.to), ino)
+                .filter(|new| description(self.from, ino).as_ref() != Some(new));
+            let changed = changed.map(|description| Step::Change(Change::Describe { ino, description }));
+            changed.into_iter().chain(self.ranges(ino).into_iter().map(move |range| Step::Range(ino, range)))
+        });
+        let links = self.entries_added();
+        let links = links.map(|(directory, name, ino)| Change::Link {
+            directory,
+            name: Bytes::copy_from_slice(&name),
+            ino,
+        });
+        unlinks.chain(removals).map(Step::Change).chain(inodes).chain(links.map(Step::Change))
+    }
+}

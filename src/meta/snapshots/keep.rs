@@ -1,0 +1,88 @@
+//! Keeping old values. Every op calls these before it changes what a snapshot may see.
+
+use std::ops::Range;
+
+use super::layers::{Name, Old};
+use super::{Facts, SnapshotId};
+use crate::meta::{Ino, Inode, Piece, Reference, Tree};
+use crate::segment::SegmentId;
+
+impl Tree {
+    /// The newest snapshot, if an inode is old enough to be in any.
+    fn keeper(&self, ino: Ino) -> Option<SnapshotId> {
+        self.snapshots.newest().filter(|newest| ino < newest.next_ino).map(|newest| newest.id)
+    }
+
+    /// Gives the layer whose version of the inode the newest snapshot sees.
+    pub(in crate::meta) fn keep_inode(&mut self, ino: Ino) -> Option<SnapshotId> {
+        let newest = self.keeper(ino)?;
+        if let Some((layer, _)) = self.snapshots.layers.version(ino, newest) {
+            return Some(layer);
+        }
+        let facts = self.inode(ino).map(Facts::of);
+        self.snapshots.layers.add_version(ino, newest, facts);
+        Some(newest)
+    }
+
+    /// Up to where `snapshot` needs a file's bytes. Earlier ones have kept what they need beyond that,
+    /// when the file was cut. One in which the file was only open needs them for the sake of earlier ones.
+    pub(super) fn needed_len(&self, ino: Ino, snapshot: SnapshotId) -> u64 {
+        let earlier = self.snapshots.list.range(..=snapshot).rev().take_while(|entry| ino < entry.1.next_ino);
+        let mut sightings = earlier.map_while(|entry| self.links_and_size(ino, *entry.0));
+        sightings.find(|&(links, _)| links > 0).map_or(0, |(_, size)| size)
+    }
+
+    pub(in crate::meta) fn keep_range(&mut self, ino: Ino, range: Range<u64>) {
+        let Some((newest, layer)) = self.keeper(ino).zip(self.keep_inode(ino)) else { return };
+        let needed = range.start..range.end.min(self.needed_len(ino, newest));
+        for gap in self.snapshots.layers.gaps(ino, newest..SnapshotId::END, needed) {
+            let Some(extents) = self.inode(ino).and_then(Inode::extents) else { return };
+            let data = extents.within(gap.clone()).map(|(offset, extent)| (offset, Old::Data(extent)));
+            let holes = extents.gaps(gap).map(|hole| (hole.start, Old::Hole(hole.end - hole.start)));
+            for (offset, old) in data.chain(holes).collect::<Vec<_>>() {
+                self.put_old(ino, layer, offset, old);
+            }
+        }
+    }
+
+    /// Gives the segments that lost an extent by it.
+    pub(super) fn put_old(
+        &mut self,
+        ino: Ino,
+        layer: SnapshotId,
+        offset: u64,
+        old: Old,
+    ) -> Option<Vec<SegmentId>> {
+        self.snapshots.layers.set_range(
+            (ino, layer),
+            offset..offset + old.size(),
+            Some(old),
+            &mut self.segments,
+        )
+    }
+
+    /// Points an old extent at a copy of its bytes. Gives the segments that lost an extent.
+    pub(in crate::meta) fn move_old(&mut self, layer: SnapshotId, to: Reference) -> Option<Vec<SegmentId>> {
+        self.put_old(to.ino, layer, to.offset, Old::Data(to.extent))
+    }
+
+    /// For an entry that is about to name `new`, or nothing.
+    pub(in crate::meta) fn keep_entry(&mut self, directory: Ino, name: &[u8], new: Option<Ino>) {
+        let Some(newest) = self.keeper(directory) else { return };
+        self.keep_inode(directory);
+        let name = Name::from(name);
+        let old = self.directory(directory).and_then(|entries| entries.get(&name));
+        let layers = &mut self.snapshots.layers;
+        match layers.last_entry(directory, &name).filter(|last| last.0 >= newest) {
+            // A name that comes and goes between two snapshots leaves nothing.
+            Some((layer, kept)) if kept == new => layers.remove_entry(directory, &name, layer),
+            Some(_) => {}
+            None => _ = layers.add_entry(directory, &name, newest, old),
+        }
+    }
+
+    /// The extents in a segment that only snapshots have.
+    pub(in crate::meta) fn old_references(&self, segment: SegmentId) -> impl Iterator<Item = Reference> {
+        self.snapshots.layers.references(segment)
+    }
+}

@@ -1,0 +1,142 @@
+//! The ops of the feature `snapshots`. The order of the variants and of their fields is part of the disk format.
+
+use std::sync::Arc;
+
+use bytes::Bytes;
+use serde::{Deserialize, Serialize};
+
+use super::layers::{Name, Old};
+use super::merge::Portion;
+use super::{Facts, MAX_INO, Origin, Snapshot, SnapshotId, Terms, check_snapshot_name};
+use crate::meta::apply::Freed;
+use crate::meta::directory::is_fit_name;
+use crate::meta::{Ino, MAX_FILE_SIZE, Op, Piece, Tree};
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub enum SnapshotOp {
+    Take(Snapshot),
+    Delete(SnapshotId),
+    Merge {
+        layer: SnapshotId,
+        portion: Portion,
+    },
+    Terms(Terms),
+    /// Only a checkpoint has these three. In a journal, old values follow from the other ops.
+    OldInode {
+        layer: SnapshotId,
+        ino: Ino,
+        facts: Option<Facts>,
+    },
+    OldRange {
+        layer: SnapshotId,
+        ino: Ino,
+        offset: u64,
+        old: Old,
+        shared: bool,
+    },
+    OldEntry {
+        layer: SnapshotId,
+        directory: Ino,
+        name: Bytes,
+        ino: Option<Ino>,
+    },
+}
+
+impl From<SnapshotOp> for Op {
+    fn from(op: SnapshotOp) -> Op {
+        Op::Snapshots(Box::new(op))
+    }
+}
+
+impl Tree {
+    pub(in crate::meta) fn apply_to_snapshots(&mut self, op: &SnapshotOp, freed: &mut Freed) -> Option<()> {
+        match *op {
+            SnapshotOp::Take(ref snapshot) => self.take_snapshot(snapshot),
+            SnapshotOp::Delete(id) => {
+                let snapshot = self.snapshots.list.remove(&id)?;
+                self.snapshots.by_name.remove(&snapshot.name);
+                self.snapshots.deleted.insert(id);
+                Some(())
+            }
+            SnapshotOp::Merge { layer, ref portion } => {
+                let is_deleted = layer <= self.snapshots.terms.last_id && self.snapshots.get(layer).is_none();
+                is_deleted.then(|| self.merge(layer, portion, freed))
+            }
+            SnapshotOp::Terms(ref terms) => {
+                let fits = (self.snapshots.terms.last_id..SnapshotId::END).contains(&terms.last_id);
+                fits.then(|| self.snapshots.terms = Arc::new(terms.clone()))
+            }
+            SnapshotOp::OldInode { layer, ino, ref facts } => {
+                self.note_layer(layer)?;
+                facts.as_ref().is_none_or(|facts| facts.description.is_consistent()).then_some(())?;
+                self.snapshots.layers.add_version(ino, layer, facts.clone())
+            }
+            SnapshotOp::OldRange { layer, ino, offset, old, shared } => {
+                offset.checked_add(old.size()).filter(|&end| offset < end && end <= MAX_FILE_SIZE)?;
+                if let Old::Data(extent) = old {
+                    self.segments.holds(extent).then_some(())?;
+                    self.segments.update(extent.segment, |usage| usage.shared |= shared);
+                }
+                let touched = self.put_old(ino, layer, offset, old)?;
+                self.drop_unused(touched, freed);
+                Some(())
+            }
+            SnapshotOp::OldEntry { layer, directory, ref name, ino } => {
+                self.note_layer(layer).filter(|()| is_fit_name(name))?;
+                self.snapshots.layers.add_entry(directory, &Name::from(&name[..]), layer, ino)
+            }
+        }
+    }
+
+    fn take_snapshot(&mut self, snapshot: &Snapshot) -> Option<()> {
+        let snapshots = &mut self.snapshots;
+        let is_named = snapshot.origin != Origin::Blank;
+        let has_fit_name = if is_named {
+            check_snapshot_name(&snapshot.name).is_ok() && snapshots.named(&snapshot.name).is_none()
+        } else {
+            snapshot.name.is_empty()
+        };
+        let least_ino = snapshots.newest().map_or(Ino::ROOT, |newest| newest.next_ino);
+        let follows = (snapshots.next_id()..SnapshotId::END).contains(&snapshot.id)
+            && (least_ino..=self.next_ino.min(MAX_INO)).contains(&snapshot.next_ino);
+        if !has_fit_name || !follows {
+            return None;
+        }
+        Arc::make_mut(&mut snapshots.terms).last_id = snapshot.id;
+        snapshots.by_name.extend(is_named.then(|| (snapshot.name.clone(), snapshot.id)));
+        snapshots.list.insert(snapshot.id, Arc::new(snapshot.clone()));
+        Some(())
+    }
+
+    /// A checkpoint tells of a deleted snapshot only by its old values.
+    fn note_layer(&mut self, layer: SnapshotId) -> Option<()> {
+        if layer > self.snapshots.terms.last_id {
+            return None;
+        }
+        if self.snapshots.get(layer).is_none() {
+            self.snapshots.deleted.insert(layer);
+        }
+        Some(())
+    }
+
+    /// The ops that give a tree, once it is built, these snapshots.
+    pub fn describe_snapshots(&self, emit: &mut impl FnMut(Op)) {
+        let snapshots = &self.snapshots;
+        if !snapshots.are_in_use() {
+            return;
+        }
+        let mut emit = |op: SnapshotOp| emit(op.into());
+        snapshots.list.values().for_each(|snapshot| emit(SnapshotOp::Take((**snapshot).clone())));
+        emit(SnapshotOp::Terms((*snapshots.terms).clone()));
+        for (ino, layer, version) in snapshots.layers.versions_from(Ino(0)) {
+            emit(SnapshotOp::OldInode { layer, ino, facts: version.facts.clone() });
+            for (offset, &old) in version.ranges.iter() {
+                let shared = matches!(old, Old::Data(extent) if self.segments.is_shared(extent.segment));
+                emit(SnapshotOp::OldRange { layer, ino, offset, old, shared });
+            }
+        }
+        for (directory, name, layer, ino) in snapshots.layers.entries_from(Ino(0)) {
+            emit(SnapshotOp::OldEntry { layer, directory, name: Bytes::copy_from_slice(name), ino });
+        }
+    }
+}

@@ -1,0 +1,128 @@
+//! How many snapshots to keep of hours, days, weeks and months, and which those are. All periods are in UTC.
+
+use std::fmt;
+use std::str::FromStr;
+
+use serde::{Deserialize, Serialize};
+
+const PERIODS: [&str; 4] = ["hourly", "daily", "weekly", "monthly"];
+const MAX_KEPT: u16 = 10_000;
+
+/// A count for each of [`PERIODS`].
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Schedule([u16; 4]);
+
+/// The number of the hour, day, week or month that a time is in.
+fn period(tier: usize, seconds: i64) -> i64 {
+    let day = seconds.div_euclid(86_400);
+    match tier {
+        0 => seconds.div_euclid(3600),
+        1 => day,
+        // Day 0 was a Thursday, and weeks begin on Monday.
+        2 => (day + 3).div_euclid(7),
+        _ => {
+            let time = jiff::Timestamp::from_second(seconds).unwrap_or_default();
+            let date = jiff::tz::Offset::UTC.to_datetime(time);
+            12 * i64::from(date.year()) + i64::from(date.month())
+        }
+    }
+}
+
+impl Schedule {
+    pub fn is_off(&self) -> bool {
+        *self == Schedule::default()
+    }
+
+    /// The number of the shortest period in use that a time is in. Each gets one snapshot.
+    pub fn slot(&self, seconds: i64) -> Option<i64> {
+        Some(period(self.0.iter().position(|&count| count > 0)?, seconds))
+    }
+
+    /// Which of the snapshots made at `times`, in that order, stay: the last of each of the latest periods that have any.
+    pub fn keeps(&self, times: &[i64]) -> Vec<bool> {
+        let mut kept = vec![self.is_off(); times.len()];
+        for (tier, &count) in self.0.iter().enumerate() {
+            let mut lasts: Vec<usize> = (0..times.len()).rev().collect();
+            lasts.dedup_by_key(|index| period(tier, times[*index]));
+            lasts.into_iter().take(count.into()).for_each(|index| kept[index] = true);
+        }
+        kept
+    }
+}
+
+impl FromStr for Schedule {
+    type Err = String;
+
+    fn from_str(typed: &str) -> Result<Schedule, String> {
+        let typed = typed.trim().to_ascii_lowercase();
+        if typed == "off" {
+            return Ok(Schedule::default());
+        }
+        let refusal =
+            |why: String| format!("{why}; write off, or counts such as hourly:24,daily:7,weekly:4,monthly:6");
+        let mut counts = [None; 4];
+        for part in typed.trim_end_matches(',').split(',') {
+            let (name, count) = part.split_once([':', '=']).unwrap_or((part, ""));
+            let Some(tier) = PERIODS.iter().position(|known| *known == name.trim()) else {
+                return Err(refusal(format!("{:?} is not a period", name.trim())));
+            };
+            let Some(count) = count.trim().parse().ok().filter(|&count| count <= MAX_KEPT) else {
+                return Err(refusal(format!("{} needs a count from 0 to {MAX_KEPT}", PERIODS[tier])));
+            };
+            if counts[tier].replace(count).is_some() {
+                return Err(refusal(format!("{} is given twice", PERIODS[tier])));
+            }
+        }
+        Ok(Schedule(counts.map(Option::unwrap_or_default)))
+    }
+}
+
+impl fmt::Display for Schedule {
+    fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
+        let used = PERIODS.iter().zip(self.0).filter(|entry| entry.1 > 0);
+        let parts: Vec<String> = used.map(|(name, count)| format!("{name}:{count}")).collect();
+        f.pad(&if self.is_off() { "off".to_owned() } else { parts.join(",") })
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_schedule_is_read_as_people_type_it() {
+        for typed in ["hourly:24,daily:7", " Daily: 7, HOURLY=24,\r\n", "hourly:24,daily:7,weekly:0"] {
+            assert_eq!(typed.parse::<Schedule>().unwrap().to_string(), "hourly:24,daily:7");
+        }
+        assert!("Off".parse::<Schedule>().unwrap().is_off());
+        for typed in ["", "hourly", "hourly:-1", "hourly:10001", "yearly:1", "daily:1,daily:2", "24"] {
+            assert!(typed.parse::<Schedule>().is_err(), "{typed}");
+        }
+    }
+
+    #[test]
+    fn the_last_of_each_period_stays_however_long_ago_that_was() {
+        let kept = |schedule: &str, times: &[&str]| {
+            let seconds = |time: &&str| format!("{time}:00Z").parse::<jiff::Timestamp>().unwrap().as_second();
+            let kept =
+                schedule.parse::<Schedule>().unwrap().keeps(&times.iter().map(seconds).collect::<Vec<_>>());
+            (0..times.len()).filter(|&index| kept[index]).collect::<Vec<_>>()
+        };
+        // The second is a Sunday, and the third a Monday.
+        let times = [
+            "2026-05-30T10:00",
+            "2026-05-31T23:00",
+            "2026-06-01T00:00",
+            "2026-06-01T05:00",
+            "2026-06-09T05:00",
+            "2029-01-01T01:00",
+            "2029-01-01T02:00",
+            "2029-01-01T02:30",
+        ];
+        assert_eq!(kept("hourly:2", &times), [5, 7]);
+        assert_eq!(kept("daily:3", &times), [3, 4, 7]);
+        assert_eq!(kept("weekly:9", &times), [1, 3, 4, 7]);
+        assert_eq!(kept("hourly:2,monthly:3", &times), [1, 4, 5, 7]);
+        assert_eq!(kept("off", &times).len(), times.len());
+    }
+}

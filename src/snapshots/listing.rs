@@ -1,0 +1,111 @@
+//! The snapshots of a pool as admins see them. These fields are the JSON of `regenctl snapshot list`,
+//! which is also how `replicate` learns of a pool on another machine.
+
+use serde::{Deserialize, Serialize};
+
+use super::Manager;
+use crate::meta::Tree;
+use crate::meta::snapshots::{Cursor, Snapshot, SnapshotId, SnapshotOp};
+use crate::store::live_bytes;
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct SnapshotInfo {
+    pub name: String,
+    /// The same in every replica.
+    pub id: String,
+    /// RFC 3339, and the same as seconds since 1970.
+    pub created: String,
+    pub created_unix: i64,
+    pub origin: String,
+    pub held: bool,
+    /// The replicas that need it.
+    pub held_for: Vec<String>,
+    /// The file data that no other snapshot has, nor the present.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub frees_bytes: Option<u64>,
+}
+
+/// A snapshot that has been received in part.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Unfinished {
+    pub name: String,
+    pub id: String,
+    /// The id of its base.
+    pub since: Option<String>,
+    pub next: Cursor,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Listing {
+    pub pool: String,
+    /// The oldest first.
+    pub snapshots: Vec<SnapshotInfo>,
+    pub replica: bool,
+    /// Whether it has neither files nor snapshots, and so can become a replica.
+    pub empty: bool,
+    pub receiving: bool,
+    pub unfinished: Option<Unfinished>,
+}
+
+impl SnapshotInfo {
+    pub fn of(snapshot: &Snapshot) -> SnapshotInfo {
+        let created_unix = snapshot.created.seconds;
+        SnapshotInfo {
+            name: snapshot.name.clone(),
+            id: snapshot.uid.to_string(),
+            created: jiff::Timestamp::from_second(created_unix).unwrap_or_default().to_string(),
+            created_unix,
+            origin: snapshot.origin.to_string(),
+            held: false,
+            held_for: Vec::new(),
+            frees_bytes: None,
+        }
+    }
+}
+
+pub(super) fn is_empty(tree: &Tree) -> bool {
+    tree.inode_count() == 1 && tree.snapshots.newest().is_none()
+}
+
+fn merge_all(tree: &mut Tree) {
+    while tree.next_merge(1 << 16).is_some_and(|op| tree.apply(&op, &mut Vec::new()).is_ok()) {}
+}
+
+/// Deletes the snapshot from a copy of the tree, and looks at what that has changed.
+fn freed_by(tree: &Tree, id: SnapshotId) -> u64 {
+    let mut after = tree.clone();
+    _ = after.apply(&SnapshotOp::Delete(id).into(), &mut Vec::new());
+    merge_all(&mut after);
+    let segments = tree.segments_of_layer(id).into_iter();
+    segments.map(|segment| live_bytes(tree, segment).saturating_sub(live_bytes(&after, segment))).sum()
+}
+
+impl Manager {
+    /// Sizes take time in proportion to all that snapshots keep.
+    pub fn list(&self, with_sizes: bool) -> Listing {
+        let mut tree = self.tree();
+        if with_sizes {
+            merge_all(&mut tree);
+        }
+        let snapshots = &tree.snapshots;
+        let describe = |snapshot: &Snapshot| {
+            let held_for: Vec<String> = snapshots.holders(snapshot.id).map(str::to_owned).collect();
+            let frees_bytes = with_sizes.then(|| freed_by(&tree, snapshot.id));
+            SnapshotInfo { held: !held_for.is_empty(), held_for, frees_bytes, ..SnapshotInfo::of(snapshot) }
+        };
+        let unfinished = snapshots.partial().map(|partial| Unfinished {
+            name: partial.name.clone(),
+            id: partial.uid.to_string(),
+            since: snapshots.iter_from(partial.base).next().map(|base| base.uid.to_string()),
+            next: partial.next.unwrap_or_default(),
+        });
+        Listing {
+            pool: self.store().pool.id.to_string(),
+            snapshots: snapshots.iter().map(|snapshot| describe(snapshot)).collect(),
+            replica: snapshots.is_replica(),
+            empty: is_empty(&tree),
+            receiving: self.is_receiving(),
+            unfinished,
+        }
+    }
+}

@@ -1,0 +1,102 @@
+//! What admins and the schedule do with snapshots, and the streams that carry them to replicas.
+//!
+//! The tree keeps snapshots by itself. Here is only who may take and delete which, and when.
+
+mod admin;
+mod diff;
+mod listing;
+mod receive;
+mod replica;
+mod replicate;
+mod send;
+mod stream;
+mod timer;
+
+use std::sync::Arc;
+use std::sync::atomic::AtomicBool;
+
+use crate::base::sync::Mutex;
+use crate::base::text;
+use crate::fs::Fs;
+use crate::jobs::{JobError, refuse};
+use crate::meta::snapshots::{DigestCache, Moment, Snapshot, SnapshotOp, Terms};
+use crate::meta::{Time, Tree};
+use crate::quorum::OpenPool;
+use crate::store::{Files, Store};
+
+pub use admin::Holds;
+pub use diff::{ChangeKind, PathChange};
+pub use listing::{Listing, SnapshotInfo};
+pub use receive::Rewind;
+pub use replicate::Transfer;
+pub use send::{Parcel, Progress, Sink};
+#[cfg(any(test, feature = "fuzz"))]
+pub use stream::reseal;
+pub use timer::Timer;
+
+type Result<T> = std::result::Result<T, JobError>;
+
+/// There is one for an open pool.
+pub struct Manager {
+    open: Arc<OpenPool>,
+    fs: Fs,
+    /// Held by whatever changes a replica, and so for as long as a stream is `receiving`.
+    turn: Mutex<()>,
+    receiving: AtomicBool,
+    digests: Mutex<DigestCache>,
+}
+
+impl Manager {
+    pub fn new(open: Arc<OpenPool>, fs: Fs) -> Manager {
+        Manager { open, fs, turn: Mutex::default(), receiving: false.into(), digests: Mutex::default() }
+    }
+
+    pub fn moment_of(&self, name: &str) -> Result<Moment> {
+        Ok(Moment::At(find(&self.store().tree(), name)?.id))
+    }
+
+    fn store(&self) -> &Store {
+        self.open.store()
+    }
+
+    /// For a long look.
+    fn tree(&self) -> Tree {
+        self.store().tree().clone()
+    }
+}
+
+fn quoted(name: &str) -> String {
+    format!("\"{}\"", text::plain(name.as_bytes()))
+}
+
+fn find<'a>(tree: &'a Tree, name: &str) -> Result<&'a Arc<Snapshot>> {
+    match tree.snapshots.named(name) {
+        Some(snapshot) => Ok(snapshot),
+        None => refuse(format!(
+            "there is no snapshot {}; `regenctl snapshot list` shows those that exist",
+            quoted(name)
+        )),
+    }
+}
+
+fn update_terms(files: &mut Files, change: impl FnOnce(&mut Terms)) {
+    let mut terms = (*files.tree().snapshots.terms).clone();
+    change(&mut terms);
+    if terms != *files.tree().snapshots.terms {
+        files.record(SnapshotOp::Terms(terms).into());
+    }
+}
+
+fn record_take(files: &mut Files, snapshot: Snapshot) {
+    files.record(SnapshotOp::Take(snapshot).into());
+    update_terms(files, |terms| terms.changed = Time::now());
+}
+
+fn record_delete(files: &mut Files, snapshot: &Snapshot) {
+    files.record(SnapshotOp::Delete(snapshot.id).into());
+    update_terms(files, |terms| {
+        terms.changed = Time::now();
+        terms.holds.iter_mut().for_each(|hold| hold.snapshots.retain(|&id| id != snapshot.id));
+        terms.holds.retain(|hold| !hold.snapshots.is_empty());
+    });
+}

@@ -1,0 +1,290 @@
+//! Taking streams in. They are untrusted: each record is checked against the tree before it changes that.
+
+use std::io::Read;
+use std::sync::atomic::Ordering;
+use std::time::{Duration, Instant};
+
+use serde::{Deserialize, Serialize};
+
+use super::replica::Turn;
+use super::stream::{Header, MAX_COPY, Reader, Record, StreamError, byte_at, is_behind, place_of};
+use super::{Manager, Result, quoted};
+use crate::fs::{EXTENT_COST, NAME_COST};
+use crate::jobs::{JobError, refuse};
+use crate::meta::snapshots::{Change, Cursor, Snapshot, Stage, TreeDigest};
+use crate::meta::{Ino, MAX_FILE_SIZE, Op, Tree};
+use crate::store::{Cost, Files, Patience, Scope, StoreError};
+
+/// A crash costs a transfer at most this much time, or this many records where there is no clock.
+const SAVE_EVERY: (Duration, u64) = (Duration::from_secs(20), 16);
+
+/// Whether a stream may go on from another snapshot than the replica's newest. The later ones stay.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub enum Rewind {
+    Refused,
+    Allowed,
+}
+
+enum Failure {
+    /// What has come so far is good.
+    Interrupted(String),
+    /// So is this, but the stream cannot be trusted to go on.
+    Altered(String),
+    /// What has come cannot become the snapshot.
+    Wrong(String),
+}
+
+impl From<StreamError> for Failure {
+    fn from(error: StreamError) -> Failure {
+        match error {
+            StreamError::CutOff(_) | StreamError::Unreadable(_) => Failure::Interrupted(error.to_string()),
+            StreamError::Foreign | StreamError::Newer(_) | StreamError::Altered(_) => {
+                Failure::Altered(error.to_string())
+            }
+            StreamError::Malformed(..) => Failure::Wrong(error.to_string()),
+        }
+    }
+}
+
+impl From<StoreError> for Failure {
+    fn from(error: StoreError) -> Failure {
+        Failure::Interrupted(match error {
+            StoreError::NoSpace => {
+                "the replica is full; delete some of its snapshots, or add a disk".to_owned()
+            }
+            other => other.to_string(),
+        })
+    }
+}
+
+impl From<JobError> for Failure {
+    fn from(error: JobError) -> Failure {
+        if let JobError::Store(error) = error {
+            error.into()
+        } else {
+            Failure::Interrupted(error.to_string())
+        }
+    }
+}
+
+type Outcome<T> = std::result::Result<T, Failure>;
+
+struct Receiver<'a> {
+    manager: &'a Manager,
+    turn: &'a Turn<'a>,
+    /// All before this has been applied.
+    next: Cursor,
+    /// Where the last record ended, and where the present one lies in the input.
+    passed: Cursor,
+    offset: u64,
+    /// When `next` was last made durable, and the records since.
+    saved: (Instant, u64),
+}
+
+fn cost_of(change: &Change) -> Cost {
+    match change {
+        Change::Unlink { .. } | Change::Remove { .. } => Cost::Nothing,
+        Change::Describe { description, .. } => Cost::Data(NAME_COST + description.text_len()),
+        Change::Link { .. } => Cost::Data(NAME_COST),
+    }
+}
+
+fn has_range(files: &Files, ino: Ino, end: u64) -> bool {
+    files.tree().now().file_size(ino) >= Some(end)
+}
+
+impl Receiver<'_> {
+    fn malformed(&self, why: &'static str) -> Failure {
+        StreamError::Malformed(self.offset, why).into()
+    }
+
+    fn record(&self, cost: Cost, ops: impl FnOnce(&Tree) -> Option<Vec<Op>>) -> Outcome<()> {
+        self.manager.store().change(cost, Patience::Unlimited, |files| {
+            let ops = ops(files.tree()).ok_or_else(|| self.malformed("a change does not fit the files"))?;
+            ops.into_iter().for_each(|op| files.record(op));
+            Ok(())
+        })
+    }
+
+    fn save(&mut self) -> Result<()> {
+        if self.manager.store().files().has_unwritten() {
+            self.manager.store().commit(Scope::Everything)?;
+        }
+        self.saved = (Instant::now(), 0);
+        self.manager.note_progress(self.turn, self.next)
+    }
+
+    fn save_if_due(&mut self) -> Result<()> {
+        self.saved.1 += 1;
+        let is_due = if self.manager.store().pool.env.timed {
+            self.saved.0.elapsed() >= SAVE_EVERY.0
+        } else {
+            self.saved.1 >= SAVE_EVERY.1
+        };
+        if is_due { self.save() } else { Ok(()) }
+    }
+
+    fn take(&mut self, record: Record, data: &[u8]) -> Outcome<()> {
+        let span = |ino: Ino, offset: u64, len: u64| {
+            let end = offset.checked_add(len).filter(|&end| offset < end && end <= MAX_FILE_SIZE);
+            end.map(|end| (byte_at(ino, offset), byte_at(ino, end)))
+        };
+        let place = match record {
+            Record::Change(ref change) => Some(place_of(change)),
+            Record::Data { ino, offset } => span(ino, offset, data.len() as u64),
+            Record::Hole { ino, offset, len } | Record::Copy { ino, offset, len, .. } => {
+                span(ino, offset, len)
+            }
+            Record::End(_) => None,
+        };
+        let (start, end) = place
+            .filter(|place| place.0 >= self.passed)
+            .ok_or_else(|| self.malformed("its records are out of order"))?;
+        self.passed = end;
+        if is_behind((start, end), self.next) {
+            return Ok(());
+        }
+        // A stage can be done again after a crash, but not after a later one has begun.
+        if start.stage > self.next.stage {
+            self.next = start;
+            self.save()?;
+        }
+        self.apply(record, data)?;
+        self.next = end;
+        Ok(self.save_if_due()?)
+    }
+
+    fn apply(&mut self, record: Record, data: &[u8]) -> Outcome<()> {
+        match record {
+            Record::Change(change) => self.record(cost_of(&change), |tree| tree.ops_for(&change)),
+            Record::Data { ino, offset } => {
+                self.manager.store().write(ino, offset, data, Patience::Unlimited, |files| {
+                    let fits = has_range(files, ino, offset + data.len() as u64);
+                    if fits { Ok(()) } else { Err(self.malformed("bytes lie outside their file")) }
+                })
+            }
+            Record::Hole { ino, offset, len } => self.record(Cost::SLIGHT, |tree| {
+                tree.ops_to_share(ino, offset..offset + len, std::iter::empty())
+            }),
+            Record::Copy { ino, offset, len, from, from_offset } => {
+                self.copy((from, from_offset), (ino, offset), len)
+            }
+            Record::End(_) => Ok(()),
+        }
+    }
+
+    fn copy(&mut self, from: (Ino, u64), to: (Ino, u64), len: u64) -> Outcome<()> {
+        let source = from.1..from.1.saturating_add(len);
+        let files = self.manager.store().files();
+        if len > MAX_COPY || (from.0, source.end) > to || !has_range(&files, from.0, source.end) {
+            return Err(self.malformed("a copy has no source"));
+        }
+        let is_unwritten = files.unwritten(from.0, source.clone()).next().is_some();
+        let count = files.tree().now().extents(from.0, source.clone()).count() as u64;
+        drop(files);
+        if is_unwritten {
+            self.save()?;
+        }
+        self.record(Cost::Data(NAME_COST + count * EXTENT_COST), |tree| {
+            let extents =
+                tree.now().extents(from.0, source).map(|(offset, extent)| (offset - from.1 + to.1, extent));
+            tree.ops_to_share(to.0, to.1..to.1 + len, extents)
+        })
+    }
+
+    fn run(&mut self, reader: &mut Reader<impl Read>) -> Outcome<()> {
+        loop {
+            self.offset = reader.end();
+            match reader.record()? {
+                (Record::End(digest), _) => return self.verify(digest),
+                (record, data) => self.take(record, data)?,
+            }
+        }
+    }
+
+    fn verify(&mut self, digest: TreeDigest) -> Outcome<()> {
+        self.next = self.next.max(Cursor { stage: Stage::Links, ..Cursor::default() });
+        self.save()?;
+        let tree = self.manager.tree();
+        if !tree.orphans.is_empty() || tree.now().digest(&mut self.manager.digests.lock()) != digest {
+            return Err(Failure::Wrong(
+                "the files that the stream gives are not those that were sent".to_owned(),
+            ));
+        }
+        Ok(())
+    }
+}
+
+/// Lets others see that a stream is being received, while it lives.
+struct Busy<'a>(&'a Manager);
+
+impl Drop for Busy<'_> {
+    fn drop(&mut self) {
+        self.0.receiving.store(false, Ordering::Release);
+    }
+}
+
+impl Manager {
+    pub(super) fn is_receiving(&self) -> bool {
+        self.receiving.load(Ordering::Acquire)
+    }
+
+    /// Receives the streams in `input`, one after another. Each is durable and shown before the next begins.
+    pub fn receive(&self, input: impl Read, rewind: Rewind) -> Result<Vec<Snapshot>> {
+        let turn = self.turn()?;
+        self.receiving.store(true, Ordering::Release);
+        let _busy = Busy(self);
+        let mut reader = Reader::new(input);
+        let mut received: Vec<Snapshot> = Vec::new();
+        let error = loop {
+            match reader.header() {
+                Ok(None) if received.is_empty() => {
+                    break "the input is empty; pipe `regenctl send` into it".to_owned();
+                }
+                Ok(None) => return Ok(received),
+                Ok(Some(header)) => match self.receive_one(&turn, &header, &mut reader, rewind) {
+                    Ok(snapshot) => received.push(snapshot),
+                    Err(error) => break error.to_string(),
+                },
+                Err(error) => break format!("{error}; give it the output of `regenctl send`, unchanged"),
+            }
+        };
+        let before = received.last().map(|last| format!(". All up to {} was received", quoted(&last.name)));
+        refuse(format!("{error}{}", before.unwrap_or_default()))
+    }
+
+    fn receive_one(
+        &self,
+        turn: &Turn,
+        header: &Header,
+        reader: &mut Reader<impl Read>,
+        rewind: Rewind,
+    ) -> Result<Snapshot> {
+        let done = self.begin_stream(turn, header, rewind)?;
+        let mut receiver = Receiver {
+            manager: self,
+            turn,
+            next: done,
+            passed: Cursor::default(),
+            offset: 0,
+            saved: (Instant::now(), 0),
+        };
+        let (why, keeps) = match receiver.run(reader) {
+            Ok(()) => return self.finish_stream(turn, header),
+            Err(Failure::Interrupted(why)) => (why, receiver.next != Cursor::default()),
+            // An earlier attempt's work is not thrown away for this one's fault.
+            Err(Failure::Altered(why)) => (why, done != Cursor::default()),
+            Err(Failure::Wrong(why)) => (why, false),
+        };
+        let name = quoted(&header.name);
+        if !keeps {
+            self.abandon_stream(turn).or_else(|error| refuse(format!("{why}, and then: {error}")))?;
+            return refuse(format!("{why}. Nothing of {name} was kept; send it again"));
+        }
+        // If this fails, the next attempt goes on from an earlier place.
+        _ = receiver.save().and_then(|()| Ok(self.store().commit(Scope::Metadata)?));
+        refuse(format!(
+            "{why}. The replica shows what it did before; send {name} again, and the transfer goes on from there"
+        ))
+    }
+}

@@ -1,0 +1,154 @@
+//! The source's part in `replicate`: what to send to a replica, and which snapshots to hold for it.
+
+use std::collections::BTreeSet;
+use std::sync::Arc;
+
+use serde::{Deserialize, Serialize};
+
+use super::admin::Naming;
+use super::{Listing, Manager, Parcel, Result, update_terms};
+use crate::jobs::refuse;
+use crate::meta::Tree;
+use crate::meta::snapshots::{Hold, Origin, Snapshot, SnapshotId};
+use crate::pool::PoolId;
+use crate::store::{Cost, Patience, Scope};
+
+const MAX_REPLICAS: usize = 256;
+const MAX_PLACE: usize = 4096;
+
+/// What brings a replica up to date.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Transfer {
+    pub parcels: Vec<Parcel>,
+    /// Snapshots that are passed over, because the replica has others with their names.
+    pub skipped: Vec<String>,
+    /// The snapshot that the replica has then, and its name.
+    pub goal: (SnapshotId, String),
+    pub replica: PoolId,
+}
+
+/// The last snapshot that the replica got, of those that the source still has.
+fn common_base<'a>(tree: &'a Tree, replica: &Listing) -> Result<Option<&'a Arc<Snapshot>>> {
+    let own: std::collections::BTreeMap<String, _> =
+        tree.snapshots.iter().map(|one| (one.uid.to_string(), one)).collect();
+    let base = replica.snapshots.iter().rev().find_map(|theirs| own.get(&theirs.id).copied());
+    if base.is_none() && !replica.snapshots.is_empty() {
+        return refuse("the replica has no snapshot in common with this pool, and its own are never replaced; replicate into a new pool".to_owned());
+    }
+    Ok(base)
+}
+
+impl Manager {
+    /// Takes a snapshot if anything has changed, and holds what the transfer cannot do without.
+    pub fn plan_transfer(&self, replica: &Listing, place: &str) -> Result<Transfer> {
+        let id = self.check_replica(replica)?;
+        let names: BTreeSet<&str> = replica.snapshots.iter().map(|theirs| &*theirs.name).collect();
+        let is_goal = |snapshot: &Snapshot| {
+            !names.contains(&*snapshot.name)
+                || replica.snapshots.last().is_some_and(|last| last.id == snapshot.uid.to_string())
+        };
+        let tree = self.tree();
+        common_base(&tree, replica)?;
+        let newest =
+            tree.snapshots.iter().next_back().filter(|newest| is_goal(newest)).map(|newest| newest.id);
+        let is_replica = tree.snapshots.is_replica();
+        drop(tree);
+        if !is_replica {
+            self.fs.collect_mapped_pages();
+            if newest.is_none_or(|newest| self.has_changed_since(newest)) {
+                self.take(&Naming::ByTime(&Vec::from_iter(names.iter().copied())), Origin::Replicate)?;
+            }
+        }
+        let tree = self.tree();
+        let base = common_base(&tree, replica)?;
+        let later = tree.snapshots.iter_from(base.map_or(SnapshotId(0), |base| SnapshotId(base.id.0 + 1)));
+        let (skipped, mut pending): (Vec<_>, Vec<_>) =
+            later.partition(|snapshot| names.contains(&*snapshot.name));
+        // One that an earlier run took is worth sending only if it has been begun.
+        let last = pending.last().map(|last| last.id);
+        let is_begun = |snapshot: &Snapshot| {
+            replica.unfinished.as_ref().is_some_and(|part| part.id == snapshot.uid.to_string())
+        };
+        pending.retain(|snapshot| {
+            snapshot.origin != Origin::Replicate || Some(snapshot.id) == last || is_begun(snapshot)
+        });
+        let Some(goal) = pending.last().copied().or(base) else {
+            return refuse("this replica has received no snapshot yet, so it has none to pass on".to_owned());
+        };
+        let bases = [base].into_iter().chain(pending.iter().copied().map(Some));
+        let parcel = |(snapshot, since): (&&Arc<Snapshot>, Option<&Arc<Snapshot>>)| {
+            let unfinished = replica.unfinished.as_ref().filter(|unfinished| {
+                unfinished.id == snapshot.uid.to_string()
+                    && unfinished.since == since.map(|since| since.uid.to_string())
+            });
+            let start = unfinished.map(|unfinished| unfinished.next).unwrap_or_default();
+            Parcel { name: snapshot.name.clone(), since: since.map(|since| since.name.clone()), start }
+        };
+        let mut parcels: Vec<Parcel> = pending.iter().zip(bases).map(parcel).collect();
+        // The first would make the replica drop its part of a later one.
+        parcels.iter_mut().skip(1).for_each(|parcel| parcel.start = Default::default());
+        // Those in between may expire, or a replica that stays away would keep them all.
+        let needed =
+            base.into_iter().chain(pending.first().copied()).chain([goal]).map(|snapshot| snapshot.id);
+        self.hold(id, place, needed.collect())?;
+        self.drop_spent(goal.id, &pending)?;
+        self.store().commit(Scope::Metadata)?;
+        let skipped = skipped.into_iter().map(|snapshot| snapshot.name.clone()).collect();
+        Ok(Transfer { parcels, skipped, goal: (goal.id, goal.name.clone()), replica: id })
+    }
+
+    fn check_replica(&self, replica: &Listing) -> Result<PoolId> {
+        let Ok(id) = u128::from_str_radix(&replica.pool, 16).map(|id| PoolId(id.to_be_bytes())) else {
+            return refuse(
+                "the other pool's answer makes no sense; is its regenctl another program?".to_owned(),
+            );
+        };
+        let holds = self.store().tree().snapshots.terms.holds.clone();
+        let why = match () {
+            () if id == self.store().pool.id => {
+                "that is the pool itself, or a copy of its disks; replicate into a new pool, made with `regenctl create`"
+            }
+            () if !replica.replica && !replica.empty => {
+                "the other pool has files or snapshots of its own; replicate into a new pool, made with `regenctl create`"
+            }
+            () if replica.receiving => {
+                "the replica is receiving another stream; try again when that has ended"
+            }
+            () if holds.iter().filter(|hold| hold.replica != id).count() >= MAX_REPLICAS => {
+                "this pool holds snapshots for too many replicas; delete those of one that is gone, with --force"
+            }
+            () => return Ok(id),
+        };
+        refuse(why.to_owned())
+    }
+
+    /// Holds only the goal of a transfer that has ended well.
+    pub fn confirm_transfer(&self, replica: PoolId, place: &str, goal: SnapshotId) -> Result<()> {
+        self.hold(replica, place, [goal].into())?;
+        self.drop_spent(goal, &[])?;
+        Ok(self.store().commit(Scope::Metadata)?)
+    }
+
+    /// Deletes the snapshots that `replicate` took before `first`, unless they are `pending` or held.
+    fn drop_spent(&self, first: SnapshotId, pending: &[&Arc<Snapshot>]) -> Result<()> {
+        let snapshots = self.store().tree().snapshots.clone();
+        let spent =
+            snapshots.iter().filter(|snapshot| snapshot.origin == Origin::Replicate && snapshot.id < first);
+        self.expire(spent.filter(|snapshot| !pending.contains(snapshot)).cloned().collect())
+    }
+
+    /// Makes these the snapshots that a replica needs, as of the next commit.
+    fn hold(&self, replica: PoolId, place: &str, needed: BTreeSet<SnapshotId>) -> Result<()> {
+        let place = place[..place.floor_char_boundary(MAX_PLACE)].to_owned();
+        self.store().change(Cost::Nothing, Patience::Unlimited, |files| {
+            let snapshots =
+                needed.into_iter().filter(|&id| files.tree().snapshots.get(id).is_some()).collect();
+            let hold = Hold { replica, place, snapshots };
+            update_terms(files, |terms| match terms.holds.iter_mut().find(|old| old.replica == replica) {
+                Some(old) => *old = hold,
+                None => terms.holds.push(hold),
+            });
+            Ok(())
+        })
+    }
+}

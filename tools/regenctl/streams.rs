@@ -1,0 +1,111 @@
+//! `regenctl send`, `receive`, `replicate` and `promote`.
+
+use std::fs::File;
+use std::io::{IsTerminal, Seek, Write, stdin, stdout};
+use std::os::fd::AsFd;
+
+use anyhow::{Result, bail};
+use regenfs::internal::{
+    Location, Parcel, Progress, Request, Rewind, SnapshotReply, SnapshotRequest, Target, Transfer, text,
+};
+use serde_json::json;
+
+use crate::destination::Destination;
+use crate::output::{Exit, Output, UNEXPECTED};
+use crate::progress::Bar;
+use crate::snapshot::{ask, reply_of};
+
+/// Gives the bytes of files that were sent.
+fn write_streams(pool: &[Location], parcels: Vec<Parcel>, output: &File) -> Result<u64> {
+    let mut bar = Bar::default();
+    // Of the streams that have ended, and of the present one.
+    let mut sent = 0;
+    let mut last: Option<Progress> = None;
+    Target::find(pool)?.download(
+        &Request::Snapshots(SnapshotRequest::Send(parcels)),
+        output,
+        &mut |now| {
+            bar.show(now.name.clone(), now.done, now.total);
+            sent +=
+                last.replace(now.clone()).filter(|last| last.name != now.name).map_or(0, |last| last.done);
+        },
+    )?;
+    Ok(sent + last.map_or(0, |last| last.done))
+}
+
+pub fn send(pool: &[Location], name: String, since: Option<String>) -> Result<Output> {
+    if stdout().is_terminal() {
+        bail!("a stream is not text; pipe it into `regenctl receive`, or into a file");
+    }
+    let output = File::from(stdout().as_fd().try_clone_to_owned()?);
+    write_streams(pool, vec![Parcel { name, since, start: Default::default() }], &output)?;
+    Ok(Output::nothing())
+}
+
+pub fn receive(pool: &[Location], rewind: Rewind) -> Result<Output> {
+    if stdin().is_terminal() {
+        bail!("the stream comes from standard input; pipe `regenctl send` into this command");
+    }
+    let input = File::from(stdin().as_fd().try_clone_to_owned()?);
+    let done = Target::find(pool)?.upload(&Request::Snapshots(SnapshotRequest::Receive(rewind)), input)?;
+    let SnapshotReply::New(received) = reply_of(done)? else { bail!(UNEXPECTED) };
+    let names: Vec<&str> = received.iter().map(|snapshot| &*snapshot.name).collect();
+    Ok(Output {
+        text: format!("Received {}.\n", names.join(", ")),
+        json: json!({ "received": names }),
+        exit: Exit::Done,
+    })
+}
+
+pub fn promote(pool: &[Location]) -> Result<Output> {
+    ask(pool, SnapshotRequest::Promote)?;
+    let text = "The pool can be written now, and receives no more snapshots.\n".to_owned();
+    Ok(Output { text, json: json!({ "replica": false }), exit: Exit::Done })
+}
+
+/// Runs the receiver, and feeds it. If both fail, the one that began it is reported.
+fn transfer(pool: &[Location], destination: &Destination, parcels: Vec<Parcel>) -> Result<u64> {
+    let (reader, writer) = std::io::pipe()?;
+    // With the usual size the two ends would take turns.
+    _ = rustix::pipe::fcntl_setpipe_size(&writer, 1 << 20);
+    let receiver = destination.start(&["receive", "--rewind"], reader.into())?;
+    let receiving = std::thread::spawn(move || receiver.wait_with_output());
+    let sent = write_streams(pool, parcels, &File::from(std::os::fd::OwnedFd::from(writer)));
+    let answer = receiving.join().expect("waiting does not panic")?;
+    match sent {
+        Err(error) if !format!("{error:#}").contains("Broken pipe") => Err(error),
+        sent => destination.answer(&answer).and(sent),
+    }
+}
+
+pub fn replicate(pool: &[Location], destination: &Destination) -> Result<Output> {
+    // A source that is not there is the likelier mistake, and costs no connection.
+    Target::find(pool)?;
+    let listed = destination.start(&["snapshot", "list"], std::process::Stdio::null())?.wait_with_output()?;
+    let mut listing = File::from(rustix::fs::memfd_create("listing", rustix::fs::MemfdFlags::CLOEXEC)?);
+    listing.write_all(&serde_json::to_vec(&destination.answer(&listed)?)?)?;
+    listing.rewind()?;
+    let place = destination.to_string();
+    let planning = Request::Snapshots(SnapshotRequest::PlanTransfer { place: place.clone() });
+    let SnapshotReply::Transfer(plan) = reply_of(Target::find(pool)?.upload(&planning, listing)?)? else {
+        bail!(UNEXPECTED)
+    };
+    let Transfer { parcels, skipped, goal: (goal, newest), replica } = plan;
+    for name in &skipped {
+        log::warn!("{name} is left out, since the replica has another snapshot with that name");
+    }
+    let names: Vec<String> = parcels.iter().map(|parcel| parcel.name.clone()).collect();
+    let is_resumed = parcels.first().is_some_and(|first| first.start != Default::default());
+    let bytes = if parcels.is_empty() { 0 } else { transfer(pool, destination, parcels)? };
+    ask(pool, SnapshotRequest::ConfirmTransfer { replica, place, goal })?;
+    let text = match names.len() {
+        0 => format!("Nothing has changed. {destination} has {newest}.\n"),
+        count => format!(
+            "Sent {} in {}. {destination} has {newest}.\n",
+            text::size(bytes),
+            text::count(count, "snapshot")
+        ),
+    };
+    let json = json!({ "snapshot": newest, "sent": names, "skipped": skipped, "bytes_sent": bytes, "resumed": is_resumed });
+    Ok(Output { text, json, exit: Exit::Done })
+}
