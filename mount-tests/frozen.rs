@@ -116,6 +116,45 @@ fn the_rules_of_placement_are_kept_and_can_be_read_by_the_format_page() {
 }
 
 #[test]
+fn snapshots_a_replica_and_a_stream_are_kept_and_can_be_read_by_the_format_page() {
+    let history = fs::read_to_string(folder().join("snapshots/history")).unwrap();
+    let read = |pool: &Pool| {
+        succeed(Command::new("python3").arg("-B").arg(folder().join("reader.py")).args(&pool.disks))
+    };
+    let sums = |pool: &Pool| {
+        let files =
+            "find . -type f -not -path '*/frozen/*' -not -path './@*' -print0 | sort -z | xargs -0 sha256sum";
+        shell(&pool.mnt.join(".snapshots"), files)
+    };
+    let only = |names: &[&str]| -> String {
+        history
+            .split_inclusive('\n')
+            .filter(|line| names.iter().any(|name| line.contains(&format!("  ./{name}/"))))
+            .collect()
+    };
+    let mut pool = thaw_from("snapshots", "rs");
+    assert!(history.lines().count() > 12 && read(&pool).ends_with(&history));
+    pool.mount("noatime");
+    assert_eq!(pool.ctl("get mnt").exits(0)["snapshots"], "monthly:9999");
+    pool.ctl("snapshot delete mnt second").refuses(1, &["the replica at r0 needs"]);
+    pool.wipe(0);
+    pool.ctl("rebuild mnt").exits(0);
+    assert_eq!(sums(&pool), history);
+    assert_as_frozen(&pool.mnt);
+
+    let mut replica = thaw_from("snapshots", "replica");
+    assert!(read(&replica).ends_with(&only(&["second"])));
+    replica.mount("");
+    assert_as_frozen(&replica.mnt);
+    assert_eq!(replica.ctl("snapshot list mnt").exits(0)["unfinished"]["name"], "third");
+    shell(
+        &replica.root,
+        &format!("gzip -dc <'{}' | '{REGENCTL}' receive mnt", folder().join("snapshots/stream.gz").display()),
+    );
+    assert_eq!(sums(&replica), only(&["second", "third"]));
+}
+
+#[test]
 fn a_pool_requires_less_only_once_it_is_converted_to_it() {
     let mut pool = thaw("grouped");
     let all_begin = |pool: &Pool, start: &[u8]| {
@@ -135,7 +174,7 @@ fn a_pool_requires_less_only_once_it_is_converted_to_it() {
 #[test]
 fn a_pool_from_the_future_is_refused_by_name_and_left_untouched() {
     for (start, needs) in
-        [(&b"\x02\x00"[..], "format version 2"), (b"\x01\x01\x09snapshots", "the features [\"snapshots\"]")]
+        [(&b"\x02\x00"[..], "format version 2"), (b"\x01\x01\x09telepathy", "the features [\"telepathy\"]")]
     {
         let pool = thaw("clay");
         let label = fs::read(pool.disks[1].join("label")).unwrap();

@@ -1,9 +1,12 @@
 """A reader of format 1, written from docs/format.md, to show that the page is exact.
 
 Given all disks of an undamaged pool, it checks every block's checksum and the
-first column of every segment's parity, and prints the SHA-256 of each file.
+first column of every segment's parity, and prints the SHA-256 of each file:
+those below `frozen`, and then the others of each snapshot.
 """
 
+import copy
+import functools
 import hashlib
 import struct
 import sys
@@ -125,18 +128,89 @@ class Inode:
     extents: list[tuple[int, int, int, int]] = field(default_factory=list)
 
 
+# Its layer, its inode, and what puts it back.
+OldValue = tuple[int, int, Callable[[Inode], None]]
+
+
+def read_body(stream: Stream) -> tuple[bool, int]:
+    """Whether it is a file, and its size."""
+    kind = stream.uint()
+    return kind == 0, len(stream.blob()) if kind == 2 else 0 if kind == 1 else stream.uint()
+
+
+def read_old_value(op: int, stream: Stream) -> OldValue:
+    layer, ino = stream.uints(2)
+    if op == 4:
+        is_file, size = False, 0
+        if stream.byte():
+            stream.uints(12)
+            is_file, size = read_body(stream)
+            stream.maybe(lambda: stream.many(lambda: (stream.blob(), stream.blob())))
+            stream.uints(4)
+
+        def restore(inode: Inode) -> None:
+            inode.is_file, inode.size = is_file, size
+    elif op == 5:
+        offset, is_data = stream.uints(2)
+        segment, at, length = stream.uints(3) if is_data else [0, 0, stream.uint()]
+        stream.byte()
+
+        def restore(inode: Inode) -> None:
+            inode.extents.append((offset, length, segment, at))
+    else:
+        assert op == 6
+        name, child = stream.blob(), stream.maybe(stream.uint)
+
+        def restore(inode: Inode) -> None:
+            inode.entries.pop(name, None)
+            inode.entries.update({name: child} if child else {})
+    return layer, ino, restore
+
+
 class Tree:
     def __init__(self) -> None:
         self.rules = ""
         self.inodes: dict[int, Inode] = {}
         self.segments: dict[int, Segment | bytearray] = {}
+        # Each has all its inodes, which is simpler than keeping layers, and gives the same.
+        self.snapshots: dict[int, tuple[bytes, dict[int, Inode]]] = {}
+        self.is_replica = False
+
+    def seeing(self, layer: int) -> list[dict[int, Inode]]:
+        """The snapshots that see a layer."""
+        return [inodes for number, (_, inodes) in self.snapshots.items() if number <= layer]
+
+    def apply_to_snapshots(self, stream: Stream, kept: list[OldValue]) -> None:
+        op = stream.uint()
+        if op == 0:
+            number, _, name, _ = stream.uint(), stream.raw(16), stream.blob(), stream.uints(4)
+            self.snapshots[number] = name, copy.deepcopy(self.inodes)
+        elif op == 1:
+            del self.snapshots[stream.uint()]
+        elif op == 2:
+            _, portion, _ = stream.uints(3)
+            _ = stream.blob() if portion == 0 else stream.uint() if portion == 2 else None
+        elif op == 3:
+            stream.uints(7)
+            stream.many(lambda: (stream.raw(16), stream.blob(), stream.many(stream.uint)))
+            self.is_replica = stream.uint() == 1
+            if self.is_replica:
+                stream.maybe(lambda: (stream.raw(16), stream.blob(), stream.uint(), stream.maybe(lambda: stream.uints(3))))
+        else:
+            kept.append(read_old_value(op, stream))
+
+    def lay_over(self, kept: list[OldValue]) -> None:
+        """Applies a checkpoint's old values, the last layer first, so that the first one that a snapshot sees wins."""
+        for layer, ino, restore in sorted(kept, key=lambda value: -value[0]):
+            for inodes in self.seeing(layer):
+                restore(inodes.setdefault(ino, Inode(False, 0)))
 
     def add_segment(self, stream: Stream) -> int:
         segment = Segment(stream)
         self.segments[segment.id] = segment
         return segment.id
 
-    def apply(self, stream: Stream) -> None:
+    def apply(self, stream: Stream, kept: list[OldValue]) -> None:
         op = stream.uint()
         if op == 0:
             stream.settings()
@@ -145,12 +219,13 @@ class Tree:
             stream.settings()
             spare_space, domains = stream.byte(), stream.many(lambda: (stream.uint(), stream.blob().decode()))
             self.rules = f"spare space {spare_space}, domains {[name for _, name in domains]}, {len(stream.many(stream.uint))} vacated"
+        elif op == 17:
+            self.apply_to_snapshots(stream, kept)
         elif op in (1, 3, 8):
             stream.uints(10 if op == 3 else 1)
         elif op == 2:
-            ino, kind = stream.uints(13)[0], stream.uint()
-            size = len(stream.blob()) if kind == 2 else 0 if kind == 1 else stream.uint()
-            self.inodes[ino] = Inode(kind == 0, size)
+            ino = stream.uints(13)[0]
+            self.inodes[ino] = Inode(*read_body(stream))
         elif op == 4:
             stream.uints(3)
             stream.byte()
@@ -184,7 +259,7 @@ class Tree:
             assert op == 15
             target = self.add_segment(stream)
             for source, start, length, to in stream.many(lambda: stream.uints(4)):
-                for inode in self.inodes.values():
+                for inode in (inode for inodes in [self.inodes, *self.seeing(1 << 32)] for inode in inodes.values()):
                     inode.extents = [part for extent in inode.extents for part in moved(extent, source, start, length, target, to)]
 
 
@@ -205,7 +280,7 @@ def unframe(data: bytes, magic: bytes, salt: int) -> Stream | None:
     return Stream(data[16:16 + length])
 
 
-def read_log(pool: bytes, disk: Path) -> list[Stream]:
+def read_log(pool: bytes, disk: Path) -> list[list[Stream]]:
     """The ops of the newest commit's checkpoint, and of each commit since."""
     parts: dict[Position, dict[int, Stream]] = {}
     records: dict[Position, tuple[Position, Stream]] = {}
@@ -224,7 +299,7 @@ def read_log(pool: bytes, disk: Path) -> list[Stream]:
     while at not in parts:
         at, record = records[at]
         later.append(record)
-    return [part for _, part in sorted(parts[at].items())] + later[::-1]
+    return [[part for _, part in sorted(parts[at].items())], later[::-1]]
 
 
 def print_note(label: Stream, own_id: int) -> None:
@@ -241,37 +316,53 @@ def print_note(label: Stream, own_id: int) -> None:
     assert label.at == len(label.data)
 
 
+def print_files(inodes: dict[int, Inode], open_folders: list[tuple[bytes, int]], load: Callable[[int], bytes]) -> None:
+    files = []
+    for path, ino in open_folders:
+        inode = inodes[ino]
+        open_folders += [(path + b"/" + name, child) for name, child in inode.entries.items()]
+        # The latest first, since the segment of an extent that others cover may be gone.
+        content, is_open = bytearray(inode.size), bytearray(b"\x01" * inode.size)
+        for offset, length, home, at in reversed(inode.extents):
+            end = min(offset + length, inode.size)
+            while offset < end and (start := is_open.find(1, offset, end)) >= 0:
+                stop = end if (closed := is_open.find(0, start, end)) < 0 else closed
+                content[start:stop] = load(home)[at + start - offset:at + stop - offset] if home else bytes(stop - start)
+                is_open[start:stop] = bytes(stop - start)
+        files += [(path, hashlib.sha256(content).hexdigest())] if inode.is_file else []
+    sys.stdout.buffer.write(b"".join(digest.encode() + b"  " + path + b"\n" for path, digest in sorted(files)))
+
+
 def main() -> None:
     disks, pool, tree = {}, b"", Tree()
     for disk in map(Path, sys.argv[1:]):
         label = unframe((disk / "label").read_bytes(), b"regenfsL", 0)
-        assert label and label.uint() == 1 and set(label.many(label.blob)) <= {b"less", b"placement-rules"}
+        assert label and label.uint() == 1 and set(label.many(label.blob)) <= {b"less", b"placement-rules", b"snapshots"}
         optional = label.many(label.blob)
         pool = label.raw(16)
         own_id = label.uint()
         disks[own_id] = disk
         if b"disk-notes" in optional:
             print_note(label, own_id)
-    for ops in read_log(pool, Path(sys.argv[1])):
-        while ops.at < len(ops.data):
-            tree.apply(ops)
+    for pieces in read_log(pool, Path(sys.argv[1])):
+        kept: list[OldValue] = []
+        for ops in pieces:
+            while ops.at < len(ops.data):
+                tree.apply(ops, kept)
+        tree.lay_over(kept)
 
     if tree.rules:
         print("rules:", tree.rules, flush=True)
-    loaded: dict[int, bytes] = {}
-    files, open_folders = [], [(b".", tree.inodes[1].entries[b"frozen"])]
-    for path, ino in open_folders:
-        inode = tree.inodes[ino]
-        open_folders += [(path + b"/" + name, child) for name, child in inode.entries.items()]
-        content = bytearray(inode.size)
-        for offset, length, home, at in inode.extents:
-            length = max(0, min(length, inode.size - offset))
-            if home and home not in loaded:
-                segment = tree.segments[home]
-                loaded[home] = segment.data(pool, disks) if isinstance(segment, Segment) else bytes(segment)
-            content[offset:offset + length] = loaded[home][at:at + length] if home else bytes(length)
-        files += [(path, hashlib.sha256(content).hexdigest())] if inode.is_file else []
-    sys.stdout.buffer.write(b"".join(digest.encode() + b"  " + path + b"\n" for path, digest in sorted(files)))
+
+    @functools.cache
+    def load(home: int) -> bytes:
+        segment = tree.segments[home]
+        return segment.data(pool, disks) if isinstance(segment, Segment) else bytes(segment)
+
+    shown = tree.snapshots[max(tree.snapshots)][1] if tree.is_replica else tree.inodes
+    print_files(shown, [(b".", shown[1].entries[b"frozen"])], load)
+    for name, inodes in sorted(tree.snapshots.values(), key=lambda snapshot: snapshot[0]):
+        print_files(inodes, [(b"./" + name + b"/" + top, ino) for top, ino in inodes[1].entries.items() if top != b"frozen"], load)
 
 
 if __name__ == "__main__":
