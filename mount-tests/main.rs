@@ -25,6 +25,7 @@ mod reads;
 mod remote;
 mod repair;
 mod sleep;
+mod snapshots;
 mod space;
 mod spare_space;
 mod stress;
