@@ -8,13 +8,14 @@ import time
 from collections.abc import Iterator
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack, contextmanager
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 
 import aged
 import buckets
 import everyday
 import harddisks
+import history
 import remote
 import sleeping
 import workloads
@@ -198,6 +199,31 @@ def huge(bench: Bench) -> None:
     create_many(bench, "of ten million", 10 * MANY, 1000)
 
 
+@contextmanager
+def two_pools(bench: Bench) -> Iterator[tuple[Regenfs, Regenfs]]:
+    other = replace(bench, folder=bench.folder / "other")
+    other.folder.mkdir(exist_ok=True)
+    with bench.fresh("regenfs") as first, other.fresh("regenfs") as second:
+        assert isinstance(first, Regenfs) and isinstance(second, Regenfs)
+        yield first, second
+
+
+def snapshots(bench: Bench) -> None:
+    with two_pools(bench) as pools:
+        for figure in history.cost(*pools, MANY, bench.rounds):
+            bench.add(*figure)
+
+
+def replicas(bench: Bench) -> None:
+    for _ in range(bench.rounds):
+        with two_pools(bench) as pools:
+            for figure in history.full(*pools):
+                bench.add(*figure)
+    with two_pools(bench) as pools, loop_device(bench.folder / "copy.img", 32 * GIB) as device, ext4(device, bench.folder / "copy") as copy:
+        for figure in history.incremental(*pools, copy, MANY, bench.rounds):
+            bench.add(*figure)
+
+
 def sleep(bench: Bench) -> None:
     for work, value in sleeping.measure(bench.folder):
         bench.add(work, "regenfs", value)
@@ -251,5 +277,5 @@ def uplink(bench: Bench) -> None:
 
 SECTIONS = {
     section.__name__: section
-    for section in (codes, large, small, rebuild, link, hard, daily, old, many, huge, memory, s3, uplink, sleep)
+    for section in (codes, large, small, rebuild, link, hard, daily, old, many, huge, snapshots, replicas, memory, s3, uplink, sleep)
 }
