@@ -522,3 +522,17 @@ fn a_block_that_fails_its_checksum_is_rewritten_unasked() {
     wait_until("the shard is whole again", || digest(&pool.disks[0].join("shards")) == shards);
     assert!(pool.disk_status(0)["checksum_errors"].as_u64() > Some(0));
 }
+
+#[test]
+fn a_pool_opens_without_the_one_disk_whose_checkpoint_the_last_mount_began_from() {
+    let mut pool = Pool::new(3, "");
+    pool.mount("");
+    shell(&pool.mnt, "mkdir d; touch d/{a,b,c}; rm d/c");
+    pool.unmount();
+    pool.wipe(0);
+    pool.ctl("rebuild d1").exits(0);
+    pool.mount("");
+    shell(&pool.mnt, "touch d/new");
+    pool.unmount();
+    pool.without_each_set(1, |mnt| assert_eq!(shell(mnt, "ls d"), "a\nb\nnew\n"));
+}

@@ -129,7 +129,9 @@ impl Tree {
         self.keep_inode(ino);
         self.keep_entry(directory, name, Some(ino));
         let parent = self.directory_mut(directory)?;
-        parent.insert(name, ino, cookie)?;
+        // A checkpoint forgets the cookies of removed entries. A mount that began from one uses them
+        // again, and its journal may be replayed over an older checkpoint of another disk.
+        parent.insert(name, ino, cookie.max(parent.next_cookie()))?;
         parent.subdirectories += u32::from(is_directory);
         self.inodes.get_mut(ino.0)?.links = links;
         if is_directory {

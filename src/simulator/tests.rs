@@ -14,6 +14,7 @@ use crate::meta::{Ino, Reference, Tree};
 use crate::pool::{self, Feature, Majority};
 use crate::quorum::Mode;
 use crate::segment::{self, Content, Minimize};
+use crate::snapshots::Holds;
 use crate::store::StoreError;
 
 fn assert_every_extent_is_found_from_its_segment(tree: &Tree) {
@@ -176,6 +177,45 @@ fn a_rebuild_without_a_majority_can_be_finished_wherever_it_crashed() {
         assert!(fs.store.is_writable() && Exposure::of(&fs.open).can_lose == 1, "after {changes} changes");
     }
     assert!(stuck_halfway > 0);
+}
+
+/// A disk that catches up gets a checkpoint of its own, and the next mount begins from that.
+#[test]
+fn what_follows_the_checkpoint_of_one_disk_can_be_replayed_over_that_of_the_others() {
+    for_each_seed(40, |seed| {
+        let mut rng = Rng::with_seed(seed);
+        let rig = Rig::new(seed, CodeSpec::design(Kind::Rs, 2, 1, None).unwrap(), 3);
+        let late = Rig::location(rng.usize(..3));
+        let mut model = Model::new(View::default());
+        let mut work = |fs: &Mounted| {
+            for _ in 0..3 {
+                (0..rng.usize(..30))
+                    .for_each(|_| workload::step(fs, &mut model, &mut rng, &|| true).unwrap());
+                match (rng.usize(..3), fs.snapshot_names().first()) {
+                    (0, Some(name)) => fs.snapshots.delete(name, Holds::Respected).unwrap(),
+                    (0 | 1, _) => _ = fs.snapshots.create(None).unwrap(),
+                    _ => {}
+                }
+            }
+            let passing = fs.create(Ino::ROOT, Some(b"passing"), PLAIN, Caller::default()).unwrap().ino;
+            fs.forget(passing, 1);
+            fs.remove(Ino::ROOT, b"passing", false).unwrap();
+            fs.store.close().unwrap();
+        };
+        rig.with_disk(&late, |disk| disk.away = true);
+        work(&rig.open(Mode::ReadWrite).unwrap());
+        rig.with_disk(&late, |disk| disk.away = false);
+        let fs = rig.open(Mode::ReadWrite).unwrap();
+        fs.store.catch_up().unwrap();
+        finish(&fs, Rebuild::new(Minimize::Read, true)).unwrap();
+        fs.store.close().unwrap();
+        work(&rig.open(Mode::ReadWrite).unwrap());
+        for lost in rig.locations() {
+            rig.with_disk(&lost, |disk| disk.away = true);
+            model.assert_is(&View::of(&rig.open(Mode::ReadOnly).unwrap()));
+            rig.with_disk(&lost, |disk| disk.away = false);
+        }
+    });
 }
 
 #[test]

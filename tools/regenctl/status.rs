@@ -16,6 +16,9 @@ pub fn headline(status: &Status) -> String {
             "The pool has failed: {} cannot be read whole.",
             text::count(status.unreadable_files, "file")
         ),
+        (state, _) if status.rolled_back => {
+            format!("The pool is {state}, and its newest changes cannot be read.")
+        }
         (state, disks) if status.commit_stalled_seconds.is_some() => format!(
             "The pool is {state}: its commits are stalled. What is on the disks can lose {}.",
             text::count(disks, "disk")
