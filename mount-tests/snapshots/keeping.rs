@@ -102,6 +102,28 @@ fn a_full_pool_deletes_files_and_snapshots_and_gets_the_space_back() {
 }
 
 #[test]
+fn snapshots_of_a_full_pool_are_refused_while_it_can_still_delete() {
+    let mut pool = Pool::in_memory(&[24; 3], "");
+    pool.mount("");
+    shell(&pool.mnt, "mkdir many; cd many; seq 5000 | xargs touch");
+    pool.ctl("snapshot create mnt first").exits(0);
+    fill(&pool, "filler");
+    let take_another = |round: u32| {
+        shell(&pool.mnt, &format!("chmod -R {} many", 700 + round % 2));
+        pool.ctl("snapshot create mnt")
+    };
+    (0..60).map(take_another).find(|ran| ran.code != 0).unwrap().refuses(1, &["too full"]);
+    shell(&pool.mnt, "rm -r many filler; sync .");
+    pool.remount("");
+    for name in listed(&pool, "name") {
+        pool.ctl(&format!("snapshot delete mnt {}", name.as_str().unwrap())).exits(0);
+    }
+    let mut files = Files::default();
+    files.write(&pool.mnt, "file", 20 * MIB);
+    pool.assert_whole(&files);
+}
+
+#[test]
 fn a_rollback_keeps_what_it_replaces_and_is_refused_while_mounted() {
     let mut pool = mounted(3, "");
     shell(&pool.mnt, ZOO);

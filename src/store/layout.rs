@@ -48,8 +48,8 @@ pub struct Layout {
     pub segments_left: u64,
     /// The data that would fit besides, were it not for the spare space.
     pub spare_bytes: u64,
-    /// What the fullest disk has above its floor.
-    pub above_floor: u64,
+    /// What the fullest disk has above its floor, or lacks of it.
+    pub above_floor: i128,
     /// Whether some disk lies behind a link.
     pub has_link: bool,
     /// Whether the disks are local, and most sync as slowly as hard disks do.
@@ -99,10 +99,13 @@ impl Layout {
             reserved_weight: weight + tree.weight_at_stake(),
             floor,
             reserve,
-            data_left: data_in(bytes.for_files, code.shape),
+            data_left: without_tags(data_in(bytes.for_files, code.shape)),
             segments_left: disks.left(code.shape, |amount| amount.inodes).for_files,
             spare_bytes: data_in(bytes.spare, code.shape),
-            above_floor: writable.map(|room| room.free.less(floor).bytes).min().unwrap_or(0),
+            above_floor: writable
+                .map(|room| i128::from(room.free.bytes) - i128::from(floor.bytes))
+                .min()
+                .unwrap_or(0),
             has_link,
             seeks: syncs_slowly && !has_link,
             code,

@@ -107,7 +107,11 @@ impl Files {
     fn admits_in(&self, layout: &Layout, cost: Cost) -> bool {
         match cost {
             Cost::Nothing => true,
-            Cost::Metadata(bytes) => 3 * (self.growth() + bytes) < layout.above_floor + self.journal_bytes,
+            Cost::Metadata(bytes) => {
+                // The floor is there for the journal, and only for so much of it.
+                let journal = self.journal_bytes.min(2 * layout.journal_limit);
+                i128::from(3 * (self.growth() + bytes)) < layout.above_floor + i128::from(journal)
+            }
             Cost::Data(bytes) => self.room_in(layout) >= bytes,
         }
     }
