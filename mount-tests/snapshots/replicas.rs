@@ -104,3 +104,40 @@ fn a_replica_that_fills_up_says_so_and_goes_on_once_it_has_room() {
     assert_eq!(replicate(&source, &replica.mnt, "").exits(0)["resumed"], true);
     replica.assert_whole(&files);
 }
+
+#[test]
+fn wherever_a_long_transfer_stops_the_source_holds_what_the_replica_has_last() {
+    let (source, mut replica) = (mounted(3, ""), Pool::in_memory(&[24; 2], ""));
+    replica.mount("");
+    let mut files = Files::default();
+    for index in 0..40 {
+        files.write(&source.mnt, "file", if index == 20 { 30 * MIB } else { 100 });
+        source.ctl(&format!("snapshot create mnt n{index}")).exits(0);
+    }
+    replicate(&source, &replica.mnt, "").refuses(1, &["the replica is full"]);
+    assert_eq!(listed(&replica, "name").last().unwrap(), "n19");
+    source.ctl("snapshot delete mnt n19").refuses(1, &["needs"]);
+    source.ctl("snapshot delete mnt n20 --force").exits(0);
+    assert_eq!(replicate(&source, &replica.mnt, "").exits(0)["sent"].as_array().unwrap().len(), 19);
+    assert_eq!(listed(&source, "held").iter().filter(|&held| held == true).count(), 1);
+    replica.assert_whole(&files);
+}
+
+#[test]
+fn a_replica_that_cannot_pass_on_what_it_shows_says_so() {
+    let pools = [(); 3].map(|()| mounted(2, ""));
+    let [first, second, third] = &pools;
+    for name in ["nightly", "kept"] {
+        first.ctl(&format!("snapshot create mnt {name}")).exits(0);
+    }
+    replicate(first, &second.mnt, "").exits(0);
+    replicate(second, &third.mnt, "").exits(0);
+    pools[..2].iter().for_each(|pool| _ = pool.ctl("snapshot delete mnt nightly").exits(0));
+    shell(&first.mnt, "echo new >file");
+    first.ctl("snapshot create mnt nightly").exits(0);
+    replicate(first, &second.mnt, "").exits(0);
+    replicate(second, &third.mnt, "").refuses(1, &["nightly", "delete that one there"]);
+    third.ctl("snapshot delete mnt nightly").exits(0);
+    replicate(second, &third.mnt, "").exits(0);
+    assert_eq!(shell(&third.mnt, "cat file"), "new\n");
+}

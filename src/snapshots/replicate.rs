@@ -6,7 +6,7 @@ use std::sync::Arc;
 use serde::{Deserialize, Serialize};
 
 use super::admin::Naming;
-use super::{Listing, Manager, Parcel, Result, update_terms};
+use super::{Listing, Manager, Parcel, Result, quoted, update_terms};
 use crate::jobs::refuse;
 use crate::meta::Tree;
 use crate::meta::snapshots::{Hold, Origin, Snapshot, SnapshotId};
@@ -15,11 +15,15 @@ use crate::store::{Cost, Patience, Scope};
 
 const MAX_REPLICAS: usize = 256;
 const MAX_PLACE: usize = 4096;
+/// Later ones may expire, or a replica that is stuck would keep them all.
+const HELD_AT_ONCE: usize = 16;
 
 /// What brings a replica up to date.
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct Transfer {
     pub parcels: Vec<Parcel>,
+    /// How many of them are held, and so may be sent before the next plan. A transfer can stop after any of those.
+    pub held: usize,
     /// Snapshots that are passed over, because the replica has others with their names.
     pub skipped: Vec<String>,
     /// The snapshot that the replica has then, and its name.
@@ -64,6 +68,15 @@ impl Manager {
         let later = tree.snapshots.iter_from(base.map_or(SnapshotId(0), |base| SnapshotId(base.id.0 + 1)));
         let (skipped, mut pending): (Vec<_>, Vec<_>) =
             later.partition(|snapshot| names.contains(&*snapshot.name));
+        // Only a source that is itself a replica cannot take one with a free name.
+        if let Some(newest) =
+            skipped.last().filter(|last| pending.last().is_none_or(|sent| sent.id < last.id))
+        {
+            return refuse(format!(
+                "this pool shows {}, and the other has another snapshot with that name; delete that one there, or run this again after the next snapshot has come",
+                quoted(&newest.name)
+            ));
+        }
         // One that an earlier run took is worth sending only if it has been begun.
         let last = pending.last().map(|last| last.id);
         let is_begun = |snapshot: &Snapshot| {
@@ -87,14 +100,14 @@ impl Manager {
         let mut parcels: Vec<Parcel> = pending.iter().zip(bases).map(parcel).collect();
         // The first would make the replica drop its part of a later one.
         parcels.iter_mut().skip(1).for_each(|parcel| parcel.start = Default::default());
-        // Those in between may expire, or a replica that stays away would keep them all.
+        let held = pending.len().min(HELD_AT_ONCE);
         let needed =
-            base.into_iter().chain(pending.first().copied()).chain([goal]).map(|snapshot| snapshot.id);
+            base.into_iter().chain(pending[..held].iter().copied()).chain([goal]).map(|snapshot| snapshot.id);
         self.hold(id, place, needed.collect())?;
         self.drop_spent(goal.id, &pending)?;
         self.store().commit(Scope::Metadata)?;
         let skipped = skipped.into_iter().map(|snapshot| snapshot.name.clone()).collect();
-        Ok(Transfer { parcels, skipped, goal: (goal.id, goal.name.clone()), replica: id })
+        Ok(Transfer { parcels, held, skipped, goal: (goal.id, goal.name.clone()), replica: id })
     }
 
     fn check_replica(&self, replica: &Listing) -> Result<PoolId> {

@@ -78,26 +78,40 @@ fn transfer(pool: &[Location], destination: &Destination, parcels: Vec<Parcel>) 
     }
 }
 
-pub fn replicate(pool: &[Location], destination: &Destination) -> Result<Output> {
-    // A source that is not there is the likelier mistake, and costs no connection.
-    Target::find(pool)?;
+fn plan(pool: &[Location], destination: &Destination) -> Result<Transfer> {
     let listed = destination.start(&["snapshot", "list"], std::process::Stdio::null())?.wait_with_output()?;
     let mut listing = File::from(rustix::fs::memfd_create("listing", rustix::fs::MemfdFlags::CLOEXEC)?);
     listing.write_all(&serde_json::to_vec(&destination.answer(&listed)?)?)?;
     listing.rewind()?;
-    let place = destination.to_string();
-    let planning = Request::Snapshots(SnapshotRequest::PlanTransfer { place: place.clone() });
+    let planning = Request::Snapshots(SnapshotRequest::PlanTransfer { place: destination.to_string() });
     let SnapshotReply::Transfer(plan) = reply_of(Target::find(pool)?.upload(&planning, listing)?)? else {
         bail!(UNEXPECTED)
     };
-    let Transfer { parcels, skipped, goal: (goal, newest), replica } = plan;
-    for name in &skipped {
-        log::warn!("{name} is left out, since the replica has another snapshot with that name");
-    }
-    let names: Vec<String> = parcels.iter().map(|parcel| parcel.name.clone()).collect();
-    let is_resumed = parcels.first().is_some_and(|first| first.start != Default::default());
-    let bytes = if parcels.is_empty() { 0 } else { transfer(pool, destination, parcels)? };
-    ask(pool, SnapshotRequest::ConfirmTransfer { replica, place, goal })?;
+    Ok(plan)
+}
+
+pub fn replicate(pool: &[Location], destination: &Destination) -> Result<Output> {
+    // A source that is not there is the likelier mistake, and costs no connection.
+    Target::find(pool)?;
+    let (mut names, mut skipped, mut bytes, mut is_resumed) = (Vec::new(), Vec::new(), 0, false);
+    let newest = loop {
+        let Transfer { mut parcels, held, skipped: left_out, goal: (goal, newest), replica } =
+            plan(pool, destination)?;
+        for name in left_out {
+            if !skipped.contains(&name) {
+                log::warn!("{name} is left out, since the replica has another snapshot with that name");
+                skipped.push(name);
+            }
+        }
+        let is_last = parcels.split_off(held).is_empty();
+        names.extend(parcels.iter().map(|parcel| parcel.name.clone()));
+        is_resumed |= parcels.first().is_some_and(|first| first.start != Default::default());
+        bytes += if parcels.is_empty() { 0 } else { transfer(pool, destination, parcels)? };
+        if is_last {
+            ask(pool, SnapshotRequest::ConfirmTransfer { replica, place: destination.to_string(), goal })?;
+            break newest;
+        }
+    };
     let text = match names.len() {
         0 => format!("Nothing has changed. {destination} has {newest}.\n"),
         count => format!(
