@@ -96,14 +96,21 @@ fn nothing_changes_a_snapshot_and_it_grants_no_more_than_the_permissions_it_had(
 fn a_snapshot_has_what_was_stored_to_a_mapping_that_is_still_there() {
     let pool = mounted(3, "");
     let script = format!(
-        "import mmap, subprocess
+        "import ctypes, mmap, subprocess
 file = open('mapped', 'w+b'); file.truncate(8192); pages = mmap.mmap(file.fileno(), 0)
 pages[5000:5006] = b'before'
 subprocess.run(['{REGENCTL}', 'snapshot', 'create', '.', 's'], check=True)
-pages[5000:5006] = b'after!'"
+pages[5000:5006] = b'after!'
+start = ctypes.c_void_p(ctypes.addressof(ctypes.c_char.from_buffer(pages)))
+# The child is started first, since closing its copy of the file would write the pages.
+child = subprocess.Popen(['sh', '-c', 'read _; exec $0 snapshot create . t', '{REGENCTL}'], stdin=subprocess.PIPE)
+pages[5000:5006] = b'sealed'
+assert ctypes.CDLL(None).mprotect(start, 8192, mmap.PROT_READ) == 0
+child.communicate(b'go')
+assert child.returncode == 0"
     );
     succeed(std::process::Command::new("python3").args(["-c", &script]).current_dir(&pool.mnt));
-    assert_eq!(shell(&pool.mnt, "cat .snapshots/s/mapped mapped | tr -d '\\0'"), "beforeafter!");
+    assert_eq!(shell(&pool.mnt, "cat .snapshots/{s,t}/mapped mapped | tr -d '\\0'"), "beforesealedsealed");
 }
 
 #[test]
@@ -129,7 +136,10 @@ fn a_real_folder_of_that_name_wins_and_snapdir_gives_snapshots_another_place() {
     pool.remount("snapdir=.history");
     assert_eq!(shell(&pool.mnt, "cat .history/s/.snapshots/file; ls -A"), "mine\n.snapshots\n");
     pool.remount("");
-    assert_eq!(shell(&pool.mnt, "rm -r .snapshots; ls .snapshots"), "s\n");
+    assert_eq!(
+        shell(&pool.mnt, "rm -r .snapshots; mkdir other; fails mv -T other .snapshots; ls .snapshots"),
+        "s\n"
+    );
     pool.regenfs("-o snapdir=a/b d0 mnt").refuses(2, &["it has a slash"]);
 }
 

@@ -250,6 +250,9 @@ impl Fs {
         self.mutate(&[from.0, to.0], if grows { Cost::SLIGHT } else { Cost::Nothing }, |files| {
             let moved = self.movable_at(files, from.0, from.1)?;
             let other = target_at(files, to.0, to.1)?;
+            if other.is_none() && self.entry_in(files, to.0, to.1) == Ok(FOLDER) {
+                return Err(FsError::READ_ONLY);
+            }
             match (other, how) {
                 (None, Rename::Exchange) => return Err(FsError::NotFound),
                 (Some(_), Rename::NoReplace | Rename::Whiteout { replace: false }) => {

@@ -99,18 +99,42 @@ impl Requester {
     }
 }
 
-/// The files on `device` that some process has a shared, writable mapping of, as far as those can be seen from here.
+/// The files on `device` that some process can have changed through a shared mapping, as far as those can be seen from here.
 pub fn mapped_for_writing(device: &str) -> BTreeSet<Ino> {
     let in_hex = device.split(':').map(|number| format!("{:02x}", number.parse::<u32>().unwrap_or(0)));
     let device = in_hex.collect::<Vec<_>>().join(":");
-    let mapped = |line: Vec<u8>| {
-        let line = String::from_utf8_lossy(&line);
+    // Its file, and whether it can be written now.
+    let shared = |line: &str| {
         let [_, access, _, on, ino] = line.split(' ').take(5).collect::<Vec<_>>()[..] else { return None };
-        ino.parse().ok().map(Ino).filter(|_| access.contains('w') && access.ends_with('s') && on == device)
+        ino.parse()
+            .ok()
+            .filter(|_| access.ends_with('s') && on == device)
+            .map(|ino| (Ino(ino), access.contains('w')))
     };
+    let lines = |path: std::path::PathBuf| {
+        let lines = File::open(path)
+            .into_iter()
+            .flat_map(|file| BufReader::new(file).split(b'\n').map_while(Result::ok));
+        lines.map(|line| String::from_utf8_lossy(&line).into_owned())
+    };
+    let mut found = BTreeSet::new();
     let processes = fs::read_dir("/proc").into_iter().flatten().flatten();
-    let processes =
-        processes.filter(|entry| entry.file_name().to_str().is_some_and(|name| name.parse::<u32>().is_ok()));
-    let maps = processes.filter_map(|process| File::open(process.path().join("maps")).ok());
-    maps.flat_map(|maps| BufReader::new(maps).split(b'\n').map_while(Result::ok)).filter_map(mapped).collect()
+    for process in
+        processes.filter(|entry| entry.file_name().to_str().is_some_and(|name| name.parse::<u32>().is_ok()))
+    {
+        let mappings: Vec<(Ino, bool)> =
+            lines(process.path().join("maps")).filter_map(|line| shared(&line)).collect();
+        found.extend(mappings.iter().filter(|mapping| mapping.1).map(|mapping| mapping.0));
+        // One may have been writable before. Only this file tells, and it is slow to read.
+        if mappings.iter().any(|mapping| !found.contains(&mapping.0)) {
+            let mut present = None;
+            for line in lines(process.path().join("smaps")) {
+                match line.strip_prefix("VmFlags:") {
+                    Some(flags) => found.extend(present.take().filter(|_| flags.contains(" sh"))),
+                    None => present = present.or(shared(&line).map(|mapping| mapping.0)),
+                }
+            }
+        }
+    }
+    found
 }
