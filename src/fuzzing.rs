@@ -9,14 +9,15 @@ use std::sync::{Arc, LazyLock};
 use crate::base::wire;
 use crate::code::{CodeSpec, Kind};
 use crate::control::{JobOptions, Request, Status, protocol};
+use crate::crypto::{Cipher, Secret, Wrapper};
 use crate::disk::sim::Machine;
 use crate::disk::{Access, Location, Locator};
 use crate::fs::{Allocate, Atime, Caller, FOLDER, Fs, Node, SetXattr};
 use crate::jobs::{Compact, Exposure, Job, Pace, Scrub, Step, Tally};
 use crate::meta::Ino;
 use crate::pool::{Discovery, Env, Limits};
-use crate::quorum::{self, Mode, OpenPool, Options};
-use crate::segment;
+use crate::quorum::{self, Mode, NewKeys, NewRules, OpenPool, Options};
+use crate::segment::{self, Compression};
 use crate::snapshots::{Holds, Manager, Parcel, Rewind, reseal};
 
 /// What an input stands in for.
@@ -26,6 +27,8 @@ enum Target {
     /// A whole file.
     File(String),
     Request,
+    /// The payload of an encrypted pool's label, which is parsed before anything vouches for it.
+    LockedLabel,
     /// The payloads of a stream's frames, each after a byte with its length.
     Stream,
 }
@@ -33,6 +36,8 @@ enum Target {
 struct Fixture {
     machine: Machine,
     full_stream: Vec<u8>,
+    /// The disks of an encrypted pool, and its key.
+    locked: (Machine, Secret),
     /// Each with an input that changes nothing.
     targets: Vec<(Target, Vec<u8>)>,
 }
@@ -77,6 +82,7 @@ fn populate(open: &Arc<OpenPool>) -> anyhow::Result<()> {
         fs.remove(Ino::ROOT, format!("{round} link").as_bytes(), false)?;
         if round == "old" {
             finish(open, Compact::fully());
+            open.set_compression(Compression::Zstd(None))?;
         }
         fs.write(file, 9000, b"staged")?;
         open.store().sync()?;
@@ -89,9 +95,9 @@ fn manager(open: &Arc<OpenPool>) -> Manager {
     Manager::new(open.clone(), Fs::new(open.store().clone(), Atime::Never))
 }
 
-fn new_pool(machine: &Machine) -> Arc<OpenPool> {
+fn new_pool(machine: &Machine, rules: &NewRules) -> Arc<OpenPool> {
     let code = CodeSpec::design(Kind::Miser, 2, 2, None).expect("the shape fits");
-    quorum::format(&env(machine), &disks(), code, &Default::default(), (0, 0)).expect("the disks are blank")
+    quorum::format(&env(machine), &disks(), code, rules, (0, 0)).expect("the disks are blank")
 }
 
 fn stream(open: &Arc<OpenPool>, name: &str, since: Option<&str>) -> Vec<u8> {
@@ -110,17 +116,29 @@ fn receive(mut bytes: &[u8]) -> bool {
             bytes = after;
         }
     });
-    let open = new_pool(&Machine::new(2));
+    let open = new_pool(&Machine::new(2), &NewRules::default());
     let is_accepted =
         manager(&open).receive(&[&FIXTURE.full_stream[..], &forged].concat()[..], Rewind::Allowed).is_ok();
     use_everything(&open);
     is_accepted
 }
 
+fn first_label(machine: &Machine) -> Vec<u8> {
+    let disk = machine.open(&disks()[0]).expect("the disk is there");
+    disk.read("label", 0..1 << 20, Access::Cached).unwrap_or_default().to_vec()
+}
+
+fn unlock(label: &[u8]) -> bool {
+    let machine = FIXTURE.locked.0.copy();
+    let forged = reframe(&first_label(&machine), 0, label);
+    _ = machine.open(&disks()[0]).and_then(|disk| disk.put("label", &forged));
+    Discovery::new(&env(&machine), &disks()).is_ok_and(|mut found| found.unlock(&FIXTURE.locked.1).is_ok())
+}
+
 impl Fixture {
     fn new() -> Fixture {
         let machine = Machine::new(1);
-        let open = new_pool(&machine);
+        let open = new_pool(&machine, &NewRules::default());
         populate(&open).expect("the pool has room");
         let disk = machine.open(&disks()[0]).expect("the disk is there");
         let list = |folder: String| {
@@ -142,6 +160,10 @@ impl Fixture {
             all.iter().for_each(|frame| frames.extend([&[frame.len() as u8], &frame[..]].concat()))
         });
         targets.push((Target::Stream, frames));
+        let locked = (Machine::new(3), Secret::new_recovery_key());
+        let keys = Some(NewKeys { cipher: Cipher::Aes256Gcm, slots: vec![Wrapper::of(&locked.1)] });
+        _ = new_pool(&locked.0, &NewRules { keys, ..Default::default() }).store().close();
+        targets.push((Target::LockedLabel, payload(&first_label(&locked.0), 0).to_vec()));
         let mut line = Vec::new();
         let rebuild = Request::Rebuild {
             links: Vec::new(),
@@ -152,7 +174,7 @@ impl Fixture {
         };
         protocol::send(&mut line, &rebuild).expect("a Vec takes it");
         targets.push((Target::Request, line));
-        Fixture { machine, full_stream: stream(&open, "old", None), targets }
+        Fixture { machine, locked, full_stream: stream(&open, "old", None), targets }
     }
 }
 
@@ -213,6 +235,7 @@ pub fn run(input: &[u8]) -> bool {
     let Some((&index, bytes)) = input.split_first() else { return false };
     let (name, frame) = match &FIXTURE.targets[usize::from(index) % FIXTURE.targets.len()].0 {
         Target::Request => return protocol::receive::<Request>(&mut &*bytes, protocol::MAX_REQUEST).is_ok(),
+        Target::LockedLabel => return unlock(bytes),
         Target::Stream => return receive(bytes),
         Target::Frame(name, frame) => (name, Some(*frame)),
         Target::File(name) => (name, None),

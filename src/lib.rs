@@ -7,6 +7,8 @@
 
 mod base;
 
+mod crypto;
+
 mod gf;
 
 mod code;
@@ -49,17 +51,18 @@ pub mod internal {
     pub use crate::base::{front, text};
     pub use crate::code::{Code, Costs, Kind, MAX_SHARDS, ShardSet, choose, survey};
     pub use crate::control::{
-        DiskState, DiskStatus, DiskTraffic, Done, JobOptions, JobReport, Layout, Manner, PoolState, Request,
-        SnapshotReply, SnapshotRequest, Status, Target, unmount,
+        DiskState, DiskStatus, DiskTraffic, Done, JobOptions, JobReport, KeyList, KeyRequest, Layout, Manner,
+        PoolState, Request, SnapshotReply, SnapshotRequest, Status, Target, unmount, use_keys,
     };
+    pub use crate::crypto::{Asking, Cipher, KEY_FILE_VARIABLE, KeySource, Secret, SlotId, Wrapper};
     pub use crate::disk::mounts::{MountEntry, mount_table, unescape};
     pub use crate::disk::{Location, device_of, network};
     pub use crate::fuse::check_access;
     pub use crate::gf::{Kernel, Program};
     pub use crate::jobs::{JobState, JobView, Setting, Writing};
     pub use crate::pool::{Domain, Env, Flow, MAX_MEMBERS, Traffic, check_layout};
-    pub use crate::quorum::{NewRules, default_memory, format};
-    pub use crate::segment::{Minimize, full_len};
+    pub use crate::quorum::{NewKeys, NewRules, default_memory, format};
+    pub use crate::segment::{Compression, Minimize, full_len};
     pub use crate::snapshots::{
         ChangeKind, Holds, Listing, Parcel, PathChange, Progress, Rewind, SnapshotInfo, Transfer,
     };

@@ -102,22 +102,27 @@ impl Code {
         let homes: Vec<Plane> = self.homes.iter().flatten().copied().collect();
         assert_eq!(homes.len(), self.shape.data_planes, "new segments have no drift");
         let outputs: Vec<Plane> = self.shape.all_planes().filter(|plane| !homes.contains(plane)).collect();
-        let program = self.construction.layered_encoder().unwrap_or_else(|| {
-            let mut builder = ProgramBuilder::default();
-            builder.stage(
-                outputs.iter().enumerate().map(|(output, plane)| Sum {
-                    target: Slot::Output(output),
-                    terms: self
-                        .row(*plane)
-                        .iter()
-                        .enumerate()
-                        .map(|(i, &weight)| (Slot::Input(i), weight))
-                        .collect(),
-                }),
-            );
-            builder.finish()
-        });
+        let program = self.construction.layered_encoder().unwrap_or_else(|| self.program_for(&outputs));
         Encoder { homes, outputs, program }
+    }
+
+    /// An encoder of any code. With drift it has no homes, and computes every plane.
+    pub fn encoder_with_drift(&self) -> Encoder {
+        if self.homes.iter().all(Option::is_some) {
+            return self.encoder();
+        }
+        let outputs: Vec<Plane> = self.shape.all_planes().collect();
+        Encoder { homes: Vec::new(), program: self.program_for(&outputs), outputs }
+    }
+
+    /// Straight from the generator's rows.
+    fn program_for(&self, outputs: &[Plane]) -> Program {
+        let mut builder = ProgramBuilder::default();
+        builder.stage(outputs.iter().enumerate().map(|(output, plane)| Sum {
+            target: Slot::Output(output),
+            terms: self.row(*plane).iter().enumerate().map(|(i, &weight)| (Slot::Input(i), weight)).collect(),
+        }));
+        builder.finish()
     }
 
     fn row(&self, plane: Plane) -> &[u8] {

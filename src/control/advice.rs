@@ -140,7 +140,7 @@ format!("make room on {}, by deleting files in the pool or beside it", disk.path
         _ if let Some(short) = short => {
             format!("the spare space is too small to rebuild into: delete {short} of files, or add a disk")
         }
-        _ if status.snapshots > 0 && store.is_nearly_full() && status.reclaimable_bytes < status.used_bytes / 100 => {
+        _ if status.snapshots > 0 && store.is_nearly_full() && status.reclaimable_bytes < status.stored_bytes / 100 => {
 format!("the pool is nearly full: {in_snapshots}")
 }
 _ if exposure.is_crowded => format!("regenctl rebalance {pool}"),

@@ -5,7 +5,7 @@ use std::io::{self, Write};
 
 use anyhow::{Result, anyhow, bail};
 
-use super::{Channel, Conduct, Connection, Daemon, Done, Mount, Request, Server, Service};
+use super::{Channel, Conduct, Connection, Daemon, Done, KeyList, Mount, Request, Server, Service, keys};
 use crate::disk::Location;
 use crate::jobs::{self, JobView, Policy};
 use crate::pool::{Discovery, Env};
@@ -35,6 +35,20 @@ impl Target {
             }
         };
         Ok(Connection::to_disks(&discovery)?.map_or(Target::Unmounted(discovery), Target::Served))
+    }
+
+    /// What the labels of an encrypted pool show, if nobody has it open. Nothing vouches for it.
+    pub fn locked(&self) -> Option<KeyList> {
+        let Target::Unmounted(discovery) = self else { return None };
+        discovery.keyring().map(|keyring| KeyList::of(discovery.pool_id(), keyring))
+    }
+
+    /// Gets the key now, if this process will need it.
+    pub fn unlock(&mut self) -> Result<()> {
+        match self {
+            Target::Served(_) => Ok(()),
+            Target::Unmounted(discovery) => Ok(keys::unlock(discovery)?),
+        }
     }
 
     pub fn ask(self, request: &Request, progress: &mut dyn FnMut(&JobView)) -> Result<Done> {
@@ -83,7 +97,7 @@ impl Target {
 
     /// Opens the pool for one request.
     fn serve(
-        discovery: Discovery,
+        mut discovery: Discovery,
         request: &Request,
         channel: Channel,
         progress: &mut dyn FnMut(&JobView),
@@ -96,6 +110,7 @@ impl Target {
                 "--no-wait needs a mounted pool, whose daemon can carry on; leave it out, or mount the pool"
             );
         }
+        keys::unlock(&mut discovery)?;
         let mode = if request.writes() { Mode::ReadWrite } else { Mode::ReadOnly };
         let salvage = matches!(request, Request::Extract { .. });
         let reports_only =
@@ -105,7 +120,7 @@ impl Target {
             Options { salvage, any_disks: salvage || reports_only, ..Options::new(mode) },
         )?;
         crate::base::buffer::set_limit(open.store().memory() / 2);
-        if !matches!(request, Request::Layout | Request::Snapshots(_)) {
+        if !matches!(request, Request::Layout | Request::Snapshots(_) | Request::Keys(_)) {
             jobs::doubt_listings(open.store());
             jobs::take_inventory(open.store());
         }

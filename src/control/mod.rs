@@ -6,6 +6,7 @@ mod advice;
 mod client;
 mod connection;
 mod events;
+mod keys;
 mod mounts;
 mod orders;
 pub mod protocol;
@@ -18,6 +19,7 @@ mod unmount;
 
 pub use client::Target;
 pub use connection::{Connection, Daemon};
+pub use keys::{KeyList, KeyRequest, use_keys};
 pub use mounts::{Manner, Mount, detach};
 pub use protocol::{DiskTraffic, Done, Identity, JobOptions, JobReport, Layout, Request, Tuning};
 pub use served::Served;

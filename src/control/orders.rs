@@ -110,8 +110,10 @@ impl Orders<'_> {
             Request::Set { disks, settings, .. } => {
                 jobs::set(self.open, &self.members_at(disks)?, settings)?;
                 for setting in settings {
-                    if let Setting::Snapshots(schedule) = setting {
-                        self.snapshots.set_schedule(*schedule)?;
+                    match *setting {
+                        Setting::Snapshots(schedule) => self.snapshots.set_schedule(schedule)?,
+                        Setting::Compression(compression) => self.open.set_compression(compression)?,
+                        Setting::SpareSpace(_) | Setting::Domain(_) => {}
                     }
                 }
                 if !store.settings().agenda.rebalance {
@@ -139,6 +141,10 @@ impl Orders<'_> {
                 let is_reinstated = jobs::reinstate(self.open, &self.members_at(disks)?)?;
                 let rebuild = runner.request(Rebuild::new(Minimize::Read, true), rate, true);
                 if is_reinstated { self.refill(rate) } else { rebuild }
+            }
+            Request::Convert { same_code: true, .. } => {
+                jobs::convert(self.open, store.settings().code.clone())?;
+                runner.request(Convert::default(), rate, true)
             }
             Request::Convert { data, parity, code, helpers, .. } => {
                 let settings = store.settings();

@@ -10,7 +10,7 @@ use std::time::Duration;
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 
-use super::{SnapshotReply, SnapshotRequest, Status};
+use super::{KeyList, KeyRequest, SnapshotReply, SnapshotRequest, Status};
 use crate::code::Kind;
 use crate::disk::Location;
 use crate::disk::network::Network;
@@ -88,6 +88,9 @@ pub enum Request {
         parity: Option<usize>,
         code: Option<Kind>,
         helpers: Option<usize>,
+        /// Instead of all those.
+        #[serde(default)]
+        same_code: bool,
         job: JobOptions,
     },
     Extract {
@@ -97,6 +100,7 @@ pub enum Request {
         job: JobOptions,
     },
     Snapshots(SnapshotRequest),
+    Keys(KeyRequest),
     Pause,
     Resume,
     Cancel,
@@ -115,6 +119,7 @@ impl Request {
             Request::Extract { .. } => false,
             Request::Cancel => true,
             Request::Snapshots(request) => request.writes(),
+            Request::Keys(request) => request.writes(),
             _ => self.job().is_some(),
         }
     }
@@ -127,13 +132,13 @@ impl Request {
             Set { job, .. } | Rebalance { job } => Some(*job),
             Offline { .. } => Some(JobOptions::default()),
             Identify | Locate(_) | Status | Layout | Traffic | Pause | Resume | Cancel => None,
-            Snapshots(_) | Remount(_) | Commit | AwaitClose => None,
+            Snapshots(_) | Keys(_) | Remount(_) | Commit | AwaitClose => None,
         }
     }
 
     /// Whether a command that has the pool open for itself serves it for no other.
     pub fn needs_the_pool(&self) -> bool {
-        self.job().is_some() || matches!(self, Request::Snapshots(_))
+        self.job().is_some() || matches!(self, Request::Snapshots(_) | Request::Keys(_))
     }
 
     /// The places outside the pool that it would write to.
@@ -190,6 +195,8 @@ pub struct Layout {
     /// Where each disk is, and the symlink that it goes by.
     pub disks: Vec<(Location, Option<Location>)>,
     pub parity: usize,
+    #[serde(default)]
+    pub encrypted: bool,
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -234,6 +241,7 @@ pub enum Done {
     Traffic(Duration, Vec<DiskTraffic>),
     Job(Box<JobReport>),
     Snapshots(SnapshotReply),
+    Keys(KeyList),
     /// The jobs that were paused, resumed or cancelled.
     Jobs(Vec<JobView>),
     Remounted {

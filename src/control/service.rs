@@ -184,6 +184,7 @@ impl Service {
             Request::Snapshots(request) => {
                 self.serve_snapshots(request, channel).map_err(|error| error.to_string())
             }
+            Request::Keys(request) => request.serve(&self.open).map(Done::Keys),
             Request::Commit => Ok(self.commit_if_mounted()),
             Request::Status => {
                 jobs::look_now(&self.open);
@@ -222,7 +223,12 @@ impl Service {
         members.sort_by_key(|member| member.role == Role::Spare);
         let disks =
             members.iter().map(|member| (self.open.whereabouts(member), notes.link(member.id))).collect();
-        Layout { mountpoint: self.point(), disks, parity: settings.code.parity.into() }
+        Layout {
+            mountpoint: self.point(),
+            disks,
+            parity: settings.code.parity.into(),
+            encrypted: self.store().pool.key.is_some(),
+        }
     }
 
     fn traffic(&self) -> Vec<DiskTraffic> {

@@ -116,7 +116,15 @@ pub struct Status {
     pub commit_stalled_seconds: Option<u64>,
     /// Only in a salvage: the newest metadata is damaged, and an older tree stands in.
     pub rolled_back: bool,
+    #[serde(default)]
+    pub encrypted: bool,
+    /// The setting.
+    #[serde(default)]
+    pub compression: String,
+    /// File data, before and after compression.
     pub used_bytes: u64,
+    #[serde(default)]
+    pub stored_bytes: u64,
     pub available_bytes: u64,
     pub reclaimable_bytes: u64,
     /// Bytes of data by code, which are several while a conversion is unfinished.
@@ -264,6 +272,7 @@ impl Status {
             errors_repaired: scrub.errors_repaired,
         });
         let snapshots = store.tree().snapshots.clone();
+        let compression = store.tree().compression.to_string();
         let mut status = Status {
             pool: store.pool.id.to_string(),
             mountpoint: mountpoint.map(Location::to_string),
@@ -279,7 +288,10 @@ impl Status {
             read_only,
             commit_stalled_seconds: stalled.map(|waited| waited.as_secs()),
             rolled_back: open.options().salvage && store.is_fenced(),
-            used_bytes: capacity.used,
+            encrypted: store.pool.key.is_some(),
+            compression,
+            used_bytes: capacity.logical,
+            stored_bytes: capacity.used,
             available_bytes: capacity.available,
             reclaimable_bytes: capacity.reclaimable,
             bytes_by_code: exposure.codes.clone(),

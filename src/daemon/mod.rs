@@ -6,7 +6,6 @@ mod remount;
 mod wishes;
 
 use std::process::ExitCode;
-use std::sync::Arc;
 
 use anyhow::{Context, Result, anyhow, bail};
 use clap::Parser;
@@ -16,6 +15,7 @@ use signal_hook::iterator::Signals;
 use crate::base::front::{self, Front};
 use crate::base::{buffer, children};
 use crate::control::{self, Connection, Daemon, Manner, Mount, PoolState, Served, Server, Service};
+use crate::crypto::{Asking, KeySource};
 use crate::disk::Location;
 use crate::fs::{DEFAULT_FOLDER_NAME, Fs};
 use crate::fuse;
@@ -47,16 +47,19 @@ pub fn main() -> ExitCode {
 
 /// The `front`, if there is one, is dismissed once the pool is mounted.
 fn run(plan: &Plan, front: &mut Option<Front>) -> Result<()> {
-    if front.is_some() {
-        rustix::process::setsid()?;
-    }
     let mut signals = Signals::new([SIGTERM, SIGINT, SIGHUP])?;
     // After that, since a signal may arrive on any thread and is passed on through a descriptor.
     if let Err(error) = children::prepare() {
         log::debug!("other programs will be started with the disks open: {error}");
     }
     plan.wishes.memory.inspect(|memory| buffer::set_limit(memory / 4 * 3));
-    let pool = open(plan)?;
+    let discovery = discover(plan)?;
+    // Only now, since the key may have been asked for on the terminal.
+    if front.is_some() {
+        rustix::process::setsid()?;
+    }
+    let pool = OpenPool::open(discovery, plan.wishes.options())?;
+    pool.remember_links(&plan.links);
     let memory = pool.store().memory();
     buffer::set_limit(memory / 4 * 3);
     let fs = Fs::new(pool.store().clone(), plan.wishes.flags.habits.atime)
@@ -126,11 +129,11 @@ fn clear_dead_mount(point: &Location) -> Result<()> {
     Ok(())
 }
 
-fn open(plan: &Plan) -> Result<Arc<OpenPool>> {
+fn discover(plan: &Plan) -> Result<Discovery> {
     let point = &plan.mountpoint;
     fuse::check_access()?;
     clear_dead_mount(point)?;
-    let discovery = Discovery::new(&Env::host(), &plan.disks)?;
+    let mut discovery = Discovery::new(&Env::host(), &plan.disks)?;
     for disk in plan.disks.iter().chain(discovery.locations()) {
         check_apart(disk, point)?;
     }
@@ -151,9 +154,8 @@ fn open(plan: &Plan) -> Result<Arc<OpenPool>> {
             }
         }
     }
-    let pool = OpenPool::open(discovery, plan.wishes.options())?;
-    pool.remember_links(&plan.links);
-    Ok(pool)
+    discovery.unlock_by(&KeySource::new(plan.wishes.key_file.clone(), Asking::TerminalOrAgent))?;
+    Ok(discovery)
 }
 
 fn check_apart(disk: &Location, point: &Location) -> Result<()> {

@@ -21,6 +21,7 @@ Mount options:
   ro                   Change nothing on any disk
   allow_other          Let other users in, under the files' permissions
   memory=SIZE          Cap on buffers and caches [default: 512M]
+  key_file=FILE        The key of an encrypted pool [default: $REGENFS_KEY_FILE, or ask]
   norebuild            Start no repair unasked
   spare_after=SECONDS  How long a disk may be out before a spare takes over [default: 600]
   on_event=PROGRAM     Run PROGRAM on each change of health

@@ -1,5 +1,6 @@
 //! Mount options. Each is honoured, or draws a warning that says what happens instead.
 
+use std::path::PathBuf;
 use std::time::Duration;
 
 use crate::base::text;
@@ -18,6 +19,7 @@ pub struct Wishes {
     pub flags: Flags,
     pub memory: Option<usize>,
     pub snapdir: Option<String>,
+    pub key_file: Option<PathBuf>,
     atime: Option<Atime>,
     force: Option<bool>,
     repair: Option<bool>,
@@ -78,12 +80,13 @@ impl Wishes {
                 self.spare_after = Some(Duration::from_secs(seconds.parse().map_err(refusal)?));
             }
             ("on_event", Some(program)) => self.on_event = Some(parse_program(program)?),
+            ("key_file", Some(path)) if !path.is_empty() => self.key_file = Some(path.into()),
             ("snapdir", Some(folder)) => {
                 check_snapshot_name(folder)
                     .map_err(|why| format!("snapdir takes one name for the pool's root, and {why}"))?;
                 self.snapdir = Some(folder.to_owned());
             }
-            ("memory" | "spare_after" | "on_event" | "snapdir", None) => {
+            ("memory" | "spare_after" | "on_event" | "snapdir", None) | ("key_file", _) => {
                 return Err(format!("the mount option {name} needs a value, as in {name}=VALUE"));
             }
             // These ask for what is always so.

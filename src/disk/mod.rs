@@ -232,8 +232,9 @@ pub fn is_medium_error(error: &io::Error) -> bool {
     )
 }
 
-/// The variables that hold keys, which no other program should inherit.
-pub const SECRET_VARIABLES: [&str; 3] = ["AWS_ACCESS_KEY_ID", "AWS_SECRET_ACCESS_KEY", "AWS_SESSION_TOKEN"];
+/// The variables that hold keys or lead to them, which no other program should inherit.
+pub const SECRET_VARIABLES: [&str; 4] =
+    [crate::crypto::KEY_FILE_VARIABLE, "AWS_ACCESS_KEY_ID", "AWS_SECRET_ACCESS_KEY", "AWS_SESSION_TOKEN"];
 
 /// Finds disks by location.
 pub trait Locator: Send + Sync {

@@ -8,7 +8,7 @@ use bytes::Bytes;
 use super::attributes::stat_of;
 use super::past::{self, FOLDER, Past};
 use super::{Fs, FsError, Result, Stat, acl};
-use crate::meta::{Attrs, Directory, Ino, MAX_NAME, NewBody, Op, Time};
+use crate::meta::{Attrs, COMPRESSION_XATTR, Directory, Ino, MAX_NAME, NewBody, Op, Time};
 use crate::store::{Cost, Files};
 
 /// The data bytes that a new name or inode is charged as, so that a full pool refuses it.
@@ -100,10 +100,17 @@ fn create_inode(files: &mut Files, parent: Ino, node: Node, caller: Caller, now:
     let inherits_group = parent.attrs.mode & libc::S_ISGID != 0;
     let gid = if inherits_group { parent.attrs.gid } else { caller.gid };
     mode |= if inherits_group && is_directory { libc::S_ISGID } else { 0 };
-    let xattrs = match node {
+    let mut xattrs = match node {
         Node::Symlink(_) => Vec::new(),
         Node::Plain { .. } => acl::inherit(parent.xattr(acl::DEFAULT), &mut mode, caller.umask),
     };
+    let has_bytes_below = is_directory || matches!(body, NewBody::File { .. });
+    xattrs.extend(
+        parent
+            .xattr(COMPRESSION_XATTR)
+            .filter(|_| has_bytes_below)
+            .map(|value| (COMPRESSION_XATTR, value.clone())),
+    );
     let ino = files.tree().next_ino;
     let generation = files.generation();
     let attrs = Attrs { mode, uid: caller.uid, gid, atime: now, mtime: now, ctime: now };

@@ -5,7 +5,7 @@ use bytes::Bytes;
 use super::past::Past;
 use super::{Fs, FsError, Result, acl};
 use crate::meta::snapshots::{MAX_XATTR_NAMES, MAX_XATTR_VALUES};
-use crate::meta::{Attrs, Ino, Op, Time};
+use crate::meta::{Attrs, COMPRESSION_XATTR, Ino, Op, Time};
 use crate::store::Cost;
 
 #[derive(Clone, Copy, Debug, Default)]
@@ -52,6 +52,10 @@ impl Fs {
 
     pub fn set_xattr(&self, ino: Ino, name: &[u8], value: &[u8], how: SetXattr) -> Result<()> {
         check_namespace(name)?;
+        // A misspelt value would leave the files compressed without a word.
+        if name == COMPRESSION_XATTR && value != b"off" && value != b"on" {
+            return Err(FsError::Invalid);
+        }
         self.mutate(&[ino], Cost::Data((name.len() + value.len()) as u64), |files| {
             let inode = files.inode(ino)?;
             let others = inode.all_xattrs().filter(|xattr| xattr.0 != name);

@@ -259,7 +259,7 @@ impl Balance {
         let new = disks.iter().copied().filter(|disk| !segment.disks.contains(disk));
         let moves: Vec<_> = segment.shards_where(|disk| !disks.contains(&disk)).iter().zip(new).collect();
         let bytes = (moves.len() * segment.shard_bytes()) as u64;
-        (!moves.is_empty()).then(|| Relocation { id: segment.id, from: segment.disks.clone(), moves, bytes })
+        (!moves.is_empty()).then(|| Relocation { id: segment.id, from: segment.disks.to_vec(), moves, bytes })
     }
 }
 
@@ -277,6 +277,7 @@ mod tests {
                 SegmentId(id),
                 code.clone(),
                 1 << 20,
+                None,
                 disks.iter().copied().map(DiskId).collect(),
             ))
         };

@@ -50,7 +50,7 @@ impl Circumstances {
         for shard in segment.absent.union(segment.damaged).iter() {
             *count.faulty.entry(segment.disks[shard]).or_default() += 1;
         }
-        count.add_bytes(&segment.code, segment.len.into());
+        count.add_bytes(&segment.code, segment.len().into());
         if !segment.lost.is_empty() || self.unavailable(segment).len() > shape.parity {
             count.incomplete.push(segment.id);
         }

@@ -189,13 +189,14 @@ fn out_of_reach(segment: &Segment, unavailable: ShardSet) -> Vec<Range<u32>> {
     let mut ranges = segment.lost.to_vec();
     if unavailable.len() > segment.code.shape.parity {
         let wanted: Vec<Want> = (0..segment.code.shape.data_planes).map(Want::Data).collect();
-        let plane = (segment.geometry.block() * segment.geometry.columns()) as u32;
+        let plane = segment.geometry.block() * segment.geometry.columns();
         let plan = segment.code.plan(&wanted, unavailable, &[]);
         ranges.extend(
             (0..)
                 .zip(&plan.sources)
                 .filter(|entry| *entry.1 == Source::Lost)
-                .map(|(i, _)| i * plane..(i + 1) * plane),
+                .map(|(i, _)| segment.data_of(i * plane..(i + 1) * plane))
+                .map(|data| data.start as u32..data.end as u32),
         );
     }
     ranges

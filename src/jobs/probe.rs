@@ -66,11 +66,13 @@ pub fn probe(open: &OpenPool, drive: &Arc<Drive>, readmit: Readmit) {
     let session = drive.session();
     let measured = drive.clone();
     let known = drive.labels_seen().filter(|_| readmit == Readmit::NotYet);
+    let key = store.pool.key.clone();
     // Labels that look as they did are not read, since that could wake the disk.
     let read = move |disk: &dyn crate::disk::Disk| {
         let seen = Label::fingerprints(disk);
         let is_known = seen.is_some() && seen == known;
-        let copies = if is_known { None } else { Some((Label::read(disk, Access::Cached)?, seen)) };
+        let copies =
+            if is_known { None } else { Some((Label::read(disk, Access::Cached, key.as_deref())?, seen)) };
         measured.measure(disk).map(|()| copies)
     };
     match drive.submit(Lane::Chores, read).wait() {

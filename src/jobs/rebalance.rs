@@ -75,7 +75,7 @@ pub(super) fn relocate(store: &Store, relocation: &Relocation, tally: &mut Tally
     let maintenance = store.maintenance();
     let segment = store.segment(relocation.id).filter(|segment| {
         let is_in_reach = segment.is_in_reach(&store.pool);
-        segment.disks == relocation.from && segment.lost.is_empty() && is_in_reach
+        *segment.disks == relocation.from && segment.lost.is_empty() && is_in_reach
     });
     let Some(segment) = segment else { return Ok(false) };
     let wanted = shards_of(&relocation.moves);

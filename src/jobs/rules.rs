@@ -10,6 +10,7 @@ use crate::code::Shape;
 use crate::meta::snapshots::Schedule;
 use crate::pool::{DiskId, Domain, MAX_SPARE_SPACE, Membership, Rules, check_layout};
 use crate::quorum::OpenPool;
+use crate::segment::Compression;
 use crate::store::{Disks, Store, data_in};
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -18,6 +19,7 @@ pub enum Setting {
     /// Of the disks that are named with it.
     Domain(Option<Domain>),
     Snapshots(Schedule),
+    Compression(Compression),
 }
 
 impl Setting {
@@ -36,7 +38,9 @@ impl FromStr for Setting {
             "domain" if value.trim().is_empty() => Ok(Setting::Domain(None)),
             "domain" => value.parse().map(Some).map(Setting::Domain),
             "snapshots" => value.parse().map(Setting::Snapshots),
-            _ => Err("there is no such setting; there are spare-space, domain and snapshots".to_owned()),
+            "compression" => value.parse().map(Setting::Compression),
+            _ => Err("there is no such setting; there are spare-space, domain, snapshots and compression"
+                .to_owned()),
         }
     }
 }
@@ -49,7 +53,7 @@ fn apply(settings: &[Setting], disks: &[DiskId], rules: &mut Rules) {
                 rules.domains.extend(disks.iter().map(|&disk| (disk, domain.clone())))
             }
             Setting::Domain(None) => rules.domains.retain(|disk, _| !disks.contains(disk)),
-            Setting::Snapshots(_) => {}
+            Setting::Snapshots(_) | Setting::Compression(_) => {}
         }
     }
 }

@@ -204,8 +204,15 @@ fn summary(tally: &Tally) -> ScrubSummary {
 
 /// `None` if it cannot be read.
 fn label_is_whole(store: &Store, disk: DiskId) -> Option<bool> {
-    let copies =
-        store.pool.drive(disk).submit(Lane::Chores, |disk| Label::read(disk, Access::Direct)).wait().ok()?;
+    let copies = store
+        .pool
+        .drive(disk)
+        .submit(Lane::Chores, {
+            let key = store.pool.key.clone();
+            move |disk| Label::read(disk, Access::Direct, key.as_deref())
+        })
+        .wait()
+        .ok()?;
     Some(
         matches!(copies, LabelCopies::Valid { label, damaged_copy: false } if (label.pool, label.disk) == (store.pool.id, disk)),
     )

@@ -26,7 +26,7 @@ fn rouse(store: &Store, drive: &Arc<Drive>) {
     let block = some_block(store, drive);
     drive.submit(Lane::Chores, move |disk| match block {
         Some((name, at)) => disk.read(&name.to_string(), at..at + 1, Access::Direct).map(drop),
-        None => Label::read(disk, Access::Direct).map(drop),
+        None => Label::read(disk, Access::Direct, None).map(drop),
     });
 }
 

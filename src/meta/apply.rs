@@ -71,12 +71,25 @@ impl Tree {
             Op::Stage { segment, at, ref bytes } => self.stage(segment, at, bytes)?,
             Op::AddSegment(ref segment) => self.add_segment(segment)?,
             Op::UpdateSegment(ref segment) => match self.segments.get(segment.id) {
-                Some(old) if old.len != segment.len => return None,
-                Some(_) => self.segments.set_record(Arc::new((**segment).clone())),
+                Some(old) if old.coded_len != segment.coded_len => return None,
+                Some(old) => self
+                    .segments
+                    .set_record(Arc::new(Segment { form: old.form.clone(), ..(**segment).clone() })),
                 None => {}
             },
             Op::Relocate { ref target, ref moves } => self.relocate(target, moves, freed)?,
             Op::Snapshots(ref op) => self.apply_to_snapshots(op, freed)?,
+            Op::Formed { ref segment, ref form, ref moves } => {
+                let segment = segment
+                    .formed(form.clone())
+                    .filter(|segment| self.segments.usage(segment.id).is_none())?;
+                if moves.is_empty() {
+                    self.add_segment(&segment)?
+                } else {
+                    self.relocate(&segment, moves, freed)?
+                }
+            }
+            Op::Compression(compression) => self.compression = compression,
         }
         Some(())
     }
@@ -229,7 +242,7 @@ impl Tree {
 
     fn add_segment(&mut self, segment: &Segment) -> Option<()> {
         match self.segments.staged_content(segment.id).map(Content::len) {
-            Some(len) if len != segment.len => return None,
+            Some(len) if len != segment.len() => return None,
             Some(_) => self.segments.staged = None,
             None => self.segments.add(segment.id)?,
         }

@@ -11,13 +11,17 @@ use super::{Ino, Inode, Op, Tree};
 use crate::base::wire;
 use crate::disk::{Access, Disk};
 use crate::pool::{Drive, Lane, META_FOLDER, Pool, Position};
+use crate::segment::Compression;
 
 impl Tree {
     /// The ops that build this tree from nothing.
     pub fn describe(&self, emit: &mut impl FnMut(Op)) {
         emit(Op::setting((*self.settings).clone()));
         emit(Op::NextIno(self.next_ino));
-        self.segments.iter().for_each(|segment| emit(Op::AddSegment(Box::new((**segment).clone()))));
+        if self.compression != Compression::Off {
+            emit(Op::Compression(self.compression));
+        }
+        self.segments.iter().for_each(|segment| emit(Op::adding(segment, Vec::new())));
         if let Some((segment, content)) = &self.segments.staged {
             content
                 .pieces()
@@ -64,7 +68,7 @@ pub fn write(
     let mut parts = 0;
     let mut put = |ops: &mut Vec<u8>, last: bool| {
         let name = FileName::Checkpoint(position, parts);
-        let part = name.frame_part(pool.id, last, ops);
+        let part = name.frame_part(pool, last, ops);
         let start = |(drive, _): &(Arc<Drive>, u64)| {
             let part = part.clone();
             drive.write(Lane::Write, move |disk| disk.put_vital(&name.to_string(), &part))

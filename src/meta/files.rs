@@ -7,8 +7,9 @@ use serde::{Deserialize, Serialize};
 
 use crate::base::buffer::Buffer;
 use crate::base::wire::{self, Magic};
+use crate::crypto::{Purpose, Salt, TAG};
 use crate::disk::LOG_ALIGNMENT;
-use crate::pool::{META_FOLDER, PoolId, Position};
+use crate::pool::{META_FOLDER, Pool, Position};
 
 const RECORD_MAGIC: &Magic = b"regenfsJ";
 const PART_MAGIC: &Magic = b"regenfsC";
@@ -62,36 +63,64 @@ impl FileName {
         (name.to_string() == format!("{META_FOLDER}/{file}")).then_some(name)
     }
 
-    fn salt(self, pool: PoolId, offset: u64) -> u32 {
-        wire::checksum(&[&pool.0[..], self.to_string().as_bytes(), &offset.to_le_bytes()].concat())
+    fn salt(self, pool: &Pool, offset: u64) -> u32 {
+        wire::checksum(&[&pool.id.0[..], self.to_string().as_bytes(), &offset.to_le_bytes()].concat())
+    }
+
+    /// What an encrypted pool stores for `parts` at `offset`: a salt, the parts, and a tag that also vouches for `clear`.
+    fn seal(self, pool: &Pool, offset: u64, clear: &[u8], parts: &[&[u8]]) -> Option<Vec<u8>> {
+        let key = pool.key.as_ref()?;
+        let salt = Salt::fresh();
+        let mut sealed = [&[&salt.0[..]], parts, &[&[0; TAG]]].concat().concat();
+        key.sealer(&salt, Purpose::Log(&self.to_string(), offset)).seal(
+            0,
+            clear,
+            &mut sealed[salt.0.len()..],
+        );
+        Some(sealed)
+    }
+
+    /// The reverse. With a key, what is not encrypted is not believed.
+    fn open(self, pool: &Pool, offset: u64, clear: &[u8], stored: Bytes) -> Option<Bytes> {
+        let Some(key) = &pool.key else { return Some(stored) };
+        let (salt, sealed) = stored.split_first_chunk()?;
+        let len = sealed.len().checked_sub(TAG)?;
+        let mut text = sealed.to_vec();
+        let is_authentic =
+            key.sealer(&Salt(*salt), Purpose::Log(&self.to_string(), offset)).open(0, clear, &mut text);
+        is_authentic.then(|| Bytes::from(text).slice(..len))
     }
 
     /// A record for `offset` of this journal file, padded with zeros.
-    pub fn frame_record(self, pool: PoolId, offset: u64, header: RecordHeader, ops: &[u8]) -> Bytes {
+    pub fn frame_record(self, pool: &Pool, offset: u64, header: RecordHeader, ops: &[u8]) -> Bytes {
         let mut head = Vec::new();
         wire::encode(&mut head, &header);
-        let len = wire::framed_len(&[&head, ops]);
+        let sealed = self.seal(pool, offset, &[], &[&head, ops]);
+        let parts = sealed.as_ref().map_or([&head, ops], |sealed| [sealed, &[]]);
+        let len = wire::framed_len(&parts);
         let mut record = Buffer::new(len.next_multiple_of(LOG_ALIGNMENT));
-        wire::frame_into(&mut record, RECORD_MAGIC, self.salt(pool, offset), &[&head, ops]);
+        wire::frame_into(&mut record, RECORD_MAGIC, self.salt(pool, offset), &parts);
         record[len..].fill(0);
         record.freeze()
     }
 
     /// Every whole record in this journal file, also those after a damaged one.
-    pub fn parse_journal(self, pool: PoolId, file: &Bytes) -> JournalContents {
+    pub fn parse_journal(self, pool: &Pool, file: &Bytes) -> JournalContents {
         let mut contents = JournalContents { records: Vec::new(), debris: false };
         let (mut offset, mut broken) = (0, 0);
         while offset < file.len() && broken < MAX_BROKEN_RECORDS {
             let rest = &file[offset..];
             let marked = rest.starts_with(RECORD_MAGIC);
             let mut used = 0;
-            if let Some(mut payload) =
-                marked.then(|| wire::unframe(rest, RECORD_MAGIC, self.salt(pool, offset as u64))).flatten()
+            let stored =
+                marked.then(|| wire::unframe(rest, RECORD_MAGIC, self.salt(pool, offset as u64))).flatten();
+            if let Some(stored) = stored
+                && let Some(text) = self.open(pool, offset as u64, &[], file.slice_ref(stored))
             {
-                let len = wire::FRAME_HEADER + payload.len();
+                let mut payload = &text[..];
                 if let Ok(header) = wire::decode(&mut payload) {
-                    contents.records.push((header, file.slice_ref(payload)));
-                    used = len;
+                    contents.records.push((header, text.slice_ref(payload)));
+                    used = wire::FRAME_HEADER + stored.len();
                 }
             }
             broken += usize::from(marked && used == 0);
@@ -103,7 +132,7 @@ impl FileName {
     }
 
     /// Where the record ends that follows the whole ones at the start of this journal file.
-    pub fn end_of_next_record(self, pool: PoolId, file: &[u8]) -> Option<u64> {
+    pub fn end_of_next_record(self, pool: &Pool, file: &[u8]) -> Option<u64> {
         let mut offset = 0;
         while let Some(payload) =
             wire::unframe(file.get(offset..)?, RECORD_MAGIC, self.salt(pool, offset as u64))
@@ -114,8 +143,10 @@ impl FileName {
         Some(offset as u64 + len.next_multiple_of(LOG_ALIGNMENT as u64))
     }
 
-    pub fn frame_part(self, pool: PoolId, last: bool, ops: &[u8]) -> Bytes {
-        let parts = [&[u8::from(last)][..], ops];
+    pub fn frame_part(self, pool: &Pool, last: bool, ops: &[u8]) -> Bytes {
+        let last = [u8::from(last)];
+        let sealed = self.seal(pool, 0, &last, &[ops]);
+        let parts = [&last[..], sealed.as_deref().unwrap_or(ops)];
         let mut part = Buffer::new(wire::framed_len(&parts));
         wire::frame_into(&mut part, PART_MAGIC, self.salt(pool, 0), &parts);
         part.freeze()
@@ -127,8 +158,8 @@ impl FileName {
     }
 
     /// Whether this checkpoint part is the last, and its encoded ops.
-    pub fn parse_part(self, pool: PoolId, file: &Bytes) -> Option<(bool, Bytes)> {
+    pub fn parse_part(self, pool: &Pool, file: &Bytes) -> Option<(bool, Bytes)> {
         let (last, ops) = wire::unframe(file, PART_MAGIC, self.salt(pool, 0))?.split_first()?;
-        Some((*last != 0, file.slice_ref(ops)))
+        Some((*last != 0, self.open(pool, 0, &[*last], file.slice_ref(ops))?))
     }
 }

@@ -181,7 +181,7 @@ impl Journal {
         for (header, ops) in
             self.closing.take().map(|again| (again, &[][..])).into_iter().chain([(header, ops)])
         {
-            let record = name.frame_record(self.pool.id, offset, header, ops);
+            let record = name.frame_record(&self.pool, offset, header, ops);
             offset += record.len() as u64;
             self.backlog += record.len() as u64;
             records.push(record);

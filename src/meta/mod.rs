@@ -32,4 +32,4 @@ pub use segments::{Reference, Segments, Usage};
 pub use settings::{ScrubProgress, ScrubSummary, Settings};
 pub use survey::Survey;
 pub use table::Digest;
-pub use tree::Tree;
+pub use tree::{COMPRESSION_XATTR, Tree};

@@ -1,6 +1,8 @@
 //! The changes that the journal and checkpoints are made of. The order of the
 //! variants and of their fields is part of the disk format.
 
+use std::sync::Arc;
+
 use bytes::Bytes;
 use serde::{Deserialize, Serialize};
 
@@ -8,7 +10,7 @@ use super::snapshots::SnapshotOp;
 use super::{Attrs, Extent, Ino, MAX_FILE_SIZE, Settings, Time};
 use crate::base::wire::{self, Malformed};
 use crate::pool::Rules;
-use crate::segment::{Segment, SegmentId};
+use crate::segment::{Compression, Form, Segment, SegmentId};
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub enum Op {
@@ -88,6 +90,13 @@ pub enum Op {
     /// In place of `Settings`, where there are rules.
     RuledSettings(Box<Settings>, Rules),
     Snapshots(Box<SnapshotOp>),
+    /// For a segment with a form: `Relocate`, or without moves `AddSegment`.
+    Formed {
+        segment: Box<Segment>,
+        form: Arc<Form>,
+        moves: Vec<Move>,
+    },
+    Compression(Compression),
 }
 
 impl Op {
@@ -98,6 +107,16 @@ impl Op {
             Op::Settings(Box::new(settings))
         } else {
             Op::RuledSettings(Box::new(settings), rules)
+        }
+    }
+
+    /// The op that adds a segment, and points the extents inside `moves` at it. Without a form it needs no feature.
+    pub fn adding(segment: &Segment, moves: Vec<Move>) -> Op {
+        let segment = Box::new(segment.clone());
+        match segment.form.clone() {
+            Some(form) => Op::Formed { segment, form, moves },
+            None if moves.is_empty() => Op::AddSegment(segment),
+            None => Op::Relocate { target: segment, moves },
         }
     }
 

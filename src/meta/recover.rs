@@ -171,9 +171,10 @@ fn survey_all(pool: &Arc<Pool>, disks: impl Iterator<Item = DiskId>) -> BTreeMap
     let has_link = pool.drives().iter().any(|drive| drive.backing().is_remote());
     let workers = pool.env.workers("survey", if has_link { MAX_MEMBERS } else { SURVEYS_AT_ONCE });
     let start = |disk: DiskId| {
-        let (id, drive) = (pool.id, pool.drive(disk));
+        let drive = pool.drive(disk);
+        let pool = pool.clone();
         workers.call(move || {
-            let survey = Survey::of(id, &drive, Access::Cached);
+            let survey = Survey::of(&pool, &drive, Access::Cached);
             survey
                 .inspect_err(|error| drive.set_health(Health::Failed(error.to_string())))
                 .ok()
@@ -185,24 +186,24 @@ fn survey_all(pool: &Arc<Pool>, disks: impl Iterator<Item = DiskId>) -> BTreeMap
 
 /// Replays `chain`, taking each piece from a disk that has it whole. Its checkpoint may have been `guessed`.
 fn load(
-    pool: &Pool,
+    pool: &Arc<Pool>,
     surveys: &BTreeMap<DiskId, Survey>,
     chain: &Chain,
     guessed: Option<(Position, Tree)>,
 ) -> Result<Tree, Unusable> {
-    let read = |disk: DiskId, name| surveys[&disk].file(pool.id, &pool.drive(disk), name).ok();
+    let read = |disk: DiskId, name| surveys[&disk].file(pool, &pool.drive(disk), name).ok();
     let mut tree = guessed.filter(|guessed| guessed.0 == chain.base).map(|guessed| guessed.1);
     let parts = (0..if tree.is_some() { 0 } else { chain.parts }).map(|part| {
         let name = FileName::Checkpoint(chain.base, part);
         let mut holders = surveys.iter().filter(|(_, survey)| survey.parts.contains_key(&(chain.base, part)));
-        (chain.base, holders.find_map(|(&disk, _)| Some(name.parse_part(pool.id, &read(disk, name)?)?.1)))
+        (chain.base, holders.find_map(|(&disk, _)| Some(name.parse_part(pool, &read(disk, name)?)?.1)))
     });
     let mut at_hand: BTreeMap<Position, Bytes> = BTreeMap::new();
     let records = chain.records.iter().map(|position| {
         for (&disk, survey) in surveys {
             if let Some(&(_, name)) = survey.records.get(position).filter(|_| !at_hand.contains_key(position))
             {
-                let records = read(disk, name).map(|file| name.parse_journal(pool.id, &file).records);
+                let records = read(disk, name).map(|file| name.parse_journal(pool, &file).records);
                 at_hand = records.into_iter().flatten().map(|(header, ops)| (header.position, ops)).collect();
             }
         }

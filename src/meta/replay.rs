@@ -108,7 +108,7 @@ pub fn guess(pool: &Pool) -> Option<(Position, Tree)> {
         under_way.extend(asked.by_ref().take(PARTS_AHEAD + 1 - under_way.len()));
         let (name, is_last, first_try) = under_way.pop_front()?;
         let mut tries = [first_try].into_iter().chain(drives.iter().map(|drive| read(drive, name)));
-        let part = tries.find_map(|pending| name.parse_part(pool.id, &pending.wait().ok()?));
+        let part = tries.find_map(|pending| name.parse_part(pool, &pending.wait().ok()?));
         Some((position, part.filter(|part| part.0 == is_last).map(|part| part.1)))
     });
     let mut tree = None;

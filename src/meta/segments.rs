@@ -26,6 +26,8 @@ pub struct Usage {
     pub segment: Option<Arc<Segment>>,
     /// The summed lengths of the extents in it.
     pub referenced: u64,
+    /// The same for their shares of its packed bytes.
+    pub packed: u64,
     pub extents: usize,
     /// Whether extents may overlap, which makes `referenced` too high.
     pub shared: bool,
@@ -39,13 +41,18 @@ impl Usage {
     pub const WORTHWHILE: u64 = 32;
 
     fn live(&self) -> u64 {
-        self.segment.as_ref().map_or(self.referenced, |segment| self.referenced.min(segment.len.into()))
+        self.segment.as_ref().map_or(self.referenced, |segment| self.referenced.min(segment.len().into()))
+    }
+
+    /// What that takes after compression.
+    fn stored(&self) -> u64 {
+        self.segment.as_ref().map_or(self.packed, |segment| self.packed.min(segment.packed_len().into()))
     }
 
     /// The dead bytes that compaction would give back.
     pub fn reclaimable(&self) -> u64 {
-        let len = self.segment.as_ref().map_or(0, |segment| u64::from(segment.len));
-        Some(len.saturating_sub(self.referenced)).filter(|dead| dead * Usage::WORTHWHILE >= len).unwrap_or(0)
+        let len = self.segment.as_ref().map_or(0, |segment| u64::from(segment.packed_len()));
+        Some(len.saturating_sub(self.packed)).filter(|dead| dead * Usage::WORTHWHILE >= len).unwrap_or(0)
     }
 }
 
@@ -55,8 +62,12 @@ pub struct Segments {
     /// The segment whose data is in the log.
     pub staged: Option<(SegmentId, Content)>,
     pub live_bytes: u64,
+    /// These two are after compression.
+    pub stored_bytes: u64,
     pub reclaimable_bytes: u64,
     pub extents: usize,
+    /// Checkpoint bytes for forms.
+    pub form_bytes: u64,
     /// How many have a shard that is absent or damaged.
     pub faulty: usize,
     /// The shards that belong on each disk.
@@ -65,6 +76,10 @@ pub struct Segments {
 
 fn one_shard(segment: &Segment) -> Amount {
     Amount { bytes: segment.shard_bytes() as u64, inodes: 1 }
+}
+
+fn form_bytes(segment: &Segment) -> u64 {
+    segment.form.as_ref().map_or(0, |form| 24 + 10 * form.frame_count() as u64)
 }
 
 fn is_faulty(segment: &Segment) -> bool {
@@ -143,7 +158,7 @@ impl Segments {
     pub fn holds(&self, extent: Extent) -> bool {
         let len = self
             .get(extent.segment)
-            .map(|segment| segment.len)
+            .map(|segment| segment.len())
             .or(self.staged_content(extent.segment).map(Content::len));
         extent.len > 0 && len.is_some_and(|len| extent.range().end <= len as usize)
     }
@@ -157,6 +172,7 @@ impl Segments {
         let Some(former) = self.usage(segment.id).map(|usage| usage.segment.clone()) else { return };
         former.inspect(|former| self.count_shards_out(former));
         self.faulty += usize::from(is_faulty(&segment));
+        self.form_bytes += form_bytes(&segment);
         for &disk in &segment.disks {
             let held = self.on_disks.entry(disk).or_default();
             *held = held.plus(one_shard(&segment));
@@ -166,6 +182,7 @@ impl Segments {
 
     fn count_shards_out(&mut self, segment: &Segment) {
         self.faulty -= usize::from(is_faulty(segment));
+        self.form_bytes -= form_bytes(segment);
         for &disk in &segment.disks {
             self.on_disks.entry(disk).and_modify(|held| *held = held.less(one_shard(segment)));
         }
@@ -175,10 +192,12 @@ impl Segments {
     pub(super) fn update(&mut self, id: SegmentId, change: impl FnOnce(&mut Usage)) {
         let Some(usage) = self.table.get_mut(id.0) else { return };
         self.live_bytes -= usage.live();
+        self.stored_bytes -= usage.stored();
         self.reclaimable_bytes -= usage.reclaimable();
         self.extents -= usage.extents;
         change(usage);
         self.live_bytes += usage.live();
+        self.stored_bytes += usage.stored();
         self.reclaimable_bytes += usage.reclaimable();
         self.extents += usage.extents;
     }
@@ -191,6 +210,12 @@ impl Segments {
             } else if !usage.shared {
                 usage.surely_live = usage.surely_live.saturating_add(extent.len);
             }
+            let packed = usage
+                .segment
+                .as_ref()
+                .map_or(extent.len as usize, |segment| segment.packed_share(extent.range()))
+                as u64;
+            usage.packed = if added { usage.packed + packed } else { usage.packed - packed };
             let len = u64::from(extent.len);
             (usage.referenced, usage.extents) = if added {
                 (usage.referenced + len, usage.extents + 1)

@@ -8,7 +8,7 @@ use bytes::Bytes;
 
 use super::files::{FileName, MAX_FILE, RecordHeader};
 use crate::disk::{Access, Disk, LOG_ALIGNMENT};
-use crate::pool::{Drive, Errors, History, Lane, META_FOLDER, PoolId, Position};
+use crate::pool::{Drive, Errors, History, Lane, META_FOLDER, Pool, Position};
 
 /// A journal file counts as this much backlog, so that many short mounts end in a checkpoint.
 const PER_FILE: u64 = 64 << 10;
@@ -42,7 +42,7 @@ pub struct Chain {
     pub records: Vec<Position>,
 }
 
-fn read(pool: PoolId, disk: &dyn Disk, name: FileName, access: Access) -> io::Result<Bytes> {
+fn read(pool: &Pool, disk: &dyn Disk, name: FileName, access: Access) -> io::Result<Bytes> {
     let read_to = |end: u64| disk.read(&name.to_string(), 0..end, access);
     let file = read_to(MAX_FILE)?;
     // The first release put no bound on a record, and a pool that it left must open.
@@ -53,7 +53,7 @@ fn read(pool: PoolId, disk: &dyn Disk, name: FileName, access: Access) -> io::Re
 }
 
 impl Survey {
-    pub fn of(pool: PoolId, drive: &Arc<Drive>, access: Access) -> io::Result<Survey> {
+    pub fn of(pool: &Arc<Pool>, drive: &Arc<Drive>, access: Access) -> io::Result<Survey> {
         let mut survey = Survey::default();
         let files = drive.submit(Lane::Chores, |disk| disk.list(META_FOLDER)).wait()?;
         let names = files.iter().filter_map(|file| FileName::parse(file));
@@ -63,7 +63,8 @@ impl Survey {
             FileName::Checkpoint(_, 1..) if keep == 0 => Access::Direct,
             _ => access,
         };
-        for (name, file) in drive.do_chores(names, move |disk, name| read(pool, disk, name, access_to(name)))
+        let own = pool.clone();
+        for (name, file) in drive.do_chores(names, move |disk, name| read(&own, disk, name, access_to(name)))
         {
             survey.journals.extend(if let FileName::Journal(first) = name { Some(first) } else { None });
             let file = match file {
@@ -99,10 +100,13 @@ impl Survey {
     }
 
     /// The bytes of one of the files that were surveyed on `drive`.
-    pub(super) fn file(&self, pool: PoolId, drive: &Arc<Drive>, name: FileName) -> io::Result<Bytes> {
+    pub(super) fn file(&self, pool: &Arc<Pool>, drive: &Arc<Drive>, name: FileName) -> io::Result<Bytes> {
         match self.kept.get(&name) {
             Some(file) => Ok(file.clone()),
-            None => drive.submit(Lane::Chores, move |disk| read(pool, disk, name, Access::Cached)).wait(),
+            None => {
+                let pool = pool.clone();
+                drive.submit(Lane::Chores, move |disk| read(&pool, disk, name, Access::Cached)).wait()
+            }
         }
     }
 

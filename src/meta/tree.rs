@@ -10,11 +10,16 @@ use super::segments::Segments;
 use super::snapshots::Snapshots;
 use super::table::Table;
 use super::{Directory, Ino, Inode, Reference, Settings};
-use crate::segment::SegmentId;
+use crate::pool::{Feature, Required};
+use crate::segment::{Compression, SegmentId};
+
+/// With the value `off` it keeps a file from being compressed. New files get that of their directory.
+pub const COMPRESSION_XATTR: &[u8] = b"user.regenfs.compression";
 
 #[derive(Clone)]
 pub struct Tree {
     pub settings: Arc<Settings>,
+    pub compression: Compression,
     pub segments: Segments,
     pub snapshots: Snapshots,
     pub next_ino: Ino,
@@ -33,6 +38,7 @@ impl Tree {
         Tree {
             settings: Arc::new(settings),
             segments,
+            compression: Compression::Off,
             snapshots: Snapshots::default(),
             next_ino: Ino::ROOT,
             orphans,
@@ -45,6 +51,22 @@ impl Tree {
     pub(super) fn end_replay(&mut self) {
         self.orphans = self.inodes().filter(|entry| entry.1.links == 0).map(|entry| entry.0).collect();
         self.is_replaying = false;
+    }
+
+    /// Those that it is known to have used. The labels know of the others.
+    pub fn features(&self) -> Required {
+        let snapshots = self.snapshots.are_in_use().then_some(Feature::Snapshots);
+        snapshots
+            .into_iter()
+            .chain((self.compression != Compression::Off).then_some(Feature::Compression))
+            .collect()
+    }
+
+    /// Whether a file has not opted out of compression.
+    pub fn may_compress(&self, ino: Ino) -> bool {
+        self.inode(ino)
+            .and_then(|inode| inode.xattr(COMPRESSION_XATTR))
+            .is_none_or(|value| value != &b"off"[..])
     }
 
     pub fn inode(&self, ino: Ino) -> Option<&Inode> {
@@ -75,6 +97,7 @@ impl Tree {
         let old_extents = 32 * self.snapshots.old_extent_count();
         (old_extents + per_segment * self.segments.count()) as u64
             + self.weight_of_files()
+            + self.segments.form_bytes
             + self.snapshots.weight()
             + u64::from(staged)
     }

@@ -9,6 +9,7 @@ use super::locking::lock_all;
 use super::{
     Copied, DiskId, Env, Errors, Finding, Health, Pool, Seen, Sighting, examine_all, find_copy, side_by_side,
 };
+use crate::crypto::{KeyError, PoolKey};
 use crate::disk::{Access, Disk, Location, MISCONFIGURED, UNREACHABLE};
 
 #[derive(Debug, thiserror::Error)]
@@ -32,6 +33,8 @@ pub enum OpenError {
     NotLocked(Location, io::Error),
     #[error("{0}: {1}")]
     Misconfigured(Location, io::Error),
+    #[error(transparent)]
+    Key(#[from] KeyError),
 }
 
 pub struct Attached {
@@ -52,9 +55,10 @@ pub type Silent = BTreeMap<Location, Health>;
 pub struct Discovery {
     env: Arc<Env>,
     /// Never empty, and sorted by disk, so that all processes lock in one order.
-    found: Vec<(Label, Seen)>,
+    pub(super) found: Vec<(Label, Seen)>,
     /// Places with metadata and no label. Its checksums tell whether it is this pool's.
-    unlabelled: Vec<Seen>,
+    pub(super) unlabelled: Vec<Seen>,
+    pub(super) key: Option<Arc<PoolKey>>,
     copied: Option<Copied>,
     silent: Silent,
 }
@@ -71,6 +75,7 @@ impl Discovery {
             env: env.clone(),
             found: Vec::new(),
             unlabelled: Vec::new(),
+            key: None,
             copied: None,
             silent: Silent::new(),
         };
@@ -202,15 +207,19 @@ impl Discovery {
 
     /// Locks the disks and attaches them to a new pool.
     pub fn lock(self, for_writing: bool) -> Result<Attached, OpenError> {
-        let pool = Pool::new(self.pool_id(), self.env.clone());
+        if self.is_locked() {
+            return Err(KeyError::Missing.into());
+        }
+        let pool = Pool::new(self.pool_id(), self.env.clone(), self.key.clone());
         let locks =
             lock_all(&self.env, &self.found.iter().map(|found| &found.1).collect::<Vec<_>>(), for_writing)?;
         let locked: Vec<_> =
             self.found.into_iter().zip(locks).filter_map(|(found, lock)| Some((found, lock?))).collect();
         let disks: Vec<Arc<dyn Disk>> = locked.iter().map(|((_, seen), _)| seen.disk.clone()).collect();
         // The last holder of the lock may have changed the label, and a bucket has learnt more of itself.
-        let looks = side_by_side(&self.env, &disks, |disk| {
-            Ok((Label::read(&**disk, Access::Cached)?, disk.space()?))
+        let key = self.key;
+        let looks = side_by_side(&self.env, &disks, move |disk| {
+            Ok((Label::read(&**disk, Access::Cached, key.as_deref())?, disk.space()?))
         });
         let (mut labels, mut damaged_labels) = (Vec::new(), 0);
         for (((first_read, seen), lock), look) in locked.into_iter().zip(looks) {
@@ -221,12 +230,13 @@ impl Discovery {
                 drive.attach(seen.location, seen.disk, lock, space);
                 drive.count(Errors { checksum: damaged_copy.into(), ..Errors::default() });
                 damaged_labels += u64::from(damaged_copy);
-                labels.push(label);
+                labels.push(*label);
             }
         }
         pool.require(labels.iter().flat_map(|label| label.required.clone()).collect());
         if let Some(newest) = labels.iter().max_by_key(|label| label.rank()) {
             *pool.notes.write() = newest.notes.inherited();
+            *pool.keyring.write() = newest.keyring.clone();
         }
         let unused = (0..).map(DiskId).filter(|&id| labels.iter().all(|label| label.disk != id));
         let attach = |(seen, id): (Seen, DiskId)| {

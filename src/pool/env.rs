@@ -41,6 +41,11 @@ impl Limits {
         copied_from: 64 << 10,
     };
 
+    /// The frames of one segment, beside those moves. None takes more than 10 bytes.
+    pub fn frames(&self) -> usize {
+        self.op / 48
+    }
+
     /// The moves in one `Relocate`. A reader counts each as 20 bytes, and none takes more than 24.
     pub fn moves(&self) -> usize {
         self.op / 32

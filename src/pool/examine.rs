@@ -46,8 +46,8 @@ pub struct Seen {
 pub fn examine(env: &Env, name: &Location) -> io::Result<Seen> {
     let location = env.locator.follow(name)?;
     let disk = env.locator.open(&location)?;
-    let finding = match Label::read(&*disk, Access::Cached)? {
-        LabelCopies::Valid { label, damaged_copy } => Finding::Labelled { label, damaged_copy },
+    let finding = match Label::read(&*disk, Access::Cached, None)? {
+        LabelCopies::Valid { label, damaged_copy } => Finding::Labelled { label: *label, damaged_copy },
         LabelCopies::Unsupported(what) => Finding::Unsupported(what),
         copies => {
             let mut names = disk.list("")?;

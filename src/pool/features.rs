@@ -10,13 +10,21 @@ pub enum Feature {
     PlacementRules,
     /// Snapshots, their schedule, and replicas.
     Snapshots,
+    Compression,
+    Encryption,
 }
 
 /// Once set, a feature stays: an old checkpoint, or a disk that is away, may still use it.
 pub type Required = BTreeSet<Feature>;
 
 impl Feature {
-    const ALL: [Feature; 3] = [Feature::Less, Feature::PlacementRules, Feature::Snapshots];
+    const ALL: [Feature; 5] = [
+        Feature::Less,
+        Feature::PlacementRules,
+        Feature::Snapshots,
+        Feature::Compression,
+        Feature::Encryption,
+    ];
 
     /// As in a label.
     pub fn name(self) -> &'static str {
@@ -24,6 +32,8 @@ impl Feature {
             Feature::Less => "less",
             Feature::PlacementRules => "placement-rules",
             Feature::Snapshots => "snapshots",
+            Feature::Compression => "compression",
+            Feature::Encryption => "encryption",
         }
     }
 

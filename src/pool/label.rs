@@ -6,6 +6,7 @@ use serde::{Deserialize, Serialize};
 
 use super::{DiskId, Feature, History, Notes, PoolId, Required, notes};
 use crate::base::wire::{self, Magic};
+use crate::crypto::{Keyring, PoolKey, Signature};
 use crate::disk::{Access, Disk, Fingerprint, Location, is_medium_error};
 
 pub const NAMES: [&str; 2] = ["label", "label.copy"];
@@ -28,6 +29,12 @@ pub struct Label {
     /// They come before the other fields.
     #[serde(skip)]
     pub required: Required,
+    /// That of an encrypted pool follows the notes.
+    #[serde(skip)]
+    pub keyring: Option<Keyring>,
+    /// Of such a label that was read: all of it before its signature, and that.
+    #[serde(skip)]
+    pub signed: Option<(Vec<u8>, Signature)>,
 }
 
 /// Follows the version, and keeps its form in every version.
@@ -55,37 +62,53 @@ pub enum LabelCopies {
     /// Whole, but from a newer program; the text names what it needs.
     Unsupported(String),
     Valid {
-        label: Label,
+        label: Box<Label>,
         damaged_copy: bool,
     },
 }
 
 impl Label {
-    pub fn to_bytes(&self) -> Vec<u8> {
+    pub fn to_bytes(&self, key: Option<&PoolKey>) -> Vec<u8> {
         let optional = Vec::from_iter((self.notes.revision() > 0).then(|| notes::FEATURE.to_owned()));
         let required = self.required.iter().map(|feature| feature.name().to_owned()).collect();
-        self.encode(VERSION, &Features { required, optional })
+        self.encode(VERSION, &Features { required, optional }, key)
     }
 
     /// Higher for a label that was written later.
-    pub fn rank(&self) -> (u32, u64) {
-        (self.promised, self.notes.revision())
+    pub fn rank(&self) -> (u32, u64, u64) {
+        (self.promised, self.notes.revision(), self.keyring.as_ref().map_or(0, |keyring| keyring.revision))
     }
 
-    fn decode(mut payload: &[u8], features: &Features) -> Result<Label, wire::Malformed> {
+    /// Whether the holder of `key` wrote it. Without a key, any label is believed.
+    pub fn is_authentic(&self, key: Option<&PoolKey>) -> bool {
+        key.is_none_or(|key| {
+            self.signed.as_ref().is_some_and(|(bytes, signature)| key.has_signed(bytes, signature))
+        })
+    }
+
+    /// From `payload`, which is the rest of `whole`.
+    fn decode(whole: &[u8], mut payload: &[u8], features: &Features) -> Result<Label, wire::Malformed> {
         let mut label: Label = wire::decode(&mut payload)?;
         label.required = features.required.iter().filter_map(|name| Feature::named(name)).collect();
         if features.has_notes() {
             label.notes = wire::decode(&mut payload)?;
         }
+        if label.required.contains(&Feature::Encryption) {
+            label.keyring = Some(wire::decode(&mut payload)?);
+            label.signed = whole.split_last_chunk().map(|(bytes, signature)| (bytes.to_vec(), *signature));
+        }
         Ok(label)
     }
 
-    fn encode(&self, version: u32, features: &Features) -> Vec<u8> {
+    fn encode(&self, version: u32, features: &Features, key: Option<&PoolKey>) -> Vec<u8> {
         let mut payload = Vec::new();
         wire::encode(&mut payload, &(version, features, self));
         if features.has_notes() {
             wire::encode(&mut payload, &self.notes);
+        }
+        if let Some((keyring, key)) = self.keyring.as_ref().zip(key) {
+            wire::encode(&mut payload, keyring);
+            payload.extend(key.sign(&payload));
         }
         let mut bytes = vec![0; wire::framed_len(&[&payload])];
         wire::frame_into(&mut bytes, MAGIC, 0, &[&payload]);
@@ -93,13 +116,12 @@ impl Label {
     }
 
     pub fn parse(bytes: &[u8]) -> LabelCopies {
-        let Some(mut payload) = wire::unframe(bytes, MAGIC, 0) else {
-            return LabelCopies::Damaged;
-        };
+        let Some(whole) = wire::unframe(bytes, MAGIC, 0) else { return LabelCopies::Damaged };
+        let mut payload = whole;
         match wire::decode::<(u32, Features)>(&mut payload) {
             Ok((VERSION, features)) if features.unknown().is_empty() => {
-                let valid = |label| LabelCopies::Valid { label, damaged_copy: false };
-                Label::decode(payload, &features).map_or(LabelCopies::Damaged, valid)
+                let valid = |label| LabelCopies::Valid { label: Box::new(label), damaged_copy: false };
+                Label::decode(whole, payload, &features).map_or(LabelCopies::Damaged, valid)
             }
             Ok((VERSION, features)) => {
                 LabelCopies::Unsupported(format!("the features {:?}", features.unknown()))
@@ -109,11 +131,14 @@ impl Label {
         }
     }
 
-    /// Reads both copies and takes the newer. Fails only if neither can be read.
-    pub fn read(disk: &dyn Disk, access: Access) -> io::Result<LabelCopies> {
+    /// Reads both copies and takes the newer. Fails only if neither can be read. With a `key`, one that it has not signed is damaged.
+    pub fn read(disk: &dyn Disk, access: Access, key: Option<&PoolKey>) -> io::Result<LabelCopies> {
         use LabelCopies::*;
         let copies = NAMES.map(|name| match disk.read(name, 0..MAX_LEN, access) {
-            Ok(bytes) => Ok(Label::parse(&bytes)),
+            Ok(bytes) => Ok(match Label::parse(&bytes) {
+                Valid { label, .. } if !label.is_authentic(key) => Damaged,
+                parsed => parsed,
+            }),
             Err(error) if error.kind() == ErrorKind::NotFound => Ok(Absent),
             Err(error) => Err(error),
         });
@@ -140,8 +165,8 @@ impl Label {
         NAMES.map(|name| disk.fingerprint(name)).into_iter().collect()
     }
 
-    pub fn write(&self, disk: &dyn Disk) -> io::Result<()> {
-        let bytes = self.to_bytes();
+    pub fn write(&self, disk: &dyn Disk, key: Option<&PoolKey>) -> io::Result<()> {
+        let bytes = self.to_bytes(key);
         NAMES.iter().try_for_each(|name| disk.put_vital(name, &bytes))
     }
 }
@@ -160,20 +185,22 @@ mod tests {
             members: Vec::new(),
             notes: Notes::default(),
             required: Required::from([Feature::Less]),
+            keyring: None,
+            signed: None,
         };
         let needs = |version, required: &[&str]| {
             let features = Features {
                 required: required.iter().map(|&f| f.into()).collect(),
                 optional: vec!["hints".into()],
             };
-            match Label::parse(&label.encode(version, &features)) {
+            match Label::parse(&label.encode(version, &features, None)) {
                 LabelCopies::Unsupported(what) => what,
-                LabelCopies::Valid { label: read, .. } if read == label => "nothing".into(),
+                LabelCopies::Valid { label: read, .. } if *read == label => "nothing".into(),
                 _ => "damaged".into(),
             }
         };
         assert_eq!(needs(1, &["less"]), "nothing");
         assert_eq!(needs(2, &[]), "format version 2");
-        assert_eq!(needs(1, &["less", "encryption"]), "the features [\"encryption\"]");
+        assert_eq!(needs(1, &["less", "telepathy"]), "the features [\"telepathy\"]");
     }
 }

@@ -18,6 +18,7 @@ mod notes;
 mod opening;
 mod room;
 mod rules;
+mod unlock;
 
 use std::collections::BTreeMap;
 use std::fmt;
@@ -27,6 +28,7 @@ use std::time::{Duration, Instant};
 use serde::{Deserialize, Serialize};
 
 use crate::base::sync::{Answer, RwLock};
+use crate::crypto::{Keyring, PoolKey};
 pub use crate::disk::Amount;
 
 pub use capacity::{Bin, Spread, check_layout, possible, possible_after};
@@ -72,16 +74,21 @@ pub struct Pool {
     drives: RwLock<BTreeMap<DiskId, Arc<Drive>>>,
     notes: RwLock<Notes>,
     required: RwLock<Required>,
+    /// An encrypted pool has both. The keyring is that of the labels that are written from now on.
+    pub key: Option<Arc<PoolKey>>,
+    keyring: RwLock<Option<Keyring>>,
 }
 
 impl Pool {
-    pub fn new(id: PoolId, env: Arc<Env>) -> Arc<Pool> {
+    pub fn new(id: PoolId, env: Arc<Env>, key: Option<Arc<PoolKey>>) -> Arc<Pool> {
         Arc::new(Pool {
             id,
             env,
             drives: RwLock::default(),
             notes: RwLock::default(),
-            required: RwLock::default(),
+            required: RwLock::new(key.iter().map(|_| Feature::Encryption).collect()),
+            keyring: RwLock::new(key.as_deref().map(Keyring::new)),
+            key,
         })
     }
 
@@ -90,6 +97,14 @@ impl Pool {
         let mut required = self.required.write();
         required.extend(features);
         required.clone()
+    }
+
+    pub fn keyring(&self) -> Option<Keyring> {
+        self.keyring.read().clone()
+    }
+
+    pub fn set_keyring(&self, keyring: Keyring) {
+        *self.keyring.write() = Some(keyring);
     }
 
     pub fn notes(&self) -> Notes {

@@ -4,9 +4,10 @@ use std::collections::BTreeSet;
 
 use super::{Mode, OpenPool};
 use crate::base::sync::MutexGuard;
-use crate::meta::Settings;
+use crate::meta::{Op, Settings};
 use crate::pool::{DiskId, Feature, Label, Lane, Majority, Membership, Pending};
-use crate::store::{CommitHold, Result, Scope, StoreError};
+use crate::segment::Compression;
+use crate::store::{CommitHold, Cost, Patience, Result, Scope, StoreError};
 
 /// The turn to change the epoch or the members.
 pub type Turn<'a> = MutexGuard<'a, ()>;
@@ -75,6 +76,7 @@ impl OpenPool {
         let pool = &self.store.pool;
         let promised = hold.promised();
         let notes = pool.notes();
+        let keyring = pool.keyring();
         let required = pool.require(settings.features());
         let members: Vec<_> =
             settings.membership.members.iter().map(|member| (member.id, member.location.clone())).collect();
@@ -88,13 +90,17 @@ impl OpenPool {
                 members: members.clone(),
                 notes: notes.clone(),
                 required: required.clone(),
+                keyring: keyring.clone(),
+                signed: None,
             };
             let drive = pool.drive(disk);
+            let key = pool.key.clone();
             // Each copy is synced, and then its name.
             (
                 disk,
-                pool.drive(disk)
-                    .write(Lane::Journal, move |disk| drive.time_syncs(0, 4, || label.write(disk))),
+                pool.drive(disk).write(Lane::Journal, move |disk| {
+                    drive.time_syncs(0, 4, || label.write(disk, key.as_deref()))
+                }),
             )
         };
         Labels(members.iter().map(|member| member.0).filter(|&disk| test(disk)).map(start).collect())
@@ -127,13 +133,26 @@ impl OpenPool {
         self.store.commit(Scope::Metadata)
     }
 
-    /// Keeps out the programs that know no snapshots. It must come before their first op.
-    pub fn require_snapshots(&self) -> Result<()> {
-        if self.store.tree().snapshots.are_in_use() {
+    /// Keeps out the programs that lack a feature of the tree. It must come before that feature's first op.
+    pub fn require(&self, feature: Feature) -> Result<()> {
+        if self.store.tree().features().contains(&feature) {
             return Ok(());
         }
-        self.store.pool.require([Feature::Snapshots].into());
+        self.store.pool.require([feature].into());
         self.publish_labels()
+    }
+
+    /// It applies to what is written or rewritten from now on.
+    pub fn set_compression(&self, compression: Compression) -> Result<()> {
+        if self.store.tree().compression == compression {
+            return Ok(());
+        }
+        self.require(Feature::Compression)?;
+        self.store.change(Cost::Nothing, Patience::Unlimited, |files| {
+            files.record(Op::Compression(compression));
+            Result::Ok(())
+        })?;
+        self.store.commit(Scope::Metadata)
     }
 
     /// Writes a member's labels afresh, and tells whether that worked.

@@ -6,9 +6,11 @@ use std::time::{Duration, Instant};
 
 use super::{Mode, OpenPool, Options, memory};
 use crate::code::CodeSpec;
+use crate::crypto::{Cipher, Keyring, PoolKey, Wrapper};
 use crate::disk::{Claim, Disk, KEEPS_VERSIONS, Location, Lock, MISCONFIGURED, Space};
 use crate::meta::{Attrs, Ino, Journal, NewBody, Op, Settings, Time, Tree};
 use crate::pool::{self, DiskId, Domain, Env, Finding, Member, Membership, Pool, PoolId, Role, Rules, Seen};
+use crate::segment::Compression;
 use crate::store::{Store, StoreError};
 
 const LET_GO_WITHIN: Duration = Duration::from_secs(3);
@@ -134,11 +136,21 @@ impl Pool {
     }
 }
 
-/// The rules of a pool whose disks have no ids yet.
+/// What an encrypted pool is made with.
+#[derive(Clone, Debug)]
+pub struct NewKeys {
+    pub cipher: Cipher,
+    /// One or two.
+    pub slots: Vec<Wrapper>,
+}
+
+/// The rules of a pool whose disks have no ids yet, and how it stores its data.
 #[derive(Clone, Debug, Default)]
 pub struct NewRules {
     pub spare_space: u8,
     pub domains: std::collections::BTreeMap<Location, Domain>,
+    pub compression: Compression,
+    pub keys: Option<NewKeys>,
 }
 
 /// Makes a pool whose root belongs to `owner` (user and group), and leaves it open.
@@ -151,15 +163,26 @@ pub fn format(
 ) -> Result<Arc<OpenPool>, BlankError> {
     check_blank(env, disks, &[], |_| false)?;
     let id = PoolId(env.rng.lock().u128(..).to_le_bytes());
-    let pool = Pool::new(id, env.clone());
+    let key = rules.keys.as_ref().map(|keys| Arc::new(PoolKey::generate(id.0, keys.cipher)));
+    let pool = Pool::new(id, env.clone(), key.clone());
+    if let Some((key, keys)) = key.zip(rules.keys.as_ref()) {
+        let mut keyring = Keyring::new(&key);
+        keys.slots
+            .iter()
+            .for_each(|slot| _ = keyring.add(&key, slot, Time::now().seconds).expect("there are few"));
+        pool.set_keyring(keyring);
+    }
+    let compression = rules.compression;
     let members = pool.adopt(disks, Role::Active)?;
     let domain_of = |member: &Member| Some((member.id, rules.domains.get(&member.location)?.clone()));
     let domains = members.iter().filter_map(domain_of).collect();
     let rules = Rules { spare_space: rules.spare_space, domains, ..Rules::default() };
     let membership = Membership { members, previous: None, rules };
     let memory = memory::default_here(&pool, &membership);
-    let tree =
+    let mut tree =
         Tree::new(Settings { code, membership, history: Default::default(), agenda: Default::default() });
+    tree.compression = compression;
+    pool.require(tree.features());
     let options = Options::new(Mode::ReadWrite);
     let open = OpenPool::new(Store::new(pool.clone(), tree, Journal::empty(pool), memory), options);
     let now = Time::now();

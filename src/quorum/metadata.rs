@@ -33,7 +33,7 @@ impl OpenPool {
         };
         let (head, checkpoints) = mark();
         let held = self.holds_tree(disk);
-        let Ok(survey) = Survey::of(self.store.pool.id, &self.store.pool.drive(disk), Access::Direct) else {
+        let Ok(survey) = Survey::of(&self.store.pool, &self.store.pool.drive(disk), Access::Direct) else {
             return MetadataCheck { unreadable: 1, ..MetadataCheck::default() };
         };
         // A newer checkpoint has replaced these files, and may have deleted some under the survey.

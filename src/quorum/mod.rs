@@ -2,6 +2,7 @@
 
 mod epoch;
 mod format;
+mod keys;
 mod members;
 mod memory;
 mod metadata;
@@ -16,7 +17,7 @@ use std::sync::Arc;
 use crate::base::sync::Mutex;
 use crate::pool::{DiskId, Majority};
 use crate::store::Store;
-pub use format::{BlankError, NewRules, check_blank, format};
+pub use format::{BlankError, NewKeys, NewRules, check_blank, format};
 pub use memory::{MIN_MEMORY, default_memory};
 pub use open::{Mode, Options};
 

@@ -5,7 +5,7 @@ use std::sync::Arc;
 use super::{OpenPool, memory};
 use crate::base::buffer;
 use crate::meta::{self, RecoverError, Strictness};
-use crate::pool::{self, Attached, Copied, Discovery, Feature, Health, Member, OpenError, Sighting, Silent};
+use crate::pool::{self, Attached, Copied, Discovery, Health, Member, OpenError, Sighting, Silent};
 use crate::store::Store;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -70,9 +70,7 @@ impl OpenPool {
             });
             pool.forget(drive.id);
         }
-        pool.require(
-            recovered.tree.snapshots.are_in_use().then_some(Feature::Snapshots).into_iter().collect(),
-        );
+        pool.require(recovered.tree.features());
         let memory = options.memory.unwrap_or_else(|| memory::default_here(&pool, &settings.membership));
         let store = Store::new(pool, recovered.tree, recovered.journal, memory);
         if recovered.rolled_back {

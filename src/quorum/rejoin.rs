@@ -3,7 +3,7 @@
 use super::{Mode, OpenPool};
 use crate::disk::{Access, Claim};
 use crate::meta::Survey;
-use crate::pool::{DiskId, Drive, Errors, Finding, Health, History, IN_USE, Majority, Seen};
+use crate::pool::{DiskId, Drive, Errors, Finding, Health, History, IN_USE, Label, Majority, Seen};
 use crate::store::CommitHold;
 
 const OVERTAKEN: &str = "another mount has written to it since; mount the pool again";
@@ -17,19 +17,26 @@ enum Relation {
 }
 
 impl OpenPool {
+    /// Its label, unless the pool has a key that has not signed it.
+    fn label_of<'a>(&self, seen: &'a Seen) -> Option<&'a Label> {
+        seen.label().filter(|label| label.is_authentic(self.store.pool.key.as_deref()))
+    }
+
     /// What `seen` holds of this pool's log. It is read through a drive of its
     /// own, because a member's drive would be written to at once.
     fn survey(&self, seen: &Seen) -> std::io::Result<Survey> {
         let drive = Drive::new(DiskId(0), &self.store.pool.env);
         drive.attach(seen.location.clone(), seen.disk.clone(), Box::new(()), seen.space);
-        Survey::of(self.store.pool.id, &drive, Access::Cached)
+        Survey::of(&self.store.pool, &drive, Access::Cached)
     }
 
     /// Whether `seen` is a disk that this pool labelled but does not count as a
     /// member, and that holds nothing which the pool's own history lacks.
     pub fn is_cast_off(&self, seen: &Seen) -> bool {
         let settings = self.store.settings();
-        let Some(label) = seen.label().filter(|label| label.pool == self.store.pool.id) else { return false };
+        let Some(label) = self.label_of(seen).filter(|label| label.pool == self.store.pool.id) else {
+            return false;
+        };
         if settings.membership.get(label.disk).is_some() {
             return false;
         }
@@ -89,8 +96,10 @@ impl OpenPool {
     }
 
     pub(super) fn try_rejoin(&self, drive: &Drive, seen: &Seen) -> Result<(), Health> {
-        let label = seen.label().filter(|label| (label.pool, label.disk) == (self.store.pool.id, drive.id));
-        if label.is_none() && !matches!(seen.finding, Finding::Unlabelled) {
+        let label =
+            self.label_of(seen).filter(|label| (label.pool, label.disk) == (self.store.pool.id, drive.id));
+        let is_forged = self.label_of(seen).is_none() && seen.label().is_some();
+        if label.is_none() && !is_forged && !matches!(seen.finding, Finding::Unlabelled) {
             return Err(Health::Missing(seen.describe()));
         }
         // Even a look under its lease would get in the way of the mount that has the pool now.
@@ -137,7 +146,7 @@ impl OpenPool {
         }
         hold.witness(label.map_or(0, |label| label.promised));
         drive.attach(seen.location.clone(), seen.disk.clone(), lock, seen.space);
-        if !matches!(seen.finding, Finding::Labelled { damaged_copy: false, .. }) {
+        if is_forged || !matches!(seen.finding, Finding::Labelled { damaged_copy: false, .. }) {
             drive.count(Errors { checksum: 1, ..Errors::default() });
             self.store.alarms().note_metadata_faults(1);
         }

@@ -1,5 +1,6 @@
 //! Checking a whole segment: every checksum, and that parity agrees with data.
 
+use super::forgery::Inquiry;
 use super::rows::Rows;
 use super::{Fault, Findings, Segment};
 use crate::code::{Plane, ShardSet, Source};
@@ -25,7 +26,14 @@ pub fn check(pool: &Pool, segment: &Segment, findings: &mut Findings) -> Verdict
     };
     let whole: ShardSet = reachable.iter().filter(is_whole).collect();
     let expected = whole.without(segment.absent);
-    let Some(wrong) = wrong_ones(&rows, expected) else {
+    let mut of_inquiry = Findings::default();
+    let wrong = match segment.sealer(pool) {
+        Some(sealer) => liars(&Inquiry { pool, segment, sealer: &sealer }, &rows, expected, &mut of_inquiry),
+        None => wrong_ones(&rows, expected),
+    };
+    rows.findings.traffic += of_inquiry.traffic;
+    rows.findings.faults.extend(of_inquiry.faults);
+    let Some(wrong) = wrong else {
         return Verdict { present: ShardSet::EMPTY, sound: ShardSet::EMPTY, undecided: true };
     };
     let mut present = expected.without(wrong);
@@ -35,8 +43,26 @@ pub fn check(pool: &Pool, segment: &Segment, findings: &mut Findings) -> Verdict
     }
     // A shard that was once caught disagreeing has good checksums too, so only parity can clear it.
     let sound = if present.len() > shape.data { present } else { present.without(segment.damaged) };
-    findings.faults.extend(wrong.iter().map(|shard| (shard, Fault::Blocks(1))));
+    let unreported = wrong.without(findings.shards_with(|fault| matches!(fault, Fault::Forged(_))));
+    findings.faults.extend(unreported.iter().map(|shard| (shard, Fault::Blocks(1))));
     Verdict { present, sound, undecided: false }
+}
+
+/// The shards that the key does not vouch for, if all that is wrong can be laid at their door.
+fn liars(inquiry: &Inquiry, rows: &Rows, whole: ShardSet, findings: &mut Findings) -> Option<ShardSet> {
+    let absent = rows.segment.absent;
+    let mut doubted = inquiry.failing_units(rows, absent);
+    // Where k shards hold a plane twice, no decoding looks at the second copy.
+    let shape = rows.segment.code.shape;
+    if shape.data * shape.planes > shape.data_planes || !disagreeing(rows, whole).is_empty() {
+        doubted = (0..rows.segment.geometry.columns()).collect();
+    }
+    let liars = inquiry.about(&doubted, findings, |_, _| {});
+    let is_explained = || {
+        inquiry.failing_units(rows, absent.union(liars)).is_empty()
+            && disagreeing(rows, whole.without(liars)).is_empty()
+    };
+    (doubted.is_empty() || is_explained()).then_some(liars)
 }
 
 /// Those of the `whole` shards that contradict the rest, if that can be told.

@@ -61,7 +61,7 @@ impl Rows<'_> {
         plan.sources.iter().map(stored).collect()
     }
 
-    fn plan(&self, wanted: &[Want], offline: ShardSet) -> Plans {
+    pub fn plan(&self, wanted: &[Want], offline: ShardSet) -> Plans {
         let mut bad_in: Vec<Vec<Plane>> = vec![Vec::new(); self.columns.len()];
         for (&plane, row) in &self.loaded {
             row.bad.iter().for_each(|&column| bad_in[column].push(plane));

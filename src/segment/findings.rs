@@ -30,6 +30,8 @@ pub struct ReadError {
 pub enum Fault {
     /// This many blocks were read, and are wrong or cut off.
     Blocks(usize),
+    /// This many pass their checksums, and are not what the segment's key vouches for.
+    Forged(usize),
     NotThere,
     /// Nothing was read, so nothing is known.
     Error(ReadError),

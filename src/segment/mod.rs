@@ -2,14 +2,18 @@
 //! and checking them. No byte leaves this module unverified.
 
 mod check;
+mod compress;
 mod content;
 mod drafts;
 mod fetch;
 mod findings;
+mod forgery;
+mod form;
 mod layout;
 mod read;
 mod repair;
 mod rows;
+mod sealed;
 mod verified;
 mod write;
 
@@ -22,9 +26,13 @@ use crate::base::rare::Rare;
 use crate::code::{Code, CodeSpec, Drift, ShardSet};
 use crate::pool::{DiskId, Pool};
 pub use check::{Verdict, check};
+pub use compress::{Compression, Span, compress};
 pub use content::Content;
 pub use drafts::Drafts;
 pub use findings::{Fault, Findings, ReadError};
+pub use form::{Form, UNIT};
+#[cfg(test)]
+pub use layout::Stamp;
 pub use layout::{BLOCK, Geometry, LARGE_DISK, MAX_SEGMENT, ShardName, full_len, shard_folders};
 pub use read::{PATIENCE, Urgency, read, salvage};
 pub use repair::{Minimize, rebuild, runs_to_rebuild};
@@ -50,11 +58,11 @@ impl SegmentId {
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Record {
     pub id: SegmentId,
-    /// Bytes of data.
-    pub len: u32,
+    /// The bytes that are coded. Unless the segment has a form, they are its data.
+    pub coded_len: u32,
     pub geometry: Geometry,
     /// The disk of each shard.
-    pub disks: Vec<DiskId>,
+    pub disks: Box<[DiskId]>,
     /// Shards that are not on their disk.
     pub absent: ShardSet,
     /// Shards that are known to hold bad blocks.
@@ -70,25 +78,82 @@ pub struct Record {
 pub struct Segment {
     pub code: Arc<Code>,
     pub record: Record,
+    /// It never changes, and only the op that adds the segment has it.
+    pub form: Option<Arc<Form>>,
 }
 
 impl Segment {
-    pub fn new(id: SegmentId, code: Arc<Code>, len: u32, disks: Vec<DiskId>) -> Segment {
-        let geometry = Geometry::for_len(code.shape, len);
+    pub fn new(
+        id: SegmentId,
+        code: Arc<Code>,
+        packed_len: u32,
+        form: Option<Arc<Form>>,
+        disks: Vec<DiskId>,
+    ) -> Segment {
+        let coded_len = form.as_ref().map_or(packed_len, |form| form.coded_len(packed_len as usize) as u32);
+        let geometry = Geometry::for_len(code.shape, coded_len);
         let (absent, damaged) = (ShardSet::EMPTY, ShardSet::EMPTY);
         Segment {
             code,
+            form,
             record: Record {
                 id,
-                len,
+                coded_len,
                 geometry,
-                disks,
+                disks: disks.into(),
                 absent,
                 damaged,
                 drift: Rare::EMPTY,
                 lost: Rare::EMPTY,
             },
         }
+    }
+
+    /// The same with `form`, if that fits its length.
+    pub fn formed(&self, form: Arc<Form>) -> Option<Segment> {
+        let packed_len = form.packed_len(self.coded_len as usize);
+        let fits = form.coded_len(packed_len) == self.coded_len as usize
+            && form.lengths().is_none_or(|lengths| lengths.1 as usize == packed_len);
+        fits.then(|| Segment { form: Some(form), ..self.clone() })
+    }
+
+    /// The bytes of data.
+    pub fn len(&self) -> u32 {
+        self.frames().and_then(Form::lengths).map_or_else(|| self.packed_len(), |lengths| lengths.0)
+    }
+
+    /// What those take after compression.
+    pub fn packed_len(&self) -> u32 {
+        self.form.as_ref().map_or(self.coded_len, |form| form.packed_len(self.coded_len as usize) as u32)
+    }
+
+    /// Its form, if any of it is compressed.
+    pub fn frames(&self) -> Option<&Form> {
+        self.form.as_deref().filter(|form| form.frame_count() > 0)
+    }
+
+    /// The level at which compression was tried, or 0.
+    pub fn level(&self) -> u8 {
+        self.form.as_ref().map_or(0, |form| form.level)
+    }
+
+    /// The share of the packed bytes that `range` of the data takes. Those of neighbours add up.
+    pub fn packed_share(&self, range: Range<usize>) -> usize {
+        self.frames()
+            .map_or(range.len(), |form| form.packed_before(range.end) - form.packed_before(range.start))
+    }
+
+    /// The data that depends on any of the `coded` bytes.
+    pub fn data_of(&self, coded: Range<usize>) -> Range<usize> {
+        self.form.as_ref().map_or(coded.clone(), |form| form.data_of(form.packed_of(coded)))
+    }
+
+    /// The least range of the data around `at` that a read gives: a block's worth, or a frame.
+    pub fn grain_around(&self, at: usize) -> Range<usize> {
+        let block = self.geometry.block();
+        let frame =
+            self.frames().and_then(|form| form.frames_for(at..at + 1).next()).filter(|frame| !frame.is_raw());
+        frame.map_or(at / block * block..(at / block + 1) * block, |frame| frame.data)
     }
 
     pub fn shard_bytes(&self) -> usize {
@@ -102,6 +167,15 @@ impl Segment {
 
     /// The range of the data around `at` that one request to one disk gives, of up to about `longest` bytes.
     pub fn run_around(&self, at: usize, longest: usize) -> Range<usize> {
+        let Some(form) = &self.form else { return self.coded_run_around(at, longest) };
+        let scaled = (longest as u64 * u64::from(self.packed_len()) / u64::from(self.len())) as usize;
+        let run = self.data_of(self.coded_run_around(form.coded_at(form.packed_before(at)), scaled.max(1)));
+        // Frames may have shrunk far more here than elsewhere, and padding belongs to no run.
+        run.start.clamp(at.saturating_sub(longest), at)
+            ..run.end.clamp(at + 1, at + 2 * longest).min(self.len() as usize)
+    }
+
+    fn coded_run_around(&self, at: usize, longest: usize) -> Range<usize> {
         let block = self.geometry.block();
         let plane = block * self.geometry.columns();
         let (whole, step) = if plane <= longest {
@@ -110,7 +184,7 @@ impl Segment {
             (plane, self.geometry.columns().div_ceil(plane.div_ceil(longest)) * block)
         };
         let start = at - at % whole % step;
-        start..(start + step).min((at / whole + 1) * whole).min(self.len as usize)
+        start..(start + step).min((at / whole + 1) * whole).min(self.coded_len as usize)
     }
 
     pub fn shards_where(&self, test: impl Fn(DiskId) -> bool) -> ShardSet {
@@ -192,9 +266,9 @@ impl TryFrom<(CodeSpec, Record)> for Segment {
         let code = Code::drifted(&spec, &record.drift).map_err(|error| error.to_string())?;
         let sound = record.disks.len() == code.shape.shards()
             && code.shape.all_shards().includes(record.absent.union(record.damaged))
-            && record.geometry.holds(code.shape, record.len);
+            && record.geometry.holds(code.shape, record.coded_len);
         if sound {
-            Ok(Segment { code, record })
+            Ok(Segment { code, record, form: None })
         } else {
             Err(format!("segment {:x} does not fit its code", record.id.0))
         }

@@ -3,8 +3,10 @@
 use std::ops::Range;
 use std::time::Duration;
 
+use super::compress::{inflate, packed_for};
 use super::fetch::borrowed;
 use super::rows::{Patience, Rows};
+use super::sealed::unseal;
 use super::{Findings, Segment, Verified};
 use crate::base::buffer::Buffer;
 use crate::code::{ShardSet, Want};
@@ -45,6 +47,25 @@ pub fn read(
 
 /// Bytes `range` of the segment, and the ranges that are lost and left as zeros.
 pub fn salvage(
+    pool: &Pool,
+    segment: &Segment,
+    range: Range<usize>,
+    urgency: Urgency,
+    findings: &mut Findings,
+) -> (Verified, Vec<Range<usize>>) {
+    let read_coded =
+        |range: Range<usize>, findings: &mut Findings| salvage_coded(pool, segment, range, urgency, findings);
+    let mut read_packed = |range: Range<usize>| match segment.sealer(pool) {
+        _ if range.is_empty() => (Verified::new(1), Vec::new()),
+        Some(sealer) => unseal(pool, segment, &sealer, range, findings, read_coded),
+        None => read_coded(range, findings),
+    };
+    let Some(form) = segment.frames() else { return read_packed(range) };
+    let (packed, lost) = read_packed(packed_for(form, range.clone()));
+    inflate(form, range, &packed, &lost)
+}
+
+fn salvage_coded(
     pool: &Pool,
     segment: &Segment,
     range: Range<usize>,

@@ -100,8 +100,9 @@ fn with_drift(segment: &Segment, drift: Vec<Drift>) -> Segment {
     record.drift.retain(|old| drift.iter().all(|new| new.shard != old.shard));
     record.drift.extend(drift);
     record.drift.sort_by_key(|drift| drift.shard);
-    Segment::try_from((segment.code.spec.clone(), record))
-        .expect("an exchange gives vectors that fit its code")
+    let drifted = Segment::try_from((segment.code.spec.clone(), record))
+        .expect("an exchange gives vectors that fit its code");
+    Segment { form: segment.form.clone(), ..drifted }
 }
 
 fn stamp(pool: &Pool, segment: &Segment, shards: &mut [(usize, Buffer)], lost: &[Block]) {

@@ -1,19 +1,22 @@
 //! Encoding a segment, and putting its shards on their disks.
 
 use super::layout::Stamp;
+use super::sealed::copy_sealed;
 use super::{Content, Segment, ShardName};
 use crate::base::buffer::Buffer;
 use crate::code::ShardSet;
 use crate::disk::Disk;
-use crate::pool::{Lane, Pool, PoolId};
+use crate::pool::{Lane, Pool};
 
-/// The shard files of `segment`. Each column is gathered, coded and
+/// The shard files of `segment`, from its packed bytes. Each column is gathered, encrypted, coded and
 /// checksummed while it is in cache.
-pub fn encode(pool: PoolId, segment: &Segment, content: &Content) -> Vec<Buffer> {
+pub fn encode(pool: &Pool, segment: &Segment, content: &Content) -> Vec<Buffer> {
+    let sealer = segment.sealer(pool);
+    assert_eq!(sealer.is_some(), pool.key.is_some(), "an encrypted pool stores nothing in the clear");
     let (shape, geometry) = (segment.code.shape, segment.geometry);
     let (block, columns) = (geometry.block(), geometry.columns());
     let encoder = segment.code.encoder();
-    let stamps: Vec<Stamp> = (0..shape.shards()).map(|shard| Stamp::new(pool, segment, shard)).collect();
+    let stamps: Vec<Stamp> = (0..shape.shards()).map(|shard| Stamp::new(pool.id, segment, shard)).collect();
     let mut shards: Vec<Buffer> = stamps.iter().map(|_| Buffer::new(segment.shard_bytes())).collect();
     let planes = shards.iter_mut().flat_map(|shard| shard.chunks_mut(geometry.plane_bytes()));
     let mut planes: Vec<_> = planes.map(|plane| plane.chunks_mut(geometry.stride())).collect();
@@ -23,7 +26,11 @@ pub fn encode(pool: PoolId, segment: &Segment, content: &Content) -> Vec<Buffer>
         };
         let (mut data, mut coded) = (blocks_of(&encoder.homes), blocks_of(&encoder.outputs));
         for (index, framed) in data.iter_mut().enumerate() {
-            content.copy_to((index * columns + column) * block, &mut framed[..block]);
+            let at = (index * columns + column) * block;
+            match &sealer {
+                Some(sealer) => copy_sealed(segment, sealer, content, at, &mut framed[..block]),
+                None => content.copy_to(at, &mut framed[..block]),
+            }
         }
         let inputs: Vec<&[u8]> = data.iter().map(|framed| &framed[..block]).collect();
         encoder

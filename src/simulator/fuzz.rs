@@ -94,7 +94,7 @@ fn fuzz_files(
     for_each_seed(25, |seed| {
         let mut rng = Rng::with_seed(seed);
         let code = random_code(&mut rng);
-        let rig = Rig::new(seed, code.clone(), code.shards());
+        let rig = Rig::with_limits(seed, code.clone(), code.shards(), crate::pool::Limits::FORMAT_1);
         let (fs, mut model) = (rig.open(Mode::ReadWrite).unwrap(), Model::new(View::default()));
         for round in 0..2 {
             (0..40).for_each(|_| workload::step(&fs, &mut model, &mut rng, &|| true).unwrap());
@@ -171,6 +171,7 @@ fn control_requests() {
             job,
         },
         Request::Convert {
+            same_code: false,
             data: Some(4),
             parity: None,
             code: Some(crate::code::Kind::Clay),

@@ -21,7 +21,7 @@ fn extents(fs: &Mounted, file: Ino) -> usize {
 }
 
 fn stored(fs: &Mounted) -> usize {
-    fs.store.tree().segments.iter().map(|segment| segment.len as usize).sum()
+    fs.store.tree().segments.iter().map(|segment| segment.len() as usize).sum()
 }
 
 /// Writes `count` pieces of `content` anew, in random order.

@@ -220,5 +220,5 @@ fn copies_share_their_extents_on_the_replica_too_and_are_not_sent() {
         since = Some(taken);
     }
     let tree = replica.fs.store.tree();
-    assert!(tree.segments.iter().map(|segment| segment.len).sum::<u32>() < 310_000);
+    assert!(tree.segments.iter().map(|segment| segment.len()).sum::<u32>() < 310_000);
 }

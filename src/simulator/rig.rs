@@ -8,11 +8,13 @@ use parking_lot::Mutex;
 
 use super::mounted::Mounted;
 use crate::code::{CodeSpec, Kind};
+use crate::crypto::{Cipher, Secret, Wrapper};
 use crate::disk::Location;
 use crate::disk::sim::{Machine, SimDisk};
 use crate::jobs::{Job, JobError, Pace, Step, Tally};
 use crate::pool::{Discovery, Env, Limits};
-use crate::quorum::{self, Mode, OpenPool, Options};
+use crate::quorum::{self, Mode, NewKeys, NewRules, OpenPool, Options};
+use crate::segment::Compression;
 
 /// Segments of about 64 KiB, so that a few files exercise everything.
 const MEMORY: usize = 256 << 10;
@@ -50,7 +52,30 @@ pub fn random_code(rng: &mut Rng) -> CodeSpec {
     CodeSpec::design(kind, data, parity, None).unwrap()
 }
 
+/// How a pool stores its data.
+#[derive(Clone, Copy, Default)]
+pub struct Storing {
+    pub cipher: Option<Cipher>,
+    pub compression: Compression,
+}
+
+impl Storing {
+    pub const BOTH: Storing =
+        Storing { cipher: Some(Cipher::Aes256Gcm), compression: Compression::Zstd(Some(1)) };
+
+    pub fn by_seed(seed: u64) -> Storing {
+        match seed % 7 {
+            0..3 => Storing::default(),
+            3 => Storing { cipher: None, ..Storing::BOTH },
+            4 => Storing { cipher: Some(Cipher::ChaCha20Poly1305), compression: Compression::Off },
+            _ => Storing::BOTH,
+        }
+    }
+}
+
 pub struct Rig {
+    /// That of slot 0, if the pool is encrypted.
+    pub secret: Option<Arc<Secret>>,
     pub machine: Machine,
     pub env: Arc<Env>,
 }
@@ -58,10 +83,21 @@ pub struct Rig {
 impl Rig {
     /// Makes a pool, and closes it.
     pub fn new(seed: u64, code: CodeSpec, disks: usize) -> Rig {
-        Rig::with_limits(seed, code, disks, Limits::FORMAT_1)
+        Rig::storing(seed, code, disks, Limits::FORMAT_1, Storing::default())
     }
 
+    /// The seed also says whether it is encrypted and compressed.
     pub fn with_limits(seed: u64, code: CodeSpec, disks: usize, limits: Limits) -> Rig {
+        Rig::storing(seed, code, disks, limits, Storing::by_seed(seed))
+    }
+
+    pub fn storing(seed: u64, code: CodeSpec, disks: usize, limits: Limits, storing: Storing) -> Rig {
+        crate::crypto::simulate(seed);
+        let secret = storing.cipher.map(|_| Arc::new(Secret::new_recovery_key()));
+        let keys = storing.cipher.map(|cipher| NewKeys {
+            cipher,
+            slots: secret.iter().map(|secret| Wrapper::of(secret)).collect(),
+        });
         crate::meta::Time::simulate();
         let machine = Machine::new(seed);
         let rng = Mutex::new(Rng::with_seed(seed));
@@ -77,14 +113,14 @@ impl Rig {
             &env,
             &(0..disks).map(Rig::location).collect::<Vec<_>>(),
             code,
-            &Default::default(),
+            &NewRules { keys, compression: storing.compression, ..Default::default() },
             (0, 0),
         )
         .unwrap()
         .store()
         .close()
         .unwrap();
-        Rig { machine, env }
+        Rig { secret, machine, env }
     }
 
     /// The same disks, for a pool that runs on threads.
@@ -98,7 +134,7 @@ impl Rig {
             rng,
             limits: self.env.limits,
         };
-        Rig { machine: self.machine.clone(), env: Arc::new(env) }
+        Rig { secret: self.secret.clone(), machine: self.machine.clone(), env: Arc::new(env) }
     }
 
     /// Another machine with these disks as a power cut leaves them, which no thread of this one can reach.
@@ -114,7 +150,7 @@ impl Rig {
             rng,
             limits: self.env.limits,
         };
-        Rig { machine, env: Arc::new(env) }
+        Rig { secret: self.secret.clone(), machine, env: Arc::new(env) }
     }
 
     pub fn with_disk<T>(&self, location: &Location, action: impl FnOnce(&mut SimDisk) -> T) -> T {
@@ -143,7 +179,11 @@ impl Rig {
     }
 
     pub fn open_at(&self, named: &[Location], mode: Mode) -> Result<Mounted, String> {
-        let discovery = Discovery::new(&self.env, named).map_err(|error| error.to_string())?;
+        let mut discovery = Discovery::new(&self.env, named).map_err(|error| error.to_string())?;
+        self.secret
+            .iter()
+            .try_for_each(|secret| discovery.unlock(secret))
+            .map_err(|error| error.to_string())?;
         OpenPool::open(discovery, Options { memory: Some(MEMORY), ..Options::new(mode) })
             .map(Mounted::new)
             .map_err(|error| error.to_string())

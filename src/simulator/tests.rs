@@ -24,7 +24,7 @@ fn assert_every_extent_is_found_from_its_segment(tree: &Tree) {
             all.map(move |(offset, &extent)| Reference { layer: None, ino, offset, extent })
         });
         assert!(extents.filter(|found| found.extent.segment == segment.id).eq(tree.references(segment.id)));
-        let mut used = vec![false; segment.len as usize];
+        let mut used = vec![false; segment.len() as usize];
         tree.references(segment.id).iter().for_each(|found| used[found.extent.range()].fill(true));
         let live = used.iter().filter(|&&is_used| is_used).count();
         assert!(tree.segments.usage(segment.id).unwrap().surely_live as usize <= live);
@@ -36,7 +36,7 @@ fn random_operations_remounts_and_compactions_match_the_reference() {
     for_each_seed(60, |seed| {
         let mut rng = Rng::with_seed(seed);
         let code = random_code(&mut rng);
-        let rig = Rig::new(seed, code.clone(), code.shards());
+        let rig = Rig::with_limits(seed, code.clone(), code.shards(), pool::Limits::FORMAT_1);
         let (mut fs, mut model) = (rig.open(Mode::ReadWrite).unwrap(), Model::new(View::default()));
         for _ in 0..20 {
             (0..25).for_each(|_| workload::step(&fs, &mut model, &mut rng, &|| true).unwrap());
@@ -84,9 +84,9 @@ fn random_operations_remounts_and_compactions_match_the_reference() {
 #[test]
 fn nothing_acknowledged_is_lost_within_r_faults() {
     let mut census = Census::new();
-    for_each_seed(300, |seed| _ = Life::run(seed, None, &mut census));
+    for_each_seed(400, |seed| _ = Life::run(seed, None, &mut census));
     println!("{census:#?}");
-    if seeds(300).count() >= 300 {
+    if seeds(400).count() >= 400 {
         let crashes = [
             "recovery",
             "a checkpoint",
@@ -99,6 +99,7 @@ fn nothing_acknowledged_is_lost_within_r_faults() {
             "taking a snapshot",
             "deleting a snapshot",
             "a rollback",
+            "a change of keys",
         ]
         .map(|doing| format!("crash in {doing}"));
         let others = [
@@ -128,6 +129,9 @@ fn nothing_acknowledged_is_lost_within_r_faults() {
             "snapshot taken",
             "snapshot deleted",
             "rolled back",
+            "compression changed",
+            "key added",
+            "key removed",
         ];
         for what in crashes.iter().map(String::as_str).chain(others) {
             assert!(census.contains_key(what), "no seed had a {what}");
@@ -370,7 +374,7 @@ fn scrub_finds_and_mends_a_shard_that_disagrees_despite_good_checksums() {
         let (segment, mut other) =
             (fs.store.tree().segments.iter().next().unwrap().clone(), Content::default());
         other.push(0, (0..60_000).map(|at| (at % 251) as u8).collect());
-        let forged = segment::encode(fs.store.pool.id, &segment, &other).swap_remove(wrong);
+        let forged = segment::encode(&fs.store.pool, &segment, &other).swap_remove(wrong);
         assert_eq!(segment::store(&fs.store.pool, &segment, [(wrong, forged)]), ShardSet::only(wrong));
         let tally = finish(&fs, Scrub::new(true)).unwrap();
         assert_eq!((tally.errors_found, tally.errors_repaired), (1, 1));

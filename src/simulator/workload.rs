@@ -99,6 +99,10 @@ fn change_file(
         0..8 => {
             let mut data = vec![0; len];
             rng.fill(&mut data);
+            if !len.is_multiple_of(3) {
+                // So that it can be compressed.
+                data.iter_mut().for_each(|byte| *byte = *byte % 4 + 1);
+            }
             agree(fs.attempt(|fs| fs.write(ino, at as u64, &data)), None)?;
             model.change_content(ino, |content| overwrite(content, at, &data));
         }

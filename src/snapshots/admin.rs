@@ -9,6 +9,7 @@ use crate::meta::snapshots::{
     Delta, MAX_INO, MAX_SNAPSHOTS, Moment, Origin, Snapshot, SnapshotId, SnapshotUid, check_snapshot_name,
 };
 use crate::meta::{Time, Tree};
+use crate::pool::Feature;
 use crate::store::{Cost, Files, Patience, StoreError};
 
 /// The checkpoint bytes that one step of a rollback is charged as.
@@ -131,7 +132,7 @@ impl Manager {
     /// Sets the feature, unless the change is going to be refused.
     pub(super) fn admit(&self, cost: Cost) -> Result<()> {
         self.store().change(cost, Patience::Unlimited, |_| Ok(())).map_err(explain_no_space)?;
-        Ok(self.open.require_snapshots()?)
+        Ok(self.open.require(Feature::Snapshots)?)
     }
 
     /// Whether a file has changed since a snapshot. Mapped pages count once they have been collected.

@@ -5,6 +5,7 @@ use std::sync::Arc;
 use super::admin::Naming;
 use super::{Manager, Result, update_terms};
 use crate::meta::snapshots::{Origin, Schedule, Snapshot, Terms};
+use crate::pool::Feature;
 use crate::store::{Cost, Patience, Scope};
 
 /// In seconds.
@@ -89,7 +90,7 @@ impl Manager {
         if self.store().tree().snapshots.terms.schedule == schedule {
             return Ok(());
         }
-        self.open.require_snapshots()?;
+        self.open.require(Feature::Snapshots)?;
         self.store().change(Cost::Nothing, Patience::Unlimited, |files| {
             update_terms(files, |terms| terms.schedule = schedule);
             Result::Ok(())

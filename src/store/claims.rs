@@ -10,7 +10,7 @@ use super::ledger::Ledger;
 use crate::base::buffer::Buffer;
 use crate::base::sync::Mutex;
 use crate::code::ShardSet;
-use crate::meta::Op;
+use crate::meta::{Move, Op};
 use crate::pool::{Amount, DiskId, Lane, Pool};
 use crate::segment::{self, Content, Drafts, Segment, SegmentId};
 
@@ -113,7 +113,7 @@ impl NewSegment {
     fn encode(&mut self, pool: &Pool, content: &Content) -> Vec<(usize, Buffer)> {
         assert!(!self.has_shards, "a segment id is used for one content only");
         self.has_shards = true;
-        let shards = segment::encode(pool.id, &self.segment, content);
+        let shards = segment::encode(pool, &self.segment, content);
         self.left_out = self.segment.shards_where(|disk| !pool.drive(disk).is_writable());
         shards.into_iter().enumerate().filter(|(shard, _)| !self.left_out.contains(*shard)).collect()
     }
@@ -144,9 +144,9 @@ impl NewSegment {
         Drafted { drafts, new: self }
     }
 
-    /// Records the op that brings it into the tree.
-    pub fn enter(mut self, ledger: &mut Ledger, op: impl FnOnce(Box<Segment>) -> Op) -> SegmentId {
-        ledger.record(op(Box::new(self.segment.clone())));
+    /// Brings it into the tree, and points the extents inside `moves` at it.
+    pub fn enter(mut self, ledger: &mut Ledger, moves: Vec<Move>) -> SegmentId {
+        ledger.record(Op::adding(&self.segment, moves));
         ledger.note_never_written(self.segment.id, self.left_out);
         self.has_shards = false;
         self.segment.id

@@ -2,7 +2,7 @@
 //!
 //! | A read finds | The shard is |
 //! | --- | --- |
-//! | Bytes that fail their checksum | Damaged |
+//! | Bytes that fail their checksum, or that its key does not vouch for | Damaged |
 //! | A medium error | Suspect, and damaged if the error is still there at a later look |
 //! | Any other error | Suspect |
 //! | No such file | Absent, until it is found again |
@@ -49,11 +49,12 @@ impl Store {
         let mut is_news = !record.damaged.union(record.absent).contains(shard);
         let mut errors = Errors { read: 1, ..Errors::default() };
         let what = match fault {
-            Fault::Blocks(count) => {
+            Fault::Blocks(count) | Fault::Forged(count) => {
                 errors = Errors { checksum: *count as u64, ..Errors::default() };
                 record.damaged.insert(shard);
                 self.alarms.raise_repair();
-                "is damaged".to_owned()
+                if matches!(fault, Fault::Forged(_)) { "has been tampered with" } else { "is damaged" }
+                    .to_owned()
             }
             Fault::NotThere => {
                 record.absent.insert(shard);
@@ -118,22 +119,29 @@ impl Store {
             record.absent = record.absent.without(verdict.present.intersection(concerned));
             record.damaged = record.damaged.without(verdict.sound.intersection(concerned));
         });
-        self.reassess(segment);
+        if verdict.undecided && self.pool.key.is_some() {
+            self.segment(segment.id).inspect(|now| self.assess(now));
+        } else {
+            self.reassess(segment);
+        }
         verdict
     }
 
     /// Finds out afresh which ranges of a segment are beyond repair, if any can be.
     pub fn reassess(&self, segment: &Segment) {
         let Some(now) = self.segment(segment.id) else { return };
-        if now.lost.is_empty()
-            && now.unavailable(&self.pool).union(now.damaged).len() <= now.code.shape.parity
+        if !now.lost.is_empty()
+            || now.unavailable(&self.pool).union(now.damaged).len() > now.code.shape.parity
         {
-            return;
+            self.assess(&now);
         }
+    }
+
+    fn assess(&self, now: &Segment) {
         let _loan = self.workspace(now.stored_bytes());
-        let range = 0..now.len as usize;
+        let range = 0..now.len() as usize;
         let mut findings = Findings::default();
-        let (_, lost) = segment::salvage(&self.pool, &now, range.clone(), Urgency::Background, &mut findings);
+        let (_, lost) = segment::salvage(&self.pool, now, range.clone(), Urgency::Background, &mut findings);
         let conclusive = findings.are_conclusive(now.damaged) && now.is_in_reach(&self.pool);
         if conclusive || lost.is_empty() {
             self.update_segment(now.id, |record| {

@@ -9,10 +9,10 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use super::pack::Packer;
-use super::relocate::{Purpose, Source, by_source, writable_disks};
+use super::relocate::{Load, Purpose, writable_disks};
 use super::victims::Liveness;
 use super::{Result, Store, Thoroughness};
-use crate::meta::{Extent, Ino, Inode, Move, Piece, Usage};
+use crate::meta::{Extent, Ino, Inode, Piece, Reference, Usage};
 use crate::segment::{BLOCK, Segment, SegmentId};
 
 /// A file that is still being written would only fall apart again.
@@ -156,20 +156,21 @@ impl Defragmenter {
         let maintenance = store.maintenance();
         store.check_writable()?;
         let mut taken = Vec::new();
-        let (sources, len) = self.choose(store, &mut taken);
+        let load = self.choose(store, &mut taken);
+        let len = load.len;
         self.liveness.iter_mut().for_each(Liveness::rest);
-        if sources.is_empty() {
+        if load.sources.is_empty() {
             return Ok(None);
         }
-        let relocated = store.relocate(&maintenance, Purpose::Extract, sources, len);
+        let relocated = store.relocate(&maintenance, Purpose::Extract, load);
         if relocated.is_err() {
             taken.into_iter().rev().for_each(|entry| self.queue.push_front(entry));
         }
         relocated.map(|_| Some(len as u64))
     }
 
-    /// Moves ranges from the queue to `taken` until a segment is full. Gives their extents by source, and their end.
-    fn choose(&mut self, store: &Store, taken: &mut Vec<(Ino, Range<u64>)>) -> (Vec<Source>, usize) {
+    /// Moves ranges from the queue to `taken` until a segment is full.
+    fn choose(&mut self, store: &Store, taken: &mut Vec<(Ino, Range<u64>)>) -> Load {
         let (full, crowded) = store.full_segment();
         let settings = store.settings();
         let writable = writable_disks(store, &settings);
@@ -191,7 +192,8 @@ impl Defragmenter {
                     extents
                 });
                 let (to, len) = packer.place(offset, extent.len as usize);
-                moves.push((source, Move { from: Extent { len: len as u32, ..extent }, to }));
+                let extent = Extent { len: len as u32, ..extent };
+                moves.push((source, Reference { layer: None, ino, offset, extent }, to));
                 has_room = !packer.is_full() && moves.len() < crowded && searched_total < MAX_SEARCHED;
                 if !has_room {
                     rest.start = (offset + len as u64).min(rest.end);
@@ -203,12 +205,12 @@ impl Defragmenter {
                 self.queue.push_front((ino, rest));
             }
         }
-        let mut sources = by_source(moves);
+        let mut load = Load::new(store, moves, packer.end());
         // A copy that was made meanwhile may have two extents share bytes.
-        for (_, moves) in &mut sources {
+        for (_, moves) in &mut load.sources {
             moves.sort_by_key(|moved| moved.from.at);
             moves.dedup_by(|next, last| next.from.range().start < last.from.range().end);
         }
-        (sources, packer.end())
+        load
     }
 }

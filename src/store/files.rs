@@ -42,6 +42,8 @@ pub struct Files {
     /// Access times that the tree does not have yet.
     pub(super) accesses: BTreeMap<Ino, Time>,
     pub(super) layout: Layout,
+    /// By how much the last large segment was compressed.
+    pub(super) shrinkage: f64,
     /// The journal bytes that every disk holds, as of the last commit.
     pub(super) journal_bytes: u64,
     pub(super) last_change: Instant,
@@ -66,6 +68,7 @@ impl Files {
             required: BTreeMap::new(),
             accesses: BTreeMap::new(),
             layout,
+            shrinkage: 1.0,
             journal_bytes: 0,
             last_change: Instant::now(),
             gate: Gate::Open,
@@ -211,7 +214,7 @@ impl DerefMut for Edit<'_> {
 impl Drop for Edit<'_> {
     fn drop(&mut self) {
         let news = self.sealing.take_news();
-        let closed = |(id, content)| Closed { id, shares_syncs: self.may_share_syncs(&content), content };
+        let closed = |(id, data)| Closed { id, shares_syncs: self.may_share_syncs(&data), data };
         let closed = news.to_write.into_iter().map(closed).collect();
         self.state = None;
         self.store.start_seals(closed);

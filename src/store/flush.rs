@@ -10,7 +10,8 @@ use crate::segment::{MAX_SEGMENT, SegmentId};
 impl Files {
     /// Closes one segment with as much of `files` as fits.
     pub(super) fn close_segment(&mut self, files: &[Ino]) {
-        let runs = self.buffers.take(files, Packer::new(0, self.layout.segment_len), &mut self.ledger);
+        let packer = Packer::new(0, self.fill_len());
+        let runs = self.buffers.take(files, packer, &mut self.ledger);
         let urgent: Vec<Ino> =
             runs.iter().map(|run| run.ino).filter(|ino| self.urgent.contains(ino)).collect();
         self.sealing.close(runs);
@@ -50,7 +51,7 @@ impl Files {
         // A replica's files have the times of their source.
         let modified = (!self.tree().snapshots.is_replica()).then(Time::now);
         self.buffers.write(ino, offset, bytes, modified);
-        let full = self.layout.segment_len as u64;
+        let full = self.fill_len() as u64;
         while self.buffered_bytes(&[ino]) >= full {
             self.close_segment(&[ino]);
         }

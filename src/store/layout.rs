@@ -9,8 +9,8 @@ use std::sync::Arc;
 use super::spare::{Disks, data_in};
 use crate::code::Code;
 use crate::meta::Tree;
-use crate::pool::{Amount, Limits, Room};
-use crate::segment::{self, Geometry};
+use crate::pool::{Amount, Pool, Room};
+use crate::segment::{self, BLOCK, Geometry, MAX_SEGMENT, UNIT};
 
 /// Segments of scratch: one for compaction, one for the staged segment, one for slack.
 const SCRATCH_SEGMENTS: u64 = 3;
@@ -26,6 +26,8 @@ pub struct Layout {
     /// The data in a full segment, and the size of each of its shards.
     pub segment_len: usize,
     pub shard_bytes: u64,
+    /// The most data in one that is expected to shrink to that.
+    pub longest_fill: usize,
     /// With this many extents a segment counts as full too. That bounds how long recording them holds the lock.
     pub segment_extents: usize,
     /// Files share a segment once this much is buffered.
@@ -57,16 +59,21 @@ pub struct Layout {
 }
 
 impl Layout {
-    pub fn measure(rooms: &[Room], tree: &Tree, memory: usize, limits: Limits) -> Layout {
+    pub fn measure(pool: &Pool, rooms: &[Room], tree: &Tree, memory: usize) -> Layout {
+        let limits = pool.env.limits;
+        // Tags take their share of what is coded.
+        let without_tags =
+            |bytes: u64| if pool.key.is_some() { bytes / BLOCK as u64 * UNIT as u64 } else { bytes };
         let code = Code::load(&tree.settings.code).expect("the code was checked when it was set");
         let smallest = rooms.iter().map(|room| room.total).filter(|&total| total > 0).min().unwrap_or(0);
         let has_link = rooms.iter().any(|room| room.backing.is_remote());
         // Behind a link nothing seeks, and a longer transfer is only more to repeat.
         let seeking = if has_link { smallest.min(segment::LARGE_DISK) } else { smallest };
-        let segment_len = segment::full_len(code.shape, memory / 4, seeking);
+        let coded_len = segment::full_len(code.shape, memory / 4, seeking);
+        let segment_len = (without_tags(coded_len as u64) as usize / BLOCK).max(1) * BLOCK;
         let full = segment_len as u64;
         let shard_bytes =
-            (Geometry::for_len(code.shape, segment_len as u32).plane_bytes() * code.shape.planes) as u64;
+            (Geometry::for_len(code.shape, coded_len as u32).plane_bytes() * code.shape.planes) as u64;
         let weight = tree.weight();
         // In a bucket each commit is an object, which the next mount has to fetch.
         let longest = if rooms.iter().any(|room| room.backing.is_bucket()) { 4 << 20 } else { 32 << 20 };
@@ -87,6 +94,8 @@ impl Layout {
         Layout {
             segment_len,
             shard_bytes,
+            // Two fit into the write buffers.
+            longest_fill: (share_of(memory) * 7 / 16).min(MAX_SEGMENT).max(segment_len),
             segment_extents: (segment_len / 2048).clamp(4096, 16384).min(limits.moves()),
             high_water: (share_of(memory) as u64).saturating_sub(2 * full).clamp(full, 4 * full),
             staged_at_once: MAX_STAGED_AT_ONCE[usize::from(syncs_slowly || has_link)]

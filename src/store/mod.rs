@@ -21,6 +21,7 @@ mod hold;
 mod layout;
 mod ledger;
 mod pack;
+mod packing;
 mod read;
 mod readahead;
 mod readers;
@@ -103,7 +104,7 @@ impl Store {
     pub fn new(pool: Arc<Pool>, tree: Tree, journal: Journal, memory: usize) -> Arc<Store> {
         let limits = pool.env.limits;
         pool.note_held(|disk| tree.segments.bytes_on(disk));
-        let layout = Layout::measure(&pool.rooms(&tree.settings.membership), &tree, memory, limits);
+        let layout = Layout::measure(&pool, &pool.rooms(&tree.settings.membership), &tree, memory);
         Arc::new_cyclic(|me| Store {
             memory,
             state: RwLock::new(Files::new(tree, layout, limits)),

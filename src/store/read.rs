@@ -55,11 +55,11 @@ impl Stretch<'_> {
         parts.sort_by_key(|(_, segment, range)| (segment.id, range.start));
         let mut stretches: Vec<Stretch> = Vec::new();
         for (offset, segment, range) in parts {
-            let block = segment.geometry.block();
             match stretches.last_mut() {
                 Some(last)
                     if last.segment.id == segment.id
-                        && range.start / block <= last.range.end.div_ceil(block) =>
+                        && segment.grain_around(range.start).start
+                            <= segment.grain_around(last.range.end - 1).end =>
                 {
                     last.range.end = last.range.end.max(range.end);
                     last.parts.push((offset, range.clone()));

@@ -91,7 +91,7 @@ impl Files {
         Some(Place {
             segment: extent.segment,
             range: extent.range(),
-            follows: before.map(|segment| (segment.id, segment.len as usize)),
+            follows: before.map(|segment| (segment.id, segment.len() as usize)),
             begins_file: offset == 0,
         })
     }
@@ -127,7 +127,7 @@ impl Files {
         let mut wanted = Vec::new();
         let mut range = range.start as usize..range.end as usize;
         for (segment, _) in self.tree().segments.iter_from(first).take(MAX_SEGMENTS) {
-            let len = segment.len as usize;
+            let len = segment.len() as usize;
             wanted.extend((range.start < len).then(|| (segment.clone(), range.start..range.end.min(len))));
             range = range.start.saturating_sub(len)..range.end.saturating_sub(len);
             if range.is_empty() {
@@ -173,7 +173,7 @@ impl Store {
         let data = (0..segment.code.shape.data).collect();
         let is_degraded = !segment.unavailable(&self.pool).intersection(data).is_empty();
         // Decoding a lost shard reads the others anyway, so a degraded segment is fetched in one piece.
-        let len = segment.len as usize;
+        let len = segment.len() as usize;
         let together = is_degraded && may_round_up && len <= ahead.decoding.total() / 2 && len <= 4 * longest;
         let longest = if is_degraded { longest.min(ahead.decoding.total() / 32).max(1) } else { longest };
         let mut at = range.start;

@@ -10,12 +10,13 @@ use std::collections::VecDeque;
 use std::sync::Arc;
 
 use super::claims::{Claimant, Drafted, NewSegment};
+use super::packing::{Packed, Placed, Unpacked};
 use super::{Maintenance, Reach, Result, Scope, Store, StoreError};
 use crate::base::buffer::Buffer;
 use crate::code::CodeSpec;
-use crate::meta::{Move, Op, Settings};
+use crate::meta::{Move, Reference, Settings, Tree};
 use crate::pool::Spread;
-use crate::segment::{Content, Segment, SegmentId, Urgency};
+use crate::segment::{Content, Form, Segment, SegmentId, Urgency};
 
 /// Ranges closer than this are read in one request, up to this length, and this many requests at once.
 const MAX_GAP: usize = 256 << 10;
@@ -49,6 +50,45 @@ impl Purpose {
     }
 }
 
+/// What is to go into one new segment.
+pub struct Load {
+    pub sources: Vec<Source>,
+    pub files: Vec<Placed>,
+    pub len: usize,
+    /// That of compression.
+    pub level: u8,
+}
+
+impl Load {
+    /// What is compressed stays so, although the setting is off: otherwise compaction could take more room than it frees.
+    pub fn new(store: &Store, moves: Vec<(Arc<Segment>, Reference, u32)>, len: usize) -> Load {
+        let placed = |(_, from, at): &(_, Reference, u32)| Placed {
+            ino: from.ino,
+            offset: from.offset,
+            at: *at,
+            len: from.extent.len,
+        };
+        let files = moves.iter().map(placed).collect();
+        let mut moves: Vec<_> =
+            moves.into_iter().map(|(source, from, to)| (source, Move { from: from.extent, to })).collect();
+        moves.sort_by_key(|(source, _)| source.id);
+        let group = |of_one: &[(Arc<Segment>, Move)]| {
+            (of_one[0].0.clone(), of_one.iter().map(|entry| entry.1).collect())
+        };
+        let sources: Vec<Source> = moves.chunk_by(|a, b| a.0.id == b.0.id).map(group).collect();
+        let level = match store.tree().compression.level() {
+            0 => sources
+                .iter()
+                .filter_map(|source| source.0.frames())
+                .map(|form| form.level)
+                .max()
+                .unwrap_or(0),
+            level => level,
+        };
+        Load { sources, files, len, level }
+    }
+}
+
 /// What was left where it is.
 #[derive(Default)]
 pub struct Left {
@@ -65,6 +105,23 @@ pub fn writable_disks(store: &Store, settings: &Settings) -> usize {
     Spread::seats(&membership.rules.groups().sizes(writable), per_domain)
 }
 
+/// Whether the live bytes of `sources` take more room in segments like `target`.
+fn grows(tree: &Tree, sources: &[Source], target: &Segment) -> bool {
+    let room = |segment: &Segment| f64::from(segment.packed_len()) * segment.code.shape.overhead();
+    let live = |source: &Segment| {
+        tree.segments.usage(source.id).map_or(0, |usage| usage.referenced).min(source.len().into()) as f64
+    };
+    if target.frames().is_none() {
+        return sources.iter().any(|(source, _)| live(source) * target.code.shape.overhead() > room(source));
+    }
+    // How well each source has shrunk is not known, so they count together, each for the share of it that moves.
+    let freed = |(source, moves): &Source| {
+        let moved: f64 = moves.iter().map(|moved| f64::from(moved.from.len)).sum();
+        room(source) * (moved / live(source).max(moved))
+    };
+    room(target) > sources.iter().map(freed).sum()
+}
+
 impl Store {
     /// The bytes, or else the extents, that fill a segment.
     pub(super) fn full_segment(&self) -> (usize, usize) {
@@ -72,16 +129,17 @@ impl Store {
         (layout.segment_len, layout.segment_extents)
     }
 
-    /// Writes a segment of `len` bytes from `sources`, and commits the move.
-    pub(super) fn relocate(
-        &self,
-        _: &Maintenance,
-        purpose: Purpose,
-        sources: Vec<Source>,
-        len: usize,
-    ) -> Result<Left> {
-        let target = self.place_target(purpose, &sources, len)?;
-        let loan = self.workspace(target.segment().stored_bytes() + len);
+    /// Writes a segment, and commits the move.
+    pub(super) fn relocate(&self, _: &Maintenance, purpose: Purpose, load: Load) -> Result<Left> {
+        let Load { sources, files, len, level } = load;
+        // Where its size is known, nothing is read before there is room for it.
+        let placed = (level == 0)
+            .then(|| self.place_target(purpose, &sources, len as u32, Form::new(&self.pool, 0, Vec::new())))
+            .transpose()?;
+        let shards = placed
+            .as_ref()
+            .map_or_else(|| self.memory_to_pack(len), |target| target.segment().stored_bytes());
+        let loan = self.workspace(shards + len);
         let mut data = Buffer::new(len);
         data.fill(0);
         let mut left = Left::default();
@@ -91,8 +149,14 @@ impl Store {
         }
         let mut content = Content::default();
         content.push(0, data.freeze());
-        let target = self.write_target(target, &content);
-        drop((content, loan));
+        let target = match placed {
+            Some(target) => self.write_target(target, content),
+            None => {
+                let Packed { content, form } = self.pack(&Unpacked { content, files }, level);
+                self.write_target(self.place_target(purpose, &copied, content.len(), form)?, content)
+            }
+        };
+        drop(loan);
         let shards = target.stored();
         let code = target.segment().code.spec.clone();
         if shards < code.data.into() {
@@ -104,7 +168,7 @@ impl Store {
             return Ok(Left { for_protection: true, ..left });
         }
         let moves = copied.into_iter().flat_map(|(_, moves)| moves).collect();
-        target.enter(&mut self.edit().ledger, |target| Op::Relocate { target, moves });
+        target.enter(&mut self.edit().ledger, moves);
         if shards < code.shards() {
             self.alarms.raise_repair();
         }
@@ -114,26 +178,26 @@ impl Store {
         Ok(left)
     }
 
-    fn write_target(&self, mut target: NewSegment, content: &Content) -> NewSegment {
+    fn write_target(&self, mut target: NewSegment, content: Content) -> NewSegment {
         // A draft takes its turn at a hard disk.
         if self.state.read().layout.seeks {
-            return Drafted::publish(&self.pool, vec![target.draft(&self.pool, content)]).remove(0);
+            return Drafted::publish(&self.pool, vec![target.draft(&self.pool, &content)]).remove(0);
         }
-        target.write(&self.pool, content);
+        target.write(&self.pool, &content);
         target
     }
 
-    /// Claims the space of a segment of `len` bytes. One that takes more than it frees stays out of the reserve.
-    fn place_target(&self, purpose: Purpose, sources: &[Source], len: usize) -> Result<NewSegment> {
+    /// Claims the space of a segment. One that takes more than it frees stays out of the reserve.
+    fn place_target(
+        &self,
+        purpose: Purpose,
+        sources: &[Source],
+        packed_len: u32,
+        form: Option<Arc<Form>>,
+    ) -> Result<NewSegment> {
         let state = &mut *self.edit();
-        let (segment, _) = self.place(state, len as u32)?;
-        let overhead = segment.code.shape.overhead();
-        let grows = |(source, _): &Source| {
-            let live = state.tree().segments.usage(source.id).map_or(0, |usage| usage.referenced);
-            live.min(source.len.into()) as f64 * overhead
-                > f64::from(source.len) * source.code.shape.overhead()
-        };
-        let stays_out = purpose == Purpose::Extract || sources.iter().any(grows);
+        let (segment, _) = self.place(state, packed_len, form)?;
+        let stays_out = purpose == Purpose::Extract || grows(state.tree(), sources, &segment);
         let reach = if stays_out { Reach::UpToReserve } else { Reach::IntoScratch };
         let mut allowances = self.allowances_in(state, &state.tree().settings.membership);
         allowances.retain(|allowance| allowance.writable && segment.disks.contains(&allowance.disk));
@@ -186,12 +250,4 @@ impl Store {
             }
         }
     }
-}
-
-/// Groups `moves` by the segment that they come from.
-pub fn by_source(mut moves: Vec<(Arc<Segment>, Move)>) -> Vec<Source> {
-    moves.sort_by_key(|(source, _)| source.id);
-    let group =
-        |of_one: &[(Arc<Segment>, Move)]| (of_one[0].0.clone(), of_one.iter().map(|entry| entry.1).collect());
-    moves.chunk_by(|a, b| a.0.id == b.0.id).map(group).collect()
 }

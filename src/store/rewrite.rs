@@ -5,10 +5,10 @@ use std::collections::VecDeque;
 use std::sync::Arc;
 
 use super::pack::Packer;
-use super::relocate::{Purpose, Source, by_source, writable_disks};
+use super::relocate::{Load, Purpose, writable_disks};
 use super::victims::{Liveness, Thoroughness, Victim, Victims, live_ranges};
 use super::{Result, Store};
-use crate::meta::{Extent, Move, Piece, Reference};
+use crate::meta::{Extent, Piece, Reference};
 use crate::segment::{Segment, SegmentId};
 
 /// In the background, short segments are merged once there are this many, or half a segment of them.
@@ -21,6 +21,8 @@ pub struct Rewriter {
     /// Whether a segment was left as it is because its successor would lack shards.
     pub postponed: bool,
     purpose: Purpose,
+    /// Whether it is to leave nothing compressed, if that is the setting.
+    converts: bool,
 }
 
 /// The parts of `range` that are not known to be lost.
@@ -112,14 +114,19 @@ impl Rewriter {
                 .iter()
                 .any(|victim| victim.is_wasteful && store.segment(victim.id).is_some()),
             purpose,
+            converts: false,
         }
     }
 
-    /// Rewrites every segment that is not in the pool's code.
+    /// Rewrites every segment that is not in the pool's code, or not compressed as the setting says.
     pub fn converting(store: &Store) -> Rewriter {
         let now = store.overview();
-        let old =
-            || now.segments.iter_from(SegmentId(0)).filter(|entry| entry.0.code.spec != now.settings.code);
+        let level = store.tree().compression.level();
+        let is_old = |segment: &Segment| {
+            segment.code.spec != now.settings.code
+                || if level == 0 { segment.frames().is_some() } else { segment.level() != level }
+        };
+        let old = || now.segments.iter_from(SegmentId(0)).filter(|entry| is_old(entry.0));
         let mut liveness = Liveness::default();
         let total = old().map(|(segment, usage)| liveness.of(store, segment.id, usage)).sum();
         Rewriter {
@@ -127,6 +134,7 @@ impl Rewriter {
             total,
             postponed: false,
             purpose: Purpose::Replace,
+            converts: true,
         }
     }
 
@@ -135,7 +143,13 @@ impl Rewriter {
         let stays =
             store.tree().references(segment.id).iter().any(|used| segment.is_lost_in(&used.extent.range()));
         let purpose = if stays { Purpose::Extract } else { Purpose::Replace };
-        Rewriter { queue: [segment.id].into(), total: segment.len.into(), postponed: false, purpose }
+        Rewriter {
+            queue: [segment.id].into(),
+            total: segment.len().into(),
+            postponed: false,
+            purpose,
+            converts: false,
+        }
     }
 
     /// Whether every segment that is left has ranges that are beyond repair.
@@ -155,20 +169,25 @@ impl Rewriter {
     pub fn step(&mut self, store: &Store) -> Result<Option<u64>> {
         let maintenance = store.maintenance();
         store.check_writable()?;
-        let (sources, len) = self.choose(store);
-        if sources.is_empty() {
+        let mut load = self.choose(store);
+        if load.sources.is_empty() {
             return Ok(None);
         }
-        let left = store.relocate(&maintenance, self.purpose, sources, len)?;
+        if self.converts {
+            load.level = store.tree().compression.level();
+        }
+        let len = load.len;
+        let left = store.relocate(&maintenance, self.purpose, load)?;
         // Only the last that was chosen can still be queued.
         self.queue.pop_front_if(|id| left.sources.contains(id));
         self.postponed |= left.for_protection;
         Ok(Some(len as u64))
     }
 
-    /// Takes ranges from the front of the queue until a segment is full. Gives them by source, and their end.
-    fn choose(&mut self, store: &Store) -> (Vec<Source>, usize) {
-        let (full, crowded) = store.full_segment();
+    /// Takes ranges from the front of the queue until a segment is full.
+    fn choose(&mut self, store: &Store) -> Load {
+        let crowded = store.full_segment().1;
+        let full = store.files().fill_len();
         let mut packer = Packer::new(0, full);
         // Each with its new place.
         let mut chosen: Vec<(Arc<Segment>, Reference, u32)> = Vec::new();
@@ -198,7 +217,6 @@ impl Rewriter {
             }
         }
         let len = put_in_order(&mut chosen, full).unwrap_or(packer.end());
-        let moves = chosen.into_iter().map(|(source, range, to)| (source, Move { from: range.extent, to }));
-        (by_source(moves.collect()), len)
+        Load::new(store, chosen, len)
     }
 }

@@ -3,14 +3,18 @@
 //! A sync costs a hard disk as much time as megabytes do. So on such disks full segments that
 //! follow each other share theirs: the last to be written makes them all durable.
 
+use std::sync::Arc;
+
 use super::claims::{Claimant, Drafted, NewSegment};
 use super::commit::Committer;
 use super::files::Files;
+use super::packing::{Packed, Placed, Unpacked};
 use super::sealing::{Awaited, SealId};
+use super::victims::live_ranges;
 use super::{Result, Store, StoreError};
-use crate::meta::{Extent, Move, Op};
+use crate::meta::{Extent, Move, Reference};
 use crate::pool::{Amount, Demand, DiskId, Pool, Roles, Room};
-use crate::segment::{Content, Segment};
+use crate::segment::{Form, Segment};
 
 /// The most segments that share their syncs.
 const LONGEST_CONVOY: usize = 4;
@@ -47,23 +51,28 @@ impl Attempt {
 impl Files {
     /// Whether a closed segment waits for others to share its syncs. A short one may have an fsync
     /// waiting, and on a pool that is nearly full a writer may be waiting to learn what is left.
-    pub(super) fn may_share_syncs(&self, content: &Content) -> bool {
+    pub(super) fn may_share_syncs(&self, data: &Unpacked) -> bool {
         let full = self.layout.segment_len;
         let is_ample = self.room() >= (4 * LONGEST_CONVOY * full) as u64;
-        content.len() as usize >= full && is_ample && self.layout.seeks
+        data.content.len() as usize >= full && is_ample && self.layout.seeks
     }
 }
 
 /// A segment that is to be written.
 pub struct Closed {
     pub id: SealId,
-    pub content: Content,
+    pub data: Unpacked,
     pub shares_syncs: bool,
 }
 
 impl Store {
     /// A segment in the pool's code with its disks, and how many of those can take their shard.
-    pub(super) fn place(&self, state: &mut Files, len: u32) -> Result<(Segment, usize)> {
+    pub(super) fn place(
+        &self,
+        state: &mut Files,
+        packed_len: u32,
+        form: Option<Arc<Form>>,
+    ) -> Result<(Segment, usize)> {
         let code = state.layout.code.clone();
         let settings = state.tree().settings.clone();
         let mut rooms = self.pool.rooms(&settings.membership);
@@ -83,7 +92,7 @@ impl Store {
         {
             state.ledger.update_settings(|settings| settings.agenda.rebalance = true);
         }
-        let segment = Segment::new(id, code, len, disks);
+        let segment = Segment::new(id, code, packed_len, form, disks);
         rooms.retain(|room| room.writable && segment.disks.contains(&room.disk));
         let data = segment.code.shape.data;
         if rooms.len() < data {
@@ -100,27 +109,27 @@ impl Store {
         if sharing > 0 {
             self.convoy.lock().expected += sharing;
         }
-        for Closed { id, content, shares_syncs } in closed {
+        for Closed { id, data, shares_syncs } in closed {
             let store = self.handle();
             self.sealers.spawn(move || {
                 if shares_syncs {
-                    store.seal_in_convoy(id, content);
+                    store.seal_in_convoy(id, data);
                 } else {
-                    store.finish_seal(id, store.write_segment(&content, |segment| segment.code.shape.data));
+                    store.finish_seal(id, store.write_segment(&data, |segment| segment.code.shape.data));
                 }
             });
         }
     }
 
-    fn seal_in_convoy(&self, id: SealId, content: Content) {
-        let drafted =
-            self.begin_segment(&content, |segment| segment.code.shape.data).map(|(new, attempt)| {
-                let _loan = self.workspace(new.segment().stored_bytes());
-                (new.draft(&self.pool, &content), (id, attempt))
-            });
-        let len = content.len() as usize;
+    fn seal_in_convoy(&self, id: SealId, data: Unpacked) {
+        let (packed, loan) = self.pack_written(&data);
+        let drafted = self.begin_segment(&packed, |segment| segment.code.shape.data).map(|(new, attempt)| {
+            let _loan = loan.unwrap_or_else(|| self.workspace(new.segment().stored_bytes()));
+            (new.draft(&self.pool, &packed.content), (id, attempt))
+        });
+        let len = data.content.len() as usize;
         // Its memory is to come back when the seal lands.
-        drop(content);
+        drop((packed, data));
         let drafted = drafted.map_err(|error| self.finish_seal(id, Err(error))).ok();
         let mut convoy = self.convoy.lock();
         convoy.expected -= 1;
@@ -153,11 +162,11 @@ impl Store {
     /// Finds a place for admitted bytes, where as many shards as are `needed` can be written.
     fn begin_segment(
         &self,
-        content: &Content,
+        packed: &Packed,
         needed: impl Fn(&Segment) -> usize,
     ) -> Result<(NewSegment, Attempt)> {
         let mut state = self.edit();
-        let (segment, attainable) = self.place(&mut state, content.len())?;
+        let (segment, attainable) = self.place(&mut state, packed.content.len(), packed.form.clone())?;
         let needed = needed(&segment);
         if attainable < needed {
             return Err(StoreError::NotDurable);
@@ -167,10 +176,11 @@ impl Store {
     }
 
     /// Stores them there.
-    fn write_segment(&self, content: &Content, needed: impl Fn(&Segment) -> usize) -> Result<NewSegment> {
-        let (mut new, attempt) = self.begin_segment(content, needed)?;
-        let _loan = self.workspace(new.segment().stored_bytes());
-        new.write(&self.pool, content);
+    fn write_segment(&self, data: &Unpacked, needed: impl Fn(&Segment) -> usize) -> Result<NewSegment> {
+        let (packed, loan) = self.pack_written(data);
+        let (mut new, attempt) = self.begin_segment(&packed, needed)?;
+        let _loan = loan.unwrap_or_else(|| self.workspace(new.segment().stored_bytes()));
+        new.write(&self.pool, &packed.content);
         attempt.judge(&self.pool, new)
     }
 
@@ -188,11 +198,19 @@ impl Store {
             let shape = segment.code.shape;
             committer.staged_copies().clamp(shape.data, shape.shards())
         };
-        let Ok(new) = self.write_segment(&content, needed) else { return };
+        let placed = |found: Reference| Placed {
+            ino: found.ino,
+            offset: found.offset,
+            at: found.extent.at,
+            len: found.extent.len,
+        };
+        let data =
+            Unpacked { files: live_ranges(&self.tree(), staged).into_iter().map(placed).collect(), content };
+        let Ok(new) = self.write_segment(&data, needed) else { return };
         let lacks_shards = !new.segment().absent.is_empty();
-        let moves = vec![Move { from: Extent { segment: staged, at: 0, len: content.len() }, to: 0 }];
+        let moves = vec![Move { from: Extent { segment: staged, at: 0, len: data.content.len() }, to: 0 }];
         let state = &mut *self.edit();
-        new.enter(&mut state.ledger, |target| Op::Relocate { target, moves });
+        new.enter(&mut state.ledger, moves);
         self.measure(state);
         if lacks_shards {
             self.alarms.raise_repair();

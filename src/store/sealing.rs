@@ -13,6 +13,7 @@ use bytes::Bytes;
 use super::buffers::Run;
 use super::claims::NewSegment;
 use super::ledger::Ledger;
+use super::packing::{Placed, Unpacked};
 use super::{Result, StoreError};
 use crate::meta::{Extent, Ino, Op, Piece, RangeMap};
 use crate::segment::Content;
@@ -57,7 +58,7 @@ enum Phase {
 }
 
 struct Seal {
-    content: Content,
+    data: Unpacked,
     files: Vec<Ino>,
     /// When its oldest byte was written, and when it was closed.
     written: Instant,
@@ -69,7 +70,7 @@ struct Seal {
 /// What has to happen once the lock is released.
 #[derive(Default)]
 pub struct News {
-    pub to_write: Vec<(SealId, Content)>,
+    pub to_write: Vec<(SealId, Unpacked)>,
     /// Whether a wait for seals may be over.
     pub progress: bool,
 }
@@ -92,7 +93,7 @@ impl Sealing {
     }
 
     pub fn bytes(&self) -> u64 {
-        self.seals.values().map(|seal| u64::from(seal.content.len())).sum()
+        self.seals.values().map(|seal| u64::from(seal.data.content.len())).sum()
     }
 
     pub fn inos(&self) -> impl Iterator<Item = Ino> {
@@ -115,7 +116,7 @@ impl Sealing {
     /// The bytes in `range` of a file, by offset. Later ones lie over earlier ones.
     pub fn within(&self, ino: Ino, range: Range<u64>) -> impl Iterator<Item = (u64, Bytes)> {
         self.spans(ino).iter().flat_map(move |(id, spans)| {
-            let content = &self.seals[id].content;
+            let content = &self.seals[id].data.content;
             spans.within(range.clone()).flat_map(move |(offset, span)| {
                 let range = span.at as usize..span.at as usize + span.len as usize;
                 content.slices(range).map(move |(skip, bytes)| (offset + skip as u64, bytes))
@@ -151,11 +152,13 @@ impl Sealing {
             files.push(of_one[0].ino);
             self.files.entry(of_one[0].ino).or_default().push((self.last, spans));
         }
-        self.news.to_write.push((self.last, content.clone()));
+        let placed = |run: &Run| Placed { ino: run.ino, offset: run.offset, at: run.at, len: run.len };
+        let data = Unpacked { content, files: runs.iter().map(placed).collect() };
+        self.news.to_write.push((self.last, data.clone()));
         let closed = Instant::now();
         self.seals.insert(
             self.last,
-            Seal { content, files, written, closed, phase: Phase::Writing, has_failed: false },
+            Seal { data, files, written, closed, phase: Phase::Writing, has_failed: false },
         );
     }
 
@@ -180,7 +183,7 @@ impl Sealing {
         let seal = self.seals.get_mut(&id).expect("a seal stays while it is written");
         seal.has_failed = outcome.is_err();
         self.stored.retain(|stored| stored.0.elapsed() < LEAD);
-        self.stored.extend(outcome.is_ok().then(|| (Instant::now(), seal.content.len())));
+        self.stored.extend(outcome.is_ok().then(|| (Instant::now(), seal.data.content.len())));
         seal.phase = outcome.map_or_else(|error| Phase::Failed(error, Instant::now()), Phase::Stored);
         self.land_what_can(ledger);
     }
@@ -190,7 +193,7 @@ impl Sealing {
         for (&id, seal) in &mut self.seals {
             if matches!(seal.phase, Phase::Failed(_, at) if at.elapsed() >= rest) {
                 seal.phase = Phase::Writing;
-                self.news.to_write.push((id, seal.content.clone()));
+                self.news.to_write.push((id, seal.data.clone()));
             }
         }
     }
@@ -215,7 +218,7 @@ impl Sealing {
         let Some(Seal { phase: Phase::Stored(new), files, written, .. }) = self.seals.remove(&id) else {
             unreachable!("only a stored seal lands");
         };
-        let segment = new.enter(ledger, Op::AddSegment);
+        let segment = new.enter(ledger, Vec::new());
         for ino in files {
             let Some(seals) = self.files.get_mut(&ino).filter(|seals| seals[0].0 == id) else { continue };
             for (offset, &Span { at, len }) in seals.remove(0).1.iter() {
@@ -262,7 +265,7 @@ impl Sealing {
         let writing = self.seals.values().filter(|seal| matches!(seal.phase, Phase::Writing));
         let recent = self.stored.iter().filter(|stored| stored.0.elapsed() < LEAD);
         let taken: u64 = recent.map(|stored| u64::from(stored.1)).sum();
-        writing.map(|seal| u64::from(seal.content.len())).sum::<u64>() >= at_least.max(taken)
+        writing.map(|seal| u64::from(seal.data.content.len())).sum::<u64>() >= at_least.max(taken)
     }
 
     /// How long a seal has waited whose last attempt failed.

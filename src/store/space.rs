@@ -54,10 +54,12 @@ enum Obstacle {
     NoRoom,
 }
 
-/// In bytes of file data.
+/// In bytes of file data, after compression.
 #[derive(Clone, Copy, Debug)]
 pub struct Capacity {
     pub used: u64,
+    /// The same before compression.
+    pub logical: u64,
     /// With what compaction can give back, since a write waits for that.
     pub available: u64,
     pub reclaimable: u64,
@@ -121,9 +123,11 @@ impl Store {
     pub fn capacity(&self) -> Capacity {
         let state = self.state.read();
         let segments = &state.tree().segments;
-        let dead: u64 = state.ledger.dead().map(|segment| u64::from(segment.len)).sum();
+        let dead: u64 = state.ledger.dead().map(|segment| u64::from(segment.packed_len())).sum();
+        let unwritten = state.buffers.bytes() + state.sealing.bytes();
         Capacity {
-            used: segments.live_bytes + state.buffers.bytes() + state.sealing.bytes(),
+            used: segments.stored_bytes + unwritten,
+            logical: segments.live_bytes + unwritten,
             available: state.room() + segments.reclaimable_bytes + dead,
             reclaimable: segments.reclaimable_bytes,
             spare: state.layout.spare_bytes,
@@ -187,7 +191,7 @@ impl Store {
         let rooms = self.unclaimed_rooms(&state.tree().settings.membership);
         let is_full = |layout: &Layout| layout.data_left == 0 || layout.segments_left == 0;
         let was_full = is_full(&state.layout);
-        state.layout = Layout::measure(&rooms, state.tree(), self.memory, self.pool.env.limits);
+        state.layout = Layout::measure(&self.pool, &rooms, state.tree(), self.memory);
         if was_full && !is_full(&state.layout) {
             self.alarms.raise_repair();
         }
@@ -255,14 +259,14 @@ impl Store {
         let kept = self.removals.all_kept();
         let rewriter = Rewriter::compacting(self, Thoroughness::LastResort);
         let live = rewriter.queued().filter_map(|id| now.segments.get(id).zip(now.segments.usage(id)));
-        let live =
-            live.map(|(segment, usage)| (segment, f64::from(segment.len) - usage.reclaimable() as f64));
+        let live = live
+            .map(|(segment, usage)| (segment, f64::from(segment.packed_len()) - usage.reclaimable() as f64));
         // The bytes and the files that each disk would get back.
         let mut gains: BTreeMap<DiskId, (f64, f64)> = BTreeMap::new();
         for (segment, staying) in live.chain(kept.iter().map(|segment| (segment, 0.0))) {
             for (disk, _) in segment.shards() {
                 let gain = gains.entry(disk).or_default();
-                gain.0 += segment.shard_bytes() as f64 * (1.0 - staying / f64::from(segment.len));
+                gain.0 += segment.shard_bytes() as f64 * (1.0 - staying / f64::from(segment.packed_len()));
                 gain.1 += 1.0 - staying / full;
             }
         }
@@ -276,7 +280,7 @@ impl Store {
         for (&disk, &(bytes, inodes)) in &gains {
             tree.segments.suppose_freed(disk, Amount { bytes: bytes as u64, inodes: inodes as u64 });
         }
-        state.admits_in(&Layout::measure(&rooms, &tree, self.memory, self.pool.env.limits), cost)
+        state.admits_in(&Layout::measure(&self.pool, &rooms, &tree, self.memory), cost)
     }
 
     /// Gets back what deletes and overwrites left, until `cost` fits. Each round goes further than the last.

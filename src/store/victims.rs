@@ -105,8 +105,13 @@ impl Victims {
         segments.digest(&mut self.digest, |batch| {
             let mut victims = Vec::new();
             for (segment, usage) in batch.filter(|entry| entry.0.lost.is_empty()) {
-                let len = u64::from(segment.len);
-                let is_wasteful = |live: u64| len.saturating_sub(live) * dead_share >= len;
+                let len = u64::from(segment.len());
+                let is_sparse = |live: u64, len: u64| len.saturating_sub(live) * dead_share >= len;
+                // Where extents overlap, only the bytes of data can be told.
+                let is_wasteful = |live: u64| {
+                    is_sparse(usage.packed, segment.packed_len().into())
+                        || (usage.shared && is_sparse(live, len))
+                };
                 let is_short = usage.extents < crowded && len < short;
                 if is_short || is_wasteful(usage.surely_live.into()) {
                     let live = self.liveness.of(store, segment.id, usage);

@@ -17,7 +17,7 @@ tests:
       - {series: 'regenfs_disk_io_requests_total{pool="well",disk="/c",kind="read"}', values: '0+100x60'}
       - {series: 'regenfs_disk_io_seconds_total{pool="well",disk="/c",kind="read"}', values: '0+30x60'}
       - {series: 'regenfs_available_bytes{pool="well"}', values: '6x60'}
-      - {series: 'regenfs_used_bytes{pool="well"}', values: '94x60'}
+      - {series: 'regenfs_stored_bytes{pool="well"}', values: '94x60'}
       - {series: 'regenfs_last_scrub_timestamp_seconds{pool="well"}', values: '0x60'}
       - {series: 'node_textfile_mtime_seconds{file="/x/regenfs-well.prom"}', values: '0+60x60'}
     promql_expr_test:
@@ -40,7 +40,7 @@ tests:
       - {series: 'regenfs_disk_io_requests_total{pool="ill",disk="/c",kind="read"}', values: '0+100x60'}
       - {series: 'regenfs_disk_io_seconds_total{pool="ill",disk="/c",kind="read"}', values: '0+1x60'}
       - {series: 'regenfs_available_bytes{pool="ill"}', values: '4x60'}
-      - {series: 'regenfs_used_bytes{pool="ill"}', values: '96x60'}
+      - {series: 'regenfs_stored_bytes{pool="ill"}', values: '96x60'}
       - {series: 'regenfs_last_scrub_timestamp_seconds{pool="ill"}', values: '-4000000x60'}
       - {series: 'node_textfile_mtime_seconds{file="/x/regenfs-ill.prom"}', values: '0x60'}
     promql_expr_test:

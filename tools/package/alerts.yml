@@ -50,7 +50,7 @@ groups:
         labels: {severity: warning}
         annotations: {summary: "{{ $labels.disk }} reads far more slowly than the other disks"}
       - alert: RegenfsNearlyFull
-        expr: regenfs_available_bytes < 0.05 * (regenfs_available_bytes + regenfs_used_bytes)
+        expr: regenfs_available_bytes < 0.05 * (regenfs_available_bytes + regenfs_stored_bytes)
         for: 10m
         labels: {severity: warning}
         annotations: {summary: "Pool {{ $labels.pool }} is over 95% full"}

@@ -8,7 +8,8 @@ use anyhow::{Context, Result};
 use clap::error::ErrorKind;
 use clap::{Args, CommandFactory, Parser, Subcommand, ValueEnum};
 use regenfs::internal::{
-    Domain, JobOptions, Kind, Location, Minimize, Request, Setting, Writing, daemon, text,
+    Compression, Domain, JobOptions, Kind, Location, Minimize, Request, Setting, SlotId, Writing, daemon,
+    text,
 };
 
 const EXIT_HELP: &str = "\
@@ -23,6 +24,9 @@ pub struct Cli {
     /// Print one JSON object instead of text
     #[arg(long, global = true)]
     pub json: bool,
+    /// The key of an encrypted pool that is not mounted [default: $REGENFS_KEY_FILE, or ask]
+    #[arg(long, global = true, value_name = "FILE")]
+    pub key_file: Option<PathBuf>,
     #[command(subcommand)]
     pub command: Command,
 }
@@ -47,6 +51,12 @@ pub enum Command {
         /// Disks that may be lost together, such as those of one enclosure. Repeat the flag for each domain
         #[arg(long = "domain", value_name = "NAME=DISK,DISK...")]
         domains: Vec<OsString>,
+        /// off, zstd, or zstd:LEVEL with a level from 1 to 19
+        #[arg(long, value_name = "SETTING", default_value = "off")]
+        compression: Compression,
+        /// Encrypt everything, under a passphrase or --key-file, and print a recovery key
+        #[arg(long)]
+        encrypt: bool,
         /// Directories, which are made if need be, or buckets as s3://BUCKET/PREFIX
         #[arg(value_name = "DISK", required = true)]
         disks: Vec<PathBuf>,
@@ -60,6 +70,9 @@ pub enum Command {
         /// Print metrics in Prometheus's text format
         #[arg(long, conflicts_with = "json")]
         prometheus: bool,
+        /// Ask for the passphrase of a locked pool
+        #[arg(long)]
+        unlock: bool,
     },
     /// Show each disk's throughput, latency and queue: since the mount, or as they go
     Iostat {
@@ -91,6 +104,9 @@ pub enum Command {
     /// Keep the files as they are, and get them back later
     #[command(subcommand)]
     Snapshot(SnapshotCommand),
+    /// Change what opens an encrypted pool. No data is rewritten
+    #[command(subcommand)]
+    Key(KeyCommand),
     /// Bring a replica up to date: take a snapshot, and send all that the replica lacks
     Replicate {
         #[command(flatten)]
@@ -104,6 +120,9 @@ pub enum Command {
         /// Where regenctl is on the host
         #[arg(long, value_name = "PATH", default_value = "regenctl")]
         remote_program: OsString,
+        /// The key of an encrypted replica that is not mounted, as a path on its machine [default here: --key-file]
+        #[arg(long, value_name = "FILE")]
+        to_key_file: Option<PathBuf>,
     },
     /// Write a snapshot to standard output, as a stream for `receive`
     Send {
@@ -187,7 +206,7 @@ pub enum PoolCommand {
     Set {
         /// The mount point, a disk, or disks joined by commas
         pool: PathBuf,
-        /// spare-space=N, snapshots=hourly:24,daily:7 or snapshots=off, or with --disk: domain=NAME, or domain= for none
+        /// compression=zstd[:LEVEL] or compression=off, spare-space=N, snapshots=hourly:24,daily:7 or snapshots=off, or with --disk: domain=NAME, or domain= for none
         #[arg(value_name = "KEY=VALUE", required = true)]
         settings: Vec<Setting>,
         /// The disk's path, as `status` shows it. Repeat the flag for several
@@ -225,10 +244,13 @@ pub enum PoolCommand {
         #[arg(long = "disk", value_name = "DISK", required = true)]
         disks: Vec<PathBuf>,
     },
-    /// Rewrite the pool in another code or shape
+    /// Rewrite the pool in another code or shape, and compressed as the setting says
     Convert {
         #[command(flatten)]
         job: Job,
+        /// Keep the code and the shape
+        #[arg(long, conflicts_with_all = ["parity", "data", "code", "helpers"])]
+        same_code: bool,
         #[command(flatten)]
         shape: Shape,
     },
@@ -285,6 +307,30 @@ pub enum SnapshotCommand {
         pool: PathBuf,
         name: String,
     },
+}
+
+#[derive(Subcommand)]
+pub enum KeyCommand {
+    /// Add a passphrase, which is asked for, a key file, or a recovery key
+    Add {
+        #[command(flatten)]
+        pool: Pool,
+        /// A file that only its owner can read
+        #[arg(long, value_name = "FILE")]
+        new_key_file: Option<PathBuf>,
+        /// Make a recovery key, and print it once
+        #[arg(long, conflicts_with = "new_key_file")]
+        recovery: bool,
+    },
+    /// Remove a key. The last one stays
+    Remove {
+        /// The mount point, a disk, or disks joined by commas
+        pool: PathBuf,
+        /// Its number in `key list`
+        slot: SlotId,
+    },
+    /// Show the keys. This needs none of them
+    List(Pool),
 }
 
 #[derive(Args)]
@@ -457,8 +503,8 @@ impl PoolCommand {
                 let disks = each(&disks)?;
                 job.with(|job| Request::Remove { disks, job })
             }
-            PoolCommand::Convert { job, shape: Shape { parity, data, code, helpers } } => {
-                job.with(|job| Request::Convert { data, parity, code: code.0, helpers, job })
+            PoolCommand::Convert { job, same_code, shape: Shape { parity, data, code, helpers } } => {
+                job.with(|job| Request::Convert { data, parity, code: code.0, helpers, same_code, job })
             }
             PoolCommand::Extract { job, to, snapshot } => {
                 let to = location(&to)?;

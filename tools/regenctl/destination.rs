@@ -3,11 +3,14 @@
 use std::ffi::{OsStr, OsString};
 use std::fmt;
 use std::os::unix::ffi::{OsStrExt, OsStringExt};
+use std::path::PathBuf;
 use std::process::{Child, Command, Output, Stdio};
 
 use anyhow::{Context, Result, bail};
-use regenfs::internal::{daemon, text};
+use regenfs::internal::{KEY_FILE_VARIABLE, KeySource, Target, daemon, text};
 use serde_json::Value;
+
+use crate::cli;
 
 pub struct Destination {
     host: Option<String>,
@@ -15,6 +18,8 @@ pub struct Destination {
     rsh: String,
     /// What `regenctl` is called on the host.
     program: OsString,
+    /// A path on the host.
+    key_file: Option<PathBuf>,
 }
 
 /// `word` as any POSIX shell reads it back, whatever is in it.
@@ -62,12 +67,24 @@ impl Destination {
             // The remote shell begins in the home, and would not expand this within quotes.
             pool = pool.strip_prefix(b"~/").unwrap_or(pool);
         }
-        Ok(Destination { host, pool: OsStr::from_bytes(pool).to_owned(), rsh, program })
+        Ok(Destination { host, pool: OsStr::from_bytes(pool).to_owned(), rsh, program, key_file: None })
+    }
+
+    /// Without a key `named` for it, a locked pool on this machine is tried with the source's.
+    pub fn with_key(self, named: Option<PathBuf>, source: &KeySource) -> Destination {
+        let is_locked = || {
+            let found = cli::locations(&[self.pool.clone().into()]).and_then(|disks| Target::find(&disks));
+            found.is_ok_and(|target| target.locked().is_some())
+        };
+        let key_file = named.or_else(|| source.file.clone().filter(|_| self.host.is_none() && is_locked()));
+        Destination { key_file, ..self }
     }
 
     /// Starts `regenctl --json` with `words` and the pool.
     pub fn start(&self, words: &[&str], input: Stdio) -> Result<Child> {
-        let arguments = ["--json"].iter().chain(words).chain(&["--"]).map(OsStr::new).chain([&*self.pool]);
+        let key = self.key_file.iter().flat_map(|file| [OsStr::new("--key-file"), file.as_os_str()]);
+        let arguments =
+            key.chain(["--json"].iter().chain(words).chain(&["--"]).map(OsStr::new)).chain([&*self.pool]);
         let mut command = match &self.host {
             None => {
                 let mut command = Command::new(std::env::current_exe()?);
@@ -83,7 +100,7 @@ impl Destination {
                 command
             }
         };
-        command.stdin(input).stdout(Stdio::piped()).stderr(Stdio::piped());
+        command.env_remove(KEY_FILE_VARIABLE).stdin(input).stdout(Stdio::piped()).stderr(Stdio::piped());
         command.spawn().with_context(|| format!("cannot run regenctl for {self}"))
     }
 

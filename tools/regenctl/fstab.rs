@@ -136,7 +136,19 @@ fn source(layout: &Layout) -> Result<String> {
     Ok(format!("{SOURCE_PREFIX}{}", named.join(",")))
 }
 
-pub fn run(pool: &Pool, at: Option<&Path>) -> Result<Output> {
+/// Without a key file, the mount waits for as long as somebody takes to type.
+fn key_option(key_file: Option<&Path>) -> Result<String> {
+    let Some(file) = key_file else { return Ok("x-systemd.mount-timeout=0".to_owned()) };
+    let path = cli::location(file)?;
+    if !path.path().is_file() || bytes(&path).iter().any(|byte| b",\"".contains(byte)) {
+        bail!(
+            "{path} cannot be the key file at boot; name a plain file, without commas or quotes in its path"
+        );
+    }
+    Ok(format!("key_file={}", escape(&path)))
+}
+
+pub fn run(pool: &Pool, at: Option<&Path>, key_file: Option<&Path>) -> Result<Output> {
     let Done::Layout(mut layout) = progress::ask(&pool.locations()?, &Request::Layout)? else {
         bail!(UNEXPECTED)
     };
@@ -168,6 +180,9 @@ pub fn run(pool: &Pool, at: Option<&Path>) -> Result<Output> {
     // With `nofail` alone, services would start before the pool is there, and write under its mount point.
     options.push(format!("x-systemd.before={}-fs.target", if is_remote { "remote" } else { "local" }));
     options.extend(below.iter().map(|filesystem| after(&filesystem.point)));
+    if layout.encrypted {
+        options.push(key_option(key_file)?);
+    }
     let holds_disk = |filesystem: &&&Filesystem| {
         Some(&filesystem.point) != own && layout.disks.iter().any(|disk| filesystem.point.contains(&disk.0))
     };

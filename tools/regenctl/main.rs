@@ -8,6 +8,7 @@ mod fstab;
 mod helpers;
 mod iostat;
 mod jobs;
+mod key;
 mod layouts;
 mod metrics;
 mod output;
@@ -24,7 +25,10 @@ use anyhow::Result;
 use clap::error::ErrorKind;
 use clap::{CommandFactory, Parser};
 use regenfs::internal::front::{self, Front};
-use regenfs::internal::{Done, Manner, NewRules, Request, Rewind, Status, daemon, network, unmount};
+use regenfs::internal::{
+    Asking, Done, KeySource, Manner, NewRules, Request, Rewind, Status, Target, daemon, network, unmount,
+    use_keys,
+};
 use serde_json::json;
 
 use cli::{Cli, Command};
@@ -38,9 +42,16 @@ fn main() -> ExitCode {
             .error(ErrorKind::ArgumentConflict, "send writes a stream, and so takes no --json")
             .exit();
     }
+    if cli.key_file.is_some() && matches!(cli.command, Command::Create { encrypt: false, .. }) {
+        let why = "without --encrypt the pool would have no key; add that flag, or leave out --key-file";
+        Cli::command().error(ErrorKind::MissingRequiredArgument, why).exit();
+    }
     daemon::init_terminal_log("regenctl");
     let front = step_behind_if_needed(&cli.command);
-    let code = run(cli.command, !cli.json).unwrap_or_else(|error| Output::failure(&error)).print(cli.json);
+    let keys = KeySource::new(cli.key_file, Asking::Terminal);
+    use_keys(keys.clone());
+    let code =
+        run(cli.command, &keys, !cli.json).unwrap_or_else(|error| Output::failure(&error)).print(cli.json);
     if let Some(front) = front {
         _ = front.dismiss(code);
     }
@@ -57,20 +68,25 @@ fn step_behind_if_needed(command: &Command) -> Option<Front> {
 }
 
 /// Runs a command. One that takes several steps may tell of them if `talkative`.
-fn run(command: Command, talkative: bool) -> Result<Output> {
+fn run(command: Command, keys: &KeySource, talkative: bool) -> Result<Output> {
     let (pool, request) = match command {
         Command::Demo { keep } => return demo::run(keep, talkative),
         Command::Plan(plan) => return plan::run(&plan),
-        Command::Create { shape, spare_space, domains, disks } => {
+        Command::Create { shape, spare_space, domains, compression, encrypt, disks } => {
             let locations = cli::locations(&disks)?;
-            let rules = NewRules { spare_space, domains: create::domains(&domains, &locations)? };
-            return create::run(&shape, &rules, &locations, &cli::links(&disks));
+            let domains = create::domains(&domains, &locations)?;
+            let (keys, recovery) = encrypt.then(|| key::for_new_pool(keys)).transpose()?.unzip();
+            let rules = NewRules { spare_space, domains, compression, keys };
+            let mut output = create::run(&shape, &rules, &locations, &cli::links(&disks))?;
+            recovery.inspect(|recovery| key::show_recovery_key(recovery, &mut output));
+            return Ok(output);
         }
-        Command::Get(pool) => return Ok(settings::describe(&*status_of(&pool)?)),
+        Command::Key(command) => return key::run(command),
+        Command::Get(pool) => return Ok(settings::describe(&*status_of(Target::find(&pool.locations()?)?)?)),
         Command::Iostat { pool, every, count } => {
             return iostat::run(&pool.locations()?, every, count, talkative);
         }
-        Command::Fstab { pool, at } => return fstab::run(&pool, at.as_deref()),
+        Command::Fstab { pool, at } => return fstab::run(&pool, at.as_deref(), keys.file.as_deref()),
         Command::InstallHelpers { into } => return helpers::install(&into),
         Command::Unmount { mountpoint, lazy, force } => {
             let point = cli::location(&mountpoint)?;
@@ -86,14 +102,24 @@ fn run(command: Command, talkative: bool) -> Result<Output> {
                 exit: Exit::Done,
             });
         }
-        Command::Status { pool, prometheus } => {
-            let status = status_of(&pool)?;
+        Command::Status { pool, prometheus, unlock } => {
+            let target = Target::find(&pool.locations()?)?;
+            if let Some(locked) = target.locked().filter(|_| keys.file.is_none() && !unlock) {
+                anyhow::ensure!(
+                    !prometheus,
+                    "the pool {} is locked; mount it, or give --key-file",
+                    locked.pool
+                );
+                return Ok(key::locked_status(&locked));
+            }
+            let status = status_of(target)?;
             let text = if prometheus { metrics::render(&status) } else { status::render(&status) };
             return Ok(Output { text, json: serde_json::to_value(&status)?, exit: status.state.into() });
         }
         Command::Snapshot(command) => return snapshot::run(command),
-        Command::Replicate { pool, to, rsh, remote_program } => {
-            return streams::replicate(&pool.locations()?, &Destination::new(&to, rsh, remote_program)?);
+        Command::Replicate { pool, to, rsh, remote_program, to_key_file } => {
+            let destination = Destination::new(&to, rsh, remote_program)?.with_key(to_key_file, keys);
+            return streams::replicate(&pool.locations()?, &destination);
         }
         Command::Send { pool, name, since } => return streams::send(&cli::locations(&[pool])?, name, since),
         Command::Receive { pool, rewind } => {
@@ -108,8 +134,12 @@ fn run(command: Command, talkative: bool) -> Result<Output> {
     jobs::describe(&request, progress::ask(&pool, &request)?)
 }
 
-fn status_of(pool: &cli::Pool) -> Result<Box<Status>> {
-    match progress::ask(&pool.locations()?, &Request::Status)? {
+fn status_of(target: Target) -> Result<Box<Status>> {
+    match target.ask(&Request::Status, &mut |_| {})? {
+        // A daemon that knows no compression stores what is used.
+        Done::Status(status) if status.compression.is_empty() => {
+            Ok(Box::new(Status { stored_bytes: status.used_bytes, compression: "off".to_owned(), ..*status }))
+        }
         Done::Status(status) => Ok(status),
         _ => anyhow::bail!(output::UNEXPECTED),
     }

@@ -75,7 +75,8 @@ pub fn render(status: &Status) -> String {
         "How long they have been waiting.",
         [status.commit_stalled_seconds.unwrap_or(0)],
     );
-    page.value("used_bytes", "File data stored.", [status.used_bytes]);
+    page.value("used_bytes", "File data, before compression.", [status.used_bytes]);
+    page.value("stored_bytes", "The same after compression.", [status.stored_bytes]);
     page.value("available_bytes", "File data that still fits.", [status.available_bytes]);
     page.value("reclaimable_bytes", "Dead data that compaction can give back.", [status.reclaimable_bytes]);
     page.value("degraded_segments", "Segments that lack a good shard.", [status.degraded_segments]);

@@ -82,10 +82,21 @@ pub fn render(status: &Status) -> String {
         ("Code", format!("{code}{older}")),
         (
             "Space",
-            format!("{} used, {} free", text::size(status.used_bytes), text::size(status.available_bytes)),
+            format!("{} used, {} free", text::size(status.stored_bytes), text::size(status.available_bytes)),
         ),
         ("Last scrub", scrub),
     ];
+    if status.stored_bytes < status.used_bytes || !matches!(&*status.compression, "" | "off") {
+        let (logical, stored) = (text::size(status.used_bytes), text::size(status.stored_bytes));
+        let ratio = status.used_bytes.max(1) as f64 / status.stored_bytes.max(1) as f64;
+        facts.push((
+            "Compression",
+            format!("{}; {logical} stored in {stored} ({ratio:.2}x)", status.compression),
+        ));
+    }
+    if status.encrypted {
+        facts.push(("Encrypted", "yes".to_owned()));
+    }
     if status.spare_space > 0 {
         let used = status.disks.iter().filter(|disk| disk.vacated).count();
         let held = text::size(status.spare_space_bytes);

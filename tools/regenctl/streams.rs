@@ -92,7 +92,7 @@ fn plan(pool: &[Location], destination: &Destination) -> Result<Transfer> {
 
 pub fn replicate(pool: &[Location], destination: &Destination) -> Result<Output> {
     // A source that is not there is the likelier mistake, and costs no connection.
-    Target::find(pool)?;
+    Target::find(pool)?.unlock()?;
     let (mut names, mut skipped, mut bytes, mut is_resumed) = (Vec::new(), Vec::new(), 0, false);
     let newest = loop {
         let Transfer { mut parcels, held, skipped: left_out, goal: (goal, newest), replica } =

@@ -52,7 +52,7 @@ impl Life<'_> {
         }
         let now = self.fs.store.overview();
         let its_own = now.segments.iter().filter(|segment| segment.disks.contains(&lost));
-        let Some(segment) = its_own.max_by_key(|segment| segment.len) else { return };
+        let Some(segment) = its_own.max_by_key(|segment| segment.len()) else { return };
         let left = self.fs.store.floor().plus(Amount { bytes: 0, inodes: 1000 });
         self.rig.with_each_disk(|disk| disk.refusals = 0);
         for member in &now.settings.membership.members {

@@ -141,7 +141,7 @@ impl Life<'_> {
         self.doing = "crash in a file operation";
         // As the daemon's timer would, when segment ids run low.
         _ = self.fs.open.begin_writing();
-        match self.rng.usize(..128) {
+        match self.rng.usize(..131) {
             0..60 if self.settled => {
                 let result = self.work();
                 assert!(result != Err(StoreError::Unreadable.into()) || self.is_dead(), "a read failed");
@@ -174,6 +174,8 @@ impl Life<'_> {
             116..120 => self.rebuild_into_spare_space(),
             120 | 121 => self.rebuild_by_a_detour(),
             122..127 => self.use_snapshots(),
+            127 | 128 => self.change_compression(),
+            129 => self.change_keys(),
             _ => self.use_a_copy(),
         }
         self.check_no_harm();

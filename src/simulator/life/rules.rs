@@ -103,7 +103,7 @@ impl Life<'_> {
         let second = active[self.rng.usize(..active.len())];
         match self.rng.usize(..4) {
             _ if self.is_dead() => {}
-            0 if self.faulty.len() < self.parity && second.id != lost.id => {
+            0 | 3 if self.faulty.len() < self.parity && second.id != lost.id => {
                 self.note(if is_halfway { "second loss in mid-rebuild" } else { "second loss" });
                 self.unplug(second);
                 _ = jobs::vacate(&self.fs.open, &jobs::lost_members(&self.fs.store));

@@ -1,0 +1,91 @@
+//! The requests about keys, and how a command unlocks a pool that it opens itself.
+
+use std::sync::{Arc, OnceLock};
+
+use parking_lot::Mutex;
+use serde::{Deserialize, Serialize};
+
+use super::orders::check_quorum;
+use crate::crypto::{KeyError, KeySource, Keyring, PoolKey, SlotId, SlotKind, Wrapper};
+use crate::pool::{Discovery, PoolId};
+use crate::quorum::OpenPool;
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub enum KeyRequest {
+    List,
+    Add(Wrapper),
+    Remove(SlotId),
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct SlotInfo {
+    pub slot: SlotId,
+    pub kind: SlotKind,
+    pub created_unix: i64,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct KeyList {
+    pub pool: String,
+    pub cipher: String,
+    /// The oldest first.
+    pub slots: Vec<SlotInfo>,
+    /// The disks that are away, and so keep the slots that they had.
+    pub away: Vec<String>,
+}
+
+impl KeyList {
+    pub(super) fn of(pool: PoolId, keyring: &Keyring) -> KeyList {
+        let slots = keyring.slots.iter().map(|slot| SlotInfo {
+            slot: slot.id,
+            kind: slot.kind,
+            created_unix: slot.created,
+        });
+        KeyList {
+            pool: pool.to_string(),
+            cipher: keyring.cipher.name().to_owned(),
+            slots: slots.collect(),
+            away: Vec::new(),
+        }
+    }
+}
+
+impl KeyRequest {
+    pub fn writes(&self) -> bool {
+        !matches!(self, KeyRequest::List)
+    }
+
+    pub(super) fn serve(&self, open: &OpenPool) -> Result<KeyList, String> {
+        if self.writes() {
+            check_quorum(open).map_err(|error| error.to_string())?;
+        }
+        match self {
+            KeyRequest::List => {}
+            KeyRequest::Add(wrapper) => _ = open.add_key(wrapper)?,
+            KeyRequest::Remove(slot) => open.remove_key(*slot)?,
+        }
+        let (pool, settings) = (&open.store().pool, open.store().settings());
+        let away = settings.membership.members.iter().filter(|member| !pool.drive(member.id).is_writable());
+        let away = away.map(|member| open.whereabouts(member).to_string()).collect();
+        Ok(KeyList { away, ..KeyList::of(pool.id, &open.keyring()?) })
+    }
+}
+
+static SOURCE: OnceLock<KeySource> = OnceLock::new();
+/// A command may open its pool several times, and asks once.
+static UNLOCKED: Mutex<Option<(PoolId, Arc<PoolKey>)>> = Mutex::new(None);
+
+/// Says where this process gets the key of a pool that it has to open.
+pub fn use_keys(source: KeySource) {
+    _ = SOURCE.set(source);
+}
+
+pub(super) fn unlock(discovery: &mut Discovery) -> Result<(), KeyError> {
+    let mut unlocked = UNLOCKED.lock();
+    if let Some((_, key)) = unlocked.as_ref().filter(|known| known.0 == discovery.pool_id()) {
+        return discovery.trust(key.clone());
+    }
+    discovery.unlock_by(SOURCE.get_or_init(KeySource::default))?;
+    *unlocked = discovery.key().map(|key| (discovery.pool_id(), key));
+    Ok(())
+}

@@ -1,0 +1,194 @@
+//! Encrypted pools on disks that lie, and crashes in a change of keys.
+
+use std::sync::Arc;
+
+use fastrand::Rng;
+
+use super::for_each_seed;
+use super::mounted::Mounted;
+use super::rig::{Rig, Storing, finish, random_code};
+use super::tests::PLAIN;
+use crate::code::{CodeSpec, Kind};
+use crate::crypto::{Secret, Wrapper};
+use crate::disk::Access;
+use crate::fs::Caller;
+use crate::fuzzing::{frames, payload, reframe};
+use crate::jobs::{Compact, Rebuild, Scrub};
+use crate::meta::Ino;
+use crate::pool::{DiskId, Limits};
+use crate::quorum::Mode;
+use crate::segment::{self, Minimize, Segment, Stamp};
+
+/// A closed pool with one file, of which about half can be compressed.
+fn with_a_file(seed: u64, code: CodeSpec) -> (Rig, Ino, Vec<u8>) {
+    let rig = Rig::storing(seed, code.clone(), code.shards(), Limits::FORMAT_1, Storing::BOTH);
+    let (fs, mut rng) = (rig.open(Mode::ReadWrite).unwrap(), Rng::with_seed(seed));
+    let file = fs.create(Ino::ROOT, Some(b"file"), PLAIN, Caller::default()).unwrap().ino;
+    let len = rng.usize(1..[3000, 250_000, 250_000][seed as usize % 3]);
+    let content: Vec<u8> = (0..len).map(|at| rng.u8(..=if at < 70_000 { 3 } else { 255 })).collect();
+    content.chunks(30_000).zip(0..).for_each(|(piece, index)| fs.write(file, index * 30_000, piece).unwrap());
+    fs.store.close().unwrap();
+    (rig, file, content)
+}
+
+/// Alters a block of each shard on `liar`, or swaps in another, and mends its checksum. Tells whether anything changed.
+fn forge_shards(rig: &Rig, fs: &Mounted, liar: DiskId, rng: &mut Rng) -> bool {
+    let disk = rig.env.locator.open(&fs.store.pool.drive(liar).location().unwrap()).unwrap();
+    let (mut earlier, mut has_changed) = (Vec::new(), false);
+    let segments: Vec<Arc<Segment>> = fs.store.tree().segments.iter().cloned().collect();
+    for segment in segments {
+        let (_, name) = segment.shards().find(|shard| shard.0 == liar).unwrap();
+        let honest = disk.read(&name.to_string(), 0..1 << 20, Access::Cached).unwrap().to_vec();
+        let (mut shard, stride) = (honest.clone(), segment.geometry.stride());
+        let [index, other] = [(); 2].map(|()| rng.usize(..shard.len() / stride));
+        let block = &mut shard[index * stride..][..stride];
+        match rng.usize(..3) {
+            0 => block.copy_from_slice(&honest[other * stride..][..stride]),
+            1 if earlier.len() == honest.len() => block.copy_from_slice(&earlier[index * stride..][..stride]),
+            _ => block[rng.usize(..segment.geometry.block())] ^= 1,
+        }
+        Stamp::new(fs.store.pool.id, &segment, name.shard).apply(index, block);
+        disk.put(&name.to_string(), &shard).unwrap();
+        has_changed |= shard != honest;
+        earlier = honest;
+    }
+    has_changed
+}
+
+fn blamed(fs: &Mounted) -> Vec<DiskId> {
+    fs.store.pool.drives().iter().filter(|drive| drive.errors().checksum > 0).map(|drive| drive.id).collect()
+}
+
+#[test]
+fn up_to_r_disks_that_forge_shards_are_read_around_named_and_mended() {
+    for_each_seed(120, |seed| {
+        let mut rng = Rng::with_seed(seed);
+        let code = random_code(&mut rng);
+        let (rig, file, content) = with_a_file(seed, code.clone());
+        let fs = rig.open(Mode::ReadWrite).unwrap();
+        let count = rng.usize(1..=code.parity.into());
+        let mut liars = rng.choose_multiple(fs.store.settings().membership.active(), count);
+        liars.retain(|&liar| forge_shards(&rig, &fs, liar, &mut rng));
+        liars.sort();
+        assert!(fs.read(file, 0, content.len()).unwrap() == content);
+        finish(&fs, Scrub::new(true)).unwrap();
+        finish(&fs, Rebuild::new(Minimize::Read, true)).unwrap();
+        assert_eq!(blamed(&fs), liars, "{code}");
+        assert_eq!(finish(&fs, Scrub::new(false)).unwrap().errors_found, 0, "{code}");
+        fs.store.close().unwrap();
+        assert!(rig.open(Mode::ReadOnly).unwrap().read(file, 0, content.len()).unwrap() == content);
+    });
+}
+
+#[test]
+fn a_scrub_finds_a_forged_copy_of_a_plane_that_no_read_needs() {
+    for_each_seed(60, |seed| {
+        let (rig, ..) = with_a_file(3 * seed, CodeSpec::design(Kind::Transfer, 3, 2, None).unwrap());
+        let (fs, mut rng) = (rig.open(Mode::ReadWrite).unwrap(), Rng::with_seed(seed));
+        let liar = rng.choice(Vec::from_iter(fs.store.settings().membership.active())).unwrap();
+        let has_lied = forge_shards(&rig, &fs, liar, &mut rng);
+        finish(&fs, Scrub::new(true)).unwrap();
+        assert_eq!(blamed(&fs), Vec::from_iter(has_lied.then_some(liar)));
+    });
+}
+
+#[test]
+fn however_many_disks_forge_shards_no_wrong_byte_is_read_or_rewritten() {
+    let mut refused = 0;
+    for_each_seed(40, |seed| {
+        let mut rng = Rng::with_seed(seed);
+        let (rig, file, content) = with_a_file(seed, random_code(&mut rng));
+        let fs = rig.open(Mode::ReadWrite).unwrap();
+        for liar in fs.store.settings().membership.active() {
+            (0..4).for_each(|_| _ = forge_shards(&rig, &fs, liar, &mut rng));
+        }
+        for _ in 0..2 {
+            for (page, index) in content.chunks(4096).zip(0..) {
+                match fs.read(file, index * 4096, page.len()) {
+                    Ok(read) => assert!(read == page),
+                    Err(_) => refused += 1,
+                }
+            }
+            _ = (finish(&fs, Scrub::new(true)), finish(&fs, Compact::fully()));
+        }
+    });
+    assert!(refused > 0);
+}
+
+/// The rebuilt shard is then wrong too, through no fault of its disk.
+#[test]
+fn what_a_liar_gave_a_rebuild_is_found_by_the_next_scrub() {
+    for_each_seed(20, |seed| {
+        let (rig, file, content) = with_a_file(seed, CodeSpec::design(Kind::Clay, 4, 2, None).unwrap());
+        let fs = rig.open(Mode::ReadWrite).unwrap();
+        let members: Vec<DiskId> = fs.store.settings().membership.active().collect();
+        forge_shards(&rig, &fs, members[1], &mut Rng::with_seed(seed));
+        let disk = rig.env.locator.open(&fs.store.pool.drive(members[2]).location().unwrap()).unwrap();
+        for folder in segment::shard_folders(&disk.list("shards").unwrap()) {
+            disk.list(&folder)
+                .unwrap()
+                .iter()
+                .for_each(|name| disk.remove(&format!("{folder}/{name}")).unwrap());
+        }
+        crate::jobs::take_inventory(&fs.store);
+        finish(&fs, Rebuild::new(Minimize::Read, true)).unwrap();
+        assert!(fs.read(file, 0, content.len()).unwrap() == content);
+        finish(&fs, Scrub::new(true)).unwrap();
+        assert_eq!(finish(&fs, Scrub::new(false)).unwrap().errors_found, 0);
+    });
+}
+
+#[test]
+fn a_forged_label_or_log_is_not_believed_and_is_written_again() {
+    for_each_seed(60, |seed| {
+        let mut rng = Rng::with_seed(seed);
+        let (rig, file, content) = with_a_file(seed, CodeSpec::design(Kind::Rs, 3, 2, None).unwrap());
+        let disk = rig.env.locator.open(&Rig::location(rng.usize(..5))).unwrap();
+        let names: Vec<String> = match seed % 2 {
+            0 => disk.list("meta").unwrap().iter().map(|name| format!("meta/{name}")).collect(),
+            _ => disk.list("").unwrap().into_iter().filter(|name| name.starts_with("label")).collect(),
+        };
+        for name in &names {
+            let mut bytes = disk.read(name, 0..1 << 30, Access::Cached).unwrap().to_vec();
+            for frame in frames(&bytes).collect::<Vec<_>>() {
+                let mut forged = payload(&bytes, frame).to_vec();
+                // A label begins with its features and its pool, and other ones are refused outright.
+                let at = rng.usize(if seed % 2 == 0 { 0 } else { 48 }..forged.len());
+                forged[at] ^= 1 << rng.usize(..8);
+                bytes = reframe(&bytes, frame, &forged);
+            }
+            disk.put(name, &bytes).unwrap();
+        }
+        let fs = rig.open(Mode::ReadWrite).unwrap();
+        assert!(fs.read(file, 0, content.len()).unwrap() == content);
+        crate::jobs::look_now(&fs.open);
+        _ = fs.store.catch_up();
+        finish(&fs, Scrub::new(true)).unwrap();
+        assert_eq!(finish(&fs, Scrub::new(false)).unwrap().errors_found, 0);
+        assert_eq!(crate::jobs::Exposure::of(&fs.open).can_lose, 2);
+    });
+}
+
+#[test]
+fn wherever_the_power_fails_in_a_change_of_keys_the_old_or_the_new_opens_the_pool() {
+    for changes in 1.. {
+        let (rig, file, content) = with_a_file(0, CodeSpec::design(Kind::Rs, 2, 2, None).unwrap());
+        let (fs, new) = (rig.open(Mode::ReadWrite).unwrap(), Arc::new(Secret::new_recovery_key()));
+        rig.machine.0.lock().fuse = Some(changes);
+        let is_added = fs.open.add_key(&Wrapper::of(&new)).is_ok() && !rig.is_dead();
+        let is_removed = is_added && fs.open.remove_key(0).is_ok() && !rig.is_dead();
+        rig.machine.0.lock().fuse = None;
+        let opens = |secret: &Arc<Secret>| {
+            let after = Rig {
+                secret: Some(secret.clone()),
+                ..rig.after_power_cut(&mut Rng::with_seed(changes.into()))
+            };
+            after.open(Mode::ReadWrite).is_ok_and(|fs| fs.read(file, 0, content.len()).unwrap() == content)
+        };
+        assert!(opens(if is_added { &new } else { rig.secret.as_ref().unwrap() }), "after {changes} changes");
+        if is_removed {
+            assert!(!opens(rig.secret.as_ref().unwrap()) && changes > 10);
+            return assert!(fs.open.remove_key(1).unwrap_err().contains("the last key"));
+        }
+    }
+}
