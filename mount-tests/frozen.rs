@@ -21,6 +21,9 @@ const CODES: [&str; 10] = [
     "less",
 ];
 
+/// The one that has the distribution's libraries.
+const PYTHON: &str = "/usr/bin/python3";
+
 fn folder() -> PathBuf {
     Path::new(env!("CARGO_MANIFEST_DIR")).join("mount-tests/frozen")
 }
@@ -72,8 +75,7 @@ fn every_frozen_pool_is_read_scrubbed_rebuilt_and_written() {
 fn the_format_page_is_enough_to_read_each_pool_and_to_compute_its_parity() {
     for code in CODES {
         let pool = thaw(code);
-        let sums =
-            succeed(Command::new("python3").arg("-B").arg(folder().join("reader.py")).args(&pool.disks));
+        let sums = succeed(Command::new(PYTHON).arg("-B").arg(folder().join("reader.py")).args(&pool.disks));
         let contents = fs::read_to_string(folder().join("format-1/contents")).unwrap();
         assert_eq!(
             sums.lines().collect::<Vec<_>>(),
@@ -86,7 +88,7 @@ fn the_format_page_is_enough_to_read_each_pool_and_to_compute_its_parity() {
 #[test]
 fn the_notes_on_disks_are_kept_and_can_be_read_by_the_format_page() {
     let mut pool = thaw_from("disk-notes", "rs");
-    let mut reader = Command::new("python3");
+    let mut reader = Command::new(PYTHON);
     let read = succeed(reader.arg("-B").arg(folder().join("reader.py")).args(&pool.disks));
     assert!(read.contains("note: offline\n") && read.contains("note: link /srv/rs/link\n"), "{read}");
     pool.mount("noatime");
@@ -102,7 +104,7 @@ fn the_notes_on_disks_are_kept_and_can_be_read_by_the_format_page() {
 #[test]
 fn the_rules_of_placement_are_kept_and_can_be_read_by_the_format_page() {
     let mut pool = thaw_from("placement-rules", "rs");
-    let read = succeed(Command::new("python3").arg("-B").arg(folder().join("reader.py")).args(&pool.disks));
+    let read = succeed(Command::new(PYTHON).arg("-B").arg(folder().join("reader.py")).args(&pool.disks));
     assert!(read.starts_with("rules: spare space 2, domains ['shelf', 'shelf'], 1 vacated\n"), "{read}");
     pool.mount("noatime");
     let status = pool.ctl("status mnt").exits(0);
@@ -119,7 +121,7 @@ fn the_rules_of_placement_are_kept_and_can_be_read_by_the_format_page() {
 fn snapshots_a_replica_and_a_stream_are_kept_and_can_be_read_by_the_format_page() {
     let history = fs::read_to_string(folder().join("snapshots/history")).unwrap();
     let read = |pool: &Pool| {
-        succeed(Command::new("python3").arg("-B").arg(folder().join("reader.py")).args(&pool.disks))
+        succeed(Command::new(PYTHON).arg("-B").arg(folder().join("reader.py")).args(&pool.disks))
     };
     let sums = |pool: &Pool| {
         let files =
@@ -152,6 +154,29 @@ fn snapshots_a_replica_and_a_stream_are_kept_and_can_be_read_by_the_format_page(
         &format!("gzip -dc <'{}' | '{REGENCTL}' receive mnt", folder().join("snapshots/stream.gz").display()),
     );
     assert_eq!(sums(&replica), only(&["second", "third"]));
+}
+
+#[test]
+fn compressed_and_encrypted_pools_are_kept_and_can_be_read_by_the_format_page() {
+    let contents = fs::read_to_string(folder().join("format-1/contents")).unwrap();
+    for feature in ["compression", "encryption"] {
+        let mut pool = thaw_from(feature, "rs");
+        if feature == "encryption" {
+            pool.write_key("key", "frozen, and thawed\n");
+            pool.write_key("paper", &fs::read_to_string(folder().join("encryption/recovery-key")).unwrap());
+            pool.ctl("scrub d0,d1,d2,d3 --check --key-file paper").exits(0);
+        }
+        let sums = succeed(pool.command(PYTHON, "-B").arg(folder().join("reader.py")).args(&pool.disks));
+        assert!(sums.lines().eq(contents.lines().filter(|line| line.contains("  ./"))), "{feature}: {sums}");
+        pool.mount("noatime");
+        let status = pool.status();
+        assert!(status["stored_bytes"].as_u64().unwrap() * 10 < status["used_bytes"].as_u64().unwrap());
+        pool.wipe(0);
+        pool.ctl("rebuild mnt").exits(0);
+        let files = Files::mixed(&pool.mnt, MIB);
+        pool.assert_whole(&files);
+        assert_as_frozen(&pool.mnt);
+    }
 }
 
 #[test]

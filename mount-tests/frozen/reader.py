@@ -2,12 +2,14 @@
 
 Given all disks of an undamaged pool, it checks every block's checksum and the
 first column of every segment's parity, and prints the SHA-256 of each file:
-those below `frozen`, and then the others of each snapshot.
+those below `frozen`, and then the others of each snapshot. The key of an
+encrypted pool's first slot is in the file that REGENFS_KEY_FILE names.
 """
 
 import copy
 import functools
 import hashlib
+import os
 import struct
 import sys
 from collections.abc import Callable
@@ -16,6 +18,7 @@ from pathlib import Path
 from typing import TypeVar
 
 from coefficients import generator, mul
+from sealing import Key, Slot, inflate
 
 T = TypeVar("T")
 Position = tuple[int, int, int]
@@ -88,6 +91,8 @@ class Segment:
         assert stream.uints(2) == [0, 0]
         self.drift = dict(stream.many(lambda: (stream.byte(), stream.blob())))
         assert not stream.many(lambda: stream.uints(2))
+        self.salt: bytes | None = None
+        self.frames: list[list[int]] = []
 
     def planes(self, pool: bytes, disks: dict[int, Path]) -> list[bytes]:
         planes = []
@@ -100,7 +105,14 @@ class Segment:
             planes += [b"".join(block[:-4] for block in blocks[at:at + self.columns]) for at in range(0, len(blocks), self.columns)]
         return planes
 
-    def data(self, pool: bytes, disks: dict[int, Path]) -> bytes:
+    def data(self, pool: bytes, disks: dict[int, Path], key: Key | None) -> bytes:
+        packed = self.coded(pool, disks)
+        if key:
+            assert self.salt
+            packed = key.open_segment(self.id, self.salt, packed)
+        return inflate(packed, self.frames) if self.frames else packed
+
+    def coded(self, pool: bytes, disks: dict[int, Path]) -> bytes:
         planes, rows = self.planes(pool, disks), generator(*self.code, self.drift)
 
         def combine(terms: list[tuple[int, bytes]]) -> bytes:
@@ -205,8 +217,13 @@ class Tree:
             for inodes in self.seeing(layer):
                 restore(inodes.setdefault(ino, Inode(False, 0)))
 
-    def add_segment(self, stream: Stream) -> int:
+    def add_segment(self, stream: Stream, is_formed: bool = False) -> int:
         segment = Segment(stream)
+        if is_formed:
+            stream.byte()
+            segment.salt, segment.frames = stream.maybe(lambda: stream.raw(16)), stream.many(lambda: stream.uints(2))
+        elif isinstance(old := self.segments.get(segment.id), Segment):
+            segment.salt, segment.frames = old.salt, old.frames
         self.segments[segment.id] = segment
         return segment.id
 
@@ -255,9 +272,11 @@ class Tree:
             staged += bytes(at - len(staged)) + stream.blob()
         elif op in (13, 14):
             self.add_segment(stream)
+        elif op == 19:
+            _ = stream.uint() and stream.maybe(stream.byte)
         else:
-            assert op == 15
-            target = self.add_segment(stream)
+            assert op in (15, 18)
+            target = self.add_segment(stream, op == 18)
             for source, start, length, to in stream.many(lambda: stream.uints(4)):
                 for inode in (inode for inodes in [self.inodes, *self.seeing(1 << 32)] for inode in inodes.values()):
                     inode.extents = [part for extent in inode.extents for part in moved(extent, source, start, length, target, to)]
@@ -280,7 +299,7 @@ def unframe(data: bytes, magic: bytes, salt: int) -> Stream | None:
     return Stream(data[16:16 + length])
 
 
-def read_log(pool: bytes, disk: Path) -> list[list[Stream]]:
+def read_log(pool: bytes, disk: Path, key: Key | None) -> list[list[Stream]]:
     """The ops of the newest commit's checkpoint, and of each commit since."""
     parts: dict[Position, dict[int, Stream]] = {}
     records: dict[Position, tuple[Position, Stream]] = {}
@@ -289,10 +308,12 @@ def read_log(pool: bytes, disk: Path) -> list[list[Stream]]:
         for offset in range(0, len(data) if kind == "journal" else 1, 4096):
             salt = crc(pool + f"meta/{file.name}".encode() + struct.pack("<Q", offset))
             if kind == "checkpoint" and (part := unframe(data, b"regenfsC", salt)):
-                part.byte()
+                last = part.raw(1)
+                part = Stream(key.open_frame(f"meta/{file.name}", 0, part.data[1:], last)) if key else part
                 number, nonce, sequence = (int(text, 16) for text in numbers)
                 parts.setdefault((number, nonce, sequence), {})[int(file.suffix[1:])] = part
             elif record := unframe(data[offset:], b"regenfsJ", salt):
+                record = Stream(key.open_frame(f"meta/{file.name}", offset, record.data, b"")) if key else record
                 position, previous, _ = record.position(), record.position(), record.byte()
                 records[position] = previous, record
     at, later = max([*parts, *records]), []
@@ -303,17 +324,22 @@ def read_log(pool: bytes, disk: Path) -> list[list[Stream]]:
 
 
 def print_note(label: Stream, own_id: int) -> None:
-    """What the rest of a label, from `promised` on, notes about its own disk."""
-    label.uint()
-    label.many(lambda: (label.uints(5), label.byte(), label.uint()))
-    label.many(lambda: (label.uint(), label.blob()))
+    """What a label notes about its own disk."""
     assert label.uint() > 0
     for disk, offline, link in label.many(lambda: (label.uint(), label.byte(), label.maybe(label.blob))):
         if disk == own_id and offline:
             print("note: offline", flush=True)
         if disk == own_id and link:
             print("note: link", link.decode(), flush=True)
-    assert label.at == len(label.data)
+
+
+def read_key(label: Stream, pool: bytes) -> Key:
+    cipher, _, _ = label.uints(3)
+    slots = label.many(lambda: Slot(label.uints(3)[1], label.uints(3), label.raw(16), label.raw(48)))
+    key = Key(pool, cipher, slots[0], Path(os.environ["REGENFS_KEY_FILE"]).read_bytes().rstrip(b"\n"))
+    label.raw(32)
+    key.check_label(label.data)
+    return key
 
 
 def print_files(inodes: dict[int, Inode], open_folders: list[tuple[bytes, int]], load: Callable[[int], bytes]) -> None:
@@ -334,17 +360,24 @@ def print_files(inodes: dict[int, Inode], open_folders: list[tuple[bytes, int]],
 
 
 def main() -> None:
-    disks, pool, tree = {}, b"", Tree()
+    disks, pool, tree, key = {}, b"", Tree(), None
     for disk in map(Path, sys.argv[1:]):
         label = unframe((disk / "label").read_bytes(), b"regenfsL", 0)
-        assert label and label.uint() == 1 and set(label.many(label.blob)) <= {b"less", b"placement-rules", b"snapshots"}
-        optional = label.many(label.blob)
+        assert label and label.uint() == 1
+        required, optional = set(label.many(label.blob)), label.many(label.blob)
+        assert required <= {b"less", b"placement-rules", b"snapshots", b"compression", b"encryption"}
         pool = label.raw(16)
         own_id = label.uint()
         disks[own_id] = disk
+        label.uint()
+        label.many(lambda: (label.uints(5), label.byte(), label.uint()))
+        label.many(lambda: (label.uint(), label.blob()))
         if b"disk-notes" in optional:
             print_note(label, own_id)
-    for pieces in read_log(pool, Path(sys.argv[1])):
+        if b"encryption" in required:
+            key = read_key(label, pool)
+        assert label.at == len(label.data)
+    for pieces in read_log(pool, Path(sys.argv[1]), key):
         kept: list[OldValue] = []
         for ops in pieces:
             while ops.at < len(ops.data):
@@ -357,7 +390,7 @@ def main() -> None:
     @functools.cache
     def load(home: int) -> bytes:
         segment = tree.segments[home]
-        return segment.data(pool, disks) if isinstance(segment, Segment) else bytes(segment)
+        return segment.data(pool, disks, key) if isinstance(segment, Segment) else bytes(segment)
 
     shown = tree.snapshots[max(tree.snapshots)][1] if tree.is_replica else tree.inodes
     print_files(shown, [(b".", shown[1].entries[b"frozen"])], load)

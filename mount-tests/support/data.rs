@@ -18,10 +18,15 @@ pub fn bytes(seed: u64, len: usize) -> Vec<u8> {
 #[derive(Clone, Default)]
 pub struct Files(pub BTreeMap<String, (u64, usize)>);
 
+/// A file of odd length compresses to about half, and one of even length not at all.
 fn pieces(seed: u64, len: usize) -> impl Iterator<Item = Vec<u8>> {
-    (0..len)
-        .step_by(MIB)
-        .map(move |at| bytes(seed.wrapping_mul(0x9E37_79B9_7F4A_7C15) ^ at as u64, MIB.min(len - at)))
+    (0..len).step_by(MIB).map(move |at| {
+        let mut piece = bytes(seed.wrapping_mul(0x9E37_79B9_7F4A_7C15) ^ at as u64, MIB.min(len - at));
+        if len % 2 == 1 {
+            piece.iter_mut().for_each(|byte| *byte |= 0xF0);
+        }
+        piece
+    })
 }
 
 impl Files {

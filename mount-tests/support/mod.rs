@@ -14,7 +14,7 @@ use std::time::{Duration, Instant};
 pub use data::{Files, MIB, bytes, digest, files_under, flip, shards_on, size_under};
 pub use devices::{Device, Tmpfs};
 pub use machine::{on_a_users_machine, with_helpers};
-pub use pool::{Pool, REGENCTL, REGENFS, Ran, regenctl, run};
+pub use pool::{Pool, REGENCTL, REGENFS, Ran, SEALED_AND_SHRUNK, regenctl, run};
 
 /// `quick`, or `full` under `REGENFS_FULL=1`.
 pub fn scaled<T>(quick: T, full: T) -> T {

@@ -15,6 +15,8 @@ use super::s3::{KEY_ID, Manner, Relay, SECRET, Server};
 use super::{Device, Files, Tmpfs, flip, shards_on, subsets, wait_until};
 
 pub const REGENFS: &str = env!("CARGO_BIN_EXE_regenfs");
+/// The flags for a pool with both ways of transforming data.
+pub const SEALED_AND_SHRUNK: &str = "--encrypt --compression zstd";
 pub const REGENCTL: &str = env!("CARGO_BIN_EXE_regenctl");
 
 #[derive(Debug)]
@@ -139,9 +141,25 @@ impl Pool {
         self.server.as_ref().unwrap()
     }
 
+    /// With `--encrypt` it gets the file `key`, which every command is then given.
     pub fn created(self, flags: &str) -> Pool {
+        if flags.contains("--encrypt") {
+            self.write_key("key", "the first key\n");
+        }
         run(self.command(REGENCTL, &format!("create {flags}")).args(&self.disks)).exits(0);
         self
+    }
+
+    pub fn write_key(&self, name: &str, text: &str) {
+        fs::write(self.root.join(name), text).unwrap();
+        fs::set_permissions(self.root.join(name), fs::Permissions::from_mode(0o600)).unwrap();
+    }
+
+    /// Runs a script in its folder, with the programs on the path and no key in the environment.
+    #[track_caller]
+    pub fn script(&self, script: &str) -> String {
+        let programs = Path::new(REGENCTL).parent().unwrap().display();
+        super::shell(&self.root, &format!("unset REGENFS_KEY_FILE; PATH='{programs}':$PATH\n{script}"))
     }
 
     pub fn command(&self, program: &str, words: &str) -> Command {
@@ -151,6 +169,8 @@ impl Pool {
         for (name, _) in std::env::vars_os().filter(|(name, _)| name.to_string_lossy().starts_with("AWS_")) {
             command.env_remove(name);
         }
+        let key = self.root.join("key");
+        command.env("REGENFS_KEY_FILE", if key.exists() { key } else { PathBuf::new() });
         command
             .env("REGENFS_CREDENTIALS", self.root.join("credentials"))
             .env("HOME", &self.root)
