@@ -8,8 +8,10 @@ mod basics;
 #[cfg(feature = "s3")]
 mod buckets;
 mod codes;
+mod compression;
 mod disks;
 mod domains;
+mod encryption;
 mod files;
 mod frozen;
 mod harm;

@@ -32,7 +32,18 @@ fn work(
 
 #[test]
 fn a_power_cut_and_then_the_loss_of_r_disks_loses_nothing_fsynced() {
-    let mut pool = Pool::on_devices(&[256; 6], "");
+    cut_power_repeatedly("");
+}
+
+#[test]
+fn nor_does_it_with_encryption_compression_and_snapshots() {
+    cut_power_repeatedly(SEALED_AND_SHRUNK);
+}
+
+/// With `flags`, each round also keeps a snapshot through the next cut.
+fn cut_power_repeatedly(flags: &str) {
+    let mut pool = Pool::on_devices(&[256; 6], flags);
+    let mut kept: Option<Files> = None;
     let (mut rng, synced, doubtful) =
         (fastrand::Rng::with_seed(9), Mutex::new((Files::default(), 0)), Mutex::default());
     pool.mount("memory=32M");
@@ -60,6 +71,14 @@ fn a_power_cut_and_then_the_loss_of_r_disks_loses_nothing_fsynced() {
         files.verify(&pool.mnt);
         shell(&pool.mnt, "rm -f new-*");
         pool.ctl("rebuild mnt").exits(0);
+        if let Some(kept) = &kept {
+            kept.verify(&pool.mnt.join(".snapshots/kept"));
+            pool.ctl("snapshot delete mnt kept").exits(0);
+        }
+        if !flags.is_empty() {
+            pool.ctl("snapshot create mnt kept").exits(0);
+            kept = Some(files.clone());
+        }
     }
     pool.assert_whole(&synced.into_inner().unwrap().0);
 }

@@ -39,8 +39,14 @@ posix_fadvise = 2
 copy_file_range = 1
 ";
 
-fn mounted(degraded: bool) -> Pool {
-    let mut pool = Pool::new(6, "");
+/// Whether a disk is missing, and the flags.
+const POOLS: [(bool, &str); 3] = [(false, ""), (true, ""), (false, SEALED_AND_SHRUNK)];
+
+fn mounted((degraded, flags): (bool, &str)) -> Pool {
+    let mut pool = Pool::new(6, flags);
+    if !flags.is_empty() {
+        pool.ctl("snapshot create d0").exits(0);
+    }
     if degraded {
         pool.take_away(1);
     }
@@ -71,8 +77,8 @@ fn pjdfstest_passes_what_it_passes_on_ext4() {
     let _ext4 = Device::new(&reference.root.join("ext4"), 64);
     let on_ext4 = pjdfstest(&reference, "ext4");
     assert!(cases(&on_ext4, "ok").len() > 300, "{on_ext4}");
-    for degraded in [false, true] {
-        let report = pjdfstest(&mounted(degraded), "mnt");
+    for kind in POOLS {
+        let report = pjdfstest(&mounted(kind), "mnt");
         println!("ext4: {}\nregenfs: {}", on_ext4.lines().last().unwrap(), report.lines().last().unwrap());
         let passed = cases(&report, "ok");
         let fewer: Vec<&str> =
@@ -94,10 +100,15 @@ pub fn fsx(pool: &Pool, seed: u64, operations: u64) -> Command {
 
 #[test]
 fn fsx_runs_clean() {
-    for degraded in [false, true] {
-        let mut pool = mounted(degraded);
+    for kind in POOLS {
+        let mut pool = mounted(kind);
         for seed in 1..=scaled(1, 3) {
-            succeed(&mut fsx(&pool, seed, scaled(5000, 100_000)));
+            let mut running = fsx(&pool, seed, scaled(5000, 100_000)).spawn().unwrap();
+            while !kind.1.is_empty() && running.try_wait().unwrap().is_none() {
+                pool.ctl("snapshot create mnt").exits(0);
+                std::thread::sleep(std::time::Duration::from_millis(scaled(500, 5000)));
+            }
+            assert!(running.wait().unwrap().success());
             let cached = fs::read(pool.mnt.join(format!("fsx{seed}"))).unwrap();
             pool.remount("");
             assert!(fs::read(pool.mnt.join(format!("fsx{seed}"))).unwrap() == cached);

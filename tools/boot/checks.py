@@ -96,6 +96,28 @@ def timers(machine: Machine) -> str:
     return "the scrub timer and the metrics timer run"
 
 
+def passphrase(machine: Machine) -> str:
+    machine.sh("""
+        mkdir /srv/typed /srv/filed; (umask 077; echo 'open sesame' >/root/key)
+        for name in typed filed; do regenctl create --encrypt --compression zstd --key-file /root/key /disks/{a,b,c}/$name; done
+        regenctl fstab /disks/a/filed --at /srv/filed --key-file /root/key >>/etc/fstab
+        regenfs -o key_file=/root/key /disks/a/typed /srv/typed; cp /root/sample /srv/typed
+        regenctl fstab /srv/typed >>/etc/fstab; umount /srv/typed""")
+    machine.power_off()
+    machine.start()
+    for prompt, answer in [("recovery key for the pool on", "open barley"), ("That was wrong", "open sesame")]:
+        wait_until(f"the console says {prompt!r}", lambda: prompt in machine.console())
+        time.sleep(3)
+        machine.type_line(answer)
+    machine.await_boot()
+    journal = machine.sh("""
+        cmp /root/sample /srv/typed/sample; regenctl status /srv/filed >/dev/null; journalctl -b
+        umount /srv/typed /srv/filed; sed -i '/typed/d; /filed/d' /etc/fstab; systemctl daemon-reload; rm -r /disks/*/{typed,filed}""")
+    if "sesame" in journal + machine.console():
+        raise Failure("the passphrase was shown or logged")
+    return "one encrypted pool asks on the console, also after a wrong answer, and another takes its key from a file"
+
+
 def top_directory_acl(machine: Machine) -> str:
     requests = machine.sh("""
         mkdir /root/debug; regenctl create /root/debug/{0,1} 2>&1 >/dev/null

@@ -1,6 +1,7 @@
 """One virtual machine: starting it, running scripts in it, and ending it."""
 
 import base64
+import os
 import socket
 import subprocess
 import time
@@ -34,6 +35,10 @@ class Machine:
         run("qemu-img", "create", "-q", "-f", "qcow2", "-F", "raw", "-b", root, folder / "root.qcow2")
         for disk in DISKS:
             self.blank(disk)
+        for end in ("console.in", "console.out"):
+            (folder / end).unlink(missing_ok=True)
+        os.mkfifo(folder / "console.in")
+        (folder / "console.out").symlink_to("console.log")
 
     def blank(self, disk: str) -> None:
         """Gives `disk` a new, empty filesystem."""
@@ -53,7 +58,7 @@ class Machine:
             "qemu-system-x86_64", "-accel", "tcg", "-nic", "none", "-nodefaults", "-display", "none", "-no-reboot", "-m", "1536",
             "-kernel", str(self.kernel.image), "-initrd", str(self.kernel.initramfs),
             "-append", "console=ttyS0 quiet systemd.show_status=1 systemd.log_color=0 mitigations=off panic=-1",
-            "-serial", "file:console.log", "-device", "virtio-rng-pci",
+            "-serial", "pipe:console", "-device", "virtio-rng-pci",
             "-chardev", f"socket,id=agent,fd={agents_end.fileno()}", "-serial", "chardev:agent",
             "-chardev", f"socket,id=monitor,fd={monitors_end.fileno()}", "-mon", "monitor",
             "-drive", "file=root.qcow2,if=none,id=root", "-device", "virtio-blk-pci,drive=root",
@@ -73,6 +78,9 @@ class Machine:
 
     def console(self) -> str:
         return (self.folder / "console.log").read_text(errors="replace")
+
+    def type_line(self, line: str) -> None:
+        (self.folder / "console.in").write_text(line + "\n")
 
     def plug_in(self, disk: str) -> None:
         self.monitor.sendall(f"device_add virtio-blk-pci,drive={disk}\n".encode())

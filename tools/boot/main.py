@@ -37,6 +37,7 @@ def main() -> int:
         "swap": checks.hot_swap,
         "remount": checks.remount,
         "timers": checks.timers,
+        "passphrase": checks.passphrase,
         "acl": checks.top_directory_acl,
         "nfs": checks.nfs,
         "nfs-disks": checks.disks_on_nfs,
