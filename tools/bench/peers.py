@@ -30,6 +30,12 @@ class Peer(ABC):
     def remount(self) -> None:
         """Empties any cache that the filesystem keeps outside the kernel."""
 
+    def key_file(self) -> Path:
+        file = self.folder / "key"
+        file.touch(0o600)
+        file.write_text("a key for the benchmark")
+        return file
+
     def directories(self, count: int) -> list[Path]:
         return [self.stack.enter_context(ext4(self.devices[i], self.folder / f"d{i}")) for i in range(count)]
 
@@ -47,17 +53,21 @@ class Redundant(Peer):
 
 class Regenfs(Redundant):
     code = "auto"
+    compression = "off"
+    is_encrypted = False
     daemon: subprocess.Popen[bytes]
 
     def set_up(self) -> None:
         self.disks = self.directories(DISKS + 1)
         self.log = self.folder / "log"
-        run(RELEASE / "regenctl", "create", "--code", self.code, *self.disks[:DISKS])
+        flags: list[str | Path] = ["--encrypt", "--key-file", self.key_file()] if self.is_encrypted else []
+        run(RELEASE / "regenctl", "create", "--code", self.code, "--compression", self.compression, *flags, *self.disks[:DISKS])
         self.mount()
         self.stack.callback(self.unmount)
 
     def mount(self) -> None:
         command: list[str | Path] = [RELEASE / "regenfs", "-f", self.disks[0], self.point]
+        command += ["-o", f"key_file={self.key_file()}"] if self.is_encrypted else []
         with self.log.open("w") as log:
             self.daemon = subprocess.Popen(command, stderr=log)
         wait_until("regenfs is mounted", lambda: os.path.ismount(self.point))
@@ -88,6 +98,14 @@ class Regenfs(Redundant):
 
 class RegenfsRs(Regenfs):
     code = "rs"
+
+
+class RegenfsEncrypted(Regenfs):
+    is_encrypted = True
+
+
+class RegenfsCompressed(Regenfs):
+    compression = "zstd"
 
 
 class Btrfs(Redundant):
@@ -150,11 +168,23 @@ class Bindfs(Peer):
         self.stack.callback(unmount, self.point)
 
 
+class Gocryptfs(Peer):
+    def set_up(self) -> None:
+        below = self.directories(1)[0] / "sealed"
+        below.mkdir()
+        run("gocryptfs", "-q", "-init", "-passfile", self.key_file(), below)
+        run("gocryptfs", "-q", "-passfile", self.key_file(), below, self.point)
+        self.stack.callback(unmount, self.point)
+
+
 PEERS: dict[str, type[Peer]] = {
     "regenfs": Regenfs,
     "regenfs rs": RegenfsRs,
+    "regenfs encrypted": RegenfsEncrypted,
+    "regenfs compressed": RegenfsCompressed,
     "btrfs": Btrfs,
     "zfs-fuse": ZfsFuse,
     "mergerfs": Mergerfs,
     "bindfs": Bindfs,
+    "gocryptfs": Gocryptfs,
 }

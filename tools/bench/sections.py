@@ -2,6 +2,7 @@
 
 import json
 import os
+import re
 import shutil
 import threading
 import time
@@ -20,7 +21,7 @@ import remote
 import sleeping
 import workloads
 from link import MBIT
-from machine import GIB, MIB, RELEASE, bytes_read, drop_caches, ext4, loop_device, run, throttled, timed
+from machine import GIB, MIB, RELEASE, bytes_read, drop_caches, ext4, loop_device, mounted, run, throttled, timed
 from peers import DISKS, PEERS, Peer, Redundant, Regenfs
 
 LARGE = GIB
@@ -69,6 +70,40 @@ def large(bench: Bench) -> None:
                 bench.add("degraded read", name, workloads.read_large(file))
                 peer.remount()
                 bench.add("read during rebuild", name, read_during_rebuild(peer, file))
+
+
+def transformed(bench: Bench) -> None:
+    """The data is random, so none of it shrinks."""
+    for name in bench.turns("regenfs", "regenfs encrypted", "regenfs compressed", "gocryptfs"):
+        kind = name.removeprefix("regenfs").strip() or "plain"
+        work, who = ("encrypted", name) if name == "gocryptfs" else (kind, "regenfs")
+        with bench.fresh(name) as peer:
+            file = peer.point / "large"
+            bench.add(f"{work} write", who, workloads.write_large(file, LARGE))
+            peer.remount()
+            bench.add(f"{work} read", who, workloads.read_large(file))
+
+
+def shrinking(bench: Bench) -> None:
+    """By the room that the data takes before parity, which is the same in every run."""
+    archive = bench.folder / "include.tar"
+    run("tar", "-cf", archive, "-C", "/usr", "include")
+    size = archive.stat().st_size
+    with bench.fresh("regenfs compressed") as peer:
+        assert isinstance(peer, Regenfs)
+        run("cp", archive, peer.point)
+        peer.remount()
+        shards = sum(file.stat().st_size for disk in peer.disks for file in disk.glob("shards/*/*"))
+        bench.add("shrinking", "regenfs", size / (shards * remote.DATA / DISKS))
+    with loop_device(bench.folder / "0.img", 4 * GIB) as device:
+        run("mkfs.btrfs", "-qfK", device)
+        with mounted(device, bench.folder / "mnt", "compress-force=zstd:1") as point:
+            run("cp", archive, point)
+            workloads.sync(point)
+            used = re.search(r"Data, single: total=\d+, used=(\d+)", run("btrfs", "filesystem", "df", "-b", point))
+            assert used
+            bench.add("shrinking", "btrfs", size / int(used[1]))
+    archive.unlink()
 
 
 def read_during_rebuild(peer: Regenfs, file: Path) -> float:
@@ -250,11 +285,11 @@ def memory(bench: Bench) -> None:
 
 def s3(bench: Bench) -> None:
     for _ in range(bench.rounds):
-        for name, mounted in buckets.MOUNTS.items():
+        for name, mounting in buckets.MOUNTS.items():
             with buckets.server(bench.folder / "s3", name) as environment:
-                with mounted(bench.folder / "mnt", environment) as point:
+                with mounting(bench.folder / "mnt", environment) as point:
                     bench.add("S3 write", name, workloads.write_large(point / "large", LARGE))
-                with mounted(bench.folder / "mnt", environment) as point:
+                with mounting(bench.folder / "mnt", environment) as point:
                     bench.add("S3 read", name, workloads.read_large(point / "large"))
 
 
@@ -277,5 +312,8 @@ def uplink(bench: Bench) -> None:
 
 SECTIONS = {
     section.__name__: section
-    for section in (codes, large, small, rebuild, link, hard, daily, old, many, huge, snapshots, replicas, memory, s3, uplink, sleep)
+    for section in (
+        codes, large, transformed, shrinking, small, rebuild, link, hard, daily, old, many, huge, snapshots, replicas, memory, s3, uplink,
+        sleep,
+    )
 }
