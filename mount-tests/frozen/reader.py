@@ -323,6 +323,13 @@ def read_log(pool: bytes, disk: Path, key: Key | None) -> list[list[Stream]]:
     return [[part for _, part in sorted(parts[at].items())], later[::-1]]
 
 
+def skip_history(label: Stream) -> None:
+    """From `promised` to `members`."""
+    label.uint()
+    label.many(lambda: (label.uints(5), label.byte(), label.uint()))
+    label.many(lambda: (label.uint(), label.blob()))
+
+
 def print_note(label: Stream, own_id: int) -> None:
     """What a label notes about its own disk."""
     assert label.uint() > 0
@@ -369,9 +376,7 @@ def main() -> None:
         pool = label.raw(16)
         own_id = label.uint()
         disks[own_id] = disk
-        label.uint()
-        label.many(lambda: (label.uints(5), label.byte(), label.uint()))
-        label.many(lambda: (label.uint(), label.blob()))
+        skip_history(label)
         if b"disk-notes" in optional:
             print_note(label, own_id)
         if b"encryption" in required:

@@ -1,12 +1,15 @@
 """The features `encryption` and `compression`, for the reader."""
 
 import hmac
+import importlib
 import struct
 import subprocess
 from dataclasses import dataclass
 
-from argon2.low_level import Type, hash_secret_raw
 from cryptography.hazmat.primitives.ciphers.aead import AESGCM, ChaCha20Poly1305
+
+# Not every version of it has types.
+argon2 = importlib.import_module("argon2.low_level")
 
 
 @dataclass
@@ -20,7 +23,7 @@ class Slot:
 class Key:
     def __init__(self, pool: bytes, cipher: int, slot: Slot, secret: bytes) -> None:
         memory, passes, lanes = slot.costs
-        wrapping = hash_secret_raw(secret, slot.salt, passes, memory, lanes, 32, Type.ID)
+        wrapping = argon2.hash_secret_raw(secret, slot.salt, passes, memory, lanes, 32, argon2.Type.ID)
         self.master = ChaCha20Poly1305(wrapping).decrypt(bytes(12), slot.wrapped, pool + bytes([cipher]))
         self.pool, self.cipher = pool, cipher
 
@@ -32,7 +35,7 @@ class Key:
         assert hmac.digest(self.derive(b"", b"regenfs label" + self.pool), payload[:-32], "sha256") == payload[-32:]
 
     def open(self, key: bytes, unit: int, sealed: bytes, clear: bytes) -> bytes:
-        cipher = ChaCha20Poly1305(key) if self.cipher else AESGCM(key)
+        cipher: ChaCha20Poly1305 | AESGCM = ChaCha20Poly1305(key) if self.cipher else AESGCM(key)
         return cipher.decrypt(struct.pack("<QI", unit, 0), sealed, clear)
 
     def open_frame(self, name: str, offset: int, stored: bytes, clear: bytes) -> bytes:
