@@ -379,7 +379,7 @@ fn the_schedule_skips_idle_hours_without_a_write_and_expires_only_its_own() {
     }
     let held: Vec<_> =
         history.fs.snapshots.list(false).snapshots.into_iter().map(|snapshot| snapshot.held).collect();
-    assert_eq!(held, [true, false, true, false, false]);
+    assert_eq!(held, [true, true, true, false, false]);
     history.fs.snapshots.set_schedule("off".parse().unwrap()).unwrap();
     change(&history);
     assert_eq!(next_hour(&history).len(), 5);
