@@ -154,6 +154,12 @@ impl Keyring {
         Ok(())
     }
 
+    /// Undoes changes by another, since some labels may have them.
+    pub fn go_back_to(&mut self, earlier: Keyring) {
+        self.slots = earlier.slots;
+        self.revision += 1;
+    }
+
     /// Each slot of `keyrings` that `secret` opens, with its key. Nothing here is authentic yet, so there may be several.
     pub fn open_all<'a>(
         keyrings: &[&'a Keyring],

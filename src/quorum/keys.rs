@@ -18,16 +18,20 @@ impl OpenPool {
         change: impl FnOnce(&mut Keyring, &PoolKey) -> Result<T, String>,
     ) -> Result<T, String> {
         let _turn = self.changing.lock();
-        let mut keyring = self.keyring()?;
+        let before = self.keyring()?;
+        if !self.store.is_writable() {
+            return Err("the pool is read-only, so its keys stay as they are".to_owned());
+        }
+        let mut keyring = before.clone();
         let changed =
             change(&mut keyring, self.store.pool.key.as_ref().expect("a keyring comes with its key"))?;
-        self.store.pool.set_keyring(keyring);
-        let unsure = |error| {
-            format!(
-                "{error}. The change may or may not last; look at `regenctl key list` after the next mount"
-            )
-        };
-        self.publish_labels().map(|()| changed).map_err(unsure)
+        self.store.pool.set_keyring(keyring.clone());
+        self.publish_labels().map(|()| changed).map_err(|error| {
+            // Or the next labels would carry out what was said to have failed.
+            keyring.go_back_to(before);
+            self.store.pool.set_keyring(keyring);
+            format!("{error}. The change is undone, unless the pool stops before it can write again; keep both the old and the new key")
+        })
     }
 
     pub fn add_key(&self, wrapper: &Wrapper) -> Result<SlotId, String> {

@@ -192,3 +192,27 @@ fn wherever_the_power_fails_in_a_change_of_keys_the_old_or_the_new_opens_the_poo
         }
     }
 }
+
+#[test]
+fn a_change_of_keys_that_fails_does_not_happen_later() {
+    for is_read_only in [true, false] {
+        let (rig, ..) = with_a_file(0, CodeSpec::design(Kind::Rs, 2, 1, None).unwrap());
+        let fs = rig.open(Mode::ReadWrite).unwrap();
+        fs.open.add_key(&Wrapper::of(&Secret::new_recovery_key())).unwrap();
+        let slots = fs.open.keyring().unwrap().slots;
+        if is_read_only {
+            fs.open.set_mode(Mode::ReadOnly).unwrap();
+        }
+        rig.with_each_disk(|disk| disk.away = !is_read_only);
+        assert!(
+            fs.open.remove_key(0).is_err()
+                && fs.open.add_key(&Wrapper::of(&Secret::new_recovery_key())).is_err()
+        );
+        assert_eq!(fs.open.keyring().unwrap().slots, slots);
+        if is_read_only {
+            fs.open.set_mode(Mode::ReadWrite).unwrap();
+        }
+        rig.with_each_disk(|disk| disk.away = false);
+        assert_eq!(rig.open(Mode::ReadOnly).unwrap().open.keyring().unwrap().slots, slots);
+    }
+}
