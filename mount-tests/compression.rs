@@ -105,3 +105,28 @@ fn a_cold_read_of_a_page_fetches_at_most_one_frame() {
         assert!(page == content[at..][..4096] && (60 << 10..100 << 10).contains(&cost), "{cost}");
     }
 }
+
+#[test]
+fn punching_holes_never_takes_room_or_promises_more_than_there_is() {
+    const FRAME: usize = 128 << 10;
+    let mut pool = Pool::in_memory(&[48; 3], "--compression zstd");
+    pool.mount("memory=32M");
+    let file = fs::File::create(pool.mnt.join("image")).unwrap();
+    let frame = |index: usize| [bytes(index as u64, 8192), vec![0; FRAME - 8192]].concat();
+    (0..2000).for_each(|index| file.write_all_at(&frame(index), (index * FRAME) as u64).unwrap());
+    let before = figure(&pool, "available_bytes");
+    shell(&pool.mnt, "setfattr -n user.regenfs.compression -v off image");
+    pool.ctl("pause mnt").exits(0);
+    let punch = rustix::fs::FallocateFlags::PUNCH_HOLE | rustix::fs::FallocateFlags::KEEP_SIZE;
+    (0..2000).for_each(|index| {
+        rustix::fs::fallocate(&file, punch, (index * FRAME + FRAME / 4) as u64, FRAME as u64 / 4 * 3).unwrap()
+    });
+    // Only zeros have gone, which took no room.
+    assert!(figure(&pool, "available_bytes") < before + MIB);
+    pool.ctl("resume mnt").exits(0);
+    pool.ctl("compact mnt").exits(0);
+    assert!(figure(&pool, "available_bytes").abs_diff(before) < 3 * MIB);
+    drop(file);
+    pool.remount("");
+    assert!(fs::read(pool.mnt.join("image")).unwrap() == (0..2000).flat_map(frame).collect::<Vec<u8>>());
+}

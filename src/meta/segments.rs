@@ -49,6 +49,12 @@ impl Usage {
         self.segment.as_ref().map_or(self.packed, |segment| self.packed.min(segment.packed_len().into()))
     }
 
+    /// What compaction would give back if the live bytes did not shrink again. Which part of a frame took its room is not known.
+    fn surely_reclaimable(&self) -> u64 {
+        let len = self.segment.as_ref().map_or(0, |segment| u64::from(segment.packed_len()));
+        len.saturating_sub(self.referenced).min(self.reclaimable())
+    }
+
     /// The dead bytes that compaction would give back.
     pub fn reclaimable(&self) -> u64 {
         let len = self.segment.as_ref().map_or(0, |segment| u64::from(segment.packed_len()));
@@ -65,6 +71,7 @@ pub struct Segments {
     /// These two are after compression.
     pub stored_bytes: u64,
     pub reclaimable_bytes: u64,
+    pub surely_reclaimable_bytes: u64,
     pub extents: usize,
     /// Checkpoint bytes for forms.
     pub form_bytes: u64,
@@ -194,11 +201,13 @@ impl Segments {
         self.live_bytes -= usage.live();
         self.stored_bytes -= usage.stored();
         self.reclaimable_bytes -= usage.reclaimable();
+        self.surely_reclaimable_bytes -= usage.surely_reclaimable();
         self.extents -= usage.extents;
         change(usage);
         self.live_bytes += usage.live();
         self.stored_bytes += usage.stored();
         self.reclaimable_bytes += usage.reclaimable();
+        self.surely_reclaimable_bytes += usage.surely_reclaimable();
         self.extents += usage.extents;
     }
 
@@ -231,6 +240,7 @@ impl Segments {
         self.staged.take_if(|staged| staged.0 == id);
         let usage = self.table.remove(id.0)?;
         self.reclaimable_bytes -= usage.reclaimable();
+        self.surely_reclaimable_bytes -= usage.surely_reclaimable();
         usage.segment.inspect(|segment| self.count_shards_out(segment))
     }
 }

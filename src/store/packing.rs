@@ -17,6 +17,8 @@ pub struct Placed {
     pub offset: u64,
     pub at: u32,
     pub len: u32,
+    /// It is compressed now, and is to stay so even if its file has opted out.
+    pub has_shrunk: bool,
 }
 
 /// The data of a new segment.
@@ -45,7 +47,7 @@ fn spans(tree: &Tree, files: &[Placed]) -> Vec<Span> {
         Span {
             range: first.at as usize..(last.at + last.len) as usize,
             offset: first.offset,
-            may_shrink: tree.may_compress(first.ino),
+            may_shrink: tree.may_compress(first.ino) || run.iter().any(|placed| placed.has_shrunk),
         }
     };
     files.chunk_by(follows).map(span).collect()

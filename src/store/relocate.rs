@@ -60,9 +60,12 @@ pub struct Load {
 }
 
 impl Load {
-    /// What is compressed stays so, although the setting is off: otherwise compaction could take more room than it frees.
+    /// What is compressed stays so, although the setting is off or its file has opted out: otherwise compaction could take more room than it frees.
     pub fn new(store: &Store, moves: Vec<(Arc<Segment>, Reference, u32)>, len: usize) -> Load {
-        let placed = |(_, from, at): &(_, Reference, u32)| Placed {
+        let placed = |(source, from, at): &(Arc<Segment>, Reference, u32)| Placed {
+            has_shrunk: source
+                .frames()
+                .is_some_and(|form| form.frames_for(from.extent.range()).any(|frame| !frame.is_raw())),
             ino: from.ino,
             offset: from.offset,
             at: *at,

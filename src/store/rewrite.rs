@@ -175,6 +175,7 @@ impl Rewriter {
         }
         if self.converts {
             load.level = store.tree().compression.level();
+            load.files.iter_mut().for_each(|placed| placed.has_shrunk = false);
         }
         let len = load.len;
         let left = store.relocate(&maintenance, self.purpose, load)?;

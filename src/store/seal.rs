@@ -203,6 +203,7 @@ impl Store {
             offset: found.offset,
             at: found.extent.at,
             len: found.extent.len,
+            has_shrunk: false,
         };
         let data =
             Unpacked { files: live_ranges(&self.tree(), staged).into_iter().map(placed).collect(), content };

@@ -152,7 +152,13 @@ impl Sealing {
             files.push(of_one[0].ino);
             self.files.entry(of_one[0].ino).or_default().push((self.last, spans));
         }
-        let placed = |run: &Run| Placed { ino: run.ino, offset: run.offset, at: run.at, len: run.len };
+        let placed = |run: &Run| Placed {
+            ino: run.ino,
+            offset: run.offset,
+            at: run.at,
+            len: run.len,
+            has_shrunk: false,
+        };
         let data = Unpacked { content, files: runs.iter().map(placed).collect() };
         self.news.to_write.push((self.last, data.clone()));
         let closed = Instant::now();

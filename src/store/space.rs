@@ -128,7 +128,7 @@ impl Store {
         Capacity {
             used: segments.stored_bytes + unwritten,
             logical: segments.live_bytes + unwritten,
-            available: state.room() + segments.reclaimable_bytes + dead,
+            available: state.room() + segments.surely_reclaimable_bytes + dead,
             reclaimable: segments.reclaimable_bytes,
             spare: state.layout.spare_bytes,
             #[cfg(test)]
