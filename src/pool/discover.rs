@@ -58,6 +58,8 @@ pub struct Discovery {
     pub(super) found: Vec<(Label, Seen)>,
     /// Places with metadata and no label. Its checksums tell whether it is this pool's.
     pub(super) unlabelled: Vec<Seen>,
+    /// Places whose labels claim to need a newer program. In an encrypted pool, the key tells whether that is so.
+    pub(super) unsupported: Vec<Seen>,
     pub(super) key: Option<Arc<PoolKey>>,
     copied: Option<Copied>,
     silent: Silent,
@@ -75,6 +77,7 @@ impl Discovery {
             env: env.clone(),
             found: Vec::new(),
             unlabelled: Vec::new(),
+            unsupported: Vec::new(),
             key: None,
             copied: None,
             silent: Silent::new(),
@@ -82,9 +85,7 @@ impl Discovery {
         let mut unusable = Vec::new();
         for (location, seen) in named.iter().zip(examine_all(env, named, 0)) {
             match seen {
-                Ok(Seen { finding: Finding::Unsupported(what), .. }) => {
-                    return Err(OpenError::Unsupported(location.clone(), what));
-                }
+                Ok(seen @ Seen { finding: Finding::Unsupported(_), .. }) => discovery.unsupported.push(seen),
                 Ok(seen) => match seen.label().cloned() {
                     Some(label) => discovery.found.push((label, seen)),
                     None => {
@@ -103,6 +104,7 @@ impl Discovery {
                 }
             }
         }
+        discovery.check_supported()?;
         if discovery.found.is_empty() {
             return Err(OpenError::NoPool(unusable.join("; ")));
         }
@@ -111,8 +113,18 @@ impl Discovery {
         if discovery.copied.is_none() {
             discovery.find_the_rest(named.to_vec())?;
         }
+        discovery.check_supported()?;
         discovery.found.sort_by_key(|found| found.0.disk);
         Ok(discovery)
+    }
+
+    fn check_supported(&self) -> Result<(), OpenError> {
+        match self.unsupported.first() {
+            Some(Seen { location, finding: Finding::Unsupported(what), .. }) if !self.is_locked() => {
+                Err(OpenError::Unsupported(location.clone(), what.clone()))
+            }
+            _ => Ok(()),
+        }
     }
 
     fn note_failure(&mut self, location: &Location, error: io::Error) {
@@ -177,10 +189,9 @@ impl Discovery {
                         continue;
                     }
                 };
-                if let Finding::Unsupported(what) = seen.finding {
-                    return Err(OpenError::Unsupported(seen.location, what));
-                }
-                if let Some(label) =
+                if let Finding::Unsupported(_) = seen.finding {
+                    self.unsupported.push(seen);
+                } else if let Some(label) =
                     seen.label().filter(|label| label.pool == self.pool_id() && !self.has(label.disk))
                 {
                     self.found.push((label.clone(), seen));
@@ -210,6 +221,7 @@ impl Discovery {
         if self.is_locked() {
             return Err(KeyError::Missing.into());
         }
+        self.check_supported()?;
         let pool = Pool::new(self.pool_id(), self.env.clone(), self.key.clone());
         let locks =
             lock_all(&self.env, &self.found.iter().map(|found| &found.1).collect::<Vec<_>>(), for_writing)?;

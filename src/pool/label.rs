@@ -67,6 +67,12 @@ pub enum LabelCopies {
     },
 }
 
+/// The label of an encrypted pool ends in its signature, in every version.
+fn is_signed(frame: &[u8], key: &PoolKey) -> bool {
+    let parts = wire::unframe(frame, MAGIC, 0).and_then(<[u8]>::split_last_chunk);
+    parts.is_some_and(|(bytes, signature)| key.has_signed(bytes, signature))
+}
+
 impl Label {
     pub fn to_bytes(&self, key: Option<&PoolKey>) -> Vec<u8> {
         let optional = Vec::from_iter((self.notes.revision() > 0).then(|| notes::FEATURE.to_owned()));
@@ -137,6 +143,7 @@ impl Label {
         let copies = NAMES.map(|name| match disk.read(name, 0..MAX_LEN, access) {
             Ok(bytes) => Ok(match Label::parse(&bytes) {
                 Valid { label, .. } if !label.is_authentic(key) => Damaged,
+                Unsupported(_) if key.is_some_and(|key| !is_signed(&bytes, key)) => Damaged,
                 parsed => parsed,
             }),
             Err(error) if error.kind() == ErrorKind::NotFound => Ok(Absent),

@@ -5,8 +5,10 @@
 
 use std::sync::Arc;
 
-use super::{Discovery, Label};
+use super::label::LabelCopies;
+use super::{Discovery, Label, Seen};
 use crate::crypto::{KeyError, KeySource, Keyring, PoolKey, Secret, Slot};
+use crate::disk::Access;
 
 impl Discovery {
     fn labels(&self) -> impl Iterator<Item = &Label> {
@@ -80,6 +82,15 @@ impl Discovery {
         for (_, seen) in self.found.extract_if(.., |found| !found.0.is_authentic(Some(&key))) {
             log::warn!("{}: its label has been tampered with", seen.location);
             self.unlabelled.push(seen);
+        }
+        let is_forged = |seen: &mut Seen| {
+            !matches!(
+                Label::read(&*seen.disk, Access::Cached, Some(&key)),
+                Ok(LabelCopies::Unsupported(_)) | Err(_)
+            )
+        };
+        for seen in self.unsupported.extract_if(.., is_forged) {
+            log::warn!("{}: its label has been tampered with, or is another pool's", seen.location);
         }
         self.key = Some(key);
         Ok(())

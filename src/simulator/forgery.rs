@@ -216,3 +216,23 @@ fn a_change_of_keys_that_fails_does_not_happen_later() {
         assert_eq!(rig.open(Mode::ReadOnly).unwrap().open.keyring().unwrap().slots, slots);
     }
 }
+
+#[test]
+fn a_label_that_claims_a_newer_format_stops_the_pool_only_if_the_key_has_signed_it() {
+    let (rig, file, content) = with_a_file(0, CodeSpec::design(Kind::Rs, 2, 1, None).unwrap());
+    let key = rig.open(Mode::ReadOnly).unwrap().store.pool.key.clone().unwrap();
+    let disk = rig.env.locator.open(&Rig::location(1)).unwrap();
+    let label = disk.read("label", 0..1 << 20, Access::Cached).unwrap();
+    let mut newer = payload(&label, 0).to_vec();
+    newer[0] = 2;
+    disk.put("label", &reframe(&label, 0, &newer)).unwrap();
+    for named in [rig.locations(), vec![Rig::location(0)]] {
+        assert!(
+            rig.open_at(&named, Mode::ReadOnly).unwrap().read(file, 0, content.len()).unwrap() == content
+        );
+    }
+    newer.truncate(newer.len() - 32);
+    newer.extend(key.sign(&newer));
+    disk.put("label", &reframe(&label, 0, &newer)).unwrap();
+    assert!(rig.open(Mode::ReadOnly).is_err_and(|why| why.contains("format version 2")));
+}
