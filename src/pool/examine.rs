@@ -21,7 +21,7 @@ pub const QUIET_FOR: Duration = Duration::from_secs(2);
 /// What is at a location.
 pub enum Finding {
     Labelled {
-        label: Label,
+        label: Box<Label>,
         damaged_copy: bool,
     },
     /// No readable label, but metadata and nothing foreign.
@@ -47,7 +47,7 @@ pub fn examine(env: &Env, name: &Location) -> io::Result<Seen> {
     let location = env.locator.follow(name)?;
     let disk = env.locator.open(&location)?;
     let finding = match Label::read(&*disk, Access::Cached, None)? {
-        LabelCopies::Valid { label, damaged_copy } => Finding::Labelled { label: *label, damaged_copy },
+        LabelCopies::Valid { label, damaged_copy } => Finding::Labelled { label, damaged_copy },
         LabelCopies::Unsupported(what) => Finding::Unsupported(what),
         copies => {
             let mut names = disk.list("")?;

@@ -118,6 +118,7 @@ impl Segment {
     }
 
     /// The bytes of data.
+    #[expect(clippy::len_without_is_empty, reason = "no segment is empty")]
     pub fn len(&self) -> u32 {
         self.frames().and_then(Form::lengths).map_or_else(|| self.packed_len(), |lengths| lengths.0)
     }
