@@ -44,16 +44,8 @@ class Files:
 
 def speeds(peer: Regenfs, title: str) -> Iterator[Figure]:
     """Of a file that is overwritten in place, so that a snapshot has to keep all of it."""
-    file, piece = peer.point / "large", random.Random(2).randbytes(MIB)
-
-    def overwrite() -> None:
-        with file.open("r+b", buffering=0) as out:
-            for _ in range(GIB // MIB):
-                out.write(piece)
-            os.fsync(out.fileno())
-
-    os.sync()
-    yield "overwrite", title, GIB / MIB / timed(overwrite)
+    file = peer.point / "large"
+    yield "overwrite", title, workloads.write_large(file, GIB, "r+b", seed=2)
     yield "read of the overwritten", title, workloads.read_large(file)
 
 

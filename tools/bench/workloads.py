@@ -5,6 +5,7 @@ import random
 import time
 from collections.abc import Callable
 from pathlib import Path
+from typing import Literal
 
 from machine import MIB, drop_caches, run, timed
 
@@ -18,11 +19,11 @@ def sync(point: Path) -> None:
     os.sync()
 
 
-def write_large(file: Path, size: int) -> float:
-    piece = random.Random(1).randbytes(MIB)
+def write_large(file: Path, size: int, mode: Literal["wb", "r+b"] = "wb", seed: int = 1) -> float:
+    piece = random.Random(seed).randbytes(MIB)
 
     def write() -> None:
-        with file.open("wb", buffering=0) as out:
+        with file.open(mode, buffering=0) as out:
             for _ in range(size // MIB):
                 out.write(piece)
             os.fsync(out.fileno())
