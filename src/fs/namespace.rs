@@ -8,7 +8,9 @@ use bytes::Bytes;
 use super::attributes::stat_of;
 use super::past::{self, FOLDER, Past};
 use super::{Fs, FsError, Result, Stat, acl};
-use crate::meta::{Attrs, COMPRESSION_XATTR, Directory, Ino, MAX_NAME, NewBody, Op, Time};
+use crate::meta::{
+    Attrs, COMPRESSION_XATTR, Directory, Ino, MAX_NAME, NewBody, Op, Time, is_fit_name, is_fit_target,
+};
 use crate::store::{Cost, Files};
 
 /// The data bytes that a new name or inode is charged as, so that a full pool refuses it.
@@ -45,12 +47,10 @@ pub enum Rename {
 }
 
 fn check_name(name: &[u8]) -> Result<()> {
-    match name {
-        _ if name.len() > MAX_NAME => Err(FsError::NameTooLong),
-        b"" | b"." | b".." => Err(FsError::Invalid),
-        _ if name.contains(&b'/') || name.contains(&0) => Err(FsError::Invalid),
-        _ => Ok(()),
+    if name.len() > MAX_NAME {
+        return Err(FsError::NameTooLong);
     }
+    if is_fit_name(name) { Ok(()) } else { Err(FsError::Invalid) }
 }
 
 pub(super) fn directory_of(files: &Files, ino: Ino) -> Result<&Directory> {
@@ -86,6 +86,7 @@ fn remove_entry(files: &mut Files, directory: Ino, name: &[u8]) {
 /// Makes an inode that belongs in `parent` but has no name yet.
 fn create_inode(files: &mut Files, parent: Ino, node: Node, caller: Caller, now: Time) -> Result<Ino> {
     let (mut mode, body) = match node {
+        Node::Symlink(target) if !is_fit_target(target) => return Err(FsError::NameTooLong),
         Node::Symlink(target) => (libc::S_IFLNK | 0o777, NewBody::Symlink(Bytes::copy_from_slice(target))),
         Node::Plain { mode, device } => match mode & libc::S_IFMT {
             libc::S_IFREG => (mode, NewBody::File { size: 0 }),

@@ -4,8 +4,7 @@ use bytes::Bytes;
 
 use super::past::Past;
 use super::{Fs, FsError, Result, acl};
-use crate::meta::snapshots::{MAX_XATTR_NAMES, MAX_XATTR_VALUES};
-use crate::meta::{Attrs, COMPRESSION_XATTR, Ino, Op, Time};
+use crate::meta::{Attrs, COMPRESSION_XATTR, Ino, Op, Time, are_fit_xattrs};
 use crate::store::Cost;
 
 #[derive(Clone, Copy, Debug, Default)]
@@ -59,12 +58,12 @@ impl Fs {
         self.mutate(&[ino], Cost::Data((name.len() + value.len()) as u64), |files| {
             let inode = files.inode(ino)?;
             let others = inode.all_xattrs().filter(|xattr| xattr.0 != name);
-            let (names, values) = others
-                .fold((name.len() + 1, value.len()), |sum, (n, v)| (sum.0 + n.len() + 1, sum.1 + v.len()));
+            let fits =
+                are_fit_xattrs(others.map(|(name, value)| (&name[..], &value[..])).chain([(name, value)]));
             match inode.xattr(name) {
                 Some(_) if how.must_be_new => return Err(FsError::Exists),
                 None if how.must_exist => return Err(FsError::NoAttribute),
-                _ if names > MAX_XATTR_NAMES || values > MAX_XATTR_VALUES => return Err(FsError::NO_SPACE),
+                _ if !fits => return Err(FsError::NO_SPACE),
                 _ => {}
             }
             let mut stored = Some(Bytes::copy_from_slice(value));

@@ -30,7 +30,9 @@ impl From<FsError> for Errno {
             FsError::Store(StoreError::NoSpace) => libc::ENOSPC,
             FsError::Store(StoreError::ReadOnly) => libc::EROFS,
             FsError::Store(StoreError::WouldWait) => libc::EAGAIN,
-            FsError::Store(StoreError::NotDurable | StoreError::Unreadable) => libc::EIO,
+            FsError::Store(StoreError::NotDurable | StoreError::Unreadable | StoreError::Unloadable) => {
+                libc::EIO
+            }
         })
     }
 }

@@ -273,13 +273,8 @@ mod tests {
     fn balanced(placements: &[Vec<u32>], together: u32) -> (Vec<Vec<u32>>, usize) {
         let code = Code::load(&CodeSpec::design(Kind::Rs, 4, 2, None).unwrap()).unwrap();
         let segment = |(id, disks): (u64, &Vec<u32>)| {
-            Arc::new(Segment::new(
-                SegmentId(id),
-                code.clone(),
-                1 << 20,
-                None,
-                disks.iter().copied().map(DiskId).collect(),
-            ))
+            let disks = disks.iter().copied().map(DiskId).collect();
+            Arc::new(Segment::new(SegmentId(id), code.clone(), 1 << 20, None, disks).unwrap())
         };
         let segments: Vec<Arc<Segment>> = (0..).zip(placements).map(segment).collect();
         let mut groups = Groups::default();

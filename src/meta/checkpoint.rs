@@ -67,6 +67,11 @@ pub fn write(
     targets.iter().map(prune).collect::<Vec<_>>().into_iter().for_each(|pruning| _ = pruning.wait());
     let mut parts = 0;
     let mut put = |ops: &mut Vec<u8>, last: bool| {
+        // Without its last part the checkpoint is ignored, and the older files stay.
+        if let Err(malformed) = Op::check_all(ops) {
+            log::error!("this is a bug, and no checkpoint is written: {malformed}");
+            targets.clear();
+        }
         let name = FileName::Checkpoint(position, parts);
         let part = name.frame_part(pool, last, ops);
         let start = |(drive, _): &(Arc<Drive>, u64)| {

@@ -53,6 +53,7 @@ pub struct Directory {
     pub subdirectories: u32,
 }
 
+/// For a mount, a stream and a replay alike.
 pub fn is_fit_name(name: &[u8]) -> bool {
     !matches!(name, b"" | b"." | b"..")
         && !name.contains(&b'/')

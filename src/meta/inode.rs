@@ -13,6 +13,34 @@ use crate::segment::SegmentId;
 
 pub const MAX_NAME: usize = 255;
 pub const MAX_FILE_SIZE: u64 = i64::MAX as u64;
+/// For one inode. The first is the longest list of names that the kernel can return.
+const MAX_XATTR_NAMES: usize = 64 << 10;
+const MAX_XATTR_VALUES: usize = 1 << 20;
+/// These two are the kernel's.
+const MAX_XATTR_VALUE: usize = 64 << 10;
+const MAX_TARGET: usize = 4095;
+
+fn is_text(text: &[u8], most: usize) -> bool {
+    (1..=most).contains(&text.len()) && !text.contains(&0)
+}
+
+/// Whether a symlink can have this target. A mount takes just what a replica does.
+pub fn is_fit_target(target: &[u8]) -> bool {
+    is_text(target, MAX_TARGET)
+}
+
+/// The same for all extended attributes of an inode, each a name and a value.
+pub fn are_fit_xattrs<'a>(mut xattrs: impl Iterator<Item = (&'a [u8], &'a [u8])>) -> bool {
+    let (mut names, mut values) = (0, 0);
+    xattrs.all(|(name, value)| {
+        names += name.len() + 1;
+        values += value.len();
+        is_text(name, MAX_NAME)
+            && value.len() <= MAX_XATTR_VALUE
+            && names <= MAX_XATTR_NAMES
+            && values <= MAX_XATTR_VALUES
+    })
+}
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
 pub struct Ino(pub u64);

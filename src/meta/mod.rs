@@ -22,8 +22,10 @@ mod survey;
 mod table;
 mod tree;
 
-pub use directory::Directory;
-pub use inode::{Attrs, Body, Extent, Ino, Inode, MAX_FILE_SIZE, MAX_NAME, Time};
+pub use directory::{Directory, is_fit_name};
+pub use inode::{
+    Attrs, Body, Extent, Ino, Inode, MAX_FILE_SIZE, MAX_NAME, Time, are_fit_xattrs, is_fit_target,
+};
 pub use journal::{Journal, NoQuorum};
 pub use op::{Move, NewBody, Op};
 pub use range_map::{Piece, RangeMap};

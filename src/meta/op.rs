@@ -131,6 +131,14 @@ impl Op {
         Some(settings)
     }
 
+    /// Checks that a mount could decode `ops`. No record or checkpoint is written that fails this.
+    pub fn check_all(mut ops: &[u8]) -> Result<(), Malformed> {
+        while !ops.is_empty() {
+            Op::decode(&mut ops)?;
+        }
+        Ok(())
+    }
+
     /// Takes one op from the front of `bytes`.
     pub fn decode(bytes: &mut &[u8]) -> Result<Op, Malformed> {
         const RELOCATE: u8 = 15;

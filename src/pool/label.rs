@@ -174,6 +174,10 @@ impl Label {
 
     pub fn write(&self, disk: &dyn Disk, key: Option<&PoolKey>) -> io::Result<()> {
         let bytes = self.to_bytes(key);
+        let as_read = Label::parse(&bytes[..bytes.len().min(MAX_LEN as usize)]);
+        if !matches!(as_read, LabelCopies::Valid { .. }) {
+            return Err(io::Error::other("its new label would not be read back, so the old one stays"));
+        }
         NAMES.iter().try_for_each(|name| disk.put_vital(name, &bytes))
     }
 }

@@ -14,6 +14,7 @@ use std::sync::Arc;
 use serde::{Deserialize, Serialize};
 
 use super::{BLOCK, MAX_SEGMENT};
+use crate::base::wire::Malformed;
 use crate::crypto::{Salt, TAG};
 use crate::pool::Pool;
 
@@ -78,10 +79,13 @@ impl From<Form> for Stored {
 
 impl Form {
     /// That of a new segment, which gets a key of its own if the pool has one.
-    pub fn new(pool: &Pool, level: u8, frames: Vec<Lengths>) -> Option<Arc<Form>> {
+    pub fn new(pool: &Pool, level: u8, frames: Vec<Lengths>) -> Result<Option<Arc<Form>>, Malformed> {
         let salt = pool.key.as_ref().map(|_| Salt::fresh());
-        (level > 0 || salt.is_some())
-            .then(|| Arc::new(Form::try_from((level, salt, frames)).expect("they were cut to fit")))
+        if level == 0 && salt.is_none() {
+            return Ok(None);
+        }
+        let form = Form::try_from((level, salt, frames)).map_err(|why| Malformed(why.to_owned()))?;
+        Ok(Some(Arc::new(form)))
     }
 
     pub fn frame_count(&self) -> usize {

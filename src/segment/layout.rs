@@ -8,14 +8,18 @@ use std::fmt;
 
 use serde::{Deserialize, Serialize};
 
-use super::{Segment, SegmentId};
+use super::{Segment, SegmentId, UNIT};
 use crate::base::wire;
 use crate::code::Shape;
+use crate::crypto::TAG;
 use crate::pool::{PoolId, SHARD_FOLDER};
 
 pub const BLOCK: usize = 4096;
 pub const CHECKSUM: usize = 4;
+/// The most data in a segment. A writer keeps its coded bytes within this too, as the first releases' readers demand.
 pub const MAX_SEGMENT: usize = 128 << 20;
+/// That much data with its tags, which pools exist with.
+const MAX_CODED: usize = MAX_SEGMENT + TAG * MAX_SEGMENT.div_ceil(UNIT);
 
 /// A hard disk gains nothing from skipping less than this.
 const MIN_PLANE: usize = 256 << 10;
@@ -60,7 +64,7 @@ impl Geometry {
         let capacity = u128::from(self.block) * u128::from(self.columns) * shape.data_planes as u128;
         (1..=BLOCK).contains(&self.block())
             && (u128::from(len.max(1))..=2 * MAX_SEGMENT as u128).contains(&capacity)
-            && self.columns() <= MAX_SEGMENT / BLOCK
+            && self.columns() <= MAX_CODED.div_ceil(BLOCK)
     }
 
     /// Bytes of data in a block.

@@ -23,6 +23,7 @@ use std::sync::Arc;
 use serde::{Deserialize, Serialize};
 
 use crate::base::rare::Rare;
+use crate::base::wire::Malformed;
 use crate::code::{Code, CodeSpec, Drift, ShardSet};
 use crate::pool::{DiskId, Pool};
 pub use check::{Verdict, check};
@@ -72,7 +73,7 @@ pub struct Record {
     pub lost: Rare<Range<u32>>,
 }
 
-/// A record with its code. One read from a disk has been checked against that code.
+/// A record with its code, against which it has been checked.
 #[derive(Clone, Deserialize)]
 #[serde(try_from = "(CodeSpec, Record)")]
 pub struct Segment {
@@ -83,30 +84,38 @@ pub struct Segment {
 }
 
 impl Segment {
+    /// The one judge of a record, whether a writer has made it or a disk has given it.
+    fn checked(code: Arc<Code>, record: Record) -> Result<Segment, Malformed> {
+        let sound = record.disks.len() == code.shape.shards()
+            && code.shape.all_shards().includes(record.absent.union(record.damaged))
+            && record.geometry.holds(code.shape, record.coded_len);
+        if !sound {
+            return Err(Malformed(format!("segment {:x} does not fit its code", record.id.0)));
+        }
+        Ok(Segment { code, record, form: None })
+    }
+
     pub fn new(
         id: SegmentId,
         code: Arc<Code>,
         packed_len: u32,
         form: Option<Arc<Form>>,
         disks: Vec<DiskId>,
-    ) -> Segment {
+    ) -> Result<Segment, Malformed> {
         let coded_len = form.as_ref().map_or(packed_len, |form| form.coded_len(packed_len as usize) as u32);
-        let geometry = Geometry::for_len(code.shape, coded_len);
-        let (absent, damaged) = (ShardSet::EMPTY, ShardSet::EMPTY);
-        Segment {
-            code,
-            form,
-            record: Record {
-                id,
-                coded_len,
-                geometry,
-                disks: disks.into(),
-                absent,
-                damaged,
-                drift: Rare::EMPTY,
-                lost: Rare::EMPTY,
-            },
-        }
+        let record = Record {
+            id,
+            coded_len,
+            geometry: Geometry::for_len(code.shape, coded_len),
+            disks: disks.into(),
+            absent: ShardSet::EMPTY,
+            damaged: ShardSet::EMPTY,
+            drift: Rare::EMPTY,
+            lost: Rare::EMPTY,
+        };
+        let segment = Segment::checked(code, record)?;
+        let Some(form) = form else { return Ok(segment) };
+        segment.formed(form).ok_or_else(|| Malformed(format!("segment {:x} does not fit its form", id.0)))
     }
 
     /// The same with `form`, if that fits its length.
@@ -265,13 +274,6 @@ impl TryFrom<(CodeSpec, Record)> for Segment {
     type Error = String;
     fn try_from((spec, record): (CodeSpec, Record)) -> Result<Segment, String> {
         let code = Code::drifted(&spec, &record.drift).map_err(|error| error.to_string())?;
-        let sound = record.disks.len() == code.shape.shards()
-            && code.shape.all_shards().includes(record.absent.union(record.damaged))
-            && record.geometry.holds(code.shape, record.coded_len);
-        if sound {
-            Ok(Segment { code, record, form: None })
-        } else {
-            Err(format!("segment {:x} does not fit its code", record.id.0))
-        }
+        Segment::checked(code, record).map_err(|malformed| malformed.0)
     }
 }

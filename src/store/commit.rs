@@ -9,7 +9,7 @@ use std::time::Duration;
 use super::files::{Edit, Files, Gate};
 use super::sealing::Awaited;
 use super::{Result, Store, StoreError};
-use crate::meta::{Ino, Journal, Tree};
+use crate::meta::{Ino, Journal, Op, Tree};
 use crate::pool::{DiskId, Position, WriteRule};
 
 /// After this many waits for seals that new changes keep requiring, a commit holds changes back.
@@ -286,6 +286,10 @@ impl Committer {
 
     fn write(&mut self, kind: Kind, ops: &[u8], rule: &WriteRule) -> Result<()> {
         self.has_gap = true;
+        // If only the way to the tree is at fault, the next attempt stores the tree itself.
+        if !matches!(kind, Kind::Checkpoint(_)) {
+            Op::check_all(ops)?;
+        }
         match kind {
             Kind::Empty => {}
             Kind::Record => self.journal.append(ops, rule)?,

@@ -14,6 +14,9 @@ pub enum StoreError {
     NotDurable,
     #[error("the data cannot be read from the disks that are here")]
     Unreadable,
+    /// Only a bug leads here.
+    #[error("regenfs would not be able to read this back, and so has not stored it; its log says more")]
+    Unloadable,
     /// Only for a caller with [`Patience::None`](super::Patience::None). Nothing was changed.
     #[error("it would have to wait for the disks")]
     WouldWait,
@@ -22,5 +25,12 @@ pub enum StoreError {
 impl From<crate::meta::NoQuorum> for StoreError {
     fn from(_: crate::meta::NoQuorum) -> StoreError {
         StoreError::NotDurable
+    }
+}
+
+impl From<crate::base::wire::Malformed> for StoreError {
+    fn from(malformed: crate::base::wire::Malformed) -> StoreError {
+        log::error!("this is a bug, and what it made is not stored: {malformed}");
+        StoreError::Unloadable
     }
 }

@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use super::{Files, Store};
+use super::{Files, Result, Store};
 use crate::base::budget::Loan;
 use crate::meta::{Ino, Tree};
 use crate::segment::{self, BLOCK, Content, Form, Span};
@@ -65,21 +65,21 @@ impl Files {
 }
 
 impl Store {
-    pub(super) fn pack(&self, data: &Unpacked, level: u8) -> Packed {
+    pub(super) fn pack(&self, data: &Unpacked, level: u8) -> Result<Packed> {
         let spans = if level > 0 { spans(&self.tree(), &data.files) } else { Vec::new() };
         let (content, frames) =
             segment::compress(&data.content, &spans, level, self.pool.env.limits.frames());
         if level > 0 && data.content.len() as usize >= self.full_segment().0 / 2 {
             self.edit().shrinkage = f64::from(data.content.len()) / f64::from(content.len());
         }
-        Packed { content, form: Form::new(&self.pool, level, frames) }
+        Ok(Packed { content, form: Form::new(&self.pool, level, frames)? })
     }
 
     /// Compresses by the setting. If that takes memory, it also gives a loan for that and the shards, since two could deadlock.
-    pub(super) fn pack_written(&self, data: &Unpacked) -> (Packed, Option<Loan>) {
+    pub(super) fn pack_written(&self, data: &Unpacked) -> Result<(Packed, Option<Loan>)> {
         let level = self.tree().compression.level();
         let loan = (level > 0).then(|| self.workspace(self.memory_to_pack(data.content.len() as usize)));
-        (self.pack(data, level), loan)
+        Ok((self.pack(data, level)?, loan))
     }
 
     /// For the packed bytes and the shards of `len` bytes of data.

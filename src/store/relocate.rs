@@ -137,7 +137,7 @@ impl Store {
         let Load { sources, files, len, level } = load;
         // Where its size is known, nothing is read before there is room for it.
         let placed = (level == 0)
-            .then(|| self.place_target(purpose, &sources, len as u32, Form::new(&self.pool, 0, Vec::new())))
+            .then(|| self.place_target(purpose, &sources, len as u32, Form::new(&self.pool, 0, Vec::new())?))
             .transpose()?;
         let shards = placed
             .as_ref()
@@ -155,7 +155,7 @@ impl Store {
         let target = match placed {
             Some(target) => self.write_target(target, content),
             None => {
-                let Packed { content, form } = self.pack(&Unpacked { content, files }, level);
+                let Packed { content, form } = self.pack(&Unpacked { content, files }, level)?;
                 self.write_target(self.place_target(purpose, &copied, content.len(), form)?, content)
             }
         };

@@ -92,7 +92,7 @@ impl Store {
         {
             state.ledger.update_settings(|settings| settings.agenda.rebalance = true);
         }
-        let segment = Segment::new(id, code, packed_len, form, disks);
+        let segment = Segment::new(id, code, packed_len, form, disks)?;
         rooms.retain(|room| room.writable && segment.disks.contains(&room.disk));
         let data = segment.code.shape.data;
         if rooms.len() < data {
@@ -122,14 +122,14 @@ impl Store {
     }
 
     fn seal_in_convoy(&self, id: SealId, data: Unpacked) {
-        let (packed, loan) = self.pack_written(&data);
-        let drafted = self.begin_segment(&packed, |segment| segment.code.shape.data).map(|(new, attempt)| {
+        let drafted = self.pack_written(&data).and_then(|(packed, loan)| {
+            let (new, attempt) = self.begin_segment(&packed, |segment| segment.code.shape.data)?;
             let _loan = loan.unwrap_or_else(|| self.workspace(new.segment().stored_bytes()));
-            (new.draft(&self.pool, &packed.content), (id, attempt))
+            Ok((new.draft(&self.pool, &packed.content), (id, attempt)))
         });
         let len = data.content.len() as usize;
         // Its memory is to come back when the seal lands.
-        drop((packed, data));
+        drop(data);
         let drafted = drafted.map_err(|error| self.finish_seal(id, Err(error))).ok();
         let mut convoy = self.convoy.lock();
         convoy.expected -= 1;
@@ -177,7 +177,7 @@ impl Store {
 
     /// Stores them there.
     fn write_segment(&self, data: &Unpacked, needed: impl Fn(&Segment) -> usize) -> Result<NewSegment> {
-        let (packed, loan) = self.pack_written(data);
+        let (packed, loan) = self.pack_written(data)?;
         let (mut new, attempt) = self.begin_segment(&packed, needed)?;
         let _loan = loan.unwrap_or_else(|| self.workspace(new.segment().stored_bytes()));
         new.write(&self.pool, &packed.content);

@@ -39,7 +39,9 @@ fn make(folder: &str) -> Result<()> {
                 if rest.len == 0 {
                     rest = Extent { segment: SegmentId(rest.segment.0 + 1), at: 0, len };
                     files.record(Op::AddSegment(
-                        Segment::new(rest.segment, code.clone(), len, None, members.clone()).into(),
+                        Segment::new(rest.segment, code.clone(), len, None, members.clone())
+                            .expect("the length is that of a full segment")
+                            .into(),
                     ));
                 }
                 let extent = Extent { len: (size - offset).min(rest.len.into()) as u32, ..rest };

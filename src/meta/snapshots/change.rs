@@ -11,14 +11,7 @@ use serde::{Deserialize, Serialize};
 use super::facts::Description;
 use super::{Delta, MAX_INO, Moment, Step};
 use crate::meta::directory::is_fit_name;
-use crate::meta::{Extent, Ino, MAX_NAME, NewBody, Op, Tree};
-
-/// For one inode. The first is the longest list of names that the kernel can return.
-pub const MAX_XATTR_NAMES: usize = 64 << 10;
-pub const MAX_XATTR_VALUES: usize = 1 << 20;
-/// These two are the kernel's.
-const MAX_XATTR_VALUE: usize = 64 << 10;
-const MAX_TARGET: usize = 4095;
+use crate::meta::{Extent, Ino, NewBody, Op, Tree, are_fit_xattrs, is_fit_target};
 
 /// The order of the variants and of their fields is part of the format of streams.
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -46,15 +39,11 @@ pub enum Change {
 /// Whether a mount could have made this.
 fn is_possible(description: &Description) -> bool {
     let Description { attrs, born, body, .. } = description;
-    let is_text = |text: &[u8], most: usize| (1..=most).contains(&text.len()) && !text.contains(&0);
-    let xattrs = || description.all_xattrs();
     description.is_consistent()
         && attrs.mode & !(libc::S_IFMT | 0o7777) == 0
         && [attrs.atime, attrs.mtime, attrs.ctime, *born].iter().all(|time| { time.nanos } < 1_000_000_000)
-        && !matches!(body, NewBody::Symlink(target) if !is_text(target, MAX_TARGET))
-        && xattrs().all(|(name, value)| is_text(name, MAX_NAME) && value.len() <= MAX_XATTR_VALUE)
-        && xattrs().map(|(name, _)| name.len() + 1).sum::<usize>() <= MAX_XATTR_NAMES
-        && xattrs().map(|(_, value)| value.len()).sum::<usize>() <= MAX_XATTR_VALUES
+        && !matches!(body, NewBody::Symlink(target) if !is_fit_target(target))
+        && are_fit_xattrs(description.all_xattrs().map(|(name, value)| (&name[..], &value[..])))
 }
 
 impl Tree {

@@ -23,7 +23,7 @@ pub use catalog::{
     Cursor, Hold, MAX_INO, MAX_SNAPSHOTS, Origin, Partial, Role, Snapshot, SnapshotId, SnapshotUid,
     Snapshots, Stage, Terms, check_snapshot_name,
 };
-pub use change::{Change, MAX_XATTR_NAMES, MAX_XATTR_VALUES};
+pub use change::Change;
 pub use delta::{Delta, Step};
 pub use digest::{DigestCache, TreeDigest};
 pub use facts::Facts;
