@@ -130,3 +130,38 @@ fn punching_holes_never_takes_room_or_promises_more_than_there_is() {
     pool.remount("");
     assert!(fs::read(pool.mnt.join("image")).unwrap() == (0..2000).flat_map(frame).collect::<Vec<u8>>());
 }
+
+/// A mebibyte of words, on which a high level is slow.
+fn words() -> Vec<u8> {
+    let mut rng = fastrand::Rng::with_seed(1);
+    let words: Vec<String> = (0..3000).map(|_| format!("{:x} ", rng.u32(..) >> rng.u32(..16))).collect();
+    std::iter::repeat_with(|| words[rng.usize(..words.len())].bytes()).flatten().take(MIB).collect()
+}
+
+#[test]
+fn a_writer_is_held_to_the_pace_of_a_slow_compressor() {
+    let mut pool = Pool::new(3, "--compression zstd:19");
+    pool.mount("memory=512M");
+    let (file, text) = (fs::File::create(pool.mnt.join("file")).unwrap(), words());
+    // The buffers hold 160 MiB. Until it has been timed, this level is trusted with 4.
+    (0..12).for_each(|index| file.write_all_at(&text, (index * MIB) as u64).unwrap());
+    assert!(on_disks(&pool) > MIB / 2, "nothing had been compressed when the last write was taken");
+    drop(file);
+    pool.remount("");
+    assert!(fs::read(pool.mnt.join("file")).unwrap() == text.repeat(12));
+}
+
+#[test]
+fn the_cap_on_memory_holds_when_data_stops_shrinking() {
+    let mut pool = Pool::new(2, "--compression zstd:1");
+    pool.mount("memory=128M");
+    let (file, noise) = (fs::File::create(pool.mnt.join("file")).unwrap(), bytes(2, MIB));
+    for index in 0..800 {
+        file.write_all_at(if index / 100 % 2 == 0 { &[0; MIB] } else { &noise }, (index * MIB) as u64)
+            .unwrap();
+    }
+    pool.sync();
+    let longest = shards_on(&pool.disks[0]).iter().map(|shard| shard.metadata().unwrap().len()).max();
+    assert!(longest <= Some((8 * MIB / 4096 * 4100) as u64), "{longest:?}");
+    assert!(pool.daemon_figure("status", "VmHWM") < 150 << 10);
+}

@@ -75,3 +75,16 @@ fn a_much_split_segment_is_compacted_in_steps_that_survive_a_crash() {
     pool.mount("");
     assert!(fs::read(pool.mnt.join("table")).unwrap() == content);
 }
+
+#[test]
+fn an_encrypted_mirror_of_large_disks_opens_after_data_has_stopped_shrinking() {
+    let mut pool = Pool::in_memory(&[300 << 10; 2], SEALED_AND_SHRUNK);
+    pool.mount("memory=2G");
+    shell(&pool.mnt, "head -c 99M <(yes a line of a log) >log; sync .");
+    let mut files = Files::default();
+    files.write(&pool.mnt, "film", 160 * MIB);
+    pool.ctl("compact mnt").exits(0);
+    let longest = shards_on(&pool.disks[0]).iter().map(|shard| shard.metadata().unwrap().len()).max();
+    assert!(longest <= Some((128 * MIB / 4096 * 4100) as u64));
+    pool.assert_whole(&files);
+}

@@ -17,6 +17,8 @@ use crate::base::buffer::Buffer;
 
 const DEFAULT_LEVEL: u8 = 3;
 const MAX_LEVEL: u8 = 19;
+/// For a compressor that is late.
+const QUICK_LEVEL: u8 = 1;
 /// Less could not save what its entry in the table takes.
 const MIN_FRAME: usize = 128;
 /// After a frame that did not shrink, this much of the middle of the next is tried first.
@@ -86,38 +88,86 @@ impl Span {
     }
 }
 
+/// What the compressor does from its next frame on.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Haste {
+    None,
+    /// It goes on at the quickest level.
+    Hurry,
+    /// It ends the segment.
+    Stop,
+}
+
+/// How one segment is compressed.
+pub struct Effort<'a> {
+    /// 0 for not at all.
+    pub level: u8,
+    /// The most packed bytes, and the most frames.
+    pub room: usize,
+    pub frames: usize,
+    pub haste: &'a dyn Fn() -> Haste,
+}
+
+/// The beginning of some data, as one segment holds it.
+pub struct Compressed {
+    pub packed: Content,
+    /// There are none if nothing shrinks by an eighth.
+    pub frames: Vec<Lengths>,
+    /// How much of the data that is.
+    pub len: usize,
+    /// The lowest that was used.
+    pub level: u8,
+}
+
 struct Packer<'a> {
     content: &'a Content,
     packed: Content,
     frames: Vec<Lengths>,
-    /// How much data, and how many packed bytes, the frames have.
-    done: (usize, usize),
+    /// How much data the frames have.
+    done: usize,
 }
 
 impl Packer<'_> {
     fn push(&mut self, len: usize, packed_len: usize) {
         self.frames.push((len as u32, packed_len as u32));
-        self.done = (self.done.0 + len, self.done.1 + packed_len);
+        self.done += len;
     }
 
     /// Takes the data up to `end` as it is, without a copy.
     fn keep_raw(&mut self, end: usize) {
-        let (start, at) = self.done;
-        self.content.slices(start..end).for_each(|(skip, bytes)| self.packed.push((at + skip) as u32, bytes));
-        if end > start {
-            self.push(end - start, end - start);
+        if end > self.done {
+            self.packed.append(self.content, self.done..end);
+            self.push(end - self.done, end - self.done);
         }
+    }
+
+    /// How far into the data `room` packed bytes reach, if no more of it shrinks.
+    fn reach(&self, room: usize) -> usize {
+        self.done + room - self.packed.len() as usize
+    }
+
+    /// Ends the segment at `end`, or where its `room` does. The rest keeps its place in its blocks if it can.
+    fn finish(mut self, end: usize, room: usize, level: u8) -> Compressed {
+        if self.frames.iter().all(|&(len, packed)| packed == len || packed == 0) {
+            let len = end.min(room);
+            return Compressed { packed: self.content.part(0..len), frames: Vec::new(), len, level };
+        }
+        let reach = self.reach(room);
+        self.keep_raw(if end <= reach { end } else { reach / BLOCK * BLOCK });
+        Compressed { packed: self.packed, frames: self.frames, len: self.done, level }
     }
 }
 
-/// Gives the packed bytes, and at most `most` frames. There are none if nothing shrinks by an eighth.
-pub fn compress(content: &Content, spans: &[Span], level: u8, most: usize) -> (Content, Vec<Lengths>) {
+/// Compresses as much of `content` as fits into the room. How well data shrinks is never known beforehand,
+/// so this is what keeps a segment within its size.
+pub fn compress(content: &Content, spans: &[Span], effort: &Effort) -> Compressed {
+    let Effort { mut level, room, frames: most, haste } = *effort;
+    let mut packer = Packer { content, packed: Content::default(), frames: Vec::new(), done: 0 };
     let Some(mut compressor) = (level > 0).then(|| Compressor::new(level.into()).ok()).flatten() else {
-        return (content.clone(), Vec::new());
+        return packer.finish(content.len() as usize, room, level);
     };
-    let mut packer = Packer { content, packed: Content::default(), frames: Vec::new(), done: (0, 0) };
     let (mut input, mut output) = (vec![0; MAX_FRAME], vec![0; MAX_FRAME]);
-    let mut shrink = |range: Range<usize>| {
+    let mut shrink = |compressor: &mut Compressor, range: Range<usize>| {
         content.copy_to(range.start, &mut input[..range.len()]);
         // The encoder fails as soon as it has used this much room.
         let room = &mut output[..range.len() - range.len().div_ceil(8)];
@@ -129,33 +179,39 @@ pub fn compress(content: &Content, spans: &[Span], level: u8, most: usize) -> (C
         // Nobody reads what lies between two spans.
         let padding = span.range.start - std::mem::replace(&mut last_end, span.range.end);
         if (1..BLOCK).contains(&padding)
-            && packer.done.0 + padding == span.range.start
+            && packer.done + padding == span.range.start
             && packer.frames.len() + 2 <= most
         {
             packer.push(padding, 0);
         }
         let mut is_doubted = false;
         for frame in span.frames().filter(|frame| span.may_shrink && frame.len() >= MIN_FRAME) {
+            let haste = haste();
+            if frame.start >= packer.reach(room) || (haste == Haste::Stop && frame.start >= BLOCK) {
+                return packer.finish(frame.start, room, level);
+            }
+            if haste == Haste::Hurry
+                && level > QUICK_LEVEL
+                && compressor.set_compression_level(QUICK_LEVEL.into()).is_ok()
+            {
+                level = QUICK_LEVEL;
+            }
             let middle = frame.start + frame.len() / 2;
             if packer.frames.len() + 3 > most
-                || (is_doubted && shrink(middle..frame.end.min(middle + SAMPLE)).is_none())
+                || (is_doubted && shrink(&mut compressor, middle..frame.end.min(middle + SAMPLE)).is_none())
             {
                 continue;
             }
-            let shrunk = shrink(frame.clone());
+            let shrunk = shrink(&mut compressor, frame.clone());
             is_doubted = shrunk.is_none();
-            if let Some(bytes) = shrunk {
+            if let Some(bytes) = shrunk.filter(|bytes| frame.start + bytes.len() <= packer.reach(room)) {
                 packer.keep_raw(frame.start);
-                packer.packed.push(packer.done.1 as u32, bytes.clone());
+                packer.packed.push(packer.packed.len(), bytes.clone());
                 packer.push(frame.len(), bytes.len());
             }
         }
     }
-    if packer.frames.iter().all(|&(len, packed)| packed == len || packed == 0) {
-        return (content.clone(), Vec::new());
-    }
-    packer.keep_raw(content.len() as usize);
-    (packer.packed, packer.frames)
+    packer.finish(content.len() as usize, room, level)
 }
 
 thread_local!(static DECOMPRESSOR: RefCell<Decompressor<'static>> = RefCell::default());
@@ -216,7 +272,7 @@ mod tests {
 
     #[test]
     fn any_range_comes_back_and_lost_bytes_cost_only_their_frames() {
-        for seed in 0..40 {
+        for seed in 0..120 {
             let mut rng = fastrand::Rng::with_seed(seed);
             let (mut content, mut spans) = (Content::default(), Vec::new());
             for _ in 0..rng.usize(1..8) {
@@ -231,7 +287,15 @@ mod tests {
                 });
             }
             let most = [4, 1000][rng.usize(..2)];
-            let (packed, frames) = compress(&content, &spans, 1, most);
+            let room = [usize::MAX / 2, rng.usize(1..20) * BLOCK][rng.usize(..2)];
+            let haste = [Haste::None, Haste::None, Haste::Hurry, Haste::Stop][rng.usize(..4)];
+            let Compressed { packed, frames, len, level } =
+                compress(&content, &spans, &Effort { level: 2, room, frames: most, haste: &|| haste });
+            assert!(packed.len() as usize <= room && len > 0 && (level == 2 || haste == Haste::Hurry));
+            assert!(
+                haste == Haste::Stop || len == content.len() as usize || packed.len() as usize + BLOCK > room
+            );
+            let content = content.part(0..len);
             let form = Form::try_from((1, None, frames)).unwrap();
             let Some(lengths) = form.lengths() else { continue };
             assert!(lengths == (content.len(), packed.len()) && form.frame_count() <= most);

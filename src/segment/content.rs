@@ -46,6 +46,23 @@ impl Content {
         self.within(range).map(|(offset, bytes, part)| (offset, bytes.slice(part)))
     }
 
+    /// `range` of it, without a copy.
+    pub fn part(&self, range: Range<usize>) -> Content {
+        let mut part = Content::default();
+        part.append(self, range);
+        part
+    }
+
+    /// Adds `range` of `other` at the end. It grows by that much, also if the range ends in a gap.
+    pub fn append(&mut self, other: &Content, range: Range<usize>) {
+        let start = self.len();
+        let end = start + range.len() as u32;
+        other.slices(range).for_each(|(skip, bytes)| self.push(start + skip as u32, bytes));
+        if self.len() < end {
+            self.push(end - 1, Bytes::from_static(&[0]));
+        }
+    }
+
     pub fn copy_to(&self, at: usize, out: &mut [u8]) {
         let mut filled = 0;
         for (offset, bytes, part) in self.within(at..at + out.len()) {

@@ -27,7 +27,7 @@ use crate::base::wire::Malformed;
 use crate::code::{Code, CodeSpec, Drift, ShardSet};
 use crate::pool::{DiskId, Pool};
 pub use check::{Verdict, check};
-pub use compress::{Compression, Span, compress};
+pub use compress::{Compressed, Compression, Effort, Haste, Span, compress};
 pub use content::Content;
 pub use drafts::Drafts;
 pub use findings::{Fault, Findings, ReadError};

@@ -58,8 +58,8 @@ impl Store {
         let layout = &state.layout;
         let unwritten = state.unwritten_total();
         let promised = Amount {
-            bytes: (unwritten * layout.shard_bytes).div_ceil(layout.segment_len as u64) + 3 * state.growth(),
-            inodes: unwritten.div_ceil(layout.segment_len as u64),
+            bytes: (unwritten * layout.sizes.shard).div_ceil(layout.sizes.data as u64) + 3 * state.growth(),
+            inodes: unwritten.div_ceil(layout.sizes.data as u64),
         };
         let floor = state.floor_left();
         let allowance = |room: crate::pool::Room| Allowance {

@@ -145,11 +145,10 @@ impl NewSegment {
     }
 
     /// Brings it into the tree, and points the extents inside `moves` at it.
-    pub fn enter(mut self, ledger: &mut Ledger, moves: Vec<Move>) -> SegmentId {
+    pub fn enter(mut self, ledger: &mut Ledger, moves: Vec<Move>) {
         ledger.record(Op::adding(&self.segment, moves));
         ledger.note_never_written(self.segment.id, self.left_out);
         self.has_shards = false;
-        self.segment.id
     }
 }
 

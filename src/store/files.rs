@@ -10,6 +10,7 @@ use std::time::Instant;
 use bytes::Bytes;
 
 use super::buffers::Buffers;
+use super::forecast::Forecast;
 use super::layout::Layout;
 use super::ledger::Ledger;
 use super::seal::Closed;
@@ -42,8 +43,7 @@ pub struct Files {
     /// Access times that the tree does not have yet.
     pub(super) accesses: BTreeMap<Ino, Time>,
     pub(super) layout: Layout,
-    /// By how much the last large segment was compressed.
-    pub(super) shrinkage: f64,
+    pub(super) forecast: Forecast,
     /// The journal bytes that every disk holds, as of the last commit.
     pub(super) journal_bytes: u64,
     pub(super) last_change: Instant,
@@ -68,7 +68,7 @@ impl Files {
             required: BTreeMap::new(),
             accesses: BTreeMap::new(),
             layout,
-            shrinkage: 1.0,
+            forecast: Forecast::new(),
             journal_bytes: 0,
             last_change: Instant::now(),
             gate: Gate::Open,
@@ -214,7 +214,8 @@ impl DerefMut for Edit<'_> {
 impl Drop for Edit<'_> {
     fn drop(&mut self) {
         let news = self.sealing.take_news();
-        let closed = |(id, data)| Closed { id, shares_syncs: self.may_share_syncs(&data), data };
+        let closed =
+            |(id, data)| Closed { id, shares_syncs: self.may_share_syncs(&data), data, at: Instant::now() };
         let closed = news.to_write.into_iter().map(closed).collect();
         self.state = None;
         self.store.start_seals(closed);

@@ -5,12 +5,24 @@ use std::cmp::Reverse;
 use super::files::Files;
 use super::pack::Packer;
 use crate::meta::{Extent, Ino, Op, Time};
-use crate::segment::{MAX_SEGMENT, SegmentId};
+use crate::segment::{BLOCK, MAX_SEGMENT, SegmentId};
 
 impl Files {
+    /// How much data may wait to be compressed.
+    pub(super) fn compressor_lead(&self) -> u64 {
+        match self.tree().compression.level() {
+            level @ 1.. if self.layout.is_timed => self.forecast.lead(level),
+            _ => u64::MAX,
+        }
+    }
+
+    /// The written data that is sent off at once. For a slow compressor that is less than a full segment.
+    fn closing_len(&self) -> u64 {
+        (self.fill_len() as u64).min(self.compressor_lead() / 2 / BLOCK as u64 * BLOCK as u64)
+    }
     /// Closes one segment with as much of `files` as fits.
     pub(super) fn close_segment(&mut self, files: &[Ino]) {
-        let packer = Packer::new(0, self.fill_len());
+        let packer = Packer::new(0, self.closing_len() as usize);
         let runs = self.buffers.take(files, packer, &mut self.ledger);
         let urgent: Vec<Ino> =
             runs.iter().map(|run| run.ino).filter(|ino| self.urgent.contains(ino)).collect();
@@ -51,13 +63,13 @@ impl Files {
         // A replica's files have the times of their source.
         let modified = (!self.tree().snapshots.is_replica()).then(Time::now);
         self.buffers.write(ino, offset, bytes, modified);
-        let full = self.fill_len() as u64;
+        let full = self.closing_len();
         while self.buffered_bytes(&[ino]) >= full {
             self.close_segment(&[ino]);
         }
         // Neighbouring pieces become one extent, so more of them may wait.
-        let extents = self.layout.segment_extents;
-        while self.buffers.bytes() >= self.layout.high_water
+        let extents = self.layout.sizes.extents;
+        while self.buffers.bytes() >= self.layout.high_water.min(self.compressor_lead() / 2)
             || self.buffers.file_count() >= extents
             || self.buffers.piece_count() >= 4 * extents
         {
@@ -76,7 +88,7 @@ impl Files {
 
     /// How many more bytes the staged segment takes for certain. Padding can at most double them.
     pub(super) fn staging_room(&self) -> u64 {
-        self.layout.segment_len.saturating_sub(self.staged_len()) as u64 / 2
+        self.layout.sizes.data.saturating_sub(self.staged_len()) as u64 / 2
     }
 
     /// The id of the staged segment, or of a new one.

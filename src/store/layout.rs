@@ -6,11 +6,12 @@
 
 use std::sync::Arc;
 
+use super::sizes::{SegmentSizes, share_of, without_tags};
 use super::spare::{Disks, data_in};
 use crate::code::Code;
 use crate::meta::Tree;
 use crate::pool::{Amount, Pool, Room};
-use crate::segment::{self, BLOCK, Geometry, MAX_SEGMENT, UNIT};
+use crate::segment;
 
 /// Segments of scratch: one for compaction, one for the staged segment, one for slack.
 const SCRATCH_SEGMENTS: u64 = 3;
@@ -23,13 +24,7 @@ const MAX_STAGED_AT_ONCE: [u64; 2] = [128 << 10, 512 << 10];
 #[derive(Clone)]
 pub struct Layout {
     pub code: Arc<Code>,
-    /// The data in a full segment, and the size of each of its shards.
-    pub segment_len: usize,
-    pub shard_bytes: u64,
-    /// The most data in one that is expected to shrink to that.
-    pub longest_fill: usize,
-    /// With this many extents a segment counts as full too. That bounds how long recording them holds the lock.
-    pub segment_extents: usize,
+    pub sizes: SegmentSizes,
     /// Files share a segment once this much is buffered.
     pub high_water: u64,
     /// The most that one commit puts in the log in place of shards.
@@ -56,24 +51,21 @@ pub struct Layout {
     pub has_link: bool,
     /// Whether the disks are local, and most sync as slowly as hard disks do.
     pub seeks: bool,
+    /// Whether writers are held to the pace of the compressor. In a run that is to replay they are not.
+    pub is_timed: bool,
 }
 
 impl Layout {
     pub fn measure(pool: &Pool, rooms: &[Room], tree: &Tree, memory: usize) -> Layout {
         let limits = pool.env.limits;
-        // Tags take their share of what is coded.
-        let without_tags =
-            |bytes: u64| if pool.key.is_some() { bytes / BLOCK as u64 * UNIT as u64 } else { bytes };
+        let is_encrypted = pool.key.is_some();
         let code = Code::load(&tree.settings.code).expect("the code was checked when it was set");
         let smallest = rooms.iter().map(|room| room.total).filter(|&total| total > 0).min().unwrap_or(0);
         let has_link = rooms.iter().any(|room| room.backing.is_remote());
         // Behind a link nothing seeks, and a longer transfer is only more to repeat.
         let seeking = if has_link { smallest.min(segment::LARGE_DISK) } else { smallest };
-        let coded_len = segment::full_len(code.shape, memory / 4, seeking);
-        let segment_len = (without_tags(coded_len as u64) as usize / BLOCK).max(1) * BLOCK;
-        let full = segment_len as u64;
-        let shard_bytes =
-            (Geometry::for_len(code.shape, coded_len as u32).plane_bytes() * code.shape.planes) as u64;
+        let sizes = SegmentSizes::of(code.shape, memory, seeking, is_encrypted, &limits);
+        let full = sizes.data as u64;
         let weight = tree.weight();
         // In a bucket each commit is an object, which the next mount has to fetch.
         let longest = if rooms.iter().any(|room| room.backing.is_bucket()) { 4 << 20 } else { 32 << 20 };
@@ -85,30 +77,26 @@ impl Layout {
         let at_stake = Amount { bytes: at_stake, inodes: at_stake / limits.checkpoint_part as u64 };
         let journal = Amount { bytes: 2 * journal_limit, inodes: journal_files };
         let floor = checkpoint.plus(journal).plus(at_stake).plus(SPARE);
-        let reserve = floor.plus(Amount { bytes: SCRATCH_SEGMENTS * shard_bytes, inodes: SCRATCH_SEGMENTS });
+        let reserve = floor.plus(Amount { bytes: SCRATCH_SEGMENTS * sizes.shard, inodes: SCRATCH_SEGMENTS });
         let disks = Disks { membership: &tree.settings.membership, rooms, segments: &tree.segments, reserve };
         let bytes = disks.left(code.shape, |amount| amount.bytes);
         let writable = rooms.iter().filter(|room| room.writable);
         let syncs_slowly =
             2 * writable.clone().filter(|room| room.syncs_slowly).count() >= writable.clone().count();
         Layout {
-            segment_len,
-            shard_bytes,
-            // Two fit into the write buffers.
-            longest_fill: (share_of(memory) * 7 / 16).min(MAX_SEGMENT).max(segment_len),
-            segment_extents: (segment_len / 2048).clamp(4096, 16384).min(limits.moves()),
+            sizes,
             high_water: (share_of(memory) as u64).saturating_sub(2 * full).clamp(full, 4 * full),
             staged_at_once: MAX_STAGED_AT_ONCE[usize::from(syncs_slowly || has_link)]
                 .min(journal_limit / 4)
                 .min(full / 2)
                 .min(limits.op as u64 / 2),
-            max_log: limits.log.min(journal_limit as usize / 4),
+            max_log: limits.log.min(journal_limit as usize / 4).min(memory / 16),
             journal_limit,
             checkpoint,
             reserved_weight: weight + tree.weight_at_stake(),
             floor,
             reserve,
-            data_left: without_tags(data_in(bytes.for_files, code.shape)),
+            data_left: without_tags(data_in(bytes.for_files, code.shape), is_encrypted),
             segments_left: disks.left(code.shape, |amount| amount.inodes).for_files,
             spare_bytes: data_in(bytes.spare, code.shape),
             above_floor: writable
@@ -117,17 +105,13 @@ impl Layout {
                 .unwrap_or(0),
             has_link,
             seeks: syncs_slowly && !has_link,
+            is_timed: pool.env.timed,
             code,
         }
     }
 
     /// Whether inodes run out before bytes do.
     pub fn is_short_of_inodes(&self) -> bool {
-        self.segments_left.saturating_mul(self.segment_len as u64) <= self.data_left
+        self.segments_left.saturating_mul(self.sizes.data as u64) <= self.data_left
     }
-}
-
-/// What the write buffers, the workspace and the read cache each get of `memory`.
-pub fn share_of(memory: usize) -> usize {
-    memory / 16 * 5
 }

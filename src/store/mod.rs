@@ -16,6 +16,7 @@ mod defragment;
 mod error;
 mod files;
 mod flush;
+mod forecast;
 mod frozen;
 mod hold;
 mod layout;
@@ -31,6 +32,7 @@ mod rewrite;
 mod seal;
 mod sealing;
 mod segments;
+mod sizes;
 mod snapshots;
 mod space;
 mod spare;
@@ -56,8 +58,9 @@ pub use error::{Result, StoreError};
 pub use files::Files;
 pub use frozen::Frozen;
 pub use hold::CommitHold;
-use layout::{Layout, share_of};
+use layout::Layout;
 pub use rewrite::Rewriter;
+use sizes::share_of;
 pub use space::{Capacity, Cost, Patience};
 pub use spare::{Disks, data_in};
 pub use suspects::{Recheck, Suspect, Suspects};
@@ -157,10 +160,15 @@ impl Store {
     }
 
     pub fn maintenance(&self) -> Maintenance<'_> {
+        self.cutting_maintenance_short(|| Maintenance { _turn: self.maintenance.lock() })
+    }
+
+    /// While `wait` runs, whoever has that turn gives it up as soon as it can.
+    pub fn cutting_maintenance_short<T>(&self, wait: impl FnOnce() -> T) -> T {
         self.awaiting_maintenance.fetch_add(1, Ordering::Relaxed);
-        let turn = self.maintenance.lock();
+        let result = wait();
         self.awaiting_maintenance.fetch_sub(1, Ordering::Relaxed);
-        Maintenance { _turn: turn }
+        result
     }
 
     pub fn is_maintenance_awaited(&self) -> bool {

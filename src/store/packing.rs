@@ -1,16 +1,20 @@
-//! The stage between laying bytes out and coding them: what is compressed, and how much data then fills a segment.
+//! The stage between laying bytes out and coding them: compressing them, and cutting them into segments.
+//!
+//! As much data is gathered as is expected to shrink to one segment. If it shrinks less, it makes several,
+//! so that no segment is ever larger than the memory, the reserve and the format allow for.
 
+use std::ops::Range;
 use std::sync::Arc;
+use std::time::Instant;
 
 use super::{Files, Result, Store};
-use crate::base::budget::Loan;
-use crate::meta::{Ino, Tree};
-use crate::segment::{self, BLOCK, Content, Form, Span};
+use crate::meta::{Extent, Ino, Move, Tree};
+use crate::segment::{self, BLOCK, Compressed, Content, Effort, Form, Haste, Span};
 
-/// With less room than this many segments, none may turn out larger than usual.
+/// With less room than this many segments, no more data is gathered than one surely holds.
 const AMPLE_SEGMENTS: u64 = 32;
 
-/// Where a range of a file lies in a new segment.
+/// Where a range of a file lies in the data.
 #[derive(Clone, Copy, Debug)]
 pub struct Placed {
     pub ino: Ino,
@@ -21,7 +25,7 @@ pub struct Placed {
     pub has_shrunk: bool,
 }
 
-/// The data of a new segment.
+/// The data of new segments.
 #[derive(Clone, Default)]
 pub struct Unpacked {
     pub content: Content,
@@ -29,15 +33,33 @@ pub struct Unpacked {
     pub files: Vec<Placed>,
 }
 
-/// That data, ready to be coded once.
+/// One segment of that data, ready to be coded once.
 pub struct Packed {
     pub content: Content,
     pub form: Option<Arc<Form>>,
+    /// The part of the data that it has.
+    pub range: Range<u32>,
 }
 
-/// Neighbours that follow each other in one file are joined.
-fn spans(tree: &Tree, files: &[Placed]) -> Vec<Span> {
-    let mut files = files.to_vec();
+/// What lies in `range` of the `len` bytes from `at` on: how many bytes into them it begins, its place in the range, and its length.
+pub fn cut(at: u32, len: u32, range: &Range<u32>) -> Option<(u32, u32, u32)> {
+    let (start, end) = (at.max(range.start), (at + len).min(range.end));
+    (start < end).then(|| (start - at, start - range.start, end - start))
+}
+
+/// The part of a move that goes into the segment which has `range` of the data.
+pub fn cut_move(moved: Move, range: &Range<u32>) -> Option<Move> {
+    let (skip, to, len) = cut(moved.to, moved.from.len, range)?;
+    Some(Move { from: Extent { at: moved.from.at + skip, len, ..moved.from }, to })
+}
+
+/// Those in `range` of the data. Neighbours that follow each other in one file are joined.
+fn spans(tree: &Tree, files: &[Placed], range: &Range<u32>) -> Vec<Span> {
+    let within = |placed: &Placed| {
+        let (skip, at, len) = cut(placed.at, placed.len, range)?;
+        Some(Placed { offset: placed.offset + u64::from(skip), at, len, ..*placed })
+    };
+    let mut files: Vec<Placed> = files.iter().filter_map(within).collect();
     files.sort_unstable_by_key(|placed| placed.at);
     let follows = |a: &Placed, b: &Placed| {
         (a.ino, a.offset + u64::from(a.len), a.at + a.len) == (b.ino, b.offset, b.at)
@@ -54,35 +76,44 @@ fn spans(tree: &Tree, files: &[Placed]) -> Vec<Span> {
 }
 
 impl Files {
-    /// The data that fills a segment, if it shrinks as the last did. Runs then stay long.
+    /// The data that fills a segment, if it shrinks nearly as the last did. Runs then stay long.
     pub(super) fn fill_len(&self) -> usize {
-        let full = self.layout.segment_len;
+        let full = self.layout.sizes.data;
         if self.tree().compression.level() == 0 || self.room() < AMPLE_SEGMENTS * full as u64 {
             return full;
         }
-        ((full as f64 * self.shrinkage) as usize / BLOCK * BLOCK).clamp(full, self.layout.longest_fill)
+        (self.forecast.data_for(full) / BLOCK * BLOCK).clamp(full, self.layout.sizes.longest_fill)
     }
 }
 
 impl Store {
-    pub(super) fn pack(&self, data: &Unpacked, level: u8) -> Result<Packed> {
-        let spans = if level > 0 { spans(&self.tree(), &data.files) } else { Vec::new() };
-        let (content, frames) =
-            segment::compress(&data.content, &spans, level, self.pool.env.limits.frames());
-        if level > 0 && data.content.len() as usize >= self.full_segment().0 / 2 {
-            self.edit().shrinkage = f64::from(data.content.len()) / f64::from(content.len());
+    /// The segment that begins at `start` of the data.
+    pub(super) fn pack(
+        &self,
+        data: &Unpacked,
+        start: u32,
+        level: u8,
+        haste: &dyn Fn() -> Haste,
+    ) -> Result<Packed> {
+        let rest = start..data.content.len();
+        let spans = if level > 0 { spans(&self.tree(), &data.files, &rest) } else { Vec::new() };
+        let room = self.full_segment().0;
+        let effort = Effort { level, room, frames: self.pool.env.limits.frames(), haste };
+        let began = Instant::now();
+        let compressed =
+            segment::compress(&data.content.part(start as usize..rest.end as usize), &spans, &effort);
+        if level > 0 {
+            self.edit().forecast.note(&effort, &compressed, began.elapsed());
         }
-        Ok(Packed { content, form: Form::new(&self.pool, level, frames)? })
+        let Compressed { packed, frames, len, level } = compressed;
+        Ok(Packed {
+            content: packed,
+            form: Form::new(&self.pool, level, frames)?,
+            range: start..start + len as u32,
+        })
     }
 
-    /// Compresses by the setting. If that takes memory, it also gives a loan for that and the shards, since two could deadlock.
-    pub(super) fn pack_written(&self, data: &Unpacked) -> Result<(Packed, Option<Loan>)> {
-        let level = self.tree().compression.level();
-        let loan = (level > 0).then(|| self.workspace(self.memory_to_pack(data.content.len() as usize)));
-        Ok((self.pack(data, level)?, loan))
-    }
-
-    /// For the packed bytes and the shards of `len` bytes of data.
+    /// For the packed bytes and the shards of one segment of `len` bytes of data.
     pub(super) fn memory_to_pack(&self, len: usize) -> usize {
         (len.min(self.full_segment().0) as f64 * (1.0 + self.shape().overhead())) as usize
     }

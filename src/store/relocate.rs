@@ -10,13 +10,13 @@ use std::collections::VecDeque;
 use std::sync::Arc;
 
 use super::claims::{Claimant, Drafted, NewSegment};
-use super::packing::{Packed, Placed, Unpacked};
+use super::packing::{Packed, Placed, Unpacked, cut_move};
 use super::{Maintenance, Reach, Result, Scope, Store, StoreError};
 use crate::base::buffer::Buffer;
 use crate::code::CodeSpec;
 use crate::meta::{Move, Reference, Settings, Tree};
 use crate::pool::Spread;
-use crate::segment::{Content, Form, Segment, SegmentId, Urgency};
+use crate::segment::{Content, Form, Haste, Segment, SegmentId, Urgency};
 
 /// Ranges closer than this are read in one request, up to this length, and this many requests at once.
 const MAX_GAP: usize = 256 << 10;
@@ -98,6 +98,8 @@ pub struct Left {
     pub sources: Vec<SegmentId>,
     /// Whether that is because the new segment would have lacked shards.
     pub for_protection: bool,
+    /// Sources of which the new segment could not take all that was meant for it.
+    pub unfinished: Vec<SegmentId>,
 }
 
 /// How many shards a new segment can have without crowding a domain more than all disks would.
@@ -129,14 +131,14 @@ impl Store {
     /// The bytes, or else the extents, that fill a segment.
     pub(super) fn full_segment(&self) -> (usize, usize) {
         let layout = &self.state.read().layout;
-        (layout.segment_len, layout.segment_extents)
+        (layout.sizes.data, layout.sizes.extents)
     }
 
     /// Writes a segment, and commits the move.
     pub(super) fn relocate(&self, _: &Maintenance, purpose: Purpose, load: Load) -> Result<Left> {
         let Load { sources, files, len, level } = load;
         // Where its size is known, nothing is read before there is room for it.
-        let placed = (level == 0)
+        let placed = (level == 0 && len <= self.full_segment().0)
             .then(|| self.place_target(purpose, &sources, len as u32, Form::new(&self.pool, 0, Vec::new())?))
             .transpose()?;
         let shards = placed
@@ -146,7 +148,7 @@ impl Store {
         let mut data = Buffer::new(len);
         data.fill(0);
         let mut left = Left::default();
-        let copied = self.copy(sources, &mut data, &mut left);
+        let mut copied = self.copy(sources, &mut data, &mut left);
         if copied.is_empty() {
             return Ok(left);
         }
@@ -155,7 +157,22 @@ impl Store {
         let target = match placed {
             Some(target) => self.write_target(target, content),
             None => {
-                let Packed { content, form } = self.pack(&Unpacked { content, files }, level)?;
+                // At a high level one segment takes a minute.
+                let haste = || if self.is_maintenance_awaited() { Haste::Stop } else { Haste::None };
+                let Packed { content, form, range } =
+                    self.pack(&Unpacked { content, files }, 0, level, &haste)?;
+                for (source, moves) in &mut copied {
+                    if moves.iter().any(|moved| moved.to + moved.from.len > range.end) {
+                        left.unfinished.push(source.id);
+                    }
+                    *moves = moves.iter().filter_map(|&moved| cut_move(moved, &range)).collect();
+                }
+                copied.retain(|(_, moves)| !moves.is_empty());
+                if copied.is_empty() {
+                    // What would have fitted could not be read.
+                    left.sources.append(&mut left.unfinished);
+                    return Ok(left);
+                }
                 self.write_target(self.place_target(purpose, &copied, content.len(), form)?, content)
             }
         };

@@ -181,6 +181,10 @@ impl Rewriter {
         let left = store.relocate(&maintenance, self.purpose, load)?;
         // Only the last that was chosen can still be queued.
         self.queue.pop_front_if(|id| left.sources.contains(id));
+        for &id in left.unfinished.iter().rev().filter(|id| !left.sources.contains(id)) {
+            self.queue.retain(|&queued| queued != id);
+            self.queue.push_front(id);
+        }
         self.postponed |= left.for_protection;
         Ok(Some(len as u64))
     }

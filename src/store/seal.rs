@@ -3,18 +3,21 @@
 //! A sync costs a hard disk as much time as megabytes do. So on such disks full segments that
 //! follow each other share theirs: the last to be written makes them all durable.
 
+use std::ops::Range;
 use std::sync::Arc;
+use std::time::Instant;
 
 use super::claims::{Claimant, Drafted, NewSegment};
 use super::commit::Committer;
 use super::files::Files;
-use super::packing::{Packed, Placed, Unpacked};
-use super::sealing::{Awaited, SealId};
+use super::forecast::LEAD;
+use super::packing::{Packed, Placed, Unpacked, cut_move};
+use super::sealing::{Awaited, SealId, Stored};
 use super::victims::live_ranges;
 use super::{Result, Store, StoreError};
 use crate::meta::{Extent, Move, Reference};
 use crate::pool::{Amount, Demand, DiskId, Pool, Roles, Room};
-use crate::segment::{Form, Segment};
+use crate::segment::{Content, Form, Haste, Segment};
 
 /// The most segments that share their syncs.
 const LONGEST_CONVOY: usize = 4;
@@ -24,8 +27,11 @@ const LONGEST_CONVOY: usize = 4;
 pub struct Convoy {
     /// How many are still to be drafted.
     expected: usize,
-    drafted: Vec<(Drafted, (SealId, Attempt))>,
+    drafted: Vec<(SealId, Drafts)>,
 }
+
+/// Those of one seal, each with its part of the data.
+type Drafts = Vec<(Range<u32>, (Drafted, Attempt))>;
 
 /// What the writing of a segment is judged by.
 struct Attempt {
@@ -52,10 +58,14 @@ impl Files {
     /// Whether a closed segment waits for others to share its syncs. A short one may have an fsync
     /// waiting, and on a pool that is nearly full a writer may be waiting to learn what is left.
     pub(super) fn may_share_syncs(&self, data: &Unpacked) -> bool {
-        let full = self.layout.segment_len;
+        let full = self.layout.sizes.data;
         let is_ample = self.room() >= (4 * LONGEST_CONVOY * full) as u64;
         data.content.len() as usize >= full && is_ample && self.layout.seeks
     }
+}
+
+fn lacks_shards(segments: &Stored) -> bool {
+    segments.iter().any(|(_, new)| !new.segment().absent.is_empty())
 }
 
 /// A segment that is to be written.
@@ -63,6 +73,7 @@ pub struct Closed {
     pub id: SealId,
     pub data: Unpacked,
     pub shares_syncs: bool,
+    pub at: Instant,
 }
 
 impl Store {
@@ -80,7 +91,7 @@ impl Store {
         let tenure = state.tenure.as_mut().ok_or(StoreError::NotDurable)?;
         let demand = Demand {
             shape: code.shape,
-            shard: Amount::of_file(state.layout.shard_bytes as usize),
+            shard: Amount::of_file(state.layout.sizes.shard as usize),
             reserve: state.layout.reserve,
             roles: if code.spec.kind.favours_data() { Roles::Fixed } else { Roles::Mixed(tenure.rotation()) },
         };
@@ -109,47 +120,59 @@ impl Store {
         if sharing > 0 {
             self.convoy.lock().expected += sharing;
         }
-        for Closed { id, data, shares_syncs } in closed {
+        for Closed { id, data, shares_syncs, at } in closed {
             let store = self.handle();
             self.sealers.spawn(move || {
                 if shares_syncs {
-                    store.seal_in_convoy(id, data);
+                    store.seal_in_convoy(id, data, at);
                 } else {
-                    store.finish_seal(id, store.write_segment(&data, |segment| segment.code.shape.data));
+                    store.finish_seal(id, store.write_segments(&data, at, |segment| segment.code.shape.data));
                 }
             });
         }
     }
 
-    fn seal_in_convoy(&self, id: SealId, data: Unpacked) {
-        let drafted = self.pack_written(&data).and_then(|(packed, loan)| {
-            let (new, attempt) = self.begin_segment(&packed, |segment| segment.code.shape.data)?;
-            let _loan = loan.unwrap_or_else(|| self.workspace(new.segment().stored_bytes()));
-            Ok((new.draft(&self.pool, &packed.content), (id, attempt)))
-        });
+    fn seal_in_convoy(&self, id: SealId, data: Unpacked, closed: Instant) {
+        let draft =
+            |new: NewSegment, attempt, content: &Content| Ok((new.draft(&self.pool, content), attempt));
+        let drafted = self.for_each_segment(&data, closed, |segment| segment.code.shape.data, draft);
         let len = data.content.len() as usize;
         // Its memory is to come back when the seal lands.
         drop(data);
-        let drafted = drafted.map_err(|error| self.finish_seal(id, Err(error))).ok();
+        let drafted =
+            drafted.map(|drafts| (id, drafts)).map_err(|error| self.finish_seal(id, Err(error))).ok();
         let mut convoy = self.convoy.lock();
         convoy.expected -= 1;
         convoy.drafted.extend(drafted);
         if convoy.expected > 0 && convoy.drafted.len() < LONGEST_CONVOY {
             return;
         }
-        let (drafted, seals): (Vec<_>, Vec<_>) = convoy.drafted.drain(..).unzip();
+        let (mut drafts, mut seals) = (Vec::new(), Vec::new());
+        for (id, segments) in convoy.drafted.drain(..) {
+            let mut attempts = Vec::new();
+            for (range, (draft, attempt)) in segments {
+                drafts.push(draft);
+                attempts.push((range, attempt));
+            }
+            seals.push((id, attempts));
+        }
         drop(convoy);
         // The writers have run out of memory. With this, the next segment is ready when the disks are.
         let spare = self.try_workspace(len);
         self.write_buffers.enlarged_by(spare, || {
-            for (new, (id, attempt)) in Drafted::publish(&self.pool, drafted).into_iter().zip(seals) {
-                self.finish_seal(id, attempt.judge(&self.pool, new));
+            let mut published = Drafted::publish(&self.pool, drafts).into_iter();
+            for (id, attempts) in seals {
+                let segments = attempts.into_iter().zip(published.by_ref());
+                let judged: Vec<_> = segments
+                    .map(|((range, attempt), new)| Ok((range, attempt.judge(&self.pool, new)?)))
+                    .collect();
+                self.finish_seal(id, judged.into_iter().collect());
             }
         });
     }
 
-    fn finish_seal(&self, id: SealId, outcome: Result<NewSegment>) {
-        let lacks_shards = outcome.as_ref().is_ok_and(|new| !new.segment().absent.is_empty());
+    fn finish_seal(&self, id: SealId, outcome: Result<Stored>) {
+        let lacks_shards = outcome.as_ref().is_ok_and(lacks_shards);
         let state = &mut *self.edit();
         state.sealing.finish(id, outcome, &mut state.ledger);
         self.measure(state);
@@ -175,13 +198,42 @@ impl Store {
         Ok((self.claims.open_for(segment, Claimant::Writer), Attempt { needed, sessions }))
     }
 
-    /// Stores them there.
-    fn write_segment(&self, data: &Unpacked, needed: impl Fn(&Segment) -> usize) -> Result<NewSegment> {
-        let (packed, loan) = self.pack_written(data)?;
-        let (mut new, attempt) = self.begin_segment(&packed, needed)?;
-        let _loan = loan.unwrap_or_else(|| self.workspace(new.segment().stored_bytes()));
-        new.write(&self.pool, &packed.content);
-        attempt.judge(&self.pool, new)
+    /// Compresses `data` by the setting, and hands each segment of it to `write`.
+    fn for_each_segment<T>(
+        &self,
+        data: &Unpacked,
+        closed: Instant,
+        needed: impl Fn(&Segment) -> usize,
+        write: impl Fn(NewSegment, Attempt, &Content) -> Result<T>,
+    ) -> Result<Vec<(Range<u32>, T)>> {
+        let level = self.tree().compression.level();
+        // The forecast was wrong, as when text follows zeros. Being durable in time comes before being small.
+        let haste =
+            || if self.pool.env.timed && closed.elapsed() > LEAD { Haste::Hurry } else { Haste::None };
+        // One loan is for the packed bytes and the shards, since two could deadlock.
+        let loan = (level > 0).then(|| self.workspace(self.memory_to_pack(data.content.len() as usize)));
+        let mut written = Vec::new();
+        let mut start = 0;
+        while start < data.content.len() {
+            let packed = self.pack(data, start, level, &haste)?;
+            let (new, attempt) = self.begin_segment(&packed, &needed)?;
+            let _for_shards = loan.is_none().then(|| self.workspace(new.segment().stored_bytes()));
+            start = packed.range.end;
+            written.push((packed.range, write(new, attempt, &packed.content)?));
+        }
+        Ok(written)
+    }
+
+    fn write_segments(
+        &self,
+        data: &Unpacked,
+        closed: Instant,
+        needed: impl Fn(&Segment) -> usize,
+    ) -> Result<Stored> {
+        self.for_each_segment(data, closed, needed, |mut new, attempt, content| {
+            new.write(&self.pool, content);
+            attempt.judge(&self.pool, new)
+        })
     }
 
     pub(super) fn await_seals(&self, awaited: Awaited) -> Result<()> {
@@ -207,11 +259,13 @@ impl Store {
         };
         let data =
             Unpacked { files: live_ranges(&self.tree(), staged).into_iter().map(placed).collect(), content };
-        let Ok(new) = self.write_segment(&data, needed) else { return };
-        let lacks_shards = !new.segment().absent.is_empty();
-        let moves = vec![Move { from: Extent { segment: staged, at: 0, len: data.content.len() }, to: 0 }];
+        let Ok(segments) = self.write_segments(&data, Instant::now(), needed) else { return };
+        let lacks_shards = lacks_shards(&segments);
+        let whole = Move { from: Extent { segment: staged, at: 0, len: data.content.len() }, to: 0 };
         let state = &mut *self.edit();
-        new.enter(&mut state.ledger, moves);
+        for (range, new) in segments {
+            new.enter(&mut state.ledger, Vec::from_iter(cut_move(whole, &range)));
+        }
         self.measure(state);
         if lacks_shards {
             self.alarms.raise_repair();

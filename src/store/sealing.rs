@@ -12,14 +12,15 @@ use bytes::Bytes;
 
 use super::buffers::Run;
 use super::claims::NewSegment;
+use super::forecast::LEAD;
 use super::ledger::Ledger;
-use super::packing::{Placed, Unpacked};
+use super::packing::{Placed, Unpacked, cut};
 use super::{Result, StoreError};
 use crate::meta::{Extent, Ino, Op, Piece, RangeMap};
 use crate::segment::Content;
 
-/// Behind a link, writers get this far ahead of the disks.
-const LEAD: Duration = Duration::from_secs(5);
+/// The segments that hold a seal, each with its part of the data. There are several only if that shrank less than expected.
+pub type Stored = Vec<(Range<u32>, NewSegment)>;
 
 /// Counts closed segments. Each attempt to write one has a segment id of its own.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
@@ -53,7 +54,7 @@ impl Piece for Span {
 enum Phase {
     Writing,
     /// It waits for an earlier seal of one of its files.
-    Stored(NewSegment),
+    Stored(Stored),
     Failed(StoreError, Instant),
 }
 
@@ -185,7 +186,7 @@ impl Sealing {
     }
 
     /// Takes the outcome of an attempt to write a seal.
-    pub fn finish(&mut self, id: SealId, outcome: Result<NewSegment>, ledger: &mut Ledger) {
+    pub fn finish(&mut self, id: SealId, outcome: Result<Stored>, ledger: &mut Ledger) {
         let seal = self.seals.get_mut(&id).expect("a seal stays while it is written");
         seal.has_failed = outcome.is_err();
         self.stored.retain(|stored| stored.0.elapsed() < LEAD);
@@ -221,17 +222,32 @@ impl Sealing {
     }
 
     fn land(&mut self, id: SealId, ledger: &mut Ledger) {
-        let Some(Seal { phase: Phase::Stored(new), files, written, .. }) = self.seals.remove(&id) else {
+        let Some(Seal { phase: Phase::Stored(segments), files, written, .. }) = self.seals.remove(&id) else {
             unreachable!("only a stored seal lands");
         };
-        let segment = new.enter(ledger, Vec::new());
+        let mut live = Vec::new();
         for ino in files {
             let Some(seals) = self.files.get_mut(&ino).filter(|seals| seals[0].0 == id) else { continue };
-            for (offset, &Span { at, len }) in seals.remove(0).1.iter() {
-                ledger.record(Op::Map { ino, offset, extent: Extent { segment, at, len }, shared: false });
-            }
+            live.extend(seals.remove(0).1.iter().map(|(offset, &span)| (ino, offset, span)));
             if seals.is_empty() {
                 self.files.remove(&ino);
+            }
+        }
+        for (range, new) in segments {
+            let segment = new.segment().id;
+            let map = |&(ino, offset, span): &(Ino, u64, Span)| {
+                let (skip, at, len) = cut(span.at, span.len, &range)?;
+                Some(Op::Map {
+                    ino,
+                    offset: offset + u64::from(skip),
+                    extent: Extent { segment, at, len },
+                    shared: false,
+                })
+            };
+            let maps: Vec<Op> = live.iter().filter_map(map).collect();
+            if !maps.is_empty() {
+                new.enter(ledger, Vec::new());
+                maps.into_iter().for_each(|op| ledger.record(op));
             }
         }
         ledger.backdate(written);
@@ -268,10 +284,14 @@ impl Sealing {
 
     /// Whether more is being written than `at_least`, and than the disks have just shown that they take in [`LEAD`].
     pub fn is_backed_up(&self, at_least: u64) -> bool {
-        let writing = self.seals.values().filter(|seal| matches!(seal.phase, Phase::Writing));
         let recent = self.stored.iter().filter(|stored| stored.0.elapsed() < LEAD);
         let taken: u64 = recent.map(|stored| u64::from(stored.1)).sum();
-        writing.map(|seal| u64::from(seal.data.content.len())).sum::<u64>() >= at_least.max(taken)
+        self.bytes_being_written() >= at_least.max(taken)
+    }
+
+    pub fn bytes_being_written(&self) -> u64 {
+        let writing = self.seals.values().filter(|seal| matches!(seal.phase, Phase::Writing));
+        writing.map(|seal| u64::from(seal.data.content.len())).sum()
     }
 
     /// How long a seal has waited whose last attempt failed.

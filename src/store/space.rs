@@ -98,7 +98,7 @@ impl Files {
         let metadata = 3 * self.growth() * layout.code.shape.data as u64;
         let by_bytes = layout.data_left.saturating_sub(self.unwritten_total() + metadata);
         let segments = layout.segments_left.saturating_sub(self.sealing.count() as u64);
-        let by_inodes = segments.saturating_mul(layout.segment_len as u64);
+        let by_inodes = segments.saturating_mul(layout.sizes.data as u64);
         by_bytes.min(by_inodes.saturating_sub(self.buffers.bytes() + self.staged_len() as u64))
     }
 
@@ -152,7 +152,7 @@ impl Store {
     /// Whether there is too little room to rewrite segments.
     pub fn is_nearly_full(&self) -> bool {
         let state = self.state.read();
-        state.room() < 2 * state.layout.segment_len as u64
+        state.room() < 2 * state.layout.sizes.data as u64
     }
 
     /// Whether a deletion would be committed. It would not behind a change that needs a segment which cannot be written.
@@ -255,7 +255,7 @@ impl Store {
     /// Whether `cost` would fit after all that compaction can do. If not, nothing is worth trading for it.
     fn could_fit_at_best(&self, cost: Cost) -> bool {
         let now = self.overview();
-        let full = self.state.read().layout.segment_len as f64;
+        let full = self.state.read().layout.sizes.data as f64;
         let kept = self.removals.all_kept();
         let rewriter = Rewriter::compacting(self, Thoroughness::LastResort);
         let live = rewriter.queued().filter_map(|id| now.segments.get(id).zip(now.segments.usage(id)));

@@ -28,13 +28,19 @@ impl AsRef<[u8]> for Charged {
 }
 
 impl Files {
-    /// Whether a write to `ino` should wait for the link. The buffers would take minutes of it, which
-    /// a crash would lose and an unmount wait for. A file that has no part in the backlog need not wait.
-    fn outruns_link(&self, ino: Ino) -> bool {
-        let full = self.layout.segment_len as u64;
-        let has_part =
-            || !matches!(self.sealing.of_file(ino), Awaited::Nothing) || self.buffers.bytes() >= full;
-        self.layout.has_link && self.sealing.is_backed_up(full * 3 / 2) && has_part()
+    /// Whether a write to `ino` should wait for a link or for the compressor. The buffers would take minutes of
+    /// either, which a crash would lose and an unmount wait for. A file that has no part in the backlog need not wait.
+    fn is_too_far_ahead(&self, ino: Ino) -> bool {
+        let has_part = |little: u64| {
+            !matches!(self.sealing.of_file(ino), Awaited::Nothing) || self.buffers.bytes() >= little
+        };
+        let full = self.layout.sizes.data as u64;
+        if self.layout.has_link && self.sealing.is_backed_up(full * 3 / 2) && has_part(full) {
+            return true;
+        }
+        let lead = self.compressor_lead();
+        let writing = self.sealing.bytes_being_written();
+        writing > 0 && writing + self.buffers.bytes() >= lead && has_part(lead / 8)
     }
 }
 
@@ -49,9 +55,9 @@ impl Store {
         check: impl FnOnce(&Files) -> std::result::Result<(), E>,
     ) -> std::result::Result<(), E> {
         self.activity.fetch_add(1, Ordering::Relaxed);
-        if self.state.read().outruns_link(ino) {
+        if self.state.read().is_too_far_ahead(ino) {
             patience.allow_waiting()?;
-            self.progress.wait_for(|| (!self.state.read().outruns_link(ino)).then_some(()));
+            self.progress.wait_for(|| (!self.state.read().is_too_far_ahead(ino)).then_some(()));
         }
         let bytes = self.buffer(ino, data, patience)?;
         self.change(Cost::Data(data.len() as u64), patience, |files| {
