@@ -3,6 +3,7 @@
 mod copies;
 mod errors;
 mod limits;
+mod memory;
 mod protection;
 mod reserve;
 mod truth;

@@ -205,7 +205,7 @@ impl Pool {
         self.mount_by(command, options);
     }
 
-    fn mount_by(&mut self, mut command: Command, options: &str) {
+    pub fn mount_by(&mut self, mut command: Command, options: &str) {
         let log = fs::File::options().create(true).append(true).open(self.root.join("log")).unwrap();
         command.args(["-f", "-o", &format!("defaults,{options}")]);
         let announcements = self.log().matches("regenfs: mounted").count();

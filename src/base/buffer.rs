@@ -42,6 +42,12 @@ pub fn set_limit(limit: usize) {
     SPARES.lock().limit = limit;
 }
 
+/// The same, if that is less than now.
+pub fn lower_limit(limit: usize) {
+    let mut spares = SPARES.lock();
+    spares.limit = spares.limit.min(limit);
+}
+
 /// Returns every spare buffer to the system.
 pub fn release_spares() {
     shrink_to(SPARES.lock(), 0);

@@ -4,6 +4,7 @@ pub mod budget;
 pub mod buffer;
 pub mod children;
 pub mod front;
+pub mod machine;
 pub mod rare;
 pub mod sync;
 #[allow(unsafe_code)]

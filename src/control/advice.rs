@@ -7,7 +7,7 @@ use crate::base::text::{self, shell_word};
 use crate::disk::{Location, TAKEN_OVER};
 use crate::jobs::{Exposure, JobState};
 use crate::pool::{BLANK_FILESYSTEM, EMPTY, FULL, IN_USE, OUT_OF_INODES};
-use crate::store::Store;
+use crate::store::{Store, TreeMemory};
 
 fn is_out(disk: &DiskStatus) -> bool {
     matches!(disk.state, DiskState::Missing | DiskState::Failed) && !disk.leaving && !disk.vacated
@@ -146,6 +146,18 @@ format!("the pool is nearly full: {in_snapshots}")
 _ if exposure.is_crowded => format!("regenctl rebalance {pool}"),
         _ => return None,
     })
+}
+
+pub fn about_memory(memory: TreeMemory) -> Option<String> {
+    if !memory.is_low() {
+        return None;
+    }
+    Some(format!(
+        "names and attributes need {} of the {} of memory that they may have, and {}; delete files or snapshots, lower memory=, or give the machine or the control group more",
+        text::size(memory.needed),
+        text::size(memory.limit),
+        if memory.is_spent() { "so the pool is full" } else { "at that limit the pool is full" }
+    ))
 }
 
 /// The advice `next`, for a pool that is mounted read-only at `point`.

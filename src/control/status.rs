@@ -148,6 +148,14 @@ pub struct Status {
     /// What to do about the state.
     pub next: Option<String>,
     pub kernel: String,
+    /// The memory that names and attributes need, with their reserve, and the most that they may.
+    #[serde(default)]
+    pub tree_memory_bytes: u64,
+    #[serde(default)]
+    pub tree_memory_limit_bytes: u64,
+    /// What an admin should set right, although it harms nothing yet.
+    #[serde(default)]
+    pub warnings: Vec<String>,
 }
 
 /// Followed by why.
@@ -273,6 +281,7 @@ impl Status {
         });
         let snapshots = store.tree().snapshots.clone();
         let compression = store.tree().compression.to_string();
+        let memory = store.tree_memory();
         let mut status = Status {
             pool: store.pool.id.to_string(),
             mountpoint: mountpoint.map(Location::to_string),
@@ -305,6 +314,9 @@ impl Status {
             jobs,
             last_scrub,
             next: None,
+            tree_memory_bytes: memory.needed,
+            tree_memory_limit_bytes: memory.limit,
+            warnings: Vec::from_iter(advice::about_memory(memory)),
             kernel: crate::gf::Kernel::fastest().name().to_owned(),
         };
         status.next = advice::next_step(&status, store, exposure);

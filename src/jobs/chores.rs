@@ -8,6 +8,7 @@ use super::{
     Compact, Convert, JobKind, Rebalance, Rebuild, Runner, Scrub, is_domain_out, look_now, recheck_suspects,
     reinstate, replace, take_inventory, vacate,
 };
+use crate::base::machine;
 use crate::disk::Location;
 use crate::pool::{DiskId, Majority, Role};
 use crate::quorum::OpenPool;
@@ -110,6 +111,8 @@ impl Chores {
         let upkeep_is_due = self.upkeep.fire();
         if upkeep_is_due {
             store.save_errors();
+            // A control group's limit can change under the mount.
+            store.set_machine_memory(machine::memory());
         }
         if self.retry.fire() {
             store.alarms().raise_repair();

@@ -14,6 +14,7 @@ use crate::store::{Scope, Store};
 
 /// Each listing takes memory.
 const DISKS_AT_ONCE: usize = 8;
+const MEMORY_PER_DISK: usize = 32 << 20;
 
 /// Takes the inventories that are due: absent shards are marked, those that are back are
 /// checked, and those that a crash, a deletion or a move left behind are removed.
@@ -49,7 +50,7 @@ pub(super) fn for_each_drive(store: &Store, disks: &BTreeSet<DiskId>, work: impl
     if !store.pool.env.timed {
         return drives.iter().for_each(work);
     }
-    for drives in drives.chunks(DISKS_AT_ONCE) {
+    for drives in drives.chunks((store.memory() / MEMORY_PER_DISK).clamp(1, DISKS_AT_ONCE)) {
         std::thread::scope(|scope| drives.iter().for_each(|drive| _ = scope.spawn(|| work(drive))));
     }
 }

@@ -9,7 +9,7 @@ use bytes::Bytes;
 use super::hints::Hints;
 use super::{
     Attrs, Body, Directory, Extent, Ino, Inode, MAX_FILE_SIZE, Move, NewBody, Op, Piece, RangeMap, Reference,
-    Time, Tree,
+    Time, Tree, footprint,
 };
 use crate::base::wire::Malformed;
 use crate::segment::{Content, MAX_SEGMENT, Segment, SegmentId};
@@ -106,7 +106,9 @@ impl Tree {
         self.text_bytes += if matches!(body, Body::Symlink(_)) { size } else { 0 };
         let links = u32::from(ino == Ino::ROOT);
         let number = Some(ino.0).filter(|number| (1..i64::MAX as u64).contains(number))?;
-        self.inodes.insert(number, Inode { attrs, born, generation, links, size, body, xattrs: None })?;
+        let inode = Inode { attrs, born, generation, links, size, body, xattrs: None };
+        self.memory_of_files += footprint::of_inode(&inode);
+        self.inodes.insert(number, inode)?;
         self.next_ino = self.next_ino.max(Ino(number + 1));
         self.orphans.extend((links == 0 && !self.is_replaying).then_some(ino));
         Some(())
@@ -118,11 +120,14 @@ impl Tree {
         let xattrs = Arc::make_mut(slot.get_or_insert_default());
         let weight =
             |value: Option<&Bytes>| value.map_or(0, |value| PER_TEXT + (name.len() + value.len()) as u64);
+        let count = xattrs.len();
         let old = match value {
             Some(value) => xattrs.insert(name.clone(), value.clone()),
             None => xattrs.remove(name),
         };
         self.text_bytes = self.text_bytes + weight(value) - weight(old.as_ref());
+        self.memory_of_files += value.map_or(0, |value| footprint::of_xattr(name, value, xattrs.len()));
+        self.memory_of_files -= old.map_or(0, |old| footprint::of_xattr(name, &old, count));
         slot.take_if(|xattrs| xattrs.is_empty());
         Some(())
     }
@@ -152,6 +157,8 @@ impl Tree {
         }
         self.orphans.remove(&ino);
         self.text_bytes += PER_TEXT + name.len() as u64;
+        self.entry_count += 1;
+        self.memory_of_files += footprint::of_entry(name);
         Some(())
     }
 
@@ -166,6 +173,8 @@ impl Tree {
             self.directory_mut(directory)?.subdirectories -= 1;
         }
         self.text_bytes -= PER_TEXT + name.len() as u64;
+        self.entry_count -= 1;
+        self.memory_of_files -= footprint::of_entry(name);
         Some(())
     }
 
@@ -177,6 +186,7 @@ impl Tree {
         self.keep_range(ino, 0..u64::MAX);
         inode.all_xattrs().try_for_each(|(name, _)| self.set_xattr(ino, name, None))?;
         self.inodes.remove(ino.0);
+        self.memory_of_files -= footprint::of_inode(&inode);
         self.orphans.remove(&ino);
         self.text_bytes -= if matches!(inode.body, Body::Symlink(_)) { inode.size } else { 0 };
         for (_, extent) in inode.extents().into_iter().flat_map(RangeMap::iter) {
@@ -194,10 +204,12 @@ impl Tree {
             self.segments.count_extent(extent, added);
             touched.extend((!added).then_some(extent.segment));
         };
+        self.memory_of_files -= footprint::of_extents(extents);
         match extent {
             Some(extent) => extents.insert(range.start, extent, &mut change),
             None => extents.remove(range, &mut change),
         }
+        self.memory_of_files += footprint::of_extents(extents);
         self.drop_unused(touched, freed);
         Some(())
     }

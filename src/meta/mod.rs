@@ -8,6 +8,7 @@ mod apply;
 mod checkpoint;
 mod directory;
 mod files;
+mod footprint;
 mod hints;
 mod inode;
 mod journal;

@@ -30,6 +30,9 @@ pub struct Tree {
     pub(super) inodes: Table<Inode>,
     /// Checkpoint bytes for names, link targets and extended attributes.
     pub(super) text_bytes: u64,
+    pub(super) entry_count: u64,
+    /// What the present inodes, their entries, attributes and maps of extents take.
+    pub(super) memory_of_files: u64,
 }
 
 impl Tree {
@@ -45,6 +48,8 @@ impl Tree {
             is_replaying: false,
             inodes,
             text_bytes: 0,
+            entry_count: 0,
+            memory_of_files: 0,
         }
     }
 

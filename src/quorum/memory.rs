@@ -1,5 +1,6 @@
 //! The cap on buffers and caches, where nobody names one.
 
+use crate::base::{machine, text};
 use crate::pool::{Membership, Pool, Role};
 use crate::segment::LARGE_DISK;
 
@@ -16,7 +17,8 @@ const MOST: u64 = 4 << 30;
 pub fn default_memory(disks: usize, disk_bytes: u64, ram: u64) -> usize {
     let further = disks.saturating_sub(LEAST.1) as u64;
     let by_size = if disk_bytes >= 2 * LARGE_DISK { LEAST_ON_LARGE_DISKS } else { 0 };
-    let bytes = (LEAST.0 + further * PER_FURTHER_DISK).max(by_size).min(MOST).min(ram / 4).max(LEAST.0);
+    let bytes =
+        (LEAST.0 + further * PER_FURTHER_DISK).max(by_size).min(MOST).min(ram / 4).max(MIN_MEMORY as u64);
     usize::try_from(bytes).unwrap_or(LEAST.0 as usize)
 }
 
@@ -29,27 +31,20 @@ pub fn default_here(pool: &Pool, membership: &Membership) -> usize {
         .iter()
         .filter(|room| room.total > 0)
         .map(|room| if room.backing.is_remote() { 0 } else { room.total });
-    default_memory(disks, sizes.min().unwrap_or(0), ram())
+    default_memory(disks, sizes.min().unwrap_or(0), machine::memory())
 }
 
-/// That of the machine, or the limit of this process's control group or one above it.
-fn ram() -> u64 {
-    let read = |path: &std::path::Path| std::fs::read_to_string(path).unwrap_or_default();
-    let total =
-        read("/proc/meminfo".as_ref()).split_whitespace().nth(1).and_then(|kib| kib.parse::<u64>().ok());
-    let mut least = total.unwrap_or(0).saturating_mul(1024);
-    for line in read("/proc/self/cgroup".as_ref()).lines() {
-        let (root, file, group) = match line.splitn(3, ':').collect::<Vec<_>>()[..] {
-            [_, "", group] => ("/sys/fs/cgroup", "memory.max", group),
-            [_, "memory", group] => ("/sys/fs/cgroup/memory", "memory.limit_in_bytes", group),
-            _ => continue,
-        };
-        for group in std::path::Path::new(group).ancestors() {
-            let limit = read(format!("{root}{}/{file}", group.display()).as_ref());
-            least = least.min(limit.trim().parse().unwrap_or(u64::MAX));
-        }
+/// What somebody has `asked` for, as far as it leaves half of the machine's memory to the rest.
+pub fn within_reason(asked: usize) -> usize {
+    let most = usize::try_from(machine::memory() / 2).unwrap_or(usize::MAX).max(MIN_MEMORY);
+    if asked > most {
+        log::warn!(
+            "memory={} is more than half of what this machine or control group has, so it is {}",
+            text::size(asked as u64),
+            text::size(most as u64)
+        );
     }
-    least
+    asked.min(most)
 }
 
 #[test]
@@ -57,7 +52,7 @@ fn the_default_grows_with_the_disks_up_to_a_quarter_of_the_machine() {
     let mib = |disks, gib: u64| default_memory(disks, 0, gib << 30) >> 20;
     assert_eq!(
         [mib(2, 64), mib(6, 64), mib(12, 64), mib(60, 64), mib(12, 4), mib(12, 1)],
-        [512, 512, 2048, 4096, 1024, 512]
+        [512, 512, 2048, 4096, 1024, 256]
     );
     let on_large_disks = |disks, gib: u64| default_memory(disks, 1 << 40, gib << 30) >> 20;
     assert_eq!([on_large_disks(6, 64), on_large_disks(12, 64), on_large_disks(6, 2)], [1024, 2048, 512]);

@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use super::{OpenPool, memory};
-use crate::base::buffer;
+use crate::base::{buffer, machine};
 use crate::meta::{self, RecoverError, Strictness};
 use crate::pool::{self, Attached, Copied, Discovery, Health, Member, OpenError, Sighting, Silent};
 use crate::store::Store;
@@ -60,6 +60,7 @@ impl OpenPool {
             Mode::Forced => Strictness::Forced,
             Mode::ReadOnly | Mode::ReadWrite => Strictness::Newest,
         };
+        buffer::lower_limit(usize::try_from(machine::memory() / 8).unwrap_or(usize::MAX));
         let recovered = meta::recover(&disks, strictness)?;
         buffer::release_spares();
         let Attached { pool, damaged_labels, copied, silent, .. } = disks;
@@ -71,8 +72,11 @@ impl OpenPool {
             pool.forget(drive.id);
         }
         pool.require(recovered.tree.features());
-        let memory = options.memory.unwrap_or_else(|| memory::default_here(&pool, &settings.membership));
+        let memory = options
+            .memory
+            .map_or_else(|| memory::default_here(&pool, &settings.membership), memory::within_reason);
         let store = Store::new(pool, recovered.tree, recovered.journal, memory);
+        store.set_machine_memory(machine::memory());
         if recovered.rolled_back {
             store.fence();
         }

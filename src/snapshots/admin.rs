@@ -131,6 +131,11 @@ impl Manager {
 
     /// Sets the feature, unless the change is going to be refused.
     pub(super) fn admit(&self, cost: Cost) -> Result<()> {
+        if !self.store().has_memory_for_a_snapshot() {
+            return refuse(
+                "there is too little memory for what a snapshot may have to remember; delete files or snapshots, lower memory=, or give the daemon more".to_owned(),
+            );
+        }
         self.store().change(cost, Patience::Unlimited, |_| Ok(())).map_err(explain_no_space)?;
         Ok(self.open.require(Feature::Snapshots)?)
     }

@@ -44,6 +44,8 @@ pub struct Files {
     pub(super) accesses: BTreeMap<Ino, Time>,
     pub(super) layout: Layout,
     pub(super) forecast: Forecast,
+    /// The memory that the tree may need.
+    pub(super) tree_limit: u64,
     /// The journal bytes that every disk holds, as of the last commit.
     pub(super) journal_bytes: u64,
     pub(super) last_change: Instant,
@@ -69,6 +71,7 @@ impl Files {
             accesses: BTreeMap::new(),
             layout,
             forecast: Forecast::new(),
+            tree_limit: u64::MAX,
             journal_bytes: 0,
             last_change: Instant::now(),
             gate: Gate::Open,

@@ -38,6 +38,7 @@ mod space;
 mod spare;
 mod suspects;
 mod tenure;
+mod tree_memory;
 mod upkeep;
 mod victims;
 mod waiters;
@@ -60,10 +61,13 @@ pub use frozen::Frozen;
 pub use hold::CommitHold;
 use layout::Layout;
 pub use rewrite::Rewriter;
+#[cfg(test)]
+pub use sizes::SegmentSizes;
 use sizes::share_of;
 pub use space::{Capacity, Cost, Patience};
 pub use spare::{Disks, data_in};
 pub use suspects::{Recheck, Suspect, Suspects};
+pub use tree_memory::TreeMemory;
 pub use victims::{Thoroughness, Victims, live_bytes};
 pub use waiters::Scope;
 

@@ -109,6 +109,7 @@ impl Files {
     fn admits_in(&self, layout: &Layout, cost: Cost) -> bool {
         match cost {
             Cost::Nothing => true,
+            _ if self.tree_memory().is_spent() => false,
             Cost::Metadata(bytes) => {
                 // The floor is there for the journal, and only for so much of it.
                 let journal = self.journal_bytes.min(2 * layout.journal_limit);
@@ -125,10 +126,11 @@ impl Store {
         let segments = &state.tree().segments;
         let dead: u64 = state.ledger.dead().map(|segment| u64::from(segment.packed_len())).sum();
         let unwritten = state.buffers.bytes() + state.sealing.bytes();
+        let on_disks = state.room() + segments.surely_reclaimable_bytes + dead;
         Capacity {
             used: segments.stored_bytes + unwritten,
             logical: segments.live_bytes + unwritten,
-            available: state.room() + segments.surely_reclaimable_bytes + dead,
+            available: if state.tree_memory().is_spent() { 0 } else { on_disks },
             reclaimable: segments.reclaimable_bytes,
             spare: state.layout.spare_bytes,
             #[cfg(test)]
@@ -283,6 +285,12 @@ impl Store {
         state.admits_in(&Layout::measure(&self.pool, &rooms, &tree, self.memory), cost)
     }
 
+    fn await_last_closes(&self) {
+        if self.pool.env.threaded && !self.tree().orphans.is_empty() {
+            sync::sleep(FORGET_DELAY);
+        }
+    }
+
     /// Gets back what deletes and overwrites left, until `cost` fits. Each round goes further than the last.
     fn make_room(&self, cost: Cost) -> Result<()> {
         let fits = || {
@@ -292,6 +300,13 @@ impl Store {
             state.admits(cost)
         };
         self.merge_deleted_snapshots()?;
+        // Compaction gives no memory back.
+        if self.tree_memory().is_spent() {
+            self.await_last_closes();
+            if self.tree_memory().is_spent() {
+                return Err(StoreError::NoSpace);
+            }
+        }
         let rounds = [
             (Scope::Metadata, Thoroughness::ForSpace),
             // This flushes buffered overwrites, which makes a short segment.
@@ -302,8 +317,8 @@ impl Store {
             if fits() {
                 return Ok(());
             }
-            if scope == Scope::Everything && self.pool.env.threaded && !self.tree().orphans.is_empty() {
-                sync::sleep(FORGET_DELAY);
+            if scope == Scope::Everything {
+                self.await_last_closes();
             }
             if thoroughness == Thoroughness::LastResort {
                 if !self.could_fit_at_best(cost) {

@@ -64,6 +64,16 @@ pub fn render(status: &Status) -> String {
         "File data for which the spare space is too small.",
         [status.spare_space_short_bytes],
     );
+    page.value(
+        "tree_memory_bytes",
+        "Memory that names and attributes need, with their reserve.",
+        [status.tree_memory_bytes],
+    );
+    page.value(
+        "tree_memory_limit_bytes",
+        "The most that they may need, at which the pool is full.",
+        [status.tree_memory_limit_bytes],
+    );
     page.value("read_only", "1 if too few disks can be written.", [status.read_only.is_some().into()]);
     page.value(
         "commit_stalled",

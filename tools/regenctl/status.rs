@@ -150,5 +150,7 @@ fn warnings(status: &Status) -> String {
     for disk in &status.disks {
         disk.warning.iter().for_each(|warning| disks.entry(warning).or_default().push(&disk.path));
     }
-    disks.iter().map(|(warning, paths)| format!("\nWarning for {}: {warning}\n", paths.join(", "))).collect()
+    let of_disks =
+        disks.iter().map(|(warning, paths)| format!("\nWarning for {}: {warning}\n", paths.join(", ")));
+    status.warnings.iter().map(|warning| format!("\nWarning: {warning}\n")).chain(of_disks).collect()
 }

@@ -209,6 +209,10 @@ impl Snapshots {
         self.layers.weight + (64 + MAX_NAME as u64) * self.list.len() as u64 + holds.sum::<u64>()
     }
 
+    pub(in crate::meta) fn memory(&self) -> u64 {
+        self.layers.memory + 512 * self.list.len() as u64
+    }
+
     pub fn old_extent_count(&self) -> usize {
         self.layers.extent_count()
     }

@@ -7,7 +7,7 @@ use imbl::{OrdMap, OrdSet};
 use serde::{Deserialize, Serialize};
 
 use super::{Facts, SnapshotId};
-use crate::meta::{Extent, Ino, Piece, RangeMap, Reference, Segments};
+use crate::meta::{Extent, Ino, Piece, RangeMap, Reference, Segments, footprint};
 use crate::segment::SegmentId;
 
 /// Checkpoint bytes besides text. An extent also counts among those of its segment.
@@ -70,10 +70,19 @@ pub struct Layers {
     entries_by_layer: OrdSet<(SnapshotId, Ino, Name)>,
     extents: OrdSet<Indexed>,
     pub weight: u64,
+    pub memory: u64,
 }
 
 fn weight_of(facts: Option<&Facts>) -> u64 {
     PER_INODE + facts.map_or(0, |facts| facts.description.text_len())
+}
+
+/// Its attributes may be shared with the present, and count as if they were not.
+fn memory_of(facts: Option<&Facts>) -> u64 {
+    let text = |facts: &Facts| {
+        footprint::of_xattrs(facts.description.all_xattrs().count(), facts.description.text_len())
+    };
+    footprint::OLD_INODE + facts.map_or(0, text)
 }
 
 impl Layers {
@@ -100,6 +109,7 @@ impl Layers {
     pub fn add_version(&mut self, ino: Ino, layer: SnapshotId, facts: Option<Facts>) -> Option<()> {
         self.inodes_by_layer.insert((layer, ino)).is_none().then(|| {
             self.weight += weight_of(facts.as_ref());
+            self.memory += memory_of(facts.as_ref());
             self.inodes.insert((ino, layer), Arc::new(Version { facts, ranges: RangeMap::Empty }));
         })
     }
@@ -109,6 +119,7 @@ impl Layers {
         if let Some(version) = self.inodes.remove(&(ino, layer)) {
             self.inodes_by_layer.remove(&(layer, ino));
             self.weight -= weight_of(version.facts.as_ref());
+            self.memory -= memory_of(version.facts.as_ref());
         }
     }
 
@@ -134,6 +145,8 @@ impl Layers {
         let mut change = |offset: u64, old: &Old, added: bool| {
             let weight = if matches!(old, Old::Hole(_)) { PER_HOLE } else { PER_EXTENT };
             self.weight = if added { self.weight + weight } else { self.weight - weight };
+            self.memory =
+                if added { self.memory + footprint::OLD_RANGE } else { self.memory - footprint::OLD_RANGE };
             let Old::Data(extent) = old else { return };
             segments.count_extent(extent, added);
             let key = (extent.segment, extent.at, extent.len, layer, ino, offset);
@@ -194,6 +207,7 @@ impl Layers {
     ) -> Option<()> {
         self.entries_by_layer.insert((layer, directory, name.clone())).is_none().then(|| {
             self.weight += PER_ENTRY + name.len() as u64;
+            self.memory += footprint::OLD_ENTRY + name.len() as u64;
             self.entries.insert((directory, name.clone(), layer), ino);
         })
     }
@@ -202,6 +216,7 @@ impl Layers {
         if self.entries.remove(&(directory, name.clone(), layer)).is_some() {
             self.entries_by_layer.remove(&(layer, directory, name.clone()));
             self.weight -= PER_ENTRY + name.len() as u64;
+            self.memory -= footprint::OLD_ENTRY + name.len() as u64;
         }
     }
 }

@@ -1,0 +1,26 @@
+//! What this process may use of its machine.
+
+use std::path::Path;
+
+/// The memory of the machine, or the limit of this process's control group or one above it.
+pub fn memory() -> u64 {
+    let read = |path: &Path| std::fs::read_to_string(path).unwrap_or_default();
+    let total =
+        read("/proc/meminfo".as_ref()).split_whitespace().nth(1).and_then(|kib| kib.parse::<u64>().ok());
+    let mut least = total.unwrap_or(u64::MAX).saturating_mul(1024);
+    for line in read("/proc/self/cgroup".as_ref()).lines() {
+        let (root, files, group): (_, &[&str], _) = match line.splitn(3, ':').collect::<Vec<_>>()[..] {
+            // Past the second the daemon would not be killed, and would crawl.
+            [_, "", group] => ("/sys/fs/cgroup", &["memory.max", "memory.high"], group),
+            [_, "memory", group] => ("/sys/fs/cgroup/memory", &["memory.limit_in_bytes"], group),
+            _ => continue,
+        };
+        for group in Path::new(group).ancestors() {
+            for file in files {
+                let limit = read(format!("{root}{}/{file}", group.display()).as_ref());
+                least = least.min(limit.trim().parse().unwrap_or(u64::MAX));
+            }
+        }
+    }
+    least
+}

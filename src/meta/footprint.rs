@@ -1,0 +1,74 @@
+//! The memory that a tree takes, erring high. The figures include the slack of vectors and of half-full nodes.
+
+use super::{Body, Extent, Inode, RangeMap, Tree};
+
+/// With the count of the kernel's references to it.
+const INODE: u64 = 176;
+const DIRECTORY: u64 = 480;
+/// Besides its name.
+const ENTRY: u64 = 56;
+/// A map of extents or of extended attributes, and each thing in it.
+const EXTENT_MAP: u64 = 320;
+const EXTENT: u64 = 48;
+const XATTR_MAP: u64 = 768;
+const XATTR: u64 = 224;
+/// The way back from a segment to an extent.
+const HINT: u64 = 16;
+/// Besides its disks.
+const SEGMENT: u64 = 280;
+/// What a snapshot keeps, each with its places in two ordered maps.
+pub(super) const OLD_INODE: u64 = 400;
+pub(super) const OLD_ENTRY: u64 = 208;
+pub(super) const OLD_RANGE: u64 = 224;
+
+pub(super) fn of_entry(name: &[u8]) -> u64 {
+    ENTRY + 2 * name.len() as u64
+}
+
+/// One of `count` that its inode has with it.
+pub(super) fn of_xattr(name: &[u8], value: &[u8], count: usize) -> u64 {
+    XATTR + (name.len() + value.len()) as u64 + if count == 1 { XATTR_MAP } else { 0 }
+}
+
+pub(super) fn of_xattrs(count: usize, text_len: u64) -> u64 {
+    XATTR * count as u64 + text_len + if count > 0 { XATTR_MAP } else { 0 }
+}
+
+pub(super) fn of_extents(extents: &RangeMap<Extent>) -> u64 {
+    match extents {
+        RangeMap::Many(map, _) => EXTENT_MAP + EXTENT * map.len() as u64,
+        RangeMap::Empty | RangeMap::One(..) => 0,
+    }
+}
+
+/// Without its entries and extended attributes.
+pub(super) fn of_inode(inode: &Inode) -> u64 {
+    INODE
+        + match &inode.body {
+            Body::File(extents) => of_extents(extents),
+            Body::Directory(_) => DIRECTORY,
+            Body::Symlink(target) => 32 + target.len() as u64,
+            Body::Special(_) => 0,
+        }
+}
+
+impl Tree {
+    pub fn memory(&self) -> u64 {
+        let per_segment = SEGMENT + 4 * self.settings.code.shards() as u64;
+        let staged = self.segments.staged.as_ref().map_or(0, |staged| staged.1.len());
+        self.memory_of_files
+            + HINT * self.segments.extents as u64
+            + per_segment * self.segments.count() as u64
+            + self.segments.form_bytes
+            + self.snapshots.memory()
+            + u64::from(staged)
+    }
+
+    /// What a snapshot would add to that, if all files were then changed, moved or deleted.
+    pub fn memory_at_stake(&self) -> u64 {
+        let extents = (self.segments.extents - self.snapshots.old_extent_count()) as u64;
+        OLD_INODE * self.inode_count() as u64
+            + 2 * (OLD_ENTRY * self.entry_count + self.text_bytes)
+            + OLD_RANGE * extents
+    }
+}

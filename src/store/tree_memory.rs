@@ -1,0 +1,60 @@
+//! How much of the machine's memory the tree may have. Past that the pool is full, since the kernel would kill the daemon.
+
+use super::{Files, Store};
+
+/// The program, its threads, the log that waits for a commit, and a part of a checkpoint on its way.
+const OVERHEAD: u64 = 40 << 20;
+
+#[derive(Clone, Copy, Debug)]
+pub struct TreeMemory {
+    pub used: u64,
+    /// With room for a second copy, which a scrub and a checkpoint take, or for all that a snapshot may come to keep.
+    pub needed: u64,
+    pub limit: u64,
+}
+
+impl TreeMemory {
+    pub fn is_spent(&self) -> bool {
+        self.needed >= self.limit
+    }
+
+    /// Whether an admin should hear of it.
+    pub fn is_low(&self) -> bool {
+        self.needed > self.limit / 3 * 2
+    }
+
+    /// The last change that is let in may go a little past the limit.
+    pub fn holds_a_copy(&self) -> bool {
+        2 * self.used <= self.limit.saturating_add(OVERHEAD / 4)
+    }
+}
+
+impl Files {
+    fn memory_under_a_snapshot(&self) -> TreeMemory {
+        let used = self.tree().memory();
+        TreeMemory { used, needed: used + used.max(self.tree().memory_at_stake()), limit: self.tree_limit }
+    }
+
+    pub(super) fn tree_memory(&self) -> TreeMemory {
+        if self.tree().snapshots.newest().is_some() {
+            return self.memory_under_a_snapshot();
+        }
+        let used = self.tree().memory();
+        TreeMemory { used, needed: 2 * used, limit: self.tree_limit }
+    }
+}
+
+impl Store {
+    /// Takes note of the memory of the machine, or of the control group.
+    pub fn set_machine_memory(&self, bytes: u64) {
+        self.edit().tree_limit = bytes.saturating_sub(self.memory as u64 + OVERHEAD).max(bytes / 8);
+    }
+
+    pub fn tree_memory(&self) -> TreeMemory {
+        self.state.read().tree_memory()
+    }
+
+    pub fn has_memory_for_a_snapshot(&self) -> bool {
+        !self.state.read().memory_under_a_snapshot().is_spent()
+    }
+}
