@@ -125,3 +125,20 @@ fn a_replaced_disk_stays_until_an_extraction_has_no_more_need_of_it() {
     assert_eq!(pool.ctl("rebuild mnt").exits(0)["state"], "healthy");
     assert_eq!(pool.status()["disks"].as_array().unwrap().len(), 2);
 }
+
+#[test]
+fn a_scrub_counts_a_label_as_repaired_only_once_it_is() {
+    let mut pool = Pool::in_memory(&[32; 4], "");
+    flip(&pool.disks[1].join("label.copy"), 30);
+    let counts = |ran: Ran, code| {
+        ["errors_found", "errors_repaired"].map(|field| ran.exits(code)[field].as_u64().unwrap())
+    };
+    shell(&pool.root, "mount -o remount,ro d1");
+    assert_eq!(counts(pool.ctl("scrub d0"), 3), [1, 0]);
+    pool.mount("");
+    assert_eq!(counts(pool.ctl("scrub mnt"), 3), [1, 0]);
+    pool.unmount();
+    shell(&pool.root, "mount -o remount,rw d1");
+    assert_eq!(counts(pool.ctl("scrub d0"), 0), [1, 1]);
+    assert_eq!(counts(pool.ctl("scrub d0"), 0), [0, 0]);
+}

@@ -24,6 +24,7 @@ mod rewrite;
 mod rules;
 mod runner;
 mod scrub;
+mod scrub_metadata;
 mod spare;
 mod targets;
 mod wake;

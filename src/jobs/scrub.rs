@@ -4,13 +4,9 @@ use std::collections::VecDeque;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use super::inventory::for_each_drive;
 use super::targets::Targets;
-use super::{Job, JobError, JobKind, Pace, Step, Tally, mend, take_inventory};
-use crate::base::sync::Mutex;
-use crate::disk::Access;
+use super::{Job, JobError, JobKind, Pace, Step, Tally, mend, scrub_metadata, take_inventory};
 use crate::meta::{ScrubProgress, ScrubSummary, Time};
-use crate::pool::{DiskId, Errors, Label, LabelCopies, Lane};
 use crate::quorum::OpenPool;
 use crate::segment::{Findings, Segment, SegmentId, Verdict};
 use crate::store::{Scope, Store};
@@ -58,49 +54,12 @@ impl Scrub {
         }
         self.remaining =
             Some(next.0..overview.segments.iter().last().map_or(0, |last| last.id.0.saturating_add(1)));
-        self.check_metadata(open, tally)?;
+        if self.repairs(store) {
+            scrub_metadata::check_and_repair(open, tally)?;
+        } else {
+            scrub_metadata::check(open, tally);
+        }
         self.save(store, tally);
-        Ok(())
-    }
-
-    fn check_metadata(&self, open: &OpenPool, tally: &mut Tally) -> Result<(), JobError> {
-        let store = open.store();
-        let members = store.settings().membership.members.iter().map(|member| member.id).collect();
-        let checks = Mutex::new(Vec::new());
-        for_each_drive(store, &members, |drive| {
-            if drive.is_readable() {
-                let check = (drive.id, label_is_whole(store, drive.id), open.check_metadata(drive.id));
-                checks.lock().push(check);
-            }
-        });
-        let mut found = 0;
-        let mut rewrite = false;
-        for (disk, label, log) in checks.into_inner() {
-            let bad_label = label != Some(true);
-            let checksum = u64::from(label == Some(false)) + log.damaged;
-            store.pool.drive(disk).count(Errors { checksum, ..Errors::default() });
-            tally.bytes_checked += log.bytes;
-            found += u64::from(bad_label) + log.damaged + log.unreadable;
-            rewrite |= log.damaged + log.unreadable > 0;
-            if bad_label && self.repairs(store) {
-                open.relabel(disk);
-            }
-        }
-        // A writer has mended what it found on opening, which only a repair need mention. A reader has found it again.
-        if self.repairs(store) {
-            found += store.alarms().take_metadata_faults();
-        } else if !store.is_writable() {
-            found = found.max(store.alarms().metadata_faults());
-        }
-        tally.errors_found += found;
-        if self.repairs(store) {
-            if rewrite {
-                store.checkpoint()?
-            } else {
-                store.catch_up()?
-            }
-            tally.errors_repaired += found;
-        }
         Ok(())
     }
 
@@ -200,22 +159,6 @@ fn first_in(store: &Store, ids: &std::ops::Range<u64>) -> Option<Arc<Segment>> {
 fn summary(tally: &Tally) -> ScrubSummary {
     let Tally { bytes_checked, errors_found, errors_repaired, .. } = *tally;
     ScrubSummary { finished: Time::now().seconds, bytes_checked, errors_found, errors_repaired }
-}
-
-/// `None` if it cannot be read.
-fn label_is_whole(store: &Store, disk: DiskId) -> Option<bool> {
-    let copies = store
-        .pool
-        .drive(disk)
-        .submit(Lane::Chores, {
-            let key = store.pool.key.clone();
-            move |disk| Label::read(disk, Access::Direct, key.as_deref())
-        })
-        .wait()
-        .ok()?;
-    Some(
-        matches!(copies, LabelCopies::Valid { label, damaged_copy: false } if (label.pool, label.disk) == (store.pool.id, disk)),
-    )
 }
 
 impl Job for Scrub {

@@ -17,9 +17,10 @@ use std::sync::Arc;
 use bytes::Bytes;
 
 use super::files::FileName;
-use super::replay::{Flaw, guess, replay};
+use super::replay::{Flaw, Piece, decode_only, guess, replay};
 use super::survey::Chain;
 use super::{Ino, Journal, Survey, Tree};
+use crate::base::machine;
 use crate::base::wire::Malformed;
 use crate::code::Code;
 use crate::disk::Access;
@@ -29,6 +30,8 @@ use crate::pool::{
 
 /// Each holds a file in memory.
 const SURVEYS_AT_ONCE: usize = 24;
+/// The machine has this much for each. A file has a quarter of it, and the tree is being built meanwhile.
+const MEMORY_PER_SURVEY: u64 = 96 << 20;
 
 #[derive(Debug, thiserror::Error)]
 pub enum RecoverError {
@@ -169,7 +172,9 @@ fn explain(failure: RecoverError, pool: &Pool, surveys: &BTreeMap<DiskId, Survey
 
 fn survey_all(pool: &Arc<Pool>, disks: impl Iterator<Item = DiskId>) -> BTreeMap<DiskId, Survey> {
     let has_link = pool.drives().iter().any(|drive| drive.backing().is_remote());
-    let workers = pool.env.workers("survey", if has_link { MAX_MEMBERS } else { SURVEYS_AT_ONCE });
+    let affordable = (machine::memory() / MEMORY_PER_SURVEY).clamp(1, MAX_MEMBERS as u64) as usize;
+    let workers =
+        pool.env.workers("survey", if has_link { affordable } else { affordable.min(SURVEYS_AT_ONCE) });
     let start = |disk: DiskId| {
         let drive = pool.drive(disk);
         let pool = pool.clone();
@@ -184,22 +189,21 @@ fn survey_all(pool: &Arc<Pool>, disks: impl Iterator<Item = DiskId>) -> BTreeMap
     disks.map(start).collect::<Vec<_>>().into_iter().filter_map(|answer| answer.take()?).collect()
 }
 
-/// Replays `chain`, taking each piece from a disk that has it whole. Its checkpoint may have been `guessed`.
-fn load(
-    pool: &Arc<Pool>,
-    surveys: &BTreeMap<DiskId, Survey>,
-    chain: &Chain,
-    guessed: Option<(Position, Tree)>,
-) -> Result<Tree, Unusable> {
-    let read = |disk: DiskId, name| surveys[&disk].file(pool, &pool.drive(disk), name).ok();
-    let mut tree = guessed.filter(|guessed| guessed.0 == chain.base).map(|guessed| guessed.1);
-    let parts = (0..if tree.is_some() { 0 } else { chain.parts }).map(|part| {
+/// The pieces of `chain` from the checkpoint's part `first` on, each from a disk that has it whole.
+fn pieces<'a>(
+    pool: &'a Arc<Pool>,
+    surveys: &'a BTreeMap<DiskId, Survey>,
+    chain: &'a Chain,
+    first: u32,
+) -> impl Iterator<Item = Piece> + Send {
+    let read = move |disk: DiskId, name| surveys[&disk].file(pool, &pool.drive(disk), name).ok();
+    let parts = (first..chain.parts).map(move |part| {
         let name = FileName::Checkpoint(chain.base, part);
         let mut holders = surveys.iter().filter(|(_, survey)| survey.parts.contains_key(&(chain.base, part)));
         (chain.base, holders.find_map(|(&disk, _)| Some(name.parse_part(pool, &read(disk, name)?)?.1)))
     });
     let mut at_hand: BTreeMap<Position, Bytes> = BTreeMap::new();
-    let records = chain.records.iter().map(|position| {
+    let records = chain.records.iter().map(move |position| {
         for (&disk, survey) in surveys {
             if let Some(&(_, name)) = survey.records.get(position).filter(|_| !at_hand.contains_key(position))
             {
@@ -209,7 +213,52 @@ fn load(
         }
         (*position, at_hand.get(position).cloned())
     });
-    replay(&pool.env, &mut tree, parts.chain(records)).map_err(|(from, flaw)| match flaw {
+    parts.chain(records)
+}
+
+/// How far a trial goes.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Depth {
+    /// It takes no memory.
+    Decode,
+    /// It builds a second tree.
+    Build,
+}
+
+/// Loads the tree at `head` from `disk` alone, as a mount would. `None` if a piece has gone or cannot be read any more.
+pub fn try_loading(
+    pool: &Arc<Pool>,
+    disk: DiskId,
+    survey: Survey,
+    head: Position,
+    depth: Depth,
+) -> Option<Result<(), Malformed>> {
+    let chain = survey.chain(head).ok()?;
+    let surveys = BTreeMap::from([(disk, survey)]);
+    if depth == Depth::Decode {
+        return match decode_only(pieces(pool, &surveys, &chain, 0)) {
+            Ok(()) => Some(Ok(())),
+            Err(Flaw::Malformed(malformed)) => Some(Err(malformed)),
+            Err(Flaw::Missing) => None,
+        };
+    }
+    match load(pool, &surveys, &chain, None).map_err(|unusable| unusable.why) {
+        Ok(_) => Some(Ok(())),
+        Err(RecoverError::Malformed(malformed)) => Some(Err(malformed)),
+        Err(_) => None,
+    }
+}
+
+/// Replays `chain`. Its checkpoint may have been `guessed`.
+fn load(
+    pool: &Arc<Pool>,
+    surveys: &BTreeMap<DiskId, Survey>,
+    chain: &Chain,
+    guessed: Option<(Position, Tree)>,
+) -> Result<Tree, Unusable> {
+    let mut tree = guessed.filter(|guessed| guessed.0 == chain.base).map(|guessed| guessed.1);
+    let first = if tree.is_some() { chain.parts } else { 0 };
+    replay(&pool.env, &mut tree, pieces(pool, surveys, chain, first)).map_err(|(from, flaw)| match flaw {
         Flaw::Missing => Unusable { from, why: RecoverError::Broken },
         Flaw::Malformed(malformed) => Unusable { from, why: malformed.into() },
     })?;

@@ -16,6 +16,8 @@ use crate::pool::{Drive, Env, Lane, META_FOLDER, Pool, Position};
 
 /// Decoded ops are handed over this many at a time, and this many such batches may wait.
 const BATCH: usize = 1024;
+/// A batch of long ops ends after this many bytes.
+const BATCH_BYTES: usize = 256 << 10;
 const BATCHES_AHEAD: usize = 16;
 /// A checkpoint of fewer parts is not worth a guess.
 const GUESS_FROM_PARTS: usize = 4;
@@ -38,7 +40,7 @@ fn decode(pieces: impl Iterator<Item = Piece>) -> impl Iterator<Item = Batch> {
         std::iter::from_fn(move || {
             let Some(bytes) = left.take()? else { return Some((position, Err(Flaw::Missing))) };
             let (mut rest, mut batch) = (&bytes[..], Vec::with_capacity(BATCH.min(bytes.len() / 16)));
-            while !rest.is_empty() && batch.len() < BATCH {
+            while !rest.is_empty() && batch.len() < BATCH && bytes.len() - rest.len() < BATCH_BYTES {
                 match Op::decode(&mut rest) {
                     Ok(op) => batch.push(op),
                     Err(malformed) => return Some((position, Err(Flaw::Malformed(malformed)))),
@@ -83,6 +85,11 @@ pub fn replay(
         scope.spawn(move || decode(pieces).try_for_each(|batch| decoded.send(batch).ok()));
         batches.into_iter().try_for_each(&mut take)
     })
+}
+
+/// Reads `pieces` as a replay does, and builds nothing.
+pub fn decode_only(pieces: impl Iterator<Item = Piece>) -> Result<(), Flaw> {
+    decode(pieces).try_for_each(|(_, batch)| batch.map(drop))
 }
 
 /// The tree of the newest checkpoint that the first local disk shows, if that is large and all goes well.

@@ -193,6 +193,11 @@ impl Survey {
         }
     }
 
+    /// The checkpoint from which this disk alone gives the tree at `head`.
+    pub fn base_of(&self, head: Position) -> Option<Position> {
+        self.chain(head).ok().map(|chain| chain.base)
+    }
+
     /// Whether this disk alone can give the tree at `head`.
     pub fn reaches(&self, head: Position) -> bool {
         self.chain(head).is_ok()

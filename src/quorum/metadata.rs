@@ -1,9 +1,15 @@
 //! Which disks hold the tree, and checking their copies of it.
 
+use std::collections::BTreeMap;
+
 use super::OpenPool;
+use crate::base::sync::Mutex;
 use crate::disk::Access;
-use crate::meta::Survey;
-use crate::pool::DiskId;
+use crate::meta::{self, Depth, Survey};
+use crate::pool::{DiskId, Position};
+
+/// A check is begun again this often if a checkpoint replaces the files under it.
+const ATTEMPTS: usize = 3;
 
 /// The bytes that were read, and the files that were found wrong or could not be read.
 #[derive(Default)]
@@ -11,7 +17,19 @@ pub struct MetadataCheck {
     pub bytes: u64,
     pub damaged: u64,
     pub unreadable: u64,
+    /// Whether the files are as they were written, and still give no tree. That is no fault of the disk.
+    pub is_unloadable: bool,
 }
+
+impl MetadataCheck {
+    pub fn faults(&self) -> u64 {
+        self.damaged + self.unreadable + u64::from(self.is_unloadable)
+    }
+}
+
+/// Whether the log loads, by the checkpoint that it begins with. Disks that share one have the same files.
+#[derive(Default)]
+pub struct Trials(Mutex<BTreeMap<Position, bool>>);
 
 impl OpenPool {
     /// Whether `disk` holds the whole tree, up to the last commit.
@@ -24,8 +42,13 @@ impl OpenPool {
         }
     }
 
-    /// Reads `disk`'s journal and checkpoints from the medium.
-    pub fn check_metadata(&self, disk: DiskId) -> MetadataCheck {
+    /// Reads `disk`'s journal and checkpoints from the medium, and loads them as a mount would.
+    pub fn check_metadata(&self, disk: DiskId, trials: &Trials) -> MetadataCheck {
+        (0..ATTEMPTS).find_map(|_| self.try_checking(disk, trials)).unwrap_or_default()
+    }
+
+    /// `None` if a newer checkpoint has replaced the files, and may have deleted some under the check.
+    fn try_checking(&self, disk: DiskId, trials: &Trials) -> Option<MetadataCheck> {
         let mark = || {
             let mut hold = self.store.hold_commits();
             hold.await_checkpoint();
@@ -34,14 +57,46 @@ impl OpenPool {
         let (head, checkpoints) = mark();
         let held = self.holds_tree(disk);
         let Ok(survey) = Survey::of(&self.store.pool, &self.store.pool.drive(disk), Access::Direct) else {
-            return MetadataCheck { unreadable: 1, ..MetadataCheck::default() };
+            return Some(MetadataCheck { unreadable: 1, ..MetadataCheck::default() });
         };
-        // A newer checkpoint has replaced these files, and may have deleted some under the survey.
-        if mark().1 != checkpoints || !held {
-            return MetadataCheck { bytes: survey.bytes, ..MetadataCheck::default() };
+        let mut check = MetadataCheck { bytes: survey.bytes, ..MetadataCheck::default() };
+        if !held {
+            return Some(check);
         }
-        let unreadable = survey.unreadable_files() as u64;
-        let has_gap = unreadable == 0 && !survey.reaches(head);
-        MetadataCheck { bytes: survey.bytes, damaged: survey.damaged_files.max(has_gap.into()), unreadable }
+        if mark().1 != checkpoints {
+            return None;
+        }
+        check.unreadable = survey.unreadable_files() as u64;
+        let base = survey.base_of(head);
+        check.damaged = survey.damaged_files.max((check.unreadable == 0 && base.is_none()).into());
+        let Some(base) = base else { return Some(check) };
+        // It stays locked, so that there is one further tree at a time.
+        let mut tried = trials.0.lock();
+        let loads = tried.get(&base).copied().or_else(|| self.loads(disk, survey, head));
+        tried.extend(loads.map(|loads| (base, loads)));
+        drop(tried);
+        match loads {
+            Some(loads) => check.is_unloadable = !loads,
+            None if mark().1 != checkpoints => return None,
+            None => check.unreadable += 1,
+        }
+        Some(check)
+    }
+
+    fn loads(&self, disk: DiskId, survey: Survey, head: Position) -> Option<bool> {
+        let has_room = self.store.tree_memory().holds_a_copy();
+        if !has_room {
+            log::warn!(
+                "there is no memory for a second copy of the tree, so the log is only decoded, and not replayed"
+            );
+        }
+        let depth = if has_room { Depth::Build } else { Depth::Decode };
+        let loaded = meta::try_loading(&self.store.pool, disk, survey, head, depth)?;
+        if let Err(malformed) = &loaded {
+            log::error!(
+                "the stored log would not load at the next mount, and `regenctl scrub` writes it afresh: {malformed}"
+            );
+        }
+        Some(loaded.is_ok())
     }
 }

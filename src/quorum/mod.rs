@@ -19,6 +19,7 @@ use crate::pool::{DiskId, Majority};
 use crate::store::Store;
 pub use format::{BlankError, NewKeys, NewRules, check_blank, format};
 pub use memory::{MIN_MEMORY, default_memory};
+pub use metadata::{MetadataCheck, Trials};
 pub use open::{Mode, Options};
 
 /// A pool whose disks this process holds.
