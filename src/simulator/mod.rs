@@ -6,6 +6,7 @@
 mod forgery;
 mod fuzz;
 mod life;
+mod limits;
 mod model;
 mod mounted;
 mod order;

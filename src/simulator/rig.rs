@@ -179,14 +179,20 @@ impl Rig {
     }
 
     pub fn open_at(&self, named: &[Location], mode: Mode) -> Result<Mounted, String> {
+        self.open_with(named, Options { memory: Some(MEMORY), ..Options::new(mode) })
+    }
+
+    pub fn open_with_memory(&self, memory: usize) -> Result<Mounted, String> {
+        self.open_with(&self.locations(), Options { memory: Some(memory), ..Options::new(Mode::ReadWrite) })
+    }
+
+    fn open_with(&self, named: &[Location], options: Options) -> Result<Mounted, String> {
         let mut discovery = Discovery::new(&self.env, named).map_err(|error| error.to_string())?;
         self.secret
             .iter()
             .try_for_each(|secret| discovery.unlock(secret))
             .map_err(|error| error.to_string())?;
-        OpenPool::open(discovery, Options { memory: Some(MEMORY), ..Options::new(mode) })
-            .map(Mounted::new)
-            .map_err(|error| error.to_string())
+        OpenPool::open(discovery, options).map(Mounted::new).map_err(|error| error.to_string())
     }
 }
 

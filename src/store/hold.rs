@@ -90,6 +90,13 @@ impl CommitHold<'_> {
         self.store.refresh();
     }
 
+    /// Commits `ops` that the tree knows nothing of, as a bug might.
+    #[cfg(test)]
+    pub fn append_unchecked(&mut self, ops: &[u8]) {
+        let rule = self.store.state.read().write_rule();
+        self.committer.journal().append(ops, &rule).unwrap();
+    }
+
     /// Has the journal's files closed on the disks that have left.
     pub fn drop_departed(&mut self) {
         self.committer.journal().drop_departed();

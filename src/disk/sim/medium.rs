@@ -6,7 +6,7 @@ use std::io::{self, ErrorKind};
 use crate::disk::Amount;
 
 const SECTOR: usize = 512;
-pub const SIZE: Amount = Amount { bytes: 8 << 20, inodes: 4096 };
+const USUAL_SIZE: Amount = Amount { bytes: 8 << 20, inodes: 4096 };
 
 /// Trouble that passes, and that changes nothing of what is stored.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -62,6 +62,8 @@ pub struct SimDisk {
     pub glitch: Option<Glitch>,
     /// What other programs take of its filesystem.
     pub foreign: Amount,
+    /// If that is not the usual one.
+    pub size: Option<Amount>,
     /// How many writes have found it full.
     pub refusals: u64,
     /// How many changes it has been asked for.
@@ -92,7 +94,7 @@ pub(super) fn children<'a>(
 
 impl SimDisk {
     pub fn wipe(&mut self) {
-        *self = SimDisk::default();
+        *self = SimDisk { size: self.size, ..SimDisk::default() };
     }
 
     /// What reading the file would give.
@@ -111,13 +113,17 @@ impl SimDisk {
         nodes.map(|entry| size(entry.1)).fold(Amount::default(), Amount::plus)
     }
 
+    pub fn size(&self) -> Amount {
+        self.size.unwrap_or(USUAL_SIZE)
+    }
+
     pub fn free(&self) -> Amount {
-        SIZE.less(self.used_by("")).less(self.foreign)
+        self.size().less(self.used_by("")).less(self.foreign)
     }
 
     /// Has other programs take all but `left`.
     pub fn fill(&mut self, left: Amount) {
-        self.foreign = SIZE.less(self.used_by("")).less(left);
+        self.foreign = self.size().less(self.used_by("")).less(left);
     }
 
     pub(super) fn make_sure_of(&mut self, needed: Amount) -> io::Result<()> {

@@ -303,10 +303,10 @@ impl Volume for SimVolume {
 
     fn space(&self) -> io::Result<Space> {
         let device = checksum(self.location.to_string().as_bytes()).into();
-        let (total, filesystem) = (medium::SIZE.bytes, FilesystemId(device));
+        let filesystem = FilesystemId(device);
         self.look(|disk| {
             Ok(Space {
-                total,
+                total: disk.size().bytes,
                 free: disk.free(),
                 doubtful: 0,
                 device,
