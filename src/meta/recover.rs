@@ -207,6 +207,7 @@ fn pieces<'a>(
         for (&disk, survey) in surveys {
             if let Some(&(_, name)) = survey.records.get(position).filter(|_| !at_hand.contains_key(position))
             {
+                at_hand.clear();
                 let records = read(disk, name).map(|file| name.parse_journal(pool, &file).records);
                 at_hand = records.into_iter().flatten().map(|(header, ops)| (header.position, ops)).collect();
             }

@@ -4,6 +4,7 @@ use std::sync::Arc;
 
 use parking_lot::Mutex;
 
+use crate::base::machine;
 use crate::base::workers::Workers;
 use crate::disk::{Host, Locator};
 
@@ -41,6 +42,17 @@ impl Limits {
         copied_from: 64 << 10,
     };
 
+    /// A mount or a scrub holds several files of the log at once, so a machine with little `memory` writes shorter ones.
+    fn for_machine(memory: u64) -> Limits {
+        let most = (memory / 128).max(512 << 10);
+        let usual = Limits::FORMAT_1;
+        Limits {
+            journal_file: usual.journal_file.min(2 * most),
+            checkpoint_part: (usual.checkpoint_part as u64).min(most) as usize,
+            ..usual
+        }
+    }
+
     /// The frames of one segment, beside those moves. None takes more than 10 bytes.
     pub fn frames(&self) -> usize {
         self.op / 48
@@ -72,7 +84,7 @@ impl Env {
             timed: true,
             syncs_slowly: false,
             rng,
-            limits: Limits::FORMAT_1,
+            limits: Limits::for_machine(machine::memory()),
         })
     }
 
