@@ -274,6 +274,9 @@ class Tree:
             self.add_segment(stream)
         elif op == 19:
             _ = stream.uint() and stream.maybe(stream.byte)
+        elif op == 20:
+            stream.maybe(stream.uint)
+            stream.many(lambda: stream.raw(16))
         else:
             assert op in (15, 18)
             target = self.add_segment(stream, op == 18)
@@ -372,7 +375,7 @@ def main() -> None:
         label = unframe((disk / "label").read_bytes(), b"regenfsL", 0)
         assert label and label.uint() == 1
         required, optional = set(label.many(label.blob)), label.many(label.blob)
-        assert required <= {b"less", b"placement-rules", b"snapshots", b"compression", b"encryption"}
+        assert required <= {b"less", b"placement-rules", b"snapshots", b"compression", b"encryption", b"safeguards"}
         pool = label.raw(16)
         own_id = label.uint()
         disks[own_id] = disk

@@ -21,7 +21,7 @@ use crate::jobs::{self, Census, Ending, Exposure, JobError, JobView, Policy, Run
 use crate::meta::Time;
 use crate::pool::{Drive, Member, Role};
 use crate::quorum::{Mode, OpenPool};
-use crate::snapshots::{Manager, Timer};
+use crate::snapshots::{Manager, Reading, Timer};
 use crate::store::{Scope, Store};
 
 const TICK: Duration = Duration::from_millis(250);
@@ -88,9 +88,11 @@ impl Service {
             let mut events = Events::new();
             let own = service.clone();
             service.every_tick(move || events.poll(&own));
-            let mut timer = Timer::default();
+            let (mut timer, started) = (Timer::default(), Instant::now());
             let own = service.clone();
-            service.every_tick(move || timer.run(&own.snapshots, Time::now().seconds));
+            service.every_tick(move || {
+                timer.run(&own.snapshots, Reading { date: Time::now().seconds, uptime: started.elapsed() })
+            });
         }
         service
     }

@@ -8,7 +8,9 @@ use super::orders::refused;
 use crate::jobs::JobError;
 use crate::meta::snapshots::SnapshotId;
 use crate::pool::PoolId;
-use crate::snapshots::{Holds, Listing, Manager, Parcel, PathChange, Rewind, Sink, SnapshotInfo, Transfer};
+use crate::snapshots::{
+    Holds, Listing, Manager, Parcel, PathChange, Rewind, Secrecy, Sink, SnapshotInfo, Transfer,
+};
 
 /// Room for the most snapshots with the longest names.
 const MAX_LISTING: u64 = 128 << 20;
@@ -32,6 +34,8 @@ pub enum SnapshotRequest {
     /// Followed by the replica's [`Listing`].
     PlanTransfer {
         place: String,
+        #[serde(default)]
+        secrecy: Option<Secrecy>,
     },
     ConfirmTransfer {
         replica: PoolId,
@@ -84,12 +88,13 @@ impl SnapshotRequest {
             SnapshotRequest::Receive(rewind) => Ok(SnapshotReply::New(
                 manager.receive(channel.input, *rewind)?.iter().map(SnapshotInfo::of).collect(),
             )),
-            SnapshotRequest::PlanTransfer { place } => {
+            SnapshotRequest::PlanTransfer { place, secrecy } => {
                 let replica = serde_json::from_reader(channel.input.take(MAX_LISTING)).map_err(|error| {
                     refused(format!(
                         "{place} gave an unexpected answer ({error}); is its regenctl another version?"
                     ))
                 })?;
+                secrecy.iter().try_for_each(|secrecy| manager.note_secrecy(place, secrecy))?;
                 manager.plan_transfer(&replica, place).map(SnapshotReply::Transfer)
             }
             SnapshotRequest::ConfirmTransfer { replica, place, goal } => {

@@ -90,6 +90,7 @@ impl Tree {
                 }
             }
             Op::Compression(compression) => self.compression = compression,
+            Op::Safeguards(ref safeguards) => self.safeguards = safeguards.clone(),
         }
         Some(())
     }

@@ -21,6 +21,9 @@ impl Tree {
         if self.compression != Compression::Off {
             emit(Op::Compression(self.compression));
         }
+        if self.safeguards.are_in_use() {
+            emit(Op::Safeguards(self.safeguards.clone()));
+        }
         self.segments.iter().for_each(|segment| emit(Op::adding(segment, Vec::new())));
         if let Some((segment, content)) = &self.segments.staged {
             content

@@ -7,7 +7,7 @@ use bytes::Bytes;
 use serde::{Deserialize, Serialize};
 
 use super::snapshots::SnapshotOp;
-use super::{Attrs, Extent, Ino, MAX_FILE_SIZE, Settings, Time};
+use super::{Attrs, Extent, Ino, MAX_FILE_SIZE, Safeguards, Settings, Time};
 use crate::base::wire::{self, Malformed};
 use crate::pool::Rules;
 use crate::segment::{Compression, Form, Segment, SegmentId};
@@ -97,6 +97,7 @@ pub enum Op {
         moves: Vec<Move>,
     },
     Compression(Compression),
+    Safeguards(Arc<Safeguards>),
 }
 
 impl Op {

@@ -9,7 +9,7 @@ use super::hints::Hint;
 use super::segments::Segments;
 use super::snapshots::Snapshots;
 use super::table::Table;
-use super::{Directory, Ino, Inode, Reference, Settings};
+use super::{Directory, Ino, Inode, Reference, Safeguards, Settings};
 use crate::pool::{Feature, Required};
 use crate::segment::{Compression, SegmentId};
 
@@ -20,6 +20,7 @@ pub const COMPRESSION_XATTR: &[u8] = b"user.regenfs.compression";
 pub struct Tree {
     pub settings: Arc<Settings>,
     pub compression: Compression,
+    pub safeguards: Arc<Safeguards>,
     pub segments: Segments,
     pub snapshots: Snapshots,
     pub next_ino: Ino,
@@ -42,6 +43,7 @@ impl Tree {
             settings: Arc::new(settings),
             segments,
             compression: Compression::Off,
+            safeguards: Arc::default(),
             snapshots: Snapshots::default(),
             next_ino: Ino::ROOT,
             orphans,
@@ -60,11 +62,12 @@ impl Tree {
 
     /// Those that it is known to have used. The labels know of the others.
     pub fn features(&self) -> Required {
-        let snapshots = self.snapshots.are_in_use().then_some(Feature::Snapshots);
-        snapshots
-            .into_iter()
-            .chain((self.compression != Compression::Off).then_some(Feature::Compression))
-            .collect()
+        let uses = [
+            (Feature::Snapshots, self.snapshots.are_in_use()),
+            (Feature::Compression, self.compression != Compression::Off),
+            (Feature::Safeguards, self.safeguards.are_in_use()),
+        ];
+        uses.into_iter().filter(|entry| entry.1).map(|entry| entry.0).collect()
     }
 
     /// Whether a file has not opted out of compression.
@@ -104,6 +107,7 @@ impl Tree {
             + self.weight_of_files()
             + self.segments.form_bytes
             + self.snapshots.weight()
+            + 16 * self.safeguards.encrypted_places.len() as u64
             + u64::from(staged)
     }
 

@@ -12,18 +12,21 @@ pub enum Feature {
     Snapshots,
     Compression,
     Encryption,
+    /// The day of grace after a tighter schedule, and the places of encrypted replicas.
+    Safeguards,
 }
 
 /// Once set, a feature stays: an old checkpoint, or a disk that is away, may still use it.
 pub type Required = BTreeSet<Feature>;
 
 impl Feature {
-    const ALL: [Feature; 5] = [
+    const ALL: [Feature; 6] = [
         Feature::Less,
         Feature::PlacementRules,
         Feature::Snapshots,
         Feature::Compression,
         Feature::Encryption,
+        Feature::Safeguards,
     ];
 
     /// As in a label.
@@ -34,6 +37,7 @@ impl Feature {
             Feature::Snapshots => "snapshots",
             Feature::Compression => "compression",
             Feature::Encryption => "encryption",
+            Feature::Safeguards => "safeguards",
         }
     }
 

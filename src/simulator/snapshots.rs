@@ -15,7 +15,7 @@ use crate::meta::snapshots::SnapshotOp;
 use crate::meta::{Ino, Time};
 use crate::pool::Limits;
 use crate::quorum::Mode;
-use crate::snapshots::{ChangeKind, Holds, Timer};
+use crate::snapshots::{ChangeKind, Holds, Reading, Timer};
 use crate::store::{Cost, Patience, StoreError, live_bytes};
 
 const FILE: Node = Node::Plain { mode: libc::S_IFREG | 0o644, device: 0 };
@@ -343,13 +343,54 @@ fn names_that_come_and_go_and_access_times_cost_a_snapshot_nothing() {
     assert_eq!(weights.collect::<BTreeSet<_>>().len(), 1);
 }
 
+fn right_clock() -> Reading {
+    let date = Time::now().seconds;
+    Reading { date, uptime: std::time::Duration::from_secs(date as u64) }
+}
+
+#[test]
+fn a_tighter_schedule_spares_for_a_day_through_crashes_and_wrong_clocks() {
+    let mut history = History::new(3);
+    let mut timer = Timer::default();
+    let set = |history: &History, schedule: &str| {
+        history.fs.snapshots.set_schedule(schedule.parse().unwrap()).unwrap()
+    };
+    let count_after = |timer: &mut Timer, history: &History, hours: i64| {
+        Time::skip(hours * 3600);
+        timer.run(&history.fs.snapshots, right_clock());
+        history.fs.snapshot_names().len()
+    };
+    set(&history, "hourly:9");
+    for count in 1..=6 {
+        history.fs.change(Ino::ROOT, Changes::default()).unwrap();
+        assert_eq!(count_after(&mut timer, &history, 1), count);
+    }
+    let doomed = history.fs.snapshots.cost_of_schedule("hourly:2".parse().unwrap());
+    assert!(doomed.iter().map(|snapshot| &snapshot.name).eq(&history.fs.snapshot_names()[..4]));
+    set(&history, "hourly:2");
+    assert_eq!(count_after(&mut timer, &history, 23), 6);
+    set(&history, "hourly:9");
+    assert_eq!(count_after(&mut timer, &history, 23), 6);
+    set(&history, "hourly:2");
+    // In each of these boots the clock is wrong, and the day is not over.
+    for hours in [-200_000, 0, 100_000, -100_000] {
+        history.fs.store.sync().unwrap();
+        history.fs = history.rig.open(Mode::ReadWrite).unwrap();
+        timer = Timer::default();
+        let Reading { date, uptime } = right_clock();
+        timer.run(&history.fs.snapshots, Reading { date: date + hours * 3600, uptime });
+        assert_eq!(count_after(&mut timer, &history, 0), 6);
+    }
+    assert_eq!([1, 23, 2].map(|hours| count_after(&mut timer, &history, hours)), [6, 6, 2]);
+}
+
 #[test]
 fn the_schedule_skips_idle_hours_without_a_write_and_expires_only_its_own() {
     let mut history = History::new(2);
     let mut timer = Timer::default();
     let mut next_hour = |history: &History| {
         Time::skip(3600);
-        (0..3).for_each(|_| timer.run(&history.fs.snapshots, Time::now().seconds));
+        (0..3).for_each(|_| timer.run(&history.fs.snapshots, right_clock()));
         history
             .fs
             .snapshots

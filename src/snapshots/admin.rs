@@ -160,8 +160,8 @@ impl Manager {
         self.give_space_back()
     }
 
-    /// Deletes those of `candidates` that nothing needs.
-    pub(super) fn expire(&self, candidates: Vec<Arc<Snapshot>>) -> Result<()> {
+    /// Deletes those of `candidates` that nothing needs, and logs `why`.
+    pub(super) fn expire(&self, candidates: Vec<Arc<Snapshot>>, why: &str) -> Result<()> {
         let mut has_deleted = false;
         for snapshot in candidates {
             let is_due = |tree: &Tree| {
@@ -174,6 +174,7 @@ impl Manager {
             self.store().change(Cost::Nothing, Patience::Unlimited, |files| {
                 if is_due(files.tree()) {
                     record_delete(files, &snapshot);
+                    log::info!("the snapshot {} has expired, {why}", quoted(&snapshot.name));
                 }
                 Result::Ok(())
             })?;

@@ -23,6 +23,9 @@ pub struct SnapshotInfo {
     /// The file data that no other snapshot has, nor the present.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub frees_bytes: Option<u64>,
+    /// When it goes, if only the day of grace after a tighter schedule keeps it.
+    #[serde(default)]
+    pub expires_unix: Option<i64>,
 }
 
 /// A snapshot that has been received in part.
@@ -45,6 +48,11 @@ pub struct Listing {
     pub empty: bool,
     pub receiving: bool,
     pub unfinished: Option<Unfinished>,
+    /// An older regenfs does not tell these two.
+    #[serde(default)]
+    pub encrypted: Option<bool>,
+    #[serde(default)]
+    pub disks: Vec<String>,
 }
 
 impl SnapshotInfo {
@@ -59,6 +67,7 @@ impl SnapshotInfo {
             held: false,
             held_for: Vec::new(),
             frees_bytes: None,
+            expires_unix: None,
         }
     }
 }
@@ -87,11 +96,19 @@ impl Manager {
         if with_sizes {
             merge_all(&mut tree);
         }
+        let (spared, until) = self.spared().unwrap_or_default();
         let snapshots = &tree.snapshots;
         let describe = |snapshot: &Snapshot| {
             let held_for: Vec<String> = snapshots.holders(snapshot.id).map(str::to_owned).collect();
             let frees_bytes = with_sizes.then(|| freed_by(&tree, snapshot.id));
-            SnapshotInfo { held: !held_for.is_empty(), held_for, frees_bytes, ..SnapshotInfo::of(snapshot) }
+            let expires_unix = spared.binary_search_by_key(&snapshot.id, |one| one.id).ok().map(|_| until);
+            SnapshotInfo {
+                held: !held_for.is_empty(),
+                held_for,
+                frees_bytes,
+                expires_unix,
+                ..SnapshotInfo::of(snapshot)
+            }
         };
         let unfinished = snapshots.partial().map(|partial| Unfinished {
             name: partial.name.clone(),
@@ -106,6 +123,14 @@ impl Manager {
             empty: is_empty(&tree),
             receiving: self.is_receiving(),
             unfinished,
+            encrypted: Some(self.store().pool.key.is_some()),
+            disks: tree
+                .settings
+                .membership
+                .members
+                .iter()
+                .map(|member| self.open.whereabouts(member).to_string())
+                .collect(),
         }
     }
 }

@@ -4,10 +4,12 @@
 
 mod admin;
 mod diff;
+mod expiry;
 mod listing;
 mod receive;
 mod replica;
 mod replicate;
+mod secrecy;
 mod send;
 mod stream;
 mod timer;
@@ -20,7 +22,7 @@ use crate::base::text;
 use crate::fs::Fs;
 use crate::jobs::{JobError, refuse};
 use crate::meta::snapshots::{DigestCache, Moment, Snapshot, SnapshotOp, Terms};
-use crate::meta::{Time, Tree};
+use crate::meta::{Op, Safeguards, Time, Tree};
 use crate::quorum::OpenPool;
 use crate::store::{Files, Store};
 
@@ -29,10 +31,11 @@ pub use diff::{ChangeKind, PathChange};
 pub use listing::{Listing, SnapshotInfo};
 pub use receive::Rewind;
 pub use replicate::Transfer;
+pub use secrecy::Secrecy;
 pub use send::{Parcel, Progress, Sink};
 #[cfg(any(test, feature = "fuzz"))]
 pub use stream::reseal;
-pub use timer::Timer;
+pub use timer::{Reading, Timer};
 
 type Result<T> = std::result::Result<T, JobError>;
 
@@ -84,6 +87,14 @@ fn update_terms(files: &mut Files, change: impl FnOnce(&mut Terms)) {
     change(&mut terms);
     if terms != *files.tree().snapshots.terms {
         files.record(SnapshotOp::Terms(terms).into());
+    }
+}
+
+fn update_safeguards(files: &mut Files, change: impl FnOnce(&mut Safeguards)) {
+    let mut safeguards = (*files.tree().safeguards).clone();
+    change(&mut safeguards);
+    if safeguards != *files.tree().safeguards {
+        files.record(Op::Safeguards(safeguards.into()));
     }
 }
 

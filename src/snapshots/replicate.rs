@@ -147,7 +147,10 @@ impl Manager {
         let snapshots = self.store().tree().snapshots.clone();
         let spent =
             snapshots.iter().filter(|snapshot| snapshot.origin == Origin::Replicate && snapshot.id < first);
-        self.expire(spent.filter(|snapshot| !pending.contains(snapshot)).cloned().collect())
+        self.expire(
+            spent.filter(|snapshot| !pending.contains(snapshot)).cloned().collect(),
+            "since no replica goes on from it",
+        )
     }
 
     /// Makes these the snapshots that a replica needs, as of the next commit.

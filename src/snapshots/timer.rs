@@ -1,46 +1,88 @@
-//! The schedule: one look in each of its shortest periods. It touches no disk unless a file has changed.
+//! The schedule at work: one look in each of its shortest periods. It touches no disk unless a file has changed.
 
 use std::sync::Arc;
+use std::time::Duration;
 
 use super::admin::Naming;
-use super::{Manager, Result, update_terms};
-use crate::meta::snapshots::{Origin, Schedule, Snapshot, Terms};
-use crate::pool::Feature;
-use crate::store::{Cost, Patience, Scope};
+use super::expiry::{GRACE, expired};
+use super::{Manager, Result};
+use crate::meta::snapshots::{LEAP, Origin, Schedule, SnapshotId, Terms};
 
-/// In seconds.
-const RETRY_AFTER: u64 = 60;
+const RETRY_AFTER: Duration = Duration::from_secs(60);
+/// The time of day was set if it has moved by this many seconds more or less than have passed.
+const JUMP: u64 = 60;
+/// A clock that is wrong at boot has usually been set after this long.
+const SETTLED_AFTER: Duration = Duration::from_secs(15 * 60);
+/// If the clock says that the day of grace began longer ago than this, it may be wrong, and the day begins again.
+const GRACE_IS_BELIEVED_FOR: i64 = 30 * GRACE;
+
+/// One look at both clocks.
+#[derive(Clone, Copy, Debug)]
+pub struct Reading {
+    /// Seconds since 1970, by a clock that may be wrong.
+    pub date: i64,
+    /// By one that is never set.
+    pub uptime: Duration,
+}
+
+/// Since when the date has been watched, and has not been set.
+#[derive(Clone, Copy)]
+struct Steady {
+    since: Duration,
+    /// The first snapshot since then has this id, or a higher one.
+    first: SnapshotId,
+    last_look: Reading,
+}
 
 #[derive(Default)]
 pub struct Timer {
+    steady: Option<Steady>,
     /// The schedule and its period, as of the last look at the files.
     looked: Option<(Schedule, i64)>,
+    /// The date of the last snapshot that this has taken.
+    took: Option<i64>,
     /// As of the last look for snapshots that have expired.
     terms: Option<Arc<Terms>>,
-    failed_at: Option<i64>,
+    failed_at: Option<Duration>,
 }
 
 impl Timer {
-    /// Does what is due at `now`, in seconds since 1970.
-    pub fn run(&mut self, manager: &Manager, now: i64) {
+    /// Does what is due.
+    pub fn run(&mut self, manager: &Manager, now: Reading) {
+        let steady = self.watch_clock(manager, now);
         if !manager.store().is_writable()
-            || self.failed_at.is_some_and(|then| then.abs_diff(now) < RETRY_AFTER)
+            || self.failed_at.is_some_and(|then| now.uptime - then < RETRY_AFTER)
         {
             return;
         }
         // A full pool takes no snapshot, and still loses those that have expired.
-        let taken = self.take_if_due(manager, now);
-        let result = self.expire_if_due(manager).and(taken);
+        let taken = self.take_if_due(manager, now.date, steady);
+        let result = self.expire_if_due(manager, now, steady).and(taken);
         if let Err(error) = &result
             && self.failed_at.is_none()
             && !manager.store().is_closing()
         {
             log::warn!("the schedule of snapshots cannot be kept: {error}");
         }
-        self.failed_at = result.is_err().then_some(now);
+        self.failed_at = result.is_err().then_some(now.uptime);
     }
 
-    fn take_if_due(&mut self, manager: &Manager, now: i64) -> Result<()> {
+    fn watch_clock(&mut self, manager: &Manager, now: Reading) -> Steady {
+        let goes_on = |Steady { last_look, .. }: &Steady| {
+            now.date.abs_diff(last_look.date + (now.uptime - last_look.uptime).as_secs() as i64) <= JUMP
+        };
+        let steady = match self.steady.filter(goes_on) {
+            Some(steady) => Steady { last_look: now, ..steady },
+            None => Steady {
+                since: now.uptime,
+                first: manager.store().tree().snapshots.next_id(),
+                last_look: now,
+            },
+        };
+        *self.steady.insert(steady)
+    }
+
+    fn take_if_due(&mut self, manager: &Manager, now: i64, steady: Steady) -> Result<()> {
         let snapshots = manager.store().tree().snapshots.clone();
         let schedule = snapshots.terms.schedule;
         let Some(slot) = schedule.slot(now).filter(|_| !snapshots.is_replica()) else { return Ok(()) };
@@ -51,50 +93,58 @@ impl Timer {
         // Those of `replicate` do not last.
         let last =
             snapshots.iter().rfind(|snapshot| snapshot.origin != Origin::Replicate).map(|last| last.id);
-        let is_done = own.is_some_and(|own| schedule.slot(own.created.seconds) == Some(slot));
+        let is_done = own.is_some_and(|own| {
+            schedule.slot(own.created.seconds) == Some(slot) && { own.created.seconds } <= now
+        });
+        // Only a snapshot with the right date shows later that the one before had a wrong one.
+        let is_corrected = own.is_some_and(|own| own.id < steady.first)
+            && self.took.is_some_and(|then| !(0..=LEAP).contains(&(now - then)));
         drop(snapshots);
         if !is_done {
             manager.fs.collect_mapped_pages();
-            if last.is_none_or(|last| manager.has_changed_since(last)) {
+            if is_corrected || last.is_none_or(|last| manager.has_changed_since(last)) {
                 manager.take(&Naming::ByTime(&[]), Origin::Schedule)?;
+                self.took = Some(now);
             }
         }
         self.looked = Some((schedule, slot));
         Ok(())
     }
 
-    fn expire_if_due(&mut self, manager: &Manager) -> Result<()> {
-        let snapshots = manager.store().tree().snapshots.clone();
-        if snapshots.has_deleted() {
+    /// Ends the day after a tighter schedule when it is over. With a date that cannot be believed, it begins again.
+    fn watch_grace(manager: &Manager, now: Reading, steady: Steady) -> Result<()> {
+        let Some(since) = manager.store().tree().safeguards.grace_since else { return Ok(()) };
+        match now.date.saturating_sub(since) {
+            0..GRACE => Ok(()),
+            ..0 if now.uptime - steady.since < SETTLED_AFTER => Ok(()),
+            GRACE..=GRACE_IS_BELIEVED_FOR => manager.move_grace(since, None),
+            _ => manager.move_grace(since, Some(now.date)),
+        }
+    }
+
+    fn expire_if_due(&mut self, manager: &Manager, now: Reading, steady: Steady) -> Result<()> {
+        if manager.store().tree().snapshots.has_deleted() {
             manager.give_space_back()?;
         }
+        Timer::watch_grace(manager, now, steady)?;
+        let Some(_turn) = manager.turn.try_lock() else { return Ok(()) };
+        // Both at one moment, since a new schedule comes with its grace.
+        let tree = manager.store().tree();
+        let snapshots = tree.snapshots.clone();
+        if tree.safeguards.grace_since.is_some() {
+            self.terms = None;
+            return Ok(());
+        }
+        drop(tree);
         if self.terms.as_ref().is_some_and(|seen| Arc::ptr_eq(seen, &snapshots.terms)) {
             return Ok(());
         }
-        let Some(_turn) = manager.turn.try_lock() else { return Ok(()) };
-        let is_own = |snapshot: &&Arc<Snapshot>| {
-            snapshot.origin == Origin::Schedule
-                || (snapshot.origin == Origin::Received && snapshots.is_replica())
-        };
-        let own: Vec<&Arc<Snapshot>> = snapshots.iter().filter(is_own).collect();
-        let times: Vec<i64> = own.iter().map(|snapshot| snapshot.created.seconds).collect();
-        let expired = own.into_iter().zip(snapshots.terms.schedule.keeps(&times)).filter(|entry| !entry.1);
-        manager.expire(expired.map(|entry| entry.0.clone()).collect())?;
+        let schedule = snapshots.terms.schedule;
+        manager.expire(
+            expired(&snapshots, schedule, Some(steady.first)),
+            &format!("by the schedule {schedule}"),
+        )?;
         self.terms = Some(snapshots.terms.clone());
         Ok(())
-    }
-}
-
-impl Manager {
-    pub fn set_schedule(&self, schedule: Schedule) -> Result<()> {
-        if self.store().tree().snapshots.terms.schedule == schedule {
-            return Ok(());
-        }
-        self.open.require(Feature::Snapshots)?;
-        self.store().change(Cost::Nothing, Patience::Unlimited, |files| {
-            update_terms(files, |terms| terms.schedule = schedule);
-            Result::Ok(())
-        })?;
-        Ok(self.store().commit(Scope::Metadata)?)
     }
 }

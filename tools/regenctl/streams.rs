@@ -83,7 +83,8 @@ fn plan(pool: &[Location], destination: &Destination) -> Result<Transfer> {
     let mut listing = File::from(rustix::fs::memfd_create("listing", rustix::fs::MemfdFlags::CLOEXEC)?);
     listing.write_all(&serde_json::to_vec(&destination.answer(&listed)?)?)?;
     listing.rewind()?;
-    let planning = Request::Snapshots(SnapshotRequest::PlanTransfer { place: destination.to_string() });
+    let planning =
+        Request::Snapshots(SnapshotRequest::PlanTransfer { place: destination.to_string(), secrecy: None });
     let SnapshotReply::Transfer(plan) = reply_of(Target::find(pool)?.upload(&planning, listing)?)? else {
         bail!(UNEXPECTED)
     };

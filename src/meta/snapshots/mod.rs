@@ -16,6 +16,7 @@ mod layers;
 mod merge;
 mod op;
 mod places;
+mod retention;
 mod schedule;
 mod view;
 
@@ -30,5 +31,6 @@ pub use facts::Facts;
 pub use layers::Name;
 pub use op::SnapshotOp;
 pub use places::Places;
+pub use retention::LEAP;
 pub use schedule::Schedule;
 pub use view::{Moment, View};

@@ -1,9 +1,11 @@
-//! How many snapshots to keep of hours, days, weeks and months, and which those are. All periods are in UTC.
+//! How many snapshots to keep of hours, days, weeks and months. All periods are in UTC.
 
 use std::fmt;
 use std::str::FromStr;
 
 use serde::{Deserialize, Serialize};
+
+use super::retention::Timeline;
 
 const PERIODS: [&str; 4] = ["hourly", "daily", "weekly", "monthly"];
 const MAX_KEPT: u16 = 10_000;
@@ -39,12 +41,13 @@ impl Schedule {
     }
 
     /// Which of the snapshots made at `times`, in that order, stay: the last of each of the latest periods that have any.
-    pub fn keeps(&self, times: &[i64]) -> Vec<bool> {
+    /// The clock was set, or not watched, before the one at `after_jump`.
+    pub fn keeps(&self, times: &[i64], after_jump: Option<usize>) -> Vec<bool> {
         let mut kept = vec![self.is_off(); times.len()];
-        for (tier, &count) in self.0.iter().enumerate() {
-            let mut lasts: Vec<usize> = (0..times.len()).rev().collect();
-            lasts.dedup_by_key(|index| period(tier, times[*index]));
-            lasts.into_iter().take(count.into()).for_each(|index| kept[index] = true);
+        let timeline = Timeline::new(times, after_jump);
+        for (tier, &count) in self.0.iter().enumerate().filter(|tier| *tier.1 > 0) {
+            let periods: Vec<i64> = times.iter().map(|&time| period(tier, time)).collect();
+            timeline.keep(&periods, count.into(), &mut kept);
         }
         kept
     }
@@ -104,8 +107,10 @@ mod tests {
     fn the_last_of_each_period_stays_however_long_ago_that_was() {
         let kept = |schedule: &str, times: &[&str]| {
             let seconds = |time: &&str| format!("{time}:00Z").parse::<jiff::Timestamp>().unwrap().as_second();
-            let kept =
-                schedule.parse::<Schedule>().unwrap().keeps(&times.iter().map(seconds).collect::<Vec<_>>());
+            let kept = schedule
+                .parse::<Schedule>()
+                .unwrap()
+                .keeps(&times.iter().map(seconds).collect::<Vec<_>>(), None);
             (0..times.len()).filter(|&index| kept[index]).collect::<Vec<_>>()
         };
         // The second is a Sunday, and the third a Monday.
@@ -115,14 +120,18 @@ mod tests {
             "2026-06-01T00:00",
             "2026-06-01T05:00",
             "2026-06-09T05:00",
-            "2029-01-01T01:00",
-            "2029-01-01T02:00",
-            "2029-01-01T02:30",
+            "2026-07-01T01:00",
+            "2026-07-01T02:00",
+            "2026-07-01T02:30",
         ];
         assert_eq!(kept("hourly:2", &times), [5, 7]);
         assert_eq!(kept("daily:3", &times), [3, 4, 7]);
         assert_eq!(kept("weekly:9", &times), [1, 3, 4, 7]);
         assert_eq!(kept("hourly:2,monthly:3", &times), [1, 4, 5, 7]);
         assert_eq!(kept("off", &times).len(), times.len());
+        // Years later the clock may as well be wrong, so only what has passed since counts.
+        let late = [&times[..5], &["2029-01-01T01:00", "2029-01-01T02:00", "2029-01-02T02:30"]].concat();
+        assert_eq!(kept("hourly:2", &late), [6, 7]);
+        assert_eq!(kept("daily:3", &late), [3, 4, 6, 7]);
     }
 }
