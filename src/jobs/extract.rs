@@ -1,6 +1,6 @@
 //! The job that copies every file out of a pool.
 //!
-//! It works on a thread of its own, since its destination may hang, and a rebuild must not wait for that.
+//! It writes on a further thread, since its destination may hang, and a cancellation or an unmount must not wait for that.
 
 use std::path::Path;
 use std::time::Duration;
@@ -13,7 +13,7 @@ use crate::meta::snapshots::Moment;
 use crate::quorum::OpenPool;
 use crate::store::Store;
 
-/// How long other jobs wait for the destination at a time.
+/// How long those wait for the destination at a time.
 const PATIENCE: Duration = Duration::from_millis(250);
 
 type Outcome = (Box<Extraction>, Tally, Result<Step, JobError>);

@@ -1,8 +1,10 @@
-//! Runs jobs on one thread, a step at a time: the most urgent first, at the
-//! rate asked for, and with pauses while files are in use.
+//! Runs jobs a step at a time, at the rate asked for, and with pauses while files are in use.
+//!
+//! Those that move or check shards share one thread. A rebuild has it alone. Otherwise the most urgent job takes
+//! turns with those that somebody has asked for. Each extraction has a thread of its own, and waits for nothing.
 
 use std::collections::BTreeMap;
-use std::sync::Arc;
+use std::sync::{Arc, Weak};
 use std::thread::{self, JoinHandle};
 use std::time::{Duration, Instant};
 
@@ -16,6 +18,8 @@ use crate::quorum::OpenPool;
 const BUSY_FROM: u64 = 4;
 const REST_FACTOR: u32 = 4;
 const MAX_REST: Duration = Duration::from_secs(5);
+/// How long a job works while others wait for their turn.
+const TURN: Duration = Duration::from_secs(2);
 
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub enum Ending {
@@ -50,6 +54,10 @@ struct Progress {
     rate: Option<u64>,
     /// Whether someone asked for it, or has come to follow it.
     requested: bool,
+    /// What its rate makes it wait for.
+    not_before: Option<Instant>,
+    /// When its last turn began.
+    turn: Option<Instant>,
     stop: Option<Ending>,
     ending: Option<Ending>,
 }
@@ -84,19 +92,48 @@ struct Board {
     failures: BTreeMap<JobKind, String>,
 }
 
+/// The jobs that one thread works on.
+#[derive(Clone)]
+enum Lane {
+    Shards,
+    Extraction(Arc<Ticket>),
+}
+
+impl Lane {
+    fn has(&self, ticket: &Arc<Ticket>) -> bool {
+        match self {
+            Lane::Shards => ticket.kind != JobKind::Extract,
+            Lane::Extraction(own) => Arc::ptr_eq(own, ticket),
+        }
+    }
+}
+
 pub struct Runner {
+    open: Arc<OpenPool>,
     board: Mutex<Board>,
     changed: Condvar,
-    thread: Mutex<Option<JoinHandle<()>>>,
+    threads: Mutex<Vec<JoinHandle<()>>>,
+    me: Weak<Runner>,
 }
 
 impl Runner {
     pub fn start(open: Arc<OpenPool>) -> Arc<Runner> {
-        let runner =
-            Arc::new(Runner { board: Mutex::default(), changed: Condvar::new(), thread: Mutex::default() });
-        let own = runner.clone();
-        *runner.thread.lock() = Some(thread::spawn(move || own.run(&open)));
+        let runner = Arc::new_cyclic(|me| Runner {
+            open,
+            board: Mutex::default(),
+            changed: Condvar::new(),
+            threads: Mutex::default(),
+            me: me.clone(),
+        });
+        runner.open_lane(Lane::Shards);
         runner
+    }
+
+    fn open_lane(&self, lane: Lane) {
+        let own = self.me.upgrade().expect("a Runner lives in an Arc");
+        let mut threads = self.threads.lock();
+        threads.retain(|thread| !thread.is_finished());
+        threads.push(thread::spawn(move || own.run(&lane)));
     }
 
     /// Queues a job that someone asked for. With `follow`, one of its kind that is under way serves instead.
@@ -120,6 +157,9 @@ impl Runner {
         progress.rate = rate.or(progress.rate);
         progress.requested = true;
         drop(progress);
+        if ticket.kind == JobKind::Extract {
+            self.open_lane(Lane::Extraction(ticket.clone()));
+        }
         self.changed.notify_all();
         ticket
     }
@@ -191,59 +231,55 @@ impl Runner {
     pub fn stop(&self) {
         self.board.lock().stopping = true;
         self.changed.notify_all();
-        let thread = self.thread.lock().take();
-        thread.map(JoinHandle::join);
+        let threads = std::mem::take(&mut *self.threads.lock());
+        threads.into_iter().for_each(|thread| _ = thread.join());
     }
 
-    fn run(&self, open: &OpenPool) {
+    fn run(&self, lane: &Lane) {
         let mut board = self.board.lock();
-        let (mut resting, mut busy): (Option<(Arc<Ticket>, Instant)>, bool) = (None, false);
+        let (mut resting_until, mut busy) = (Instant::now(), false);
         loop {
-            let interrupt = board.stopping.then_some(Ending::Interrupted);
-            let stop_of = |ticket: &Arc<Ticket>| {
-                Some((ticket.clone(), ticket.progress.lock().stop.clone().or(interrupt.clone())?))
-            };
-            if let Some((ticket, ending)) = board.tickets.iter().find_map(stop_of) {
+            if let Some((ticket, ending)) = board.stopped(lane) {
                 if ending == Ending::Cancelled {
-                    ticket.job.lock().iter_mut().for_each(|job| job.cancel(open.store()));
+                    ticket.job.lock().iter_mut().for_each(|job| job.cancel(self.open.store()));
                 }
                 board.end(&ticket, ending);
                 continue;
             }
-            let rest = |ticket: &Arc<Ticket>| {
-                resting.as_ref().filter(|rest| Arc::ptr_eq(&rest.0, ticket) && rest.1 > Instant::now())
+            let is_idle = !board.tickets.iter().any(|ticket| lane.has(ticket));
+            if is_idle && (board.stopping || matches!(lane, Lane::Extraction(_))) {
+                return;
+            }
+            let Some((ticket, ready)) = board.next(lane) else {
+                self.changed.wait(&mut board);
+                busy = false;
+                continue;
             };
-            match board.tickets.first().filter(|_| !board.paused).cloned() {
-                None if board.stopping => return,
-                None => {
-                    self.changed.wait(&mut board);
-                    busy = false;
-                }
-                Some(ticket) => match rest(&ticket) {
-                    Some(&(_, until)) => _ = self.changed.wait_until(&mut board, until),
-                    None => match MutexGuard::unlocked(&mut board, || self.step(open, &ticket, &mut busy)) {
-                        Ok(until) => resting = Some((ticket, until)),
-                        Err(ending) => board.end(&ticket, ending),
-                    },
-                },
+            if ready.max(resting_until) > Instant::now() {
+                self.changed.wait_until(&mut board, ready.max(resting_until));
+                continue;
+            }
+            match MutexGuard::unlocked(&mut board, || self.step(lane, &ticket, &mut busy)) {
+                Ok(rest) => resting_until = Instant::now() + rest,
+                Err(ending) => board.end(&ticket, ending),
             }
         }
     }
 
     /// Whether `ticket` is still the one to work on.
-    fn is_turn_of(&self, ticket: &Arc<Ticket>) -> bool {
+    fn is_turn_of(&self, lane: &Lane, ticket: &Arc<Ticket>) -> bool {
         let board = self.board.lock();
-        let is_first = board.tickets.first().is_some_and(|first| Arc::ptr_eq(first, ticket));
-        is_first
-            && !board.paused
-            && !board.stopping
-            && board.tickets.iter().all(|any| any.progress.lock().stop.is_none())
+        board.stopped(lane).is_none() && board.next(lane).is_some_and(|next| Arc::ptr_eq(&next.0, ticket))
     }
 
-    /// Runs one step. Gives the time before which the next must not begin, or the job's ending.
-    fn step(&self, open: &OpenPool, ticket: &Arc<Ticket>, busy: &mut bool) -> Result<Instant, Ending> {
+    /// Runs one step. Gives how long the lane is to rest, or the job's ending.
+    fn step(&self, lane: &Lane, ticket: &Arc<Ticket>, busy: &mut bool) -> Result<Duration, Ending> {
+        let open = &*self.open;
         let (mut tally, rate) = {
-            let progress = ticket.progress.lock();
+            let mut progress = ticket.progress.lock();
+            if progress.turn.is_none_or(|began| began.elapsed() >= TURN) {
+                progress.turn = Some(Instant::now());
+            }
             (progress.tally.clone(), progress.rate)
         };
         let started = Instant::now();
@@ -254,7 +290,7 @@ impl Runner {
             progress.tally = tally.clone();
             let has_rate = progress.rate.is_some();
             drop(progress);
-            !has_rate && !is_in_use() && self.is_turn_of(ticket)
+            !has_rate && !is_in_use() && self.is_turn_of(lane, ticket)
         };
         let read = tally.bytes_read;
         let pace = if *busy { Pace::Gentle } else { Pace::Full(&goes_on) };
@@ -265,9 +301,11 @@ impl Runner {
         let owed = rate.map_or(Duration::ZERO, |rate| {
             Duration::from_secs_f64((tally.bytes_read - read) as f64 / rate.max(1) as f64)
         });
-        ticket.progress.lock().tally = tally;
+        let mut progress = ticket.progress.lock();
+        progress.tally = tally;
+        progress.not_before = Some(started + owed);
         match result {
-            Ok(Step::More) => Ok((Instant::now() + rest).max(started + owed)),
+            Ok(Step::More) => Ok(rest),
             Ok(Step::Finished) => Err(Ending::Finished),
             Err(error) => Err(Ending::Failed(error.to_string())),
         }
@@ -275,6 +313,37 @@ impl Runner {
 }
 
 impl Board {
+    /// A job of `lane` that is to end, and how.
+    fn stopped(&self, lane: &Lane) -> Option<(Arc<Ticket>, Ending)> {
+        self.tickets.iter().filter(|ticket| lane.has(ticket)).find_map(|ticket| {
+            let stop = ticket.progress.lock().stop.clone();
+            Some((ticket.clone(), stop.or(self.stopping.then_some(Ending::Interrupted))?))
+        })
+    }
+
+    /// Whether `ticket` gets turns. Those of one kind go one after another.
+    fn is_running(&self, ticket: &Arc<Ticket>) -> bool {
+        let ahead = self.tickets.iter().take_while(|other| !Arc::ptr_eq(other, ticket));
+        let is_requested = ticket.progress.lock().requested;
+        ticket.kind == JobKind::Extract
+            || ahead
+                .filter(|other| Lane::Shards.has(other))
+                .all(|other| is_requested && ![JobKind::Rebuild, ticket.kind].contains(&other.kind))
+    }
+
+    /// The job of `lane` that is to take the next step, and from when it may.
+    fn next(&self, lane: &Lane) -> Option<(Arc<Ticket>, Instant)> {
+        let now = Instant::now();
+        let running =
+            self.tickets.iter().filter(|ticket| !self.paused && lane.has(ticket) && self.is_running(ticket));
+        let ranked = running.map(|ticket| {
+            let Progress { not_before, turn, .. } = *ticket.progress.lock();
+            let is_turn_over = turn.is_none_or(|began| now - began >= TURN);
+            ((not_before.map_or(now, |time| time.max(now)), is_turn_over, turn), ticket)
+        });
+        ranked.min_by_key(|entry| entry.0).map(|((ready, ..), ticket)| (ticket.clone(), ready))
+    }
+
     fn would_take(&self, kind: JobKind) -> bool {
         !self.stopping
             && !self.cancelled.contains(&kind)
@@ -314,10 +383,12 @@ impl Board {
     }
 
     fn view(&self, ticket: &Arc<Ticket>) -> JobView {
-        let state = match self.tickets.first() {
-            _ if self.paused => JobState::Paused,
-            Some(first) if !Arc::ptr_eq(first, ticket) => JobState::Waiting,
-            _ => JobState::Running,
+        let state = if self.paused {
+            JobState::Paused
+        } else if self.is_running(ticket) {
+            JobState::Running
+        } else {
+            JobState::Waiting
         };
         let progress = ticket.progress.lock();
         JobView {
