@@ -48,11 +48,13 @@ mod simulator;
 #[doc(hidden)]
 pub mod internal {
     pub use crate::base::buffer::Buffer;
-    pub use crate::base::{front, text};
+    pub use crate::base::sys::output_was_closed;
+    pub use crate::base::{front, text, warnings};
     pub use crate::code::{Code, Costs, Kind, MAX_SHARDS, ShardSet, choose, survey};
     pub use crate::control::{
         DiskState, DiskStatus, DiskTraffic, Done, JobOptions, JobReport, KeyList, KeyRequest, Layout, Manner,
-        PoolState, Request, SnapshotReply, SnapshotRequest, Status, Target, unmount, use_keys,
+        PoolState, Request, SnapshotReply, SnapshotRequest, Status, Target, stranded_space, unmount,
+        use_consent, use_keys,
     };
     pub use crate::crypto::{Asking, Cipher, KEY_FILE_VARIABLE, KeySource, Secret, SlotId, Wrapper};
     pub use crate::disk::mounts::{MountEntry, mount_table, unescape};
@@ -61,10 +63,10 @@ pub mod internal {
     pub use crate::gf::{Kernel, Program};
     pub use crate::jobs::{JobState, JobView, Setting, Writing};
     pub use crate::pool::{Domain, Env, Flow, MAX_MEMBERS, Traffic, check_layout};
-    pub use crate::quorum::{NewKeys, NewRules, default_memory, format};
+    pub use crate::quorum::{NewKeys, NewRules, check_blank, default_memory, format};
     pub use crate::segment::{Compression, Minimize, full_len};
     pub use crate::snapshots::{
-        ChangeKind, Holds, Listing, Parcel, PathChange, Progress, Rewind, SnapshotInfo, Transfer,
+        ChangeKind, Holds, Listing, Parcel, PathChange, Progress, Rewind, Secrecy, SnapshotInfo, Transfer,
     };
 
     /// For the benchmark's made-up pool.

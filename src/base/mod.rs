@@ -10,6 +10,7 @@ pub mod sync;
 #[allow(unsafe_code)]
 pub mod sys;
 pub mod text;
+pub mod warnings;
 pub mod wire;
 pub mod workers;
 

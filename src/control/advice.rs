@@ -160,6 +160,16 @@ pub fn about_memory(memory: TreeMemory) -> Option<String> {
     ))
 }
 
+pub fn about_grace(spared: usize, until: i64) -> Option<String> {
+    let until = jiff::Timestamp::from_second(until).unwrap_or_default();
+    (spared > 0).then(|| {
+        format!(
+            "the new schedule expires {} at {until}, unless it is set back by then; `regenctl snapshot list` marks them",
+            text::count(spared, "snapshot")
+        )
+    })
+}
+
 /// The advice `next`, for a pool that is mounted read-only at `point`.
 pub fn when_read_only(next: String, status: &Status, point: &Location) -> String {
     // A reader holds no lease.

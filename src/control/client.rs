@@ -2,59 +2,104 @@
 
 use std::fs::File;
 use std::io::{self, Write};
+use std::sync::OnceLock;
 
 use anyhow::{Result, anyhow, bail};
 
-use super::{Channel, Conduct, Connection, Daemon, Done, KeyList, Mount, Request, Server, Service, keys};
+use super::naming::{self, Folder, Found};
+use super::{Channel, Conduct, Connection, Done, KeyList, Request, Server, Service, keys};
 use crate::disk::Location;
 use crate::jobs::{self, JobView, Policy};
-use crate::pool::{Discovery, Env};
+use crate::pool::Discovery;
 use crate::quorum::{Mode, OpenPool, Options};
 use crate::snapshots::Progress;
 
-pub enum Target {
-    Served(Connection),
-    Unmounted(Discovery),
+/// Tells an admin what a request will cost, and fails if it is not to be made.
+type Consent = Box<dyn Fn(&[String]) -> Result<()> + Send + Sync>;
+
+static CONSENT: OnceLock<Consent> = OnceLock::new();
+
+/// Says how this process asks. Every request that may cost something goes by it.
+pub fn use_consent(consent: impl Fn(&[String]) -> Result<()> + Send + Sync + 'static) {
+    _ = CONSENT.set(Box::new(consent));
+}
+
+fn get_consent(request: &Request, ask: impl FnOnce(&Request) -> Result<Done>) -> Result<()> {
+    let Some(consent) = CONSENT.get().filter(|_| request.may_cost()) else { return Ok(()) };
+    let Done::Costs(costs) = ask(&Request::Costs(Box::new(request.clone())))? else {
+        bail!("the daemon gave an unexpected answer; is it another version?")
+    };
+    consent(&costs)
+}
+
+pub struct Target {
+    found: Found,
+    folder: Option<Folder>,
 }
 
 impl Target {
     /// Finds the pool that `paths` name: a mount point, or some of its disks.
     pub fn find(paths: &[Location]) -> Result<Target> {
-        if let [path] = paths
-            && let Some(mount) = Mount::at(path)
-        {
-            return Daemon::of(&mount).into_connection(path).map(Target::Served);
-        }
-        let discovery = match Discovery::new(&Env::host(), paths) {
-            Ok(discovery) => discovery,
-            Err(error) => {
-                if let Some(mount) = paths.first().and_then(Mount::holding) {
-                    return Daemon::of(&mount).into_connection(&mount.point).map(Target::Served);
-                }
-                return Connection::to_lost_disks(paths).map(Target::Served).ok_or(error.into());
-            }
-        };
-        Ok(Connection::to_disks(&discovery)?.map_or(Target::Unmounted(discovery), Target::Served))
+        naming::find(paths).map(|(found, folder)| Target { found, folder })
+    }
+
+    /// The same for a command that goes on to change or copy something.
+    pub fn find_whole(paths: &[Location]) -> Result<Target> {
+        let target = Target::find(paths)?;
+        target.folder.as_ref().map_or(Ok(()), Folder::refuse).map(|()| target)
     }
 
     /// What the labels of an encrypted pool show, if nobody has it open. Nothing vouches for it.
     pub fn locked(&self) -> Option<KeyList> {
-        let Target::Unmounted(discovery) = self else { return None };
+        let Found::Unmounted(discovery) = &self.found else { return None };
         discovery.keyring().map(|keyring| KeyList::of(discovery.pool_id(), keyring))
+    }
+
+    pub fn is_open(&self) -> bool {
+        matches!(self.found, Found::Served(_))
+    }
+
+    /// An older daemon does not tell.
+    pub fn is_known_to_be_encrypted(&self) -> bool {
+        match &self.found {
+            Found::Served(connection) => connection.identity.encrypted,
+            Found::Unmounted(discovery) => discovery.keyring().is_some(),
+        }
     }
 
     /// Gets the key now, if this process will need it.
     pub fn unlock(&mut self) -> Result<()> {
-        match self {
-            Target::Served(_) => Ok(()),
-            Target::Unmounted(discovery) => Ok(keys::unlock(discovery)?),
+        match &mut self.found {
+            Found::Served(_) => Ok(()),
+            Found::Unmounted(discovery) => Ok(keys::unlock(discovery)?),
         }
     }
 
+    /// Does what comes before `request` is made.
+    fn prepare(mut self, request: &Request) -> Result<Found> {
+        if let Some(folder) = self.folder.as_ref().filter(|_| !request.only_reports()) {
+            return folder.refuse();
+        }
+        if let Found::Unmounted(discovery) = &mut self.found {
+            check_needs_no_mount(request)?;
+            keys::unlock(discovery)?;
+            // Only now are all its disks known, and one of the others may lead to a daemon.
+            if let Some(connection) = Connection::to_disks(discovery)? {
+                self.found = Found::Served(connection);
+            }
+        }
+        if let Found::Served(connection) = &mut self.found
+            && connection.identity.tells_costs
+        {
+            get_consent(request, |inquiry| connection.ask(inquiry, &mut |_| {}))?;
+        }
+        Ok(self.found)
+    }
+
     pub fn ask(self, request: &Request, progress: &mut dyn FnMut(&JobView)) -> Result<Done> {
-        match self {
-            Target::Served(mut connection) => connection.ask(request, progress),
-            Target::Unmounted(discovery) => {
+        match self.prepare(request)? {
+            Found::Served(mut connection) => connection.ask(request, progress),
+            Found::Unmounted(discovery) => {
                 let channel = Channel { input: &mut io::empty(), output: &mut |_, _| Ok(()) };
                 Target::serve(discovery, request, channel, progress)
             }
@@ -68,9 +113,9 @@ impl Target {
         mut output: &File,
         progress: &mut dyn FnMut(&Progress),
     ) -> Result<Done> {
-        match self {
-            Target::Served(mut connection) => connection.download(request, output, progress),
-            Target::Unmounted(discovery) => {
+        match self.prepare(request)? {
+            Found::Served(mut connection) => connection.download(request, output, progress),
+            Found::Unmounted(discovery) => {
                 let mut put = |bytes: &[u8], now: &Progress| output.write_all(bytes).map(|()| progress(now));
                 Target::serve(
                     discovery,
@@ -84,9 +129,9 @@ impl Target {
 
     /// For a request that is followed by streams, which come from `input`.
     pub fn upload(self, request: &Request, mut input: File) -> Result<Done> {
-        match self {
-            Target::Served(mut connection) => connection.upload(request, input),
-            Target::Unmounted(discovery) => Target::serve(
+        match self.prepare(request)? {
+            Found::Served(mut connection) => connection.upload(request, input),
+            Found::Unmounted(discovery) => Target::serve(
                 discovery,
                 request,
                 Channel { input: &mut input, output: &mut |_, _| Ok(()) },
@@ -97,20 +142,11 @@ impl Target {
 
     /// Opens the pool for one request.
     fn serve(
-        mut discovery: Discovery,
+        discovery: Discovery,
         request: &Request,
         channel: Channel,
         progress: &mut dyn FnMut(&JobView),
     ) -> Result<Done> {
-        if matches!(request, Request::Traffic) {
-            bail!("the pool is not mounted, so its disks are idle; mount it, and try again");
-        }
-        if request.job().is_some_and(|job| job.no_wait) {
-            bail!(
-                "--no-wait needs a mounted pool, whose daemon can carry on; leave it out, or mount the pool"
-            );
-        }
-        keys::unlock(&mut discovery)?;
         let mode = if request.writes() { Mode::ReadWrite } else { Mode::ReadOnly };
         let salvage = matches!(request, Request::Extract { .. });
         let reports_only =
@@ -128,12 +164,29 @@ impl Target {
             Service::start(open, None, Conduct { policy: Policy::PASSIVE, on_event: None, force: false });
         // So that another terminal can watch, pause or cancel the job.
         let server = request.needs_the_pool().then(|| Server::start(&service));
-        let result = service.handle(request, channel, &mut |view| {
-            progress(view);
-            true
-        });
-        let closed = service.close();
+        let mut handle = |request: &Request, channel: Channel| {
+            let goes_on = &mut |view: &JobView| {
+                progress(view);
+                true
+            };
+            service.handle(request, channel, goes_on).map_err(|message| anyhow!(message))
+        };
+        let result = get_consent(request, |inquiry| {
+            handle(inquiry, Channel { input: &mut io::empty(), output: &mut |_, _| Ok(()) })
+        })
+        .and_then(|()| handle(request, channel));
+        let closed = service.close().map_err(|message| anyhow!(message));
         drop(server);
-        result.and_then(|done| closed.map(|()| done)).map_err(|message| anyhow!(message))
+        result.and_then(|done| closed.map(|()| done))
     }
+}
+
+fn check_needs_no_mount(request: &Request) -> Result<()> {
+    if matches!(request, Request::Traffic) {
+        bail!("the pool is not mounted, so its disks are idle; mount it, and try again");
+    }
+    if request.job().is_some_and(|job| job.no_wait) {
+        bail!("--no-wait needs a mounted pool, whose daemon can carry on; leave it out, or mount the pool");
+    }
+    Ok(())
 }

@@ -6,7 +6,7 @@ use parking_lot::Mutex;
 use serde::{Deserialize, Serialize};
 
 use super::orders::check_quorum;
-use crate::crypto::{KeyError, KeySource, Keyring, PoolKey, SlotId, SlotKind, Wrapper};
+use crate::crypto::{KeyError, KeySource, Keyring, PoolKey, Secret, SlotId, SlotKind, Wrapper};
 use crate::pool::{Discovery, PoolId};
 use crate::quorum::OpenPool;
 
@@ -32,6 +32,9 @@ pub struct KeyList {
     pub slots: Vec<SlotInfo>,
     /// The disks that are away, and so keep the slots that they had.
     pub away: Vec<String>,
+    /// As every label shows it. An older daemon leaves it out.
+    #[serde(default)]
+    keyring: Option<(PoolId, Keyring)>,
 }
 
 impl KeyList {
@@ -46,7 +49,14 @@ impl KeyList {
             cipher: keyring.cipher.name().to_owned(),
             slots: slots.collect(),
             away: Vec::new(),
+            keyring: Some((pool, keyring.clone())),
         }
+    }
+
+    /// `None` if that cannot be told.
+    pub fn slots_opened_by(&self, secret: &Secret) -> Option<Vec<SlotId>> {
+        let (pool, keyring) = self.keyring.as_ref()?;
+        Some(Keyring::open_all(&[keyring], secret, pool.0).flatten().map(|(slot, _)| slot.id).collect())
     }
 }
 

@@ -108,7 +108,7 @@ impl Orders<'_> {
                 self.refill(rate)
             }
             Request::Set { disks, settings, .. } => {
-                jobs::set(self.open, &self.members_at(disks)?, settings)?;
+                let needs_moves = jobs::set(self.open, &self.members_at(disks)?, settings)?;
                 for setting in settings {
                     match *setting {
                         Setting::Snapshots(schedule) => self.snapshots.set_schedule(schedule)?,
@@ -116,7 +116,7 @@ impl Orders<'_> {
                         Setting::SpareSpace(_) | Setting::Domain(_) => {}
                     }
                 }
-                if !store.settings().agenda.rebalance {
+                if !needs_moves {
                     return Ok(None);
                 }
                 self.refill(rate)
@@ -147,14 +147,7 @@ impl Orders<'_> {
                 runner.request(Convert::default(), rate, true)
             }
             Request::Convert { data, parity, code, helpers, .. } => {
-                let settings = store.settings();
-                let parity = parity.unwrap_or(settings.code.parity.into());
-                let disks = settings
-                    .membership
-                    .active()
-                    .count()
-                    .saturating_sub(settings.membership.rules.spare_left());
-                let data = data.unwrap_or(disks.min(code::MAX_SHARDS).saturating_sub(parity));
+                let (data, parity) = self.shape_for(*data, *parity);
                 jobs::convert(
                     self.open,
                     code::choose(*code, data, parity, *helpers)
@@ -183,6 +176,15 @@ impl Orders<'_> {
         }))
     }
 
+    /// The data and parity shards that `convert` takes, where they are not given.
+    pub fn shape_for(&self, data: Option<usize>, parity: Option<usize>) -> (usize, usize) {
+        let settings = self.store().settings();
+        let parity = parity.unwrap_or(settings.code.parity.into());
+        let disks =
+            settings.membership.active().count().saturating_sub(settings.membership.rules.spare_left());
+        (data.unwrap_or(disks.min(code::MAX_SHARDS).saturating_sub(parity)), parity)
+    }
+
     /// It runs after any rebuild.
     fn refill(&self, rate: Option<u64>) -> Arc<Ticket> {
         self.runner.request(Rebalance::default(), rate, false)
@@ -199,7 +201,7 @@ impl Orders<'_> {
         locations.iter().map(|location| jobs::find_member(self.store(), location)).collect()
     }
 
-    fn members_at(&self, locations: &[Location]) -> Result<Vec<DiskId>, JobError> {
+    pub fn members_at(&self, locations: &[Location]) -> Result<Vec<DiskId>, JobError> {
         Ok(self.members(locations)?.iter().map(|member| member.id).collect())
     }
 
@@ -218,6 +220,18 @@ impl Orders<'_> {
 
     /// Gives lost or ailing disks their successors, as `rebuild`'s flags say.
     fn replace(&self, disks: &[Location], onto: &[Location]) -> Result<(), JobError> {
+        if disks.is_empty() && onto.is_empty() {
+            jobs::readmit_unwritable(self.open);
+        }
+        jobs::replace(self.open, &self.replacements(disks, onto)?, Majority::Waived)
+    }
+
+    /// Each disk that those flags replace, and the place of its successor.
+    pub fn replacements(
+        &self,
+        disks: &[Location],
+        onto: &[Location],
+    ) -> Result<Vec<(DiskId, Location)>, JobError> {
         let (store, settings) = (self.store(), self.store().settings());
         self.check_outside_mount(onto)?;
 
@@ -229,9 +243,6 @@ impl Orders<'_> {
                     "no filesystem is mounted for {disk}; mount one, or name the path with --onto too if the shards should go there"
                 )));
             }
-        }
-        if disks.is_empty() && onto.is_empty() {
-            jobs::readmit_unwritable(self.open);
         }
         let mut old = self.members_at(disks)?;
         if old.is_empty() && !onto.is_empty() {
@@ -269,6 +280,6 @@ impl Orders<'_> {
                 "{working} is in use; to move its shards to another disk, add --onto NEW"
             )));
         }
-        jobs::replace(self.open, &pairs, Majority::Waived)
+        Ok(pairs)
     }
 }

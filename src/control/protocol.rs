@@ -36,6 +36,8 @@ pub enum Request {
     Identify,
     /// What these paths lead to for the daemon.
     Locate(Vec<Location>),
+    /// What that request would cost.
+    Costs(Box<Request>),
     Status,
     Layout,
     Traffic,
@@ -124,6 +126,12 @@ impl Request {
         }
     }
 
+    /// Whether it neither changes nor copies anything.
+    pub fn only_reports(&self) -> bool {
+        let copies = matches!(self, Request::Extract { .. } | Request::Snapshots(SnapshotRequest::Send(_)));
+        !self.writes() && !copies && !matches!(self, Request::Pause | Request::Resume | Request::Remount(_))
+    }
+
     pub fn job(&self) -> Option<JobOptions> {
         use Request::*;
         match self {
@@ -131,7 +139,7 @@ impl Request {
             Remove { job, .. } | Convert { job, .. } | Extract { job, .. } | Online { job, .. } => Some(*job),
             Set { job, .. } | Rebalance { job } => Some(*job),
             Offline { .. } => Some(JobOptions::default()),
-            Identify | Locate(_) | Status | Layout | Traffic | Pause | Resume | Cancel => None,
+            Identify | Locate(_) | Costs(_) | Status | Layout | Traffic | Pause | Resume | Cancel => None,
             Snapshots(_) | Keys(_) | Remount(_) | Commit | AwaitClose => None,
         }
     }
@@ -219,6 +227,11 @@ pub struct Identity {
     pub detached: bool,
     #[serde(default)]
     pub mount_namespace: Option<u64>,
+    #[serde(default)]
+    pub encrypted: bool,
+    /// Whether it knows [`Request::Costs`].
+    #[serde(default)]
+    pub tells_costs: bool,
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -235,6 +248,7 @@ pub struct JobReport {
 pub enum Done {
     Identity(Identity),
     Places(Vec<Option<Place>>),
+    Costs(Vec<String>),
     Status(Box<Status>),
     Layout(Layout),
     /// With the time since the pool was opened.

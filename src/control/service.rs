@@ -7,12 +7,13 @@ use std::time::{Duration, Instant};
 use crossbeam_channel::{RecvTimeoutError, Sender};
 use parking_lot::Mutex;
 
+use super::costs::Costs;
 use super::events::Events;
 use super::orders::{Orders, check_quorum, refused};
 use super::protocol::{self, Place};
 use super::{
     Channel, DiskTraffic, Done, Identity, JobOptions, JobReport, Layout, Request, Served, SnapshotRequest,
-    Status, Tuning,
+    Status, Tuning, advice,
 };
 use crate::base::sync::{self, Answer, Promise};
 use crate::disk::Location;
@@ -158,7 +159,11 @@ impl Service {
     }
 
     fn status_given(&self, exposure: &Exposure) -> Status {
-        Status::of(&self.open, exposure, self.point().as_ref(), self.jobs())
+        let mut status = Status::of(&self.open, exposure, self.point().as_ref(), self.jobs());
+        status.warnings.extend(
+            self.snapshots.spared().and_then(|(spared, until)| advice::about_grace(spared.len(), until)),
+        );
+        status
     }
 
     fn point(&self) -> Option<Location> {
@@ -180,6 +185,12 @@ impl Service {
         match request {
             Request::Identify => Ok(Done::Identity(self.identity())),
             Request::Locate(paths) => Ok(Done::Places(paths.iter().map(Place::of).collect())),
+            Request::Costs(request) => {
+                if request.job().is_some() {
+                    jobs::look_now(&self.open);
+                }
+                Costs(self.orders()).of(request).map(Done::Costs).map_err(|error| error.to_string())
+            }
             Request::Layout => Ok(Done::Layout(self.layout())),
             Request::Traffic => Ok(Done::Traffic(self.started.elapsed(), self.traffic())),
             Request::Remount(tuning) => self.remount(tuning),
@@ -214,6 +225,8 @@ impl Service {
                 || self.served.as_ref().is_some_and(|served| !served.is_connected()),
             detached,
             mount_namespace: protocol::mount_namespace(),
+            encrypted: self.store().pool.key.is_some(),
+            tells_costs: true,
         }
     }
 
@@ -327,13 +340,21 @@ impl Service {
 
     /// Makes the change that `request` asks for, and queues the job that follows from it, if any does.
     fn begin(&self, request: &Request, rate: Option<u64>) -> Result<Option<Arc<Ticket>>, JobError> {
-        let _turn = self.changing.lock();
-        if request.writes() {
-            self.check_read_write()?;
+        if !request.writes() {
+            if let (Request::Extract { .. }, Some(served)) = (request, &self.served) {
+                served.fs.collect_mapped_pages();
+            }
+            // Without the turn, since the place to extract to may hang.
+            return self.orders().begin(request, rate);
         }
+        let _turn = self.changing.lock();
+        self.check_read_write()?;
+        self.orders().begin(request, rate)
+    }
+
+    fn orders(&self) -> Orders<'_> {
         let mounts = self.served.as_ref().map_or(Vec::new(), |served| served.places());
         Orders { open: &self.open, runner: &self.runner, snapshots: &self.snapshots, mounts }
-            .begin(request, rate)
     }
 
     fn cancel(&self) {

@@ -85,7 +85,7 @@ fn has_hung_up(stream: &UnixStream) -> bool {
     poll(&mut watched, Some(&Timespec::default())).is_ok() && watched[0].revents().contains(PollFlags::HUP)
 }
 
-/// Answers any number of requests that only ask who and where the daemon is, and one other.
+/// Answers any number of requests that only ask who and where the daemon is or what something costs, and one other.
 fn serve(service: &Service, stream: &UnixStream) -> io::Result<()> {
     stream.set_write_timeout(Some(WRITE_WITHIN))?;
     let mut reader = BufReader::new(stream);
@@ -119,7 +119,7 @@ fn serve(service: &Service, stream: &UnixStream) -> io::Result<()> {
             })
         };
         protocol::send(stream, &Reply::Final(result))?;
-        if !matches!(request, Request::Identify | Request::Locate(_)) {
+        if !matches!(request, Request::Identify | Request::Locate(_) | Request::Costs(_)) {
             return Ok(());
         }
     }

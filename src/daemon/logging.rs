@@ -5,7 +5,7 @@ use std::sync::atomic::{AtomicBool, Ordering};
 
 use log::{Level, Log, Metadata, Record};
 
-use crate::base::{children, sys};
+use crate::base::{children, sys, warnings};
 
 static IN_BACKGROUND: AtomicBool = AtomicBool::new(false);
 
@@ -17,6 +17,9 @@ impl Log for Logger {
     }
 
     fn log(&self, record: &Record) {
+        if record.level() == Level::Warn && record.target().starts_with("regen") {
+            warnings::note(record.args().to_string());
+        }
         if !IN_BACKGROUND.load(Ordering::Relaxed) {
             self.0.log(record);
         } else if self.0.matches(record) {
@@ -38,7 +41,7 @@ fn init(program: &'static str, filter: &str) {
             )
         })
         .build();
-    log::set_max_level(logger.filter());
+    log::set_max_level(logger.filter().max(log::LevelFilter::Warn));
     _ = log::set_boxed_logger(Box::new(Logger(logger)));
     // A thread that dies would leave others waiting for it. The disks are safe at any instant.
     std::panic::set_hook(Box::new(|panic| {

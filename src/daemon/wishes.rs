@@ -1,5 +1,6 @@
 //! Mount options. Each is honoured, or draws a warning that says what happens instead.
 
+use std::collections::BTreeMap;
 use std::path::PathBuf;
 use std::time::Duration;
 
@@ -27,6 +28,9 @@ pub struct Wishes {
     on_event: Option<Location>,
     lazytime: bool,
     unknown: Vec<String>,
+    /// The last value of each option that has one, and the options that a later value has replaced.
+    values: BTreeMap<String, String>,
+    replaced: Vec<String>,
 }
 
 impl Wishes {
@@ -53,6 +57,12 @@ impl Wishes {
     fn take(&mut self, option: &str) -> Result<(), String> {
         let (name, value) =
             option.split_once('=').map_or((option, None), |(name, value)| (name, Some(value)));
+        if let ("memory" | "spare_after" | "on_event" | "key_file" | "snapdir", Some(value)) = (name, value)
+            && let Some(earlier) = self.values.insert(name.to_owned(), value.to_owned())
+            && earlier != value
+        {
+            self.replaced.push(format!("{name}={earlier}"));
+        }
         let flags = &mut self.flags;
         match (name, value) {
             ("remount", None) => self.remount = true,
@@ -175,6 +185,10 @@ impl Wishes {
             ),
         ];
         warnings.iter().filter(|warning| warning.0).for_each(|warning| log::warn!("{}", warning.1));
+        // This is how mount(8) has a command line override fstab, so it cannot be refused.
+        for option in &self.replaced {
+            log::warn!("{option:?} is not used, since the same option is given again after it");
+        }
         self.unknown
             .iter()
             .for_each(|option| log::warn!("there is no mount option {option:?}, so it is ignored"));

@@ -46,13 +46,13 @@ pub use rebalance::Rebalance;
 pub use rebuild::Rebuild;
 pub use recheck::recheck_suspects;
 pub use rewrite::{Compact, Convert};
-pub use rules::{Setting, set};
+pub use rules::{Setting, room_for_files, set};
 pub use runner::{Ending, JobState, JobView, Runner, Ticket};
 pub use scrub::Scrub;
 pub use spare::{is_domain_out, lost_members, reinstate, vacate};
 pub use watch::Watch;
 
-/// In order of precedence: one runs only while none before it has work.
+/// In order of precedence.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 #[serde(rename_all = "lowercase")]
 pub enum JobKind {

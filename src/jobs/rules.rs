@@ -23,6 +23,16 @@ pub enum Setting {
 }
 
 impl Setting {
+    /// As it is typed.
+    pub fn key(&self) -> &'static str {
+        match self {
+            Setting::SpareSpace(_) => "spare-space",
+            Setting::Domain(_) => "domain",
+            Setting::Snapshots(_) => "snapshots",
+            Setting::Compression(_) => "compression",
+        }
+    }
+
     pub fn parse_spare_space(typed: &str) -> Result<u8, String> {
         let count = typed.trim().parse().ok().filter(|&count| count <= MAX_SPARE_SPACE);
         count.ok_or(format!("spare space is a whole number of disks, from 0 to {MAX_SPARE_SPACE}"))
@@ -96,8 +106,12 @@ pub fn check_room(store: &Store, membership: &Membership) -> Result<(), JobError
     ))
 }
 
-/// Changes the rules, and puts the moves that follow from that on the agenda. Loosening them is never refused.
-pub fn set(open: &OpenPool, disks: &[DiskId], settings: &[Setting]) -> Result<(), JobError> {
+/// Changes the rules, and puts the moves that follow from that on the agenda. Tells whether any do.
+/// Loosening them is never refused.
+pub fn set(open: &OpenPool, disks: &[DiskId], settings: &[Setting]) -> Result<bool, JobError> {
+    if !settings.iter().any(|setting| matches!(setting, Setting::SpareSpace(_) | Setting::Domain(_))) {
+        return Ok(false);
+    }
     let store = open.store();
     let _maintenance = store.maintenance();
     let before = store.settings().membership.clone();
@@ -116,8 +130,9 @@ pub fn set(open: &OpenPool, disks: &[DiskId], settings: &[Setting]) -> Result<()
         shapes.into_iter().try_for_each(|shape| check_shape(&after, shape))?;
         check_room(store, &after)?;
     }
-    Ok(open.change_settings(|current| {
+    open.change_settings(|current| {
         apply(settings, disks, &mut current.membership.rules);
         current.agenda.rebalance |= is_tighter;
-    })?)
+    })?;
+    Ok(is_tighter)
 }

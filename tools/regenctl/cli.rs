@@ -1,6 +1,8 @@
 //! The command line.
 
+use std::collections::BTreeSet;
 use std::ffi::OsString;
+use std::os::unix::ffi::OsStrExt;
 use std::path::{Path, PathBuf};
 use std::time::Duration;
 
@@ -27,8 +29,51 @@ pub struct Cli {
     /// The key of an encrypted pool that is not mounted [default: $REGENFS_KEY_FILE, or ask]
     #[arg(long, global = true, value_name = "FILE")]
     pub key_file: Option<PathBuf>,
+    /// Do not ask before something that costs history, protection, space or secrecy; only warn, as in a script
+    #[arg(long, short, global = true)]
+    pub yes: bool,
     #[command(subcommand)]
     pub command: Command,
+}
+
+impl Cli {
+    /// Parses the command line, and ends the program if it is wrong.
+    pub fn checked() -> Cli {
+        let cli = Cli::parse();
+        if cli.json && matches!(cli.command, Command::Send { .. }) {
+            usage_error(ErrorKind::ArgumentConflict, "send writes a stream, and so takes no --json");
+        }
+        if cli.key_file.is_some() && matches!(cli.command, Command::Create { encrypt: false, .. }) {
+            let why = "without --encrypt the pool would have no key; add that flag, or leave out --key-file";
+            usage_error(ErrorKind::MissingRequiredArgument, why);
+        }
+        // The parser takes one before a subcommand and another after it, and drops the first.
+        let words: Vec<OsString> = std::env::args_os().take_while(|word| word != "--").collect();
+        let key_file_at =
+            |(index, word): (usize, &OsString)| match word.as_bytes().strip_prefix(b"--key-file")? {
+                b"" => Some(words.get(index + 1)?.as_bytes().to_vec()),
+                rest => Some(rest.strip_prefix(b"=")?.to_vec()),
+            };
+        if words.iter().enumerate().filter_map(key_file_at).collect::<BTreeSet<_>>().len() > 1 {
+            usage_error(ErrorKind::ArgumentConflict, "--key-file is given twice; name one file");
+        }
+        cli
+    }
+
+    /// Whether a flag says to go on without asking.
+    pub fn is_sure(&self) -> bool {
+        self.yes
+            || matches!(
+                self.command,
+                Command::Replicate { force: true, .. }
+                    | Command::Pool(PoolCommand::Offline { force: true, .. })
+                    | Command::Snapshot(SnapshotCommand::Delete { force: true, .. })
+            )
+    }
+}
+
+fn usage_error(kind: ErrorKind, why: &str) -> ! {
+    Cli::command().error(kind, why).exit()
 }
 
 #[derive(Subcommand)]
@@ -123,6 +168,9 @@ pub enum Command {
         /// The key of an encrypted replica that is not mounted, as a path on its machine [default here: --key-file]
         #[arg(long, value_name = "FILE")]
         to_key_file: Option<PathBuf>,
+        /// Send to a pool that is not encrypted, although the replica that was in its place was
+        #[arg(long)]
+        force: bool,
     },
     /// Write a snapshot to standard output, as a stream for `receive`
     Send {
@@ -456,12 +504,10 @@ impl PoolCommand {
             PoolCommand::Scrub { job, check } => job.with(|job| Request::Scrub { check, job }),
             PoolCommand::Rebuild { job, disks, onto, minimize } => {
                 if !disks.is_empty() && !onto.is_empty() && disks.len() != onto.len() {
-                    Cli::command()
-                        .error(
-                            ErrorKind::WrongNumberOfValues,
-                            "--disk and --onto go in pairs; give each --disk its --onto",
-                        )
-                        .exit();
+                    usage_error(
+                        ErrorKind::WrongNumberOfValues,
+                        "--disk and --onto go in pairs; give each --disk its --onto",
+                    );
                 }
                 let minimize =
                     if matches!(minimize, Goal::Read) { Minimize::Read } else { Minimize::Transfer };
@@ -481,7 +527,20 @@ impl PoolCommand {
             PoolCommand::Set { pool, settings, disks, pacing } => {
                 if settings.iter().any(|setting| matches!(setting, Setting::Domain(_)) == disks.is_empty()) {
                     let why = "domain is a setting of disks, and needs --disk; the others are settings of the pool, and take none";
-                    Cli::command().error(ErrorKind::ArgumentConflict, why).exit();
+                    usage_error(ErrorKind::ArgumentConflict, why);
+                }
+                let clashes =
+                    |one: &&Setting| settings.iter().any(|other| other.key() == one.key() && other != *one);
+                if let Some(twice) = settings.iter().find(clashes) {
+                    let hint = if matches!(twice, Setting::Snapshots(_)) {
+                        ", as in snapshots=hourly:24,daily:7"
+                    } else {
+                        ""
+                    };
+                    usage_error(
+                        ErrorKind::ArgumentConflict,
+                        &format!("{} is given twice; give it once{hint}", twice.key()),
+                    );
                 }
                 let disks = each(&disks)?;
                 Job { pool: Pool { paths: vec![pool] }, pacing }.with(|job| Request::Set {

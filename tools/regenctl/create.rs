@@ -6,7 +6,8 @@ use std::os::unix::ffi::OsStrExt;
 
 use anyhow::{Context, Error, Result, bail};
 use regenfs::internal::{
-    Domain, Env, Location, MAX_MEMBERS, MAX_SHARDS, NewRules, check_layout, choose, device_of, format, text,
+    Domain, Env, Location, MAX_MEMBERS, MAX_SHARDS, NewRules, check_blank, check_layout, choose, device_of,
+    format, stranded_space, text,
 };
 use serde_json::json;
 
@@ -44,8 +45,17 @@ fn domain_sizes(rules: &NewRules, count: usize) -> Vec<usize> {
     named.into_values().chain(std::iter::repeat_n(1, count - rules.domains.len())).collect()
 }
 
-pub fn run(shape: &Shape, rules: &NewRules, disks: &[Location], links: &[Location]) -> Result<Output> {
-    let output = create(shape, rules, disks, links)?;
+/// What comes after the last check and before the first write, and may call it off.
+type LastStep<'a> = Option<&'a dyn Fn() -> Result<()>>;
+
+pub fn run(
+    shape: &Shape,
+    rules: &NewRules,
+    disks: &[Location],
+    links: &[Location],
+    last_step: LastStep,
+) -> Result<Output> {
+    let output = create(shape, rules, disks, links, last_step)?;
     let [data, parity] = ["data", "parity"].map(|field| output.json[field].as_u64().unwrap_or(0));
     if shape.data.is_none() && data > WISE_DATA_PER_PARITY * parity {
         log::warn!(
@@ -69,7 +79,13 @@ pub fn run(shape: &Shape, rules: &NewRules, disks: &[Location], links: &[Locatio
     Ok(output)
 }
 
-pub fn create(shape: &Shape, rules: &NewRules, disks: &[Location], links: &[Location]) -> Result<Output> {
+pub fn create(
+    shape: &Shape,
+    rules: &NewRules,
+    disks: &[Location],
+    links: &[Location],
+    last_step: LastStep,
+) -> Result<Output> {
     let count = disks.len();
     if !(2..=MAX_MEMBERS).contains(&count) {
         bail!("a pool has from 2 to {MAX_MEMBERS} disks, and {count} named; name one directory on each disk");
@@ -88,6 +104,10 @@ pub fn create(shape: &Shape, rules: &NewRules, disks: &[Location], links: &[Loca
     }
     let code = choose(shape.code.0, data, parity, shape.helpers)?;
     check_layout(&domain_sizes(rules, count), rules.spare_space.into(), data, parity).map_err(Error::msg)?;
+    if let Some(last_step) = last_step {
+        check_blank(&Env::host(), disks, &[], |_| false)?;
+        last_step()?;
+    }
     let owner = (rustix::process::geteuid().as_raw(), rustix::process::getegid().as_raw());
     let open = format(&Env::host(), disks, code.clone(), rules, owner)?;
     open.remember_links(links);
@@ -95,6 +115,7 @@ pub fn create(shape: &Shape, rules: &NewRules, disks: &[Location], links: &[Loca
     let pool = store.pool.id.to_string();
     let available = store.capacity().available;
     let spare = store.capacity().spare;
+    stranded_space(store, data, parity).inspect(|warning| log::warn!("{warning}"));
     store.close()?;
     let paths: Vec<String> = disks.iter().map(Location::to_string).collect();
     let text = format!(

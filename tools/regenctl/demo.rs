@@ -133,7 +133,7 @@ pub fn run(keep: bool, talkative: bool) -> Result<Output> {
     check_access()?;
     let tell = |line: String| say(&if talkative { line + "\n" } else { String::new() });
     let mut demo = Demo::new()?;
-    let made = create::create(&Shape::default(), &Default::default(), &demo.disks, &[])?.json;
+    let made = create::create(&Shape::default(), &Default::default(), &demo.disks, &[], None)?.json;
     demo.mount("norebuild")?;
     let (code, folder) = (made["code"].as_str().unwrap_or_default(), text::path(&demo.folder));
     tell(format!(

@@ -3,11 +3,11 @@
 use std::ffi::{OsStr, OsString};
 use std::fmt;
 use std::os::unix::ffi::{OsStrExt, OsStringExt};
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 use std::process::{Child, Command, Output, Stdio};
 
 use anyhow::{Context, Result, bail};
-use regenfs::internal::{KEY_FILE_VARIABLE, KeySource, Target, daemon, text};
+use regenfs::internal::{KEY_FILE_VARIABLE, KeySource, Location, Secrecy, Target, daemon, text};
 use serde_json::Value;
 
 use crate::cli;
@@ -20,6 +20,10 @@ pub struct Destination {
     program: OsString,
     /// A path on the host.
     key_file: Option<PathBuf>,
+    /// Whether a key was given for it, so that it must be encrypted.
+    expects_key: bool,
+    /// Whether a plain pool is meant, where an encrypted one was.
+    is_forced: bool,
 }
 
 /// `word` as any POSIX shell reads it back, whatever is in it.
@@ -49,7 +53,7 @@ fn harmless(words: &[u8]) -> String {
 }
 
 impl Destination {
-    pub fn new(typed: &OsStr, rsh: String, program: OsString) -> Result<Destination> {
+    pub fn new(typed: &OsStr, rsh: String, program: OsString, is_forced: bool) -> Result<Destination> {
         let (host, mut pool) = split(typed.as_bytes());
         let host = host.map(|host| String::from_utf8_lossy(host).replace(['[', ']'], ""));
         let is_unfit = |host: &String| {
@@ -67,17 +71,56 @@ impl Destination {
             // The remote shell begins in the home, and would not expand this within quotes.
             pool = pool.strip_prefix(b"~/").unwrap_or(pool);
         }
-        Ok(Destination { host, pool: OsStr::from_bytes(pool).to_owned(), rsh, program, key_file: None })
+        Ok(Destination {
+            host,
+            pool: OsStr::from_bytes(pool).to_owned(),
+            rsh,
+            program,
+            key_file: None,
+            expects_key: false,
+            is_forced,
+        })
+    }
+
+    fn local_paths(&self) -> Result<Vec<Location>> {
+        cli::locations(&[self.pool.clone().into()])
     }
 
     /// Without a key `named` for it, a locked pool on this machine is tried with the source's.
-    pub fn with_key(self, named: Option<PathBuf>, source: &KeySource) -> Destination {
-        let is_locked = || {
-            let found = cli::locations(&[self.pool.clone().into()]).and_then(|disks| Target::find(&disks));
-            found.is_ok_and(|target| target.locked().is_some())
+    /// If the source has no use for that (`is_spare`), it was given for the replica too.
+    pub fn with_key(self, named: Option<PathBuf>, source: &KeySource, is_spare: bool) -> Result<Destination> {
+        let is_local = self.host.is_none();
+        let is_locked = is_local
+            && Target::find_whole(&self.local_paths()?).with_context(|| self.to_string())?.locked().is_some();
+        let expects_key = named.is_some() || (is_local && is_spare);
+        let key_file = if is_locked { named.or(source.file.clone()) } else { named };
+        Ok(Destination { key_file, expects_key, ..self })
+    }
+
+    /// Goes by the `listing` of its snapshots. It fails if a key was given for a plain pool.
+    pub fn secrecy(&self, listing: &Value) -> Result<Secrecy> {
+        let is_encrypted = match listing["encrypted"].as_bool() {
+            Some(is_encrypted) => is_encrypted,
+            None => self.start(&["key", "list"], Stdio::null())?.wait_with_output()?.status.success(),
         };
-        let key_file = named.or_else(|| source.file.clone().filter(|_| self.host.is_none() && is_locked()));
-        Destination { key_file, ..self }
+        if self.expects_key && !is_encrypted {
+            bail!(
+                "a key was given for {self}, and that pool is not encrypted, so nothing was sent. If it should be, its disks have been swapped; if not, leave out the key file"
+            );
+        }
+        let host = self
+            .host
+            .as_ref()
+            .map_or(String::new(), |host| host.rsplit('@').next().unwrap_or(host).to_lowercase());
+        let mut paths: Vec<String> = serde_json::from_value(listing["disks"].clone()).unwrap_or_default();
+        if self.host.is_none() {
+            paths.extend(self.local_paths()?.iter().map(Location::to_string));
+        } else {
+            let typed = daemon::split_disk_list(Path::new(&self.pool));
+            paths.extend(typed.into_iter().map(|path| text::path(path.components().as_path())));
+        }
+        let names = paths.iter().map(|path| format!("{host}:{path}")).collect();
+        Ok(Secrecy { names, is_encrypted, is_forced: self.is_forced })
     }
 
     /// Starts `regenctl --json` with `words` and the pool.

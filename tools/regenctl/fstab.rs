@@ -2,16 +2,16 @@
 
 use std::collections::BTreeSet;
 use std::os::unix::ffi::OsStrExt;
-use std::path::Path;
+use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result, bail};
 use regenfs::internal::daemon::{MAX_SOURCE, SOURCE_PREFIX};
-use regenfs::internal::{Done, Layout, Location, Request, mount_table, unescape};
+use regenfs::internal::{Done, Layout, Location, Request, Target, mount_table, unescape};
 use serde_json::json;
 
 use crate::cli::{self, Pool};
 use crate::output::{Exit, Output, UNEXPECTED};
-use crate::progress;
+use crate::{key, progress};
 
 const NETWORK_KINDS: [&str; 11] =
     ["nfs", "nfs4", "cifs", "smb3", "sshfs", "ceph", "glusterfs", "davfs", "lustre", "rclone", "s3fs"];
@@ -71,6 +71,15 @@ fn filesystems() -> Vec<Filesystem> {
         options: None,
     });
     mounted.chain(fstab.split(|&byte| byte == b'\n').filter_map(parse)).collect()
+}
+
+/// Those that the lines of pools name.
+pub fn key_files() -> Vec<PathBuf> {
+    let pools = filesystems().into_iter().filter(|filesystem| filesystem.kind == "fuse.regenfs");
+    let options = pools.flat_map(|pool| pool.options.unwrap_or_default());
+    options
+        .filter_map(|option| Some(unescape(option.strip_prefix("key_file=")?.as_bytes()).path().to_owned()))
+        .collect()
 }
 
 /// The filesystem that `path` is on, unless that is the root.
@@ -148,6 +157,38 @@ fn key_option(key_file: Option<&Path>) -> Result<String> {
     Ok(format!("key_file={}", escape(&path)))
 }
 
+/// Why the boot could not mount the pool with `file`, or would lay its key open.
+fn key_warning(
+    pool: &Pool,
+    layout: &Layout,
+    point: &Location,
+    file: &Path,
+    filesystems: &[Filesystem],
+) -> Result<Option<String>> {
+    let path = cli::location(file)?;
+    if !layout.encrypted {
+        return Ok(Some(format!(
+            "the pool is not encrypted, so the line names no key file, and {path} is not used"
+        )));
+    }
+    let holder = holding(filesystems, &path);
+    let why = match key::slots_of_file(&key::list(Target::find(&pool.locations()?)?)?, file) {
+        Err(error) => format!("{error:#}"),
+        Ok(Some(slots)) if slots.is_empty() => format!("the key in {path} does not open the pool"),
+        Ok(_) if layout.mountpoint.iter().chain([point]).any(|point| point.contains(&path)) => {
+            format!("the key file {path} lies in the pool itself")
+        }
+        Ok(_) if let Some(holder) = holder => {
+            format!(
+                "the key file {path} lies on {}, which the boot does not wait for; move it to the root filesystem",
+                holder.point
+            )
+        }
+        Ok(_) => return Ok(None),
+    };
+    Ok(Some(format!("with this line the boot may not mount the pool: {why}")))
+}
+
 pub fn run(pool: &Pool, at: Option<&Path>, key_file: Option<&Path>) -> Result<Output> {
     let Done::Layout(mut layout) = progress::ask(&pool.locations()?, &Request::Layout)? else {
         bail!(UNEXPECTED)
@@ -186,11 +227,14 @@ pub fn run(pool: &Pool, at: Option<&Path>, key_file: Option<&Path>) -> Result<Ou
     let holds_disk = |filesystem: &&&Filesystem| {
         Some(&filesystem.point) != own && layout.disks.iter().any(|disk| filesystem.point.contains(&disk.0))
     };
-    let warnings: Vec<String> =
+    let mut warnings: Vec<String> =
         below.iter().filter(holds_disk).filter_map(|filesystem| filesystem.warning()).collect();
+    if let Some(file) = key_file {
+        warnings.extend(key_warning(pool, &layout, &point, file, &filesystems)?);
+    }
     warnings.iter().for_each(|warning| log::warn!("{warning}"));
 
     let line = format!("{} {} fuse.regenfs {} 0 0", source(&layout)?, escape(&point), options.join(","));
-    let json = json!({ "line": line, "mountpoint": point.to_string(), "warnings": warnings });
+    let json = json!({ "line": line, "mountpoint": point.to_string() });
     Ok(Output { text: line + "\n", json, exit: Exit::Done })
 }

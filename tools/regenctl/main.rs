@@ -1,6 +1,7 @@
 //! `regenctl`: creates, inspects and repairs pools.
 
 mod cli;
+mod consent;
 mod create;
 mod demo;
 mod destination;
@@ -22,36 +23,41 @@ mod streams;
 use std::process::ExitCode;
 
 use anyhow::Result;
-use clap::error::ErrorKind;
-use clap::{CommandFactory, Parser};
 use regenfs::internal::front::{self, Front};
 use regenfs::internal::{
     Asking, Done, KeySource, Manner, NewRules, Request, Rewind, Status, Target, daemon, network, unmount,
-    use_keys,
+    use_consent, use_keys,
 };
 use serde_json::json;
 
 use cli::{Cli, Command};
+use consent::Consent;
 use destination::Destination;
-use output::{Exit, Output};
+use output::{Exit, Format, Output};
+
+/// What the flags that every command takes have said.
+struct Common {
+    keys: KeySource,
+    /// Whether the key file is named on the command line, and not only in the environment.
+    is_key_named: bool,
+    consent: Consent,
+    format: Format,
+}
 
 fn main() -> ExitCode {
-    let cli = Cli::parse();
-    if cli.json && matches!(cli.command, Command::Send { .. }) {
-        Cli::command()
-            .error(ErrorKind::ArgumentConflict, "send writes a stream, and so takes no --json")
-            .exit();
-    }
-    if cli.key_file.is_some() && matches!(cli.command, Command::Create { encrypt: false, .. }) {
-        let why = "without --encrypt the pool would have no key; add that flag, or leave out --key-file";
-        Cli::command().error(ErrorKind::MissingRequiredArgument, why).exit();
-    }
+    let cli = Cli::checked();
     daemon::init_terminal_log("regenctl");
     let front = step_behind_if_needed(&cli.command);
-    let keys = KeySource::new(cli.key_file, Asking::Terminal);
-    use_keys(keys.clone());
-    let code =
-        run(cli.command, &keys, !cli.json).unwrap_or_else(|error| Output::failure(&error)).print(cli.json);
+    let consent = Consent::here(cli.is_sure());
+    let common = Common {
+        is_key_named: cli.key_file.is_some(),
+        keys: KeySource::new(cli.key_file, Asking::Terminal),
+        consent,
+        format: if cli.json { Format::Json } else { Format::Text },
+    };
+    use_keys(common.keys.clone());
+    use_consent(move |costs| consent.get(costs));
+    let code = run(cli.command, &common).unwrap_or_else(|error| Output::failure(&error)).print(common.format);
     if let Some(front) = front {
         _ = front.dismiss(code);
     }
@@ -67,8 +73,10 @@ fn step_behind_if_needed(command: &Command) -> Option<Front> {
     front::step_behind().ok().inspect(|front| _ = front.share_fate())
 }
 
-/// Runs a command. One that takes several steps may tell of them if `talkative`.
-fn run(command: Command, keys: &KeySource, talkative: bool) -> Result<Output> {
+fn run(command: Command, common: &Common) -> Result<Output> {
+    let Common { ref keys, consent, format, .. } = *common;
+    // Whether a command that takes several steps tells of them.
+    let talkative = format == Format::Text;
     let (pool, request) = match command {
         Command::Demo { keep } => return demo::run(keep, talkative),
         Command::Plan(plan) => return plan::run(&plan),
@@ -77,11 +85,16 @@ fn run(command: Command, keys: &KeySource, talkative: bool) -> Result<Output> {
             let domains = create::domains(&domains, &locations)?;
             let (keys, recovery) = encrypt.then(|| key::for_new_pool(keys)).transpose()?.unzip();
             let rules = NewRules { spare_space, domains, compression, keys };
-            let mut output = create::run(&shape, &rules, &locations, &cli::links(&disks))?;
-            recovery.inspect(|recovery| key::show_recovery_key(recovery, &mut output));
-            return Ok(output);
+            let show = recovery.map(|recovery| move || key::show(&recovery, format));
+            return create::run(
+                &shape,
+                &rules,
+                &locations,
+                &cli::links(&disks),
+                show.as_ref().map(|show| show as _),
+            );
         }
-        Command::Key(command) => return key::run(command),
+        Command::Key(command) => return key::run(command, consent, format),
         Command::Get(pool) => return Ok(settings::describe(&*status_of(Target::find(&pool.locations()?)?)?)),
         Command::Iostat { pool, every, count } => {
             return iostat::run(&pool.locations()?, every, count, talkative);
@@ -117,11 +130,19 @@ fn run(command: Command, keys: &KeySource, talkative: bool) -> Result<Output> {
             return Ok(Output { text, json: serde_json::to_value(&status)?, exit: status.state.into() });
         }
         Command::Snapshot(command) => return snapshot::run(command),
-        Command::Replicate { pool, to, rsh, remote_program, to_key_file } => {
-            let destination = Destination::new(&to, rsh, remote_program)?.with_key(to_key_file, keys);
+        Command::Replicate { pool, to, rsh, remote_program, to_key_file, force } => {
+            let destination = Destination::new(&to, rsh, remote_program, force)?;
+            // A source that is not there is the likelier mistake, and costs no connection.
+            let mut source = Target::find_whole(&pool.locations()?)?;
+            source.unlock()?;
+            let is_key_spare = common.is_key_named && source.is_open();
+            drop(source);
+            let destination = destination.with_key(to_key_file, keys, is_key_spare)?;
             return streams::replicate(&pool.locations()?, &destination);
         }
-        Command::Send { pool, name, since } => return streams::send(&cli::locations(&[pool])?, name, since),
+        Command::Send { pool, name, since } => {
+            return streams::send(&cli::locations(&[pool])?, name, since, consent);
+        }
         Command::Receive { pool, rewind } => {
             return streams::receive(
                 &pool.locations()?,

@@ -1,8 +1,11 @@
 //! What a command prints, and how it exits.
 
-use std::io::Write;
+use std::io::{self, ErrorKind, Write};
+use std::sync::atomic::{AtomicBool, Ordering};
 
-use regenfs::internal::PoolState;
+use anyhow::{Result, bail};
+use regenfs::internal::{PoolState, output_was_closed, warnings};
+use rustix::fs::FileType;
 use serde_json::{Value, json};
 
 pub const UNEXPECTED: &str = "the daemon gave an unexpected answer; is it another version?";
@@ -43,15 +46,72 @@ impl Output {
     }
 
     /// Gives the exit code.
-    pub fn print(self, as_json: bool) -> u8 {
-        say(&if as_json && !self.json.is_null() { format!("{:#}\n", self.json) } else { self.text });
-        self.exit as u8
+    pub fn print(mut self, format: Format) -> u8 {
+        if format == Format::Json && self.json.is_object() {
+            let mut all: Vec<String> =
+                serde_json::from_value(self.json["warnings"].take()).unwrap_or_default();
+            all.extend(
+                warnings::given().into_iter().filter(|warning| !all.contains(warning)).collect::<Vec<_>>(),
+            );
+            self.json["warnings"] = all.into();
+            let object = format!("{:#}\n", self.json);
+            self.text = if OBJECT_IS_OPEN.load(Ordering::Relaxed) { object[1..].to_owned() } else { object };
+        }
+        match write(&self.text) {
+            // A reader that has gone, such as `head`, is no error.
+            Err(error) if error.kind() != ErrorKind::BrokenPipe && self.exit != Exit::Failed => {
+                log::error!("the command has ended, and its output cannot be written: {error}");
+                Exit::Failed as u8
+            }
+            _ => self.exit as u8,
+        }
     }
 }
 
-/// Prints. A reader that has gone, such as `head`, is no error.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Format {
+    Text,
+    Json,
+}
+
+/// Whether the first field of the JSON object has been printed.
+static OBJECT_IS_OPEN: AtomicBool = AtomicBool::new(false);
+
+fn write(text: &str) -> io::Result<()> {
+    io::stdout().write_all(text.as_bytes()).and_then(|()| io::stdout().flush())
+}
+
+/// Prints what a command has to tell on its way.
 pub fn say(text: &str) {
-    _ = std::io::stdout().write_all(text.as_bytes());
+    _ = write(text);
+}
+
+/// Prints a recovery key before anything comes to depend on it, so that none is ever made and not shown.
+pub fn show_recovery_key(key: &str, format: Format) -> Result<()> {
+    let text = match format {
+        Format::Json => format!("{{\n  \"recovery_key\": \"{key}\","),
+        Format::Text => format!(
+            "Recovery key: {key}\nIt opens the pool as a passphrase does, and is shown only now. Keep it away from this machine.\n\n"
+        ),
+    };
+    let shown =
+        if output_was_closed() { Err(io::Error::other("standard output is closed")) } else { write(&text) };
+    let target = rustix::fs::fstat(io::stdout())?;
+    let is_file = FileType::from_raw_mode(target.st_mode) == FileType::RegularFile;
+    // A filesystem may tell only now that it is full.
+    let kept = shown.and_then(|()| if is_file { Ok(rustix::fs::fsync(io::stdout())?) } else { Ok(()) });
+    if let Err(error) = kept {
+        bail!(
+            "the recovery key could not be shown ({error}), so nothing was changed; run the command again with another output"
+        );
+    }
+    OBJECT_IS_OPEN.store(format == Format::Json, Ordering::Relaxed);
+    if rustix::fs::stat("/dev/null")
+        .is_ok_and(|null| (null.st_mode, null.st_rdev) == (target.st_mode, target.st_rdev))
+    {
+        log::warn!("the recovery key has gone to /dev/null; `regenctl key add --recovery` makes another");
+    }
+    Ok(())
 }
 
 /// Lines of cells, in columns.

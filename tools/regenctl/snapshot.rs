@@ -97,6 +97,14 @@ fn render_listing(listing: &Listing, with_sizes: bool) -> String {
     if with_sizes && listing.snapshots.len() > 1 {
         text += "What several snapshots share counts for none, and is freed with the last of them.\n";
     }
+    let spared: Vec<&SnapshotInfo> =
+        listing.snapshots.iter().filter(|snapshot| snapshot.expires_unix.is_some()).collect();
+    if let Some(until) =
+        spared.first().and_then(|first| jiff::Timestamp::from_second(first.expires_unix?).ok())
+    {
+        text += &format!("These expire at {until}, unless the schedule is set back by then:\n");
+        text.extend(spared.iter().map(|snapshot| format!("  {}\n", snapshot.name)));
+    }
     if let Some(unfinished) = &listing.unfinished {
         let state = if listing.receiving { "is being received" } else { "has been received in part" };
         text += &format!("{} {state}.\n", unfinished.name);

@@ -10,6 +10,7 @@ use regenfs::internal::{
 };
 use serde_json::json;
 
+use crate::consent::Consent;
 use crate::destination::Destination;
 use crate::output::{Exit, Output, UNEXPECTED};
 use crate::progress::Bar;
@@ -33,11 +34,17 @@ fn write_streams(pool: &[Location], parcels: Vec<Parcel>, output: &File) -> Resu
     Ok(sent + last.map_or(0, |last| last.done))
 }
 
-pub fn send(pool: &[Location], name: String, since: Option<String>) -> Result<Output> {
+pub fn send(pool: &[Location], name: String, since: Option<String>, consent: Consent) -> Result<Output> {
     if stdout().is_terminal() {
         bail!("a stream is not text; pipe it into `regenctl receive`, or into a file");
     }
     let output = File::from(stdout().as_fd().try_clone_to_owned()?);
+    if Target::find_whole(pool)?.is_known_to_be_encrypted() && output.metadata()?.is_file() {
+        consent.get(&[
+            "the pool is encrypted, and the file that takes the stream will hold its files in the clear"
+                .to_owned(),
+        ])?;
+    }
     write_streams(pool, vec![Parcel { name, since, start: Default::default() }], &output)?;
     Ok(Output::nothing())
 }
@@ -80,11 +87,13 @@ fn transfer(pool: &[Location], destination: &Destination, parcels: Vec<Parcel>) 
 
 fn plan(pool: &[Location], destination: &Destination) -> Result<Transfer> {
     let listed = destination.start(&["snapshot", "list"], std::process::Stdio::null())?.wait_with_output()?;
+    let listed = destination.answer(&listed)?;
+    let secrecy = Some(destination.secrecy(&listed)?);
     let mut listing = File::from(rustix::fs::memfd_create("listing", rustix::fs::MemfdFlags::CLOEXEC)?);
-    listing.write_all(&serde_json::to_vec(&destination.answer(&listed)?)?)?;
+    listing.write_all(&serde_json::to_vec(&listed)?)?;
     listing.rewind()?;
     let planning =
-        Request::Snapshots(SnapshotRequest::PlanTransfer { place: destination.to_string(), secrecy: None });
+        Request::Snapshots(SnapshotRequest::PlanTransfer { place: destination.to_string(), secrecy });
     let SnapshotReply::Transfer(plan) = reply_of(Target::find(pool)?.upload(&planning, listing)?)? else {
         bail!(UNEXPECTED)
     };
@@ -92,8 +101,6 @@ fn plan(pool: &[Location], destination: &Destination) -> Result<Transfer> {
 }
 
 pub fn replicate(pool: &[Location], destination: &Destination) -> Result<Output> {
-    // A source that is not there is the likelier mistake, and costs no connection.
-    Target::find(pool)?.unlock()?;
     let (mut names, mut skipped, mut bytes, mut is_resumed) = (Vec::new(), Vec::new(), 0, false);
     let newest = loop {
         let Transfer { mut parcels, held, skipped: left_out, goal: (goal, newest), replica } =
