@@ -387,6 +387,7 @@ fn a_tighter_schedule_spares_for_a_day_through_crashes_and_wrong_clocks() {
 #[test]
 fn the_schedule_skips_idle_hours_without_a_write_and_expires_only_its_own() {
     let mut history = History::new(2);
+    let replica = new_rig(&mut history.rng).open(Mode::ReadWrite).unwrap();
     let mut timer = Timer::default();
     let mut next_hour = |history: &History| {
         Time::skip(3600);
@@ -412,7 +413,6 @@ fn the_schedule_skips_idle_hours_without_a_write_and_expires_only_its_own() {
     assert_eq!(next_hour(&history), ["schedule", "manual"]);
     change(&history);
     assert_eq!(next_hour(&history), ["schedule", "manual", "schedule"]);
-    let replica = new_rig(&mut history.rng).open(Mode::ReadWrite).unwrap();
     history.fs.snapshots.plan_transfer(&replica.snapshots.list(false), "there").unwrap();
     for _ in 0..5 {
         change(&history);

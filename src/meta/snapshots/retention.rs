@@ -4,7 +4,7 @@
 //! time that goes back shows that one side is misdated, though not which. Two things stay sure all the same:
 //!
 //! - Between two such steps, the clock counted real time, whatever its offset.
-//! - Dates that no other contradicts are as good as each other, unless they are years apart.
+//! - Of the dates that lie together with most others, those that none contradicts are as good as each other.
 
 const DAY: i64 = 86_400;
 /// A step of this many seconds is as likely another clock as a pause, and counts for nothing.
@@ -31,7 +31,6 @@ struct Dated {
 
 pub(super) struct Timeline {
     snapshots: Vec<Dated>,
-    era_count: usize,
     /// The era with more snapshots than any other, which is then taken for that of the right clock.
     main_era: Option<usize>,
 }
@@ -69,7 +68,7 @@ impl Timeline {
         let most = eras.iter().map(|era| era.len()).max();
         let largest: Vec<usize> = (0..eras.len()).filter(|&era| Some(eras[era].len()) == most).collect();
         let main_era = if let [era] = largest[..] { Some(era) } else { None };
-        Timeline { snapshots, era_count: eras.len(), main_era }
+        Timeline { snapshots, main_era }
     }
 
     fn step_after(&self, index: usize) -> Option<Step> {
@@ -98,29 +97,30 @@ impl Timeline {
         passed
     }
 
-    /// The same by the dates that are in order, in its own era or in the main one.
-    fn passed_in_eras(&self, periods: &[i64]) -> Vec<usize> {
-        // For each era, its period that was seen last, and how many follow that.
-        let mut eras: Vec<(Option<i64>, usize)> = vec![(None, 0); self.era_count];
+    /// The same by the dates of the main era that are in order.
+    fn passed_in_main_era(&self, periods: &[i64]) -> Vec<usize> {
+        // The period that was seen last, and how many follow that.
+        let (mut next, mut count) = (None, 0);
         let mut passed = vec![0; periods.len()];
         for (index, snapshot) in self.snapshots.iter().enumerate().rev() {
-            let (next, count) = &mut eras[snapshot.era];
-            if snapshot.is_in_order {
-                *count +=
-                    usize::from(next.replace(periods[index]).is_some_and(|next| next != periods[index]));
+            if Some(snapshot.era) == self.main_era {
+                if snapshot.is_in_order {
+                    count +=
+                        usize::from(next.replace(periods[index]).is_some_and(|next| next != periods[index]));
+                }
+                if snapshot.step == Step::Doubted {
+                    next = None;
+                }
             }
-            if snapshot.step == Step::Doubted {
-                *next = None;
-            }
-            passed[index] = (*count).max(self.main_era.map_or(0, |main| eras[main].1));
+            passed[index] = count;
         }
         passed
     }
 
     /// Marks those that may be the last of one of the latest `count` of their `periods`.
     pub fn keep(&self, periods: &[i64], count: usize, kept: &mut [bool]) {
-        let passed = self.passed_in_runs(periods).into_iter().zip(self.passed_in_eras(periods));
-        let is_recent: Vec<bool> = passed.map(|(in_runs, in_eras)| in_runs.max(in_eras) < count).collect();
+        let passed = self.passed_in_runs(periods).into_iter().zip(self.passed_in_main_era(periods));
+        let is_recent: Vec<bool> = passed.map(|(in_runs, in_era)| in_runs.max(in_era) < count).collect();
         for index in 0..periods.len() {
             // Both sides of a step back stay together, or nothing would show that there was one.
             kept[index] |= match self.step_after(index) {
