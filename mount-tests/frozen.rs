@@ -180,6 +180,22 @@ fn compressed_and_encrypted_pools_are_kept_and_can_be_read_by_the_format_page() 
 }
 
 #[test]
+fn a_pool_with_safeguards_keeps_them_and_can_be_read_by_the_format_page() {
+    let mut pool = thaw_from("safeguards", "rs");
+    let sums = succeed(pool.command(PYTHON, "-B").arg(folder().join("reader.py")).args(&pool.disks));
+    let contents = fs::read_to_string(folder().join("format-1/contents")).unwrap();
+    assert!(sums.lines().eq(contents.lines().filter(|line| line.contains("  ./"))), "{sums}");
+    let listing = pool.ctl("snapshot list d0").exits(0);
+    let spared = listing["snapshots"].as_array().unwrap().iter().filter(|one| one["expires_unix"].is_i64());
+    assert!(spared.count() >= 2, "{listing}");
+    pool.mount("noatime");
+    assert_as_frozen(&pool.mnt);
+    let script = "trap - EXIT; mount -t tmpfs tmpfs /srv; regenctl create /srv/r0 /srv/r1; regenctl replicate mnt --to /srv/r1 2>&1 || true";
+    assert!(on_a_users_machine(&pool, script).contains("was an encrypted replica"));
+    pool.assert_whole(&Files::default());
+}
+
+#[test]
 fn a_pool_requires_less_only_once_it_is_converted_to_it() {
     let mut pool = thaw("grouped");
     let all_begin = |pool: &Pool, start: &[u8]| {
