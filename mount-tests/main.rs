@@ -27,6 +27,7 @@ mod reads;
 mod remote;
 mod repair;
 mod sleep;
+mod slips;
 mod snapshots;
 mod space;
 mod spare_space;
