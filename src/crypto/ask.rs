@@ -2,13 +2,13 @@
 
 use std::fs::File;
 use std::io::Read;
-use std::os::unix::fs::{FileTypeExt, MetadataExt};
+use std::os::unix::fs::FileTypeExt;
 use std::path::{Path, PathBuf};
 use std::process::{Command, Stdio};
 
 use zeroize::Zeroizing;
 
-use super::{KeyError, Secret};
+use super::{KeyError, Secret, is_private, terminal};
 use crate::base::{children, text};
 
 pub const KEY_FILE_VARIABLE: &str = "REGENFS_KEY_FILE";
@@ -39,7 +39,7 @@ fn read_file(path: &Path) -> Result<Secret, KeyError> {
     if !metadata.is_file() && !metadata.file_type().is_fifo() && !metadata.file_type().is_socket() {
         return Err(refusal("is neither a file nor a pipe".to_owned()));
     }
-    if metadata.mode() & 0o077 != 0 && !metadata.file_type().is_socket() {
+    if !metadata.file_type().is_socket() && !is_private(&file).map_err(unreadable)? {
         let word = text::shell_word(&text::path(path));
         return Err(refusal(format!(
             "is open to other users; run `chmod 600 {word}`, and change the key if they may have read it"
@@ -56,14 +56,14 @@ fn read_file(path: &Path) -> Result<Secret, KeyError> {
 }
 
 fn has_terminal() -> bool {
-    File::options().read(true).write(true).open("/dev/tty").is_ok()
+    terminal::open().is_ok()
 }
 
 fn from_terminal(prompt: &str) -> Result<Secret, KeyError> {
     super::harden();
-    let typed = rpassword::prompt_password(format!("{prompt}: "))
-        .map_err(|error| KeyError::Unanswered(error.to_string()))?;
-    Ok(Secret::typed(&Zeroizing::new(typed)))
+    let typed =
+        terminal::ask(&format!("{prompt}: ")).map_err(|error| KeyError::Unanswered(error.to_string()))?;
+    Ok(Secret::typed_bytes(&typed))
 }
 
 /// Anything else without a terminal may be a script, which is better refused than kept waiting.
@@ -83,7 +83,7 @@ fn from_agent(prompt: &str) -> Result<Secret, KeyError> {
     let output = output.map_err(|error| failure(format!("cannot be run: {error}")))?;
     let answer = Zeroizing::new(output.stdout);
     if output.status.success() {
-        Ok(Secret::of_file(&answer))
+        Ok(Secret::typed_bytes(&answer))
     } else {
         Err(failure(format!("ended with {}", output.status)))
     }
@@ -112,9 +112,12 @@ impl KeySource {
         };
         let mut result = attempt(&ask(&format!("Passphrase or recovery key for {what}"))?);
         for _ in 1..TRIES {
-            if matches!(result, Err(KeyError::Wrong | KeyError::Removed)) {
-                result = attempt(&ask(&format!("That was wrong. Passphrase or recovery key for {what}"))?);
-            }
+            let why = match &result {
+                Err(KeyError::Wrong | KeyError::Removed) => "That was wrong".to_owned(),
+                Err(KeyError::Recovery(flaw)) => format!("That was wrong: {flaw}"),
+                _ => break,
+            };
+            result = attempt(&ask(&format!("{why}. Passphrase or recovery key for {what}"))?);
         }
         result
     }

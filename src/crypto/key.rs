@@ -73,6 +73,11 @@ impl PoolKey {
         PoolKey { master: Zeroizing::new(super::random()), pool, cipher }
     }
 
+    /// The id of its pool.
+    pub fn pool(&self) -> [u8; 16] {
+        self.pool
+    }
+
     fn derive<L: hkdf::KeyType, K: for<'a> From<hkdf::Okm<'a, L>>>(
         &self,
         salt: &[u8],

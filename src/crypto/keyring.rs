@@ -9,8 +9,8 @@ use zeroize::Zeroizing;
 use super::{Cipher, KeyError, PoolKey, Salt, Sealer, Secret, TAG};
 
 const MAX_SLOTS: usize = 16;
-/// Forged labels could otherwise have every try take an hour.
-const MAX_TRIES: usize = 2 * MAX_SLOTS;
+/// Of slots with other costs than regenfs gives them. Forged labels could otherwise have every try take an hour.
+const MAX_ODD_TRIES: usize = 2 * MAX_SLOTS;
 
 /// Never used again in one pool.
 pub type SlotId = u32;
@@ -39,6 +39,10 @@ impl Costs {
     /// For a secret that nobody could guess.
     const LEAST: Costs = Costs { memory_kib: 8, passes: 1, lanes: 1 };
     const MOST: Costs = Costs { memory_kib: 256 << 10, passes: 8, lanes: 8 };
+
+    fn are_odd(self) -> bool {
+        self != Costs::USUAL && self != Costs::LEAST
+    }
 
     fn checked(self) -> Option<Params> {
         let Costs { memory_kib, passes, lanes } = self;
@@ -77,7 +81,7 @@ impl Wrapper {
         let kind = secret.kind();
         let costs = if kind == SlotKind::Recovery { Costs::LEAST } else { Costs::USUAL };
         let salt = Salt::fresh();
-        let key = secret.bytes_for(kind).and_then(|bytes| stretch(&bytes, &salt, costs));
+        let key = secret.forms_for(kind).first().and_then(|form| stretch(&form.bytes, &salt, costs));
         Wrapper {
             kind,
             costs,
@@ -100,6 +104,27 @@ pub struct Slot {
 }
 
 impl Slot {
+    fn try_with(&self, secret: &Secret, pool: [u8; 16], cipher: Cipher) -> Result<Option<PoolKey>, KeyError> {
+        let mut forms = secret.forms_for(self.kind);
+        // A text may hold many candidates for a recovery key, and a forger chooses the costs.
+        if self.kind == SlotKind::Recovery && self.costs != Costs::LEAST {
+            forms.truncate(1);
+        }
+        for form in forms {
+            let wrapping = stretch(&form.bytes, &self.salt, self.costs).ok_or(KeyError::Absurd(self.id))?;
+            let Some(key) = self.open(&wrapping, pool, cipher) else { continue };
+            if form.is_lossy {
+                log::warn!(
+                    "slot {0} was made without the tabs of this passphrase and what is not UTF-8 in it, so others open it too; \
+                     change it with `regenctl key add POOL`, and then `regenctl key remove POOL {0}`",
+                    self.id
+                );
+            }
+            return Ok(Some(key));
+        }
+        Ok(None)
+    }
+
     fn open(&self, wrapping: &[u8; 32], pool: [u8; 16], cipher: Cipher) -> Option<PoolKey> {
         let mut bytes = Zeroizing::new([&self.wrapped[..], &self.tag].concat());
         Sealer::with(wrapping).open(0, &[&pool[..], &[cipher as u8]].concat(), &mut bytes).then(|| {
@@ -113,7 +138,7 @@ impl Slot {
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Keyring {
     pub cipher: Cipher,
-    /// Counts its changes.
+    /// Alone tells which of two keyrings is the newer. It rises with each change, and by [`Keyring::stamp`].
     pub revision: u64,
     next_id: SlotId,
     pub slots: Vec<Slot>,
@@ -135,7 +160,7 @@ impl Keyring {
         let tag = std::array::from_fn(|index| bytes[32 + index]);
         self.slots.push(Slot { id: self.next_id, kind, created, costs, salt, wrapped, tag });
         self.next_id += 1;
-        self.revision += 1;
+        self.revision = self.revision.saturating_add(1);
         Ok(self.next_id - 1)
     }
 
@@ -150,14 +175,23 @@ impl Keyring {
             );
         }
         self.slots.retain(|slot| slot.id != id);
-        self.revision += 1;
+        self.revision = self.revision.saturating_add(1);
         Ok(())
+    }
+
+    /// Puts it above every keyring of an earlier `epoch`, which must be one that a quorum has promised.
+    pub fn stamp(&mut self, epoch: u32) {
+        self.revision = self.revision.max(u64::from(epoch) << 32);
+    }
+
+    pub fn newest<'a>(keyrings: impl IntoIterator<Item = &'a Keyring>) -> Option<&'a Keyring> {
+        keyrings.into_iter().max_by_key(|keyring| keyring.revision)
     }
 
     /// Undoes changes by another, since some labels may have them.
     pub fn go_back_to(&mut self, earlier: Keyring) {
         self.slots = earlier.slots;
-        self.revision += 1;
+        self.revision = self.revision.saturating_add(1);
     }
 
     /// Each slot of `keyrings` that `secret` opens, with its key. Nothing here is authentic yet, so there may be several.
@@ -177,16 +211,39 @@ impl Keyring {
         }
         // Those that most disks agree on, and of those the likeliest and the newest.
         slots.sort_by_cached_key(|found| {
-            let copies = all().filter(|other| other == found).count();
-            std::cmp::Reverse((copies, found.0.kind == secret.kind(), found.0.id))
+            let has_it =
+                |keyring: &&&Keyring| keyring.slots.iter().take(MAX_SLOTS).any(|slot| slot == found.0);
+            let copies = keyrings.iter().filter(has_it).count();
+            (found.0.costs.are_odd(), std::cmp::Reverse((copies, found.0.kind == secret.kind(), found.0.id)))
         });
-        slots.into_iter().take(MAX_TRIES).filter_map(move |(slot, cipher)| {
-            match stretch(&secret.bytes_for(slot.kind)?, &slot.salt, slot.costs) {
-                Some(wrapping) => slot.open(&wrapping, pool, cipher).map(|key| Ok((slot, key))),
-                None => Some(Err(KeyError::Absurd(slot.id))),
-            }
+        // However many slots are forged, they crowd out none that regenfs made.
+        slots.truncate(slots.iter().filter(|found| !found.0.costs.are_odd()).count() + MAX_ODD_TRIES);
+        slots.into_iter().filter_map(move |(slot, cipher)| {
+            Some(slot.try_with(secret, pool, cipher).transpose()?.map(|key| (slot, key)))
         })
     }
+}
+
+#[test]
+fn forged_slots_crowd_out_no_real_one() {
+    let key = PoolKey::generate([1; 16], Cipher::ChaCha20Poly1305);
+    let secrets: Vec<Secret> = (0..4 * MAX_SLOTS).map(|_| Secret::new_recovery_key()).collect();
+    let keyring_of = |secrets: &[Secret]| {
+        let mut keyring = Keyring::new(&key);
+        secrets.iter().for_each(|secret| _ = keyring.add(&key, &Wrapper::of(secret), 0).unwrap());
+        keyring
+    };
+    let keyrings: Vec<Keyring> = secrets.chunks(MAX_SLOTS).map(keyring_of).collect();
+    assert_eq!(Keyring::open_all(&Vec::from_iter(&keyrings), &secrets[0], [1; 16]).flatten().count(), 1);
+}
+
+#[test]
+fn a_slot_that_was_made_of_a_mangled_passphrase_still_opens() {
+    let key = PoolKey::generate([1; 16], Cipher::ChaCha20Poly1305);
+    let mut keyring = Keyring::new(&key);
+    keyring.add(&key, &Wrapper::of(&Secret::typed("gr\u{fffd}n")), 0).unwrap();
+    let opens = |line| Keyring::open_all(&[&keyring], &Secret::typed_bytes(line), [1; 16]).flatten().count();
+    assert_eq!((opens(b"gr\xfcn"), opens(b"br\xfcn")), (1, 0));
 }
 
 #[test]

@@ -6,11 +6,16 @@
 mod ask;
 mod key;
 mod keyring;
+mod private;
+mod recovery;
 mod secret;
+mod terminal;
 
 pub use ask::{Asking, KEY_FILE_VARIABLE, KeySource};
 pub use key::{Cipher, PoolKey, Purpose, Salt, Sealer, Signature, TAG};
 pub use keyring::{Keyring, Slot, SlotId, SlotKind, Wrapper};
+pub use private::is_private;
+pub use recovery::Flaw;
 pub use secret::Secret;
 
 /// No message holds any part of a key.
@@ -22,6 +27,8 @@ pub enum KeyError {
     Missing,
     #[error("that key does not open the pool; try another, or the recovery key")]
     Wrong,
+    #[error("that recovery key does not open the pool: {0}")]
+    Recovery(Flaw),
     #[error("that key has been removed from the pool; try another, or the recovery key")]
     Removed,
     #[error(

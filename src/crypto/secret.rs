@@ -3,16 +3,52 @@
 use unicode_normalization::UnicodeNormalization;
 use zeroize::Zeroizing;
 
-use super::SlotKind;
-
-/// Crockford's base 32, which has no letters that look like digits.
-const ALPHABET: &[u8; 32] = b"0123456789ABCDEFGHJKMNPQRSTVWXYZ";
-/// 200 bits.
-const RECOVERY_LEN: usize = 40;
+use super::{Flaw, SlotKind, recovery};
 
 pub struct Secret {
     bytes: Zeroizing<Vec<u8>>,
     kind: SlotKind,
+    /// What followed a line that is not UTF-8 in its file.
+    ending: Vec<u8>,
+}
+
+/// What a slot is tried with.
+pub(crate) struct Form {
+    pub(super) bytes: Zeroizing<Vec<u8>>,
+    /// Whether it has lost some of what was typed, so that other passphrases have this form too.
+    pub(super) is_lossy: bool,
+}
+
+impl Form {
+    fn exact(bytes: Zeroizing<Vec<u8>>) -> Form {
+        Form { bytes, is_lossy: false }
+    }
+}
+
+fn split_ending(bytes: &[u8]) -> (&[u8], &[u8]) {
+    bytes.split_at(bytes.iter().rposition(|byte| !b"\r\n".contains(byte)).map_or(0, |last| last + 1))
+}
+
+fn can_be_typed(line: &[u8]) -> bool {
+    line.iter().all(|&byte| !byte.is_ascii_control() || byte == b'\t')
+}
+
+/// What earlier versions made of a typed line, and so what their slots have. They dropped tabs, and put
+/// U+FFFD for as many bytes as the first of them announced, if those were not UTF-8.
+fn mangle(mut line: &[u8]) -> Zeroizing<String> {
+    let mut text = Zeroizing::new(String::with_capacity(3 * line.len()));
+    while let Some(first) = line.first() {
+        let width = match first {
+            0xC2..=0xDF => 2,
+            0xE0..=0xEF => 3,
+            0xF0..=0xF4 => 4,
+            _ => 1,
+        };
+        let (bytes, rest) = line.split_at(line.len().min(width));
+        text.extend(str::from_utf8(bytes).unwrap_or("\u{fffd}").chars().filter(|char| !char.is_control()));
+        line = rest;
+    }
+    text
 }
 
 /// The text in a file, as any editor may have saved it.
@@ -32,7 +68,7 @@ fn decode(bytes: &[u8]) -> Option<Zeroizing<String>> {
 impl Secret {
     fn new(bytes: Vec<u8>, kind: SlotKind) -> Secret {
         super::harden();
-        Secret { bytes: Zeroizing::new(bytes), kind }
+        Secret { bytes: Zeroizing::new(bytes), kind, ending: Vec::new() }
     }
 
     /// Keyboards differ in how they compose an accent, so it is brought into one form.
@@ -45,22 +81,28 @@ impl Secret {
         Secret::of_text(text, SlotKind::Passphrase)
     }
 
+    /// A line in the encoding of some terminal. If that is not UTF-8, it counts byte for byte.
+    pub fn typed_bytes(line: &[u8]) -> Secret {
+        match str::from_utf8(line) {
+            Ok(text) => Secret::typed(text),
+            Err(_) => Secret::new(split_ending(line).0.to_vec(), SlotKind::Passphrase),
+        }
+    }
+
     /// A file of text opens what typing it opens. Any other counts byte for byte.
     pub fn of_file(bytes: &[u8]) -> Secret {
+        let (line, ending) = split_ending(bytes);
         match decode(bytes) {
             Some(text) => Secret::of_text(&text, SlotKind::File),
+            None if can_be_typed(line) => {
+                Secret { ending: ending.to_vec(), ..Secret::new(line.to_vec(), SlotKind::File) }
+            }
             None => Secret::new(bytes.to_vec(), SlotKind::File),
         }
     }
 
     pub fn new_recovery_key() -> Secret {
-        let random = Zeroizing::new(super::random::<RECOVERY_LEN>());
-        let mut bytes = Vec::with_capacity(2 * RECOVERY_LEN);
-        for group in random.chunks(5) {
-            bytes.extend(group.iter().map(|byte| ALPHABET[usize::from(byte % 32)]).chain([b'-']));
-        }
-        bytes.pop();
-        Secret::new(bytes, SlotKind::Recovery)
+        Secret::new(recovery::generate(), SlotKind::Recovery)
     }
 
     /// That of a new recovery key, to be shown once.
@@ -80,18 +122,36 @@ impl Secret {
         self.kind
     }
 
-    /// What a slot of that kind is tried with. A recovery key is read as it may be copied from paper.
-    pub(super) fn bytes_for(&self, kind: SlotKind) -> Option<Zeroizing<Vec<u8>>> {
-        if kind != SlotKind::Recovery {
-            return Some(self.bytes.clone());
+    /// What is wrong with it, if it opens nothing and looks like a recovery key.
+    pub fn flaw(&self) -> Option<Flaw> {
+        recovery::flaw(&self.bytes)
+    }
+
+    /// What a slot of that kind is tried with. A new slot is made of the first.
+    pub(crate) fn forms_for(&self, kind: SlotKind) -> Vec<Form> {
+        let mut forms = vec![Form::exact(self.bytes.clone())];
+        match kind {
+            SlotKind::Recovery => {
+                return recovery::candidates(&self.bytes).into_iter().map(Form::exact).collect();
+            }
+            // Earlier versions counted the ending of a line that is not UTF-8.
+            SlotKind::File if str::from_utf8(&self.bytes).is_err() && can_be_typed(&self.bytes) => {
+                let mut endings = vec![&b"\n"[..], b"\r\n"];
+                if !self.ending.is_empty() && !endings.contains(&&self.ending[..]) {
+                    endings.push(&self.ending);
+                }
+                let with = |ending| Form::exact(Zeroizing::new([&self.bytes[..], ending].concat()));
+                forms.extend(endings.into_iter().map(with));
+            }
+            SlotKind::Passphrase if self.kind == SlotKind::Passphrase => {
+                let mangled = Secret::typed(&mangle(&self.bytes));
+                if !mangled.is_same(self) {
+                    forms.push(Form { bytes: mangled.bytes, is_lossy: true });
+                }
+            }
+            SlotKind::File | SlotKind::Passphrase => {}
         }
-        let symbols = self.bytes.iter().filter(|byte| !byte.is_ascii_whitespace() && **byte != b'-');
-        let read = symbols.map(|byte| match byte.to_ascii_uppercase() {
-            b'O' => b'0',
-            b'I' | b'L' => b'1',
-            other => other,
-        });
-        Some(Zeroizing::new(read.collect::<Vec<u8>>())).filter(|read| read.len() == RECOVERY_LEN)
+        forms
     }
 }
 
@@ -120,11 +180,35 @@ mod tests {
     }
 
     #[test]
+    fn a_line_that_is_not_utf8_counts_byte_for_byte_whether_it_is_typed_or_saved() {
+        let typed = Secret::typed_bytes(b"\xd3\xc5\xcb");
+        assert!(!typed.is_same(&Secret::typed_bytes(b"\xd3\xc5\xcc")));
+        for saved in [&b"\xd3\xc5\xcb"[..], b"\xd3\xc5\xcb\n", b"\xd3\xc5\xcb\r\n\r\n"] {
+            assert!(Secret::of_file(saved).is_same(&typed) && Secret::typed_bytes(saved).is_same(&typed));
+            assert!(Secret::of_file(saved).forms_for(SlotKind::File).iter().any(|form| *form.bytes == saved));
+        }
+    }
+
+    #[test]
+    fn a_passphrase_is_also_tried_as_earlier_versions_mangled_it() {
+        let lossy = |line: &[u8]| {
+            let forms = Secret::typed_bytes(line).forms_for(SlotKind::Passphrase);
+            forms
+                .iter()
+                .find(|form| form.is_lossy)
+                .map(|form| String::from_utf8(form.bytes.to_vec()).unwrap())
+        };
+        assert_eq!(lossy(b"\xd3\xc5\xcb\xd2\xc5\xd4").unwrap(), "\u{fffd}".repeat(3));
+        assert_eq!(lossy(b"caf\xe9 au\tlait\xfc\xe4").unwrap(), "caf\u{fffd}ulait\u{fffd}\u{fffd}");
+        assert_eq!(lossy("caf\u{e9}".as_bytes()), None);
+    }
+
+    #[test]
     fn a_recovery_key_is_read_as_people_copy_it() {
         let key = Secret::new_recovery_key();
         let sloppy =
             key.recovery_text().unwrap().to_lowercase().replace('-', " ").replace('0', "O").replace('1', "l");
-        let read = |secret: &Secret| secret.bytes_for(SlotKind::Recovery);
+        let read = |secret: &Secret| secret.forms_for(SlotKind::Recovery).pop().map(|form| form.bytes);
         assert!(read(&key).is_some() && read(&Secret::typed(&sloppy)) == read(&key));
         assert!(read(&Secret::typed(&sloppy[1..])).is_none());
     }

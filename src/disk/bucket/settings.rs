@@ -4,13 +4,13 @@
 
 use std::collections::BTreeMap;
 use std::io::ErrorKind;
-use std::os::unix::fs::MetadataExt;
 use std::path::PathBuf;
 use std::sync::LazyLock;
 
 use super::ini::{self, Section};
 use super::profiles::Profiles;
 use crate::base::text;
+use crate::crypto::is_private;
 use crate::disk::Location;
 
 const NAMES: [&str; 8] = [
@@ -77,7 +77,7 @@ fn read_file() -> Result<String, String> {
         Err(error) if error.kind() == ErrorKind::NotFound && !FILE.1 => return Ok(String::new()),
         file => file.map_err(|error| error.to_string())?,
     };
-    if file.metadata().map_err(|error| error.to_string())?.mode() & 0o077 != 0 {
+    if !is_private(&file).map_err(|error| error.to_string())? {
         return Err("other users can read or change it; run `chmod 600` on it".to_owned());
     }
     ini::read(file)
