@@ -6,7 +6,7 @@ use std::time::{Duration, Instant};
 
 use super::members::is_blank;
 use super::recheck_suspects;
-use crate::disk::{Access, Location};
+use crate::disk::Location;
 use crate::pool::{
     self, BLANK_FILESYSTEM, DiskId, Drive, EMPTY, Errors, Health, Label, LabelCopies, Lane, MAX_MEMBERS,
     Member, Role, Seen,
@@ -66,13 +66,12 @@ pub fn probe(open: &OpenPool, drive: &Arc<Drive>, readmit: Readmit) {
     let session = drive.session();
     let measured = drive.clone();
     let known = drive.labels_seen().filter(|_| readmit == Readmit::NotYet);
-    let key = store.pool.key.clone();
+    let (id, key) = (drive.id, store.pool.key.clone());
     // Labels that look as they did are not read, since that could wake the disk.
     let read = move |disk: &dyn crate::disk::Disk| {
         let seen = Label::fingerprints(disk);
         let is_known = seen.is_some() && seen == known;
-        let copies =
-            if is_known { None } else { Some((Label::read(disk, Access::Cached, key.as_deref())?, seen)) };
+        let copies = if is_known { None } else { Some((Label::read_own(disk, id, key.as_deref())?, seen)) };
         measured.measure(disk).map(|()| copies)
     };
     match drive.submit(Lane::Chores, read).wait() {
@@ -149,7 +148,7 @@ fn occupant_for(open: &OpenPool, member: &Member) -> io::Result<Occupant> {
     let Some(link) = pool.notes().link(member.id) else { return last_seen() };
     let is_itself = |occupant: &io::Result<Occupant>| {
         matches!(occupant, Ok(Occupant::Other(seen))
-            if seen.label().is_some_and(|label| (label.pool, label.disk) == (pool.id, member.id)))
+            if seen.believed(pool.key.as_deref()).is_some_and(|label| (label.pool, label.disk) == (pool.id, member.id)))
     };
     let linked = occupant_at(open, &link);
     if is_itself(&linked) {

@@ -6,7 +6,8 @@
 use std::fmt;
 use std::sync::Arc;
 
-use super::{DiskId, Env, PoolId, examine_all};
+use super::{DiskId, Env, Label, PoolId, Seen, examine_all};
+use crate::crypto::PoolKey;
 use crate::disk::{Location, Space};
 
 /// A disk where it was found, and where the pool last saw it or the link that it went by.
@@ -29,14 +30,38 @@ impl fmt::Display for Copied {
     }
 }
 
-/// The first of `sightings` whose twin is still at its remembered path.
-pub fn find_copy(env: &Arc<Env>, pool: PoolId, mut sightings: Vec<Sighting>) -> Option<Copied> {
+/// Another directory with the label of a disk that was sighted.
+pub struct Twin {
+    pub sighting: Sighting,
+    pub label: Label,
+    pub seen: Seen,
+}
+
+impl Twin {
+    pub fn copied(&self) -> Copied {
+        Copied { copy: self.sighting.found.clone(), original: self.seen.location.clone() }
+    }
+}
+
+/// The twins that are at the remembered paths of `sightings`. With a `key`, only a label that it has signed makes one.
+pub fn find_twins(
+    env: &Arc<Env>,
+    pool: PoolId,
+    key: Option<&PoolKey>,
+    mut sightings: Vec<Sighting>,
+) -> Vec<Twin> {
     sightings.retain(|sighting| sighting.found != sighting.remembered);
     let remembered: Vec<Location> = sightings.iter().map(|sighting| sighting.remembered.clone()).collect();
-    sightings.into_iter().zip(examine_all(env, &remembered, 0)).find_map(|(sighting, twin)| {
+    let twins = sightings.into_iter().zip(examine_all(env, &remembered, 0)).filter_map(|(sighting, seen)| {
         // A bind mount shows one directory at two paths.
-        let twin = twin.ok().filter(|twin| twin.space.place != sighting.space.place)?;
-        twin.label().filter(|label| (label.pool, label.disk) == (pool, sighting.disk))?;
-        Some(Copied { copy: sighting.found, original: twin.location })
-    })
+        let seen = seen.ok().filter(|seen| seen.space.place != sighting.space.place)?;
+        let label = seen.believed(key).filter(|label| (label.pool, label.disk) == (pool, sighting.disk))?;
+        Some(Twin { sighting, label, seen })
+    });
+    twins.collect()
+}
+
+/// The first of `sightings` whose twin is still at its remembered path.
+pub fn find_copy(env: &Arc<Env>, pool: PoolId, sightings: Vec<Sighting>) -> Option<Copied> {
+    find_twins(env, pool, None, sightings).first().map(Twin::copied)
 }

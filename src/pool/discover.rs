@@ -1,16 +1,18 @@
 //! From the paths that someone typed to the locked disks of one pool.
+//!
+//! At first only those paths are read. The ones that their labels remember are followed once it is
+//! known whether there is a key, and what it has signed.
 
-use std::collections::BTreeMap;
-use std::io::{self, ErrorKind};
-use std::sync::Arc;
+use std::cmp::Reverse;
+use std::io;
+use std::sync::{Arc, OnceLock};
 
 use super::label::{Label, LabelCopies};
 use super::locking::lock_all;
-use super::{
-    Copied, DiskId, Env, Errors, Finding, Health, Pool, Seen, Sighting, examine_all, find_copy, side_by_side,
-};
-use crate::crypto::{KeyError, PoolKey};
-use crate::disk::{Access, Disk, Location, MISCONFIGURED, UNREACHABLE};
+use super::search::{Places, Search, check_distinct};
+use super::{Copied, DiskId, Env, Errors, Finding, Pool, PoolId, Seen, Silent, examine_all, side_by_side};
+use crate::crypto::{KeyError, Keyring, PoolKey};
+use crate::disk::{Disk, Location};
 
 #[derive(Debug, thiserror::Error)]
 pub enum OpenError {
@@ -20,6 +22,10 @@ pub enum OpenError {
     Copies(Location, Location),
     #[error("{0} belongs to another pool than {1}; leave it out")]
     OtherPool(Location, Location),
+    #[error(
+        "{0} says that this pool is encrypted, and the disks that were named say that it is not, so a label has been tampered with; name all of its disks"
+    )]
+    Disguised(Location),
     #[error("{0} needs {1}, which this regenfs does not know; upgrade regenfs")]
     Unsupported(Location, String),
     #[error("no pool was found: {0}; name one of a pool's disks, or make a pool with `regenctl create`")]
@@ -48,190 +54,125 @@ pub struct Attached {
     pub silent: Silent,
 }
 
-/// The places that were waited for in vain, which are not worth a second wait.
-pub type Silent = BTreeMap<Location, Health>;
-
-/// The labelled disks of one pool, not yet locked.
+/// The disks that were named, not yet locked.
 pub struct Discovery {
-    env: Arc<Env>,
-    /// Never empty, and sorted by disk, so that all processes lock in one order.
-    pub(super) found: Vec<(Label, Seen)>,
-    /// Places with metadata and no label. Its checksums tell whether it is this pool's.
-    pub(super) unlabelled: Vec<Seen>,
-    /// Places whose labels claim to need a newer program. In an encrypted pool, the key tells whether that is so.
-    pub(super) unsupported: Vec<Seen>,
+    pub(super) env: Arc<Env>,
+    pub(super) named: Places,
+    /// Each copy of their labels. Never empty.
+    pub(super) claims: Vec<Label>,
+    /// The pools that those claim to be of, the majority's first.
+    pub(super) pools: Vec<PoolId>,
+    pub(super) hearsay: OnceLock<Vec<Label>>,
     pub(super) key: Option<Arc<PoolKey>>,
-    copied: Option<Copied>,
-    silent: Silent,
+    /// Once the members were looked for. What stands in the way is told when they are to be locked.
+    pub(super) search: Option<Result<Box<Search>, OpenError>>,
+}
+
+fn claimed_pools(claims: &[Label]) -> Vec<PoolId> {
+    let mut pools = Vec::new();
+    for label in claims {
+        if !pools.contains(&label.pool) {
+            pools.push(label.pool);
+        }
+    }
+    pools.sort_by_cached_key(|&pool| {
+        let labels = || claims.iter().filter(|label| label.pool == pool);
+        Reverse((labels().count(), labels().any(|label| label.keyring.is_some())))
+    });
+    pools
 }
 
 impl Discovery {
-    /// Reads the labels at `named`, then, unless they are copies, looks for the other members where they were last seen.
-    pub fn new(env: &Arc<Env>, named: &[Location]) -> Result<Discovery, OpenError> {
+    /// Reads the labels at `locations`, and no others.
+    pub fn new(env: &Arc<Env>, locations: &[Location]) -> Result<Discovery, OpenError> {
         if let Some(twice) =
-            named.iter().enumerate().find(|(index, location)| named[..*index].contains(location))
+            locations.iter().enumerate().find(|(index, location)| locations[..*index].contains(location))
         {
             return Err(OpenError::NamedTwice(twice.1.clone()));
         }
-        let mut discovery = Discovery {
-            env: env.clone(),
-            found: Vec::new(),
-            unlabelled: Vec::new(),
-            unsupported: Vec::new(),
-            key: None,
-            copied: None,
-            silent: Silent::new(),
-        };
-        let mut unusable = Vec::new();
-        for (location, seen) in named.iter().zip(examine_all(env, named, 0)) {
-            match seen {
-                Ok(seen @ Seen { finding: Finding::Unsupported(_), .. }) => discovery.unsupported.push(seen),
-                Ok(seen) => match seen.label().cloned() {
-                    Some(label) => discovery.found.push((label, seen)),
-                    None => {
-                        unusable.push(format!("{location}: {}", seen.describe()));
-                        discovery
-                            .unlabelled
-                            .extend(matches!(seen.finding, Finding::Unlabelled).then_some(seen));
-                    }
-                },
-                Err(error) if error.kind() == MISCONFIGURED => {
-                    return Err(OpenError::Misconfigured(location.clone(), error));
-                }
-                Err(error) => {
-                    unusable.push(format!("{location}: {error}"));
-                    discovery.note_failure(location, error);
-                }
-            }
+        let (mut named, mut unusable) = (Places::default(), Vec::new());
+        for (location, seen) in locations.iter().zip(examine_all(env, locations, 0)) {
+            unusable.push(format!(
+                "{location}: {}",
+                seen.as_ref().map_or_else(io::Error::to_string, Seen::describe)
+            ));
+            named.note(location, seen)?;
         }
-        discovery.check_supported()?;
-        if discovery.found.is_empty() {
+        let mut claims: Vec<Label> = named.seen.iter().flat_map(Seen::claims).collect();
+        // With a keyring about, it is for the key to say which labels are wrong.
+        if claims.iter().all(|label| label.keyring.is_none()) {
+            check_supported(&named.seen)?;
+            claims = named.seen.iter().filter_map(Seen::label).cloned().collect();
+        }
+        if claims.is_empty() {
             return Err(OpenError::NoPool(unusable.join("; ")));
         }
-        discovery.check_named()?;
-        discovery.copied = discovery.find_copy();
-        if discovery.copied.is_none() {
-            discovery.find_the_rest(named.to_vec())?;
+        let pools = claimed_pools(&claims);
+        let hearsay = OnceLock::new();
+        let discovery =
+            Discovery { env: env.clone(), named, claims, pools, hearsay, key: None, search: None };
+        if !discovery.is_locked() {
+            discovery.check_named()?;
+        } else if let [usual, other, ..] = discovery.pools[..] {
+            let [usual, other] = [usual, other].map(|pool| discovery.place_of(pool));
+            log::warn!(
+                "a label on {other} claims another pool than one on {usual}; the key tells which counts"
+            );
         }
-        discovery.check_supported()?;
-        discovery.found.sort_by_key(|found| found.0.disk);
         Ok(discovery)
     }
 
-    fn check_supported(&self) -> Result<(), OpenError> {
-        match self.unsupported.first() {
-            Some(Seen { location, finding: Finding::Unsupported(what), .. }) if !self.is_locked() => {
-                Err(OpenError::Unsupported(location.clone(), what.clone()))
-            }
-            _ => Ok(()),
-        }
-    }
-
-    fn note_failure(&mut self, location: &Location, error: io::Error) {
-        if matches!(error.kind(), ErrorKind::TimedOut | UNREACHABLE) {
-            self.silent.insert(location.clone(), error.into());
-        }
-    }
-
     fn check_named(&self) -> Result<(), OpenError> {
-        let fellows = |label: &Label| self.found.iter().filter(|other| other.0.pool == label.pool).count();
-        let usual = self.found.iter().rev().max_by_key(|found| fellows(&found.0)).unwrap_or(&self.found[0]);
-        for (index, (label, seen)) in self.found.iter().enumerate() {
-            if label.pool != usual.0.pool {
-                return Err(OpenError::OtherPool(seen.location.clone(), usual.1.location.clone()));
-            }
-            if let Some((_, twin)) = self.found[..index].iter().find(|other| other.0.disk == label.disk) {
-                return Err(OpenError::Copies(twin.location.clone(), seen.location.clone()));
-            }
+        let disks: Vec<_> = self.named.seen.iter().filter_map(|seen| Some((seen.label()?, seen))).collect();
+        if let Some((_, other)) = disks.iter().find(|disk| disk.0.pool != self.pool_id()) {
+            return Err(OpenError::OtherPool(other.location.clone(), self.place_of(self.pool_id()).clone()));
         }
-        Ok(())
+        check_distinct(&disks)
     }
 
-    fn find_copy(&self) -> Option<Copied> {
-        let sightings = self.found.iter().flat_map(|(label, seen)| {
-            let own =
-                label.members.iter().find(|member| member.0 == label.disk).map(|member| member.1.clone());
-            own.into_iter().chain(label.notes.link(label.disk)).map(|remembered| Sighting {
-                disk: label.disk,
-                found: seen.location.clone(),
-                space: seen.space,
-                remembered,
-            })
-        });
-        find_copy(&self.env, self.pool_id(), sightings.collect())
+    /// The first of the named disks that claims to be of `pool`.
+    pub(super) fn place_of(&self, pool: PoolId) -> &Location {
+        let seen = self.named.seen.iter().find(|seen| seen.claims().any(|label| label.pool == pool));
+        &seen.unwrap_or(&self.named.seen[0]).location
     }
 
-    /// A disk found this way may know of further members, so it goes on until none is new.
-    fn find_the_rest(&mut self, mut tried: Vec<Location>) -> Result<(), OpenError> {
-        loop {
-            let mut labels: Vec<&Label> = self.found.iter().map(|found| &found.0).collect();
-            labels.sort_by_key(|label| std::cmp::Reverse(label.rank()));
-            let first_new = tried.len();
-            let links =
-                labels[0].members.iter().filter_map(|&(disk, _)| Some((disk, labels[0].notes.link(disk)?)));
-            for (disk, location) in labels.iter().flat_map(|label| label.members.clone()).chain(links) {
-                if !self.has(disk) && !tried.contains(&location) {
-                    tried.push(location);
-                }
-            }
-            if tried.len() == first_new {
-                return Ok(());
-            }
-            let new = &tried[first_new..];
-            for (location, seen) in new.iter().zip(examine_all(&self.env, new, self.found.len())) {
-                let seen = match seen {
-                    Ok(seen) => seen,
-                    Err(error) if error.kind() == MISCONFIGURED => {
-                        return Err(OpenError::Misconfigured(location.clone(), error));
-                    }
-                    Err(error) => {
-                        self.note_failure(location, error);
-                        continue;
-                    }
-                };
-                if let Finding::Unsupported(_) = seen.finding {
-                    self.unsupported.push(seen);
-                } else if let Some(label) =
-                    seen.label().filter(|label| label.pool == self.pool_id() && !self.has(label.disk))
-                {
-                    self.found.push((label.clone(), seen));
-                } else if matches!(seen.finding, Finding::Unlabelled)
-                    && self.unlabelled.iter().all(|other| other.location != seen.location)
-                {
-                    self.unlabelled.push(seen);
-                }
-            }
-        }
+    pub(super) fn search_with(&self, key: Option<Arc<PoolKey>>) -> Result<Box<Search>, OpenError> {
+        let pool = key.as_ref().map_or(self.pool_id(), |key| PoolId(key.pool()));
+        Search::run(&self.env, &self.named, pool, key).map(Box::new)
     }
 
-    fn has(&self, disk: DiskId) -> bool {
-        self.found.iter().any(|found| found.0.disk == disk)
+    /// Until there is a key, the one that most labels claim.
+    pub fn pool_id(&self) -> PoolId {
+        self.key.as_ref().map_or(self.pools[0], |key| PoolId(key.pool()))
     }
 
-    pub fn pool_id(&self) -> super::PoolId {
-        self.found[0].0.pool
-    }
-
+    /// Those of the named disks, and once it is unlocked, of all members that were found.
     pub fn locations(&self) -> impl Iterator<Item = &Location> {
-        self.found.iter().map(|found| &found.1.location)
+        let disks: Vec<&Seen> = match &self.search {
+            Some(Ok(search)) => search.found.iter().map(|found| &found.1).collect(),
+            _ => self.named.seen.iter().filter(|seen| seen.claims_to_be_a_disk()).collect(),
+        };
+        disks.into_iter().map(|seen| &seen.location)
     }
 
     /// Locks the disks and attaches them to a new pool.
-    pub fn lock(self, for_writing: bool) -> Result<Attached, OpenError> {
+    pub fn lock(mut self, for_writing: bool) -> Result<Attached, OpenError> {
         if self.is_locked() {
             return Err(KeyError::Missing.into());
         }
-        self.check_supported()?;
+        let Search { found, unlabelled, copied, places, .. } =
+            *self.search.take().unwrap_or_else(|| self.search_with(None))?;
         let pool = Pool::new(self.pool_id(), self.env.clone(), self.key.clone());
         let locks =
-            lock_all(&self.env, &self.found.iter().map(|found| &found.1).collect::<Vec<_>>(), for_writing)?;
+            lock_all(&self.env, &found.iter().map(|found| &found.1).collect::<Vec<_>>(), for_writing)?;
         let locked: Vec<_> =
-            self.found.into_iter().zip(locks).filter_map(|(found, lock)| Some((found, lock?))).collect();
-        let disks: Vec<Arc<dyn Disk>> = locked.iter().map(|((_, seen), _)| seen.disk.clone()).collect();
+            found.into_iter().zip(locks).filter_map(|(found, lock)| Some((found, lock?))).collect();
+        let disks: Vec<(DiskId, Arc<dyn Disk>)> =
+            locked.iter().map(|((label, seen), _)| (label.disk, seen.disk.clone())).collect();
         // The last holder of the lock may have changed the label, and a bucket has learnt more of itself.
         let key = self.key;
-        let looks = side_by_side(&self.env, &disks, move |disk| {
-            Ok((Label::read(&**disk, Access::Cached, key.as_deref())?, disk.space()?))
+        let looks = side_by_side(&self.env, &disks, move |(id, disk)| {
+            Ok((Label::read_own(&**disk, *id, key.as_deref())?, disk.space()?))
         });
         let (mut labels, mut damaged_labels) = (Vec::new(), 0);
         for (((first_read, seen), lock), look) in locked.into_iter().zip(looks) {
@@ -248,14 +189,23 @@ impl Discovery {
         pool.require(labels.iter().flat_map(|label| label.required.clone()).collect());
         if let Some(newest) = labels.iter().max_by_key(|label| label.rank()) {
             *pool.notes.write() = newest.notes.inherited();
-            *pool.keyring.write() = newest.keyring.clone();
+        }
+        if let Some(newest) = Keyring::newest(labels.iter().filter_map(|label| label.keyring.as_ref())) {
+            pool.set_keyring(newest.clone());
         }
         let unused = (0..).map(DiskId).filter(|&id| labels.iter().all(|label| label.disk != id));
         let attach = |(seen, id): (Seen, DiskId)| {
             pool.drive(id).attach(seen.location, seen.disk, Box::new(()), seen.space);
             id
         };
-        let strays = self.unlabelled.into_iter().zip(unused).map(attach).collect();
-        Ok(Attached { pool, labels, damaged_labels, strays, copied: self.copied, silent: self.silent })
+        let strays = unlabelled.into_iter().zip(unused).map(attach).collect();
+        Ok(Attached { pool, labels, damaged_labels, strays, copied, silent: places.silent })
     }
+}
+
+fn check_supported(named: &[Seen]) -> Result<(), OpenError> {
+    named.iter().try_for_each(|seen| match &seen.finding {
+        Finding::Unsupported(what) => Err(OpenError::Unsupported(seen.location.clone(), what.clone())),
+        _ => Ok(()),
+    })
 }

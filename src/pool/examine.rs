@@ -4,10 +4,11 @@ use std::io::{self, ErrorKind};
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use super::label::{Label, LabelCopies, NAMES};
+use super::label::{Label, LabelCopies, NAMES, Stored};
 use super::{Env, META_FOLDER, SHARD_FOLDER};
 use crate::base::sync::Answer;
 use crate::base::text;
+use crate::crypto::PoolKey;
 use crate::disk::{Access, Disk, Location, SCRATCH_FOLDER, Space, WAKE_WITHIN};
 
 /// For a disk behind a link. A local one may have to spin up, and has longer.
@@ -18,11 +19,11 @@ const STRAGGLERS_WITHIN: Duration = Duration::from_secs(8);
 /// A longer wait is mentioned.
 pub const QUIET_FOR: Duration = Duration::from_secs(2);
 
-/// What is at a location.
+/// What is at a location. In an encrypted pool, a label counts only as [`Seen::judged`] gives it.
+#[derive(Clone)]
 pub enum Finding {
     Labelled {
         label: Box<Label>,
-        damaged_copy: bool,
     },
     /// No readable label, but metadata and nothing foreign.
     Unlabelled,
@@ -35,19 +36,22 @@ pub enum Finding {
     Unsupported(String),
 }
 
+#[derive(Clone)]
 pub struct Seen {
     pub location: Location,
     pub disk: Arc<dyn Disk>,
     pub space: Space,
     pub finding: Finding,
+    stored: Stored,
 }
 
 /// Looks at where `name` leads, without changing anything. Blocks if the disk hangs.
 pub fn examine(env: &Env, name: &Location) -> io::Result<Seen> {
     let location = env.locator.follow(name)?;
     let disk = env.locator.open(&location)?;
-    let finding = match Label::read(&*disk, Access::Cached, None)? {
-        LabelCopies::Valid { label, damaged_copy } => Finding::Labelled { label, damaged_copy },
+    let stored = Stored::read(&*disk, Access::Cached, None)?;
+    let finding = match stored.judge(None, |_| false) {
+        LabelCopies::Valid { label, .. } => Finding::Labelled { label },
         LabelCopies::Unsupported(what) => Finding::Unsupported(what),
         copies => {
             let mut names = disk.list("")?;
@@ -63,7 +67,7 @@ pub fn examine(env: &Env, name: &Location) -> io::Result<Seen> {
             }
         }
     };
-    Ok(Seen { location, space: disk.space()?, disk, finding })
+    Ok(Seen { location, space: disk.space()?, disk, finding, stored })
 }
 
 /// [`examine`] for many locations at once, giving up on those that hang. `found` disks have answered before.
@@ -133,6 +137,32 @@ impl Seen {
             Finding::Labelled { label, .. } => Some(label),
             _ => None,
         }
+    }
+
+    /// Its label, by the copies that `key` has signed. Without a key, any is believed.
+    pub fn judged(&self, key: Option<&PoolKey>) -> LabelCopies {
+        self.stored.judge(key, |label| label.is_place_of(label.disk, &self.location))
+    }
+
+    /// That label, if there is one that this program can read.
+    pub fn believed(&self, key: Option<&PoolKey>) -> Option<Label> {
+        match self.judged(key) {
+            LabelCopies::Valid { label, .. } => Some(*label),
+            _ => None,
+        }
+    }
+
+    /// What each copy says, whoever wrote it.
+    pub(super) fn claims(&self) -> impl Iterator<Item = Label> {
+        self.stored.parsed(None).filter_map(|copy| match copy {
+            LabelCopies::Valid { label, .. } => Some(*label),
+            _ => None,
+        })
+    }
+
+    /// Whether it has a whole label, of whatever pool and format.
+    pub fn claims_to_be_a_disk(&self) -> bool {
+        matches!(self.finding, Finding::Labelled { .. } | Finding::Unsupported(_))
     }
 
     /// Why this is not the disk that was looked for.

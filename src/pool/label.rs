@@ -2,6 +2,7 @@
 
 use std::io::{self, ErrorKind};
 
+use bytes::Bytes;
 use serde::{Deserialize, Serialize};
 
 use super::{DiskId, Feature, History, Notes, PoolId, Required, notes};
@@ -73,6 +74,65 @@ fn is_signed(frame: &[u8], key: &PoolKey) -> bool {
     parts.is_some_and(|(bytes, signature)| key.has_signed(bytes, signature))
 }
 
+/// Both copies of a label, before anything is made of them.
+#[derive(Clone, Default)]
+pub struct Stored {
+    copies: Vec<Bytes>,
+    /// Whether one is missing or on a bad sector. Another failure to read it says nothing of the copy.
+    lacks_one: bool,
+}
+
+impl Stored {
+    /// Fails if one copy cannot be read, and the other does not tell what the disk is.
+    pub fn read(disk: &dyn Disk, access: Access, key: Option<&PoolKey>) -> io::Result<Stored> {
+        let (mut stored, mut failure) = (Stored::default(), None);
+        for name in NAMES {
+            match disk.read(name, 0..MAX_LEN, access) {
+                Ok(bytes) => stored.copies.push(bytes),
+                Err(error) if error.kind() == ErrorKind::NotFound => stored.lacks_one = true,
+                Err(error) => {
+                    stored.lacks_one |= is_medium_error(&error);
+                    failure.get_or_insert(error);
+                }
+            }
+        }
+        match failure {
+            Some(error) if stored.parsed(key).all(|copy| matches!(copy, LabelCopies::Damaged)) => Err(error),
+            _ => Ok(stored),
+        }
+    }
+
+    /// Each copy by itself. With a `key`, one that it has not signed is damaged.
+    pub fn parsed(&self, key: Option<&PoolKey>) -> impl Iterator<Item = LabelCopies> {
+        self.copies.iter().map(move |bytes| match Label::parse(bytes) {
+            LabelCopies::Valid { label, .. } if !label.is_authentic(key) => LabelCopies::Damaged,
+            LabelCopies::Unsupported(_) if key.is_some_and(|key| !is_signed(bytes, key)) => {
+                LabelCopies::Damaged
+            }
+            parsed => parsed,
+        })
+    }
+
+    /// Takes the newer copy. Of two that `key` has signed for different disks, it takes one that `belongs` here.
+    pub fn judge(&self, key: Option<&PoolKey>, belongs: impl Fn(&Label) -> bool) -> LabelCopies {
+        let (mut valid, mut damaged_copy) = (Vec::new(), self.lacks_one);
+        for copy in self.parsed(key) {
+            match copy {
+                LabelCopies::Valid { label, .. } => valid.push(label),
+                LabelCopies::Unsupported(_) => return copy,
+                LabelCopies::Damaged | LabelCopies::Absent => damaged_copy = true,
+            }
+        }
+        let is_mixed = key.is_some() && valid.iter().any(|label| label.disk != valid[0].disk);
+        // Of two equal ones the first, which is written first.
+        match valid.into_iter().rev().max_by_key(|label| (is_mixed && belongs(label), label.rank())) {
+            Some(label) => LabelCopies::Valid { label, damaged_copy: damaged_copy || is_mixed },
+            None if self.copies.is_empty() => LabelCopies::Absent,
+            None => LabelCopies::Damaged,
+        }
+    }
+}
+
 impl Label {
     pub fn to_bytes(&self, key: Option<&PoolKey>) -> Vec<u8> {
         let optional = Vec::from_iter((self.notes.revision() > 0).then(|| notes::FEATURE.to_owned()));
@@ -80,9 +140,19 @@ impl Label {
         self.encode(VERSION, &Features { required, optional }, key)
     }
 
-    /// Higher for a label that was written later.
+    /// Higher for a label that was written later. Its keyring need not be the newer: a mount without a quorum raises it too.
     pub fn rank(&self) -> (u32, u64, u64) {
         (self.promised, self.notes.revision(), self.keyring.as_ref().map_or(0, |keyring| keyring.revision))
+    }
+
+    /// Where it remembers `disk`: the path, and the link if there is one.
+    pub fn places_of(&self, disk: DiskId) -> impl Iterator<Item = Location> + use<> {
+        let path = self.members.iter().find(|member| member.0 == disk).map(|member| member.1.clone());
+        path.into_iter().chain(self.notes.link(disk))
+    }
+
+    pub fn is_place_of(&self, disk: DiskId, location: &Location) -> bool {
+        self.places_of(disk).any(|place| place == *location)
     }
 
     /// Whether the holder of `key` wrote it. Without a key, any label is believed.
@@ -139,32 +209,12 @@ impl Label {
 
     /// Reads both copies and takes the newer. Fails only if neither can be read. With a `key`, one that it has not signed is damaged.
     pub fn read(disk: &dyn Disk, access: Access, key: Option<&PoolKey>) -> io::Result<LabelCopies> {
-        use LabelCopies::*;
-        let copies = NAMES.map(|name| match disk.read(name, 0..MAX_LEN, access) {
-            Ok(bytes) => Ok(match Label::parse(&bytes) {
-                Valid { label, .. } if !label.is_authentic(key) => Damaged,
-                Unsupported(_) if key.is_some_and(|key| !is_signed(&bytes, key)) => Damaged,
-                parsed => parsed,
-            }),
-            Err(error) if error.kind() == ErrorKind::NotFound => Ok(Absent),
-            Err(error) => Err(error),
-        });
-        match copies {
-            [Ok(Unsupported(what)), _] | [_, Ok(Unsupported(what))] => Ok(Unsupported(what)),
-            [Ok(Valid { label: first, .. }), Ok(Valid { label: second, .. })] => Ok(Valid {
-                label: if second.rank() > first.rank() { second } else { first },
-                damaged_copy: false,
-            }),
-            [Ok(Valid { label, .. }), Err(error)] | [Err(error), Ok(Valid { label, .. })] => {
-                Ok(Valid { label, damaged_copy: is_medium_error(&error) })
-            }
-            [Ok(Valid { label, .. }), _] | [_, Ok(Valid { label, .. })] => {
-                Ok(Valid { label, damaged_copy: true })
-            }
-            [Err(error), _] | [_, Err(error)] => Err(error),
-            [Ok(Absent), Ok(Absent)] => Ok(Absent),
-            _ => Ok(Damaged),
-        }
+        Ok(Stored::read(disk, access, key)?.judge(key, |_| false))
+    }
+
+    /// The same, for a disk that is taken for member `id`, so that a copy from another disk does not hide its own.
+    pub fn read_own(disk: &dyn Disk, id: DiskId, key: Option<&PoolKey>) -> io::Result<LabelCopies> {
+        Ok(Stored::read(disk, Access::Cached, key)?.judge(key, |label| label.disk == id))
     }
 
     /// Those of both copies, if the disk can give them.

@@ -18,6 +18,7 @@ mod notes;
 mod opening;
 mod room;
 mod rules;
+mod search;
 mod unlock;
 
 use std::collections::BTreeMap;
@@ -32,8 +33,8 @@ use crate::crypto::{Keyring, PoolKey};
 pub use crate::disk::Amount;
 
 pub use capacity::{Bin, Spread, check_layout, possible, possible_after};
-pub use copies::{Copied, Sighting, find_copy};
-pub use discover::{Attached, Discovery, OpenError, Silent};
+pub use copies::{Copied, Sighting, find_copy, find_twins};
+pub use discover::{Attached, Discovery, OpenError};
 pub use draw::{Demand, Placer, Roles};
 pub use drive::{Drive, Lane, Pending};
 pub use env::{Env, Limits};
@@ -48,6 +49,7 @@ pub use notes::{Note, Notes};
 pub use opening::HUNG_AFTER;
 pub use room::Room;
 pub use rules::{Domain, Group, Groups, MAX_SPARE_SPACE, Rules, domain_sizes, losable};
+pub use search::Silent;
 
 /// Long enough to give up a lease.
 const RELEASE_WITHIN: Duration = Duration::from_secs(8);
@@ -105,6 +107,15 @@ impl Pool {
 
     pub fn set_keyring(&self, keyring: Keyring) {
         *self.keyring.write() = Some(keyring);
+    }
+
+    /// Takes the keyring of an authentic `label`, if it is newer.
+    pub fn adopt_keyring(&self, label: &Label) {
+        if let (Some(ours), Some(its)) = (&mut *self.keyring.write(), &label.keyring)
+            && its.revision > ours.revision
+        {
+            ours.clone_from(its);
+        }
     }
 
     pub fn notes(&self) -> Notes {

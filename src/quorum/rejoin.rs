@@ -3,7 +3,10 @@
 use super::{Mode, OpenPool};
 use crate::disk::{Access, Claim};
 use crate::meta::Survey;
-use crate::pool::{DiskId, Drive, Errors, Finding, Health, History, IN_USE, Label, Majority, Seen};
+use crate::pool::{
+    self, DiskId, Drive, Errors, Finding, Health, History, IN_USE, Label, LabelCopies, Majority, Seen,
+    Sighting,
+};
 use crate::store::CommitHold;
 
 const OVERTAKEN: &str = "another mount has written to it since; mount the pool again";
@@ -17,9 +20,35 @@ enum Relation {
 }
 
 impl OpenPool {
-    /// Its label, unless the pool has a key that has not signed it.
-    fn label_of<'a>(&self, seen: &'a Seen) -> Option<&'a Label> {
-        seen.label().filter(|label| label.is_authentic(self.store.pool.key.as_deref()))
+    /// The label of `seen`, which is in the place of member `disk`, or none if it is damaged or forged. And whether any copy is.
+    fn label_for(&self, disk: DiskId, seen: &Seen) -> Result<(Option<Label>, bool), Health> {
+        let pool = &self.store.pool;
+        match seen.judged(pool.key.as_deref()) {
+            LabelCopies::Valid { label, damaged_copy } if (label.pool, label.disk) == (pool.id, disk) => {
+                Ok((Some(*label), damaged_copy))
+            }
+            LabelCopies::Valid { label, .. } if self.is_replayed(&label, seen) => Ok((None, true)),
+            LabelCopies::Damaged | LabelCopies::Absent
+                if seen.claims_to_be_a_disk() || matches!(seen.finding, Finding::Unlabelled) =>
+            {
+                Ok((None, true))
+            }
+            _ => Err(Health::Missing(seen.describe())),
+        }
+    }
+
+    /// Whether the signed `label` of `seen` is that of a member which is elsewhere. That is looked at afresh,
+    /// since two disks may just have changed places.
+    fn is_replayed(&self, label: &Label, seen: &Seen) -> bool {
+        let pool = &self.store.pool;
+        let settings = self.store.settings();
+        let (Some(key), Some(member)) = (pool.key.as_deref(), settings.membership.get(label.disk)) else {
+            return false;
+        };
+        let remembered = self.whereabouts(member);
+        let sighting =
+            Sighting { disk: member.id, found: seen.location.clone(), space: seen.space, remembered };
+        !pool::find_twins(&pool.env, pool.id, Some(key), vec![sighting]).is_empty()
     }
 
     /// What `seen` holds of this pool's log. It is read through a drive of its
@@ -34,7 +63,8 @@ impl OpenPool {
     /// member, and that holds nothing which the pool's own history lacks.
     pub fn is_cast_off(&self, seen: &Seen) -> bool {
         let settings = self.store.settings();
-        let Some(label) = self.label_of(seen).filter(|label| label.pool == self.store.pool.id) else {
+        let pool = &self.store.pool;
+        let Some(label) = seen.believed(pool.key.as_deref()).filter(|label| label.pool == pool.id) else {
             return false;
         };
         if settings.membership.get(label.disk).is_some() {
@@ -59,11 +89,16 @@ impl OpenPool {
         {
             return;
         }
+        let keyring = self.store.pool.keyring();
         if let Err(health) = self.try_rejoin(&drive, seen) {
             return drive.explain_absence(health);
         }
         log::info!("{} is back", seen.location);
         self.relabel(disk);
+        if self.store.pool.keyring() != keyring {
+            // It knew of a change of keys that the others missed. If they cannot be told now, their next labels have it.
+            _ = self.publish_labels();
+        }
         self.store.alarms().raise_inventory(disk);
         self.store.alarms().raise_repair();
     }
@@ -96,12 +131,8 @@ impl OpenPool {
     }
 
     pub(super) fn try_rejoin(&self, drive: &Drive, seen: &Seen) -> Result<(), Health> {
-        let label =
-            self.label_of(seen).filter(|label| (label.pool, label.disk) == (self.store.pool.id, drive.id));
-        let is_forged = self.label_of(seen).is_none() && seen.label().is_some();
-        if label.is_none() && !is_forged && !matches!(seen.finding, Finding::Unlabelled) {
-            return Err(Health::Missing(seen.describe()));
-        }
+        let (label, is_damaged) = self.label_for(drive.id, seen)?;
+        let label = label.as_ref();
         // Even a look under its lease would get in the way of the mount that has the pool now.
         if seen.space.backing.is_bucket() && self.store.is_fenced() && self.store.has_epoch() {
             return Err(Health::Missing(OVERTAKEN.to_owned()));
@@ -145,8 +176,11 @@ impl OpenPool {
             self.up_to_date.lock().remove(&drive.id);
         }
         hold.witness(label.map_or(0, |label| label.promised));
+        if let Some(label) = label {
+            self.store.pool.adopt_keyring(label);
+        }
         drive.attach(seen.location.clone(), seen.disk.clone(), lock, seen.space);
-        if is_forged || !matches!(seen.finding, Finding::Labelled { damaged_copy: false, .. }) {
+        if is_damaged {
             drive.count(Errors { checksum: 1, ..Errors::default() });
             self.store.alarms().note_metadata_faults(1);
         }
