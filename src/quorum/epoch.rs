@@ -47,6 +47,7 @@ impl OpenPool {
         if !rule.is_met(|disk| promised.contains(&disk)) {
             return Err(StoreError::NotDurable);
         }
+        self.settle_keyring(&mut hold, &settings, start.epoch, &promised)?;
         hold.enter(start, majority, |current| {
             current.history = settings.history;
             self.note_whereabouts(&mut current.membership);
