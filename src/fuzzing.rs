@@ -9,7 +9,7 @@ use std::sync::{Arc, LazyLock};
 use crate::base::wire;
 use crate::code::{CodeSpec, Kind};
 use crate::control::{JobOptions, Request, Status, protocol};
-use crate::crypto::{Cipher, Secret, Wrapper};
+use crate::crypto::{Cipher, Secret, SlotKind, Wrapper};
 use crate::disk::sim::Machine;
 use crate::disk::{Access, Location, Locator};
 use crate::fs::{Allocate, Atime, Caller, FOLDER, Fs, Node, SetXattr};
@@ -29,6 +29,8 @@ enum Target {
     Request,
     /// The payload of an encrypted pool's label, which is parsed before anything vouches for it.
     LockedLabel,
+    /// A key file, which is tried on that pool.
+    KeyFile,
     /// The payloads of a stream's frames, each after a byte with its length.
     Stream,
 }
@@ -135,6 +137,27 @@ fn unlock(label: &[u8]) -> bool {
     Discovery::new(&env(&machine), &disks()).is_ok_and(|mut found| found.unlock(&FIXTURE.locked.1).is_ok())
 }
 
+/// The recovery key of the pool that [`open_with_key_file`] tries, as `regenctl create` prints it.
+#[cfg(test)]
+pub(crate) fn key_file() -> Vec<u8> {
+    printed(&FIXTURE.locked.1)
+}
+
+fn printed(key: &Secret) -> Vec<u8> {
+    format!("Recovery key: {}\r\n", key.recovery_text().expect("it is a recovery key")).into_bytes()
+}
+
+/// Gives the message if it does not open the pool.
+pub(crate) fn open_with_key_file(bytes: &[u8]) -> Result<(), String> {
+    let secret = Secret::of_file(bytes);
+    // The pool has no slots of these kinds, since each try of one takes 64 MiB.
+    for kind in [SlotKind::Passphrase, SlotKind::File] {
+        assert!(!secret.forms_for(kind).is_empty() && !Secret::typed_bytes(bytes).forms_for(kind).is_empty());
+    }
+    let mut found = Discovery::new(&env(&FIXTURE.locked.0), &disks()).expect("the disks are whole");
+    found.unlock(&secret).map_err(|error| error.to_string())
+}
+
 impl Fixture {
     fn new() -> Fixture {
         let machine = Machine::new(1);
@@ -164,6 +187,7 @@ impl Fixture {
         let keys = Some(NewKeys { cipher: Cipher::Aes256Gcm, slots: vec![Wrapper::of(&locked.1)] });
         _ = new_pool(&locked.0, &NewRules { keys, ..Default::default() }).store().close();
         targets.push((Target::LockedLabel, payload(&first_label(&locked.0), 0).to_vec()));
+        targets.push((Target::KeyFile, printed(&locked.1)));
         let mut line = Vec::new();
         let rebuild = Request::Rebuild {
             links: Vec::new(),
@@ -236,6 +260,7 @@ pub fn run(input: &[u8]) -> bool {
     let (name, frame) = match &FIXTURE.targets[usize::from(index) % FIXTURE.targets.len()].0 {
         Target::Request => return protocol::receive::<Request>(&mut &*bytes, protocol::MAX_REQUEST).is_ok(),
         Target::LockedLabel => return unlock(bytes),
+        Target::KeyFile => return open_with_key_file(bytes).is_ok(),
         Target::Stream => return receive(bytes),
         Target::Frame(name, frame) => (name, Some(*frame)),
         Target::File(name) => (name, None),

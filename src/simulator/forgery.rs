@@ -9,13 +9,13 @@ use super::mounted::Mounted;
 use super::rig::{Rig, Storing, finish, random_code};
 use super::tests::PLAIN;
 use crate::code::{CodeSpec, Kind};
-use crate::crypto::{Secret, Wrapper};
-use crate::disk::Access;
+use crate::crypto::{Cipher, PoolKey, Secret, Wrapper};
+use crate::disk::{Access, Location};
 use crate::fs::Caller;
 use crate::fuzzing::{frames, payload, reframe};
 use crate::jobs::{Compact, Rebuild, Scrub};
 use crate::meta::Ino;
-use crate::pool::{DiskId, Limits};
+use crate::pool::{Discovery, DiskId, Label, LabelCopies, Limits, PoolId};
 use crate::quorum::Mode;
 use crate::segment::{self, Minimize, Segment, Stamp};
 
@@ -152,8 +152,8 @@ fn a_forged_label_or_log_is_not_believed_and_is_written_again() {
             let mut bytes = disk.read(name, 0..1 << 30, Access::Cached).unwrap().to_vec();
             for frame in frames(&bytes).collect::<Vec<_>>() {
                 let mut forged = payload(&bytes, frame).to_vec();
-                // A label begins with its features and its pool, and other ones are refused outright.
-                let at = rng.usize(if seed % 2 == 0 { 0 } else { 48 }..forged.len());
+                // A label begins with its version, its features, its pool and its disk.
+                let at = rng.usize(..if seed % 4 == 1 { 48 } else { forged.len() });
                 forged[at] ^= 1 << rng.usize(..8);
                 bytes = reframe(&bytes, frame, &forged);
             }
@@ -167,6 +167,108 @@ fn a_forged_label_or_log_is_not_believed_and_is_written_again() {
         assert_eq!(finish(&fs, Scrub::new(false)).unwrap().errors_found, 0);
         assert_eq!(crate::jobs::Exposure::of(&fs.open).can_lose, 2);
     });
+}
+
+const BOTH_COPIES: &[&str] = &["label", "label.copy"];
+
+fn label_on(rig: &Rig, index: usize) -> Vec<u8> {
+    rig.with_disk(&Rig::location(index), |disk| disk.file("label").unwrap().to_vec())
+}
+
+/// That of disk `index` after a `change`, signed by somebody who lacks the key.
+fn forged_label(rig: &Rig, index: usize, change: impl FnOnce(&mut Label)) -> Vec<u8> {
+    let LabelCopies::Valid { mut label, .. } = Label::parse(&label_on(rig, index)) else {
+        panic!("it is whole")
+    };
+    change(&mut label);
+    label.to_bytes(Some(&PoolKey::generate(label.pool.0, Cipher::Aes256Gcm)))
+}
+
+fn put_label(rig: &Rig, index: usize, names: &[&str], label: &[u8]) {
+    let disk = rig.env.locator.open(&Rig::location(index)).unwrap();
+    names.iter().for_each(|name| disk.put(name, label).unwrap());
+}
+
+fn without_encryption(label: &mut Label) {
+    (label.keyring, label.required) = (None, Default::default());
+}
+
+#[test]
+fn whatever_a_label_claims_the_mount_goes_on_and_mends_it() {
+    let lies: [fn(&Rig) -> Vec<u8>; 7] = [
+        |rig| forged_label(rig, 0, |label| label.pool = PoolId([9; 16])),
+        |rig| forged_label(rig, 1, |label| label.promised += 1),
+        |rig| forged_label(rig, 0, |label| label.promised = u32::MAX),
+        |rig| forged_label(rig, 0, |label| label.keyring.as_mut().unwrap().slots.clear()),
+        |rig| forged_label(rig, 0, without_encryption),
+        |rig| reframe(&label_on(rig, 0), 0, &[&[2], &payload(&label_on(rig, 0), 0)[1..]].concat()),
+        |rig| label_on(rig, 1),
+    ];
+    for (index, lie) in lies.iter().enumerate() {
+        // The disk itself is enough to name while one of its copies is true, or if the lie is a signed label.
+        let mut cases = vec![(BOTH_COPIES, &[0, 1, 2][..]), (BOTH_COPIES, &[0, 2]), (BOTH_COPIES, &[2])];
+        cases.extend([(&BOTH_COPIES[..1], &[0][..]), (&BOTH_COPIES[1..], &[0])]);
+        if index == lies.len() - 1 {
+            cases.push((BOTH_COPIES, &[0]));
+        }
+        for (names, named) in cases {
+            let case = format!("lie {index} in {names:?}, naming {named:?}");
+            let (rig, file, content) = with_a_file(0, CodeSpec::design(Kind::Rs, 2, 1, None).unwrap());
+            put_label(&rig, 0, names, &lie(&rig));
+            let named: Vec<Location> = named.iter().copied().map(Rig::location).collect();
+            let fs = rig.open_at(&named, Mode::ReadWrite).unwrap_or_else(|why| panic!("{case}: {why}"));
+            assert!(fs.read(file, 0, content.len()).unwrap() == content, "{case}");
+            let first = fs.store.settings().membership.members[0].id;
+            assert_eq!(blamed(&fs), [first], "{case}");
+            fs.store.close().unwrap();
+            let fs = rig.open_at(&[Rig::location(0)], Mode::ReadWrite).unwrap();
+            assert_eq!(finish(&fs, Scrub::new(false)).unwrap().errors_found, 0, "{case}");
+
+            put_label(&rig, 0, names, &lie(&rig));
+            (0..2).for_each(|_| crate::jobs::look_now(&fs.open));
+            let disk = rig.env.locator.open(&Rig::location(0)).unwrap();
+            let mended = Label::read(&*disk, Access::Cached, fs.store.pool.key.as_deref()).unwrap();
+            assert!(
+                matches!(mended, LabelCopies::Valid { label, damaged_copy: false } if label.disk == first),
+                "{case}, while mounted"
+            );
+        }
+    }
+}
+
+#[test]
+fn the_paths_in_a_forged_label_lead_to_no_old_copy() {
+    let (rig, file, _) = with_a_file(0, CodeSpec::design(Kind::Rs, 2, 1, None).unwrap());
+    let old: Vec<_> = (1..3).map(|index| rig.with_disk(&Rig::location(index), |disk| disk.clone())).collect();
+    let fs = rig.open(Mode::ReadWrite).unwrap();
+    fs.write(file, 0, b"newer").unwrap();
+    fs.store.close().unwrap();
+    rig.machine.0.lock().disks.extend((11..).map(Rig::location).zip(old));
+    let forged = forged_label(&rig, 0, |label| {
+        label.promised = u32::MAX;
+        (1..3).for_each(|index| label.members[index].1 = Rig::location(10 + index));
+    });
+    let reads_the_newer = |named: &[Location]| {
+        let fs = rig.open_at(named, Mode::ReadOnly).unwrap();
+        let places = fs.store.pool.drives().into_iter().filter_map(|drive| drive.location());
+        fs.read(file, 0, 5).unwrap() == b"newer"[..] && places.max() == Some(Rig::location(2))
+    };
+    put_label(&rig, 0, &["label"], &forged);
+    assert!(reads_the_newer(&[Rig::location(0)]));
+    put_label(&rig, 0, BOTH_COPIES, &forged);
+    assert!(reads_the_newer(&[Rig::location(0), Rig::location(1)]));
+    assert!(rig.open_at(&[Rig::location(0)], Mode::ReadOnly).is_err_and(|why| why.contains("tampered with")));
+}
+
+#[test]
+fn a_label_that_hides_the_encryption_opens_nothing_without_the_key() {
+    let (rig, ..) = with_a_file(0, CodeSpec::design(Kind::Rs, 2, 1, None).unwrap());
+    put_label(&rig, 0, BOTH_COPIES, &forged_label(&rig, 0, without_encryption));
+    let refusal =
+        |named: &[Location]| Discovery::new(&rig.env, named).unwrap().lock(true).err().unwrap().to_string();
+    assert!(refusal(&[Rig::location(0)]).contains("name all of its disks"));
+    assert!(refusal(&rig.locations()).contains("locked"));
+    assert!(rig.open(Mode::ReadWrite).unwrap().store.is_writable());
 }
 
 #[test]

@@ -18,7 +18,7 @@ use super::snapshots::History;
 use super::{for_each_seed, workload};
 use crate::control::{JobOptions, Request, protocol};
 use crate::disk::Access;
-use crate::fuzzing::{frames, payload, reframe, use_everything};
+use crate::fuzzing::{frames, key_file, open_with_key_file, payload, reframe, use_everything};
 use crate::quorum::Mode;
 use crate::segment::{self, Minimize};
 use crate::snapshots::{Holds, Rewind, reseal};
@@ -191,6 +191,39 @@ fn control_requests() {
     assert!(!receive(&[b"[".repeat(500_000), b"\n".to_vec()].concat()));
     let endless = &mut std::io::BufReader::new(std::io::repeat(b' '));
     assert!(bounded(|| protocol::receive::<Request>(endless, protocol::MAX_REQUEST)).is_err());
+}
+
+#[test]
+fn key_files() {
+    let printed = String::from_utf8(key_file()).unwrap();
+    let groups: Vec<&str> = printed.trim_end().rsplit([' ', '-']).take(8).collect();
+    let wide =
+        |unit: fn(u16) -> [u8; 2]| format!("\u{feff}{printed}").encode_utf16().flat_map(unit).collect();
+    let escaped = format!("{{\"key\":\"{}\"}}", printed.replace('-', "\\u2013"));
+    let files = [printed.clone().into(), escaped.into(), wide(u16::to_le_bytes), wide(u16::to_be_bytes)];
+    let files: [Vec<u8>; 4] = files;
+    let (mut opened, mut explained) = (0, 0);
+    for_each_seed(24, |seed| {
+        let mut rng = Rng::with_seed(seed);
+        for _ in 0..200 {
+            let mutant = mutate(&mut rng, &files[seed as usize % files.len()]);
+            match bounded(|| open_with_key_file(&mutant)) {
+                Ok(()) => opened += 1,
+                Err(message) => {
+                    assert!(groups.iter().all(|group| !message.contains(group)), "{message}");
+                    explained += usize::from(message.contains("compare"));
+                }
+            }
+        }
+    });
+    assert!(opened > 0 && explained > 0);
+    // The largest files: of noise, of candidates, and of what grows most in normalisation.
+    let mut noise = vec![0; 1 << 20];
+    Rng::with_seed(0).fill(&mut noise);
+    let words = noise.iter().flat_map(|byte| [b'0' + byte % 10, b' ']).take(1 << 20).collect();
+    for file in [words, noise, "\u{fdfa}".repeat((1 << 20) / 3).into_bytes()] {
+        assert!(bounded(|| open_with_key_file(&file)).is_err());
+    }
 }
 
 #[test]

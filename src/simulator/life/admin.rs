@@ -1,9 +1,8 @@
-//! An admin's hands: a disk is taken offline, the pool is remounted, and keys and compression change.
+//! An admin's hands: a disk is taken offline, the pool is remounted, and compression changes.
 
 use std::time::Instant;
 
 use super::Life;
-use crate::crypto::{Secret, Wrapper};
 use crate::jobs::{self, Writing};
 use crate::quorum::Mode;
 use crate::segment::Compression;
@@ -56,23 +55,6 @@ impl Life<'_> {
             [Compression::Off, Compression::Zstd(Some(1)), Compression::Zstd(None)][self.rng.usize(..3)];
         if self.fs.store.is_writable() && self.fs.open.set_compression(setting).is_ok() {
             self.note("compression changed");
-        }
-    }
-
-    /// The rig's own key stays, and has to open the pool whatever happens.
-    pub(super) fn change_keys(&mut self) {
-        let Some(keyring) = self.fs.open.keyring().ok().filter(|_| self.fs.store.is_writable()) else {
-            return;
-        };
-        self.doing = "crash in a change of keys";
-        if self.rng.bool() {
-            self.arm();
-        }
-        if self.fs.open.add_key(&Wrapper::of(&Secret::new_recovery_key())).is_ok() {
-            self.note("key added");
-        }
-        if keyring.slots.get(1).is_some_and(|slot| self.fs.open.remove_key(slot.id).is_ok()) {
-            self.note("key removed");
         }
     }
 

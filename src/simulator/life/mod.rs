@@ -6,6 +6,7 @@
 mod admin;
 mod copies;
 mod fullness;
+mod keys;
 mod rules;
 mod snapshots;
 mod storms;
@@ -46,6 +47,7 @@ pub struct Life<'a> {
     fs: Mounted,
     model: Model,
     snapshots: snapshots::Expected,
+    keys: keys::Keys,
     /// False after a crash, until the pool has written and so settled on one past.
     settled: bool,
     faulty: BTreeSet<Location>,
@@ -86,6 +88,7 @@ impl Life<'_> {
             fs,
             model,
             snapshots: Default::default(),
+            keys: Default::default(),
             settled: true,
             faulty: BTreeSet::new(),
             latent: false,
@@ -353,6 +356,7 @@ impl Life<'_> {
                 opened => break opened.unwrap_or_else(|error| panic!("the pool does not open: {error}")),
             }
         };
+        self.keys.check(&self.rig, &self.fs);
         self.settle();
     }
 
