@@ -1,5 +1,8 @@
 //! Encrypted pools: what their disks show, their keys, and how those are given.
 
+mod giving_keys;
+mod labels;
+
 use std::collections::HashSet;
 use std::fs;
 
