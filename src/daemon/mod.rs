@@ -155,6 +155,8 @@ fn discover(plan: &Plan) -> Result<Discovery> {
         }
     }
     discovery.unlock_by(&KeySource::new(plan.wishes.key_file.clone(), Asking::TerminalOrAgent))?;
+    // The members that were not named are known only now.
+    discovery.locations().try_for_each(|disk| check_apart(disk, point))?;
     Ok(discovery)
 }
 

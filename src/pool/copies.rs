@@ -6,7 +6,7 @@
 use std::fmt;
 use std::sync::Arc;
 
-use super::{DiskId, Env, Label, PoolId, Seen, examine_all};
+use super::{DiskId, Env, Label, Pool, PoolId, Seen, examine_all};
 use crate::crypto::PoolKey;
 use crate::disk::{Location, Space};
 
@@ -62,6 +62,6 @@ pub fn find_twins(
 }
 
 /// The first of `sightings` whose twin is still at its remembered path.
-pub fn find_copy(env: &Arc<Env>, pool: PoolId, sightings: Vec<Sighting>) -> Option<Copied> {
-    find_twins(env, pool, None, sightings).first().map(Twin::copied)
+pub fn find_copy(pool: &Pool, sightings: Vec<Sighting>) -> Option<Copied> {
+    find_twins(&pool.env, pool.id, pool.key.as_deref(), sightings).first().map(Twin::copied)
 }

@@ -116,7 +116,7 @@ impl OpenPool {
             let space = drive.space().1;
             Some(Sighting { disk: member.id, found, space, remembered: member.location.clone() })
         });
-        pool::find_copy(&self.store.pool.env, self.store.pool.id, sightings.collect())
+        pool::find_copy(&self.store.pool, sightings.collect())
     }
 
     /// Forgets the paths of the members that were not named, which are the original's.
