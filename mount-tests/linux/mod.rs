@@ -1,5 +1,6 @@
 //! A pool on a real Linux machine: mount(8), systemd, namespaces, and hands on disks.
 
+mod descriptors;
 mod fstab;
 mod hands;
 mod listings;

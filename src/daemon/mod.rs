@@ -16,7 +16,7 @@ use crate::base::front::{self, Front};
 use crate::base::{buffer, children};
 use crate::control::{self, Connection, Daemon, Manner, Mount, PoolState, Served, Server, Service};
 use crate::crypto::{Asking, KeySource};
-use crate::disk::Location;
+use crate::disk::{Location, descriptors};
 use crate::fs::{DEFAULT_FOLDER_NAME, Fs};
 use crate::fuse;
 use crate::pool::{Discovery, Env};
@@ -47,6 +47,7 @@ pub fn main() -> ExitCode {
 
 /// The `front`, if there is one, is dismissed once the pool is mounted.
 fn run(plan: &Plan, front: &mut Option<Front>) -> Result<()> {
+    descriptors::check_limit(&plan.disks.iter().collect::<Vec<_>>())?;
     let mut signals = Signals::new([SIGTERM, SIGINT, SIGHUP])?;
     // After that, since a signal may arrive on any thread and is passed on through a descriptor.
     if let Err(error) = children::prepare() {
@@ -134,6 +135,7 @@ fn discover(plan: &Plan) -> Result<Discovery> {
     fuse::check_access()?;
     clear_dead_mount(point)?;
     let mut discovery = Discovery::new(&Env::host(), &plan.disks)?;
+    descriptors::check_limit(&discovery.locations().collect::<Vec<_>>())?;
     for disk in plan.disks.iter().chain(discovery.locations()) {
         check_apart(disk, point)?;
     }

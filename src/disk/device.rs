@@ -6,13 +6,15 @@
 use std::fs::File;
 use std::os::fd::AsRawFd;
 
+use super::descriptors::patiently;
 use crate::base::wire;
 
 /// Equal for directories that share their free space, if the mount table can be read.
 pub fn of(directory: &File) -> Option<u64> {
-    let info = std::fs::read_to_string(format!("/proc/self/fdinfo/{}", directory.as_raw_fd())).ok()?;
+    let info =
+        patiently(|| std::fs::read_to_string(format!("/proc/self/fdinfo/{}", directory.as_raw_fd()))).ok()?;
     let mount = info.lines().find_map(|line| line.strip_prefix("mnt_id:"))?.trim();
-    in_table(&String::from_utf8_lossy(&std::fs::read("/proc/self/mountinfo").ok()?), mount)
+    in_table(&String::from_utf8_lossy(&patiently(|| std::fs::read("/proc/self/mountinfo")).ok()?), mount)
 }
 
 fn in_table(table: &str, mount: &str) -> Option<u64> {

@@ -37,7 +37,8 @@ pub struct Directory<V> {
 }
 
 struct OpenDraft {
-    file: Box<dyn VolumeFile>,
+    /// `None` once it is synced.
+    file: Option<Box<dyn VolumeFile>>,
     scratch: String,
     name: String,
 }
@@ -86,8 +87,8 @@ impl<V: Volume + 'static> Directory<V> {
 
     /// All bytes are durable before any name is given, so the filesystem commits twice in all.
     fn name_all(&self, drafts: &mut BTreeMap<Draft, OpenDraft>) -> io::Result<()> {
-        for draft in drafts.values_mut() {
-            draft.file.sync()?;
+        for mut file in drafts.values_mut().filter_map(|draft| draft.file.take()) {
+            file.sync()?;
             progress::report();
         }
         for OpenDraft { scratch, name, .. } in drafts.values() {
@@ -150,6 +151,8 @@ impl<V: Volume + 'static> Disk for Directory<V> {
             let (_, scratch) = self.new_scratch();
             let mut file = self.create_for(&scratch, data)?;
             let written = file.write_at(0, data).and_then(|()| file.sync());
+            // Before the folder is opened, which may have to wait for this descriptor.
+            drop(file);
             if let Err(error) = written.and_then(|()| self.volume.rename(&scratch, name)) {
                 _ = self.volume.unlink(&scratch);
                 return Err(error);
@@ -169,10 +172,11 @@ impl<V: Volume + 'static> Disk for Directory<V> {
         self.with_folders(&[SCRATCH_FOLDER], || {
             let (number, scratch) = self.new_scratch();
             let mut file = self.create_for(&scratch, data)?;
-            if let Err(error) = file.stream(data) {
-                _ = self.volume.unlink(&scratch);
-                return Err(error);
-            }
+            // The rest of its batch must not wait for a descriptor that only publishing would give back.
+            let written = file
+                .stream(data)
+                .and_then(|()| if file.keep() { Ok(Some(file)) } else { file.sync().map(|()| None) });
+            let file = written.inspect_err(|_| _ = self.volume.unlink(&scratch))?;
             let draft = Draft::Scratch(number);
             self.drafts.lock().insert(draft, OpenDraft { file, scratch, name: name.to_owned() });
             Ok(draft)
@@ -217,7 +221,8 @@ impl<V: Volume + 'static> Disk for Directory<V> {
 
     fn start_log(&self, name: &str) -> io::Result<Box<dyn Log>> {
         self.with_folders(&[parent(name)], || {
-            let file = self.ballast.make_room_for(&*self.volume, || self.volume.create(name))?;
+            let mut file = self.ballast.make_room_for(&*self.volume, || self.volume.create(name))?;
+            file.keep();
             let (volume, ballast) = (self.volume.clone(), self.ballast.clone());
             self.volume.sync_folder(parent(name))?;
             Ok(Box::new(FileLog { volume, ballast, file, end: 0, zeroed: 0 }) as Box<dyn Log>)

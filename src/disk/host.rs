@@ -8,6 +8,7 @@ use std::sync::Arc;
 
 use rustix::fs::{self, AtFlags};
 
+use super::descriptors::{self, patiently};
 use super::directory::Directory;
 use super::host_volume::HostVolume;
 use super::network::Network;
@@ -19,6 +20,7 @@ pub struct Host;
 
 impl Locator for Host {
     fn open(&self, location: &Location) -> io::Result<Arc<dyn Disk>> {
+        descriptors::admit(location)?;
         if location.is_bucket() {
             #[cfg(feature = "s3")]
             return Ok(Arc::new(super::bucket::Bucket::open(location)?));
@@ -84,7 +86,7 @@ impl Locator for Host {
         DirBuilder::new().recursive(true).mode(0o755).create(path)?;
         new.iter()
             .filter_map(|folder| folder.parent())
-            .try_for_each(|parent| File::open(parent)?.sync_all())?;
+            .try_for_each(|parent| patiently(|| File::open(parent))?.sync_all())?;
         // Not ours to change if it belongs to someone else; what is inside is private anyway.
         _ = std::fs::set_permissions(path, Permissions::from_mode(0o700));
         Ok(())
@@ -101,5 +103,6 @@ fn is_mount_point(folder: &Path) -> io::Result<bool> {
 
 fn is_blank_filesystem(folder: &Path) -> io::Result<bool> {
     Ok(is_mount_point(folder)?
-        && folder.read_dir()?.all(|entry| entry.is_ok_and(|entry| entry.file_name() == "lost+found")))
+        && patiently(|| folder.read_dir())?
+            .all(|entry| entry.is_ok_and(|entry| entry.file_name() == "lost+found")))
 }

@@ -19,6 +19,7 @@ use rustix::fs::{self, Advice, AtFlags, Gid, Mode, OFlags, Uid};
 use rustix::io::Errno;
 
 use super::arm::Arm;
+use super::descriptors::{self, patiently};
 use super::network::Network;
 use super::stride::Stride;
 use super::volume::{Volume, VolumeFile};
@@ -51,7 +52,9 @@ pub struct HostVolume {
 
 impl HostVolume {
     pub fn at(path: &Path) -> io::Result<HostVolume> {
-        let root = File::from(fs::open(path, OFlags::DIRECTORY | OFlags::CLOEXEC, Mode::empty())?);
+        let open = || Ok(fs::open(path, OFlags::DIRECTORY | OFlags::CLOEXEC, Mode::empty())?);
+        let mut root = File::from(patiently(open)?);
+        descriptors::keep(&mut root);
         let metadata = root.metadata()?;
         let foreign = rustix::process::geteuid().is_root() && metadata.uid() != 0;
         Ok(HostVolume {
@@ -88,7 +91,7 @@ impl HostVolume {
         let path = if path.is_empty() { "." } else { path };
         // Non-blocking, so that a FIFO in a shard's place fails and does not hang.
         let flags = flags | OFlags::CLOEXEC | OFlags::NOFOLLOW | OFlags::NONBLOCK;
-        Ok(fs::openat(&self.root, path, flags, Mode::from_raw_mode(0o600))?.into())
+        patiently(|| Ok(fs::openat(&self.root, path, flags, Mode::from_raw_mode(0o600))?.into()))
     }
 
     fn give_to_owner(&self, path: &str) -> io::Result<()> {
@@ -156,10 +159,12 @@ impl Volume for HostVolume {
             return None;
         }
         // Opening it, because a filesystem that has shut down still answers stat and statfs.
-        let file = self.open(path, OFlags::RDONLY).ok()?;
+        let mut file = self.open(path, OFlags::RDONLY).ok()?;
         let metadata = file.metadata().ok()?;
-        let former = self.pinned.lock().insert(path.to_owned(), file);
-        drop(former);
+        if descriptors::keep(&mut file) {
+            let former = self.pinned.lock().insert(path.to_owned(), file);
+            drop(former);
+        }
         // Another change within the same tick of the filesystem's clock would not show.
         let now = SystemTime::now().duration_since(UNIX_EPOCH).ok()?.as_secs() as i64;
         let changed = (metadata.ctime(), metadata.ctime_nsec());
@@ -239,7 +244,8 @@ impl Volume for HostVolume {
     }
 
     fn lock(&self) -> io::Result<Claim> {
-        let holder = self.open("", OFlags::DIRECTORY)?;
+        let mut holder = self.open("", OFlags::DIRECTORY)?;
+        descriptors::keep(&mut holder);
         match holder.try_lock() {
             Ok(()) => Ok(Claim::Taken(Box::new(holder))),
             Err(TryLockError::WouldBlock) => {
@@ -319,6 +325,10 @@ impl VolumeFile for HostFile {
             Err(Errno::OPNOTSUPP) => Ok(()),
             result => Ok(result?),
         }
+    }
+
+    fn keep(&mut self) -> bool {
+        descriptors::keep(&mut self.file)
     }
 
     fn sync(&mut self) -> io::Result<()> {

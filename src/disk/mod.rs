@@ -7,6 +7,7 @@ mod arm;
 mod ballast;
 #[cfg(feature = "s3")]
 mod bucket;
+pub mod descriptors;
 mod device;
 mod directory;
 mod host;

@@ -5,6 +5,7 @@ use std::os::unix::ffi::OsStrExt;
 use std::path::Path;
 
 use super::Location;
+use super::descriptors::patiently;
 
 /// A mount of any kind.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -52,6 +53,6 @@ pub fn parse(line: &[u8]) -> Option<MountEntry> {
 }
 
 pub fn mount_table() -> Vec<MountEntry> {
-    let table = std::fs::read("/proc/self/mountinfo").unwrap_or_default();
+    let table = patiently(|| std::fs::read("/proc/self/mountinfo")).unwrap_or_default();
     table.split(|&byte| byte == b'\n').filter_map(parse).collect()
 }

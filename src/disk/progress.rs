@@ -33,6 +33,11 @@ pub fn report() {
     CURRENT.with_borrow(|current| current.iter().for_each(|progress| progress.note_moved()));
 }
 
+/// Says that the request on this thread waits for something other than its disk.
+pub fn report_waiting() {
+    CURRENT.with_borrow(|current| current.iter().for_each(|progress| progress.note_alive()));
+}
+
 impl Progress {
     pub fn new() -> Arc<Progress> {
         let started = Instant::now();

@@ -43,6 +43,10 @@ pub trait VolumeFile: Send {
     fn stream(&mut self, data: &[u8]) -> io::Result<()> {
         self.write_at(0, data)
     }
+    /// Prepares it for staying open, and tells whether the process has descriptors to spare for that.
+    fn keep(&mut self) -> bool {
+        true
+    }
     /// Makes the bytes durable. Fails if the file has been deleted.
     fn sync(&mut self) -> io::Result<()>;
 }

@@ -9,6 +9,7 @@ use std::io::{BufRead, BufReader};
 use fuser::Request;
 
 use crate::base::sys;
+use crate::disk::descriptors::{is_shortage, patiently};
 use crate::meta::Ino;
 
 /// Looking through more of a process's descriptors would take longer than a commit.
@@ -38,7 +39,7 @@ impl Requester {
 
     /// `None` for a kernel thread, such as the NFS server's, whose own ids are not those that it acts for.
     fn status(&self) -> Option<String> {
-        let status = fs::read(format!("/proc/{}/status", self.pid)).ok()?;
+        let status = patiently(|| fs::read(format!("/proc/{}/status", self.pid))).ok()?;
         Some(String::from_utf8_lossy(&status).into_owned())
             .filter(|status| field(status, "VmSize:").is_some())
     }
@@ -73,14 +74,14 @@ impl Requester {
             index >= MAX_DESCRIPTORS
                 || match fs::read_to_string(descriptor.path()) {
                     Ok(info) => is_synchronous(info),
-                    Err(error) => error.kind() == std::io::ErrorKind::PermissionDenied,
+                    Err(error) => error.kind() == std::io::ErrorKind::PermissionDenied || is_shortage(&error),
                 }
         })
     }
 
     /// Whether it has a shared mapping of a file with this inode number.
     pub fn has_mapped(&self, ino: Ino) -> bool {
-        let Ok(maps) = File::open(format!("/proc/{}/maps", self.pid)) else { return false };
+        let Ok(maps) = patiently(|| File::open(format!("/proc/{}/maps", self.pid))) else { return false };
         let mut address = 0;
         loop {
             match sys::next_shared_mapping(&maps, address) {
@@ -111,24 +112,24 @@ pub fn mapped_for_writing(device: &str) -> BTreeSet<Ino> {
             .filter(|_| access.ends_with('s') && on == device)
             .map(|ino| (Ino(ino), access.contains('w')))
     };
-    let lines = |path: std::path::PathBuf| {
-        let lines = File::open(path)
+    let lines = |path: String| {
+        let lines = patiently(|| File::open(&path))
             .into_iter()
             .flat_map(|file| BufReader::new(file).split(b'\n').map_while(Result::ok));
         lines.map(|line| String::from_utf8_lossy(&line).into_owned())
     };
     let mut found = BTreeSet::new();
-    let processes = fs::read_dir("/proc").into_iter().flatten().flatten();
-    for process in
-        processes.filter(|entry| entry.file_name().to_str().is_some_and(|name| name.parse::<u32>().is_ok()))
-    {
+    let entries = patiently(|| fs::read_dir("/proc")).into_iter().flatten().flatten();
+    // All at once, so that one descriptor is enough.
+    let processes: Vec<u32> = entries.filter_map(|entry| entry.file_name().to_str()?.parse().ok()).collect();
+    for process in processes {
         let mappings: Vec<(Ino, bool)> =
-            lines(process.path().join("maps")).filter_map(|line| shared(&line)).collect();
+            lines(format!("/proc/{process}/maps")).filter_map(|line| shared(&line)).collect();
         found.extend(mappings.iter().filter(|mapping| mapping.1).map(|mapping| mapping.0));
         // One may have been writable before. Only this file tells, and it is slow to read.
         if mappings.iter().any(|mapping| !found.contains(&mapping.0)) {
             let mut present = None;
-            for line in lines(process.path().join("smaps")) {
+            for line in lines(format!("/proc/{process}/smaps")) {
                 match line.strip_prefix("VmFlags:") {
                     Some(flags) => found.extend(present.take().filter(|_| flags.contains(" sh"))),
                     None => present = present.or(shared(&line).map(|mapping| mapping.0)),

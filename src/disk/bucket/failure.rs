@@ -6,6 +6,7 @@ use http::{HeaderMap, StatusCode};
 
 use crate::base::text;
 use crate::disk::UNREACHABLE;
+use crate::disk::descriptors::is_shortage;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Remedy {
@@ -18,6 +19,8 @@ pub enum Remedy {
     Repeat,
     /// Nothing came back on this connection.
     Reconnect,
+    /// This process had no file descriptor for a connection, so nothing was sent.
+    Descriptor,
     /// The keys may have been replaced in their file.
     NewKeys,
     /// The same, and if they are a session's, this is how some servers say that it has expired.
@@ -43,9 +46,12 @@ impl Failure {
     /// Only the innermost cause is told, since the outer ones repeat the URL.
     pub fn of_connection(error: reqwest::Error) -> Failure {
         let error = error.without_url();
-        let causes = std::iter::successors(Some(&error as &dyn std::error::Error), |error| error.source());
+        let causes = || std::iter::successors(Some(&error as &dyn std::error::Error), |error| error.source());
+        if causes().any(|cause| cause.downcast_ref().is_some_and(is_shortage)) {
+            return Failure::new(Remedy::Descriptor, ErrorKind::Other, "there are too many open files");
+        }
         Failure::unreachable(&text::plain(
-            causes.last().map(ToString::to_string).unwrap_or_default().as_bytes(),
+            causes().last().map(ToString::to_string).unwrap_or_default().as_bytes(),
         ))
     }
 

@@ -8,6 +8,7 @@ use std::sync::LazyLock;
 use super::ini::{self, Section};
 use super::settings::path_in;
 use crate::base::text;
+use crate::disk::descriptors::patiently;
 
 /// Settings by which those tools would fetch keys from elsewhere.
 const FETCHERS: [&str; 4] = ["role_arn", "sso_session", "sso_start_url", "credential_process"];
@@ -60,7 +61,7 @@ impl Profiles {
     pub fn read() -> Result<Profiles, String> {
         let [credentials, config] = FILES.each_ref().map(|path| {
             let Some(path) = path else { return Ok(String::new()) };
-            let contents = match std::fs::File::open(path) {
+            let contents = match patiently(|| std::fs::File::open(path)) {
                 Ok(file) => ini::read(file),
                 Err(error) if matches!(error.kind(), ErrorKind::NotFound | ErrorKind::PermissionDenied) => {
                     Ok(String::new())

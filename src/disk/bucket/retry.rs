@@ -66,7 +66,7 @@ impl Retries {
             Remedy::Reconnect => self.lost += setback.took,
             Remedy::Repeat if setback.server_is_heard => patience = BRIEFLY,
             Remedy::SlowDown => self.pause = self.pause.max(FIRST_PAUSE_WHEN_THROTTLED),
-            Remedy::Wait | Remedy::Repeat | Remedy::NewKeys | Remedy::KnownKeys => {}
+            Remedy::Wait | Remedy::Repeat | Remedy::Descriptor | Remedy::NewKeys | Remedy::KnownKeys => {}
         }
         if setback.remedy != Remedy::Reconnect && setback.took >= COSTLY_FROM {
             if setback.was_large_upload {

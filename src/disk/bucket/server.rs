@@ -23,7 +23,7 @@ use super::download::Download;
 use super::failure::{Failure, Remedy};
 use super::settings::Settings;
 use super::uplink::{self, Upload};
-use crate::disk::{Location, MISCONFIGURED, Progress, UNREACHABLE};
+use crate::disk::{Location, MISCONFIGURED, Progress, UNREACHABLE, descriptors};
 
 const CONNECT_WITHIN: Duration = Duration::from_secs(5);
 /// Less than servers and routers keep an unused connection.
@@ -230,6 +230,28 @@ impl Server {
 
     /// Sends `request` once. While it shows life, so does the `watched` request that it is part of.
     pub async fn attempt(
+        self: &Arc<Self>,
+        request: &Request,
+        mut download: Option<&mut Download>,
+        patience: Duration,
+        watched: Option<&Progress>,
+    ) -> Result<Reply, Failure> {
+        loop {
+            match self.connect_and_send(request, download.as_deref_mut(), patience, watched).await {
+                // That is not the server's doing, and uses up none of the patience with it.
+                Err(Failure { remedy: Remedy::Descriptor, .. })
+                    if !watched.is_some_and(Progress::is_abandoned) =>
+                {
+                    watched.inspect(|watched| watched.note_alive());
+                    descriptors::raised_limit();
+                    tokio::time::sleep(TICK).await;
+                }
+                result => return result,
+            }
+        }
+    }
+
+    async fn connect_and_send(
         self: &Arc<Self>,
         request: &Request,
         download: Option<&mut Download>,
