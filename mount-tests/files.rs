@@ -257,6 +257,10 @@ impl Handle {
     }
 
     fn read(&self, pool: &Pool) -> Result<String, Option<i32>> {
+        self.open(pool).map(|file| std::io::read_to_string(file).unwrap())
+    }
+
+    fn open(&self, pool: &Pool) -> Result<File, Option<i32>> {
         let mount = File::open(&pool.mnt).unwrap();
         // SAFETY: the kernel only reads the handle, and a descriptor that it returns is ours alone.
         let file: File = unsafe {
@@ -270,7 +274,7 @@ impl Handle {
                 descriptor => std::os::fd::FromRawFd::from_raw_fd(descriptor as i32),
             }
         };
-        Ok(std::io::read_to_string(file).unwrap())
+        Ok(file)
     }
 }
 
@@ -295,6 +299,38 @@ fn a_file_handle_gives_the_same_file_or_estale() {
     assert_eq!(kept.read(&pool), Ok("kept".to_owned()));
     assert_eq!(deleted.read(&pool), Err(Some(libc::ESTALE)));
     assert_eq!(unsynced.read(&pool), survived);
+}
+
+#[test]
+fn handles_of_files_and_folders_last_as_long_as_their_snapshot() {
+    require_root();
+    let mut pool = mounted("");
+    shell(&pool.mnt, "mkdir -p a/b; printf old >a/b/file");
+    pool.ctl("snapshot create mnt s").exits(0);
+    shell(&pool.mnt, "printf new >a/b/file");
+    let handle = |path: &str| Handle::of(&File::open(pool.mnt.join(path)).unwrap());
+    let folders = [".snapshots/s/a/b", ".snapshots/s", ".snapshots"].map(|path| (handle(path), path));
+    let file = handle(".snapshots/s/a/b/file");
+    // As the first release made it: the halves of the number, with a flag and the id 1 in the upper.
+    let mut wide = handle("a/b/file");
+    wide.bytes[..4].copy_from_slice(&(1u32 << 31 | 1 << 7).to_ne_bytes());
+    for (folder, path) in &folders {
+        pool.remount("");
+        assert_eq!(shell(&pool.mnt, "ls -a"), ".\n..\na\n");
+        let open = folder.open(&pool).unwrap();
+        assert_eq!(
+            fs::read_link(format!("/proc/self/fd/{}", open.as_raw_fd())).unwrap(),
+            pool.mnt.join(path)
+        );
+        assert_eq!(shell(&pool.mnt, "ls -a"), ".\n..\na\n");
+        assert_eq!([file.read(&pool).unwrap(), wide.read(&pool).unwrap()], ["old", "old"]);
+    }
+    pool.ctl("snapshot delete mnt s").exits(0);
+    pool.ctl("snapshot create mnt s").exits(0);
+    pool.remount("");
+    for gone in [file, wide, folders[0].0, folders[1].0] {
+        assert_eq!(gone.open(&pool).err(), Some(Some(libc::ESTALE)));
+    }
 }
 
 #[test]

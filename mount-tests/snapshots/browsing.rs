@@ -41,6 +41,68 @@ fn a_snapshot_shows_what_was_written_before_it_and_outlasts_a_kill() {
 }
 
 #[test]
+fn inode_numbers_in_snapshots_are_exact_as_doubles_and_never_change() {
+    let mut pool = mounted(3, "");
+    shell(&pool.mnt, "mkdir folder; touch folder/{a,b}");
+    ["first", "kept", "last"].iter().for_each(|name| _ = take(&pool, name));
+    let all = shell(&pool.mnt, "find . .snapshots -printf '%i\\n'");
+    let numbers: std::collections::BTreeSet<u64> = all.lines().map(|line| line.parse().unwrap()).collect();
+    assert!(numbers.len() == 17 && numbers.iter().all(|&number| number < 1 << 53), "{all}");
+    let kept = |pool: &Pool| shell(&pool.mnt, "find .snapshots/kept -printf '%i %p\\n'");
+    let before = kept(&pool);
+    pool.ctl("snapshot delete mnt first").exits(0);
+    take(&pool, "another");
+    pool.remount("");
+    assert_eq!(kept(&pool), before);
+}
+
+/// Enters `folder` of a pool that has `held` and `other` in it, and checks what is left once `command` has deleted it.
+fn check_deleted_folder(pool: &Pool, folder: &str, command: &str) {
+    let script = format!(
+        "import errno, os, subprocess
+def error(call, *arguments):
+    try: call(*arguments)
+    except OSError as failure: return failure.errno
+os.chdir('{folder}')
+held = os.open('held', os.O_RDONLY)
+assert sorted(os.listdir()) == ['held', 'other'] and os.stat('other') and os.stat('.').st_nlink == 2
+assert os.pread(held, 9, 0)
+subprocess.run('{REGENCTL} {command}'.split(), cwd='{}', check=True)
+assert error(os.getcwd) == errno.ENOENT
+assert os.stat('.').st_nlink == 0 and os.stat('..').st_nlink == 0
+assert [error(os.stat, name) for name in ['held', 'other', 'never']] == [errno.ENOENT] * 3
+assert error(os.listdir) == errno.ESTALE
+assert error(os.pread, held, 9, 0) == errno.ESTALE
+os.setuid(65534)
+assert error(os.stat, 'unknown') == errno.ENOENT",
+        pool.root.display()
+    );
+    succeed(pool.command("python3", "-c").arg(script));
+}
+
+const NESTED: &str = "mkdir -p a/b/c; echo x | tee a/b/c/held >a/b/c/other";
+
+#[test]
+fn a_folder_of_a_deleted_snapshot_is_deleted_and_never_lists_as_empty() {
+    let mut pool = Pool::new(3, "");
+    pool.mount("allow_other");
+    shell(&pool.mnt, NESTED);
+    take(&pool, "s");
+    check_deleted_folder(&pool, "mnt/.snapshots/s/a/b/c", "snapshot delete mnt s");
+}
+
+#[test]
+fn so_is_a_folder_that_vanishes_from_a_replica() {
+    let (source, mut replica) = (mounted(3, ""), Pool::new(3, ""));
+    replica.mount("allow_other");
+    let replicate = format!("replicate {} --to {}", source.mnt.display(), replica.mnt.display());
+    shell(&source.mnt, NESTED);
+    source.ctl(&replicate).exits(0);
+    shell(&source.mnt, "rm -r a");
+    check_deleted_folder(&replica, "mnt/a/b/c", &replicate);
+}
+
+#[test]
 fn nothing_changes_a_snapshot_and_it_grants_no_more_than_the_permissions_it_had() {
     let mut pool = Pool::new(3, "");
     pool.mount("allow_other,suid,dev");

@@ -25,6 +25,12 @@ pub struct Stat {
     pub device: u32,
 }
 
+impl Stat {
+    pub fn is_directory(&self) -> bool {
+        self.attrs.mode & libc::S_IFMT == libc::S_IFDIR
+    }
+}
+
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct Changes {
     pub mode: Option<u32>,
@@ -44,7 +50,8 @@ fn without_set_id(mode: u32) -> u32 {
 
 pub(super) fn stat_of(files: &Files, ino: Ino) -> Result<Stat> {
     if let Some(past) = Past::of(files.tree(), ino)? {
-        return past.stat();
+        // Under the number that was asked for, which an old file handle has in the wide form.
+        return Ok(Stat { ino, ..past.stat()? });
     }
     let inode = files.inode(ino)?;
     let generation = inode.generation;
@@ -82,7 +89,14 @@ fn drop_capability(files: &mut Files, ino: Ino) {
 
 impl Fs {
     pub fn stat(&self, ino: Ino) -> Result<Stat> {
-        stat_of(&self.store.files(), ino)
+        let found = stat_of(&self.store.files(), ino);
+        match found {
+            Err(FsError::STALE) => {
+                let last = self.visited.folder(ino).ok_or(FsError::STALE)?;
+                Ok(Stat { links: 0, ..last })
+            }
+            _ => found,
+        }
     }
 
     pub fn change(&self, ino: Ino, changes: Changes) -> Result<Stat> {

@@ -3,7 +3,7 @@
 use bytes::Bytes;
 
 use super::past::{self, Past};
-use super::{Fs, FsError, Result};
+use super::{Fs, FsError, Result, numbers};
 use crate::meta::{Body, Ino, MAX_FILE_SIZE, NewBody};
 use crate::segment::Urgency;
 use crate::store::{Capacity, Files, Scope};
@@ -35,7 +35,7 @@ impl Fs {
     }
 
     pub fn read_with(&self, ino: Ino, offset: u64, len: usize, urgency: Urgency) -> Result<Bytes> {
-        let (moment, ino) = past::resolve(ino);
+        let (moment, ino) = numbers::resolve(ino);
         Ok(self.store.read(moment, ino, offset, len, urgency)?)
     }
 

@@ -3,9 +3,9 @@
 use std::sync::Arc;
 
 use super::Fs;
-use super::past::FOLDER;
+use super::numbers::FOLDER;
 use crate::meta::Ino;
-use crate::meta::snapshots::Delta;
+use crate::meta::snapshots::{Delta, SnapshotId};
 
 /// Each of these waits for requests that are under way, so no thread that serves one may call it.
 pub trait Kernel: Send + Sync {
@@ -30,13 +30,35 @@ impl Fs {
         let Some(kernel) = self.kernel.get() else { return };
         deleted.inspect(|name| kernel.forget_entry(FOLDER, name.as_bytes()));
         kernel.forget_contents(FOLDER);
+        for snapshot in self.visited.snapshots() {
+            if self.store.tree().snapshots.get(snapshot).is_none() {
+                self.announce_deletion(&**kernel, snapshot);
+            }
+        }
+    }
+
+    /// With a snapshot's name the kernel drops only what nobody is using. A working directory or an open
+    /// file stays, with the folders above it.
+    ///
+    /// It is not told that they were deleted: it would then end their listings as if they were empty.
+    fn announce_deletion(&self, kernel: &dyn Kernel, snapshot: SnapshotId) {
+        for ino in self.visited.inodes_of(snapshot) {
+            let Some(names) = self.visited.take_names(ino) else { continue };
+            kernel.forget_contents(ino);
+            names.iter().for_each(|(directory, name)| kernel.forget_entry(*directory, name));
+        }
     }
 
     /// After a replica has gone on to show another snapshot.
     pub fn announce_changes(&self, delta: &Delta) {
         let Some(kernel) = self.kernel.get() else { return };
         let is_known = |ino: Ino| ino == Ino::ROOT || self.references.any_to(ino);
-        delta.inos().iter().filter(|&&ino| is_known(ino)).for_each(|&ino| kernel.forget_contents(ino));
+        for &ino in delta.inos().iter().filter(|&&ino| is_known(ino)) {
+            if let Ok(stat) = self.stat(ino) {
+                self.visited.refresh(&stat);
+            }
+            kernel.forget_contents(ino);
+        }
         for (directory, name, _) in delta.entries_removed().chain(delta.entries_added()) {
             if is_known(directory) {
                 kernel.forget_entry(directory, &name);

@@ -8,6 +8,7 @@ use std::sync::atomic::{AtomicU64, Ordering};
 
 use super::attributes::stat_of;
 use super::namespace::directory_of;
+use super::numbers::FOLDER;
 use super::{Fs, Result, Stat};
 use crate::base::sync::Mutex;
 use crate::meta::Ino;
@@ -15,6 +16,12 @@ use crate::meta::Ino;
 /// An open directory.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub struct ListingId(pub u64);
+
+impl ListingId {
+    /// The kernel's own search of the top directory for the name of a folder that a file handle led to.
+    /// It must find the snapshots' folder, which is hidden from all others. It needs no opening.
+    pub const SEARCH: ListingId = ListingId(u64::MAX);
+}
 
 #[derive(Default)]
 struct Listing {
@@ -104,6 +111,27 @@ impl Fs {
     /// Offers each entry after `cookie`, with its own cookie, until `take` returns false. With
     /// `referencing`, each one taken but `.` and `..` carries a reference. Without a `listing`, all count.
     pub fn list(
+        &self,
+        directory: Ino,
+        listing: Option<ListingId>,
+        cookie: u64,
+        referencing: bool,
+        mut take: impl FnMut(u64, &[u8], &Stat) -> bool,
+    ) -> Result<()> {
+        if listing != Some(ListingId::SEARCH) {
+            return self.list_entries(directory, listing, cookie, referencing, take);
+        }
+        let has_folder =
+            self.entry_in(&self.store.files(), directory, self.folder_name.as_bytes()) == Ok(FOLDER);
+        let folder = if has_folder { Some(self.stat(FOLDER)?) } else { None };
+        // It takes the place and the cookie of `.`, which nobody searches for.
+        self.list_entries(directory, None, cookie, referencing, |cookie, name, stat| match &folder {
+            Some(folder) if name == b"." => take(cookie, self.folder_name.as_bytes(), folder),
+            _ => take(cookie, name, stat),
+        })
+    }
+
+    fn list_entries(
         &self,
         directory: Ino,
         listing: Option<ListingId>,

@@ -8,10 +8,12 @@ mod habits;
 mod kernel;
 mod listing;
 mod namespace;
+mod numbers;
 mod past;
 mod past_listing;
 mod ranges;
 mod references;
+mod visited;
 mod xattr;
 
 use std::sync::{Arc, OnceLock};
@@ -27,10 +29,13 @@ pub use kernel::Kernel;
 pub use listing::ListingId;
 use listing::Listings;
 pub use namespace::{Caller, NAME_COST, Node, Rename};
-pub use past::{DEFAULT_FOLDER_NAME, FOLDER};
+#[cfg(any(test, feature = "fuzz"))]
+pub use numbers::FOLDER;
+pub use past::DEFAULT_FOLDER_NAME;
 use past_listing::PastListings;
 pub use ranges::{Allocate, EXTENT_COST, Seek};
 use references::References;
+use visited::Visited;
 pub use xattr::SetXattr;
 
 /// A handle to the filesystem. Its clones share everything but their patience.
@@ -38,6 +43,7 @@ pub use xattr::SetXattr;
 pub struct Fs {
     store: Arc<Store>,
     references: Arc<References>,
+    visited: Arc<Visited>,
     listings: Arc<Listings>,
     past_listings: Arc<PastListings>,
     /// That of the snapshots' folder.
@@ -53,6 +59,7 @@ impl Fs {
         Fs {
             store,
             references: Arc::default(),
+            visited: Arc::default(),
             listings: Arc::default(),
             past_listings: Arc::default(),
             folder_name: DEFAULT_FOLDER_NAME.into(),

@@ -6,7 +6,8 @@
 use bytes::Bytes;
 
 use super::attributes::stat_of;
-use super::past::{self, FOLDER, Past};
+use super::numbers::{FOLDER, is_in_folder};
+use super::past::{self, Past};
 use super::{Fs, FsError, Result, Stat, acl};
 use crate::meta::{
     Attrs, COMPRESSION_XATTR, Directory, Ino, MAX_NAME, NewBody, Op, Time, is_fit_name, is_fit_target,
@@ -159,6 +160,7 @@ impl Fs {
     pub(super) fn entry_in(&self, files: &Files, directory: Ino, name: &[u8]) -> Result<Ino> {
         let found = match (Past::of(files.tree(), directory)?, name) {
             _ if name.len() > MAX_NAME => Err(FsError::NameTooLong),
+            (Some(_), b".") => Ok(directory),
             (Some(past), _) => past.lookup(name),
             (None, b".") if files.inode(directory)?.links == 0 && !self.references.any_to(directory) => {
                 Err(FsError::STALE)
@@ -180,10 +182,24 @@ impl Fs {
     /// `.` and `..` work too, which is how the kernel reopens a file handle.
     pub fn lookup(&self, directory: Ino, name: &[u8]) -> Result<Stat> {
         let files = &*self.store.files();
-        self.referenced(files, self.entry_in(files, directory, name)?)
+        let ino = match self.entry_in(files, directory, name) {
+            // A deleted folder has no names, and its handle stays stale.
+            Err(FsError::STALE)
+                if !matches!(name, b"." | b"..") && self.visited.folder(directory).is_some() =>
+            {
+                return Err(FsError::NotFound);
+            }
+            found => found?,
+        };
+        let stat = self.referenced(files, ino)?;
+        if past::check_present(files, &[ino]).is_err() {
+            self.visited.add(directory, name, &stat);
+        }
+        Ok(stat)
     }
 
     pub fn forget(&self, ino: Ino, references: u64) {
+        self.visited.give_back(ino, references);
         if self.references.give_back(ino, references) && self.store.tree().orphans.contains(&ino) {
             self.store.change_in_passing(|files| self.evict_if_unused(files, ino));
         }
@@ -213,7 +229,7 @@ impl Fs {
 
     pub fn link(&self, ino: Ino, directory: Ino, name: &[u8]) -> Result<Stat> {
         self.mutate(&[directory], Cost::Data(NAME_COST), |files| {
-            if past::is_in_folder(ino) {
+            if is_in_folder(ino) {
                 return Err(FsError::CrossDevice);
             }
             match (target_at(files, directory, name)?, files.inode(ino)?) {

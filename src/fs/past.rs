@@ -1,39 +1,19 @@
 //! What is read from snapshots: all below their folder, and all that a replica shows.
 //!
-//! Each snapshot's inodes have numbers of their own, made of a flag, its id and the number in the
-//! tree. A replica shows its newest snapshot under the plain numbers, which outlast the next one's arrival.
+//! Each snapshot's inodes have [numbers](super::numbers) of their own. A replica shows its newest
+//! snapshot under the plain numbers, which outlast the next one's arrival.
 
 use std::sync::Arc;
 
 use bytes::Bytes;
 
+use super::numbers::{FOLDER, is_folder, is_in_folder, numbered, resolve};
 use super::{Fs, FsError, Result, Stat};
-use crate::meta::snapshots::{Facts, MAX_INO, Moment, Name, SnapshotId, View};
+use crate::meta::snapshots::{Facts, Moment, Name, SnapshotId, View};
 use crate::meta::{Attrs, Ino, NewBody, Tree};
 use crate::store::Files;
 
-const FLAG: u64 = 1 << 63;
-/// The folder that holds the snapshots. No snapshot has the id 0.
-pub const FOLDER: Ino = Ino(FLAG | 1);
 pub const DEFAULT_FOLDER_NAME: &str = ".snapshots";
-
-/// Whether an inode is that folder, or below it.
-pub fn is_in_folder(ino: Ino) -> bool {
-    ino.0 & FLAG != 0
-}
-
-fn numbered(snapshot: SnapshotId, ino: Ino) -> Ino {
-    Ino(FLAG | (u64::from(snapshot.0) * MAX_INO.0) | ino.0)
-}
-
-/// The moment that a number of the mount stands for, and the number in the tree.
-pub fn resolve(ino: Ino) -> (Moment, Ino) {
-    if is_in_folder(ino) {
-        (Moment::At(SnapshotId(((ino.0 & !FLAG) / MAX_INO.0) as u32)), Ino(ino.0 % MAX_INO.0))
-    } else {
-        (Moment::Shown, ino)
-    }
-}
 
 /// An inode that cannot be changed.
 pub enum Past<'a> {
@@ -44,7 +24,7 @@ pub enum Past<'a> {
 impl<'a> Past<'a> {
     /// `None` for an inode of the present.
     pub fn of(tree: &'a Tree, number: Ino) -> Result<Option<Past<'a>>> {
-        if number == FOLDER {
+        if is_folder(number) {
             return Ok(Some(Past::Folder(tree)));
         }
         let (moment, ino) = resolve(number);
@@ -92,16 +72,14 @@ impl<'a> Past<'a> {
         Ok(stat)
     }
 
-    /// It knows `.` and `..`.
+    /// It knows `..`.
     pub fn lookup(&self, name: &[u8]) -> Result<Ino> {
         match (self, name) {
-            (Past::Folder(_), b".") => Ok(FOLDER),
             (Past::Folder(_), b"..") => Ok(Ino::ROOT),
             (Past::Folder(tree), _) => {
                 let snapshot = str::from_utf8(name).ok().and_then(|name| tree.snapshots.named(name));
                 Ok(numbered(snapshot.ok_or(FsError::NotFound)?.id, Ino::ROOT))
             }
-            (&Past::Inode { moment, ino, .. }, b".") => Ok(Past::number_for(moment, ino)),
             (Past::Inode { facts, .. }, _) if !facts.description.is_directory() => Err(FsError::NotDirectory),
             (Past::Inode { moment: Moment::At(_), ino: Ino::ROOT, .. }, b"..") => Ok(FOLDER),
             (Past::Inode { moment, facts, .. }, b"..") => Ok(Past::number_for(*moment, facts.parent)),
@@ -181,8 +159,18 @@ impl Fs {
         &self.folder_name
     }
 
-    /// Whether this is the place of that folder. It is there from a pool's first snapshot on, unless something else is.
-    pub fn is_folder_place(&self, directory: Ino, name: &[u8]) -> bool {
+    /// Whether it is a folder of the past that was deleted while the kernel held it.
+    pub fn is_deleted_folder(&self, ino: Ino) -> bool {
+        self.visited.folder(ino).is_some() && self.stat(ino).is_ok_and(|stat| stat.links == 0)
+    }
+
+    /// Whether a name can appear without the kernel's knowing, as snapshots and their folder do.
+    pub fn may_appear(&self, directory: Ino, name: &[u8]) -> bool {
+        is_folder(directory) || self.is_folder_place(directory, name)
+    }
+
+    /// Whether this is the place of the snapshots' folder. It is there from a pool's first snapshot on, unless something else is.
+    pub(super) fn is_folder_place(&self, directory: Ino, name: &[u8]) -> bool {
         directory == Ino::ROOT && name == self.folder_name.as_bytes()
     }
 }

@@ -87,6 +87,7 @@ impl Fs {
             }
             if referencing && position > 2 {
                 self.references.add(*ino);
+                self.visited.add(directory, name, &stat);
             }
         }
         Ok(true)

@@ -2,7 +2,7 @@
 
 use super::data::{end_of, file_size};
 use super::namespace::NAME_COST;
-use super::{Fs, FsError, Result, past};
+use super::{Fs, FsError, Result, numbers};
 use crate::meta::{Ino, Op, Piece, Time};
 use crate::store::Cost;
 
@@ -57,7 +57,7 @@ impl Fs {
     pub fn seek(&self, ino: Ino, mut offset: u64, what: Seek) -> Result<u64> {
         let files = &*self.store.files();
         let size = Some(file_size(files, ino)?).filter(|&size| offset < size).ok_or(FsError::PastEnd)?;
-        let (moment, ino) = past::resolve(ino);
+        let (moment, ino) = numbers::resolve(ino);
         let view = files.view(moment)?;
         let data_from = |offset: u64| match view.snapshot {
             Some(_) => {
@@ -79,7 +79,7 @@ impl Fs {
     pub fn copy_range(&self, from: (Ino, u64), to: (Ino, u64), len: u64) -> Result<u64> {
         // Bytes that are in the tree are shared. The others get stored for each file.
         self.store.await_landing(from.0, self.patience)?;
-        let (moment, source) = past::resolve(from.0);
+        let (moment, source) = numbers::resolve(from.0);
         let (unwritten, extents) = {
             let files = &*self.store.files();
             let extents = files.view(moment)?.extents(source, from.1..from.1.saturating_add(len));

@@ -11,7 +11,7 @@ pub struct References(Mutex<BTreeMap<Ino, u64>>);
 
 impl References {
     pub fn add(&self, ino: Ino) {
-        if !super::past::is_in_folder(ino) {
+        if !super::numbers::is_in_folder(ino) {
             *self.0.lock().entry(ino).or_default() += 1;
         }
     }

@@ -19,7 +19,7 @@ use super::reads::{Read, Reads};
 use super::reply::{Caching, created, data, done, generation, no_entry, sized, written};
 use super::requester::Requester;
 use crate::fs::{
-    self, Allocate, Caller, Changes, FOLDER, Fs, FsError, ListingId, Node, Rename, Seek, SetXattr, Stat,
+    self, Allocate, Caller, Changes, Fs, FsError, ListingId, Node, Rename, Seek, SetXattr, Stat,
 };
 use crate::meta::{Ino, MAX_NAME};
 
@@ -103,11 +103,7 @@ impl Filesystem for Adapter {
     fn lookup(&self, _: &Request, parent: INodeNo, name: &OsStr, reply: ReplyEntry) {
         match self.fs.lookup(Ino(parent.0), name.as_bytes()) {
             // Snapshots come without the kernel's knowing, so it is not to remember that one was absent.
-            Err(FsError::NotFound)
-                if parent.0 != FOLDER.0 && !self.fs.is_folder_place(Ino(parent.0), name.as_bytes()) =>
-            {
-                no_entry(reply)
-            }
+            Err(FsError::NotFound) if !self.fs.may_appear(Ino(parent.0), name.as_bytes()) => no_entry(reply),
             result => self.caching.entry(reply, result),
         }
     }
@@ -342,7 +338,11 @@ impl Filesystem for Adapter {
         }
     }
 
-    fn opendir(&self, _: &Request, ino: INodeNo, _: OpenFlags, reply: ReplyOpen) {
+    fn opendir(&self, _: &Request, ino: INodeNo, flags: OpenFlags, reply: ReplyOpen) {
+        // Programs and the NFS server have O_LARGEFILE at least. What this one sees must stay out of the cache.
+        if Ino(ino.0) == Ino::ROOT && flags.0 == libc::O_RDONLY {
+            return reply.opened(FileHandle(ListingId::SEARCH.0), FopenFlags::FOPEN_KEEP_CACHE);
+        }
         let listing = self.fs.open_listing(Ino(ino.0));
         reply.opened(FileHandle(listing.0), self.cache.open_listing(Ino(ino.0), listing));
     }
@@ -472,11 +472,18 @@ impl Filesystem for Adapter {
     }
 
     fn getxattr(&self, _: &Request, ino: INodeNo, name: &OsStr, room: u32, reply: ReplyXattr) {
-        sized(reply, room, self.fs.xattr(Ino(ino.0), name.as_bytes()));
+        match self.fs.xattr(Ino(ino.0), name.as_bytes()) {
+            // The kernel asks for its ACL before it looks for a name in it.
+            Err(FsError::STALE) if self.fs.is_deleted_folder(Ino(ino.0)) => reply.error(Errno::ENODATA),
+            result => sized(reply, room, result),
+        }
     }
 
     fn listxattr(&self, request: &Request, ino: INodeNo, room: u32, reply: ReplyXattr) {
-        sized(reply, room, self.fs.xattr_names(Ino(ino.0), || Requester::of(request).is_root()));
+        match self.fs.xattr_names(Ino(ino.0), || Requester::of(request).is_root()) {
+            Err(FsError::STALE) if self.fs.is_deleted_folder(Ino(ino.0)) => sized(reply, room, Ok([])),
+            result => sized(reply, room, result),
+        }
     }
 
     fn setxattr(
