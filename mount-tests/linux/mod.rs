@@ -5,6 +5,7 @@ mod fstab;
 mod hands;
 mod listings;
 mod options;
+mod pages;
 mod reaching;
 mod semantics;
 mod watching;

@@ -29,6 +29,11 @@ impl Stat {
     pub fn is_directory(&self) -> bool {
         self.attrs.mode & libc::S_IFMT == libc::S_IFDIR
     }
+
+    /// Whether it is a regular file that has a size, and nothing stored.
+    pub fn is_one_hole(&self) -> bool {
+        self.stored == 0 && self.size > 0 && self.attrs.mode & libc::S_IFMT == libc::S_IFREG
+    }
 }
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]

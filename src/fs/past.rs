@@ -159,6 +159,11 @@ impl Fs {
         &self.folder_name
     }
 
+    /// Whether an inode is neither in a snapshot nor in a replica.
+    pub fn is_present(&self, ino: Ino) -> bool {
+        check_present(&self.store.files(), &[ino]).is_ok()
+    }
+
     /// Whether it is a folder of the past that was deleted while the kernel held it.
     pub fn is_deleted_folder(&self, ino: Ino) -> bool {
         self.visited.folder(ino).is_some() && self.stat(ino).is_ok_and(|stat| stat.links == 0)

@@ -1,5 +1,7 @@
 //! Operations on ranges of files: holes, preallocation and shared copies.
 
+use std::ops::Range;
+
 use super::data::{end_of, file_size};
 use super::namespace::NAME_COST;
 use super::{Fs, FsError, Result, numbers};
@@ -73,6 +75,19 @@ impl Fs {
                 (_, Seek::Hole) => return Ok(offset.min(size)),
             }
         }
+    }
+
+    /// [`Fs::seek`], with the hole that its result tells of. The end of the file is none.
+    pub fn seek_with_hole(&self, ino: Ino, offset: u64, what: Seek) -> (Result<u64>, Option<Range<u64>>) {
+        let found = self.seek(ino, offset, what);
+        let size = || file_size(&self.store.files(), ino).unwrap_or(0);
+        let hole = match (what, found) {
+            (Seek::Data, Ok(data)) => offset..data,
+            (Seek::Data, Err(FsError::PastEnd)) => offset..size(),
+            (Seek::Hole, Ok(start)) => start..self.seek(ino, start, Seek::Data).unwrap_or_else(|_| size()),
+            (_, Err(_)) => return (found, None),
+        };
+        (found, if hole.is_empty() { None } else { Some(hole) })
     }
 
     /// Copies by sharing extents. Gives the bytes copied, which may be fewer than `len`.

@@ -15,8 +15,10 @@ use fuser::*;
 use super::cache::KernelCache;
 use super::changes::{Changer, Commit};
 use super::convert::{self, attr};
+use super::holes::Holes;
 use super::reads::{Read, Reads};
-use super::reply::{Caching, created, data, done, generation, no_entry, sized, written};
+use super::refusals::Refusals;
+use super::reply::{Caching, created, data, done, generation, no_entry, position, sized, written};
 use super::requester::Requester;
 use crate::fs::{
     self, Allocate, Caller, Changes, Fs, FsError, ListingId, Node, Rename, Seek, SetXattr, Stat,
@@ -29,6 +31,8 @@ pub struct Adapter {
     pub fs: Fs,
     pub changer: Changer,
     pub reads: Arc<Reads>,
+    pub refusals: Arc<Refusals>,
+    pub holes: Holes,
     pub cache: Arc<KernelCache>,
     pub caching: Caching,
     /// The capabilities that the kernel granted.
@@ -113,7 +117,8 @@ impl Filesystem for Adapter {
     }
 
     fn getattr(&self, _: &Request, ino: INodeNo, _: Option<FileHandle>, reply: ReplyAttr) {
-        self.caching.attributes(reply, self.fs.stat(Ino(ino.0)));
+        let caching = self.caching;
+        self.holes.stat(Ino(ino.0), move |result| caching.attributes(reply, result));
     }
 
     fn statx(
@@ -125,14 +130,8 @@ impl Filesystem for Adapter {
         _: StatxMask,
         reply: ReplyStatx,
     ) {
-        match self.fs.stat(Ino(ino.0)) {
-            Ok(stat) => {
-                let mut extended = StatxAttr::from(attr(&stat));
-                extended.btime = Some(stat.born.into());
-                reply.statx(&self.caching.ttl(&stat), &extended);
-            }
-            Err(error) => reply.error(error.into()),
-        }
+        let caching = self.caching;
+        self.holes.stat(Ino(ino.0), move |result| caching.extended(reply, result));
     }
 
     fn setattr(
@@ -385,22 +384,18 @@ impl Filesystem for Adapter {
         // After a cached write the kernel sends an fsync itself.
         let must_commit = flags.0 & libc::O_DSYNC != 0 && flags.0 & libc::O_DIRECT != 0;
         let len = bytes.len() as u64;
-        let cache = self.cache.clone();
         let before_write = self.before_write(ino, move || how.contains(WriteFlags::FUSE_WRITE_KILL_SUIDGID));
-        self.changer.run(
-            if must_commit { Commit::File(Ino(ino.0)) } else { Commit::Nothing },
-            [bytes],
-            move |fs, [bytes]| before_write(fs).and_then(|()| fs.write(Ino(ino.0), offset, bytes)),
-            move |result| {
-                // Files are opened without asking us, so a mapping may have changed pages of what is read-only.
-                let has_false_pages =
-                    result == Err(FsError::READ_ONLY) && how.contains(WriteFlags::FUSE_WRITE_CACHE);
-                written(reply, result.map(|()| len));
-                if has_false_pages {
-                    cache.drop_pages_then(Ino(ino.0), || {});
-                }
-            },
-        );
+        let ino = Ino(ino.0);
+        let commit = if must_commit { Commit::File(ino) } else { Commit::Nothing };
+        let write = move |fs: &Fs, [bytes]: [&[u8]; 1]| {
+            before_write(fs).and_then(|()| fs.write(ino, offset, bytes)).map(|()| len)
+        };
+        let answer = |result| written(reply, result);
+        if how.contains(WriteFlags::FUSE_WRITE_CACHE) {
+            self.changer.run(commit, [bytes], write, self.refusals.guard_writeback(ino, offset, len, answer));
+        } else {
+            self.changer.run(commit, [bytes], write, self.refusals.guard(ino, offset, len, answer));
+        }
     }
 
     fn flush(&self, _: &Request, _: INodeNo, _: FileHandle, _: LockOwner, reply: ReplyEmpty) {
@@ -550,7 +545,7 @@ impl Filesystem for Adapter {
             move |fs, []| {
                 before_write(fs).and_then(|()| fs.allocate(Ino(ino.0), offset, len, what, keep_size))
             },
-            |result| done(reply, result),
+            self.refusals.guard(Ino(ino.0), offset, len, |result| done(reply, result)),
         );
     }
 
@@ -560,10 +555,7 @@ impl Filesystem for Adapter {
             libc::SEEK_HOLE => Seek::Hole,
             _ => return reply.error(Errno::EINVAL),
         };
-        match self.fs.seek(Ino(ino.0), offset as u64, what) {
-            Ok(found) => reply.offset(found as i64),
-            Err(error) => reply.error(error.into()),
-        }
+        self.holes.seek(Ino(ino.0), offset as u64, what, |result| position(reply, result));
     }
 
     fn copy_file_range(
@@ -586,7 +578,7 @@ impl Filesystem for Adapter {
             self.after_range(requester, to),
             [],
             move |fs, []| before_write(fs).and_then(|()| fs.copy_range(source, (Ino(to.0), to_offset), len)),
-            |result| written(reply, result),
+            self.refusals.guard(Ino(to.0), to_offset, len, |result| written(reply, result)),
         );
     }
 

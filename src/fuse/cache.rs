@@ -2,6 +2,7 @@
 
 use std::collections::BTreeMap;
 use std::ffi::OsStr;
+use std::ops::Range;
 use std::os::unix::ffi::OsStrExt;
 use std::sync::OnceLock;
 use std::time::Duration;
@@ -59,6 +60,16 @@ impl KernelCache {
         });
     }
 
+    /// Has the dirty pages that `range` touches sent to us, and all of them dropped. It waits for requests.
+    pub fn drop_range(&self, ino: Ino, range: Range<u64>) {
+        self.notifier.get().inspect(|notifier| drop_range(notifier, ino, range));
+    }
+
+    pub fn drop_range_later(&self, ino: Ino, range: Range<u64>) {
+        let Some(notifier) = self.notifier.get().cloned() else { return };
+        self.worker.spawn(move || drop_range(&notifier, ino, range));
+    }
+
     /// Has the pages that were changed through shared mappings sent to us. `syncfs` would not wait for them.
     pub fn collect_dirty_pages(&self, fs: &Fs) {
         self.collect_pages_of(fs, fs.files_in_use());
@@ -96,6 +107,14 @@ impl KernelCache {
         if listings.get(&directory) == Some(&listing) {
             listings.remove(&directory);
         }
+    }
+}
+
+fn drop_range(notifier: &Notifier, ino: Ino, range: Range<u64>) {
+    let [start, end] = [range.start, range.end].map(|offset| i64::try_from(offset).unwrap_or(i64::MAX));
+    // To the kernel, a length of 0 means all the rest.
+    if start < end {
+        _ = notifier.inval_inode(INodeNo(ino.0), start, end - start);
     }
 }
 

@@ -6,9 +6,11 @@ mod cache;
 mod changes;
 mod convert;
 mod flags;
+mod holes;
 mod mount;
 mod permits;
 mod reads;
+mod refusals;
 mod reply;
 mod requester;
 

@@ -12,7 +12,9 @@ use super::adapter::Adapter;
 use super::backlog;
 use super::cache::KernelCache;
 use super::changes::Changer;
+use super::holes::Holes;
 use super::reads::{self, HEDGE_EVERY, Reads};
+use super::refusals::Refusals;
 use super::reply::Caching;
 use super::{Admission, Flags};
 use crate::control::{Mount, Served};
@@ -64,6 +66,8 @@ pub fn mount(fs: &Fs, memory: usize, point: &Location, source: String, flags: Fl
         fs: fs.clone(),
         changer: Changer::new(fs, memory, cache.clone()),
         reads: reads.clone(),
+        refusals: Arc::new(Refusals::new(cache.clone())),
+        holes: Holes::new(fs.clone(), cache.clone()),
         cache: cache.clone(),
         caching: if flags.admission == Admission::Root {
             Caching::NoDirectories

@@ -24,8 +24,13 @@ pub fn generation(stat: &Stat) -> Generation {
 
 impl Caching {
     pub fn ttl(self, stat: &Stat) -> Duration {
-        let is_directory = stat.attrs.mode & libc::S_IFMT == libc::S_IFDIR;
-        if is_directory && self == Caching::NoDirectories { Duration::ZERO } else { LONG }
+        // A store through a mapping gives a file its first blocks, and the kernel would not ask again.
+        let may_change = stat.is_one_hole();
+        if may_change || (stat.is_directory() && self == Caching::NoDirectories) {
+            Duration::ZERO
+        } else {
+            LONG
+        }
     }
 
     pub fn entry(self, reply: ReplyEntry, result: fs::Result<Stat>) {
@@ -38,6 +43,17 @@ impl Caching {
     pub fn attributes(self, reply: ReplyAttr, result: fs::Result<Stat>) {
         match result {
             Ok(stat) => reply.attr(&self.ttl(&stat), &attr(&stat)),
+            Err(error) => reply.error(error.into()),
+        }
+    }
+
+    pub fn extended(self, reply: ReplyStatx, result: fs::Result<Stat>) {
+        match result {
+            Ok(stat) => {
+                let mut extended = StatxAttr::from(attr(&stat));
+                extended.btime = Some(stat.born.into());
+                reply.statx(&self.ttl(&stat), &extended);
+            }
             Err(error) => reply.error(error.into()),
         }
     }
@@ -73,6 +89,13 @@ pub fn data(reply: ReplyData, result: fs::Result<impl AsRef<[u8]>>) {
 pub fn written(reply: ReplyWrite, result: fs::Result<u64>) {
     match result {
         Ok(count) => reply.written(count as u32),
+        Err(error) => reply.error(error.into()),
+    }
+}
+
+pub fn position(reply: ReplyLseek, result: fs::Result<u64>) {
+    match result {
+        Ok(offset) => reply.offset(offset as i64),
         Err(error) => reply.error(error.into()),
     }
 }
