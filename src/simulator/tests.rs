@@ -132,6 +132,7 @@ fn nothing_acknowledged_is_lost_within_r_faults() {
             "compression changed",
             "key added",
             "key removed",
+            "keys changed on some labels",
         ];
         for what in crashes.iter().map(String::as_str).chain(others) {
             assert!(census.contains_key(what), "no seed had a {what}");

@@ -73,7 +73,7 @@ pub struct Settings {
 type Sections = BTreeMap<Option<Location>, Section>;
 
 fn read_file() -> Result<String, String> {
-    let file = match std::fs::File::open(&FILE.0) {
+    let file = match crate::disk::descriptors::patiently(|| std::fs::File::open(&FILE.0)) {
         Err(error) if error.kind() == ErrorKind::NotFound && !FILE.1 => return Ok(String::new()),
         file => file.map_err(|error| error.to_string())?,
     };
