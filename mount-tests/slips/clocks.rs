@@ -75,8 +75,16 @@ fn a_tighter_schedule_names_what_it_expires_and_spares_that_for_a_day() {
     work_at(&pool, 3 * DAY);
     assert!(snapshot_names(&pool).starts_with(&history) && !pool.log().contains("has expired"));
     warns(pool.ctl("set mnt snapshots=daily:2"), &names);
-    assert!(pool.ctl("snapshot list mnt").exits(0)["snapshots"][0]["expires_unix"].is_i64());
-    set_clock(&pool, 4 * DAY + 3600);
-    wait_until("they have expired", || snapshot_names(&pool).len() == 2);
+    let expiry = |pool: &Pool| {
+        pool.ctl("snapshot list mnt").exits(0)["snapshots"][0]["expires_unix"].as_i64().unwrap()
+    };
+    let first = expiry(&pool);
+    set_clock(&pool, 5 * DAY);
+    wait_until("the day has moved with the clock", || expiry(&pool) > first + DAY);
+    let left = expiry(&pool) - shell(&pool.root, "date +%s").trim().parse::<i64>().unwrap();
+    pool.unmount();
+    boot_at(&mut pool, left - 12);
+    // The last of them stays, since the days that the clock has skipped may not have passed.
+    wait_until("they have expired", || snapshot_names(&pool).len() == 3);
     assert!(doomed.iter().all(|name| pool.log().contains(&format!("\"{name}\" has expired"))));
 }

@@ -42,7 +42,12 @@ fn replicate_sends_what_is_new_holds_the_base_and_deletes_nothing_on_the_replica
         [describe(&source.mnt), manual]
     );
 
-    replica.ctl("set mnt snapshots=monthly:1").exits(0);
+    // What a new schedule would expire is spared for a day, and what comes later is not.
+    replica.ctl("set mnt snapshots=monthly:1").refuses(0, &["will expire 1 snapshot", base]);
+    replica.ctl(&format!("snapshot delete mnt {base}")).exits(0);
+    replica.ctl("set mnt snapshots=monthly:2").exits(0);
+    shell(&source.mnt, "echo more >>text");
+    replicate(&source, &replica.mnt, "").exits(0);
     wait_until("the replica's own schedule has thinned it", || {
         listed(&replica, "origin") == ["manual", "received"]
     });

@@ -381,6 +381,11 @@ fn a_tighter_schedule_spares_for_a_day_through_crashes_and_wrong_clocks() {
         timer.run(&history.fs.snapshots, Reading { date: date + hours * 3600, uptime });
         assert_eq!(count_after(&mut timer, &history, 0), 6);
     }
+    for hours in [48, 0] {
+        let Reading { date, uptime } = right_clock();
+        timer.run(&history.fs.snapshots, Reading { date: date + hours * 3600, uptime });
+        assert_eq!(history.fs.snapshot_names().len(), 6);
+    }
     assert_eq!([1, 23, 2].map(|hours| count_after(&mut timer, &history, hours)), [6, 6, 2]);
 }
 

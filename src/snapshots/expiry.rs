@@ -26,7 +26,8 @@ pub(super) fn expired(
     let is_after_jump = |snapshot: &&Arc<Snapshot>| {
         snapshot.origin == Origin::Schedule && after_jump.is_some_and(|first| snapshot.id >= first)
     };
-    let kept = schedule.keeps(&times, own.iter().position(is_after_jump));
+    let kept =
+        schedule.keeps(&times, after_jump.map(|_| own.iter().position(is_after_jump).unwrap_or(own.len())));
     let held: BTreeSet<SnapshotId> =
         snapshots.terms.holds.iter().flat_map(|hold| hold.snapshots.iter().copied()).collect();
     own.into_iter()

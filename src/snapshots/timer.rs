@@ -31,12 +31,15 @@ struct Steady {
     since: Duration,
     /// The first snapshot since then has this id, or a higher one.
     first: SnapshotId,
+    first_date: i64,
     last_look: Reading,
 }
 
 #[derive(Default)]
 pub struct Timer {
     steady: Option<Steady>,
+    /// The last time that the date was set forward: from what, and by how much.
+    jump: Option<(i64, i64)>,
     /// The schedule and its period, as of the last look at the files.
     looked: Option<(Schedule, i64)>,
     /// The date of the last snapshot that this has taken.
@@ -68,14 +71,19 @@ impl Timer {
     }
 
     fn watch_clock(&mut self, manager: &Manager, now: Reading) -> Steady {
-        let goes_on = |Steady { last_look, .. }: &Steady| {
-            now.date.abs_diff(last_look.date + (now.uptime - last_look.uptime).as_secs() as i64) <= JUMP
+        let expected = |Steady { last_look, .. }: &Steady| {
+            last_look.date + (now.uptime - last_look.uptime).as_secs() as i64
         };
+        let goes_on = |steady: &Steady| now.date.abs_diff(expected(steady)) <= JUMP;
+        if let Some(from) = self.steady.as_ref().map(expected).filter(|&from| now.date - from > JUMP as i64) {
+            self.jump = Some((from, now.date - from));
+        }
         let steady = match self.steady.filter(goes_on) {
             Some(steady) => Steady { last_look: now, ..steady },
             None => Steady {
                 since: now.uptime,
                 first: manager.store().tree().snapshots.next_id(),
+                first_date: now.date,
                 last_look: now,
             },
         };
@@ -112,12 +120,21 @@ impl Timer {
     }
 
     /// Ends the day after a tighter schedule when it is over. With a date that cannot be believed, it begins again.
-    fn watch_grace(manager: &Manager, now: Reading, steady: Steady) -> Result<()> {
+    fn watch_grace(&mut self, manager: &Manager, now: Reading, steady: Steady) -> Result<()> {
+        let jump = self.jump.take();
         let Some(since) = manager.store().tree().safeguards.grace_since else { return Ok(()) };
+        // Setting the clock lets no time pass.
+        if let Some((_, by)) = jump.filter(|&(from, _)| (0..GRACE).contains(&from.saturating_sub(since))) {
+            return manager.move_grace(since, Some(since + by));
+        }
+        let is_settled = now.uptime - steady.since >= SETTLED_AFTER;
+        let has_seen_the_end = steady.first_date.saturating_sub(since) < GRACE;
         match now.date.saturating_sub(since) {
             0..GRACE => Ok(()),
-            ..0 if now.uptime - steady.since < SETTLED_AFTER => Ok(()),
-            GRACE..=GRACE_IS_BELIEVED_FOR => manager.move_grace(since, None),
+            GRACE..=GRACE_IS_BELIEVED_FOR if is_settled || has_seen_the_end => {
+                manager.move_grace(since, None)
+            }
+            ..=GRACE_IS_BELIEVED_FOR if !is_settled => Ok(()),
             _ => manager.move_grace(since, Some(now.date)),
         }
     }
@@ -126,7 +143,7 @@ impl Timer {
         if manager.store().tree().snapshots.has_deleted() {
             manager.give_space_back()?;
         }
-        Timer::watch_grace(manager, now, steady)?;
+        self.watch_grace(manager, now, steady)?;
         let Some(_turn) = manager.turn.try_lock() else { return Ok(()) };
         // Both at one moment, since a new schedule comes with its grace.
         let tree = manager.store().tree();

@@ -35,6 +35,13 @@ pub(super) struct Timeline {
     main_era: Option<usize>,
 }
 
+/// The snapshot at which a clock may have jumped ahead, if it has been watched only from the one at `first` on.
+/// One that has been ahead for several boots jumped at an earlier one, and then skipped a period.
+pub(super) fn last_unwatched_step(periods: &[i64], first: usize) -> Option<usize> {
+    let is_suspect = |&index: &usize| periods[index] - periods[index - 1] > i64::from(index != first);
+    (1..periods.len().min(first + 1)).rfind(is_suspect)
+}
+
 fn steps(times: &[i64], after_jump: Option<usize>) -> Vec<Step> {
     let gap = |index: usize| times[index].saturating_sub(times[index.saturating_sub(1)]);
     let after_pause = (0..times.len()).rfind(|&index| (LONG_PAUSE..=LEAP).contains(&gap(index)));
@@ -205,6 +212,18 @@ mod tests {
                 "seed {seed}: {:?}",
                 pool.alive
             );
+        }
+    }
+
+    #[test]
+    fn a_clock_that_stays_ahead_for_many_boots_costs_no_snapshot() {
+        let mut pool =
+            Pool { schedule: "daily:5".parse().unwrap(), taken: Vec::new(), alive: Vec::new(), jumped: 0 };
+        let today = (START / DAY + 4) * DAY;
+        (0..5).rev().for_each(|days| pool.take(today - days * DAY, today - days * DAY));
+        for boot in 1..20 {
+            pool.jumped = today + boot * 5 * 3600;
+            pool.take(pool.jumped, pool.jumped + 10 * DAY);
         }
     }
 

@@ -5,7 +5,7 @@ use std::str::FromStr;
 
 use serde::{Deserialize, Serialize};
 
-use super::retention::Timeline;
+use super::retention::{Timeline, last_unwatched_step};
 
 const PERIODS: [&str; 4] = ["hourly", "daily", "weekly", "monthly"];
 const MAX_KEPT: u16 = 10_000;
@@ -44,10 +44,10 @@ impl Schedule {
     /// The clock was set, or not watched, before the one at `after_jump`.
     pub fn keeps(&self, times: &[i64], after_jump: Option<usize>) -> Vec<bool> {
         let mut kept = vec![self.is_off(); times.len()];
-        let timeline = Timeline::new(times, after_jump);
         for (tier, &count) in self.0.iter().enumerate().filter(|tier| *tier.1 > 0) {
             let periods: Vec<i64> = times.iter().map(|&time| period(tier, time)).collect();
-            timeline.keep(&periods, count.into(), &mut kept);
+            let doubted = after_jump.and_then(|first| last_unwatched_step(&periods, first));
+            Timeline::new(times, doubted).keep(&periods, count.into(), &mut kept);
         }
         kept
     }
