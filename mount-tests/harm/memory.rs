@@ -100,6 +100,30 @@ fn so_are_small_files_that_snapshots_come_to_keep() {
 }
 
 #[test]
+fn a_tree_at_its_limit_outlasts_updates_and_scrubs_beside_full_caches() {
+    let mut pool = Pool::new(3, SEALED_AND_SHRUNK);
+    let cap = Cap::new(&pool, 160);
+    cap.mount(&mut pool, "");
+    let mut files = Files::default();
+    files.write(&pool.mnt, "film", 60 * MIB);
+    pool.script(
+        r#"python3 - <<'END'
+import contextlib, os
+with contextlib.suppress(OSError):
+    for i in range(100_000):
+        os.mknod(f"mnt/{i}"); os.setxattr(f"mnt/{i}", "user.a", os.urandom(4000))
+for j in range(i - 50, i):
+    os.unlink(f"mnt/{j}")
+for j in [*range(i - 50)] * 3:
+    os.setxattr(f"mnt/{j}", "user.a", os.urandom(4000))
+END"#,
+    );
+    files.verify(&pool.mnt);
+    pool.ctl("scrub mnt").exits(0);
+    pool.unmount();
+}
+
+#[test]
 fn buffers_that_would_not_fit_under_the_cap_are_made_smaller() {
     let mut pool = Pool::new(3, "");
     let cap = Cap::new(&pool, 200);

@@ -2,6 +2,25 @@
 
 use std::path::Path;
 
+/// With less, the heap's slack counts for more than its speed.
+const SMALL_MACHINE: u64 = 2 << 30;
+
+/// It must come before the first threads.
+pub fn fit_heap() {
+    if memory() < SMALL_MACHINE {
+        super::sys::share_one_heap();
+    }
+}
+
+/// What this process has of it, besides files that the kernel can drop.
+pub fn memory_in_use() -> u64 {
+    let status = std::fs::read_to_string("/proc/self/status").unwrap_or_default();
+    let kib = status
+        .lines()
+        .find_map(|line| line.strip_prefix("RssAnon:")?.split_whitespace().next()?.parse().ok());
+    kib.unwrap_or(0u64) << 10
+}
+
 /// The memory of the machine, or the limit of this process's control group or one above it.
 pub fn memory() -> u64 {
     let read = |path: &Path| std::fs::read_to_string(path).unwrap_or_default();

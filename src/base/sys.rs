@@ -102,3 +102,22 @@ pub fn next_shared_mapping(maps: impl AsFd, address: u64) -> io::Result<Option<(
         },
     }
 }
+
+/// Has all threads share one heap, and take large blocks from the system. Each would otherwise keep what it has freed.
+pub fn share_one_heap() {
+    // SAFETY: these only set numbers in the allocator, under its lock.
+    #[cfg(target_env = "gnu")]
+    unsafe {
+        libc::mallopt(libc::M_ARENA_MAX, 1);
+        libc::mallopt(libc::M_MMAP_THRESHOLD, 128 << 10);
+    }
+}
+
+/// Gives the free pages of the heap back to the system.
+pub fn trim_heap() {
+    // SAFETY: it touches no memory that is in use.
+    #[cfg(target_env = "gnu")]
+    unsafe {
+        libc::malloc_trim(0);
+    }
+}

@@ -13,6 +13,7 @@ use signal_hook::consts::{SIGHUP, SIGINT, SIGTERM};
 use signal_hook::iterator::Signals;
 
 use crate::base::front::{self, Front};
+use crate::base::machine;
 use crate::base::{buffer, children};
 use crate::control::{self, Connection, Daemon, Manner, Mount, PoolState, Served, Server, Service};
 use crate::crypto::{Asking, KeySource};
@@ -47,6 +48,7 @@ pub fn main() -> ExitCode {
 
 /// The `front`, if there is one, is dismissed once the pool is mounted.
 fn run(plan: &Plan, front: &mut Option<Front>) -> Result<()> {
+    machine::fit_heap();
     descriptors::check_limit(&plan.disks.iter().collect::<Vec<_>>())?;
     let mut signals = Signals::new([SIGTERM, SIGINT, SIGHUP])?;
     // After that, since a signal may arrive on any thread and is passed on through a descriptor.
@@ -135,7 +137,6 @@ fn discover(plan: &Plan) -> Result<Discovery> {
     fuse::check_access()?;
     clear_dead_mount(point)?;
     let mut discovery = Discovery::new(&Env::host(), &plan.disks)?;
-    descriptors::check_limit(&discovery.locations().collect::<Vec<_>>())?;
     for disk in plan.disks.iter().chain(discovery.locations()) {
         check_apart(disk, point)?;
     }
@@ -158,6 +159,7 @@ fn discover(plan: &Plan) -> Result<Discovery> {
     }
     discovery.unlock_by(&KeySource::new(plan.wishes.key_file.clone(), Asking::TerminalOrAgent))?;
     // The members that were not named are known only now.
+    descriptors::check_limit(&discovery.locations().collect::<Vec<_>>())?;
     discovery.locations().try_for_each(|disk| check_apart(disk, point))?;
     Ok(discovery)
 }

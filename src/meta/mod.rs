@@ -31,7 +31,7 @@ pub use inode::{
 pub use journal::{Journal, NoQuorum};
 pub use op::{Move, NewBody, Op};
 pub use range_map::{Piece, RangeMap};
-pub use recover::{Depth, RecoverError, Strictness, recover, try_loading};
+pub use recover::{RecoverError, Strictness, Trial, recover, try_loading};
 pub use safeguards::{PlaceId, Safeguards};
 pub use segments::{Reference, Segments, Usage};
 pub use settings::{ScrubProgress, ScrubSummary, Settings};

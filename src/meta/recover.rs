@@ -17,7 +17,7 @@ use std::sync::Arc;
 use bytes::Bytes;
 
 use super::files::FileName;
-use super::replay::{Flaw, Piece, decode_only, guess, replay};
+use super::replay::{Flaw, Piece, Rehearsal, guess, rehearse, replay};
 use super::survey::Chain;
 use super::{Ino, Journal, Survey, Tree};
 use crate::base::machine;
@@ -217,36 +217,32 @@ fn pieces<'a>(
     parts.chain(records)
 }
 
-/// How far a trial goes.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Depth {
-    /// It takes no memory.
-    Decode,
-    /// It builds a second tree.
-    Build,
+/// How a trial of the log went.
+pub enum Trial {
+    Loaded,
+    /// There was no memory for a second tree, and every op could be read.
+    Decoded,
+    Malformed(Malformed),
 }
 
-/// Loads the tree at `head` from `disk` alone, as a mount would. `None` if a piece has gone or cannot be read any more.
+/// Loads the tree at `head` from `disk` alone, as a mount would, for as long as the process `has_memory`.
+/// `None` if a piece has gone or cannot be read any more.
 pub fn try_loading(
     pool: &Arc<Pool>,
     disk: DiskId,
     survey: Survey,
     head: Position,
-    depth: Depth,
-) -> Option<Result<(), Malformed>> {
+    has_memory: impl Fn() -> bool,
+) -> Option<Trial> {
     let chain = survey.chain(head).ok()?;
     let surveys = BTreeMap::from([(disk, survey)]);
-    if depth == Depth::Decode {
-        return match decode_only(pieces(pool, &surveys, &chain, 0)) {
-            Ok(()) => Some(Ok(())),
-            Err(Flaw::Malformed(malformed)) => Some(Err(malformed)),
-            Err(Flaw::Missing) => None,
-        };
-    }
-    match load(pool, &surveys, &chain, None).map_err(|unusable| unusable.why) {
-        Ok(_) => Some(Ok(())),
-        Err(RecoverError::Malformed(malformed)) => Some(Err(malformed)),
-        Err(_) => None,
+    match rehearse(pieces(pool, &surveys, &chain, 0), has_memory) {
+        Ok(Rehearsal::Built(tree)) => {
+            Some(check_whole(*tree).map_or_else(Trial::Malformed, |_| Trial::Loaded))
+        }
+        Ok(Rehearsal::Decoded) => Some(Trial::Decoded),
+        Err(Flaw::Malformed(malformed)) => Some(Trial::Malformed(malformed)),
+        Err(Flaw::Missing) => None,
     }
 }
 

@@ -87,9 +87,25 @@ pub fn replay(
     })
 }
 
-/// Reads `pieces` as a replay does, and builds nothing.
-pub fn decode_only(pieces: impl Iterator<Item = Piece>) -> Result<(), Flaw> {
-    decode(pieces).try_for_each(|(_, batch)| batch.map(drop))
+pub enum Rehearsal {
+    Built(Box<Option<Tree>>),
+    Decoded,
+}
+
+/// A replay beside a tree that is in use. Once there is no memory for it, the rest is only decoded.
+pub fn rehearse(
+    pieces: impl Iterator<Item = Piece>,
+    has_memory: impl Fn() -> bool,
+) -> Result<Rehearsal, Flaw> {
+    let mut rehearsal = Rehearsal::Built(Box::new(None));
+    for (_, batch) in decode(pieces) {
+        let ops = batch?;
+        match &mut rehearsal {
+            Rehearsal::Built(tree) if has_memory() => apply(tree, &ops).map_err(Flaw::Malformed)?,
+            _ => rehearsal = Rehearsal::Decoded,
+        }
+    }
+    Ok(rehearsal)
 }
 
 /// The tree of the newest checkpoint that the first local disk shows, if that is large and all goes well.

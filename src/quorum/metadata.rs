@@ -4,12 +4,15 @@ use std::collections::BTreeMap;
 
 use super::OpenPool;
 use crate::base::sync::Mutex;
+use crate::base::{machine, sys};
 use crate::disk::Access;
-use crate::meta::{self, Depth, Survey};
+use crate::meta::{self, Survey, Trial};
 use crate::pool::{DiskId, Position};
 
 /// A check is begun again this often if a checkpoint replaces the files under it.
 const ATTEMPTS: usize = 3;
+/// The least that a second tree leaves of the machine's memory, for the kernel and for buffers that fill meanwhile.
+const HEADROOM: u64 = 24 << 20;
 
 /// The bytes that were read, and the files that were found wrong or could not be read.
 #[derive(Default)]
@@ -84,19 +87,24 @@ impl OpenPool {
     }
 
     fn loads(&self, disk: DiskId, survey: Survey, head: Position) -> Option<bool> {
-        let has_room = self.store.tree_memory().holds_a_copy();
-        if !has_room {
-            log::warn!(
+        sys::trim_heap();
+        // The tree's own figure is an estimate, and being wrong here would kill the daemon.
+        let machine = machine::memory();
+        let has_memory = || machine::memory_in_use() + HEADROOM.max(machine / 8) < machine;
+        let trial = meta::try_loading(&self.store.pool, disk, survey, head, has_memory);
+        sys::trim_heap();
+        match trial? {
+            Trial::Loaded => {}
+            Trial::Decoded => log::warn!(
                 "there is no memory for a second copy of the tree, so the log is only decoded, and not replayed"
-            );
+            ),
+            Trial::Malformed(malformed) => {
+                log::error!(
+                    "the stored log would not load at the next mount, and `regenctl scrub` writes it afresh: {malformed}"
+                );
+                return Some(false);
+            }
         }
-        let depth = if has_room { Depth::Build } else { Depth::Decode };
-        let loaded = meta::try_loading(&self.store.pool, disk, survey, head, depth)?;
-        if let Err(malformed) = &loaded {
-            log::error!(
-                "the stored log would not load at the next mount, and `regenctl scrub` writes it afresh: {malformed}"
-            );
-        }
-        Some(loaded.is_ok())
+        Some(true)
     }
 }

@@ -22,11 +22,6 @@ impl TreeMemory {
     pub fn is_low(&self) -> bool {
         self.needed > self.limit / 3 * 2
     }
-
-    /// The last change that is let in may go a little past the limit.
-    pub fn holds_a_copy(&self) -> bool {
-        2 * self.used <= self.limit.saturating_add(OVERHEAD / 4)
-    }
 }
 
 impl Files {
