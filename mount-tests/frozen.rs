@@ -185,7 +185,7 @@ fn a_pool_with_safeguards_keeps_them_and_can_be_read_by_the_format_page() {
     let sums = succeed(pool.command(PYTHON, "-B").arg(folder().join("reader.py")).args(&pool.disks));
     let contents = fs::read_to_string(folder().join("format-1/contents")).unwrap();
     assert!(sums.lines().eq(contents.lines().filter(|line| line.contains("  ./"))), "{sums}");
-    let listing = pool.ctl("snapshot list d0").exits(0);
+    let listing = pool.ctl("snapshot list d0,d1,d2,d3").exits(0);
     let spared = listing["snapshots"].as_array().unwrap().iter().filter(|one| one["expires_unix"].is_i64());
     assert!(spared.count() >= 2, "{listing}");
     pool.mount("noatime");

@@ -30,7 +30,7 @@ fn a_folder_stands_for_its_pool_only_in_a_report() {
         "promote FOLDER",
         "replicate mnt --to FOLDER",
     ] {
-        for folder in ["mnt/vm", "mnt/.snapshots/s", "mnt/absent"] {
+        for folder in ["mnt/vm", "d0,mnt/vm", "mnt/.snapshots/s", "mnt/absent"] {
             let ran = run(&mut pool.command(REGENCTL, &words.replace("FOLDER", folder)));
             ran.refuses(1, &["only a folder", &name_it]);
             assert_eq!(ran.stdout, "");

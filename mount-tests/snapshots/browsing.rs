@@ -214,7 +214,7 @@ fn a_diff_names_what_was_added_removed_modified_and_renamed() {
         &pool.mnt,
         "mv folder renamed; rm gone; echo more >>edited; mv moved renamed/; touch $'new\\e'; cat same",
     );
-    let expected = serde_json::json!({ "changes": [
+    let expected = serde_json::json!({ "warnings": [], "changes": [
         { "path": "/edited", "change": "modified" },
         { "path": "/gone", "change": "removed" },
         { "path": "/new\\x1b", "change": "added" },

@@ -37,6 +37,8 @@ pub struct Target {
     folder: Option<Folder>,
 }
 
+const EARLIER_DAEMON: &str = "the pool's daemon is of an earlier release, which cannot tell what this costs, and spares no snapshot that a new schedule expires; mount the pool again to have that";
+
 impl Target {
     /// Finds the pool that `paths` name: a mount point, or some of its disks.
     pub fn find(paths: &[Location]) -> Result<Target> {
@@ -88,10 +90,14 @@ impl Target {
                 self.found = Found::Served(connection);
             }
         }
-        if let Found::Served(connection) = &mut self.found
-            && connection.identity.tells_costs
-        {
-            get_consent(request, |inquiry| connection.ask(inquiry, &mut |_| {}))?;
+        if let Found::Served(connection) = &mut self.found {
+            let tells_costs = connection.identity.tells_costs;
+            get_consent(request, |inquiry| {
+                if tells_costs {
+                    return connection.ask(inquiry, &mut |_| {});
+                }
+                Ok(Done::Costs(vec![EARLIER_DAEMON.to_owned()]))
+            })?;
         }
         Ok(self.found)
     }

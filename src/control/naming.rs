@@ -70,7 +70,7 @@ pub fn find(paths: &[Location]) -> Result<(Found, Option<Folder>)> {
         Ok(discovery) => {
             // A pool's disks may lie in another pool.
             let others = paths.iter().filter(|&path| discovery.locations().all(|disk| disk != path));
-            let Some(mount) = others.filter_map(Mount::at).next() else {
+            let Some(mount) = others.filter_map(Mount::holding).next() else {
                 return Ok((
                     Connection::to_disks(&discovery)?.map_or(Found::Unmounted(discovery), Found::Served),
                     None,

@@ -74,7 +74,7 @@ fn cost_of_taking(tree: &Tree) -> Cost {
 fn explain_no_space(error: JobError) -> JobError {
     match error {
         JobError::Store(StoreError::NoSpace) => JobError::Refused(
-            "the pool is too full for what this would have to remember; delete files or snapshots, or add a disk".to_owned(),
+            "the pool is too full for what this would have to remember; delete files or snapshots, or add a disk, or memory if `regenctl status` warns of that".to_owned(),
         ),
         other => other,
     }

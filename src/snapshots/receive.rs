@@ -50,7 +50,7 @@ impl From<StoreError> for Failure {
     fn from(error: StoreError) -> Failure {
         Failure::Interrupted(match error {
             StoreError::NoSpace => {
-                "the replica is full; delete some of its snapshots, or add a disk".to_owned()
+                "the replica is full; delete some of its snapshots, or add a disk, or memory if `regenctl status` there warns of that".to_owned()
             }
             other => other.to_string(),
         })
