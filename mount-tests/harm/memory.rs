@@ -124,6 +124,30 @@ END"#,
 }
 
 #[test]
+fn so_does_a_tree_whose_extents_all_share_one_segment() {
+    let mut pool = Pool::new(3, "");
+    let cap = Cap::new(&pool, 160);
+    cap.mount(&mut pool, "");
+    let said = pool.script(
+        r#"python3 - <<'END'
+import errno, os
+file = os.open("mnt/file", os.O_RDWR | os.O_CREAT)
+os.write(file, b"x"); os.fsync(file)
+try:
+    for size in (2 << i for i in range(24)):
+        done = 0
+        while done < size - 1:
+            done += os.copy_file_range(file, file, size - 1 - done, done, size + done)
+except OSError as error:
+    print(errno.errorcode[error.errno])
+END"#,
+    );
+    assert_eq!(said, "ENOSPC\n");
+    pool.ctl("scrub mnt").exits(0);
+    pool.unmount();
+}
+
+#[test]
 fn buffers_that_would_not_fit_under_the_cap_are_made_smaller() {
     let mut pool = Pool::new(3, "");
     let cap = Cap::new(&pool, 200);

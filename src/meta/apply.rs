@@ -289,7 +289,7 @@ impl Tree {
             }
         }
         // In the files' order, since an extent joins only the one before it.
-        arrivals.sort_by_key(|(reference, _)| (reference.layer, reference.ino, reference.offset));
+        arrivals.sort_unstable_by_key(|(reference, _)| (reference.layer, reference.ino, reference.offset));
         for (reference @ Reference { layer, ino, offset, extent }, shared) in arrivals {
             let Some(layer) = layer else {
                 self.map(ino, offset, extent, shared, freed)?;

@@ -1,6 +1,6 @@
 //! The memory that a tree takes, erring high. The figures include the slack of vectors and of half-full nodes.
 
-use super::{Body, Extent, Inode, RangeMap, Tree};
+use super::{Body, Extent, Inode, Move, RangeMap, Tree};
 
 /// With the count of the kernel's references to it.
 const INODE: u64 = 176;
@@ -9,7 +9,9 @@ const DIRECTORY: u64 = 480;
 const ENTRY: u64 = 56;
 /// A map of extents or of extended attributes, and each thing in it.
 const EXTENT_MAP: u64 = 320;
-const EXTENT: u64 = 48;
+const EXTENT: u64 = 72;
+/// For each extent of a segment, while it is moved.
+const MOVED_EXTENT: u64 = 128;
 const XATTR_MAP: u64 = 768;
 const XATTR: u64 = 224;
 /// The way back from a segment to an extent.
@@ -62,6 +64,15 @@ impl Tree {
             + self.segments.form_bytes
             + self.snapshots.memory()
             + u64::from(staged)
+    }
+
+    /// What applying `moves` takes for a moment.
+    pub(super) fn memory_to_move(&self, moves: &[Move]) -> u64 {
+        let sources = moves.chunk_by(|a, b| a.from.segment == b.from.segment);
+        let extents = sources
+            .filter_map(|of_one| self.segments.usage(of_one[0].from.segment))
+            .map(|usage| usage.extents);
+        MOVED_EXTENT * extents.sum::<usize>().min(self.segments.extents) as u64
     }
 
     /// What a snapshot would add to that, if all files were then changed, moved or deleted.

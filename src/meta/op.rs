@@ -101,6 +101,14 @@ pub enum Op {
 }
 
 impl Op {
+    /// The ranges that it points at another segment.
+    pub fn moves(&self) -> &[Move] {
+        match self {
+            Op::Relocate { moves, .. } | Op::Formed { moves, .. } => moves,
+            _ => &[],
+        }
+    }
+
     /// The op that replaces the settings. A pool without rules needs no feature for it.
     pub fn setting(settings: Settings) -> Op {
         let rules = settings.membership.rules.clone();

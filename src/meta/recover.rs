@@ -225,18 +225,18 @@ pub enum Trial {
     Malformed(Malformed),
 }
 
-/// Loads the tree at `head` from `disk` alone, as a mount would, for as long as the process `has_memory`.
+/// Loads the tree at `head` from `disk` alone, as a mount would, for as long as the process has memory to spare.
 /// `None` if a piece has gone or cannot be read any more.
 pub fn try_loading(
     pool: &Arc<Pool>,
     disk: DiskId,
     survey: Survey,
     head: Position,
-    has_memory: impl Fn() -> bool,
+    has_memory_for: impl Fn(u64) -> bool,
 ) -> Option<Trial> {
     let chain = survey.chain(head).ok()?;
     let surveys = BTreeMap::from([(disk, survey)]);
-    match rehearse(pieces(pool, &surveys, &chain, 0), has_memory) {
+    match rehearse(pieces(pool, &surveys, &chain, 0), has_memory_for) {
         Ok(Rehearsal::Built(tree)) => {
             Some(check_whole(*tree).map_or_else(Trial::Malformed, |_| Trial::Loaded))
         }

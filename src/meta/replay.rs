@@ -95,14 +95,19 @@ pub enum Rehearsal {
 /// A replay beside a tree that is in use. Once there is no memory for it, the rest is only decoded.
 pub fn rehearse(
     pieces: impl Iterator<Item = Piece>,
-    has_memory: impl Fn() -> bool,
+    has_memory_for: impl Fn(u64) -> bool,
 ) -> Result<Rehearsal, Flaw> {
     let mut rehearsal = Rehearsal::Built(Box::new(None));
     for (_, batch) in decode(pieces) {
-        let ops = batch?;
-        match &mut rehearsal {
-            Rehearsal::Built(tree) if has_memory() => apply(tree, &ops).map_err(Flaw::Malformed)?,
-            _ => rehearsal = Rehearsal::Decoded,
+        for ops in batch?.chunk_by(|_, next| next.moves().is_empty()) {
+            match &mut rehearsal {
+                Rehearsal::Built(tree)
+                    if has_memory_for(tree.iter().map(|tree| tree.memory_to_move(ops[0].moves())).sum()) =>
+                {
+                    apply(tree, ops).map_err(Flaw::Malformed)?
+                }
+                _ => rehearsal = Rehearsal::Decoded,
+            }
         }
     }
     Ok(rehearsal)

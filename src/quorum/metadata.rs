@@ -90,8 +90,9 @@ impl OpenPool {
         sys::trim_heap();
         // The tree's own figure is an estimate, and being wrong here would kill the daemon.
         let machine = machine::memory();
-        let has_memory = || machine::memory_in_use() + HEADROOM.max(machine / 8) < machine;
-        let trial = meta::try_loading(&self.store.pool, disk, survey, head, has_memory);
+        let has_memory_for =
+            |more: u64| machine::memory_in_use() + more + HEADROOM.max(machine / 8) < machine;
+        let trial = meta::try_loading(&self.store.pool, disk, survey, head, has_memory_for);
         sys::trim_heap();
         match trial? {
             Trial::Loaded => {}
