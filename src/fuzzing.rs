@@ -56,6 +56,7 @@ fn env(machine: &Machine) -> Arc<Env> {
         locator: Arc::new(machine.clone()),
         threaded: false,
         timed: false,
+        clock: Default::default(),
         syncs_slowly: false,
         rng,
         limits: Limits::FORMAT_1,

@@ -3,6 +3,7 @@
 pub mod budget;
 pub mod buffer;
 pub mod children;
+pub mod clock;
 pub mod front;
 pub mod machine;
 pub mod rare;

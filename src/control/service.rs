@@ -80,11 +80,7 @@ impl Service {
         // Apart, because a commit may wait for a hung disk until the watch gives up on it.
         let own = service.clone();
         service.every_tick(move || watch.round(own.conduct().policy));
-        service.every_tick(move || {
-            // Without a quorum this fails, which `why_read_only` tells.
-            _ = open.begin_writing();
-            open.store().tick();
-        });
+        service.every_tick(move || open.tick());
         if service.served.is_some() {
             let mut events = Events::new();
             let own = service.clone();

@@ -8,6 +8,7 @@ use super::{
     Compact, Convert, JobKind, Rebalance, Rebuild, Runner, Scrub, is_domain_out, look_now, recheck_suspects,
     reinstate, replace, take_inventory, vacate,
 };
+use crate::base::clock::Clock;
 use crate::base::machine;
 use crate::disk::Location;
 use crate::pool::{DiskId, Majority, Role};
@@ -53,20 +54,21 @@ pub enum Remedy {
 }
 
 struct Timer {
+    clock: Clock,
     last: Instant,
     every: Duration,
 }
 
 impl Timer {
-    fn new(every: Duration) -> Timer {
-        Timer { last: Instant::now(), every }
+    fn new(clock: &Clock, every: Duration) -> Timer {
+        Timer { clock: clock.clone(), last: clock.now(), every }
     }
 
     /// If it is due, it starts over.
     fn fire(&mut self) -> bool {
-        let is_due = self.last.elapsed() >= self.every;
+        let is_due = self.clock.since(self.last) >= self.every;
         if is_due {
-            self.last = Instant::now();
+            self.last = self.clock.now();
         }
         is_due
     }
@@ -88,12 +90,12 @@ pub struct Chores {
 }
 
 impl Chores {
-    pub fn new() -> Chores {
+    pub fn new(clock: &Clock) -> Chores {
         Chores {
-            upkeep: Timer::new(UPKEEP_EVERY),
-            retry: Timer::new(RETRY_EVERY),
-            relist: Timer::new(RELIST_AFTER[0]),
-            reread: Timer::new(REREAD_AFTER[0]),
+            upkeep: Timer::new(clock, UPKEEP_EVERY),
+            retry: Timer::new(clock, RETRY_EVERY),
+            relist: Timer::new(clock, RELIST_AFTER[0]),
+            reread: Timer::new(clock, REREAD_AFTER[0]),
             victims: Victims::default(),
         }
     }
@@ -141,9 +143,10 @@ impl Chores {
 
     fn start_upkeep(&mut self, store: &Store, runner: &Runner, policy: Policy) {
         if runner.would_take(JobKind::Compact) {
-            let started = Instant::now();
+            let clock = &store.pool.env.clock;
+            let started = clock.now();
             Compact::if_due(store, &mut self.victims).into_iter().for_each(|job| runner.volunteer(job));
-            self.upkeep.every = (started.elapsed() * UPKEEP_DUTY).clamp(UPKEEP_EVERY, RETRY_EVERY);
+            self.upkeep.every = (clock.since(started) * UPKEEP_DUTY).clamp(UPKEEP_EVERY, RETRY_EVERY);
         }
         // The others would only have to stop again while a disk is away.
         let settings = store.settings();

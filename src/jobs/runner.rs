@@ -12,6 +12,7 @@ use parking_lot::{Condvar, Mutex, MutexGuard};
 use serde::{Deserialize, Serialize};
 
 use super::{Job, JobKind, Pace, Step, Tally};
+use crate::base::clock::Clock;
 use crate::quorum::OpenPool;
 
 /// With this many reads and writes during a step, the job rests this many times as long as it worked.
@@ -82,6 +83,7 @@ impl Ticket {
 
 #[derive(Default)]
 struct Board {
+    clock: Clock,
     /// In order of precedence.
     tickets: Vec<Arc<Ticket>>,
     paused: bool,
@@ -108,6 +110,22 @@ impl Lane {
     }
 }
 
+/// When a lane has something to do.
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Next {
+    Now,
+    At(Instant),
+    OnChange,
+    Never,
+}
+
+/// How a lane makes way for the files' users.
+#[derive(Default)]
+struct Load {
+    is_busy: bool,
+    resting_until: Option<Instant>,
+}
+
 pub struct Runner {
     open: Arc<OpenPool>,
     board: Mutex<Board>,
@@ -118,9 +136,10 @@ pub struct Runner {
 
 impl Runner {
     pub fn start(open: Arc<OpenPool>) -> Arc<Runner> {
+        let clock = open.store().pool.env.clock.clone();
         let runner = Arc::new_cyclic(|me| Runner {
             open,
-            board: Mutex::default(),
+            board: Mutex::new(Board { clock, ..Board::default() }),
             changed: Condvar::new(),
             threads: Mutex::default(),
             me: me.clone(),
@@ -130,6 +149,9 @@ impl Runner {
     }
 
     fn open_lane(&self, lane: Lane) {
+        if !self.open.store().pool.env.threaded {
+            return;
+        }
         let own = self.me.upgrade().expect("a Runner lives in an Arc");
         let mut threads = self.threads.lock();
         threads.retain(|thread| !thread.is_finished());
@@ -237,33 +259,50 @@ impl Runner {
 
     fn run(&self, lane: &Lane) {
         let mut board = self.board.lock();
-        let (mut resting_until, mut busy) = (Instant::now(), false);
+        let mut load = Load::default();
         loop {
-            if let Some((ticket, ending)) = board.stopped(lane) {
-                if ending == Ending::Cancelled {
-                    ticket.job.lock().iter_mut().for_each(|job| job.cancel(self.open.store()));
-                }
-                board.end(&ticket, ending);
-                continue;
-            }
-            let is_idle = !board.tickets.iter().any(|ticket| lane.has(ticket));
-            if is_idle && (board.stopping || matches!(lane, Lane::Extraction(_))) {
-                return;
-            }
-            let Some((ticket, ready)) = board.next(lane) else {
-                self.changed.wait(&mut board);
-                busy = false;
-                continue;
-            };
-            if ready.max(resting_until) > Instant::now() {
-                self.changed.wait_until(&mut board, ready.max(resting_until));
-                continue;
-            }
-            match MutexGuard::unlocked(&mut board, || self.step(lane, &ticket, &mut busy)) {
-                Ok(rest) => resting_until = Instant::now() + rest,
-                Err(ending) => board.end(&ticket, ending),
+            match self.advance(&mut board, lane, &mut load) {
+                Next::Now => {}
+                Next::At(time) => _ = self.changed.wait_until(&mut board, time),
+                Next::OnChange => self.changed.wait(&mut board),
+                Next::Never => return,
             }
         }
+    }
+
+    /// What the thread of the shards would do by now, up to `most` steps, in a pool that has no threads.
+    #[cfg(test)]
+    pub fn catch_up(&self, most: usize) {
+        let (mut board, mut load) = (self.board.lock(), Load::default());
+        (0..most).find(|_| self.advance(&mut board, &Lane::Shards, &mut load) != Next::Now);
+    }
+
+    /// Takes one step or ends one job, if that is due.
+    fn advance(&self, board: &mut MutexGuard<Board>, lane: &Lane, load: &mut Load) -> Next {
+        if let Some((ticket, ending)) = board.stopped(lane) {
+            if ending == Ending::Cancelled {
+                ticket.job.lock().iter_mut().for_each(|job| job.cancel(self.open.store()));
+            }
+            board.end(&ticket, ending);
+            return Next::Now;
+        }
+        let is_idle = !board.tickets.iter().any(|ticket| lane.has(ticket));
+        if is_idle && (board.stopping || matches!(lane, Lane::Extraction(_))) {
+            return Next::Never;
+        }
+        let Some((ticket, ready)) = board.next(lane) else {
+            load.is_busy = false;
+            return Next::OnChange;
+        };
+        let ready = load.resting_until.map_or(ready, |time| time.max(ready));
+        if ready > board.clock.now() {
+            return Next::At(ready);
+        }
+        match MutexGuard::unlocked(board, || self.step(lane, &ticket, &mut load.is_busy)) {
+            Ok(rest) => load.resting_until = Some(board.clock.now() + rest),
+            Err(ending) => board.end(&ticket, ending),
+        }
+        Next::Now
     }
 
     /// Whether `ticket` is still the one to work on.
@@ -275,14 +314,15 @@ impl Runner {
     /// Runs one step. Gives how long the lane is to rest, or the job's ending.
     fn step(&self, lane: &Lane, ticket: &Arc<Ticket>, busy: &mut bool) -> Result<Duration, Ending> {
         let open = &*self.open;
+        let clock = &open.store().pool.env.clock;
         let (mut tally, rate) = {
             let mut progress = ticket.progress.lock();
-            if progress.turn.is_none_or(|began| began.elapsed() >= TURN) {
-                progress.turn = Some(Instant::now());
+            if progress.turn.is_none_or(|began| clock.since(began) >= TURN) {
+                progress.turn = Some(clock.now());
             }
             (progress.tally.clone(), progress.rate)
         };
-        let started = Instant::now();
+        let started = clock.now();
         let activity = open.store().activity();
         let is_in_use = || open.store().activity() - activity >= BUSY_FROM;
         let goes_on = |tally: &Tally| {
@@ -297,7 +337,7 @@ impl Runner {
         let result = ticket.job.lock().as_mut().ok_or(Ending::Interrupted)?.step(open, pace, &mut tally);
         // Extraction reads files itself.
         *busy = ticket.kind != JobKind::Extract && is_in_use();
-        let rest = if *busy { (started.elapsed() * REST_FACTOR).min(MAX_REST) } else { Duration::ZERO };
+        let rest = if *busy { (clock.since(started) * REST_FACTOR).min(MAX_REST) } else { Duration::ZERO };
         let owed = rate.map_or(Duration::ZERO, |rate| {
             Duration::from_secs_f64((tally.bytes_read - read) as f64 / rate.max(1) as f64)
         });
@@ -333,7 +373,7 @@ impl Board {
 
     /// The job of `lane` that is to take the next step, and from when it may.
     fn next(&self, lane: &Lane) -> Option<(Arc<Ticket>, Instant)> {
-        let now = Instant::now();
+        let now = self.clock.now();
         let running =
             self.tickets.iter().filter(|ticket| !self.paused && lane.has(ticket) && self.is_running(ticket));
         let ranked = running.map(|ticket| {

@@ -36,8 +36,7 @@ struct Monitor {
 }
 
 impl Monitor {
-    fn new() -> Monitor {
-        let now = Instant::now();
+    fn new(now: Instant) -> Monitor {
         Monitor {
             probe: None,
             next_probe: now,
@@ -49,8 +48,7 @@ impl Monitor {
     }
 
     /// Takes in the last probe's result, and tells whether it is time for another.
-    fn is_due(&mut self, drive: &Drive) -> bool {
-        let now = Instant::now();
+    fn is_due(&mut self, drive: &Drive, now: Instant) -> bool {
         let is_online = drive.is_writable();
         if is_online {
             self.last_online = now;
@@ -101,12 +99,16 @@ impl Watch {
     pub fn new(open: Arc<OpenPool>, runner: Arc<Runner>) -> Watch {
         let workers = open.store().pool.env.workers("watch", MAX_MEMBERS + 1);
         let (promise, chores) = crate::base::sync::promise();
-        promise.keep(Chores::new());
+        promise.keep(Chores::new(&open.store().pool.env.clock));
         Watch { open, runner, monitors: BTreeMap::new(), workers, chores }
     }
 
     fn drive(&self, disk: DiskId) -> Arc<Drive> {
         self.open.store().pool.drive(disk)
+    }
+
+    fn now(&self) -> Instant {
+        self.open.store().pool.env.clock.now()
     }
 
     pub fn round(&mut self, policy: Policy) {
@@ -144,22 +146,21 @@ impl Watch {
     }
 
     fn probe_if_due(&mut self, member: &Member) {
-        let drive = self.drive(member.id);
-        let monitor = self.monitors.entry(member.id).or_insert_with(Monitor::new);
-        if !monitor.is_due(&drive) {
+        let (drive, now) = (self.drive(member.id), self.now());
+        let monitor = self.monitors.entry(member.id).or_insert_with(|| Monitor::new(now));
+        if !monitor.is_due(&drive, now) {
             return;
         }
         let health = drive.health();
         let is_bucket = member.location.is_bucket();
         let [soonest, latest] = BUCKET_SEARCH_EVERY;
         let search_every = (drive.unchanged_for() / 16).clamp(soonest, latest);
-        monitor.next_probe =
-            Instant::now() + if is_bucket && !drive.is_readable() { search_every } else { PROBE_EVERY };
+        monitor.next_probe = now + if is_bucket && !drive.is_readable() { search_every } else { PROBE_EVERY };
         let readmit = monitor.readmit(&health, drive.unchanged_for());
         let spares_label =
-            is_bucket && readmit == Readmit::NotYet && monitor.label_read.elapsed() < BUCKET_LABEL_EVERY;
+            is_bucket && readmit == Readmit::NotYet && now - monitor.label_read < BUCKET_LABEL_EVERY;
         if !spares_label {
-            monitor.label_read = Instant::now();
+            monitor.label_read = now;
         }
         let open = self.open.clone();
         let member = member.clone();
@@ -178,7 +179,7 @@ impl Watch {
 
     /// What should be done unasked about disks that are out. If something is refused, it is not asked for again at once.
     fn take_remedies(&mut self, membership: &Membership, policy: Policy) -> Vec<(DiskId, Remedy)> {
-        let store = self.open.store();
+        let (store, now) = (self.open.store(), self.now());
         let mut remedies = Vec::new();
         for member in &membership.members {
             let is_vacated = membership.is_vacated(member.id);
@@ -195,17 +196,17 @@ impl Watch {
             let is_excused = store.pool.is_offline(member.id);
             let remedy = match &monitor.blank {
                 _ if is_excused => None,
-                Some((at, since)) if since.elapsed() >= SETTLED_AFTER => Some(Remedy::Onto(at.clone())),
+                Some((at, since)) if now - *since >= SETTLED_AFTER => Some(Remedy::Onto(at.clone())),
                 Some(_) => continue,
                 None if is_domain_out(store, member.id) => None,
-                None if monitor.last_online.elapsed() >= policy.spare_after.max(PROBE_EVERY) => {
+                None if now - monitor.last_online >= policy.spare_after.max(PROBE_EVERY) => {
                     Some(Remedy::Spare)
                 }
                 None => continue,
             };
             // Its time begins afresh.
             monitor.blank = None;
-            monitor.last_online = Instant::now();
+            monitor.last_online = now;
             remedies.extend(remedy.map(|remedy| (member.id, remedy)));
         }
         remedies

@@ -4,6 +4,7 @@ use std::sync::Arc;
 
 use parking_lot::Mutex;
 
+use crate::base::clock::Clock;
 use crate::base::machine;
 use crate::base::workers::Workers;
 use crate::disk::{Host, Locator};
@@ -69,6 +70,7 @@ pub struct Env {
     pub threaded: bool,
     /// Whether a disk may be judged by how long it takes. A run that is to replay cannot allow that.
     pub timed: bool,
+    pub clock: Clock,
     /// What is assumed of a disk until it has been timed.
     pub syncs_slowly: bool,
     pub rng: Mutex<fastrand::Rng>,
@@ -82,6 +84,7 @@ impl Env {
             locator: Arc::new(Host),
             threaded: true,
             timed: true,
+            clock: Clock::Machine,
             syncs_slowly: false,
             rng,
             limits: Limits::for_machine(machine::memory()),

@@ -23,6 +23,13 @@ impl Labels {
 }
 
 impl OpenPool {
+    /// The timer: it begins an epoch and commits, when those are due.
+    pub fn tick(&self) {
+        // Without a quorum this fails, which `why_read_only` tells.
+        _ = self.begin_writing();
+        self.store.tick();
+    }
+
     /// Begins an epoch, if this process may write, has a quorum, and has none or is running out of segment ids.
     pub fn begin_writing(&self) -> Result<()> {
         match self.changing.try_lock() {

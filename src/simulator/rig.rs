@@ -7,6 +7,7 @@ use fastrand::Rng;
 use parking_lot::Mutex;
 
 use super::mounted::Mounted;
+use crate::base::clock::Clock;
 use crate::code::{CodeSpec, Kind};
 use crate::crypto::{Cipher, Secret, Wrapper};
 use crate::disk::Location;
@@ -105,6 +106,7 @@ impl Rig {
             locator: Arc::new(machine.clone()),
             threaded: false,
             timed: false,
+            clock: Clock::simulated(),
             syncs_slowly: !seed.is_multiple_of(3),
             rng,
             limits,
@@ -130,6 +132,7 @@ impl Rig {
             locator: self.env.locator.clone(),
             threaded: true,
             timed: false,
+            clock: Clock::Machine,
             syncs_slowly: self.env.syncs_slowly,
             rng,
             limits: self.env.limits,
@@ -146,6 +149,7 @@ impl Rig {
             locator: Arc::new(machine.clone()),
             threaded: false,
             timed: false,
+            clock: Clock::Machine,
             syncs_slowly: self.env.syncs_slowly,
             rng,
             limits: self.env.limits,

@@ -12,6 +12,7 @@ use bytes::Bytes;
 
 use super::ledger::Ledger;
 use super::pack::Packer;
+use crate::base::clock::Clock;
 use crate::meta::{Ino, Op, Piece, RangeMap, Time};
 
 #[derive(Clone)]
@@ -52,12 +53,12 @@ pub struct Summary {
 }
 
 impl Summary {
-    pub fn age(&self) -> Duration {
-        self.oldest.elapsed()
+    pub fn age(&self, now: Instant) -> Duration {
+        now - self.oldest
     }
 
-    pub fn idle_for(&self) -> Duration {
-        self.newest.elapsed()
+    pub fn idle_for(&self, now: Instant) -> Duration {
+        now - self.newest
     }
 }
 
@@ -74,6 +75,7 @@ pub struct Run {
 
 #[derive(Default)]
 pub struct Buffers {
+    clock: Clock,
     files: BTreeMap<Ino, Buffered>,
     bytes: u64,
     pieces: usize,
@@ -87,6 +89,10 @@ impl Buffered {
 }
 
 impl Buffers {
+    pub fn new(clock: Clock) -> Buffers {
+        Buffers { clock, ..Buffers::default() }
+    }
+
     pub fn bytes(&self) -> u64 {
         self.bytes
     }
@@ -114,7 +120,7 @@ impl Buffers {
     }
 
     pub fn write(&mut self, ino: Ino, offset: u64, bytes: Bytes, modified: Option<Time>) {
-        let at = Instant::now();
+        let at = self.clock.now();
         let empty = || Buffered { pieces: RangeMap::Empty, modified: None, oldest: at, newest: at };
         let file = self.files.entry(ino).or_insert_with(empty);
         self.bytes -= file.pieces.bytes();
@@ -128,7 +134,7 @@ impl Buffers {
 
     /// Keeps a file from counting as idle.
     pub fn note_activity(&mut self, ino: Ino) {
-        self.files.entry(ino).and_modify(|file| file.newest = Instant::now());
+        self.files.entry(ino).and_modify(|file| file.newest = self.clock.now());
     }
 
     pub fn discard(&mut self, ino: Ino, range: Range<u64>, ledger: &mut Ledger) {

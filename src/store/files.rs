@@ -17,9 +17,10 @@ use super::seal::Closed;
 use super::sealing::{Awaited, Sealing};
 use super::tenure::Tenure;
 use super::{Result, Store, StoreError};
+use crate::base::clock::Clock;
 use crate::base::sync::WriteGuard;
 use crate::meta::{Ino, Inode, Op, Time, Tree};
-use crate::pool::{Limits, Majority, WriteRule};
+use crate::pool::{Env, Majority, WriteRule};
 
 /// Whether changes are let in.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -48,6 +49,7 @@ pub struct Files {
     pub(super) tree_limit: u64,
     /// The journal bytes that every disk holds, as of the last commit.
     pub(super) journal_bytes: u64,
+    pub(super) clock: Clock,
     pub(super) last_change: Instant,
     pub(super) gate: Gate,
     pub(super) tenure: Option<Tenure>,
@@ -59,13 +61,13 @@ pub struct Files {
 }
 
 impl Files {
-    pub(super) fn new(tree: Tree, layout: Layout, limits: Limits) -> Files {
+    pub(super) fn new(tree: Tree, layout: Layout, env: &Env) -> Files {
         Files {
             // Those of a replica are waiting for the rest of a stream.
             left_open: tree.orphans.iter().copied().filter(|_| !tree.snapshots.is_replica()).collect(),
-            ledger: Ledger::new(tree, limits),
-            buffers: Buffers::default(),
-            sealing: Sealing::default(),
+            ledger: Ledger::new(tree, env),
+            buffers: Buffers::new(env.clock.clone()),
+            sealing: Sealing::new(env.clock.clone()),
             urgent: BTreeSet::new(),
             required: BTreeMap::new(),
             accesses: BTreeMap::new(),
@@ -73,7 +75,8 @@ impl Files {
             forecast: Forecast::new(),
             tree_limit: u64::MAX,
             journal_bytes: 0,
-            last_change: Instant::now(),
+            clock: env.clock.clone(),
+            last_change: env.clock.now(),
             gate: Gate::Open,
             tenure: None,
             majority: Majority::Required,
@@ -83,6 +86,10 @@ impl Files {
 
     pub fn tree(&self) -> &Tree {
         self.ledger.tree()
+    }
+
+    pub(super) fn note_change(&mut self) {
+        self.last_change = self.clock.now();
     }
 
     pub fn record(&mut self, op: Op) {

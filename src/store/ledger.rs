@@ -6,10 +6,11 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
+use crate::base::clock::Clock;
 use crate::base::wire;
 use crate::code::ShardSet;
 use crate::meta::{Ino, Inode, Op, Settings, Tree};
-use crate::pool::{DiskId, Limits};
+use crate::pool::{DiskId, Env, Limits};
 use crate::segment::{Record, Segment, SegmentId, ShardName};
 
 /// Counts the cuts that commits make in the log.
@@ -19,6 +20,7 @@ pub struct Batch(u64);
 pub struct Ledger {
     tree: Tree,
     limits: Limits,
+    clock: Clock,
     /// The encoded ops since the last cut.
     log: Vec<u8>,
     /// The batch that will take `log`.
@@ -39,13 +41,14 @@ pub struct Ledger {
 }
 
 impl Ledger {
-    pub fn new(tree: Tree, limits: Limits) -> Ledger {
-        let now = Instant::now();
+    pub fn new(tree: Tree, env: &Env) -> Ledger {
+        let now = env.clock.now();
         let fragmented = tree.inodes().filter(|entry| entry.1.may_be_fragmented());
         Ledger {
             reshaped: fragmented.map(|entry| (entry.0, now)).collect(),
             tree,
-            limits,
+            limits: env.limits,
+            clock: env.clock.clone(),
             log: Vec::new(),
             batch: Batch::default(),
             log_since: None,
@@ -72,7 +75,7 @@ impl Ledger {
         self.tree.apply(&op, &mut freed).expect("an op is checked before it is recorded");
         match op {
             Op::Map { ino, .. } if self.tree.inode(ino).is_some_and(Inode::may_be_fragmented) => {
-                self.reshaped.insert(ino, Instant::now());
+                self.reshaped.insert(ino, self.clock.now());
             }
             Op::Evict { ino } => _ = self.reshaped.remove(&ino),
             _ => {}
@@ -86,14 +89,17 @@ impl Ledger {
             self.dead.push((self.batch, segment));
         }
         if self.log_since.is_none() {
-            self.log_since = Some(Instant::now());
+            self.log_since = Some(self.clock.now());
             self.asked_since = self.log_since;
         }
     }
 
     /// Gives the files that may have become fragmented, and that have got no new extent for `quiet`. Each comes once.
     pub fn take_reshaped(&mut self, quiet: Duration) -> Vec<Ino> {
-        self.reshaped.extract_if(.., |_, since| since.elapsed() >= quiet).map(|entry| entry.0).collect()
+        self.reshaped
+            .extract_if(.., |_, since| self.clock.since(*since) >= quiet)
+            .map(|entry| entry.0)
+            .collect()
     }
 
     /// Notes that the log holds bytes which were written at `time`.
@@ -164,12 +170,12 @@ impl Ledger {
 
     /// The age of the oldest change that the next cut would take.
     pub fn log_age(&self) -> Option<Duration> {
-        self.asked_since.map(|since| since.elapsed())
+        self.asked_since.map(|since| self.clock.since(since))
     }
 
     /// How long the oldest op that is not durable has waited.
     pub fn uncommitted_for(&self) -> Option<Duration> {
-        self.cut_since.or(self.log_since).map(|since| since.elapsed())
+        self.cut_since.or(self.log_since).map(|since| self.clock.since(since))
     }
 
     /// Takes the log for a commit.

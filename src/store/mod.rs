@@ -109,12 +109,11 @@ pub struct Maintenance<'a> {
 impl Store {
     /// It is read-only until it is given an epoch.
     pub fn new(pool: Arc<Pool>, tree: Tree, journal: Journal, memory: usize) -> Arc<Store> {
-        let limits = pool.env.limits;
         pool.note_held(|disk| tree.segments.bytes_on(disk));
         let layout = Layout::measure(&pool, &pool.rooms(&tree.settings.membership), &tree, memory);
         Arc::new_cyclic(|me| Store {
             memory,
-            state: RwLock::new(Files::new(tree, layout, limits)),
+            state: RwLock::new(Files::new(tree, layout, &pool.env)),
             committer: Mutex::new(commit::Committer::new(journal)),
             waiters: waiters::Waiters::new(&pool.env),
             maintenance: Mutex::default(),

@@ -16,6 +16,7 @@ use super::forecast::LEAD;
 use super::ledger::Ledger;
 use super::packing::{Placed, Unpacked, cut};
 use super::{Result, StoreError};
+use crate::base::clock::Clock;
 use crate::meta::{Extent, Ino, Op, Piece, RangeMap};
 use crate::segment::Content;
 
@@ -78,6 +79,7 @@ pub struct News {
 
 #[derive(Default)]
 pub struct Sealing {
+    clock: Clock,
     seals: BTreeMap<SealId, Seal>,
     /// What each file still has in each seal, oldest first. Nothing here is empty.
     files: BTreeMap<Ino, Vec<(SealId, RangeMap<Span>)>>,
@@ -89,6 +91,10 @@ pub struct Sealing {
 }
 
 impl Sealing {
+    pub fn new(clock: Clock) -> Sealing {
+        Sealing { clock, ..Sealing::default() }
+    }
+
     pub fn count(&self) -> usize {
         self.seals.len()
     }
@@ -162,7 +168,7 @@ impl Sealing {
         };
         let data = Unpacked { content, files: runs.iter().map(placed).collect() };
         self.news.to_write.push((self.last, data.clone()));
-        let closed = Instant::now();
+        let closed = self.clock.now();
         self.seals.insert(
             self.last,
             Seal { data, files, written, closed, phase: Phase::Writing, has_failed: false },
@@ -189,16 +195,16 @@ impl Sealing {
     pub fn finish(&mut self, id: SealId, outcome: Result<Stored>, ledger: &mut Ledger) {
         let seal = self.seals.get_mut(&id).expect("a seal stays while it is written");
         seal.has_failed = outcome.is_err();
-        self.stored.retain(|stored| stored.0.elapsed() < LEAD);
-        self.stored.extend(outcome.is_ok().then(|| (Instant::now(), seal.data.content.len())));
-        seal.phase = outcome.map_or_else(|error| Phase::Failed(error, Instant::now()), Phase::Stored);
+        self.stored.retain(|stored| self.clock.since(stored.0) < LEAD);
+        self.stored.extend(outcome.is_ok().then(|| (self.clock.now(), seal.data.content.len())));
+        seal.phase = outcome.map_or_else(|error| Phase::Failed(error, self.clock.now()), Phase::Stored);
         self.land_what_can(ledger);
     }
 
     /// Has the seals written again that failed at least `rest` ago.
     pub fn retry(&mut self, rest: Duration) {
         for (&id, seal) in &mut self.seals {
-            if matches!(seal.phase, Phase::Failed(_, at) if at.elapsed() >= rest) {
+            if matches!(seal.phase, Phase::Failed(_, at) if self.clock.since(at) >= rest) {
                 seal.phase = Phase::Writing;
                 self.news.to_write.push((id, seal.data.clone()));
             }
@@ -251,7 +257,7 @@ impl Sealing {
             }
         }
         ledger.backdate(written);
-        self.last_landing = Some(Instant::now());
+        self.last_landing = Some(self.clock.now());
     }
 
     /// The seals that a file is in now.
@@ -284,7 +290,7 @@ impl Sealing {
 
     /// Whether more is being written than `at_least`, and than the disks have just shown that they take in [`LEAD`].
     pub fn is_backed_up(&self, at_least: u64) -> bool {
-        let recent = self.stored.iter().filter(|stored| stored.0.elapsed() < LEAD);
+        let recent = self.stored.iter().filter(|stored| self.clock.since(stored.0) < LEAD);
         let taken: u64 = recent.map(|stored| u64::from(stored.1)).sum();
         self.bytes_being_written() >= at_least.max(taken)
     }
@@ -296,12 +302,12 @@ impl Sealing {
 
     /// How long a seal has waited whose last attempt failed.
     pub fn failing_for(&self) -> Option<Duration> {
-        self.seals.values().find(|seal| seal.has_failed).map(|seal| seal.closed.elapsed())
+        self.seals.values().find(|seal| seal.has_failed).map(|seal| self.clock.since(seal.closed))
     }
 
     /// How long seals have been under way without one landing.
     pub fn without_progress_for(&self) -> Option<Duration> {
         let oldest = self.seals.values().next()?.closed;
-        Some(self.last_landing.map_or(oldest, |landing| landing.max(oldest)).elapsed())
+        Some(self.clock.since(self.last_landing.map_or(oldest, |landing| landing.max(oldest))))
     }
 }

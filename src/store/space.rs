@@ -6,7 +6,7 @@
 
 use std::collections::BTreeMap;
 use std::sync::atomic::Ordering;
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use super::claims::Claimant;
 use super::files::{Files, Gate};
@@ -218,7 +218,7 @@ impl Store {
                 }
                 Gate::Open if !state.admits(cost) => Obstacle::NoRoom,
                 Gate::Open => {
-                    state.last_change = Instant::now();
+                    state.note_change();
                     return change(&mut state);
                 }
             };

@@ -27,8 +27,9 @@ impl Files {
     /// Sends off the bytes of every file but the large ones that are filling a segment quickly.
     /// Nothing waits for them: a segment that lands is committed by a later tick.
     fn flush_aged(&mut self) {
-        let small = self.layout.staged_at_once;
-        let is_due = |file: &Summary| file.bytes <= small || file.idle_for() >= IDLE || file.age() >= MAX_AGE;
+        let (small, now) = (self.layout.staged_at_once, self.clock.now());
+        let is_due =
+            |file: &Summary| file.bytes <= small || file.idle_for(now) >= IDLE || file.age(now) >= MAX_AGE;
         let due = self.buffers.files().filter(is_due).map(|file| file.ino).collect();
         for ino in self.close_all_but(small, due) {
             if matches!(self.sealing.of_file(ino), Awaited::Nothing) {
@@ -37,7 +38,7 @@ impl Files {
         }
         // A rest that follows a segment cannot be staged before that has landed.
         let overdue =
-            self.buffers.files().filter(|file| file.age() >= MAX_AGE && !self.urgent.contains(&file.ino));
+            self.buffers.files().filter(|file| file.age(now) >= MAX_AGE && !self.urgent.contains(&file.ino));
         let overdue = overdue.map(|file| file.ino).collect();
         if self.sealing.failing_for().is_none() {
             self.close_all_but(0, overdue);
@@ -45,10 +46,10 @@ impl Files {
     }
 
     fn commit_is_due(&self) -> bool {
-        let log_age = self.ledger.log_age();
-        let overdue = log_age >= Some(MAX_AGE) || self.buffers.files().any(|file| file.age() >= MAX_AGE);
+        let (log_age, now) = (self.ledger.log_age(), self.clock.now());
+        let overdue = log_age >= Some(MAX_AGE) || self.buffers.files().any(|file| file.age(now) >= MAX_AGE);
         let changed = self.buffers.file_count() > 0 || log_age >= Some(IDLE);
-        overdue || (changed && self.last_change.elapsed() >= IDLE)
+        overdue || (changed && now - self.last_change >= IDLE)
     }
 }
 
@@ -61,7 +62,7 @@ impl Store {
         if self.is_writable() {
             state.sealing.retry(RETRY_AFTER);
         }
-        let quiet = state.last_change.elapsed();
+        let quiet = state.clock.since(state.last_change);
         let rule = state.write_rule();
         drop(state);
         if self.readahead.drop_if_unused_for(ASLEEP) && quiet >= ASLEEP {
@@ -96,8 +97,9 @@ impl Store {
     pub fn stalled_for(&self) -> Option<Duration> {
         let state = self.state.read();
         state.tenure.as_ref()?;
+        let now = state.clock.now();
         let commit = state.ledger.uncommitted_for().filter(|&waited| waited >= COMMIT_STALLED_AFTER);
-        let buffered = state.buffers.files().map(|file| file.age()).max();
+        let buffered = state.buffers.files().map(|file| file.age(now)).max();
         let buffered = buffered.filter(|&waited| waited >= COMMIT_STALLED_AFTER + MAX_AGE);
         let seal = state.sealing.without_progress_for().filter(|&waited| waited >= SEAL_STALLED_AFTER);
         let is_on_its_way = |drive: &Arc<Drive>| {

@@ -1,7 +1,7 @@
 //! Writing: bytes are buffered per file, and leave in full segments.
 
 use std::sync::atomic::Ordering;
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use bytes::Bytes;
 
@@ -97,7 +97,7 @@ impl Store {
     fn free_buffers(&self, ino: Ino) -> Result<()> {
         let mut state = self.edit();
         // A writer that waits for the disks has not paused, and its last bytes are no segment's end.
-        state.last_change = Instant::now();
+        state.note_change();
         state.buffers.note_activity(ino);
         if state.sealing.count() == 0 {
             // With nothing on its way out, the memory is held by overwritten or tiny pieces.
