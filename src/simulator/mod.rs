@@ -3,7 +3,9 @@
 //! `REGENFS_SEEDS=N` runs seeds 0 to N, and `REGENFS_SEEDS=A..B` a range; a seed
 //! always replays the same way, and `REGENFS_TRACE=1` prints its steps.
 
+mod daemon;
 mod forgery;
+mod full;
 mod fuzz;
 mod life;
 mod limits;

@@ -113,6 +113,12 @@ impl SimDisk {
         nodes.map(|entry| size(entry.1)).fold(Amount::default(), Amount::plus)
     }
 
+    /// Of those whose names begin with `prefix`.
+    pub fn longest_file(&self, prefix: &str) -> u64 {
+        let names = self.names.keys().filter(|name| name.starts_with(prefix));
+        names.filter_map(|name| self.file(name)).map(|file| file.len() as u64).max().unwrap_or(0)
+    }
+
     pub fn size(&self) -> Amount {
         self.size.unwrap_or(USUAL_SIZE)
     }

@@ -1,0 +1,58 @@
+//! Whether a pool had to refuse a change, going by what its disks hold and by nothing that it says.
+
+use crate::code::Shape;
+use crate::disk::sim::SimDisk;
+use crate::simulator::rig::Rig;
+
+/// A disk may keep free this many of its longest shards, and the least journal twice over.
+const SHARDS_KEPT: u64 = 5;
+const JOURNALS_KEPT: u64 = 160 << 10;
+/// And this many times its metadata, without and with a snapshot that may come to keep all of that.
+const METADATA_KEPT: [u64; 2] = [3, 12];
+
+pub struct Judge {
+    pub shape: Shape,
+    pub spare_space: usize,
+    /// The data in a segment is at most this.
+    pub segment: u64,
+    pub has_snapshot: bool,
+}
+
+impl Judge {
+    /// What is left of a disk for shards, those that it has included.
+    fn size_for_shards(&self, disk: &SimDisk) -> u64 {
+        let full_shard = self.segment * self.shape.planes as u64 / self.shape.data_planes as u64 + 4096;
+        let kept = SHARDS_KEPT * disk.longest_file("shards/").max(full_shard)
+            + JOURNALS_KEPT
+            + METADATA_KEPT[usize::from(self.has_snapshot)] * disk.used_by("meta/").bytes;
+        (disk.free().bytes + disk.used_by("shards/").bytes).saturating_sub(kept)
+    }
+
+    /// The most that each shard of further segments can have, if none of those shares a disk.
+    fn per_shard(&self, rooms: &[u64]) -> u64 {
+        let fits = |&each: &u64| {
+            rooms.iter().map(|&room| room.min(each)).sum::<u64>() >= each * self.shape.shards() as u64
+        };
+        (1..).map(|pages| pages * 4096).take_while(fits).last().unwrap_or(0)
+    }
+
+    /// The bytes of files that surely fit.
+    pub fn room(&self, rig: &Rig) -> u64 {
+        let (mut sizes, mut rooms, mut held) = (Vec::new(), Vec::new(), 0);
+        rig.with_each_disk(|disk| {
+            let (size, shards) = (self.size_for_shards(disk), disk.used_by("shards/").bytes);
+            sizes.push(size);
+            rooms.push(size.saturating_sub(shards));
+            held += shards;
+        });
+        let mut per_shard = self.per_shard(&rooms);
+        if self.spare_space > 0 {
+            sizes.sort_unstable();
+            sizes.truncate(sizes.len() - self.spare_space);
+            per_shard =
+                per_shard.min(self.per_shard(&sizes).saturating_sub(held / self.shape.shards() as u64));
+        }
+        // The checksums of a shard of one page take a second page.
+        per_shard * self.shape.data_planes as u64 / self.shape.planes as u64 / 2
+    }
+}

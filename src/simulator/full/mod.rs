@@ -1,0 +1,164 @@
+//! Lives of pools that keep running full, under the daemon's own timers. No refusal is forgiven.
+//!
+//! A write may fail only if neither `df` nor the [`Judge`] has room for it. What deletes, renames
+//! or changes a mode may never fail, and no disk may ever run full. Each life ends with the
+//! promises: it reopens, takes what `df` shows, replaces a disk, deletes everything and falls silent.
+
+mod ending;
+mod judge;
+mod work;
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+
+use fastrand::Rng;
+
+use super::daemon::Daemon;
+use super::life::Census;
+use super::mounted::Mounted;
+use super::rig::{Rig, Storing, random_code};
+use super::{for_each_seed, seeds, trace};
+use crate::disk::Amount;
+use crate::fs::{Caller, FsError, Node};
+use crate::jobs::{self, Setting};
+use crate::meta::Ino;
+use crate::pool::Limits;
+use judge::Judge;
+
+const STEPS: usize = 40;
+/// A segment has a quarter of it.
+const MEMORIES: [usize; 3] = [256 << 10, 512 << 10, 2 << 20];
+
+/// The files in the root, by name.
+type Contents = BTreeMap<String, Arc<Vec<u8>>>;
+
+struct FullLife<'a> {
+    rig: Rig,
+    rng: Rng,
+    daemon: Daemon,
+    memory: usize,
+    files: Contents,
+    snapshots: BTreeMap<String, Contents>,
+    /// Empty files, and which of the two folders has each.
+    names: Vec<(String, usize)>,
+    folders: [Ino; 2],
+    /// Deleted, and still open.
+    held: Vec<Ino>,
+    made: u64,
+    census: &'a mut Census,
+}
+
+impl FullLife<'_> {
+    fn run(seed: u64, census: &mut Census) {
+        let mut rng = Rng::with_seed(seed);
+        let code = random_code(&mut rng);
+        let extra = [0, 0, 1, 2][rng.usize(..4)];
+        trace(format_args!("seed {seed}: {code} and {extra} more disks"));
+        let disks = code.shards() + extra;
+        let rig = Rig::storing(seed, code, disks, Limits::FORMAT_1, Storing::by_seed(seed));
+        let most = if rng.bool() { 1 } else { 1500 };
+        rig.with_each_disk(|disk| {
+            disk.size = Some(Amount { bytes: (2000 + rng.u64(..most)) << 10, inodes: 4096 })
+        });
+        let memory = MEMORIES[rng.usize(..MEMORIES.len())];
+        let fs = rig.open_with_memory(memory).unwrap();
+        if extra > 0 && rng.bool() {
+            jobs::set(&fs.open, &[], &[Setting::SpareSpace(1)]).unwrap();
+        }
+        let folder = |name: &[u8]| {
+            fs.create(
+                Ino::ROOT,
+                Some(name),
+                Node::Plain { mode: libc::S_IFDIR, device: 0 },
+                Caller::default(),
+            )
+        };
+        let folders = [b"a", b"b"].map(|name| folder(name).unwrap().ino);
+        let mut life = FullLife {
+            rig,
+            rng,
+            daemon: Daemon::start(fs),
+            memory,
+            files: Contents::new(),
+            snapshots: BTreeMap::new(),
+            names: Vec::new(),
+            folders,
+            held: Vec::new(),
+            made: 0,
+            census,
+        };
+        for _ in 0..STEPS {
+            life.step();
+            life.assert_no_disk_ran_full();
+        }
+        life.end();
+    }
+
+    fn fs(&self) -> &Mounted {
+        &self.daemon.fs
+    }
+
+    fn note(&mut self, what: &'static str) {
+        trace(format_args!("{what}: {:?}", self.fs().capacity()));
+        *self.census.entry(what).or_default() += 1;
+    }
+
+    fn assert_no_disk_ran_full(&self) {
+        self.rig.with_each_disk(|disk| assert_eq!(disk.refusals, 0, "a disk ran full: {}", disk.describe()));
+    }
+
+    fn spare_space(&self) -> usize {
+        self.fs().store.settings().membership.rules.spare_space.into()
+    }
+
+    /// Runs a change that stores about `bytes`, and gives `None` if it was rightly refused.
+    fn attempt<T>(&self, bytes: u64, change: impl FnOnce(&Mounted) -> Result<T, FsError>) -> Option<T> {
+        let shown = self.fs().capacity().available;
+        match change(self.fs()) {
+            Ok(value) => return Some(value),
+            Err(error) => assert_eq!(error, FsError::NO_SPACE),
+        }
+        assert!(shown < bytes, "{bytes} bytes were refused, and df showed {shown}");
+        let room = self.judge().room(&self.rig);
+        assert!(room < bytes, "{bytes} bytes were refused, and the disks have room for {room}");
+        None
+    }
+
+    fn judge(&self) -> Judge {
+        Judge {
+            shape: self.fs().store.shape(),
+            spare_space: self.spare_space(),
+            segment: self.memory as u64 / 4,
+            has_snapshot: !self.snapshots.is_empty(),
+        }
+    }
+
+    /// After an unmount, or a power cut that finds everything committed. It may come back with another `memory=`.
+    fn reopen(&mut self) {
+        self.note("reopened");
+        self.fs().fsync(None).unwrap();
+        if self.rng.bool() {
+            self.fs().store.close().unwrap();
+        } else {
+            self.rig.with_each_disk(|disk| disk.cut_power(&mut self.rng));
+        }
+        self.held.clear();
+        self.memory = MEMORIES[self.rng.usize(..MEMORIES.len())];
+        self.daemon = Daemon::start(self.rig.open_with_memory(self.memory).unwrap());
+        assert!(self.fs().store.is_writable(), "{:#?}", self.daemon.status());
+    }
+}
+
+#[test]
+fn a_full_pool_keeps_its_promises() {
+    let mut census = Census::new();
+    for_each_seed(150, |seed| FullLife::run(seed, &mut census));
+    println!("{census:#?}");
+    if seeds(150).count() >= 150 {
+        for what in
+            ["filled", "snapshot taken", "all renamed", "deleted while open", "rebuilt into spare space"]
+        {
+            assert!(census.contains_key(what), "no seed had this: {what}");
+        }
+    }
+}

@@ -1,0 +1,218 @@
+//! What people do to a pool that is full, or about to be.
+
+use std::sync::Arc;
+
+use super::FullLife;
+use crate::disk::sim::overwrite;
+use crate::fs::{Allocate, Caller, Changes, Node, Rename};
+use crate::meta::Ino;
+use crate::segment::Compression;
+use crate::snapshots::Holds;
+
+const FILE: Node = Node::Plain { mode: libc::S_IFREG | 0o644, device: 0 };
+/// What is written at a time, and what a name may be taken to cost.
+const PIECE: usize = 16 << 10;
+const NAME: u64 = 4096;
+
+impl FullLife<'_> {
+    pub(super) fn step(&mut self) {
+        match self.rng.usize(..24) {
+            0..3 => self.fill(),
+            3..6 => _ = (0..self.rng.usize(1..12)).all(|_| self.add_file()),
+            6..9 => self.delete_some(),
+            9..12 => self.edit_some(),
+            12 => self.add_names(),
+            13 => self.rename_all(),
+            14 => self.change_all_modes(),
+            15 | 16 => self.take_snapshot(),
+            17 => self.delete_snapshot(),
+            18 => self.commit_often(),
+            19 => self.reopen(),
+            20 => self.change_compression(),
+            21 => self.delete_while_open(),
+            _ => self.daemon.wait(self.rng.u64(1..40)),
+        }
+    }
+
+    pub(super) fn noise(&mut self, len: usize) -> Vec<u8> {
+        let mut bytes = vec![0; len];
+        self.rng.fill(&mut bytes);
+        bytes
+    }
+
+    /// A photo, a log with a few odd bytes at its end, or an image that is partly blank.
+    fn content(&mut self) -> Vec<u8> {
+        let len = self.rng.usize(1..200_000);
+        match self.rng.usize(..6) {
+            0 => b"no change\n".iter().copied().cycle().take((128 << 10) + len % 100).collect(),
+            1 => [vec![0; len], self.noise(len / 2), vec![0; len / 3]].concat(),
+            _ => self.noise(len),
+        }
+    }
+
+    fn new_name(&mut self, width: usize) -> String {
+        self.made += 1;
+        format!("{:0width$}", self.made)
+    }
+
+    pub(super) fn create(&mut self) -> Option<String> {
+        let name = self.new_name(1);
+        let ino = self
+            .attempt(NAME, |fs| fs.create(Ino::ROOT, Some(name.as_bytes()), FILE, Caller::default()))?
+            .ino;
+        self.fs().forget(ino, 1);
+        self.files.insert(name.clone(), Arc::default());
+        Some(name)
+    }
+
+    fn ino(&self, folder: Ino, name: &str) -> Ino {
+        let ino = self.fs().lookup(folder, name.as_bytes()).unwrap().ino;
+        self.fs().forget(ino, 1);
+        ino
+    }
+
+    /// Tells whether all of it was taken.
+    pub(super) fn write(&mut self, name: &str, offset: usize, bytes: &[u8]) -> bool {
+        let ino = self.ino(Ino::ROOT, name);
+        for (piece, at) in bytes.chunks(PIECE).zip((offset..).step_by(PIECE)) {
+            if self.attempt(piece.len() as u64, |fs| fs.write(ino, at as u64, piece)).is_none() {
+                return false;
+            }
+            overwrite(Arc::make_mut(self.files.get_mut(name).unwrap()), at, piece);
+        }
+        true
+    }
+
+    fn add_file(&mut self) -> bool {
+        let content = self.content();
+        self.create().is_some_and(|name| self.write(&name, 0, &content))
+    }
+
+    fn fill(&mut self) {
+        assert!(!(0..10_000).all(|_| self.add_file()), "the pool never fills");
+        self.note("filled");
+    }
+
+    /// One file in a few.
+    fn some_files(&mut self) -> Vec<String> {
+        let share = self.rng.usize(2..12);
+        self.files.keys().filter(|_| self.rng.usize(..share) == 0).cloned().collect()
+    }
+
+    pub(super) fn delete(&mut self, name: &str) {
+        self.fs().remove(Ino::ROOT, name.as_bytes(), false).unwrap();
+        self.files.remove(name);
+    }
+
+    fn delete_some(&mut self) {
+        self.some_files().iter().for_each(|name| self.delete(name));
+        self.note("some deleted");
+    }
+
+    fn delete_while_open(&mut self) {
+        for name in self.some_files() {
+            self.held.push(self.fs().lookup(Ino::ROOT, name.as_bytes()).unwrap().ino);
+            self.delete(&name);
+        }
+        self.note("deleted while open");
+    }
+
+    fn edit_some(&mut self) {
+        for name in self.some_files() {
+            let (ino, len) = (self.ino(Ino::ROOT, &name), self.files[&name].len());
+            let start = self.rng.usize(..=len);
+            let end = self.rng.usize(start..=len);
+            match self.rng.usize(..3) {
+                0 => {
+                    let bytes = self.noise(end - start);
+                    self.write(&name, start, &bytes);
+                }
+                1 if start < end => {
+                    let (offset, len) = (start as u64, (end - start) as u64);
+                    if self.attempt(NAME, |fs| fs.allocate(ino, offset, len, Allocate::Zero, true)).is_some()
+                    {
+                        Arc::make_mut(self.files.get_mut(&name).unwrap())[start..end].fill(0);
+                    }
+                }
+                _ => {
+                    let cut = Changes { size: Some(start as u64), ..Changes::default() };
+                    if self.attempt(NAME, |fs| fs.change(ino, cut)).is_some() {
+                        Arc::make_mut(self.files.get_mut(&name).unwrap()).truncate(start);
+                    } else {
+                        assert!(!self.snapshots.is_empty() && start > 0, "a file could not be cut");
+                    }
+                }
+            }
+        }
+        self.note("some edited");
+    }
+
+    fn add_names(&mut self) {
+        let width = [8, 255][self.rng.usize(..2)];
+        for _ in 0..self.rng.usize(..400) {
+            let (name, folder) = (self.new_name(width), self.folders[0]);
+            let Some(made) =
+                self.attempt(NAME, |fs| fs.create(folder, Some(name.as_bytes()), FILE, Caller::default()))
+            else {
+                break;
+            };
+            self.fs().forget(made.ino, 1);
+            self.names.push((name, 0));
+        }
+        self.note("names added");
+    }
+
+    fn rename_all(&mut self) {
+        for (name, folder) in &mut self.names {
+            let [from, to] = [*folder, 1 - *folder].map(|folder| (self.folders[folder], name.as_bytes()));
+            self.daemon.fs.rename(from, to, Rename::Replace, Caller::default()).unwrap();
+            *folder = 1 - *folder;
+        }
+        self.note("all renamed");
+    }
+
+    fn change_all_modes(&mut self) {
+        let change = Changes { mode: Some(self.rng.u32(..0o777)), ..Changes::default() };
+        let empty = self.names.iter().map(|(name, folder)| (self.folders[*folder], name));
+        for (folder, name) in empty.chain(self.files.keys().map(|name| (Ino::ROOT, name))) {
+            self.fs().change(self.ino(folder, name), change).unwrap();
+        }
+        self.note("all modes changed");
+    }
+
+    /// Enough to fill the journal several times.
+    fn commit_often(&mut self) {
+        for mode in 0..self.rng.u32(..150) {
+            self.fs()
+                .change(Ino::ROOT, Changes { mode: Some(0o700 + mode % 64), ..Changes::default() })
+                .unwrap();
+            self.fs().fsync(Some(Ino::ROOT)).unwrap();
+        }
+        self.note("committed often");
+    }
+
+    fn take_snapshot(&mut self) {
+        let name = self.new_name(1);
+        if let Err(error) = self.fs().snapshots.create(Some(&name)) {
+            let room = super::Judge { has_snapshot: true, ..self.judge() }.room(&self.rig);
+            assert!(room == 0 && error.to_string().contains("too full"), "with room for {room}: {error}");
+            return self.note("snapshot refused");
+        }
+        self.snapshots.insert(name, self.files.clone());
+        self.note("snapshot taken");
+    }
+
+    pub(super) fn delete_snapshot(&mut self) {
+        let Some(name) = self.rng.choice(self.snapshots.keys()).cloned() else { return };
+        self.fs().snapshots.delete(&name, Holds::Respected).unwrap();
+        self.snapshots.remove(&name);
+        self.note("snapshot deleted");
+    }
+
+    fn change_compression(&mut self) {
+        let setting =
+            [Compression::Off, Compression::Zstd(Some(1)), Compression::Zstd(None)][self.rng.usize(..3)];
+        self.fs().open.set_compression(setting).unwrap();
+        self.note("compression changed");
+    }
+}
