@@ -9,13 +9,13 @@ use std::time::Instant;
 
 use bytes::Bytes;
 
-use super::buffers::Buffers;
-use super::forecast::Forecast;
 use super::layout::Layout;
-use super::ledger::Ledger;
-use super::seal::Closed;
-use super::sealing::{Awaited, Sealing};
-use super::tenure::Tenure;
+use super::log::ledger::Ledger;
+use super::log::tenure::Tenure;
+use super::write::buffers::Buffers;
+use super::write::forecast::Forecast;
+use super::write::seal::Closed;
+use super::write::sealing::{Awaited, Sealing};
 use super::{Result, Store, StoreError};
 use crate::base::clock::Clock;
 use crate::base::sync::WriteGuard;

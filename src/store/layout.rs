@@ -6,8 +6,8 @@
 
 use std::sync::Arc;
 
-use super::sizes::{SegmentSizes, share_of, without_tags};
-use super::spare::{Disks, data_in};
+use super::space::spare::{Disks, data_in};
+use super::write::sizes::{SegmentSizes, share_of, without_tags};
 use crate::code::Code;
 use crate::meta::Tree;
 use crate::pool::{Amount, Pool, Room};

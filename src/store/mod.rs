@@ -5,43 +5,15 @@
 //! leaves. No disk is touched under `state`.
 
 mod accesses;
-mod alarms;
-mod allowance;
-mod buffers;
-mod cache;
-mod claims;
-mod commit;
-mod damage;
-mod defragment;
 mod error;
 mod files;
-mod flush;
-mod forecast;
-mod frozen;
-mod hold;
 mod layout;
-mod ledger;
-mod pack;
-mod packing;
+mod log;
 mod read;
-mod readahead;
-mod readers;
-mod relocate;
-mod removal;
-mod rewrite;
-mod seal;
-mod sealing;
 mod segments;
-mod sizes;
 mod snapshots;
 mod space;
-mod spare;
-mod suspects;
-mod tenure;
-mod tree_memory;
 mod upkeep;
-mod victims;
-mod waiters;
 mod write;
 
 use std::sync::atomic::{AtomicBool, AtomicU64, AtomicUsize, Ordering};
@@ -52,32 +24,32 @@ use crate::base::sync::{MappedReadGuard, Mutex, MutexGuard, ReadGuard, RwLock, S
 use crate::base::workers::Workers;
 use crate::meta::{Journal, Settings, Tree};
 use crate::pool::Pool;
-pub use alarms::Alarms;
-pub use allowance::{Allowance, Reach};
-pub use defragment::Defragmenter;
 pub use error::{Result, StoreError};
 pub use files::Files;
-pub use frozen::Frozen;
-pub use hold::CommitHold;
 use layout::Layout;
-pub use rewrite::Rewriter;
+pub use log::hold::CommitHold;
+pub use log::waiters::Scope;
+pub use read::frozen::Frozen;
+pub use read::suspects::{Recheck, Suspect, Suspects};
+pub use space::admission::{Capacity, Cost, Patience};
+pub use space::allowance::{Allowance, Reach};
+pub use space::spare::{Disks, data_in};
+pub use space::tree_memory::TreeMemory;
+pub use upkeep::alarms::Alarms;
+pub use upkeep::defragment::Defragmenter;
+pub use upkeep::rewrite::Rewriter;
+pub use upkeep::victims::{Thoroughness, Victims, live_bytes};
 #[cfg(test)]
-pub use sizes::SegmentSizes;
-use sizes::share_of;
-pub use space::{Capacity, Cost, Patience};
-pub use spare::{Disks, data_in};
-pub use suspects::{Recheck, Suspect, Suspects};
-pub use tree_memory::TreeMemory;
-pub use victims::{Thoroughness, Victims, live_bytes};
-pub use waiters::Scope;
+pub use write::sizes::SegmentSizes;
+use write::sizes::share_of;
 
 pub struct Store {
     pub pool: Arc<Pool>,
     /// The cap on buffers and caches.
     memory: usize,
     state: RwLock<Files>,
-    committer: Mutex<commit::Committer>,
-    waiters: waiters::Waiters,
+    committer: Mutex<log::commit::Committer>,
+    waiters: log::waiters::Waiters,
     maintenance: Mutex<()>,
     /// How many wait for that turn.
     awaiting_maintenance: AtomicUsize,
@@ -89,12 +61,12 @@ pub struct Store {
     workspace: Arc<Budget>,
     fetches: Arc<Budget>,
     sealers: Workers,
-    convoy: Mutex<seal::Convoy>,
-    readahead: readahead::Readahead,
+    convoy: Mutex<write::seal::Convoy>,
+    readahead: read::readahead::Readahead,
     /// Raised when a seal has landed or failed, or the gate has opened.
     progress: Signal,
-    claims: claims::Claims,
-    removals: removal::Removals,
+    claims: space::claims::Claims,
+    removals: upkeep::removal::Removals,
     alarms: Alarms,
     suspects: Suspects,
     activity: AtomicU64,
@@ -114,8 +86,8 @@ impl Store {
         Arc::new_cyclic(|me| Store {
             memory,
             state: RwLock::new(Files::new(tree, layout, &pool.env)),
-            committer: Mutex::new(commit::Committer::new(journal)),
-            waiters: waiters::Waiters::new(&pool.env),
+            committer: Mutex::new(log::commit::Committer::new(journal)),
+            waiters: log::waiters::Waiters::new(&pool.env),
             maintenance: Mutex::default(),
             awaiting_maintenance: 0.into(),
             writable: false.into(),
@@ -124,7 +96,7 @@ impl Store {
             fetches: Budget::new(2),
             sealers: pool.env.workers("seal", 3),
             convoy: Mutex::default(),
-            readahead: readahead::Readahead::new(&pool.env, share_of(memory)),
+            readahead: read::readahead::Readahead::new(&pool.env, share_of(memory)),
             progress: Signal::default(),
             claims: Default::default(),
             removals: Default::default(),

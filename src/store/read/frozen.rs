@@ -5,12 +5,12 @@ use std::ops::Range;
 
 use bytes::Bytes;
 
-use super::read::{Part, stored_parts};
-use super::removal::Pin;
-use super::{Result, Store, StoreError};
 use crate::meta::snapshots::Moment;
 use crate::meta::{Ino, RangeMap, Tree};
 use crate::segment::{SegmentId, Urgency};
+use crate::store::read::{Part, stored_parts};
+use crate::store::upkeep::removal::Pin;
+use crate::store::{Result, Store, StoreError};
 
 pub struct Frozen {
     tree: Tree,

@@ -6,9 +6,7 @@ use std::ops::Range;
 use std::sync::Arc;
 use std::time::Duration;
 
-use super::Store;
 use super::cache::{Cache, Fetched};
-use super::files::Files;
 use super::readers::{Lead, Place, Readers};
 use crate::base::budget::Budget;
 use crate::base::sync::Mutex;
@@ -17,6 +15,8 @@ use crate::meta::snapshots::{Moment, View};
 use crate::meta::{Extent, Ino};
 use crate::pool::Env;
 use crate::segment::{Segment, SegmentId, Urgency};
+use crate::store::Store;
+use crate::store::files::Files;
 
 /// Behind a link nothing seeks, and what is fetched in vain is paid for.
 const LONGEST_BEHIND_A_LINK: usize = 2 << 20;
@@ -140,7 +140,7 @@ impl Files {
 
 impl Store {
     /// Notes a read, and starts fetching what its reader is likely to want next.
-    pub(super) fn read_ahead(&self, moment: Moment, ino: Ino, offset: u64, len: usize) {
+    pub(in crate::store) fn read_ahead(&self, moment: Moment, ino: Ino, offset: u64, len: usize) {
         let state = self.state.read();
         let (lead, longest) = self.readahead.bounds(state.layout.has_link);
         let Ok(view) = state.view(moment) else { return };

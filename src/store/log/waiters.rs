@@ -6,13 +6,13 @@
 
 use std::time::Duration;
 
-use super::files::Files;
-use super::sealing::Awaited;
-use super::{Result, Store, StoreError};
 use crate::base::sync::{self, Mutex};
 use crate::base::workers::Workers;
 use crate::meta::Ino;
 use crate::pool::Env;
+use crate::store::files::Files;
+use crate::store::write::sealing::Awaited;
+use crate::store::{Result, Store, StoreError};
 
 /// Whose written bytes a commit includes. It always includes every change to the tree.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -86,7 +86,7 @@ impl Store {
     }
 
     /// Waits until all that is written is in the tree, but for rests that are small enough for the log. Gives the files with those.
-    pub(super) fn land_most(&self) -> Result<Vec<Ino>> {
+    pub(in crate::store) fn land_most(&self) -> Result<Vec<Ino>> {
         let (seals, rest) = self.edit().flush(Scope::Everything);
         self.await_seals(seals).map(|()| rest)
     }
@@ -118,7 +118,7 @@ impl Store {
     }
 
     /// Has the waiters looked at, on another thread, since some may be ready.
-    pub(super) fn wake_waiters(&self) {
+    pub(in crate::store) fn wake_waiters(&self) {
         let queue = self.waiters.queue.lock();
         if !queue.is_served && !queue.waiting.is_empty() {
             drop(queue);

@@ -2,9 +2,9 @@
 
 use std::collections::BTreeMap;
 
-use super::Store;
 use crate::meta::{Digest, Reference, Tree, Usage};
 use crate::segment::SegmentId;
+use crate::store::Store;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Thoroughness {
@@ -92,7 +92,7 @@ pub struct Victims {
 }
 
 impl Victims {
-    pub(super) fn find(&mut self, store: &Store, thoroughness: Thoroughness) -> Vec<Victim> {
+    pub(in crate::store) fn find(&mut self, store: &Store, thoroughness: Thoroughness) -> Vec<Victim> {
         let (full, crowded) = store.full_segment();
         let criteria = Some((thoroughness, (full, crowded)));
         if self.criteria != criteria {

@@ -11,14 +11,14 @@ use std::time::{Duration, Instant};
 use bytes::Bytes;
 
 use super::buffers::Run;
-use super::claims::NewSegment;
 use super::forecast::LEAD;
-use super::ledger::Ledger;
 use super::packing::{Placed, Unpacked, cut};
-use super::{Result, StoreError};
 use crate::base::clock::Clock;
 use crate::meta::{Extent, Ino, Op, Piece, RangeMap};
 use crate::segment::Content;
+use crate::store::log::ledger::Ledger;
+use crate::store::space::claims::NewSegment;
+use crate::store::{Result, StoreError};
 
 /// The segments that hold a seal, each with its part of the data. There are several only if that shrank less than expected.
 pub type Stored = Vec<(Range<u32>, NewSegment)>;

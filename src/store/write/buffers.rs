@@ -10,10 +10,10 @@ use std::time::{Duration, Instant};
 
 use bytes::Bytes;
 
-use super::ledger::Ledger;
 use super::pack::Packer;
 use crate::base::clock::Clock;
 use crate::meta::{Ino, Op, Piece, RangeMap, Time};
+use crate::store::log::ledger::Ledger;
 
 #[derive(Clone)]
 struct Written {

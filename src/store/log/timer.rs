@@ -4,12 +4,12 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering;
 use std::time::Duration;
 
-use super::buffers::Summary;
-use super::files::{Files, Gate};
-use super::sealing::Awaited;
-use super::{Maintenance, Result, Scope, Store};
 use crate::base::buffer;
 use crate::pool::Drive;
+use crate::store::files::{Files, Gate};
+use crate::store::write::buffers::Summary;
+use crate::store::write::sealing::Awaited;
+use crate::store::{Maintenance, Result, Scope, Store};
 
 /// With [`Store::tick`] four times a second, these keep the promises of 1 s and 5 s.
 const IDLE: Duration = Duration::from_millis(400);

@@ -1,17 +1,24 @@
 //! Reading a file: from its buffers, from segments still in memory, and from shards.
 
+pub mod cache;
+pub mod damage;
+pub mod frozen;
+pub mod readahead;
+pub mod readers;
+pub mod suspects;
+
 use std::ops::Range;
 use std::sync::Arc;
 use std::sync::atomic::Ordering;
 
 use bytes::Bytes;
 
-use super::files::Files;
-use super::{Result, Store, StoreError};
 use crate::base::buffer::Buffer;
 use crate::meta::snapshots::{Moment, View};
 use crate::meta::{Ino, Piece, RangeMap};
 use crate::segment::{self, Findings, Segment, SegmentId, Urgency, Verified};
+use crate::store::files::Files;
+use crate::store::{Result, Store, StoreError};
 
 /// A read starts over if the segment under it was moved or compacted, this many times at most.
 const ATTEMPTS: usize = 16;
@@ -136,7 +143,7 @@ impl Store {
     }
 
     /// Reads the range that `locate` gives, and asks it again if a segment changes under the read.
-    pub(super) fn read_located(
+    pub(in crate::store) fn read_located(
         &self,
         locate: impl Fn() -> Result<(Range<u64>, RangeMap<Part>)>,
         urgency: Urgency,
@@ -219,7 +226,7 @@ impl Store {
     }
 
     /// Reads from shards, and reports what is found wrong on the way.
-    pub(super) fn read_segment(
+    pub(in crate::store) fn read_segment(
         &self,
         segment: &Segment,
         range: Range<usize>,

@@ -1,9 +1,9 @@
 //! What jobs may write to each disk. The reserve binds them as it binds writers, and both see what the other was promised.
 
-use super::Store;
 use super::claims::{Claim, Claimant, Claimed};
-use super::files::Files;
 use crate::pool::{Amount, DiskId, Membership};
+use crate::store::Store;
+use crate::store::files::Files;
 
 /// How far into a disk's free space a shard may go.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -54,7 +54,7 @@ impl Store {
         self.allowances_in(&self.state.read(), membership)
     }
 
-    pub(super) fn allowances_in(&self, state: &Files, membership: &Membership) -> Vec<Allowance> {
+    pub(in crate::store) fn allowances_in(&self, state: &Files, membership: &Membership) -> Vec<Allowance> {
         let layout = &state.layout;
         let unwritten = state.unwritten_total();
         let promised = Amount {

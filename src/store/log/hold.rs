@@ -3,12 +3,12 @@
 use std::sync::atomic::Ordering;
 
 use super::commit::Committer;
-use super::files::{Files, Gate};
 use super::tenure::Tenure;
-use super::{Result, Store};
 use crate::base::sync::MutexGuard;
 use crate::meta::Settings;
 use crate::pool::{DiskId, EpochStart, Majority, Position};
+use crate::store::files::{Files, Gate};
+use crate::store::{Result, Store};
 
 /// No other commit begins while it lives.
 pub struct CommitHold<'a> {
@@ -171,7 +171,7 @@ impl Store {
         self.state.read().gate == Gate::Closed
     }
 
-    pub(super) fn review_write_rule(&self, state: &Files) {
+    pub(in crate::store) fn review_write_rule(&self, state: &Files) {
         let is_met = state.write_rule().is_met(|disk| self.pool.drive(disk).is_writable());
         let writable = state.tenure.is_some() && !state.fenced && is_met;
         if self.writable.swap(writable, Ordering::AcqRel) && !is_met {

@@ -8,12 +8,12 @@ use std::ops::Range;
 use std::sync::Arc;
 use std::time::Duration;
 
-use super::pack::Packer;
 use super::relocate::{Load, Purpose, writable_disks};
 use super::victims::Liveness;
-use super::{Result, Store, Thoroughness};
 use crate::meta::{Extent, Ino, Inode, Piece, Reference, Usage};
 use crate::segment::{BLOCK, Segment, SegmentId};
+use crate::store::write::pack::Packer;
+use crate::store::{Result, Store, Thoroughness};
 
 /// A file that is still being written would only fall apart again.
 const QUIET_FOR: Duration = Duration::from_secs(30);

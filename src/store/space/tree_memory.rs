@@ -1,6 +1,6 @@
 //! How much of the machine's memory the tree may have. Past that the pool is full, since the kernel would kill the daemon.
 
-use super::{Files, Store};
+use crate::store::{Files, Store};
 
 /// The program, its threads, the log that waits for a commit, and a part of a checkpoint on its way.
 const OVERHEAD: u64 = 40 << 20;
@@ -30,7 +30,7 @@ impl Files {
         TreeMemory { used, needed: used + used.max(self.tree().memory_at_stake()), limit: self.tree_limit }
     }
 
-    pub(super) fn tree_memory(&self) -> TreeMemory {
+    pub(in crate::store) fn tree_memory(&self) -> TreeMemory {
         if self.tree().snapshots.newest().is_some() {
             return self.memory_under_a_snapshot();
         }

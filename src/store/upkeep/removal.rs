@@ -3,10 +3,10 @@
 use std::collections::BTreeMap;
 use std::sync::{Arc, Weak};
 
-use super::Store;
 use crate::base::sync::Mutex;
 use crate::pool::{DiskId, Lane, Pending, Pool};
 use crate::segment::{Segment, SegmentId, ShardName};
+use crate::store::Store;
 
 /// Shards deleted by one request, after which the space is measured again.
 const REMOVALS_AT_ONCE: usize = 96;
@@ -82,7 +82,7 @@ fn begin(pool: &Pool, shards: impl IntoIterator<Item = (DiskId, ShardName)>) -> 
 
 impl Store {
     /// Starts deleting the shards of dead and abandoned segments. What a disk misses, its next inventory finds.
-    pub(super) fn start_removals(&self) {
+    pub(in crate::store) fn start_removals(&self) {
         let mut under_way = self.removals.under_way.lock();
         under_way.retain(|pending| !pending.is_over());
         let mut dead = self.removals.take_unpinned();
@@ -93,14 +93,14 @@ impl Store {
     /// Deletes shards that nothing durable names. The lock keeps a repair from putting one there again meanwhile.
     pub fn remove_shards(
         &self,
-        _: &super::Maintenance,
+        _: &crate::store::Maintenance,
         shards: impl IntoIterator<Item = (DiskId, ShardName)>,
     ) {
         begin(&self.pool, shards).iter().for_each(|pending| pending.wait_until_over());
     }
 
     /// Waits for the deletions that are due, and tells whether there were any.
-    pub(super) fn await_removals(&self) -> bool {
+    pub(in crate::store) fn await_removals(&self) -> bool {
         self.start_removals();
         let begun = self.removals.under_way.lock().clone();
         begun.iter().for_each(|pending| pending.wait_until_over());
@@ -108,7 +108,7 @@ impl Store {
     }
 
     /// A writer that is out of space comes before a reader of an earlier tree.
-    pub(super) fn revoke_pins(&self) {
+    pub(in crate::store) fn revoke_pins(&self) {
         let mut queue = self.removals.queue.lock();
         if !queue.dead.is_empty() {
             queue.pins.clear();

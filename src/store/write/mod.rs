@@ -1,16 +1,25 @@
 //! Writing: bytes are buffered per file, and leave in full segments.
 
+pub mod buffers;
+pub mod flush;
+pub mod forecast;
+pub mod pack;
+pub mod packing;
+pub mod seal;
+pub mod sealing;
+pub mod sizes;
+
 use std::sync::atomic::Ordering;
 use std::time::Duration;
 
 use bytes::Bytes;
 
-use super::sealing::Awaited;
-use super::{Cost, Files, Patience};
-use super::{Result, Store, StoreError};
 use crate::base::budget::Loan;
 use crate::base::buffer;
 use crate::meta::Ino;
+use crate::store::{Cost, Files, Patience};
+use crate::store::{Result, Store, StoreError};
+use sealing::Awaited;
 
 /// The memory that a buffered piece takes besides its bytes.
 const PER_PIECE: usize = 256;

@@ -6,13 +6,13 @@
 use std::collections::BTreeMap;
 use std::sync::Arc;
 
-use super::ledger::Ledger;
 use crate::base::buffer::Buffer;
 use crate::base::sync::Mutex;
 use crate::code::ShardSet;
 use crate::meta::{Move, Op};
 use crate::pool::{Amount, DiskId, Lane, Pool};
 use crate::segment::{self, Content, Drafts, Segment, SegmentId};
+use crate::store::log::ledger::Ledger;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Claimant {

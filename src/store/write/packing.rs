@@ -7,9 +7,9 @@ use std::ops::Range;
 use std::sync::Arc;
 use std::time::Instant;
 
-use super::{Files, Result, Store};
 use crate::meta::{Extent, Ino, Move, Tree};
 use crate::segment::{self, BLOCK, Compressed, Content, Effort, Form, Haste, Span};
+use crate::store::{Files, Result, Store};
 
 /// With less room than this many segments, no more data is gathered than one surely holds.
 const AMPLE_SEGMENTS: u64 = 32;
@@ -77,7 +77,7 @@ fn spans(tree: &Tree, files: &[Placed], range: &Range<u32>) -> Vec<Span> {
 
 impl Files {
     /// The data that fills a segment, if it shrinks nearly as the last did. Runs then stay long.
-    pub(super) fn fill_len(&self) -> usize {
+    pub(in crate::store) fn fill_len(&self) -> usize {
         let full = self.layout.sizes.data;
         if self.tree().compression.level() == 0 || self.room() < AMPLE_SEGMENTS * full as u64 {
             return full;
@@ -88,7 +88,7 @@ impl Files {
 
 impl Store {
     /// The segment that begins at `start` of the data.
-    pub(super) fn pack(
+    pub(in crate::store) fn pack(
         &self,
         data: &Unpacked,
         start: u32,
@@ -114,7 +114,7 @@ impl Store {
     }
 
     /// For the packed bytes and the shards of one segment of `len` bytes of data.
-    pub(super) fn memory_to_pack(&self, len: usize) -> usize {
+    pub(in crate::store) fn memory_to_pack(&self, len: usize) -> usize {
         (len.min(self.full_segment().0) as f64 * (1.0 + self.shape().overhead())) as usize
     }
 }

@@ -9,11 +9,11 @@ use std::sync::atomic::Ordering;
 use std::time::Duration;
 
 use super::claims::Claimant;
-use super::files::{Files, Gate};
-use super::layout::Layout;
-use super::{Disks, Result, Rewriter, Scope, Store, StoreError, Thoroughness};
 use crate::base::sync;
 use crate::pool::{Amount, DiskId, Membership, Room};
+use crate::store::files::{Files, Gate};
+use crate::store::layout::Layout;
+use crate::store::{Disks, Result, Rewriter, Scope, Store, StoreError, Thoroughness};
 
 /// The kernel reports the last close of a deleted file a moment after `rm` returns.
 const FORGET_DELAY: Duration = Duration::from_millis(20);
@@ -42,7 +42,7 @@ pub enum Patience {
 }
 
 impl Patience {
-    pub(super) fn allow_waiting(self) -> Result<()> {
+    pub(in crate::store) fn allow_waiting(self) -> Result<()> {
         if self == Patience::Unlimited { Ok(()) } else { Err(StoreError::WouldWait) }
     }
 }
@@ -73,23 +73,23 @@ pub struct Capacity {
 
 impl Files {
     /// The admitted bytes that have no shards yet.
-    pub(super) fn unwritten_total(&self) -> u64 {
+    pub(in crate::store) fn unwritten_total(&self) -> u64 {
         self.buffers.bytes() + self.sealing.bytes() + self.staged_len() as u64
     }
 
     /// How much a checkpoint has grown, or will, since the layout was measured.
-    pub(super) fn growth(&self) -> u64 {
+    pub(in crate::store) fn growth(&self) -> u64 {
         (self.tree().weight() + self.tree().weight_at_stake()).saturating_sub(self.layout.reserved_weight)
             + 32 * self.buffers.piece_count() as u64
     }
 
     /// The floor is there for the journal, so what that has taken of it is not missing.
-    pub(super) fn floor_left(&self) -> Amount {
+    pub(in crate::store) fn floor_left(&self) -> Amount {
         self.layout.floor.less(Amount { bytes: self.journal_bytes.min(self.layout.journal_limit), inodes: 0 })
     }
 
     /// The data that can be admitted right now.
-    pub(super) fn room(&self) -> u64 {
+    pub(in crate::store) fn room(&self) -> u64 {
         self.room_in(&self.layout)
     }
 
@@ -180,7 +180,7 @@ impl Store {
     }
 
     /// The room on the disks, less what jobs are about to write.
-    pub(super) fn unclaimed_rooms(&self, membership: &Membership) -> Vec<Room> {
+    pub(in crate::store) fn unclaimed_rooms(&self, membership: &Membership) -> Vec<Room> {
         let mut rooms = self.pool.rooms(membership);
         let claims = self.claims.list();
         let of_jobs = claims.iter().filter(|claimed| claimed.by == Claimant::Job);
@@ -188,7 +188,7 @@ impl Store {
         rooms
     }
 
-    pub(super) fn measure(&self, state: &mut Files) {
+    pub(in crate::store) fn measure(&self, state: &mut Files) {
         self.pool.note_held(|disk| state.tree().segments.bytes_on(disk));
         let rooms = self.unclaimed_rooms(&state.tree().settings.membership);
         let is_full = |layout: &Layout| layout.data_left == 0 || layout.segments_left == 0;
@@ -246,7 +246,7 @@ impl Store {
         change(&mut self.edit())
     }
 
-    pub(super) fn check_writable(&self) -> Result<()> {
+    pub(in crate::store) fn check_writable(&self) -> Result<()> {
         if self.is_writable() { Ok(()) } else { Err(StoreError::ReadOnly) }
     }
 

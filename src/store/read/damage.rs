@@ -10,12 +10,12 @@
 
 use std::ops::Range;
 
-use super::Store;
-use super::files::Files;
 use crate::base::budget::Loan;
 use crate::code::ShardSet;
 use crate::pool::Errors;
 use crate::segment::{self, Fault, Findings, Record, Segment, ShardName, Urgency, Verdict};
+use crate::store::Store;
+use crate::store::files::Files;
 
 /// The shards that are the same files in `record` as they were when `segment` was read.
 fn unmoved(record: &Record, segment: &Segment) -> ShardSet {
@@ -74,7 +74,7 @@ impl Store {
     }
 
     /// Takes note that of `range` of `segment`, the `lost` parts could not be had and the rest was.
-    pub(super) fn report_read(
+    pub(in crate::store) fn report_read(
         &self,
         segment: &Segment,
         range: &Range<usize>,
@@ -164,7 +164,7 @@ impl Store {
         }
     }
 
-    pub(super) fn record_errors(&self, state: &mut Files) {
+    pub(in crate::store) fn record_errors(&self, state: &mut Files) {
         state.ledger.update_settings(|settings| {
             settings
                 .membership

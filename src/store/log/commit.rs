@@ -6,11 +6,11 @@
 use std::collections::BTreeSet;
 use std::time::Duration;
 
-use super::files::{Edit, Files, Gate};
-use super::sealing::Awaited;
-use super::{Result, Store, StoreError};
 use crate::meta::{Ino, Journal, Op, Tree};
 use crate::pool::{DiskId, Position, WriteRule};
+use crate::store::files::{Edit, Files, Gate};
+use crate::store::write::sealing::Awaited;
+use crate::store::{Result, Store, StoreError};
 
 /// After this many waits for seals that new changes keep requiring, a commit holds changes back.
 const PATIENT_ROUNDS: usize = 2;
@@ -62,7 +62,7 @@ impl Files {
         self.required.values().copied().collect()
     }
 
-    pub(super) fn requires_seals(&self) -> bool {
+    pub(in crate::store) fn requires_seals(&self) -> bool {
         self.required.values().any(|&seals| self.sealing.outcome(seals) != Some(Ok(())))
     }
 

@@ -2,14 +2,14 @@
 
 use std::cmp::Reverse;
 
-use super::files::Files;
 use super::pack::Packer;
 use crate::meta::{Extent, Ino, Op, Time};
 use crate::segment::{BLOCK, MAX_SEGMENT, SegmentId};
+use crate::store::files::Files;
 
 impl Files {
     /// How much data may wait to be compressed.
-    pub(super) fn compressor_lead(&self) -> u64 {
+    pub(in crate::store) fn compressor_lead(&self) -> u64 {
         match self.tree().compression.level() {
             level @ 1.. if self.layout.is_timed => self.forecast.lead(level),
             _ => u64::MAX,
@@ -21,7 +21,7 @@ impl Files {
         (self.fill_len() as u64).min(self.compressor_lead() / 2 / BLOCK as u64 * BLOCK as u64)
     }
     /// Closes one segment with as much of `files` as fits.
-    pub(super) fn close_segment(&mut self, files: &[Ino]) {
+    pub(in crate::store) fn close_segment(&mut self, files: &[Ino]) {
         let packer = Packer::new(0, self.closing_len() as usize);
         let runs = self.buffers.take(files, packer, &mut self.ledger);
         let urgent: Vec<Ino> =
@@ -33,16 +33,16 @@ impl Files {
         }
     }
 
-    pub(super) fn buffered_files(&self) -> Vec<Ino> {
+    pub(in crate::store) fn buffered_files(&self) -> Vec<Ino> {
         self.buffers.files().map(|file| file.ino).collect()
     }
 
-    pub(super) fn buffered_bytes(&self, files: &[Ino]) -> u64 {
+    pub(in crate::store) fn buffered_bytes(&self, files: &[Ino]) -> u64 {
         files.iter().filter_map(|&ino| self.buffers.file(ino)).map(|file| file.bytes).sum()
     }
 
     /// Closes segments of `files` until at most `rest` of their bytes are buffered. Gives the files that have any.
-    pub(super) fn close_all_but(&mut self, rest: u64, mut files: Vec<Ino>) -> Vec<Ino> {
+    pub(in crate::store) fn close_all_but(&mut self, rest: u64, mut files: Vec<Ino>) -> Vec<Ino> {
         loop {
             files.retain(|&ino| self.buffers.file(ino).is_some());
             if self.buffered_bytes(&files) <= rest {
@@ -82,23 +82,23 @@ impl Files {
         }
     }
 
-    pub(super) fn staged_len(&self) -> usize {
+    pub(in crate::store) fn staged_len(&self) -> usize {
         self.tree().segments.staged.as_ref().map_or(0, |staged| staged.1.len() as usize)
     }
 
     /// How many more bytes the staged segment takes for certain. Padding can at most double them.
-    pub(super) fn staging_room(&self) -> u64 {
+    pub(in crate::store) fn staging_room(&self) -> u64 {
         self.layout.sizes.data.saturating_sub(self.staged_len()) as u64 / 2
     }
 
     /// The id of the staged segment, or of a new one.
-    pub(super) fn staging_id(&mut self) -> Option<SegmentId> {
+    pub(in crate::store) fn staging_id(&mut self) -> Option<SegmentId> {
         let staged = self.tree().segments.staged.as_ref().map(|staged| staged.0);
         staged.or_else(|| self.tenure.as_mut()?.next_segment_id())
     }
 
     /// Puts the buffered bytes of `files` into the log, as part of the staged `segment`.
-    pub(super) fn stage(&mut self, segment: SegmentId, files: &[Ino]) {
+    pub(in crate::store) fn stage(&mut self, segment: SegmentId, files: &[Ino]) {
         let runs = self.buffers.take(files, Packer::new(self.staged_len(), MAX_SEGMENT), &mut self.ledger);
         for run in &runs {
             self.record(Op::Stage { segment, at: run.at, bytes: run.pieces.concat().into() });

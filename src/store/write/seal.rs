@@ -7,17 +7,17 @@ use std::ops::Range;
 use std::sync::Arc;
 use std::time::Instant;
 
-use super::claims::{Claimant, Drafted, NewSegment};
-use super::commit::Committer;
-use super::files::Files;
 use super::forecast::LEAD;
 use super::packing::{Packed, Placed, Unpacked, cut_move};
 use super::sealing::{Awaited, SealId, Stored};
-use super::victims::live_ranges;
-use super::{Result, Store, StoreError};
 use crate::meta::{Extent, Move, Reference};
 use crate::pool::{Amount, Demand, DiskId, Pool, Roles, Room};
 use crate::segment::{Content, Form, Haste, Segment};
+use crate::store::files::Files;
+use crate::store::log::commit::Committer;
+use crate::store::space::claims::{Claimant, Drafted, NewSegment};
+use crate::store::upkeep::victims::live_ranges;
+use crate::store::{Result, Store, StoreError};
 
 /// The most segments that share their syncs.
 const LONGEST_CONVOY: usize = 4;
@@ -57,7 +57,7 @@ impl Attempt {
 impl Files {
     /// Whether a closed segment waits for others to share its syncs. A short one may have an fsync
     /// waiting, and on a pool that is nearly full a writer may be waiting to learn what is left.
-    pub(super) fn may_share_syncs(&self, data: &Unpacked) -> bool {
+    pub(in crate::store) fn may_share_syncs(&self, data: &Unpacked) -> bool {
         let full = self.layout.sizes.data;
         let is_ample = self.room() >= (4 * LONGEST_CONVOY * full) as u64;
         data.content.len() as usize >= full && is_ample && self.layout.seeks
@@ -78,7 +78,7 @@ pub struct Closed {
 
 impl Store {
     /// A segment in the pool's code with its disks, and how many of those can take their shard.
-    pub(super) fn place(
+    pub(in crate::store) fn place(
         &self,
         state: &mut Files,
         packed_len: u32,
@@ -115,7 +115,7 @@ impl Store {
         if rooms.len() < data { Err(StoreError::NoSpace) } else { Ok((segment, rooms.len())) }
     }
 
-    pub(super) fn start_seals(&self, closed: Vec<Closed>) {
+    pub(in crate::store) fn start_seals(&self, closed: Vec<Closed>) {
         let sharing = closed.iter().filter(|closed| closed.shares_syncs).count();
         if sharing > 0 {
             self.convoy.lock().expected += sharing;
@@ -236,7 +236,7 @@ impl Store {
         })
     }
 
-    pub(super) fn await_seals(&self, awaited: Awaited) -> Result<()> {
+    pub(in crate::store) fn await_seals(&self, awaited: Awaited) -> Result<()> {
         self.progress.wait_for(|| self.state.read().sealing.outcome(awaited))
     }
 
@@ -244,7 +244,7 @@ impl Store {
     /// Only a commit stages, so holding the committer keeps them as they are.
     ///
     /// The segment gets a new id: a crash may bring the staged one back, to be filled with other bytes.
-    pub(super) fn seal_staged(&self, committer: &Committer) {
+    pub(in crate::store) fn seal_staged(&self, committer: &Committer) {
         let Some((staged, content)) = self.tree().segments.staged.clone() else { return };
         let needed = |segment: &Segment| {
             let shape = segment.code.shape;

@@ -9,14 +9,14 @@
 use std::collections::VecDeque;
 use std::sync::Arc;
 
-use super::claims::{Claimant, Drafted, NewSegment};
-use super::packing::{Packed, Placed, Unpacked, cut_move};
-use super::{Maintenance, Reach, Result, Scope, Store, StoreError};
 use crate::base::buffer::Buffer;
 use crate::code::CodeSpec;
 use crate::meta::{Move, Reference, Settings, Tree};
 use crate::pool::Spread;
 use crate::segment::{Content, Form, Haste, Segment, SegmentId, Urgency};
+use crate::store::space::claims::{Claimant, Drafted, NewSegment};
+use crate::store::write::packing::{Packed, Placed, Unpacked, cut_move};
+use crate::store::{Maintenance, Reach, Result, Scope, Store, StoreError};
 
 /// Ranges closer than this are read in one request, up to this length, and this many requests at once.
 const MAX_GAP: usize = 256 << 10;
@@ -129,13 +129,13 @@ fn grows(tree: &Tree, sources: &[Source], target: &Segment) -> bool {
 
 impl Store {
     /// The bytes, or else the extents, that fill a segment.
-    pub(super) fn full_segment(&self) -> (usize, usize) {
+    pub(in crate::store) fn full_segment(&self) -> (usize, usize) {
         let layout = &self.state.read().layout;
         (layout.sizes.data, layout.sizes.extents)
     }
 
     /// Writes a segment, and commits the move.
-    pub(super) fn relocate(&self, _: &Maintenance, purpose: Purpose, load: Load) -> Result<Left> {
+    pub(in crate::store) fn relocate(&self, _: &Maintenance, purpose: Purpose, load: Load) -> Result<Left> {
         let Load { sources, files, len, level } = load;
         // Where its size is known, nothing is read before there is room for it.
         let placed = (level == 0 && len <= self.full_segment().0)

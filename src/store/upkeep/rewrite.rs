@@ -4,12 +4,12 @@
 use std::collections::VecDeque;
 use std::sync::Arc;
 
-use super::pack::Packer;
 use super::relocate::{Load, Purpose, writable_disks};
 use super::victims::{Liveness, Thoroughness, Victim, Victims, live_ranges};
-use super::{Result, Store};
 use crate::meta::{Extent, Piece, Reference};
 use crate::segment::{Segment, SegmentId};
+use crate::store::write::pack::Packer;
+use crate::store::{Result, Store};
 
 /// In the background, short segments are merged once there are this many, or half a segment of them.
 const SHORT_SEGMENTS: usize = 16;
@@ -157,7 +157,7 @@ impl Rewriter {
         self.queue.iter().filter_map(|&id| store.segment(id)).all(|segment| !segment.lost.is_empty())
     }
 
-    pub(super) fn queued(&self) -> impl Iterator<Item = SegmentId> {
+    pub(in crate::store) fn queued(&self) -> impl Iterator<Item = SegmentId> {
         self.queue.iter().copied()
     }
 

@@ -1,0 +1,7 @@
+//! The one account of room, on the disks and in memory, and the gate that every change passes.
+
+pub mod admission;
+pub mod allowance;
+pub mod claims;
+pub mod spare;
+pub mod tree_memory;
