@@ -177,12 +177,13 @@ pub fn compress(content: &Content, spans: &[Span], effort: &Effort) -> Compresse
     let mut last_end = 0;
     for span in spans {
         // Nobody reads what lies between two spans.
-        let padding = span.range.start - std::mem::replace(&mut last_end, span.range.end);
-        if (1..BLOCK).contains(&padding)
-            && packer.done + padding == span.range.start
-            && packer.frames.len() + 2 <= most
+        let padding = std::mem::replace(&mut last_end, span.range.end)..span.range.start;
+        if (1..BLOCK).contains(&padding.len())
+            && padding.start < packer.reach(room)
+            && packer.frames.len() + 3 <= most
         {
-            packer.push(padding, 0);
+            packer.keep_raw(padding.start);
+            packer.push(padding.len(), 0);
         }
         let mut is_doubted = false;
         for frame in span.frames().filter(|frame| span.may_shrink && frame.len() >= MIN_FRAME) {
