@@ -78,6 +78,7 @@ pub(super) fn is_empty(tree: &Tree) -> bool {
 
 fn merge_all(tree: &mut Tree) {
     while tree.next_merge(1 << 16).is_some_and(|op| tree.apply(&op, &mut Vec::new()).is_ok()) {}
+    tree.releases().iter().for_each(|op| _ = tree.apply(op, &mut Vec::new()));
 }
 
 /// Deletes the snapshot from a copy of the tree, and looks at what that has changed.

@@ -38,6 +38,12 @@ impl Store {
                 Result::Ok(())
             })?;
         }
+        if !self.tree().releases().is_empty() {
+            self.change(Cost::Nothing, Patience::Unlimited, |files| {
+                files.tree().releases().into_iter().for_each(|op| files.record(op));
+                Result::Ok(())
+            })?;
+        }
         Ok(())
     }
 }

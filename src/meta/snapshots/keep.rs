@@ -27,9 +27,14 @@ impl Tree {
     /// Up to where `snapshot` needs a file's bytes. Earlier ones have kept what they need beyond that,
     /// when the file was cut. One in which the file was only open needs them for the sake of earlier ones.
     pub(super) fn needed_len(&self, ino: Ino, snapshot: SnapshotId) -> u64 {
+        self.last_sighting(ino, snapshot).map_or(0, |(_, size)| size)
+    }
+
+    /// The last snapshot up to `snapshot` in which a file has a name, and its size there.
+    pub(super) fn last_sighting(&self, ino: Ino, snapshot: SnapshotId) -> Option<(SnapshotId, u64)> {
         let earlier = self.snapshots.list.range(..=snapshot).rev().take_while(|entry| ino < entry.1.next_ino);
-        let mut sightings = earlier.map_while(|entry| self.links_and_size(ino, *entry.0));
-        sightings.find(|&(links, _)| links > 0).map_or(0, |(_, size)| size)
+        let mut sightings = earlier.map_while(|(&id, _)| Some((id, self.links_and_size(ino, id)?)));
+        sightings.find(|&(_, (links, _))| links > 0).map(|(id, (_, size))| (id, size))
     }
 
     pub(in crate::meta) fn keep_range(&mut self, ino: Ino, range: Range<u64>) {

@@ -69,6 +69,8 @@ pub struct Layers {
     entries: OrdMap<(Ino, Name, SnapshotId), Option<Ino>>,
     entries_by_layer: OrdSet<(SnapshotId, Ino, Name)>,
     extents: OrdSet<Indexed>,
+    /// The versions of files that were only open.
+    pub(super) nameless: OrdSet<(Ino, SnapshotId)>,
     pub weight: u64,
     pub memory: u64,
 }
@@ -108,6 +110,9 @@ impl Layers {
 
     pub fn add_version(&mut self, ino: Ino, layer: SnapshotId, facts: Option<Facts>) -> Option<()> {
         self.inodes_by_layer.insert((layer, ino)).is_none().then(|| {
+            if facts.as_ref().is_some_and(|facts| facts.links == 0) {
+                self.nameless.insert((ino, layer));
+            }
             self.weight += weight_of(facts.as_ref());
             self.memory += memory_of(facts.as_ref());
             self.inodes.insert((ino, layer), Arc::new(Version { facts, ranges: RangeMap::Empty }));
@@ -118,6 +123,7 @@ impl Layers {
     pub fn remove_version(&mut self, ino: Ino, layer: SnapshotId) {
         if let Some(version) = self.inodes.remove(&(ino, layer)) {
             self.inodes_by_layer.remove(&(layer, ino));
+            self.nameless.remove(&(ino, layer));
             self.weight -= weight_of(version.facts.as_ref());
             self.memory -= memory_of(version.facts.as_ref());
         }

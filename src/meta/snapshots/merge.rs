@@ -66,10 +66,43 @@ impl Tree {
         Portion::Inodes { last }
     }
 
-    /// The segments in which a snapshot's layer has extents.
+    /// The ops that give up bytes which no snapshot shows. A file that was only open at a snapshot leaves its bytes
+    /// in that layer for the sake of earlier ones, and merging those does not reach them.
+    pub fn releases(&self) -> Vec<Op> {
+        let layers = &self.snapshots.layers;
+        let mut ops = Vec::new();
+        for &(ino, layer) in layers.nameless.iter().filter(|_| !self.snapshots.has_deleted()) {
+            let Some((_, version)) = layers.version(ino, layer) else { continue };
+            let shown = self
+                .last_sighting(ino, layer)
+                .map_or(Vec::new(), |(seer, size)| layers.gaps(ino, seer..layer, 0..size));
+            let ends = shown.iter().map(|range| range.start).chain([version.ranges.end()]);
+            for (offset, end) in [0].into_iter().chain(shown.iter().map(|range| range.end)).zip(ends) {
+                if offset < end
+                    && version.ranges.within(offset..end).any(|(_, old)| matches!(old, Old::Data(_)))
+                {
+                    ops.push(
+                        SnapshotOp::OldRange {
+                            layer,
+                            ino,
+                            offset,
+                            old: Old::Hole(end - offset),
+                            shared: false,
+                        }
+                        .into(),
+                    );
+                }
+            }
+        }
+        ops
+    }
+
+    /// The segments in which deleting a snapshot may free extents.
     pub fn segments_of_layer(&self, layer: SnapshotId) -> BTreeSet<SegmentId> {
         let layers = &self.snapshots.layers;
-        let versions = layers.inodes_in(only(layer)).filter_map(|ino| layers.version(ino, layer));
+        let keys =
+            layers.inodes_in(only(layer)).map(|ino| (ino, layer)).chain(layers.nameless.iter().copied());
+        let versions = keys.filter_map(|(ino, layer)| layers.version(ino, layer));
         let segment =
             |(_, old): (u64, &Old)| if let Old::Data(extent) = old { Some(extent.segment) } else { None };
         versions.flat_map(|(_, version)| version.ranges.iter()).filter_map(segment).collect()
