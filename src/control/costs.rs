@@ -10,7 +10,7 @@ use crate::base::text;
 use crate::code::Shape;
 use crate::crypto::{SlotId, SlotKind};
 use crate::disk::Location;
-use crate::jobs::{self, Exposure, JobError, JobKind, Setting};
+use crate::jobs::{Exposure, JobError, JobKind, Setting};
 use crate::meta::snapshots::Schedule;
 use crate::pool::{self, DiskId, Member, Role};
 use crate::snapshots::Holds;
@@ -42,9 +42,8 @@ impl Request {
 /// Says so if a narrower shape with the same parity would hold a tenth more on these disks.
 pub fn stranded_space(store: &Store, data: usize, parity: usize) -> Option<String> {
     let membership = &store.settings().membership;
-    let room = |data: usize| {
-        jobs::room_for_files(store, membership, Shape { data, parity, planes: 1, data_planes: data })
-    };
+    let room =
+        |data: usize| store.room_for_files(membership, Shape { data, parity, planes: 1, data_planes: data });
     if !(1..=membership.active().count().saturating_sub(parity)).contains(&data) {
         return None;
     }

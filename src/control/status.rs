@@ -183,7 +183,7 @@ fn disk_status(
     let (drive, load) =
         (store.pool.drive(member.id), exposure.disks.get(&member.id).cloned().unwrap_or_default());
     let free = drive.is_readable().then(|| drive.space().1.free);
-    let shortage = free.and_then(|free| shortage(free, store.reserve()));
+    let shortage = free.and_then(|free| shortage(free, store.kept_free_on(member.id)));
     let behind = if rebuilding { DiskState::Rebuilding } else { DiskState::Stale };
     let vacated = settings.membership.is_vacated(member.id);
     let (state, detail) = match (drive.health(), member.role) {

@@ -166,6 +166,10 @@ impl Amount {
         }
     }
 
+    pub fn min(self, other: Amount) -> Amount {
+        self.less(self.less(other))
+    }
+
     pub fn covers(self, needed: Amount) -> bool {
         self.bytes >= needed.bytes && self.inodes >= needed.inodes
     }

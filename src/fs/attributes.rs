@@ -105,7 +105,12 @@ impl Fs {
     }
 
     pub fn change(&self, ino: Ino, changes: Changes) -> Result<Stat> {
-        self.mutate(&[ino], Cost::Nothing, |files| {
+        let cost = match changes.size {
+            Some(size) if self.store.tree().cut_splits_old_values(ino, size) => Cost::SLIGHT,
+            Some(_) => Cost::Nothing,
+            None => Cost::Prepaid,
+        };
+        self.mutate(&[ino], cost, |files| {
             let now = Time::now();
             let mut attrs = stat_of(files, ino)?.attrs;
             if let Some(size) = changes.size {

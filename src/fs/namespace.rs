@@ -271,7 +271,7 @@ impl Fs {
         caller: Caller,
     ) -> Result<Vec<Ino>> {
         let grows = to.1.len() > from.1.len() || matches!(how, Rename::Whiteout { .. });
-        self.mutate(&[from.0, to.0], if grows { Cost::SLIGHT } else { Cost::Nothing }, |files| {
+        self.mutate(&[from.0, to.0], if grows { Cost::SLIGHT } else { Cost::Prepaid }, |files| {
             let moved = self.movable_at(files, from.0, from.1)?;
             let other = target_at(files, to.0, to.1)?;
             if other.is_none() && self.entry_in(files, to.0, to.1) == Ok(FOLDER) {

@@ -91,7 +91,7 @@ impl Exposure {
             named: has_names.then(|| (membership.rules.groups(), membership.domain_sizes())),
         };
         let count = census.count(&now.segments, &circumstances);
-        for disk in now.segments.holders() {
+        for disk in now.segments.held.disks() {
             let load = disks.entry(disk).or_default();
             load.bytes = now.segments.bytes_on(disk);
             load.faulty = count.faulty.get(&disk).copied().unwrap_or(0);

@@ -1,7 +1,7 @@
 //! Changing a pool's disks or code. Each change is checked, then committed; a
 //! job then moves the data. One that could not finish is refused before that.
 
-use super::rules::{check_room, check_shape, room_for_files};
+use super::rules::{check_room, check_shape};
 use super::targets::{Targets, shards_of};
 use super::{Exposure, JobError, refuse};
 use crate::base::text;
@@ -292,7 +292,7 @@ pub fn convert(open: &OpenPool, spec: CodeSpec) -> Result<(), JobError> {
     }
     let shape = Code::load(&spec).map_err(|error| JobError::Refused(error.to_string()))?.shape;
     check_shape(membership, shape)?;
-    let fits = room_for_files(store, membership, shape);
+    let fits = store.room_for_files(membership, shape);
     if fits < used {
         return refuse(format!(
             "with {spec} these disks hold {}, and the files take {}; add a disk or delete files",

@@ -48,7 +48,6 @@ pub fn is_any_crowded(store: &Store) -> bool {
 pub(super) fn bays(store: &Store) -> Vec<Bay> {
     let now = store.overview();
     let rooms = store.pool.rooms(&now.settings.membership);
-    let reserve = store.reserve().bytes as i64;
     let held = |room: &Room| now.segments.bytes_on(room.disk) as i64;
     let device = |disk: DiskId| store.pool.drive(disk).space().1.device;
     let is_boundless = |room: &Room| matches!(room.backing, Backing::Bucket { has_size: false, .. });
@@ -65,7 +64,7 @@ pub(super) fn bays(store: &Store) -> Vec<Bay> {
         group: room.group,
         writable: room.writable,
         level: if is_boundless(room) { largest } else { size(room) } - held(room),
-        room: room.free.bytes as i64 - reserve,
+        room: room.free.bytes as i64 - store.kept_free_on(room.disk).bytes as i64,
     };
     rooms.iter().map(bay).collect()
 }
@@ -82,7 +81,7 @@ pub(super) fn relocate(store: &Store, relocation: &Relocation, tally: &mut Tally
     let (claim, fits) = store.claim(|_, allowances| {
         relocation.moves.iter().all(|&(_, disk)| {
             let allowance = allowances.iter_mut().find(|allowance| allowance.disk == disk);
-            allowance.is_some_and(|allowance| allowance.take(segment.shard_bytes(), Reach::UpToReserve))
+            allowance.is_some_and(|allowance| allowance.take(segment.shard_bytes(), Reach::DownToCeiling))
         })
     });
     if !fits {

@@ -67,7 +67,7 @@ impl Rebuild {
     fn plan_detour(&mut self, store: &Store) -> bool {
         let now = store.overview();
         let membership = &now.settings.membership;
-        if !now.segments.holders().any(|disk| membership.is_vacated(disk)) {
+        if !now.segments.held.disks().any(|disk| membership.is_vacated(disk)) {
             return false;
         }
         let lacking = |segment: &Segment| segment.shards_where(|disk| membership.is_vacated(disk)).len();
@@ -93,7 +93,7 @@ impl Rebuild {
         let targets = Targets::new(membership);
         self.queue.clear();
         let is_active = |disk| membership.role(disk) == Some(Role::Active);
-        let is_all_in_place = now.segments.faulty == 0 && now.segments.holders().all(is_active);
+        let is_all_in_place = now.segments.faulty == 0 && now.segments.held.disks().all(is_active);
         for segment in now.segments.iter().take_while(|_| !is_all_in_place) {
             let deliveries = targets.deliveries(segment, &mut allowances);
             let in_place = |&(shard, disk): &(usize, DiskId)| segment.disks[shard] == disk;
@@ -142,7 +142,7 @@ fn drained(store: &Store) -> Vec<DiskId> {
         .map(|member| member.id)
         .filter(|disk| !now.settings.membership.is_vacated(*disk))
         .filter(|disk| !now.claimed_disks.contains(disk) && !store.keeps_shards_on(*disk))
-        .filter(|&disk| now.segments.held_by(disk).inodes == 0)
+        .filter(|&disk| now.segments.held.room_on(disk).inodes == 0)
         .collect()
 }
 

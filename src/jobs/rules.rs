@@ -11,7 +11,7 @@ use crate::meta::snapshots::Schedule;
 use crate::pool::{DiskId, Domain, MAX_SPARE_SPACE, Membership, Rules, check_layout};
 use crate::quorum::OpenPool;
 use crate::segment::Compression;
-use crate::store::{Disks, Store, data_in};
+use crate::store::Store;
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub enum Setting {
@@ -75,17 +75,9 @@ pub fn check_shape(membership: &Membership, shape: Shape) -> Result<(), JobError
     )
 }
 
-/// The file data that the disks of `membership` hold in segments of `shape`, less the spare space.
-pub fn room_for_files(store: &Store, membership: &Membership, shape: Shape) -> u64 {
-    let now = store.overview();
-    let rooms = store.pool.rooms(membership);
-    let disks = Disks { membership, rooms: &rooms, segments: &now.segments, reserve: store.reserve() };
-    data_in(disks.when_empty(shape, |amount| amount.bytes), shape)
-}
-
 /// Checks that the files fit under the rules of `membership`.
 pub fn check_room(store: &Store, membership: &Membership) -> Result<(), JobError> {
-    let fits = room_for_files(store, membership, store.shape());
+    let fits = store.room_for_files(membership, store.shape());
     let used = store.capacity().used;
     if fits >= used {
         return Ok(());
@@ -93,7 +85,7 @@ pub fn check_room(store: &Store, membership: &Membership) -> Result<(), JobError
     let with_less = |spare_space: u8| {
         let mut membership = membership.clone();
         membership.rules.spare_space = spare_space;
-        room_for_files(store, &membership, store.shape()) >= used
+        store.room_for_files(&membership, store.shape()) >= used
     };
     let advice = match (0..membership.rules.spare_space).rev().find(|&count| with_less(count)) {
         Some(count) => format!("spare-space={count} fits, or add a disk or delete files"),

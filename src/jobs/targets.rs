@@ -51,7 +51,7 @@ impl<'a> Targets<'a> {
             };
             // Disks that were filled up to their reserve must be able to take back all that they or a lost one had.
             let is_owed = home.is_some() || self.membership.is_vacated(disk);
-            let reach = if is_owed { Reach::IntoScratch } else { Reach::UpToReserve };
+            let reach = if is_owed { Reach::DownToFloor } else { Reach::DownToCeiling };
             let allowance = match home {
                 Some(home) => allowances.iter_mut().find(|allowance| allowance.disk == home),
                 None => self.best(segment, &deliveries, reach, allowances),

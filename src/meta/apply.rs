@@ -18,7 +18,7 @@ use crate::segment::{Content, MAX_SEGMENT, Segment, SegmentId};
 pub(super) type Freed = Vec<Arc<Segment>>;
 
 /// Checkpoint bytes of an entry or extended attribute, besides its text.
-const PER_TEXT: u64 = 20;
+pub(super) const PER_TEXT: u64 = 20;
 
 impl Tree {
     pub fn apply(&mut self, op: &Op, freed: &mut Freed) -> Result<(), Malformed> {
@@ -159,6 +159,7 @@ impl Tree {
         self.orphans.remove(&ino);
         self.text_bytes += PER_TEXT + name.len() as u64;
         self.entry_count += 1;
+        self.name_bytes += name.len() as u64;
         self.memory_of_files += footprint::of_entry(name);
         Some(())
     }
@@ -175,6 +176,7 @@ impl Tree {
         }
         self.text_bytes -= PER_TEXT + name.len() as u64;
         self.entry_count -= 1;
+        self.name_bytes -= name.len() as u64;
         self.memory_of_files -= footprint::of_entry(name);
         Some(())
     }

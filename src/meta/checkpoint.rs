@@ -10,7 +10,7 @@ use super::files::FileName;
 use super::{Ino, Inode, Op, Tree};
 use crate::base::wire;
 use crate::disk::{Access, Disk};
-use crate::pool::{Drive, Lane, META_FOLDER, Pool, Position};
+use crate::pool::{Amount, Drive, Lane, META_FOLDER, Pool, Position};
 use crate::segment::Compression;
 
 impl Tree {
@@ -53,6 +53,38 @@ impl Tree {
     }
 }
 
+/// A disk that is getting a checkpoint.
+pub struct Target {
+    drive: Arc<Drive>,
+    session: u64,
+    /// The log that goes when the checkpoint is whole.
+    replaced: Amount,
+}
+
+impl Target {
+    pub fn new(drive: Arc<Drive>, session: u64) -> Target {
+        Target { replaced: drive.log_size().current, drive, session }
+    }
+
+    fn note_part(&self, bytes: usize) {
+        let part = Amount::of_file(bytes);
+        self.drive.note_log(part, |log| log.next_checkpoint = log.next_checkpoint.plus(part));
+    }
+
+    fn note_whole(&self) {
+        self.drive.set_current(self.session, true);
+        self.drive.note_log(Amount::default(), |log| {
+            log.current = log.current.less(self.replaced).plus(std::mem::take(&mut log.next_checkpoint));
+        });
+    }
+}
+
+impl Drop for Target {
+    fn drop(&mut self) {
+        self.drive.note_log(Amount::default(), |log| log.next_checkpoint = Amount::default());
+    }
+}
+
 /// Writes `tree` as the checkpoint at `position`, and gives that position if any drive took all of it.
 /// Each that did so in the given session becomes current, and loses its older files.
 /// The pool's history so far rests on the checkpoint at `base`.
@@ -61,11 +93,10 @@ pub fn write(
     tree: Tree,
     base: Position,
     position: Position,
-    mut targets: Vec<(Arc<Drive>, u64)>,
+    mut targets: Vec<Target>,
 ) -> Option<Position> {
     let needed = tree.weight();
-    let prune =
-        |(drive, _): &(Arc<Drive>, u64)| drive.submit(Lane::Chores, move |disk| prune(disk, base, needed));
+    let prune = |target: &Target| target.drive.submit(Lane::Chores, move |disk| prune(disk, base, needed));
     // If this fails, there may be room all the same.
     targets.iter().map(prune).collect::<Vec<_>>().into_iter().for_each(|pruning| _ = pruning.wait());
     let mut parts = 0;
@@ -77,9 +108,10 @@ pub fn write(
         }
         let name = FileName::Checkpoint(position, parts);
         let part = name.frame_part(pool, last, ops);
-        let start = |(drive, _): &(Arc<Drive>, u64)| {
+        let start = |target: &Target| {
             let part = part.clone();
-            drive.write(Lane::Write, move |disk| disk.put_vital(&name.to_string(), &part))
+            target.note_part(part.len());
+            target.drive.write(Lane::Write, move |disk| disk.put_vital(&name.to_string(), &part))
         };
         let mut pending = targets.iter().map(start).collect::<Vec<_>>().into_iter();
         targets.retain(|_| pending.next().is_some_and(|pending| pending.wait().is_ok()));
@@ -95,8 +127,8 @@ pub fn write(
     });
     drop(tree);
     put(&mut ops, true);
-    targets.iter().for_each(|(drive, session)| drive.set_current(*session, true));
-    let remove = |(drive, _): &(Arc<Drive>, u64)| {
+    targets.iter().for_each(Target::note_whole);
+    let remove = |Target { drive, .. }: &Target| {
         let measured = drive.clone();
         drive.submit(Lane::Chores, move |disk| {
             remove_older(disk, position).and_then(|()| measured.measure(disk))

@@ -9,12 +9,13 @@ use std::sync::Arc;
 
 use bytes::Bytes;
 
+use super::checkpoint::Target;
 use super::files::{FileName, RecordHeader};
 use super::{Time, Tree, checkpoint};
 use crate::base::sync::{Answer, Mutex};
 use crate::base::workers::Workers;
 use crate::disk::Log;
-use crate::pool::{DiskId, Drive, Epoch, EpochStart, Lane, Majority, Pool, Position, WriteRule};
+use crate::pool::{Amount, DiskId, Drive, Epoch, EpochStart, Lane, Majority, Pool, Position, WriteRule};
 
 #[derive(Debug, thiserror::Error)]
 #[error("too few disks can be written")]
@@ -187,8 +188,10 @@ impl Journal {
             records.push(record);
         }
         self.file = Some((name, offset));
+        let written =
+            Amount { bytes: records.iter().map(|record| record.len() as u64).sum(), inodes: is_new.into() };
         let start = |(&disk, writer): (&DiskId, &Writer)| {
-            writer.drive.note_used(records.iter().map(|record| record.len() as u64).sum());
+            writer.drive.note_log(written, |log| log.current = log.current.plus(written));
             let (drive, log, records) = (writer.drive.clone(), writer.log.clone(), records.clone());
             let pending = writer.drive.write(Lane::Journal, move |disk| {
                 let mut log = log.lock();
@@ -217,7 +220,7 @@ impl Journal {
             disks.contains(&drive.id) || (current.contains(&drive.id) && drive.is_current())
         });
         let targets = self.writers.values().filter(|writer| disks.contains(&writer.drive.id));
-        let targets = targets.map(|writer| (writer.drive.clone(), writer.session)).collect();
+        let targets = targets.map(|writer| Target::new(writer.drive.clone(), writer.session)).collect();
         let (pool, base, position) = (self.pool.clone(), self.base, self.head);
         self.running =
             Some(self.worker.call(move || checkpoint::write(&pool, tree, base, position, targets)));

@@ -10,6 +10,7 @@ mod directory;
 mod files;
 mod footprint;
 mod hints;
+mod holdings;
 mod inode;
 mod journal;
 mod op;
@@ -25,6 +26,7 @@ mod table;
 mod tree;
 
 pub use directory::{Directory, is_fit_name};
+pub use holdings::{Holdings, Waste};
 pub use inode::{
     Attrs, Body, Extent, Ino, Inode, MAX_FILE_SIZE, MAX_NAME, Time, are_fit_xattrs, is_fit_target,
 };

@@ -25,7 +25,8 @@ use crate::base::wire::Malformed;
 use crate::code::Code;
 use crate::disk::Access;
 use crate::pool::{
-    Attached, DiskId, Drive, Errors, Health, History, Label, MAX_MEMBERS, Majority, Pool, Position, Role,
+    Amount, Attached, DiskId, Drive, Errors, Health, History, Label, MAX_MEMBERS, Majority, Pool, Position,
+    Role,
 };
 
 /// Each holds a file in memory.
@@ -137,6 +138,7 @@ pub fn recover(disks: &Attached, strictness: Strictness) -> Result<Recovered, Re
     let (mut up_to_date, mut errors) = (Vec::new(), 0);
     for (&disk, survey) in &surveys {
         let drive = pool.drive(disk);
+        drive.note_log(Amount::default(), |log| log.current = survey.size);
         let whole = survey.reaches(head);
         // After a crash, debris at the end of a chain is only a torn write.
         let broken = survey.head().is_none_or(|own| !survey.reaches(own));

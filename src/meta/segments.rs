@@ -1,14 +1,15 @@
 //! The segments of a pool, with how much of each is in use and by which files.
 
 use std::collections::BTreeMap;
+use std::collections::btree_map::Entry;
 use std::sync::Arc;
 
 use super::hints::Hints;
 use super::snapshots::SnapshotId;
 use super::table::{Digest, Table};
-use super::{Extent, Ino};
-use crate::pool::{Amount, DiskId};
-use crate::segment::{Content, Segment, SegmentId};
+use super::{Extent, Holdings, Ino, Waste};
+use crate::pool::DiskId;
+use crate::segment::{BLOCK, Content, Segment, SegmentId};
 
 /// An extent, with the place in a file that has it.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -49,10 +50,12 @@ impl Usage {
         self.segment.as_ref().map_or(self.packed, |segment| self.packed.min(segment.packed_len().into()))
     }
 
-    /// What compaction would give back if the live bytes did not shrink again. Which part of a frame took its room is not known.
-    fn surely_reclaimable(&self) -> u64 {
-        let len = self.segment.as_ref().map_or(0, |segment| u64::from(segment.packed_len()));
-        len.saturating_sub(self.referenced).min(self.reclaimable())
+    /// The segment, if compaction gains by it even if its live bytes do not shrink again.
+    fn surely_wasteful(&self) -> Option<&Segment> {
+        let segment = self.segment.as_deref()?;
+        let len = u64::from(segment.packed_len());
+        let is_sparse = len.saturating_sub(self.referenced) * Usage::WORTHWHILE >= len;
+        if is_sparse && segment.lost.is_empty() { Some(segment) } else { None }
     }
 
     /// The dead bytes that compaction would give back.
@@ -71,18 +74,20 @@ pub struct Segments {
     /// These two are after compression.
     pub stored_bytes: u64,
     pub reclaimable_bytes: u64,
-    pub surely_reclaimable_bytes: u64,
     pub extents: usize,
     /// Checkpoint bytes for forms.
     pub form_bytes: u64,
     /// How many have a shard that is absent or damaged.
     pub faulty: usize,
     /// The shards that belong on each disk.
-    on_disks: BTreeMap<DiskId, Amount>,
+    pub held: Holdings,
+    pub waste: Waste,
+    /// How many have each packed length, in whole blocks.
+    lengths: Arc<BTreeMap<u32, usize>>,
 }
 
-fn one_shard(segment: &Segment) -> Amount {
-    Amount { bytes: segment.shard_bytes() as u64, inodes: 1 }
+fn blocks(segment: &Segment) -> u32 {
+    segment.packed_len().div_ceil(BLOCK as u32)
 }
 
 fn form_bytes(segment: &Segment) -> u64 {
@@ -95,16 +100,12 @@ fn is_faulty(segment: &Segment) -> bool {
 
 impl Segments {
     pub fn bytes_on(&self, disk: DiskId) -> u64 {
-        self.held_by(disk).bytes
+        self.held.bytes_on(disk)
     }
 
-    pub fn held_by(&self, disk: DiskId) -> Amount {
-        self.on_disks.get(&disk).copied().unwrap_or_default()
-    }
-
-    /// The disks that shards belong on.
-    pub fn holders(&self) -> impl Iterator<Item = DiskId> {
-        self.on_disks.iter().filter(|entry| entry.1.inodes > 0).map(|entry| *entry.0)
+    /// The most packed bytes that one has.
+    pub fn largest(&self) -> u64 {
+        self.lengths.last_key_value().map_or(0, |entry| u64::from(*entry.0) * BLOCK as u64)
     }
 
     /// Brings a `digest` of the segments that have shards up to date. Only batches with a change are summarised again.
@@ -116,11 +117,6 @@ impl Segments {
         self.table.digest(digest, |batch| {
             summarise(&mut batch.filter_map(|(_, usage)| Some((usage.segment.as_ref()?, usage))))
         });
-    }
-
-    /// For working out on a copy what would fit if `disk` held less.
-    pub fn suppose_freed(&mut self, disk: DiskId, freed: Amount) {
-        self.on_disks.entry(disk).and_modify(|held| *held = held.less(freed));
     }
 
     pub fn count(&self) -> usize {
@@ -176,22 +172,38 @@ impl Segments {
 
     /// Gives a segment that was added its record, or a new one.
     pub(super) fn set_record(&mut self, segment: Arc<Segment>) {
-        let Some(former) = self.usage(segment.id).map(|usage| usage.segment.clone()) else { return };
-        former.inspect(|former| self.count_shards_out(former));
+        let Some(usage) = self.usage(segment.id) else { return };
+        let (former, referenced, was_wasteful) =
+            (usage.segment.clone(), usage.referenced, usage.surely_wasteful().is_some());
+        if let Some(former) = former {
+            self.count_out(&former, if was_wasteful { Some(referenced) } else { None });
+        }
         self.faulty += usize::from(is_faulty(&segment));
         self.form_bytes += form_bytes(&segment);
-        for &disk in &segment.disks {
-            let held = self.on_disks.entry(disk).or_default();
-            *held = held.plus(one_shard(&segment));
+        self.held.add(&segment);
+        *Arc::make_mut(&mut self.lengths).entry(blocks(&segment)).or_default() += 1;
+        let id = segment.id;
+        self.update(id, |usage| usage.segment = Some(segment));
+        if let Some(segment) = self.table.get(id.0).and_then(Usage::surely_wasteful) {
+            self.waste.shards.add(segment);
+            self.waste.live_bytes += referenced;
         }
-        self.update(segment.id, |usage| usage.segment = Some(segment));
     }
 
-    fn count_shards_out(&mut self, segment: &Segment) {
+    /// If it was among the waste, it had `live_bytes` there.
+    fn count_out(&mut self, segment: &Segment, live_bytes: Option<u64>) {
         self.faulty -= usize::from(is_faulty(segment));
         self.form_bytes -= form_bytes(segment);
-        for &disk in &segment.disks {
-            self.on_disks.entry(disk).and_modify(|held| *held = held.less(one_shard(segment)));
+        self.held.remove(segment);
+        if let Entry::Occupied(mut count) = Arc::make_mut(&mut self.lengths).entry(blocks(segment)) {
+            *count.get_mut() -= 1;
+            if *count.get() == 0 {
+                count.remove();
+            }
+        }
+        if let Some(live_bytes) = live_bytes {
+            self.waste.shards.remove(segment);
+            self.waste.live_bytes -= live_bytes;
         }
     }
 
@@ -201,19 +213,19 @@ impl Segments {
         self.live_bytes -= usage.live();
         self.stored_bytes -= usage.stored();
         self.reclaimable_bytes -= usage.reclaimable();
-        self.surely_reclaimable_bytes -= usage.surely_reclaimable();
         self.extents -= usage.extents;
         change(usage);
         self.live_bytes += usage.live();
         self.stored_bytes += usage.stored();
         self.reclaimable_bytes += usage.reclaimable();
-        self.surely_reclaimable_bytes += usage.surely_reclaimable();
         self.extents += usage.extents;
     }
 
     /// Counts an extent in or out.
     pub(super) fn count_extent(&mut self, extent: &Extent, added: bool) {
+        let mut before = None;
         self.update(extent.segment, |usage| {
+            before = usage.surely_wasteful().map(|_| usage.referenced);
             if !added {
                 usage.surely_live = usage.surely_live.saturating_sub(extent.len);
             } else if !usage.shared {
@@ -232,6 +244,14 @@ impl Segments {
                 (usage.referenced - len, usage.extents - 1)
             };
         });
+        let Some(usage) = self.table.get(extent.segment.0) else { return };
+        let after = usage.surely_wasteful().map(|_| usage.referenced);
+        self.waste.live_bytes = self.waste.live_bytes + after.unwrap_or(0) - before.unwrap_or(0);
+        match (&usage.segment, before, after) {
+            (Some(segment), None, Some(_)) => self.waste.shards.add(segment),
+            (Some(segment), Some(_), None) => self.waste.shards.remove(segment),
+            _ => {}
+        }
     }
 
     /// Removes the segment if nothing is in it, and gives it back if it had shards.
@@ -240,7 +260,7 @@ impl Segments {
         self.staged.take_if(|staged| staged.0 == id);
         let usage = self.table.remove(id.0)?;
         self.reclaimable_bytes -= usage.reclaimable();
-        self.surely_reclaimable_bytes -= usage.surely_reclaimable();
-        usage.segment.inspect(|segment| self.count_shards_out(segment))
+        let live_bytes = usage.surely_wasteful().map(|_| 0);
+        usage.segment.inspect(|segment| self.count_out(segment, live_bytes))
     }
 }

@@ -8,7 +8,7 @@ use bytes::Bytes;
 
 use super::files::{FileName, MAX_FILE, RecordHeader};
 use crate::disk::{Access, Disk, LOG_ALIGNMENT};
-use crate::pool::{Drive, Errors, History, Lane, META_FOLDER, Pool, Position};
+use crate::pool::{Amount, Drive, Errors, History, Lane, META_FOLDER, Pool, Position};
 
 /// A journal file counts as this much backlog, so that many short mounts end in a checkpoint.
 const PER_FILE: u64 = 64 << 10;
@@ -30,6 +30,8 @@ pub struct Survey {
     /// Journal files with bytes that are no record: damage, or a write torn by a crash.
     pub(super) with_debris: BTreeSet<FileName>,
     pub bytes: u64,
+    /// What those take on the disk.
+    pub(super) size: Amount,
     /// The size of its journal.
     pub(super) backlog: u64,
     kept: BTreeMap<FileName, Bytes>,
@@ -76,6 +78,7 @@ impl Survey {
                 }
             };
             survey.bytes += file.len() as u64;
+            survey.size = survey.size.plus(Amount::of_file(file.len()));
             if survey.bytes < keep {
                 survey.kept.insert(name, file.clone());
             }

@@ -16,6 +16,10 @@ use crate::segment::{Compression, SegmentId};
 /// With the value `off` it keeps a file from being compressed. New files get that of their directory.
 pub const COMPRESSION_XATTR: &[u8] = b"user.regenfs.compression";
 
+/// Checkpoint bytes, besides text.
+pub(super) const PER_PRESENT_INODE: u64 = 72;
+const PER_EXTENT: u64 = 32;
+
 #[derive(Clone)]
 pub struct Tree {
     pub settings: Arc<Settings>,
@@ -32,6 +36,7 @@ pub struct Tree {
     /// Checkpoint bytes for names, link targets and extended attributes.
     pub(super) text_bytes: u64,
     pub(super) entry_count: u64,
+    pub(super) name_bytes: u64,
     /// What the present inodes, their entries, attributes and maps of extents take.
     pub(super) memory_of_files: u64,
 }
@@ -51,12 +56,14 @@ impl Tree {
             inodes,
             text_bytes: 0,
             entry_count: 0,
+            name_bytes: 0,
             memory_of_files: 0,
         }
     }
 
     pub(super) fn end_replay(&mut self) {
         self.orphans = self.inodes().filter(|entry| entry.1.links == 0).map(|entry| entry.0).collect();
+        self.snapshots.stake = self.count_stake();
         self.is_replaying = false;
     }
 
@@ -99,27 +106,25 @@ impl Tree {
 
     /// About the size of a checkpoint, erring high.
     pub fn weight(&self) -> u64 {
-        let code = &self.settings.code;
-        let per_segment = 48 + 5 * code.shards() + code.coefficients.len();
         let staged = self.segments.staged.as_ref().map_or(0, |staged| staged.1.len());
-        let old_extents = 32 * self.snapshots.old_extent_count();
-        (old_extents + per_segment * self.segments.count()) as u64
-            + self.weight_of_files()
+        PER_PRESENT_INODE * self.inodes.len() as u64
+            + self.text_bytes
+            + PER_EXTENT * self.segments.extents as u64
+            + self.weight_of_a_record() * self.segments.count() as u64
             + self.segments.form_bytes
             + self.snapshots.weight()
             + 16 * self.safeguards.encrypted_places.len() as u64
             + u64::from(staged)
     }
 
-    /// The part of that which the present files take.
-    pub fn weight_of_files(&self) -> u64 {
-        let extents = self.segments.extents - self.snapshots.old_extent_count();
-        (72 * self.inodes.len() + 32 * extents) as u64 + self.text_bytes
+    fn weight_of_a_record(&self) -> u64 {
+        let code = &self.settings.code;
+        (48 + 5 * code.shards() + code.coefficients.len()) as u64
     }
 
-    /// What deleting or changing every file would add to it, since the newest snapshot keeps their old values.
-    pub fn weight_at_stake(&self) -> u64 {
-        if self.snapshots.newest().is_some() { self.weight_of_files() } else { 0 }
+    /// What a segment of one or two files adds to the weight and to what is at stake, with its form.
+    pub fn weight_of_a_segment(&self) -> u64 {
+        self.weight_of_a_record() + 6 * PER_EXTENT
     }
 
     /// Every extent in a segment: those of the present by inode and offset, and then those that snapshots keep.

@@ -173,6 +173,7 @@ mod tests {
             total: bytes,
             writable: true,
             backing: Backing::Local,
+            log: Default::default(),
             syncs_slowly: false,
         };
         ((0..).zip(sizes).map(room).collect(), groups)

@@ -47,7 +47,7 @@ pub use members::{MAX_MEMBERS, Majority, Member, Membership, Role, WriteRule};
 pub use meter::{Flow, Traffic};
 pub use notes::{Note, Notes};
 pub use opening::HUNG_AFTER;
-pub use room::Room;
+pub use room::{LogSize, Room};
 pub use rules::{Domain, Group, Groups, MAX_SPARE_SPACE, Rules, domain_sizes, losable};
 pub use search::Silent;
 

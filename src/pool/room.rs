@@ -3,6 +3,14 @@
 use super::{DiskId, Group, Membership, Pool};
 use crate::disk::{Amount, Backing, Space};
 
+/// What a disk's checkpoints and journals take.
+#[derive(Clone, Copy, Debug, Default)]
+pub struct LogSize {
+    pub current: Amount,
+    /// The parts so far of a checkpoint that is being written.
+    pub next_checkpoint: Amount,
+}
+
 /// An active disk's space, with a shared filesystem split evenly.
 #[derive(Clone, Copy, Debug)]
 pub struct Room {
@@ -12,6 +20,8 @@ pub struct Room {
     /// What was free when it was last seen, if it has been since the pool was opened.
     pub last_free: Option<Amount>,
     pub total: u64,
+    /// As far as that has come out of `free`.
+    pub log: LogSize,
     pub writable: bool,
     pub backing: Backing,
     pub syncs_slowly: bool,
@@ -52,6 +62,7 @@ impl Pool {
                 free,
                 last_free: (last.total > 0).then(|| share(last).0),
                 total,
+                log: if last.backing.is_bucket() { LogSize::default() } else { drives[index].log_size() },
                 writable: drives[index].is_writable(),
                 backing: drives[index].backing(),
                 syncs_slowly: drives[index].syncs_slowly(),

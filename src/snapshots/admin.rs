@@ -6,14 +6,13 @@ use super::{Manager, Result, find, quoted, record_delete, record_take};
 use crate::base::text;
 use crate::jobs::{JobError, refuse};
 use crate::meta::snapshots::{
-    Delta, MAX_INO, MAX_SNAPSHOTS, Moment, Origin, Snapshot, SnapshotId, SnapshotUid, check_snapshot_name,
+    Delta, MAX_INO, MAX_SNAPSHOTS, Moment, Origin, Snapshot, SnapshotId, SnapshotOp, SnapshotUid,
+    check_snapshot_name,
 };
 use crate::meta::{Time, Tree};
 use crate::pool::Feature;
 use crate::store::{Cost, Files, Patience, StoreError};
 
-/// The checkpoint bytes that one step of a rollback is charged as.
-const STEP_WEIGHT: u64 = 160;
 pub(super) const IS_REPLICA: &str = "the pool is a replica, which changes only by what it receives; to use it in place of its source, run `regenctl promote` first";
 
 /// Whether a snapshot that a replica needs may be deleted.
@@ -66,9 +65,19 @@ pub(super) fn check_new(tree: &Tree, name: Option<&str>) -> Result<()> {
     Ok(())
 }
 
-/// From the first snapshot on, the disks keep room for the old values of all files.
-fn cost_of_taking(tree: &Tree) -> Cost {
-    Cost::Metadata(tree.weight_of_files() - tree.weight_at_stake())
+/// Under a new snapshot all files are at stake again, also those whose old values the last one has.
+fn weight_of_taking(tree: &Tree) -> u64 {
+    tree.weight_at_stake_afresh().saturating_sub(tree.weight_at_stake())
+}
+
+/// What the tree may come to weigh more, once it has taken the snapshot `present` and gone back to `target`.
+fn weight_of_going_back(tree: &Tree, present: Snapshot, target: Moment) -> Option<u64> {
+    let mut after = tree.clone();
+    after.apply(&SnapshotOp::Take(present).into(), &mut Vec::new()).ok()?;
+    for step in Delta::between(Some(tree.now()), tree.view(target)?).steps() {
+        after.ops_towards(target, &step)?.iter().try_for_each(|op| after.apply(op, &mut Vec::new())).ok()?;
+    }
+    Some((after.weight() + after.weight_at_stake()).saturating_sub(tree.weight() + tree.weight_at_stake()))
 }
 
 fn explain_no_space(error: JobError) -> JobError {
@@ -117,7 +126,7 @@ impl Manager {
         let cost = {
             let tree = self.store().tree();
             self.plan_snapshot(&tree, naming, origin)?;
-            cost_of_taking(&tree)
+            Cost::Metadata(weight_of_taking(&tree))
         };
         self.admit(cost)?;
         let taken = self.store().change_at_rest(cost, |files| {
@@ -194,10 +203,11 @@ impl Manager {
     pub fn roll_back(&self, name: &str) -> Result<Snapshot> {
         let naming = Naming::ByTime(&[]);
         let tree = self.tree();
-        self.plan_snapshot(&tree, &naming, Origin::Manual)?;
-        let steps = Delta::between(Some(tree.now()), tree.as_of(find(&tree, name)?)).steps().count();
+        let present = self.plan_snapshot(&tree, &naming, Origin::Manual)?;
+        // If the snapshot is malformed, that is found below.
+        let weight = weight_of_going_back(&tree, present, Moment::At(find(&tree, name)?.id)).unwrap_or(0);
         drop(tree);
-        let rolled_back = self.store().change_at_rest(Cost::Metadata(STEP_WEIGHT * steps as u64), |files| {
+        let rolled_back = self.store().change_at_rest(Cost::Metadata(weight), |files| {
             let target = Moment::At(find(files.tree(), name)?.id);
             let present = self.plan_snapshot(files.tree(), &naming, Origin::Manual)?;
             // A dry run first, since half a rollback must never be committed.

@@ -12,6 +12,7 @@ use bytes::Bytes;
 use super::layout::Layout;
 use super::log::ledger::Ledger;
 use super::log::tenure::Tenure;
+use super::space::account::Account;
 use super::write::buffers::Buffers;
 use super::write::forecast::Forecast;
 use super::write::seal::Closed;
@@ -44,11 +45,10 @@ pub struct Files {
     /// Access times that the tree does not have yet.
     pub(super) accesses: BTreeMap<Ino, Time>,
     pub(super) layout: Layout,
+    pub(super) account: Account,
     pub(super) forecast: Forecast,
     /// The memory that the tree may need.
     pub(super) tree_limit: u64,
-    /// The journal bytes that every disk holds, as of the last commit.
-    pub(super) journal_bytes: u64,
     pub(super) clock: Clock,
     pub(super) last_change: Instant,
     pub(super) gate: Gate,
@@ -61,7 +61,7 @@ pub struct Files {
 }
 
 impl Files {
-    pub(super) fn new(tree: Tree, layout: Layout, env: &Env) -> Files {
+    pub(super) fn new(tree: Tree, layout: Layout, account: Account, env: &Env) -> Files {
         Files {
             // Those of a replica are waiting for the rest of a stream.
             left_open: tree.orphans.iter().copied().filter(|_| !tree.snapshots.is_replica()).collect(),
@@ -72,9 +72,9 @@ impl Files {
             required: BTreeMap::new(),
             accesses: BTreeMap::new(),
             layout,
+            account,
             forecast: Forecast::new(),
             tree_limit: u64::MAX,
-            journal_bytes: 0,
             clock: env.clock.clone(),
             last_change: env.clock.now(),
             gate: Gate::Open,

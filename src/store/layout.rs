@@ -1,58 +1,46 @@
-//! The sizes that follow from the code, the memory and the disks, and what each disk keeps free.
-//!
-//! A disk's reserve has two parts, each in bytes and in inodes. The *floor* is what commits and a
-//! checkpoint need, so that files can always be deleted; nothing else touches it. The *scratch*
-//! above it is for work that gives space back or restores protection.
+//! The sizes that follow from the code, the memory and the kind and size of the disks, however full those are.
 
 use std::sync::Arc;
 
-use super::space::spare::{Disks, data_in};
+use super::space::account::Pending;
+use super::space::need::rise_for;
+use super::space::spare::data_in;
 use super::write::sizes::{SegmentSizes, share_of, without_tags};
 use crate::code::Code;
 use crate::meta::Tree;
-use crate::pool::{Amount, Pool, Room};
+use crate::pool::{Amount, Limits, Pool, Room};
 use crate::segment;
 
-/// Segments of scratch: one for compaction, one for the staged segment, one for slack.
-const SCRATCH_SEGMENTS: u64 = 3;
-/// For a label that is being replaced, new folders, and the journals of a few mounts.
-const SPARE: Amount = Amount { bytes: 16 << 10, inodes: 8 };
 /// Up to the first, bytes in the journal of every disk wear the disks about as little as a segment of
 /// their own does, with its files and its later merging. Up to the second they are quicker, where a sync is slow.
 const MAX_STAGED_AT_ONCE: [u64; 2] = [128 << 10, 512 << 10];
+/// The journal of a small tree may take this share of the smallest disk, within these bounds.
+const JOURNAL_SHARE_OF_DISK: u64 = 128;
+const SHORTEST_JOURNAL: u64 = 64 << 10;
+const LONGEST_JOURNAL: u64 = 32 << 20;
+/// In a bucket each commit is an object, which the next mount has to fetch.
+const LONGEST_JOURNAL_IN_A_BUCKET: u64 = 4 << 20;
 
 #[derive(Clone)]
 pub struct Layout {
     pub code: Arc<Code>,
     pub sizes: SegmentSizes,
+    pub limits: Limits,
     /// Files share a segment once this much is buffered.
     pub high_water: u64,
     /// The most that one commit puts in the log in place of shards.
     pub staged_at_once: u64,
     /// A change that finds this many logged bytes uncommitted waits for their commit.
     pub max_log: usize,
-    /// The journal is checkpointed at this size.
-    pub journal_limit: u64,
-    /// The size of a checkpoint, erring high.
-    pub checkpoint: Amount,
-    /// The same with what snapshots may come to keep. The floor has room for that.
-    pub reserved_weight: u64,
-    pub floor: Amount,
-    /// The floor and the scratch.
-    pub reserve: Amount,
-    /// What fits beyond the reserve: data by the disks' bytes, and segments by their inodes.
-    pub data_left: u64,
-    pub segments_left: u64,
-    /// The data that would fit besides, were it not for the spare space.
-    pub spare_bytes: u64,
-    /// What the fullest disk has above its floor, or lacks of it.
-    pub above_floor: i128,
+    /// However small the tree is, no checkpoint is due before the journal has this size.
+    pub least_journal: u64,
     /// Whether some disk lies behind a link.
     pub has_link: bool,
     /// Whether the disks are local, and most sync as slowly as hard disks do.
     pub seeks: bool,
     /// Whether writers are held to the pace of the compressor. In a run that is to replay they are not.
     pub is_timed: bool,
+    is_encrypted: bool,
 }
 
 impl Layout {
@@ -66,52 +54,66 @@ impl Layout {
         let seeking = if has_link { smallest.min(segment::LARGE_DISK) } else { smallest };
         let sizes = SegmentSizes::of(code.shape, memory, seeking, is_encrypted, &limits);
         let full = sizes.data as u64;
-        let weight = tree.weight();
-        // In a bucket each commit is an object, which the next mount has to fetch.
-        let longest = if rooms.iter().any(|room| room.backing.is_bucket()) { 4 << 20 } else { 32 << 20 };
-        let journal_limit = (smallest / 128).clamp(64 << 10, longest).max(weight);
-        let checkpoint = Amount { bytes: weight, inodes: weight / limits.checkpoint_part as u64 + 1 };
-        let journal_files = 2 * journal_limit / limits.journal_file + 2;
-        // Under a snapshot a deletion adds to the checkpoint, and so to the journal's limit, and must still work.
-        let at_stake = 3 * tree.weight_at_stake();
-        let at_stake = Amount { bytes: at_stake, inodes: at_stake / limits.checkpoint_part as u64 };
-        let journal = Amount { bytes: 2 * journal_limit, inodes: journal_files };
-        let floor = checkpoint.plus(journal).plus(at_stake).plus(SPARE);
-        let reserve = floor.plus(Amount { bytes: SCRATCH_SEGMENTS * sizes.shard, inodes: SCRATCH_SEGMENTS });
-        let disks = Disks { membership: &tree.settings.membership, rooms, segments: &tree.segments, reserve };
-        let bytes = disks.left(code.shape, |amount| amount.bytes);
+        let has_bucket = rooms.iter().any(|room| room.backing.is_bucket());
+        let longest = if has_bucket { LONGEST_JOURNAL_IN_A_BUCKET } else { LONGEST_JOURNAL };
+        let least_journal = (smallest / JOURNAL_SHARE_OF_DISK).clamp(SHORTEST_JOURNAL, longest);
         let writable = rooms.iter().filter(|room| room.writable);
-        let syncs_slowly =
-            2 * writable.clone().filter(|room| room.syncs_slowly).count() >= writable.clone().count();
+        let syncs_slowly = 2 * writable.clone().filter(|room| room.syncs_slowly).count() >= writable.count();
         Layout {
+            code,
             sizes,
+            limits,
             high_water: (share_of(memory) as u64).saturating_sub(2 * full).clamp(full, 4 * full),
             staged_at_once: MAX_STAGED_AT_ONCE[usize::from(syncs_slowly || has_link)]
-                .min(journal_limit / 4)
+                .min(least_journal / 4)
                 .min(full / 2)
                 .min(limits.op as u64 / 2),
-            max_log: limits.log.min(journal_limit as usize / 4).min(memory / 16),
-            journal_limit,
-            checkpoint,
-            reserved_weight: weight + tree.weight_at_stake(),
-            floor,
-            reserve,
-            data_left: without_tags(data_in(bytes.for_files, code.shape), is_encrypted),
-            segments_left: disks.left(code.shape, |amount| amount.inodes).for_files,
-            spare_bytes: data_in(bytes.spare, code.shape),
-            above_floor: writable
-                .map(|room| i128::from(room.free.bytes) - i128::from(floor.bytes))
-                .min()
-                .unwrap_or(0),
+            max_log: limits.log.min(least_journal.max(tree.weight() / 4) as usize / 4).min(memory / 16),
+            least_journal,
             has_link,
             seeks: syncs_slowly && !has_link,
             is_timed: pool.env.timed,
-            code,
+            is_encrypted,
         }
     }
 
-    /// Whether inodes run out before bytes do.
-    pub fn is_short_of_inodes(&self) -> bool {
-        self.segments_left.saturating_mul(self.sizes.data as u64) <= self.data_left
+    pub fn checkpoint_of(&self, weight: u64) -> Amount {
+        Amount { bytes: weight, inodes: weight / self.limits.checkpoint_part as u64 + 1 }
+    }
+
+    /// On each disk, in whole pages.
+    fn full_shard(&self) -> u64 {
+        Amount::of_file(self.sizes.shard as usize).bytes
+    }
+
+    /// What this many packed bytes take on each of their disks, in full segments.
+    pub fn shard_bytes_for(&self, packed: u64) -> u64 {
+        (u128::from(packed) * u128::from(self.full_shard())).div_ceil(self.sizes.data as u128) as u64
+    }
+
+    /// The reverse.
+    pub fn packed_bytes_in(&self, shard_bytes: u64) -> u64 {
+        (u128::from(shard_bytes) * self.sizes.data as u128 / u128::from(self.full_shard())) as u64
+    }
+
+    /// The data that can be admitted for `shard_bytes` of each shard, if each segment adds `weight` to the log of all `disks`.
+    pub fn data_in(&self, shard_bytes: u64, weight: u64, disks: usize) -> u64 {
+        let log = (rise_for(weight) * disks as u64).div_ceil(self.code.shape.shards() as u64);
+        let by_segments =
+            u128::from(shard_bytes) * self.sizes.data as u128 / u128::from(self.full_shard() + log);
+        without_tags(data_in(shard_bytes, self.code.shape), self.is_encrypted).min(by_segments as u64)
+    }
+
+    /// The most data whose room a short segment takes besides its own: a column, and a page of each shard.
+    pub fn rounding(&self) -> u64 {
+        ((self.code.shape.data_planes + self.code.shape.data) * segment::BLOCK) as u64
+    }
+
+    /// What a disk may have to take for what has been admitted.
+    pub fn room_for(&self, pending: Pending) -> Amount {
+        Amount {
+            bytes: self.shard_bytes_for(pending.data) + rise_for(pending.floor_weight),
+            inodes: pending.data.div_ceil(self.sizes.data as u64),
+        }
     }
 }

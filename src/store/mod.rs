@@ -31,9 +31,10 @@ pub use log::hold::CommitHold;
 pub use log::waiters::Scope;
 pub use read::frozen::Frozen;
 pub use read::suspects::{Recheck, Suspect, Suspects};
-pub use space::admission::{Capacity, Cost, Patience};
+pub use space::account::Cost;
+pub use space::admission::Patience;
 pub use space::allowance::{Allowance, Reach};
-pub use space::spare::{Disks, data_in};
+pub use space::capacity::Capacity;
 pub use space::tree_memory::TreeMemory;
 pub use upkeep::alarms::Alarms;
 pub use upkeep::defragment::Defragmenter;
@@ -82,10 +83,12 @@ impl Store {
     /// It is read-only until it is given an epoch.
     pub fn new(pool: Arc<Pool>, tree: Tree, journal: Journal, memory: usize) -> Arc<Store> {
         pool.note_held(|disk| tree.segments.bytes_on(disk));
-        let layout = Layout::measure(&pool, &pool.rooms(&tree.settings.membership), &tree, memory);
+        let rooms = pool.rooms(&tree.settings.membership);
+        let layout = Layout::measure(&pool, &rooms, &tree, memory);
+        let account = space::account::Account::measure(rooms, &tree, &layout);
         Arc::new_cyclic(|me| Store {
             memory,
-            state: RwLock::new(Files::new(tree, layout, &pool.env)),
+            state: RwLock::new(Files::new(tree, layout, account, &pool.env)),
             committer: Mutex::new(log::commit::Committer::new(journal)),
             waiters: log::waiters::Waiters::new(&pool.env),
             maintenance: Mutex::default(),

@@ -8,6 +8,7 @@ use serde::{Deserialize, Serialize};
 
 use super::Schedule;
 use super::layers::Layers;
+use super::stake::Stake;
 use crate::base::text;
 use crate::meta::{Ino, MAX_NAME, Time};
 use crate::pool::PoolId;
@@ -126,6 +127,9 @@ pub struct Snapshots {
     pub(super) layers: Layers,
     /// Those whose layers are still to be merged.
     pub(super) deleted: OrdSet<SnapshotId>,
+    pub(in crate::meta) stake: Stake,
+    /// How many old values have been merged since the checkpoint that was loaded.
+    pub merged: u64,
 }
 
 /// Says why `name` cannot be that of a snapshot.

@@ -3,7 +3,7 @@
 use std::ops::Range;
 
 use super::layers::{Name, Old};
-use super::{Facts, SnapshotId};
+use super::{Facts, SnapshotId, stake};
 use crate::meta::{Ino, Inode, Piece, Reference, Tree};
 use crate::segment::SegmentId;
 
@@ -13,6 +13,11 @@ impl Tree {
         self.snapshots.newest().filter(|newest| ino < newest.next_ino).map(|newest| newest.id)
     }
 
+    /// Whether cutting a file to `size` splits what a snapshot keeps of it, which the stake does not cover.
+    pub fn cut_splits_old_values(&self, ino: Ino, size: u64) -> bool {
+        self.keeper(ino).is_some_and(|newest| (1..self.needed_len(ino, newest)).contains(&size))
+    }
+
     /// Gives the layer whose version of the inode the newest snapshot sees.
     pub(in crate::meta) fn keep_inode(&mut self, ino: Ino) -> Option<SnapshotId> {
         let newest = self.keeper(ino)?;
@@ -20,6 +25,8 @@ impl Tree {
             return Some(layer);
         }
         let facts = self.inode(ino).map(Facts::of);
+        self.snapshots.stake.unkept =
+            self.snapshots.stake.unkept.saturating_sub(self.inode(ino).map_or(0, stake::of_inode));
         self.snapshots.layers.add_version(ino, newest, facts);
         Some(newest)
     }
@@ -77,12 +84,25 @@ impl Tree {
         self.keep_inode(directory);
         let name = Name::from(name);
         let old = self.directory(directory).and_then(|entries| entries.get(&name));
-        let layers = &mut self.snapshots.layers;
+        let (layers, stake, weight) =
+            (&mut self.snapshots.layers, &mut self.snapshots.stake, stake::of_entry(&name));
         match layers.last_entry(directory, &name).filter(|last| last.0 >= newest) {
             // A name that comes and goes between two snapshots leaves nothing.
-            Some((layer, kept)) if kept == new => layers.remove_entry(directory, &name, layer),
+            Some((layer, kept)) if kept == new => {
+                layers.remove_entry(directory, &name, layer);
+                match kept {
+                    Some(_) => stake.unkept += weight,
+                    None => stake.new_entries = stake.new_entries.saturating_sub(weight),
+                }
+            }
             Some(_) => {}
-            None => _ = layers.add_entry(directory, &name, newest, old),
+            None => {
+                layers.add_entry(directory, &name, newest, old);
+                match old {
+                    Some(_) => stake.unkept = stake.unkept.saturating_sub(weight),
+                    None => stake.new_entries += weight,
+                }
+            }
         }
     }
 

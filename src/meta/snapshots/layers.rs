@@ -11,10 +11,10 @@ use crate::meta::{Extent, Ino, Piece, RangeMap, Reference, Segments, footprint};
 use crate::segment::SegmentId;
 
 /// Checkpoint bytes besides text. An extent also counts among those of its segment.
-const PER_INODE: u64 = 112;
-const PER_ENTRY: u64 = 28;
-const PER_EXTENT: u64 = 12;
-const PER_HOLE: u64 = 32;
+pub(super) const PER_INODE: u64 = 112;
+pub(super) const PER_ENTRY: u64 = 28;
+pub(super) const PER_EXTENT: u64 = 12;
+pub(super) const PER_HOLE: u64 = 32;
 
 /// That of an entry.
 pub type Name = Arc<[u8]>;

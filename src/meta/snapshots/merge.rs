@@ -130,6 +130,9 @@ impl Tree {
         let layers = &self.snapshots.layers;
         if layers.inodes_in(only(layer)).next().is_none() && layers.entries_in(only(layer)).next().is_none() {
             self.snapshots.deleted.remove(&layer);
+            if !self.is_replaying && self.snapshots.newest().is_some_and(|newest| newest.id < layer) {
+                self.snapshots.stake = self.count_stake();
+            }
         }
     }
 

@@ -18,6 +18,7 @@ mod op;
 mod places;
 mod retention;
 mod schedule;
+mod stake;
 mod view;
 
 pub use catalog::{

@@ -21,7 +21,7 @@ pub enum SnapshotOp {
         portion: Portion,
     },
     Terms(Terms),
-    /// Only a checkpoint has these three. In a journal, old values follow from the other ops.
+    /// In a journal, old values follow from the other ops, and these three only make holes of those that nothing shows.
     OldInode {
         layer: SnapshotId,
         ino: Ino,
@@ -105,6 +105,7 @@ impl Tree {
         Arc::make_mut(&mut snapshots.terms).last_id = snapshot.id;
         snapshots.by_name.extend(is_named.then(|| (snapshot.name.clone(), snapshot.id)));
         snapshots.list.insert(snapshot.id, Arc::new(snapshot.clone()));
+        self.snapshots.stake = self.fresh_stake();
         Some(())
     }
 

@@ -11,6 +11,7 @@ use std::sync::{Arc, Weak};
 use std::time::{Duration, Instant};
 
 use super::meter::Meter;
+use super::{Amount, LogSize};
 use super::{DiskId, Env, Errors, Health, Traffic};
 use crate::base::sync::{self, Answer, Mutex};
 use crate::base::workers::Workers;
@@ -68,6 +69,7 @@ struct Status {
     space: (u64, Space),
     /// The bytes of the shards that the tree has on it.
     held: u64,
+    log: LogSize,
     /// What it held when it last refused a shard for its quota, and when that was.
     full_at: Option<(u64, Instant)>,
     /// In a row.
@@ -105,6 +107,7 @@ impl Drive {
             labels_seen: None,
             space: (0, Space::default()),
             held: 0,
+            log: LogSize::default(),
             full_at: None,
             relapses: 0,
             running: Running::default(),
@@ -331,10 +334,15 @@ impl Drive {
         self.status.lock().held = bytes;
     }
 
-    /// Counts `bytes` as used until the next measurement, for a write that makes none.
-    pub fn note_used(&self, bytes: u64) {
-        let free = &mut self.status.lock().space.1.free;
-        free.bytes = free.bytes.saturating_sub(bytes);
+    pub fn log_size(&self) -> LogSize {
+        self.status.lock().log
+    }
+
+    /// Notes a change of its log. What was `written` counts as used until the next measurement.
+    pub fn note_log(&self, written: Amount, change: impl FnOnce(&mut LogSize)) {
+        let status = &mut *self.status.lock();
+        status.space.1.free = status.space.1.free.less(written);
+        change(&mut status.log);
     }
 
     /// Measures the space, from within a request.

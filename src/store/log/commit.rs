@@ -15,6 +15,9 @@ use crate::store::{Result, Store, StoreError};
 /// After this many waits for seals that new changes keep requiring, a commit holds changes back.
 const PATIENT_ROUNDS: usize = 2;
 
+/// Replaying the merge of an old value takes about as long as loading this much of a checkpoint.
+const WEIGHT_OF_A_MERGE: u64 = 256;
+
 /// How a commit is written.
 enum Kind {
     /// Nothing has changed.
@@ -39,6 +42,8 @@ pub struct Committer {
     staged_copies: usize,
     /// How much of the journal's backlog a disk that caught up by itself does not hold.
     skipped: u64,
+    /// The old values that had been merged when a checkpoint was last asked for on their account.
+    merged: u64,
 }
 
 /// Holds changes back while it lives.
@@ -86,6 +91,7 @@ impl Committer {
             // Which disks hold what an earlier run staged is not known.
             staged_copies: usize::MAX,
             skipped: 0,
+            merged: 0,
         }
     }
 
@@ -168,7 +174,6 @@ impl Committer {
         self.staged_copies = self.staged_copies.max(writable);
 
         let mut state = store.edit();
-        state.journal_bytes = self.journal.backlog.saturating_sub(self.skipped);
         store.removals.enqueue(state.ledger.confirm(batch));
         drop(state);
         store.start_removals();
@@ -193,13 +198,13 @@ impl Committer {
     /// Does what must come before the cut and takes time, so that the state is not locked for it.
     fn prepare(&mut self, store: &Store, rule: &WriteRule) {
         let state = store.state.read();
-        let layout = &state.layout;
+        let (layout, account) = (&state.layout, &state.account);
         // On a full pool, the journal must not outgrow its share of the floor beside a checkpoint.
-        let is_cramped =
-            layout.data_left < layout.floor.bytes && self.journal.backlog > layout.journal_limit / 2;
-        let is_oversized = self.journal.backlog > layout.journal_limit;
+        let is_cramped = account.data_left < account.needs.floor.total().bytes
+            && self.journal.backlog > account.journal_limit / 2;
+        let is_oversized = self.journal.backlog > account.journal_limit;
         // Nor may it grow without bound on any pool, beside a checkpoint that is slow.
-        let has_outrun = self.journal.backlog.saturating_sub(self.skipped) > layout.journal_limit;
+        let has_outrun = self.journal.backlog.saturating_sub(self.skipped) > account.journal_limit;
         let urgent = state.buffered_bytes(&state.urgent_files());
         let staging_overflows = urgent > state.staging_room() && urgent <= layout.staged_at_once;
         drop(state);
@@ -268,11 +273,18 @@ impl Committer {
             return BTreeSet::new();
         }
         let mut disks = self.journal.laggards(rule);
-        if self.wants_checkpoint || self.journal.backlog > state.layout.journal_limit {
+        // A few bytes of journal can merge a large layer, and every mount would do that again.
+        let (weight, merged) = (state.tree().weight(), state.tree().snapshots.merged);
+        if (merged - self.merged) * WEIGHT_OF_A_MERGE > weight.max(64 << 10)
+            && !state.tree().snapshots.has_deleted()
+        {
+            (self.wants_checkpoint, self.merged) = (true, merged);
+        }
+        if self.wants_checkpoint || self.journal.backlog > state.account.journal_limit {
             // A disk that has no room for one goes on with its journal, where a deletion still fits.
             let has_room = |&disk: &DiskId| {
                 let drive = store.pool.drive(disk);
-                drive.is_writable() && drive.space().1.free.covers(state.layout.checkpoint)
+                drive.is_writable() && drive.space().1.free.covers(state.layout.checkpoint_of(weight))
             };
             disks.extend(rule.recipients().filter(has_room));
         }

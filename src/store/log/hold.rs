@@ -75,7 +75,7 @@ impl CommitHold<'_> {
         state.ledger.update_settings(change);
         store.measure(&mut state);
         // Each mount begins a journal file, and only a checkpoint gives those inodes back.
-        if state.layout.segments_left == 0 {
+        if state.account.segments_left == 0 {
             self.committer.ask_for_checkpoint();
         }
     }

@@ -1,4 +1,4 @@
-//! What jobs may write to each disk. The reserve binds them as it binds writers, and both see what the other was promised.
+//! What jobs may write to each disk. The account binds them as it binds writers, and both see what the other was promised.
 
 use super::claims::{Claim, Claimant, Claimed};
 use crate::pool::{Amount, DiskId, Membership};
@@ -9,30 +9,30 @@ use crate::store::files::Files;
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Reach {
     /// As far as a writer may.
-    UpToReserve,
+    DownToCeiling,
     /// For a shard that restores protection, or that is about to free as much as it takes.
-    IntoScratch,
+    DownToFloor,
 }
 
 #[derive(Clone, Copy, Debug)]
 pub struct Allowance {
     pub disk: DiskId,
     pub writable: bool,
-    above_reserve: Amount,
+    above_ceiling: Amount,
     above_floor: Amount,
     taken: Amount,
 }
 
 impl Allowance {
-    /// The bytes left above the reserve.
+    /// The bytes left above the ceiling.
     pub fn free(&self) -> u64 {
-        self.above_reserve.less(self.taken).bytes
+        self.above_ceiling.less(self.taken).bytes
     }
 
     pub fn has_room(&self, bytes: usize, reach: Reach) -> bool {
         let limit = match reach {
-            Reach::UpToReserve => self.above_reserve,
-            Reach::IntoScratch => self.above_floor,
+            Reach::DownToCeiling => self.above_ceiling,
+            Reach::DownToFloor => self.above_floor,
         };
         self.writable && limit.covers(self.taken.plus(Amount::of_file(bytes)))
     }
@@ -55,18 +55,12 @@ impl Store {
     }
 
     pub(in crate::store) fn allowances_in(&self, state: &Files, membership: &Membership) -> Vec<Allowance> {
-        let layout = &state.layout;
-        let unwritten = state.unwritten_total();
-        let promised = Amount {
-            bytes: (unwritten * layout.sizes.shard).div_ceil(layout.sizes.data as u64) + 3 * state.growth(),
-            inodes: unwritten.div_ceil(layout.sizes.data as u64),
-        };
-        let floor = state.floor_left();
+        let (needs, promised) = (&state.account.needs, state.layout.room_for(state.pending()));
         let allowance = |room: crate::pool::Room| Allowance {
             disk: room.disk,
             writable: room.writable,
-            above_reserve: room.free.less(promised).less(layout.reserve),
-            above_floor: room.free.less(promised).less(floor),
+            above_ceiling: room.free.less(promised).less(needs.ceiling.left_on(&room)),
+            above_floor: room.free.less(promised).less(needs.floor.left_on(&room)),
             taken: Amount::default(),
         };
         self.unclaimed_rooms(membership).into_iter().map(allowance).collect()

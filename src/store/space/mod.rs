@@ -1,7 +1,10 @@
 //! The one account of room, on the disks and in memory, and the gate that every change passes.
 
+pub mod account;
 pub mod admission;
 pub mod allowance;
+pub mod capacity;
 pub mod claims;
+pub mod need;
 pub mod spare;
 pub mod tree_memory;

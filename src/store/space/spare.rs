@@ -6,7 +6,7 @@
 use std::cmp::Reverse;
 
 use crate::code::Shape;
-use crate::meta::Segments;
+use crate::meta::Holdings;
 use crate::pool::{Amount, Bin, DiskId, Membership, Room, possible, possible_after};
 
 /// For each shard of new segments, in bytes or in inodes.
@@ -20,7 +20,7 @@ pub struct Left {
 pub struct Disks<'a> {
     pub membership: &'a Membership,
     pub rooms: &'a [Room],
-    pub segments: &'a Segments,
+    pub held: &'a Holdings,
     /// What each disk keeps free.
     pub reserve: Amount,
 }
@@ -48,19 +48,31 @@ impl Disks<'_> {
         data_in(self.needed(shape, bytes).saturating_sub(self.when_empty(shape, bytes)), shape)
     }
 
+    /// The bytes by which every disk's reserve can grow before that is so.
+    pub fn leeway(&self, shape: Shape) -> i128 {
+        if self.membership.rules.spare_space == 0 {
+            return i128::MAX;
+        }
+        let bytes = |amount: Amount| amount.bytes;
+        let per_shard = i128::from(self.when_empty(shape, bytes)) - i128::from(self.needed(shape, bytes));
+        let disks =
+            self.rooms.iter().filter(|room| room.writable).count().saturating_sub(self.losses_ahead());
+        per_shard * shape.shards() as i128 / disks.max(shape.shards()) as i128
+    }
+
     fn needed(&self, shape: Shape, unit: fn(Amount) -> u64) -> u64 {
         self.held(unit).div_ceil(shape.shards() as u64)
     }
 
     /// What would be left for files if the pool held none.
     pub fn when_empty(&self, shape: Shape, unit: fn(Amount) -> u64) -> u64 {
-        let size = |room: &Room| unit(room.free.plus(self.segments.held_by(room.disk)).less(self.reserve));
+        let size = |room: &Room| unit(room.free.plus(self.held.room_on(room.disk)).less(self.reserve));
         possible_after(self.losses_ahead(), &self.bins(size), shape)
     }
 
     /// The shards that have a claim to the writable disks: all but those of lost disks for which there is no spare space.
     fn held(&self, unit: fn(Amount) -> u64) -> u64 {
-        let held = |disk: DiskId| unit(self.segments.held_by(disk));
+        let held = |disk: DiskId| unit(self.held.room_on(disk));
         let mut lost: Vec<DiskId> = self.out().collect();
         lost.sort_by_key(|&disk| Reverse(held(disk)));
         let uncovered = lost.into_iter().skip(self.membership.rules.spare_left());

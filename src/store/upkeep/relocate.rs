@@ -218,7 +218,7 @@ impl Store {
         let state = &mut *self.edit();
         let (segment, _) = self.place(state, packed_len, form)?;
         let stays_out = purpose == Purpose::Extract || grows(state.tree(), sources, &segment);
-        let reach = if stays_out { Reach::UpToReserve } else { Reach::IntoScratch };
+        let reach = if stays_out { Reach::DownToCeiling } else { Reach::DownToFloor };
         let mut allowances = self.allowances_in(state, &state.tree().settings.membership);
         allowances.retain(|allowance| allowance.writable && segment.disks.contains(&allowance.disk));
         if !allowances.iter_mut().all(|allowance| allowance.take(segment.shard_bytes(), reach)) {

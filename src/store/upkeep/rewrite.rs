@@ -102,7 +102,8 @@ impl Rewriter {
                 is_due
             }
             Thoroughness::ForSpace | Thoroughness::LastResort => {
-                short.len() + chosen.len() > 1 && store.state.read().layout.is_short_of_inodes()
+                let state = store.files();
+                short.len() + chosen.len() > 1 && state.account.is_short_of_inodes(&state.layout)
             }
             Thoroughness::Full => short.len() + chosen.len() > 1,
         };

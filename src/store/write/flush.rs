@@ -49,7 +49,7 @@ impl Files {
                 return files;
             }
             // Writes are admitted as if they filled their segments. With few inodes left, they must.
-            if self.layout.segments_left <= (self.buffers.file_count() + self.sealing.count()) as u64 {
+            if self.account.segments_left <= (self.buffers.file_count() + self.sealing.count()) as u64 {
                 self.close_segment(&[&files[..], &self.buffered_files()].concat());
             } else {
                 self.close_segment(&files);

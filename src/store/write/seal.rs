@@ -88,15 +88,18 @@ impl Store {
         let settings = state.tree().settings.clone();
         let mut rooms = self.pool.rooms(&settings.membership);
         Room::deduct(&mut rooms, self.claims.list().iter().flat_map(|claimed| &claimed.space));
+        let ceiling = state.account.needs.ceiling;
         let tenure = state.tenure.as_mut().ok_or(StoreError::NotDurable)?;
         let demand = Demand {
             shape: code.shape,
             shard: Amount::of_file(state.layout.sizes.shard as usize),
-            reserve: state.layout.reserve,
+            reserve: ceiling.total(),
             roles: if code.spec.kind.favours_data() { Roles::Fixed } else { Roles::Mixed(tenure.rotation()) },
         };
         let id = tenure.next_segment_id().ok_or(StoreError::NotDurable)?;
-        let disks = tenure.placer.place(&rooms, &demand);
+        let disks = tenure
+            .placer
+            .place(&rooms.iter().map(|room| ceiling.without_log(room)).collect::<Vec<_>>(), &demand);
         // It is spread out again when the disks are back.
         if rooms.iter().any(|room| !room.writable)
             && settings.membership.rules.groups().crowding(&disks) > code.shape.parity

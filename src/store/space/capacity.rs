@@ -1,0 +1,182 @@
+//! What `df`, `status` and the jobs are told of the room.
+
+use super::account::{Account, Cost, Pending, keeping};
+use super::spare::data_in;
+use crate::code::Shape;
+use crate::meta::{Holdings, Waste};
+use crate::pool::{Amount, DiskId, Membership, Room};
+use crate::store::{Files, Store};
+
+/// The checkpoint bytes that a buffered piece may come to take.
+const PER_PIECE: u64 = 32;
+/// Writing all that `df` shows may leave this many short segments: before a compaction, by it, and at the end.
+const SHORT_SEGMENTS: u64 = 3;
+
+/// In bytes of file data, after compression.
+#[derive(Clone, Copy, Debug)]
+pub struct Capacity {
+    pub used: u64,
+    /// The same before compression.
+    pub logical: u64,
+    /// With what compaction can give back, since a write waits for that.
+    pub available: u64,
+    pub reclaimable: u64,
+    /// Held back to rebuild into.
+    pub spare: u64,
+    /// The part of `available` that is there without any work.
+    #[cfg(test)]
+    pub at_hand: u64,
+    pub inodes: u64,
+}
+
+impl Files {
+    pub(in crate::store) fn pending(&self) -> Pending {
+        let (tree, needs) = (self.tree(), &self.account.needs);
+        let weight = tree.weight() + PER_PIECE * self.buffers.piece_count() as u64;
+        let loose_data = self.buffers.bytes() + self.staged_len() as u64;
+        Pending {
+            data: loose_data + self.sealing.bytes(),
+            loose_data,
+            closed_segments: self.sealing.count() as u64,
+            weight: (weight + tree.weight_at_stake()).saturating_sub(needs.reserve.weight),
+            floor_weight: (weight + tree.weight_at_stake_in_deleting()).saturating_sub(needs.floor.weight),
+        }
+    }
+
+    /// The data that can be admitted right now.
+    pub(in crate::store) fn room(&self) -> u64 {
+        self.account.room(self.pending(), &self.layout)
+    }
+
+    pub(in crate::store) fn room_to_rewrite(&self) -> u64 {
+        self.account.room_to_rewrite(self.pending(), &self.layout)
+    }
+
+    pub(super) fn admits(&self, cost: Cost) -> bool {
+        self.admits_by(&self.account, self.pending(), cost)
+    }
+
+    pub(super) fn admits_by(&self, account: &Account, pending: Pending, cost: Cost) -> bool {
+        match cost {
+            Cost::Nothing => true,
+            Cost::Prepaid => {
+                self.tree().snapshots.newest().is_none() || account.admits(cost, pending, &self.layout)
+            }
+            _ => !self.tree_memory().is_spent() && account.admits(cost, pending, &self.layout),
+        }
+    }
+
+    /// The account once `dead` segments have gone, and `waste` has been compacted.
+    pub(super) fn after_compacting(&self, dead: &Holdings, waste: &Waste) -> (Account, Pending) {
+        // Pages are aligned again, by at most this much.
+        let rewritten = waste.live_bytes + waste.live_bytes / 64;
+        let pending = self.pending();
+        let closed_segments = pending.closed_segments + rewritten.div_ceil(self.layout.sizes.data as u64);
+        let pending = Pending { data: pending.data + rewritten, closed_segments, ..pending };
+        (self.account.without(dead, waste, self.tree(), &self.layout), pending)
+    }
+
+    /// What can be written for certain, if writers wait for commits and compaction.
+    fn available(&self) -> u64 {
+        let segments = &self.tree().segments;
+        let mut dead = Holdings::default();
+        self.ledger.dead().for_each(|segment| dead.add(segment));
+        let room = |account: &Account, pending| {
+            let recordable = account.room_to_record(self.tree().weight_of_a_segment(), &self.layout);
+            account.room(pending, &self.layout).min(recordable)
+        };
+        let without_dead =
+            self.ledger.dead().next().map(|_| self.after_compacting(&dead, &Waste::default()).0);
+        let (account, pending) = (without_dead.as_ref().unwrap_or(&self.account), self.pending());
+        let mut most = room(account, pending);
+        let waste = &segments.waste;
+        if waste.live_bytes > 0
+            && account.room_to_rewrite(pending, &self.layout) >= segments.largest().min(waste.live_bytes)
+        {
+            let (account, pending) = self.after_compacting(&dead, waste);
+            most = most.max(room(&account, pending));
+        }
+        most.saturating_sub(SHORT_SEGMENTS * self.layout.rounding())
+    }
+}
+
+impl Store {
+    pub fn capacity(&self) -> Capacity {
+        let state = self.state.read();
+        let segments = &state.tree().segments;
+        let unwritten = state.buffers.bytes() + state.sealing.bytes();
+        Capacity {
+            used: segments.stored_bytes + unwritten,
+            logical: segments.live_bytes + unwritten,
+            available: if state.tree_memory().is_spent() { 0 } else { state.available() },
+            reclaimable: segments.reclaimable_bytes,
+            spare: state.account.spare_bytes,
+            #[cfg(test)]
+            at_hand: state.room(),
+            inodes: state.tree().inode_count() as u64,
+        }
+    }
+
+    /// The bytes of files that have been deleted, and are still open.
+    pub fn deleted_open_bytes(&self) -> u64 {
+        let tree = self.tree();
+        if tree.snapshots.is_replica() {
+            return 0;
+        }
+        tree.orphans.iter().filter_map(|&ino| tree.inode(ino)?.extents()).map(|extents| extents.bytes()).sum()
+    }
+
+    /// The file data for which the spare space of `membership` is too small.
+    pub fn spare_shortfall(&self, membership: &Membership) -> u64 {
+        if membership.rules.spare_space == 0 {
+            return 0;
+        }
+        let state = self.state.read();
+        let (floor, held) = (&state.account.needs.floor, &state.tree().segments.held);
+        keeping(floor, &self.pool.rooms(membership), membership, held, |disks| {
+            disks.excess(state.layout.code.shape)
+        })
+    }
+
+    /// The file data that the disks of `membership` hold in segments of `shape`, less the spare space.
+    pub fn room_for_files(&self, membership: &Membership, shape: Shape) -> u64 {
+        let state = self.state.read();
+        let (ceiling, held) = (&state.account.needs.ceiling, &state.tree().segments.held);
+        let rooms = self.pool.rooms(membership);
+        data_in(
+            keeping(ceiling, &rooms, membership, held, |disks| {
+                disks.when_empty(shape, |amount| amount.bytes)
+            }),
+            shape,
+        )
+    }
+
+    /// Whether there is too little room to rewrite segments.
+    pub fn is_nearly_full(&self) -> bool {
+        let state = self.state.read();
+        state.room() < 2 * state.layout.sizes.data as u64
+    }
+
+    /// What writers leave free on a disk.
+    pub fn kept_free_on(&self, disk: DiskId) -> Amount {
+        let account = &self.state.read().account;
+        let room = account.rooms.iter().find(|room: &&Room| room.disk == disk);
+        room.map_or(account.needs.ceiling.total(), |room| account.needs.ceiling.left_on(room))
+    }
+
+    /// The most that writers leave free on any disk, and that even a rebuild does.
+    #[cfg(test)]
+    pub fn kept_free(&self) -> [Amount; 2] {
+        self.measure(&mut self.edit());
+        let Account { rooms, needs, .. } = &self.state.read().account;
+        let most = |a: Amount, b: Amount| a.plus(b.less(a));
+        [needs.ceiling, needs.floor]
+            .map(|need| rooms.iter().map(|room| need.left_on(room)).fold(Amount::default(), most))
+    }
+
+    /// What a disk that has been out needs for a checkpoint and a few commits.
+    pub fn room_to_catch_up(&self) -> Amount {
+        let state = self.state.read();
+        state.layout.checkpoint_of(state.tree().weight()).plus(Amount { bytes: 64 << 10, inodes: 2 })
+    }
+}
