@@ -100,6 +100,8 @@ pub struct Left {
     pub for_protection: bool,
     /// Sources of which the new segment could not take all that was meant for it.
     pub unfinished: Vec<SegmentId>,
+    /// The new segment, if one has entered the tree.
+    pub target: Option<SegmentId>,
 }
 
 /// How many shards a new segment can have without crowding a domain more than all disks would.
@@ -113,16 +115,23 @@ pub fn writable_disks(store: &Store, settings: &Settings) -> usize {
 /// Whether the live bytes of `sources` take more room in segments like `target`.
 fn grows(tree: &Tree, sources: &[Source], target: &Segment) -> bool {
     let room = |segment: &Segment| f64::from(segment.packed_len()) * segment.code.shape.overhead();
-    let live = |source: &Segment| {
-        tree.segments.usage(source.id).map_or(0, |usage| usage.referenced).min(source.len().into()) as f64
+    let usage = |source: &Segment| {
+        tree.segments.usage(source.id).map_or((0, 0), |usage| (usage.referenced, usage.packed))
     };
-    if target.frames().is_none() {
-        return sources.iter().any(|(source, _)| live(source) * target.code.shape.overhead() > room(source));
+    let may_grow = |(source, _): &Source| {
+        usage(source).0.min(source.len().into()) as f64 * target.code.shape.overhead() > room(source)
+    };
+    if !sources.iter().any(may_grow) {
+        return false;
     }
-    // How well each source has shrunk is not known, so they count together, each for the share of it that moves.
+    if target.frames().is_none() && sources.iter().all(|(source, _)| source.frames().is_none()) {
+        return true;
+    }
+    // How well each will shrink is not known, so they count together, each for the share of it that moves.
     let freed = |(source, moves): &Source| {
-        let moved: f64 = moves.iter().map(|moved| f64::from(moved.from.len)).sum();
-        room(source) * (moved / live(source).max(moved))
+        let moved: f64 = moves.iter().map(|moved| source.packed_share(moved.from.range()) as f64).sum();
+        let live = usage(source).1.min(source.packed_len().into()) as f64;
+        room(source) * (moved / live.max(moved).max(1.0))
     };
     room(target) > sources.iter().map(freed).sum()
 }
@@ -188,6 +197,7 @@ impl Store {
             return Ok(Left { for_protection: true, ..left });
         }
         let moves = copied.into_iter().flat_map(|(_, moves)| moves).collect();
+        left.target = Some(target.segment().id);
         target.enter(&mut self.edit().ledger, moves);
         if shards < code.shards() {
             self.alarms.raise_repair();

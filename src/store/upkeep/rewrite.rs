@@ -1,15 +1,17 @@
 //! Rewriting all live bytes of some segments into new, full ones. This is both
 //! compaction and conversion to another code.
+//!
+//! Compaction begins a segment only if there is room for all that lives in it, and passes over one that it cannot do.
 
 use std::collections::VecDeque;
 use std::sync::Arc;
 
 use super::relocate::{Load, Purpose, writable_disks};
 use super::victims::{Liveness, Thoroughness, Victim, Victims, live_ranges};
-use crate::meta::{Extent, Piece, Reference};
+use crate::meta::{Extent, Piece, Reference, Usage};
 use crate::segment::{Segment, SegmentId};
 use crate::store::write::pack::Packer;
-use crate::store::{Result, Store};
+use crate::store::{Result, Store, StoreError};
 
 /// In the background, short segments are merged once there are this many, or half a segment of them.
 const SHORT_SEGMENTS: usize = 16;
@@ -21,8 +23,17 @@ pub struct Rewriter {
     /// Whether a segment was left as it is because its successor would lack shards.
     pub postponed: bool,
     purpose: Purpose,
-    /// Whether it is to leave nothing compressed, if that is the setting.
-    converts: bool,
+    task: Task,
+    /// How many of the next are taken one at a time, to learn which of them does not fit.
+    singly: usize,
+}
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Task {
+    Compaction,
+    /// It leaves nothing compressed, if that is the setting.
+    Conversion,
+    Evacuation,
 }
 
 /// The parts of `range` that are not known to be lost.
@@ -64,6 +75,14 @@ fn put_in_order(chosen: &mut [(Arc<Segment>, Reference, u32)], full: usize) -> O
     Some(packer.end())
 }
 
+/// Whether it has all of one segment that is only short, and nothing to join that to.
+fn is_a_mere_copy(store: &Store, load: &Load) -> bool {
+    let [(source, moves)] = &load.sources[..] else { return false };
+    let (len, moved) = (u64::from(source.len()), moves.iter().map(|moved| moved.from.size()).sum::<u64>());
+    (len - moved) * Usage::WORTHWHILE < len
+        && store.tree().segments.usage(source.id).is_none_or(|usage| usage.reclaimable() == 0)
+}
+
 impl Rewriter {
     pub fn compacting(store: &Store, thoroughness: Thoroughness) -> Rewriter {
         Rewriter::compacting_by(&mut Victims::default(), store, thoroughness)
@@ -90,8 +109,15 @@ impl Rewriter {
         // What could not be read would leave holes in the new segment, for the next run to rewrite.
         let is_in_reach =
             |victim: &Victim| store.segment(victim.id).is_some_and(|source| source.is_in_reach(&store.pool));
-        chosen.retain(is_in_reach);
-        short.retain(is_in_reach);
+        let room = store.files().room_to_rewrite();
+        let now = store.overview().segments;
+        let is_worth_a_try = |victim: &Victim| {
+            let is_passed_over =
+                now.usage(victim.id).is_none_or(|usage| store.passed_over.has(victim.id, usage, room));
+            is_in_reach(victim) && (thoroughness == Thoroughness::Full || !is_passed_over)
+        };
+        chosen.retain(is_worth_a_try);
+        short.retain(is_worth_a_try);
         chosen.sort_by_key(|victim| victim.live * 1024 / victim.len);
         let merge = match thoroughness {
             Thoroughness::Background => {
@@ -115,7 +141,8 @@ impl Rewriter {
                 .iter()
                 .any(|victim| victim.is_wasteful && store.segment(victim.id).is_some()),
             purpose,
-            converts: false,
+            task: Task::Compaction,
+            singly: 0,
         }
     }
 
@@ -135,7 +162,8 @@ impl Rewriter {
             total,
             postponed: false,
             purpose: Purpose::Replace,
-            converts: true,
+            task: Task::Conversion,
+            singly: 0,
         }
     }
 
@@ -149,7 +177,8 @@ impl Rewriter {
             total: segment.len().into(),
             postponed: false,
             purpose,
-            converts: false,
+            task: Task::Evacuation,
+            singly: 0,
         }
     }
 
@@ -170,16 +199,38 @@ impl Rewriter {
     pub fn step(&mut self, store: &Store) -> Result<Option<u64>> {
         let maintenance = store.maintenance();
         store.check_writable()?;
+        let was_single = self.singly > 0;
         let mut load = self.choose(store);
         if load.sources.is_empty() {
             return Ok(None);
         }
-        if self.converts {
+        if self.task == Task::Conversion {
             load.level = store.tree().compression.level();
             load.files.iter_mut().for_each(|placed| placed.has_shrunk = false);
         }
         let len = load.len;
-        let left = store.relocate(&maintenance, self.purpose, load)?;
+        let sources: Vec<SegmentId> = load.sources.iter().map(|source| source.0.id).collect();
+        if self.task == Task::Compaction && is_a_mere_copy(store, &load) {
+            if was_single {
+                self.give_way(store, sources);
+            }
+            return Ok(Some(0));
+        }
+        let left = match store.relocate(&maintenance, self.purpose, load) {
+            Err(StoreError::NoSpace) if self.task == Task::Compaction => {
+                self.give_way(store, sources);
+                return Ok(Some(0));
+            }
+            result => result?,
+        };
+        let state = store.files();
+        let segments = &state.tree().segments;
+        if let Some(target) =
+            left.target.filter(|&id| segments.usage(id).is_some_and(|usage| usage.reclaimable() > 0))
+        {
+            store.passed_over.add(segments, target, u64::MAX);
+        }
+        drop(state);
         // Only the last that was chosen can still be queued.
         self.queue.pop_front_if(|id| left.sources.contains(id));
         for &id in left.unfinished.iter().rev().filter(|id| !left.sources.contains(id)) {
@@ -188,6 +239,18 @@ impl Rewriter {
         }
         self.postponed |= left.for_protection;
         Ok(Some(len as u64))
+    }
+
+    /// After `sources` did not fit together: tries each alone, or passes over the only one.
+    fn give_way(&mut self, store: &Store, sources: Vec<SegmentId>) {
+        self.queue.retain(|queued| !sources.contains(queued));
+        if let [only] = sources[..] {
+            let state = store.files();
+            let more_room = state.room_to_rewrite() + state.layout.sizes.data as u64;
+            return store.passed_over.add(&state.tree().segments, only, more_room);
+        }
+        self.singly = sources.len();
+        sources.into_iter().rev().for_each(|id| self.queue.push_front(id));
     }
 
     /// Takes ranges from the front of the queue until a segment is full.
@@ -199,7 +262,8 @@ impl Rewriter {
         let mut chosen: Vec<(Arc<Segment>, Reference, u32)> = Vec::new();
         let settings = store.settings();
         let writable = writable_disks(store, &settings);
-        while !packer.is_full() && chosen.len() < crowded {
+        let mut room = if self.task == Task::Compaction { store.files().room_to_rewrite() } else { u64::MAX };
+        while !packer.is_full() && chosen.len() < crowded && (self.singly == 0 || chosen.is_empty()) {
             let Some(id) = self.queue.pop_front() else { break };
             let Some(source) = store.segment(id) else { continue };
             if !self.purpose.allows(store, &settings.code, writable, &source) {
@@ -207,6 +271,14 @@ impl Rewriter {
                 continue;
             }
             let ranges = live_ranges(&store.tree(), id);
+            let live: u64 = ranges.iter().map(|range| source.packed_share(range.extent.range()) as u64).sum();
+            if live > room && chosen.is_empty() {
+                continue;
+            } else if live > room {
+                self.queue.push_front(id);
+                break;
+            }
+            room -= live;
             let mut whole = true;
             for range in ranges.into_iter().flat_map(|range| readable_parts(range, &source)) {
                 if chosen.len() == crowded {
@@ -220,6 +292,9 @@ impl Rewriter {
             }
             if !whole {
                 self.queue.push_front(id);
+            } else if self.singly > 0 {
+                self.singly -= 1;
+                break;
             }
         }
         let len = put_in_order(&mut chosen, full).unwrap_or(packer.end());

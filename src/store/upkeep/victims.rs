@@ -2,7 +2,8 @@
 
 use std::collections::BTreeMap;
 
-use crate::meta::{Digest, Reference, Tree, Usage};
+use crate::base::sync::Mutex;
+use crate::meta::{Digest, Reference, Segments, Tree, Usage};
 use crate::segment::SegmentId;
 use crate::store::Store;
 
@@ -70,6 +71,30 @@ impl Liveness {
     /// Lets go of the copy, which would go stale and make every change copy a page.
     pub fn rest(&mut self) {
         self.tree = None;
+    }
+}
+
+/// Segments that compaction has read in vain, or has made and could not make better. Each is left alone until
+/// something in it dies or there is much more room, so that a pool at rest falls silent.
+#[derive(Default)]
+pub struct PassedOver(Mutex<BTreeMap<SegmentId, Trial>>);
+
+#[derive(Clone, Copy)]
+struct Trial {
+    referenced: u64,
+    /// The room with which another is worth it.
+    room: u64,
+}
+
+impl PassedOver {
+    pub fn add(&self, segments: &Segments, id: SegmentId, room: u64) {
+        let mut trials = self.0.lock();
+        trials.retain(|&id, _| segments.usage(id).is_some());
+        trials.extend(segments.usage(id).map(|usage| (id, Trial { referenced: usage.referenced, room })));
+    }
+
+    pub fn has(&self, id: SegmentId, usage: &Usage, room: u64) -> bool {
+        self.0.lock().get(&id).is_some_and(|trial| trial.referenced == usage.referenced && room < trial.room)
     }
 }
 
