@@ -142,6 +142,7 @@ impl Tree {
     }
 
     fn merge_entry(&mut self, layer: SnapshotId, directory: Ino, name: &Name) {
+        self.snapshots.merged += 1;
         let heir = self.heir(layer, directory);
         let layers = &mut self.snapshots.layers;
         if let Some(heir) = heir
@@ -156,6 +157,7 @@ impl Tree {
     /// Passes on an inode's facts, and its ranges before `end`.
     fn merge_inode(&mut self, layer: SnapshotId, ino: Ino, end: u64, freed: &mut Freed) -> Option<()> {
         let (_, version) = self.snapshots.layers.version(ino, layer).filter(|found| found.0 == layer)?;
+        self.snapshots.merged += 1 + version.ranges.within(0..end).count() as u64;
         if let Some(heir) = self.heir(layer, ino) {
             let layers = &self.snapshots.layers;
             let wanted = version.ranges.within(0..end.min(self.needed_len(ino, heir)));
