@@ -146,6 +146,17 @@ fn files(disk: &dyn Disk) -> io::Result<Vec<FileName>> {
     Ok(names)
 }
 
+/// Checkpoints go first: what a crash leaves must look broken, and not like a log that ends earlier.
+pub fn remove_log(disk: &dyn Disk) -> io::Result<()> {
+    let (checkpoints, journals): (Vec<_>, Vec<_>) =
+        files(disk)?.into_iter().partition(|name| matches!(name, FileName::Checkpoint(..)));
+    for names in [checkpoints, journals] {
+        disk.remove_all(&names.iter().map(FileName::to_string).collect::<Vec<_>>())?;
+        disk.flush(META_FOLDER)?;
+    }
+    Ok(())
+}
+
 fn remove_older(disk: &dyn Disk, position: Position) -> io::Result<()> {
     let replaced = |name: &FileName| match *name {
         FileName::Journal(first) => first <= position,

@@ -232,6 +232,21 @@ impl Journal {
         self.checkpoints += 1;
     }
 
+    /// Gives a disk a checkpoint of `tree`, the state after the last commit, and tells whether that worked.
+    /// Unless it has the `needed` room, its log goes first, and for a while it has none at all.
+    pub fn replace_log(&mut self, tree: Tree, drive: Arc<Drive>, needed: Amount) -> bool {
+        drive.set_current(drive.session(), false);
+        if !drive.space().1.free.covers(needed)
+            && drive.submit(Lane::Chores, checkpoint::remove_log).wait().is_err()
+        {
+            return false;
+        }
+        let target = Target::new(drive.clone(), drive.session());
+        let written = checkpoint::write(&self.pool, tree, self.base, self.head, vec![target]);
+        self.base = written.unwrap_or(self.base);
+        written.is_some()
+    }
+
     /// The checkpoint under way, to wait for.
     pub fn running_checkpoint(&mut self) -> Option<Answer<Option<Position>>> {
         if self.running.as_ref().is_some_and(Answer::is_ready) {

@@ -93,6 +93,10 @@ impl OpenPool {
         }
         store.alarms().raise_repair();
         let open = OpenPool::new(store, options);
+        // Before anything changes the tree.
+        if options.mode != Mode::ReadOnly && copied.is_none() {
+            open.store.hold_commits().replace_overgrown_logs(&recovered.up_to_date);
+        }
         open.up_to_date.lock().extend(recovered.up_to_date);
         // The labels have the new paths before the tree does, so a crash may have left only the tree to tell.
         let copied = copied.or_else(|| open.find_copy());

@@ -6,7 +6,7 @@ use super::commit::Committer;
 use super::tenure::Tenure;
 use crate::base::sync::MutexGuard;
 use crate::meta::Settings;
-use crate::pool::{DiskId, EpochStart, Majority, Position};
+use crate::pool::{DiskId, EpochStart, Majority, Position, Room};
 use crate::store::files::{Files, Gate};
 use crate::store::{Result, Store};
 
@@ -35,6 +35,39 @@ impl CommitHold<'_> {
         self.commit()?;
         self.await_checkpoint();
         Ok(())
+    }
+
+    /// Before the first commit: gives a new log to each disk whose journal has left no room for a checkpoint, and so
+    /// none for deleting. One disk at a time is without a log for that, once all others are `up_to_date`.
+    pub fn replace_overgrown_logs(&mut self, up_to_date: &[DiskId]) {
+        let (store, needed) = (self.store, self.store.room_to_catch_up());
+        let account = store.state.read().account.clone();
+        let overgrown = store.tree().weight() + account.needs.floor.journal.bytes;
+        let is_wedged = |room: &&Room| !room.free.covers(needed) && room.log.current.bytes > overgrown;
+        let (whole, behind): (Vec<&Room>, Vec<&Room>) =
+            account.rooms.iter().partition(|room| up_to_date.contains(&room.disk));
+        let has_all_disks = account.rooms.iter().all(|room| room.writable);
+        if store.is_fenced()
+            || !has_all_disks
+            || whole.is_empty()
+            || !account.rooms.iter().any(|room| is_wedged(&room))
+        {
+            return;
+        }
+        // A disk that other programs have filled would only lose its log.
+        if behind.iter().any(|room| !room.free.plus(room.log.current).covers(needed)) {
+            return;
+        }
+        for room in behind.into_iter().chain(whole.into_iter().filter(is_wedged)) {
+            let drive = store.pool.drive(room.disk);
+            drive
+                .location()
+                .inspect(|disk| log::warn!("the journal has filled {disk}, and is replaced by a checkpoint"));
+            let tree = store.tree().clone();
+            if !self.committer.journal().replace_log(tree, drive, needed) {
+                return;
+            }
+        }
     }
 
     /// The last commit that was tried.
