@@ -127,6 +127,9 @@ pub struct Status {
     pub stored_bytes: u64,
     pub available_bytes: u64,
     pub reclaimable_bytes: u64,
+    /// The part of `used_bytes` in files that have no name, and are still open.
+    #[serde(default)]
+    pub deleted_open_bytes: u64,
     /// Bytes of data by code, which are several while a conversion is unfinished.
     pub bytes_by_code: BTreeMap<String, u64>,
     pub degraded_segments: u64,
@@ -303,6 +306,7 @@ impl Status {
             stored_bytes: capacity.used,
             available_bytes: capacity.available,
             reclaimable_bytes: capacity.reclaimable,
+            deleted_open_bytes: store.deleted_open_bytes(),
             bytes_by_code: exposure.codes.clone(),
             degraded_segments: exposure.weakened,
             unreadable_files: exposure.unreadable_files(),

@@ -94,6 +94,12 @@ pub fn render(status: &Status) -> String {
             format!("{}; {logical} stored in {stored} ({ratio:.2}x)", status.compression),
         ));
     }
+    if status.deleted_open_bytes > 0 {
+        facts.push((
+            "Deleted",
+            format!("{} in files that are still open", text::size(status.deleted_open_bytes)),
+        ));
+    }
     if status.encrypted {
         facts.push(("Encrypted", "yes".to_owned()));
     }
