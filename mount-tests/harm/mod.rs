@@ -2,6 +2,7 @@
 
 mod copies;
 mod errors;
+mod full;
 mod limits;
 mod memory;
 mod protection;

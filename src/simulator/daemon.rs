@@ -29,6 +29,7 @@ impl Daemon {
             self.fs.store.pool.env.clock.advance(TICK);
             self.watch.round(POLICY);
             self.fs.open.tick();
+            self.runner.views().iter().for_each(|job| super::trace(format_args!("{job:?}")));
             self.runner.catch_up(STEPS_PER_TICK);
         }
     }

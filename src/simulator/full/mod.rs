@@ -6,6 +6,7 @@
 
 mod ending;
 mod judge;
+mod logs;
 mod work;
 
 use std::collections::BTreeMap;
@@ -133,14 +134,24 @@ impl FullLife<'_> {
         }
     }
 
-    /// After an unmount, or a power cut that finds everything committed. It may come back with another `memory=`.
+    /// Runs changes that are never refused, and so must not raise what the tree may come to weigh.
+    fn for_free(&mut self, changes: impl FnOnce(&mut Self)) {
+        let weight = |life: &Self| {
+            let tree = life.fs().store.tree();
+            tree.weight() + tree.weight_at_stake()
+        };
+        self.fs().fsync(None).unwrap();
+        let before = weight(self);
+        changes(self);
+        assert!(weight(self) <= before, "the weight has risen from {before} to {}", weight(self));
+    }
+
+    /// After an unmount, or a kill that finds everything committed. It may come back with another `memory=`.
     fn reopen(&mut self) {
         self.note("reopened");
         self.fs().fsync(None).unwrap();
         if self.rng.bool() {
             self.fs().store.close().unwrap();
-        } else {
-            self.rig.with_each_disk(|disk| disk.cut_power(&mut self.rng));
         }
         self.held.clear();
         self.memory = MEMORIES[self.rng.usize(..MEMORIES.len())];
