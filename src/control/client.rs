@@ -7,7 +7,7 @@ use std::sync::OnceLock;
 use anyhow::{Result, anyhow, bail};
 
 use super::naming::{self, Folder, Found};
-use super::{Channel, Conduct, Connection, Done, KeyList, Request, Server, Service, keys};
+use super::{Automation, Channel, Connection, Done, KeyList, Request, Server, Service, keys};
 use crate::disk::Location;
 use crate::jobs::{self, JobView, Policy};
 use crate::pool::Discovery;
@@ -167,7 +167,7 @@ impl Target {
             jobs::take_inventory(open.store());
         }
         let service =
-            Service::start(open, None, Conduct { policy: Policy::PASSIVE, on_event: None, force: false });
+            Service::start(open, None, Automation { policy: Policy::PASSIVE, on_event: None, force: false });
         // So that another terminal can watch, pause or cancel the job.
         let server = request.needs_the_pool().then(|| Server::start(&service));
         let mut handle = |request: &Request, channel: Channel| {

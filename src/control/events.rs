@@ -65,7 +65,7 @@ impl Events {
             status.state,
             text::count(status.can_lose, "disk")
         );
-        if let Some(program) = service.conduct().on_event {
+        if let Some(program) = service.automation().on_event {
             self.hooks.spawn(move || {
                 let hook = program.clone();
                 if let Err(error) = children::apart(move || run(hook.path(), &status, previous)) {

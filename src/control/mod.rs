@@ -26,7 +26,7 @@ pub use keys::{KeyList, KeyRequest, use_keys};
 pub use mounts::{Manner, Mount, detach};
 pub use protocol::{DiskTraffic, Done, Identity, JobOptions, JobReport, Layout, Request, Tuning};
 pub use served::Served;
-pub use service::{Conduct, Service};
+pub use service::{Automation, Service};
 pub use snapshots::{Channel, SnapshotReply, SnapshotRequest};
 pub use socket::Server;
 pub use status::{DiskState, DiskStatus, PoolState, Status};

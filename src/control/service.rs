@@ -30,7 +30,7 @@ const PROGRESS_EVERY: Duration = Duration::from_millis(100);
 
 /// What a service does unasked.
 #[derive(Clone)]
-pub struct Conduct {
+pub struct Automation {
     pub policy: Policy,
     pub on_event: Option<Location>,
     /// Whether it writes without a majority, when it writes.
@@ -40,7 +40,7 @@ pub struct Conduct {
 pub struct Service {
     open: Arc<OpenPool>,
     pub served: Option<Arc<Served>>,
-    conduct: Mutex<Conduct>,
+    automation: Mutex<Automation>,
     runner: Arc<Runner>,
     snapshots: Manager,
     census: Mutex<Census>,
@@ -56,7 +56,7 @@ pub struct Service {
 }
 
 impl Service {
-    pub fn start(open: Arc<OpenPool>, served: Option<Arc<Served>>, conduct: Conduct) -> Arc<Service> {
+    pub fn start(open: Arc<OpenPool>, served: Option<Arc<Served>>, automation: Automation) -> Arc<Service> {
         let runner = Runner::start(open.clone());
         let mut watch = Watch::new(open.clone(), runner.clone());
         let fs = served
@@ -67,7 +67,7 @@ impl Service {
             open: open.clone(),
             snapshots: Manager::new(open.clone(), fs),
             served,
-            conduct: Mutex::new(conduct),
+            automation: Mutex::new(automation),
             runner,
             census: Mutex::default(),
             started: Instant::now(),
@@ -79,7 +79,7 @@ impl Service {
         });
         // Apart, because a commit may wait for a hung disk until the watch gives up on it.
         let own = service.clone();
-        service.every_tick(move || watch.round(own.conduct().policy));
+        service.every_tick(move || watch.round(own.automation().policy));
         service.every_tick(move || open.tick());
         if service.served.is_some() {
             let mut events = Events::new();
@@ -94,8 +94,8 @@ impl Service {
         service
     }
 
-    pub fn conduct(&self) -> Conduct {
-        self.conduct.lock().clone()
+    pub fn automation(&self) -> Automation {
+        self.automation.lock().clone()
     }
 
     pub fn store(&self) -> &Store {
@@ -278,7 +278,7 @@ impl Service {
         let served = self.served.as_ref().ok_or("the pool is not mounted")?;
         let _turn = self.changing.lock();
         let before = self.open.options().mode;
-        let force = tuning.force.unwrap_or(self.conduct().force);
+        let force = tuning.force.unwrap_or(self.automation().force);
         let mode = match force {
             _ if tuning.read_only => Mode::ReadOnly,
             true => Mode::Forced,
@@ -291,11 +291,11 @@ impl Service {
         // The kernel cannot change its own note of `dirsync`, so a later remount would not repeat it.
         let dirsync = tuning.habits.dirsync || served.fs.habits().dirsync;
         served.fs.set_habits(Habits { dirsync, ..tuning.habits });
-        let mut conduct = self.conduct.lock();
-        conduct.force = force;
-        conduct.policy.repair = tuning.repair.unwrap_or(conduct.policy.repair);
-        conduct.policy.spare_after = tuning.spare_after.unwrap_or(conduct.policy.spare_after);
-        conduct.on_event = tuning.on_event.clone().or(conduct.on_event.take());
+        let mut automation = self.automation.lock();
+        automation.force = force;
+        automation.policy.repair = tuning.repair.unwrap_or(automation.policy.repair);
+        automation.policy.spare_after = tuning.spare_after.unwrap_or(automation.policy.spare_after);
+        automation.on_event = tuning.on_event.clone().or(automation.on_event.take());
         let warning = match mode {
             Mode::ReadOnly => self.hanging(),
             _ => self.open.why_read_only().map(|why| format!("the pool is read-only for now: {why}")),

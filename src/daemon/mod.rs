@@ -1,9 +1,9 @@
 //! `regenfs`, the daemon: from the command line to a served mount, and back.
 
 mod logging;
+mod mount_options;
 mod options;
 mod remount;
-mod wishes;
 
 use std::process::ExitCode;
 
@@ -38,7 +38,7 @@ pub fn main() -> ExitCode {
         }
     };
     let plan = arguments.plan().unwrap_or_else(|message| Arguments::usage_error(&message));
-    let result = if plan.wishes.remount { remount::run(&plan) } else { run(&plan, &mut front) };
+    let result = if plan.mount_options.remount { remount::run(&plan) } else { run(&plan, &mut front) };
     let code = result.inspect_err(|error| log::error!("{error:#}")).map_or(1, |()| 0);
     if let Some(front) = front {
         _ = front.dismiss(code);
@@ -55,30 +55,31 @@ fn run(plan: &Plan, front: &mut Option<Front>) -> Result<()> {
     if let Err(error) = children::prepare() {
         log::debug!("other programs will be started with the disks open: {error}");
     }
-    plan.wishes.memory.inspect(|memory| buffer::set_limit(memory / 4 * 3));
+    plan.mount_options.memory.inspect(|memory| buffer::set_limit(memory / 4 * 3));
     let discovery = discover(plan)?;
     // Only now, since the key may have been asked for on the terminal.
     if front.is_some() {
         rustix::process::setsid()?;
     }
-    let pool = OpenPool::open(discovery, plan.wishes.options())?;
+    let pool = OpenPool::open(discovery, plan.mount_options.options())?;
     pool.remember_links(&plan.links);
     let memory = pool.store().memory();
     buffer::set_limit(memory / 4 * 3);
-    let fs = Fs::new(pool.store().clone(), plan.wishes.flags.habits.atime)
-        .with_folder_name(plan.wishes.snapdir.as_deref().unwrap_or(DEFAULT_FOLDER_NAME));
-    let mounted = match fuse::mount(&fs, memory, &plan.mountpoint, plan.source.clone(), plan.wishes.flags) {
-        Ok(mounted) => mounted,
-        Err(error) => {
-            _ = pool.store().close();
-            return Err(error);
-        }
-    };
+    let fs = Fs::new(pool.store().clone(), plan.mount_options.flags.habits.atime)
+        .with_folder_name(plan.mount_options.snapdir.as_deref().unwrap_or(DEFAULT_FOLDER_NAME));
+    let mounted =
+        match fuse::mount(&fs, memory, &plan.mountpoint, plan.source.clone(), plan.mount_options.flags) {
+            Ok(mounted) => mounted,
+            Err(error) => {
+                _ = pool.store().close();
+                return Err(error);
+            }
+        };
     let served = mounted.served.clone();
     let cache = mounted.cache.clone();
-    let service = Service::start(pool, Some(served.clone()), plan.wishes.conduct());
+    let service = Service::start(pool, Some(served.clone()), plan.mount_options.automation());
     let server = Server::start(&service).context("cannot open the control socket")?;
-    plan.wishes.warn(&served.mount);
+    plan.mount_options.warn(&served.mount);
     announce(&service);
     std::env::set_current_dir("/")?;
     if let Some(front) = front.take() {
@@ -157,7 +158,7 @@ fn discover(plan: &Plan) -> Result<Discovery> {
             }
         }
     }
-    discovery.unlock_by(&KeySource::new(plan.wishes.key_file.clone(), Asking::TerminalOrAgent))?;
+    discovery.unlock_by(&KeySource::new(plan.mount_options.key_file.clone(), Asking::TerminalOrAgent))?;
     // The members that were not named are known only now.
     descriptors::check_limit(&discovery.locations().collect::<Vec<_>>())?;
     discovery.locations().try_for_each(|disk| check_apart(disk, point))?;

@@ -6,7 +6,7 @@ use std::path::{Path, PathBuf};
 
 use clap::{CommandFactory, Parser};
 
-use super::wishes::Wishes;
+use super::mount_options::MountOptions;
 use crate::base::text;
 use crate::disk::Location;
 use crate::disk::network::Network;
@@ -61,7 +61,7 @@ pub struct Plan {
     pub mountpoint: Location,
     /// The disks as they were typed, which `mount -a` compares with fstab.
     pub source: String,
-    pub wishes: Wishes,
+    pub mount_options: MountOptions,
 }
 
 /// The paths in `argument`: itself if it exists, and otherwise its parts between commas.
@@ -95,15 +95,16 @@ impl Arguments {
             .filter(|paths| !paths.1.is_empty())
             .ok_or("name at least one disk, and then the mount point")?;
         let source = disks.iter().map(|disk| text::path(disk)).collect::<Vec<_>>().join(",");
-        let wishes = Wishes::parse(self.options.iter().flat_map(|list| list.split(',')), self.sloppy)?;
+        let mount_options =
+            MountOptions::parse(self.options.iter().flat_map(|list| list.split(',')), self.sloppy)?;
         // A remount is given its source by mount(8), and has no use for it.
-        let names = disks.iter().flat_map(|list| split_disk_list(list)).filter(|_| !wishes.remount);
+        let names = disks.iter().flat_map(|list| split_disk_list(list)).filter(|_| !mount_options.remount);
         Ok(Plan {
             disks: Location::resolve_all(&names.clone().collect::<Vec<_>>()).map_err(unusable)?,
             links: names.filter_map(Location::link).collect(),
             mountpoint: Location::resolve(mountpoint).map_err(unusable)?,
             source: if source.len() <= MAX_SOURCE { source } else { "regenfs".to_owned() },
-            wishes,
+            mount_options,
         })
     }
 }

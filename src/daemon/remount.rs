@@ -16,10 +16,10 @@ pub fn run(plan: &Plan) -> Result<()> {
         bail!("no pool is mounted at {point}; leave out `remount` to mount one");
     };
     let mut daemon = Daemon::of(&mount).into_connection(point)?;
-    let flags = plan.wishes.flags_for_remount(&mount);
+    let flags = plan.mount_options.flags_for_remount(&mount);
     // The kernel comes first. It refuses if a file is open for writing, and sends us its dirty pages.
     flags.apply_to(point).map_err(|error| refusal(point, &error))?;
-    let done = daemon.ask(&Request::Remount(plan.wishes.tuning(flags)), &mut |_| {});
+    let done = daemon.ask(&Request::Remount(plan.mount_options.tuning(flags)), &mut |_| {});
     let (memory, warning) = match done {
         Ok(Done::Remounted { memory, warning }) => (memory, warning),
         other => {
@@ -27,8 +27,8 @@ pub fn run(plan: &Plan) -> Result<()> {
             return Err(other.err().unwrap_or_else(|| anyhow!("the daemon gave an unexpected answer")));
         }
     };
-    plan.wishes.warn(&Mount::at(point).unwrap_or(mount));
-    if plan.wishes.memory.is_some_and(|wanted| wanted != memory) {
+    plan.mount_options.warn(&Mount::at(point).unwrap_or(mount));
+    if plan.mount_options.memory.is_some_and(|wanted| wanted != memory) {
         log::warn!("memory: it stays at {} until the next mount", text::size(memory as u64));
     }
     warning.inspect(|warning| log::warn!("{warning}"));

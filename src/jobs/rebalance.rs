@@ -18,18 +18,18 @@ pub struct Rebalance {
     queue: Vec<Relocation>,
     rounds: usize,
     has_moved: bool,
-    planned_for: Option<Premises>,
+    planned_for: Option<PlanBasis>,
 }
 
 /// The members and rules, and the active disks that could be written.
 #[derive(PartialEq, Eq)]
-struct Premises(Membership, Vec<DiskId>);
+struct PlanBasis(Membership, Vec<DiskId>);
 
-impl Premises {
-    fn of(store: &Store) -> Premises {
+impl PlanBasis {
+    fn of(store: &Store) -> PlanBasis {
         let membership = store.settings().membership.clone();
         let writable = membership.active().filter(|&disk| store.pool.drive(disk).is_writable()).collect();
-        Premises(membership, writable)
+        PlanBasis(membership, writable)
     }
 }
 
@@ -109,9 +109,9 @@ impl Job for Rebalance {
 
     fn step(&mut self, open: &OpenPool, _: Pace, tally: &mut Tally) -> Result<Step, JobError> {
         let store = open.store();
-        let premises = Premises::of(store);
-        if self.planned_for.as_ref() != Some(&premises) {
-            *self = Rebalance { planned_for: Some(premises), ..Rebalance::default() };
+        let basis = PlanBasis::of(store);
+        if self.planned_for.as_ref() != Some(&basis) {
+            *self = Rebalance { planned_for: Some(basis), ..Rebalance::default() };
         }
         if self.queue.is_empty() && (self.rounds == 0 || self.has_moved) && self.rounds < MAX_ROUNDS {
             // Also waits for segments that were placed under earlier rules.
@@ -126,7 +126,7 @@ impl Job for Rebalance {
             // What concerns a disk that is away, or that came while this was planned, stays on the agenda.
             store.update_settings(|settings| {
                 settings.agenda.rebalance &=
-                    !self.planned_for.as_ref().is_some_and(|Premises(membership, writable)| {
+                    !self.planned_for.as_ref().is_some_and(|PlanBasis(membership, writable)| {
                         *membership == settings.membership && writable.len() == membership.active().count()
                     });
             });

@@ -10,8 +10,8 @@ use std::time::Instant;
 use bytes::Bytes;
 
 use super::layout::Layout;
+use super::log::epoch::WriterEpoch;
 use super::log::ledger::Ledger;
-use super::log::tenure::Tenure;
 use super::space::account::Account;
 use super::write::buffers::Buffers;
 use super::write::forecast::Forecast;
@@ -52,7 +52,7 @@ pub struct Files {
     pub(super) clock: Clock,
     pub(super) last_change: Instant,
     pub(super) gate: Gate,
-    pub(super) tenure: Option<Tenure>,
+    pub(super) writer: Option<WriterEpoch>,
     /// The files that were open and unlinked when the last writer stopped.
     pub(super) left_open: Vec<Ino>,
     pub(super) majority: Majority,
@@ -78,7 +78,7 @@ impl Files {
             clock: env.clock.clone(),
             last_change: env.clock.now(),
             gate: Gate::Open,
-            tenure: None,
+            writer: None,
             majority: Majority::Required,
             fenced: false,
         }
@@ -106,7 +106,7 @@ impl Files {
 
     /// The epoch that new inodes are born in.
     pub fn generation(&self) -> u32 {
-        self.tenure.as_ref().map_or(0, |tenure| tenure.epoch.number)
+        self.writer.as_ref().map_or(0, |writer| writer.epoch.number)
     }
 
     /// The size of a file, with what is not in the tree yet.

@@ -62,7 +62,7 @@ pub struct Store {
     workspace: Arc<Budget>,
     fetches: Arc<Budget>,
     sealers: Workers,
-    convoy: Mutex<write::seal::Convoy>,
+    sync_group: Mutex<write::seal::SyncGroup>,
     readahead: read::readahead::Readahead,
     /// Raised when a seal has landed or failed, or the gate has opened.
     progress: Signal,
@@ -99,7 +99,7 @@ impl Store {
             workspace: Budget::new(share_of(memory)),
             fetches: Budget::new(2),
             sealers: pool.env.workers("seal", 3),
-            convoy: Mutex::default(),
+            sync_group: Mutex::default(),
             readahead: read::readahead::Readahead::new(&pool.env, share_of(memory)),
             progress: Signal::default(),
             claims: Default::default(),

@@ -62,7 +62,7 @@ struct Held {
     trouble: Option<(ErrorKind, String)>,
 }
 
-enum Tenure {
+enum LeaseState {
     None,
     Held(Held),
     Lost(String),
@@ -72,7 +72,7 @@ pub struct Lease {
     client: Client,
     /// Locked across each write of the lease object.
     known: Arc<Mutex<Knowledge>>,
-    tenure: Mutex<Tenure>,
+    state: Mutex<LeaseState>,
     changed: Condvar,
 }
 
@@ -94,12 +94,12 @@ impl Held {
     }
 }
 
-impl Tenure {
+impl LeaseState {
     fn held(&mut self) -> io::Result<&mut Held> {
         match self {
-            Tenure::Held(held) => Ok(held),
-            Tenure::Lost(why) => Err(lost(why)),
-            Tenure::None => Err(lost("its lease is not held")),
+            LeaseState::Held(held) => Ok(held),
+            LeaseState::Lost(why) => Err(lost(why)),
+            LeaseState::None => Err(lost("its lease is not held")),
         }
     }
 }
@@ -107,7 +107,7 @@ impl Tenure {
 impl Lease {
     pub fn new(client: Client) -> Arc<Lease> {
         let known = KNOWN.lock().entry(client.server.address()).or_default().clone();
-        Arc::new(Lease { client, known, tenure: Mutex::new(Tenure::None), changed: Condvar::new() })
+        Arc::new(Lease { client, known, state: Mutex::new(LeaseState::None), changed: Condvar::new() })
     }
 
     pub fn claim(self: &Arc<Self>, for_writing: bool) -> io::Result<Claim> {
@@ -153,7 +153,7 @@ impl Lease {
             is_in_doubt: false,
             trouble: None,
         };
-        *self.tenure.lock() = Tenure::Held(held);
+        *self.state.lock() = LeaseState::Held(held);
         known.watched = None;
         known.latest = Arc::downgrade(self);
         drop(known);
@@ -165,19 +165,19 @@ impl Lease {
 
     /// Renews it for as long as it is held.
     fn keep(&self) {
-        let mut tenure = self.tenure.lock();
-        while let Ok(held) = tenure.held() {
+        let mut state = self.state.lock();
+        while let Ok(held) = state.held() {
             let due = held.next_renewal();
             if Instant::now() < due {
-                self.changed.wait_until(&mut tenure, due);
+                self.changed.wait_until(&mut state, due);
                 continue;
             }
             let pace = if std::mem::take(&mut held.is_wanted) { BUSY } else { IDLE };
             let sent = Instant::now();
-            let result = MutexGuard::unlocked(&mut tenure, || {
+            let result = MutexGuard::unlocked(&mut state, || {
                 self.rewrite(&self.known.lock(), Record::ours(pace.term))
             });
-            if let Ok(held) = tenure.held() {
+            if let Ok(held) = state.held() {
                 held.tried = Instant::now();
                 match result {
                     Ok(tag) => {
@@ -203,8 +203,8 @@ impl Lease {
 
     fn lose(&self, why: String) -> io::Error {
         let error = lost(&why);
-        if let held @ Tenure::Held(_) = &mut *self.tenure.lock() {
-            *held = Tenure::Lost(why);
+        if let held @ LeaseState::Held(_) = &mut *self.state.lock() {
+            *held = LeaseState::Lost(why);
         }
         self.changed.notify_all();
         error
@@ -221,7 +221,7 @@ impl Lease {
 
     /// Replaces our record, unless it has ceased to be ours.
     fn rewrite(&self, known: &Knowledge, record: Record) -> io::Result<Option<String>> {
-        let held = self.tenure.lock().held()?.clone();
+        let held = self.state.lock().held()?.clone();
         if !std::ptr::eq(known.latest.as_ptr(), self) {
             return Err(self.lose("its lease was taken afresh".to_owned()));
         }
@@ -249,7 +249,7 @@ impl Lease {
         let write = || {
             write().inspect_err(|error| {
                 _ = self
-                    .tenure
+                    .state
                     .lock()
                     .held()
                     .map(|held| held.is_in_doubt |= error.kind() != ErrorKind::StorageFull)
@@ -287,7 +287,7 @@ impl Lease {
 
     /// Fails if the lease was held and is lost, or cannot be renewed. While that goes well, it costs nothing.
     pub fn check(&self) -> io::Result<()> {
-        if matches!(*self.tenure.lock(), Tenure::None) {
+        if matches!(*self.state.lock(), LeaseState::None) {
             return Ok(());
         }
         // A bucket that is over its quota takes no write, and can be read all the same.
@@ -299,9 +299,9 @@ impl Lease {
     fn await_renewal(&self, mut will_do: impl FnMut(&mut Held) -> bool) -> io::Result<()> {
         let started = Instant::now();
         let watched = Progress::current();
-        let mut tenure = self.tenure.lock();
+        let mut state = self.state.lock();
         loop {
-            let held = tenure.held()?;
+            let held = state.held()?;
             if will_do(held) {
                 return Ok(());
             }
@@ -321,7 +321,7 @@ impl Lease {
             {
                 return Err(lost("its lease cannot be renewed"));
             }
-            self.changed.wait_for(&mut tenure, POLL);
+            self.changed.wait_for(&mut state, POLL);
         }
     }
 }
@@ -331,7 +331,7 @@ impl Drop for Holding {
         let known = self.0.known.lock();
         // If this fails, the next writer waits out the term.
         _ = self.0.rewrite(&known, Record::released());
-        *self.0.tenure.lock() = Tenure::None;
+        *self.0.state.lock() = LeaseState::None;
         self.0.changed.notify_all();
     }
 }

@@ -184,7 +184,7 @@ impl Committer {
     fn rule_to_write_by(&self, store: &Store) -> Result<Option<WriteRule>> {
         let mut state = store.edit();
         let rule = state.write_rule().with_learners(&self.learners);
-        if state.tenure.is_none() {
+        if state.writer.is_none() {
             Ok(None)
         } else if !state.fenced && rule.is_met(|disk| store.pool.drive(disk).is_writable()) {
             Ok(Some(rule))

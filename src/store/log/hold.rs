@@ -3,7 +3,7 @@
 use std::sync::atomic::Ordering;
 
 use super::commit::Committer;
-use super::tenure::Tenure;
+use super::epoch::WriterEpoch;
 use crate::base::sync::MutexGuard;
 use crate::meta::Settings;
 use crate::pool::{DiskId, EpochStart, Majority, Position, Room};
@@ -102,7 +102,7 @@ impl CommitHold<'_> {
         let store = self.store;
         self.committer.journal().enter(start.epoch, &store.settings().write_rule(majority));
         let mut state = store.edit();
-        state.tenure = Some(Tenure::new(start.epoch, &store.pool.env));
+        state.writer = Some(WriterEpoch::new(start.epoch, &store.pool.env));
         state.evict_left_open();
         state.majority = majority;
         state.ledger.update_settings(change);
@@ -178,12 +178,12 @@ impl Store {
     }
 
     pub fn has_epoch(&self) -> bool {
-        self.state.read().tenure.is_some()
+        self.state.read().writer.is_some()
     }
 
     /// Whether it has no epoch, or is running out of segment ids in this one.
     pub fn needs_epoch(&self) -> bool {
-        self.state.read().tenure.as_ref().is_none_or(Tenure::is_running_out)
+        self.state.read().writer.as_ref().is_none_or(WriterEpoch::is_running_out)
     }
 
     pub fn majority(&self) -> Majority {
@@ -206,7 +206,7 @@ impl Store {
 
     pub(in crate::store) fn review_write_rule(&self, state: &Files) {
         let is_met = state.write_rule().is_met(|disk| self.pool.drive(disk).is_writable());
-        let writable = state.tenure.is_some() && !state.fenced && is_met;
+        let writable = state.writer.is_some() && !state.fenced && is_met;
         if self.writable.swap(writable, Ordering::AcqRel) && !is_met {
             log::error!("too few disks can be written: the pool is read-only until more are back");
         }

@@ -1,8 +1,8 @@
 //! The tree with its uncommitted ops, and the commits that make them durable.
 
 pub mod commit;
+pub mod epoch;
 pub mod hold;
 pub mod ledger;
-pub mod tenure;
 pub mod timer;
 pub mod waiters;

@@ -96,7 +96,7 @@ impl Store {
     /// How long changes have been waiting, if they are not becoming durable.
     pub fn stalled_for(&self) -> Option<Duration> {
         let state = self.state.read();
-        state.tenure.as_ref()?;
+        state.writer.as_ref()?;
         let now = state.clock.now();
         let commit = state.ledger.uncommitted_for().filter(|&waited| waited >= COMMIT_STALLED_AFTER);
         let buffered = state.buffers.files().map(|file| file.age(now)).max();
@@ -114,7 +114,7 @@ impl Store {
     pub fn close(&self) -> Result<()> {
         self.move_gate(Gate::Closed);
         let result = self.sync().map(|()| self.close_journal());
-        self.end_tenure();
+        self.end_epoch();
         self.pool.release_all();
         result
     }
@@ -124,7 +124,7 @@ impl Store {
         self.move_gate(Gate::Draining);
         let result = self.sync().map(|()| {
             self.close_journal();
-            self.end_tenure();
+            self.end_epoch();
         });
         self.move_gate(Gate::Open);
         result
@@ -139,11 +139,11 @@ impl Store {
         self.progress.raise();
     }
 
-    fn end_tenure(&self) {
+    fn end_epoch(&self) {
         let mut committer = self.committer.lock();
         committer.journal().finish_checkpoint();
         let mut state = self.edit();
-        state.tenure = None;
+        state.writer = None;
         self.writable.store(false, Ordering::Release);
         drop(state);
         committer.journal().leave();

@@ -94,7 +94,7 @@ impl Files {
     /// The id of the staged segment, or of a new one.
     pub(in crate::store) fn staging_id(&mut self) -> Option<SegmentId> {
         let staged = self.tree().segments.staged.as_ref().map(|staged| staged.0);
-        staged.or_else(|| self.tenure.as_mut()?.next_segment_id())
+        staged.or_else(|| self.writer.as_mut()?.next_segment_id())
     }
 
     /// Puts the buffered bytes of `files` into the log, as part of the staged `segment`.

@@ -20,11 +20,11 @@ use crate::store::upkeep::victims::live_ranges;
 use crate::store::{Result, Store, StoreError};
 
 /// The most segments that share their syncs.
-const LONGEST_CONVOY: usize = 4;
+const LARGEST_SYNC_GROUP: usize = 4;
 
 /// The seals that share their syncs.
 #[derive(Default)]
-pub struct Convoy {
+pub struct SyncGroup {
     /// How many are still to be drafted.
     expected: usize,
     drafted: Vec<(SealId, Drafts)>,
@@ -59,7 +59,7 @@ impl Files {
     /// waiting, and on a pool that is nearly full a writer may be waiting to learn what is left.
     pub(in crate::store) fn may_share_syncs(&self, data: &Unpacked) -> bool {
         let full = self.layout.sizes.data;
-        let is_ample = self.room() >= (4 * LONGEST_CONVOY * full) as u64;
+        let is_ample = self.room() >= (4 * LARGEST_SYNC_GROUP * full) as u64;
         data.content.len() as usize >= full && is_ample && self.layout.seeks
     }
 }
@@ -89,15 +89,15 @@ impl Store {
         let mut rooms = self.pool.rooms(&settings.membership);
         Room::deduct(&mut rooms, self.claims.list().iter().flat_map(|claimed| &claimed.space));
         let ceiling = state.account.needs.ceiling;
-        let tenure = state.tenure.as_mut().ok_or(StoreError::NotDurable)?;
+        let writer = state.writer.as_mut().ok_or(StoreError::NotDurable)?;
         let demand = Demand {
             shape: code.shape,
             shard: Amount::of_file(state.layout.sizes.shard as usize),
             reserve: ceiling.total(),
-            roles: if code.spec.kind.favours_data() { Roles::Fixed } else { Roles::Mixed(tenure.rotation()) },
+            roles: if code.spec.kind.favours_data() { Roles::Fixed } else { Roles::Mixed(writer.rotation()) },
         };
-        let id = tenure.next_segment_id().ok_or(StoreError::NotDurable)?;
-        let disks = tenure
+        let id = writer.next_segment_id().ok_or(StoreError::NotDurable)?;
+        let disks = writer
             .placer
             .place(&rooms.iter().map(|room| ceiling.without_log(room)).collect::<Vec<_>>(), &demand);
         // It is spread out again when the disks are back.
@@ -121,13 +121,13 @@ impl Store {
     pub(in crate::store) fn start_seals(&self, closed: Vec<Closed>) {
         let sharing = closed.iter().filter(|closed| closed.shares_syncs).count();
         if sharing > 0 {
-            self.convoy.lock().expected += sharing;
+            self.sync_group.lock().expected += sharing;
         }
         for Closed { id, data, shares_syncs, at } in closed {
             let store = self.handle();
             self.sealers.spawn(move || {
                 if shares_syncs {
-                    store.seal_in_convoy(id, data, at);
+                    store.seal_in_sync_group(id, data, at);
                 } else {
                     store.finish_seal(id, store.write_segments(&data, at, |segment| segment.code.shape.data));
                 }
@@ -135,7 +135,7 @@ impl Store {
         }
     }
 
-    fn seal_in_convoy(&self, id: SealId, data: Unpacked, closed: Instant) {
+    fn seal_in_sync_group(&self, id: SealId, data: Unpacked, closed: Instant) {
         let draft =
             |new: NewSegment, attempt, content: &Content| Ok((new.draft(&self.pool, content), attempt));
         let drafted = self.for_each_segment(&data, closed, |segment| segment.code.shape.data, draft);
@@ -144,14 +144,14 @@ impl Store {
         drop(data);
         let drafted =
             drafted.map(|drafts| (id, drafts)).map_err(|error| self.finish_seal(id, Err(error))).ok();
-        let mut convoy = self.convoy.lock();
-        convoy.expected -= 1;
-        convoy.drafted.extend(drafted);
-        if convoy.expected > 0 && convoy.drafted.len() < LONGEST_CONVOY {
+        let mut sync_group = self.sync_group.lock();
+        sync_group.expected -= 1;
+        sync_group.drafted.extend(drafted);
+        if sync_group.expected > 0 && sync_group.drafted.len() < LARGEST_SYNC_GROUP {
             return;
         }
         let (mut drafts, mut seals) = (Vec::new(), Vec::new());
-        for (id, segments) in convoy.drafted.drain(..) {
+        for (id, segments) in sync_group.drafted.drain(..) {
             let mut attempts = Vec::new();
             for (range, (draft, attempt)) in segments {
                 drafts.push(draft);
@@ -159,7 +159,7 @@ impl Store {
             }
             seals.push((id, attempts));
         }
-        drop(convoy);
+        drop(sync_group);
         // The writers have run out of memory. With this, the next segment is ready when the disks are.
         let spare = self.try_workspace(len);
         self.write_buffers.enlarged_by(spare, || {

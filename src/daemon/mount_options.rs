@@ -5,7 +5,7 @@ use std::path::PathBuf;
 use std::time::Duration;
 
 use crate::base::text;
-use crate::control::{Conduct, Mount, Tuning};
+use crate::control::{Automation, Mount, Tuning};
 use crate::disk::Location;
 use crate::fs::Atime;
 use crate::fuse::{Admission, Flags};
@@ -15,7 +15,7 @@ use crate::quorum::{MIN_MEMORY, Mode, Options};
 
 /// What the options ask for. What is `None` has its default at a mount, and stays as it is at a remount.
 #[derive(Default)]
-pub struct Wishes {
+pub struct MountOptions {
     pub remount: bool,
     pub flags: Flags,
     pub memory: Option<usize>,
@@ -33,24 +33,24 @@ pub struct Wishes {
     replaced: Vec<String>,
 }
 
-impl Wishes {
+impl MountOptions {
     /// If `sloppy`, an unknown option draws only a warning.
-    pub fn parse<'a>(options: impl Iterator<Item = &'a str>, sloppy: bool) -> Result<Wishes, String> {
-        let mut wishes = Wishes::default();
-        options.map(str::trim).try_for_each(|option| wishes.take(option))?;
-        wishes.flags.habits.atime = wishes.atime.unwrap_or_default();
+    pub fn parse<'a>(options: impl Iterator<Item = &'a str>, sloppy: bool) -> Result<MountOptions, String> {
+        let mut mount_options = MountOptions::default();
+        options.map(str::trim).try_for_each(|option| mount_options.take(option))?;
+        mount_options.flags.habits.atime = mount_options.atime.unwrap_or_default();
         // These come from the mount table, where the kernel notes who mounted.
         let is_from_table = |option: &String| {
             ["user_id=", "group_id=", "seclabel"].iter().any(|name| option.starts_with(name))
         };
-        if wishes.remount {
-            wishes.unknown.retain(|option| !is_from_table(option));
+        if mount_options.remount {
+            mount_options.unknown.retain(|option| !is_from_table(option));
         }
-        match wishes.unknown.first() {
+        match mount_options.unknown.first() {
             Some(option) if !sloppy => {
                 Err(format!("there is no mount option {option:?}; `regenfs --help` lists them"))
             }
-            _ => Ok(wishes),
+            _ => Ok(mount_options),
         }
     }
 
@@ -119,13 +119,13 @@ impl Wishes {
         Options { memory: self.memory, ..Options::new(mode) }
     }
 
-    pub fn conduct(&self) -> Conduct {
+    pub fn automation(&self) -> Automation {
         let policy = Policy {
             repair: self.repair.unwrap_or(Policy::DAEMON.repair),
             spare_after: self.spare_after.unwrap_or(Policy::DAEMON.spare_after),
             ..Policy::DAEMON
         };
-        Conduct { policy, on_event: self.on_event.clone(), force: self.force == Some(true) }
+        Automation { policy, on_event: self.on_event.clone(), force: self.force == Some(true) }
     }
 
     /// As on any filesystem, a remount that says nothing of access times keeps them as they are.

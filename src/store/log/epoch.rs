@@ -5,7 +5,7 @@ use std::ops::Range;
 use crate::pool::{Env, Epoch, Placer};
 use crate::segment::SegmentId;
 
-pub struct Tenure {
+pub struct WriterEpoch {
     pub epoch: Epoch,
     pub placer: Placer,
     first: u32,
@@ -14,13 +14,13 @@ pub struct Tenure {
     margin: usize,
 }
 
-impl Tenure {
+impl WriterEpoch {
     /// Copies of a pool, and halves that were forced apart, take the same epoch numbers.
     /// The counter starts at random, so that they still give their segments different ids.
-    pub fn new(epoch: Epoch, env: &Env) -> Tenure {
+    pub fn new(epoch: Epoch, env: &Env) -> WriterEpoch {
         let first = env.rng.lock().u32(..1 << 31);
         let ids = env.limits.segment_ids;
-        Tenure {
+        WriterEpoch {
             epoch,
             placer: Placer::new(first.into()),
             first,
