@@ -131,16 +131,21 @@ impl NewSegment {
     pub fn write(&mut self, pool: &Pool, content: &Content) {
         let shards = self.encode(pool, content);
         self.note_stored(segment::store(pool, &self.segment, shards));
+        self.give_up_space();
+    }
+
+    /// Once the disks' free space shows the shards. Counted twice, they would keep an earlier segment from its place.
+    fn give_up_space(&self) {
+        if let Some(claimed) = self.claim.book.lock().open.get_mut(&self.claim.number) {
+            claimed.space.iter_mut().for_each(|(_, amount)| *amount = Amount::default());
+        }
     }
 
     /// The first half of [`NewSegment::write`].
     pub fn draft(mut self, pool: &Pool, content: &Content) -> Drafted {
         let shards = self.encode(pool, content);
         let drafts = Drafts::write(pool, Lane::Write, &self.segment, shards);
-        // The disks' free space shows them now. Counted twice, they would skew where the next segments go.
-        if let Some(claimed) = self.claim.book.lock().open.get_mut(&self.claim.number) {
-            claimed.space.iter_mut().for_each(|(_, amount)| *amount = Amount::default());
-        }
+        self.give_up_space();
         Drafted { drafts, new: self }
     }
 
