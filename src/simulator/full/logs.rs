@@ -1,8 +1,8 @@
-//! Logs that have grown too long: in bytes on a full disk, and in work for the next mount.
+//! Pools as an earlier release may have left them: with a log that is too long, or with no room to compact.
 
 use crate::code::{CodeSpec, Kind};
 use crate::disk::Amount;
-use crate::fs::{Caller, Changes, Node};
+use crate::fs::{Allocate, Caller, Changes, Node};
 use crate::meta::Ino;
 use crate::quorum::Mode;
 use crate::simulator::mounted::Mounted;
@@ -64,6 +64,23 @@ fn a_journal_that_has_filled_the_disks_is_replaced_wherever_the_power_is_cut() {
             }
         }
     }
+}
+
+#[test]
+fn a_pool_that_is_down_to_its_floor_is_compacted_all_the_same() {
+    let (rig, fs) = with_many_files(3, 2);
+    let file = fs.lookup(Ino::ROOT, format!("{:0100}", 0).as_bytes()).unwrap().ino;
+    let pieces = || (0..60).map(|piece| piece << 15);
+    pieces().for_each(|offset| fs.write(file, offset, &[1; 1 << 15]).unwrap());
+    fs.store.sync().unwrap();
+    pieces().for_each(|offset| fs.allocate(file, offset, 1 << 14, Allocate::Zero, true).unwrap());
+    fs.store.checkpoint().unwrap();
+    let floor = fs.store.kept_free()[1];
+    rig.with_each_disk(|disk| disk.fill(floor.plus(Amount { bytes: 0, inodes: 100 })));
+    crate::jobs::look_now(&fs.open);
+    fs.store.refresh();
+    fs.write(file, 0, &[2; 1 << 17]).unwrap();
+    fs.fsync(None).unwrap();
 }
 
 #[test]

@@ -4,6 +4,7 @@ use super::need::{Need, Needs, rise_for};
 use super::spare::Disks;
 use crate::meta::{Holdings, Tree, Waste};
 use crate::pool::{Amount, Membership, Room};
+use crate::store::Reach;
 use crate::store::layout::Layout;
 
 /// Where there is room for it, the journal grows as large as a checkpoint, and takes at most this share of that room.
@@ -154,9 +155,9 @@ impl Account {
     }
 
     /// The packed bytes that compaction can write before it has freed anything.
-    pub fn room_to_rewrite(&self, pending: Pending, layout: &Layout) -> u64 {
+    pub fn room_to_rewrite(&self, reach: Reach, pending: Pending, layout: &Layout) -> u64 {
         let promised = layout.room_for(pending);
-        let above_floor = |room: &Room| room.free.less(promised).less(self.needs.floor.left_on(room));
+        let above_floor = |room: &Room| room.free.less(promised).less(self.needs.left_on(room, reach));
         let writable = self.rooms.iter().filter(|room| room.writable).map(above_floor);
         let mut bytes: Vec<u64> =
             writable.map(|free: Amount| if free.inodes > 0 { free.bytes } else { 0 }).collect();

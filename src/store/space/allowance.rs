@@ -12,6 +12,8 @@ pub enum Reach {
     DownToCeiling,
     /// For a shard that restores protection, or that is about to free as much as it takes.
     DownToFloor,
+    /// For one that replaces whole segments, and so is paid back by its own commit. It borrows the room of a journal.
+    BelowFloor,
 }
 
 #[derive(Clone, Copy, Debug)]
@@ -20,6 +22,7 @@ pub struct Allowance {
     pub writable: bool,
     above_ceiling: Amount,
     above_floor: Amount,
+    with_loan: Amount,
     taken: Amount,
 }
 
@@ -33,6 +36,7 @@ impl Allowance {
         let limit = match reach {
             Reach::DownToCeiling => self.above_ceiling,
             Reach::DownToFloor => self.above_floor,
+            Reach::BelowFloor => self.with_loan,
         };
         self.writable && limit.covers(self.taken.plus(Amount::of_file(bytes)))
     }
@@ -61,6 +65,7 @@ impl Store {
             writable: room.writable,
             above_ceiling: room.free.less(promised).less(needs.ceiling.left_on(&room)),
             above_floor: room.free.less(promised).less(needs.floor.left_on(&room)),
+            with_loan: room.free.less(promised).less(needs.left_on(&room, Reach::BelowFloor)),
             taken: Amount::default(),
         };
         self.unclaimed_rooms(membership).into_iter().map(allowance).collect()

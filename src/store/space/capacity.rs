@@ -5,7 +5,7 @@ use super::spare::data_in;
 use crate::code::Shape;
 use crate::meta::{Holdings, Waste};
 use crate::pool::{Amount, DiskId, Membership, Room};
-use crate::store::{Files, Store};
+use crate::store::{Files, Reach, Store};
 
 /// The checkpoint bytes that a buffered piece may come to take.
 const PER_PIECE: u64 = 32;
@@ -48,8 +48,8 @@ impl Files {
         self.account.room(self.pending(), &self.layout)
     }
 
-    pub(in crate::store) fn room_to_rewrite(&self) -> u64 {
-        self.account.room_to_rewrite(self.pending(), &self.layout)
+    pub(in crate::store) fn room_to_rewrite(&self, reach: Reach) -> u64 {
+        self.account.room_to_rewrite(reach, self.pending(), &self.layout)
     }
 
     pub(super) fn admits(&self, cost: Cost) -> bool {
@@ -91,7 +91,8 @@ impl Files {
         let mut most = room(account, pending);
         let waste = &segments.waste;
         if waste.live_bytes > 0
-            && account.room_to_rewrite(pending, &self.layout) >= segments.largest().min(waste.live_bytes)
+            && account.room_to_rewrite(Reach::DownToFloor, pending, &self.layout)
+                >= segments.largest().min(waste.live_bytes)
         {
             let (account, pending) = self.after_compacting(&dead, waste);
             most = most.max(room(&account, pending));

@@ -10,6 +10,7 @@
 
 use crate::meta::Tree;
 use crate::pool::{Amount, Room};
+use crate::store::Reach;
 use crate::store::layout::Layout;
 
 /// For a label that is being replaced, new folders, and the journals of a few mounts.
@@ -84,6 +85,15 @@ pub struct Needs {
 }
 
 impl Needs {
+    /// What must stay free on a disk after a shard with this `reach`.
+    pub fn left_on(&self, room: &Room, reach: Reach) -> Amount {
+        match reach {
+            Reach::DownToCeiling => self.ceiling.left_on(room),
+            Reach::DownToFloor => self.floor.left_on(room),
+            Reach::BelowFloor => self.floor.left_on(room).less(self.floor.journal),
+        }
+    }
+
     pub fn of(tree: &Tree, layout: &Layout) -> Needs {
         let weight = tree.weight();
         // It may have been written with more memory, in another code, or by an earlier release.

@@ -228,7 +228,17 @@ impl Store {
         let state = &mut *self.edit();
         let (segment, _) = self.place(state, packed_len, form)?;
         let stays_out = purpose == Purpose::Extract || grows(state.tree(), sources, &segment);
-        let reach = if stays_out { Reach::DownToCeiling } else { Reach::DownToFloor };
+        let is_emptied = |(source, moves): &Source| {
+            let moved: u64 = moves.iter().map(|moved| u64::from(moved.from.len)).sum();
+            state.tree().segments.usage(source.id).is_none_or(|usage| usage.referenced <= moved)
+        };
+        let reach = if stays_out {
+            Reach::DownToCeiling
+        } else if sources.iter().all(is_emptied) {
+            Reach::BelowFloor
+        } else {
+            Reach::DownToFloor
+        };
         let mut allowances = self.allowances_in(state, &state.tree().settings.membership);
         allowances.retain(|allowance| allowance.writable && segment.disks.contains(&allowance.disk));
         if !allowances.iter_mut().all(|allowance| allowance.take(segment.shard_bytes(), reach)) {

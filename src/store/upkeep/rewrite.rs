@@ -11,7 +11,7 @@ use super::victims::{Liveness, Thoroughness, Victim, Victims, live_ranges};
 use crate::meta::{Extent, Piece, Reference, Usage};
 use crate::segment::{Segment, SegmentId};
 use crate::store::write::pack::Packer;
-use crate::store::{Result, Store, StoreError};
+use crate::store::{Reach, Result, Store, StoreError};
 
 /// In the background, short segments are merged once there are this many, or half a segment of them.
 const SHORT_SEGMENTS: usize = 16;
@@ -109,7 +109,7 @@ impl Rewriter {
         // What could not be read would leave holes in the new segment, for the next run to rewrite.
         let is_in_reach =
             |victim: &Victim| store.segment(victim.id).is_some_and(|source| source.is_in_reach(&store.pool));
-        let room = store.files().room_to_rewrite();
+        let room = store.files().room_to_rewrite(Reach::BelowFloor);
         let now = store.overview().segments;
         let is_worth_a_try = |victim: &Victim| {
             let is_passed_over =
@@ -246,7 +246,7 @@ impl Rewriter {
         self.queue.retain(|queued| !sources.contains(queued));
         if let [only] = sources[..] {
             let state = store.files();
-            let more_room = state.room_to_rewrite() + state.layout.sizes.data as u64;
+            let more_room = state.room_to_rewrite(Reach::BelowFloor) + state.layout.sizes.data as u64;
             return store.passed_over.add(&state.tree().segments, only, more_room);
         }
         self.singly = sources.len();
@@ -262,7 +262,11 @@ impl Rewriter {
         let mut chosen: Vec<(Arc<Segment>, Reference, u32)> = Vec::new();
         let settings = store.settings();
         let writable = writable_disks(store, &settings);
-        let mut room = if self.task == Task::Compaction { store.files().room_to_rewrite() } else { u64::MAX };
+        let room_by = |reach| {
+            if self.task == Task::Compaction { store.files().room_to_rewrite(reach) } else { u64::MAX }
+        };
+        let [for_any, for_whole] = [Reach::DownToFloor, Reach::BelowFloor].map(room_by);
+        let mut taken = 0;
         while !packer.is_full() && chosen.len() < crowded && (self.singly == 0 || chosen.is_empty()) {
             let Some(id) = self.queue.pop_front() else { break };
             let Some(source) = store.segment(id) else { continue };
@@ -272,13 +276,16 @@ impl Rewriter {
             }
             let ranges = live_ranges(&store.tree(), id);
             let live: u64 = ranges.iter().map(|range| source.packed_share(range.extent.range()) as u64).sum();
+            let len: usize = ranges.iter().map(|range| range.extent.len as usize).sum();
+            let ends_here = packer.end() + len + full / 64 <= full && chosen.len() + ranges.len() <= crowded;
+            let room = if ends_here { for_whole } else { for_any }.saturating_sub(taken);
             if live > room && chosen.is_empty() {
                 continue;
             } else if live > room {
                 self.queue.push_front(id);
                 break;
             }
-            room -= live;
+            taken += live;
             let mut whole = true;
             for range in ranges.into_iter().flat_map(|range| readable_parts(range, &source)) {
                 if chosen.len() == crowded {
