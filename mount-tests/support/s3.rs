@@ -5,8 +5,8 @@ use std::io::{Read, Write};
 use std::net::{Shutdown, TcpListener, TcpStream};
 use std::path::{Path, PathBuf};
 use std::process::{Child, Command, Stdio};
-use std::sync::atomic::{AtomicU64, Ordering};
-use std::sync::{Arc, Mutex};
+use std::sync::atomic::{AtomicU16, AtomicU64, Ordering};
+use std::sync::{Arc, LazyLock, Mutex};
 
 use rustix::process::{Pid, Signal};
 
@@ -33,14 +33,11 @@ impl Server {
     pub fn new(folder: &Path) -> Server {
         std::fs::create_dir(folder).unwrap();
         // Below the range that the kernel hands out, so that no connection takes one during a restart.
-        let free = std::iter::repeat_with(|| fastrand::u16(10_000..30_000))
-            .filter_map(|port| TcpListener::bind(("127.0.0.1", port)).ok());
-        let ports = free
-            .take(8)
-            .collect::<Vec<_>>()
-            .iter()
-            .map(|held| held.local_addr().unwrap().port())
-            .collect::<Vec<_>>();
+        // None is given twice, since a server binds some of its ports only after seconds.
+        static NEXT_PORT: LazyLock<AtomicU16> = LazyLock::new(|| fastrand::u16(10_000..28_000).into());
+        let candidates = std::iter::repeat_with(|| NEXT_PORT.fetch_add(1, Ordering::Relaxed));
+        let ports: Vec<u16> =
+            candidates.filter(|&port| TcpListener::bind(("127.0.0.1", port)).is_ok()).take(8).collect();
         let mut server =
             Server { folder: folder.to_owned(), ports: ports.try_into().unwrap(), process: None };
         server.start();
@@ -70,7 +67,9 @@ impl Server {
 
     pub fn stop(&mut self, signal: Signal) {
         if let Some(mut process) = self.process.take() {
-            rustix::process::kill_process(Pid::from_child(&process), signal).unwrap();
+            if process.try_wait().unwrap().is_none() {
+                rustix::process::kill_process(Pid::from_child(&process), signal).unwrap();
+            }
             process.wait().unwrap();
         }
     }
