@@ -34,6 +34,7 @@ fn a_full_pool_under_a_snapshot_has_all_renamed_and_changed_and_is_then_rebuilt_
     assert_eq!(pool.ctl("rebuild d0").exits(0)["state"], "healthy");
     pool.mount("");
     pool.script("rm -r mnt/b mnt/filler; regenctl snapshot delete mnt s");
+    wait_until("a small checkpoint has replaced the large one", || df(&pool).1 >= 40 * MIB);
     assert_takes_what_df_shows(&pool, "again", 40 * MIB);
 }
 
