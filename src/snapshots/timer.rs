@@ -123,8 +123,10 @@ impl Timer {
     fn watch_grace(&mut self, manager: &Manager, now: Reading, steady: Steady) -> Result<()> {
         let jump = self.jump.take();
         let Some(since) = manager.store().tree().safeguards.grace_since else { return Ok(()) };
-        // Setting the clock lets no time pass.
-        if let Some((_, by)) = jump.filter(|&(from, _)| (0..GRACE).contains(&from.saturating_sub(since))) {
+        // Setting the clock lets no time pass. The last look at it may have come just before the day began.
+        if let Some((_, by)) =
+            jump.filter(|&(from, _)| (-(JUMP as i64)..GRACE).contains(&from.saturating_sub(since)))
+        {
             return manager.move_grace(since, Some(since + by));
         }
         let is_settled = now.uptime - steady.since >= SETTLED_AFTER;
