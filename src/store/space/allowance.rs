@@ -63,8 +63,8 @@ impl Store {
         let allowance = |room: crate::pool::Room| Allowance {
             disk: room.disk,
             writable: room.writable,
-            above_ceiling: room.free.less(promised).less(needs.ceiling.left_on(&room)),
-            above_floor: room.free.less(promised).less(needs.floor.left_on(&room)),
+            above_ceiling: room.free.less(promised).less(needs.left_on(&room, Reach::DownToCeiling)),
+            above_floor: room.free.less(promised).less(needs.left_on(&room, Reach::DownToFloor)),
             with_loan: room.free.less(promised).less(needs.left_on(&room, Reach::BelowFloor)),
             taken: Amount::default(),
         };
