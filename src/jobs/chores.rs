@@ -1,14 +1,14 @@
-//! The work that a pool starts unasked, and when.
+//! The work that a pool starts unasked: it observes the pool, and does what [`plan`] says.
 
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
+use super::plan::{Action, Deadlines, Observed, Policy, Remedy, RepairBasis, plan};
 use super::spare::fits_between_them;
 use super::{
     Compact, Convert, JobKind, Rebalance, Rebuild, Runner, Scrub, is_domain_out, look_now, recheck_suspects,
     reinstate, replace, take_inventory, vacate,
 };
-use crate::base::clock::Clock;
 use crate::base::machine;
 use crate::disk::Location;
 use crate::pool::{DiskId, Majority, Role};
@@ -16,88 +16,38 @@ use crate::quorum::OpenPool;
 use crate::segment::Minimize;
 use crate::store::{Recheck, Store, Victims};
 
-const UPKEEP_EVERY: Duration = Duration::from_secs(5);
-/// Looking for work takes a while where many shared extents keep changing, and may use this share of the time.
+/// Compaction is looked for at intervals between these.
+const UPKEEP_EVERY: [Duration; 2] = [Duration::from_secs(5), Duration::from_secs(60)];
+/// That takes a while where many shared extents keep changing, and may use this share of the time.
 const UPKEEP_DUTY: u32 = 50;
-/// Repairs that lacked room or a helper are tried again this often.
+/// Repairs that lacked room are tried again this often.
 const RETRY_EVERY: Duration = Duration::from_secs(60);
 /// A disk that lacks shards is listed again at intervals that double from the first to the second.
 const RELIST_AFTER: [Duration; 2] = [Duration::from_secs(1), Duration::from_secs(120)];
 /// The same for reading an unreadable segment again.
 const REREAD_AFTER: [Duration; 2] = [Duration::from_secs(1), Duration::from_secs(24 * 3600)];
 
-#[derive(Clone, Copy, Debug)]
-pub struct Policy {
-    /// Whether to start repairs unasked.
-    pub repair: bool,
-    /// Whether to compact, and to resume the jobs on the agenda.
-    pub upkeep: bool,
-    /// How long a disk may be out before it is rebuilt into spare space or onto a spare.
-    pub spare_after: Duration,
-}
-
-impl Policy {
-    pub const DAEMON: Policy = Policy { repair: true, upkeep: true, spare_after: Duration::from_secs(600) };
-    /// For a command that has opened the pool for one job.
-    pub const PASSIVE: Policy = Policy { repair: false, upkeep: false, ..Policy::DAEMON };
-}
-
-/// What is done unasked about one disk.
-#[derive(Clone, Debug, PartialEq, Eq)]
-pub enum Remedy {
-    /// It is rebuilt onto the empty directory in its place.
-    Onto(Location),
-    /// It has been out for too long.
-    Spare,
-    /// It was vacated, and has been back for as long.
-    Reinstate,
-}
-
-struct Timer {
-    clock: Clock,
-    last: Instant,
-    every: Duration,
-}
-
-impl Timer {
-    fn new(clock: &Clock, every: Duration) -> Timer {
-        Timer { clock: clock.clone(), last: clock.now(), every }
-    }
-
-    /// If it is due, it starts over.
-    fn fire(&mut self) -> bool {
-        let is_due = self.clock.since(self.last) >= self.every;
-        if is_due {
-            self.last = self.clock.now();
-        }
-        is_due
-    }
-
-    /// Runs `retry` if it is due, at intervals that double while that finds something to retry.
-    fn back_off(&mut self, [first, last]: [Duration; 2], retry: impl FnOnce() -> bool) {
-        if self.fire() {
-            self.every = if retry() { last.min(self.every * 2) } else { first };
-        }
-    }
+/// The next interval: twice as long while there is something to retry.
+fn back_off(interval: &mut Duration, [first, last]: [Duration; 2], has_retried: bool) -> Duration {
+    *interval = if has_retried { last.min(*interval * 2) } else { first };
+    *interval
 }
 
 pub struct Chores {
-    upkeep: Timer,
-    retry: Timer,
-    relist: Timer,
-    reread: Timer,
+    due: Deadlines,
+    relist_after: Duration,
+    reread_after: Duration,
+    /// Whether disks were listed or segments reviewed since the last repair was looked for.
+    has_listed: bool,
     victims: Victims,
 }
 
 impl Chores {
-    pub fn new(clock: &Clock) -> Chores {
-        Chores {
-            upkeep: Timer::new(clock, UPKEEP_EVERY),
-            retry: Timer::new(clock, RETRY_EVERY),
-            relist: Timer::new(clock, RELIST_AFTER[0]),
-            reread: Timer::new(clock, REREAD_AFTER[0]),
-            victims: Victims::default(),
-        }
+    pub fn new(now: Instant) -> Chores {
+        let (relist_after, reread_after) = (RELIST_AFTER[0], REREAD_AFTER[0]);
+        let (upkeep, relist, reread) = (now + UPKEEP_EVERY[0], now + relist_after, now + reread_after);
+        let due = Deadlines { upkeep, relist, reread, repair: now, repaired: None };
+        Chores { due, relist_after, reread_after, has_listed: false, victims: Victims::default() }
     }
 
     /// Does what is due. It may wait for disks.
@@ -108,59 +58,61 @@ impl Chores {
         policy: Policy,
         remedies: &[(DiskId, Remedy)],
     ) {
-        let store = open.store();
-        recheck_suspects(store, Recheck::Due);
-        let upkeep_is_due = self.upkeep.fire();
-        if upkeep_is_due {
-            store.save_errors();
-            // A control group's limit can change under the mount.
-            store.set_machine_memory(machine::memory());
-        }
-        if self.retry.fire() {
-            store.alarms().raise_repair();
-        }
-        self.relist.back_off(RELIST_AFTER, || store.alarms().resume_inventories());
-        self.reread.back_off(REREAD_AFTER, || store.alarms().resume_reviews());
-        if !policy.upkeep {
-            return;
-        }
-        let has_listed = take_inventory(store);
-        if !store.is_writable() {
-            return;
-        }
-        apply(open, remedies);
-        if policy.repair && runner.would_take(JobKind::Rebuild) && store.alarms().take_repair() {
-            // A disk that has come back may hold what was thought lost.
-            let mut rebuild = Rebuild::new(Minimize::Read, has_listed);
-            if rebuild.has_work(store) {
-                runner.volunteer(rebuild);
+        let (store, clock) = (open.store(), &open.store().pool.env.clock);
+        let (observed, now) = (self.observe(store, runner), clock.now());
+        let due = &mut self.due;
+        for action in plan(&observed, due, policy, now) {
+            match action {
+                Action::RecheckSuspects => recheck_suspects(store, Recheck::Due),
+                Action::TakeStock => {
+                    store.save_errors();
+                    // A control group's limit can change under the mount.
+                    store.set_machine_memory(machine::memory());
+                    due.upkeep = now + UPKEEP_EVERY[0];
+                }
+                Action::Relist => {
+                    due.relist = now
+                        + back_off(&mut self.relist_after, RELIST_AFTER, store.alarms().resume_inventories());
+                }
+                Action::Reread => {
+                    due.reread =
+                        now + back_off(&mut self.reread_after, REREAD_AFTER, store.alarms().resume_reviews());
+                }
+                Action::TakeInventory => self.has_listed |= take_inventory(store),
+                Action::ReplaceDisks => apply(open, remedies),
+                Action::Start(JobKind::Rebuild) => {
+                    (due.repair, due.repaired) = (now + RETRY_EVERY, Some(RepairBasis::of(store)));
+                    // A disk that has come back may hold what was thought lost.
+                    let mut rebuild = Rebuild::new(Minimize::Read, std::mem::take(&mut self.has_listed));
+                    if rebuild.has_work(store) {
+                        runner.volunteer(rebuild);
+                    }
+                }
+                Action::Start(JobKind::Compact) => {
+                    let started = clock.now();
+                    Compact::if_due(store, &mut self.victims)
+                        .into_iter()
+                        .for_each(|job| runner.volunteer(job));
+                    due.upkeep =
+                        now + (clock.since(started) * UPKEEP_DUTY).clamp(UPKEEP_EVERY[0], UPKEEP_EVERY[1]);
+                }
+                Action::Start(JobKind::Convert) => runner.volunteer(Convert::default()),
+                Action::Start(JobKind::Rebalance) => runner.volunteer(Rebalance::default()),
+                Action::Start(JobKind::Scrub) => runner.volunteer(Scrub::new(true)),
+                Action::Start(JobKind::Extract) => unreachable!("nothing is extracted unasked"),
             }
-        }
-        if upkeep_is_due {
-            self.start_upkeep(store, runner, policy);
         }
     }
 
-    fn start_upkeep(&mut self, store: &Store, runner: &Runner, policy: Policy) {
-        if runner.would_take(JobKind::Compact) {
-            let clock = &store.pool.env.clock;
-            let started = clock.now();
-            Compact::if_due(store, &mut self.victims).into_iter().for_each(|job| runner.volunteer(job));
-            self.upkeep.every = (clock.since(started) * UPKEEP_DUTY).clamp(UPKEEP_EVERY, RETRY_EVERY);
-        }
-        // The others would only have to stop again while a disk is away.
+    fn observe(&self, store: &Store, runner: &Runner) -> Observed {
         let settings = store.settings();
-        if !settings.membership.active().all(|disk| store.pool.drive(disk).is_writable()) {
-            return;
-        }
-        if settings.agenda.convert {
-            runner.volunteer(Convert::default());
-        }
-        if settings.agenda.rebalance {
-            runner.volunteer(Rebalance::default());
-        }
-        if settings.agenda.scrub.is_some() && policy.repair {
-            runner.volunteer(Scrub::new(true));
+        Observed {
+            is_writable: store.is_writable(),
+            has_all_disks: settings.membership.active().all(|disk| store.pool.drive(disk).is_writable()),
+            has_listed: self.has_listed,
+            repair: RepairBasis::of(store),
+            agenda: settings.agenda.clone(),
+            taken: runner.taken(),
         }
     }
 }

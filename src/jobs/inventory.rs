@@ -111,7 +111,6 @@ fn compare(store: &Store, drive: &Arc<Drive>) -> io::Result<()> {
                         record.absent.insert(shard);
                     }
                 });
-                store.alarms().raise_repair();
             }
         }
     }

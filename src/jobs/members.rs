@@ -151,7 +151,6 @@ pub fn replace(open: &OpenPool, pairs: &[(DiskId, Location)], majority: Majority
     }
     let notes = store.pool.notes();
     open.remember_links(&pairs.iter().filter_map(|pair| notes.link(pair.0)).collect::<Vec<_>>());
-    store.alarms().raise_repair();
     Ok(())
 }
 
@@ -183,7 +182,6 @@ pub fn add(
         open.change_members(Majority::Required, |membership| {
             adopted.iter().for_each(|new| join(membership, new, domain))
         })?;
-        store.alarms().raise_repair();
         store.update_settings(|settings| settings.agenda.rebalance |= role == Role::Active);
         Ok(store.commit(Scope::Metadata)?)
     })
@@ -272,7 +270,6 @@ pub fn remove(open: &OpenPool, disks: &[DiskId]) -> Result<(), JobError> {
         check_room(store, &after)?;
     }
     open.change_members(Majority::Required, leave)?;
-    store.alarms().raise_repair();
     Ok(())
 }
 

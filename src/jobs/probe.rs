@@ -54,7 +54,7 @@ pub fn look_now(open: &Arc<OpenPool>) {
     let deadline = Instant::now() + ANSWER_WITHIN;
     let probes: Vec<_> = store.settings().membership.members.iter().map(start).collect();
     probes.iter().for_each(|probe| _ = probe.take_by(deadline));
-    if !store.suspects().is_empty() {
+    if store.suspects().count() > 0 {
         let store = store.clone();
         workers.call(move || recheck_suspects(&store, Recheck::All)).take_by(deadline);
     }
@@ -91,7 +91,6 @@ pub fn probe(open: &OpenPool, drive: &Arc<Drive>, readmit: Readmit) {
                     store.alarms().raise_inventory(drive.id);
                 }
                 drive.set_health(Health::Online);
-                store.alarms().raise_repair();
             }
             let rewritten = (readmit == Readmit::Now || damaged_copy) && open.relabel(drive.id);
             if rewritten && damaged_copy {

@@ -8,6 +8,7 @@ use std::time::{Duration, Instant};
 
 use super::balance::{self, Relocation};
 use super::pipeline::{Entry, Pipeline};
+use super::plan::RepairBasis;
 use super::spare::fits_between_them;
 use super::targets::{Targets, shards_of};
 use super::{Job, JobError, JobKind, Pace, Step, Tally, mend, rebalance, take_inventory};
@@ -32,6 +33,7 @@ pub struct Rebuild {
     scanned: Instant,
     /// The readable disks at that time.
     scanned_with: Vec<DiskId>,
+    basis: RepairBasis,
     attempts: BTreeMap<SegmentId, u8>,
     /// Moves that make room for stranded shards.
     detour: Vec<Relocation>,
@@ -51,6 +53,7 @@ impl Rebuild {
             queue: Vec::new(),
             scanned: Instant::now(),
             scanned_with: Vec::new(),
+            basis: RepairBasis::default(),
             attempts: BTreeMap::new(),
             detour: Vec::new(),
             stranded: usize::MAX,
@@ -87,6 +90,7 @@ impl Rebuild {
     }
 
     fn scan(&mut self, store: &Store) {
+        self.basis = RepairBasis::of(store);
         let now = store.overview();
         let membership = &now.settings.membership;
         let mut allowances = store.allowances(membership);
@@ -110,7 +114,7 @@ impl Rebuild {
             }
         }
         self.queue.sort_unstable_by_key(|entry| Reverse((entry.margin, entry.id)));
-        self.scanned = Instant::now();
+        self.scanned = store.pool.env.clock.now();
         self.scanned_with = readable(store);
     }
 
@@ -162,7 +166,8 @@ impl Job for Rebuild {
         let listed = take_inventory(store);
         let stale = listed
             || self.scanned_with != readable(store)
-            || (self.scanned.elapsed() > RESCAN_EVERY && store.alarms().take_repair());
+            || (store.pool.env.clock.since(self.scanned) > RESCAN_EVERY
+                && self.basis != RepairBasis::of(store));
         let is_scanned = self.queue.is_empty() || stale;
         if is_scanned {
             self.scan(store);

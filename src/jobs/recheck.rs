@@ -47,8 +47,6 @@ fn still_fails(store: &Store, suspect: &Suspect) -> bool {
             if segment.damaged.contains(name.shard) || !segment.lost.is_empty() {
                 store.alarms().raise_review(segment.id);
             }
-            // A repair may have been waiting for it.
-            store.alarms().raise_repair();
             false
         }
         Err(error) if error.kind() == ErrorKind::NotFound => {
@@ -63,9 +61,8 @@ fn still_fails(store: &Store, suspect: &Suspect) -> bool {
             store.suspects().confirm(name);
             if suspect.error.of_medium && is_medium_error(&error) && (suspect.confirmed || suspect.is_due()) {
                 store.update_segment(segment.id, |record| {
-                    if record.disks[name.shard] == suspect.disk && !record.damaged.contains(name.shard) {
+                    if record.disks[name.shard] == suspect.disk {
                         record.damaged.insert(name.shard);
-                        store.alarms().raise_repair();
                     }
                 });
             }
@@ -80,7 +77,6 @@ pub fn review(store: &Store) -> bool {
     while let Some(id) = store.alarms().take_review() {
         if let Some(segment) = store.segment(id) {
             store.check_segment(&segment, store.workspace(segment.stored_bytes()), &mut Findings::default());
-            store.alarms().raise_repair();
             any = true;
         }
     }

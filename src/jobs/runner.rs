@@ -186,18 +186,18 @@ impl Runner {
         ticket
     }
 
-    /// Queues a job unasked, if [`Runner::would_take`] its kind.
+    /// The kinds of job that are under way, or were cancelled.
+    pub fn taken(&self) -> Vec<JobKind> {
+        self.board.lock().taken()
+    }
+
+    /// Queues a job unasked, unless its kind is taken.
     pub fn volunteer(&self, job: impl Job + 'static) {
         let mut board = self.board.lock();
-        if board.would_take(job.kind()) {
+        if !board.stopping && !board.taken().contains(&job.kind()) {
             board.push(Box::new(job));
             self.changed.notify_all();
         }
-    }
-
-    /// Whether no job of this kind is under way, and none was cancelled.
-    pub fn would_take(&self, kind: JobKind) -> bool {
-        self.board.lock().would_take(kind)
     }
 
     pub fn is_stopping(&self) -> bool {
@@ -384,10 +384,8 @@ impl Board {
         ranked.min_by_key(|entry| entry.0).map(|((ready, ..), ticket)| (ticket.clone(), ready))
     }
 
-    fn would_take(&self, kind: JobKind) -> bool {
-        !self.stopping
-            && !self.cancelled.contains(&kind)
-            && self.tickets.iter().all(|ticket| ticket.kind != kind)
+    fn taken(&self) -> Vec<JobKind> {
+        self.tickets.iter().map(|ticket| ticket.kind).chain(self.cancelled.iter().copied()).collect()
     }
 
     fn push(&mut self, job: Box<dyn Job>) -> Arc<Ticket> {

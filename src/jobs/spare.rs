@@ -58,7 +58,6 @@ pub fn vacate(open: &OpenPool, disks: &[DiskId]) -> Result<Vec<DiskId>, JobError
         ));
     }
     open.change_members(Majority::Required, leave)?;
-    store.alarms().raise_repair();
     Ok(disks)
 }
 
@@ -81,7 +80,6 @@ pub fn reinstate(open: &OpenPool, disks: &[DiskId]) -> Result<bool, JobError> {
             .for_each(|member| member.role = Role::Active);
     })?;
     back.iter().for_each(|&disk| store.alarms().raise_inventory(disk));
-    store.alarms().raise_repair();
     store.update_settings(|settings| settings.agenda.rebalance = true);
     store.commit(Scope::Metadata)?;
     Ok(!back.is_empty())

@@ -7,8 +7,9 @@ use std::collections::BTreeMap;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use super::chores::{Chores, Policy, Remedy};
-use super::probe::{Found, Readmit, SETTLED_AFTER, measure, probe, search};
+use super::chores::Chores;
+use super::plan::{DiskSeen, Policy, Remedy, remedy_for};
+use super::probe::{Found, Readmit, measure, probe, search};
 use super::wake::wake_together;
 use super::{Runner, is_domain_out};
 use crate::base::sync::Answer;
@@ -99,7 +100,7 @@ impl Watch {
     pub fn new(open: Arc<OpenPool>, runner: Arc<Runner>) -> Watch {
         let workers = open.store().pool.env.workers("watch", MAX_MEMBERS + 1);
         let (promise, chores) = crate::base::sync::promise();
-        promise.keep(Chores::new(&open.store().pool.env.clock));
+        promise.keep(Chores::new(open.store().pool.env.clock.now()));
         Watch { open, runner, monitors: BTreeMap::new(), workers, chores }
     }
 
@@ -180,33 +181,28 @@ impl Watch {
     /// What should be done unasked about disks that are out. If something is refused, it is not asked for again at once.
     fn take_remedies(&mut self, membership: &Membership, policy: Policy) -> Vec<(DiskId, Remedy)> {
         let (store, now) = (self.open.store(), self.now());
+        let policy = Policy { spare_after: policy.spare_after.max(PROBE_EVERY), ..policy };
         let mut remedies = Vec::new();
         for member in &membership.members {
             let is_vacated = membership.is_vacated(member.id);
             let drive = store.pool.drive(member.id);
             let Some(monitor) = self.monitors.get_mut(&member.id) else { continue };
-            if drive.is_writable() {
-                let has_proven_itself = is_vacated && drive.unchanged_for() >= policy.spare_after;
-                remedies.extend(has_proven_itself.then_some((member.id, Remedy::Reinstate)));
+            if !is_vacated && (drive.is_writable() || member.role != Role::Active) {
                 continue;
             }
-            if member.role != Role::Active && !is_vacated {
-                continue;
-            }
-            let is_excused = store.pool.is_offline(member.id);
-            let remedy = match &monitor.blank {
-                _ if is_excused => None,
-                Some((at, since)) if now - *since >= SETTLED_AFTER => Some(Remedy::Onto(at.clone())),
-                Some(_) => continue,
+            let seen = match &monitor.blank {
+                _ if drive.is_writable() => Some(DiskSeen::Back(drive.unchanged_for())),
+                _ if store.pool.is_offline(member.id) => None,
+                Some((at, since)) => Some(DiskSeen::Wiped(at.clone(), now - *since)),
                 None if is_domain_out(store, member.id) => None,
-                None if now - monitor.last_online >= policy.spare_after.max(PROBE_EVERY) => {
-                    Some(Remedy::Spare)
-                }
-                None => continue,
+                None => Some(DiskSeen::Out(now - monitor.last_online)),
             };
+            let is_excused = seen.is_none();
+            let remedy = seen.and_then(|seen| remedy_for(seen, policy));
             // Its time begins afresh.
-            monitor.blank = None;
-            monitor.last_online = now;
+            if is_excused || remedy.is_some() {
+                (monitor.blank, monitor.last_online) = (None, now);
+            }
             remedies.extend(remedy.map(|remedy| (member.id, remedy)));
         }
         remedies

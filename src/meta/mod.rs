@@ -36,7 +36,7 @@ pub use range_map::{Piece, RangeMap};
 pub use recover::{RecoverError, Strictness, Trial, recover, try_loading};
 pub use safeguards::{PlaceId, Safeguards};
 pub use segments::{Reference, Segments, Usage};
-pub use settings::{ScrubProgress, ScrubSummary, Settings};
+pub use settings::{Agenda, ScrubProgress, ScrubSummary, Settings};
 pub use survey::Survey;
 pub use table::Digest;
 pub use tree::{COMPRESSION_XATTR, Tree};

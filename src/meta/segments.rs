@@ -79,6 +79,8 @@ pub struct Segments {
     pub form_bytes: u64,
     /// How many have a shard that is absent or damaged.
     pub faulty: usize,
+    /// Counts the faulty records that were put in, so that a repair can tell that there is news.
+    pub faults_recorded: u64,
     /// The shards that belong on each disk.
     pub held: Holdings,
     pub waste: Waste,
@@ -179,6 +181,7 @@ impl Segments {
             self.count_out(&former, if was_wasteful { Some(referenced) } else { None });
         }
         self.faulty += usize::from(is_faulty(&segment));
+        self.faults_recorded += u64::from(is_faulty(&segment));
         self.form_bytes += form_bytes(&segment);
         self.held.add(&segment);
         *Arc::make_mut(&mut self.lengths).entry(blocks(&segment)).or_default() += 1;

@@ -45,7 +45,6 @@ impl OpenPool {
         }
         self.store.refresh();
         self.store.settings().membership.active().for_each(|disk| self.store.alarms().raise_inventory(disk));
-        self.store.alarms().raise_repair();
         Ok(())
     }
 

@@ -91,7 +91,6 @@ impl OpenPool {
                 store.alarms().raise_inventory(member.id);
             }
         }
-        store.alarms().raise_repair();
         let open = OpenPool::new(store, options);
         // Before anything changes the tree.
         if options.mode != Mode::ReadOnly && copied.is_none() {

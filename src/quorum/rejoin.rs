@@ -100,7 +100,6 @@ impl OpenPool {
             _ = self.publish_labels();
         }
         self.store.alarms().raise_inventory(disk);
-        self.store.alarms().raise_repair();
     }
 
     /// Whether a newer commit than the tree is ruled out: by a quorum, by the disks that are here, or by an admin.

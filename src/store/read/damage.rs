@@ -52,14 +52,12 @@ impl Store {
             Fault::Blocks(count) | Fault::Forged(count) => {
                 errors = Errors { checksum: *count as u64, ..Errors::default() };
                 record.damaged.insert(shard);
-                self.alarms.raise_repair();
                 if matches!(fault, Fault::Forged(_)) { "has been tampered with" } else { "is damaged" }
                     .to_owned()
             }
             Fault::NotThere => {
                 record.absent.insert(shard);
                 self.alarms.raise_inventory(drive.id);
-                self.alarms.raise_repair();
                 "is not there".to_owned()
             }
             Fault::Error(error) => {

@@ -53,8 +53,8 @@ impl Suspects {
         true
     }
 
-    pub fn is_empty(&self) -> bool {
-        self.0.lock().is_empty()
+    pub fn count(&self) -> usize {
+        self.0.lock().len()
     }
 
     pub fn confirm(&self, name: ShardName) {

@@ -58,13 +58,8 @@ impl Store {
     pub(in crate::store) fn measure(&self, state: &mut Files) {
         self.pool.note_held(|disk| state.tree().segments.bytes_on(disk));
         let rooms = self.unclaimed_rooms(&state.tree().settings.membership);
-        let is_full = |account: &Account| account.data_left == 0 || account.segments_left == 0;
-        let was_full = is_full(&state.account);
         state.layout = Layout::measure(&self.pool, &rooms, state.tree(), self.memory);
         state.account = Account::measure(rooms, state.tree(), &state.layout);
-        if was_full && !is_full(&state.account) {
-            self.alarms.raise_repair();
-        }
     }
 
     /// Runs a change, once there is room for it. All that it records is committed together or not at all.

@@ -1,7 +1,7 @@
-//! Work that is left for the jobs.
+//! Doubts that were found in passing, and that only a look at the disks can settle.
 
 use std::collections::BTreeSet;
-use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
+use std::sync::atomic::{AtomicU64, Ordering};
 
 use crate::base::sync::Mutex;
 use crate::pool::DiskId;
@@ -9,7 +9,6 @@ use crate::segment::SegmentId;
 
 #[derive(Default)]
 pub struct Alarms {
-    repair: AtomicBool,
     inventory: Mutex<BTreeSet<DiskId>>,
     later_inventory: Mutex<BTreeSet<DiskId>>,
     spot_check: Mutex<BTreeSet<DiskId>>,
@@ -20,14 +19,6 @@ pub struct Alarms {
 }
 
 impl Alarms {
-    pub fn raise_repair(&self) {
-        self.repair.store(true, Ordering::Release);
-    }
-
-    pub fn take_repair(&self) -> bool {
-        self.repair.swap(false, Ordering::AcqRel)
-    }
-
     /// The disk's shards may not be what the tree says.
     pub fn raise_inventory(&self, disk: DiskId) {
         self.inventory.lock().insert(disk);

@@ -199,9 +199,6 @@ impl Store {
         let moves = copied.into_iter().flat_map(|(_, moves)| moves).collect();
         left.target = Some(target.segment().id);
         target.enter(&mut self.edit().ledger, moves);
-        if shards < code.shards() {
-            self.alarms.raise_repair();
-        }
         self.commit(Scope::Metadata)?;
         self.await_removals();
         self.measure(&mut self.edit());

@@ -64,10 +64,6 @@ impl Files {
     }
 }
 
-fn lacks_shards(segments: &Stored) -> bool {
-    segments.iter().any(|(_, new)| !new.segment().absent.is_empty())
-}
-
 /// A segment that is to be written.
 pub struct Closed {
     pub id: SealId,
@@ -175,14 +171,10 @@ impl Store {
     }
 
     fn finish_seal(&self, id: SealId, outcome: Result<Stored>) {
-        let lacks_shards = outcome.as_ref().is_ok_and(lacks_shards);
         let state = &mut *self.edit();
         state.sealing.finish(id, outcome, &mut state.ledger);
         self.measure(state);
         self.review_write_rule(state);
-        if lacks_shards {
-            self.alarms.raise_repair();
-        }
     }
 
     /// Finds a place for admitted bytes, where as many shards as are `needed` can be written.
@@ -263,15 +255,11 @@ impl Store {
         let data =
             Unpacked { files: live_ranges(&self.tree(), staged).into_iter().map(placed).collect(), content };
         let Ok(segments) = self.write_segments(&data, Instant::now(), needed) else { return };
-        let lacks_shards = lacks_shards(&segments);
         let whole = Move { from: Extent { segment: staged, at: 0, len: data.content.len() }, to: 0 };
         let state = &mut *self.edit();
         for (range, new) in segments {
             new.enter(&mut state.ledger, Vec::from_iter(cut_move(whole, &range)));
         }
         self.measure(state);
-        if lacks_shards {
-            self.alarms.raise_repair();
-        }
     }
 }

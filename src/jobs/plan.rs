@@ -1,0 +1,177 @@
+//! What a pool should do unasked, as a function of what is observed of it and of the time.
+//!
+//! Nothing here touches a disk, and nothing has to wake it: whatever changes the pool shows in the next observation.
+
+use std::time::{Duration, Instant};
+
+use super::JobKind;
+use super::probe::SETTLED_AFTER;
+use crate::disk::Location;
+use crate::meta::Agenda;
+use crate::pool::{DiskId, Role};
+use crate::store::Store;
+
+#[derive(Clone, Copy, Debug)]
+pub struct Policy {
+    /// Whether to start repairs unasked.
+    pub repair: bool,
+    /// Whether to compact, and to resume the jobs on the agenda.
+    pub upkeep: bool,
+    /// How long a disk may be out before it is rebuilt into spare space or onto a spare.
+    pub spare_after: Duration,
+}
+
+impl Policy {
+    pub const DAEMON: Policy = Policy { repair: true, upkeep: true, spare_after: Duration::from_secs(600) };
+    /// For a command that has opened the pool for one job.
+    pub const PASSIVE: Policy = Policy { repair: false, upkeep: false, ..Policy::DAEMON };
+}
+
+/// What is done unasked about one disk.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub enum Remedy {
+    /// It is rebuilt onto the empty directory in its place.
+    Onto(Location),
+    /// It has been out for too long.
+    Spare,
+    /// It was vacated, and has been back for as long.
+    Reinstate,
+}
+
+/// What a repair goes by. While this stays the same, another would end as the last did, unless that lacked room.
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+pub struct RepairBasis {
+    /// Whether a shard is faulty or on a disk that is not active, or a disk is leaving.
+    is_needed: bool,
+    faults_recorded: u64,
+    suspects: usize,
+    epoch: u32,
+    is_full: bool,
+    /// Each member with its role, and whether it can be read and written.
+    members: Vec<(DiskId, Role, [bool; 2])>,
+}
+
+impl RepairBasis {
+    pub fn of(store: &Store) -> RepairBasis {
+        let (suspects, is_full, files) = (store.suspects().count(), store.is_nearly_full(), store.files());
+        let (segments, membership) = (&files.tree().segments, &files.tree().settings.membership);
+        let members = membership.members.iter().map(|member| {
+            let drive = store.pool.drive(member.id);
+            (member.id, member.role, [drive.is_readable(), drive.is_writable()])
+        });
+        RepairBasis {
+            is_needed: segments.faulty > 0
+                || segments.held.disks().any(|disk| membership.role(disk) != Some(Role::Active))
+                || membership.members.iter().any(|member| matches!(member.role, Role::Leaving { .. })),
+            faults_recorded: segments.faults_recorded,
+            suspects,
+            epoch: files.generation(),
+            is_full,
+            members: members.collect(),
+        }
+    }
+}
+
+#[derive(Clone, Debug, Default)]
+pub struct Observed {
+    pub is_writable: bool,
+    /// Whether every active disk can be written.
+    pub has_all_disks: bool,
+    /// Whether disks were listed or segments reviewed since the last repair was looked for.
+    pub has_listed: bool,
+    pub repair: RepairBasis,
+    pub agenda: Agenda,
+    /// The kinds of job that are under way, or were cancelled.
+    pub taken: Vec<JobKind>,
+}
+
+/// When each thing is due again.
+pub struct Deadlines {
+    pub upkeep: Instant,
+    pub relist: Instant,
+    pub reread: Instant,
+    /// A repair is due earlier if its basis is no longer that of the last.
+    pub repair: Instant,
+    pub repaired: Option<RepairBasis>,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Action {
+    RecheckSuspects,
+    /// Stores the disks' error counts, and measures the machine's memory.
+    TakeStock,
+    /// Makes the postponed inventories due, or the postponed reviews.
+    Relist,
+    Reread,
+    TakeInventory,
+    /// Applies each disk's [`Remedy`].
+    ReplaceDisks,
+    /// Starts a job, if it finds work.
+    Start(JobKind),
+}
+
+/// In the order in which they are to be done.
+pub fn plan(seen: &Observed, due: &Deadlines, policy: Policy, now: Instant) -> Vec<Action> {
+    let may_write = policy.upkeep && seen.is_writable;
+    let is_news = seen.has_listed || due.repaired.as_ref() != Some(&seen.repair);
+    let repairs = may_write && policy.repair && seen.repair.is_needed && (is_news || now >= due.repair);
+    let compacts = may_write && now >= due.upkeep;
+    // The others would only have to stop again while a disk is away.
+    let resumes = compacts && seen.has_all_disks;
+    let table = [
+        (Action::RecheckSuspects, seen.repair.suspects > 0),
+        (Action::TakeStock, now >= due.upkeep),
+        (Action::Relist, now >= due.relist),
+        (Action::Reread, now >= due.reread),
+        (Action::TakeInventory, policy.upkeep),
+        (Action::ReplaceDisks, may_write),
+        (Action::Start(JobKind::Rebuild), repairs),
+        (Action::Start(JobKind::Compact), compacts),
+        (Action::Start(JobKind::Convert), resumes && seen.agenda.convert),
+        (Action::Start(JobKind::Rebalance), resumes && seen.agenda.rebalance),
+        (Action::Start(JobKind::Scrub), resumes && policy.repair && seen.agenda.scrub.is_some()),
+    ];
+    let is_taken = |action: Action| matches!(action, Action::Start(kind) if seen.taken.contains(&kind));
+    table.into_iter().filter(|&(action, is_due)| is_due && !is_taken(action)).map(|entry| entry.0).collect()
+}
+
+/// What is observed of a disk that counts for the pool, or did until it was vacated.
+pub enum DiskSeen {
+    /// It was vacated, and has been writable for this long.
+    Back(Duration),
+    /// An empty directory has been in its place for this long.
+    Wiped(Location, Duration),
+    Out(Duration),
+}
+
+pub fn remedy_for(disk: DiskSeen, policy: Policy) -> Option<Remedy> {
+    match disk {
+        DiskSeen::Back(time) if time >= policy.spare_after => Some(Remedy::Reinstate),
+        DiskSeen::Wiped(at, time) if time >= SETTLED_AFTER => Some(Remedy::Onto(at)),
+        DiskSeen::Out(time) if time >= policy.spare_after => Some(Remedy::Spare),
+        _ => None,
+    }
+}
+
+#[test]
+fn a_repair_is_looked_for_when_its_basis_changes_and_never_in_a_sound_pool() {
+    let (now, minute) = (Instant::now(), Duration::from_secs(60));
+    let faulty = RepairBasis { is_needed: true, ..RepairBasis::default() };
+    let due = Deadlines {
+        upkeep: now,
+        relist: now,
+        reread: now,
+        repair: now + minute,
+        repaired: Some(faulty.clone()),
+    };
+    let seen = Observed { is_writable: true, repair: faulty.clone(), ..Observed::default() };
+    let repairs = |seen: &Observed, now| {
+        plan(seen, &due, Policy::DAEMON, now).contains(&Action::Start(JobKind::Rebuild))
+    };
+    assert!(!repairs(&seen, now) && repairs(&seen, now + minute));
+    let marked = Observed { repair: RepairBasis { faults_recorded: 1, ..faulty }, ..seen.clone() };
+    assert!(repairs(&marked, now) && repairs(&Observed { has_listed: true, ..seen.clone() }, now));
+    assert!(!repairs(&Observed { taken: vec![JobKind::Rebuild], ..marked.clone() }, now));
+    assert!(!repairs(&Observed { is_writable: false, ..marked }, now));
+    assert!(!repairs(&Observed { repair: RepairBasis::default(), ..seen }, now + minute));
+}
