@@ -20,8 +20,6 @@ use crate::store::{Maintenance, Scope, Store, StoreError};
 
 /// How many of the next segments are looked at for one whose helpers are free.
 const WINDOW: usize = 64;
-const MAX_AT_ONCE: usize = 64;
-const MAX_AT_ONCE_BEHIND_A_LINK: usize = 4;
 /// One more may be under way after each such time, so that little is begun before a user's reads are noticed.
 const RAMP: Duration = Duration::from_millis(5);
 /// A batch is full at this many shards, each of which is an open file; at this much for one disk; or at this age.
@@ -92,7 +90,7 @@ impl<'a> Pipeline<'a> {
             batch: Vec::new(),
             batch_begun: Instant::now(),
             publishing: None,
-            workers: store.pool.env.workers("rebuild", MAX_AT_ONCE + 1),
+            workers: store.pool.env.workers("rebuild", store.tuning().rebuilt_at_once + 1),
             news: Arc::default(),
             outcome: Outcome::default(),
         }
@@ -136,7 +134,7 @@ impl<'a> Pipeline<'a> {
     }
 
     fn most_at_once(&self, started: Instant) -> usize {
-        let most = if self.store.has_link() { MAX_AT_ONCE_BEHIND_A_LINK } else { MAX_AT_ONCE };
+        let most = self.store.tuning().rebuilt_at_once;
         if self.store.pool.env.timed {
             most.min(1 + started.elapsed().div_duration_f32(RAMP) as usize)
         } else {

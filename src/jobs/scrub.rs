@@ -14,9 +14,6 @@ use crate::store::{Scope, Store};
 /// Saving the progress costs every disk a sync, so it is rarer at full pace.
 const SAVE_EVERY: Duration = Duration::from_secs(2);
 const SAVE_AT_FULL_PACE_EVERY: Duration = Duration::from_secs(20);
-/// At full pace this many segments are read at once, as far as memory reaches, so that no disk waits for the others.
-const MAX_AT_ONCE: usize = 16;
-const MAX_AT_ONCE_BEHIND_A_LINK: usize = 2;
 
 pub struct Scrub {
     repair: bool,
@@ -66,7 +63,7 @@ impl Scrub {
     /// Checks the next segment, and more for as long as `pace` allows. Nothing is under way when it returns.
     fn check_segments(&mut self, store: &Arc<Store>, pace: Pace, tally: &mut Tally) -> Result<(), JobError> {
         let Some(mut unread) = self.remaining.clone() else { return Ok(()) };
-        let most = if store.has_link() { MAX_AT_ONCE_BEHIND_A_LINK } else { MAX_AT_ONCE };
+        let most = store.tuning().scrubbed_at_once;
         let workers = store.pool.env.workers("scrub", most);
         let mut under_way = VecDeque::new();
         let mut checked = 0;

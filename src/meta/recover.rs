@@ -25,12 +25,10 @@ use crate::base::wire::Malformed;
 use crate::code::Code;
 use crate::disk::Access;
 use crate::pool::{
-    Amount, Attached, DiskId, Drive, Errors, Health, History, Label, MAX_MEMBERS, Majority, Pool, Position,
-    Role,
+    Amount, Attached, DiskClass, DiskId, Drive, Errors, Health, History, Label, MAX_MEMBERS, Majority, Pool,
+    Position, Role,
 };
 
-/// Each holds a file in memory.
-const SURVEYS_AT_ONCE: usize = 24;
 /// The machine has this much for each. A file has a quarter of it, and the tree is being built meanwhile.
 const MEMORY_PER_SURVEY: u64 = 96 << 20;
 
@@ -173,10 +171,9 @@ fn explain(failure: RecoverError, pool: &Pool, surveys: &BTreeMap<DiskId, Survey
 }
 
 fn survey_all(pool: &Arc<Pool>, disks: impl Iterator<Item = DiskId>) -> BTreeMap<DiskId, Survey> {
-    let has_link = pool.drives().iter().any(|drive| drive.backing().is_remote());
+    let class = pool.drives().iter().map(|drive| drive.class()).max().unwrap_or(DiskClass::Local);
     let affordable = (machine::memory() / MEMORY_PER_SURVEY).clamp(1, MAX_MEMBERS as u64) as usize;
-    let workers =
-        pool.env.workers("survey", if has_link { affordable } else { affordable.min(SURVEYS_AT_ONCE) });
+    let workers = pool.env.workers("survey", affordable.min(class.tuning().surveys_at_once));
     let start = |disk: DiskId| {
         let drive = pool.drive(disk);
         let pool = pool.clone();

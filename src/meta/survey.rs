@@ -12,8 +12,6 @@ use crate::pool::{Amount, Drive, Errors, History, Lane, META_FOLDER, Pool, Posit
 
 /// A journal file counts as this much backlog, so that many short mounts end in a checkpoint.
 const PER_FILE: u64 = 64 << 10;
-/// This much of what crossed a link is kept, so that replaying it does not fetch it again.
-const KEPT_FROM_AFAR: u64 = 8 << 20;
 
 #[derive(Default)]
 pub struct Survey {
@@ -59,7 +57,7 @@ impl Survey {
         let mut survey = Survey::default();
         let files = drive.submit(Lane::Chores, |disk| disk.list(META_FOLDER)).wait()?;
         let names = files.iter().filter_map(|file| FileName::parse(file));
-        let keep = if drive.backing().is_remote() { KEPT_FROM_AFAR } else { 0 };
+        let keep = drive.class().tuning().kept_of_a_survey;
         // Copying a large checkpoint from every disk into the kernel's cache would take longer than replaying it.
         let access_to = move |name| match name {
             FileName::Checkpoint(_, 1..) if keep == 0 => Access::Direct,

@@ -174,7 +174,7 @@ mod tests {
             writable: true,
             backing: Backing::Local,
             log: Default::default(),
-            syncs_slowly: false,
+            class: crate::pool::DiskClass::Local,
         };
         ((0..).zip(sizes).map(room).collect(), groups)
     }

@@ -19,6 +19,7 @@ mod opening;
 mod room;
 mod rules;
 mod search;
+mod tuning;
 mod unlock;
 
 use std::collections::BTreeMap;
@@ -50,6 +51,7 @@ pub use opening::HUNG_AFTER;
 pub use room::{LogSize, Room};
 pub use rules::{Domain, Group, Groups, MAX_SPARE_SPACE, Rules, domain_sizes, losable};
 pub use search::Silent;
+pub use tuning::{DiskClass, LARGE_DISK, Tuning};
 
 /// Long enough to give up a lease.
 const RELEASE_WITHIN: Duration = Duration::from_secs(8);

@@ -1,6 +1,6 @@
 //! The room that each disk has for shards.
 
-use super::{DiskId, Group, Membership, Pool};
+use super::{DiskClass, DiskId, Group, Membership, Pool};
 use crate::disk::{Amount, Backing, Space};
 
 /// What a disk's checkpoints and journals take.
@@ -24,7 +24,7 @@ pub struct Room {
     pub log: LogSize,
     pub writable: bool,
     pub backing: Backing,
-    pub syncs_slowly: bool,
+    pub class: DiskClass,
 }
 
 impl Pool {
@@ -65,7 +65,7 @@ impl Pool {
                 log: if last.backing.is_bucket() { LogSize::default() } else { drives[index].log_size() },
                 writable: drives[index].is_writable(),
                 backing: drives[index].backing(),
-                syncs_slowly: drives[index].syncs_slowly(),
+                class: drives[index].class(),
             }
         };
         (0..drives.len()).map(room).collect()

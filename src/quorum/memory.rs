@@ -1,8 +1,7 @@
 //! The cap on buffers and caches, where nobody names one.
 
 use crate::base::{machine, text};
-use crate::pool::{Membership, Pool, Role};
-use crate::segment::LARGE_DISK;
+use crate::pool::{LARGE_DISK, Membership, Pool, Role};
 
 pub const MIN_MEMORY: usize = 32 << 20;
 
@@ -26,11 +25,10 @@ pub fn default_here(pool: &Pool, membership: &Membership) -> usize {
     let counts = |role: Role| matches!(role, Role::Active | Role::Leaving { successor: None });
     let disks = membership.members.iter().filter(|member| counts(member.role)).count();
     let rooms = pool.rooms(membership);
-    // Behind a link segments stay as they are.
     let sizes = rooms
         .iter()
         .filter(|room| room.total > 0)
-        .map(|room| if room.backing.is_remote() { 0 } else { room.total });
+        .map(|room| room.total.min(room.class.tuning().largest_disk));
     default_memory(disks, sizes.min().unwrap_or(0), machine::memory())
 }
 

@@ -12,7 +12,7 @@ use super::{Segment, SegmentId, UNIT};
 use crate::base::wire;
 use crate::code::Shape;
 use crate::crypto::TAG;
-use crate::pool::{PoolId, SHARD_FOLDER};
+use crate::pool::{LARGE_DISK, PoolId, SHARD_FOLDER};
 
 pub const BLOCK: usize = 4096;
 pub const CHECKSUM: usize = 4;
@@ -25,8 +25,6 @@ const MAX_CODED: usize = MAX_SEGMENT + TAG * MAX_SEGMENT.div_ceil(UNIT);
 const MIN_PLANE: usize = 256 << 10;
 const USUAL_SEGMENT: usize = 32 << 20;
 const MAX_SHARD: usize = 8 << 20;
-/// On disks of twice this and more, segments grow beyond the usual, since longer runs mean fewer seeks.
-pub const LARGE_DISK: u64 = 64 << 30;
 /// From this many blocks a plane, padding to whole 4 KiB blocks wastes under 1/16.
 const WHOLE_BLOCKS_FROM: usize = 16;
 

@@ -34,7 +34,7 @@ pub use findings::{Fault, Findings, ReadError};
 pub use form::{Form, UNIT};
 #[cfg(test)]
 pub use layout::Stamp;
-pub use layout::{BLOCK, Geometry, LARGE_DISK, MAX_SEGMENT, ShardName, full_len, shard_folders};
+pub use layout::{BLOCK, Geometry, MAX_SEGMENT, ShardName, full_len, shard_folders};
 pub use read::{PATIENCE, Urgency, read, salvage};
 pub use repair::{Minimize, rebuild, runs_to_rebuild};
 pub use verified::Verified;

@@ -8,18 +8,12 @@ use super::space::spare::data_in;
 use super::write::sizes::{SegmentSizes, share_of, without_tags};
 use crate::code::Code;
 use crate::meta::Tree;
-use crate::pool::{Amount, Limits, Pool, Room};
+use crate::pool::{Amount, DiskClass, Limits, Pool, Room, Tuning};
 use crate::segment;
 
-/// Up to the first, bytes in the journal of every disk wear the disks about as little as a segment of
-/// their own does, with its files and its later merging. Up to the second they are quicker, where a sync is slow.
-const MAX_STAGED_AT_ONCE: [u64; 2] = [128 << 10, 512 << 10];
-/// The journal of a small tree may take this share of the smallest disk, within these bounds.
+/// The journal of a small tree may take this share of the smallest disk, and at least this much.
 const JOURNAL_SHARE_OF_DISK: u64 = 128;
 const SHORTEST_JOURNAL: u64 = 64 << 10;
-const LONGEST_JOURNAL: u64 = 32 << 20;
-/// In a bucket each commit is an object, which the next mount has to fetch.
-const LONGEST_JOURNAL_IN_A_BUCKET: u64 = 4 << 20;
 
 #[derive(Clone)]
 pub struct Layout {
@@ -34,10 +28,7 @@ pub struct Layout {
     pub max_log: usize,
     /// However small the tree is, no checkpoint is due before the journal has this size.
     pub least_journal: u64,
-    /// Whether some disk lies behind a link.
-    pub has_link: bool,
-    /// Whether the disks are local, and most sync as slowly as hard disks do.
-    pub seeks: bool,
+    pub tuning: &'static Tuning,
     /// Whether writers are held to the pace of the compressor. In a run that is to replay they are not.
     pub is_timed: bool,
     is_encrypted: bool,
@@ -49,29 +40,25 @@ impl Layout {
         let is_encrypted = pool.key.is_some();
         let code = Code::load(&tree.settings.code).expect("the code was checked when it was set");
         let smallest = rooms.iter().map(|room| room.total).filter(|&total| total > 0).min().unwrap_or(0);
-        let has_link = rooms.iter().any(|room| room.backing.is_remote());
-        // Behind a link nothing seeks, and a longer transfer is only more to repeat.
-        let seeking = if has_link { smallest.min(segment::LARGE_DISK) } else { smallest };
-        let sizes = SegmentSizes::of(code.shape, memory, seeking, is_encrypted, &limits);
+        let tuning = DiskClass::of_pool(rooms).tuning();
+        let sizes =
+            SegmentSizes::of(code.shape, memory, smallest.min(tuning.largest_disk), is_encrypted, &limits);
         let full = sizes.data as u64;
-        let has_bucket = rooms.iter().any(|room| room.backing.is_bucket());
-        let longest = if has_bucket { LONGEST_JOURNAL_IN_A_BUCKET } else { LONGEST_JOURNAL };
-        let least_journal = (smallest / JOURNAL_SHARE_OF_DISK).clamp(SHORTEST_JOURNAL, longest);
-        let writable = rooms.iter().filter(|room| room.writable);
-        let syncs_slowly = 2 * writable.clone().filter(|room| room.syncs_slowly).count() >= writable.count();
+        let least_journal =
+            (smallest / JOURNAL_SHARE_OF_DISK).clamp(SHORTEST_JOURNAL, tuning.longest_journal);
         Layout {
             code,
             sizes,
             limits,
             high_water: (share_of(memory) as u64).saturating_sub(2 * full).clamp(full, 4 * full),
-            staged_at_once: MAX_STAGED_AT_ONCE[usize::from(syncs_slowly || has_link)]
+            staged_at_once: tuning
+                .staged_at_once
                 .min(least_journal / 4)
                 .min(full / 2)
                 .min(limits.op as u64 / 2),
             max_log: limits.log.min(least_journal.max(tree.weight() / 4) as usize / 4).min(memory / 16),
             least_journal,
-            has_link,
-            seeks: syncs_slowly && !has_link,
+            tuning,
             is_timed: pool.env.timed,
             is_encrypted,
         }

@@ -23,7 +23,7 @@ use crate::base::budget::{Budget, Loan};
 use crate::base::sync::{MappedReadGuard, Mutex, MutexGuard, ReadGuard, RwLock, Signal};
 use crate::base::workers::Workers;
 use crate::meta::{Journal, Settings, Tree};
-use crate::pool::Pool;
+use crate::pool::{Pool, Tuning};
 pub use error::{Result, StoreError};
 pub use files::Files;
 use layout::Layout;
@@ -165,14 +165,12 @@ impl Store {
         self.workspace.take_within(bytes, std::time::Duration::ZERO)
     }
 
-    /// Whether some disk lies behind a link.
-    pub fn has_link(&self) -> bool {
-        self.state.read().layout.has_link
+    pub fn tuning(&self) -> &'static Tuning {
+        self.state.read().layout.tuning
     }
 
-    /// Behind a link, repairs take turns to fetch. Some then send while others receive, and both directions are used.
     pub fn turn_to_fetch(&self) -> Option<Loan> {
-        self.has_link().then(|| self.fetches.take(1))
+        self.tuning().fetches_in_turn.then(|| self.fetches.take(1))
     }
 
     pub fn memory(&self) -> usize {

@@ -16,6 +16,7 @@ use super::{DiskId, Env, Errors, Health, Traffic};
 use crate::base::sync::{self, Answer, Mutex};
 use crate::base::workers::Workers;
 use crate::disk::{Backing, Disk, Fingerprint, Location, Lock, Progress, SPIN_UP, Space, WAKE_WITHIN};
+use crate::pool::DiskClass;
 use requests::lanes;
 pub use requests::{Lane, Pending};
 use running::Running;
@@ -96,7 +97,7 @@ impl Drive {
             attachment: None,
             token: Weak::new(),
             attachments: 0,
-            lanes: lanes(env, Backing::Local),
+            lanes: lanes(env, DiskClass::Local),
             location: None,
             session: 0,
             current: false,
@@ -129,7 +130,7 @@ impl Drive {
         // What still runs belongs to an earlier attachment, and must not hold this one up.
         std::mem::take(&mut status.running).abandon();
         status.attachments += 1;
-        status.lanes = lanes(&self.env, space.backing);
+        status.lanes = lanes(&self.env, DiskClass::of(space.backing, status.sync_time.is_slow()));
         let open = Open { disk, token: Arc::default() };
         status.token = Arc::downgrade(&open.token);
         let former = status.attachment.replace(Attachment { lock, open });
@@ -203,7 +204,7 @@ impl Drive {
         status.running.abandon();
         status.change(Health::Missing("released".to_owned()));
         let lanes =
-            if attachment.is_some() { status.lanes.clone() } else { lanes(&self.env, Backing::Local) };
+            if attachment.is_some() { status.lanes.clone() } else { lanes(&self.env, DiskClass::Local) };
         drop(status);
         lanes[Lane::Journal as usize].call(move || drop(attachment))
     }
@@ -383,8 +384,9 @@ impl Drive {
     }
 
     /// Whether a sync takes it as long as it takes a hard disk.
-    pub fn syncs_slowly(&self) -> bool {
-        self.status.lock().sync_time.is_slow()
+    pub fn class(&self) -> DiskClass {
+        let status = self.status.lock();
+        DiskClass::of(status.space.1.backing, status.sync_time.is_slow())
     }
 
     /// Runs a write of `bytes` with so many `syncs`, from within a request, and notes how long those took.

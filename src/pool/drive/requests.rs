@@ -12,8 +12,8 @@ use super::Drive;
 use crate::base::buffer::Buffer;
 use crate::base::sync::Answer;
 use crate::base::workers::Workers;
-use crate::disk::{Amount, Backing, Disk, Draft, Progress, UNREACHABLE, is_medium_error};
-use crate::pool::{Env, Errors, FULL, Health, OUT_OF_INODES};
+use crate::disk::{Amount, Disk, Draft, Progress, UNREACHABLE, is_medium_error};
+use crate::pool::{DiskClass, Env, Errors, FULL, Health, OUT_OF_INODES};
 
 /// After this much silence even a disk that nothing can replace is given up.
 const GIVE_UP_AFTER: Duration = Duration::from_secs(60);
@@ -37,14 +37,9 @@ pub enum Lane {
     Repair,
 }
 
-/// How many listings or reads of metadata are worth having under way at once.
-fn chores_at_once(backing: Backing) -> usize {
-    if backing.is_remote() { 8 } else { 1 }
-}
-
 /// In the order of [`Lane`].
-pub fn lanes(env: &Env, backing: Backing) -> Arc<[Workers; 6]> {
-    let chores = chores_at_once(backing) + 1;
+pub fn lanes(env: &Env, class: DiskClass) -> Arc<[Workers; 6]> {
+    let chores = class.tuning().chores_at_once + 1;
     let lanes = [
         ("disk-read", 8),
         ("disk-write", 2),
@@ -81,7 +76,7 @@ impl Drive {
         mut items: impl Iterator<Item = I>,
         chore: impl Fn(&dyn Disk, I) -> io::Result<T> + Clone + Send + 'static,
     ) -> impl Iterator<Item = (I, io::Result<T>)> {
-        let at_once = chores_at_once(self.backing());
+        let at_once = self.class().tuning().chores_at_once;
         let mut under_way = VecDeque::new();
         std::iter::from_fn(move || {
             for item in items.by_ref().take(at_once - under_way.len()) {

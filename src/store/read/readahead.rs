@@ -13,14 +13,11 @@ use crate::base::sync::Mutex;
 use crate::base::workers::Workers;
 use crate::meta::snapshots::{Moment, View};
 use crate::meta::{Extent, Ino};
-use crate::pool::Env;
+use crate::pool::{Env, Tuning};
 use crate::segment::{Segment, SegmentId, Urgency};
 use crate::store::Store;
 use crate::store::files::Files;
 
-/// Behind a link nothing seeks, and what is fetched in vain is paid for.
-const LONGEST_BEHIND_A_LINK: usize = 2 << 20;
-const WIDEST_BEHIND_A_LINK: u64 = 64 << 20;
 /// Extents with less than this between them are read at once, as long as they make up half of the request.
 const MAX_GAP: usize = 128 << 10;
 /// These bound the time for which one step holds the lock.
@@ -67,16 +64,11 @@ impl Readahead {
     }
 
     /// The lead, and the longest request.
-    fn bounds(&self, has_link: bool) -> (Lead, usize) {
+    fn bounds(&self, tuning: &Tuning) -> (Lead, usize) {
         let capacity = self.capacity as u64;
-        let lead = Lead { stream: 4, trail: 16, each: capacity / 2, all: capacity * 5 / 8 };
-        let longest = self.capacity / 16;
-        if has_link {
-            let each = lead.each.min(WIDEST_BEHIND_A_LINK);
-            (Lead { stream: 1, trail: 2, each, ..lead }, longest.min(LONGEST_BEHIND_A_LINK))
-        } else {
-            (lead, longest)
-        }
+        let each = tuning.longest_lead.min(capacity / 2);
+        let lead = Lead { stream: tuning.stream_lead, trail: tuning.trail_lead, each, all: capacity * 5 / 8 };
+        (lead, tuning.longest_read.min(self.capacity / 16))
     }
 }
 
@@ -142,7 +134,7 @@ impl Store {
     /// Notes a read, and starts fetching what its reader is likely to want next.
     pub(in crate::store) fn read_ahead(&self, moment: Moment, ino: Ino, offset: u64, len: usize) {
         let state = self.state.read();
-        let (lead, longest) = self.readahead.bounds(state.layout.has_link);
+        let (lead, longest) = self.readahead.bounds(state.layout.tuning);
         let Ok(view) = state.view(moment) else { return };
         let size = view.file_size(ino).unwrap_or(0);
         let place = state.place_of(view, ino, offset, len);

@@ -71,9 +71,11 @@ impl Defragmenter {
         let settings = store.settings();
         let is_whole = settings.membership.active().all(|disk| store.pool.drive(disk).is_writable());
         let quiet = if store.pool.env.timed { QUIET_FOR } else { Duration::ZERO };
-        // Behind a link the traffic would cost more than the seeks.
-        let files =
-            if is_whole && !store.has_link() { store.edit().ledger.take_reshaped(quiet) } else { Vec::new() };
+        let files = if is_whole && store.tuning().defragments {
+            store.edit().ledger.take_reshaped(quiet)
+        } else {
+            Vec::new()
+        };
         Defragmenter::plan(store, files, Thoroughness::Background)
     }
 

@@ -207,7 +207,7 @@ impl Store {
 
     fn write_target(&self, mut target: NewSegment, content: Content) -> NewSegment {
         // A draft takes its turn at a hard disk.
-        if self.state.read().layout.seeks {
+        if self.state.read().layout.tuning.shares_syncs {
             return Drafted::publish(&self.pool, vec![target.draft(&self.pool, &content)]).remove(0);
         }
         target.write(&self.pool, &content);

@@ -44,7 +44,7 @@ impl Files {
             !matches!(self.sealing.of_file(ino), Awaited::Nothing) || self.buffers.bytes() >= little
         };
         let full = self.layout.sizes.data as u64;
-        if self.layout.has_link && self.sealing.is_backed_up(full * 3 / 2) && has_part(full) {
+        if self.layout.tuning.paces_writers && self.sealing.is_backed_up(full * 3 / 2) && has_part(full) {
             return true;
         }
         let lead = self.compressor_lead();

@@ -60,7 +60,7 @@ impl Files {
     pub(in crate::store) fn may_share_syncs(&self, data: &Unpacked) -> bool {
         let full = self.layout.sizes.data;
         let is_ample = self.room() >= (4 * LARGEST_SYNC_GROUP * full) as u64;
-        data.content.len() as usize >= full && is_ample && self.layout.seeks
+        data.content.len() as usize >= full && is_ample && self.layout.tuning.shares_syncs
     }
 }
 
