@@ -47,7 +47,7 @@ impl Store {
     pub(super) fn record_accesses(&self) {
         let rounds = self.state.read().accesses.len().div_ceil(AT_ONCE);
         for _ in 0..rounds {
-            if !self.is_writable() || !self.edit().record_some_accesses() {
+            if !self.is_writable() || !self.state.edit().record_some_accesses() {
                 return;
             }
         }

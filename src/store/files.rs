@@ -4,7 +4,7 @@
 //! tree. Each of these lies over the next.
 
 use std::collections::{BTreeMap, BTreeSet};
-use std::ops::{Deref, DerefMut, Range};
+use std::ops::Range;
 use std::time::Instant;
 
 use bytes::Bytes;
@@ -15,11 +15,9 @@ use super::log::ledger::Ledger;
 use super::space::account::Account;
 use super::write::buffers::Buffers;
 use super::write::forecast::Forecast;
-use super::write::seal::Closed;
 use super::write::sealing::{Awaited, Sealing};
-use super::{Result, Store, StoreError};
+use super::{Result, StoreError};
 use crate::base::clock::Clock;
-use crate::base::sync::WriteGuard;
 use crate::meta::{Ino, Inode, Op, Time, Tree};
 use crate::pool::{Env, Majority, WriteRule};
 
@@ -191,47 +189,5 @@ impl Files {
         self.discard_unwritten(ino, 0..u64::MAX);
         self.accesses.remove(&ino);
         self.record(Op::Evict { ino });
-    }
-}
-
-/// The state, locked for a change. Releasing it starts the seals that were closed meanwhile, so
-/// nobody can come to wait for one that has not been started.
-pub struct Edit<'a> {
-    store: &'a Store,
-    /// `None` only while it is dropped.
-    state: Option<WriteGuard<'a, Files>>,
-}
-
-impl Store {
-    pub(super) fn edit(&self) -> Edit<'_> {
-        Edit { store: self, state: Some(self.state.write()) }
-    }
-}
-
-impl Deref for Edit<'_> {
-    type Target = Files;
-    fn deref(&self) -> &Files {
-        self.state.as_ref().expect("it is locked")
-    }
-}
-
-impl DerefMut for Edit<'_> {
-    fn deref_mut(&mut self) -> &mut Files {
-        self.state.as_mut().expect("it is locked")
-    }
-}
-
-impl Drop for Edit<'_> {
-    fn drop(&mut self) {
-        let news = self.sealing.take_news();
-        let closed =
-            |(id, data)| Closed { id, shares_syncs: self.may_share_syncs(&data), data, at: Instant::now() };
-        let closed = news.to_write.into_iter().map(closed).collect();
-        self.state = None;
-        self.store.start_seals(closed);
-        if news.progress {
-            self.store.progress.raise();
-            self.store.wake_waiters();
-        }
     }
 }

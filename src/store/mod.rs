@@ -13,20 +13,20 @@ mod read;
 mod segments;
 mod snapshots;
 mod space;
+mod state;
 mod upkeep;
 mod write;
 
-use std::sync::atomic::{AtomicBool, AtomicU64, AtomicUsize, Ordering};
+use std::sync::atomic::{AtomicU64, AtomicUsize, Ordering};
 use std::sync::{Arc, Weak};
 
 use crate::base::budget::{Budget, Loan};
-use crate::base::sync::{MappedReadGuard, Mutex, MutexGuard, ReadGuard, RwLock, Signal};
+use crate::base::sync::{MappedReadGuard, Mutex, MutexGuard, ReadGuard};
 use crate::base::workers::Workers;
 use crate::meta::{Journal, Settings, Tree};
 use crate::pool::{Pool, Tuning};
 pub use error::{Result, StoreError};
 pub use files::Files;
-use layout::Layout;
 pub use log::hold::CommitHold;
 pub use log::waiters::Scope;
 pub use read::frozen::Frozen;
@@ -36,6 +36,7 @@ pub use space::admission::Patience;
 pub use space::allowance::{Allowance, Reach};
 pub use space::capacity::Capacity;
 pub use space::tree_memory::TreeMemory;
+use state::{FollowUp, State};
 pub use upkeep::alarms::Alarms;
 pub use upkeep::defragment::Defragmenter;
 pub use upkeep::rewrite::Rewriter;
@@ -46,16 +47,12 @@ use write::sizes::share_of;
 
 pub struct Store {
     pub pool: Arc<Pool>,
-    /// The cap on buffers and caches.
-    memory: usize,
-    state: RwLock<Files>,
+    state: Arc<State>,
     committer: Mutex<log::commit::Committer>,
     waiters: log::waiters::Waiters,
     maintenance: Mutex<()>,
     /// How many wait for that turn.
     awaiting_maintenance: AtomicUsize,
-    /// Whether the write rule held when it was last looked at.
-    writable: AtomicBool,
     /// Written bytes that are not yet in shards.
     write_buffers: Arc<Budget>,
     /// Shards being encoded, rebuilt or checked.
@@ -64,9 +61,6 @@ pub struct Store {
     sealers: Workers,
     sync_group: Mutex<write::seal::SyncGroup>,
     readahead: read::readahead::Readahead,
-    /// Raised when a seal has landed or failed, or the gate has opened.
-    progress: Signal,
-    claims: space::claims::Claims,
     removals: upkeep::removal::Removals,
     passed_over: upkeep::victims::PassedOver,
     alarms: Alarms,
@@ -83,26 +77,18 @@ pub struct Maintenance<'a> {
 impl Store {
     /// It is read-only until it is given an epoch.
     pub fn new(pool: Arc<Pool>, tree: Tree, journal: Journal, memory: usize) -> Arc<Store> {
-        pool.note_held(|disk| tree.segments.bytes_on(disk));
-        let rooms = pool.rooms(&tree.settings.membership);
-        let layout = Layout::measure(&pool, &rooms, &tree, memory);
-        let account = space::account::Account::measure(rooms, &tree, &layout);
-        Arc::new_cyclic(|me| Store {
-            memory,
-            state: RwLock::new(Files::new(tree, layout, account, &pool.env)),
+        let store = Arc::new_cyclic(|me| Store {
+            state: State::new(pool.clone(), tree, memory),
             committer: Mutex::new(log::commit::Committer::new(journal)),
             waiters: log::waiters::Waiters::new(&pool.env),
             maintenance: Mutex::default(),
             awaiting_maintenance: 0.into(),
-            writable: false.into(),
             write_buffers: Budget::new(share_of(memory)),
             workspace: Budget::new(share_of(memory)),
             fetches: Budget::new(2),
             sealers: pool.env.workers("seal", 3),
             sync_group: Mutex::default(),
             readahead: read::readahead::Readahead::new(&pool.env, share_of(memory)),
-            progress: Signal::default(),
-            claims: Default::default(),
             removals: Default::default(),
             passed_over: Default::default(),
             alarms: Alarms::default(),
@@ -110,7 +96,14 @@ impl Store {
             activity: 0.into(),
             me: me.clone(),
             pool,
-        })
+        });
+        let me = store.me.clone();
+        store.state.follow_up_with(move |follow_up| match (follow_up, me.upgrade()) {
+            (FollowUp::Seal(closed), Some(store)) => store.start_seals(closed),
+            (FollowUp::WakeWaiters, Some(store)) => store.wake_waiters(),
+            (_, None) => {}
+        });
+        store
     }
 
     /// The files, locked against changes.
@@ -120,11 +113,11 @@ impl Store {
 
     /// The tree, locked against changes. [`Store::overview`] is for long looks.
     pub fn tree(&self) -> MappedReadGuard<'_, Tree> {
-        ReadGuard::map(self.state.read(), Files::tree)
+        self.state.tree()
     }
 
     pub fn settings(&self) -> Arc<Settings> {
-        self.tree().settings.clone()
+        self.state.settings()
     }
 
     /// That of new segments.
@@ -134,9 +127,11 @@ impl Store {
 
     /// Changes the settings. They are durable after the next commit.
     pub fn update_settings(&self, change: impl FnOnce(&mut Settings)) {
-        let mut state = self.edit();
-        state.ledger.update_settings(change);
-        self.measure(&mut state);
+        self.state.update_settings(change);
+    }
+
+    pub fn is_writable(&self) -> bool {
+        self.state.is_writable()
     }
 
     pub fn maintenance(&self) -> Maintenance<'_> {
@@ -174,7 +169,7 @@ impl Store {
     }
 
     pub fn memory(&self) -> usize {
-        self.memory
+        self.state.memory
     }
 
     pub fn alarms(&self) -> &Alarms {

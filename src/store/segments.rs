@@ -23,7 +23,7 @@ impl Store {
     /// The segments and settings at one moment, to look through at leisure.
     pub fn overview(&self) -> Overview {
         let state = self.state.read();
-        let claims = self.claims.list();
+        let claims = self.state.claims.list();
         Overview {
             settings: state.tree().settings.clone(),
             segments: state.tree().segments.clone(),
@@ -34,7 +34,7 @@ impl Store {
     }
 
     pub fn segment(&self, id: SegmentId) -> Option<Arc<Segment>> {
-        self.tree().segments.get(id).cloned()
+        self.state.segment(id)
     }
 
     /// Whether the shards of a segment that has left the tree are being kept for a reader.
@@ -50,17 +50,17 @@ impl Store {
 
     /// Changes the record of a segment, if the segment still exists.
     pub fn update_segment(&self, id: SegmentId, change: impl FnOnce(&mut Record)) {
-        self.edit().ledger.update_segment(id, change);
+        self.state.edit().ledger.update_segment(id, change);
     }
 
     /// Notes that `disk` lacks shards which only a crash would make the pool need again.
     pub fn note_lacking(&self, disk: DiskId, lacking: &BTreeSet<ShardName>) {
-        self.edit().ledger.note_lacking(disk, lacking);
+        self.state.edit().ledger.note_lacking(disk, lacking);
     }
 
     /// Records that shards were written where `placed` says. If the segment has died meanwhile, they go with it.
     pub fn record_repair(&self, placed: &Segment, change: impl FnOnce(&mut Record)) {
-        let ledger = &mut self.edit().ledger;
+        let ledger = &mut self.state.edit().ledger;
         if !ledger.update_segment(placed.id, change) {
             ledger.bury(Arc::new(placed.clone()));
         }

@@ -8,7 +8,8 @@ use std::time::Duration;
 
 use crate::meta::{Ino, Journal, Op, Tree};
 use crate::pool::{DiskId, Position, WriteRule};
-use crate::store::files::{Edit, Files, Gate};
+use crate::store::files::{Files, Gate};
+use crate::store::state::Edit;
 use crate::store::write::sealing::Awaited;
 use crate::store::{Result, Store, StoreError};
 
@@ -51,12 +52,12 @@ struct Pause<'a>(&'a Store);
 
 impl Drop for Pause<'_> {
     fn drop(&mut self) {
-        let mut state = self.0.edit();
+        let mut state = self.0.state.edit();
         if state.gate == Gate::Paused {
             state.gate = Gate::Open;
         }
         drop(state);
-        self.0.progress.raise();
+        self.0.state.progress.raise();
     }
 }
 
@@ -124,7 +125,7 @@ impl Committer {
         // A disk that fails in mid-commit can cost the quorum, which disks that
         // are writable but behind may restore. The second attempt brings them in.
         let result = self.attempt(store).or_else(|_| self.attempt(store));
-        store.review_write_rule(&store.state.read());
+        store.state.review_write_rule(&store.state.read());
         result
     }
 
@@ -134,7 +135,7 @@ impl Committer {
         store: &Store,
         change: impl FnOnce(&mut Files) -> std::result::Result<T, E>,
     ) -> std::result::Result<T, E> {
-        let mut state = store.edit();
+        let mut state = store.state.edit();
         if state.gate != Gate::Open || !store.is_writable() {
             return Err(StoreError::ReadOnly.into());
         }
@@ -142,7 +143,7 @@ impl Committer {
         drop(state);
         let mut pause = Some(Pause(store));
         let rest = store.land_most()?;
-        let mut state = store.edit();
+        let mut state = store.state.edit();
         rest.into_iter().for_each(|ino| state.require(ino));
         drop(state);
         let mut state = self.gather(store, &mut pause)?;
@@ -150,7 +151,7 @@ impl Committer {
         while state.has_unwritten() {
             let seals = state.sealing.all();
             drop(state);
-            store.await_seals(seals)?;
+            store.state.await_seals(seals)?;
             state = self.gather(store, &mut pause)?;
         }
         change(&mut state)
@@ -173,7 +174,7 @@ impl Committer {
         let writable = rule.recipients().filter(|&disk| store.pool.drive(disk).is_writable()).count();
         self.staged_copies = self.staged_copies.max(writable);
 
-        let mut state = store.edit();
+        let mut state = store.state.edit();
         store.removals.enqueue(state.ledger.confirm(batch));
         drop(state);
         store.start_removals();
@@ -182,7 +183,7 @@ impl Committer {
 
     /// `None` if nothing can be written and nothing has to be.
     fn rule_to_write_by(&self, store: &Store) -> Result<Option<WriteRule>> {
-        let mut state = store.edit();
+        let mut state = store.state.edit();
         let rule = state.write_rule().with_learners(&self.learners);
         if state.writer.is_none() {
             Ok(None)
@@ -220,7 +221,7 @@ impl Committer {
     fn gather<'a>(&mut self, store: &'a Store, pause: &mut Option<Pause<'a>>) -> Result<Edit<'a>> {
         let mut round = 0;
         loop {
-            let mut state = store.edit();
+            let mut state = store.state.edit();
             let urgent = state.urgent_files();
             let room = state.layout.staged_at_once.min(state.staging_room());
             let rest = state.close_all_but(room, urgent);
@@ -237,7 +238,7 @@ impl Committer {
                 *pause = Some(Pause(store));
             }
             drop(state);
-            required.into_iter().try_for_each(|seals| store.await_seals(seals))?;
+            required.into_iter().try_for_each(|seals| store.state.await_seals(seals))?;
             round += 1;
         }
     }

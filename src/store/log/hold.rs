@@ -1,7 +1,5 @@
 //! The turn to commit. Whoever has it can also begin an epoch or change who counts, between two commits.
 
-use std::sync::atomic::Ordering;
-
 use super::commit::Committer;
 use super::epoch::WriterEpoch;
 use crate::base::sync::MutexGuard;
@@ -101,12 +99,12 @@ impl CommitHold<'_> {
     pub fn enter(&mut self, start: EpochStart, majority: Majority, change: impl FnOnce(&mut Settings)) {
         let store = self.store;
         self.committer.journal().enter(start.epoch, &store.settings().write_rule(majority));
-        let mut state = store.edit();
+        let mut state = store.state.edit();
         state.writer = Some(WriterEpoch::new(start.epoch, &store.pool.env));
         state.evict_left_open();
         state.majority = majority;
         state.ledger.update_settings(change);
-        store.measure(&mut state);
+        store.state.measure(&mut state);
         // Each mount begins a journal file, and only a checkpoint gives those inodes back.
         if state.account.segments_left == 0 {
             self.committer.ask_for_checkpoint();
@@ -119,7 +117,7 @@ impl CommitHold<'_> {
     }
 
     pub fn set_majority(&mut self, majority: Majority) {
-        self.store.edit().majority = majority;
+        self.store.state.edit().majority = majority;
         self.store.refresh();
     }
 
@@ -172,7 +170,7 @@ impl Store {
     /// Gives the data that is staged in the log shards of its own, and commits everything.
     pub fn seal_everything(&self) -> Result<()> {
         self.sync()?;
-        self.check_writable()?;
+        self.state.check_writable()?;
         self.seal_staged(&self.committer.lock());
         self.sync()
     }
@@ -192,8 +190,9 @@ impl Store {
 
     /// Ends all writing for good, because some disk has commits that are newer than the tree.
     pub fn fence(&self) {
-        self.edit().fenced = true;
-        self.writable.store(false, Ordering::Release);
+        let mut state = self.state.edit();
+        state.fenced = true;
+        self.state.review_write_rule(&state);
     }
 
     pub fn is_fenced(&self) -> bool {
@@ -202,13 +201,5 @@ impl Store {
 
     pub fn is_closing(&self) -> bool {
         self.state.read().gate == Gate::Closed
-    }
-
-    pub(in crate::store) fn review_write_rule(&self, state: &Files) {
-        let is_met = state.write_rule().is_met(|disk| self.pool.drive(disk).is_writable());
-        let writable = state.writer.is_some() && !state.fenced && is_met;
-        if self.writable.swap(writable, Ordering::AcqRel) && !is_met {
-            log::error!("too few disks can be written: the pool is read-only until more are back");
-        }
     }
 }

@@ -1,7 +1,6 @@
 //! The commits that nobody asks for, on a timer and on closing, and whether commits are going through.
 
 use std::sync::Arc;
-use std::sync::atomic::Ordering;
 use std::time::Duration;
 
 use crate::base::buffer;
@@ -57,7 +56,7 @@ impl Store {
     /// The timer: commits what has waited long enough.
     pub fn tick(&self) {
         self.refresh();
-        let mut state = self.edit();
+        let mut state = self.state.edit();
         let due = state.commit_is_due();
         if self.is_writable() {
             state.sealing.retry(RETRY_AFTER);
@@ -81,14 +80,14 @@ impl Store {
     /// Takes in what has become known of the disks: their room, and whether enough can be written.
     pub fn refresh(&self) {
         self.start_removals();
-        let mut state = self.edit();
-        self.measure(&mut state);
-        self.review_write_rule(&state);
+        let mut state = self.state.edit();
+        self.state.measure(&mut state);
+        self.state.review_write_rule(&state);
     }
 
     pub fn commit_aged(&self) -> Result<()> {
         if self.is_writable() {
-            self.edit().flush_aged();
+            self.state.edit().flush_aged();
         }
         self.commit(Scope::Metadata)
     }
@@ -131,20 +130,20 @@ impl Store {
     }
 
     fn move_gate(&self, to: Gate) {
-        let mut state = self.edit();
+        let mut state = self.state.edit();
         if state.gate != Gate::Closed {
             state.gate = to;
         }
         drop(state);
-        self.progress.raise();
+        self.state.progress.raise();
     }
 
     fn end_epoch(&self) {
         let mut committer = self.committer.lock();
         committer.journal().finish_checkpoint();
-        let mut state = self.edit();
+        let mut state = self.state.edit();
         state.writer = None;
-        self.writable.store(false, Ordering::Release);
+        self.state.review_write_rule(&state);
         drop(state);
         committer.journal().leave();
     }
@@ -153,12 +152,12 @@ impl Store {
     fn close_journal(&self) {
         let mut committer = self.committer.lock();
         committer.journal().finish_checkpoint();
-        self.review_write_rule(&self.state.read());
+        self.state.review_write_rule(&self.state.read());
         if !self.is_writable() {
             return;
         }
         self.seal_staged(&committer);
-        let mut state = self.edit();
+        let mut state = self.state.edit();
         self.record_errors(&mut state);
         // A short journal makes the next mount quick.
         if committer.journal().backlog > (state.tree().weight() / 4).max(1 << 20) {

@@ -74,7 +74,7 @@ impl Store {
         if scope == Scope::Everything {
             self.record_accesses();
         }
-        let (seals, rest) = self.edit().flush(scope);
+        let (seals, rest) = self.state.edit().flush(scope);
         self.waiters.queue.lock().waiting.push(Waiter { seals, rest, done: Box::new(done) });
         self.serve_waiters();
     }
@@ -87,8 +87,8 @@ impl Store {
 
     /// Waits until all that is written is in the tree, but for rests that are small enough for the log. Gives the files with those.
     pub(in crate::store) fn land_most(&self) -> Result<Vec<Ino>> {
-        let (seals, rest) = self.edit().flush(Scope::Everything);
-        self.await_seals(seals).map(|()| rest)
+        let (seals, rest) = self.state.edit().flush(Scope::Everything);
+        self.state.await_seals(seals).map(|()| rest)
     }
 
     /// The full barrier: everything is durable, and deleted space is back.
@@ -97,7 +97,7 @@ impl Store {
         if !self.await_removals() {
             return result;
         }
-        self.measure(&mut self.edit());
+        self.state.measure(&mut self.state.edit());
         // What has just been deleted may be the room that was lacking.
         if result == Err(StoreError::NoSpace) { self.commit(Scope::Everything) } else { result }
     }
@@ -106,14 +106,14 @@ impl Store {
     pub fn commit_deletions(&self) -> Result<()> {
         self.commit(Scope::Metadata)?;
         self.await_removals();
-        self.measure(&mut self.edit());
+        self.state.measure(&mut self.state.edit());
         Ok(())
     }
 
     /// Commits, after the segments that are on their way have landed or failed.
     pub fn settle(&self) -> Result<()> {
         let seals = self.state.read().sealing.all();
-        _ = self.await_seals(seals);
+        _ = self.state.await_seals(seals);
         self.commit(Scope::Metadata)
     }
 
@@ -150,7 +150,7 @@ impl Store {
         if ready.is_empty() {
             return;
         }
-        let mut state = self.edit();
+        let mut state = self.state.edit();
         for (waiter, _) in ready.iter().filter(|(_, sealed)| sealed.is_ok()) {
             waiter.rest.iter().for_each(|&ino| state.require(ino));
         }

@@ -158,7 +158,7 @@ impl Store {
     /// Stores the disks' error counts, so that they outlive this process.
     pub fn save_errors(&self) {
         if self.is_writable() {
-            self.record_errors(&mut self.edit());
+            self.record_errors(&mut self.state.edit());
         }
     }
 

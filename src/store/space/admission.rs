@@ -3,16 +3,12 @@
 //! A change is admitted only if the account has room for it and for everything admitted before it.
 //! So ENOSPC comes from the write itself, and a full pool can still commit, checkpoint, delete and compact.
 
-use std::sync::atomic::Ordering;
 use std::time::Duration;
 
-use super::account::{Account, Cost};
-use super::claims::Claimant;
+use super::account::Cost;
 use crate::base::sync;
 use crate::meta::{Holdings, Waste};
-use crate::pool::{Membership, Room};
 use crate::store::files::{Files, Gate};
-use crate::store::layout::Layout;
 use crate::store::{Result, Rewriter, Scope, Store, StoreError, Thoroughness};
 
 /// The kernel reports the last close of a deleted file a moment after `rm` returns.
@@ -46,22 +42,6 @@ impl Store {
         self.is_writable() && !(state.sealing.failing_for().is_some() && state.requires_seals())
     }
 
-    /// The room on the disks, less what jobs are about to write.
-    pub(in crate::store) fn unclaimed_rooms(&self, membership: &Membership) -> Vec<Room> {
-        let mut rooms = self.pool.rooms(membership);
-        let claims = self.claims.list();
-        let of_jobs = claims.iter().filter(|claimed| claimed.by == Claimant::Job);
-        Room::deduct(&mut rooms, of_jobs.flat_map(|claimed| &claimed.space));
-        rooms
-    }
-
-    pub(in crate::store) fn measure(&self, state: &mut Files) {
-        self.pool.note_held(|disk| state.tree().segments.bytes_on(disk));
-        let rooms = self.unclaimed_rooms(&state.tree().settings.membership);
-        state.layout = Layout::measure(&self.pool, &rooms, state.tree(), self.memory);
-        state.account = Account::measure(rooms, state.tree(), &state.layout);
-    }
-
     /// Runs a change, once there is room for it. All that it records is committed together or not at all.
     pub fn change<T, E: From<StoreError>>(
         &self,
@@ -71,8 +51,8 @@ impl Store {
     ) -> std::result::Result<T, E> {
         let mut has_committed = false;
         loop {
-            self.check_writable()?;
-            let mut state = self.edit();
+            self.state.check_writable()?;
+            let mut state = self.state.edit();
             let obstacle = match state.gate {
                 Gate::Draining | Gate::Closed => return Err(StoreError::ReadOnly.into()),
                 Gate::Paused => Obstacle::Pause,
@@ -89,14 +69,14 @@ impl Store {
             patience.allow_waiting()?;
             match obstacle {
                 Obstacle::Pause => {
-                    self.progress.wait_for(|| (self.state.read().gate != Gate::Paused).then_some(()))
+                    self.state.progress.wait_for(|| (self.state.read().gate != Gate::Paused).then_some(()))
                 }
                 Obstacle::NoRoom => self.make_room(cost)?,
                 Obstacle::LongLog => {
                     let committed = self.commit(Scope::Metadata);
                     // If that failed, a deletion may be just what lets the next commit through.
                     if !matches!(cost, Cost::Nothing | Cost::Prepaid) {
-                        self.check_writable().and(committed)?;
+                        self.state.check_writable().and(committed)?;
                     }
                     has_committed = true;
                 }
@@ -106,15 +86,7 @@ impl Store {
 
     /// Runs a change that takes no room and that nobody asked for, such as of an access time. It never waits for a disk.
     pub fn change_in_passing<T>(&self, change: impl FnOnce(&mut Files) -> T) -> T {
-        change(&mut self.edit())
-    }
-
-    pub(in crate::store) fn check_writable(&self) -> Result<()> {
-        if self.is_writable() { Ok(()) } else { Err(StoreError::ReadOnly) }
-    }
-
-    pub fn is_writable(&self) -> bool {
-        self.writable.load(Ordering::Acquire)
+        change(&mut self.state.edit())
     }
 
     /// Whether `cost` would fit after all that compaction can do. If not, nothing is worth trading for it.
@@ -139,8 +111,8 @@ impl Store {
         if self.state.read().staged_len() > 0 {
             self.seal_everything()?;
         }
-        let mut state = self.edit();
-        self.measure(&mut state);
+        let mut state = self.state.edit();
+        self.state.measure(&mut state);
         let is_oversized = state.account.has_oversized_log();
         drop(state);
         if is_oversized { self.checkpoint() } else { Ok(()) }
@@ -156,8 +128,8 @@ impl Store {
     fn make_room(&self, cost: Cost) -> Result<()> {
         let fits = || {
             self.await_removals();
-            let mut state = self.edit();
-            self.measure(&mut state);
+            let mut state = self.state.edit();
+            self.state.measure(&mut state);
             state.admits(cost)
         };
         self.merge_deleted_snapshots()?;

@@ -68,19 +68,19 @@ impl Store {
             with_loan: room.free.less(promised).less(needs.left_on(&room, Reach::BelowFloor)),
             taken: Amount::default(),
         };
-        self.unclaimed_rooms(membership).into_iter().map(allowance).collect()
+        self.state.unclaimed_rooms(membership).into_iter().map(allowance).collect()
     }
 
     /// Lets `plan` take from the allowances. What it took is kept from writers while the claim lives.
     pub fn claim<T>(&self, plan: impl FnOnce(&Membership, &mut [Allowance]) -> T) -> (Claim, T) {
-        let state = &mut *self.edit();
+        let state = &mut *self.state.edit();
         let settings = state.tree().settings.clone();
         let mut allowances = self.allowances_in(state, &settings.membership);
         let planned = plan(&settings.membership, &mut allowances);
         let used = allowances.iter().filter(|allowance| allowance.taken.inodes > 0);
         let space = used.map(|allowance| (allowance.disk, allowance.taken)).collect();
-        let claim = self.claims.open(Claimed { by: Claimant::Job, segment: None, space });
-        self.measure(state);
+        let claim = self.state.claims.open(Claimed { by: Claimant::Job, segment: None, space });
+        self.state.measure(state);
         (claim, planned)
     }
 }

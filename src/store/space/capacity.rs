@@ -168,7 +168,7 @@ impl Store {
     /// The most that writers leave free on any disk, and that even a rebuild does.
     #[cfg(test)]
     pub fn kept_free(&self) -> [Amount; 2] {
-        self.measure(&mut self.edit());
+        self.state.measure(&mut self.state.edit());
         let Account { rooms, needs, .. } = &self.state.read().account;
         let most = |a: Amount, b: Amount| a.plus(b.less(a));
         [needs.ceiling, needs.floor]

@@ -42,7 +42,8 @@ impl Files {
 impl Store {
     /// Takes note of the memory of the machine, or of the control group.
     pub fn set_machine_memory(&self, bytes: u64) {
-        self.edit().tree_limit = bytes.saturating_sub(self.memory as u64 + OVERHEAD).max(bytes / 8);
+        self.state.edit().tree_limit =
+            bytes.saturating_sub(self.state.memory as u64 + OVERHEAD).max(bytes / 8);
     }
 
     pub fn tree_memory(&self) -> TreeMemory {

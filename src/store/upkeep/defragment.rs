@@ -72,7 +72,7 @@ impl Defragmenter {
         let is_whole = settings.membership.active().all(|disk| store.pool.drive(disk).is_writable());
         let quiet = if store.pool.env.timed { QUIET_FOR } else { Duration::ZERO };
         let files = if is_whole && store.tuning().defragments {
-            store.edit().ledger.take_reshaped(quiet)
+            store.state.edit().ledger.take_reshaped(quiet)
         } else {
             Vec::new()
         };
@@ -82,7 +82,7 @@ impl Defragmenter {
     fn plan(store: &Store, files: Vec<Ino>, thoroughness: Thoroughness) -> Defragmenter {
         let liveness = (thoroughness == Thoroughness::Full).then(Liveness::default);
         let mut plan = Defragmenter { queue: VecDeque::new(), total: 0, liveness };
-        let (full, crowded) = store.full_segment();
+        let (full, crowded) = store.state.full_segment();
         for ino in files {
             let mut rest = 0..u64::MAX;
             while !rest.is_empty() {
@@ -107,7 +107,7 @@ impl Defragmenter {
         bytes: usize,
         count: usize,
     ) -> Vec<Loose> {
-        let long = store.full_segment().0 as u64 / 4;
+        let long = store.state.full_segment().0 as u64 / 4;
         let mut taken = Vec::new();
         let mut left = bytes as u64;
         let rest = std::mem::replace(range, range.end..range.end);
@@ -156,7 +156,7 @@ impl Defragmenter {
     /// The old ones may stay, so it keeps out of the reserve. After an error it can be called again.
     pub fn step(&mut self, store: &Store) -> Result<Option<u64>> {
         let maintenance = store.maintenance();
-        store.check_writable()?;
+        store.state.check_writable()?;
         let mut taken = Vec::new();
         let load = self.choose(store, &mut taken);
         let len = load.len;
@@ -173,7 +173,7 @@ impl Defragmenter {
 
     /// Moves ranges from the queue to `taken` until a segment is full.
     fn choose(&mut self, store: &Store, taken: &mut Vec<(Ino, Range<u64>)>) -> Load {
-        let (full, crowded) = store.full_segment();
+        let (full, crowded) = store.state.full_segment();
         let settings = store.settings();
         let writable = writable_disks(store, &settings);
         let mut packer = Packer::new(0, full);

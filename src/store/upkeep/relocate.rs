@@ -137,17 +137,11 @@ fn grows(tree: &Tree, sources: &[Source], target: &Segment) -> bool {
 }
 
 impl Store {
-    /// The bytes, or else the extents, that fill a segment.
-    pub(in crate::store) fn full_segment(&self) -> (usize, usize) {
-        let layout = &self.state.read().layout;
-        (layout.sizes.data, layout.sizes.extents)
-    }
-
     /// Writes a segment, and commits the move.
     pub(in crate::store) fn relocate(&self, _: &Maintenance, purpose: Purpose, load: Load) -> Result<Left> {
         let Load { sources, files, len, level } = load;
         // Where its size is known, nothing is read before there is room for it.
-        let placed = (level == 0 && len <= self.full_segment().0)
+        let placed = (level == 0 && len <= self.state.full_segment().0)
             .then(|| self.place_target(purpose, &sources, len as u32, Form::new(&self.pool, 0, Vec::new())?))
             .transpose()?;
         let shards = placed
@@ -198,10 +192,10 @@ impl Store {
         }
         let moves = copied.into_iter().flat_map(|(_, moves)| moves).collect();
         left.target = Some(target.segment().id);
-        target.enter(&mut self.edit().ledger, moves);
+        target.enter(&mut self.state.edit().ledger, moves);
         self.commit(Scope::Metadata)?;
         self.await_removals();
-        self.measure(&mut self.edit());
+        self.state.measure(&mut self.state.edit());
         Ok(left)
     }
 
@@ -222,7 +216,7 @@ impl Store {
         packed_len: u32,
         form: Option<Arc<Form>>,
     ) -> Result<NewSegment> {
-        let state = &mut *self.edit();
+        let state = &mut *self.state.edit();
         let (segment, _) = self.place(state, packed_len, form)?;
         let stays_out = purpose == Purpose::Extract || grows(state.tree(), sources, &segment);
         let is_emptied = |(source, moves): &Source| {
@@ -241,8 +235,8 @@ impl Store {
         if !allowances.iter_mut().all(|allowance| allowance.take(segment.shard_bytes(), reach)) {
             return Err(StoreError::NoSpace);
         }
-        let target = self.claims.open_for(segment, Claimant::Job);
-        self.measure(state);
+        let target = self.state.claims.open_for(segment, Claimant::Job);
+        self.state.measure(state);
         Ok(target)
     }
 

@@ -86,7 +86,7 @@ impl Store {
         let mut under_way = self.removals.under_way.lock();
         under_way.retain(|pending| !pending.is_over());
         let mut dead = self.removals.take_unpinned();
-        dead.extend(self.claims.take_abandoned());
+        dead.extend(self.state.claims.take_abandoned());
         under_way.extend(begin(&self.pool, dead.iter().flat_map(|segment| segment.shards())));
     }
 

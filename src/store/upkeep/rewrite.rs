@@ -123,7 +123,7 @@ impl Rewriter {
             Thoroughness::Background => {
                 let is_due = short.len() >= SHORT_SEGMENTS
                     || short.iter().map(|victim| victim.live).sum::<u64>()
-                        >= store.full_segment().0 as u64 / 2;
+                        >= store.state.full_segment().0 as u64 / 2;
                 short = without_the_outsized(short);
                 is_due
             }
@@ -198,7 +198,7 @@ impl Rewriter {
     /// Writes one new segment. Gives the bytes that it took on, or `None` when nothing is left.
     pub fn step(&mut self, store: &Store) -> Result<Option<u64>> {
         let maintenance = store.maintenance();
-        store.check_writable()?;
+        store.state.check_writable()?;
         let was_single = self.singly > 0;
         let mut load = self.choose(store);
         if load.sources.is_empty() {
@@ -255,7 +255,7 @@ impl Rewriter {
 
     /// Takes ranges from the front of the queue until a segment is full.
     fn choose(&mut self, store: &Store) -> Load {
-        let crowded = store.full_segment().1;
+        let crowded = store.state.full_segment().1;
         let full = store.files().fill_len();
         let mut packer = Packer::new(0, full);
         // Each with its new place.

@@ -118,7 +118,7 @@ pub struct Victims {
 
 impl Victims {
     pub(in crate::store) fn find(&mut self, store: &Store, thoroughness: Thoroughness) -> Vec<Victim> {
-        let (full, crowded) = store.full_segment();
+        let (full, crowded) = store.state.full_segment();
         let criteria = Some((thoroughness, (full, crowded)));
         if self.criteria != criteria {
             self.criteria = criteria;

@@ -66,7 +66,7 @@ impl Store {
         self.activity.fetch_add(1, Ordering::Relaxed);
         if self.state.read().is_too_far_ahead(ino) {
             patience.allow_waiting()?;
-            self.progress.wait_for(|| (!self.state.read().is_too_far_ahead(ino)).then_some(()));
+            self.state.progress.wait_for(|| (!self.state.read().is_too_far_ahead(ino)).then_some(()));
         }
         let bytes = self.buffer(ino, data, patience)?;
         self.change(Cost::Data(data.len() as u64), patience, |files| {
@@ -81,7 +81,7 @@ impl Store {
         let seals = self.state.read().sealing.of_file(ino);
         if !matches!(seals, Awaited::Nothing) {
             patience.allow_waiting()?;
-            _ = self.await_seals(seals);
+            _ = self.state.await_seals(seals);
         }
         Ok(())
     }
@@ -94,7 +94,7 @@ impl Store {
             if let Some(loan) = self.write_buffers.take_within(cost, wait) {
                 break loan;
             }
-            self.check_writable()?;
+            self.state.check_writable()?;
             patience.allow_waiting()?;
             self.free_buffers(ino)?;
             wait = Duration::from_millis(50);
@@ -104,7 +104,7 @@ impl Store {
 
     /// Sees to it that memory is on its way back to the write buffers, for a write to `ino`.
     fn free_buffers(&self, ino: Ino) -> Result<()> {
-        let mut state = self.edit();
+        let mut state = self.state.edit();
         // A writer that waits for the disks has not paused, and its last bytes are no segment's end.
         state.note_change();
         state.buffers.note_activity(ino);

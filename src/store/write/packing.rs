@@ -97,13 +97,13 @@ impl Store {
     ) -> Result<Packed> {
         let rest = start..data.content.len();
         let spans = if level > 0 { spans(&self.tree(), &data.files, &rest) } else { Vec::new() };
-        let room = self.full_segment().0;
+        let room = self.state.full_segment().0;
         let effort = Effort { level, room, frames: self.pool.env.limits.frames(), haste };
         let began = Instant::now();
         let compressed =
             segment::compress(&data.content.part(start as usize..rest.end as usize), &spans, &effort);
         if level > 0 {
-            self.edit().forecast.note(&effort, &compressed, began.elapsed());
+            self.state.edit().forecast.note(&effort, &compressed, began.elapsed());
         }
         let Compressed { packed, frames, len, level } = compressed;
         Ok(Packed {
@@ -115,6 +115,6 @@ impl Store {
 
     /// For the packed bytes and the shards of one segment of `len` bytes of data.
     pub(in crate::store) fn memory_to_pack(&self, len: usize) -> usize {
-        (len.min(self.full_segment().0) as f64 * (1.0 + self.shape().overhead())) as usize
+        (len.min(self.state.full_segment().0) as f64 * (1.0 + self.shape().overhead())) as usize
     }
 }

@@ -9,7 +9,7 @@ use std::time::Instant;
 
 use super::forecast::LEAD;
 use super::packing::{Packed, Placed, Unpacked, cut_move};
-use super::sealing::{Awaited, SealId, Stored};
+use super::sealing::{SealId, Stored};
 use crate::meta::{Extent, Move, Reference};
 use crate::pool::{Amount, Demand, DiskId, Pool, Roles, Room};
 use crate::segment::{Content, Form, Haste, Segment};
@@ -83,7 +83,7 @@ impl Store {
         let code = state.layout.code.clone();
         let settings = state.tree().settings.clone();
         let mut rooms = self.pool.rooms(&settings.membership);
-        Room::deduct(&mut rooms, self.claims.list().iter().flat_map(|claimed| &claimed.space));
+        Room::deduct(&mut rooms, self.state.claims.list().iter().flat_map(|claimed| &claimed.space));
         let ceiling = state.account.needs.ceiling;
         let writer = state.writer.as_mut().ok_or(StoreError::NotDurable)?;
         let demand = Demand {
@@ -171,10 +171,10 @@ impl Store {
     }
 
     fn finish_seal(&self, id: SealId, outcome: Result<Stored>) {
-        let state = &mut *self.edit();
+        let state = &mut *self.state.edit();
         state.sealing.finish(id, outcome, &mut state.ledger);
-        self.measure(state);
-        self.review_write_rule(state);
+        self.state.measure(state);
+        self.state.review_write_rule(state);
     }
 
     /// Finds a place for admitted bytes, where as many shards as are `needed` can be written.
@@ -183,14 +183,14 @@ impl Store {
         packed: &Packed,
         needed: impl Fn(&Segment) -> usize,
     ) -> Result<(NewSegment, Attempt)> {
-        let mut state = self.edit();
+        let mut state = self.state.edit();
         let (segment, attainable) = self.place(&mut state, packed.content.len(), packed.form.clone())?;
         let needed = needed(&segment);
         if attainable < needed {
             return Err(StoreError::NotDurable);
         }
         let sessions = segment.disks.iter().map(|&disk| (disk, self.pool.drive(disk).session())).collect();
-        Ok((self.claims.open_for(segment, Claimant::Writer), Attempt { needed, sessions }))
+        Ok((self.state.claims.open_for(segment, Claimant::Writer), Attempt { needed, sessions }))
     }
 
     /// Compresses `data` by the setting, and hands each segment of it to `write`.
@@ -231,10 +231,6 @@ impl Store {
         })
     }
 
-    pub(in crate::store) fn await_seals(&self, awaited: Awaited) -> Result<()> {
-        self.progress.wait_for(|| self.state.read().sealing.outcome(awaited))
-    }
-
     /// Moves the staged bytes into a segment with shards, unless that would leave them on fewer disks.
     /// Only a commit stages, so holding the committer keeps them as they are.
     ///
@@ -256,10 +252,10 @@ impl Store {
             Unpacked { files: live_ranges(&self.tree(), staged).into_iter().map(placed).collect(), content };
         let Ok(segments) = self.write_segments(&data, Instant::now(), needed) else { return };
         let whole = Move { from: Extent { segment: staged, at: 0, len: data.content.len() }, to: 0 };
-        let state = &mut *self.edit();
+        let state = &mut *self.state.edit();
         for (range, new) in segments {
             new.enter(&mut state.ledger, Vec::from_iter(cut_move(whole, &range)));
         }
-        self.measure(state);
+        self.state.measure(state);
     }
 }
