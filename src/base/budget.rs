@@ -39,6 +39,11 @@ impl Budget {
         }
     }
 
+    /// The same, if there is that much now.
+    pub fn try_take(self: &Arc<Self>, bytes: usize) -> Option<Loan> {
+        self.take_within(bytes, Duration::ZERO)
+    }
+
     pub fn take_within(self: &Arc<Self>, bytes: usize, patience: Duration) -> Option<Loan> {
         let bytes = bytes.min(self.total);
         let fits = |lent: &isize| lent + bytes as isize <= self.total as isize;

@@ -65,18 +65,26 @@ impl Chores {
             match action {
                 Action::RecheckSuspects => recheck_suspects(store, Recheck::Due),
                 Action::TakeStock => {
-                    store.save_errors();
+                    store.damage.save_errors();
                     // A control group's limit can change under the mount.
                     store.set_machine_memory(machine::memory());
                     due.upkeep = now + UPKEEP_EVERY[0];
                 }
                 Action::Relist => {
                     due.relist = now
-                        + back_off(&mut self.relist_after, RELIST_AFTER, store.alarms().resume_inventories());
+                        + back_off(
+                            &mut self.relist_after,
+                            RELIST_AFTER,
+                            store.damage.alarms.resume_inventories(),
+                        );
                 }
                 Action::Reread => {
-                    due.reread =
-                        now + back_off(&mut self.reread_after, REREAD_AFTER, store.alarms().resume_reviews());
+                    due.reread = now
+                        + back_off(
+                            &mut self.reread_after,
+                            REREAD_AFTER,
+                            store.damage.alarms.resume_reviews(),
+                        );
                 }
                 Action::TakeInventory => self.has_listed |= take_inventory(store),
                 Action::ReplaceDisks => apply(open, remedies),

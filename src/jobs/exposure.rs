@@ -69,7 +69,7 @@ impl Exposure {
         let mut disks: BTreeMap<DiskId, DiskLoad> = BTreeMap::new();
         let mut withheld: BTreeMap<SegmentId, ShardSet> = BTreeMap::new();
         for Suspect { disk, name, error, .. } in
-            store.suspects().list(Recheck::All).into_iter().filter(|suspect| suspect.confirmed)
+            store.damage.suspects.list(Recheck::All).into_iter().filter(|suspect| suspect.confirmed)
         {
             let is_unmarked = |segment: &Arc<Segment>| {
                 segment.disks[name.shard] == disk

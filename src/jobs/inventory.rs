@@ -20,19 +20,19 @@ const MEMORY_PER_DISK: usize = 32 << 20;
 /// checked, and those that a crash, a deletion or a move left behind are removed.
 /// Tells whether anything was looked at.
 pub fn take_inventory(store: &Store) -> bool {
-    let sampled = store.alarms().take_spot_checks();
+    let sampled = store.damage.alarms.take_spot_checks();
     for_each_drive(store, &sampled, |drive| {
         if !passes_spot_check(store, drive) {
-            store.alarms().raise_inventory(drive.id);
+            store.damage.alarms.raise_inventory(drive.id);
         }
     });
-    let due = store.alarms().inventories();
+    let due = store.damage.alarms.inventories();
     for_each_drive(store, &due, |drive| {
         // A disk that is away is listed again when it comes back.
-        store.alarms().clear_inventory(drive.id);
+        store.damage.alarms.clear_inventory(drive.id);
         if drive.is_readable() && compare(store, drive).is_err() {
             drive.count(Errors { read: 1, ..Errors::default() });
-            store.alarms().postpone_inventory(drive.id);
+            store.damage.alarms.postpone_inventory(drive.id);
         }
     });
     review(store) || !due.is_empty()
@@ -40,8 +40,13 @@ pub fn take_inventory(store: &Store) -> bool {
 
 /// Makes an inventory of every disk due.
 pub fn doubt_listings(store: &Store) {
-    store.settings().membership.members.iter().for_each(|member| store.alarms().raise_inventory(member.id));
-    store.alarms().take_spot_checks();
+    store
+        .settings()
+        .membership
+        .members
+        .iter()
+        .for_each(|member| store.damage.alarms.raise_inventory(member.id));
+    store.damage.alarms.take_spot_checks();
 }
 
 pub(super) fn for_each_drive(store: &Store, disks: &BTreeSet<DiskId>, work: impl Fn(&Arc<Drive>) + Sync) {
@@ -85,7 +90,7 @@ fn list(store: &Store, drive: &Arc<Drive>) -> io::Result<BTreeSet<ShardName>> {
         );
         if store.is_writable() && drive.submit(Lane::Chores, move |disk| disk.flush(&folder)).wait().is_err()
         {
-            store.alarms().postpone_inventory(drive.id);
+            store.damage.alarms.postpone_inventory(drive.id);
         }
     }
     Ok(found)
@@ -99,14 +104,14 @@ fn compare(store: &Store, drive: &Arc<Drive>) -> io::Result<()> {
         for shard in segment.shards_where(|disk| disk == drive.id).iter() {
             if found.contains(&ShardName { segment: segment.id, shard }) {
                 if segment.absent.contains(shard) || !segment.lost.is_empty() {
-                    store.alarms().raise_review(segment.id);
+                    store.damage.alarms.raise_review(segment.id);
                 }
                 continue;
             }
             // Its folder may be gone only for the moment.
-            store.alarms().postpone_inventory(drive.id);
+            store.damage.alarms.postpone_inventory(drive.id);
             if !segment.absent.contains(shard) {
-                store.update_segment(segment.id, |record| {
+                store.damage.update_segment(segment.id, |record| {
                     if record.disks[shard] == drive.id {
                         record.absent.insert(shard);
                     }
@@ -116,15 +121,17 @@ fn compare(store: &Store, drive: &Arc<Drive>) -> io::Result<()> {
     }
     let superseded = before.superseded.iter().flat_map(|segment| segment.shards());
     let lacking = superseded.filter(|(disk, name)| *disk == drive.id && !found.contains(name));
-    store.note_lacking(drive.id, &lacking.map(|shard| shard.1).collect());
+    store.damage.note_lacking(drive.id, &lacking.map(|shard| shard.1).collect());
     sweep(store, drive.id, found);
     Ok(())
 }
 
 /// Whether the copy of a shard that the record names is, as far as is known, there and good.
 fn is_safe(store: &Store, segment: &Segment, shard: usize) -> bool {
-    let doubtful =
-        segment.unavailable(&store.pool).union(segment.damaged).union(store.suspects().of(segment, |_| true));
+    let doubtful = segment
+        .unavailable(&store.pool)
+        .union(segment.damaged)
+        .union(store.damage.suspects.of(segment, |_| true));
     !doubtful.contains(shard)
 }
 
@@ -141,18 +148,18 @@ fn adopt(store: &Store, settings: &Settings, segment: &Segment, shard: usize, di
     supposed.record.disks[shard] = disk;
     supposed.record.absent.insert(shard);
     supposed.record.damaged = segment.damaged.without(ShardSet::only(shard));
-    let loan = store.workspace(segment.stored_bytes());
+    let loan = store.workspace.take(segment.stored_bytes());
     let sound = segment::check(&store.pool, &supposed, &mut Findings::default()).sound;
     drop(loan);
     if segment::make_durable(&store.pool, &supposed, sound.intersection(ShardSet::only(shard)))
         .contains(shard)
     {
-        store.update_segment(segment.id, |record| {
+        store.damage.update_segment(segment.id, |record| {
             record.disks[shard] = disk;
             record.absent = record.absent.without(ShardSet::only(shard));
             record.damaged = record.damaged.without(ShardSet::only(shard));
         });
-        store.reassess(segment);
+        store.damage.reassess(segment);
     }
 }
 
@@ -178,11 +185,11 @@ fn sweep(store: &Store, disk: DiskId, mut found: BTreeSet<ShardName>) {
                 store
                     .segment(name.segment)
                     .inspect(|segment| adopt(store, &now.settings, segment, name.shard, disk));
-                store.alarms().postpone_inventory(disk);
+                store.damage.alarms.postpone_inventory(disk);
                 false
             }
             None if may_be_named(name.segment) => {
-                store.alarms().postpone_inventory(disk);
+                store.damage.alarms.postpone_inventory(disk);
                 false
             }
             // A later epoch is that of a writer who has taken the pool over from us.
@@ -191,7 +198,7 @@ fn sweep(store: &Store, disk: DiskId, mut found: BTreeSet<ShardName>) {
     });
     // The overview must be durable before anything goes that only it has let go of.
     if !found.is_empty() && store.is_writable() && store.commit(Scope::Metadata).is_ok() {
-        found.retain(|name| !store.is_kept(name.segment));
-        store.remove_shards(&maintenance, found.into_iter().map(|name| (disk, name)));
+        found.retain(|name| !store.removals.is_kept(name.segment));
+        store.removals.remove_shards(&maintenance, found.into_iter().map(|name| (disk, name)));
     }
 }

@@ -53,7 +53,7 @@ fn with_new_disks(
     let result = commit(&adopted);
     for member in &adopted {
         match store.settings().membership.get(member.id) {
-            Some(_) => store.alarms().raise_inventory(member.id),
+            Some(_) => store.damage.alarms.raise_inventory(member.id),
             None => store.pool.forget(member.id),
         }
     }

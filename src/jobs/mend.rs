@@ -48,7 +48,7 @@ pub fn deliver(
     if deliveries.is_empty() || !segment.is_in_reach(&store.pool) {
         return ShardSet::EMPTY;
     }
-    let loan = store.workspace(memory_for(store, &segment, shards_of(deliveries), Minimize::Read));
+    let loan = store.workspace.take(memory_for(store, &segment, shards_of(deliveries), Minimize::Read));
     let made = make(store, segment, deliveries, Minimize::Read, loan, || {});
     publish(store, vec![made], tally)[0]
 }
@@ -68,7 +68,7 @@ pub(super) fn make(
     drop(turn);
     loan.shrink_to(deliveries.len() * segment.shard_bytes());
     has_read();
-    store.report(&segment, &findings);
+    store.damage.report(&segment, &findings);
     let mut placed = rebuilt.segment;
     deliveries.iter().for_each(|&(shard, disk)| placed.record.disks[shard] = disk);
     let final_loss = store.segment(segment.id).is_some_and(|now| findings.are_conclusive(now.damaged))
@@ -119,7 +119,7 @@ pub(super) fn publish(store: &Store, batch: Vec<Made>, tally: &mut Tally) -> Vec
         if !stored.is_empty() {
             tally.reed_solomon_bytes += (segment.code.shape.data * segment.shard_bytes()) as u64;
         }
-        store.record_repair(&placed, |record| {
+        store.damage.record_repair(&placed, |record| {
             stored.iter().for_each(|shard| record.disks[shard] = placed.disks[shard]);
             record.absent = record.absent.without(stored);
             record.damaged = record.damaged.union(stored).without(whole);
@@ -129,8 +129,8 @@ pub(super) fn publish(store: &Store, batch: Vec<Made>, tally: &mut Tally) -> Vec
                 .extend(placed.drift.iter().filter(|drift| stored.contains(drift.shard.into())).cloned());
             record.drift.sort_by_key(|drift| drift.shard);
         });
-        store.suspects().clear(segment.id, stored);
-        store.reassess(&segment);
+        store.damage.suspects.clear(segment.id, stored);
+        store.damage.reassess(&segment);
         wholes.push(whole);
     }
     wholes

@@ -191,8 +191,11 @@ impl<'a> Pipeline<'a> {
             return self.pass_over(index, tally);
         };
         let memory = mend::memory_for(store, &segment, entry.shards, self.minimize);
-        let loan =
-            if self.making.is_empty() { Some(store.workspace(memory)) } else { store.try_workspace(memory) };
+        let loan = if self.making.is_empty() {
+            Some(store.workspace.take(memory))
+        } else {
+            store.workspace.try_take(memory)
+        };
         let Some(loan) = loan else { return false };
         let (claim, deliveries) = store.claim(|membership, allowances| {
             let targets =

@@ -54,7 +54,7 @@ pub fn look_now(open: &Arc<OpenPool>) {
     let deadline = Instant::now() + ANSWER_WITHIN;
     let probes: Vec<_> = store.settings().membership.members.iter().map(start).collect();
     probes.iter().for_each(|probe| _ = probe.take_by(deadline));
-    if store.suspects().count() > 0 {
+    if store.damage.suspects.count() > 0 {
         let store = store.clone();
         workers.call(move || recheck_suspects(&store, Recheck::All)).take_by(deadline);
     }
@@ -88,14 +88,14 @@ pub fn probe(open: &OpenPool, drive: &Arc<Drive>, readmit: Readmit) {
             if readmit == Readmit::Now && drive.space().1.free.covers(store.room_to_catch_up()) {
                 // What made a write fail may have taken shards too.
                 if !drive.is_writable() {
-                    store.alarms().raise_inventory(drive.id);
+                    store.damage.alarms.raise_inventory(drive.id);
                 }
                 drive.set_health(Health::Online);
             }
             let rewritten = (readmit == Readmit::Now || damaged_copy) && open.relabel(drive.id);
             if rewritten && damaged_copy {
                 drive.count(Errors { checksum: 1, ..Errors::default() });
-                store.alarms().raise_inventory(drive.id);
+                store.damage.alarms.raise_inventory(drive.id);
             }
         }
         Ok(_) => drive.set_health(Health::Missing("its label is gone".to_owned())),

@@ -87,7 +87,7 @@ pub(super) fn relocate(store: &Store, relocation: &Relocation, tally: &mut Tally
     if !fits {
         return Ok(false);
     }
-    let loan = store.workspace(mend::memory_for(store, &segment, wanted, Minimize::Read));
+    let loan = store.workspace.take(mend::memory_for(store, &segment, wanted, Minimize::Read));
     let made = mend::make(store, segment.clone(), &relocation.moves, Minimize::Read, loan, || {});
     drop(claim);
     if made.shards() != wanted {
@@ -96,8 +96,10 @@ pub(super) fn relocate(store: &Store, relocation: &Relocation, tally: &mut Tally
     }
     let moved = mend::publish(store, vec![made], tally)[0];
     store.commit(Scope::Metadata)?;
-    if !store.is_kept(segment.id) {
-        store.remove_shards(&maintenance, segment.shards().filter(|shard| moved.contains(shard.1.shard)));
+    if !store.removals.is_kept(segment.id) {
+        store
+            .removals
+            .remove_shards(&maintenance, segment.shards().filter(|shard| moved.contains(shard.1.shard)));
     }
     Ok(!moved.is_empty())
 }

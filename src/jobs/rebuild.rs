@@ -145,7 +145,7 @@ fn drained(store: &Store) -> Vec<DiskId> {
     leaving
         .map(|member| member.id)
         .filter(|disk| !now.settings.membership.is_vacated(*disk))
-        .filter(|disk| !now.claimed_disks.contains(disk) && !store.keeps_shards_on(*disk))
+        .filter(|disk| !now.claimed_disks.contains(disk) && !store.removals.keeps_shards_on(*disk))
         .filter(|&disk| now.segments.held.room_on(disk).inodes == 0)
         .collect()
 }

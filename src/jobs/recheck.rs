@@ -17,12 +17,12 @@ const SAMPLE: u64 = 4096;
 /// Reads the suspect shards again.
 pub fn recheck_suspects(store: &Store, which: Recheck) {
     let mut failures: BTreeMap<DiskId, usize> = BTreeMap::new();
-    for suspect in store.suspects().list(which) {
+    for suspect in store.damage.suspects.list(which) {
         let failures = failures.entry(suspect.disk).or_default();
         if *failures < FAILURES_PER_DISK {
             *failures += usize::from(still_fails(store, &suspect));
         } else if !suspect.confirmed {
-            store.suspects().confirm(suspect.name);
+            store.damage.suspects.confirm(suspect.name);
         }
     }
 }
@@ -33,7 +33,7 @@ fn still_fails(store: &Store, suspect: &Suspect) -> bool {
     let Some(segment) =
         store.segment(name.segment).filter(|segment| segment.disks[name.shard] == suspect.disk)
     else {
-        store.suspects().clear(name.segment, only);
+        store.damage.suspects.clear(name.segment, only);
         return false;
     };
     let drive = store.pool.drive(suspect.disk);
@@ -43,24 +43,24 @@ fn still_fails(store: &Store, suspect: &Suspect) -> bool {
     }
     match drive.submit(Lane::Chores, move |disk| disk.read(&name.to_string(), range, Access::Direct)).wait() {
         Ok(_) => {
-            store.suspects().clear(name.segment, only);
+            store.damage.suspects.clear(name.segment, only);
             if segment.damaged.contains(name.shard) || !segment.lost.is_empty() {
-                store.alarms().raise_review(segment.id);
+                store.damage.alarms.raise_review(segment.id);
             }
             false
         }
         Err(error) if error.kind() == ErrorKind::NotFound => {
-            store.suspects().clear(name.segment, only);
-            store.alarms().raise_inventory(suspect.disk);
+            store.damage.suspects.clear(name.segment, only);
+            store.damage.alarms.raise_inventory(suspect.disk);
             false
         }
         Err(error) => {
             if !drive.is_readable() {
                 return true;
             }
-            store.suspects().confirm(name);
+            store.damage.suspects.confirm(name);
             if suspect.error.of_medium && is_medium_error(&error) && (suspect.confirmed || suspect.is_due()) {
-                store.update_segment(segment.id, |record| {
+                store.damage.update_segment(segment.id, |record| {
                     if record.disks[name.shard] == suspect.disk {
                         record.damaged.insert(name.shard);
                     }
@@ -74,9 +74,13 @@ fn still_fails(store: &Store, suspect: &Suspect) -> bool {
 /// Checks the segments that may be better than their records say, and tells whether there were any.
 pub fn review(store: &Store) -> bool {
     let mut any = false;
-    while let Some(id) = store.alarms().take_review() {
+    while let Some(id) = store.damage.alarms.take_review() {
         if let Some(segment) = store.segment(id) {
-            store.check_segment(&segment, store.workspace(segment.stored_bytes()), &mut Findings::default());
+            store.damage.check_segment(
+                &segment,
+                store.workspace.take(segment.stored_bytes()),
+                &mut Findings::default(),
+            );
             any = true;
         }
     }

@@ -76,16 +76,16 @@ impl Scrub {
             {
                 let memory = segment.stored_bytes();
                 let loan = if under_way.is_empty() {
-                    Some(store.workspace(memory))
+                    Some(store.workspace.take(memory))
                 } else {
-                    store.try_workspace(memory)
+                    store.workspace.try_take(memory)
                 };
                 let Some(loan) = loan else { break };
                 unread.start = segment.id.0 + 1;
                 let store = store.clone();
                 under_way.push_back(workers.call(move || {
                     let mut findings = Findings::default();
-                    let verdict = store.check_segment(&segment, loan, &mut findings);
+                    let verdict = store.damage.check_segment(&segment, loan, &mut findings);
                     (segment, verdict, findings)
                 }));
             }
@@ -121,7 +121,7 @@ impl Scrub {
         let Some(now) = store.segment(segment.id) else { return Ok(()) };
         // A shard that would not be read is written afresh too, which does no harm if that can be done whole.
         let mut now = (*now).clone();
-        now.record.damaged = now.damaged.union(store.suspects().of(&now, |_| true));
+        now.record.damaged = now.damaged.union(store.damage.suspects.of(&now, |_| true));
         let faulty = now
             .absent
             .union(now.damaged)

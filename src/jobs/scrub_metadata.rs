@@ -69,7 +69,7 @@ pub fn check(open: &OpenPool, tally: &mut Tally) {
     let found: u64 = find_faults(open, tally).iter().map(Check::faults).sum();
     // A writer has mended what it found on opening. A reader has not, and may have found it again.
     if !open.store().is_writable() {
-        tally.errors_found += open.store().alarms().metadata_faults().saturating_sub(found);
+        tally.errors_found += open.store().damage.alarms.metadata_faults().saturating_sub(found);
     }
 }
 
@@ -96,7 +96,7 @@ pub fn check_and_repair(open: &OpenPool, tally: &mut Tally) -> Result<(), JobErr
         .active()
         .all(|disk| open.holds_tree(disk) && store.pool.drive(disk).is_writable())
     {
-        let mended = store.alarms().take_metadata_faults();
+        let mended = store.damage.alarms.take_metadata_faults();
         tally.errors_found += mended;
         tally.errors_repaired += mended;
     }

@@ -79,7 +79,7 @@ pub fn reinstate(open: &OpenPool, disks: &[DiskId]) -> Result<bool, JobError> {
             .filter(|member| back.contains(&member.id))
             .for_each(|member| member.role = Role::Active);
     })?;
-    back.iter().for_each(|&disk| store.alarms().raise_inventory(disk));
+    back.iter().for_each(|&disk| store.damage.alarms.raise_inventory(disk));
     store.update_settings(|settings| settings.agenda.rebalance = true);
     store.commit(Scope::Metadata)?;
     Ok(!back.is_empty())

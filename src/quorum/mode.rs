@@ -44,7 +44,11 @@ impl OpenPool {
             _ = self.begin_epoch(&turn, self.usual_majority());
         }
         self.store.refresh();
-        self.store.settings().membership.active().for_each(|disk| self.store.alarms().raise_inventory(disk));
+        self.store
+            .settings()
+            .membership
+            .active()
+            .for_each(|disk| self.store.damage.alarms.raise_inventory(disk));
         Ok(())
     }
 

@@ -80,15 +80,15 @@ impl OpenPool {
         if recovered.rolled_back {
             store.fence();
         }
-        store.alarms().note_metadata_faults(recovered.errors + damaged_labels);
+        store.damage.alarms.note_metadata_faults(recovered.errors + damaged_labels);
         for member in &settings.membership.members {
             let drive = store.pool.drive(member.id);
             drive.count(member.errors);
             // Listing a bucket is slow and billed, and a run that closed it has left nothing to find.
             if drive.backing().is_bucket() && drive.is_current() {
-                store.alarms().raise_spot_check(member.id);
+                store.damage.alarms.raise_spot_check(member.id);
             } else {
-                store.alarms().raise_inventory(member.id);
+                store.damage.alarms.raise_inventory(member.id);
             }
         }
         let open = OpenPool::new(store, options);

@@ -99,7 +99,7 @@ impl OpenPool {
             // It knew of a change of keys that the others missed. If they cannot be told now, their next labels have it.
             _ = self.publish_labels();
         }
-        self.store.alarms().raise_inventory(disk);
+        self.store.damage.alarms.raise_inventory(disk);
     }
 
     /// Whether a newer commit than the tree is ruled out: by a quorum, by the disks that are here, or by an admin.
@@ -181,7 +181,7 @@ impl OpenPool {
         drive.attach(seen.location.clone(), seen.disk.clone(), lock, seen.space);
         if is_damaged {
             drive.count(Errors { checksum: 1, ..Errors::default() });
-            self.store.alarms().note_metadata_faults(1);
+            self.store.damage.alarms.note_metadata_faults(1);
         }
         Ok(())
     }

@@ -269,10 +269,10 @@ fn a_shard_whose_name_was_never_synced_is_not_counted_until_it_is() {
         fs.store.seal_everything().unwrap();
         rig.machine.0.lock().omitted = None;
         for segment in fs.store.overview().segments.iter() {
-            fs.store.update_segment(segment.id, |record| {
+            fs.store.damage.update_segment(segment.id, |record| {
                 record.absent = ShardSet::only(0).union(ShardSet::only(1))
             });
-            fs.store.alarms().raise_review(segment.id);
+            fs.store.damage.alarms.raise_review(segment.id);
         }
         jobs::take_inventory(&fs.store);
         fs.store.sync().unwrap();
@@ -293,7 +293,7 @@ fn a_lost_shard_of_a_truncated_file_counts_until_the_truncation_is_committed() {
     assert_eq!(fs.store.tree().segments.count(), 0);
     let disk = rig.env.locator.open(&fs.store.pool.drive(holder).location().unwrap()).unwrap();
     disk.remove(&name.to_string()).unwrap();
-    fs.store.alarms().raise_inventory(holder);
+    fs.store.damage.alarms.raise_inventory(holder);
     jobs::take_inventory(&fs.store);
     assert_eq!(Exposure::of(&fs.open).can_lose, 0);
     fs.store.sync().unwrap();

@@ -83,7 +83,7 @@ fn keep_watch(fs: &Mounted, mut rng: Rng) {
             0 => jobs::look_now(&fs.open),
             1 => {
                 jobs::recheck_suspects(&fs.store, Recheck::All);
-                fs.store.alarms().raise_inventory(rng.choice(fs.store.pool.drives()).unwrap().id);
+                fs.store.damage.alarms.raise_inventory(rng.choice(fs.store.pool.drives()).unwrap().id);
                 jobs::take_inventory(&fs.store);
             }
             _ => _ = fs.store.commit_aged(),

@@ -9,8 +9,8 @@ mod error;
 mod files;
 mod layout;
 mod log;
+mod overview;
 mod read;
-mod segments;
 mod snapshots;
 mod space;
 mod state;
@@ -25,10 +25,14 @@ use crate::base::sync::{MappedReadGuard, Mutex, MutexGuard, ReadGuard};
 use crate::base::workers::Workers;
 use crate::meta::{Journal, Settings, Tree};
 use crate::pool::{Pool, Tuning};
+use crate::segment::{Segment, SegmentId};
+use crate::store::read::damage::Damage;
+use crate::store::upkeep::removal::Removals;
 pub use error::{Result, StoreError};
 pub use files::Files;
 pub use log::hold::CommitHold;
 pub use log::waiters::Scope;
+pub use read::alarms::Alarms;
 pub use read::frozen::Frozen;
 pub use read::suspects::{Recheck, Suspect, Suspects};
 pub use space::account::Cost;
@@ -37,7 +41,6 @@ pub use space::allowance::{Allowance, Reach};
 pub use space::capacity::Capacity;
 pub use space::tree_memory::TreeMemory;
 use state::{FollowUp, State};
-pub use upkeep::alarms::Alarms;
 pub use upkeep::defragment::Defragmenter;
 pub use upkeep::rewrite::Rewriter;
 pub use upkeep::victims::{Thoroughness, Victims, live_bytes};
@@ -56,15 +59,14 @@ pub struct Store {
     /// Written bytes that are not yet in shards.
     write_buffers: Arc<Budget>,
     /// Shards being encoded, rebuilt or checked.
-    workspace: Arc<Budget>,
+    pub workspace: Arc<Budget>,
     fetches: Arc<Budget>,
     sealers: Workers,
     sync_group: Mutex<write::seal::SyncGroup>,
     readahead: read::readahead::Readahead,
-    removals: upkeep::removal::Removals,
+    pub removals: Arc<Removals>,
     passed_over: upkeep::victims::PassedOver,
-    alarms: Alarms,
-    suspects: Suspects,
+    pub damage: Arc<Damage>,
     activity: AtomicU64,
     me: Weak<Store>,
 }
@@ -77,22 +79,25 @@ pub struct Maintenance<'a> {
 impl Store {
     /// It is read-only until it is given an epoch.
     pub fn new(pool: Arc<Pool>, tree: Tree, journal: Journal, memory: usize) -> Arc<Store> {
+        let state = State::new(pool.clone(), tree, memory);
+        let workspace = Budget::new(share_of(memory));
+        let removals = Removals::new(&state);
+        let damage = Damage::new(&state, &workspace);
         let store = Arc::new_cyclic(|me| Store {
-            state: State::new(pool.clone(), tree, memory),
+            state,
             committer: Mutex::new(log::commit::Committer::new(journal)),
             waiters: log::waiters::Waiters::new(&pool.env),
             maintenance: Mutex::default(),
             awaiting_maintenance: 0.into(),
             write_buffers: Budget::new(share_of(memory)),
-            workspace: Budget::new(share_of(memory)),
+            workspace,
             fetches: Budget::new(2),
             sealers: pool.env.workers("seal", 3),
             sync_group: Mutex::default(),
             readahead: read::readahead::Readahead::new(&pool.env, share_of(memory)),
-            removals: Default::default(),
+            removals,
             passed_over: Default::default(),
-            alarms: Alarms::default(),
-            suspects: Suspects::default(),
+            damage,
             activity: 0.into(),
             me: me.clone(),
             pool,
@@ -118,6 +123,10 @@ impl Store {
 
     pub fn settings(&self) -> Arc<Settings> {
         self.state.settings()
+    }
+
+    pub fn overview(&self) -> overview::Overview {
+        self.state.overview()
     }
 
     /// That of new segments.
@@ -150,16 +159,6 @@ impl Store {
         self.awaiting_maintenance.load(Ordering::Relaxed) > 0
     }
 
-    /// Waits for memory to hold shards in.
-    pub fn workspace(&self, bytes: usize) -> Loan {
-        self.workspace.take(bytes)
-    }
-
-    /// The same, if there is that much now.
-    pub fn try_workspace(&self, bytes: usize) -> Option<Loan> {
-        self.workspace.take_within(bytes, std::time::Duration::ZERO)
-    }
-
     pub fn tuning(&self) -> &'static Tuning {
         self.state.read().layout.tuning
     }
@@ -172,14 +171,6 @@ impl Store {
         self.state.memory
     }
 
-    pub fn alarms(&self) -> &Alarms {
-        &self.alarms
-    }
-
-    pub fn suspects(&self) -> &Suspects {
-        &self.suspects
-    }
-
     /// Counts reads and writes, so that jobs can tell when to yield.
     pub fn activity(&self) -> u64 {
         self.activity.load(Ordering::Relaxed)
@@ -187,5 +178,9 @@ impl Store {
 
     fn handle(&self) -> Arc<Store> {
         self.me.upgrade().expect("a Store lives in an Arc")
+    }
+
+    pub fn segment(&self, id: SegmentId) -> Option<Arc<Segment>> {
+        self.state.segment(id)
     }
 }

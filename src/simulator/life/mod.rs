@@ -217,8 +217,8 @@ impl Life<'_> {
         jobs::look_now(&self.fs.open);
         self.fs.store.refresh();
         jobs::recheck_suspects(&self.fs.store, Recheck::All);
-        self.fs.store.alarms().resume_inventories();
-        self.fs.store.alarms().resume_reviews();
+        self.fs.store.damage.alarms.resume_inventories();
+        self.fs.store.damage.alarms.resume_reviews();
         jobs::take_inventory(&self.fs.store);
         _ = self.fs.store.commit_aged();
     }

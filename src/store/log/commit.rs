@@ -177,7 +177,7 @@ impl Committer {
         let mut state = store.state.edit();
         store.removals.enqueue(state.ledger.confirm(batch));
         drop(state);
-        store.start_removals();
+        store.removals.start();
         Ok(())
     }
 

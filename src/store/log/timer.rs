@@ -79,7 +79,7 @@ impl Store {
 
     /// Takes in what has become known of the disks: their room, and whether enough can be written.
     pub fn refresh(&self) {
-        self.start_removals();
+        self.removals.start();
         let mut state = self.state.edit();
         self.state.measure(&mut state);
         self.state.review_write_rule(&state);
@@ -158,7 +158,7 @@ impl Store {
         }
         self.seal_staged(&committer);
         let mut state = self.state.edit();
-        self.record_errors(&mut state);
+        self.damage.record_errors(&mut state);
         // A short journal makes the next mount quick.
         if committer.journal().backlog > (state.tree().weight() / 4).max(1 << 20) {
             committer.ask_for_checkpoint();
@@ -170,6 +170,6 @@ impl Store {
             _ = committer.journal().append_closing(&rule);
         }
         drop(committer);
-        self.await_removals();
+        self.removals.wait();
     }
 }

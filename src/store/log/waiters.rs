@@ -94,7 +94,7 @@ impl Store {
     /// The full barrier: everything is durable, and deleted space is back.
     pub fn sync(&self) -> Result<()> {
         let result = self.commit(Scope::Everything);
-        if !self.await_removals() {
+        if !self.removals.wait() {
             return result;
         }
         self.state.measure(&mut self.state.edit());
@@ -105,7 +105,7 @@ impl Store {
     /// Commits the tree, and waits until what has left it has left the disks.
     pub fn commit_deletions(&self) -> Result<()> {
         self.commit(Scope::Metadata)?;
-        self.await_removals();
+        self.removals.wait();
         self.state.measure(&mut self.state.edit());
         Ok(())
     }

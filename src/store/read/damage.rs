@@ -8,14 +8,17 @@
 //! | No such file | Absent, until it is found again |
 //! | All of it, in agreement with the others | None of these |
 
+use std::collections::BTreeSet;
 use std::ops::Range;
+use std::sync::Arc;
 
-use crate::base::budget::Loan;
+use crate::base::budget::{Budget, Loan};
 use crate::code::ShardSet;
-use crate::pool::Errors;
-use crate::segment::{self, Fault, Findings, Record, Segment, ShardName, Urgency, Verdict};
-use crate::store::Store;
+use crate::pool::{DiskId, Errors, Pool};
+use crate::segment::{self, Fault, Findings, Record, Segment, SegmentId, ShardName, Urgency, Verdict};
 use crate::store::files::Files;
+use crate::store::state::State;
+use crate::store::{Alarms, Suspects};
 
 /// The shards that are the same files in `record` as they were when `segment` was read.
 fn unmoved(record: &Record, segment: &Segment) -> ShardSet {
@@ -28,7 +31,25 @@ fn unmoved(record: &Record, segment: &Segment) -> ShardSet {
     (0..segment.disks.len()).filter(is_same).collect()
 }
 
-impl Store {
+pub struct Damage {
+    pool: Arc<Pool>,
+    state: Arc<State>,
+    workspace: Arc<Budget>,
+    pub alarms: Alarms,
+    pub suspects: Suspects,
+}
+
+impl Damage {
+    pub(in crate::store) fn new(state: &Arc<State>, workspace: &Arc<Budget>) -> Arc<Damage> {
+        let (alarms, suspects) = Default::default();
+        Arc::new(Damage {
+            pool: state.pool.clone(),
+            state: state.clone(),
+            workspace: workspace.clone(),
+            alarms,
+            suspects,
+        })
+    }
     /// Takes note of what was found while reading `segment`. Shards that were deleted or moved meanwhile do not count.
     pub fn report(&self, segment: &Segment, findings: &Findings) {
         let answered = findings.answered.without(findings.shards_with(|_| true));
@@ -118,7 +139,7 @@ impl Store {
             record.damaged = record.damaged.without(verdict.sound.intersection(concerned));
         });
         if verdict.undecided && self.pool.key.is_some() {
-            self.segment(segment.id).inspect(|now| self.assess(now));
+            self.state.segment(segment.id).inspect(|now| self.assess(now));
         } else {
             self.reassess(segment);
         }
@@ -127,7 +148,7 @@ impl Store {
 
     /// Finds out afresh which ranges of a segment are beyond repair, if any can be.
     pub fn reassess(&self, segment: &Segment) {
-        let Some(now) = self.segment(segment.id) else { return };
+        let Some(now) = self.state.segment(segment.id) else { return };
         if !now.lost.is_empty()
             || now.unavailable(&self.pool).union(now.damaged).len() > now.code.shape.parity
         {
@@ -136,7 +157,7 @@ impl Store {
     }
 
     fn assess(&self, now: &Segment) {
-        let _loan = self.workspace(now.stored_bytes());
+        let _loan = self.workspace.take(now.stored_bytes());
         let range = 0..now.len() as usize;
         let mut findings = Findings::default();
         let (_, lost) = segment::salvage(&self.pool, now, range.clone(), Urgency::Background, &mut findings);
@@ -157,7 +178,7 @@ impl Store {
 
     /// Stores the disks' error counts, so that they outlive this process.
     pub fn save_errors(&self) {
-        if self.is_writable() {
+        if self.state.is_writable() {
             self.record_errors(&mut self.state.edit());
         }
     }
@@ -170,5 +191,23 @@ impl Store {
                 .iter_mut()
                 .for_each(|member| member.errors = self.pool.drive(member.id).errors());
         });
+    }
+
+    /// Changes the record of a segment, if the segment still exists.
+    pub fn update_segment(&self, id: SegmentId, change: impl FnOnce(&mut Record)) {
+        self.state.edit().ledger.update_segment(id, change);
+    }
+
+    /// Notes that `disk` lacks shards which only a crash would make the pool need again.
+    pub fn note_lacking(&self, disk: DiskId, lacking: &BTreeSet<ShardName>) {
+        self.state.edit().ledger.note_lacking(disk, lacking);
+    }
+
+    /// Records that shards were written where `placed` says. If the segment has died meanwhile, they go with it.
+    pub fn record_repair(&self, placed: &Segment, change: impl FnOnce(&mut Record)) {
+        let ledger = &mut self.state.edit().ledger;
+        if !ledger.update_segment(placed.id, change) {
+            ledger.bury(Arc::new(placed.clone()));
+        }
     }
 }

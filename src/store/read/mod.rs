@@ -1,5 +1,6 @@
 //! Reading a file: from its buffers, from segments still in memory, and from shards.
 
+pub mod alarms;
 pub mod cache;
 pub mod damage;
 pub mod frozen;
@@ -234,7 +235,7 @@ impl Store {
     ) -> Option<Verified> {
         let mut findings = Findings::default();
         let result = segment::read(&self.pool, segment, range.clone(), urgency, &mut findings);
-        self.report_read(segment, &range, result.as_ref().err().map_or(&[], Vec::as_slice), &findings);
+        self.damage.report_read(segment, &range, result.as_ref().err().map_or(&[], Vec::as_slice), &findings);
         result.ok()
     }
 }

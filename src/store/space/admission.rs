@@ -127,7 +127,7 @@ impl Store {
     /// Gets back what deletes and overwrites left, until `cost` fits. Each round goes further than the last.
     fn make_room(&self, cost: Cost) -> Result<()> {
         let fits = || {
-            self.await_removals();
+            self.removals.wait();
             let mut state = self.state.edit();
             self.state.measure(&mut state);
             state.admits(cost)
@@ -161,7 +161,7 @@ impl Store {
                 if !self.could_fit_at_best(cost) {
                     break;
                 }
-                self.revoke_pins();
+                self.removals.revoke_pins();
             }
             self.commit(scope)?;
             let mut rewriter = Rewriter::compacting(self, thoroughness);

@@ -1,6 +1,5 @@
-//! Giving space back and putting files in order, and the work that is left for the jobs.
+//! Giving space back and putting files in order.
 
-pub mod alarms;
 pub mod defragment;
 pub mod relocate;
 pub mod removal;

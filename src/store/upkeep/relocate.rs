@@ -147,7 +147,7 @@ impl Store {
         let shards = placed
             .as_ref()
             .map_or_else(|| self.memory_to_pack(len), |target| target.segment().stored_bytes());
-        let loan = self.workspace(shards + len);
+        let loan = self.workspace.take(shards + len);
         let mut data = Buffer::new(len);
         data.fill(0);
         let mut left = Left::default();
@@ -194,7 +194,7 @@ impl Store {
         left.target = Some(target.segment().id);
         target.enter(&mut self.state.edit().ledger, moves);
         self.commit(Scope::Metadata)?;
-        self.await_removals();
+        self.removals.wait();
         self.state.measure(&mut self.state.edit());
         Ok(left)
     }

@@ -6,7 +6,7 @@ use std::sync::{Arc, Weak};
 use crate::base::sync::Mutex;
 use crate::pool::{DiskId, Lane, Pending, Pool};
 use crate::segment::{Segment, SegmentId, ShardName};
-use crate::store::Store;
+use crate::store::state::State;
 
 /// Shards deleted by one request, after which the space is measured again.
 const REMOVALS_AT_ONCE: usize = 96;
@@ -22,14 +22,18 @@ struct Queue {
     pins: Vec<(Weak<()>, SegmentId)>,
 }
 
-#[derive(Default)]
 pub struct Removals {
+    state: Arc<State>,
     queue: Mutex<Queue>,
     /// Locked while removals are begun, so that whoever waits next waits for those too.
     under_way: Mutex<Vec<Arc<Pending<()>>>>,
 }
 
 impl Removals {
+    pub(in crate::store) fn new(state: &Arc<State>) -> Arc<Removals> {
+        Arc::new(Removals { state: state.clone(), queue: Mutex::default(), under_way: Mutex::default() })
+    }
+
     pub fn enqueue(&self, dead: Vec<Arc<Segment>>) {
         if !dead.is_empty() {
             let mut queue = self.queue.lock();
@@ -62,6 +66,17 @@ impl Removals {
         let first = queue.pins.iter().map(|pin| pin.1.0.saturating_add(1)).max().unwrap_or(0);
         queue.dead.split_off(&SegmentId(first)).into_values().flatten().collect()
     }
+
+    /// Whether the shards of a segment that has left the tree are being kept for a reader.
+    pub fn is_kept(&self, id: SegmentId) -> bool {
+        self.kept(id).is_some()
+    }
+
+    /// Whether a disk holds such shards, and can give them.
+    pub fn keeps_shards_on(&self, disk: DiskId) -> bool {
+        self.state.pool.drive(disk).is_readable()
+            && self.all_kept().iter().any(|segment| segment.disks.contains(&disk))
+    }
 }
 
 fn begin(pool: &Pool, shards: impl IntoIterator<Item = (DiskId, ShardName)>) -> Vec<Arc<Pending<()>>> {
@@ -80,14 +95,14 @@ fn begin(pool: &Pool, shards: impl IntoIterator<Item = (DiskId, ShardName)>) -> 
     begun
 }
 
-impl Store {
+impl Removals {
     /// Starts deleting the shards of dead and abandoned segments. What a disk misses, its next inventory finds.
-    pub(in crate::store) fn start_removals(&self) {
-        let mut under_way = self.removals.under_way.lock();
+    pub(in crate::store) fn start(&self) {
+        let mut under_way = self.under_way.lock();
         under_way.retain(|pending| !pending.is_over());
-        let mut dead = self.removals.take_unpinned();
+        let mut dead = self.take_unpinned();
         dead.extend(self.state.claims.take_abandoned());
-        under_way.extend(begin(&self.pool, dead.iter().flat_map(|segment| segment.shards())));
+        under_way.extend(begin(&self.state.pool, dead.iter().flat_map(|segment| segment.shards())));
     }
 
     /// Deletes shards that nothing durable names. The lock keeps a repair from putting one there again meanwhile.
@@ -96,20 +111,20 @@ impl Store {
         _: &crate::store::Maintenance,
         shards: impl IntoIterator<Item = (DiskId, ShardName)>,
     ) {
-        begin(&self.pool, shards).iter().for_each(|pending| pending.wait_until_over());
+        begin(&self.state.pool, shards).iter().for_each(|pending| pending.wait_until_over());
     }
 
     /// Waits for the deletions that are due, and tells whether there were any.
-    pub(in crate::store) fn await_removals(&self) -> bool {
-        self.start_removals();
-        let begun = self.removals.under_way.lock().clone();
+    pub(in crate::store) fn wait(&self) -> bool {
+        self.start();
+        let begun = self.under_way.lock().clone();
         begun.iter().for_each(|pending| pending.wait_until_over());
         !begun.is_empty()
     }
 
     /// A writer that is out of space comes before a reader of an earlier tree.
     pub(in crate::store) fn revoke_pins(&self) {
-        let mut queue = self.removals.queue.lock();
+        let mut queue = self.queue.lock();
         if !queue.dead.is_empty() {
             queue.pins.clear();
         }

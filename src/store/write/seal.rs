@@ -157,7 +157,7 @@ impl Store {
         }
         drop(sync_group);
         // The writers have run out of memory. With this, the next segment is ready when the disks are.
-        let spare = self.try_workspace(len);
+        let spare = self.workspace.try_take(len);
         self.write_buffers.enlarged_by(spare, || {
             let mut published = Drafted::publish(&self.pool, drafts).into_iter();
             for (id, attempts) in seals {
@@ -206,13 +206,13 @@ impl Store {
         let haste =
             || if self.pool.env.timed && closed.elapsed() > LEAD { Haste::Hurry } else { Haste::None };
         // One loan is for the packed bytes and the shards, since two could deadlock.
-        let loan = (level > 0).then(|| self.workspace(self.memory_to_pack(data.content.len() as usize)));
+        let loan = (level > 0).then(|| self.workspace.take(self.memory_to_pack(data.content.len() as usize)));
         let mut written = Vec::new();
         let mut start = 0;
         while start < data.content.len() {
             let packed = self.pack(data, start, level, &haste)?;
             let (new, attempt) = self.begin_segment(&packed, &needed)?;
-            let _for_shards = loan.is_none().then(|| self.workspace(new.segment().stored_bytes()));
+            let _for_shards = loan.is_none().then(|| self.workspace.take(new.segment().stored_bytes()));
             start = packed.range.end;
             written.push((packed.range, write(new, attempt, &packed.content)?));
         }
