@@ -36,7 +36,7 @@ impl Fs {
 
     pub fn read_with(&self, ino: Ino, offset: u64, len: usize, urgency: Urgency) -> Result<Bytes> {
         let (moment, ino) = numbers::resolve(ino);
-        Ok(self.store.read(moment, ino, offset, len, urgency)?)
+        Ok(self.store.reader.read(moment, ino, offset, len, urgency)?)
     }
 
     pub fn write(&self, ino: Ino, offset: u64, data: &[u8]) -> Result<()> {

@@ -73,7 +73,7 @@ impl Extraction {
         let gone = || {
             JobError::Refused("the snapshot is gone; `regenctl snapshot list` shows the others".to_owned())
         };
-        let frozen = store.freeze().at(moment).ok_or_else(gone)?;
+        let frozen = Frozen::of(store).at(moment).ok_or_else(gone)?;
         let total = frozen.tree().inodes().filter_map(|entry| entry.1.extents()).map(RangeMap::bytes).sum();
         let mut entries = Vec::new();
         frozen.tree().walk(|path, ino| entries.push((path.to_vec(), ino)));

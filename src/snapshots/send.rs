@@ -105,7 +105,7 @@ impl Sender<'_, '_> {
     fn put_data(&mut self, ino: Ino, range: Range<u64>) -> Result<()> {
         for offset in range.clone().step_by(MAX_DATA as usize) {
             let len = MAX_DATA.min(range.end - offset);
-            let read = self.manager.store().read(
+            let read = self.manager.store().reader.read(
                 Moment::At(self.snapshot.id),
                 ino,
                 offset,

@@ -18,6 +18,7 @@ use super::write::forecast::Forecast;
 use super::write::sealing::{Awaited, Sealing};
 use super::{Result, StoreError};
 use crate::base::clock::Clock;
+use crate::meta::snapshots::{Moment, View};
 use crate::meta::{Ino, Inode, Op, Time, Tree};
 use crate::pool::{Env, Majority, WriteRule};
 
@@ -189,5 +190,9 @@ impl Files {
         self.discard_unwritten(ino, 0..u64::MAX);
         self.accesses.remove(&ino);
         self.record(Op::Evict { ino });
+    }
+
+    pub fn view(&self, moment: Moment) -> Result<View<'_>> {
+        self.tree().view(moment).ok_or(StoreError::NoSuchFile)
     }
 }

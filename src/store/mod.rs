@@ -26,6 +26,7 @@ use crate::base::workers::Workers;
 use crate::meta::{Journal, Settings, Tree};
 use crate::pool::{Pool, Tuning};
 use crate::segment::{Segment, SegmentId};
+use crate::store::read::Reader;
 use crate::store::read::damage::Damage;
 use crate::store::upkeep::removal::Removals;
 pub use error::{Result, StoreError};
@@ -63,7 +64,7 @@ pub struct Store {
     fetches: Arc<Budget>,
     sealers: Workers,
     sync_group: Mutex<write::seal::SyncGroup>,
-    readahead: read::readahead::Readahead,
+    pub reader: Arc<Reader>,
     pub removals: Arc<Removals>,
     passed_over: upkeep::victims::PassedOver,
     pub damage: Arc<Damage>,
@@ -83,6 +84,7 @@ impl Store {
         let workspace = Budget::new(share_of(memory));
         let removals = Removals::new(&state);
         let damage = Damage::new(&state, &workspace);
+        let reader = Reader::new(&state, &damage);
         let store = Arc::new_cyclic(|me| Store {
             state,
             committer: Mutex::new(log::commit::Committer::new(journal)),
@@ -94,7 +96,7 @@ impl Store {
             fetches: Budget::new(2),
             sealers: pool.env.workers("seal", 3),
             sync_group: Mutex::default(),
-            readahead: read::readahead::Readahead::new(&pool.env, share_of(memory)),
+            reader,
             removals,
             passed_over: Default::default(),
             damage,
@@ -173,7 +175,7 @@ impl Store {
 
     /// Counts reads and writes, so that jobs can tell when to yield.
     pub fn activity(&self) -> u64 {
-        self.activity.load(Ordering::Relaxed)
+        self.activity.load(Ordering::Relaxed) + self.reader.reads.load(Ordering::Relaxed)
     }
 
     fn handle(&self) -> Arc<Store> {

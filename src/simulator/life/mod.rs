@@ -31,7 +31,7 @@ use crate::jobs::{
 use crate::pool::{Health, Limits, Majority, Role};
 use crate::quorum::Mode;
 use crate::segment::{Minimize, ShardName};
-use crate::store::{Recheck, StoreError};
+use crate::store::{Frozen, Recheck, StoreError};
 
 const STEPS: usize = 120;
 const MAX_DISKS: usize = 10;
@@ -295,7 +295,7 @@ impl Life<'_> {
             return;
         }
         self.note("files frozen");
-        let frozen = self.fs.store.freeze();
+        let frozen = Frozen::of(&self.fs.store);
         let files = self.model.names().values().filter(|entry| !entry.is_directory());
         let contents: Vec<_> =
             files.map(|entry| (entry.ino, self.model.content(entry.ino).to_vec())).collect();

@@ -64,7 +64,7 @@ impl Store {
         let quiet = state.clock.since(state.last_change);
         let rule = state.write_rule();
         drop(state);
-        if self.readahead.drop_if_unused_for(ASLEEP) && quiet >= ASLEEP {
+        if self.reader.readahead.drop_if_unused_for(ASLEEP) && quiet >= ASLEEP {
             buffer::release_spares();
         }
         let behind = self.committer.try_lock().is_some_and(|mut committer| {

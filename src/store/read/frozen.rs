@@ -21,24 +21,6 @@ pub struct Frozen {
     moment: Moment,
 }
 
-impl Store {
-    pub fn freeze(&self) -> Frozen {
-        let synced = self.sync().is_ok();
-        let state = self.state.read();
-        let mut unwritten: BTreeMap<Ino, RangeMap<Part>> = BTreeMap::new();
-        for ino in state.buffered_files().into_iter().chain(state.sealing.inos()).filter(|_| !synced) {
-            let mut parts = RangeMap::Empty;
-            for (offset, bytes) in state.unwritten(ino, 0..u64::MAX) {
-                // A copy, so that the write buffers get their memory back.
-                parts.insert(offset, Part::Memory(Bytes::copy_from_slice(&bytes)), &mut |_, _, _| {});
-            }
-            unwritten.insert(ino, parts);
-        }
-        let last = state.tree().segments.last_id().unwrap_or(SegmentId(0));
-        Frozen { tree: state.tree().clone(), unwritten, pin: self.removals.pin(last), moment: Moment::Now }
-    }
-}
-
 impl Frozen {
     /// The files as they were at `moment`, if there is such a one.
     pub fn at(self, moment: Moment) -> Option<Frozen> {
@@ -90,9 +72,26 @@ impl Frozen {
             }
             Ok((range.clone(), parts))
         };
-        store.read_ahead(self.moment, ino, range.start, (range.end - range.start) as usize);
+        store.reader.read_ahead(self.moment, ino, range.start, (range.end - range.start) as usize);
         store
+            .reader
             .read_located(locate, Urgency::Foreground)
             .map_err(|error| if store.removals.honours(&self.pin) { error } else { StoreError::NoSpace })
+    }
+
+    pub fn of(store: &Store) -> Frozen {
+        let synced = store.sync().is_ok();
+        let state = store.state.read();
+        let mut unwritten: BTreeMap<Ino, RangeMap<Part>> = BTreeMap::new();
+        for ino in state.buffered_files().into_iter().chain(state.sealing.inos()).filter(|_| !synced) {
+            let mut parts = RangeMap::Empty;
+            for (offset, bytes) in state.unwritten(ino, 0..u64::MAX) {
+                // A copy, so that the write buffers get their memory back.
+                parts.insert(offset, Part::Memory(Bytes::copy_from_slice(&bytes)), &mut |_, _, _| {});
+            }
+            unwritten.insert(ino, parts);
+        }
+        let last = state.tree().segments.last_id().unwrap_or(SegmentId(0));
+        Frozen { tree: state.tree().clone(), unwritten, pin: store.removals.pin(last), moment: Moment::Now }
     }
 }

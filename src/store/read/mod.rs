@@ -10,16 +10,21 @@ pub mod suspects;
 
 use std::ops::Range;
 use std::sync::Arc;
-use std::sync::atomic::Ordering;
+use std::sync::atomic::{AtomicU64, Ordering};
 
 use bytes::Bytes;
 
 use crate::base::buffer::Buffer;
 use crate::meta::snapshots::{Moment, View};
 use crate::meta::{Ino, Piece, RangeMap};
+use crate::pool::Pool;
 use crate::segment::{self, Findings, Segment, SegmentId, Urgency, Verified};
 use crate::store::files::Files;
-use crate::store::{Result, Store, StoreError};
+use crate::store::read::damage::Damage;
+use crate::store::read::readahead::Readahead;
+use crate::store::state::State;
+use crate::store::write::sizes::share_of;
+use crate::store::{Result, StoreError};
 
 /// A read starts over if the segment under it was moved or compacted, this many times at most.
 const ATTEMPTS: usize = 16;
@@ -109,43 +114,42 @@ pub fn stored_parts(
     Ok(parts)
 }
 
-impl Files {
-    pub fn view(&self, moment: Moment) -> Result<View<'_>> {
-        self.tree().view(moment).ok_or(StoreError::NoSuchFile)
-    }
+pub struct Reader {
+    pool: Arc<Pool>,
+    state: Arc<State>,
+    damage: Arc<Damage>,
+    pub(super) readahead: Readahead,
+    pub(super) reads: AtomicU64,
+}
 
-    /// Where up to `len` bytes of a file are now. What is left out of their range reads as zeros.
-    fn locate(
-        &self,
+impl Reader {
+    pub(super) fn new(state: &Arc<State>, damage: &Arc<Damage>) -> Arc<Reader> {
+        let readahead = Readahead::new(&state.pool.env, share_of(state.memory));
+        Arc::new(Reader {
+            pool: state.pool.clone(),
+            state: state.clone(),
+            damage: damage.clone(),
+            readahead,
+            reads: 0.into(),
+        })
+    }
+    /// Up to `len` bytes from `offset`: all of them verified, or an error.
+    pub fn read(
+        self: &Arc<Self>,
         moment: Moment,
         ino: Ino,
         offset: u64,
         len: usize,
-    ) -> Result<(Range<u64>, RangeMap<Part>)> {
-        let view = self.view(moment)?;
-        let is_present = view.snapshot.is_none();
-        let size =
-            if is_present { self.size(ino)? } else { view.file_size(ino).ok_or(StoreError::NoSuchFile)? };
-        let range = offset..size.min(offset.saturating_add(len as u64)).max(offset);
-        let mut parts = stored_parts(view, ino, range.clone(), |id| view.tree.segments.get(id).cloned())?;
-        for (offset, bytes) in self.unwritten(ino, range.clone()).filter(|_| is_present) {
-            parts.insert(offset, Part::Memory(bytes), &mut |_, _, _| {});
-        }
-        Ok((range, parts))
-    }
-}
-
-impl Store {
-    /// Up to `len` bytes from `offset`: all of them verified, or an error.
-    pub fn read(&self, moment: Moment, ino: Ino, offset: u64, len: usize, urgency: Urgency) -> Result<Bytes> {
-        self.activity.fetch_add(1, Ordering::Relaxed);
+        urgency: Urgency,
+    ) -> Result<Bytes> {
+        self.reads.fetch_add(1, Ordering::Relaxed);
         self.read_ahead(moment, ino, offset, len);
-        self.read_located(|| self.state.read().locate(moment, ino, offset, len), urgency)
+        self.read_located(|| locate(&self.state.read(), moment, ino, offset, len), urgency)
     }
 
     /// Reads the range that `locate` gives, and asks it again if a segment changes under the read.
     pub(in crate::store) fn read_located(
-        &self,
+        self: &Arc<Self>,
         locate: impl Fn() -> Result<(Range<u64>, RangeMap<Part>)>,
         urgency: Urgency,
     ) -> Result<Bytes> {
@@ -166,7 +170,7 @@ impl Store {
 
     /// Puts `parts` together, or gives the segment that could not be read.
     fn join(
-        &self,
+        self: &Arc<Self>,
         range: Range<u64>,
         parts: &RangeMap<Part>,
         urgency: Urgency,
@@ -202,8 +206,8 @@ impl Store {
         // Scattered extents are read side by side.
         let start = |stretch: &Stretch| {
             (stretches.len() > 2).then(|| {
-                let (store, segment, range) = (self.handle(), stretch.segment.clone(), stretch.range.clone());
-                self.readahead.scatter.call(move || store.read_segment(&segment, range, Urgency::Foreground))
+                let (reader, segment, range) = (self.clone(), stretch.segment.clone(), stretch.range.clone());
+                self.readahead.scatter.call(move || reader.read_segment(&segment, range, Urgency::Foreground))
             })
         };
         for (stretch, started) in stretches.iter().zip(stretches.iter().map(start).collect::<Vec<_>>()) {
@@ -238,4 +242,26 @@ impl Store {
         self.damage.report_read(segment, &range, result.as_ref().err().map_or(&[], Vec::as_slice), &findings);
         result.ok()
     }
+}
+
+/// Where up to `len` bytes of a file are now. What is left out of their range reads as zeros.
+fn locate(
+    files: &Files,
+    moment: Moment,
+    ino: Ino,
+    offset: u64,
+    len: usize,
+) -> Result<(Range<u64>, RangeMap<Part>)> {
+    let view = files.view(moment)?;
+    let is_present = view.snapshot.is_none();
+    let size =
+        if is_present { files.size(ino)? } else { view.file_size(ino).ok_or(StoreError::NoSuchFile)? };
+    let range = offset..size.min(offset.saturating_add(len as u64)).max(offset);
+    let mut parts = stored_parts(view, ino, range.clone(), |id| view.tree.segments.get(id).cloned())?;
+    if is_present {
+        for (offset, bytes) in files.unwritten(ino, range.clone()) {
+            parts.insert(offset, Part::Memory(bytes), &mut |_, _, _| {});
+        }
+    }
+    Ok((range, parts))
 }

@@ -15,8 +15,7 @@ use crate::meta::snapshots::{Moment, View};
 use crate::meta::{Extent, Ino};
 use crate::pool::{Env, Tuning};
 use crate::segment::{Segment, SegmentId, Urgency};
-use crate::store::Store;
-use crate::store::files::Files;
+use crate::store::read::Reader;
 
 /// Extents with less than this between them are read at once, as long as they make up half of the request.
 const MAX_GAP: usize = 128 << 10;
@@ -72,72 +71,14 @@ impl Readahead {
     }
 }
 
-impl Files {
-    /// Where a read begins, if that is in a segment with shards.
-    fn place_of(&self, view: View, ino: Ino, offset: u64, len: usize) -> Option<Place> {
-        let segments = &self.tree().segments;
-        let (_, extent) = view.extents(ino, offset..offset.checked_add(len as u64)?).next()?;
-        segments.get(extent.segment)?;
-        let before =
-            Place::is_near_start(extent.range().start).then(|| segments.before(extent.segment)).flatten();
-        Some(Place {
-            segment: extent.segment,
-            range: extent.range(),
-            follows: before.map(|segment| (segment.id, segment.len() as usize)),
-            begins_file: offset == 0,
-        })
-    }
-
-    /// What holds `range` of a file.
-    fn wanted_of_file(&self, view: View, ino: Ino, range: Range<u64>) -> Wanted {
-        let mut extents: Vec<(u64, Extent)> = view.extents(ino, range).take(MAX_EXTENTS).collect();
-        extents.sort_unstable_by_key(|(_, extent)| (extent.segment, extent.at));
-        // Each with the first offset that needs it, and the bytes in it that are wanted.
-        let mut stretches: Vec<(u64, SegmentId, Range<usize>, usize)> = Vec::new();
-        for (offset, extent) in extents {
-            let next = extent.range();
-            match stretches.last_mut() {
-                Some((first, segment, range, wanted))
-                    if *segment == extent.segment
-                        && next.start <= range.end + MAX_GAP
-                        && next.end - range.start <= 2 * (*wanted + next.len()).max(MAX_GAP / 16) =>
-                {
-                    *first = offset.min(*first);
-                    range.end = range.end.max(next.end);
-                    *wanted += next.len();
-                }
-                _ => stretches.push((offset, extent.segment, next.clone(), next.len())),
-            }
-        }
-        stretches.sort_unstable_by_key(|stretch| stretch.0);
-        let stored = |(_, id, range, _)| Some((self.tree().segments.get(id)?.clone(), range));
-        stretches.into_iter().filter_map(stored).collect()
-    }
-
-    /// What holds `range`, counted from the start of `first` through the segments after it.
-    fn wanted_of_segments(&self, first: SegmentId, range: Range<u64>) -> Wanted {
-        let mut wanted = Vec::new();
-        let mut range = range.start as usize..range.end as usize;
-        for (segment, _) in self.tree().segments.iter_from(first).take(MAX_SEGMENTS) {
-            let len = segment.len() as usize;
-            wanted.extend((range.start < len).then(|| (segment.clone(), range.start..range.end.min(len))));
-            range = range.start.saturating_sub(len)..range.end.saturating_sub(len);
-            if range.is_empty() {
-                break;
-            }
-        }
-        wanted
-    }
-}
-
-impl Store {
+impl Reader {
     /// Notes a read, and starts fetching what its reader is likely to want next.
-    pub(in crate::store) fn read_ahead(&self, moment: Moment, ino: Ino, offset: u64, len: usize) {
+    pub(in crate::store) fn read_ahead(self: &Arc<Self>, moment: Moment, ino: Ino, offset: u64, len: usize) {
         let state = self.state.read();
         let (lead, longest) = self.readahead.bounds(state.layout.tuning);
         let Ok(view) = state.view(moment) else { return };
         let size = view.file_size(ino).unwrap_or(0);
-        let place = state.place_of(view, ino, offset, len);
+        let place = place_of(view, ino, offset, len);
         let mut readers = self.readahead.readers.lock();
         let in_file = readers.follow_stream(lead, ino, offset, len, size);
         let is_near_end = size.saturating_sub(offset) <= lead.each / 4;
@@ -146,10 +87,10 @@ impl Store {
         drop(readers);
         // Each with how far past its end a request may go.
         let in_file = in_file.map(|(range, window)| {
-            (state.wanted_of_file(view, ino, range.clone()), window, size.saturating_sub(range.end))
+            (wanted_of_file(view, ino, range.clone()), window, size.saturating_sub(range.end))
         });
         let in_segments = in_segments
-            .map(|(segment, (range, window))| (state.wanted_of_segments(segment, range), window, window));
+            .map(|(segment, (range, window))| (wanted_of_segments(view, segment, range), window, window));
         drop(state);
         for (wanted, window, beyond) in in_file.into_iter().chain(in_segments) {
             let longest = longest.min(window as usize / 2).max(1);
@@ -160,7 +101,13 @@ impl Store {
         }
     }
 
-    fn prefetch(&self, segment: &Arc<Segment>, range: Range<usize>, longest: usize, may_round_up: bool) {
+    fn prefetch(
+        self: &Arc<Self>,
+        segment: &Arc<Segment>,
+        range: Range<usize>,
+        longest: usize,
+        may_round_up: bool,
+    ) {
         let ahead = &self.readahead;
         let data = (0..segment.code.shape.data).collect();
         let is_degraded = !segment.unavailable(&self.pool).intersection(data).is_empty();
@@ -180,11 +127,11 @@ impl Store {
             drop(cache);
             drop(evicted);
             for (promise, gap) in gaps {
-                let (store, segment) = (self.handle(), segment.clone());
+                let (reader, segment) = (self.clone(), segment.clone());
                 let decoded = if together { gap.len() } else { 8 * gap.len() };
                 ahead.workers.spawn(move || {
-                    let _loan = is_degraded.then(|| store.readahead.decoding.take(decoded));
-                    if let Some(verified) = store.read_segment(&segment, gap, Urgency::Ahead) {
+                    let _loan = is_degraded.then(|| reader.readahead.decoding.take(decoded));
+                    if let Some(verified) = reader.read_segment(&segment, gap, Urgency::Ahead) {
                         promise.keep(Arc::new(verified));
                     }
                 });
@@ -192,4 +139,60 @@ impl Store {
             at = end;
         }
     }
+}
+
+/// Where a read begins, if that is in a segment with shards.
+fn place_of(view: View, ino: Ino, offset: u64, len: usize) -> Option<Place> {
+    let segments = &view.tree.segments;
+    let (_, extent) = view.extents(ino, offset..offset.checked_add(len as u64)?).next()?;
+    segments.get(extent.segment)?;
+    let before =
+        Place::is_near_start(extent.range().start).then(|| segments.before(extent.segment)).flatten();
+    Some(Place {
+        segment: extent.segment,
+        range: extent.range(),
+        follows: before.map(|segment| (segment.id, segment.len() as usize)),
+        begins_file: offset == 0,
+    })
+}
+
+/// What holds `range` of a file.
+fn wanted_of_file(view: View, ino: Ino, range: Range<u64>) -> Wanted {
+    let mut extents: Vec<(u64, Extent)> = view.extents(ino, range).take(MAX_EXTENTS).collect();
+    extents.sort_unstable_by_key(|(_, extent)| (extent.segment, extent.at));
+    // Each with the first offset that needs it, and the bytes in it that are wanted.
+    let mut stretches: Vec<(u64, SegmentId, Range<usize>, usize)> = Vec::new();
+    for (offset, extent) in extents {
+        let next = extent.range();
+        match stretches.last_mut() {
+            Some((first, segment, range, wanted))
+                if *segment == extent.segment
+                    && next.start <= range.end + MAX_GAP
+                    && next.end - range.start <= 2 * (*wanted + next.len()).max(MAX_GAP / 16) =>
+            {
+                *first = offset.min(*first);
+                range.end = range.end.max(next.end);
+                *wanted += next.len();
+            }
+            _ => stretches.push((offset, extent.segment, next.clone(), next.len())),
+        }
+    }
+    stretches.sort_unstable_by_key(|stretch| stretch.0);
+    let stored = |(_, id, range, _)| Some((view.tree.segments.get(id)?.clone(), range));
+    stretches.into_iter().filter_map(stored).collect()
+}
+
+/// What holds `range`, counted from the start of `first` through the segments after it.
+fn wanted_of_segments(view: View, first: SegmentId, range: Range<u64>) -> Wanted {
+    let mut wanted = Vec::new();
+    let mut range = range.start as usize..range.end as usize;
+    for (segment, _) in view.tree.segments.iter_from(first).take(MAX_SEGMENTS) {
+        let len = segment.len() as usize;
+        wanted.extend((range.start < len).then(|| (segment.clone(), range.start..range.end.min(len))));
+        range = range.start.saturating_sub(len)..range.end.saturating_sub(len);
+        if range.is_empty() {
+            break;
+        }
+    }
+    wanted
 }

@@ -256,8 +256,8 @@ impl Store {
         loop {
             for (source, group) in groups.by_ref().take(at_once - under_way.len()) {
                 let span = group[0].from.range().start..group[group.len() - 1].from.range().end;
-                let (store, segment) = (self.handle(), source.clone());
-                let read = workers.call(move || store.read_segment(&segment, span, Urgency::Background));
+                let (reader, segment) = (self.reader.clone(), source.clone());
+                let read = workers.call(move || reader.read_segment(&segment, span, Urgency::Background));
                 under_way.push_back((source, group, read));
             }
             let Some((source, group, read)) = under_way.pop_front() else { return copied };
@@ -267,7 +267,7 @@ impl Store {
                 // Damage in a gap, or in a neighbour, must not hold this range back.
                 let is_worth_a_try = together.is_none() && group.len() > 1;
                 let alone = is_worth_a_try
-                    .then(|| self.read_segment(source, range.clone(), Urgency::Background))
+                    .then(|| self.reader.read_segment(source, range.clone(), Urgency::Background))
                     .flatten();
                 let Some(verified) = together.as_ref().or(alone.as_ref()) else {
                     left.sources.extend((left.sources.last() != Some(&source.id)).then_some(source.id));
