@@ -22,13 +22,13 @@ use std::sync::{Arc, Weak};
 
 use crate::base::budget::{Budget, Loan};
 use crate::base::sync::{MappedReadGuard, Mutex, MutexGuard, ReadGuard};
-use crate::base::workers::Workers;
 use crate::meta::{Journal, Settings, Tree};
 use crate::pool::{Pool, Tuning};
 use crate::segment::{Segment, SegmentId};
 use crate::store::read::Reader;
 use crate::store::read::damage::Damage;
 use crate::store::upkeep::removal::Removals;
+use crate::store::write::seal::Sealer;
 pub use error::{Result, StoreError};
 pub use files::Files;
 pub use log::hold::CommitHold;
@@ -57,13 +57,10 @@ pub struct Store {
     maintenance: Mutex<()>,
     /// How many wait for that turn.
     awaiting_maintenance: AtomicUsize,
-    /// Written bytes that are not yet in shards.
-    write_buffers: Arc<Budget>,
     /// Shards being encoded, rebuilt or checked.
     pub workspace: Arc<Budget>,
     fetches: Arc<Budget>,
-    sealers: Workers,
-    sync_group: Mutex<write::seal::SyncGroup>,
+    sealer: Arc<Sealer>,
     pub reader: Arc<Reader>,
     pub removals: Arc<Removals>,
     passed_over: upkeep::victims::PassedOver,
@@ -85,17 +82,16 @@ impl Store {
         let removals = Removals::new(&state);
         let damage = Damage::new(&state, &workspace);
         let reader = Reader::new(&state, &damage);
+        let sealer = Sealer::new(&state, &workspace);
         let store = Arc::new_cyclic(|me| Store {
             state,
             committer: Mutex::new(log::commit::Committer::new(journal)),
             waiters: log::waiters::Waiters::new(&pool.env),
             maintenance: Mutex::default(),
             awaiting_maintenance: 0.into(),
-            write_buffers: Budget::new(share_of(memory)),
             workspace,
             fetches: Budget::new(2),
-            sealers: pool.env.workers("seal", 3),
-            sync_group: Mutex::default(),
+            sealer,
             reader,
             removals,
             passed_over: Default::default(),
@@ -106,7 +102,7 @@ impl Store {
         });
         let me = store.me.clone();
         store.state.follow_up_with(move |follow_up| match (follow_up, me.upgrade()) {
-            (FollowUp::Seal(closed), Some(store)) => store.start_seals(closed),
+            (FollowUp::Seal(closed), Some(store)) => store.sealer.start(closed),
             (FollowUp::WakeWaiters, Some(store)) => store.wake_waiters(),
             (_, None) => {}
         });

@@ -104,8 +104,8 @@ impl Committer {
         self.acknowledged
     }
 
-    pub fn staged_copies(&self) -> usize {
-        self.staged_copies
+    pub fn seal_staged(&self, store: &Store) {
+        store.sealer.seal_staged(self.staged_copies);
     }
 
     pub fn ask_for_checkpoint(&mut self) {
@@ -213,7 +213,7 @@ impl Committer {
             self.journal.finish_checkpoint();
         }
         if staging_overflows || (is_oversized && !self.journal.checkpoint_is_running()) {
-            store.seal_staged(self);
+            self.seal_staged(store);
         }
     }
 

@@ -171,7 +171,7 @@ impl Store {
     pub fn seal_everything(&self) -> Result<()> {
         self.sync()?;
         self.state.check_writable()?;
-        self.seal_staged(&self.committer.lock());
+        self.committer.lock().seal_staged(self);
         self.sync()
     }
 

@@ -156,7 +156,7 @@ impl Store {
         if !self.is_writable() {
             return;
         }
-        self.seal_staged(&committer);
+        committer.seal_staged(self);
         let mut state = self.state.edit();
         self.damage.record_errors(&mut state);
         // A short journal makes the next mount quick.

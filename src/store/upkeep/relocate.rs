@@ -146,7 +146,7 @@ impl Store {
             .transpose()?;
         let shards = placed
             .as_ref()
-            .map_or_else(|| self.memory_to_pack(len), |target| target.segment().stored_bytes());
+            .map_or_else(|| self.sealer.memory_to_pack(len), |target| target.segment().stored_bytes());
         let loan = self.workspace.take(shards + len);
         let mut data = Buffer::new(len);
         data.fill(0);
@@ -163,7 +163,7 @@ impl Store {
                 // At a high level one segment takes a minute.
                 let haste = || if self.is_maintenance_awaited() { Haste::Stop } else { Haste::None };
                 let Packed { content, form, range } =
-                    self.pack(&Unpacked { content, files }, 0, level, &haste)?;
+                    self.sealer.pack(&Unpacked { content, files }, 0, level, &haste)?;
                 for (source, moves) in &mut copied {
                     if moves.iter().any(|moved| moved.to + moved.from.len > range.end) {
                         left.unfinished.push(source.id);
@@ -217,7 +217,7 @@ impl Store {
         form: Option<Arc<Form>>,
     ) -> Result<NewSegment> {
         let state = &mut *self.state.edit();
-        let (segment, _) = self.place(state, packed_len, form)?;
+        let (segment, _) = self.sealer.place(state, packed_len, form)?;
         let stays_out = purpose == Purpose::Extract || grows(state.tree(), sources, &segment);
         let is_emptied = |(source, moves): &Source| {
             let moved: u64 = moves.iter().map(|moved| u64::from(moved.from.len)).sum();

@@ -4,22 +4,10 @@ use std::cmp::Reverse;
 
 use super::pack::Packer;
 use crate::meta::{Extent, Ino, Op, Time};
-use crate::segment::{BLOCK, MAX_SEGMENT, SegmentId};
+use crate::segment::{MAX_SEGMENT, SegmentId};
 use crate::store::files::Files;
 
 impl Files {
-    /// How much data may wait to be compressed.
-    pub(in crate::store) fn compressor_lead(&self) -> u64 {
-        match self.tree().compression.level() {
-            level @ 1.. if self.layout.is_timed => self.forecast.lead(level),
-            _ => u64::MAX,
-        }
-    }
-
-    /// The written data that is sent off at once. For a slow compressor that is less than a full segment.
-    fn closing_len(&self) -> u64 {
-        (self.fill_len() as u64).min(self.compressor_lead() / 2 / BLOCK as u64 * BLOCK as u64)
-    }
     /// Closes one segment with as much of `files` as fits.
     pub(in crate::store) fn close_segment(&mut self, files: &[Ino]) {
         let packer = Packer::new(0, self.closing_len() as usize);

@@ -3,6 +3,7 @@
 pub mod buffers;
 pub mod flush;
 pub mod forecast;
+pub mod pacing;
 pub mod pack;
 pub mod packing;
 pub mod seal;
@@ -33,23 +34,6 @@ struct Charged {
 impl AsRef<[u8]> for Charged {
     fn as_ref(&self) -> &[u8] {
         &self.bytes
-    }
-}
-
-impl Files {
-    /// Whether a write to `ino` should wait for a link or for the compressor. The buffers would take minutes of
-    /// either, which a crash would lose and an unmount wait for. A file that has no part in the backlog need not wait.
-    fn is_too_far_ahead(&self, ino: Ino) -> bool {
-        let has_part = |little: u64| {
-            !matches!(self.sealing.of_file(ino), Awaited::Nothing) || self.buffers.bytes() >= little
-        };
-        let full = self.layout.sizes.data as u64;
-        if self.layout.tuning.paces_writers && self.sealing.is_backed_up(full * 3 / 2) && has_part(full) {
-            return true;
-        }
-        let lead = self.compressor_lead();
-        let writing = self.sealing.bytes_being_written();
-        writing > 0 && writing + self.buffers.bytes() >= lead && has_part(lead / 8)
     }
 }
 
@@ -91,7 +75,7 @@ impl Store {
         let cost = buffer::footprint(data.len()) + PER_PIECE;
         let mut wait = Duration::ZERO;
         let _loan = loop {
-            if let Some(loan) = self.write_buffers.take_within(cost, wait) {
+            if let Some(loan) = self.sealer.write_buffers.take_within(cost, wait) {
                 break loan;
             }
             self.state.check_writable()?;

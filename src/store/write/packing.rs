@@ -8,11 +8,9 @@ use std::sync::Arc;
 use std::time::Instant;
 
 use crate::meta::{Extent, Ino, Move, Tree};
-use crate::segment::{self, BLOCK, Compressed, Content, Effort, Form, Haste, Span};
-use crate::store::{Files, Result, Store};
-
-/// With less room than this many segments, no more data is gathered than one surely holds.
-const AMPLE_SEGMENTS: u64 = 32;
+use crate::segment::{self, Compressed, Content, Effort, Form, Haste, Span};
+use crate::store::Result;
+use crate::store::write::seal::Sealer;
 
 /// Where a range of a file lies in the data.
 #[derive(Clone, Copy, Debug)]
@@ -75,28 +73,11 @@ fn spans(tree: &Tree, files: &[Placed], range: &Range<u32>) -> Vec<Span> {
     files.chunk_by(follows).map(span).collect()
 }
 
-impl Files {
-    /// The data that fills a segment, if it shrinks nearly as the last did. Runs then stay long.
-    pub(in crate::store) fn fill_len(&self) -> usize {
-        let full = self.layout.sizes.data;
-        if self.tree().compression.level() == 0 || self.room() < AMPLE_SEGMENTS * full as u64 {
-            return full;
-        }
-        (self.forecast.data_for(full) / BLOCK * BLOCK).clamp(full, self.layout.sizes.longest_fill)
-    }
-}
-
-impl Store {
+impl Sealer {
     /// The segment that begins at `start` of the data.
-    pub(in crate::store) fn pack(
-        &self,
-        data: &Unpacked,
-        start: u32,
-        level: u8,
-        haste: &dyn Fn() -> Haste,
-    ) -> Result<Packed> {
+    pub fn pack(&self, data: &Unpacked, start: u32, level: u8, haste: &dyn Fn() -> Haste) -> Result<Packed> {
         let rest = start..data.content.len();
-        let spans = if level > 0 { spans(&self.tree(), &data.files, &rest) } else { Vec::new() };
+        let spans = if level > 0 { spans(&self.state.tree(), &data.files, &rest) } else { Vec::new() };
         let room = self.state.full_segment().0;
         let effort = Effort { level, room, frames: self.pool.env.limits.frames(), haste };
         let began = Instant::now();
@@ -114,7 +95,8 @@ impl Store {
     }
 
     /// For the packed bytes and the shards of one segment of `len` bytes of data.
-    pub(in crate::store) fn memory_to_pack(&self, len: usize) -> usize {
-        (len.min(self.state.full_segment().0) as f64 * (1.0 + self.shape().overhead())) as usize
+    pub fn memory_to_pack(&self, len: usize) -> usize {
+        (len.min(self.state.full_segment().0) as f64 * (1.0 + self.state.read().layout.code.shape.overhead()))
+            as usize
     }
 }

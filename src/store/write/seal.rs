@@ -10,21 +10,25 @@ use std::time::Instant;
 use super::forecast::LEAD;
 use super::packing::{Packed, Placed, Unpacked, cut_move};
 use super::sealing::{SealId, Stored};
+use crate::base::budget::Budget;
+use crate::base::sync::Mutex;
+use crate::base::workers::Workers;
 use crate::meta::{Extent, Move, Reference};
 use crate::pool::{Amount, Demand, DiskId, Pool, Roles, Room};
 use crate::segment::{Content, Form, Haste, Segment};
 use crate::store::files::Files;
-use crate::store::log::commit::Committer;
 use crate::store::space::claims::{Claimant, Drafted, NewSegment};
+use crate::store::state::State;
 use crate::store::upkeep::victims::live_ranges;
-use crate::store::{Result, Store, StoreError};
+use crate::store::write::sizes::share_of;
+use crate::store::{Result, StoreError};
 
 /// The most segments that share their syncs.
-const LARGEST_SYNC_GROUP: usize = 4;
+pub const LARGEST_SYNC_GROUP: usize = 4;
 
 /// The seals that share their syncs.
 #[derive(Default)]
-pub struct SyncGroup {
+struct SyncGroup {
     /// How many are still to be drafted.
     expected: usize,
     drafted: Vec<(SealId, Drafts)>,
@@ -54,16 +58,6 @@ impl Attempt {
     }
 }
 
-impl Files {
-    /// Whether a closed segment waits for others to share its syncs. A short one may have an fsync
-    /// waiting, and on a pool that is nearly full a writer may be waiting to learn what is left.
-    pub(in crate::store) fn may_share_syncs(&self, data: &Unpacked) -> bool {
-        let full = self.layout.sizes.data;
-        let is_ample = self.room() >= (4 * LARGEST_SYNC_GROUP * full) as u64;
-        data.content.len() as usize >= full && is_ample && self.layout.tuning.shares_syncs
-    }
-}
-
 /// A segment that is to be written.
 pub struct Closed {
     pub id: SealId,
@@ -72,9 +66,29 @@ pub struct Closed {
     pub at: Instant,
 }
 
-impl Store {
+pub struct Sealer {
+    pub(super) pool: Arc<Pool>,
+    pub(super) state: Arc<State>,
+    workspace: Arc<Budget>,
+    /// Written bytes that are not yet in shards.
+    pub(super) write_buffers: Arc<Budget>,
+    workers: Workers,
+    sync_group: Mutex<SyncGroup>,
+}
+
+impl Sealer {
+    pub fn new(state: &Arc<State>, workspace: &Arc<Budget>) -> Arc<Sealer> {
+        Arc::new(Sealer {
+            pool: state.pool.clone(),
+            state: state.clone(),
+            workspace: workspace.clone(),
+            write_buffers: Budget::new(share_of(state.memory)),
+            workers: state.pool.env.workers("seal", 3),
+            sync_group: Mutex::default(),
+        })
+    }
     /// A segment in the pool's code with its disks, and how many of those can take their shard.
-    pub(in crate::store) fn place(
+    pub fn place(
         &self,
         state: &mut Files,
         packed_len: u32,
@@ -114,18 +128,16 @@ impl Store {
         if rooms.len() < data { Err(StoreError::NoSpace) } else { Ok((segment, rooms.len())) }
     }
 
-    pub(in crate::store) fn start_seals(&self, closed: Vec<Closed>) {
-        let sharing = closed.iter().filter(|closed| closed.shares_syncs).count();
-        if sharing > 0 {
-            self.sync_group.lock().expected += sharing;
-        }
+    pub fn start(self: &Arc<Self>, closed: Vec<Closed>) {
+        self.sync_group.lock().expected += closed.iter().filter(|closed| closed.shares_syncs).count();
         for Closed { id, data, shares_syncs, at } in closed {
-            let store = self.handle();
-            self.sealers.spawn(move || {
+            let sealer = self.clone();
+            self.workers.spawn(move || {
                 if shares_syncs {
-                    store.seal_in_sync_group(id, data, at);
+                    sealer.seal_in_sync_group(id, data, at);
                 } else {
-                    store.finish_seal(id, store.write_segments(&data, at, |segment| segment.code.shape.data));
+                    sealer
+                        .finish_seal(id, sealer.write_segments(&data, at, |segment| segment.code.shape.data));
                 }
             });
         }
@@ -201,7 +213,7 @@ impl Store {
         needed: impl Fn(&Segment) -> usize,
         write: impl Fn(NewSegment, Attempt, &Content) -> Result<T>,
     ) -> Result<Vec<(Range<u32>, T)>> {
-        let level = self.tree().compression.level();
+        let level = self.state.tree().compression.level();
         // The forecast was wrong, as when text follows zeros. Being durable in time comes before being small.
         let haste =
             || if self.pool.env.timed && closed.elapsed() > LEAD { Haste::Hurry } else { Haste::None };
@@ -231,15 +243,15 @@ impl Store {
         })
     }
 
-    /// Moves the staged bytes into a segment with shards, unless that would leave them on fewer disks.
-    /// Only a commit stages, so holding the committer keeps them as they are.
+    /// Moves the staged bytes into a segment with shards, unless that would leave them on fewer disks than their `copies`.
+    /// Only a commit stages, so the committer, who calls this, keeps them as they are.
     ///
     /// The segment gets a new id: a crash may bring the staged one back, to be filled with other bytes.
-    pub(in crate::store) fn seal_staged(&self, committer: &Committer) {
-        let Some((staged, content)) = self.tree().segments.staged.clone() else { return };
+    pub fn seal_staged(&self, copies: usize) {
+        let Some((staged, content)) = self.state.tree().segments.staged.clone() else { return };
         let needed = |segment: &Segment| {
             let shape = segment.code.shape;
-            committer.staged_copies().clamp(shape.data, shape.shards())
+            copies.clamp(shape.data, shape.shards())
         };
         let placed = |found: Reference| Placed {
             ino: found.ino,
@@ -248,8 +260,10 @@ impl Store {
             len: found.extent.len,
             has_shrunk: false,
         };
-        let data =
-            Unpacked { files: live_ranges(&self.tree(), staged).into_iter().map(placed).collect(), content };
+        let data = Unpacked {
+            files: live_ranges(&self.state.tree(), staged).into_iter().map(placed).collect(),
+            content,
+        };
         let Ok(segments) = self.write_segments(&data, Instant::now(), needed) else { return };
         let whole = Move { from: Extent { segment: staged, at: 0, len: data.content.len() }, to: 0 };
         let state = &mut *self.state.edit();
