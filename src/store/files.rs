@@ -9,6 +9,7 @@ use std::time::Instant;
 
 use bytes::Bytes;
 
+use super::accesses::Accesses;
 use super::layout::Layout;
 use super::log::epoch::WriterEpoch;
 use super::log::ledger::Ledger;
@@ -42,7 +43,7 @@ pub struct Files {
     /// Seals that must have landed before the next commit.
     pub(super) required: BTreeMap<Ino, Awaited>,
     /// Access times that the tree does not have yet.
-    pub(super) accesses: BTreeMap<Ino, Time>,
+    pub(super) accesses: Accesses,
     pub(super) layout: Layout,
     pub(super) account: Account,
     pub(super) forecast: Forecast,
@@ -69,7 +70,7 @@ impl Files {
             sealing: Sealing::new(env.clock.clone()),
             urgent: BTreeSet::new(),
             required: BTreeMap::new(),
-            accesses: BTreeMap::new(),
+            accesses: Accesses::default(),
             layout,
             account,
             forecast: Forecast::new(),
@@ -142,6 +143,24 @@ impl Files {
         self.buffers.record_write_time(ino, &mut self.ledger);
     }
 
+    pub fn note_access(&mut self, ino: Ino, time: Time) {
+        self.accesses.note(ino, time, &mut self.ledger);
+    }
+
+    /// The time of a file's last access, if that is later than what the tree says.
+    pub fn access_time(&self, ino: Ino) -> Option<Time> {
+        self.accesses.of(ino)
+    }
+
+    /// Moves it into the tree, ahead of a change that sets times.
+    pub fn record_access_time(&mut self, ino: Ino) {
+        self.accesses.record(ino, &mut self.ledger);
+    }
+
+    pub(super) fn record_some_accesses(&mut self) {
+        self.accesses.record_some(&mut self.ledger);
+    }
+
     /// Sets the change time.
     pub fn mark_changed(&mut self, ino: Ino, time: Time) {
         self.record_write_time(ino);
@@ -188,11 +207,25 @@ impl Files {
 
     pub fn evict(&mut self, ino: Ino) {
         self.discard_unwritten(ino, 0..u64::MAX);
-        self.accesses.remove(&ino);
+        self.accesses.forget(ino);
         self.record(Op::Evict { ino });
     }
 
     pub fn view(&self, moment: Moment) -> Result<View<'_>> {
         self.tree().view(moment).ok_or(StoreError::NoSuchFile)
+    }
+
+    pub(super) fn evict_left_open(&mut self) {
+        for ino in std::mem::take(&mut self.left_open) {
+            let is_empty = self.tree().directory(ino).is_none_or(|directory| directory.is_empty());
+            if is_empty && self.tree().orphans.contains(&ino) {
+                self.evict(ino);
+            }
+        }
+    }
+
+    /// Whether any bytes that were written are not in the tree yet.
+    pub fn has_unwritten(&self) -> bool {
+        self.buffers.file_count() > 0 || self.sealing.inos().next().is_some()
     }
 }

@@ -2,13 +2,6 @@
 
 use super::{Cost, Files, Patience, Result, Store, StoreError};
 
-impl Files {
-    /// Whether any bytes that were written are not in the tree yet.
-    pub fn has_unwritten(&self) -> bool {
-        self.buffers.file_count() > 0 || self.sealing.inos().next().is_some()
-    }
-}
-
 impl Store {
     /// Runs `change` on a tree that has all that was written before, and nothing of what is written
     /// after. It is committed when this returns.

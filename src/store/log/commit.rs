@@ -10,7 +10,6 @@ use crate::meta::{Ino, Journal, Op, Tree};
 use crate::pool::{DiskId, Position, WriteRule};
 use crate::store::files::{Files, Gate};
 use crate::store::state::Edit;
-use crate::store::write::sealing::Awaited;
 use crate::store::{Result, Store, StoreError};
 
 /// After this many waits for seals that new changes keep requiring, a commit holds changes back.
@@ -58,26 +57,6 @@ impl Drop for Pause<'_> {
         }
         drop(state);
         self.0.state.progress.raise();
-    }
-}
-
-impl Files {
-    /// The seals that the next cut has to wait for.
-    fn required_seals(&mut self) -> Vec<Awaited> {
-        self.required.retain(|_, seals| self.sealing.outcome(*seals) != Some(Ok(())));
-        self.required.values().copied().collect()
-    }
-
-    pub(in crate::store) fn requires_seals(&self) -> bool {
-        self.required.values().any(|&seals| self.sealing.outcome(seals) != Some(Ok(())))
-    }
-
-    fn urgent_files(&self) -> Vec<Ino> {
-        self.urgent.iter().copied().collect()
-    }
-
-    fn has_changes(&mut self) -> bool {
-        self.ledger.log_len() > 0 || !self.urgent.is_empty() || !self.required_seals().is_empty()
     }
 }
 

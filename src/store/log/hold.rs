@@ -5,7 +5,7 @@ use super::epoch::WriterEpoch;
 use crate::base::sync::MutexGuard;
 use crate::meta::Settings;
 use crate::pool::{DiskId, EpochStart, Majority, Position, Room};
-use crate::store::files::{Files, Gate};
+use crate::store::files::Gate;
 use crate::store::{Result, Store};
 
 /// No other commit begins while it lives.
@@ -136,17 +136,6 @@ impl CommitHold<'_> {
     /// Has the journal written to `learners` too, in place of any earlier ones.
     pub fn set_learners(&mut self, learners: Vec<DiskId>) {
         self.committer.set_learners(learners);
-    }
-}
-
-impl Files {
-    fn evict_left_open(&mut self) {
-        for ino in std::mem::take(&mut self.left_open) {
-            let is_empty = self.tree().directory(ino).is_none_or(|directory| directory.is_empty());
-            if is_empty && self.tree().orphans.contains(&ino) {
-                self.evict(ino);
-            }
-        }
     }
 }
 

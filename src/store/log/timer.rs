@@ -5,14 +5,10 @@ use std::time::Duration;
 
 use crate::base::buffer;
 use crate::pool::Drive;
-use crate::store::files::{Files, Gate};
-use crate::store::write::buffers::Summary;
-use crate::store::write::sealing::Awaited;
+use crate::store::files::Gate;
+use crate::store::write::flush::MAX_AGE;
 use crate::store::{Maintenance, Result, Scope, Store};
 
-/// With [`Store::tick`] four times a second, these keep the promises of 1 s and 5 s.
-const IDLE: Duration = Duration::from_millis(400);
-const MAX_AGE: Duration = Duration::from_millis(3500);
 /// After this much quiet, spare buffers go back to the system.
 const ASLEEP: Duration = Duration::from_secs(10);
 /// A segment that could not be written is tried again this often.
@@ -21,36 +17,6 @@ const RETRY_AFTER: Duration = Duration::from_secs(1);
 const COMMIT_STALLED_AFTER: Duration = Duration::from_secs(13);
 /// Segments count as stalled after this long, however many are queued.
 const SEAL_STALLED_AFTER: Duration = Duration::from_secs(60);
-
-impl Files {
-    /// Sends off the bytes of every file but the large ones that are filling a segment quickly.
-    /// Nothing waits for them: a segment that lands is committed by a later tick.
-    fn flush_aged(&mut self) {
-        let (small, now) = (self.layout.staged_at_once, self.clock.now());
-        let is_due =
-            |file: &Summary| file.bytes <= small || file.idle_for(now) >= IDLE || file.age(now) >= MAX_AGE;
-        let due = self.buffers.files().filter(is_due).map(|file| file.ino).collect();
-        for ino in self.close_all_but(small, due) {
-            if matches!(self.sealing.of_file(ino), Awaited::Nothing) {
-                self.require(ino);
-            }
-        }
-        // A rest that follows a segment cannot be staged before that has landed.
-        let overdue =
-            self.buffers.files().filter(|file| file.age(now) >= MAX_AGE && !self.urgent.contains(&file.ino));
-        let overdue = overdue.map(|file| file.ino).collect();
-        if self.sealing.failing_for().is_none() {
-            self.close_all_but(0, overdue);
-        }
-    }
-
-    fn commit_is_due(&self) -> bool {
-        let (log_age, now) = (self.ledger.log_age(), self.clock.now());
-        let overdue = log_age >= Some(MAX_AGE) || self.buffers.files().any(|file| file.age(now) >= MAX_AGE);
-        let changed = self.buffers.file_count() > 0 || log_age >= Some(IDLE);
-        overdue || (changed && now - self.last_change >= IDLE)
-    }
-}
 
 impl Store {
     /// The timer: commits what has waited long enough.

@@ -4,13 +4,10 @@
 //! any commit, so that a small fsync does not wait for a neighbour's large one. All that are ready
 //! then share one commit.
 
-use std::time::Duration;
-
 use crate::base::sync::{self, Mutex};
 use crate::base::workers::Workers;
 use crate::meta::Ino;
 use crate::pool::Env;
-use crate::store::files::Files;
 use crate::store::write::sealing::Awaited;
 use crate::store::{Result, Store, StoreError};
 
@@ -47,24 +44,6 @@ impl Waiters {
     }
 }
 
-impl Files {
-    /// Sends the bytes of `scope` on their way. Gives the seals that they are in, and the files with a rest.
-    fn flush(&mut self, scope: Scope) -> (Awaited, Vec<Ino>) {
-        let files = match scope {
-            Scope::Metadata => return (Awaited::Nothing, Vec::new()),
-            Scope::File(ino) => {
-                self.record_access_time(ino);
-                vec![ino]
-            }
-            Scope::Everything => self.buffered_files(),
-        };
-        self.sealing.retry(Duration::ZERO);
-        let rest = self.close_all_but(self.layout.staged_at_once, files);
-        let seals = if let Scope::File(ino) = scope { self.sealing.of_file(ino) } else { self.sealing.all() };
-        (seals, rest)
-    }
-}
-
 impl Store {
     /// Calls `done` once `scope` is durable, or cannot be made so.
     ///
@@ -72,7 +51,10 @@ impl Store {
     /// So however many wait, one thread at most is held.
     pub fn commit_then(&self, scope: Scope, done: impl FnOnce(Result<()>) + Send + 'static) {
         if scope == Scope::Everything {
-            self.record_accesses();
+            let rounds = self.state.read().accesses.rounds();
+            (0..rounds)
+                .take_while(|_| self.is_writable())
+                .for_each(|_| self.state.edit().record_some_accesses());
         }
         let (seals, rest) = self.state.edit().flush(scope);
         self.waiters.queue.lock().waiting.push(Waiter { seals, rest, done: Box::new(done) });

@@ -5,7 +5,7 @@ use super::spare::data_in;
 use crate::code::Shape;
 use crate::meta::{Holdings, Waste};
 use crate::pool::{Amount, DiskId, Membership, Room};
-use crate::store::{Files, Reach, Store};
+use crate::store::{Files, Reach, Store, TreeMemory};
 
 /// The checkpoint bytes that a buffered piece may come to take.
 const PER_PIECE: u64 = 32;
@@ -50,6 +50,10 @@ impl Files {
 
     pub(in crate::store) fn room_to_rewrite(&self, reach: Reach) -> u64 {
         self.account.room_to_rewrite(reach, self.pending(), &self.layout)
+    }
+
+    pub(super) fn tree_memory(&self) -> TreeMemory {
+        TreeMemory::of(self, self.tree().snapshots.newest().map_or(0, |_| self.tree().memory_at_stake()))
     }
 
     pub(super) fn admits(&self, cost: Cost) -> bool {

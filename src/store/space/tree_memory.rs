@@ -14,6 +14,12 @@ pub struct TreeMemory {
 }
 
 impl TreeMemory {
+    /// As it is under a snapshot, which may come to keep `at_stake`.
+    pub(super) fn of(files: &Files, at_stake: u64) -> TreeMemory {
+        let used = files.tree().memory();
+        TreeMemory { used, needed: used + used.max(at_stake), limit: files.tree_limit }
+    }
+
     pub fn is_spent(&self) -> bool {
         self.needed >= self.limit
     }
@@ -21,21 +27,6 @@ impl TreeMemory {
     /// Whether an admin should hear of it.
     pub fn is_low(&self) -> bool {
         self.needed > self.limit / 3 * 2
-    }
-}
-
-impl Files {
-    fn memory_under_a_snapshot(&self) -> TreeMemory {
-        let used = self.tree().memory();
-        TreeMemory { used, needed: used + used.max(self.tree().memory_at_stake()), limit: self.tree_limit }
-    }
-
-    pub(in crate::store) fn tree_memory(&self) -> TreeMemory {
-        if self.tree().snapshots.newest().is_some() {
-            return self.memory_under_a_snapshot();
-        }
-        let used = self.tree().memory();
-        TreeMemory { used, needed: 2 * used, limit: self.tree_limit }
     }
 }
 
@@ -51,6 +42,7 @@ impl Store {
     }
 
     pub fn has_memory_for_a_snapshot(&self) -> bool {
-        !self.state.read().memory_under_a_snapshot().is_spent()
+        let files = self.state.read();
+        !TreeMemory::of(&files, files.tree().memory_at_stake()).is_spent()
     }
 }

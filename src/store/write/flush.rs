@@ -1,11 +1,19 @@
 //! When buffered bytes leave, and whether for a segment of their own or for the log.
 
 use std::cmp::Reverse;
+use std::time::Duration;
 
 use super::pack::Packer;
 use crate::meta::{Extent, Ino, Op, Time};
 use crate::segment::{MAX_SEGMENT, SegmentId};
+use crate::store::Scope;
 use crate::store::files::Files;
+use crate::store::write::buffers::Summary;
+use crate::store::write::sealing::Awaited;
+
+/// With a tick four times a second, these keep the promises of 1 s and 5 s.
+const IDLE: Duration = Duration::from_millis(400);
+pub const MAX_AGE: Duration = Duration::from_millis(3500);
 
 impl Files {
     /// Closes one segment with as much of `files` as fits.
@@ -95,5 +103,67 @@ impl Files {
             let extent = Extent { segment, at: run.at, len: run.len };
             self.record(Op::Map { ino: run.ino, offset: run.offset, extent, shared: false });
         }
+    }
+
+    /// The seals that the next cut has to wait for.
+    pub(in crate::store) fn required_seals(&mut self) -> Vec<Awaited> {
+        self.required.retain(|_, seals| self.sealing.outcome(*seals) != Some(Ok(())));
+        self.required.values().copied().collect()
+    }
+
+    pub(in crate::store) fn requires_seals(&self) -> bool {
+        self.required.values().any(|&seals| self.sealing.outcome(seals) != Some(Ok(())))
+    }
+
+    pub(in crate::store) fn urgent_files(&self) -> Vec<Ino> {
+        self.urgent.iter().copied().collect()
+    }
+
+    pub(in crate::store) fn has_changes(&mut self) -> bool {
+        self.ledger.log_len() > 0 || !self.urgent.is_empty() || !self.required_seals().is_empty()
+    }
+
+    /// Sends the bytes of `scope` on their way. Gives the seals that they are in, and the files with a rest.
+    pub(in crate::store) fn flush(&mut self, scope: Scope) -> (Awaited, Vec<Ino>) {
+        let files = match scope {
+            Scope::Metadata => return (Awaited::Nothing, Vec::new()),
+            Scope::File(ino) => {
+                self.record_access_time(ino);
+                vec![ino]
+            }
+            Scope::Everything => self.buffered_files(),
+        };
+        self.sealing.retry(Duration::ZERO);
+        let rest = self.close_all_but(self.layout.staged_at_once, files);
+        let seals = if let Scope::File(ino) = scope { self.sealing.of_file(ino) } else { self.sealing.all() };
+        (seals, rest)
+    }
+
+    /// Sends off the bytes of every file but the large ones that are filling a segment quickly.
+    /// Nothing waits for them: a segment that lands is committed by a later tick.
+    pub(in crate::store) fn flush_aged(&mut self) {
+        let (small, now) = (self.layout.staged_at_once, self.clock.now());
+        let is_due =
+            |file: &Summary| file.bytes <= small || file.idle_for(now) >= IDLE || file.age(now) >= MAX_AGE;
+        let due = self.buffers.files().filter(is_due).map(|file| file.ino).collect();
+        for ino in self.close_all_but(small, due) {
+            if matches!(self.sealing.of_file(ino), Awaited::Nothing) {
+                self.require(ino);
+            }
+        }
+        // A rest that follows a segment cannot be staged before that has landed.
+        let overdue =
+            self.buffers.files().filter(|file| file.age(now) >= MAX_AGE && !self.urgent.contains(&file.ino));
+        let overdue = overdue.map(|file| file.ino).collect();
+        if self.sealing.failing_for().is_none() {
+            self.close_all_but(0, overdue);
+        }
+    }
+
+    pub(in crate::store) fn commit_is_due(&self) -> bool {
+        let (log_age, now) = (self.ledger.log_age(), self.clock.now());
+        let overdue = log_age >= Some(MAX_AGE) || self.buffers.files().any(|file| file.age(now) >= MAX_AGE);
+        let changed = self.buffers.file_count() > 0 || log_age >= Some(IDLE);
+        overdue || (changed && now - self.last_change >= IDLE)
     }
 }
