@@ -19,6 +19,7 @@ use crate::pool::{Discovery, Env, Limits};
 use crate::quorum::{self, Mode, NewKeys, NewRules, OpenPool, Options};
 use crate::segment::{self, Compression};
 use crate::snapshots::{Holds, Manager, Parcel, Rewind, reseal};
+use crate::store::{Scope, Until};
 
 /// What an input stands in for.
 enum Target {
@@ -78,7 +79,7 @@ fn populate(open: &Arc<OpenPool>) -> anyhow::Result<()> {
         create(&format!("{round} folder"), Node::Plain { mode: libc::S_IFDIR, device: 0 })?;
         fs.write(file, 0, &[7; 230])?;
         fs.set_xattr(file, b"user.a", b"b", SetXattr::default())?;
-        open.store().seal_everything()?;
+        open.store().log.commit(Scope::Everything, Until::InShards)?;
         fs.copy_range((file, 0), (file, 5000), 50)?;
         snapshots.create(Some(round))?;
         fs.allocate(file, 20, 200, Allocate::Zero, true)?;
@@ -88,7 +89,7 @@ fn populate(open: &Arc<OpenPool>) -> anyhow::Result<()> {
             open.set_compression(Compression::Zstd(None))?;
         }
         fs.write(file, 9000, b"staged")?;
-        open.store().sync()?;
+        open.store().log.commit(Scope::Everything, Until::Freed)?;
     }
     snapshots.create(Some("last"))?;
     Ok(snapshots.delete("new", Holds::Respected)?)
@@ -186,7 +187,7 @@ impl Fixture {
         targets.push((Target::Stream, frames));
         let locked = (Machine::new(3), Secret::new_recovery_key());
         let keys = Some(NewKeys { cipher: Cipher::Aes256Gcm, slots: vec![Wrapper::of(&locked.1)] });
-        _ = new_pool(&locked.0, &NewRules { keys, ..Default::default() }).store().close();
+        _ = new_pool(&locked.0, &NewRules { keys, ..Default::default() }).store().log.close();
         targets.push((Target::LockedLabel, payload(&first_label(&locked.0), 0).to_vec()));
         targets.push((Target::KeyFile, printed(&locked.1)));
         let mut line = Vec::new();

@@ -48,14 +48,14 @@ pub fn next_step(status: &Status, store: &Store, exposure: &Exposure) -> Option<
         "files that are deleted stay in snapshots, and `regenctl snapshot list {pool} --sizes` shows what deleting each of those would free"
     );
     let offline = status.disks.iter().find(|disk| disk.state == DiskState::Offline && !disk.leaving);
-    if let Some(disk) = offline.filter(|_| !store.is_fenced() && status.state != PoolState::Healthy) {
+    if let Some(disk) = offline.filter(|_| !store.log.is_fenced() && status.state != PoolState::Healthy) {
         return Some(format!(
             "regenctl online {pool} --disk {}, or, with a new disk in its place: regenctl rebuild {pool}",
             shell_word(&disk.path)
         ));
     }
     Some(match (status.state, out, cramped) {
-        _ if store.is_fenced() && !status.rolled_back => {
+        _ if store.log.is_fenced() && !status.rolled_back => {
             "the disks hold newer changes than this mount: unmount the pool, and mount it again".to_owned()
         }
         _ if status.disks.iter().any(is_anothers) => {
@@ -79,13 +79,13 @@ pub fn next_step(status: &Status, store: &Store, exposure: &Exposure) -> Option<
         (PoolState::Healthy, Some(spare), _) => {
             format!("regenctl remove {pool} --disk {}", shell_word(&spare.path))
         }
-        (_, _, Some(disk)) if Location::of_bucket(&disk.path).is_some() && !store.can_give_space_back() => {
+        (_, _, Some(disk)) if Location::of_bucket(&disk.path).is_some() && !store.log.can_give_space_back() => {
             format!("raise the size or quota of {}: it needs some room before the pool can commit a deletion", disk.path)
         }
         (_, _, Some(disk)) if Location::of_bucket(&disk.path).is_some() => {
             format!("make room in {}, by deleting files in the pool or raising its size or quota", disk.path)
         }
-        (_, _, Some(disk)) if !store.can_give_space_back() => format!(
+        (_, _, Some(disk)) if !store.log.can_give_space_back() => format!(
             "make room on {}, by deleting files beside the pool: it needs some before it can commit a deletion",
             disk.path
         ),

@@ -98,7 +98,7 @@ impl Costs<'_> {
         let settings = self.store().settings();
         let mut costs: Vec<String> =
             pairs.iter().filter_map(|(old, new)| self.of_place(new, settings.membership.get(*old))).collect();
-        if !pairs.is_empty() && self.0.open.why_read_only().is_some() && !self.store().is_fenced() {
+        if !pairs.is_empty() && self.0.open.why_read_only().is_some() && !self.store().log.is_fenced() {
             costs.push(
                 "the disks that are here are no majority, so whatever only the others have is given up; if those may come back, attach them first".to_owned(),
             );

@@ -47,7 +47,7 @@ impl Events {
             stalled: status.commit_stalled_seconds.is_some(),
             disks: status.disks.iter().map(|disk| (disk.path.clone(), disk.state)).collect(),
         };
-        if service.store().is_closing() || self.last.as_ref() == Some(&health) {
+        if service.store().log.is_closing() || self.last.as_ref() == Some(&health) {
             return;
         }
         // A pool that starts healthy is no news.

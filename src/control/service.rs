@@ -23,7 +23,7 @@ use crate::meta::Time;
 use crate::pool::{Drive, Member, Role};
 use crate::quorum::{Mode, OpenPool};
 use crate::snapshots::{Manager, Reading, Timer};
-use crate::store::{Scope, Store};
+use crate::store::{Scope, Store, Until};
 
 const TICK: Duration = Duration::from_millis(250);
 const PROGRESS_EVERY: Duration = Duration::from_millis(100);
@@ -120,6 +120,7 @@ impl Service {
             // The watch runs to the end: the last commit may need it to give up on a disk.
             let result = self
                 .store()
+                .log
                 .close()
                 .map_err(|error| format!("the last changes could not be committed: {error}"));
             for (keep_going, thread) in std::mem::take(&mut *self.threads.lock()) {
@@ -265,7 +266,8 @@ impl Service {
     fn commit_if_mounted(&self) -> Done {
         let is_mounted =
             || self.served.as_ref().is_some_and(|served| served.is_connected()) && !self.runner.is_stopping();
-        let committed = if is_mounted() { self.store().commit(Scope::Everything) } else { Ok(()) };
+        let committed =
+            if is_mounted() { self.store().log.commit(Scope::Everything, Until::Durable) } else { Ok(()) };
         if !is_mounted() {
             return Done::Unmounted;
         }
@@ -361,7 +363,7 @@ impl Service {
                     (None, false, false)
             });
             // If this fails the jobs may resume after a crash, which does no harm.
-            _ = self.store().commit(Scope::Metadata);
+            _ = self.store().log.commit(Scope::Metadata, Until::Durable);
         }
     }
 

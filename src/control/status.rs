@@ -217,7 +217,7 @@ fn disk_status(
             None if !open.holds_tree(member.id) => {
                 (behind, Some("its metadata is behind or damaged".to_owned()))
             }
-            None if let Some(why) = drive.trouble().filter(|_| store.stalled_for().is_some()) => {
+            None if let Some(why) = drive.trouble().filter(|_| store.log.stalled_for().is_some()) => {
                 (DiskState::Online, Some(format!("{WAITED_FOR}{why}")))
             }
             None => (DiskState::Online, shortage.map(str::to_owned)),
@@ -267,7 +267,7 @@ impl Status {
         let here = members()
             .filter(|member| member.role != Role::Spare && store.pool.drive(member.id).is_readable())
             .count();
-        let (read_only, stalled) = (open.why_read_only(), store.stalled_for());
+        let (read_only, stalled) = (open.why_read_only(), store.log.stalled_for());
         let commits = read_only.is_none() && stalled.is_none();
         let state = match () {
             () if exposure.unreadable_files() > 0 || here < settings.code.data.into() => PoolState::Failed,
@@ -299,7 +299,7 @@ impl Status {
             spare_space_short_bytes: store.spare_shortfall(&settings.membership),
             read_only,
             commit_stalled_seconds: stalled.map(|waited| waited.as_secs()),
-            rolled_back: open.options().salvage && store.is_fenced(),
+            rolled_back: open.options().salvage && store.log.is_fenced(),
             encrypted: store.pool.key.is_some(),
             compression,
             used_bytes: capacity.logical,

@@ -71,7 +71,7 @@ fn run(plan: &Plan, front: &mut Option<Front>) -> Result<()> {
         match fuse::mount(&fs, memory, &plan.mountpoint, plan.source.clone(), plan.mount_options.flags) {
             Ok(mounted) => mounted,
             Err(error) => {
-                _ = pool.store().close();
+                _ = pool.store().log.close();
                 return Err(error);
             }
         };

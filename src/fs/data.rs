@@ -51,17 +51,17 @@ impl Fs {
 
     /// Calls `done` once the file's bytes, and all names and attributes, are durable.
     pub fn sync_file(&self, ino: Ino, done: impl FnOnce(Result<()>) + Send + 'static) {
-        self.store.commit_then(Scope::File(ino), |result| done(result.map_err(FsError::from)));
+        self.store.log.commit_then(Scope::File(ino), |result| done(result.map_err(FsError::from)));
     }
 
     /// The same for the names and attributes alone.
     pub fn sync_names(&self, done: impl FnOnce(Result<()>) + Send + 'static) {
-        self.store.commit_then(Scope::Metadata, |result| done(result.map_err(FsError::from)));
+        self.store.log.commit_then(Scope::Metadata, |result| done(result.map_err(FsError::from)));
     }
 
     /// The same for every file. The space of deleted ones comes back in its own time.
     pub fn sync_all(&self, done: impl FnOnce(Result<()>) + Send + 'static) {
-        self.store.commit_then(Scope::Everything, |result| done(result.map_err(FsError::from)));
+        self.store.log.commit_then(Scope::Everything, |result| done(result.map_err(FsError::from)));
     }
 
     /// The regular files that the kernel may have pages of.

@@ -10,7 +10,7 @@ use crate::disk::Access;
 use crate::meta::Settings;
 use crate::pool::{DiskId, Drive, Errors, Lane, Role, SHARD_FOLDER};
 use crate::segment::{self, Findings, Segment, SegmentId, ShardName, shard_folders};
-use crate::store::{Scope, Store};
+use crate::store::{Scope, Store, Until};
 
 /// Each listing takes memory.
 const DISKS_AT_ONCE: usize = 8;
@@ -197,7 +197,7 @@ fn sweep(store: &Store, disk: DiskId, mut found: BTreeSet<ShardName>) {
         }
     });
     // The overview must be durable before anything goes that only it has let go of.
-    if !found.is_empty() && store.is_writable() && store.commit(Scope::Metadata).is_ok() {
+    if !found.is_empty() && store.is_writable() && store.log.commit(Scope::Metadata, Until::Durable).is_ok() {
         found.retain(|name| !store.removals.is_kept(name.segment));
         store.removals.remove_shards(&maintenance, found.into_iter().map(|name| (disk, name)));
     }

@@ -9,7 +9,7 @@ use crate::code::{Code, CodeSpec};
 use crate::disk::Location;
 use crate::pool::{DiskId, Domain, Finding, MAX_MEMBERS, Majority, Member, Membership, Role, Seen};
 use crate::quorum::{self, OpenPool};
-use crate::store::{Scope, Store};
+use crate::store::{Scope, Store, Until};
 
 /// The member at `location`. One that has taken over the path comes before the one that it replaces.
 pub fn find_member(store: &Store, location: &Location) -> Result<Member, JobError> {
@@ -183,7 +183,7 @@ pub fn add(
             adopted.iter().for_each(|new| join(membership, new, domain))
         })?;
         store.update_settings(|settings| settings.agenda.rebalance |= role == Role::Active);
-        Ok(store.commit(Scope::Metadata)?)
+        Ok(store.log.commit(Scope::Metadata, Until::Durable)?)
     })
 }
 
@@ -230,7 +230,7 @@ impl Moves {
 /// Starts disks leaving, with no successor.
 pub fn remove(open: &OpenPool, disks: &[DiskId]) -> Result<(), JobError> {
     let store = open.store();
-    store.seal_everything()?;
+    store.log.commit(Scope::Everything, Until::InShards)?;
     let _maintenance = store.maintenance();
     let leave = |membership: &mut Membership| {
         start_leaving(membership, disks);
@@ -276,7 +276,7 @@ pub fn remove(open: &OpenPool, disks: &[DiskId]) -> Result<(), JobError> {
 /// Makes `spec` the code of new segments, and puts the rewriting of the old ones on the agenda.
 pub fn convert(open: &OpenPool, spec: CodeSpec) -> Result<(), JobError> {
     let store = open.store();
-    store.seal_everything()?;
+    store.log.commit(Scope::Everything, Until::InShards)?;
     let _maintenance = store.maintenance();
     let used = store.capacity().used;
     let membership = &store.settings().membership;

@@ -8,6 +8,7 @@ use super::{Exposure, JobError, refuse};
 use crate::base::text;
 use crate::pool::{self, DiskId, Health, Member};
 use crate::quorum::OpenPool;
+use crate::store::{Scope, Until};
 
 const CLOSE_WITHIN: Duration = Duration::from_secs(10);
 
@@ -23,9 +24,9 @@ pub fn take_offline(open: &OpenPool, members: &[Member], writing: Writing) -> Re
     let store = open.store();
     let disks: Vec<DiskId> = members.iter().map(|member| member.id).collect();
     // The disks leave with all that has been written, and no job is halfway through a segment.
-    store.sync()?;
+    store.log.commit(Scope::Everything, Until::Freed)?;
     let maintenance = store.maintenance();
-    store.catch_up()?;
+    store.log.commit(Scope::Metadata, Until::OnEveryDisk)?;
     check_dispensable(open, &disks, writing)?;
     let mut newly = disks.clone();
     newly.retain(|&disk| store.pool.update_note(disk, |note| note.offline = true));
@@ -38,8 +39,8 @@ pub fn take_offline(open: &OpenPool, members: &[Member], writing: Writing) -> Re
         let _turn = drive.rejoining.lock();
         drive.release();
     }
-    store.hold_commits().drop_departed();
-    store.refresh();
+    store.log.hold_commits().drop_departed();
+    store.log.refresh();
     drop(maintenance);
     let deadline = Instant::now() + CLOSE_WITHIN;
     match members.iter().find(|member| !store.pool.drive(member.id).closes_by(deadline)) {
@@ -98,7 +99,7 @@ pub fn bring_online(open: &Arc<OpenPool>, members: &[Member]) -> Result<(), JobE
         refusal.get_or_insert(format!("{} cannot be taken back: {why}; {advice}", open.whereabouts(member)));
     }
     _ = open.begin_writing();
-    store.refresh();
+    store.log.refresh();
     // If too few disks can be written, the next epoch has the notes.
     let published = if store.is_writable() { open.publish_labels() } else { Ok(()) };
     refusal.map_or(Ok(published?), refuse)

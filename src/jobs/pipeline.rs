@@ -16,7 +16,7 @@ use crate::base::workers::Workers;
 use crate::code::{BYTES_PER_RUN, ShardSet};
 use crate::pool::DiskId;
 use crate::segment::{self, Minimize, Segment, SegmentId};
-use crate::store::{Maintenance, Scope, Store, StoreError};
+use crate::store::{Maintenance, Scope, Store, StoreError, Until};
 
 /// How many of the next segments are looked at for one whose helpers are free.
 const WINDOW: usize = 64;
@@ -291,7 +291,7 @@ impl<'a> Pipeline<'a> {
                 .zip(wholes.into_iter().zip(entries))
                 .filter(|(_, (whole, entry))| *whole != entry.shards);
             let unfinished = lacking.map(|lacking| lacking.0).collect();
-            Published { tally, unfinished, committed: store.commit(Scope::Metadata) }
+            Published { tally, unfinished, committed: store.log.commit(Scope::Metadata, Until::Durable) }
         }));
     }
 }

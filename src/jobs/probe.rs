@@ -85,7 +85,7 @@ pub fn probe(open: &OpenPool, drive: &Arc<Drive>, readmit: Readmit) {
             if store.pool.env.timed && damaged_for.is_some_and(|time| time < SETTLED_AFTER) {
                 return;
             }
-            if readmit == Readmit::Now && drive.space().1.free.covers(store.room_to_catch_up()) {
+            if readmit == Readmit::Now && drive.space().1.free.covers(store.log.room_to_catch_up()) {
                 // What made a write fail may have taken shards too.
                 if !drive.is_writable() {
                     store.damage.alarms.raise_inventory(drive.id);
@@ -233,7 +233,7 @@ pub fn readmit_unwritable(open: &Arc<OpenPool>) {
         .into_iter()
         .filter(unwritable)
         .for_each(|drive| probe(open, &drive, Readmit::Now));
-    open.store().refresh();
+    open.store().log.refresh();
 }
 
 /// Whether `location` is not on the filesystem that `member` was on, but on the one that other disks

@@ -7,7 +7,7 @@ use crate::disk::Backing;
 use crate::pool::{DiskId, Membership, Room, Spread};
 use crate::quorum::OpenPool;
 use crate::segment::Minimize;
-use crate::store::{Reach, Scope, Store};
+use crate::store::{Reach, Scope, Store, Until};
 
 /// Moves that found no room may find some after the others.
 const MAX_ROUNDS: usize = 4;
@@ -95,7 +95,7 @@ pub(super) fn relocate(store: &Store, relocation: &Relocation, tally: &mut Tally
         return Ok(false);
     }
     let moved = mend::publish(store, vec![made], tally)[0];
-    store.commit(Scope::Metadata)?;
+    store.log.commit(Scope::Metadata, Until::Durable)?;
     if !store.removals.is_kept(segment.id) {
         store
             .removals
@@ -117,7 +117,7 @@ impl Job for Rebalance {
         }
         if self.queue.is_empty() && (self.rounds == 0 || self.has_moved) && self.rounds < MAX_ROUNDS {
             // Also waits for segments that were placed under earlier rules.
-            store.settle()?;
+            store.log.commit(Scope::Sealing, Until::Durable)?;
             self.queue = balance::plan(bays(store), store.overview().segments.iter());
             self.queue.reverse();
             self.rounds += 1;
@@ -132,7 +132,7 @@ impl Job for Rebalance {
                         *membership == settings.membership && writable.len() == membership.active().count()
                     });
             });
-            store.commit(Scope::Metadata)?;
+            store.log.commit(Scope::Metadata, Until::Durable)?;
             return Ok(Step::Finished);
         };
         self.has_moved |= relocate(store, &relocation, tally)?;

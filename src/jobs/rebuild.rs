@@ -15,7 +15,7 @@ use super::{Job, JobError, JobKind, Pace, Step, Tally, mend, rebalance, take_inv
 use crate::pool::{DiskId, Majority, Role};
 use crate::quorum::OpenPool;
 use crate::segment::{Minimize, Segment, SegmentId};
-use crate::store::{Scope, Store};
+use crate::store::{Scope, Store, Until};
 
 /// At full pace a step ends after this long, so that damage which was found meanwhile gets its place in the queue.
 const LONGEST_STEP: Duration = Duration::from_secs(60);
@@ -132,7 +132,7 @@ impl Rebuild {
         if tally.bytes_written > 0 && rebalance::is_any_crowded(store) {
             store.update_settings(|settings| settings.agenda.rebalance = true);
         }
-        store.catch_up()?;
+        store.log.commit(Scope::Metadata, Until::OnEveryDisk)?;
         Ok(Step::Finished)
     }
 }
@@ -162,7 +162,11 @@ impl Job for Rebuild {
             return Ok(Step::More);
         }
         // Also waits for segments that were placed before the members changed.
-        if self.queue.is_empty() { store.settle() } else { store.commit(Scope::Metadata) }?;
+        if self.queue.is_empty() {
+            store.log.commit(Scope::Sealing, Until::Durable)
+        } else {
+            store.log.commit(Scope::Metadata, Until::Durable)
+        }?;
         let listed = take_inventory(store);
         let stale = listed
             || self.scanned_with != readable(store)

@@ -3,7 +3,7 @@
 use super::{Job, JobError, JobKind, Pace, Step, Tally};
 use crate::base::text;
 use crate::quorum::OpenPool;
-use crate::store::{Defragmenter, Rewriter, Scope, Store, StoreError, Thoroughness, Victims};
+use crate::store::{Defragmenter, Rewriter, Scope, Store, StoreError, Thoroughness, Until, Victims};
 
 /// Counts what a step has rewritten, and tells whether there was anything.
 fn count(bytes: Option<u64>, tally: &mut Tally) -> bool {
@@ -63,7 +63,7 @@ impl Compact {
             Some(defragmenter) => defragmenter,
             unplanned => {
                 store.merge_deleted_snapshots()?;
-                store.seal_everything()?;
+                store.log.commit(Scope::Everything, Until::InShards)?;
                 unplanned.insert(Defragmenter::fully(store))
             }
         };
@@ -111,7 +111,7 @@ impl Job for Compact {
             return Ok(Step::More);
         }
         if self.thoroughness == Thoroughness::Full {
-            store.checkpoint()?;
+            store.log.commit(Scope::Metadata, Until::Checkpointed)?;
         }
         Ok(Step::Finished)
     }
@@ -140,11 +140,11 @@ impl Job for Convert {
             Some(Err(error)) => return Err(error.into()),
             Some(Ok(false)) | None => {}
         }
-        store.settle()?;
+        store.log.commit(Scope::Sealing, Until::Durable)?;
         let next = Rewriter::converting(store);
         if next.is_done() {
             self.cancel(store);
-            store.commit(Scope::Metadata)?;
+            store.log.commit(Scope::Metadata, Until::Durable)?;
             return Ok(Step::Finished);
         }
         if let Some(last) = self.rewriter.as_ref().filter(|last| last.total == next.total) {
@@ -160,7 +160,7 @@ impl Job for Convert {
                 ));
             }
             self.cancel(store);
-            store.commit(Scope::Metadata)?;
+            store.log.commit(Scope::Metadata, Until::Durable)?;
             return Err(JobError::Refused(format!(
                 "{left} could not be read and stay in the old code; `regenctl scrub` lists the files"
             )));

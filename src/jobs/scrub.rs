@@ -9,7 +9,7 @@ use super::{Job, JobError, JobKind, Pace, Step, Tally, mend, scrub_metadata, tak
 use crate::meta::{ScrubProgress, ScrubSummary, Time};
 use crate::quorum::OpenPool;
 use crate::segment::{Findings, Segment, SegmentId, Verdict};
-use crate::store::{Scope, Store};
+use crate::store::{Scope, Store, Until};
 
 /// Saving the progress costs every disk a sync, so it is rarer at full pace.
 const SAVE_EVERY: Duration = Duration::from_secs(2);
@@ -35,7 +35,7 @@ impl Scrub {
     fn begin(&mut self, open: &OpenPool, tally: &mut Tally) -> Result<(), JobError> {
         let store = open.store();
         if self.repairs(store) {
-            store.seal_everything()?;
+            store.log.commit(Scope::Everything, Until::InShards)?;
         }
         take_inventory(store);
         let overview = store.overview();
@@ -176,7 +176,7 @@ impl Job for Scrub {
             store.update_settings(|settings| {
                 (settings.agenda.scrub, settings.agenda.last_scrub) = (None, Some(summary(tally)))
             });
-            store.commit(Scope::Metadata)?;
+            store.log.commit(Scope::Metadata, Until::Durable)?;
         }
         Ok(Step::Finished)
     }

@@ -8,7 +8,7 @@ use crate::base::sync::Mutex;
 use crate::disk::Access;
 use crate::pool::{DiskId, Errors, Label, LabelCopies, Lane};
 use crate::quorum::{MetadataCheck, OpenPool, Trials};
-use crate::store::Store;
+use crate::store::{Scope, Store, Until};
 
 struct Check {
     disk: DiskId,
@@ -78,9 +78,9 @@ pub fn check_and_repair(open: &OpenPool, tally: &mut Tally) -> Result<(), JobErr
     let faulty = find_faults(open, tally);
     faulty.iter().filter(|check| check.label_faults() > 0).for_each(|check| _ = open.relabel(check.disk));
     if faulty.iter().any(|check| check.log.faults() > 0) {
-        store.checkpoint()?;
+        store.log.commit(Scope::Metadata, Until::Checkpointed)?;
     } else {
-        store.catch_up()?;
+        store.log.commit(Scope::Metadata, Until::OnEveryDisk)?;
     }
     for now in check_all(open, &faulty.iter().map(|check| check.disk).collect()) {
         let Some(before) = faulty.iter().find(|check| check.disk == now.disk) else { continue };

@@ -7,7 +7,7 @@ use super::{JobError, refuse};
 use crate::base::text;
 use crate::pool::{DiskId, Majority, Membership, Role};
 use crate::quorum::OpenPool;
-use crate::store::{Scope, Store};
+use crate::store::{Scope, Store, Until};
 
 /// Whether `disk` is one of several in a domain, none of which can be written. That is more likely a cable than the disks.
 pub fn is_domain_out(store: &Store, disk: DiskId) -> bool {
@@ -81,6 +81,6 @@ pub fn reinstate(open: &OpenPool, disks: &[DiskId]) -> Result<bool, JobError> {
     })?;
     back.iter().for_each(|&disk| store.damage.alarms.raise_inventory(disk));
     store.update_settings(|settings| settings.agenda.rebalance = true);
-    store.commit(Scope::Metadata)?;
+    store.log.commit(Scope::Metadata, Until::Durable)?;
     Ok(!back.is_empty())
 }

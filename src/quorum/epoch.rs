@@ -7,7 +7,7 @@ use crate::base::sync::MutexGuard;
 use crate::meta::{Op, Settings};
 use crate::pool::{DiskId, Feature, Label, Lane, Majority, Membership, Pending};
 use crate::segment::Compression;
-use crate::store::{CommitHold, Cost, Patience, Result, Scope, StoreError};
+use crate::store::{CommitHold, Cost, Patience, Result, Scope, StoreError, Until};
 
 /// The turn to change the epoch or the members.
 pub type Turn<'a> = MutexGuard<'a, ()>;
@@ -33,17 +33,18 @@ impl OpenPool {
     /// Begins an epoch, if this process may write, has a quorum, and has none or is running out of segment ids.
     pub fn begin_writing(&self) -> Result<()> {
         match self.changing.try_lock() {
-            Some(turn) if self.store.needs_epoch() => self.begin_epoch(&turn, self.usual_majority()),
+            Some(turn) if self.store.log.needs_epoch() => self.begin_epoch(&turn, self.usual_majority()),
             _ => Ok(()),
         }
     }
 
     pub(super) fn begin_epoch(&self, turn: &Turn, majority: Majority) -> Result<()> {
-        let mut hold = self.store.hold_commits();
+        let mut hold = self.store.log.hold_commits();
         let mut settings = (*self.store.settings()).clone();
         let rule = settings.write_rule(majority);
-        let may_write =
-            self.options().mode != Mode::ReadOnly && !self.store.is_fenced() && !self.store.is_closing();
+        let may_write = self.options().mode != Mode::ReadOnly
+            && !self.store.log.is_fenced()
+            && !self.store.log.is_closing();
         if !may_write || !rule.is_met(|disk| self.is_writable(disk)) {
             return Err(StoreError::ReadOnly);
         }
@@ -116,15 +117,15 @@ impl OpenPool {
 
     /// Writes the notes and features to the labels of a quorum. Without an epoch they wait for the next one.
     pub fn publish_labels(&self) -> Result<()> {
-        let mut hold = self.store.hold_commits();
-        if !self.store.has_epoch() || self.store.is_fenced() {
+        let mut hold = self.store.log.hold_commits();
+        if !self.store.log.has_epoch() || self.store.log.is_fenced() {
             return Err(StoreError::ReadOnly);
         }
         let settings = self.store.settings();
         let labels = self.start_labels(&mut hold, &settings, |_| true);
         drop(hold);
         let written = labels.wait();
-        let rule = settings.write_rule(self.store.majority());
+        let rule = settings.write_rule(self.store.log.majority());
         if rule.is_met(|disk| written.contains(&disk)) { Ok(()) } else { Err(StoreError::NotDurable) }
     }
 
@@ -138,7 +139,7 @@ impl OpenPool {
             self.publish_labels()?;
         }
         self.store.update_settings(change);
-        self.store.commit(Scope::Metadata)
+        self.store.log.commit(Scope::Metadata, Until::Durable)
     }
 
     /// Keeps out the programs that lack a feature of the tree. It must come before that feature's first op.
@@ -160,13 +161,13 @@ impl OpenPool {
             files.record(Op::Compression(compression));
             Result::Ok(())
         })?;
-        self.store.commit(Scope::Metadata)
+        self.store.log.commit(Scope::Metadata, Until::Durable)
     }
 
     /// Writes a member's labels afresh, and tells whether that worked.
     pub fn relabel(&self, disk: DiskId) -> bool {
-        let mut hold = self.store.hold_commits();
-        if !self.store.has_epoch() || self.store.is_fenced() {
+        let mut hold = self.store.log.hold_commits();
+        if !self.store.log.has_epoch() || self.store.log.is_fenced() {
             return false;
         }
         let labels = self.start_labels(&mut hold, &self.store.settings(), |other| other == disk);

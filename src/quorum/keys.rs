@@ -52,7 +52,7 @@ impl OpenPool {
             return Err("the pool is read-only, so its keys stay as they are".to_owned());
         }
         let mut keyring = before.clone();
-        keyring.stamp(self.store.hold_commits().head().epoch.number);
+        keyring.stamp(self.store.log.hold_commits().head().epoch.number);
         let changed =
             change(&mut keyring, self.store.pool.key.as_ref().expect("a keyring comes with its key"))?;
         self.store.pool.set_keyring(keyring.clone());

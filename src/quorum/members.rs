@@ -17,10 +17,10 @@ impl OpenPool {
     pub fn change_members(&self, majority: Majority, change: impl Fn(&mut Membership)) -> Result<()> {
         let turn = self.changing.lock();
         let majority = if majority == Majority::Waived { majority } else { self.usual_majority() };
-        self.store.refresh();
+        self.store.log.refresh();
         let ready = if self.store.is_writable() { Ok(()) } else { self.begin_epoch(&turn, majority) };
         let result = ready.and_then(|()| self.commit_change(&turn, change));
-        let mut hold = self.store.hold_commits();
+        let mut hold = self.store.log.hold_commits();
         hold.set_learners(Vec::new());
         hold.set_majority(self.usual_majority());
         result
@@ -33,7 +33,7 @@ impl OpenPool {
             let is_same = settings.membership.active().eq(before.iter().copied());
             settings.membership.previous = (!is_same).then_some(before);
         };
-        let mut hold = self.store.hold_commits();
+        let mut hold = self.store.log.hold_commits();
         self.end_joint_rule(turn, &mut hold)?;
         let mut planned = (*self.store.settings()).clone();
         joint(&mut planned);
@@ -42,10 +42,10 @@ impl OpenPool {
         drop(hold);
         labels.wait();
 
-        let mut hold = self.store.hold_commits();
+        let mut hold = self.store.log.hold_commits();
         hold.set_learners(planned.membership.active().collect());
         hold.catch_up()?;
-        if !planned.write_rule(self.store.majority()).is_met(|disk| self.is_writable(disk)) {
+        if !planned.write_rule(self.store.log.majority()).is_met(|disk| self.is_writable(disk)) {
             return Err(StoreError::NotDurable);
         }
         hold.change_rule(joint);

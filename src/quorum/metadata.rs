@@ -38,7 +38,7 @@ impl OpenPool {
     /// Whether `disk` holds the whole tree, up to the last commit.
     pub fn holds_tree(&self, disk: DiskId) -> bool {
         let drive = self.store.pool.drive(disk);
-        if self.store.has_epoch() {
+        if self.store.log.has_epoch() {
             drive.is_current()
         } else {
             drive.is_readable() && self.up_to_date.lock().contains(&disk)
@@ -53,7 +53,7 @@ impl OpenPool {
     /// `None` if a newer checkpoint has replaced the files, and may have deleted some under the check.
     fn try_checking(&self, disk: DiskId, trials: &Trials) -> Option<MetadataCheck> {
         let mark = || {
-            let mut hold = self.store.hold_commits();
+            let mut hold = self.store.log.hold_commits();
             hold.await_checkpoint();
             (hold.head(), hold.checkpoints_begun())
         };

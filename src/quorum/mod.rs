@@ -61,7 +61,7 @@ impl OpenPool {
 
     /// Why files cannot be changed, if they cannot.
     pub fn why_read_only(&self) -> Option<String> {
-        if self.store.is_fenced() {
+        if self.store.log.is_fenced() {
             return Some("a disk with newer changes has come back; mount the pool again".to_owned());
         }
         if self.awaits_former_members() {

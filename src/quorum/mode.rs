@@ -37,13 +37,13 @@ impl OpenPool {
             return Err(error);
         }
         if mode == Mode::ReadWrite {
-            self.store.hold_commits().set_majority(Majority::Required);
+            self.store.log.hold_commits().set_majority(Majority::Required);
         }
         // Whether an epoch may do without a majority is written down when it begins.
-        if mode == Mode::Forced || !self.store.has_epoch() {
+        if mode == Mode::Forced || !self.store.log.has_epoch() {
             _ = self.begin_epoch(&turn, self.usual_majority());
         }
-        self.store.refresh();
+        self.store.log.refresh();
         self.store
             .settings()
             .membership
@@ -53,8 +53,8 @@ impl OpenPool {
     }
 
     fn stop_writing(&self, maintenance: &Maintenance, _: &Turn) -> Result<(), ModeError> {
-        let had_epoch = self.store.has_epoch();
-        self.store.stop_writing(maintenance).map_err(ModeError::Uncommitted)?;
+        let had_epoch = self.store.log.has_epoch();
+        self.store.log.stop_writing(maintenance).map_err(ModeError::Uncommitted)?;
         if had_epoch {
             let current = self.store.pool.drives().into_iter().filter(|drive| drive.is_current());
             *self.up_to_date.lock() = current.map(|drive| drive.id).collect();
@@ -92,6 +92,6 @@ impl OpenPool {
                 return Err(ModeError::NotOurs(location.to_string(), why));
             }
         }
-        if self.store.is_fenced() { Err(ModeError::Overtaken) } else { Ok(()) }
+        if self.store.log.is_fenced() { Err(ModeError::Overtaken) } else { Ok(()) }
     }
 }

@@ -78,7 +78,7 @@ impl OpenPool {
         let store = Store::new(pool, recovered.tree, recovered.journal, memory);
         store.set_machine_memory(machine::memory());
         if recovered.rolled_back {
-            store.fence();
+            store.log.fence();
         }
         store.damage.alarms.note_metadata_faults(recovered.errors + damaged_labels);
         for member in &settings.membership.members {
@@ -94,7 +94,7 @@ impl OpenPool {
         let open = OpenPool::new(store, options);
         // Before anything changes the tree.
         if options.mode != Mode::ReadOnly && copied.is_none() {
-            open.store.hold_commits().replace_overgrown_logs(&recovered.up_to_date);
+            open.store.log.hold_commits().replace_overgrown_logs(&recovered.up_to_date);
         }
         open.up_to_date.lock().extend(recovered.up_to_date);
         // The labels have the new paths before the tree does, so a crash may have left only the tree to tell.
@@ -105,7 +105,7 @@ impl OpenPool {
         open.apply_notes(copied.as_ref());
         open.look_for_missing(&silent);
         open.check_enough_disks(copied)?;
-        open.store.refresh();
+        open.store.log.refresh();
         // Without a quorum the pool is read-only for now, which `why_read_only` tells.
         _ = open.begin_writing();
         Ok(open)

@@ -73,7 +73,7 @@ impl OpenPool {
         let Some(survey) = self.survey(seen).ok().filter(|survey| survey.unreadable_files() == 0) else {
             return false;
         };
-        let head = self.store.hold_commits().head();
+        let head = self.store.log.hold_commits().head();
         survey.head().is_none_or(|theirs| settings.history.passes_through(head, theirs))
     }
 
@@ -83,7 +83,7 @@ impl OpenPool {
         // Two lookers would take each other's lock on the disk for a stranger's.
         let _turn = drive.rejoining.lock();
         if drive.is_readable()
-            || self.store.is_closing()
+            || self.store.log.is_closing()
             || self.store.pool.is_offline(disk)
             || self.store.settings().membership.get(disk).is_none()
         {
@@ -105,7 +105,7 @@ impl OpenPool {
     /// Whether a newer commit than the tree is ruled out: by a quorum, by the disks that are here, or by an admin.
     fn tree_is_vouched_for(&self) -> bool {
         let rule = self.store.settings().write_rule(Majority::Required);
-        self.store.has_epoch()
+        self.store.log.has_epoch()
             || self.options().mode == Mode::Forced
             || rule.is_overlapped(|disk| self.store.pool.drive(disk).is_readable())
     }
@@ -116,7 +116,7 @@ impl OpenPool {
         // Commits that we tried after we were cut off may lie beyond the point where another writer went on.
         if theirs.epoch > head.epoch && their_history.passes_through(theirs, hold.acknowledged()) {
             Relation::Ahead
-        } else if theirs > head && self.store.has_epoch() {
+        } else if theirs > head && self.store.log.has_epoch() {
             Relation::Diverged
         } else if theirs > head && theirs.epoch == head.epoch {
             Relation::Ahead
@@ -133,7 +133,7 @@ impl OpenPool {
         let (label, is_damaged) = self.label_for(drive.id, seen)?;
         let label = label.as_ref();
         // Even a look under its lease would get in the way of the mount that has the pool now.
-        if seen.space.backing.is_bucket() && self.store.is_fenced() && self.store.has_epoch() {
+        if seen.space.backing.is_bucket() && self.store.log.is_fenced() && self.store.log.has_epoch() {
             return Err(Health::Missing(OVERTAKEN.to_owned()));
         }
         let lock = match seen.disk.lock(self.options().mode != Mode::ReadOnly)? {
@@ -147,7 +147,7 @@ impl OpenPool {
         if label.is_none() && survey.head().is_none() {
             return Err(Health::Missing(seen.describe()));
         }
-        let mut hold = self.store.hold_commits();
+        let mut hold = self.store.log.hold_commits();
         if let Some(why) = survey.doubt(hold.head()).filter(|_| !self.tree_is_vouched_for()) {
             return Err(Health::Failed(why));
         }
@@ -158,8 +158,8 @@ impl OpenPool {
         ) {
             Relation::Behind => {}
             Relation::Ahead => {
-                self.store.fence();
-                if self.store.has_epoch() {
+                self.store.log.fence();
+                if self.store.log.has_epoch() {
                     return Err(Health::Missing(OVERTAKEN.to_owned()));
                 }
             }

@@ -18,6 +18,7 @@ use crate::meta::Ino;
 use crate::pool::{Discovery, DiskId, Label, LabelCopies, Limits, PoolId};
 use crate::quorum::Mode;
 use crate::segment::{self, Minimize, Segment, Stamp};
+use crate::store::{Scope, Until};
 
 /// A closed pool with one file, of which about half can be compressed.
 fn with_a_file(seed: u64, code: CodeSpec) -> (Rig, Ino, Vec<u8>) {
@@ -27,7 +28,7 @@ fn with_a_file(seed: u64, code: CodeSpec) -> (Rig, Ino, Vec<u8>) {
     let len = rng.usize(1..[3000, 250_000, 250_000][seed as usize % 3]);
     let content: Vec<u8> = (0..len).map(|at| rng.u8(..=if at < 70_000 { 3 } else { 255 })).collect();
     content.chunks(30_000).zip(0..).for_each(|(piece, index)| fs.write(file, index * 30_000, piece).unwrap());
-    fs.store.close().unwrap();
+    fs.store.log.close().unwrap();
     (rig, file, content)
 }
 
@@ -75,7 +76,7 @@ fn up_to_r_disks_that_forge_shards_are_read_around_named_and_mended() {
         finish(&fs, Rebuild::new(Minimize::Read, true)).unwrap();
         assert_eq!(blamed(&fs), liars, "{code}");
         assert_eq!(finish(&fs, Scrub::new(false)).unwrap().errors_found, 0, "{code}");
-        fs.store.close().unwrap();
+        fs.store.log.close().unwrap();
         assert!(rig.open(Mode::ReadOnly).unwrap().read(file, 0, content.len()).unwrap() == content);
     });
 }
@@ -162,7 +163,7 @@ fn a_forged_label_or_log_is_not_believed_and_is_written_again() {
         let fs = rig.open(Mode::ReadWrite).unwrap();
         assert!(fs.read(file, 0, content.len()).unwrap() == content);
         crate::jobs::look_now(&fs.open);
-        _ = fs.store.catch_up();
+        _ = fs.store.log.commit(Scope::Metadata, Until::OnEveryDisk);
         finish(&fs, Scrub::new(true)).unwrap();
         assert_eq!(finish(&fs, Scrub::new(false)).unwrap().errors_found, 0);
         assert_eq!(crate::jobs::Exposure::of(&fs.open).can_lose, 2);
@@ -220,7 +221,7 @@ fn whatever_a_label_claims_the_mount_goes_on_and_mends_it() {
             assert!(fs.read(file, 0, content.len()).unwrap() == content, "{case}");
             let first = fs.store.settings().membership.members[0].id;
             assert_eq!(blamed(&fs), [first], "{case}");
-            fs.store.close().unwrap();
+            fs.store.log.close().unwrap();
             let fs = rig.open_at(&[Rig::location(0)], Mode::ReadWrite).unwrap();
             assert_eq!(finish(&fs, Scrub::new(false)).unwrap().errors_found, 0, "{case}");
 
@@ -242,7 +243,7 @@ fn the_paths_in_a_forged_label_lead_to_no_old_copy() {
     let old: Vec<_> = (1..3).map(|index| rig.with_disk(&Rig::location(index), |disk| disk.clone())).collect();
     let fs = rig.open(Mode::ReadWrite).unwrap();
     fs.write(file, 0, b"newer").unwrap();
-    fs.store.close().unwrap();
+    fs.store.log.close().unwrap();
     rig.machine.0.lock().disks.extend((11..).map(Rig::location).zip(old));
     let forged = forged_label(&rig, 0, |label| {
         label.promised = u32::MAX;

@@ -22,6 +22,7 @@ use crate::fuzzing::{frames, key_file, open_with_key_file, payload, reframe, use
 use crate::quorum::Mode;
 use crate::segment::{self, Minimize};
 use crate::snapshots::{Holds, Rewind, reseal};
+use crate::store::{Scope, Until};
 
 const MAX_ALLOCATION: usize = 16 << 20;
 
@@ -104,9 +105,14 @@ fn fuzz_files(
                 if round == 1 {
                     fs.snapshots.delete(&name, Holds::Respected).unwrap();
                 }
-                fs.store.sync().unwrap();
+                fs.store.log.commit(Scope::Everything, Until::Freed).unwrap();
             }
-            if round == 0 { fs.store.checkpoint() } else { fs.store.sync() }.unwrap();
+            if round == 0 {
+                fs.store.log.commit(Scope::Metadata, Until::Checkpointed)
+            } else {
+                fs.store.log.commit(Scope::Everything, Until::Freed)
+            }
+            .unwrap();
         }
         let disks: Vec<_> =
             rig.locations().iter().map(|location| rig.env.locator.open(location).unwrap()).collect();

@@ -23,7 +23,7 @@ use crate::pool::{
 use crate::quorum::{MIN_MEMORY, Mode};
 use crate::segment::{self, BLOCK, Content, Form, Geometry, MAX_SEGMENT, Minimize, Segment, SegmentId};
 use crate::snapshots::Rewind;
-use crate::store::SegmentSizes;
+use crate::store::{Scope, SegmentSizes, Until};
 
 const LIMITS: Limits = Limits::FORMAT_1;
 
@@ -153,8 +153,8 @@ fn the_largest_inode_outlasts_a_snapshot_a_checkpoint_and_a_stream() {
     assert_eq!((16..999).take_while(|&index| set(index, 0).is_ok()).count(), 240);
     fs.snapshots.create(Some("full")).unwrap();
     set(0, 1).unwrap();
-    fs.store.checkpoint().unwrap();
-    fs.store.close().unwrap();
+    fs.store.log.commit(Scope::Metadata, Until::Checkpointed).unwrap();
+    fs.store.log.close().unwrap();
     let stream = rig.open(Mode::ReadOnly).unwrap().stream("full", None);
     let replica = roomy(1).open(Mode::ReadWrite).unwrap();
     replica.snapshots.receive(&stream[..], Rewind::Refused).unwrap();
@@ -187,7 +187,7 @@ fn a_mirror_with_the_most_data_and_its_tags_in_one_segment_opens_and_is_rebuilt(
         files.record(Op::adding(&segment, Vec::new()));
         files.record(Op::Map { ino: file, offset: 0, extent, shared: false });
     });
-    fs.store.close().unwrap();
+    fs.store.log.close().unwrap();
     let fs = rig.open(Mode::ReadWrite).unwrap();
     assert_eq!(
         finish(&fs, Rebuild::new(Minimize::Read, true)).unwrap().bytes_written,
@@ -210,7 +210,7 @@ fn data_that_stops_shrinking_makes_more_segments_and_no_larger_ones() {
             let piece: Vec<u8> =
                 std::iter::repeat_with(|| rng.u8(..=most)).take(2_500_000 + seed as usize).collect();
             fs.write(file, content.len() as u64, &piece).unwrap();
-            fs.store.sync().unwrap();
+            fs.store.log.commit(Scope::Everything, Until::Freed).unwrap();
             content.extend(piece);
         }
         let assert_none_is_larger = || {
@@ -227,7 +227,7 @@ fn data_that_stops_shrinking_makes_more_segments_and_no_larger_ones() {
         finish(&fs, Compact::fully()).unwrap();
         assert_none_is_larger();
         assert_eq!(fs.capacity().reclaimable, 0);
-        fs.store.close().unwrap();
+        fs.store.log.close().unwrap();
         assert!(rig.open(Mode::ReadOnly).unwrap().read(file, 0, content.len()).unwrap() == content);
     });
 }
@@ -236,11 +236,15 @@ fn data_that_stops_shrinking_makes_more_segments_and_no_larger_ones() {
 fn a_record_that_would_not_load_is_never_committed() {
     let (rig, fs, file) = with_a_file(0, Kind::Rs, 1, 1);
     fs.write(file, 0, &[1; 60_000]).unwrap();
-    fs.store.seal_everything().unwrap();
+    fs.store.log.commit(Scope::Everything, Until::InShards).unwrap();
     let mut segment = (**fs.store.tree().segments.iter().next().unwrap()).clone();
     segment.record.geometry = Geometry::for_len(segment.code.shape, 200 << 20);
     fs.store.change_in_passing(|files| files.record(Op::UpdateSegment(Box::new(segment))));
-    assert!(fs.store.sync().is_err() && fs.store.checkpoint().is_err() && fs.store.close().is_err());
+    assert!(
+        fs.store.log.commit(Scope::Everything, Until::Freed).is_err()
+            && fs.store.log.commit(Scope::Metadata, Until::Checkpointed).is_err()
+            && fs.store.log.close().is_err()
+    );
     assert!(rig.open(Mode::ReadWrite).unwrap().read(file, 0, 60_000).unwrap() == [1; 60_000][..]);
 }
 
@@ -250,8 +254,8 @@ fn a_scrub_finds_a_log_that_would_not_load_and_replaces_it() {
     wire::encode(&mut fits_no_tree, &Op::Evict { ino: Ino(77) });
     for ops in [fits_no_tree, vec![99]] {
         let (rig, fs, file) = with_a_file(0, Kind::Rs, 2, 1);
-        fs.store.sync().unwrap();
-        fs.store.hold_commits().append_unchecked(&ops);
+        fs.store.log.commit(Scope::Everything, Until::Freed).unwrap();
+        fs.store.log.hold_commits().append_unchecked(&ops);
         let opens = || {
             rig.after_power_cut(&mut Rng::with_seed(0))
                 .open(Mode::ReadOnly)

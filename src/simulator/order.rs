@@ -10,6 +10,7 @@ use crate::disk::Amount;
 use crate::fs::Caller;
 use crate::jobs::Compact;
 use crate::meta::Ino;
+use crate::store::{Scope, Until};
 
 /// The simulator's segments hold this much.
 const SEGMENT: usize = 64 << 10;
@@ -32,7 +33,7 @@ fn scatter(fs: &Mounted, file: Ino, content: &mut [u8], count: usize, rng: &mut 
         rng.fill(&mut content[offset..][..PIECE]);
         fs.write(file, offset as u64, &content[offset..][..PIECE]).unwrap();
     }
-    fs.store.seal_everything().unwrap();
+    fs.store.log.commit(Scope::Everything, Until::InShards).unwrap();
 }
 
 #[track_caller]
@@ -59,7 +60,7 @@ fn unasked_a_file_is_put_in_order_when_much_of_it_is_out_of_place_and_not_for_a_
     let (_rig, fs, file) = with_a_file(1, Kind::Rs, 2, 1);
     let (mut content, mut rng) = (vec![0; SIZE], Rng::with_seed(1));
     fs.write(file, 0, &content).unwrap();
-    fs.store.seal_everything().unwrap();
+    fs.store.log.commit(Scope::Everything, Until::InShards).unwrap();
     scatter(&fs, file, &mut content, SIZE / PIECE / 50, &mut rng);
     assert!(extents(&fs, file) > 50 && fs.due_compaction().is_none());
     scatter(&fs, file, &mut content, SIZE / PIECE / 4, &mut rng);
@@ -91,12 +92,12 @@ fn putting_a_file_in_order_keeps_out_of_the_reserve_and_does_without_room_for_a_
         let (rig, fs, file) = with_a_file(1, Kind::Rs, 2, 1);
         let mut content = vec![0; SIZE];
         scatter(&fs, file, &mut content, SIZE / PIECE, &mut Rng::with_seed(1));
-        fs.store.checkpoint().unwrap();
+        fs.store.log.commit(Scope::Metadata, Until::Checkpointed).unwrap();
         let before = extents(&fs, file);
         let room = Amount { bytes: segments_free * SEGMENT as u64 / 2, inodes: 100 };
         rig.with_each_disk(|disk| disk.fill(fs.store.kept_free()[0].plus(room)));
         crate::jobs::look_now(&fs.open);
-        fs.store.refresh();
+        fs.store.log.refresh();
         finish(&fs, Compact::fully()).unwrap();
         assert!(if segments_free == 0 {
             extents(&fs, file) == before
@@ -131,7 +132,7 @@ fn short_segments_are_merged_without_rewriting_the_same_bytes_each_time() {
         let name = index.to_string();
         let file = fs.create(Ino::ROOT, Some(name.as_bytes()), PLAIN, Caller::default()).unwrap().ino;
         fs.write(file, 0, &[1; 30]).unwrap();
-        fs.store.seal_everything().unwrap();
+        fs.store.log.commit(Scope::Everything, Until::InShards).unwrap();
         rewritten += fs.due_compaction().map_or(0, |job| finish(&fs, job).unwrap().bytes_read);
         assert!(fs.store.tree().segments.count() <= 20);
     }

@@ -14,6 +14,7 @@ use crate::jobs::{Compact, Scrub};
 use crate::meta::Ino;
 use crate::quorum::Mode;
 use crate::snapshots::{Holds, Rewind, reseal};
+use crate::store::{Scope, Until};
 
 type Pictures = BTreeMap<String, Picture>;
 
@@ -210,7 +211,7 @@ fn copies_share_their_extents_on_the_replica_too_and_are_not_sent() {
     source.fs = source.rig.open(Mode::ReadWrite).unwrap();
     let original = file(&source, b"original");
     source.fs.write(original, 0, &[5; 300_000]).unwrap();
-    source.fs.store.sync().unwrap();
+    source.fs.store.log.commit(Scope::Everything, Until::Freed).unwrap();
     let mut since = None;
     for (name, most) in [(b"one", 310_000), (b"two", 2000)] {
         assert_eq!(source.fs.copy_range((original, 0), (file(&source, name), 0), 300_000), Ok(300_000));

@@ -120,6 +120,7 @@ impl Rig {
         )
         .unwrap()
         .store()
+        .log
         .close()
         .unwrap();
         Rig { secret, machine, env }

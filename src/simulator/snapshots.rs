@@ -16,7 +16,7 @@ use crate::meta::{Ino, Time};
 use crate::pool::Limits;
 use crate::quorum::Mode;
 use crate::snapshots::{ChangeKind, Holds, Reading, Timer};
-use crate::store::{Cost, Patience, StoreError, live_bytes};
+use crate::store::{Cost, Patience, Scope, StoreError, Until, live_bytes};
 
 const FILE: Node = Node::Plain { mode: libc::S_IFREG | 0o644, device: 0 };
 const FOLDER: Node = Node::Plain { mode: libc::S_IFDIR | 0o755, device: 0 };
@@ -146,9 +146,9 @@ impl History {
 
     pub fn remount(&mut self) {
         if self.rng.bool() {
-            self.fs.store.checkpoint().unwrap();
+            self.fs.store.log.commit(Scope::Metadata, Until::Checkpointed).unwrap();
         }
-        self.fs.store.close().unwrap();
+        self.fs.store.log.close().unwrap();
         self.open.clear();
         self.fs = self.rig.open(Mode::ReadWrite).unwrap();
     }
@@ -183,7 +183,7 @@ impl History {
 
     fn delete(&mut self, name: &str) {
         self.fs.store.merge_deleted_snapshots().unwrap();
-        self.fs.store.sync().unwrap();
+        self.fs.store.log.commit(Scope::Everything, Until::Freed).unwrap();
         let listed =
             self.fs.snapshots.list(true).snapshots.into_iter().find(|listed| listed.name == name).unwrap();
         let before = self.live_bytes();
@@ -332,7 +332,7 @@ fn names_that_come_and_go_and_access_times_cost_a_snapshot_nothing() {
     let root = fs.stat(Ino::ROOT).unwrap();
     inos.into_iter().for_each(|ino| fs.note_access(ino));
     assert_ne!(fs.stat(Ino::ROOT).unwrap(), root);
-    fs.store.sync().unwrap();
+    fs.store.log.commit(Scope::Everything, Until::Freed).unwrap();
     assert_eq!(fs.store.tree().snapshots.weight(), weight);
     let weights = (0..100).map(|index| {
         let name = format!("temporary {index}");
@@ -374,7 +374,7 @@ fn a_tighter_schedule_spares_for_a_day_through_crashes_and_wrong_clocks() {
     set(&history, "hourly:2");
     // In each of these boots the clock is wrong, and the day is not over.
     for hours in [-200_000, 0, 100_000, -100_000] {
-        history.fs.store.sync().unwrap();
+        history.fs.store.log.commit(Scope::Everything, Until::Freed).unwrap();
         history.fs = history.rig.open(Mode::ReadWrite).unwrap();
         timer = Timer::default();
         let Reading { date, uptime } = right_clock();

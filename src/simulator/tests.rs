@@ -15,7 +15,7 @@ use crate::pool::{self, Feature, Majority};
 use crate::quorum::Mode;
 use crate::segment::{self, Content, Minimize};
 use crate::snapshots::Holds;
-use crate::store::StoreError;
+use crate::store::{Scope, StoreError, Until};
 
 fn assert_every_extent_is_found_from_its_segment(tree: &Tree) {
     for segment in tree.segments.iter() {
@@ -43,7 +43,7 @@ fn random_operations_remounts_and_compactions_match_the_reference() {
             match rng.usize(..4) {
                 0 => _ = finish(&fs, Compact::fully()).unwrap(),
                 1 => {
-                    fs.store.close().unwrap();
+                    fs.store.log.close().unwrap();
                     fs = rig.open(Mode::ReadWrite).unwrap();
                 }
                 2 => fs.due_compaction().into_iter().for_each(|job| _ = finish(&fs, job).unwrap()),
@@ -62,7 +62,7 @@ fn random_operations_remounts_and_compactions_match_the_reference() {
             )
             .unwrap();
         }
-        fs.store.sync().unwrap();
+        fs.store.log.commit(Scope::Everything, Until::Freed).unwrap();
         assert_eq!(
             (
                 fs.capacity().used,
@@ -205,15 +205,15 @@ fn what_follows_the_checkpoint_of_one_disk_can_be_replayed_over_that_of_the_othe
             let passing = fs.create(Ino::ROOT, Some(b"passing"), PLAIN, Caller::default()).unwrap().ino;
             fs.forget(passing, 1);
             fs.remove(Ino::ROOT, b"passing", false).unwrap();
-            fs.store.close().unwrap();
+            fs.store.log.close().unwrap();
         };
         rig.with_disk(&late, |disk| disk.away = true);
         work(&rig.open(Mode::ReadWrite).unwrap());
         rig.with_disk(&late, |disk| disk.away = false);
         let fs = rig.open(Mode::ReadWrite).unwrap();
-        fs.store.catch_up().unwrap();
+        fs.store.log.commit(Scope::Metadata, Until::OnEveryDisk).unwrap();
         finish(&fs, Rebuild::new(Minimize::Read, true)).unwrap();
-        fs.store.close().unwrap();
+        fs.store.log.close().unwrap();
         work(&rig.open(Mode::ReadWrite).unwrap());
         for lost in rig.locations() {
             rig.with_disk(&lost, |disk| disk.away = true);
@@ -266,7 +266,7 @@ fn a_shard_whose_name_was_never_synced_is_not_counted_until_it_is() {
         // The machine leaves out the sync, and the record is as after a write that failed there.
         rig.machine.0.lock().omitted = Some(Omitted::FolderOf("shards"));
         fs.write(file, 0, &[1; 60_000]).unwrap();
-        fs.store.seal_everything().unwrap();
+        fs.store.log.commit(Scope::Everything, Until::InShards).unwrap();
         rig.machine.0.lock().omitted = None;
         for segment in fs.store.overview().segments.iter() {
             fs.store.damage.update_segment(segment.id, |record| {
@@ -275,7 +275,7 @@ fn a_shard_whose_name_was_never_synced_is_not_counted_until_it_is() {
             fs.store.damage.alarms.raise_review(segment.id);
         }
         jobs::take_inventory(&fs.store);
-        fs.store.sync().unwrap();
+        fs.store.log.commit(Scope::Everything, Until::Freed).unwrap();
         let after = rig.after_power_cut(&mut Rng::with_seed(seed)).open(Mode::ReadWrite).unwrap();
         assert!(after.read(file, 0, 60_000).unwrap() == [1; 60_000][..]);
     }
@@ -285,9 +285,9 @@ fn a_shard_whose_name_was_never_synced_is_not_counted_until_it_is() {
 fn a_lost_shard_of_a_truncated_file_counts_until_the_truncation_is_committed() {
     let (rig, fs, file) = with_a_file(1, Kind::Rs, 2, 1);
     fs.write(file, 0, &[1; 3000]).unwrap();
-    fs.store.seal_everything().unwrap();
+    fs.store.log.commit(Scope::Everything, Until::InShards).unwrap();
     jobs::take_inventory(&fs.store);
-    fs.store.sync().unwrap();
+    fs.store.log.commit(Scope::Everything, Until::Freed).unwrap();
     let (holder, name) = fs.store.tree().segments.iter().next().unwrap().shards().next().unwrap();
     fs.change(file, Changes { size: Some(0), ..Changes::default() }).unwrap();
     assert_eq!(fs.store.tree().segments.count(), 0);
@@ -296,7 +296,7 @@ fn a_lost_shard_of_a_truncated_file_counts_until_the_truncation_is_committed() {
     fs.store.damage.alarms.raise_inventory(holder);
     jobs::take_inventory(&fs.store);
     assert_eq!(Exposure::of(&fs.open).can_lose, 0);
-    fs.store.sync().unwrap();
+    fs.store.log.commit(Scope::Everything, Until::Freed).unwrap();
     assert_eq!(Exposure::of(&fs.open).can_lose, 1);
 }
 
@@ -305,7 +305,7 @@ fn a_shard_that_a_killed_daemon_mended_stays_mended_once_its_disk_was_listed() {
     for seed in 0..20 {
         let (rig, fs, file) = with_a_file(seed, Kind::Rs, 2, 1);
         fs.write(file, 0, &[1; 60_000]).unwrap();
-        fs.store.seal_everything().unwrap();
+        fs.store.log.commit(Scope::Everything, Until::InShards).unwrap();
         let segment = fs.store.tree().segments.iter().next().unwrap().clone();
         let (holder, name) = segment.shards().next().unwrap();
         let location = fs.store.pool.drive(holder).location().unwrap();
@@ -326,15 +326,15 @@ fn a_pool_that_lacks_inodes_trades_no_protection_for_a_rewrite_that_frees_none()
     // Each segment is only part full, and together they would fit in fewer. But only the last is worth rewriting.
     for index in 0..6 {
         fs.write(file, index * 40_000, &[1; 40_000]).unwrap();
-        fs.store.seal_everything().unwrap();
+        fs.store.log.commit(Scope::Everything, Until::InShards).unwrap();
     }
     fs.change(file, Changes { size: Some(230_000), ..Changes::default() }).unwrap();
-    fs.store.sync().unwrap();
+    fs.store.log.commit(Scope::Everything, Until::Freed).unwrap();
     let reserve = fs.store.kept_free()[0];
     rig.with_each_disk(|disk| disk.fill(reserve.plus(Amount { bytes: 4 << 20, inodes: 0 })));
     rig.with_disk(&Rig::location(0), |disk| disk.away = true);
     jobs::look_now(&fs.open);
-    fs.store.refresh();
+    fs.store.log.refresh();
     let refusal = fs.create(Ino::ROOT, Some(b"more"), PLAIN, Caller::default()).err();
     assert_eq!(refusal, Some(StoreError::NoSpace.into()));
     assert!(fs.store.tree().segments.iter().all(|segment| segment.absent.is_empty()));
@@ -347,7 +347,7 @@ fn compaction_of_tiny_extents_comes_to_an_end() {
     let file = fs.create(Ino::ROOT, Some(b"file"), node, Caller::default()).unwrap().ino;
     for batch in 0..4 {
         (0..3000).for_each(|index| fs.write(file, 2 * (3000 * batch + index), &[7]).unwrap());
-        fs.store.seal_everything().unwrap();
+        fs.store.log.commit(Scope::Everything, Until::InShards).unwrap();
     }
     assert!(finish(&fs, Compact::fully()).unwrap().total > 0);
     assert_eq!(fs.store.tree().segments.count(), 12_000usize.div_ceil(4096));
@@ -371,7 +371,7 @@ fn scrub_finds_and_mends_a_shard_that_disagrees_despite_good_checksums() {
             .unwrap()
             .ino;
         fs.write(file, 0, &[1; 60_000]).unwrap();
-        fs.store.seal_everything().unwrap();
+        fs.store.log.commit(Scope::Everything, Until::InShards).unwrap();
         let (segment, mut other) =
             (fs.store.tree().segments.iter().next().unwrap().clone(), Content::default());
         other.push(0, (0..60_000).map(|at| (at % 251) as u8).collect());

@@ -20,7 +20,7 @@ use crate::pool::{Limits, Majority, Role};
 use crate::quorum::Mode;
 use crate::segment::Minimize;
 use crate::snapshots::Holds;
-use crate::store::{Recheck, StoreError};
+use crate::store::{Recheck, Scope, StoreError, Until};
 
 const WRITERS: usize = 3;
 const OPERATIONS: usize = 25;
@@ -77,7 +77,7 @@ fn take_snapshots(rig: &Rig, fs: &Mounted, mut rng: Rng) -> Vec<(String, View)> 
 /// What the daemon's timers do.
 fn keep_watch(fs: &Mounted, mut rng: Rng) {
     for _ in 0..8 {
-        fs.store.refresh();
+        fs.store.log.refresh();
         _ = fs.open.begin_writing();
         match rng.usize(..4) {
             0 => jobs::look_now(&fs.open),
@@ -86,14 +86,14 @@ fn keep_watch(fs: &Mounted, mut rng: Rng) {
                 fs.store.damage.alarms.raise_inventory(rng.choice(fs.store.pool.drives()).unwrap().id);
                 jobs::take_inventory(&fs.store);
             }
-            _ => _ = fs.store.commit_aged(),
+            _ => _ = fs.store.log.commit(Scope::Aged, Until::Durable),
         }
     }
 }
 
 /// One fault, or one change of the pool, in the middle of all that.
 fn disturb(rig: &Rig, fs: &Mounted, mut rng: Rng) {
-    (0..rng.usize(..6)).for_each(|_| _ = fs.store.sync());
+    (0..rng.usize(..6)).for_each(|_| _ = fs.store.log.commit(Scope::Everything, Until::Freed));
     let member = fs.store.settings().membership.members[0].clone();
     let fresh = Rig::location(rig.locations().len());
     let choice = rng.usize(..10);
@@ -101,7 +101,7 @@ fn disturb(rig: &Rig, fs: &Mounted, mut rng: Rng) {
     match choice {
         0 => {
             rig.with_disk(&member.location, |disk| disk.away = true);
-            (0..3).for_each(|_| _ = fs.store.sync());
+            (0..3).for_each(|_| _ = fs.store.log.commit(Scope::Everything, Until::Freed));
             jobs::look_now(&fs.open);
             rig.with_disk(&member.location, |disk| disk.away = false);
         }
@@ -114,16 +114,16 @@ fn disturb(rig: &Rig, fs: &Mounted, mut rng: Rng) {
             _ = jobs::convert(&fs.open, CodeSpec::design(Kind::Less, 1, 2, None).unwrap());
             _ = finish(fs, Convert::default());
         }
-        5 => _ = fs.store.checkpoint(),
+        5 => _ = fs.store.log.commit(Scope::Metadata, Until::Checkpointed),
         6 => {
             _ = jobs::take_offline(&fs.open, std::slice::from_ref(&member), Writing::MustGoOn);
-            (0..3).for_each(|_| _ = fs.store.sync());
+            (0..3).for_each(|_| _ = fs.store.log.commit(Scope::Everything, Until::Freed));
             jobs::bring_online(&fs.open, &[member]).unwrap();
         }
         7 => {
             fs.open.set_mode(Mode::ReadOnly).unwrap();
             let before = rig.machine.writes();
-            (0..3).for_each(|_| _ = fs.store.sync());
+            (0..3).for_each(|_| _ = fs.store.log.commit(Scope::Everything, Until::Freed));
             assert!(rig.machine.writes() == before, "a read-only pool changed a disk");
             fs.open.set_mode(Mode::ReadWrite).unwrap();
         }
@@ -159,7 +159,7 @@ fn live(seed: u64) {
         fs.create(Ino::ROOT, Some(name.as_bytes()), node, Caller::default()).unwrap().ino
     };
     let counters = ["first", "second"].map(file);
-    fs.store.sync().unwrap();
+    fs.store.log.commit(Scope::Everything, Until::Freed).unwrap();
     let (models, snapshots): (Vec<Model>, _) = shuttle::thread::scope(|scope| {
         let (rig, fs) = (&threaded, &fs);
         let [for_jobs, for_watch, for_faults, for_snapshots] = [(); 4].map(|()| rng.fork());
@@ -183,7 +183,7 @@ fn live(seed: u64) {
     }
     // The power goes while segments and checkpoints may still be on their way.
     rig.machine.0.lock().fuse = Some(0);
-    _ = fs.store.close();
+    _ = fs.store.log.close();
     drop(fs);
     let after = rig.after_power_cut(&mut rng);
     let fs = after.open(Mode::ReadWrite).unwrap();

@@ -12,6 +12,7 @@ use crate::jobs;
 use crate::meta::Ino;
 use crate::pool::Majority;
 use crate::quorum::Mode;
+use crate::store::{Scope, Until};
 
 /// Only a test that fails waits this long.
 const GIVE_UP_AFTER: Duration = Duration::from_secs(30);
@@ -62,10 +63,10 @@ fn a_small_fsync_does_not_wait_for_a_neighbours_segment() {
 fn a_directory_fsync_does_not_wait_for_deletions() {
     let (rig, fs) = mirror();
     write(&fs, "doomed", 40_000);
-    fs.store.sync().unwrap();
+    fs.store.log.commit(Scope::Everything, Until::Freed).unwrap();
     let stall = rig.machine.stall("shards/");
     fs.remove(Ino::ROOT, b"doomed", false).unwrap();
-    fs.store.commit_aged().unwrap();
+    fs.store.log.commit(Scope::Aged, Until::Durable).unwrap();
     write(&fs, "small", 100);
     assert_syncs_beside(&fs, &stall, None);
 }

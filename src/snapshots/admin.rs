@@ -11,7 +11,7 @@ use crate::meta::snapshots::{
 };
 use crate::meta::{Time, Tree};
 use crate::pool::Feature;
-use crate::store::{Cost, Files, Patience, StoreError};
+use crate::store::{Cost, Files, Patience, Scope, StoreError, Until};
 
 pub(super) const IS_REPLICA: &str = "the pool is a replica, which changes only by what it receives; to use it in place of its source, run `regenctl promote` first";
 
@@ -195,7 +195,7 @@ impl Manager {
 
     pub(super) fn give_space_back(&self) -> Result<()> {
         self.store().merge_deleted_snapshots()?;
-        Ok(self.store().commit_deletions()?)
+        Ok(self.store().log.commit(Scope::Metadata, Until::Freed)?)
     }
 
     /// Makes the files what they were, in one commit with a snapshot of what they are, which it gives.

@@ -8,7 +8,7 @@ use super::{Manager, Result, find};
 use crate::base::text;
 use crate::meta::snapshots::{Delta, Moment, Places, View};
 use crate::meta::{Attrs, Ino, Time};
-use crate::store::{Scope, StoreError};
+use crate::store::{Scope, StoreError, Until};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 #[serde(rename_all = "lowercase")]
@@ -93,7 +93,7 @@ impl Manager {
         find(&self.store().tree(), old)?;
         if new.is_none() && self.store().is_writable() {
             self.fs.collect_mapped_pages();
-            self.store().commit(Scope::Everything)?;
+            self.store().log.commit(Scope::Everything, Until::Durable)?;
         }
         let new = new.map_or(Ok(Moment::Shown), |name| self.moment_of(name))?;
         let tree = self.tree();

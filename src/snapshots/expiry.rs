@@ -7,7 +7,7 @@ use super::{Manager, Result, update_safeguards, update_terms};
 use crate::meta::Time;
 use crate::meta::snapshots::{Origin, Schedule, Snapshot, SnapshotId, Snapshots};
 use crate::pool::Feature;
-use crate::store::{Cost, Patience, Scope};
+use crate::store::{Cost, Patience, Scope, Until};
 
 /// In seconds.
 pub const GRACE: i64 = 86_400;
@@ -79,7 +79,7 @@ impl Manager {
             });
             Result::Ok(())
         })?;
-        Ok(self.store().commit(Scope::Metadata)?)
+        Ok(self.store().log.commit(Scope::Metadata, Until::Durable)?)
     }
 
     /// Ends the grace that began at `from`, or has it begin again. A newer one stays.

@@ -13,7 +13,7 @@ use crate::fs::{EXTENT_COST, NAME_COST};
 use crate::jobs::{JobError, refuse};
 use crate::meta::snapshots::{Change, Cursor, Snapshot, Stage, TreeDigest};
 use crate::meta::{Ino, MAX_FILE_SIZE, Op, Tree};
-use crate::store::{Cost, Files, Patience, Scope, StoreError};
+use crate::store::{Cost, Files, Patience, Scope, StoreError, Until};
 
 /// A crash costs a transfer at most this much time, or this many records where there is no clock.
 const SAVE_EVERY: (Duration, u64) = (Duration::from_secs(20), 16);
@@ -108,7 +108,7 @@ impl Receiver<'_> {
 
     fn save(&mut self) -> Result<()> {
         if self.manager.store().files().has_unwritten() {
-            self.manager.store().commit(Scope::Everything)?;
+            self.manager.store().log.commit(Scope::Everything, Until::Durable)?;
         }
         self.saved = (Instant::now(), 0);
         self.manager.note_progress(self.turn, self.next)
@@ -282,7 +282,7 @@ impl Manager {
             return refuse(format!("{why}. Nothing of {name} was kept; send it again"));
         }
         // If this fails, the next attempt goes on from an earlier place.
-        _ = receiver.save().and_then(|()| Ok(self.store().commit(Scope::Metadata)?));
+        _ = receiver.save().and_then(|()| Ok(self.store().log.commit(Scope::Metadata, Until::Durable)?));
         refuse(format!(
             "{why}. The replica shows what it did before; send {name} again, and the transfer goes on from there"
         ))

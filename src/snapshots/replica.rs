@@ -15,7 +15,7 @@ use crate::base::sync::MutexGuard;
 use crate::jobs::refuse;
 use crate::meta::snapshots::{Cursor, Delta, MAX_INO, Moment, Origin, Partial, Role, Snapshot, SnapshotId};
 use crate::meta::{Op, Tree};
-use crate::store::{Cost, Files, Patience, Scope, StoreError};
+use crate::store::{Cost, Files, Patience, Scope, StoreError, Until};
 
 /// The turn to change a replica.
 pub(super) type Turn<'a> = MutexGuard<'a, ()>;
@@ -131,7 +131,7 @@ impl Manager {
 
     fn reset_to(&self, turn: &Turn, target: Moment) -> Result<()> {
         if self.store().files().has_unwritten() {
-            self.store().commit(Scope::Everything)?;
+            self.store().log.commit(Scope::Everything, Until::Durable)?;
         }
         let tree = self.tree();
         for step in Delta::between(Some(tree.now()), tree.view(target).ok_or(StoreError::NoSuchFile)?).steps()

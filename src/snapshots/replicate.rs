@@ -11,7 +11,7 @@ use crate::jobs::refuse;
 use crate::meta::Tree;
 use crate::meta::snapshots::{Hold, Origin, Snapshot, SnapshotId};
 use crate::pool::PoolId;
-use crate::store::{Cost, Patience, Scope};
+use crate::store::{Cost, Patience, Scope, Until};
 
 const MAX_REPLICAS: usize = 256;
 const MAX_PLACE: usize = 4096;
@@ -105,7 +105,7 @@ impl Manager {
             base.into_iter().chain(pending[..held].iter().copied()).chain([goal]).map(|snapshot| snapshot.id);
         self.hold(id, place, needed.collect())?;
         self.drop_spent(goal.id, &pending)?;
-        self.store().commit(Scope::Metadata)?;
+        self.store().log.commit(Scope::Metadata, Until::Durable)?;
         let skipped = skipped.into_iter().map(|snapshot| snapshot.name.clone()).collect();
         Ok(Transfer { parcels, held, skipped, goal: (goal.id, goal.name.clone()), replica: id })
     }
@@ -139,7 +139,7 @@ impl Manager {
     pub fn confirm_transfer(&self, replica: PoolId, place: &str, goal: SnapshotId) -> Result<()> {
         self.hold(replica, place, [goal].into())?;
         self.drop_spent(goal, &[])?;
-        Ok(self.store().commit(Scope::Metadata)?)
+        Ok(self.store().log.commit(Scope::Metadata, Until::Durable)?)
     }
 
     /// Deletes the snapshots that `replicate` took before `first`, unless they are `pending` or held.

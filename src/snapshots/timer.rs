@@ -63,7 +63,7 @@ impl Timer {
         let result = self.expire_if_due(manager, now, steady).and(taken);
         if let Err(error) = &result
             && self.failed_at.is_none()
-            && !manager.store().is_closing()
+            && !manager.store().log.is_closing()
         {
             log::warn!("the schedule of snapshots cannot be kept: {error}");
         }

@@ -17,14 +17,17 @@ mod state;
 mod upkeep;
 mod write;
 
+use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, AtomicUsize, Ordering};
-use std::sync::{Arc, Weak};
+use std::time::Duration;
 
 use crate::base::budget::{Budget, Loan};
+use crate::base::buffer;
 use crate::base::sync::{MappedReadGuard, Mutex, MutexGuard, ReadGuard};
 use crate::meta::{Journal, Settings, Tree};
 use crate::pool::{Pool, Tuning};
 use crate::segment::{Segment, SegmentId};
+use crate::store::log::Log;
 use crate::store::read::Reader;
 use crate::store::read::damage::Damage;
 use crate::store::upkeep::removal::Removals;
@@ -32,7 +35,7 @@ use crate::store::write::seal::Sealer;
 pub use error::{Result, StoreError};
 pub use files::Files;
 pub use log::hold::CommitHold;
-pub use log::waiters::Scope;
+pub use log::{Scope, Until};
 pub use read::alarms::Alarms;
 pub use read::frozen::Frozen;
 pub use read::suspects::{Recheck, Suspect, Suspects};
@@ -49,11 +52,13 @@ pub use upkeep::victims::{Thoroughness, Victims, live_bytes};
 pub use write::sizes::SegmentSizes;
 use write::sizes::share_of;
 
+/// After this much quiet, spare buffers go back to the system.
+const ASLEEP: Duration = Duration::from_secs(10);
+
 pub struct Store {
     pub pool: Arc<Pool>,
     state: Arc<State>,
-    committer: Mutex<log::commit::Committer>,
-    waiters: log::waiters::Waiters,
+    pub log: Arc<Log>,
     maintenance: Mutex<()>,
     /// How many wait for that turn.
     awaiting_maintenance: AtomicUsize,
@@ -66,7 +71,6 @@ pub struct Store {
     passed_over: upkeep::victims::PassedOver,
     pub damage: Arc<Damage>,
     activity: AtomicU64,
-    me: Weak<Store>,
 }
 
 /// The turn to repair, move, rewrite or sweep shards.
@@ -83,10 +87,16 @@ impl Store {
         let damage = Damage::new(&state, &workspace);
         let reader = Reader::new(&state, &damage);
         let sealer = Sealer::new(&state, &workspace);
-        let store = Arc::new_cyclic(|me| Store {
+        let log = Log::new(journal, &state, &sealer, &removals, &damage);
+        let (weak_sealer, weak_log) = (Arc::downgrade(&sealer), Arc::downgrade(&log));
+        state.follow_up_with(move |follow_up| match follow_up {
+            FollowUp::Seal(closed) if let Some(sealer) = weak_sealer.upgrade() => sealer.start(closed),
+            FollowUp::WakeWaiters if let Some(log) = weak_log.upgrade() => log.wake_waiters(),
+            _ => {}
+        });
+        Arc::new(Store {
             state,
-            committer: Mutex::new(log::commit::Committer::new(journal)),
-            waiters: log::waiters::Waiters::new(&pool.env),
+            log,
             maintenance: Mutex::default(),
             awaiting_maintenance: 0.into(),
             workspace,
@@ -97,16 +107,16 @@ impl Store {
             passed_over: Default::default(),
             damage,
             activity: 0.into(),
-            me: me.clone(),
             pool,
-        });
-        let me = store.me.clone();
-        store.state.follow_up_with(move |follow_up| match (follow_up, me.upgrade()) {
-            (FollowUp::Seal(closed), Some(store)) => store.sealer.start(closed),
-            (FollowUp::WakeWaiters, Some(store)) => store.wake_waiters(),
-            (_, None) => {}
-        });
-        store
+        })
+    }
+
+    pub fn tick(&self) {
+        let quiet = self.pool.env.clock.since(self.files().last_change);
+        if self.reader.readahead.drop_if_unused_for(ASLEEP) && quiet >= ASLEEP {
+            buffer::release_spares();
+        }
+        self.log.tick();
     }
 
     /// The files, locked against changes.
@@ -172,10 +182,6 @@ impl Store {
     /// Counts reads and writes, so that jobs can tell when to yield.
     pub fn activity(&self) -> u64 {
         self.activity.load(Ordering::Relaxed) + self.reader.reads.load(Ordering::Relaxed)
-    }
-
-    fn handle(&self) -> Arc<Store> {
-        self.me.upgrade().expect("a Store lives in an Arc")
     }
 
     pub fn segment(&self, id: SegmentId) -> Option<Arc<Segment>> {

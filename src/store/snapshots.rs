@@ -3,20 +3,14 @@
 use super::{Cost, Files, Patience, Result, Store, StoreError};
 
 impl Store {
-    /// Runs `change` on a tree that has all that was written before, and nothing of what is written
-    /// after. It is committed when this returns.
+    /// Runs `change` between two writes, once there is room for it, and commits it.
     pub fn change_at_rest<T, E: From<StoreError>>(
         &self,
         cost: Cost,
         change: impl FnOnce(&mut Files) -> std::result::Result<T, E>,
     ) -> std::result::Result<T, E> {
         self.change(cost, Patience::Unlimited, |_| Result::Ok(()))?;
-        // Writers are held back only for what they add meanwhile.
-        self.land_most()?;
-        let mut committer = self.committer.lock();
-        let changed = committer.change_at_rest(self, change)?;
-        committer.commit(self)?;
-        Ok(changed)
+        self.log.change_at_rest(change)
     }
 
     /// Gives up what only deleted snapshots have. Its space comes back with the next commit.

@@ -6,6 +6,7 @@ use std::sync::Arc;
 use super::{Contents, FullLife};
 use crate::control::PoolState;
 use crate::meta::Ino;
+use crate::store::{Scope, Until};
 
 /// In seconds: longer than any timer's period, and how long a pool may take to have nothing to do.
 const SILENCE: u64 = 70;
@@ -86,7 +87,7 @@ impl FullLife<'_> {
                 (versions.iter().map(|version| version.1 as u64).sum(), self.fs().capacity().logical);
             assert!(taken <= shown, "the snapshots have {shown} bytes, and keep {taken}");
         }
-        self.fs().store.sync().unwrap();
+        self.fs().store.log.commit(Scope::Everything, Until::Freed).unwrap();
         self.rig.with_each_disk(|disk| {
             assert!(disk.away || disk.longest_file("shards/") == 0, "{}", disk.describe())
         });

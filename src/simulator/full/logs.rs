@@ -8,6 +8,7 @@ use crate::quorum::Mode;
 use crate::simulator::mounted::Mounted;
 use crate::simulator::rig::Rig;
 use crate::snapshots::Holds;
+use crate::store::{Scope, Until};
 
 const FILES: usize = 600;
 
@@ -28,11 +29,11 @@ fn delete_all(fs: &Mounted) {
 
 /// The journal takes every byte, since no checkpoint ever fitted. Gives the last mode that was committed.
 fn wedge(rig: &Rig, fs: &Mounted) -> u32 {
-    fs.store.checkpoint().unwrap();
+    fs.store.log.commit(Scope::Metadata, Until::Checkpointed).unwrap();
     let commit = |&mode: &u32| {
         rig.with_each_disk(|disk| disk.fill(Amount { bytes: 8192, inodes: 100 }));
         crate::jobs::look_now(&fs.open);
-        fs.store.refresh();
+        fs.store.log.refresh();
         fs.change(Ino::ROOT, Changes { mode: Some(mode), ..Changes::default() }).is_ok()
             && fs.fsync(None).is_ok()
     };
@@ -72,13 +73,13 @@ fn a_pool_that_is_down_to_its_floor_is_compacted_all_the_same() {
     let file = fs.lookup(Ino::ROOT, format!("{:0100}", 0).as_bytes()).unwrap().ino;
     let pieces = || (0..60).map(|piece| piece << 15);
     pieces().for_each(|offset| fs.write(file, offset, &[1; 1 << 15]).unwrap());
-    fs.store.sync().unwrap();
+    fs.store.log.commit(Scope::Everything, Until::Freed).unwrap();
     pieces().for_each(|offset| fs.allocate(file, offset, 1 << 14, Allocate::Zero, true).unwrap());
-    fs.store.checkpoint().unwrap();
+    fs.store.log.commit(Scope::Metadata, Until::Checkpointed).unwrap();
     let floor = fs.store.kept_free()[1];
     rig.with_each_disk(|disk| disk.fill(floor.plus(Amount { bytes: 0, inodes: 100 })));
     crate::jobs::look_now(&fs.open);
-    fs.store.refresh();
+    fs.store.log.refresh();
     fs.write(file, 0, &[2; 1 << 17]).unwrap();
     fs.fsync(None).unwrap();
 }

@@ -151,7 +151,7 @@ impl FullLife<'_> {
         self.note("reopened");
         self.fs().fsync(None).unwrap();
         if self.rng.bool() {
-            self.fs().store.close().unwrap();
+            self.fs().store.log.close().unwrap();
         }
         self.held.clear();
         self.memory = MEMORIES[self.rng.usize(..MEMORIES.len())];

@@ -12,7 +12,7 @@ use crate::segment::Minimize;
 use crate::simulator::model::{Model, View};
 use crate::simulator::rig::finish;
 use crate::simulator::workload;
-use crate::store::Scope;
+use crate::store::{Scope, Until};
 
 impl Life<'_> {
     pub(super) fn use_a_copy(&mut self) {
@@ -21,7 +21,7 @@ impl Life<'_> {
             || self.exposed
             || self.squeezed
             || !self.all_are_writable()
-            || self.fs.store.close().is_err()
+            || self.fs.store.log.close().is_err()
         {
             return;
         }
@@ -80,7 +80,7 @@ impl Life<'_> {
             jobs::look_now(&copy.open);
             (0..8).for_each(|_| _ = workload::step(&copy, &mut model, &mut self.rng, &|| true));
             _ = finish(&copy, Rebuild::new(Minimize::Read, true));
-            has_written = copy.store.is_writable() && copy.store.close().is_ok();
+            has_written = copy.store.is_writable() && copy.store.log.close().is_ok();
         }
         has_written
     }
@@ -90,6 +90,6 @@ impl Life<'_> {
         self.rig.machine.0.lock().fuse = None;
         self.settled
             && self.fs.change(Ino::ROOT, Default::default()).is_ok()
-            && self.fs.store.commit(Scope::Metadata).is_ok()
+            && self.fs.store.log.commit(Scope::Metadata, Until::Durable).is_ok()
     }
 }

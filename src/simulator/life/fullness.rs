@@ -7,7 +7,7 @@ use crate::jobs::{self, Convert, Job, Pace, Rebuild, Step, Tally};
 use crate::meta::Ino;
 use crate::pool::DiskId;
 use crate::segment::Minimize;
-use crate::store::Scope;
+use crate::store::{Scope, Until};
 
 /// The least that a pool keeps for its journal.
 const JOURNAL_ROOM: u64 = 128 << 10;
@@ -47,7 +47,10 @@ impl Life<'_> {
 
     /// Has other programs take all room on the disks that could take a shard which `lost` has.
     pub(super) fn strand_a_shard_of(&mut self, lost: DiskId) {
-        if self.fs.store.seal_everything().is_err() || self.fs.store.checkpoint().is_err() || self.is_dead() {
+        if self.fs.store.log.commit(Scope::Everything, Until::InShards).is_err()
+            || self.fs.store.log.commit(Scope::Metadata, Until::Checkpointed).is_err()
+            || self.is_dead()
+        {
             return;
         }
         let now = self.fs.store.overview();
@@ -74,8 +77,8 @@ impl Life<'_> {
     fn leave_little(&mut self, most: u64) {
         // What was admitted before has a right to the room that there was then.
         if !self.all_are_writable()
-            || self.fs.store.seal_everything().is_err()
-            || self.fs.store.checkpoint().is_err()
+            || self.fs.store.log.commit(Scope::Everything, Until::InShards).is_err()
+            || self.fs.store.log.commit(Scope::Metadata, Until::Checkpointed).is_err()
         {
             return;
         }
@@ -109,7 +112,7 @@ impl Life<'_> {
 
     fn notice_room(&self) {
         jobs::look_now(&self.fs.open);
-        self.fs.store.refresh();
+        self.fs.store.log.refresh();
     }
 
     /// As long as the pool is left its reserve, no write finds a disk full and the journal keeps its room.
@@ -147,8 +150,8 @@ impl Life<'_> {
         if !self.settled || self.squeezed || !self.all_are_writable() {
             return;
         }
-        if self.fs.store.sync().is_err()
-            || self.fs.store.checkpoint().is_err()
+        if self.fs.store.log.commit(Scope::Everything, Until::Freed).is_err()
+            || self.fs.store.log.commit(Scope::Metadata, Until::Checkpointed).is_err()
             || self.fs.write(*written, 0, &[7; 40_000]).is_err()
         {
             return;
@@ -161,15 +164,16 @@ impl Life<'_> {
             Amount { bytes: 1 << 20, inodes: 0 }
         };
         self.rig.with_each_disk(|disk| disk.fill(left));
-        _ = self.fs.store.commit(Scope::File(*written));
+        _ = self.fs.store.log.commit(Scope::File(*written), Until::Durable);
         let removed = self.fs.remove(Ino::ROOT, &path.as_bytes()[1..], false);
         if removed.is_ok() {
             self.model.change_names(|names| _ = names.remove(path));
         }
-        let committed = removed.and_then(|()| Ok(self.fs.store.commit(Scope::Metadata)?));
+        let committed =
+            removed.and_then(|()| Ok(self.fs.store.log.commit(Scope::Metadata, Until::Durable)?));
         assert!(committed.is_ok() || self.is_dead(), "{committed:?}: {:#?}", self.status());
         self.release();
         self.notice_room();
-        assert!(self.fs.store.sync().is_ok() || self.is_dead());
+        assert!(self.fs.store.log.commit(Scope::Everything, Until::Freed).is_ok() || self.is_dead());
     }
 }

@@ -123,7 +123,7 @@ fn a_removed_key_stays_removed_and_an_added_one_stays_whichever_disks_were_away(
                 rig.with_each_disk(|disk| disk.away = false);
                 crate::jobs::look_now(&fs.open);
                 _ = fs.open.begin_writing();
-                fs.store.refresh();
+                fs.store.log.refresh();
             }
             keys.check(&rig, &fs);
             if !fs.store.is_writable() {

@@ -31,7 +31,7 @@ use crate::jobs::{
 use crate::pool::{Health, Limits, Majority, Role};
 use crate::quorum::Mode;
 use crate::segment::{Minimize, ShardName};
-use crate::store::{Frozen, Recheck, StoreError};
+use crate::store::{Frozen, Recheck, Scope, StoreError, Until};
 
 const STEPS: usize = 120;
 const MAX_DISKS: usize = 10;
@@ -161,7 +161,7 @@ impl Life<'_> {
             85..89 => self.change_pool(),
             89..91 => {
                 self.doing = "crash in a checkpoint";
-                _ = self.fs.store.checkpoint();
+                _ = self.fs.store.log.commit(Scope::Metadata, Until::Checkpointed);
             }
             91..93 => self.remount(),
             93..95 => self.test_the_promise(),
@@ -215,12 +215,12 @@ impl Life<'_> {
         trace(format_args!("chores"));
         self.doing = "crash in chores";
         jobs::look_now(&self.fs.open);
-        self.fs.store.refresh();
+        self.fs.store.log.refresh();
         jobs::recheck_suspects(&self.fs.store, Recheck::All);
         self.fs.store.damage.alarms.resume_inventories();
         self.fs.store.damage.alarms.resume_reviews();
         jobs::take_inventory(&self.fs.store);
-        _ = self.fs.store.commit_aged();
+        _ = self.fs.store.log.commit(Scope::Aged, Until::Durable);
     }
 
     /// What must hold after every step, whatever the pool has been through.
@@ -266,7 +266,7 @@ impl Life<'_> {
             return;
         }
         let members = &fs.store.settings().membership;
-        trace(format_args!("  at {}", fs.store.hold_commits().head()));
+        trace(format_args!("  at {}", fs.store.log.hold_commits().head()));
         for segment in fs.store.tree().segments.iter() {
             let path =
                 |disk: &_| members.get(*disk).map_or("-".to_owned(), |member| member.location.to_string());
@@ -403,7 +403,7 @@ impl Life<'_> {
 
     fn remount(&mut self) {
         self.doing = "crash in closing";
-        if self.fs.store.close().is_ok() && self.settled && !self.is_dead() {
+        if self.fs.store.log.close().is_ok() && self.settled && !self.is_dead() {
             self.model.acknowledge(None);
         }
         if !self.is_dead() {
@@ -419,7 +419,7 @@ impl Life<'_> {
             let fuse = self.rig.machine.0.lock().fuse.take();
             let view = View::of(&self.fs);
             self.model.assert_may_be(&view);
-            if self.fs.store.sync().is_ok() {
+            if self.fs.store.log.commit(Scope::Everything, Until::Freed).is_ok() {
                 (self.model, self.settled) = (Model::new(view), true);
             }
             self.rig.machine.0.lock().fuse = fuse;
@@ -465,11 +465,11 @@ impl Life<'_> {
         }
         jobs::look_now(&self.fs.open);
         self.bring_online();
-        if self.fs.store.is_fenced() && !self.is_dead() {
+        if self.fs.store.log.is_fenced() && !self.is_dead() {
             self.recover();
         }
         _ = self.fs.open.begin_writing();
-        _ = self.fs.store.catch_up();
+        _ = self.fs.store.log.commit(Scope::Metadata, Until::OnEveryDisk);
     }
 
     fn heal(&mut self) -> Result<(), JobError> {

@@ -144,7 +144,7 @@ impl Life<'_> {
         self.faulty.insert(member.location.clone());
         self.protection = None;
         jobs::look_now(&self.fs.open);
-        self.fs.store.refresh();
+        self.fs.store.log.refresh();
     }
 
     /// In a pool that is well and has room, a rebalancing leaves no domain crowded, and loses none that it could lose before.

@@ -12,6 +12,7 @@ use crate::simulator::model::View;
 use crate::simulator::protection::Protection;
 use crate::simulator::rig::finish;
 use crate::simulator::trace;
+use crate::store::{Scope, Until};
 
 const GLITCHES: [(&str, Symptom); 10] = [
     ("shards/", Symptom::ReadsFail(EACCES)),
@@ -31,7 +32,10 @@ impl Life<'_> {
         self.rig.with_each_disk(|disk| disk.mishap = None);
         // What is written in a storm may reach no more than k disks, none of which may then be faulty.
         let may_write = self.faulty.is_empty() && !self.squeezed;
-        if !self.settled || self.fs.store.sync().is_err() || self.is_dead() {
+        if !self.settled
+            || self.fs.store.log.commit(Scope::Everything, Until::Freed).is_err()
+            || self.is_dead()
+        {
             return;
         }
         self.model.acknowledge(None);
@@ -45,7 +49,7 @@ impl Life<'_> {
                 2..9 => self.read_in_a_storm(),
                 9..15 => self.step_job(),
                 15..18 => self.do_chores(),
-                18 => _ = self.fs.store.checkpoint(),
+                18 => _ = self.fs.store.log.commit(Scope::Metadata, Until::Checkpointed),
                 _ if self.reopen_in_a_storm() => {}
                 _ => break,
             }
@@ -61,7 +65,7 @@ impl Life<'_> {
         }
         self.doing = "crash in a storm";
         self.rig.with_each_disk(|disk| (disk.away, disk.glitch) = (false, None));
-        if self.fs.store.is_closing() || self.is_dead() {
+        if self.fs.store.log.is_closing() || self.is_dead() {
             self.recover();
         }
         self.check_after_a_storm(may_write && !was_exposed);
@@ -102,7 +106,7 @@ impl Life<'_> {
         if self.rng.bool() {
             self.rig.machine.0.lock().fuse = Some(0);
         }
-        _ = self.fs.store.close();
+        _ = self.fs.store.log.close();
         self.check_no_harm();
         self.rig.machine.0.lock().fuse = None;
         self.cut_power();
@@ -120,7 +124,7 @@ impl Life<'_> {
         self.return_disks();
         self.rig.machine.0.lock().fuse = None;
         self.do_chores();
-        let synced = self.fs.store.sync();
+        let synced = self.fs.store.log.commit(Scope::Everything, Until::Freed);
         // One wiped disk costs a mirror its majority.
         let lacks_quorum = !self.faulty.is_empty() && !self.fs.store.is_writable();
         assert!(synced.is_ok() || lacks_quorum, "{synced:?}: {:#?}", self.status());

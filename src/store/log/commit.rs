@@ -9,8 +9,9 @@ use std::time::Duration;
 use crate::meta::{Ino, Journal, Op, Tree};
 use crate::pool::{DiskId, Position, WriteRule};
 use crate::store::files::{Files, Gate};
+use crate::store::log::Log;
 use crate::store::state::Edit;
-use crate::store::{Result, Store, StoreError};
+use crate::store::{Result, StoreError};
 
 /// After this many waits for seals that new changes keep requiring, a commit holds changes back.
 const PATIENT_ROUNDS: usize = 2;
@@ -47,7 +48,7 @@ pub struct Committer {
 }
 
 /// Holds changes back while it lives.
-struct Pause<'a>(&'a Store);
+struct Pause<'a>(&'a Log);
 
 impl Drop for Pause<'_> {
     fn drop(&mut self) {
@@ -83,8 +84,8 @@ impl Committer {
         self.acknowledged
     }
 
-    pub fn seal_staged(&self, store: &Store) {
-        store.sealer.seal_staged(self.staged_copies);
+    pub fn seal_staged(&self, log: &Log) {
+        log.sealer.seal_staged(self.staged_copies);
     }
 
     pub fn ask_for_checkpoint(&mut self) {
@@ -100,73 +101,73 @@ impl Committer {
         self.has_gap || (!self.journal.laggards(rule).is_empty() && !self.journal.checkpoint_is_running())
     }
 
-    pub fn commit(&mut self, store: &Store) -> Result<()> {
+    pub fn commit(&mut self, log: &Log) -> Result<()> {
         // A disk that fails in mid-commit can cost the quorum, which disks that
         // are writable but behind may restore. The second attempt brings them in.
-        let result = self.attempt(store).or_else(|_| self.attempt(store));
-        store.state.review_write_rule(&store.state.read());
+        let result = self.attempt(log).or_else(|_| self.attempt(log));
+        log.state.review_write_rule(&log.state.read());
         result
     }
 
     /// Holds changes back until every written byte is in the tree, and then runs `change`.
     pub fn change_at_rest<T, E: From<StoreError>>(
         &mut self,
-        store: &Store,
+        log: &Log,
         change: impl FnOnce(&mut Files) -> std::result::Result<T, E>,
     ) -> std::result::Result<T, E> {
-        let mut state = store.state.edit();
-        if state.gate != Gate::Open || !store.is_writable() {
+        let mut state = log.state.edit();
+        if state.gate != Gate::Open || !log.state.is_writable() {
             return Err(StoreError::ReadOnly.into());
         }
         state.gate = Gate::Paused;
         drop(state);
-        let mut pause = Some(Pause(store));
-        let rest = store.land_most()?;
-        let mut state = store.state.edit();
+        let mut pause = Some(Pause(log));
+        let rest = log.land_most()?;
+        let mut state = log.state.edit();
         rest.into_iter().for_each(|ino| state.require(ino));
         drop(state);
-        let mut state = self.gather(store, &mut pause)?;
+        let mut state = self.gather(log, &mut pause)?;
         // The timer may have sent a rest off in a segment meanwhile.
         while state.has_unwritten() {
             let seals = state.sealing.all();
             drop(state);
-            store.state.await_seals(seals)?;
-            state = self.gather(store, &mut pause)?;
+            log.state.await_seals(seals)?;
+            state = self.gather(log, &mut pause)?;
         }
         change(&mut state)
     }
 
-    fn attempt(&mut self, store: &Store) -> Result<()> {
-        let Some(rule) = self.rule_to_write_by(store)? else { return Ok(()) };
-        self.prepare(store, &rule);
+    fn attempt(&mut self, log: &Log) -> Result<()> {
+        let Some(rule) = self.rule_to_write_by(log)? else { return Ok(()) };
+        self.prepare(log, &rule);
         let mut pause = None;
-        let mut state = self.gather(store, &mut pause)?;
+        let mut state = self.gather(log, &mut pause)?;
         if state.ledger.log_len() > 0 {
             state.record_some_accesses();
         }
-        let kind = self.choose_kind(store, &state, &rule);
+        let kind = self.choose_kind(log, &state, &rule);
         let (batch, ops) = state.ledger.cut();
         drop(state);
         drop(pause);
 
         self.write(kind, &ops, &rule)?;
-        let writable = rule.recipients().filter(|&disk| store.pool.drive(disk).is_writable()).count();
+        let writable = rule.recipients().filter(|&disk| log.pool.drive(disk).is_writable()).count();
         self.staged_copies = self.staged_copies.max(writable);
 
-        let mut state = store.state.edit();
-        store.removals.enqueue(state.ledger.confirm(batch));
+        let mut state = log.state.edit();
+        log.removals.enqueue(state.ledger.confirm(batch));
         drop(state);
-        store.removals.start();
+        log.removals.start();
         Ok(())
     }
 
     /// `None` if nothing can be written and nothing has to be.
-    fn rule_to_write_by(&self, store: &Store) -> Result<Option<WriteRule>> {
-        let mut state = store.state.edit();
+    fn rule_to_write_by(&self, log: &Log) -> Result<Option<WriteRule>> {
+        let mut state = log.state.edit();
         let rule = state.write_rule().with_learners(&self.learners);
         if state.writer.is_none() {
             Ok(None)
-        } else if !state.fenced && rule.is_met(|disk| store.pool.drive(disk).is_writable()) {
+        } else if !state.fenced && rule.is_met(|disk| log.pool.drive(disk).is_writable()) {
             Ok(Some(rule))
         } else if self.has_gap || state.has_changes() {
             Err(StoreError::NotDurable)
@@ -176,8 +177,8 @@ impl Committer {
     }
 
     /// Does what must come before the cut and takes time, so that the state is not locked for it.
-    fn prepare(&mut self, store: &Store, rule: &WriteRule) {
-        let state = store.state.read();
+    fn prepare(&mut self, log: &Log, rule: &WriteRule) {
+        let state = log.state.read();
         let (layout, account) = (&state.layout, &state.account);
         // On a full pool, the journal must not outgrow its share of the floor beside a checkpoint.
         let is_cramped = account.data_left < account.needs.floor.total().bytes
@@ -192,15 +193,15 @@ impl Committer {
             self.journal.finish_checkpoint();
         }
         if staging_overflows || (is_oversized && !self.journal.checkpoint_is_running()) {
-            self.seal_staged(store);
+            self.seal_staged(log);
         }
     }
 
     /// Brings the bytes that the cut requires into the tree, and gives the state still locked.
-    fn gather<'a>(&mut self, store: &'a Store, pause: &mut Option<Pause<'a>>) -> Result<Edit<'a>> {
+    fn gather<'a>(&mut self, log: &'a Log, pause: &mut Option<Pause<'a>>) -> Result<Edit<'a>> {
         let mut round = 0;
         loop {
-            let mut state = store.state.edit();
+            let mut state = log.state.edit();
             let urgent = state.urgent_files();
             let room = state.layout.staged_at_once.min(state.staging_room());
             let rest = state.close_all_but(room, urgent);
@@ -214,10 +215,10 @@ impl Committer {
             }
             if round == PATIENT_ROUNDS && state.gate == Gate::Open {
                 state.gate = Gate::Paused;
-                *pause = Some(Pause(store));
+                *pause = Some(Pause(log));
             }
             drop(state);
-            required.into_iter().try_for_each(|seals| store.state.await_seals(seals))?;
+            required.into_iter().try_for_each(|seals| log.state.await_seals(seals))?;
             round += 1;
         }
     }
@@ -234,12 +235,12 @@ impl Committer {
         Ok(())
     }
 
-    fn choose_kind(&mut self, store: &Store, state: &Files, rule: &WriteRule) -> Kind {
-        let log = state.ledger.log_len();
-        let disks = self.due_for_checkpoint(store, state, rule);
-        if log == 0 && !self.has_gap && disks.is_empty() {
+    fn choose_kind(&mut self, log: &Log, state: &Files, rule: &WriteRule) -> Kind {
+        let len = state.ledger.log_len();
+        let disks = self.due_for_checkpoint(log, state, rule);
+        if len == 0 && !self.has_gap && disks.is_empty() {
             Kind::Empty
-        } else if self.has_gap || !self.journal.has_quorum(rule) || log > store.pool.env.limits.record {
+        } else if self.has_gap || !self.journal.has_quorum(rule) || len > log.pool.env.limits.record {
             Kind::Checkpoint(state.tree().clone())
         } else if disks.is_empty() {
             Kind::Record
@@ -248,7 +249,7 @@ impl Committer {
         }
     }
 
-    fn due_for_checkpoint(&mut self, store: &Store, state: &Files, rule: &WriteRule) -> BTreeSet<DiskId> {
+    fn due_for_checkpoint(&mut self, log: &Log, state: &Files, rule: &WriteRule) -> BTreeSet<DiskId> {
         if self.journal.checkpoint_is_running() {
             return BTreeSet::new();
         }
@@ -263,7 +264,7 @@ impl Committer {
         if self.wants_checkpoint || self.journal.backlog > state.account.journal_limit {
             // A disk that has no room for one goes on with its journal, where a deletion still fits.
             let has_room = |&disk: &DiskId| {
-                let drive = store.pool.drive(disk);
+                let drive = log.pool.drive(disk);
                 drive.is_writable() && drive.space().1.free.covers(state.layout.checkpoint_of(weight))
             };
             disks.extend(rule.recipients().filter(has_room));

@@ -4,20 +4,21 @@ use super::commit::Committer;
 use super::epoch::WriterEpoch;
 use crate::base::sync::MutexGuard;
 use crate::meta::Settings;
-use crate::pool::{DiskId, EpochStart, Majority, Position, Room};
+use crate::pool::{Amount, DiskId, EpochStart, Majority, Position, Room};
+use crate::store::Result;
 use crate::store::files::Gate;
-use crate::store::{Result, Store};
+use crate::store::log::Log;
 
 /// No other commit begins while it lives.
 pub struct CommitHold<'a> {
-    store: &'a Store,
-    committer: MutexGuard<'a, Committer>,
+    log: &'a Log,
+    pub(super) committer: MutexGuard<'a, Committer>,
 }
 
 impl CommitHold<'_> {
     /// Makes every change to the tree durable.
     pub fn commit(&mut self) -> Result<()> {
-        self.committer.commit(self.store)
+        self.committer.commit(self.log)
     }
 
     /// Waits for the checkpoint under way, if any. Other commits go on meanwhile.
@@ -38,14 +39,14 @@ impl CommitHold<'_> {
     /// Before the first commit: gives a new log to each disk whose journal has left no room for a checkpoint, and so
     /// none for deleting. One disk at a time is without a log for that, once all others are `up_to_date`.
     pub fn replace_overgrown_logs(&mut self, up_to_date: &[DiskId]) {
-        let (store, needed) = (self.store, self.store.room_to_catch_up());
-        let account = store.state.read().account.clone();
-        let overgrown = store.tree().weight() + account.needs.floor.journal.bytes;
+        let (log, needed) = (self.log, self.log.room_to_catch_up());
+        let account = log.state.read().account.clone();
+        let overgrown = log.state.tree().weight() + account.needs.floor.journal.bytes;
         let is_wedged = |room: &&Room| !room.free.covers(needed) && room.log.current.bytes > overgrown;
         let (whole, behind): (Vec<&Room>, Vec<&Room>) =
             account.rooms.iter().partition(|room| up_to_date.contains(&room.disk));
         let has_all_disks = account.rooms.iter().all(|room| room.writable);
-        if store.is_fenced()
+        if log.is_fenced()
             || !has_all_disks
             || whole.is_empty()
             || !account.rooms.iter().any(|room| is_wedged(&room))
@@ -57,11 +58,11 @@ impl CommitHold<'_> {
             return;
         }
         for room in behind.into_iter().chain(whole.into_iter().filter(is_wedged)) {
-            let drive = store.pool.drive(room.disk);
+            let drive = log.pool.drive(room.disk);
             drive
                 .location()
                 .inspect(|disk| log::warn!("the journal has filled {disk}, and is replaced by a checkpoint"));
-            let tree = store.tree().clone();
+            let tree = log.state.tree().clone();
             if !self.committer.journal().replace_log(tree, drive, needed) {
                 return;
             }
@@ -97,14 +98,14 @@ impl CommitHold<'_> {
 
     /// Begins to write in an epoch that a quorum of labels names. Its first commit has the `change` of settings.
     pub fn enter(&mut self, start: EpochStart, majority: Majority, change: impl FnOnce(&mut Settings)) {
-        let store = self.store;
-        self.committer.journal().enter(start.epoch, &store.settings().write_rule(majority));
-        let mut state = store.state.edit();
-        state.writer = Some(WriterEpoch::new(start.epoch, &store.pool.env));
+        let log = self.log;
+        self.committer.journal().enter(start.epoch, &log.state.settings().write_rule(majority));
+        let mut state = log.state.edit();
+        state.writer = Some(WriterEpoch::new(start.epoch, &log.pool.env));
         state.evict_left_open();
         state.majority = majority;
         state.ledger.update_settings(change);
-        store.state.measure(&mut state);
+        log.state.measure(&mut state);
         // Each mount begins a journal file, and only a checkpoint gives those inodes back.
         if state.account.segments_left == 0 {
             self.committer.ask_for_checkpoint();
@@ -113,18 +114,18 @@ impl CommitHold<'_> {
 
     /// Changes the settings in a way that concerns the write rule, which no commit may see change under it.
     pub fn change_rule(&mut self, change: impl FnOnce(&mut Settings)) {
-        self.store.update_settings(change);
+        self.log.state.update_settings(change);
     }
 
     pub fn set_majority(&mut self, majority: Majority) {
-        self.store.state.edit().majority = majority;
-        self.store.refresh();
+        self.log.state.edit().majority = majority;
+        self.log.refresh();
     }
 
     /// Commits `ops` that the tree knows nothing of, as a bug might.
     #[cfg(test)]
     pub fn append_unchecked(&mut self, ops: &[u8]) {
-        let rule = self.store.state.read().write_rule();
+        let rule = self.log.state.read().write_rule();
         self.committer.journal().append(ops, &rule).unwrap();
     }
 
@@ -139,29 +140,9 @@ impl CommitHold<'_> {
     }
 }
 
-impl Store {
+impl Log {
     pub fn hold_commits(&self) -> CommitHold<'_> {
-        CommitHold { store: self, committer: self.committer.lock() }
-    }
-
-    pub fn catch_up(&self) -> Result<()> {
-        self.hold_commits().catch_up()
-    }
-
-    /// Commits, and writes a checkpoint to every disk that can take one.
-    pub fn checkpoint(&self) -> Result<()> {
-        let mut hold = self.hold_commits();
-        hold.await_checkpoint();
-        hold.committer.ask_for_checkpoint();
-        hold.catch_up()
-    }
-
-    /// Gives the data that is staged in the log shards of its own, and commits everything.
-    pub fn seal_everything(&self) -> Result<()> {
-        self.sync()?;
-        self.state.check_writable()?;
-        self.committer.lock().seal_staged(self);
-        self.sync()
+        CommitHold { log: self, committer: self.committer.lock() }
     }
 
     pub fn has_epoch(&self) -> bool {
@@ -190,5 +171,17 @@ impl Store {
 
     pub fn is_closing(&self) -> bool {
         self.state.read().gate == Gate::Closed
+    }
+
+    /// What a disk that has been out needs for a checkpoint and a few commits.
+    pub fn room_to_catch_up(&self) -> Amount {
+        let state = self.state.read();
+        state.layout.checkpoint_of(state.tree().weight()).plus(Amount { bytes: 64 << 10, inodes: 2 })
+    }
+
+    /// Whether a deletion would be committed. It would not behind a change that needs a segment which cannot be written.
+    pub fn can_give_space_back(&self) -> bool {
+        let state = self.state.read();
+        self.state.is_writable() && !(state.sealing.failing_for().is_some() && state.requires_seals())
     }
 }

@@ -3,14 +3,12 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use crate::base::buffer;
 use crate::pool::Drive;
 use crate::store::files::Gate;
+use crate::store::log::Log;
 use crate::store::write::flush::MAX_AGE;
-use crate::store::{Maintenance, Result, Scope, Store};
+use crate::store::{Maintenance, Result, Scope, Until};
 
-/// After this much quiet, spare buffers go back to the system.
-const ASLEEP: Duration = Duration::from_secs(10);
 /// A segment that could not be written is tried again this often.
 const RETRY_AFTER: Duration = Duration::from_secs(1);
 /// Commits count as stalled after this long, which is more than a hung disk can hold one up.
@@ -18,28 +16,24 @@ const COMMIT_STALLED_AFTER: Duration = Duration::from_secs(13);
 /// Segments count as stalled after this long, however many are queued.
 const SEAL_STALLED_AFTER: Duration = Duration::from_secs(60);
 
-impl Store {
+impl Log {
     /// The timer: commits what has waited long enough.
     pub fn tick(&self) {
         self.refresh();
         let mut state = self.state.edit();
         let due = state.commit_is_due();
-        if self.is_writable() {
+        if self.state.is_writable() {
             state.sealing.retry(RETRY_AFTER);
         }
-        let quiet = state.clock.since(state.last_change);
         let rule = state.write_rule();
         drop(state);
-        if self.reader.readahead.drop_if_unused_for(ASLEEP) && quiet >= ASLEEP {
-            buffer::release_spares();
-        }
         let behind = self.committer.try_lock().is_some_and(|mut committer| {
             committer.journal().drop_departed();
             committer.is_behind(&rule)
         });
         // A failure shows in the status, and the next tick tries again.
         if due || behind {
-            _ = self.commit_aged();
+            _ = self.commit(Scope::Aged, Until::Durable);
         }
     }
 
@@ -49,13 +43,6 @@ impl Store {
         let mut state = self.state.edit();
         self.state.measure(&mut state);
         self.state.review_write_rule(&state);
-    }
-
-    pub fn commit_aged(&self) -> Result<()> {
-        if self.is_writable() {
-            self.state.edit().flush_aged();
-        }
-        self.commit(Scope::Metadata)
     }
 
     /// How long changes have been waiting, if they are not becoming durable.
@@ -78,7 +65,7 @@ impl Store {
     /// Commits everything, marks the journal as closed, and unlocks the disks.
     pub fn close(&self) -> Result<()> {
         self.move_gate(Gate::Closed);
-        let result = self.sync().map(|()| self.close_journal());
+        let result = self.commit(Scope::Everything, Until::Freed).map(|()| self.close_journal());
         self.end_epoch();
         self.pool.release_all();
         result
@@ -87,7 +74,7 @@ impl Store {
     /// Commits everything, and then writes nothing until the next epoch. If that fails, it goes on as before.
     pub fn stop_writing(&self, _: &Maintenance) -> Result<()> {
         self.move_gate(Gate::Draining);
-        let result = self.sync().map(|()| {
+        let result = self.commit(Scope::Everything, Until::Freed).map(|()| {
             self.close_journal();
             self.end_epoch();
         });
@@ -119,7 +106,7 @@ impl Store {
         let mut committer = self.committer.lock();
         committer.journal().finish_checkpoint();
         self.state.review_write_rule(&self.state.read());
-        if !self.is_writable() {
+        if !self.state.is_writable() {
             return;
         }
         committer.seal_staged(self);

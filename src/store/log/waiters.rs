@@ -4,20 +4,13 @@
 //! any commit, so that a small fsync does not wait for a neighbour's large one. All that are ready
 //! then share one commit.
 
-use crate::base::sync::{self, Mutex};
+use crate::base::sync::Mutex;
 use crate::base::workers::Workers;
 use crate::meta::Ino;
 use crate::pool::Env;
+use crate::store::log::Log;
 use crate::store::write::sealing::Awaited;
-use crate::store::{Result, Store, StoreError};
-
-/// Whose written bytes a commit includes. It always includes every change to the tree.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Scope {
-    Metadata,
-    File(Ino),
-    Everything,
-}
+use crate::store::{Result, Scope};
 
 struct Waiter {
     seals: Awaited,
@@ -44,27 +37,29 @@ impl Waiters {
     }
 }
 
-impl Store {
+impl Log {
     /// Calls `done` once `scope` is durable, or cannot be made so.
     ///
     /// If no commit is under way, this thread makes the one that it needs, which saves a hand-over.
     /// So however many wait, one thread at most is held.
     pub fn commit_then(&self, scope: Scope, done: impl FnOnce(Result<()>) + Send + 'static) {
-        if scope == Scope::Everything {
-            let rounds = self.state.read().accesses.rounds();
-            (0..rounds)
-                .take_while(|_| self.is_writable())
-                .for_each(|_| self.state.edit().record_some_accesses());
+        match scope {
+            Scope::Aged if self.state.is_writable() => self.state.edit().flush_aged(),
+            Scope::Sealing => {
+                let seals = self.state.read().sealing.all();
+                _ = self.state.await_seals(seals);
+            }
+            Scope::Everything => {
+                let rounds = self.state.read().accesses.rounds();
+                (0..rounds)
+                    .take_while(|_| self.state.is_writable())
+                    .for_each(|_| self.state.edit().record_some_accesses());
+            }
+            _ => {}
         }
         let (seals, rest) = self.state.edit().flush(scope);
         self.waiters.queue.lock().waiting.push(Waiter { seals, rest, done: Box::new(done) });
         self.serve_waiters();
-    }
-
-    pub fn commit(&self, scope: Scope) -> Result<()> {
-        let (promise, answer) = sync::promise();
-        self.commit_then(scope, |result| promise.keep(result));
-        answer.take().unwrap_or(Err(StoreError::NotDurable))
     }
 
     /// Waits until all that is written is in the tree, but for rests that are small enough for the log. Gives the files with those.
@@ -73,39 +68,13 @@ impl Store {
         self.state.await_seals(seals).map(|()| rest)
     }
 
-    /// The full barrier: everything is durable, and deleted space is back.
-    pub fn sync(&self) -> Result<()> {
-        let result = self.commit(Scope::Everything);
-        if !self.removals.wait() {
-            return result;
-        }
-        self.state.measure(&mut self.state.edit());
-        // What has just been deleted may be the room that was lacking.
-        if result == Err(StoreError::NoSpace) { self.commit(Scope::Everything) } else { result }
-    }
-
-    /// Commits the tree, and waits until what has left it has left the disks.
-    pub fn commit_deletions(&self) -> Result<()> {
-        self.commit(Scope::Metadata)?;
-        self.removals.wait();
-        self.state.measure(&mut self.state.edit());
-        Ok(())
-    }
-
-    /// Commits, after the segments that are on their way have landed or failed.
-    pub fn settle(&self) -> Result<()> {
-        let seals = self.state.read().sealing.all();
-        _ = self.state.await_seals(seals);
-        self.commit(Scope::Metadata)
-    }
-
     /// Has the waiters looked at, on another thread, since some may be ready.
     pub(in crate::store) fn wake_waiters(&self) {
         let queue = self.waiters.queue.lock();
         if !queue.is_served && !queue.waiting.is_empty() {
             drop(queue);
-            let store = self.handle();
-            self.waiters.server.spawn(move || store.serve_waiters());
+            let log = self.me.upgrade().expect("a Log lives in an Arc");
+            self.waiters.server.spawn(move || log.serve_waiters());
         }
     }
 

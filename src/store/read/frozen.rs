@@ -10,7 +10,7 @@ use crate::meta::{Ino, RangeMap, Tree};
 use crate::segment::{SegmentId, Urgency};
 use crate::store::read::{Part, stored_parts};
 use crate::store::upkeep::removal::Pin;
-use crate::store::{Result, Store, StoreError};
+use crate::store::{Result, Scope, Store, StoreError, Until};
 
 pub struct Frozen {
     tree: Tree,
@@ -80,7 +80,7 @@ impl Frozen {
     }
 
     pub fn of(store: &Store) -> Frozen {
-        let synced = store.sync().is_ok();
+        let synced = store.log.commit(Scope::Everything, Until::Freed).is_ok();
         let state = store.state.read();
         let mut unwritten: BTreeMap<Ino, RangeMap<Part>> = BTreeMap::new();
         for ino in state.buffered_files().into_iter().chain(state.sealing.inos()).filter(|_| !synced) {

@@ -9,7 +9,7 @@ use super::account::Cost;
 use crate::base::sync;
 use crate::meta::{Holdings, Waste};
 use crate::store::files::{Files, Gate};
-use crate::store::{Result, Rewriter, Scope, Store, StoreError, Thoroughness};
+use crate::store::{Result, Rewriter, Scope, Store, StoreError, Thoroughness, Until};
 
 /// The kernel reports the last close of a deleted file a moment after `rm` returns.
 const FORGET_DELAY: Duration = Duration::from_millis(20);
@@ -36,12 +36,6 @@ enum Obstacle {
 }
 
 impl Store {
-    /// Whether a deletion would be committed. It would not behind a change that needs a segment which cannot be written.
-    pub fn can_give_space_back(&self) -> bool {
-        let state = self.state.read();
-        self.is_writable() && !(state.sealing.failing_for().is_some() && state.requires_seals())
-    }
-
     /// Runs a change, once there is room for it. All that it records is committed together or not at all.
     pub fn change<T, E: From<StoreError>>(
         &self,
@@ -73,7 +67,7 @@ impl Store {
                 }
                 Obstacle::NoRoom => self.make_room(cost)?,
                 Obstacle::LongLog => {
-                    let committed = self.commit(Scope::Metadata);
+                    let committed = self.log.commit(Scope::Metadata, Until::Durable);
                     // If that failed, a deletion may be just what lets the next commit through.
                     if !matches!(cost, Cost::Nothing | Cost::Prepaid) {
                         self.state.check_writable().and(committed)?;
@@ -109,13 +103,13 @@ impl Store {
     /// Staged bytes count on every disk, and so does a log that is longer than a full pool allows.
     fn shorten_log(&self) -> Result<()> {
         if self.state.read().staged_len() > 0 {
-            self.seal_everything()?;
+            self.log.commit(Scope::Everything, Until::InShards)?;
         }
         let mut state = self.state.edit();
         self.state.measure(&mut state);
         let is_oversized = state.account.has_oversized_log();
         drop(state);
-        if is_oversized { self.checkpoint() } else { Ok(()) }
+        if is_oversized { self.log.commit(Scope::Metadata, Until::Checkpointed) } else { Ok(()) }
     }
 
     fn await_last_closes(&self) {
@@ -163,7 +157,7 @@ impl Store {
                 }
                 self.removals.revoke_pins();
             }
-            self.commit(scope)?;
+            self.log.commit(scope, Until::Durable)?;
             let mut rewriter = Rewriter::compacting(self, thoroughness);
             while !fits() {
                 match rewriter.step(self) {

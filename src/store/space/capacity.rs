@@ -178,10 +178,4 @@ impl Store {
         [needs.ceiling, needs.floor]
             .map(|need| rooms.iter().map(|room| need.left_on(room)).fold(Amount::default(), most))
     }
-
-    /// What a disk that has been out needs for a checkpoint and a few commits.
-    pub fn room_to_catch_up(&self) -> Amount {
-        let state = self.state.read();
-        state.layout.checkpoint_of(state.tree().weight()).plus(Amount { bytes: 64 << 10, inodes: 2 })
-    }
 }

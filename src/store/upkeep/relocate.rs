@@ -16,7 +16,7 @@ use crate::pool::Spread;
 use crate::segment::{Content, Form, Haste, Segment, SegmentId, Urgency};
 use crate::store::space::claims::{Claimant, Drafted, NewSegment};
 use crate::store::write::packing::{Packed, Placed, Unpacked, cut_move};
-use crate::store::{Maintenance, Reach, Result, Scope, Store, StoreError};
+use crate::store::{Maintenance, Reach, Result, Scope, Store, StoreError, Until};
 
 /// Ranges closer than this are read in one request, up to this length, and this many requests at once.
 const MAX_GAP: usize = 256 << 10;
@@ -193,7 +193,7 @@ impl Store {
         let moves = copied.into_iter().flat_map(|(_, moves)| moves).collect();
         left.target = Some(target.segment().id);
         target.enter(&mut self.state.edit().ledger, moves);
-        self.commit(Scope::Metadata)?;
+        self.log.commit(Scope::Metadata, Until::Durable)?;
         self.removals.wait();
         self.state.measure(&mut self.state.edit());
         Ok(left)

@@ -126,7 +126,7 @@ impl Files {
     /// Sends the bytes of `scope` on their way. Gives the seals that they are in, and the files with a rest.
     pub(in crate::store) fn flush(&mut self, scope: Scope) -> (Awaited, Vec<Ino>) {
         let files = match scope {
-            Scope::Metadata => return (Awaited::Nothing, Vec::new()),
+            Scope::Metadata | Scope::Aged | Scope::Sealing => return (Awaited::Nothing, Vec::new()),
             Scope::File(ino) => {
                 self.record_access_time(ino);
                 vec![ino]

@@ -18,7 +18,7 @@ use bytes::Bytes;
 use crate::base::budget::Loan;
 use crate::base::buffer;
 use crate::meta::Ino;
-use crate::store::{Cost, Files, Patience};
+use crate::store::{Cost, Files, Patience, Scope, Until};
 use crate::store::{Result, Store, StoreError};
 use sealing::Awaited;
 
@@ -98,7 +98,7 @@ impl Store {
             state.close_segment(&everything);
         } else if state.sealing.failing_for().is_some() {
             drop(state);
-            return self.sync();
+            return self.log.commit(Scope::Everything, Until::Freed);
         }
         Ok(())
     }
