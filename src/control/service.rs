@@ -116,7 +116,7 @@ impl Service {
     /// Stops the jobs, commits, and lets go of the disks.
     pub fn close(&self) -> Result<(), String> {
         let close = || {
-            self.store().cutting_maintenance_short(|| self.runner.stop());
+            self.store().upkeep.cutting_maintenance_short(|| self.runner.stop());
             // The watch runs to the end: the last commit may need it to give up on a disk.
             let result = self
                 .store()
@@ -287,7 +287,7 @@ impl Service {
             false => Mode::ReadWrite,
         };
         if mode == Mode::ReadOnly && before != mode {
-            self.store().cutting_maintenance_short(|| self.runner.interrupt());
+            self.store().upkeep.cutting_maintenance_short(|| self.runner.interrupt());
         }
         self.open.set_mode(mode).map_err(|error| error.to_string())?;
         // The kernel cannot change its own note of `dirsync`, so a later remount would not repeat it.
@@ -356,7 +356,7 @@ impl Service {
     }
 
     fn cancel(&self) {
-        self.store().cutting_maintenance_short(|| self.runner.cancel());
+        self.store().upkeep.cutting_maintenance_short(|| self.runner.cancel());
         if self.store().is_writable() {
             self.store().update_settings(|settings| {
                 (settings.agenda.scrub, settings.agenda.convert, settings.agenda.rebalance) =

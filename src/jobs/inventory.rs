@@ -164,7 +164,7 @@ fn adopt(store: &Store, settings: &Settings, segment: &Segment, shard: usize, di
 }
 
 fn sweep(store: &Store, disk: DiskId, mut found: BTreeSet<ShardName>) {
-    let maintenance = store.maintenance();
+    let maintenance = store.upkeep.maintenance();
     let now = store.overview();
     if now.settings.membership.role(disk) != Some(Role::Active) {
         return;

@@ -81,7 +81,7 @@ fn succeed(membership: &mut Membership, old: DiskId, new: &Member) {
 /// and so does an earlier change that was interrupted.
 pub fn replace(open: &OpenPool, pairs: &[(DiskId, Location)], majority: Majority) -> Result<(), JobError> {
     let store = open.store();
-    let _maintenance = store.maintenance();
+    let _maintenance = store.upkeep.maintenance();
     if pairs.is_empty() {
         return if majority == Majority::Waived && open.awaits_former_members() {
             Ok(open.change_members(majority, |_| {})?)
@@ -172,7 +172,7 @@ pub fn add(
     domain: Option<&Domain>,
 ) -> Result<(), JobError> {
     let store = open.store();
-    let _maintenance = store.maintenance();
+    let _maintenance = store.upkeep.maintenance();
     if let Some(taken) = locations.iter().find(|location| find_member(store, location).is_ok()) {
         return refuse(format!(
             "{taken} is the path of one of this pool's disks; if that disk was replaced, run `regenctl rebuild`"
@@ -231,7 +231,7 @@ impl Moves {
 pub fn remove(open: &OpenPool, disks: &[DiskId]) -> Result<(), JobError> {
     let store = open.store();
     store.log.commit(Scope::Everything, Until::InShards)?;
-    let _maintenance = store.maintenance();
+    let _maintenance = store.upkeep.maintenance();
     let leave = |membership: &mut Membership| {
         start_leaving(membership, disks);
         membership.rules.vacated.retain(|disk| !disks.contains(disk));
@@ -277,7 +277,7 @@ pub fn remove(open: &OpenPool, disks: &[DiskId]) -> Result<(), JobError> {
 pub fn convert(open: &OpenPool, spec: CodeSpec) -> Result<(), JobError> {
     let store = open.store();
     store.log.commit(Scope::Everything, Until::InShards)?;
-    let _maintenance = store.maintenance();
+    let _maintenance = store.upkeep.maintenance();
     let used = store.capacity().used;
     let membership = &store.settings().membership;
     let writable = membership.active().filter(|&disk| store.pool.drive(disk).is_writable()).count();

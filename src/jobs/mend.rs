@@ -13,7 +13,7 @@ use crate::code::ShardSet;
 use crate::disk::Access;
 use crate::pool::{DiskId, Lane, Role};
 use crate::segment::{self, Drafts, Findings, Minimize, Segment, ShardName};
-use crate::store::{Maintenance, Rewriter, Store, StoreError};
+use crate::store::{Compactor, Maintenance, Store, StoreError};
 
 /// Shards that are written, but neither durable nor recorded.
 #[must_use]
@@ -164,9 +164,9 @@ fn displaces_nothing(store: &Store, segment: &Segment, placed: &Segment, shard: 
 pub fn evacuate(store: &Store, segment: &Segment) -> Result<bool, JobError> {
     let Some(now) = store.segment(segment.id) else { return Ok(true) };
     if !now.lost.is_empty() && lacks_no_disk(store, &now) {
-        let mut rewriter = Rewriter::evacuating(store, &now);
+        let mut compactor = Compactor::evacuating(&store.upkeep, &now);
         loop {
-            match rewriter.step(store) {
+            match compactor.step() {
                 Ok(Some(_)) => {}
                 Ok(None) | Err(StoreError::NoSpace) => break,
                 Err(error) => return Err(error.into()),

@@ -104,8 +104,9 @@ impl<'a> Pipeline<'a> {
         loop {
             let seen = self.news.count();
             self.collect(tally);
-            goes_on &=
-                pace.goes_on(tally) && self.outcome.error.is_none() && !self.store.is_maintenance_awaited();
+            goes_on &= pace.goes_on(tally)
+                && self.outcome.error.is_none()
+                && !self.store.upkeep.is_maintenance_awaited();
             let may_begin =
                 goes_on && self.making.len() < self.most_at_once(started) && self.drafts() < 2 * BATCH_SHARDS;
             if may_begin && self.begin_one(tally) {

@@ -120,7 +120,7 @@ impl Rebuild {
 
     fn finish(open: &OpenPool, tally: &Tally) -> Result<Step, JobError> {
         let store = open.store();
-        let _maintenance = store.maintenance();
+        let _maintenance = store.upkeep.maintenance();
         let drained = drained(store);
         if !drained.is_empty() {
             open.change_members(Majority::Required, |membership| {
@@ -192,7 +192,7 @@ impl Job for Rebuild {
             pace.goes_on(tally) && !is_overdue && store.is_writable() && self.scanned_with == readable(store)
         };
         let pipeline = Pipeline::new(store, self.minimize, &mut self.queue);
-        let outcome = pipeline.run(&store.maintenance(), Pace::Full(&goes_on), tally);
+        let outcome = pipeline.run(&store.upkeep.maintenance(), Pace::Full(&goes_on), tally);
         outcome.error.map_or(Ok(()), Err)?;
         // A shard that turns bad again as soon as it is written would otherwise go round for ever.
         outcome.tried.into_iter().for_each(|id| *self.attempts.entry(id).or_default() += 1);

@@ -3,7 +3,7 @@
 use super::{Job, JobError, JobKind, Pace, Step, Tally};
 use crate::base::text;
 use crate::quorum::OpenPool;
-use crate::store::{Defragmenter, Rewriter, Scope, Store, StoreError, Thoroughness, Until, Victims};
+use crate::store::{Compactor, Scope, Store, StoreError, Thoroughness, Until, Victims};
 
 /// Counts what a step has rewritten, and tells whether there was anything.
 fn count(bytes: Option<u64>, tally: &mut Tally) -> bool {
@@ -12,35 +12,16 @@ fn count(bytes: Option<u64>, tally: &mut Tally) -> bool {
     bytes.is_some()
 }
 
-/// Whether the defragmenter waits for the rewriter to make room.
-#[derive(Clone, Copy, PartialEq, Eq)]
-enum Room {
-    NotAwaited,
-    Awaited,
-    Made,
-}
-
-/// It puts files in order first, which leaves whole segments dead that would otherwise be rewritten too.
 pub struct Compact {
-    thoroughness: Thoroughness,
-    /// `None` until it is planned.
-    defragmenter: Option<Defragmenter>,
-    rewriter: Option<Rewriter>,
-    room: Room,
+    is_full: bool,
+    /// A full one is planned by its first step.
+    compactor: Option<Compactor>,
 }
 
 impl Compact {
-    fn new(
-        thoroughness: Thoroughness,
-        defragmenter: Option<Defragmenter>,
-        rewriter: Option<Rewriter>,
-    ) -> Compact {
-        Compact { thoroughness, defragmenter, rewriter, room: Room::NotAwaited }
-    }
-
     /// Everything that can be compacted, the journal too.
     pub fn fully() -> Compact {
-        Compact::new(Thoroughness::Full, None, None)
+        Compact { is_full: true, compactor: None }
     }
 
     /// What is worth doing unasked, if anything is.
@@ -49,37 +30,8 @@ impl Compact {
         // When most of the free space is dead bytes, writers are about to wait for it.
         let pressed = capacity.reclaimable * 2 > capacity.available;
         let thoroughness = if pressed { Thoroughness::ForSpace } else { Thoroughness::Background };
-        let defragmenter = Defragmenter::for_quiet_files(store);
-        if !defragmenter.is_done() {
-            return Some(Compact::new(thoroughness, Some(defragmenter), None));
-        }
-        let rewriter = Rewriter::compacting_by(victims, store, thoroughness);
-        (!rewriter.is_done()).then(|| Compact::new(thoroughness, Some(defragmenter), Some(rewriter)))
-    }
-
-    /// Tells whether there is more of that to do at once.
-    fn defragment(&mut self, store: &Store, tally: &mut Tally) -> Result<bool, JobError> {
-        let defragmenter = match &mut self.defragmenter {
-            Some(defragmenter) => defragmenter,
-            unplanned => {
-                store.merge_deleted_snapshots()?;
-                store.log.commit(Scope::Everything, Until::InShards)?;
-                unplanned.insert(Defragmenter::fully(store))
-            }
-        };
-        tally.total = tally.total.max(defragmenter.total);
-        match defragmenter.step(store) {
-            Ok(bytes) => {
-                self.room = Room::NotAwaited;
-                Ok(count(bytes, tally))
-            }
-            Err(StoreError::NoSpace) => {
-                // A second refusal in a row is final.
-                self.room = if self.room == Room::NotAwaited { Room::Awaited } else { Room::NotAwaited };
-                Ok(false)
-            }
-            Err(error) => Err(error.into()),
-        }
+        let compactor = Compactor::unasked(&store.upkeep, thoroughness, victims);
+        if compactor.is_done() { None } else { Some(Compact { is_full: false, compactor: Some(compactor) }) }
     }
 }
 
@@ -90,27 +42,18 @@ impl Job for Compact {
 
     fn step(&mut self, open: &OpenPool, _: Pace, tally: &mut Tally) -> Result<Step, JobError> {
         let store = open.store();
-        if self.rewriter.is_none() && self.defragment(store, tally)? {
+        if self.compactor.is_none() {
+            store.merge_deleted_snapshots()?;
+            store.log.commit(Scope::Everything, Until::InShards)?;
+        }
+        let compactor = self.compactor.get_or_insert_with(|| Compactor::fully(&store.upkeep));
+        let bytes = compactor.step()?;
+        tally.total = compactor.total;
+        if count(bytes, tally) {
             return Ok(Step::More);
         }
-        let rewriter = self.rewriter.get_or_insert_with(|| {
-            let rewriter = Rewriter::compacting(store, self.thoroughness);
-            tally.total = tally.done + rewriter.total;
-            rewriter
-        });
-        tally.total = tally.total.max(rewriter.total);
-        if count(rewriter.step(store)?, tally) {
-            if self.room == Room::Awaited {
-                self.room = Room::Made;
-            }
-            return Ok(Step::More);
-        }
-        tally.postponed = rewriter.postponed && self.thoroughness == Thoroughness::Full;
-        if self.room == Room::Made {
-            self.rewriter = None;
-            return Ok(Step::More);
-        }
-        if self.thoroughness == Thoroughness::Full {
+        if self.is_full {
+            tally.postponed = compactor.has_postponed();
             store.log.commit(Scope::Metadata, Until::Checkpointed)?;
         }
         Ok(Step::Finished)
@@ -119,7 +62,7 @@ impl Job for Compact {
 
 #[derive(Default)]
 pub struct Convert {
-    rewriter: Option<Rewriter>,
+    compactor: Option<Compactor>,
 }
 
 impl Job for Convert {
@@ -130,7 +73,7 @@ impl Job for Convert {
     fn step(&mut self, open: &OpenPool, _: Pace, tally: &mut Tally) -> Result<Step, JobError> {
         let store = open.store();
         let suspended = |why: &str| Err(JobError::Refused(format!("the conversion is suspended: {why}")));
-        match self.rewriter.as_mut().map(|rewriter| rewriter.step(store).map(|bytes| count(bytes, tally))) {
+        match self.compactor.as_mut().map(|compactor| compactor.step().map(|bytes| count(bytes, tally))) {
             Some(Ok(true)) => return Ok(Step::More),
             Some(Err(StoreError::NoSpace)) => {
                 return suspended(
@@ -141,20 +84,20 @@ impl Job for Convert {
             Some(Ok(false)) | None => {}
         }
         store.log.commit(Scope::Sealing, Until::Durable)?;
-        let next = Rewriter::converting(store);
+        let next = Compactor::converting(&store.upkeep);
         if next.is_done() {
             self.cancel(store);
             store.log.commit(Scope::Metadata, Until::Durable)?;
             return Ok(Step::Finished);
         }
-        if let Some(last) = self.rewriter.as_ref().filter(|last| last.total == next.total) {
+        if let Some(last) = self.compactor.as_ref().filter(|last| last.total == next.total) {
             let left = text::size(next.total);
-            if last.postponed {
+            if last.has_postponed() {
                 return suspended(&format!(
                     "a disk cannot be written, so {left} would be less protected than now. Once it is back or rebuilt, a mounted pool goes on by itself"
                 ));
             }
-            if !next.is_hopeless(store) {
+            if !next.is_hopeless() {
                 return suspended(&format!(
                     "{left} cannot be read at the moment; `regenctl status` says why"
                 ));
@@ -166,7 +109,7 @@ impl Job for Convert {
             )));
         }
         tally.total = tally.done + next.total;
-        self.rewriter = Some(next);
+        self.compactor = Some(next);
         Ok(Step::More)
     }
 

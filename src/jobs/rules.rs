@@ -105,7 +105,7 @@ pub fn set(open: &OpenPool, disks: &[DiskId], settings: &[Setting]) -> Result<bo
         return Ok(false);
     }
     let store = open.store();
-    let _maintenance = store.maintenance();
+    let _maintenance = store.upkeep.maintenance();
     let before = store.settings().membership.clone();
     let mut after = before.clone();
     apply(settings, disks, &mut after.rules);

@@ -117,7 +117,7 @@ impl Scrub {
         tally.bytes_read += findings.traffic.bytes;
         tally.bytes_checked += findings.traffic.bytes;
         tally.errors_found += u64::from(verdict.undecided);
-        let maintenance = store.maintenance();
+        let maintenance = store.upkeep.maintenance();
         let Some(now) = store.segment(segment.id) else { return Ok(()) };
         // A shard that would not be read is written afresh too, which does no harm if that can be done whole.
         let mut now = (*now).clone();

@@ -36,7 +36,7 @@ pub(super) fn fits_between_them(store: &Store, membership: &Membership) -> bool 
 /// Sends the shards of the first of `disks` into spare space, of as many as there is spare space for. Gives those disks.
 pub fn vacate(open: &OpenPool, disks: &[DiskId]) -> Result<Vec<DiskId>, JobError> {
     let store = open.store();
-    let _maintenance = store.maintenance();
+    let _maintenance = store.upkeep.maintenance();
     let mut after = store.settings().membership.clone();
     let most = after.rules.spare_left().min(after.active().count().saturating_sub(store.shape().shards()));
     let disks: Vec<DiskId> =
@@ -69,7 +69,7 @@ pub fn reinstate(open: &OpenPool, disks: &[DiskId]) -> Result<bool, JobError> {
     if !disks.iter().any(is_back) {
         return Ok(false);
     }
-    let _maintenance = store.maintenance();
+    let _maintenance = store.upkeep.maintenance();
     let back: Vec<DiskId> = disks.iter().copied().filter(is_back).collect();
     open.change_members(Majority::Required, |membership| {
         membership.rules.vacated.retain(|disk| !back.contains(disk));

@@ -20,7 +20,7 @@ pub enum ModeError {
 impl OpenPool {
     /// After an error the mode is what it was. Too few disks to write are no error, as at a mount.
     pub fn set_mode(&self, mode: Mode) -> Result<(), ModeError> {
-        let maintenance = self.store.maintenance();
+        let maintenance = self.store.upkeep.maintenance();
         let turn = self.changing.lock();
         let before = self.options().mode;
         if mode == before {

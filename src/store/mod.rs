@@ -18,18 +18,19 @@ mod upkeep;
 mod write;
 
 use std::sync::Arc;
-use std::sync::atomic::{AtomicU64, AtomicUsize, Ordering};
+use std::sync::atomic::{AtomicU64, Ordering};
 use std::time::Duration;
 
 use crate::base::budget::{Budget, Loan};
 use crate::base::buffer;
-use crate::base::sync::{MappedReadGuard, Mutex, MutexGuard, ReadGuard};
+use crate::base::sync::{MappedReadGuard, ReadGuard};
 use crate::meta::{Journal, Settings, Tree};
 use crate::pool::{Pool, Tuning};
 use crate::segment::{Segment, SegmentId};
 use crate::store::log::Log;
 use crate::store::read::Reader;
 use crate::store::read::damage::Damage;
+use crate::store::upkeep::Upkeep;
 use crate::store::upkeep::removal::Removals;
 use crate::store::write::seal::Sealer;
 pub use error::{Result, StoreError};
@@ -45,8 +46,8 @@ pub use space::allowance::{Allowance, Reach};
 pub use space::capacity::Capacity;
 pub use space::tree_memory::TreeMemory;
 use state::{FollowUp, State};
-pub use upkeep::defragment::Defragmenter;
-pub use upkeep::rewrite::Rewriter;
+pub use upkeep::Maintenance;
+pub use upkeep::compactor::Compactor;
 pub use upkeep::victims::{Thoroughness, Victims, live_bytes};
 #[cfg(test)]
 pub use write::sizes::SegmentSizes;
@@ -59,23 +60,15 @@ pub struct Store {
     pub pool: Arc<Pool>,
     state: Arc<State>,
     pub log: Arc<Log>,
-    maintenance: Mutex<()>,
-    /// How many wait for that turn.
-    awaiting_maintenance: AtomicUsize,
+    pub upkeep: Arc<Upkeep>,
     /// Shards being encoded, rebuilt or checked.
     pub workspace: Arc<Budget>,
     fetches: Arc<Budget>,
     sealer: Arc<Sealer>,
     pub reader: Arc<Reader>,
     pub removals: Arc<Removals>,
-    passed_over: upkeep::victims::PassedOver,
     pub damage: Arc<Damage>,
     activity: AtomicU64,
-}
-
-/// The turn to repair, move, rewrite or sweep shards.
-pub struct Maintenance<'a> {
-    _turn: MutexGuard<'a, ()>,
 }
 
 impl Store {
@@ -88,6 +81,7 @@ impl Store {
         let reader = Reader::new(&state, &damage);
         let sealer = Sealer::new(&state, &workspace);
         let log = Log::new(journal, &state, &sealer, &removals, &damage);
+        let upkeep = Upkeep::new(&state, &workspace, &reader, &sealer, &log);
         let (weak_sealer, weak_log) = (Arc::downgrade(&sealer), Arc::downgrade(&log));
         state.follow_up_with(move |follow_up| match follow_up {
             FollowUp::Seal(closed) if let Some(sealer) = weak_sealer.upgrade() => sealer.start(closed),
@@ -97,14 +91,12 @@ impl Store {
         Arc::new(Store {
             state,
             log,
-            maintenance: Mutex::default(),
-            awaiting_maintenance: 0.into(),
+            upkeep,
             workspace,
             fetches: Budget::new(2),
             sealer,
             reader,
             removals,
-            passed_over: Default::default(),
             damage,
             activity: 0.into(),
             pool,
@@ -149,22 +141,6 @@ impl Store {
 
     pub fn is_writable(&self) -> bool {
         self.state.is_writable()
-    }
-
-    pub fn maintenance(&self) -> Maintenance<'_> {
-        self.cutting_maintenance_short(|| Maintenance { _turn: self.maintenance.lock() })
-    }
-
-    /// While `wait` runs, whoever has that turn gives it up as soon as it can.
-    pub fn cutting_maintenance_short<T>(&self, wait: impl FnOnce() -> T) -> T {
-        self.awaiting_maintenance.fetch_add(1, Ordering::Relaxed);
-        let result = wait();
-        self.awaiting_maintenance.fetch_sub(1, Ordering::Relaxed);
-        result
-    }
-
-    pub fn is_maintenance_awaited(&self) -> bool {
-        self.awaiting_maintenance.load(Ordering::Relaxed) > 0
     }
 
     pub fn tuning(&self) -> &'static Tuning {

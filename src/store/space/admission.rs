@@ -9,7 +9,7 @@ use super::account::Cost;
 use crate::base::sync;
 use crate::meta::{Holdings, Waste};
 use crate::store::files::{Files, Gate};
-use crate::store::{Result, Rewriter, Scope, Store, StoreError, Thoroughness, Until};
+use crate::store::{Compactor, Result, Scope, Store, StoreError, Thoroughness, Until};
 
 /// The kernel reports the last close of a deleted file a moment after `rm` returns.
 const FORGET_DELAY: Duration = Duration::from_millis(20);
@@ -87,12 +87,7 @@ impl Store {
     fn could_fit_at_best(&self, cost: Cost) -> bool {
         let mut dead = Holdings::default();
         self.removals.all_kept().iter().for_each(|segment| dead.add(segment));
-        let rewriter = Rewriter::compacting(self, Thoroughness::LastResort);
-        let (now, mut waste) = (self.overview().segments, Waste::default());
-        for (segment, usage) in rewriter.queued().filter_map(|id| now.get(id).zip(now.usage(id))) {
-            waste.shards.add(segment);
-            waste.live_bytes += usage.packed.min(segment.packed_len().into());
-        }
+        let waste = Compactor::for_space(&self.upkeep, Thoroughness::LastResort).waste();
         let state = self.state.read();
         [Waste::default(), waste].iter().any(|waste| {
             let (account, pending) = state.after_compacting(&dead, waste);
@@ -158,9 +153,9 @@ impl Store {
                 self.removals.revoke_pins();
             }
             self.log.commit(scope, Until::Durable)?;
-            let mut rewriter = Rewriter::compacting(self, thoroughness);
+            let mut compactor = Compactor::for_space(&self.upkeep, thoroughness);
             while !fits() {
-                match rewriter.step(self) {
+                match compactor.step() {
                     Ok(Some(_)) => {}
                     Ok(None) | Err(StoreError::NoSpace) => break,
                     Err(error) => return Err(error),

@@ -4,6 +4,7 @@ use super::claims::{Claim, Claimant, Claimed};
 use crate::pool::{Amount, DiskId, Membership};
 use crate::store::Store;
 use crate::store::files::Files;
+use crate::store::state::State;
 
 /// How far into a disk's free space a shard may go.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -50,16 +51,9 @@ impl Allowance {
         }
         fits
     }
-}
 
-impl Store {
-    /// The allowances of the active disks of `membership`, for planning.
-    pub fn allowances(&self, membership: &Membership) -> Vec<Allowance> {
-        self.allowances_in(&self.state.read(), membership)
-    }
-
-    pub(in crate::store) fn allowances_in(&self, state: &Files, membership: &Membership) -> Vec<Allowance> {
-        let (needs, promised) = (&state.account.needs, state.layout.room_for(state.pending()));
+    pub(in crate::store) fn of_all(state: &State, files: &Files, membership: &Membership) -> Vec<Allowance> {
+        let (needs, promised) = (&files.account.needs, files.layout.room_for(files.pending()));
         let allowance = |room: crate::pool::Room| Allowance {
             disk: room.disk,
             writable: room.writable,
@@ -68,14 +62,21 @@ impl Store {
             with_loan: room.free.less(promised).less(needs.left_on(&room, Reach::BelowFloor)),
             taken: Amount::default(),
         };
-        self.state.unclaimed_rooms(membership).into_iter().map(allowance).collect()
+        state.unclaimed_rooms(membership).into_iter().map(allowance).collect()
+    }
+}
+
+impl Store {
+    /// The allowances of the active disks of `membership`, for planning.
+    pub fn allowances(&self, membership: &Membership) -> Vec<Allowance> {
+        Allowance::of_all(&self.state, &self.state.read(), membership)
     }
 
     /// Lets `plan` take from the allowances. What it took is kept from writers while the claim lives.
     pub fn claim<T>(&self, plan: impl FnOnce(&Membership, &mut [Allowance]) -> T) -> (Claim, T) {
         let state = &mut *self.state.edit();
         let settings = state.tree().settings.clone();
-        let mut allowances = self.allowances_in(state, &settings.membership);
+        let mut allowances = Allowance::of_all(&self.state, state, &settings.membership);
         let planned = plan(&settings.membership, &mut allowances);
         let used = allowances.iter().filter(|allowance| allowance.taken.inodes > 0);
         let space = used.map(|allowance| (allowance.disk, allowance.taken)).collect();

@@ -12,8 +12,9 @@ use super::relocate::{Load, Purpose, writable_disks};
 use super::victims::Liveness;
 use crate::meta::{Extent, Ino, Inode, Piece, Reference, Usage};
 use crate::segment::{BLOCK, Segment, SegmentId};
+use crate::store::upkeep::Upkeep;
 use crate::store::write::pack::Packer;
-use crate::store::{Result, Store, Thoroughness};
+use crate::store::{Maintenance, Result, Thoroughness};
 
 /// A file that is still being written would only fall apart again.
 const QUIET_FOR: Duration = Duration::from_secs(30);
@@ -25,7 +26,8 @@ const MAX_SEARCHED: usize = 4 << 20;
 /// An extent that may move, with its offset in the file.
 type Loose = (u64, Extent, Arc<Segment>);
 
-pub struct Defragmenter {
+#[derive(Default)]
+pub struct FileQueue {
     queue: VecDeque<(Ino, Range<u64>)>,
     /// The bytes of the queue when it was made.
     pub total: u64,
@@ -56,38 +58,37 @@ fn is_worth_it(extents: &[Loose], full: u64, thoroughness: Thoroughness) -> bool
     jumps > 8 + 16 * bytes / full && displaced * DISPLACED_SHARE >= bytes
 }
 
-impl Defragmenter {
-    /// For every file.
-    pub fn fully(store: &Store) -> Defragmenter {
-        let tree = store.tree().clone();
+impl FileQueue {
+    pub fn of_all(upkeep: &Upkeep) -> FileQueue {
+        let tree = upkeep.state.tree().clone();
         let files: Vec<Ino> =
             tree.inodes().filter(|entry| entry.1.may_be_fragmented()).map(|entry| entry.0).collect();
         drop(tree);
-        Defragmenter::plan(store, files, Thoroughness::Full)
+        FileQueue::plan(upkeep, files, Thoroughness::Full)
     }
 
     /// For the files that have come to rest since the last call, as far as that is cheap for what it gains.
-    pub fn for_quiet_files(store: &Store) -> Defragmenter {
-        let settings = store.settings();
-        let is_whole = settings.membership.active().all(|disk| store.pool.drive(disk).is_writable());
-        let quiet = if store.pool.env.timed { QUIET_FOR } else { Duration::ZERO };
-        let files = if is_whole && store.tuning().defragments {
-            store.state.edit().ledger.take_reshaped(quiet)
+    pub fn of_quiet(upkeep: &Upkeep) -> FileQueue {
+        let settings = upkeep.state.settings();
+        let is_whole = settings.membership.active().all(|disk| upkeep.pool.drive(disk).is_writable());
+        let quiet = if upkeep.pool.env.timed { QUIET_FOR } else { Duration::ZERO };
+        let files = if is_whole && upkeep.state.read().layout.tuning.defragments {
+            upkeep.state.edit().ledger.take_reshaped(quiet)
         } else {
             Vec::new()
         };
-        Defragmenter::plan(store, files, Thoroughness::Background)
+        FileQueue::plan(upkeep, files, Thoroughness::Background)
     }
 
-    fn plan(store: &Store, files: Vec<Ino>, thoroughness: Thoroughness) -> Defragmenter {
+    fn plan(upkeep: &Upkeep, files: Vec<Ino>, thoroughness: Thoroughness) -> FileQueue {
         let liveness = (thoroughness == Thoroughness::Full).then(Liveness::default);
-        let mut plan = Defragmenter { queue: VecDeque::new(), total: 0, liveness };
-        let (full, crowded) = store.state.full_segment();
+        let mut plan = FileQueue { queue: VecDeque::new(), total: 0, liveness };
+        let (full, crowded) = upkeep.state.full_segment();
         for ino in files {
             let mut rest = 0..u64::MAX;
             while !rest.is_empty() {
                 let start = rest.start;
-                let extents = plan.take_loose(store, ino, &mut rest, full, crowded);
+                let extents = plan.take_loose(upkeep, ino, &mut rest, full, crowded);
                 if is_worth_it(&extents, full as u64, thoroughness) {
                     plan.total += extents.iter().map(|loose| loose.1.size()).sum::<u64>();
                     plan.queue.push_back((ino, start..rest.start));
@@ -101,17 +102,17 @@ impl Defragmenter {
     /// Takes about `bytes`, or `count` extents, from the front of `range` of a file. Gives those that may move.
     fn take_loose(
         &mut self,
-        store: &Store,
+        upkeep: &Upkeep,
         ino: Ino,
         range: &mut Range<u64>,
         bytes: usize,
         count: usize,
     ) -> Vec<Loose> {
-        let long = store.state.full_segment().0 as u64 / 4;
+        let long = upkeep.state.full_segment().0 as u64 / 4;
         let mut taken = Vec::new();
         let mut left = bytes as u64;
         let rest = std::mem::replace(range, range.end..range.end);
-        let tree = store.tree();
+        let tree = upkeep.state.tree();
         let extents = tree
             .inode(ino)
             .and_then(Inode::extents)
@@ -136,11 +137,11 @@ impl Defragmenter {
             if let Some(segment) = usage
                 .segment
                 .clone()
-                .filter(|segment| segment.lost.is_empty() && segment.is_in_reach(&store.pool))
+                .filter(|segment| segment.lost.is_empty() && segment.is_in_reach(&upkeep.pool))
                 && self
                     .liveness
                     .as_mut()
-                    .is_none_or(|known| known.of(store, segment.id, &usage) == usage.referenced)
+                    .is_none_or(|known| known.of(upkeep, segment.id, &usage) == usage.referenced)
             {
                 loose.push((offset, extent, segment));
             }
@@ -148,23 +149,21 @@ impl Defragmenter {
         loose
     }
 
-    pub fn is_done(&self) -> bool {
+    pub fn is_empty(&self) -> bool {
         self.queue.is_empty()
     }
 
     /// Writes one new segment. Gives the bytes that it took on, or `None` when nothing is left.
     /// The old ones may stay, so it keeps out of the reserve. After an error it can be called again.
-    pub fn step(&mut self, store: &Store) -> Result<Option<u64>> {
-        let maintenance = store.maintenance();
-        store.state.check_writable()?;
+    pub fn step(&mut self, upkeep: &Upkeep, maintenance: &Maintenance) -> Result<Option<u64>> {
         let mut taken = Vec::new();
-        let load = self.choose(store, &mut taken);
+        let load = self.choose(upkeep, &mut taken);
         let len = load.len;
         self.liveness.iter_mut().for_each(Liveness::rest);
         if load.sources.is_empty() {
             return Ok(None);
         }
-        let relocated = store.relocate(&maintenance, Purpose::Extract, load);
+        let relocated = upkeep.relocate(maintenance, Purpose::Extract, load);
         if relocated.is_err() {
             taken.into_iter().rev().for_each(|entry| self.queue.push_front(entry));
         }
@@ -172,10 +171,10 @@ impl Defragmenter {
     }
 
     /// Moves ranges from the queue to `taken` until a segment is full.
-    fn choose(&mut self, store: &Store, taken: &mut Vec<(Ino, Range<u64>)>) -> Load {
-        let (full, crowded) = store.state.full_segment();
-        let settings = store.settings();
-        let writable = writable_disks(store, &settings);
+    fn choose(&mut self, upkeep: &Upkeep, taken: &mut Vec<(Ino, Range<u64>)>) -> Load {
+        let (full, crowded) = upkeep.state.full_segment();
+        let settings = upkeep.state.settings();
+        let writable = writable_disks(upkeep, &settings);
         let mut packer = Packer::new(0, full);
         let mut moves = Vec::new();
         // The extents in each source.
@@ -184,12 +183,13 @@ impl Defragmenter {
         let mut has_room = true;
         while has_room && let Some((ino, range)) = self.queue.pop_front() {
             let mut rest = range.clone();
-            for (offset, extent, source) in self.take_loose(store, ino, &mut rest, full, crowded) {
-                if !Purpose::Extract.allows(store, &settings.code, writable, &source) {
+            for (offset, extent, source) in self.take_loose(upkeep, ino, &mut rest, full, crowded) {
+                if !Purpose::Extract.allows(upkeep, &settings.code, writable, &source) {
                     continue;
                 }
                 searched.entry(source.id).or_insert_with(|| {
-                    let extents = store.tree().segments.usage(source.id).map_or(0, |usage| usage.extents);
+                    let extents =
+                        upkeep.state.tree().segments.usage(source.id).map_or(0, |usage| usage.extents);
                     searched_total += extents;
                     extents
                 });
@@ -207,7 +207,7 @@ impl Defragmenter {
                 self.queue.push_front((ino, rest));
             }
         }
-        let mut load = Load::new(store, moves, packer.end());
+        let mut load = Load::new(upkeep, moves, packer.end());
         // A copy that was made meanwhile may have two extents share bytes.
         for (_, moves) in &mut load.sources {
             moves.sort_by_key(|moved| moved.from.at);

@@ -1,7 +1,76 @@
-//! Giving space back and putting files in order.
+//! Giving space back, and putting files in order.
 
-pub mod defragment;
-pub mod relocate;
+pub mod compactor;
+mod defragment;
+mod relocate;
 pub mod removal;
-pub mod rewrite;
+mod rewrite;
 pub mod victims;
+
+use std::sync::Arc;
+use std::sync::atomic::{AtomicUsize, Ordering};
+
+use super::log::Log;
+use super::read::Reader;
+use super::state::State;
+use super::write::seal::Sealer;
+use crate::base::budget::Budget;
+use crate::base::sync::{Mutex, MutexGuard};
+use crate::pool::Pool;
+use victims::PassedOver;
+
+pub struct Upkeep {
+    pool: Arc<Pool>,
+    state: Arc<State>,
+    workspace: Arc<Budget>,
+    reader: Arc<Reader>,
+    sealer: Arc<Sealer>,
+    log: Arc<Log>,
+    maintenance: Mutex<()>,
+    /// How many wait for that turn.
+    awaiting_maintenance: AtomicUsize,
+    passed_over: PassedOver,
+}
+
+/// The turn to repair, move, rewrite or sweep shards.
+pub struct Maintenance<'a> {
+    _turn: MutexGuard<'a, ()>,
+}
+
+impl Upkeep {
+    pub(super) fn new(
+        state: &Arc<State>,
+        workspace: &Arc<Budget>,
+        reader: &Arc<Reader>,
+        sealer: &Arc<Sealer>,
+        log: &Arc<Log>,
+    ) -> Arc<Upkeep> {
+        Arc::new(Upkeep {
+            pool: state.pool.clone(),
+            state: state.clone(),
+            workspace: workspace.clone(),
+            reader: reader.clone(),
+            sealer: sealer.clone(),
+            log: log.clone(),
+            maintenance: Mutex::default(),
+            awaiting_maintenance: 0.into(),
+            passed_over: PassedOver::default(),
+        })
+    }
+
+    pub fn maintenance(&self) -> Maintenance<'_> {
+        self.cutting_maintenance_short(|| Maintenance { _turn: self.maintenance.lock() })
+    }
+
+    /// While `wait` runs, whoever has that turn gives it up as soon as it can.
+    pub fn cutting_maintenance_short<T>(&self, wait: impl FnOnce() -> T) -> T {
+        self.awaiting_maintenance.fetch_add(1, Ordering::Relaxed);
+        let result = wait();
+        self.awaiting_maintenance.fetch_sub(1, Ordering::Relaxed);
+        result
+    }
+
+    pub fn is_maintenance_awaited(&self) -> bool {
+        self.awaiting_maintenance.load(Ordering::Relaxed) > 0
+    }
+}

@@ -15,8 +15,9 @@ use crate::meta::{Move, Reference, Settings, Tree};
 use crate::pool::Spread;
 use crate::segment::{Content, Form, Haste, Segment, SegmentId, Urgency};
 use crate::store::space::claims::{Claimant, Drafted, NewSegment};
+use crate::store::upkeep::Upkeep;
 use crate::store::write::packing::{Packed, Placed, Unpacked, cut_move};
-use crate::store::{Maintenance, Reach, Result, Scope, Store, StoreError, Until};
+use crate::store::{Allowance, Maintenance, Reach, Result, Scope, StoreError, Until};
 
 /// Ranges closer than this are read in one request, up to this length, and this many requests at once.
 const MAX_GAP: usize = 256 << 10;
@@ -39,13 +40,13 @@ pub enum Purpose {
 impl Purpose {
     /// Whether bytes of `source` may move to a segment in `code` that has `shards` shards.
     /// A disk that is away may come back, so the source counts every shard that may exist.
-    pub fn allows(self, store: &Store, code: &CodeSpec, shards: usize, source: &Segment) -> bool {
+    pub fn allows(self, upkeep: &Upkeep, code: &CodeSpec, shards: usize, source: &Segment) -> bool {
         if self == Purpose::ReplaceAtAnyCost || shards >= code.shards() {
             return true;
         }
-        let away = source.shards_where(|disk| !store.pool.drive(disk).is_writable());
+        let away = source.shards_where(|disk| !upkeep.pool.drive(disk).is_writable());
         let held =
-            source.disks.len() - store.files().ledger.never_written(source.id).intersection(away).len();
+            source.disks.len() - upkeep.state.read().ledger.never_written(source.id).intersection(away).len();
         shards + source.code.shape.data >= held + usize::from(code.data)
     }
 }
@@ -61,7 +62,7 @@ pub struct Load {
 
 impl Load {
     /// What is compressed stays so, although the setting is off or its file has opted out: otherwise compaction could take more room than it frees.
-    pub fn new(store: &Store, moves: Vec<(Arc<Segment>, Reference, u32)>, len: usize) -> Load {
+    pub fn new(upkeep: &Upkeep, moves: Vec<(Arc<Segment>, Reference, u32)>, len: usize) -> Load {
         let placed = |(source, from, at): &(Arc<Segment>, Reference, u32)| Placed {
             has_shrunk: source
                 .frames()
@@ -79,7 +80,7 @@ impl Load {
             (of_one[0].0.clone(), of_one.iter().map(|entry| entry.1).collect())
         };
         let sources: Vec<Source> = moves.chunk_by(|a, b| a.0.id == b.0.id).map(group).collect();
-        let level = match store.tree().compression.level() {
+        let level = match upkeep.state.tree().compression.level() {
             0 => sources
                 .iter()
                 .filter_map(|source| source.0.frames())
@@ -105,10 +106,11 @@ pub struct Left {
 }
 
 /// How many shards a new segment can have without crowding a domain more than all disks would.
-pub fn writable_disks(store: &Store, settings: &Settings) -> usize {
+pub fn writable_disks(upkeep: &Upkeep, settings: &Settings) -> usize {
     let membership = &settings.membership;
-    let writable = membership.active().filter(|&disk| store.pool.drive(disk).is_writable());
-    let per_domain = Spread::over(&membership.domain_sizes(), store.shape()).per_domain;
+    let writable = membership.active().filter(|&disk| upkeep.pool.drive(disk).is_writable());
+    let per_domain =
+        Spread::over(&membership.domain_sizes(), upkeep.state.read().layout.code.shape).per_domain;
     Spread::seats(&membership.rules.groups().sizes(writable), per_domain)
 }
 
@@ -136,7 +138,7 @@ fn grows(tree: &Tree, sources: &[Source], target: &Segment) -> bool {
     room(target) > sources.iter().map(freed).sum()
 }
 
-impl Store {
+impl Upkeep {
     /// Writes a segment, and commits the move.
     pub(in crate::store) fn relocate(&self, _: &Maintenance, purpose: Purpose, load: Load) -> Result<Left> {
         let Load { sources, files, len, level } = load;
@@ -193,9 +195,7 @@ impl Store {
         let moves = copied.into_iter().flat_map(|(_, moves)| moves).collect();
         left.target = Some(target.segment().id);
         target.enter(&mut self.state.edit().ledger, moves);
-        self.log.commit(Scope::Metadata, Until::Durable)?;
-        self.removals.wait();
-        self.state.measure(&mut self.state.edit());
+        self.log.commit(Scope::Metadata, Until::Freed)?;
         Ok(left)
     }
 
@@ -230,7 +230,7 @@ impl Store {
         } else {
             Reach::DownToFloor
         };
-        let mut allowances = self.allowances_in(state, &state.tree().settings.membership);
+        let mut allowances = Allowance::of_all(&self.state, state, &state.tree().settings.membership);
         allowances.retain(|allowance| allowance.writable && segment.disks.contains(&allowance.disk));
         if !allowances.iter_mut().all(|allowance| allowance.take(segment.shard_bytes(), reach)) {
             return Err(StoreError::NoSpace);

@@ -10,17 +10,17 @@ use super::relocate::{Load, Purpose, writable_disks};
 use super::victims::{Liveness, Thoroughness, Victim, Victims, live_ranges};
 use crate::meta::{Extent, Piece, Reference, Usage};
 use crate::segment::{Segment, SegmentId};
+use crate::store::upkeep::Upkeep;
 use crate::store::write::pack::Packer;
-use crate::store::{Reach, Result, Store, StoreError};
+use crate::store::{Maintenance, Reach, Result, StoreError};
 
 /// In the background, short segments are merged once there are this many, or half a segment of them.
 const SHORT_SEGMENTS: usize = 16;
 
-pub struct Rewriter {
-    queue: VecDeque<SegmentId>,
+pub struct SegmentQueue {
+    pub queue: VecDeque<SegmentId>,
     /// The live bytes of the queue when it was made.
     pub total: u64,
-    /// Whether a segment was left as it is because its successor would lack shards.
     pub postponed: bool,
     purpose: Purpose,
     task: Task,
@@ -76,44 +76,41 @@ fn put_in_order(chosen: &mut [(Arc<Segment>, Reference, u32)], full: usize) -> O
 }
 
 /// Whether it has all of one segment that is only short, and nothing to join that to.
-fn is_a_mere_copy(store: &Store, load: &Load) -> bool {
+fn is_a_mere_copy(upkeep: &Upkeep, load: &Load) -> bool {
     let [(source, moves)] = &load.sources[..] else { return false };
     let (len, moved) = (u64::from(source.len()), moves.iter().map(|moved| moved.from.size()).sum::<u64>());
     (len - moved) * Usage::WORTHWHILE < len
-        && store.tree().segments.usage(source.id).is_none_or(|usage| usage.reclaimable() == 0)
+        && upkeep.state.tree().segments.usage(source.id).is_none_or(|usage| usage.reclaimable() == 0)
 }
 
-impl Rewriter {
-    pub fn compacting(store: &Store, thoroughness: Thoroughness) -> Rewriter {
-        Rewriter::compacting_by(&mut Victims::default(), store, thoroughness)
-    }
-
-    /// The same, looking only at the segments that have changed since the `victims` were last used.
-    pub fn compacting_by(victims: &mut Victims, store: &Store, thoroughness: Thoroughness) -> Rewriter {
+impl SegmentQueue {
+    pub fn wasteful(victims: &mut Victims, upkeep: &Upkeep, thoroughness: Thoroughness) -> SegmentQueue {
         let purpose = if thoroughness == Thoroughness::LastResort {
             Purpose::ReplaceAtAnyCost
         } else {
             Purpose::Replace
         };
-        let settings = store.settings();
-        let writable = writable_disks(store, &settings);
+        let settings = upkeep.state.settings();
+        let writable = writable_disks(upkeep, &settings);
         let is_allowed = |victim: &Victim| {
-            store
+            upkeep
+                .state
                 .segment(victim.id)
-                .is_some_and(|source| purpose.allows(store, &settings.code, writable, &source))
+                .is_some_and(|source| purpose.allows(upkeep, &settings.code, writable, &source))
         };
         let (allowed, held_back): (Vec<_>, Vec<_>) =
-            victims.find(store, thoroughness).into_iter().partition(is_allowed);
+            victims.find(upkeep, thoroughness).into_iter().partition(is_allowed);
         let (mut chosen, mut short): (Vec<_>, Vec<_>) =
             allowed.into_iter().partition(|victim| victim.is_wasteful);
         // What could not be read would leave holes in the new segment, for the next run to rewrite.
-        let is_in_reach =
-            |victim: &Victim| store.segment(victim.id).is_some_and(|source| source.is_in_reach(&store.pool));
-        let room = store.files().room_to_rewrite(Reach::BelowFloor);
-        let now = store.overview().segments;
+        let is_in_reach = |victim: &Victim| {
+            upkeep.state.segment(victim.id).is_some_and(|source| source.is_in_reach(&upkeep.pool))
+        };
+        let room = upkeep.state.read().room_to_rewrite(Reach::BelowFloor);
+        let now = upkeep.state.overview().segments;
         let is_worth_a_try = |victim: &Victim| {
             let is_passed_over =
-                now.usage(victim.id).is_none_or(|usage| store.passed_over.has(victim.id, usage, room));
+                now.usage(victim.id).is_none_or(|usage| upkeep.passed_over.has(victim.id, usage, room));
             is_in_reach(victim) && (thoroughness == Thoroughness::Full || !is_passed_over)
         };
         chosen.retain(is_worth_a_try);
@@ -123,41 +120,42 @@ impl Rewriter {
             Thoroughness::Background => {
                 let is_due = short.len() >= SHORT_SEGMENTS
                     || short.iter().map(|victim| victim.live).sum::<u64>()
-                        >= store.state.full_segment().0 as u64 / 2;
+                        >= upkeep.state.full_segment().0 as u64 / 2;
                 short = without_the_outsized(short);
                 is_due
             }
             Thoroughness::ForSpace | Thoroughness::LastResort => {
-                let state = store.files();
+                let state = upkeep.state.read();
                 short.len() + chosen.len() > 1 && state.account.is_short_of_inodes(&state.layout)
             }
             Thoroughness::Full => short.len() + chosen.len() > 1,
         };
-        chosen.extend(short.into_iter().filter(|_| merge));
-        Rewriter {
+        if merge {
+            chosen.append(&mut short);
+        }
+        SegmentQueue {
             total: chosen.iter().map(|victim| victim.live).sum(),
             queue: chosen.into_iter().map(|victim| victim.id).collect(),
             postponed: held_back
                 .iter()
-                .any(|victim| victim.is_wasteful && store.segment(victim.id).is_some()),
+                .any(|victim| victim.is_wasteful && upkeep.state.segment(victim.id).is_some()),
             purpose,
             task: Task::Compaction,
             singly: 0,
         }
     }
 
-    /// Rewrites every segment that is not in the pool's code, or not compressed as the setting says.
-    pub fn converting(store: &Store) -> Rewriter {
-        let now = store.overview();
-        let level = store.tree().compression.level();
+    pub fn outdated(upkeep: &Upkeep) -> SegmentQueue {
+        let now = upkeep.state.overview();
+        let level = upkeep.state.tree().compression.level();
         let is_old = |segment: &Segment| {
             segment.code.spec != now.settings.code
                 || if level == 0 { segment.frames().is_some() } else { segment.level() != level }
         };
         let old = || now.segments.iter_from(SegmentId(0)).filter(|entry| is_old(entry.0));
         let mut liveness = Liveness::default();
-        let total = old().map(|(segment, usage)| liveness.of(store, segment.id, usage)).sum();
-        Rewriter {
+        let total = old().map(|(segment, usage)| liveness.of(upkeep, segment.id, usage)).sum();
+        SegmentQueue {
             queue: old().map(|entry| entry.0.id).collect(),
             total,
             postponed: false,
@@ -167,12 +165,15 @@ impl Rewriter {
         }
     }
 
-    /// Moves all that can be read out of a segment that cannot be repaired.
-    pub fn evacuating(store: &Store, segment: &Segment) -> Rewriter {
-        let stays =
-            store.tree().references(segment.id).iter().any(|used| segment.is_lost_in(&used.extent.range()));
+    pub fn of_one(upkeep: &Upkeep, segment: &Segment) -> SegmentQueue {
+        let stays = upkeep
+            .state
+            .tree()
+            .references(segment.id)
+            .iter()
+            .any(|used| segment.is_lost_in(&used.extent.range()));
         let purpose = if stays { Purpose::Extract } else { Purpose::Replace };
-        Rewriter {
+        SegmentQueue {
             queue: [segment.id].into(),
             total: segment.len().into(),
             postponed: false,
@@ -182,53 +183,38 @@ impl Rewriter {
         }
     }
 
-    /// Whether every segment that is left has ranges that are beyond repair.
-    pub fn is_hopeless(&self, store: &Store) -> bool {
-        self.queue.iter().filter_map(|&id| store.segment(id)).all(|segment| !segment.lost.is_empty())
-    }
-
-    pub(in crate::store) fn queued(&self) -> impl Iterator<Item = SegmentId> {
-        self.queue.iter().copied()
-    }
-
-    pub fn is_done(&self) -> bool {
-        self.queue.is_empty()
-    }
-
     /// Writes one new segment. Gives the bytes that it took on, or `None` when nothing is left.
-    pub fn step(&mut self, store: &Store) -> Result<Option<u64>> {
-        let maintenance = store.maintenance();
-        store.state.check_writable()?;
+    pub fn step(&mut self, upkeep: &Upkeep, maintenance: &Maintenance) -> Result<Option<u64>> {
         let was_single = self.singly > 0;
-        let mut load = self.choose(store);
+        let mut load = self.choose(upkeep);
         if load.sources.is_empty() {
             return Ok(None);
         }
         if self.task == Task::Conversion {
-            load.level = store.tree().compression.level();
+            load.level = upkeep.state.tree().compression.level();
             load.files.iter_mut().for_each(|placed| placed.has_shrunk = false);
         }
         let len = load.len;
         let sources: Vec<SegmentId> = load.sources.iter().map(|source| source.0.id).collect();
-        if self.task == Task::Compaction && is_a_mere_copy(store, &load) {
+        if self.task == Task::Compaction && is_a_mere_copy(upkeep, &load) {
             if was_single {
-                self.give_way(store, sources);
+                self.give_way(upkeep, sources);
             }
             return Ok(Some(0));
         }
-        let left = match store.relocate(&maintenance, self.purpose, load) {
+        let left = match upkeep.relocate(maintenance, self.purpose, load) {
             Err(StoreError::NoSpace) if self.task == Task::Compaction => {
-                self.give_way(store, sources);
+                self.give_way(upkeep, sources);
                 return Ok(Some(0));
             }
             result => result?,
         };
-        let state = store.files();
+        let state = upkeep.state.read();
         let segments = &state.tree().segments;
         if let Some(target) =
             left.target.filter(|&id| segments.usage(id).is_some_and(|usage| usage.reclaimable() > 0))
         {
-            store.passed_over.add(segments, target, u64::MAX);
+            upkeep.passed_over.add(segments, target, u64::MAX);
         }
         drop(state);
         // Only the last that was chosen can still be queued.
@@ -242,39 +228,39 @@ impl Rewriter {
     }
 
     /// After `sources` did not fit together: tries each alone, or passes over the only one.
-    fn give_way(&mut self, store: &Store, sources: Vec<SegmentId>) {
+    fn give_way(&mut self, upkeep: &Upkeep, sources: Vec<SegmentId>) {
         self.queue.retain(|queued| !sources.contains(queued));
         if let [only] = sources[..] {
-            let state = store.files();
+            let state = upkeep.state.read();
             let more_room = state.room_to_rewrite(Reach::BelowFloor) + state.layout.sizes.data as u64;
-            return store.passed_over.add(&state.tree().segments, only, more_room);
+            return upkeep.passed_over.add(&state.tree().segments, only, more_room);
         }
         self.singly = sources.len();
         sources.into_iter().rev().for_each(|id| self.queue.push_front(id));
     }
 
     /// Takes ranges from the front of the queue until a segment is full.
-    fn choose(&mut self, store: &Store) -> Load {
-        let crowded = store.state.full_segment().1;
-        let full = store.files().fill_len();
+    fn choose(&mut self, upkeep: &Upkeep) -> Load {
+        let crowded = upkeep.state.full_segment().1;
+        let full = upkeep.state.read().fill_len();
         let mut packer = Packer::new(0, full);
         // Each with its new place.
         let mut chosen: Vec<(Arc<Segment>, Reference, u32)> = Vec::new();
-        let settings = store.settings();
-        let writable = writable_disks(store, &settings);
+        let settings = upkeep.state.settings();
+        let writable = writable_disks(upkeep, &settings);
         let room_by = |reach| {
-            if self.task == Task::Compaction { store.files().room_to_rewrite(reach) } else { u64::MAX }
+            if self.task == Task::Compaction { upkeep.state.read().room_to_rewrite(reach) } else { u64::MAX }
         };
         let [for_any, for_whole] = [Reach::DownToFloor, Reach::BelowFloor].map(room_by);
         let mut taken = 0;
         while !packer.is_full() && chosen.len() < crowded && (self.singly == 0 || chosen.is_empty()) {
             let Some(id) = self.queue.pop_front() else { break };
-            let Some(source) = store.segment(id) else { continue };
-            if !self.purpose.allows(store, &settings.code, writable, &source) {
+            let Some(source) = upkeep.state.segment(id) else { continue };
+            if !self.purpose.allows(upkeep, &settings.code, writable, &source) {
                 self.postponed = true;
                 continue;
             }
-            let ranges = live_ranges(&store.tree(), id);
+            let ranges = live_ranges(&upkeep.state.tree(), id);
             let live: u64 = ranges.iter().map(|range| source.packed_share(range.extent.range()) as u64).sum();
             let len: usize = ranges.iter().map(|range| range.extent.len as usize).sum();
             let ends_here = packer.end() + len + full / 64 <= full && chosen.len() + ranges.len() <= crowded;
@@ -305,6 +291,6 @@ impl Rewriter {
             }
         }
         let len = put_in_order(&mut chosen, full).unwrap_or(packer.end());
-        Load::new(store, chosen, len)
+        Load::new(upkeep, chosen, len)
     }
 }

@@ -5,7 +5,7 @@ use std::collections::BTreeMap;
 use crate::base::sync::Mutex;
 use crate::meta::{Digest, Reference, Segments, Tree, Usage};
 use crate::segment::SegmentId;
-use crate::store::Store;
+use crate::store::upkeep::Upkeep;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Thoroughness {
@@ -54,7 +54,7 @@ pub struct Liveness {
 }
 
 impl Liveness {
-    pub fn of(&mut self, store: &Store, segment: SegmentId, usage: &Usage) -> u64 {
+    pub fn of(&mut self, upkeep: &Upkeep, segment: SegmentId, usage: &Usage) -> u64 {
         if !usage.shared {
             return usage.referenced;
         }
@@ -62,7 +62,7 @@ impl Liveness {
         if let Some(&(_, live)) = self.known.get(&segment).filter(|known| known.0 == stamp) {
             return live;
         }
-        let tree = self.tree.get_or_insert_with(|| store.tree().clone());
+        let tree = self.tree.get_or_insert_with(|| upkeep.state.tree().clone());
         let live = live_bytes(tree, segment);
         self.known.insert(segment, (stamp, live));
         live
@@ -117,8 +117,8 @@ pub struct Victims {
 }
 
 impl Victims {
-    pub(in crate::store) fn find(&mut self, store: &Store, thoroughness: Thoroughness) -> Vec<Victim> {
-        let (full, crowded) = store.state.full_segment();
+    pub(in crate::store) fn find(&mut self, upkeep: &Upkeep, thoroughness: Thoroughness) -> Vec<Victim> {
+        let (full, crowded) = upkeep.state.full_segment();
         let criteria = Some((thoroughness, (full, crowded)));
         if self.criteria != criteria {
             self.criteria = criteria;
@@ -126,7 +126,7 @@ impl Victims {
         }
         let dead_share = if thoroughness == Thoroughness::Background { 2 } else { Usage::WORTHWHILE };
         let short = full as u64 / if thoroughness == Thoroughness::Full { 2 } else { 4 };
-        let segments = store.overview().segments;
+        let segments = upkeep.state.overview().segments;
         segments.digest(&mut self.digest, |batch| {
             let mut victims = Vec::new();
             for (segment, usage) in batch.filter(|entry| entry.0.lost.is_empty()) {
@@ -139,7 +139,7 @@ impl Victims {
                 };
                 let is_short = usage.extents < crowded && len < short;
                 if is_short || is_wasteful(usage.surely_live.into()) {
-                    let live = self.liveness.of(store, segment.id, usage);
+                    let live = self.liveness.of(upkeep, segment.id, usage);
                     let victim = Victim { id: segment.id, len, live, is_wasteful: is_wasteful(live) };
                     victims.extend((is_short || victim.is_wasteful).then_some(victim));
                 }
