@@ -125,7 +125,7 @@ format!("make room on {}, by deleting files in the pool or beside it", disk.path
         (PoolState::Degraded, None, _) => format!("regenctl rebuild {pool}"),
         _ if status.disks.iter().any(|disk| disk.leaving) => format!("regenctl rebuild {pool}"),
         _ if status.bytes_by_code.keys().any(|name| *name != code.to_string()) => {
-            let first = if store.is_nearly_full() { "delete files or add a disk, and then: " } else { "" };
+            let first = if store.space.is_nearly_full() { "delete files or add a disk, and then: " } else { "" };
             format!(
                 "{first}regenctl convert {pool} --code {} --data {} --parity {}",
                 code.kind, code.data, code.parity
@@ -140,7 +140,7 @@ format!("make room on {}, by deleting files in the pool or beside it", disk.path
         _ if let Some(short) = short => {
             format!("the spare space is too small to rebuild into: delete {short} of files, or add a disk")
         }
-        _ if status.snapshots > 0 && store.is_nearly_full() && status.reclaimable_bytes < status.stored_bytes / 100 => {
+        _ if status.snapshots > 0 && store.space.is_nearly_full() && status.reclaimable_bytes < status.stored_bytes / 100 => {
 format!("the pool is nearly full: {in_snapshots}")
 }
 _ if exposure.is_crowded => format!("regenctl rebalance {pool}"),

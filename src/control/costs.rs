@@ -42,8 +42,9 @@ impl Request {
 /// Says so if a narrower shape with the same parity would hold a tenth more on these disks.
 pub fn stranded_space(store: &Store, data: usize, parity: usize) -> Option<String> {
     let membership = &store.settings().membership;
-    let room =
-        |data: usize| store.room_for_files(membership, Shape { data, parity, planes: 1, data_planes: data });
+    let room = |data: usize| {
+        store.space.room_for_files(membership, Shape { data, parity, planes: 1, data_planes: data })
+    };
     if !(1..=membership.active().count().saturating_sub(parity)).contains(&data) {
         return None;
     }

@@ -186,7 +186,7 @@ fn disk_status(
     let (drive, load) =
         (store.pool.drive(member.id), exposure.disks.get(&member.id).cloned().unwrap_or_default());
     let free = drive.is_readable().then(|| drive.space().1.free);
-    let shortage = free.and_then(|free| shortage(free, store.kept_free_on(member.id)));
+    let shortage = free.and_then(|free| shortage(free, store.space.kept_free_on(member.id)));
     let behind = if rebuilding { DiskState::Rebuilding } else { DiskState::Stale };
     let vacated = settings.membership.is_vacated(member.id);
     let (state, detail) = match (drive.health(), member.role) {
@@ -251,7 +251,7 @@ impl Status {
         jobs: Vec<JobView>,
     ) -> Status {
         let store = open.store();
-        let (settings, capacity) = (store.settings(), store.capacity());
+        let (settings, capacity) = (store.settings(), store.space.capacity());
         let rebuilding = jobs.iter().any(|job| job.kind == JobKind::Rebuild);
         // A lost disk that has a successor is shown as that successor.
         let shown = |member: &&Member| {
@@ -284,7 +284,7 @@ impl Status {
         });
         let snapshots = store.tree().snapshots.clone();
         let compression = store.tree().compression.to_string();
-        let memory = store.tree_memory();
+        let memory = store.space.tree_memory();
         let mut status = Status {
             pool: store.pool.id.to_string(),
             mountpoint: mountpoint.map(Location::to_string),
@@ -296,7 +296,7 @@ impl Status {
             can_lose_domains: if state == PoolState::Failed { 0 } else { exposure.can_lose_domains },
             spare_space: settings.membership.rules.spare_space.into(),
             spare_space_bytes: capacity.spare,
-            spare_space_short_bytes: store.spare_shortfall(&settings.membership),
+            spare_space_short_bytes: store.space.spare_shortfall(&settings.membership),
             read_only,
             commit_stalled_seconds: stalled.map(|waited| waited.as_secs()),
             rolled_back: open.options().salvage && store.log.is_fenced(),
@@ -306,7 +306,7 @@ impl Status {
             stored_bytes: capacity.used,
             available_bytes: capacity.available,
             reclaimable_bytes: capacity.reclaimable,
-            deleted_open_bytes: store.deleted_open_bytes(),
+            deleted_open_bytes: store.space.deleted_open_bytes(),
             bytes_by_code: exposure.codes.clone(),
             degraded_segments: exposure.weakened,
             unreadable_files: exposure.unreadable_files(),

@@ -195,7 +195,7 @@ impl Fs {
             past::check_present(&files, &[ino]).is_ok() && stat_of(&files, ino).is_ok_and(due)
         };
         if is_due {
-            self.store.change_in_passing(|files| files.note_access(ino, atime));
+            self.store.admission.change_in_passing(|files| files.note_access(ino, atime));
         }
     }
 }

@@ -46,7 +46,7 @@ impl Fs {
         }
         let check =
             |files: &Files| past::check_present(files, &[ino]).and_then(|()| file_size(files, ino)).map(drop);
-        self.unless_past(&[ino], self.store.write(ino, offset, data, self.patience, check))
+        self.unless_past(&[ino], self.store.writer.write(ino, offset, data, self.patience, check))
     }
 
     /// Calls `done` once the file's bytes, and all names and attributes, are durable.
@@ -76,6 +76,6 @@ impl Fs {
     }
 
     pub fn capacity(&self) -> Capacity {
-        self.store.capacity()
+        self.store.space.capacity()
     }
 }

@@ -84,7 +84,7 @@ impl Fs {
 
     /// Runs a change to `inos`.
     fn mutate<T>(&self, inos: &[Ino], cost: Cost, change: impl FnOnce(&mut Files) -> Result<T>) -> Result<T> {
-        let changed = self.store.change(cost, self.patience, |files| {
+        let changed = self.store.admission.change(cost, self.patience, |files| {
             past::check_present(files, inos)?;
             change(files)
         });

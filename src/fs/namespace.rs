@@ -201,7 +201,7 @@ impl Fs {
     pub fn forget(&self, ino: Ino, references: u64) {
         self.visited.give_back(ino, references);
         if self.references.give_back(ino, references) && self.store.tree().orphans.contains(&ino) {
-            self.store.change_in_passing(|files| self.evict_if_unused(files, ino));
+            self.store.admission.change_in_passing(|files| self.evict_if_unused(files, ino));
         }
     }
 

@@ -93,7 +93,7 @@ impl Fs {
     /// Copies by sharing extents. Gives the bytes copied, which may be fewer than `len`.
     pub fn copy_range(&self, from: (Ino, u64), to: (Ino, u64), len: u64) -> Result<u64> {
         // Bytes that are in the tree are shared. The others get stored for each file.
-        self.store.await_landing(from.0, self.patience)?;
+        self.store.writer.await_landing(from.0, self.patience)?;
         let (moment, source) = numbers::resolve(from.0);
         let (unwritten, extents) = {
             let files = &*self.store.files();

@@ -67,7 +67,7 @@ impl Chores {
                 Action::TakeStock => {
                     store.damage.save_errors();
                     // A control group's limit can change under the mount.
-                    store.set_machine_memory(machine::memory());
+                    store.space.set_machine_memory(machine::memory());
                     due.upkeep = now + UPKEEP_EVERY[0];
                 }
                 Action::Relist => {

@@ -211,7 +211,7 @@ pub(super) struct Moves {
 impl Moves {
     pub fn under(store: &Store, membership: &Membership) -> Moves {
         let targets = Targets::new(membership);
-        let mut allowances = store.allowances(membership);
+        let mut allowances = store.space.allowances(membership);
         let mut moves = Moves::default();
         for segment in store.overview().segments.iter() {
             let bytes = |shards: usize| (shards * segment.shard_bytes()) as u64;
@@ -278,7 +278,7 @@ pub fn convert(open: &OpenPool, spec: CodeSpec) -> Result<(), JobError> {
     let store = open.store();
     store.log.commit(Scope::Everything, Until::InShards)?;
     let _maintenance = store.upkeep.maintenance();
-    let used = store.capacity().used;
+    let used = store.space.capacity().used;
     let membership = &store.settings().membership;
     let writable = membership.active().filter(|&disk| store.pool.drive(disk).is_writable()).count();
     if writable < spec.shards() {
@@ -289,7 +289,7 @@ pub fn convert(open: &OpenPool, spec: CodeSpec) -> Result<(), JobError> {
     }
     let shape = Code::load(&spec).map_err(|error| JobError::Refused(error.to_string()))?.shape;
     check_shape(membership, shape)?;
-    let fits = store.room_for_files(membership, shape);
+    let fits = store.space.room_for_files(membership, shape);
     if fits < used {
         return refuse(format!(
             "with {spec} these disks hold {}, and the files take {}; add a disk or delete files",

@@ -198,7 +198,7 @@ impl<'a> Pipeline<'a> {
             store.workspace.try_take(memory)
         };
         let Some(loan) = loan else { return false };
-        let (claim, deliveries) = store.claim(|membership, allowances| {
+        let (claim, deliveries) = store.space.claim(|membership, allowances| {
             let targets =
                 Targets::new(membership).least_busy(backlog, tally.total.saturating_sub(tally.done));
             targets.deliveries(&segment, allowances)

@@ -54,7 +54,7 @@ pub struct RepairBasis {
 impl RepairBasis {
     pub fn of(store: &Store) -> RepairBasis {
         let (suspects, is_full, files) =
-            (store.damage.suspects.count(), store.is_nearly_full(), store.files());
+            (store.damage.suspects.count(), store.space.is_nearly_full(), store.files());
         let (segments, membership) = (&files.tree().segments, &files.tree().settings.membership);
         let members = membership.members.iter().map(|member| {
             let drive = store.pool.drive(member.id);

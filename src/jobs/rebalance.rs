@@ -64,7 +64,7 @@ pub(super) fn bays(store: &Store) -> Vec<Bay> {
         group: room.group,
         writable: room.writable,
         level: if is_boundless(room) { largest } else { size(room) } - held(room),
-        room: room.free.bytes as i64 - store.kept_free_on(room.disk).bytes as i64,
+        room: room.free.bytes as i64 - store.space.kept_free_on(room.disk).bytes as i64,
     };
     rooms.iter().map(bay).collect()
 }
@@ -78,7 +78,7 @@ pub(super) fn relocate(store: &Store, relocation: &Relocation, tally: &mut Tally
     });
     let Some(segment) = segment else { return Ok(false) };
     let wanted = shards_of(&relocation.moves);
-    let (claim, fits) = store.claim(|_, allowances| {
+    let (claim, fits) = store.space.claim(|_, allowances| {
         relocation.moves.iter().all(|&(_, disk)| {
             let allowance = allowances.iter_mut().find(|allowance| allowance.disk == disk);
             allowance.is_some_and(|allowance| allowance.take(segment.shard_bytes(), Reach::DownToCeiling))

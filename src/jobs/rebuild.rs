@@ -93,7 +93,7 @@ impl Rebuild {
         self.basis = RepairBasis::of(store);
         let now = store.overview();
         let membership = &now.settings.membership;
-        let mut allowances = store.allowances(membership);
+        let mut allowances = store.space.allowances(membership);
         let targets = Targets::new(membership);
         self.queue.clear();
         let is_active = |disk| membership.role(disk) == Some(Role::Active);

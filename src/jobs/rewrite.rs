@@ -26,7 +26,7 @@ impl Compact {
 
     /// What is worth doing unasked, if anything is.
     pub fn if_due(store: &Store, victims: &mut Victims) -> Option<Compact> {
-        let capacity = store.capacity();
+        let capacity = store.space.capacity();
         // When most of the free space is dead bytes, writers are about to wait for it.
         let pressed = capacity.reclaimable * 2 > capacity.available;
         let thoroughness = if pressed { Thoroughness::ForSpace } else { Thoroughness::Background };
@@ -43,7 +43,7 @@ impl Job for Compact {
     fn step(&mut self, open: &OpenPool, _: Pace, tally: &mut Tally) -> Result<Step, JobError> {
         let store = open.store();
         if self.compactor.is_none() {
-            store.merge_deleted_snapshots()?;
+            store.admission.merge_deleted_snapshots()?;
             store.log.commit(Scope::Everything, Until::InShards)?;
         }
         let compactor = self.compactor.get_or_insert_with(|| Compactor::fully(&store.upkeep));

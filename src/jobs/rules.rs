@@ -77,15 +77,15 @@ pub fn check_shape(membership: &Membership, shape: Shape) -> Result<(), JobError
 
 /// Checks that the files fit under the rules of `membership`.
 pub fn check_room(store: &Store, membership: &Membership) -> Result<(), JobError> {
-    let fits = store.room_for_files(membership, store.shape());
-    let used = store.capacity().used;
+    let fits = store.space.room_for_files(membership, store.shape());
+    let used = store.space.capacity().used;
     if fits >= used {
         return Ok(());
     }
     let with_less = |spare_space: u8| {
         let mut membership = membership.clone();
         membership.rules.spare_space = spare_space;
-        store.room_for_files(&membership, store.shape()) >= used
+        store.space.room_for_files(&membership, store.shape()) >= used
     };
     let advice = match (0..membership.rules.spare_space).rev().find(|&count| with_less(count)) {
         Some(count) => format!("spare-space={count} fits, or add a disk or delete files"),

@@ -128,8 +128,9 @@ impl Scrub {
             .intersection(now.shards_where(|disk| store.pool.drive(disk).is_readable()));
         tally.errors_found += faulty.len() as u64;
         if !faulty.is_empty() && self.repairs(store) {
-            let (claim, mut deliveries) =
-                store.claim(|membership, allowances| Targets::new(membership).deliveries(&now, allowances));
+            let (claim, mut deliveries) = store
+                .space
+                .claim(|membership, allowances| Targets::new(membership).deliveries(&now, allowances));
             deliveries.retain(|delivery| faulty.contains(delivery.0));
             let mended = mend::deliver(store, &maintenance, now.clone().into(), &deliveries, tally);
             drop((claim, maintenance));

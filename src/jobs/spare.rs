@@ -30,7 +30,7 @@ pub fn lost_members(store: &Store) -> Vec<DiskId> {
 pub(super) fn fits_between_them(store: &Store, membership: &Membership) -> bool {
     let mut no_more_losses = membership.clone();
     no_more_losses.rules.spare_space = membership.rules.vacated.len() as u8;
-    store.spare_shortfall(&no_more_losses) == 0
+    store.space.spare_shortfall(&no_more_losses) == 0
 }
 
 /// Sends the shards of the first of `disks` into spare space, of as many as there is spare space for. Gives those disks.

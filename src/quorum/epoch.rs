@@ -157,7 +157,7 @@ impl OpenPool {
             return Ok(());
         }
         self.require(Feature::Compression)?;
-        self.store.change(Cost::Nothing, Patience::Unlimited, |files| {
+        self.store.admission.change(Cost::Nothing, Patience::Unlimited, |files| {
             files.record(Op::Compression(compression));
             Result::Ok(())
         })?;

@@ -189,7 +189,7 @@ pub fn format(
     let attrs =
         Attrs { mode: libc::S_IFDIR | 0o755, uid: owner.0, gid: owner.1, atime: now, mtime: now, ctime: now };
     let root = Op::Create { ino: Ino::ROOT, generation: 0, born: now, attrs, body: NewBody::Directory };
-    open.store.change_in_passing(|files| files.record(root));
+    open.store.admission.change_in_passing(|files| files.record(root));
     open.begin_writing().map_err(BlankError::Unwritten)?;
     Ok(open)
 }

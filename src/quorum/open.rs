@@ -76,7 +76,7 @@ impl OpenPool {
             .memory
             .map_or_else(|| memory::default_here(&pool, &settings.membership), memory::within_reason);
         let store = Store::new(pool, recovered.tree, recovered.journal, memory);
-        store.set_machine_memory(machine::memory());
+        store.space.set_machine_memory(machine::memory());
         if recovered.rolled_back {
             store.log.fence();
         }

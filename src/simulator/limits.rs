@@ -183,7 +183,7 @@ fn a_mirror_with_the_most_data_and_its_tags_in_one_segment_opens_and_is_rebuilt(
         [(1, segment::encode(&fs.store.pool, &segment, &content).remove(1))],
     );
     let extent = Extent { segment: segment.id, at: content.len() - 3, len: 3 };
-    fs.store.change_in_passing(|files| {
+    fs.store.admission.change_in_passing(|files| {
         files.record(Op::adding(&segment, Vec::new()));
         files.record(Op::Map { ino: file, offset: 0, extent, shared: false });
     });
@@ -239,7 +239,7 @@ fn a_record_that_would_not_load_is_never_committed() {
     fs.store.log.commit(Scope::Everything, Until::InShards).unwrap();
     let mut segment = (**fs.store.tree().segments.iter().next().unwrap()).clone();
     segment.record.geometry = Geometry::for_len(segment.code.shape, 200 << 20);
-    fs.store.change_in_passing(|files| files.record(Op::UpdateSegment(Box::new(segment))));
+    fs.store.admission.change_in_passing(|files| files.record(Op::UpdateSegment(Box::new(segment))));
     assert!(
         fs.store.log.commit(Scope::Everything, Until::Freed).is_err()
             && fs.store.log.commit(Scope::Metadata, Until::Checkpointed).is_err()

@@ -95,7 +95,7 @@ fn putting_a_file_in_order_keeps_out_of_the_reserve_and_does_without_room_for_a_
         fs.store.log.commit(Scope::Metadata, Until::Checkpointed).unwrap();
         let before = extents(&fs, file);
         let room = Amount { bytes: segments_free * SEGMENT as u64 / 2, inodes: 100 };
-        rig.with_each_disk(|disk| disk.fill(fs.store.kept_free()[0].plus(room)));
+        rig.with_each_disk(|disk| disk.fill(fs.store.space.kept_free()[0].plus(room)));
         crate::jobs::look_now(&fs.open);
         fs.store.log.refresh();
         finish(&fs, Compact::fully()).unwrap();

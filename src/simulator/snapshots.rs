@@ -165,7 +165,7 @@ impl History {
     /// Deletes a snapshot as a daemon does that dies before it has merged all of its layer.
     fn delete_in_part(&mut self, name: &str) {
         let id = self.fs.store.tree().snapshots.named(name).unwrap().id;
-        let deleted = self.fs.store.change(Cost::Nothing, Patience::Unlimited, |files| {
+        let deleted = self.fs.store.admission.change(Cost::Nothing, Patience::Unlimited, |files| {
             files.record(SnapshotOp::Delete(id).into());
             for _ in 0..self.rng.usize(..6) {
                 files.tree().next_merge(self.rng.usize(1..4)).into_iter().for_each(|op| files.record(op));
@@ -182,7 +182,7 @@ impl History {
     }
 
     fn delete(&mut self, name: &str) {
-        self.fs.store.merge_deleted_snapshots().unwrap();
+        self.fs.store.admission.merge_deleted_snapshots().unwrap();
         self.fs.store.log.commit(Scope::Everything, Until::Freed).unwrap();
         let listed =
             self.fs.snapshots.list(true).snapshots.into_iter().find(|listed| listed.name == name).unwrap();
@@ -289,7 +289,7 @@ fn snapshots_stay_as_they_were_through_any_history_and_leave_nothing_behind() {
             history.delete(&name);
             history.check();
         }
-        history.fs.store.merge_deleted_snapshots().unwrap();
+        history.fs.store.admission.merge_deleted_snapshots().unwrap();
         let tree = history.fs.store.tree();
         let extents: usize =
             tree.inodes().filter_map(|entry| entry.1.extents()).map(|extents| extents.count()).sum();

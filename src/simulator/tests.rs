@@ -330,7 +330,7 @@ fn a_pool_that_lacks_inodes_trades_no_protection_for_a_rewrite_that_frees_none()
     }
     fs.change(file, Changes { size: Some(230_000), ..Changes::default() }).unwrap();
     fs.store.log.commit(Scope::Everything, Until::Freed).unwrap();
-    let reserve = fs.store.kept_free()[0];
+    let reserve = fs.store.space.kept_free()[0];
     rig.with_each_disk(|disk| disk.fill(reserve.plus(Amount { bytes: 4 << 20, inodes: 0 })));
     rig.with_disk(&Rig::location(0), |disk| disk.away = true);
     jobs::look_now(&fs.open);

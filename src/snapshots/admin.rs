@@ -129,7 +129,7 @@ impl Manager {
             Cost::Metadata(weight_of_taking(&tree))
         };
         self.admit(cost)?;
-        let taken = self.store().change_at_rest(cost, |files| {
+        let taken = self.store().admission.change_at_rest(cost, |files| {
             let snapshot = self.plan_snapshot(files.tree(), naming, origin)?;
             record_take(files, snapshot.clone());
             Ok(snapshot)
@@ -140,12 +140,12 @@ impl Manager {
 
     /// Sets the feature, unless the change is going to be refused.
     pub(super) fn admit(&self, cost: Cost) -> Result<()> {
-        if !self.store().has_memory_for_a_snapshot() {
+        if !self.store().space.has_memory_for_a_snapshot() {
             return refuse(
                 "there is too little memory for what a snapshot may have to remember; delete files or snapshots, lower memory=, or give the daemon more".to_owned(),
             );
         }
-        self.store().change(cost, Patience::Unlimited, |_| Ok(())).map_err(explain_no_space)?;
+        self.store().admission.change(cost, Patience::Unlimited, |_| Ok(())).map_err(explain_no_space)?;
         Ok(self.open.require(Feature::Snapshots)?)
     }
 
@@ -158,7 +158,7 @@ impl Manager {
     /// Its space is back when this returns. It works on a full pool.
     pub fn delete(&self, name: &str, holds: Holds) -> Result<()> {
         let turn = self.turn()?;
-        self.store().change(Cost::Nothing, Patience::Unlimited, |files| {
+        self.store().admission.change(Cost::Nothing, Patience::Unlimited, |files| {
             let snapshot = find(files.tree(), name)?.clone();
             check_deletable(files.tree(), &snapshot, holds)?;
             record_delete(files, &snapshot);
@@ -180,7 +180,7 @@ impl Manager {
             if !is_due(&self.store().tree()) {
                 continue;
             }
-            self.store().change(Cost::Nothing, Patience::Unlimited, |files| {
+            self.store().admission.change(Cost::Nothing, Patience::Unlimited, |files| {
                 if is_due(files.tree()) {
                     record_delete(files, &snapshot);
                     log::info!("the snapshot {} has expired, {why}", quoted(&snapshot.name));
@@ -194,7 +194,7 @@ impl Manager {
     }
 
     pub(super) fn give_space_back(&self) -> Result<()> {
-        self.store().merge_deleted_snapshots()?;
+        self.store().admission.merge_deleted_snapshots()?;
         Ok(self.store().log.commit(Scope::Metadata, Until::Freed)?)
     }
 
@@ -207,7 +207,7 @@ impl Manager {
         // If the snapshot is malformed, that is found below.
         let weight = weight_of_going_back(&tree, present, Moment::At(find(&tree, name)?.id)).unwrap_or(0);
         drop(tree);
-        let rolled_back = self.store().change_at_rest(Cost::Metadata(weight), |files| {
+        let rolled_back = self.store().admission.change_at_rest(Cost::Metadata(weight), |files| {
             let target = Moment::At(find(files.tree(), name)?.id);
             let present = self.plan_snapshot(files.tree(), &naming, Origin::Manual)?;
             // A dry run first, since half a rollback must never be committed.

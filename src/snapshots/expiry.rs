@@ -68,7 +68,7 @@ impl Manager {
         if is_tighter {
             self.open.require(Feature::Safeguards)?;
         }
-        self.store().change(Cost::Nothing, Patience::Unlimited, |files| {
+        self.store().admission.change(Cost::Nothing, Patience::Unlimited, |files| {
             update_terms(files, |terms| terms.schedule = schedule);
             update_safeguards(files, |safeguards| {
                 if is_tighter {
@@ -84,7 +84,7 @@ impl Manager {
 
     /// Ends the grace that began at `from`, or has it begin again. A newer one stays.
     pub(super) fn move_grace(&self, from: i64, to: Option<i64>) -> Result<()> {
-        self.store().change(Cost::Nothing, Patience::Unlimited, |files| {
+        self.store().admission.change(Cost::Nothing, Patience::Unlimited, |files| {
             if files.tree().safeguards.grace_since == Some(from) {
                 update_safeguards(files, |safeguards| safeguards.grace_since = to);
             }

@@ -99,7 +99,7 @@ impl Receiver<'_> {
     }
 
     fn record(&self, cost: Cost, ops: impl FnOnce(&Tree) -> Option<Vec<Op>>) -> Outcome<()> {
-        self.manager.store().change(cost, Patience::Unlimited, |files| {
+        self.manager.store().admission.change(cost, Patience::Unlimited, |files| {
             let ops = ops(files.tree()).ok_or_else(|| self.malformed("a change does not fit the files"))?;
             ops.into_iter().for_each(|op| files.record(op));
             Ok(())
@@ -158,7 +158,7 @@ impl Receiver<'_> {
         match record {
             Record::Change(change) => self.record(cost_of(&change), |tree| tree.ops_for(&change)),
             Record::Data { ino, offset } => {
-                self.manager.store().write(ino, offset, data, Patience::Unlimited, |files| {
+                self.manager.store().writer.write(ino, offset, data, Patience::Unlimited, |files| {
                     let fits = has_range(files, ino, offset + data.len() as u64);
                     if fits { Ok(()) } else { Err(self.malformed("bytes lie outside their file")) }
                 })

@@ -83,7 +83,7 @@ impl Manager {
         cost: Cost,
         change: impl FnOnce(&mut Files) -> Result<T>,
     ) -> Result<T> {
-        self.store().change(cost, Patience::Unlimited, change)
+        self.store().admission.change(cost, Patience::Unlimited, change)
     }
 
     /// Checks that a stream fits, and readies the tree for it. Gives how much of it is there already.

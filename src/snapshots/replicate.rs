@@ -156,7 +156,7 @@ impl Manager {
     /// Makes these the snapshots that a replica needs, as of the next commit.
     fn hold(&self, replica: PoolId, place: &str, needed: BTreeSet<SnapshotId>) -> Result<()> {
         let place = place[..place.floor_char_boundary(MAX_PLACE)].to_owned();
-        self.store().change(Cost::Nothing, Patience::Unlimited, |files| {
+        self.store().admission.change(Cost::Nothing, Patience::Unlimited, |files| {
             let snapshots =
                 needed.into_iter().filter(|&id| files.tree().snapshots.get(id).is_some()).collect();
             let hold = Hold { replica, place, snapshots };

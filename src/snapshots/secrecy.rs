@@ -68,7 +68,7 @@ impl Manager {
             ));
         }
         self.open.require(Feature::Safeguards)?;
-        self.store().change(Cost::Nothing, Patience::Unlimited, |files| {
+        self.store().admission.change(Cost::Nothing, Patience::Unlimited, |files| {
             update_safeguards(files, update);
             Ok(())
         })

@@ -1,8 +1,8 @@
 //! Bytes: write buffers, sealing, commits, space, reading and rewriting. It knows no names, and
-//! does not decide who may write.
+//! does not decide who may write. This file only wires the parts, each of which uses only those made before it.
 //!
-//! Locks are taken in the order `maintenance`, `committer`, `waiters`, `state`; the others are
-//! leaves. No disk is touched under `state`.
+//! Locks are taken in the order `maintenance`, `committer`, `waiters`, `files`; the others are
+//! leaves. No disk is touched under `files`.
 
 mod accesses;
 mod error;
@@ -11,14 +11,13 @@ mod layout;
 mod log;
 mod overview;
 mod read;
-mod snapshots;
 mod space;
 mod state;
 mod upkeep;
 mod write;
 
 use std::sync::Arc;
-use std::sync::atomic::{AtomicU64, Ordering};
+use std::sync::atomic::Ordering;
 use std::time::Duration;
 
 use crate::base::budget::{Budget, Loan};
@@ -30,8 +29,11 @@ use crate::segment::{Segment, SegmentId};
 use crate::store::log::Log;
 use crate::store::read::Reader;
 use crate::store::read::damage::Damage;
+use crate::store::space::Space;
+use crate::store::space::admission::Admission;
 use crate::store::upkeep::Upkeep;
 use crate::store::upkeep::removal::Removals;
+use crate::store::write::Writer;
 use crate::store::write::seal::Sealer;
 pub use error::{Result, StoreError};
 pub use files::Files;
@@ -59,16 +61,17 @@ const ASLEEP: Duration = Duration::from_secs(10);
 pub struct Store {
     pub pool: Arc<Pool>,
     state: Arc<State>,
-    pub log: Arc<Log>,
-    pub upkeep: Arc<Upkeep>,
-    /// Shards being encoded, rebuilt or checked.
+    /// Memory for shards that are being encoded, rebuilt or checked.
     pub workspace: Arc<Budget>,
     fetches: Arc<Budget>,
-    sealer: Arc<Sealer>,
-    pub reader: Arc<Reader>,
     pub removals: Arc<Removals>,
     pub damage: Arc<Damage>,
-    activity: AtomicU64,
+    pub reader: Arc<Reader>,
+    pub log: Arc<Log>,
+    pub upkeep: Arc<Upkeep>,
+    pub admission: Arc<Admission>,
+    pub space: Space,
+    pub writer: Writer,
 }
 
 impl Store {
@@ -88,18 +91,22 @@ impl Store {
             FollowUp::WakeWaiters if let Some(log) = weak_log.upgrade() => log.wake_waiters(),
             _ => {}
         });
+        let admission = Admission::new(&state, &log, &upkeep, &removals);
+        let writer = Writer::new(&state, &log, &admission, &sealer);
+        let (space, fetches) = (Space { state: state.clone() }, Budget::new(2));
         Arc::new(Store {
+            pool,
             state,
-            log,
-            upkeep,
             workspace,
-            fetches: Budget::new(2),
-            sealer,
-            reader,
+            fetches,
             removals,
             damage,
-            activity: 0.into(),
-            pool,
+            reader,
+            log,
+            upkeep,
+            admission,
+            space,
+            writer,
         })
     }
 
@@ -157,7 +164,7 @@ impl Store {
 
     /// Counts reads and writes, so that jobs can tell when to yield.
     pub fn activity(&self) -> u64 {
-        self.activity.load(Ordering::Relaxed) + self.reader.reads.load(Ordering::Relaxed)
+        self.writer.writes.load(Ordering::Relaxed) + self.reader.reads.load(Ordering::Relaxed)
     }
 
     pub fn segment(&self, id: SegmentId) -> Option<Arc<Segment>> {

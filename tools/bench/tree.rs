@@ -33,7 +33,7 @@ fn make(folder: &str) -> Result<()> {
         let ino =
             fs.create(Ino::ROOT, Some(format!("file-{total}").as_bytes()), node, Caller::default())?.ino;
         let size = rng.u64(1..LARGEST_FILE);
-        store.change_in_passing(|files| {
+        store.admission.change_in_passing(|files| {
             let mut offset = 0;
             while offset < size {
                 if rest.len == 0 {
@@ -52,7 +52,7 @@ fn make(folder: &str) -> Result<()> {
         });
         total += size;
     }
-    Ok(store.close()?)
+    Ok(store.log.close()?)
 }
 
 fn resident_bytes() -> Result<u64> {

@@ -113,10 +113,10 @@ pub fn create(
     open.remember_links(links);
     let store = open.store();
     let pool = store.pool.id.to_string();
-    let available = store.capacity().available;
-    let spare = store.capacity().spare;
+    let available = store.space.capacity().available;
+    let spare = store.space.capacity().spare;
     stranded_space(store, data, parity).inspect(|warning| log::warn!("{warning}"));
-    store.close()?;
+    store.log.close()?;
     let paths: Vec<String> = disks.iter().map(Location::to_string).collect();
     let text = format!(
         "Made a pool of {count} disks with {code}. It holds {} and survives the loss of any {}.\nMount it with: regenfs {} MOUNTPOINT\n",

@@ -47,8 +47,12 @@ impl Signal {
         *self.count.lock()
     }
 
+    pub fn wait_until(&self, holds: impl Fn() -> bool) {
+        self.wait_for(|| if holds() { Some(()) } else { None });
+    }
+
     /// Waits until there have been more than `seen`, or for `patience`.
-    pub fn wait_past(&self, seen: u64, patience: Duration) {
+pub fn wait_past(&self, seen: u64, patience: Duration) {
         self.raised.wait_while_for(&mut self.count.lock(), |count| *count == seen, patience);
     }
 

@@ -76,7 +76,7 @@ fn a_pool_that_is_down_to_its_floor_is_compacted_all_the_same() {
     fs.store.log.commit(Scope::Everything, Until::Freed).unwrap();
     pieces().for_each(|offset| fs.allocate(file, offset, 1 << 14, Allocate::Zero, true).unwrap());
     fs.store.log.commit(Scope::Metadata, Until::Checkpointed).unwrap();
-    let floor = fs.store.kept_free()[1];
+    let floor = fs.store.space.kept_free()[1];
     rig.with_each_disk(|disk| disk.fill(floor.plus(Amount { bytes: 0, inodes: 100 })));
     crate::jobs::look_now(&fs.open);
     fs.store.log.refresh();

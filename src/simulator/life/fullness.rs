@@ -56,7 +56,7 @@ impl Life<'_> {
         let now = self.fs.store.overview();
         let its_own = now.segments.iter().filter(|segment| segment.disks.contains(&lost));
         let Some(segment) = its_own.max_by_key(|segment| segment.len()) else { return };
-        let left = self.fs.store.kept_free()[1].plus(Amount { bytes: 0, inodes: 1000 });
+        let left = self.fs.store.space.kept_free()[1].plus(Amount { bytes: 0, inodes: 1000 });
         self.rig.with_each_disk(|disk| disk.refusals = 0);
         for member in &now.settings.membership.members {
             if !segment.disks.contains(&member.id) {
@@ -85,7 +85,7 @@ impl Life<'_> {
         if self.is_dead() {
             return;
         }
-        let (reserve, of_inodes) = (self.fs.store.kept_free()[0], self.rng.usize(..3) == 0);
+        let (reserve, of_inodes) = (self.fs.store.space.kept_free()[0], self.rng.usize(..3) == 0);
         self.note(if of_inodes { "inodes ran low" } else { "bytes ran low" });
         for location in self.rig.locations() {
             let more = if of_inodes {

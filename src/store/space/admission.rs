@@ -3,13 +3,18 @@
 //! A change is admitted only if the account has room for it and for everything admitted before it.
 //! So ENOSPC comes from the write itself, and a full pool can still commit, checkpoint, delete and compact.
 
+use std::sync::Arc;
 use std::time::Duration;
 
 use super::account::Cost;
 use crate::base::sync;
 use crate::meta::{Holdings, Waste};
 use crate::store::files::{Files, Gate};
-use crate::store::{Compactor, Result, Scope, Store, StoreError, Thoroughness, Until};
+use crate::store::log::Log;
+use crate::store::state::State;
+use crate::store::upkeep::Upkeep;
+use crate::store::upkeep::removal::Removals;
+use crate::store::{Compactor, Result, Scope, StoreError, Thoroughness, Until};
 
 /// The kernel reports the last close of a deleted file a moment after `rm` returns.
 const FORGET_DELAY: Duration = Duration::from_millis(20);
@@ -35,7 +40,27 @@ enum Obstacle {
     NoRoom,
 }
 
-impl Store {
+pub struct Admission {
+    state: Arc<State>,
+    log: Arc<Log>,
+    upkeep: Arc<Upkeep>,
+    removals: Arc<Removals>,
+}
+
+impl Admission {
+    pub(in crate::store) fn new(
+        state: &Arc<State>,
+        log: &Arc<Log>,
+        upkeep: &Arc<Upkeep>,
+        removals: &Arc<Removals>,
+    ) -> Arc<Admission> {
+        Arc::new(Admission {
+            state: state.clone(),
+            log: log.clone(),
+            upkeep: upkeep.clone(),
+            removals: removals.clone(),
+        })
+    }
     /// Runs a change, once there is room for it. All that it records is committed together or not at all.
     pub fn change<T, E: From<StoreError>>(
         &self,
@@ -62,9 +87,7 @@ impl Store {
             drop(state);
             patience.allow_waiting()?;
             match obstacle {
-                Obstacle::Pause => {
-                    self.state.progress.wait_for(|| (self.state.read().gate != Gate::Paused).then_some(()))
-                }
+                Obstacle::Pause => self.state.progress.wait_until(|| self.state.read().gate != Gate::Paused),
                 Obstacle::NoRoom => self.make_room(cost)?,
                 Obstacle::LongLog => {
                     let committed = self.log.commit(Scope::Metadata, Until::Durable);
@@ -108,7 +131,7 @@ impl Store {
     }
 
     fn await_last_closes(&self) {
-        if self.pool.env.threaded && !self.tree().orphans.is_empty() {
+        if self.state.pool.env.threaded && !self.state.tree().orphans.is_empty() {
             sync::sleep(FORGET_DELAY);
         }
     }
@@ -123,9 +146,9 @@ impl Store {
         };
         self.merge_deleted_snapshots()?;
         // Compaction gives no memory back.
-        if cost != Cost::Prepaid && self.tree_memory().is_spent() {
+        if cost != Cost::Prepaid && self.state.read().tree_memory().is_spent() {
             self.await_last_closes();
-            if self.tree_memory().is_spent() {
+            if self.state.read().tree_memory().is_spent() {
                 return Err(StoreError::NoSpace);
             }
         }
@@ -163,5 +186,36 @@ impl Store {
             }
         }
         if fits() { Ok(()) } else { Err(StoreError::NoSpace) }
+    }
+
+    /// Runs `change` between two writes, once there is room for it, and commits it.
+    pub fn change_at_rest<T, E: From<StoreError>>(
+        &self,
+        cost: Cost,
+        change: impl FnOnce(&mut Files) -> std::result::Result<T, E>,
+    ) -> std::result::Result<T, E> {
+        self.change(cost, Patience::Unlimited, |_| Result::Ok(()))?;
+        self.log.change_at_rest(change)
+    }
+
+    /// Gives up what only deleted snapshots have. Its space comes back with the next commit.
+    pub fn merge_deleted_snapshots(&self) -> Result<()> {
+        while self.state.tree().snapshots.has_deleted() {
+            self.change(Cost::Nothing, Patience::Unlimited, |files| {
+                files
+                    .tree()
+                    .next_merge(self.state.pool.env.limits.merged)
+                    .into_iter()
+                    .for_each(|op| files.record(op));
+                Result::Ok(())
+            })?;
+        }
+        if !self.state.tree().releases().is_empty() {
+            self.change(Cost::Nothing, Patience::Unlimited, |files| {
+                files.tree().releases().into_iter().for_each(|op| files.record(op));
+                Result::Ok(())
+            })?;
+        }
+        Ok(())
     }
 }

@@ -5,7 +5,8 @@ use super::spare::data_in;
 use crate::code::Shape;
 use crate::meta::{Holdings, Waste};
 use crate::pool::{Amount, DiskId, Membership, Room};
-use crate::store::{Files, Reach, Store, TreeMemory};
+use crate::store::space::Space;
+use crate::store::{Files, Reach, TreeMemory};
 
 /// The checkpoint bytes that a buffered piece may come to take.
 const PER_PIECE: u64 = 32;
@@ -105,7 +106,7 @@ impl Files {
     }
 }
 
-impl Store {
+impl Space {
     pub fn capacity(&self) -> Capacity {
         let state = self.state.read();
         let segments = &state.tree().segments;
@@ -124,7 +125,7 @@ impl Store {
 
     /// The bytes of files that have been deleted, and are still open.
     pub fn deleted_open_bytes(&self) -> u64 {
-        let tree = self.tree();
+        let tree = self.state.tree();
         if tree.snapshots.is_replica() {
             return 0;
         }
@@ -138,7 +139,7 @@ impl Store {
         }
         let state = self.state.read();
         let (floor, held) = (&state.account.needs.floor, &state.tree().segments.held);
-        keeping(floor, &self.pool.rooms(membership), membership, held, |disks| {
+        keeping(floor, &self.state.pool.rooms(membership), membership, held, |disks| {
             disks.excess(state.layout.code.shape)
         })
     }
@@ -147,7 +148,7 @@ impl Store {
     pub fn room_for_files(&self, membership: &Membership, shape: Shape) -> u64 {
         let state = self.state.read();
         let (ceiling, held) = (&state.account.needs.ceiling, &state.tree().segments.held);
-        let rooms = self.pool.rooms(membership);
+        let rooms = self.state.pool.rooms(membership);
         data_in(
             keeping(ceiling, &rooms, membership, held, |disks| {
                 disks.when_empty(shape, |amount| amount.bytes)

@@ -8,3 +8,12 @@ pub mod claims;
 pub mod need;
 pub mod spare;
 pub mod tree_memory;
+
+use std::sync::Arc;
+
+use super::state::State;
+
+/// What `df`, `status` and the jobs may ask of the account.
+pub struct Space {
+    pub(super) state: Arc<State>,
+}

@@ -1,6 +1,7 @@
 //! How much of the machine's memory the tree may have. Past that the pool is full, since the kernel would kill the daemon.
 
-use crate::store::{Files, Store};
+use crate::store::Files;
+use crate::store::space::Space;
 
 /// The program, its threads, the log that waits for a commit, and a part of a checkpoint on its way.
 const OVERHEAD: u64 = 40 << 20;
@@ -30,7 +31,7 @@ impl TreeMemory {
     }
 }
 
-impl Store {
+impl Space {
     /// Takes note of the memory of the machine, or of the control group.
     pub fn set_machine_memory(&self, bytes: u64) {
         self.state.edit().tree_limit =

@@ -10,16 +10,21 @@ pub mod seal;
 pub mod sealing;
 pub mod sizes;
 
-use std::sync::atomic::Ordering;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering};
 use std::time::Duration;
 
 use bytes::Bytes;
 
-use crate::base::budget::Loan;
+use crate::base::budget::{Budget, Loan};
 use crate::base::buffer;
 use crate::meta::Ino;
+use crate::store::log::Log;
+use crate::store::space::admission::Admission;
+use crate::store::state::State;
+use crate::store::write::seal::Sealer;
 use crate::store::{Cost, Files, Patience, Scope, Until};
-use crate::store::{Result, Store, StoreError};
+use crate::store::{Result, StoreError};
 use sealing::Awaited;
 
 /// The memory that a buffered piece takes besides its bytes.
@@ -37,7 +42,30 @@ impl AsRef<[u8]> for Charged {
     }
 }
 
-impl Store {
+pub struct Writer {
+    state: Arc<State>,
+    log: Arc<Log>,
+    admission: Arc<Admission>,
+    buffers: Arc<Budget>,
+    pub(super) writes: AtomicU64,
+}
+
+impl Writer {
+    pub(super) fn new(
+        state: &Arc<State>,
+        log: &Arc<Log>,
+        admission: &Arc<Admission>,
+        sealer: &Sealer,
+    ) -> Writer {
+        let buffers = sealer.write_buffers.clone();
+        Writer {
+            state: state.clone(),
+            log: log.clone(),
+            admission: admission.clone(),
+            buffers,
+            writes: 0.into(),
+        }
+    }
     /// Buffers `data` for a file, if `check` lets it.
     pub fn write<E: From<StoreError>>(
         &self,
@@ -47,13 +75,13 @@ impl Store {
         patience: Patience,
         check: impl FnOnce(&Files) -> std::result::Result<(), E>,
     ) -> std::result::Result<(), E> {
-        self.activity.fetch_add(1, Ordering::Relaxed);
+        self.writes.fetch_add(1, Ordering::Relaxed);
         if self.state.read().is_too_far_ahead(ino) {
             patience.allow_waiting()?;
-            self.state.progress.wait_for(|| (!self.state.read().is_too_far_ahead(ino)).then_some(()));
+            self.state.progress.wait_until(|| !self.state.read().is_too_far_ahead(ino));
         }
         let bytes = self.buffer(ino, data, patience)?;
-        self.change(Cost::Data(data.len() as u64), patience, |files| {
+        self.admission.change(Cost::Data(data.len() as u64), patience, |files| {
             check(files)?;
             files.write(ino, offset, bytes);
             Ok(())
@@ -75,7 +103,7 @@ impl Store {
         let cost = buffer::footprint(data.len()) + PER_PIECE;
         let mut wait = Duration::ZERO;
         let _loan = loop {
-            if let Some(loan) = self.sealer.write_buffers.take_within(cost, wait) {
+            if let Some(loan) = self.buffers.take_within(cost, wait) {
                 break loan;
             }
             self.state.check_writable()?;
