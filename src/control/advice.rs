@@ -1,196 +1,186 @@
 //! What an admin should do next. Nothing that is advised destroys a copy that may be the newest or
 //! the only one, and where that is not certain, the advice is to look first.
 
-use super::status::WAITED_FOR;
 use super::{DiskState, DiskStatus, PoolState, Status};
-use crate::base::text::{self, shell_word};
-use crate::disk::{Location, TAKEN_OVER};
+use crate::code::Kind;
+use crate::disk::{Location, Reason};
 use crate::jobs::{Exposure, JobState};
-use crate::pool::{BLANK_FILESYSTEM, EMPTY, FULL, IN_USE, OUT_OF_INODES};
-use crate::store::{Store, TreeMemory};
+use crate::store::Store;
 
-fn is_out(disk: &DiskStatus) -> bool {
-    matches!(disk.state, DiskState::Missing | DiskState::Failed) && !disk.leaving && !disk.vacated
+/// Where room can be made.
+#[derive(Clone, Copy)]
+pub enum Place {
+    Quota,
+    PoolOrQuota,
+    Beside,
+    Snapshots,
+    PoolOrBeside,
 }
 
-/// Whether `disk` is one of several in a domain, all of which are out.
-fn is_with_its_domain(disk: &DiskStatus, status: &Status) -> bool {
-    let domain = || {
-        status.disks.iter().filter(|other| other.domain == disk.domain && !other.vacated && !other.leaving)
-    };
-    disk.domain.is_some() && domain().count() > 1 && domain().all(is_out)
+/// A disk is given by its path, and what the spare space lacks in bytes.
+#[derive(Clone, Copy)]
+pub enum Advice<'a> {
+    OnlineOrRebuild(&'a str),
+    MountAgain,
+    LetGo,
+    BringBucketBack(&'a str, &'a Reason),
+    Attach,
+    LookAtDisks,
+    Salvage,
+    Resume,
+    Remove(&'a str),
+    MakeRoom(&'a str, Place),
+    Rebuild,
+    LookAtDomain(&'a str),
+    UseSpareSpace(&'a str),
+    Replace(&'a str),
+    Wait(&'a str, &'a str),
+    CopyOut,
+    Scrub,
+    DeleteOrReplace(&'a str, u64),
+    Convert { code: Kind, data: usize, parity: usize, lacks_room: bool },
+    Online(&'a str),
+    RegainSpareSpace(&'a str),
+    EnlargeSpareSpace(u64),
+    DeleteSnapshots,
+    Rebalance,
 }
 
-fn is_anothers(disk: &DiskStatus) -> bool {
-    let is_leased = |detail: &String| detail.starts_with(TAKEN_OVER) || detail.starts_with(IN_USE);
-    Location::of_bucket(&disk.path).is_some() && disk.detail.as_ref().is_some_and(is_leased)
-}
-
-fn lacks_room(disk: &DiskStatus) -> bool {
-    matches!(disk.detail.as_deref(), Some(FULL | OUT_OF_INODES))
-}
-
-pub fn next_step(status: &Status, store: &Store, exposure: &Exposure) -> Option<String> {
-    let online = status.disks.iter().find(|disk| disk.state == DiskState::Online).or(status.disks.first());
-    let pool = shell_word(status.mountpoint.as_ref().or(online.map(|disk| &disk.path))?);
-    let out = status.disks.iter().filter(|disk| is_out(disk)).max_by_key(|disk| disk.shard_bytes);
-    let stalled = status.commit_stalled_seconds.is_some();
-    let cramped = status
-        .disks
-        .iter()
-        .find(|disk| lacks_room(disk) && !disk.vacated && (stalled || disk.state != DiskState::Online));
-    let withholds = exposure.disks.values().any(|load| load.withheld > 0);
-    let settings = store.settings();
-    let code = &settings.code;
-    let vacated = status.disks.iter().find(|disk| disk.vacated);
-    let short = Some(status.spare_space_short_bytes).filter(|&bytes| bytes > 0).map(text::size);
-    let in_snapshots = format!(
-        "files that are deleted stay in snapshots, and `regenctl snapshot list {pool} --sizes` shows what deleting each of those would free"
-    );
-    let offline = status.disks.iter().find(|disk| disk.state == DiskState::Offline && !disk.leaving);
-    if let Some(disk) = offline.filter(|_| !store.log.is_fenced() && status.state != PoolState::Healthy) {
-        return Some(format!(
-            "regenctl online {pool} --disk {}, or, with a new disk in its place: regenctl rebuild {pool}",
-            shell_word(&disk.path)
-        ));
+impl Advice<'_> {
+    /// Whether it has a command that a read-only mount refuses.
+    pub fn changes_the_pool(&self) -> bool {
+        use Advice::*;
+        matches!(
+            self,
+            OnlineOrRebuild(_) | Remove(_) | Rebuild | LookAtDomain(_) | UseSpareSpace(_) | Replace(_)
+        ) || matches!(
+            self,
+            DeleteOrReplace(..) | Convert { .. } | Online(_) | RegainSpareSpace(_) | Rebalance
+        )
     }
-    Some(match (status.state, out, cramped) {
-        _ if store.log.is_fenced() && !status.rolled_back => {
-            "the disks hold newer changes than this mount: unmount the pool, and mount it again".to_owned()
-        }
-        _ if status.disks.iter().any(is_anothers) => {
-            "another machine has taken the pool over, and the disks are intact: unmount the pool here, and mount it again when that one has let go".to_owned()
-        }
-        (PoolState::Failed, Some(DiskStatus { path, detail: Some(why), .. }), _) if Location::of_bucket(path).is_some() => {
-            format!("bring the missing disks back, and the pool recovers by itself; {path}: {why}")
-        }
-        (PoolState::Failed, Some(_), _) => {
-            format!(
-                "attach the missing disks; `regenctl scrub {pool} --check` lists the files that need them"
-            )
-        }
-        (PoolState::Failed, None, _) if exposure.may_recover => format!(
-            "shards are missing or cannot be read, and may well be intact: look at the disks first. `regenctl scrub {pool} --check` lists the files that need them"
-        ),
-        (PoolState::Failed, None, _) => format!(
-            "`regenctl scrub {pool}` reads everything again, and lists the files that are still damaged; save what is left of them with `regenctl extract` before you replace them"
-        ),
-        _ if status.jobs.iter().any(|job| job.state == JobState::Paused) => format!("regenctl resume {pool}"),
-        (PoolState::Healthy, Some(spare), _) => {
-            format!("regenctl remove {pool} --disk {}", shell_word(&spare.path))
-        }
-        (_, _, Some(disk)) if Location::of_bucket(&disk.path).is_some() && !store.log.can_give_space_back() => {
-            format!("raise the size or quota of {}: it needs some room before the pool can commit a deletion", disk.path)
-        }
-        (_, _, Some(disk)) if Location::of_bucket(&disk.path).is_some() => {
-            format!("make room in {}, by deleting files in the pool or raising its size or quota", disk.path)
-        }
-        (_, _, Some(disk)) if !store.log.can_give_space_back() => format!(
-            "make room on {}, by deleting files beside the pool: it needs some before it can commit a deletion",
-            disk.path
-        ),
-        (_, _, Some(disk)) if status.snapshots > 0 => format!("make room on {}: {in_snapshots}", disk.path),
-        (_, _, Some(disk)) => {
-format!("make room on {}, by deleting files in the pool or beside it", disk.path)
-        }
-        (_, Some(disk), _) if matches!(disk.detail.as_deref(), Some(EMPTY | BLANK_FILESYSTEM)) => {
-            format!("regenctl rebuild {pool}")
-        }
-        (_, Some(disk), _) if is_with_its_domain(disk, status) => format!(
-            "all of the domain {} is out: look at its power and cables. If its disks are lost, replace them and run: regenctl rebuild {pool}",
-            disk.domain.as_deref().unwrap_or_default()
-        ),
-        (_, Some(disk), _) if settings.membership.rules.spare_left() > 0 && status.read_only.is_none() && short.is_none() => {
-            format!("bring {} back, or rebuild it into the spare space: regenctl rebuild {pool}", disk.path)
-        }
-        (_, Some(disk), _) => format!(
-            "bring {} back, or: regenctl rebuild {pool} --disk {} --onto NEW",
-            disk.path,
-            shell_word(&disk.path)
-        ),
-        _ if let Some((disk, why)) = status.disks.iter().find_map(|disk| Some((disk, disk.detail.as_ref()?.strip_prefix(WAITED_FOR)?))) => {
-            format!("changes wait for {}: {why}. They go on by themselves when that is put right; do not stop the daemon", disk.path)
-        }
-        _ if stalled => format!(
-            "changes are not reaching the disks, and would be lost with the daemon; look at its log, and copy the newest files out of {pool} if that goes on"
-        ),
-        _ if withholds => format!(
-            "look at why shards cannot be read; if that lasts, `regenctl scrub {pool}` writes them afresh"
-        ),
-        _ if !status.jobs.is_empty() => return None,
-        _ if let (Some(disk), Some(short)) = (vacated.filter(|disk| disk.shard_bytes > 0), &short) => format!(
-            "the spare space is too small: delete {short} of files, or: regenctl rebuild {pool} --disk {} --onto NEW",
-            shell_word(&disk.path)
-        ),
-        (PoolState::Degraded, None, _) => format!("regenctl rebuild {pool}"),
-        _ if status.disks.iter().any(|disk| disk.leaving) => format!("regenctl rebuild {pool}"),
-        _ if status.bytes_by_code.keys().any(|name| *name != code.to_string()) => {
-            let first = if store.space.is_nearly_full() { "delete files or add a disk, and then: " } else { "" };
-            format!(
-                "{first}regenctl convert {pool} --code {} --data {} --parity {}",
-                code.kind, code.data, code.parity
-            )
-        }
-        _ if let Some(disk) = vacated.filter(|disk| disk.free_bytes.is_some()) => {
-            format!("regenctl online {pool} --disk {}", shell_word(&disk.path))
-        }
-        _ if let Some(disk) = vacated => {
-            format!("the spare space is in use; to get it back: regenctl rebuild {pool} --disk {} --onto NEW", shell_word(&disk.path))
-        }
-        _ if let Some(short) = short => {
-            format!("the spare space is too small to rebuild into: delete {short} of files, or add a disk")
-        }
-        _ if status.snapshots > 0 && store.space.is_nearly_full() && status.reclaimable_bytes < status.stored_bytes / 100 => {
-format!("the pool is nearly full: {in_snapshots}")
 }
-_ if exposure.is_crowded => format!("regenctl rebalance {pool}"),
+
+impl DiskStatus {
+    pub(super) fn is_bucket(&self) -> bool {
+        Location::of_bucket(&self.path).is_some()
+    }
+
+    fn is_in_use(&self) -> bool {
+        !self.leaving && !self.vacated
+    }
+
+    fn is_out(&self) -> bool {
+        matches!(self.state, DiskState::Missing | DiskState::Failed) && self.is_in_use()
+    }
+}
+
+/// The most urgent.
+pub fn next_step<'a>(status: &'a Status, store: &Store, exposure: &Exposure) -> Option<Advice<'a>> {
+    let out = status.disks.iter().filter(|disk| disk.is_out()).max_by_key(|disk| disk.shard_bytes);
+    let trouble = for_the_mount(status, store)
+        .or_else(|| for_the_state(status, exposure, out))
+        .or_else(|| for_a_full_disk(status, store))
+        .or_else(|| Some(for_a_lost_disk(status, store, out?)))
+        .or_else(|| for_slow_disks(status, exposure));
+    if trouble.is_some() || !status.jobs.is_empty() {
+        trouble
+    } else {
+        for_unfinished_work(status, store, exposure)
+    }
+}
+
+fn for_the_mount<'a>(status: &'a Status, store: &Store) -> Option<Advice<'a>> {
+    let is_anothers = |disk: &DiskStatus| {
+        disk.is_bucket() && matches!(disk.reason, Some(Reason::TakenOver(_) | Reason::InUse(_)))
+    };
+    match status.disks.iter().find(|disk| disk.state == DiskState::Offline && !disk.leaving) {
+        Some(disk) if !store.log.is_fenced() && status.state != PoolState::Healthy => {
+            Some(Advice::OnlineOrRebuild(&disk.path))
+        }
+        _ if store.log.is_fenced() && !status.rolled_back => Some(Advice::MountAgain),
+        _ if status.disks.iter().any(is_anothers) => Some(Advice::LetGo),
+        _ => None,
+    }
+}
+
+fn for_the_state<'a>(
+    status: &Status,
+    exposure: &Exposure,
+    out: Option<&'a DiskStatus>,
+) -> Option<Advice<'a>> {
+    Some(match (status.state, out) {
+        (PoolState::Failed, Some(disk)) => match &disk.reason {
+            Some(why) if disk.is_bucket() => Advice::BringBucketBack(&disk.path, why),
+            _ => Advice::Attach,
+        },
+        (PoolState::Failed, None) if exposure.may_recover => Advice::LookAtDisks,
+        (PoolState::Failed, None) => Advice::Salvage,
+        _ if status.jobs.iter().any(|job| job.state == JobState::Paused) => Advice::Resume,
+        (PoolState::Healthy, Some(spare)) => Advice::Remove(&spare.path),
         _ => return None,
     })
 }
 
-pub fn about_memory(memory: TreeMemory) -> Option<String> {
-    if !memory.is_low() {
-        return None;
-    }
-    Some(format!(
-        "names and attributes need {} of the {} of memory that they may have, and {}; delete files or snapshots, lower memory=, or give the machine or the control group more",
-        text::size(memory.needed),
-        text::size(memory.limit),
-        if memory.is_spent() { "so the pool is full" } else { "at that limit the pool is full" }
-    ))
+fn for_a_full_disk<'a>(status: &'a Status, store: &Store) -> Option<Advice<'a>> {
+    let disk = status.disks.iter().find(|disk| {
+        let matters = status.commit_stalled_seconds.is_some() || disk.state != DiskState::Online;
+        matches!(disk.reason, Some(Reason::Full | Reason::OutOfInodes)) && !disk.vacated && matters
+    })?;
+    let place = match (disk.is_bucket(), store.log.can_give_space_back()) {
+        (true, false) => Place::Quota,
+        (true, true) => Place::PoolOrQuota,
+        (false, false) => Place::Beside,
+        (false, true) if status.snapshots > 0 => Place::Snapshots,
+        (false, true) => Place::PoolOrBeside,
+    };
+    Some(Advice::MakeRoom(&disk.path, place))
 }
 
-pub fn about_grace(spared: usize, until: i64) -> Option<String> {
-    let until = jiff::Timestamp::from_second(until).unwrap_or_default();
-    (spared > 0).then(|| {
-        format!(
-            "the new schedule expires {} at {until}, unless it is set back by then; `regenctl snapshot list` marks them",
-            text::count(spared, "snapshot")
-        )
+fn for_a_lost_disk<'a>(status: &Status, store: &Store, disk: &'a DiskStatus) -> Advice<'a> {
+    let domain = || status.disks.iter().filter(|other| other.domain == disk.domain && other.is_in_use());
+    let has_spare_space =
+        store.settings().membership.rules.spare_left() > 0 && status.spare_space_short_bytes == 0;
+    match &disk.domain {
+        _ if disk.reason.as_ref().is_some_and(Reason::is_blank) => Advice::Rebuild,
+        Some(name) if domain().count() > 1 && domain().all(DiskStatus::is_out) => Advice::LookAtDomain(name),
+        _ if has_spare_space && status.read_only.is_none() => Advice::UseSpareSpace(&disk.path),
+        _ => Advice::Replace(&disk.path),
+    }
+}
+
+fn for_slow_disks<'a>(status: &'a Status, exposure: &Exposure) -> Option<Advice<'a>> {
+    let waited_for = status.disks.iter().find_map(|disk| match &disk.reason {
+        Some(Reason::WaitedFor(why)) => Some(Advice::Wait(&disk.path, why)),
+        _ => None,
+    });
+    match waited_for {
+        None if status.commit_stalled_seconds.is_some() => Some(Advice::CopyOut),
+        None if exposure.disks.values().any(|load| load.withheld > 0) => Some(Advice::Scrub),
+        advice => advice,
+    }
+}
+
+fn for_unfinished_work<'a>(status: &'a Status, store: &Store, exposure: &Exposure) -> Option<Advice<'a>> {
+    let (short, lacks_room) = (status.spare_space_short_bytes, store.space.is_nearly_full());
+    let code = store.settings().code.to_string();
+    Some(match status.disks.iter().find(|disk| disk.vacated) {
+        Some(disk) if disk.shard_bytes > 0 && short > 0 => Advice::DeleteOrReplace(&disk.path, short),
+        _ if status.state == PoolState::Degraded || status.disks.iter().any(|disk| disk.leaving) => {
+            Advice::Rebuild
+        }
+        _ if status.bytes_by_code.keys().any(|name| *name != code) => {
+            Advice::Convert { code: status.code, data: status.data, parity: status.parity, lacks_room }
+        }
+        Some(disk) if disk.free_bytes.is_some() => Advice::Online(&disk.path),
+        Some(disk) => Advice::RegainSpareSpace(&disk.path),
+        None if short > 0 => Advice::EnlargeSpareSpace(short),
+        None if status.snapshots > 0
+            && lacks_room
+            && status.reclaimable_bytes < status.stored_bytes / 100 =>
+        {
+            Advice::DeleteSnapshots
+        }
+        None if exposure.is_crowded => Advice::Rebalance,
+        None => return None,
     })
-}
-
-/// The advice `next`, for a pool that is mounted read-only at `point`.
-pub fn when_read_only(next: String, status: &Status, point: &Location) -> String {
-    // A reader holds no lease.
-    if status.state != PoolState::Healthy
-        && status.disks.iter().any(|disk| Location::of_bucket(&disk.path).is_some())
-    {
-        return format!(
-            "if another machine has written to the pool since this mount, mount it again. If not: {}",
-            with_remount(next, point)
-        );
-    }
-    with_remount(next, point)
-}
-
-fn with_remount(next: String, point: &Location) -> String {
-    let changes = ["rebuild", "online", "remove", "convert", "rebalance"]
-        .iter()
-        .any(|verb| next.contains(&format!("regenctl {verb} ")));
-    if changes {
-        format!("mount -o remount,rw {}; then {next}", shell_word(&point.to_string()))
-    } else {
-        next
-    }
 }

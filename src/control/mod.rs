@@ -18,6 +18,7 @@ mod snapshots;
 mod socket;
 mod status;
 mod unmount;
+mod wording;
 
 pub use client::{Target, use_consent};
 pub use connection::{Connection, Daemon};

@@ -13,7 +13,7 @@ use super::orders::{Orders, check_quorum, refused};
 use super::protocol::{self, Place};
 use super::{
     Channel, DiskTraffic, Done, Identity, JobOptions, JobReport, Layout, Request, Served, SnapshotRequest,
-    Status, Tuning, advice,
+    Status, Tuning,
 };
 use crate::base::sync::{self, Answer, Promise};
 use crate::disk::Location;
@@ -158,7 +158,9 @@ impl Service {
     fn status_given(&self, exposure: &Exposure) -> Status {
         let mut status = Status::of(&self.open, exposure, self.point().as_ref(), self.jobs());
         status.warnings.extend(
-            self.snapshots.spared().and_then(|(spared, until)| advice::about_grace(spared.len(), until)),
+            self.snapshots
+                .spared()
+                .and_then(|(spared, until)| super::wording::about_grace(spared.len(), until)),
         );
         status
     }

@@ -5,13 +5,13 @@ use std::collections::BTreeMap;
 
 use serde::{Deserialize, Serialize};
 
-use super::advice;
+use super::{advice, wording};
 use crate::base::text;
 use crate::code::Kind;
-use crate::disk::{KEEPS_VERSIONS, Location};
+use crate::disk::{KEEPS_VERSIONS, Location, Reason};
 use crate::jobs::{Exposure, JobKind, JobView};
 use crate::meta::Settings;
-use crate::pool::{Amount, Errors, FULL, Health, Member, OUT_OF_INODES, Role, Traffic};
+use crate::pool::{Amount, Errors, Health, Member, Role, Traffic};
 use crate::quorum::{Mode, OpenPool};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -60,6 +60,8 @@ pub struct DiskStatus {
     pub state: DiskState,
     /// Why it is in that state.
     pub detail: Option<String>,
+    #[serde(skip)]
+    pub(super) reason: Option<Reason>,
     /// What an admin should change, although the disk works.
     #[serde(default)]
     pub warning: Option<String>,
@@ -161,17 +163,17 @@ pub struct Status {
     pub warnings: Vec<String>,
 }
 
-/// Followed by why.
-pub const WAITED_FOR: &str = "it is being waited for: ";
 const ON_ONE_DEVICE: &str =
     "it shares its device with other disks of the pool, so they will be lost together";
 
 /// What a disk with this much `free` has run out of.
-fn shortage(free: Amount, reserve: Amount) -> Option<&'static str> {
+fn shortage(free: Amount, reserve: Amount) -> Option<Reason> {
     if free.inodes <= reserve.inodes {
-        Some(OUT_OF_INODES)
+        Some(Reason::OutOfInodes)
+    } else if free.bytes < reserve.bytes + reserve.bytes / 4 {
+        Some(Reason::Full)
     } else {
-        (free.bytes < reserve.bytes + reserve.bytes / 4).then_some(FULL)
+        None
     }
 }
 
@@ -189,38 +191,38 @@ fn disk_status(
     let shortage = free.and_then(|free| shortage(free, store.space.kept_free_on(member.id)));
     let behind = if rebuilding { DiskState::Rebuilding } else { DiskState::Stale };
     let vacated = settings.membership.is_vacated(member.id);
-    let (state, detail) = match (drive.health(), member.role) {
+    let (state, reason) = match (drive.health(), member.role) {
         _ if store.pool.is_offline(member.id) && !drive.is_readable() => (DiskState::Offline, None),
         (Health::Missing(why), _) => (DiskState::Missing, Some(why)),
         (Health::Failed(why) | Health::Unwritable(why), _) => (DiskState::Failed, Some(why)),
         (Health::Online, Role::Spare) => (DiskState::Spare, None),
         (Health::Online, _) if vacated => {
-            (DiskState::Online, Some("it is back, and not in use yet".to_owned()))
+            (DiskState::Online, Some(Reason::other("it is back, and not in use yet")))
         }
         (Health::Online, Role::Leaving { .. }) => {
-            (DiskState::Online, Some("its shards are moving off".to_owned()))
+            (DiskState::Online, Some(Reason::other("its shards are moving off")))
         }
         (Health::Online, Role::Active) => match settings.membership.predecessor(member.id) {
             Some(old) if old.location == member.location => (DiskState::Rebuilding, None),
-            Some(old) => (DiskState::Rebuilding, Some(format!("it replaces {}", old.location))),
+            Some(old) => {
+                (DiskState::Rebuilding, Some(Reason::Other(format!("it replaces {}", old.location))))
+            }
             None if load.withheld > 0 => {
                 let shards = text::count(load.withheld as usize, "shard");
-                (
-                    DiskState::Stale,
-                    Some(format!("{shards} cannot be read: {}", load.error.unwrap_or_default())),
-                )
+                let why = format!("{shards} cannot be read: {}", load.error.unwrap_or_default());
+                (DiskState::Stale, Some(Reason::Other(why)))
             }
             None if load.faulty > 0 => {
-                let lacking = || format!("{} absent or damaged", text::count(load.faulty as usize, "shard"));
-                (behind, Some(shortage.map_or_else(lacking, str::to_owned)))
+                let lacking = format!("{} absent or damaged", text::count(load.faulty as usize, "shard"));
+                (behind, shortage.or(Some(Reason::Other(lacking))))
             }
             None if !open.holds_tree(member.id) => {
-                (behind, Some("its metadata is behind or damaged".to_owned()))
+                (behind, Some(Reason::other("its metadata is behind or damaged")))
             }
             None if let Some(why) = drive.trouble().filter(|_| store.log.stalled_for().is_some()) => {
-                (DiskState::Online, Some(format!("{WAITED_FOR}{why}")))
+                (DiskState::Online, Some(Reason::WaitedFor(why)))
             }
-            None => (DiskState::Online, shortage.map(str::to_owned)),
+            None => (DiskState::Online, shortage),
         },
     };
     let versions = drive.backing().keeps_versions().then_some(KEEPS_VERSIONS);
@@ -229,7 +231,8 @@ fn disk_status(
     DiskStatus {
         path: open.whereabouts(member).to_string(),
         state,
-        detail,
+        detail: reason.as_ref().map(Reason::to_string),
+        reason,
         warning: versions.or(device).map(str::to_owned),
         leaving: matches!(member.role, Role::Leaving { .. }) && !vacated,
         vacated,
@@ -320,13 +323,12 @@ impl Status {
             next: None,
             tree_memory_bytes: memory.needed,
             tree_memory_limit_bytes: memory.limit,
-            warnings: Vec::from_iter(advice::about_memory(memory)),
+            warnings: Vec::from_iter(wording::about_memory(memory)),
             kernel: crate::gf::Kernel::fastest().name().to_owned(),
         };
-        status.next = advice::next_step(&status, store, exposure);
-        if let Some(point) = mountpoint.filter(|_| open.options().mode == Mode::ReadOnly) {
-            status.next = status.next.clone().map(|next| advice::when_read_only(next, &status, point));
-        }
+        let read_only_at = if open.options().mode == Mode::ReadOnly { mountpoint } else { None };
+        status.next =
+            advice::next_step(&status, store, exposure).and_then(|next| next.in_words(&status, read_only_at));
         status
     }
 }

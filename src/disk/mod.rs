@@ -16,6 +16,7 @@ mod location;
 pub mod mounts;
 pub mod network;
 mod progress;
+mod reason;
 #[cfg(any(test, feature = "fuzz"))]
 #[cfg_attr(not(test), allow(dead_code, unused_imports, reason = "the fuzzer needs only part of it"))]
 pub mod sim;
@@ -36,6 +37,7 @@ pub use directory::SCRATCH_FOLDER;
 pub use host::Host;
 pub use location::Location;
 pub use progress::Progress;
+pub use reason::Reason;
 
 /// The longest that a sleeping disk takes to spin up, and how long it is waited for.
 pub const SPIN_UP: Duration = Duration::from_secs(30);
@@ -216,8 +218,6 @@ impl Backing {
 
 /// What to say of a bucket that keeps versions.
 pub const KEEPS_VERSIONS: &str = "it keeps old versions of objects, so deleting gives no space back; give it a lifecycle rule that expires noncurrent versions after a day (at Backblaze: \"Keep only the last version\")";
-/// The start of the reason why a bucket is lost to this mount.
-pub const TAKEN_OVER: &str = "its lease was taken over by ";
 
 /// Tells the filesystem that a disk was on from the one under its mount point.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]

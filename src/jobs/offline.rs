@@ -92,9 +92,10 @@ pub fn bring_online(open: &Arc<OpenPool>, members: &[Member]) -> Result<(), JobE
             continue;
         };
         store.pool.update_note(member.id, |note| note.offline = was_offline && !drive.is_readable());
-        let advice = match why.as_str() {
-            pool::EMPTY | pool::BLANK_FILESYSTEM => "if it is a new disk, run `regenctl rebuild`",
-            _ => "mount it there, and try again",
+        let advice = if why.is_blank() {
+            "if it is a new disk, run `regenctl rebuild`"
+        } else {
+            "mount it there, and try again"
         };
         refusal.get_or_insert(format!("{} cannot be taken back: {why}; {advice}", open.whereabouts(member)));
     }

@@ -6,10 +6,9 @@ use std::time::{Duration, Instant};
 
 use super::members::is_blank;
 use super::recheck_suspects;
-use crate::disk::Location;
+use crate::disk::{Location, Reason};
 use crate::pool::{
-    self, BLANK_FILESYSTEM, DiskId, Drive, EMPTY, Errors, Health, Label, LabelCopies, Lane, MAX_MEMBERS,
-    Member, Role, Seen,
+    self, DiskId, Drive, Errors, Health, Label, LabelCopies, Lane, MAX_MEMBERS, Member, Role, Seen,
 };
 use crate::quorum::OpenPool;
 use crate::store::Recheck;
@@ -98,7 +97,7 @@ pub fn probe(open: &OpenPool, drive: &Arc<Drive>, readmit: Readmit) {
                 store.damage.alarms.raise_inventory(drive.id);
             }
         }
-        Ok(_) => drive.set_health(Health::Missing("its label is gone".to_owned())),
+        Ok(_) => drive.set_health(Health::Missing(Reason::other("its label is gone"))),
         Err(error) => drive.set_health(error.into()),
     }
 }
@@ -164,18 +163,20 @@ pub fn search(open: &OpenPool, member: &Member, readmit: Readmit) -> Found {
     if pool.is_offline(member.id) || (drive.is_resting() && open.store().is_writable()) {
         return Found::Other;
     }
-    let explain = |why: &str| drive.explain_absence(Health::Missing(why.to_owned()));
+    let explain = |why: Reason| drive.explain_absence(Health::Missing(why));
     match occupant_for(open, member) {
         Ok(Occupant::Blank(seen)) if seen.space.filesystem == member.filesystem => {
-            explain(EMPTY);
+            explain(Reason::Empty);
             return Found::Wiped(seen.location);
         }
         Ok(Occupant::Blank(seen)) if pool.env.locator.is_on_blank_filesystem(&seen.location) => {
-            explain(BLANK_FILESYSTEM)
+            explain(Reason::BlankFilesystem)
         }
         // The empty mount point of a disk that failed to mount.
-        Ok(Occupant::Blank(_)) => explain("it is empty, and on another filesystem than before"),
-        Ok(Occupant::BlankFilesystem(_)) => explain(BLANK_FILESYSTEM),
+        Ok(Occupant::Blank(_)) => {
+            explain(Reason::other("it is empty, and on another filesystem than before"))
+        }
+        Ok(Occupant::BlankFilesystem(_)) => explain(Reason::BlankFilesystem),
         Ok(Occupant::Other(seen)) if readmit == Readmit::Now => open.rejoin(member.id, &seen),
         Ok(Occupant::Other(_)) => {}
         Err(error) => drive.explain_absence(error.into()),

@@ -23,7 +23,7 @@ use super::{Ino, Journal, Survey, Tree};
 use crate::base::machine;
 use crate::base::wire::Malformed;
 use crate::code::Code;
-use crate::disk::Access;
+use crate::disk::{Access, Reason};
 use crate::pool::{
     Amount, Attached, DiskClass, DiskId, Drive, Errors, Health, History, Label, MAX_MEMBERS, Majority, Pool,
     Position, Role,
@@ -121,7 +121,7 @@ pub fn recover(disks: &Attached, strictness: Strictness) -> Result<Recovered, Re
         for (disk, why) in doubts {
             match strictness {
                 Strictness::Newest if tree.settings.membership.role(disk) == Some(Role::Active) => {
-                    pool.drive(disk).set_health(Health::Failed(why));
+                    pool.drive(disk).set_health(Health::Failed(Reason::Other(why)));
                     surveys.remove(&disk);
                 }
                 Strictness::Salvage => rolled_back |= surveys[&disk].unreadable_files() > 0,
@@ -159,7 +159,7 @@ fn explain(failure: RecoverError, pool: &Pool, surveys: &BTreeMap<DiskId, Survey
     let error_of = |drive: &Arc<Drive>| {
         let why = match (surveys.get(&drive.id), drive.health()) {
             (Some(survey), _) => survey.first_error()?,
-            (None, Health::Failed(why)) => why,
+            (None, Health::Failed(why)) => why.to_string(),
             _ => return None,
         };
         Some(format!("{}: {why}", drive.location()?))
@@ -180,7 +180,7 @@ fn survey_all(pool: &Arc<Pool>, disks: impl Iterator<Item = DiskId>) -> BTreeMap
         workers.call(move || {
             let survey = Survey::of(&pool, &drive, Access::Cached);
             survey
-                .inspect_err(|error| drive.set_health(Health::Failed(error.to_string())))
+                .inspect_err(|error| drive.set_health(Health::Failed(Reason::of(error))))
                 .ok()
                 .map(|survey| (drive.id, survey))
         })

@@ -12,7 +12,7 @@ use super::locking::lock_all;
 use super::search::{Places, Search, check_distinct};
 use super::{Copied, DiskId, Env, Errors, Finding, Pool, PoolId, Seen, Silent, examine_all, side_by_side};
 use crate::crypto::{KeyError, Keyring, PoolKey};
-use crate::disk::{Disk, Location};
+use crate::disk::{Disk, Location, Reason};
 
 #[derive(Debug, thiserror::Error)]
 pub enum OpenError {
@@ -94,7 +94,7 @@ impl Discovery {
         for (location, seen) in locations.iter().zip(examine_all(env, locations, 0)) {
             unusable.push(format!(
                 "{location}: {}",
-                seen.as_ref().map_or_else(io::Error::to_string, Seen::describe)
+                seen.as_ref().map_or_else(Reason::of, Seen::describe).to_string()
             ));
             named.note(location, seen)?;
         }

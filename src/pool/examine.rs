@@ -9,7 +9,7 @@ use super::{Env, META_FOLDER, SHARD_FOLDER};
 use crate::base::sync::Answer;
 use crate::base::text;
 use crate::crypto::PoolKey;
-use crate::disk::{Access, Disk, Location, SCRATCH_FOLDER, Space, WAKE_WITHIN};
+use crate::disk::{Access, Disk, Location, Reason, SCRATCH_FOLDER, Space, WAKE_WITHIN};
 
 /// For a disk behind a link. A local one may have to spin up, and has longer.
 const ANSWER_WITHIN: Duration = Duration::from_secs(20);
@@ -166,13 +166,13 @@ impl Seen {
     }
 
     /// Why this is not the disk that was looked for.
-    pub fn describe(&self) -> String {
+    pub fn describe(&self) -> Reason {
         match &self.finding {
-            Finding::Labelled { .. } => "it holds another disk".to_owned(),
-            Finding::Unlabelled => "its labels are damaged".to_owned(),
-            Finding::Empty | Finding::Remains => super::EMPTY.to_owned(),
-            Finding::Occupied(name) => format!("it is not a disk: it holds {name}"),
-            Finding::Unsupported(what) => format!("it needs {what}"),
+            Finding::Labelled { .. } => Reason::other("it holds another disk"),
+            Finding::Unlabelled => Reason::other("its labels are damaged"),
+            Finding::Empty | Finding::Remains => Reason::Empty,
+            Finding::Occupied(name) => Reason::Other(format!("it is not a disk: it holds {name}")),
+            Finding::Unsupported(what) => Reason::Other(format!("it needs {what}")),
         }
     }
 }

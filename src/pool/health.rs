@@ -4,31 +4,24 @@ use std::io::{self, ErrorKind};
 
 use serde::{Deserialize, Serialize};
 
-use crate::disk::UNREACHABLE;
-
-pub const FULL: &str = "it is full";
-pub const OUT_OF_INODES: &str = "it is out of inodes";
-/// Followed by who uses it.
-pub const IN_USE: &str = "it is in use by ";
-pub const EMPTY: &str = "it is empty";
-pub const BLANK_FILESYSTEM: &str = "a blank filesystem is in its place";
+use crate::disk::{Reason, UNREACHABLE};
 
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub enum Health {
     Online,
     /// Still serves reads.
-    Unwritable(String),
-    Missing(String),
-    Failed(String),
+    Unwritable(Reason),
+    Missing(Reason),
+    Failed(Reason),
 }
 
 impl From<io::Error> for Health {
     /// The health of a disk that could not be looked at.
     fn from(error: io::Error) -> Health {
         match (error.kind(), error.raw_os_error()) {
-            (ErrorKind::NotFound, Some(_)) => Health::Missing("its directory is not there".to_owned()),
-            (ErrorKind::NotFound | UNREACHABLE, None) => Health::Missing(error.to_string()),
-            _ => Health::Failed(error.to_string()),
+            (ErrorKind::NotFound, Some(_)) => Health::Missing(Reason::other("its directory is not there")),
+            (ErrorKind::NotFound | UNREACHABLE, None) => Health::Missing(Reason::of(&error)),
+            _ => Health::Failed(Reason::of(&error)),
         }
     }
 }

@@ -41,7 +41,7 @@ pub use drive::{Drive, Lane, Pending};
 pub use env::{Env, Limits};
 pub use examine::{Finding, Seen, examine, examine_all, side_by_side};
 pub use features::{Feature, Required};
-pub use health::{BLANK_FILESYSTEM, EMPTY, Errors, FULL, Health, IN_USE, OUT_OF_INODES};
+pub use health::{Errors, Health};
 pub use history::{Epoch, EpochStart, History, Position};
 pub use label::{Label, LabelCopies};
 pub use members::{MAX_MEMBERS, Majority, Member, Membership, Role, WriteRule};

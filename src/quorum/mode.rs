@@ -4,6 +4,7 @@ use std::sync::Arc;
 
 use super::epoch::Turn;
 use super::{Mode, OpenPool};
+use crate::disk::Reason;
 use crate::pool::{self, Drive, Health, Majority};
 use crate::store::{Maintenance, StoreError};
 
@@ -12,7 +13,7 @@ pub enum ModeError {
     #[error("the last changes could not be committed: {0}; `regenctl status` says what to do")]
     Uncommitted(StoreError),
     #[error("{0} cannot be taken for writing: {1}")]
-    NotOurs(String, String),
+    NotOurs(String, Reason),
     #[error("the disks hold newer changes than this mount; unmount the pool, and mount it again")]
     Overtaken,
 }

@@ -1,11 +1,10 @@
 //! Taking back a member that was away.
 
 use super::{Mode, OpenPool};
-use crate::disk::{Access, Claim};
+use crate::disk::{Access, Claim, Reason};
 use crate::meta::Survey;
 use crate::pool::{
-    self, DiskId, Drive, Errors, Finding, Health, History, IN_USE, Label, LabelCopies, Majority, Seen,
-    Sighting,
+    self, DiskId, Drive, Errors, Finding, Health, History, Label, LabelCopies, Majority, Seen, Sighting,
 };
 use crate::store::CommitHold;
 
@@ -134,12 +133,12 @@ impl OpenPool {
         let label = label.as_ref();
         // Even a look under its lease would get in the way of the mount that has the pool now.
         if seen.space.backing.is_bucket() && self.store.log.is_fenced() && self.store.log.has_epoch() {
-            return Err(Health::Missing(OVERTAKEN.to_owned()));
+            return Err(Health::Missing(Reason::other(OVERTAKEN)));
         }
         let lock = match seen.disk.lock(self.options().mode != Mode::ReadOnly)? {
             Claim::Taken(lock) => lock,
             Claim::Busy(holder) | Claim::Held(holder) => {
-                return Err(Health::Missing(format!("{IN_USE}{holder}")));
+                return Err(Health::Missing(Reason::InUse(holder)));
             }
         };
         let survey = self.survey(seen)?;
@@ -149,7 +148,7 @@ impl OpenPool {
         }
         let mut hold = self.store.log.hold_commits();
         if let Some(why) = survey.doubt(hold.head()).filter(|_| !self.tree_is_vouched_for()) {
-            return Err(Health::Failed(why));
+            return Err(Health::Failed(Reason::Other(why)));
         }
         match self.relate(
             &mut hold,
@@ -160,13 +159,13 @@ impl OpenPool {
             Relation::Ahead => {
                 self.store.log.fence();
                 if self.store.log.has_epoch() {
-                    return Err(Health::Missing(OVERTAKEN.to_owned()));
+                    return Err(Health::Missing(Reason::other(OVERTAKEN)));
                 }
             }
             Relation::Diverged => {
-                return Err(Health::Failed(
-                    "it was written separately from the others, and may hold files that they lack; see the runbook before you reuse it".to_owned(),
-                ));
+                return Err(Health::Failed(Reason::other(
+                    "it was written separately from the others, and may hold files that they lack; see the runbook before you reuse it",
+                )));
             }
         }
         if survey.reaches(hold.head()) {

@@ -8,6 +8,7 @@ use anyhow::{Result, bail};
 use regenfs::internal::{
     Location, Parcel, Progress, Request, Rewind, SnapshotReply, SnapshotRequest, Target, Transfer, text,
 };
+use rustix::event::{PollFd, PollFlags, Timespec, poll};
 use serde_json::json;
 
 use crate::consent::Consent;
@@ -77,10 +78,14 @@ fn transfer(pool: &[Location], destination: &Destination, parcels: Vec<Parcel>) 
     _ = rustix::pipe::fcntl_setpipe_size(&writer, 1 << 20);
     let receiver = destination.start(&["receive", "--rewind"], reader.into())?;
     let receiving = std::thread::spawn(move || receiver.wait_with_output());
-    let sent = write_streams(pool, parcels, &File::from(std::os::fd::OwnedFd::from(writer)));
+    let output = File::from(std::os::fd::OwnedFd::from(writer));
+    let sent = write_streams(pool, parcels, &output);
+    let mut pipe = [PollFd::new(&output, PollFlags::empty())];
+    let has_hung_up = poll(&mut pipe, Some(&Timespec::default())) == Ok(1);
+    drop(output);
     let answer = receiving.join().expect("waiting does not panic")?;
     match sent {
-        Err(error) if !format!("{error:#}").contains("Broken pipe") => Err(error),
+        Err(error) if !has_hung_up => Err(error),
         sent => destination.answer(&answer).and(sent),
     }
 }

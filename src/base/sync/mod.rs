@@ -52,7 +52,7 @@ impl Signal {
     }
 
     /// Waits until there have been more than `seen`, or for `patience`.
-pub fn wait_past(&self, seen: u64, patience: Duration) {
+    pub fn wait_past(&self, seen: u64, patience: Duration) {
         self.raised.wait_while_for(&mut self.count.lock(), |count| *count == seen, patience);
     }
 

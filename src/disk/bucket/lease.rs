@@ -14,7 +14,7 @@ use parking_lot::{Condvar, Mutex, MutexGuard};
 
 use super::client::Client;
 use super::record::{self, Conditions, Record, TERMS};
-use crate::disk::{Claim, Progress, TAKEN_OVER, UNREACHABLE};
+use crate::disk::{Claim, Progress, Reason, UNREACHABLE};
 
 const BUSY: Pace = Pace { renew_after: Duration::from_secs(4), term: TERMS[0] };
 const IDLE: Pace = Pace { renew_after: Duration::from_secs(30), term: TERMS[1] };
@@ -65,7 +65,7 @@ struct Held {
 enum LeaseState {
     None,
     Held(Held),
-    Lost(String),
+    Lost(Reason),
 }
 
 pub struct Lease {
@@ -79,8 +79,8 @@ pub struct Lease {
 /// Releases a lease when it is dropped.
 struct Holding(Arc<Lease>);
 
-fn lost(why: &str) -> io::Error {
-    io::Error::new(UNREACHABLE, why.to_owned())
+fn lost(why: Reason) -> io::Error {
+    io::Error::new(UNREACHABLE, why)
 }
 
 impl Held {
@@ -98,8 +98,8 @@ impl LeaseState {
     fn held(&mut self) -> io::Result<&mut Held> {
         match self {
             LeaseState::Held(held) => Ok(held),
-            LeaseState::Lost(why) => Err(lost(why)),
-            LeaseState::None => Err(lost("its lease is not held")),
+            LeaseState::Lost(why) => Err(lost(why.clone())),
+            LeaseState::None => Err(lost(Reason::other("its lease is not held"))),
         }
     }
 }
@@ -201,8 +201,8 @@ impl Lease {
         }
     }
 
-    fn lose(&self, why: String) -> io::Error {
-        let error = lost(&why);
+    fn lose(&self, why: Reason) -> io::Error {
+        let error = lost(why.clone());
         if let held @ LeaseState::Held(_) = &mut *self.state.lock() {
             *held = LeaseState::Lost(why);
         }
@@ -214,8 +214,8 @@ impl Lease {
     pub fn confirm(&self) -> io::Result<Option<String>> {
         match Record::read(&self.client)? {
             Some(found) if found.record.is_ours() => Ok(found.tag),
-            Some(found) => Err(self.lose(format!("{TAKEN_OVER}{}", found.record.holder))),
-            None => Err(self.lose("its lease was deleted".to_owned())),
+            Some(found) => Err(self.lose(Reason::TakenOver(found.record.holder))),
+            None => Err(self.lose(Reason::other("its lease was deleted"))),
         }
     }
 
@@ -223,7 +223,7 @@ impl Lease {
     fn rewrite(&self, known: &Knowledge, record: Record) -> io::Result<Option<String>> {
         let held = self.state.lock().held()?.clone();
         if !std::ptr::eq(known.latest.as_ptr(), self) {
-            return Err(self.lose("its lease was taken afresh".to_owned()));
+            return Err(self.lose(Reason::other("its lease was taken afresh")));
         }
         let write = |tag: Option<String>| record.write(&self.client, held.conditions.on(tag.as_deref()));
         if held.conditions == Conditions::NotHonoured {
@@ -245,7 +245,7 @@ impl Lease {
         held: &Held,
         write: impl FnOnce() -> io::Result<Option<String>>,
     ) -> io::Result<Option<String>> {
-        let run_out = || self.lose("its lease ran out".to_owned());
+        let run_out = || self.lose(Reason::other("its lease ran out"));
         let write = || {
             write().inspect_err(|error| {
                 _ = self
@@ -319,7 +319,7 @@ impl Lease {
             if started.elapsed() > RENEWED_WITHIN
                 || watched.as_ref().is_some_and(|watched| watched.is_abandoned())
             {
-                return Err(lost("its lease cannot be renewed"));
+                return Err(lost(Reason::other("its lease cannot be renewed")));
             }
             self.changed.wait_for(&mut state, POLL);
         }

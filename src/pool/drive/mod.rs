@@ -15,7 +15,9 @@ use super::{Amount, LogSize};
 use super::{DiskId, Env, Errors, Health, Traffic};
 use crate::base::sync::{self, Answer, Mutex};
 use crate::base::workers::Workers;
-use crate::disk::{Backing, Disk, Fingerprint, Location, Lock, Progress, SPIN_UP, Space, WAKE_WITHIN};
+use crate::disk::{
+    Backing, Disk, Fingerprint, Location, Lock, Progress, Reason, SPIN_UP, Space, WAKE_WITHIN,
+};
 use crate::pool::DiskClass;
 use requests::lanes;
 pub use requests::{Lane, Pending};
@@ -93,7 +95,7 @@ pub struct Drive {
 impl Drive {
     pub fn new(id: DiskId, env: &Arc<Env>) -> Arc<Drive> {
         let status = Status {
-            health: Health::Missing("not found".to_owned()),
+            health: Health::Missing(Reason::other("not found")),
             attachment: None,
             token: Weak::new(),
             attachments: 0,
@@ -168,7 +170,7 @@ impl Drive {
 
     /// Takes a disk that does not answer out of service. Of a bucket, that says nothing against the disk.
     pub fn give_up(&self) {
-        let why = self.trouble().unwrap_or("it does not answer".to_owned());
+        let why = Reason::other(self.trouble().as_deref().unwrap_or("it does not answer"));
         self.set_health(if self.backing().is_bucket() { Health::Missing(why) } else { Health::Failed(why) });
     }
 
@@ -202,7 +204,7 @@ impl Drive {
         let mut status = self.status.lock();
         let attachment = status.attachment.take();
         status.running.abandon();
-        status.change(Health::Missing("released".to_owned()));
+        status.change(Health::Missing(Reason::other("released")));
         let lanes =
             if attachment.is_some() { status.lanes.clone() } else { lanes(&self.env, DiskClass::Local) };
         drop(status);
@@ -383,7 +385,6 @@ impl Drive {
         is_idle && !status.space.1.backing.is_remote() && status.sleep.take_rousing()
     }
 
-    /// Whether a sync takes it as long as it takes a hard disk.
     pub fn class(&self) -> DiskClass {
         let status = self.status.lock();
         DiskClass::of(status.space.1.backing, status.sync_time.is_slow())

@@ -12,8 +12,8 @@ use super::Drive;
 use crate::base::buffer::Buffer;
 use crate::base::sync::Answer;
 use crate::base::workers::Workers;
-use crate::disk::{Amount, Disk, Draft, Progress, UNREACHABLE, is_medium_error};
-use crate::pool::{DiskClass, Env, Errors, FULL, Health, OUT_OF_INODES};
+use crate::disk::{Amount, Disk, Draft, Progress, Reason, UNREACHABLE, is_medium_error};
+use crate::pool::{DiskClass, Env, Errors, Health};
 
 /// After this much silence even a disk that nothing can replace is given up.
 const GIVE_UP_AFTER: Duration = Duration::from_secs(60);
@@ -113,7 +113,7 @@ impl Drive {
         self.finish(lane, &progress, result.as_ref().err());
         result.inspect_err(|error| {
             if error.kind() == UNREACHABLE && self.session() == session {
-                self.set_health(Health::Missing(error.to_string()));
+                self.set_health(Health::Missing(Reason::of(error)));
             }
         })
     }
@@ -192,10 +192,10 @@ impl Drive {
                 let free = drive.space().1.free;
                 let why = match error.kind() {
                     ErrorKind::StorageFull if explains(free) => return,
-                    ErrorKind::StorageFull if free.inodes < WRITE_OVERHEAD.inodes => OUT_OF_INODES.to_owned(),
-                    ErrorKind::StorageFull | ErrorKind::QuotaExceeded => FULL.to_owned(),
-                    ErrorKind::ReadOnlyFilesystem => "it is read-only".to_owned(),
-                    _ => error.to_string(),
+                    ErrorKind::StorageFull if free.inodes < WRITE_OVERHEAD.inodes => Reason::OutOfInodes,
+                    ErrorKind::StorageFull | ErrorKind::QuotaExceeded => Reason::Full,
+                    ErrorKind::ReadOnlyFilesystem => Reason::other("it is read-only"),
+                    _ => Reason::of(error),
                 };
                 drive.count(Errors { write: 1, ..Errors::default() });
                 drive.set_health(Health::Unwritable(why));
@@ -231,7 +231,7 @@ impl Drive {
                 status.errors_in_a_row += 1;
                 if status.errors_in_a_row >= MAX_ERRORS_IN_A_ROW {
                     drop(status);
-                    self.set_health(Health::Failed(format!("every read fails: {error}")));
+                    self.set_health(Health::Failed(Reason::Other(format!("every read fails: {error}"))));
                 }
             }
         }

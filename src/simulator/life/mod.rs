@@ -22,8 +22,8 @@ use super::rig::{Rig, SMALL_LIMITS, finish, random_code};
 use super::{trace, workload};
 use crate::code::Kind;
 use crate::control::{PoolState, Status};
-use crate::disk::Location;
 use crate::disk::sim::{Mishap, Omitted, SimDisk};
+use crate::disk::{Location, Reason};
 use crate::fs::FsError;
 use crate::jobs::{
     self, Compact, Convert, Exposure, Job, JobError, Pace, Rebalance, Rebuild, Scrub, Step, Tally,
@@ -461,7 +461,7 @@ impl Life<'_> {
         });
         for drive in self.fs.store.pool.drives().iter().filter(|drive| !drive.is_writable()) {
             _ = drive.release();
-            drive.explain_absence(Health::Missing(String::new()));
+            drive.explain_absence(Health::Missing(Reason::other("unplugged")));
         }
         jobs::look_now(&self.fs.open);
         self.bring_online();
