@@ -14,7 +14,8 @@ use crate::disk::sim::Machine;
 use crate::disk::{Access, Location, Locator};
 use crate::fs::{Allocate, Atime, Caller, FOLDER, Fs, Node, SetXattr};
 use crate::jobs::{Compact, Exposure, Job, Pace, Scrub, Step, Tally};
-use crate::meta::Ino;
+use crate::meta::snapshots::change;
+use crate::meta::{Ino, checkpoint};
 use crate::pool::{Discovery, Env, Limits};
 use crate::quorum::{self, Mode, NewKeys, NewRules, OpenPool, Options};
 use crate::segment::{self, Compression};
@@ -244,9 +245,9 @@ pub(crate) fn use_everything(open: &Arc<OpenPool>) {
     let snapshots = manager(open);
     for snapshot in snapshots.list(true).snapshots {
         _ = (snapshots.diff(&snapshot.name, None), stream(open, &snapshot.name, None));
-        _ = snapshots.moment_of(&snapshot.name).map(|moment| tree.rolled_back(moment));
+        _ = snapshots.moment_of(&snapshot.name).map(|moment| change::rolled_back(&tree, moment));
     }
-    tree.describe(&mut |op| wire::encode(&mut Vec::new(), &op));
+    checkpoint::describe(&tree, &mut |op| wire::encode(&mut Vec::new(), &op));
     finish(open, Scrub::new(false));
     _ = (exposure.lost_files(open.store(), ""), Status::of(open, &exposure, None, Vec::new()));
 }

@@ -13,43 +13,41 @@ use crate::disk::{Access, Disk};
 use crate::pool::{Amount, Drive, Lane, META_FOLDER, Pool, Position};
 use crate::segment::Compression;
 
-impl Tree {
-    /// The ops that build this tree from nothing.
-    pub fn describe(&self, emit: &mut impl FnMut(Op)) {
-        emit(Op::setting((*self.settings).clone()));
-        emit(Op::NextIno(self.next_ino));
-        if self.compression != Compression::Off {
-            emit(Op::Compression(self.compression));
-        }
-        if self.safeguards.are_in_use() {
-            emit(Op::Safeguards(self.safeguards.clone()));
-        }
-        self.segments.iter().for_each(|segment| emit(Op::adding(segment, Vec::new())));
-        if let Some((segment, content)) = &self.segments.staged {
-            content
-                .pieces()
-                .iter()
-                .for_each(|(at, bytes)| emit(Op::Stage { segment: *segment, at: *at, bytes: bytes.clone() }));
-        }
-        self.inodes().for_each(|(ino, inode)| self.describe_inode(ino, inode, emit));
-        for (directory, inode) in self.inodes() {
-            for (cookie, name, ino) in inode.directory().into_iter().flat_map(|entries| entries.after(0)) {
-                emit(Op::Link { directory, name: Bytes::copy_from_slice(name), ino, cookie });
-            }
-        }
-        self.describe_snapshots(emit);
+/// The ops that build this tree from nothing.
+pub fn describe(tree: &Tree, emit: &mut impl FnMut(Op)) {
+    emit(Op::setting((*tree.settings).clone()));
+    emit(Op::NextIno(tree.next_ino));
+    if tree.compression != Compression::Off {
+        emit(Op::Compression(tree.compression));
     }
+    if tree.safeguards.are_in_use() {
+        emit(Op::Safeguards(tree.safeguards.clone()));
+    }
+    tree.segments.iter().for_each(|segment| emit(Op::adding(segment, Vec::new())));
+    if let Some((segment, content)) = &tree.segments.staged {
+        content
+            .pieces()
+            .iter()
+            .for_each(|(at, bytes)| emit(Op::Stage { segment: *segment, at: *at, bytes: bytes.clone() }));
+    }
+    tree.inodes().for_each(|(ino, inode)| describe_inode(tree, ino, inode, emit));
+    for (directory, inode) in tree.inodes() {
+        for (cookie, name, ino) in inode.directory().into_iter().flat_map(|entries| entries.after(0)) {
+            emit(Op::Link { directory, name: Bytes::copy_from_slice(name), ino, cookie });
+        }
+    }
+    tree.describe_snapshots(emit);
+}
 
-    fn describe_inode(&self, ino: Ino, inode: &Inode, emit: &mut impl FnMut(Op)) {
-        let body = inode.new_body();
-        emit(Op::Create { ino, generation: inode.generation, born: inode.born, attrs: inode.attrs, body });
-        for (name, value) in inode.all_xattrs() {
-            emit(Op::Xattr { ino, name: name.clone(), value: Some(value.clone()) });
-        }
-        for (offset, &extent) in inode.extents().into_iter().flat_map(|extents| extents.iter()) {
-            let shared = self.segments.is_shared(extent.segment);
-            emit(Op::Map { ino, offset, extent, shared });
-        }
+fn describe_inode(tree: &Tree, ino: Ino, inode: &Inode, emit: &mut impl FnMut(Op)) {
+    let body = inode.new_body();
+    emit(Op::Create { ino, generation: inode.generation, born: inode.born, attrs: inode.attrs, body });
+    for (name, value) in inode.all_xattrs() {
+        emit(Op::Xattr { ino, name: name.clone(), value: Some(value.clone()) });
+    }
+    for (offset, &extent) in inode.extents().into_iter().flat_map(|extents| extents.iter()) {
+        let shared = tree.segments.is_shared(extent.segment);
+        emit(Op::Map { ino, offset, extent, shared });
     }
 }
 
@@ -119,7 +117,7 @@ pub fn write(
         parts += 1;
     };
     let mut ops = Vec::new();
-    tree.describe(&mut |op| {
+    describe(&tree, &mut |op| {
         wire::encode(&mut ops, &op);
         if ops.len() >= pool.env.limits.checkpoint_part {
             put(&mut ops, false);

@@ -54,32 +54,29 @@ pub(super) fn of_inode(inode: &Inode) -> u64 {
         }
 }
 
-impl Tree {
-    pub fn memory(&self) -> u64 {
-        let per_segment = SEGMENT + 4 * self.settings.code.shards() as u64;
-        let staged = self.segments.staged.as_ref().map_or(0, |staged| staged.1.len());
-        self.memory_of_files
-            + HINT * self.segments.extents as u64
-            + per_segment * self.segments.count() as u64
-            + self.segments.form_bytes
-            + self.snapshots.memory()
-            + u64::from(staged)
-    }
+pub fn of_tree(tree: &Tree) -> u64 {
+    let per_segment = SEGMENT + 4 * tree.settings.code.shards() as u64;
+    let staged = tree.segments.staged.as_ref().map_or(0, |staged| staged.1.len());
+    tree.memory_of_files
+        + HINT * tree.segments.extents as u64
+        + per_segment * tree.segments.count() as u64
+        + tree.segments.form_bytes
+        + tree.snapshots.memory()
+        + u64::from(staged)
+}
 
-    /// What applying `moves` takes for a moment.
-    pub(super) fn memory_to_move(&self, moves: &[Move]) -> u64 {
-        let sources = moves.chunk_by(|a, b| a.from.segment == b.from.segment);
-        let extents = sources
-            .filter_map(|of_one| self.segments.usage(of_one[0].from.segment))
-            .map(|usage| usage.extents);
-        MOVED_EXTENT * extents.sum::<usize>().min(self.segments.extents) as u64
-    }
+/// What applying `moves` takes for a moment.
+pub(super) fn to_move(tree: &Tree, moves: &[Move]) -> u64 {
+    let sources = moves.chunk_by(|a, b| a.from.segment == b.from.segment);
+    let extents =
+        sources.filter_map(|of_one| tree.segments.usage(of_one[0].from.segment)).map(|usage| usage.extents);
+    MOVED_EXTENT * extents.sum::<usize>().min(tree.segments.extents) as u64
+}
 
-    /// What a snapshot would add to that, if all files were then changed, moved or deleted.
-    pub fn memory_at_stake(&self) -> u64 {
-        let extents = (self.segments.extents - self.snapshots.old_extent_count()) as u64;
-        OLD_INODE * self.inode_count() as u64
-            + 2 * (OLD_ENTRY * self.entry_count + self.text_bytes)
-            + OLD_RANGE * extents
-    }
+/// What a snapshot would add to that, if all files were then changed, moved or deleted.
+pub fn at_stake(tree: &Tree) -> u64 {
+    let extents = (tree.segments.extents - tree.snapshots.old_extent_count()) as u64;
+    OLD_INODE * tree.inode_count() as u64
+        + 2 * (OLD_ENTRY * tree.entry_count + tree.text_bytes)
+        + OLD_RANGE * extents
 }

@@ -5,10 +5,10 @@
 //! list of ops that builds the tree, and the journal of commits since.
 
 mod apply;
-mod checkpoint;
+pub mod checkpoint;
 mod directory;
 mod files;
-mod footprint;
+pub mod footprint;
 mod hints;
 mod holdings;
 mod inode;

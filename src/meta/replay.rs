@@ -12,6 +12,7 @@ use super::files::{FileName, MAX_FILE};
 use super::{Op, Tree};
 use crate::base::wire::Malformed;
 use crate::disk::Access;
+use crate::meta::footprint;
 use crate::pool::{Drive, Env, Lane, META_FOLDER, Pool, Position};
 
 /// Decoded ops are handed over this many at a time, and this many such batches may wait.
@@ -102,7 +103,9 @@ pub fn rehearse(
         for ops in batch?.chunk_by(|_, next| next.moves().is_empty()) {
             match &mut rehearsal {
                 Rehearsal::Built(tree)
-                    if has_memory_for(tree.iter().map(|tree| tree.memory_to_move(ops[0].moves())).sum()) =>
+                    if has_memory_for(
+                        tree.iter().map(|tree| footprint::to_move(&tree, ops[0].moves())).sum(),
+                    ) =>
                 {
                     apply(tree, ops).map_err(Flaw::Malformed)?
                 }

@@ -10,6 +10,7 @@ use super::segments::Segments;
 use super::snapshots::Snapshots;
 use super::table::Table;
 use super::{Directory, Ino, Inode, Reference, Safeguards, Settings};
+use crate::meta::snapshots::{Moment, Snapshot, View, stake};
 use crate::pool::{Feature, Required};
 use crate::segment::{Compression, SegmentId};
 
@@ -63,7 +64,7 @@ impl Tree {
 
     pub(super) fn end_replay(&mut self) {
         self.orphans = self.inodes().filter(|entry| entry.1.links == 0).map(|entry| entry.0).collect();
-        self.snapshots.stake = self.count_stake();
+        self.snapshots.stake = stake::count(self);
         self.is_replaying = false;
     }
 
@@ -182,5 +183,23 @@ impl Tree {
             visit(&path, ino);
             open.extend(self.directory(ino).map(|directory| (path.len(), directory.after(0))));
         }
+    }
+
+    /// `None` if there is no such snapshot.
+    pub fn view(&self, moment: Moment) -> Option<View<'_>> {
+        let snapshot = match moment {
+            Moment::At(id) => Some(self.snapshots.get(id)?),
+            Moment::Shown if self.snapshots.is_replica() => self.snapshots.newest(),
+            Moment::Shown | Moment::Now => None,
+        };
+        Some(View { tree: self, snapshot: snapshot.map(|snapshot| &**snapshot) })
+    }
+
+    pub fn now(&self) -> View<'_> {
+        View { tree: self, snapshot: None }
+    }
+
+    pub fn as_of<'a>(&'a self, snapshot: &'a Snapshot) -> View<'a> {
+        View { tree: self, snapshot: Some(snapshot) }
     }
 }

@@ -11,7 +11,7 @@ use super::rig::{Rig, SMALL_LIMITS, finish, random_code};
 use super::{for_each_seed, trace, workload};
 use crate::fs::{Allocate, Caller, Changes, Node, Rename, SetXattr};
 use crate::jobs::{self, Compact, Convert};
-use crate::meta::snapshots::SnapshotOp;
+use crate::meta::snapshots::{SnapshotOp, merge};
 use crate::meta::{Ino, Time};
 use crate::pool::Limits;
 use crate::quorum::Mode;
@@ -168,7 +168,7 @@ impl History {
         let deleted = self.fs.store.admission.change(Cost::Nothing, Patience::Unlimited, |files| {
             files.record(SnapshotOp::Delete(id).into());
             for _ in 0..self.rng.usize(..6) {
-                files.tree().next_merge(self.rng.usize(1..4)).into_iter().for_each(|op| files.record(op));
+                merge::next(&files.tree(), self.rng.usize(1..4)).into_iter().for_each(|op| files.record(op));
             }
             Ok::<_, StoreError>(())
         });

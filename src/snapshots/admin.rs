@@ -6,8 +6,8 @@ use super::{Manager, Result, find, quoted, record_delete, record_take};
 use crate::base::text;
 use crate::jobs::{JobError, refuse};
 use crate::meta::snapshots::{
-    Delta, MAX_INO, MAX_SNAPSHOTS, Moment, Origin, Snapshot, SnapshotId, SnapshotOp, SnapshotUid,
-    check_snapshot_name,
+    Delta, MAX_INO, MAX_SNAPSHOTS, Moment, Origin, Snapshot, SnapshotId, SnapshotOp, SnapshotUid, change,
+    check_snapshot_name, stake,
 };
 use crate::meta::{Time, Tree};
 use crate::pool::Feature;
@@ -67,7 +67,7 @@ pub(super) fn check_new(tree: &Tree, name: Option<&str>) -> Result<()> {
 
 /// Under a new snapshot all files are at stake again, also those whose old values the last one has.
 fn weight_of_taking(tree: &Tree) -> u64 {
-    tree.weight_at_stake_afresh().saturating_sub(tree.weight_at_stake())
+    stake::afresh(&tree).saturating_sub(stake::total(&tree))
 }
 
 /// What the tree may come to weigh more, once it has taken the snapshot `present` and gone back to `target`.
@@ -75,9 +75,12 @@ fn weight_of_going_back(tree: &Tree, present: Snapshot, target: Moment) -> Optio
     let mut after = tree.clone();
     after.apply(&SnapshotOp::Take(present).into(), &mut Vec::new()).ok()?;
     for step in Delta::between(Some(tree.now()), tree.view(target)?).steps() {
-        after.ops_towards(target, &step)?.iter().try_for_each(|op| after.apply(op, &mut Vec::new())).ok()?;
+        change::ops_towards(&after, target, &step)?
+            .iter()
+            .try_for_each(|op| after.apply(op, &mut Vec::new()))
+            .ok()?;
     }
-    Some((after.weight() + after.weight_at_stake()).saturating_sub(tree.weight() + tree.weight_at_stake()))
+    Some((after.weight() + stake::total(&after)).saturating_sub(tree.weight() + stake::total(&tree)))
 }
 
 fn explain_no_space(error: JobError) -> JobError {
@@ -211,7 +214,7 @@ impl Manager {
             let target = Moment::At(find(files.tree(), name)?.id);
             let present = self.plan_snapshot(files.tree(), &naming, Origin::Manual)?;
             // A dry run first, since half a rollback must never be committed.
-            if files.tree().rolled_back(target).is_none() {
+            if change::rolled_back(&files.tree(), target).is_none() {
                 return refuse(format!(
                     "the snapshot {} is malformed; `regenctl snapshot list` shows the others",
                     quoted(name)
@@ -229,7 +232,7 @@ fn go_back(files: &mut Files, target: Moment) {
     let tree = files.tree().clone();
     let view = tree.view(target).expect("the snapshot was found");
     for step in Delta::between(Some(tree.now()), view).steps() {
-        let ops = files.tree().ops_towards(target, &step).expect("the dry run took the same steps");
+        let ops = change::ops_towards(&files.tree(), target, &step).expect("the dry run took the same steps");
         ops.into_iter().for_each(|op| files.record(op));
     }
 }

@@ -11,7 +11,7 @@ use super::stream::{Header, MAX_COPY, Reader, Record, StreamError, byte_at, is_b
 use super::{Manager, Result, quoted};
 use crate::fs::{EXTENT_COST, NAME_COST};
 use crate::jobs::{JobError, refuse};
-use crate::meta::snapshots::{Change, Cursor, Snapshot, Stage, TreeDigest};
+use crate::meta::snapshots::{Change, Cursor, Snapshot, Stage, TreeDigest, change};
 use crate::meta::{Ino, MAX_FILE_SIZE, Op, Tree};
 use crate::store::{Cost, Files, Patience, Scope, StoreError, Until};
 
@@ -156,7 +156,7 @@ impl Receiver<'_> {
 
     fn apply(&mut self, record: Record, data: &[u8]) -> Outcome<()> {
         match record {
-            Record::Change(change) => self.record(cost_of(&change), |tree| tree.ops_for(&change)),
+            Record::Change(change) => self.record(cost_of(&change), |tree| change::ops_for(&tree, &change)),
             Record::Data { ino, offset } => {
                 self.manager.store().writer.write(ino, offset, data, Patience::Unlimited, |files| {
                     let fits = has_range(files, ino, offset + data.len() as u64);
@@ -164,7 +164,7 @@ impl Receiver<'_> {
                 })
             }
             Record::Hole { ino, offset, len } => self.record(Cost::SLIGHT, |tree| {
-                tree.ops_to_share(ino, offset..offset + len, std::iter::empty())
+                change::ops_to_share(&tree, ino, offset..offset + len, std::iter::empty())
             }),
             Record::Copy { ino, offset, len, from, from_offset } => {
                 self.copy((from, from_offset), (ino, offset), len)
@@ -188,7 +188,7 @@ impl Receiver<'_> {
         self.record(Cost::Data(NAME_COST + count * EXTENT_COST), |tree| {
             let extents =
                 tree.now().extents(from.0, source).map(|(offset, extent)| (offset - from.1 + to.1, extent));
-            tree.ops_to_share(to.0, to.1..to.1 + len, extents)
+            change::ops_to_share(&tree, to.0, to.1..to.1 + len, extents)
         })
     }
 

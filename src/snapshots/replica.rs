@@ -13,7 +13,9 @@ use super::stream::Header;
 use super::{Manager, Result, quoted, record_delete, record_take, update_terms};
 use crate::base::sync::MutexGuard;
 use crate::jobs::refuse;
-use crate::meta::snapshots::{Cursor, Delta, MAX_INO, Moment, Origin, Partial, Role, Snapshot, SnapshotId};
+use crate::meta::snapshots::{
+    Cursor, Delta, MAX_INO, Moment, Origin, Partial, Role, Snapshot, SnapshotId, change,
+};
 use crate::meta::{Op, Tree};
 use crate::store::{Cost, Files, Patience, Scope, StoreError, Until};
 
@@ -137,7 +139,7 @@ impl Manager {
         for step in Delta::between(Some(tree.now()), tree.view(target).ok_or(StoreError::NoSuchFile)?).steps()
         {
             self.edit(turn, Cost::Nothing, |files| {
-                let Some(ops) = files.tree().ops_towards(target, &step) else {
+                let Some(ops) = change::ops_towards(&files.tree(), target, &step) else {
                     return refuse(
                         "the replica's last snapshot is malformed; receive into a new pool".to_owned(),
                     );

@@ -46,107 +46,99 @@ fn is_possible(description: &Description) -> bool {
         && are_fit_xattrs(description.all_xattrs().map(|(name, value)| (&name[..], &value[..])))
 }
 
-impl Tree {
-    pub fn ops_for(&self, change: &Change) -> Option<Vec<Op>> {
-        match *change {
-            Change::Unlink { directory, ref name } => {
-                let is_there = self.directory(directory)?.get(name).is_some();
-                Some(Vec::from_iter(is_there.then(|| Op::Unlink { directory, name: name.clone() })))
-            }
-            Change::Remove { ino } => {
-                let Some(inode) = self.inode(ino) else { return Some(Vec::new()) };
-                let is_empty = inode.directory().is_none_or(|entries| entries.is_empty());
-                (inode.links == 0 && is_empty).then(|| vec![Op::Evict { ino }])
-            }
-            Change::Describe { ino, ref description } => self.ops_to_describe(ino, description),
-            Change::Link { directory, ref name, ino } => self.ops_to_link(directory, name, ino),
+pub fn ops_for(tree: &Tree, change: &Change) -> Option<Vec<Op>> {
+    match *change {
+        Change::Unlink { directory, ref name } => {
+            let is_there = tree.directory(directory)?.get(name).is_some();
+            Some(Vec::from_iter(is_there.then(|| Op::Unlink { directory, name: name.clone() })))
+        }
+        Change::Remove { ino } => {
+            let Some(inode) = tree.inode(ino) else { return Some(Vec::new()) };
+            let is_empty = inode.directory().is_none_or(|entries| entries.is_empty());
+            (inode.links == 0 && is_empty).then(|| vec![Op::Evict { ino }])
+        }
+        Change::Describe { ino, ref description } => ops_to_describe(tree, ino, description),
+        Change::Link { directory, ref name, ino } => ops_to_link(tree, directory, name, ino),
+    }
+}
+
+fn ops_to_describe(tree: &Tree, ino: Ino, new: &Description) -> Option<Vec<Op>> {
+    if !is_possible(new) || !(Ino::ROOT..MAX_INO).contains(&ino) {
+        return None;
+    }
+    let set =
+        |name: &Bytes, value: Option<&Bytes>| Op::Xattr { ino, name: name.clone(), value: value.cloned() };
+    let Description { generation, born, attrs, .. } = *new;
+    let Some(inode) = tree.inode(ino) else {
+        let create = Op::Create { ino, generation, born, attrs, body: new.body.clone() };
+        let xattrs = new.all_xattrs().map(|(name, value)| set(name, Some(value)));
+        return Some([create].into_iter().chain(xattrs).collect());
+    };
+    if !Description::of(inode).is_same_inode(new, ino) {
+        return None;
+    }
+    let is_gone = |name: &Bytes| new.xattrs.as_ref().is_none_or(|xattrs| !xattrs.contains_key(name));
+    let removed = inode.all_xattrs().filter(|xattr| is_gone(xattr.0)).map(|(name, _)| set(name, None));
+    let changed = new.all_xattrs().filter(|(name, value)| inode.xattr(name) != Some(value));
+    let resize = new.file_size().filter(|&size| size != inode.size).map(|size| Op::Resize { ino, size });
+    let xattrs = removed.chain(changed.map(|(name, value)| set(name, Some(value))));
+    Some(xattrs.chain(resize).chain([Op::Attrs { ino, attrs }]).collect())
+}
+
+fn ops_to_link(tree: &Tree, directory: Ino, name: &Bytes, ino: Ino) -> Option<Vec<Op>> {
+    let entries = tree.directory(directory)?;
+    if let Some(present) = entries.get(name) {
+        return (present == ino).then(Vec::new);
+    }
+    let inode = tree.inode(ino)?;
+    let may_be_named = match inode.directory() {
+        Some(own) => {
+            inode.links == 0 && ino != directory && (own.is_empty() || !is_below(tree, directory, ino))
+        }
+        None => inode.links < i32::MAX as u32,
+    };
+    let cookie = entries.next_cookie();
+    (may_be_named && is_fit_name(name) && !entries.is_full())
+        .then(|| vec![Op::Link { directory, name: name.clone(), ino, cookie }])
+}
+
+fn is_below(tree: &Tree, directory: Ino, ancestor: Ino) -> bool {
+    let parent = |&ino: &Ino| {
+        let inode = tree.inode(ino).filter(|inode| inode.links > 0 && ino != Ino::ROOT)?;
+        Some(inode.directory()?.parent)
+    };
+    std::iter::successors(Some(directory), parent).take(tree.inode_count()).any(|ino| ino == ancestor)
+}
+
+/// The ops that make `range` of a file share `extents`, which are given by their offsets there, and be holes elsewhere.
+pub fn ops_to_share(
+    tree: &Tree,
+    ino: Ino,
+    range: Range<u64>,
+    extents: impl Iterator<Item = (u64, Extent)>,
+) -> Option<Vec<Op>> {
+    tree.now().file_size(ino).filter(|&size| range.end <= size)?;
+    let has_data = tree.now().extents(ino, range.clone()).next().is_some();
+    let punch = has_data.then(|| Op::Punch { ino, offset: range.start, len: range.end - range.start });
+    let maps = extents.map(|(offset, extent)| Op::Map { ino, offset, extent, shared: true });
+    Some(punch.into_iter().chain(maps).collect())
+}
+
+/// The ops for one step of the way back to a snapshot.
+pub fn ops_towards(tree: &Tree, moment: Moment, step: &Step) -> Option<Vec<Op>> {
+    match step {
+        Step::Change(change) => ops_for(tree, change),
+        Step::Range(ino, range) => {
+            ops_to_share(tree, *ino, range.clone(), tree.view(moment)?.extents(*ino, range.clone()))
         }
     }
+}
 
-    fn ops_to_describe(&self, ino: Ino, new: &Description) -> Option<Vec<Op>> {
-        if !is_possible(new) || !(Ino::ROOT..MAX_INO).contains(&ino) {
-            return None;
-        }
-        let set = |name: &Bytes, value: Option<&Bytes>| Op::Xattr {
-            ino,
-            name: name.clone(),
-            value: value.cloned(),
-        };
-        let Description { generation, born, attrs, .. } = *new;
-        let Some(inode) = self.inode(ino) else {
-            let create = Op::Create { ino, generation, born, attrs, body: new.body.clone() };
-            let xattrs = new.all_xattrs().map(|(name, value)| set(name, Some(value)));
-            return Some([create].into_iter().chain(xattrs).collect());
-        };
-        if !Description::of(inode).is_same_inode(new, ino) {
-            return None;
-        }
-        let is_gone = |name: &Bytes| new.xattrs.as_ref().is_none_or(|xattrs| !xattrs.contains_key(name));
-        let removed = inode.all_xattrs().filter(|xattr| is_gone(xattr.0)).map(|(name, _)| set(name, None));
-        let changed = new.all_xattrs().filter(|(name, value)| inode.xattr(name) != Some(value));
-        let resize = new.file_size().filter(|&size| size != inode.size).map(|size| Op::Resize { ino, size });
-        let xattrs = removed.chain(changed.map(|(name, value)| set(name, Some(value))));
-        Some(xattrs.chain(resize).chain([Op::Attrs { ino, attrs }]).collect())
+/// A copy whose present is that moment.
+pub fn rolled_back(tree: &Tree, moment: Moment) -> Option<Tree> {
+    let mut past = tree.clone();
+    for step in Delta::between(Some(tree.now()), tree.view(moment)?).steps() {
+        ops_towards(&past, moment, &step)?.iter().try_for_each(|op| past.apply(op, &mut Vec::new())).ok()?;
     }
-
-    fn ops_to_link(&self, directory: Ino, name: &Bytes, ino: Ino) -> Option<Vec<Op>> {
-        let entries = self.directory(directory)?;
-        if let Some(present) = entries.get(name) {
-            return (present == ino).then(Vec::new);
-        }
-        let inode = self.inode(ino)?;
-        let may_be_named = match inode.directory() {
-            Some(own) => {
-                inode.links == 0 && ino != directory && (own.is_empty() || !self.is_below(directory, ino))
-            }
-            None => inode.links < i32::MAX as u32,
-        };
-        let cookie = entries.next_cookie();
-        (may_be_named && is_fit_name(name) && !entries.is_full())
-            .then(|| vec![Op::Link { directory, name: name.clone(), ino, cookie }])
-    }
-
-    fn is_below(&self, directory: Ino, ancestor: Ino) -> bool {
-        let parent = |&ino: &Ino| {
-            let inode = self.inode(ino).filter(|inode| inode.links > 0 && ino != Ino::ROOT)?;
-            Some(inode.directory()?.parent)
-        };
-        std::iter::successors(Some(directory), parent).take(self.inode_count()).any(|ino| ino == ancestor)
-    }
-
-    /// The ops that make `range` of a file share `extents`, which are given by their offsets there, and be holes elsewhere.
-    pub fn ops_to_share(
-        &self,
-        ino: Ino,
-        range: Range<u64>,
-        extents: impl Iterator<Item = (u64, Extent)>,
-    ) -> Option<Vec<Op>> {
-        self.now().file_size(ino).filter(|&size| range.end <= size)?;
-        let has_data = self.now().extents(ino, range.clone()).next().is_some();
-        let punch = has_data.then(|| Op::Punch { ino, offset: range.start, len: range.end - range.start });
-        let maps = extents.map(|(offset, extent)| Op::Map { ino, offset, extent, shared: true });
-        Some(punch.into_iter().chain(maps).collect())
-    }
-
-    /// The ops for one step of the way back to a snapshot.
-    pub fn ops_towards(&self, moment: Moment, step: &Step) -> Option<Vec<Op>> {
-        match step {
-            Step::Change(change) => self.ops_for(change),
-            Step::Range(ino, range) => {
-                self.ops_to_share(*ino, range.clone(), self.view(moment)?.extents(*ino, range.clone()))
-            }
-        }
-    }
-
-    /// A copy whose present is that moment.
-    pub fn rolled_back(&self, moment: Moment) -> Option<Tree> {
-        let mut tree = self.clone();
-        for step in Delta::between(Some(self.now()), self.view(moment)?).steps() {
-            tree.ops_towards(moment, &step)?
-                .iter()
-                .try_for_each(|op| tree.apply(op, &mut Vec::new()))
-                .ok()?;
-        }
-        Some(tree)
-    }
+    Some(past)
 }

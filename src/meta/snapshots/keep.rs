@@ -110,4 +110,14 @@ impl Tree {
     pub(in crate::meta) fn old_references(&self, segment: SegmentId) -> impl Iterator<Item = Reference> {
         self.snapshots.layers.references(segment)
     }
+
+    /// As the layers from `first` on have them.
+    pub(super) fn links_and_size(&self, ino: Ino, first: SnapshotId) -> Option<(u32, u64)> {
+        match self.snapshots.layers.version(ino, first) {
+            Some((_, version)) => {
+                version.facts.as_ref().map(|facts| (facts.links, facts.description.file_size().unwrap_or(0)))
+            }
+            None => self.inode(ino).map(|inode| (inode.links, inode.size)),
+        }
+    }
 }

@@ -7,18 +7,18 @@
 //! The layer of a deleted snapshot goes on counting, until it has been merged into the one before.
 
 mod catalog;
-mod change;
+pub mod change;
 mod delta;
 mod digest;
 mod facts;
 mod keep;
 mod layers;
-mod merge;
+pub mod merge;
 mod op;
 mod places;
 mod retention;
 mod schedule;
-mod stake;
+pub mod stake;
 mod view;
 
 pub use catalog::{

@@ -10,6 +10,7 @@ use super::merge::Portion;
 use super::{Facts, MAX_INO, Origin, Snapshot, SnapshotId, Terms, check_snapshot_name};
 use crate::meta::apply::Freed;
 use crate::meta::directory::is_fit_name;
+use crate::meta::snapshots::{merge, stake};
 use crate::meta::{Ino, MAX_FILE_SIZE, Op, Piece, Tree};
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -60,7 +61,7 @@ impl Tree {
             }
             SnapshotOp::Merge { layer, ref portion } => {
                 let is_deleted = layer <= self.snapshots.terms.last_id && self.snapshots.get(layer).is_none();
-                is_deleted.then(|| self.merge(layer, portion, freed))
+                is_deleted.then(|| merge::apply(self, layer, portion, freed))
             }
             SnapshotOp::Terms(ref terms) => {
                 let fits = (self.snapshots.terms.last_id..SnapshotId::END).contains(&terms.last_id);
@@ -105,7 +106,7 @@ impl Tree {
         Arc::make_mut(&mut snapshots.terms).last_id = snapshot.id;
         snapshots.by_name.extend(is_named.then(|| (snapshot.name.clone(), snapshot.id)));
         snapshots.list.insert(snapshot.id, Arc::new(snapshot.clone()));
-        self.snapshots.stake = self.fresh_stake();
+        self.snapshots.stake = stake::fresh(self);
         Some(())
     }
 

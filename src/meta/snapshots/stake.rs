@@ -33,74 +33,69 @@ pub(super) fn of_inode(inode: &Inode) -> u64 {
     INODE + xattrs.sum::<u64>() + if matches!(inode.body, Body::Symlink(_)) { inode.size } else { 0 }
 }
 
-impl Tree {
-    fn stake_of_entries(&self) -> u64 {
-        PER_ENTRY * self.entry_count + self.name_bytes
-    }
+fn of_entries(tree: &Tree) -> u64 {
+    PER_ENTRY * tree.entry_count + tree.name_bytes
+}
 
-    fn stake_of_extents(&self) -> u64 {
-        EXTENT * (self.segments.extents - self.snapshots.old_extent_count()) as u64
-    }
+fn of_extents(tree: &Tree) -> u64 {
+    EXTENT * (tree.segments.extents - tree.snapshots.old_extent_count()) as u64
+}
 
-    /// That of a snapshot which has just been taken.
-    pub(super) fn fresh_stake(&self) -> Stake {
-        let other_text = self.text_bytes - PER_TEXT * self.entry_count - self.name_bytes;
-        Stake {
-            unkept: INODE * self.inode_count() as u64 + other_text + self.stake_of_entries(),
-            new_entries: 0,
-        }
-    }
+/// That of a snapshot which has just been taken.
+pub(super) fn fresh(tree: &Tree) -> Stake {
+    let other_text = tree.text_bytes - PER_TEXT * tree.entry_count - tree.name_bytes;
+    Stake { unkept: INODE * tree.inode_count() as u64 + other_text + of_entries(tree), new_entries: 0 }
+}
 
-    /// Any entry may be moved to a name that the snapshot lacks, which is noted too.
-    fn total_of(&self, stake: Stake) -> u64 {
-        stake.unkept + self.stake_of_entries().saturating_sub(stake.new_entries) + self.stake_of_extents()
-    }
+/// Any entry may be moved to a name that the snapshot lacks, which is noted too.
+fn total_of(tree: &Tree, stake: Stake) -> u64 {
+    stake.unkept + of_entries(tree).saturating_sub(stake.new_entries) + of_extents(tree)
+}
 
-    /// What changing, moving and deleting every file would add to the weight.
-    pub fn weight_at_stake(&self) -> u64 {
-        if self.snapshots.newest().is_none() {
-            0
-        } else if self.snapshots.is_replica() {
-            // Its next snapshot cannot be refused once all of it has come.
-            self.weight_at_stake_afresh()
-        } else {
-            self.total_of(self.snapshots.stake)
-        }
+/// What changing, moving and deleting every file would add to the weight.
+pub fn total(tree: &Tree) -> u64 {
+    if tree.snapshots.newest().is_none() {
+        0
+    } else if tree.snapshots.is_replica() {
+        // Its next snapshot cannot be refused once all of it has come.
+        afresh(tree)
+    } else {
+        total_of(tree, tree.snapshots.stake)
     }
+}
 
-    /// The same after another snapshot.
-    pub fn weight_at_stake_afresh(&self) -> u64 {
-        self.total_of(self.fresh_stake())
+/// The same after another snapshot.
+pub fn afresh(tree: &Tree) -> u64 {
+    total_of(tree, fresh(tree))
+}
+
+/// The part of it that deleting alone would add. An old value is a little longer than a present one.
+pub fn in_deleting(tree: &Tree) -> u64 {
+    let longer =
+        (INODE - PER_PRESENT_INODE) * tree.inode_count() as u64 + (PER_ENTRY - PER_TEXT) * tree.entry_count;
+    total(tree).min(longer + of_extents(tree))
+}
+
+/// Works it out from the layers, in time that grows with what has changed since the newest snapshot.
+pub(in crate::meta) fn count(tree: &Tree) -> Stake {
+    let Some(newest) = tree.snapshots.newest() else { return Stake::default() };
+    let (layers, since) = (&tree.snapshots.layers, newest.id..SnapshotId::END);
+    let mut stake = fresh(tree);
+    for (_, inode) in tree.inodes_from(newest.next_ino) {
+        let entries = inode.directory().into_iter().flat_map(|directory| directory.after(0));
+        stake.unkept -= of_inode(inode) + entries.map(|entry| of_entry(entry.1)).sum::<u64>();
     }
-
-    /// The part of it that deleting alone would add. An old value is a little longer than a present one.
-    pub fn weight_at_stake_in_deleting(&self) -> u64 {
-        let longer = (INODE - PER_PRESENT_INODE) * self.inode_count() as u64
-            + (PER_ENTRY - PER_TEXT) * self.entry_count;
-        self.weight_at_stake().min(longer + self.stake_of_extents())
-    }
-
-    /// Works it out from the layers, in time that grows with what has changed since the newest snapshot.
-    pub(in crate::meta) fn count_stake(&self) -> Stake {
-        let Some(newest) = self.snapshots.newest() else { return Stake::default() };
-        let (layers, since) = (&self.snapshots.layers, newest.id..SnapshotId::END);
-        let mut stake = self.fresh_stake();
-        for (_, inode) in self.inodes_from(newest.next_ino) {
-            let entries = inode.directory().into_iter().flat_map(|directory| directory.after(0));
-            stake.unkept -= of_inode(inode) + entries.map(|entry| of_entry(entry.1)).sum::<u64>();
-        }
-        let is_old = |ino: &Ino| *ino < newest.next_ino;
-        let kept: BTreeSet<Ino> = layers.inodes_in(since.clone()).filter(is_old).collect();
-        stake.unkept -= kept.into_iter().filter_map(|ino| self.inode(ino)).map(of_inode).sum::<u64>();
-        let kept: BTreeSet<_> = layers.entries_in(since).filter(|entry| is_old(&entry.0)).collect();
-        for (directory, name) in kept {
-            if self.directory(directory).is_some_and(|entries| entries.get(name).is_some()) {
-                stake.unkept -= of_entry(name);
-                if layers.last_entry(directory, name).is_some_and(|last| last.1.is_none()) {
-                    stake.new_entries += of_entry(name);
-                }
+    let is_old = |ino: &Ino| *ino < newest.next_ino;
+    let kept: BTreeSet<Ino> = layers.inodes_in(since.clone()).filter(is_old).collect();
+    stake.unkept -= kept.into_iter().filter_map(|ino| tree.inode(ino)).map(of_inode).sum::<u64>();
+    let kept: BTreeSet<_> = layers.entries_in(since).filter(|entry| is_old(&entry.0)).collect();
+    for (directory, name) in kept {
+        if tree.directory(directory).is_some_and(|entries| entries.get(name).is_some()) {
+            stake.unkept -= of_entry(name);
+            if layers.last_entry(directory, name).is_some_and(|last| last.1.is_none()) {
+                stake.new_entries += of_entry(name);
             }
         }
-        stake
     }
+    stake
 }

@@ -23,36 +23,6 @@ pub struct View<'a> {
     pub snapshot: Option<&'a Snapshot>,
 }
 
-impl Tree {
-    /// `None` if there is no such snapshot.
-    pub fn view(&self, moment: Moment) -> Option<View<'_>> {
-        let snapshot = match moment {
-            Moment::At(id) => Some(self.snapshots.get(id)?),
-            Moment::Shown if self.snapshots.is_replica() => self.snapshots.newest(),
-            Moment::Shown | Moment::Now => None,
-        };
-        Some(View { tree: self, snapshot: snapshot.map(|snapshot| &**snapshot) })
-    }
-
-    pub fn now(&self) -> View<'_> {
-        View { tree: self, snapshot: None }
-    }
-
-    pub fn as_of<'a>(&'a self, snapshot: &'a Snapshot) -> View<'a> {
-        View { tree: self, snapshot: Some(snapshot) }
-    }
-
-    /// As the layers from `first` on have them.
-    pub(super) fn links_and_size(&self, ino: Ino, first: SnapshotId) -> Option<(u32, u64)> {
-        match self.snapshots.layers.version(ino, first) {
-            Some((_, version)) => {
-                version.facts.as_ref().map(|facts| (facts.links, facts.description.file_size().unwrap_or(0)))
-            }
-            None => self.inode(ino).map(|inode| (inode.links, inode.size)),
-        }
-    }
-}
-
 impl<'a> View<'a> {
     /// The first of the layers that it sees.
     pub(super) fn layer(&self) -> SnapshotId {

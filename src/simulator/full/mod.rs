@@ -23,6 +23,7 @@ use crate::disk::Amount;
 use crate::fs::{Caller, FsError, Node};
 use crate::jobs::{self, Setting};
 use crate::meta::Ino;
+use crate::meta::snapshots::stake;
 use crate::pool::Limits;
 use judge::Judge;
 
@@ -138,7 +139,7 @@ impl FullLife<'_> {
     fn for_free(&mut self, changes: impl FnOnce(&mut Self)) {
         let weight = |life: &Self| {
             let tree = life.fs().store.tree();
-            tree.weight() + tree.weight_at_stake()
+            tree.weight() + stake::total(&tree)
         };
         self.fs().fsync(None).unwrap();
         let before = weight(self);

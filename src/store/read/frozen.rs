@@ -5,7 +5,7 @@ use std::ops::Range;
 
 use bytes::Bytes;
 
-use crate::meta::snapshots::Moment;
+use crate::meta::snapshots::{Moment, change};
 use crate::meta::{Ino, RangeMap, Tree};
 use crate::segment::{SegmentId, Urgency};
 use crate::store::read::{Part, stored_parts};
@@ -28,7 +28,7 @@ impl Frozen {
             return Some(self);
         }
         Some(Frozen {
-            tree: self.tree.rolled_back(moment)?,
+            tree: change::rolled_back(&self.tree, moment)?,
             unwritten: BTreeMap::new(),
             pin: self.pin,
             moment,

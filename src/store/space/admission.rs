@@ -8,6 +8,7 @@ use std::time::Duration;
 
 use super::account::Cost;
 use crate::base::sync;
+use crate::meta::snapshots::merge;
 use crate::meta::{Holdings, Waste};
 use crate::store::files::{Files, Gate};
 use crate::store::log::Log;
@@ -202,17 +203,15 @@ impl Admission {
     pub fn merge_deleted_snapshots(&self) -> Result<()> {
         while self.state.tree().snapshots.has_deleted() {
             self.change(Cost::Nothing, Patience::Unlimited, |files| {
-                files
-                    .tree()
-                    .next_merge(self.state.pool.env.limits.merged)
+                merge::next(&files.tree(), self.state.pool.env.limits.merged)
                     .into_iter()
                     .for_each(|op| files.record(op));
                 Result::Ok(())
             })?;
         }
-        if !self.state.tree().releases().is_empty() {
+        if !merge::releases(&self.state.tree()).is_empty() {
             self.change(Cost::Nothing, Patience::Unlimited, |files| {
-                files.tree().releases().into_iter().for_each(|op| files.record(op));
+                merge::releases(&files.tree()).into_iter().for_each(|op| files.record(op));
                 Result::Ok(())
             })?;
         }

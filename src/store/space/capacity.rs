@@ -3,7 +3,8 @@
 use super::account::{Account, Cost, Pending, keeping};
 use super::spare::data_in;
 use crate::code::Shape;
-use crate::meta::{Holdings, Waste};
+use crate::meta::snapshots::stake;
+use crate::meta::{Holdings, Waste, footprint};
 use crate::pool::{Amount, DiskId, Membership, Room};
 use crate::store::space::Space;
 use crate::store::{Files, Reach, TreeMemory};
@@ -39,8 +40,8 @@ impl Files {
             data: loose_data + self.sealing.bytes(),
             loose_data,
             closed_segments: self.sealing.count() as u64,
-            weight: (weight + tree.weight_at_stake()).saturating_sub(needs.reserve.weight),
-            floor_weight: (weight + tree.weight_at_stake_in_deleting()).saturating_sub(needs.floor.weight),
+            weight: (weight + stake::total(&tree)).saturating_sub(needs.reserve.weight),
+            floor_weight: (weight + stake::in_deleting(&tree)).saturating_sub(needs.floor.weight),
         }
     }
 
@@ -54,7 +55,7 @@ impl Files {
     }
 
     pub(super) fn tree_memory(&self) -> TreeMemory {
-        TreeMemory::of(self, self.tree().snapshots.newest().map_or(0, |_| self.tree().memory_at_stake()))
+        TreeMemory::of(self, self.tree().snapshots.newest().map_or(0, |_| footprint::at_stake(&self.tree())))
     }
 
     pub(super) fn admits(&self, cost: Cost) -> bool {

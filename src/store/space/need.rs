@@ -9,6 +9,7 @@
 //! The log on a disk is part of each. So a need does not rise when the journal or a checkpoint grows into it.
 
 use crate::meta::Tree;
+use crate::meta::snapshots::stake;
 use crate::pool::{Amount, Room};
 use crate::store::Reach;
 use crate::store::layout::Layout;
@@ -100,9 +101,9 @@ impl Needs {
         let largest = layout.shard_bytes_for(tree.segments.largest()).max(layout.sizes.shard);
         let scratch = Amount::of_file(largest as usize);
         let margin = Amount { bytes: MARGIN_SHARDS * layout.sizes.shard, inodes: MARGIN_SHARDS };
-        let reserve = Need { shards: scratch, ..Need::of_log(weight + tree.weight_at_stake(), layout) };
+        let reserve = Need { shards: scratch, ..Need::of_log(weight + stake::total(&tree), layout) };
         Needs {
-            floor: Need::of_log(weight + tree.weight_at_stake_in_deleting(), layout),
+            floor: Need::of_log(weight + stake::in_deleting(&tree), layout),
             reserve,
             ceiling: Need { shards: scratch.plus(margin), ..reserve },
         }

@@ -1,5 +1,6 @@
 //! How much of the machine's memory the tree may have. Past that the pool is full, since the kernel would kill the daemon.
 
+use crate::meta::footprint;
 use crate::store::Files;
 use crate::store::space::Space;
 
@@ -17,7 +18,7 @@ pub struct TreeMemory {
 impl TreeMemory {
     /// As it is under a snapshot, which may come to keep `at_stake`.
     pub(super) fn of(files: &Files, at_stake: u64) -> TreeMemory {
-        let used = files.tree().memory();
+        let used = footprint::of_tree(&files.tree());
         TreeMemory { used, needed: used + used.max(at_stake), limit: files.tree_limit }
     }
 
@@ -44,6 +45,6 @@ impl Space {
 
     pub fn has_memory_for_a_snapshot(&self) -> bool {
         let files = self.state.read();
-        !TreeMemory::of(&files, files.tree().memory_at_stake()).is_spent()
+        !TreeMemory::of(&files, footprint::at_stake(&files.tree())).is_spent()
     }
 }
