@@ -13,6 +13,7 @@ use crate::disk::Location;
 use crate::jobs::{Exposure, JobError, JobKind, Setting};
 use crate::meta::snapshots::Schedule;
 use crate::pool::{self, DiskId, Member, Role};
+use crate::quorum::keys;
 use crate::snapshots::Holds;
 use crate::store::Store;
 
@@ -195,7 +196,7 @@ impl Costs<'_> {
     }
 
     fn of_removing_key(&self, slot: SlotId) -> Vec<String> {
-        let slots = self.0.open.keyring().map(|keyring| keyring.slots).unwrap_or_default();
+        let slots = keys::keyring(&self.0.open).map(|keyring| keyring.slots).unwrap_or_default();
         if slots.len() < 2 || slots.iter().all(|other| other.id != slot) {
             return Vec::new();
         }

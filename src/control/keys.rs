@@ -8,7 +8,7 @@ use serde::{Deserialize, Serialize};
 use super::orders::check_quorum;
 use crate::crypto::{KeyError, KeySource, Keyring, PoolKey, Secret, SlotId, SlotKind, Wrapper};
 use crate::pool::{Discovery, PoolId};
-use crate::quorum::OpenPool;
+use crate::quorum::{OpenPool, keys};
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub enum KeyRequest {
@@ -71,13 +71,13 @@ impl KeyRequest {
         }
         match self {
             KeyRequest::List => {}
-            KeyRequest::Add(wrapper) => _ = open.add_key(wrapper)?,
-            KeyRequest::Remove(slot) => open.remove_key(*slot)?,
+            KeyRequest::Add(wrapper) => _ = keys::add_key(&open, wrapper)?,
+            KeyRequest::Remove(slot) => keys::remove_key(&open, *slot)?,
         }
         let (pool, settings) = (&open.store().pool, open.store().settings());
         let away = settings.membership.members.iter().filter(|member| !pool.drive(member.id).is_writable());
         let away = away.map(|member| open.whereabouts(member).to_string()).collect();
-        Ok(KeyList { away, ..KeyList::of(pool.id, &open.keyring()?) })
+        Ok(KeyList { away, ..KeyList::of(pool.id, &keys::keyring(&open)?) })
     }
 }
 

@@ -10,7 +10,7 @@ use crate::jobs::{
 };
 use crate::meta::snapshots::Moment;
 use crate::pool::{DiskId, Majority, Member, Role};
-use crate::quorum::OpenPool;
+use crate::quorum::{OpenPool, notes};
 use crate::segment::Minimize;
 use crate::snapshots::Manager;
 use crate::store::Store;
@@ -71,7 +71,7 @@ impl Orders<'_> {
                     jobs::reinstate(self.open, &Vec::from_iter(vacated.iter().copied()))?;
                     jobs::vacate(self.open, &jobs::lost_members(store))?;
                 }
-                self.open.remember_links(links);
+                notes::remember_links(&self.open, links);
                 self.doubt_listings();
                 if !store.is_writable() {
                     return Ok(None);
@@ -91,7 +91,7 @@ impl Orders<'_> {
                     if *spare { Role::Spare } else { Role::Active },
                     domain.as_ref(),
                 )?;
-                self.open.remember_links(links);
+                notes::remember_links(&self.open, links);
                 if *spare {
                     return Ok(None);
                 }

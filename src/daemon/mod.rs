@@ -21,7 +21,7 @@ use crate::disk::{Location, descriptors};
 use crate::fs::{DEFAULT_FOLDER_NAME, Fs};
 use crate::fuse;
 use crate::pool::{Discovery, Env};
-use crate::quorum::OpenPool;
+use crate::quorum::{OpenPool, notes};
 pub use logging::init_terminal_log;
 use options::Plan;
 pub use options::{Arguments, MAX_SOURCE, SOURCE_PREFIX, split_disk_list};
@@ -62,7 +62,7 @@ fn run(plan: &Plan, front: &mut Option<Front>) -> Result<()> {
         rustix::process::setsid()?;
     }
     let pool = OpenPool::open(discovery, plan.mount_options.options())?;
-    pool.remember_links(&plan.links);
+    notes::remember_links(&pool, &plan.links);
     let memory = pool.store().memory();
     buffer::set_limit(memory / 4 * 3);
     let fs = Fs::new(pool.store().clone(), plan.mount_options.flags.habits.atime)

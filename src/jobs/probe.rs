@@ -10,7 +10,7 @@ use crate::disk::{Location, Reason};
 use crate::pool::{
     self, DiskId, Drive, Errors, Health, Label, LabelCopies, Lane, MAX_MEMBERS, Member, Role, Seen,
 };
-use crate::quorum::OpenPool;
+use crate::quorum::{OpenPool, rejoin};
 use crate::store::Recheck;
 
 /// How long a command waits for disks that it has asked.
@@ -177,7 +177,7 @@ pub fn search(open: &OpenPool, member: &Member, readmit: Readmit) -> Found {
             explain(Reason::other("it is empty, and on another filesystem than before"))
         }
         Ok(Occupant::BlankFilesystem(_)) => explain(Reason::BlankFilesystem),
-        Ok(Occupant::Other(seen)) if readmit == Readmit::Now => open.rejoin(member.id, &seen),
+        Ok(Occupant::Other(seen)) if readmit == Readmit::Now => rejoin::rejoin(&open, member.id, &seen),
         Ok(Occupant::Other(_)) => {}
         Err(error) => drive.explain_absence(error.into()),
     }

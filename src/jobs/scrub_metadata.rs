@@ -7,7 +7,7 @@ use super::{JobError, Tally};
 use crate::base::sync::Mutex;
 use crate::disk::Access;
 use crate::pool::{DiskId, Errors, Label, LabelCopies, Lane};
-use crate::quorum::{MetadataCheck, OpenPool, Trials};
+use crate::quorum::{MetadataCheck, OpenPool, Trials, metadata};
 use crate::store::{Scope, Store, Until};
 
 struct Check {
@@ -43,7 +43,11 @@ fn check_all(open: &OpenPool, disks: &BTreeSet<DiskId>) -> Vec<Check> {
     for_each_drive(open.store(), disks, |drive| {
         if drive.is_readable() {
             let label_is_whole = label_is_whole(open.store(), drive.id);
-            let check = Check { disk: drive.id, label_is_whole, log: open.check_metadata(drive.id, &trials) };
+            let check = Check {
+                disk: drive.id,
+                label_is_whole,
+                log: metadata::check_metadata(&open, drive.id, &trials),
+            };
             checks.lock().push(check);
         }
     });

@@ -6,6 +6,7 @@ use super::{Mode, OpenPool};
 use crate::base::sync::MutexGuard;
 use crate::meta::{Op, Settings};
 use crate::pool::{DiskId, Feature, Label, Lane, Majority, Membership, Pending};
+use crate::quorum::keys;
 use crate::segment::Compression;
 use crate::store::{CommitHold, Cost, Patience, Result, Scope, StoreError, Until};
 
@@ -55,7 +56,7 @@ impl OpenPool {
         if !rule.is_met(|disk| promised.contains(&disk)) {
             return Err(StoreError::NotDurable);
         }
-        self.settle_keyring(&mut hold, &settings, start.epoch, &promised)?;
+        keys::settle_keyring(self, &mut hold, &settings, start.epoch, &promised)?;
         hold.enter(start, majority, |current| {
             current.history = settings.history;
             self.note_whereabouts(&mut current.membership);

@@ -15,62 +15,59 @@ use crate::meta::{Settings, Time};
 use crate::pool::{DiskId, Epoch, Majority};
 use crate::store::{CommitHold, StoreError};
 
-impl OpenPool {
-    pub fn keyring(&self) -> Result<Keyring, String> {
-        let plain = "the pool is not encrypted; make one with `regenctl create --encrypt`, and `regenctl replicate` into it";
-        self.store.pool.keyring().ok_or(plain.to_owned())
-    }
+pub fn keyring(open: &OpenPool) -> Result<Keyring, String> {
+    let plain = "the pool is not encrypted; make one with `regenctl create --encrypt`, and `regenctl replicate` into it";
+    open.store.pool.keyring().ok_or(plain.to_owned())
+}
 
-    /// Sees to it that no keyring on a disk that did not take the label of this `epoch` comes to count later.
-    pub(super) fn settle_keyring(
-        &self,
-        hold: &mut CommitHold,
-        settings: &Settings,
-        epoch: Epoch,
-        promised: &BTreeSet<DiskId>,
-    ) -> Result<(), StoreError> {
-        let Some(mut keyring) = self.store.pool.keyring() else { return Ok(()) };
-        let rule = settings.write_rule(Majority::Required);
-        let is_everywhere = settings.membership.members.iter().all(|member| promised.contains(&member.id));
-        // A forced epoch may have missed a change that was confirmed, which must win when its disks are back.
-        if is_everywhere || !rule.is_met(|disk| promised.contains(&disk)) {
-            return Ok(());
-        }
-        keyring.stamp(epoch.number);
-        self.store.pool.set_keyring(keyring);
-        let written = self.start_labels(hold, settings, |disk| promised.contains(&disk)).wait();
-        if rule.is_met(|disk| written.contains(&disk)) { Ok(()) } else { Err(StoreError::NotDurable) }
+/// Sees to it that no keyring on a disk that did not take the label of this `epoch` comes to count later.
+pub(super) fn settle_keyring(
+    open: &OpenPool,
+    hold: &mut CommitHold,
+    settings: &Settings,
+    epoch: Epoch,
+    promised: &BTreeSet<DiskId>,
+) -> Result<(), StoreError> {
+    let Some(mut keyring) = open.store.pool.keyring() else { return Ok(()) };
+    let rule = settings.write_rule(Majority::Required);
+    let is_everywhere = settings.membership.members.iter().all(|member| promised.contains(&member.id));
+    // A forced epoch may have missed a change that was confirmed, which must win when its disks are back.
+    if is_everywhere || !rule.is_met(|disk| promised.contains(&disk)) {
+        return Ok(());
     }
+    keyring.stamp(epoch.number);
+    open.store.pool.set_keyring(keyring);
+    let written = open.start_labels(hold, settings, |disk| promised.contains(&disk)).wait();
+    if rule.is_met(|disk| written.contains(&disk)) { Ok(()) } else { Err(StoreError::NotDurable) }
+}
 
-    fn change_keyring<T>(
-        &self,
-        change: impl FnOnce(&mut Keyring, &PoolKey) -> Result<T, String>,
-    ) -> Result<T, String> {
-        let _turn = self.changing.lock();
-        let before = self.keyring()?;
-        if !self.store.is_writable() {
-            return Err("the pool is read-only, so its keys stay as they are".to_owned());
-        }
-        let mut keyring = before.clone();
-        keyring.stamp(self.store.log.hold_commits().head().epoch.number);
-        let changed =
-            change(&mut keyring, self.store.pool.key.as_ref().expect("a keyring comes with its key"))?;
-        self.store.pool.set_keyring(keyring.clone());
-        self.publish_labels().map(|()| changed).map_err(|error| {
+fn change_keyring<T>(
+    open: &OpenPool,
+    change: impl FnOnce(&mut Keyring, &PoolKey) -> Result<T, String>,
+) -> Result<T, String> {
+    let _turn = open.changing.lock();
+    let before = keyring(open)?;
+    if !open.store.is_writable() {
+        return Err("the pool is read-only, so its keys stay as they are".to_owned());
+    }
+    let mut keyring = before.clone();
+    keyring.stamp(open.store.log.hold_commits().head().epoch.number);
+    let changed = change(&mut keyring, open.store.pool.key.as_ref().expect("a keyring comes with its key"))?;
+    open.store.pool.set_keyring(keyring.clone());
+    open.publish_labels().map(|()| changed).map_err(|error| {
             // Or the next labels would carry out what was said to have failed.
             keyring.go_back_to(before);
-            self.store.pool.set_keyring(keyring);
+            open.store.pool.set_keyring(keyring);
             // The disks that took the change are likely to take this too.
-            _ = self.publish_labels();
+            _ = open.publish_labels();
             format!("{error}. The change is undone, unless the pool stops before it can write again; keep both the old and the new key")
         })
-    }
+}
 
-    pub fn add_key(&self, wrapper: &Wrapper) -> Result<SlotId, String> {
-        self.change_keyring(|keyring, key| keyring.add(key, wrapper, Time::now().seconds))
-    }
+pub fn add_key(open: &OpenPool, wrapper: &Wrapper) -> Result<SlotId, String> {
+    change_keyring(open, |keyring, key| keyring.add(key, wrapper, Time::now().seconds))
+}
 
-    pub fn remove_key(&self, slot: SlotId) -> Result<(), String> {
-        self.change_keyring(|keyring, _| keyring.remove(slot))
-    }
+pub fn remove_key(open: &OpenPool, slot: SlotId) -> Result<(), String> {
+    change_keyring(open, |keyring, _| keyring.remove(slot))
 }

@@ -70,4 +70,10 @@ impl OpenPool {
         settings.membership.previous = None;
         !is_met_jointly && settings.write_rule(Majority::Required).is_met(|disk| self.is_writable(disk))
     }
+
+    /// Whether the pool could write if `disks` were away.
+    pub fn could_write_without(&self, disks: &[DiskId]) -> bool {
+        let rule = self.store.settings().write_rule(self.usual_majority());
+        rule.is_met(|disk| self.is_writable(disk) && !disks.contains(&disk))
+    }
 }

@@ -34,78 +34,65 @@ impl MetadataCheck {
 #[derive(Default)]
 pub struct Trials(Mutex<BTreeMap<Position, bool>>);
 
-impl OpenPool {
-    /// Whether `disk` holds the whole tree, up to the last commit.
-    pub fn holds_tree(&self, disk: DiskId) -> bool {
-        let drive = self.store.pool.drive(disk);
-        if self.store.log.has_epoch() {
-            drive.is_current()
-        } else {
-            drive.is_readable() && self.up_to_date.lock().contains(&disk)
-        }
-    }
+/// Reads `disk`'s journal and checkpoints from the medium, and loads them as a mount would.
+pub fn check_metadata(open: &OpenPool, disk: DiskId, trials: &Trials) -> MetadataCheck {
+    (0..ATTEMPTS).find_map(|_| try_checking(open, disk, trials)).unwrap_or_default()
+}
 
-    /// Reads `disk`'s journal and checkpoints from the medium, and loads them as a mount would.
-    pub fn check_metadata(&self, disk: DiskId, trials: &Trials) -> MetadataCheck {
-        (0..ATTEMPTS).find_map(|_| self.try_checking(disk, trials)).unwrap_or_default()
+/// `None` if a newer checkpoint has replaced the files, and may have deleted some under the check.
+fn try_checking(open: &OpenPool, disk: DiskId, trials: &Trials) -> Option<MetadataCheck> {
+    let mark = || {
+        let mut hold = open.store.log.hold_commits();
+        hold.await_checkpoint();
+        (hold.head(), hold.checkpoints_begun())
+    };
+    let (head, checkpoints) = mark();
+    let held = open.holds_tree(disk);
+    let Ok(survey) = Survey::of(&open.store.pool, &open.store.pool.drive(disk), Access::Direct) else {
+        return Some(MetadataCheck { unreadable: 1, ..MetadataCheck::default() });
+    };
+    let mut check = MetadataCheck { bytes: survey.bytes, ..MetadataCheck::default() };
+    if !held {
+        return Some(check);
     }
+    if mark().1 != checkpoints {
+        return None;
+    }
+    check.unreadable = survey.unreadable_files() as u64;
+    let base = survey.base_of(head);
+    check.damaged = survey.damaged_files.max((check.unreadable == 0 && base.is_none()).into());
+    let Some(base) = base else { return Some(check) };
+    // It stays locked, so that there is one further tree at a time.
+    let mut tried = trials.0.lock();
+    let loads = tried.get(&base).copied().or_else(|| loads(open, disk, survey, head));
+    tried.extend(loads.map(|loads| (base, loads)));
+    drop(tried);
+    match loads {
+        Some(loads) => check.is_unloadable = !loads,
+        None if mark().1 != checkpoints => return None,
+        None => check.unreadable += 1,
+    }
+    Some(check)
+}
 
-    /// `None` if a newer checkpoint has replaced the files, and may have deleted some under the check.
-    fn try_checking(&self, disk: DiskId, trials: &Trials) -> Option<MetadataCheck> {
-        let mark = || {
-            let mut hold = self.store.log.hold_commits();
-            hold.await_checkpoint();
-            (hold.head(), hold.checkpoints_begun())
-        };
-        let (head, checkpoints) = mark();
-        let held = self.holds_tree(disk);
-        let Ok(survey) = Survey::of(&self.store.pool, &self.store.pool.drive(disk), Access::Direct) else {
-            return Some(MetadataCheck { unreadable: 1, ..MetadataCheck::default() });
-        };
-        let mut check = MetadataCheck { bytes: survey.bytes, ..MetadataCheck::default() };
-        if !held {
-            return Some(check);
+fn loads(open: &OpenPool, disk: DiskId, survey: Survey, head: Position) -> Option<bool> {
+    sys::trim_heap();
+    // The tree's own figure is an estimate, and being wrong here would kill the daemon.
+    let machine = machine::memory();
+    let has_memory_for = |more: u64| machine::memory_in_use() + more + HEADROOM.max(machine / 8) < machine;
+    let trial = meta::try_loading(&open.store.pool, disk, survey, head, has_memory_for);
+    sys::trim_heap();
+    match trial? {
+        Trial::Loaded => {}
+        Trial::Decoded => log::warn!(
+            "there is no memory for a second copy of the tree, so the log is only decoded, and not replayed"
+        ),
+        Trial::Malformed(malformed) => {
+            log::error!(
+                "the stored log would not load at the next mount, and `regenctl scrub` writes it afresh: {malformed}"
+            );
+            return Some(false);
         }
-        if mark().1 != checkpoints {
-            return None;
-        }
-        check.unreadable = survey.unreadable_files() as u64;
-        let base = survey.base_of(head);
-        check.damaged = survey.damaged_files.max((check.unreadable == 0 && base.is_none()).into());
-        let Some(base) = base else { return Some(check) };
-        // It stays locked, so that there is one further tree at a time.
-        let mut tried = trials.0.lock();
-        let loads = tried.get(&base).copied().or_else(|| self.loads(disk, survey, head));
-        tried.extend(loads.map(|loads| (base, loads)));
-        drop(tried);
-        match loads {
-            Some(loads) => check.is_unloadable = !loads,
-            None if mark().1 != checkpoints => return None,
-            None => check.unreadable += 1,
-        }
-        Some(check)
     }
-
-    fn loads(&self, disk: DiskId, survey: Survey, head: Position) -> Option<bool> {
-        sys::trim_heap();
-        // The tree's own figure is an estimate, and being wrong here would kill the daemon.
-        let machine = machine::memory();
-        let has_memory_for =
-            |more: u64| machine::memory_in_use() + more + HEADROOM.max(machine / 8) < machine;
-        let trial = meta::try_loading(&self.store.pool, disk, survey, head, has_memory_for);
-        sys::trim_heap();
-        match trial? {
-            Trial::Loaded => {}
-            Trial::Decoded => log::warn!(
-                "there is no memory for a second copy of the tree, so the log is only decoded, and not replayed"
-            ),
-            Trial::Malformed(malformed) => {
-                log::error!(
-                    "the stored log would not load at the next mount, and `regenctl scrub` writes it afresh: {malformed}"
-                );
-                return Some(false);
-            }
-        }
-        Some(true)
-    }
+    Some(true)
 }

@@ -2,24 +2,26 @@
 
 mod epoch;
 mod format;
-mod keys;
+pub mod keys;
 mod members;
 mod memory;
-mod metadata;
+pub mod metadata;
 mod mode;
-mod notes;
+pub mod notes;
 mod open;
-mod rejoin;
+pub mod rejoin;
 
 use std::collections::BTreeSet;
 use std::sync::Arc;
 
 use crate::base::sync::Mutex;
-use crate::pool::{DiskId, Majority};
+use crate::disk::Location;
+use crate::pool::{Discovery, DiskId, Majority, Member};
 use crate::store::Store;
 pub use format::{BlankError, NewKeys, NewRules, check_blank, format};
 pub use memory::{MIN_MEMORY, default_memory};
 pub use metadata::{MetadataCheck, Trials};
+use open::OpenFailure;
 pub use open::{Mode, Options};
 
 /// A pool whose disks this process holds.
@@ -77,5 +79,25 @@ impl OpenPool {
             "writing needs {} disks, and {writable} can be written",
             rule.needed().max(writable + 1)
         ))
+    }
+
+    /// Where a member is, or was last seen.
+    pub fn whereabouts(&self, member: &Member) -> Location {
+        self.store.pool.drive(member.id).location().unwrap_or(member.location.clone())
+    }
+
+    /// Whether `disk` holds the whole tree, up to the last commit.
+    pub fn holds_tree(&self, disk: DiskId) -> bool {
+        let drive = self.store.pool.drive(disk);
+        if self.store.log.has_epoch() {
+            drive.is_current()
+        } else {
+            drive.is_readable() && self.up_to_date.lock().contains(&disk)
+        }
+    }
+
+    pub fn open(discovery: Discovery, options: Options) -> Result<Arc<OpenPool>, OpenFailure> {
+        let disks = discovery.lock(options.mode != Mode::ReadOnly)?;
+        disks.pool.clone().without_a_straggler(|| open::read(disks, options))
     }
 }

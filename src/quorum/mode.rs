@@ -6,6 +6,7 @@ use super::epoch::Turn;
 use super::{Mode, OpenPool};
 use crate::disk::Reason;
 use crate::pool::{self, Drive, Health, Majority};
+use crate::quorum::rejoin;
 use crate::store::{Maintenance, StoreError};
 
 #[derive(Debug, thiserror::Error)]
@@ -83,7 +84,7 @@ impl OpenPool {
                 continue;
             };
             let refusal = match pool::examine(&self.store.pool.env, &location) {
-                Ok(seen) => self.try_rejoin(&drive, &seen).err(),
+                Ok(seen) => rejoin::try_rejoin(self, &drive, &seen).err(),
                 Err(error) => {
                     drive.set_health(error.into());
                     None

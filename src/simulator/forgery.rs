@@ -16,7 +16,7 @@ use crate::fuzzing::{frames, payload, reframe};
 use crate::jobs::{Compact, Rebuild, Scrub};
 use crate::meta::Ino;
 use crate::pool::{Discovery, DiskId, Label, LabelCopies, Limits, PoolId};
-use crate::quorum::Mode;
+use crate::quorum::{Mode, keys};
 use crate::segment::{self, Minimize, Segment, Stamp};
 use crate::store::{Scope, Until};
 
@@ -278,8 +278,8 @@ fn wherever_the_power_fails_in_a_change_of_keys_the_old_or_the_new_opens_the_poo
         let (rig, file, content) = with_a_file(0, CodeSpec::design(Kind::Rs, 2, 2, None).unwrap());
         let (fs, new) = (rig.open(Mode::ReadWrite).unwrap(), Arc::new(Secret::new_recovery_key()));
         rig.machine.0.lock().fuse = Some(changes);
-        let is_added = fs.open.add_key(&Wrapper::of(&new)).is_ok() && !rig.is_dead();
-        let is_removed = is_added && fs.open.remove_key(0).is_ok() && !rig.is_dead();
+        let is_added = keys::add_key(&fs.open, &Wrapper::of(&new)).is_ok() && !rig.is_dead();
+        let is_removed = is_added && keys::remove_key(&fs.open, 0).is_ok() && !rig.is_dead();
         rig.machine.0.lock().fuse = None;
         let opens = |secret: &Arc<Secret>| {
             let after = Rig {
@@ -291,7 +291,7 @@ fn wherever_the_power_fails_in_a_change_of_keys_the_old_or_the_new_opens_the_poo
         assert!(opens(if is_added { &new } else { rig.secret.as_ref().unwrap() }), "after {changes} changes");
         if is_removed {
             assert!(!opens(rig.secret.as_ref().unwrap()) && changes > 10);
-            return assert!(fs.open.remove_key(1).unwrap_err().contains("the last key"));
+            return assert!(keys::remove_key(&fs.open, 1).unwrap_err().contains("the last key"));
         }
     }
 }
@@ -301,22 +301,22 @@ fn a_change_of_keys_that_fails_does_not_happen_later() {
     for is_read_only in [true, false] {
         let (rig, ..) = with_a_file(0, CodeSpec::design(Kind::Rs, 2, 1, None).unwrap());
         let fs = rig.open(Mode::ReadWrite).unwrap();
-        fs.open.add_key(&Wrapper::of(&Secret::new_recovery_key())).unwrap();
-        let slots = fs.open.keyring().unwrap().slots;
+        keys::add_key(&fs.open, &Wrapper::of(&Secret::new_recovery_key())).unwrap();
+        let slots = keys::keyring(&fs.open).unwrap().slots;
         if is_read_only {
             fs.open.set_mode(Mode::ReadOnly).unwrap();
         }
         rig.with_each_disk(|disk| disk.away = !is_read_only);
         assert!(
-            fs.open.remove_key(0).is_err()
-                && fs.open.add_key(&Wrapper::of(&Secret::new_recovery_key())).is_err()
+            keys::remove_key(&fs.open, 0).is_err()
+                && keys::add_key(&fs.open, &Wrapper::of(&Secret::new_recovery_key())).is_err()
         );
-        assert_eq!(fs.open.keyring().unwrap().slots, slots);
+        assert_eq!(keys::keyring(&fs.open).unwrap().slots, slots);
         if is_read_only {
             fs.open.set_mode(Mode::ReadWrite).unwrap();
         }
         rig.with_each_disk(|disk| disk.away = false);
-        assert_eq!(rig.open(Mode::ReadOnly).unwrap().open.keyring().unwrap().slots, slots);
+        assert_eq!(rig.open(Mode::ReadOnly).unwrap().store.pool.keyring().unwrap().slots, slots);
     }
 }
 

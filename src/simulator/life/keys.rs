@@ -7,7 +7,7 @@ use crate::code::{CodeSpec, Kind};
 use crate::crypto::{Keyring, Secret, Wrapper};
 use crate::disk::sim::Mishap;
 use crate::pool::{Discovery, Limits};
-use crate::quorum::Mode;
+use crate::quorum::{Mode, keys};
 use crate::simulator::for_each_seed;
 use crate::simulator::mounted::Mounted;
 use crate::simulator::rig::{Rig, Storing};
@@ -28,19 +28,19 @@ impl Keys {
     /// Tells whether that was confirmed.
     fn add(&mut self, rig: &Rig, fs: &Mounted) -> bool {
         let secret = Secret::new_recovery_key();
-        let is_done = fs.open.add_key(&Wrapper::of(&secret)).is_ok() && !rig.is_dead();
+        let is_done = keys::add_key(&fs.open, &Wrapper::of(&secret)).is_ok() && !rig.is_dead();
         self.0.push((secret, if is_done { Fate::Opens } else { Fate::InDoubt }));
         is_done
     }
 
     /// Removes the oldest that the pool has, and tells whether that was confirmed.
     fn remove(&mut self, rig: &Rig, fs: &Mounted) -> bool {
-        let keyring = fs.open.keyring().unwrap();
+        let keyring = keys::keyring(&fs.open).unwrap();
         for (secret, fate) in &mut self.0 {
             if let Some((slot, _)) =
                 Keyring::open_all(&[&keyring], secret, fs.store.pool.id.0).flatten().next()
             {
-                let is_done = fs.open.remove_key(slot.id).is_ok() && !rig.is_dead();
+                let is_done = keys::remove_key(&fs.open, slot.id).is_ok() && !rig.is_dead();
                 *fate = if is_done { Fate::Refused } else { Fate::InDoubt };
                 return is_done;
             }
@@ -74,7 +74,7 @@ fn fail_some_writes(rig: &Rig, rng: &mut Rng) {
 
 impl Life<'_> {
     pub(super) fn change_keys(&mut self) {
-        if self.fs.open.keyring().is_err() || !self.fs.store.is_writable() {
+        if keys::keyring(&self.fs.open).is_err() || !self.fs.store.is_writable() {
             return;
         }
         self.doing = "crash in a change of keys";
