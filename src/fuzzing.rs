@@ -19,7 +19,7 @@ use crate::meta::{Ino, checkpoint};
 use crate::pool::{Discovery, Env, Limits};
 use crate::quorum::{self, Mode, NewKeys, NewRules, OpenPool, Options};
 use crate::segment::{self, Compression};
-use crate::snapshots::{Holds, Manager, Parcel, Rewind, reseal};
+use crate::snapshots::{Holds, Manager, Parcel, Replica, Rewind, reseal, send};
 use crate::store::{Scope, Until};
 
 /// What an input stands in for.
@@ -108,7 +108,7 @@ fn new_pool(machine: &Machine, rules: &NewRules) -> Arc<OpenPool> {
 fn stream(open: &Arc<OpenPool>, name: &str, since: Option<&str>) -> Vec<u8> {
     let parcel = Parcel { name: name.to_owned(), since: since.map(str::to_owned), start: Default::default() };
     let mut stream = Vec::new();
-    _ = manager(open).send(&parcel, &mut |bytes, _| std::io::Write::write_all(&mut stream, bytes));
+    _ = send(&manager(open), &parcel, &mut |bytes, _| std::io::Write::write_all(&mut stream, bytes));
     stream
 }
 
@@ -122,8 +122,10 @@ fn receive(mut bytes: &[u8]) -> bool {
         }
     });
     let open = new_pool(&Machine::new(2), &NewRules::default());
-    let is_accepted =
-        manager(&open).receive(&[&FIXTURE.full_stream[..], &forged].concat()[..], Rewind::Allowed).is_ok();
+    let is_accepted = Replica::hold(&manager(&open))
+        .unwrap()
+        .receive(&[&FIXTURE.full_stream[..], &forged].concat()[..], Rewind::Allowed)
+        .is_ok();
     use_everything(&open);
     is_accepted
 }

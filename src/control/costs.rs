@@ -14,7 +14,7 @@ use crate::jobs::{Exposure, JobError, JobKind, Setting};
 use crate::meta::snapshots::Schedule;
 use crate::pool::{self, DiskId, Member, Role};
 use crate::quorum::keys;
-use crate::snapshots::Holds;
+use crate::snapshots::{Holds, Replication};
 use crate::store::Store;
 
 /// Past this many, snapshots are counted and not named.
@@ -220,7 +220,7 @@ impl Costs<'_> {
         let snapshots = self.store().tree().snapshots.clone();
         Ok(match request {
             SnapshotRequest::PlanTransfer { place, secrecy: Some(secrecy) } => {
-                self.0.snapshots.cost_of_replicating(place, secrecy)?
+                Replication { manager: &self.0.snapshots, place }.cost(secrecy)?
             }
             SnapshotRequest::Delete(name, Holds::Broken) => {
                 let holders = snapshots.named(name).into_iter().flat_map(|held| snapshots.holders(held.id));

@@ -9,7 +9,8 @@ use crate::jobs::JobError;
 use crate::meta::snapshots::SnapshotId;
 use crate::pool::PoolId;
 use crate::snapshots::{
-    Holds, Listing, Manager, Parcel, PathChange, Rewind, Secrecy, Sink, SnapshotInfo, Transfer,
+    Holds, Listing, Manager, Parcel, PathChange, Replica, Replication, Rewind, Secrecy, Sink, SnapshotInfo,
+    Transfer, send,
 };
 
 /// Room for the most snapshots with the longest names.
@@ -83,10 +84,14 @@ impl SnapshotRequest {
             }
             SnapshotRequest::Rollback(name) => manager.roll_back(name).map(one),
             SnapshotRequest::Send(parcels) => {
-                parcels.iter().try_for_each(|parcel| manager.send(parcel, channel.output)).map(done)
+                parcels.iter().try_for_each(|parcel| send(manager, parcel, channel.output)).map(done)
             }
             SnapshotRequest::Receive(rewind) => Ok(SnapshotReply::New(
-                manager.receive(channel.input, *rewind)?.iter().map(SnapshotInfo::of).collect(),
+                Replica::hold(manager)?
+                    .receive(channel.input, *rewind)?
+                    .iter()
+                    .map(SnapshotInfo::of)
+                    .collect(),
             )),
             SnapshotRequest::PlanTransfer { place, secrecy } => {
                 let replica = serde_json::from_reader(channel.input.take(MAX_LISTING)).map_err(|error| {
@@ -94,13 +99,14 @@ impl SnapshotRequest {
                         "{place} gave an unexpected answer ({error}); is its regenctl another version?"
                     ))
                 })?;
-                secrecy.iter().try_for_each(|secrecy| manager.note_secrecy(place, secrecy))?;
-                manager.plan_transfer(&replica, place).map(SnapshotReply::Transfer)
+                let replication = Replication { manager, place };
+                secrecy.iter().try_for_each(|secrecy| replication.note_secrecy(secrecy))?;
+                replication.plan_transfer(&replica).map(SnapshotReply::Transfer)
             }
             SnapshotRequest::ConfirmTransfer { replica, place, goal } => {
-                manager.confirm_transfer(*replica, place, *goal).map(done)
+                Replication { manager, place }.confirm_transfer(*replica, *goal).map(done)
             }
-            SnapshotRequest::Promote => manager.promote().map(done),
+            SnapshotRequest::Promote => Replica::hold(manager)?.promote().map(done),
         }
     }
 }

@@ -248,7 +248,7 @@ fn streams() {
             let Replica { fs, .. } = replica.get_or_insert_with(|| {
                 let replica = Replica::new(rng);
                 (seed % 2 == 1)
-                    .then(|| replica.fs.snapshots.receive(&streams[0][..], Rewind::Refused).unwrap());
+                    .then(|| replica.fs.as_replica().receive(&streams[0][..], Rewind::Refused).unwrap());
                 replica
             });
             let mutant = reseal(&streams[seed as usize % 2], |frames| {
@@ -261,7 +261,7 @@ fn streams() {
             });
             let before = Picture::of(fs);
             _ = fs.open.begin_writing();
-            let is_accepted = bounded(|| fs.snapshots.receive(&mutant[..], Rewind::Allowed).is_ok());
+            let is_accepted = bounded(|| fs.as_replica().receive(&mutant[..], Rewind::Allowed).is_ok());
             use_everything(&fs.open);
             if is_accepted || fs.snapshot_names().len() > seed as usize % 2 {
                 accepted += 1;

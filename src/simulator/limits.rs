@@ -157,7 +157,7 @@ fn the_largest_inode_outlasts_a_snapshot_a_checkpoint_and_a_stream() {
     fs.store.log.close().unwrap();
     let stream = rig.open(Mode::ReadOnly).unwrap().stream("full", None);
     let replica = roomy(1).open(Mode::ReadWrite).unwrap();
-    replica.snapshots.receive(&stream[..], Rewind::Refused).unwrap();
+    replica.as_replica().receive(&stream[..], Rewind::Refused).unwrap();
     assert_eq!(replica.xattr_names(file, || true).unwrap().len(), 64 << 10);
 }
 

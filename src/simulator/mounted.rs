@@ -7,7 +7,7 @@ use crate::fs::{Atime, FOLDER, Fs, FsError, Result};
 use crate::jobs::{Census, Compact, JobError};
 use crate::meta::Ino;
 use crate::quorum::OpenPool;
-use crate::snapshots::{Manager, Parcel};
+use crate::snapshots::{Manager, Parcel, Replica, Replication, send};
 use crate::store::{Store, StoreError, Victims};
 
 pub struct Mounted {
@@ -39,6 +39,14 @@ impl Mounted {
         self.snapshots.list(false).snapshots.into_iter().map(|snapshot| snapshot.name).collect()
     }
 
+    pub fn as_replica(&self) -> Replica<'_> {
+        Replica::hold(&self.snapshots).unwrap()
+    }
+
+    pub fn as_source(&self) -> Replication<'_> {
+        Replication { manager: &self.snapshots, place: "there" }
+    }
+
     pub fn snapshot_root(&self, name: &str) -> Ino {
         self.lookup(FOLDER, name.as_bytes()).unwrap_or_else(|error| panic!("{name}: {error}")).ino
     }
@@ -46,7 +54,7 @@ impl Mounted {
     pub fn streams(&self, parcels: &[Parcel]) -> std::result::Result<Vec<u8>, JobError> {
         let mut streams = Vec::new();
         for parcel in parcels {
-            self.snapshots.send(parcel, &mut |bytes, _| std::io::Write::write_all(&mut streams, bytes))?;
+            send(&self.snapshots, parcel, &mut |bytes, _| std::io::Write::write_all(&mut streams, bytes))?;
         }
         Ok(streams)
     }

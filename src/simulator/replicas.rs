@@ -60,7 +60,7 @@ impl Replica {
         mishap: usize,
     ) -> (bool, bool) {
         _ = (source.open.begin_writing(), self.fs.open.begin_writing());
-        let plan = source.snapshots.plan_transfer(&self.fs.snapshots.list(false), "there").unwrap();
+        let plan = source.as_source().plan_transfer(&self.fs.snapshots.list(false)).unwrap();
         pictures.entry(plan.goal.1.clone()).or_insert_with(|| Picture::of(source));
         let mut streams = source.streams(&plan.parcels).unwrap();
         trace(format_args!("mishap {mishap} in {} bytes for {:?}", streams.len(), plan.parcels));
@@ -76,7 +76,7 @@ impl Replica {
             3 | 4 => self.rig.machine.0.lock().fuse = Some(rng.u32(1..[30, 300][mishap - 3])),
             _ => {}
         }
-        let received = self.fs.snapshots.receive(&streams[..], Rewind::Allowed);
+        let received = self.fs.as_replica().receive(&streams[..], Rewind::Allowed);
         let is_done =
             received.as_ref().is_ok_and(|all| all.len() == plan.parcels.len()) && !self.rig.is_dead();
         assert!(if mishap <= 2 { !is_done } else { is_done || self.rig.is_dead() }, "{received:?}");
@@ -84,7 +84,7 @@ impl Replica {
             self.restart(rng);
         }
         if is_done {
-            source.snapshots.confirm_transfer(plan.replica, "there", plan.goal.0).unwrap();
+            source.as_source().confirm_transfer(plan.replica, plan.goal.0).unwrap();
             Picture::of(&self.fs).assert_is(&Picture::of(source), "the replica, beside its source");
         }
         self.check(pictures);
@@ -97,7 +97,7 @@ impl Replica {
 
     fn promoted(self, source: &mut History) -> History {
         let shown = Picture::of(&self.fs);
-        self.fs.snapshots.promote().unwrap();
+        self.fs.as_replica().promote().unwrap();
         Picture::of(&self.fs).assert_is(&shown, "the promoted pool");
         assert!(self.fs.store.tree().orphans.is_empty());
         History::of(self.rig, self.fs, source.rng.fork(), source.pictures.clone())
@@ -185,12 +185,15 @@ fn a_stream_that_lacks_any_one_record_is_found_out_although_its_checksums_are_ri
         // Bytes that only replace others leave no trace in the tree, so the checksums alone guard those.
         for index in (1..kinds.len()).filter(|&index| matches!(kinds[index], 0 | 4)) {
             let lacking = reseal(&stream, |frames| _ = frames.remove(index));
-            assert!(replica.fs.snapshots.receive(&lacking[..], Rewind::Refused).is_err(), "record {index}");
+            assert!(
+                replica.fs.as_replica().receive(&lacking[..], Rewind::Refused).is_err(),
+                "record {index}"
+            );
             assert_eq!(replica.fs.snapshot_names(), std::slice::from_ref(&old));
             _ = replica.fs.open.begin_writing();
             refused += 1;
         }
-        replica.fs.snapshots.receive(&stream[..], Rewind::Refused).unwrap();
+        replica.fs.as_replica().receive(&stream[..], Rewind::Refused).unwrap();
         replica.check(&source.pictures);
     });
     assert!(refused > 20);

@@ -4,11 +4,9 @@ use std::collections::{BTreeMap, BTreeSet};
 
 use serde::{Deserialize, Serialize};
 
-use super::{Manager, Result, find};
 use crate::base::text;
-use crate::meta::snapshots::{Delta, Moment, Places, View};
+use crate::meta::snapshots::{Delta, Places, View};
 use crate::meta::{Attrs, Ino, Time};
-use crate::store::{Scope, StoreError, Until};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 #[serde(rename_all = "lowercase")]
@@ -43,7 +41,7 @@ fn is_modified(delta: &Delta, [old, new]: [View; 2], ino: Ino) -> bool {
     delta.is_in_both(ino) && (own(old) != own(new) || !delta.ranges(ino).is_empty())
 }
 
-fn changes(old: View, new: View) -> Vec<PathChange> {
+pub(super) fn changes(old: View, new: View) -> Vec<PathChange> {
     let delta = Delta::between(Some(old), new);
     let modified: BTreeSet<Ino> =
         delta.inos().iter().copied().filter(|&ino| is_modified(&delta, [old, new], ino)).collect();
@@ -85,18 +83,4 @@ fn changes(old: View, new: View) -> Vec<PathChange> {
     }));
     changes.sort_unstable();
     changes
-}
-
-impl Manager {
-    /// From `old` to `new`, or to what the mount shows.
-    pub fn diff(&self, old: &str, new: Option<&str>) -> Result<Vec<PathChange>> {
-        find(&self.store().tree(), old)?;
-        if new.is_none() && self.store().is_writable() {
-            self.fs.collect_mapped_pages();
-            self.store().log.commit(Scope::Everything, Until::Durable)?;
-        }
-        let new = new.map_or(Ok(Moment::Shown), |name| self.moment_of(name))?;
-        let tree = self.tree();
-        Ok(changes(tree.as_of(find(&tree, old)?), tree.view(new).ok_or(StoreError::NoSuchFile)?))
-    }
 }

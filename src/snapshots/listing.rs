@@ -3,10 +3,11 @@
 
 use serde::{Deserialize, Serialize};
 
-use super::Manager;
+use super::diff::{PathChange, changes};
+use super::{Manager, Result, find};
 use crate::meta::Tree;
-use crate::meta::snapshots::{Cursor, Snapshot, SnapshotId, SnapshotOp, merge};
-use crate::store::live_bytes;
+use crate::meta::snapshots::{Cursor, Moment, Snapshot, SnapshotId, SnapshotOp, merge};
+use crate::store::{Scope, StoreError, Until, live_bytes};
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct SnapshotInfo {
@@ -133,5 +134,17 @@ impl Manager {
                 .map(|member| self.open.whereabouts(member).to_string())
                 .collect(),
         }
+    }
+
+    /// From `old` to `new`, or to what the mount shows.
+    pub fn diff(&self, old: &str, new: Option<&str>) -> Result<Vec<PathChange>> {
+        find(&self.store().tree(), old)?;
+        if new.is_none() && self.store().is_writable() {
+            self.fs.collect_mapped_pages();
+            self.store().log.commit(Scope::Everything, Until::Durable)?;
+        }
+        let new = new.map_or(Ok(Moment::Shown), |name| self.moment_of(name))?;
+        let tree = self.tree();
+        Ok(changes(tree.as_of(find(&tree, old)?), tree.view(new).ok_or(StoreError::NoSuchFile)?))
     }
 }

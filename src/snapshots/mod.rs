@@ -15,9 +15,9 @@ mod stream;
 mod timer;
 
 use std::sync::Arc;
-use std::sync::atomic::AtomicBool;
+use std::sync::atomic::{AtomicBool, Ordering};
 
-use crate::base::sync::Mutex;
+use crate::base::sync::{Mutex, MutexGuard};
 use crate::base::text;
 use crate::fs::Fs;
 use crate::jobs::{JobError, refuse};
@@ -30,9 +30,10 @@ pub use admin::Holds;
 pub use diff::{ChangeKind, PathChange};
 pub use listing::{Listing, SnapshotInfo};
 pub use receive::Rewind;
-pub use replicate::Transfer;
+pub use replica::Replica;
+pub use replicate::{Replication, Transfer};
 pub use secrecy::Secrecy;
-pub use send::{Parcel, Progress, Sink};
+pub use send::{Parcel, Progress, Sink, send};
 #[cfg(any(test, feature = "fuzz"))]
 pub use stream::reseal;
 pub use timer::{Reading, Timer};
@@ -65,6 +66,17 @@ impl Manager {
     /// For a long look.
     fn tree(&self) -> Tree {
         self.store().tree().clone()
+    }
+
+    fn turn(&self) -> Result<MutexGuard<'_, ()>> {
+        if self.is_receiving() {
+            return refuse("a stream is being received; try again when that has ended".to_owned());
+        }
+        Ok(self.turn.lock())
+    }
+
+    fn is_receiving(&self) -> bool {
+        self.receiving.load(Ordering::Acquire)
     }
 }
 

@@ -6,7 +6,7 @@ use std::time::{Duration, Instant};
 
 use serde::{Deserialize, Serialize};
 
-use super::replica::Turn;
+use super::replica::Replica;
 use super::stream::{Header, MAX_COPY, Reader, Record, StreamError, byte_at, is_behind, place_of};
 use super::{Manager, Result, quoted};
 use crate::fs::{EXTENT_COST, NAME_COST};
@@ -71,7 +71,7 @@ type Outcome<T> = std::result::Result<T, Failure>;
 
 struct Receiver<'a> {
     manager: &'a Manager,
-    turn: &'a Turn<'a>,
+    replica: &'a Replica<'a>,
     /// All before this has been applied.
     next: Cursor,
     /// Where the last record ended, and where the present one lies in the input.
@@ -111,7 +111,7 @@ impl Receiver<'_> {
             self.manager.store().log.commit(Scope::Everything, Until::Durable)?;
         }
         self.saved = (Instant::now(), 0);
-        self.manager.note_progress(self.turn, self.next)
+        self.replica.note_progress(self.next)
     }
 
     fn save_if_due(&mut self) -> Result<()> {
@@ -224,16 +224,11 @@ impl Drop for Busy<'_> {
     }
 }
 
-impl Manager {
-    pub(super) fn is_receiving(&self) -> bool {
-        self.receiving.load(Ordering::Acquire)
-    }
-
+impl Replica<'_> {
     /// Receives the streams in `input`, one after another. Each is durable and shown before the next begins.
     pub fn receive(&self, input: impl Read, rewind: Rewind) -> Result<Vec<Snapshot>> {
-        let turn = self.turn()?;
-        self.receiving.store(true, Ordering::Release);
-        let _busy = Busy(self);
+        self.manager.receiving.store(true, Ordering::Release);
+        let _busy = Busy(self.manager);
         let mut reader = Reader::new(input);
         let mut received: Vec<Snapshot> = Vec::new();
         let error = loop {
@@ -242,7 +237,7 @@ impl Manager {
                     break "the input is empty; pipe `regenctl send` into it".to_owned();
                 }
                 Ok(None) => return Ok(received),
-                Ok(Some(header)) => match self.receive_one(&turn, &header, &mut reader, rewind) {
+                Ok(Some(header)) => match self.receive_one(&header, &mut reader, rewind) {
                     Ok(snapshot) => received.push(snapshot),
                     Err(error) => break error.to_string(),
                 },
@@ -255,22 +250,21 @@ impl Manager {
 
     fn receive_one(
         &self,
-        turn: &Turn,
         header: &Header,
         reader: &mut Reader<impl Read>,
         rewind: Rewind,
     ) -> Result<Snapshot> {
-        let done = self.begin_stream(turn, header, rewind)?;
+        let done = self.begin_stream(header, rewind)?;
         let mut receiver = Receiver {
-            manager: self,
-            turn,
+            manager: self.manager,
+            replica: self,
             next: done,
             passed: Cursor::default(),
             offset: 0,
             saved: (Instant::now(), 0),
         };
         let (why, keeps) = match receiver.run(reader) {
-            Ok(()) => return self.finish_stream(turn, header),
+            Ok(()) => return self.finish_stream(header),
             Err(Failure::Interrupted(why)) => (why, receiver.next != Cursor::default()),
             // An earlier attempt's work is not thrown away for this one's fault.
             Err(Failure::Altered(why)) => (why, done != Cursor::default()),
@@ -278,11 +272,13 @@ impl Manager {
         };
         let name = quoted(&header.name);
         if !keeps {
-            self.abandon_stream(turn).or_else(|error| refuse(format!("{why}, and then: {error}")))?;
+            self.abandon_stream().or_else(|error| refuse(format!("{why}, and then: {error}")))?;
             return refuse(format!("{why}. Nothing of {name} was kept; send it again"));
         }
         // If this fails, the next attempt goes on from an earlier place.
-        _ = receiver.save().and_then(|()| Ok(self.store().log.commit(Scope::Metadata, Until::Durable)?));
+        _ = receiver
+            .save()
+            .and_then(|()| Ok(self.manager.store().log.commit(Scope::Metadata, Until::Durable)?));
         refuse(format!(
             "{why}. The replica shows what it did before; send {name} again, and the transfer goes on from there"
         ))

@@ -20,7 +20,10 @@ use crate::meta::{Op, Tree};
 use crate::store::{Cost, Files, Patience, Scope, StoreError, Until};
 
 /// The turn to change a replica.
-pub(super) type Turn<'a> = MutexGuard<'a, ()>;
+pub struct Replica<'a> {
+    pub(super) manager: &'a Manager,
+    _turn: MutexGuard<'a, ()>,
+}
 
 /// The snapshot that a stream goes on from, or `None` if the pool is still to become a replica.
 fn base_for(tree: &Tree, header: &Header, rewind: Rewind) -> Result<Option<SnapshotId>> {
@@ -71,27 +74,18 @@ fn blank(tree: &Tree) -> Option<Snapshot> {
     tree.snapshots.newest().filter(|newest| newest.origin == Origin::Blank).map(|blank| (**blank).clone())
 }
 
-impl Manager {
-    pub(super) fn turn(&self) -> Result<Turn<'_>> {
-        if self.is_receiving() {
-            return refuse("a stream is being received; try again when that has ended".to_owned());
-        }
-        Ok(self.turn.lock())
+impl<'a> Replica<'a> {
+    pub fn hold(manager: &'a Manager) -> Result<Replica<'a>> {
+        Ok(Replica { manager, _turn: manager.turn()? })
     }
-
-    pub(super) fn edit<T>(
-        &self,
-        _: &Turn,
-        cost: Cost,
-        change: impl FnOnce(&mut Files) -> Result<T>,
-    ) -> Result<T> {
-        self.store().admission.change(cost, Patience::Unlimited, change)
+    pub(super) fn edit<T>(&self, cost: Cost, change: impl FnOnce(&mut Files) -> Result<T>) -> Result<T> {
+        self.manager.store().admission.change(cost, Patience::Unlimited, change)
     }
 
     /// Checks that a stream fits, and readies the tree for it. Gives how much of it is there already.
-    pub(super) fn begin_stream(&self, turn: &Turn, header: &Header, rewind: Rewind) -> Result<Cursor> {
+    pub(super) fn begin_stream(&self, header: &Header, rewind: Rewind) -> Result<Cursor> {
         let done = {
-            let tree = self.store().tree();
+            let tree = self.manager.store().tree();
             progress_of(&tree, header, base_for(&tree, header, rewind)?)
         };
         if header.start > done.unwrap_or_default() || header.next_ino > MAX_INO {
@@ -103,10 +97,10 @@ impl Manager {
         if let Some(done) = done {
             return Ok(done);
         }
-        self.admit(Cost::SLIGHT)?;
-        let base = self.edit(turn, Cost::SLIGHT, |files| {
+        self.manager.admit(Cost::SLIGHT)?;
+        let base = self.edit(Cost::SLIGHT, |files| {
             let base = base_for(files.tree(), header, rewind)?.unwrap_or_else(|| {
-                let blank = self.new_snapshot(files.tree(), String::new(), Origin::Blank);
+                let blank = self.manager.new_snapshot(files.tree(), String::new(), Origin::Blank);
                 record_take(files, blank.clone());
                 blank.id
             });
@@ -114,14 +108,14 @@ impl Manager {
             update_terms(files, |terms| terms.role = Role::Replica(Some(partial)));
             Ok(base)
         })?;
-        self.reset_to(turn, Moment::At(base))?;
-        self.note_progress(turn, Cursor::default())?;
+        self.reset_to(Moment::At(base))?;
+        self.note_progress(Cursor::default())?;
         Ok(Cursor::default())
     }
 
     /// All before `next` must be in the tree, and not only in the buffers.
-    pub(super) fn note_progress(&self, turn: &Turn, next: Cursor) -> Result<()> {
-        self.edit(turn, Cost::Nothing, |files| {
+    pub(super) fn note_progress(&self, next: Cursor) -> Result<()> {
+        self.edit(Cost::Nothing, |files| {
             update_terms(files, |terms| {
                 if let Role::Replica(Some(partial)) = &mut terms.role {
                     partial.next = Some(next);
@@ -131,14 +125,14 @@ impl Manager {
         })
     }
 
-    fn reset_to(&self, turn: &Turn, target: Moment) -> Result<()> {
-        if self.store().files().has_unwritten() {
-            self.store().log.commit(Scope::Everything, Until::Durable)?;
+    fn reset_to(&self, target: Moment) -> Result<()> {
+        if self.manager.store().files().has_unwritten() {
+            self.manager.store().log.commit(Scope::Everything, Until::Durable)?;
         }
-        let tree = self.tree();
+        let tree = self.manager.tree();
         for step in Delta::between(Some(tree.now()), tree.view(target).ok_or(StoreError::NoSuchFile)?).steps()
         {
-            self.edit(turn, Cost::Nothing, |files| {
+            self.edit(Cost::Nothing, |files| {
                 let Some(ops) = change::ops_towards(&files.tree(), target, &step) else {
                     return refuse(
                         "the replica's last snapshot is malformed; receive into a new pool".to_owned(),
@@ -152,12 +146,12 @@ impl Manager {
     }
 
     /// Makes a snapshot of the tree, which has all of a stream, and shows it.
-    pub(super) fn finish_stream(&self, turn: &Turn, header: &Header) -> Result<Snapshot> {
-        let (before, snapshot) = self.edit(turn, Cost::Nothing, |files| {
+    pub(super) fn finish_stream(&self, header: &Header) -> Result<Snapshot> {
+        let (before, snapshot) = self.edit(Cost::Nothing, |files| {
             files.record(Op::NextIno(header.next_ino));
             let before = files.tree().snapshots.newest().cloned().ok_or(StoreError::NoSuchFile)?;
             let origin = if header.is_automatic { Origin::Received } else { Origin::Manual };
-            let own = self.new_snapshot(files.tree(), header.name.clone(), origin);
+            let own = self.manager.new_snapshot(files.tree(), header.name.clone(), origin);
             let snapshot = Snapshot { uid: header.uid, created: header.created, ..own };
             record_take(files, snapshot.clone());
             update_terms(files, |terms| terms.role = Role::Replica(None));
@@ -168,41 +162,40 @@ impl Manager {
             Ok(((with_both, before), snapshot))
         })?;
         let (tree, before) = before;
-        self.fs.announce_changes(&Delta::between(Some(tree.as_of(&before)), tree.as_of(&snapshot)));
-        self.fs.announce_snapshots(None);
+        self.manager.fs.announce_changes(&Delta::between(Some(tree.as_of(&before)), tree.as_of(&snapshot)));
+        self.manager.fs.announce_snapshots(None);
         drop(tree);
-        self.give_space_back().map(|()| snapshot)
+        self.manager.give_space_back().map(|()| snapshot)
     }
 
     /// Drops what has been received of the next snapshot. With that, a pool that has none is no replica any more.
-    pub(super) fn abandon_stream(&self, turn: &Turn) -> Result<()> {
-        self.leave_replica_if(turn, |tree| blank(tree).is_some())
+    pub(super) fn abandon_stream(&self) -> Result<()> {
+        self.leave_replica_if(|tree| blank(tree).is_some())
     }
 
-    fn leave_replica_if(&self, turn: &Turn, leaves: impl FnOnce(&Tree) -> bool) -> Result<()> {
-        self.edit(turn, Cost::Nothing, |files| {
+    fn leave_replica_if(&self, leaves: impl FnOnce(&Tree) -> bool) -> Result<()> {
+        self.edit(Cost::Nothing, |files| {
             update_terms(files, |terms| terms.role = Role::Replica(None));
             Ok(())
         })?;
-        self.reset_to(turn, Moment::Shown)?;
-        self.edit(turn, Cost::Nothing, |files| {
+        self.reset_to(Moment::Shown)?;
+        self.edit(Cost::Nothing, |files| {
             if leaves(files.tree()) {
                 blank(files.tree()).inspect(|blank| record_delete(files, blank));
                 update_terms(files, |terms| terms.role = Role::Primary);
             }
             Ok(())
         })?;
-        self.give_space_back()
+        self.manager.give_space_back()
     }
 
     /// Makes a replica an ordinary pool, with the files that it shows.
     pub fn promote(&self) -> Result<()> {
-        let turn = self.turn()?;
-        if !self.store().tree().snapshots.is_replica() {
+        if !self.manager.store().tree().snapshots.is_replica() {
             return refuse("the pool is no replica, and can be written as it is".to_owned());
         }
-        let promoted = self.leave_replica_if(&turn, |_| true);
-        self.fs.announce_promotion();
+        let promoted = self.leave_replica_if(|_| true);
+        self.manager.fs.announce_promotion();
         promoted
     }
 }

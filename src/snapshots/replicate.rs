@@ -42,28 +42,35 @@ fn common_base<'a>(tree: &'a Tree, replica: &Listing) -> Result<Option<&'a Arc<S
     Ok(base)
 }
 
-impl Manager {
+/// The source's side of sending to one place.
+pub struct Replication<'a> {
+    pub manager: &'a Manager,
+    pub place: &'a str,
+}
+
+impl Replication<'_> {
     /// Takes a snapshot if anything has changed, and holds what the transfer cannot do without.
-    pub fn plan_transfer(&self, replica: &Listing, place: &str) -> Result<Transfer> {
+    pub fn plan_transfer(&self, replica: &Listing) -> Result<Transfer> {
         let id = self.check_replica(replica)?;
         let names: BTreeSet<&str> = replica.snapshots.iter().map(|theirs| &*theirs.name).collect();
         let is_goal = |snapshot: &Snapshot| {
             !names.contains(&*snapshot.name)
                 || replica.snapshots.last().is_some_and(|last| last.id == snapshot.uid.to_string())
         };
-        let tree = self.tree();
+        let tree = self.manager.tree();
         common_base(&tree, replica)?;
         let newest =
             tree.snapshots.iter().next_back().filter(|newest| is_goal(newest)).map(|newest| newest.id);
         let is_replica = tree.snapshots.is_replica();
         drop(tree);
         if !is_replica {
-            self.fs.collect_mapped_pages();
-            if newest.is_none_or(|newest| self.has_changed_since(newest)) {
-                self.take(&Naming::ByTime(&Vec::from_iter(names.iter().copied())), Origin::Replicate)?;
+            self.manager.fs.collect_mapped_pages();
+            if newest.is_none_or(|newest| self.manager.has_changed_since(newest)) {
+                self.manager
+                    .take(&Naming::ByTime(&Vec::from_iter(names.iter().copied())), Origin::Replicate)?;
             }
         }
-        let tree = self.tree();
+        let tree = self.manager.tree();
         let base = common_base(&tree, replica)?;
         let later = tree.snapshots.iter_from(base.map_or(SnapshotId(0), |base| SnapshotId(base.id.0 + 1)));
         let (skipped, mut pending): (Vec<_>, Vec<_>) =
@@ -103,9 +110,9 @@ impl Manager {
         let held = pending.len().min(HELD_AT_ONCE);
         let needed =
             base.into_iter().chain(pending[..held].iter().copied()).chain([goal]).map(|snapshot| snapshot.id);
-        self.hold(id, place, needed.collect())?;
+        self.hold(id, needed.collect())?;
         self.drop_spent(goal.id, &pending)?;
-        self.store().log.commit(Scope::Metadata, Until::Durable)?;
+        self.manager.store().log.commit(Scope::Metadata, Until::Durable)?;
         let skipped = skipped.into_iter().map(|snapshot| snapshot.name.clone()).collect();
         Ok(Transfer { parcels, held, skipped, goal: (goal.id, goal.name.clone()), replica: id })
     }
@@ -116,9 +123,9 @@ impl Manager {
                 "the other pool's answer makes no sense; is its regenctl another program?".to_owned(),
             );
         };
-        let holds = self.store().tree().snapshots.terms.holds.clone();
+        let holds = self.manager.store().tree().snapshots.terms.holds.clone();
         let why = match () {
-            () if id == self.store().pool.id => {
+            () if id == self.manager.store().pool.id => {
                 "that is the pool itself, or a copy of its disks; replicate into a new pool, made with `regenctl create`"
             }
             () if !replica.replica && !replica.empty => {
@@ -136,27 +143,27 @@ impl Manager {
     }
 
     /// Holds only the goal of a transfer that has ended well.
-    pub fn confirm_transfer(&self, replica: PoolId, place: &str, goal: SnapshotId) -> Result<()> {
-        self.hold(replica, place, [goal].into())?;
+    pub fn confirm_transfer(&self, replica: PoolId, goal: SnapshotId) -> Result<()> {
+        self.hold(replica, [goal].into())?;
         self.drop_spent(goal, &[])?;
-        Ok(self.store().log.commit(Scope::Metadata, Until::Durable)?)
+        Ok(self.manager.store().log.commit(Scope::Metadata, Until::Durable)?)
     }
 
     /// Deletes the snapshots that `replicate` took before `first`, unless they are `pending` or held.
     fn drop_spent(&self, first: SnapshotId, pending: &[&Arc<Snapshot>]) -> Result<()> {
-        let snapshots = self.store().tree().snapshots.clone();
+        let snapshots = self.manager.store().tree().snapshots.clone();
         let spent =
             snapshots.iter().filter(|snapshot| snapshot.origin == Origin::Replicate && snapshot.id < first);
-        self.expire(
+        self.manager.expire(
             spent.filter(|snapshot| !pending.contains(snapshot)).cloned().collect(),
             "since no replica goes on from it",
         )
     }
 
     /// Makes these the snapshots that a replica needs, as of the next commit.
-    fn hold(&self, replica: PoolId, place: &str, needed: BTreeSet<SnapshotId>) -> Result<()> {
-        let place = place[..place.floor_char_boundary(MAX_PLACE)].to_owned();
-        self.store().admission.change(Cost::Nothing, Patience::Unlimited, |files| {
+    fn hold(&self, replica: PoolId, needed: BTreeSet<SnapshotId>) -> Result<()> {
+        let place = self.place[..self.place.floor_char_boundary(MAX_PLACE)].to_owned();
+        self.manager.store().admission.change(Cost::Nothing, Patience::Unlimited, |files| {
             let snapshots =
                 needed.into_iter().filter(|&id| files.tree().snapshots.get(id).is_some()).collect();
             let hold = Hold { replica, place, snapshots };

@@ -2,7 +2,7 @@
 
 use serde::{Deserialize, Serialize};
 
-use super::{Manager, Result, update_safeguards};
+use super::{Replication, Result, update_safeguards};
 use crate::base::text;
 use crate::jobs::refuse;
 use crate::meta::{PlaceId, Safeguards};
@@ -25,27 +25,27 @@ impl Secrecy {
     }
 }
 
-impl Manager {
+impl Replication<'_> {
     /// Refuses a plain pool in the place of an encrypted one. Otherwise it gives what the admin should know first, if anything.
-    pub fn cost_of_replicating(&self, place: &str, secrecy: &Secrecy) -> Result<Option<String>> {
+    pub fn cost(&self, secrecy: &Secrecy) -> Result<Option<String>> {
         if secrecy.is_encrypted {
             return Ok(None);
         }
-        let place = text::plain(place.as_bytes());
-        let known = self.store().tree().safeguards.clone();
+        let place = text::plain(self.place.as_bytes());
+        let known = self.manager.store().tree().safeguards.clone();
         if !secrecy.is_forced && secrecy.places().any(|id| known.encrypted_places.contains(&id)) {
             return refuse(format!(
                 "{place} was an encrypted replica, and the pool that is there now is not encrypted; its disks may have been swapped. Nothing was sent. Make it again with `regenctl create --encrypt`, or add --force to send the files in the clear"
             ));
         }
-        Ok(self.store().pool.key.is_some().then(|| {
+        Ok(self.manager.store().pool.key.is_some().then(|| {
             format!("this pool is encrypted and {place} is not, so its disks will hold all files in the clear; `regenctl create --encrypt` makes a replica that does not")
         }))
     }
 
     /// Checks a replica, and remembers whether it is encrypted, as of the next commit.
-    pub fn note_secrecy(&self, place: &str, secrecy: &Secrecy) -> Result<()> {
-        self.cost_of_replicating(place, secrecy)?;
+    pub fn note_secrecy(&self, secrecy: &Secrecy) -> Result<()> {
+        self.cost(secrecy)?;
         let update = |safeguards: &mut Safeguards| {
             for id in secrecy.places() {
                 if secrecy.is_encrypted {
@@ -55,7 +55,7 @@ impl Manager {
                 }
             }
         };
-        let before = self.store().tree().safeguards.clone();
+        let before = self.manager.store().tree().safeguards.clone();
         let mut after = (*before).clone();
         update(&mut after);
         if after == *before {
@@ -67,8 +67,8 @@ impl Manager {
                 before.encrypted_places.len()
             ));
         }
-        self.open.require(Feature::Safeguards)?;
-        self.store().admission.change(Cost::Nothing, Patience::Unlimited, |files| {
+        self.manager.open.require(Feature::Safeguards)?;
+        self.manager.store().admission.change(Cost::Nothing, Patience::Unlimited, |files| {
             update_safeguards(files, update);
             Ok(())
         })

@@ -193,57 +193,55 @@ fn rest_of(ino: Ino, range: Range<u64>, start: Cursor) -> Range<u64> {
     }
 }
 
-impl Manager {
-    pub fn send(&self, parcel: &Parcel, sink: &mut Sink) -> Result<()> {
-        let tree = self.tree();
-        let snapshot = find(&tree, &parcel.name)?;
-        let base = parcel.since.as_ref().map(|since| find(&tree, since)).transpose()?;
-        if let Some(base) = base.filter(|base| base.id >= snapshot.id) {
-            return refuse(format!(
-                "{} is not older than {}; give --since the older one",
-                quoted(&base.name),
-                quoted(&snapshot.name)
-            ));
-        }
-        let view = tree.as_of(snapshot);
-        let delta = Delta::between(base.map(|base| tree.as_of(base)), view);
-        let start = parcel.start;
-        let ranges =
-            delta.inos().iter().flat_map(|&ino| delta.ranges(ino).into_iter().map(move |range| (ino, range)));
-        let extents = ranges.flat_map(|(ino, range)| view.extents(ino, rest_of(ino, range, start)));
-        let progress =
-            Progress { name: parcel.name.clone(), done: 0, total: extents.map(|entry| entry.1.size()).sum() };
-        let mut sender = Sender {
-            manager: self,
-            view,
-            snapshot,
-            owners: BTreeMap::new(),
-            writer: Writer::default(),
-            progress,
-            sink,
-        };
-        let header = Header {
-            uid: snapshot.uid,
-            name: snapshot.name.clone(),
-            created: snapshot.created,
-            is_automatic: snapshot.origin != Origin::Manual,
-            next_ino: snapshot.next_ino,
-            base: base.map(|base| (base.uid, base.name.clone())),
-            start,
-        };
-        sender.writer.put(&(VERSION, header), &[]);
-        sender.flush()?;
-        for step in delta.steps() {
-            match step {
-                Step::Change(change) if is_behind(place_of(&change), start) => {}
-                Step::Change(change) => sender.put(&Record::Change(change), &[])?,
-                Step::Range(ino, range) => sender.put_range(ino, rest_of(ino, range, start))?,
-            }
-        }
-        // The receiver goes on while the digest is worked out.
-        sender.flush()?;
-        let digest = view.digest(&mut self.digests.lock());
-        sender.put(&Record::End(digest), &[])?;
-        sender.flush()
+pub fn send(manager: &Manager, parcel: &Parcel, sink: &mut Sink) -> Result<()> {
+    let tree = manager.tree();
+    let snapshot = find(&tree, &parcel.name)?;
+    let base = parcel.since.as_ref().map(|since| find(&tree, since)).transpose()?;
+    if let Some(base) = base.filter(|base| base.id >= snapshot.id) {
+        return refuse(format!(
+            "{} is not older than {}; give --since the older one",
+            quoted(&base.name),
+            quoted(&snapshot.name)
+        ));
     }
+    let view = tree.as_of(snapshot);
+    let delta = Delta::between(base.map(|base| tree.as_of(base)), view);
+    let start = parcel.start;
+    let ranges =
+        delta.inos().iter().flat_map(|&ino| delta.ranges(ino).into_iter().map(move |range| (ino, range)));
+    let extents = ranges.flat_map(|(ino, range)| view.extents(ino, rest_of(ino, range, start)));
+    let progress =
+        Progress { name: parcel.name.clone(), done: 0, total: extents.map(|entry| entry.1.size()).sum() };
+    let mut sender = Sender {
+        manager: manager,
+        view,
+        snapshot,
+        owners: BTreeMap::new(),
+        writer: Writer::default(),
+        progress,
+        sink,
+    };
+    let header = Header {
+        uid: snapshot.uid,
+        name: snapshot.name.clone(),
+        created: snapshot.created,
+        is_automatic: snapshot.origin != Origin::Manual,
+        next_ino: snapshot.next_ino,
+        base: base.map(|base| (base.uid, base.name.clone())),
+        start,
+    };
+    sender.writer.put(&(VERSION, header), &[]);
+    sender.flush()?;
+    for step in delta.steps() {
+        match step {
+            Step::Change(change) if is_behind(place_of(&change), start) => {}
+            Step::Change(change) => sender.put(&Record::Change(change), &[])?,
+            Step::Range(ino, range) => sender.put_range(ino, rest_of(ino, range, start))?,
+        }
+    }
+    // The receiver goes on while the digest is worked out.
+    sender.flush()?;
+    let digest = view.digest(&mut manager.digests.lock());
+    sender.put(&Record::End(digest), &[])?;
+    sender.flush()
 }
