@@ -19,7 +19,7 @@ use crate::meta::{Ino, checkpoint};
 use crate::pool::{Discovery, Env, Limits};
 use crate::quorum::{self, Mode, NewKeys, NewRules, OpenPool, Options};
 use crate::segment::{self, Compression};
-use crate::snapshots::{Holds, Manager, Parcel, Replica, Rewind, reseal, send};
+use crate::snapshots::{Holds, Manager, Replica, Rewind, StreamSpec, reseal, send};
 use crate::store::{Scope, Until};
 
 /// What an input stands in for.
@@ -106,9 +106,10 @@ fn new_pool(machine: &Machine, rules: &NewRules) -> Arc<OpenPool> {
 }
 
 fn stream(open: &Arc<OpenPool>, name: &str, since: Option<&str>) -> Vec<u8> {
-    let parcel = Parcel { name: name.to_owned(), since: since.map(str::to_owned), start: Default::default() };
+    let spec =
+        StreamSpec { name: name.to_owned(), since: since.map(str::to_owned), start: Default::default() };
     let mut stream = Vec::new();
-    _ = send(&manager(open), &parcel, &mut |bytes, _| std::io::Write::write_all(&mut stream, bytes));
+    _ = send(&manager(open), &spec, &mut |bytes, _| std::io::Write::write_all(&mut stream, bytes));
     stream
 }
 

@@ -63,10 +63,11 @@ pub mod internal {
     pub use crate::gf::{Kernel, Program};
     pub use crate::jobs::{JobState, JobView, Setting, Writing};
     pub use crate::pool::{Domain, Env, Flow, MAX_MEMBERS, Traffic, check_layout};
+    pub use crate::quorum::notes::remember_links;
     pub use crate::quorum::{NewKeys, NewRules, check_blank, default_memory, format};
     pub use crate::segment::{Compression, Minimize, full_len};
     pub use crate::snapshots::{
-        ChangeKind, Holds, Listing, Parcel, PathChange, Progress, Rewind, Secrecy, SnapshotInfo, Transfer,
+        ChangeKind, Holds, Listing, PathChange, Progress, Rewind, Secrecy, SnapshotInfo, StreamSpec, Transfer,
     };
 
     /// For the benchmark's made-up pool.

@@ -14,7 +14,7 @@ use super::{KeyList, KeyRequest, SnapshotReply, SnapshotRequest, Status};
 use crate::code::Kind;
 use crate::disk::Location;
 use crate::disk::network::Network;
-use crate::fs::Habits;
+use crate::fs::FsOptions;
 use crate::jobs::{JobView, Setting, Tally, Writing};
 use crate::pool::{Domain, Traffic};
 use crate::segment::Minimize;
@@ -165,7 +165,8 @@ impl Request {
 pub struct Tuning {
     pub read_only: bool,
     pub force: Option<bool>,
-    pub habits: Habits,
+    #[serde(rename = "habits")]
+    pub fs_options: FsOptions,
     pub repair: Option<bool>,
     pub spare_after: Option<Duration>,
     pub on_event: Option<Location>,

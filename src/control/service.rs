@@ -17,7 +17,7 @@ use super::{
 };
 use crate::base::sync::{self, Answer, Promise};
 use crate::disk::Location;
-use crate::fs::{Atime, DEFAULT_FOLDER_NAME, Fs, Habits};
+use crate::fs::{Atime, DEFAULT_FOLDER_NAME, Fs, FsOptions};
 use crate::jobs::{self, Census, Ending, Exposure, JobError, JobView, Policy, Runner, Ticket, Watch};
 use crate::meta::Time;
 use crate::pool::{Drive, Member, Role};
@@ -293,8 +293,8 @@ impl Service {
         }
         self.open.set_mode(mode).map_err(|error| error.to_string())?;
         // The kernel cannot change its own note of `dirsync`, so a later remount would not repeat it.
-        let dirsync = tuning.habits.dirsync || served.fs.habits().dirsync;
-        served.fs.set_habits(Habits { dirsync, ..tuning.habits });
+        let dirsync = tuning.fs_options.dirsync || served.fs.fs_options().dirsync;
+        served.fs.set_fs_options(FsOptions { dirsync, ..tuning.fs_options });
         let mut automation = self.automation.lock();
         automation.force = force;
         automation.policy.repair = tuning.repair.unwrap_or(automation.policy.repair);

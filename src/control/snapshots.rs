@@ -9,8 +9,8 @@ use crate::jobs::JobError;
 use crate::meta::snapshots::SnapshotId;
 use crate::pool::PoolId;
 use crate::snapshots::{
-    Holds, Listing, Manager, Parcel, PathChange, Replica, Replication, Rewind, Secrecy, Sink, SnapshotInfo,
-    Transfer, send,
+    Holds, Listing, Manager, PathChange, Replica, Replication, Rewind, Secrecy, Sink, SnapshotInfo,
+    StreamSpec, Transfer, send,
 };
 
 /// Room for the most snapshots with the longest names.
@@ -29,7 +29,7 @@ pub enum SnapshotRequest {
     },
     Rollback(String),
     /// Answered by the bytes of the streams, in chunks.
-    Send(Vec<Parcel>),
+    Send(Vec<StreamSpec>),
     /// Followed by the bytes of the streams.
     Receive(Rewind),
     /// Followed by the replica's [`Listing`].
@@ -83,8 +83,8 @@ impl SnapshotRequest {
                 manager.diff(old, new.as_deref()).map(SnapshotReply::Changes)
             }
             SnapshotRequest::Rollback(name) => manager.roll_back(name).map(one),
-            SnapshotRequest::Send(parcels) => {
-                parcels.iter().try_for_each(|parcel| send(manager, parcel, channel.output)).map(done)
+            SnapshotRequest::Send(specs) => {
+                specs.iter().try_for_each(|spec| send(manager, spec, channel.output)).map(done)
             }
             SnapshotRequest::Receive(rewind) => Ok(SnapshotReply::New(
                 Replica::hold(manager)?

@@ -20,7 +20,8 @@ impl Advice<'_> {
         // A reader holds no lease.
         if status.state != PoolState::Healthy && status.disks.iter().any(|disk| disk.is_bucket()) {
             words = format!(
-                "if another machine has written to the pool since this mount, mount it again. If not: {words}"
+                "if another machine has written to the pool since this mount, mount it again. If \
+                 not: {words}"
             );
         }
         Some(words)
@@ -33,38 +34,91 @@ impl Advice<'_> {
             (run("rebuild"), format!("`regenctl scrub {pool} --check` lists the files that need them"));
         let replace = |disk: &str| format!("{} --onto NEW", run_on("rebuild", disk));
         let in_snapshots = format!(
-            "files that are deleted stay in snapshots, and `regenctl snapshot list {pool} --sizes` shows what deleting each of those would free"
+            "files that are deleted stay in snapshots, and `regenctl snapshot list {pool} \
+                 --sizes` shows what deleting each of those would free"
         );
         match *self {
-            Advice::OnlineOrRebuild(disk) => format!("{}, or, with a new disk in its place: {rebuild}", run_on("online", disk)),
-            Advice::MountAgain => "the disks hold newer changes than this mount: unmount the pool, and mount it again".into(),
-            Advice::LetGo => "another machine has taken the pool over, and the disks are intact: unmount the pool here, and mount it again when that one has let go".into(),
-            Advice::BringBucketBack(disk, why) => format!("bring the missing disks back, and the pool recovers by itself; {disk}: {why}"),
+            Advice::OnlineOrRebuild(disk) => {
+                format!("{}, or, with a new disk in its place: {rebuild}", run_on("online", disk))
+            }
+            Advice::MountAgain => {
+                "the disks hold newer changes than this mount: unmount the pool, and mount it \
+                 again"
+                    .into()
+            }
+            Advice::LetGo => {
+                "another machine has taken the pool over, and the disks are intact: unmount the \
+                 pool here, and mount it again when that one has let go"
+                    .into()
+            }
+            Advice::BringBucketBack(disk, why) => {
+                format!("bring the missing disks back, and the pool recovers by itself; {disk}: {why}")
+            }
             Advice::Attach => format!("attach the missing disks; {check}"),
-            Advice::LookAtDisks => format!("shards are missing or cannot be read, and may well be intact: look at the disks first. {check}"),
-            Advice::Salvage => format!("`regenctl scrub {pool}` reads everything again, and lists the files that are still damaged; save what is left of them with `regenctl extract` before you replace them"),
+            Advice::LookAtDisks => format!(
+                "shards are missing or cannot be read, and may well be intact: look at the disks \
+                 first. {check}"
+            ),
+            Advice::Salvage => format!(
+                "`regenctl scrub {pool}` reads everything again, and lists the files that are \
+                 still damaged; save what is left of them with `regenctl extract` before you \
+                 replace them"
+            ),
             Advice::Resume => run("resume"),
             Advice::Remove(disk) => run_on("remove", disk),
-            Advice::MakeRoom(disk, Place::Quota) => format!("raise the size or quota of {disk}: it needs some room before the pool can commit a deletion"),
-            Advice::MakeRoom(disk, Place::PoolOrQuota) => format!("make room in {disk}, by deleting files in the pool or raising its size or quota"),
-            Advice::MakeRoom(disk, Place::Beside) => format!("make room on {disk}, by deleting files beside the pool: it needs some before it can commit a deletion"),
+            Advice::MakeRoom(disk, Place::Quota) => format!(
+                "raise the size or quota of {disk}: it needs some room before the pool can commit \
+                 a deletion"
+            ),
+            Advice::MakeRoom(disk, Place::PoolOrQuota) => {
+                format!("make room in {disk}, by deleting files in the pool or raising its size or quota")
+            }
+            Advice::MakeRoom(disk, Place::Beside) => format!(
+                "make room on {disk}, by deleting files beside the pool: it needs some before it \
+                 can commit a deletion"
+            ),
             Advice::MakeRoom(disk, Place::Snapshots) => format!("make room on {disk}: {in_snapshots}"),
-            Advice::MakeRoom(disk, Place::PoolOrBeside) => format!("make room on {disk}, by deleting files in the pool or beside it"),
+            Advice::MakeRoom(disk, Place::PoolOrBeside) => {
+                format!("make room on {disk}, by deleting files in the pool or beside it")
+            }
             Advice::Rebuild => rebuild,
-            Advice::LookAtDomain(domain) => format!("all of the domain {domain} is out: look at its power and cables. If its disks are lost, replace them and run: {rebuild}"),
-            Advice::UseSpareSpace(disk) => format!("bring {disk} back, or rebuild it into the spare space: {rebuild}"),
+            Advice::LookAtDomain(domain) => format!(
+                "all of the domain {domain} is out: look at its power and cables. If its disks \
+                 are lost, replace them and run: {rebuild}"
+            ),
+            Advice::UseSpareSpace(disk) => {
+                format!("bring {disk} back, or rebuild it into the spare space: {rebuild}")
+            }
             Advice::Replace(disk) => format!("bring {disk} back, or: {}", replace(disk)),
-            Advice::Wait(disk, why) => format!("changes wait for {disk}: {why}. They go on by themselves when that is put right; do not stop the daemon"),
-            Advice::CopyOut => format!("changes are not reaching the disks, and would be lost with the daemon; look at its log, and copy the newest files out of {pool} if that goes on"),
-            Advice::Scrub => format!("look at why shards cannot be read; if that lasts, `regenctl scrub {pool}` writes them afresh"),
-            Advice::DeleteOrReplace(disk, short) => format!("the spare space is too small: delete {} of files, or: {}", text::size(short), replace(disk)),
+            Advice::Wait(disk, why) => format!(
+                "changes wait for {disk}: {why}. They go on by themselves when that is put right; \
+                 do not stop the daemon"
+            ),
+            Advice::CopyOut => format!(
+                "changes are not reaching the disks, and would be lost with the daemon; look at \
+                 its log, and copy the newest files out of {pool} if that goes on"
+            ),
+            Advice::Scrub => format!(
+                "look at why shards cannot be read; if that lasts, `regenctl scrub {pool}` writes \
+                 them afresh"
+            ),
+            Advice::DeleteOrReplace(disk, short) => format!(
+                "the spare space is too small: delete {} of files, or: {}",
+                text::size(short),
+                replace(disk)
+            ),
             Advice::Convert { code, data, parity, lacks_room } => {
                 let first = if lacks_room { "delete files or add a disk, and then: " } else { "" };
                 format!("{first}{} --code {code} --data {data} --parity {parity}", run("convert"))
             }
             Advice::Online(disk) => run_on("online", disk),
-            Advice::RegainSpareSpace(disk) => format!("the spare space is in use; to get it back: {}", replace(disk)),
-            Advice::EnlargeSpareSpace(short) => format!("the spare space is too small to rebuild into: delete {} of files, or add a disk", text::size(short)),
+            Advice::RegainSpareSpace(disk) => {
+                format!("the spare space is in use; to get it back: {}", replace(disk))
+            }
+            Advice::EnlargeSpareSpace(short) => format!(
+                "the spare space is too small to rebuild into: delete {} of files, or add a disk",
+                text::size(short)
+            ),
             Advice::DeleteSnapshots => format!("the pool is nearly full: {in_snapshots}"),
             Advice::Rebalance => run("rebalance"),
         }
@@ -76,7 +130,9 @@ pub fn about_memory(memory: TreeMemory) -> Option<String> {
         return None;
     }
     Some(format!(
-        "names and attributes need {} of the {} of memory that they may have, and {}; delete files or snapshots, lower memory=, or give the machine or the control group more",
+        "names and attributes need {} of the {} of memory that they may have, and {}; \
+                 delete files or snapshots, lower memory=, or give the machine or the control \
+                 group more",
         text::size(memory.needed),
         text::size(memory.limit),
         if memory.is_spent() { "so the pool is full" } else { "at that limit the pool is full" }
@@ -87,7 +143,8 @@ pub fn about_grace(spared: usize, until: i64) -> Option<String> {
     let until = jiff::Timestamp::from_second(until).unwrap_or_default();
     (spared > 0).then(|| {
         format!(
-            "the new schedule expires {} at {until}, unless it is set back by then; `regenctl snapshot list` marks them",
+            "the new schedule expires {} at {until}, unless it is set back by then; `regenctl \
+                 snapshot list` marks them",
             text::count(spared, "snapshot")
         )
     })

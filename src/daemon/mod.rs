@@ -65,7 +65,7 @@ fn run(plan: &Plan, front: &mut Option<Front>) -> Result<()> {
     notes::remember_links(&pool, &plan.links);
     let memory = pool.store().memory();
     buffer::set_limit(memory / 4 * 3);
-    let fs = Fs::new(pool.store().clone(), plan.mount_options.flags.habits.atime)
+    let fs = Fs::new(pool.store().clone(), plan.mount_options.flags.fs_options.atime)
         .with_folder_name(plan.mount_options.snapdir.as_deref().unwrap_or(DEFAULT_FOLDER_NAME));
     let mounted =
         match fuse::mount(&fs, memory, &plan.mountpoint, plan.source.clone(), plan.mount_options.flags) {

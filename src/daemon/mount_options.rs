@@ -38,7 +38,7 @@ impl MountOptions {
     pub fn parse<'a>(options: impl Iterator<Item = &'a str>, sloppy: bool) -> Result<MountOptions, String> {
         let mut mount_options = MountOptions::default();
         options.map(str::trim).try_for_each(|option| mount_options.take(option))?;
-        mount_options.flags.habits.atime = mount_options.atime.unwrap_or_default();
+        mount_options.flags.fs_options.atime = mount_options.atime.unwrap_or_default();
         // These come from the mount table, where the kernel notes who mounted.
         let is_from_table = |option: &String| {
             ["user_id=", "group_id=", "seclabel"].iter().any(|name| option.starts_with(name))
@@ -75,14 +75,14 @@ impl MountOptions {
             }
             ("strictatime", None) => self.atime = Some(Atime::Always),
             ("noatime", None) => self.atime = Some(Atime::Never),
-            ("diratime" | "nodiratime", None) => flags.habits.nodiratime = name == "nodiratime",
+            ("diratime" | "nodiratime", None) => flags.fs_options.nodiratime = name == "nodiratime",
             ("lazytime" | "nolazytime", None) => self.lazytime = name == "lazytime",
             ("suid" | "nosuid", None) => flags.suid = name == "suid",
             ("dev" | "nodev", None) => flags.dev = name == "dev",
             ("exec" | "noexec", None) => flags.noexec = name == "noexec",
             ("symfollow" | "nosymfollow", None) => flags.nosymfollow = name == "nosymfollow",
-            ("sync" | "async", None) => flags.habits.sync = name == "sync",
-            ("dirsync", None) => flags.habits.dirsync = true,
+            ("sync" | "async", None) => flags.fs_options.sync = name == "sync",
+            ("dirsync", None) => flags.fs_options.dirsync = true,
             ("rebuild" | "norebuild", None) => self.repair = Some(name == "rebuild"),
             ("memory", Some(size)) => self.memory = Some(parse_memory(size)?),
             ("spare_after", Some(seconds)) => {
@@ -132,9 +132,9 @@ impl MountOptions {
     pub fn flags_for_remount(&self, mount: &Mount) -> Flags {
         let mut flags = self.flags;
         if self.atime.is_none() {
-            let present = Flags::of(mount).habits;
-            flags.habits.atime = present.atime;
-            flags.habits.nodiratime |= present.nodiratime;
+            let present = Flags::of(mount).fs_options;
+            flags.fs_options.atime = present.atime;
+            flags.fs_options.nodiratime |= present.nodiratime;
         }
         flags
     }
@@ -143,7 +143,7 @@ impl MountOptions {
         Tuning {
             read_only: flags.read_only,
             force: self.force,
-            habits: flags.habits,
+            fs_options: flags.fs_options,
             repair: self.repair,
             spare_after: self.spare_after,
             on_event: self.on_event.clone(),

@@ -176,8 +176,8 @@ impl Fs {
 
     /// Updates the access time, as far as the mount's options ask for that.
     pub fn note_access(&self, ino: Ino) {
-        let habits = self.habits();
-        if habits.atime == Atime::Never || !self.store.is_writable() {
+        let fs_options = self.fs_options();
+        if fs_options.atime == Atime::Never || !self.store.is_writable() {
             return;
         }
         let atime = Time::now();
@@ -187,8 +187,8 @@ impl Fs {
                 || attrs.atime.seconds < atime.seconds - DAY
         };
         let due = |Stat { attrs, .. }: Stat| {
-            let is_exempt = habits.nodiratime && attrs.mode & libc::S_IFMT == libc::S_IFDIR;
-            !is_exempt && (habits.atime == Atime::Always || is_stale(attrs))
+            let is_exempt = fs_options.nodiratime && attrs.mode & libc::S_IFMT == libc::S_IFDIR;
+            !is_exempt && (fs_options.atime == Atime::Always || is_stale(attrs))
         };
         let is_due = {
             let files = self.store.files();

@@ -4,7 +4,7 @@ mod acl;
 mod attributes;
 mod data;
 mod error;
-mod habits;
+mod fs_options;
 mod kernel;
 mod listing;
 mod namespace;
@@ -24,7 +24,7 @@ use crate::meta::Ino;
 use crate::store::{Cost, Files, Patience, Store};
 pub use attributes::{Changes, Stat};
 pub use error::{FsError, Result};
-pub use habits::{Atime, Habits};
+pub use fs_options::{Atime, FsOptions};
 pub use kernel::Kernel;
 pub use listing::ListingId;
 use listing::Listings;
@@ -49,13 +49,13 @@ pub struct Fs {
     /// That of the snapshots' folder.
     folder_name: Arc<str>,
     kernel: Arc<OnceLock<Arc<dyn Kernel>>>,
-    habits: Arc<RwLock<Habits>>,
+    fs_options: Arc<RwLock<FsOptions>>,
     patience: Patience,
 }
 
 impl Fs {
     pub fn new(store: Arc<Store>, atime: Atime) -> Fs {
-        let habits = Arc::new(RwLock::new(Habits { atime, ..Habits::default() }));
+        let fs_options = Arc::new(RwLock::new(FsOptions { atime, ..FsOptions::default() }));
         Fs {
             store,
             references: Arc::default(),
@@ -64,7 +64,7 @@ impl Fs {
             past_listings: Arc::default(),
             folder_name: DEFAULT_FOLDER_NAME.into(),
             kernel: Arc::default(),
-            habits,
+            fs_options,
             patience: Patience::Unlimited,
         }
     }
@@ -74,12 +74,12 @@ impl Fs {
         Fs { patience: Patience::None, ..self.clone() }
     }
 
-    pub fn habits(&self) -> Habits {
-        *self.habits.read()
+    pub fn fs_options(&self) -> FsOptions {
+        *self.fs_options.read()
     }
 
-    pub fn set_habits(&self, habits: Habits) {
-        *self.habits.write() = habits;
+    pub fn set_fs_options(&self, fs_options: FsOptions) {
+        *self.fs_options.write() = fs_options;
     }
 
     /// Runs a change to `inos`.

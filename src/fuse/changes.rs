@@ -29,13 +29,13 @@ impl Changer {
 
     /// What the mount's options ask for after a change to a file.
     pub fn after_file(&self, ino: Ino) -> Commit {
-        if self.fs.habits().sync { Commit::File(ino) } else { Commit::Nothing }
+        if self.fs.fs_options().sync { Commit::File(ino) } else { Commit::Nothing }
     }
 
     /// The same after a change to `names`.
     pub fn after_names(&self, names: &[(Ino, &[u8])]) -> Commit {
-        let habits = self.fs.habits();
-        if habits.sync || habits.dirsync {
+        let fs_options = self.fs.fs_options();
+        if fs_options.sync || fs_options.dirsync {
             Commit::Names(names.iter().map(|&(directory, name)| (directory, name.to_vec())).collect())
         } else {
             Commit::Nothing

@@ -7,7 +7,7 @@ use rustix::mount::MountFlags;
 
 use crate::control::Mount;
 use crate::disk::Location;
-use crate::fs::{Atime, Habits};
+use crate::fs::{Atime, FsOptions};
 
 /// Who is let in, besides the user who mounts.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
@@ -26,7 +26,7 @@ pub struct Flags {
     pub dev: bool,
     pub noexec: bool,
     pub nosymfollow: bool,
-    pub habits: Habits,
+    pub fs_options: FsOptions,
 }
 
 impl Flags {
@@ -45,7 +45,7 @@ impl Flags {
             dev: !has("nodev"),
             noexec: has("noexec"),
             nosymfollow: has("nosymfollow"),
-            habits: Habits {
+            fs_options: FsOptions {
                 atime,
                 nodiratime: has("nodiratime"),
                 sync: has("sync"),
@@ -66,12 +66,12 @@ impl Flags {
     pub(super) fn options(&self) -> impl Iterator<Item = MountOption> {
         let optional = [
             (self.read_only, MountOption::RO),
-            (self.habits.atime == Atime::Never, MountOption::NoAtime),
+            (self.fs_options.atime == Atime::Never, MountOption::NoAtime),
             (self.suid, MountOption::Suid),
             (self.dev, MountOption::Dev),
             (self.noexec, MountOption::NoExec),
-            (self.habits.sync, MountOption::Sync),
-            (self.habits.dirsync, MountOption::DirSync),
+            (self.fs_options.sync, MountOption::Sync),
+            (self.fs_options.dirsync, MountOption::DirSync),
         ];
         optional.into_iter().filter(|option| option.0).map(|option| option.1)
     }
@@ -79,22 +79,22 @@ impl Flags {
     fn bits(&self) -> MountFlags {
         let optional = [
             (self.read_only, MountFlags::RDONLY),
-            (self.habits.atime == Atime::Always, MountFlags::STRICTATIME),
-            (self.habits.atime == Atime::Relative, MountFlags::RELATIME),
-            (self.habits.atime == Atime::Never, MountFlags::NOATIME),
-            (self.habits.nodiratime, MountFlags::NODIRATIME),
+            (self.fs_options.atime == Atime::Always, MountFlags::STRICTATIME),
+            (self.fs_options.atime == Atime::Relative, MountFlags::RELATIME),
+            (self.fs_options.atime == Atime::Never, MountFlags::NOATIME),
+            (self.fs_options.nodiratime, MountFlags::NODIRATIME),
             (!self.suid, MountFlags::NOSUID),
             (!self.dev, MountFlags::NODEV),
             (self.noexec, MountFlags::NOEXEC),
             (self.nosymfollow, MountFlags::NOSYMFOLLOW),
-            (self.habits.sync, MountFlags::SYNCHRONOUS),
+            (self.fs_options.sync, MountFlags::SYNCHRONOUS),
         ];
         optional.into_iter().filter(|flag| flag.0).map(|flag| flag.1).collect()
     }
 
     /// Adds those that [`Flags::options`] cannot give. Only root may. The daemon is not asked.
     pub(super) fn complete(&self, point: &Location) -> io::Result<()> {
-        if self.habits.atime == Atime::Always || self.habits.nodiratime || self.nosymfollow {
+        if self.fs_options.atime == Atime::Always || self.fs_options.nodiratime || self.nosymfollow {
             rustix::mount::mount_remount(point.path(), self.bits() | MountFlags::BIND, "")?;
         }
         Ok(())

@@ -49,7 +49,7 @@ pub fn check_access() -> Result<()> {
 
 /// Mounts `fs`, with `source` as its name in the mount table.
 pub fn mount(fs: &Fs, memory: usize, point: &Location, source: String, flags: Flags) -> Result<Mounted> {
-    fs.set_habits(flags.habits);
+    fs.set_fs_options(flags.fs_options);
     let mut config = Config::default();
     // As a custom option, because fuser passes its own `Subtype` only to the mount helper.
     config.mount_options = vec![

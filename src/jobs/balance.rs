@@ -17,7 +17,7 @@ const SPREADING_PASSES: usize = 3;
 
 /// An active disk.
 #[derive(Clone, Copy, Debug)]
-pub struct Bay {
+pub struct Candidate {
     pub disk: DiskId,
     pub group: Group,
     pub writable: bool,
@@ -36,10 +36,10 @@ pub struct Relocation {
     pub bytes: u64,
 }
 
-/// A segment with the indices of its bays.
+/// A segment with the indices of its candidates.
 struct Placed {
     segment: Arc<Segment>,
-    bays: Vec<u8>,
+    candidates: Vec<u8>,
 }
 
 impl Placed {
@@ -48,7 +48,7 @@ impl Placed {
     }
 
     fn holders(&self) -> impl Iterator<Item = usize> + Clone {
-        self.bays.iter().map(|&bay| bay.into())
+        self.candidates.iter().map(|&candidate| candidate.into())
     }
 
     fn shape(&self) -> Shape {
@@ -57,27 +57,38 @@ impl Placed {
 }
 
 struct Balance {
-    bays: Vec<Bay>,
+    candidates: Vec<Candidate>,
     domains: Vec<usize>,
-    /// By pair of bays: the bytes of one's shards in segments that the other has a shard of.
+    /// By pair of candidates: the bytes of one's shards in segments that the other has a shard of.
     shared: Vec<Vec<i64>>,
     /// How many domains every segment can lose. No move lowers that.
     losable: usize,
 }
 
-/// The `segments` that can be moved. One with a shard on another disk than `bays` waits for its rebuild.
-fn survey<'a>(bays: Vec<Bay>, segments: impl Iterator<Item = &'a Arc<Segment>>) -> (Balance, Vec<Placed>) {
+/// The `segments` that can be moved. One with a shard on another disk than `candidates` waits for its rebuild.
+fn survey<'a>(
+    candidates: Vec<Candidate>,
+    segments: impl Iterator<Item = &'a Arc<Segment>>,
+) -> (Balance, Vec<Placed>) {
     let place = |segment: &Arc<Segment>| {
-        let index = |&disk: &DiskId| bays.iter().position(|bay| bay.disk == disk).map(|index| index as u8);
+        let index = |&disk: &DiskId| {
+            candidates.iter().position(|candidate| candidate.disk == disk).map(|index| index as u8)
+        };
         Some(Placed {
-            bays: segment.disks.iter().map(index).collect::<Option<_>>()?,
+            candidates: segment.disks.iter().map(index).collect::<Option<_>>()?,
             segment: segment.clone(),
         })
     };
-    let has_choice = |segment: &&Arc<Segment>| segment.lost.is_empty() && segment.disks.len() < bays.len();
+    let has_choice =
+        |segment: &&Arc<Segment>| segment.lost.is_empty() && segment.disks.len() < candidates.len();
     let all: Vec<Placed> = segments.filter(has_choice).filter_map(place).collect();
-    let domains = domain_sizes(bays.iter().map(|bay| bay.group));
-    let mut balance = Balance { shared: vec![vec![0; bays.len()]; bays.len()], bays, domains, losable: 0 };
+    let domains = domain_sizes(candidates.iter().map(|candidate| candidate.group));
+    let mut balance = Balance {
+        shared: vec![vec![0; candidates.len()]; candidates.len()],
+        candidates,
+        domains,
+        losable: 0,
+    };
     for placed in &all {
         for (one, other) in placed.holders().flat_map(|one| placed.holders().map(move |other| (one, other))) {
             balance.shared[one][other] += placed.size();
@@ -87,8 +98,11 @@ fn survey<'a>(bays: Vec<Bay>, segments: impl Iterator<Item = &'a Arc<Segment>>) 
 }
 
 /// The moves that balance `segments`.
-pub fn plan<'a>(bays: Vec<Bay>, segments: impl Iterator<Item = &'a Arc<Segment>>) -> Vec<Relocation> {
-    let (mut balance, mut all) = survey(bays, segments);
+pub fn plan<'a>(
+    candidates: Vec<Candidate>,
+    segments: impl Iterator<Item = &'a Arc<Segment>>,
+) -> Vec<Relocation> {
+    let (mut balance, mut all) = survey(candidates, segments);
     all.iter_mut().for_each(|placed| balance.uncrowd(placed));
     balance.keep_losable(&all);
     all.iter_mut().for_each(|placed| balance.even(placed));
@@ -102,17 +116,18 @@ pub fn plan<'a>(bays: Vec<Bay>, segments: impl Iterator<Item = &'a Arc<Segment>>
 
 /// The moves that make room for one shard of each of `stranded`, when the only disks with room have a shard of it already.
 pub fn make_way<'a>(
-    bays: Vec<Bay>,
+    candidates: Vec<Candidate>,
     segments: impl Iterator<Item = &'a Arc<Segment>>,
     stranded: &[&Arc<Segment>],
 ) -> Vec<Relocation> {
-    let (mut balance, mut all) = survey(bays, segments);
+    let (mut balance, mut all) = survey(candidates, segments);
     balance.keep_losable(&all);
-    let count = balance.bays.len();
-    let could_take =
-        |bay: &Bay| (0..stranded.len()).filter(|&index| !stranded[index].disks.contains(&bay.disk)).collect();
-    // By bay: the stranded that it could take, and the bytes that it has given up for the last of them.
-    let mut waiting: Vec<Vec<usize>> = balance.bays.iter().map(could_take).collect();
+    let count = balance.candidates.len();
+    let could_take = |candidate: &Candidate| {
+        (0..stranded.len()).filter(|&index| !stranded[index].disks.contains(&candidate.disk)).collect()
+    };
+    // By candidate: the stranded that it could take, and the bytes that it has given up for the last of them.
+    let mut waiting: Vec<Vec<usize>> = balance.candidates.iter().map(could_take).collect();
     let mut freed = vec![0; count];
     let mut is_served = vec![false; stranded.len()];
     for placed in &mut all {
@@ -121,16 +136,17 @@ pub fn make_way<'a>(
         }
         let sources = placed.holders().filter(|&from| !waiting[from].is_empty());
         let ways = sources.flat_map(|from| (0..count).map(move |to| (from, to)));
-        let rank =
-            |&(from, to): &(usize, usize)| (freed[from], balance.bays[from].room, balance.bays[to].room);
+        let rank = |&(from, to): &(usize, usize)| {
+            (freed[from], balance.candidates[from].room, balance.candidates[to].room)
+        };
         let Some((from, to)) = ways.filter(|&(from, to)| balance.may_move(placed, from, to)).max_by_key(rank)
         else {
             continue;
         };
         // The room is spoken for, so no other move may take it.
-        let room = balance.bays[from].room;
+        let room = balance.candidates[from].room;
         balance.shift(placed, from, to);
-        balance.bays[from].room = room;
+        balance.candidates[from].room = room;
         freed[from] += placed.segment.shard_bytes();
         while let Some(index) =
             waiting[from].pop_if(|index| is_served[*index] || stranded[*index].shard_bytes() <= freed[from])
@@ -149,8 +165,11 @@ impl Balance {
         self.losable = all.iter().map(losable).min().unwrap_or(0);
     }
 
-    fn in_domain_of(&self, bay: usize, placed: &Placed) -> usize {
-        placed.holders().filter(|&holder| self.bays[holder].group == self.bays[bay].group).count()
+    fn in_domain_of(&self, candidate: usize, placed: &Placed) -> usize {
+        placed
+            .holders()
+            .filter(|&holder| self.candidates[holder].group == self.candidates[candidate].group)
+            .count()
     }
 
     fn per_domain(&self, placed: &Placed) -> usize {
@@ -158,41 +177,45 @@ impl Balance {
     }
 
     fn losable_of(&self, holders: impl Iterator<Item = usize>, shape: Shape) -> usize {
-        losable(&domain_sizes(holders.map(|bay| self.bays[bay].group)), shape.parity)
+        losable(&domain_sizes(holders.map(|candidate| self.candidates[candidate].group)), shape.parity)
     }
 
     fn may_move(&self, placed: &Placed, from: usize, to: usize) -> bool {
-        let (source, target) = (self.bays[from], self.bays[to]);
+        let (source, target) = (self.candidates[from], self.candidates[to]);
         if !source.writable
             || !target.writable
             || target.room < placed.size()
-            || placed.holders().any(|bay| bay == to)
+            || placed.holders().any(|candidate| candidate == to)
         {
             return false;
         }
         let there = self.in_domain_of(to, placed);
-        let after = placed.holders().map(|bay| if bay == from { to } else { bay });
+        let after = placed.holders().map(|candidate| if candidate == from { to } else { candidate });
         source.group == target.group
             || there == 0
             || (there < self.per_domain(placed) && self.losable_of(after, placed.shape()) >= self.losable)
     }
 
     fn shift(&mut self, placed: &mut Placed, from: usize, to: usize) {
-        for (bay, change) in [(from, -placed.size()), (to, placed.size())] {
-            self.bays[bay].level -= change;
-            self.bays[bay].room -= change;
-            self.shared[bay][bay] += change;
+        for (candidate, change) in [(from, -placed.size()), (to, placed.size())] {
+            self.candidates[candidate].level -= change;
+            self.candidates[candidate].room -= change;
+            self.shared[candidate][candidate] += change;
             for other in placed.holders().filter(|&other| other != from) {
-                self.shared[bay][other] += change;
-                self.shared[other][bay] += change;
+                self.shared[candidate][other] += change;
+                self.shared[other][candidate] += change;
             }
         }
-        placed.bays.iter_mut().filter(|bay| usize::from(**bay) == from).for_each(|bay| *bay = to as u8);
+        placed
+            .candidates
+            .iter_mut()
+            .filter(|candidate| usize::from(**candidate) == from)
+            .for_each(|candidate| *candidate = to as u8);
     }
 
     fn fullest_first(&self, placed: &Placed) -> Vec<usize> {
         let mut holders: Vec<usize> = placed.holders().collect();
-        holders.sort_by_key(|&bay| self.bays[bay].level);
+        holders.sort_by_key(|&candidate| self.candidates[candidate].level);
         holders
     }
 
@@ -201,8 +224,9 @@ impl Balance {
             if self.in_domain_of(from, placed) <= self.per_domain(placed) {
                 continue;
             }
-            let elsewhere = (0..self.bays.len()).filter(|&to| self.bays[to].group != self.bays[from].group);
-            let rank = |&to: &usize| (Reverse(self.in_domain_of(to, placed)), self.bays[to].level);
+            let elsewhere = (0..self.candidates.len())
+                .filter(|&to| self.candidates[to].group != self.candidates[from].group);
+            let rank = |&to: &usize| (Reverse(self.in_domain_of(to, placed)), self.candidates[to].level);
             if let Some(to) = elsewhere.filter(|&to| self.may_move(placed, from, to)).max_by_key(rank) {
                 self.shift(placed, from, to);
             }
@@ -211,10 +235,11 @@ impl Balance {
 
     fn even(&mut self, placed: &mut Placed) {
         for from in self.fullest_first(placed) {
-            let emptier = (0..self.bays.len())
-                .filter(|&to| self.bays[to].level > self.bays[from].level + 2 * placed.size());
-            if let Some(to) =
-                emptier.filter(|&to| self.may_move(placed, from, to)).max_by_key(|&to| self.bays[to].level)
+            let emptier = (0..self.candidates.len())
+                .filter(|&to| self.candidates[to].level > self.candidates[from].level + 2 * placed.size());
+            if let Some(to) = emptier
+                .filter(|&to| self.may_move(placed, from, to))
+                .max_by_key(|&to| self.candidates[to].level)
             {
                 self.shift(placed, from, to);
             }
@@ -223,7 +248,7 @@ impl Balance {
 
     /// What each pair would share if only their amounts decided that.
     fn due(&self) -> Vec<Vec<f64>> {
-        let count = self.bays.len();
+        let count = self.candidates.len();
         let pairs = || (0..count).flat_map(|one| (0..one).map(move |other| (one, other)));
         let product =
             |(one, other): (usize, usize)| self.shared[one][one] as f64 * self.shared[other][other] as f64;
@@ -237,13 +262,15 @@ impl Balance {
         let size = placed.size() as f64;
         for from in self.fullest_first(placed) {
             let others = || placed.holders().filter(move |&other| other != from);
-            let excess = |bay: usize, other: usize| self.shared[bay][other] as f64 - due[bay][other];
+            let excess =
+                |candidate: usize, other: usize| self.shared[candidate][other] as f64 - due[candidate][other];
             if !others().any(|other| excess(from, other) > (EXCESS * due[from][other]).max(2.0 * size)) {
                 continue;
             }
-            let total = |bay: usize| others().map(|other| excess(bay, other)).sum::<f64>();
+            let total = |candidate: usize| others().map(|other| excess(candidate, other)).sum::<f64>();
             let limit = total(from) - size * others().count() as f64;
-            let better = (0..self.bays.len()).map(|to| (total(to), to)).filter(|&(total, _)| total < limit);
+            let better =
+                (0..self.candidates.len()).map(|to| (total(to), to)).filter(|&(total, _)| total < limit);
             let best =
                 better.filter(|&(_, to)| self.may_move(placed, from, to)).min_by(|a, b| a.0.total_cmp(&b.0));
             if let Some((_, to)) = best {
@@ -255,7 +282,7 @@ impl Balance {
     /// A disk that keeps a shard of the segment keeps the one that it has.
     fn relocation(&self, placed: &Placed) -> Option<Relocation> {
         let segment = &placed.segment;
-        let disks: Vec<DiskId> = placed.holders().map(|bay| self.bays[bay].disk).collect();
+        let disks: Vec<DiskId> = placed.holders().map(|candidate| self.candidates[candidate].disk).collect();
         let new = disks.iter().copied().filter(|disk| !segment.disks.contains(disk));
         let moves: Vec<_> = segment.shards_where(|disk| !disks.contains(&disk)).iter().zip(new).collect();
         let bytes = (moves.len() * segment.shard_bytes()) as u64;
@@ -279,11 +306,11 @@ mod tests {
         let segments: Vec<Arc<Segment>> = (0..).zip(placements).map(segment).collect();
         let mut groups = Groups::default();
         (0..12).for_each(|disk| groups.join(DiskId(disk - disk % together), DiskId(disk)));
-        let bay = |index: u32| {
+        let candidate = |index: u32| {
             let held =
                 placements.iter().filter(|disks| disks.contains(&index)).count() * segments[0].shard_bytes();
             let free = (1 << 30) - held as i64;
-            Bay {
+            Candidate {
                 disk: DiskId(index),
                 group: groups.of(DiskId(index)),
                 writable: true,
@@ -292,7 +319,7 @@ mod tests {
             }
         };
         let mut after = placements.to_vec();
-        let relocations = plan((0..12).map(bay).collect(), segments.iter());
+        let relocations = plan((0..12).map(candidate).collect(), segments.iter());
         for relocation in &relocations {
             relocation.moves.iter().for_each(|&(shard, to)| after[relocation.id.0 as usize][shard] = to.0);
         }

@@ -1,6 +1,6 @@
 //! The job that moves shards to where [`balance`] says.
 
-use super::balance::{self, Bay, Relocation};
+use super::balance::{self, Candidate, Relocation};
 use super::targets::shards_of;
 use super::{Job, JobError, JobKind, Pace, Step, Tally, mend};
 use crate::disk::Backing;
@@ -45,7 +45,7 @@ pub fn is_any_crowded(store: &Store) -> bool {
         })
 }
 
-pub(super) fn bays(store: &Store) -> Vec<Bay> {
+pub(super) fn candidates(store: &Store) -> Vec<Candidate> {
     let now = store.overview();
     let rooms = store.pool.rooms(&now.settings.membership);
     let held = |room: &Room| now.segments.bytes_on(room.disk) as i64;
@@ -59,14 +59,14 @@ pub(super) fn bays(store: &Store) -> Vec<Bay> {
     };
     // A bucket without a size never runs out, and would draw everything. It counts as the equal of the largest disk.
     let largest = rooms.iter().map(size).max().unwrap_or(0);
-    let bay = |room: &Room| Bay {
+    let candidate = |room: &Room| Candidate {
         disk: room.disk,
         group: room.group,
         writable: room.writable,
         level: if is_boundless(room) { largest } else { size(room) } - held(room),
         room: room.free.bytes as i64 - store.space.kept_free_on(room.disk).bytes as i64,
     };
-    rooms.iter().map(bay).collect()
+    rooms.iter().map(candidate).collect()
 }
 
 /// Makes all of the moves or none, since some alone might crowd a domain. Tells which.
@@ -118,7 +118,7 @@ impl Job for Rebalance {
         if self.queue.is_empty() && (self.rounds == 0 || self.has_moved) && self.rounds < MAX_ROUNDS {
             // Also waits for segments that were placed under earlier rules.
             store.log.commit(Scope::Sealing, Until::Durable)?;
-            self.queue = balance::plan(bays(store), store.overview().segments.iter());
+            self.queue = balance::plan(candidates(store), store.overview().segments.iter());
             self.queue.reverse();
             self.rounds += 1;
             self.has_moved = false;

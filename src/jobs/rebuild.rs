@@ -84,7 +84,7 @@ impl Rebuild {
         if (1..self.stranded).contains(&shards) && store.is_writable() && fits_between_them(store, membership)
         {
             self.stranded = shards;
-            self.detour = balance::make_way(rebalance::bays(store), now.segments.iter(), &stranded);
+            self.detour = balance::make_way(rebalance::candidates(store), now.segments.iter(), &stranded);
         }
         !self.detour.is_empty()
     }

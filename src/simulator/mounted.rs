@@ -7,7 +7,7 @@ use crate::fs::{Atime, FOLDER, Fs, FsError, Result};
 use crate::jobs::{Census, Compact, JobError};
 use crate::meta::Ino;
 use crate::quorum::OpenPool;
-use crate::snapshots::{Manager, Parcel, Replica, Replication, send};
+use crate::snapshots::{Manager, Replica, Replication, StreamSpec, send};
 use crate::store::{Store, StoreError, Victims};
 
 pub struct Mounted {
@@ -51,16 +51,16 @@ impl Mounted {
         self.lookup(FOLDER, name.as_bytes()).unwrap_or_else(|error| panic!("{name}: {error}")).ino
     }
 
-    pub fn streams(&self, parcels: &[Parcel]) -> std::result::Result<Vec<u8>, JobError> {
+    pub fn streams(&self, specs: &[StreamSpec]) -> std::result::Result<Vec<u8>, JobError> {
         let mut streams = Vec::new();
-        for parcel in parcels {
-            send(&self.snapshots, parcel, &mut |bytes, _| std::io::Write::write_all(&mut streams, bytes))?;
+        for spec in specs {
+            send(&self.snapshots, spec, &mut |bytes, _| std::io::Write::write_all(&mut streams, bytes))?;
         }
         Ok(streams)
     }
 
     pub fn stream(&self, name: &str, since: Option<&str>) -> Vec<u8> {
-        self.streams(&[Parcel {
+        self.streams(&[StreamSpec {
             name: name.to_owned(),
             since: since.map(str::to_owned),
             start: Default::default(),

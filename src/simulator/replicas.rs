@@ -62,9 +62,9 @@ impl Replica {
         _ = (source.open.begin_writing(), self.fs.open.begin_writing());
         let plan = source.as_source().plan_transfer(&self.fs.snapshots.list(false)).unwrap();
         pictures.entry(plan.goal.1.clone()).or_insert_with(|| Picture::of(source));
-        let mut streams = source.streams(&plan.parcels).unwrap();
-        trace(format_args!("mishap {mishap} in {} bytes for {:?}", streams.len(), plan.parcels));
-        let is_resumed = plan.parcels.first().is_some_and(|first| first.start != Default::default());
+        let mut streams = source.streams(&plan.specs).unwrap();
+        trace(format_args!("mishap {mishap} in {} bytes for {:?}", streams.len(), plan.specs));
+        let is_resumed = plan.specs.first().is_some_and(|first| first.start != Default::default());
         if streams.is_empty() {
             Picture::of(&self.fs).assert_is(&pictures[&plan.goal.1], "the replica");
             return (true, false);
@@ -77,8 +77,7 @@ impl Replica {
             _ => {}
         }
         let received = self.fs.as_replica().receive(&streams[..], Rewind::Allowed);
-        let is_done =
-            received.as_ref().is_ok_and(|all| all.len() == plan.parcels.len()) && !self.rig.is_dead();
+        let is_done = received.as_ref().is_ok_and(|all| all.len() == plan.specs.len()) && !self.rig.is_dead();
         assert!(if mishap <= 2 { !is_done } else { is_done || self.rig.is_dead() }, "{received:?}");
         if matches!(mishap, 1 | 3 | 4) {
             self.restart(rng);

@@ -326,7 +326,7 @@ fn names_that_come_and_go_and_access_times_cost_a_snapshot_nothing() {
     history.work(50);
     history.take();
     let fs = &history.fs;
-    fs.set_habits(crate::fs::Habits { atime: crate::fs::Atime::Always, ..Default::default() });
+    fs.set_fs_options(crate::fs::FsOptions { atime: crate::fs::Atime::Always, ..Default::default() });
     let weight = fs.store.tree().snapshots.weight();
     let inos: Vec<Ino> = fs.store.tree().inodes().map(|entry| entry.0).collect();
     let root = fs.stat(Ino::ROOT).unwrap();

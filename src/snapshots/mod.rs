@@ -33,7 +33,7 @@ pub use receive::Rewind;
 pub use replica::Replica;
 pub use replicate::{Replication, Transfer};
 pub use secrecy::Secrecy;
-pub use send::{Parcel, Progress, Sink, send};
+pub use send::{Progress, Sink, StreamSpec, send};
 #[cfg(any(test, feature = "fuzz"))]
 pub use stream::reseal;
 pub use timer::{Reading, Timer};

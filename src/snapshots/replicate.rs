@@ -6,7 +6,7 @@ use std::sync::Arc;
 use serde::{Deserialize, Serialize};
 
 use super::admin::Naming;
-use super::{Listing, Manager, Parcel, Result, quoted, update_terms};
+use super::{Listing, Manager, Result, StreamSpec, quoted, update_terms};
 use crate::jobs::refuse;
 use crate::meta::Tree;
 use crate::meta::snapshots::{Hold, Origin, Snapshot, SnapshotId};
@@ -21,7 +21,8 @@ const HELD_AT_ONCE: usize = 16;
 /// What brings a replica up to date.
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct Transfer {
-    pub parcels: Vec<Parcel>,
+    #[serde(rename = "parcels")]
+    pub specs: Vec<StreamSpec>,
     /// How many of them are held, and so may be sent before the next plan. A transfer can stop after any of those.
     pub held: usize,
     /// Snapshots that are passed over, because the replica has others with their names.
@@ -96,17 +97,17 @@ impl Replication<'_> {
             return refuse("this replica has received no snapshot yet, so it has none to pass on".to_owned());
         };
         let bases = [base].into_iter().chain(pending.iter().copied().map(Some));
-        let parcel = |(snapshot, since): (&&Arc<Snapshot>, Option<&Arc<Snapshot>>)| {
+        let spec = |(snapshot, since): (&&Arc<Snapshot>, Option<&Arc<Snapshot>>)| {
             let unfinished = replica.unfinished.as_ref().filter(|unfinished| {
                 unfinished.id == snapshot.uid.to_string()
                     && unfinished.since == since.map(|since| since.uid.to_string())
             });
             let start = unfinished.map(|unfinished| unfinished.next).unwrap_or_default();
-            Parcel { name: snapshot.name.clone(), since: since.map(|since| since.name.clone()), start }
+            StreamSpec { name: snapshot.name.clone(), since: since.map(|since| since.name.clone()), start }
         };
-        let mut parcels: Vec<Parcel> = pending.iter().zip(bases).map(parcel).collect();
+        let mut specs: Vec<StreamSpec> = pending.iter().zip(bases).map(spec).collect();
         // The first would make the replica drop its part of a later one.
-        parcels.iter_mut().skip(1).for_each(|parcel| parcel.start = Default::default());
+        specs.iter_mut().skip(1).for_each(|spec| spec.start = Default::default());
         let held = pending.len().min(HELD_AT_ONCE);
         let needed =
             base.into_iter().chain(pending[..held].iter().copied()).chain([goal]).map(|snapshot| snapshot.id);
@@ -114,7 +115,7 @@ impl Replication<'_> {
         self.drop_spent(goal.id, &pending)?;
         self.manager.store().log.commit(Scope::Metadata, Until::Durable)?;
         let skipped = skipped.into_iter().map(|snapshot| snapshot.name.clone()).collect();
-        Ok(Transfer { parcels, held, skipped, goal: (goal.id, goal.name.clone()), replica: id })
+        Ok(Transfer { specs, held, skipped, goal: (goal.id, goal.name.clone()), replica: id })
     }
 
     fn check_replica(&self, replica: &Listing) -> Result<PoolId> {

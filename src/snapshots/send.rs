@@ -21,7 +21,7 @@ const FLUSH_AT: usize = 512 << 10;
 
 /// One stream to be sent.
 #[derive(Clone, Debug, Serialize, Deserialize)]
-pub struct Parcel {
+pub struct StreamSpec {
     pub name: String,
     pub since: Option<String>,
     /// The receiver has what lies before this.
@@ -193,10 +193,10 @@ fn rest_of(ino: Ino, range: Range<u64>, start: Cursor) -> Range<u64> {
     }
 }
 
-pub fn send(manager: &Manager, parcel: &Parcel, sink: &mut Sink) -> Result<()> {
+pub fn send(manager: &Manager, spec: &StreamSpec, sink: &mut Sink) -> Result<()> {
     let tree = manager.tree();
-    let snapshot = find(&tree, &parcel.name)?;
-    let base = parcel.since.as_ref().map(|since| find(&tree, since)).transpose()?;
+    let snapshot = find(&tree, &spec.name)?;
+    let base = spec.since.as_ref().map(|since| find(&tree, since)).transpose()?;
     if let Some(base) = base.filter(|base| base.id >= snapshot.id) {
         return refuse(format!(
             "{} is not older than {}; give --since the older one",
@@ -206,12 +206,12 @@ pub fn send(manager: &Manager, parcel: &Parcel, sink: &mut Sink) -> Result<()> {
     }
     let view = tree.as_of(snapshot);
     let delta = Delta::between(base.map(|base| tree.as_of(base)), view);
-    let start = parcel.start;
+    let start = spec.start;
     let ranges =
         delta.inos().iter().flat_map(|&ino| delta.ranges(ino).into_iter().map(move |range| (ino, range)));
     let extents = ranges.flat_map(|(ino, range)| view.extents(ino, rest_of(ino, range, start)));
     let progress =
-        Progress { name: parcel.name.clone(), done: 0, total: extents.map(|entry| entry.1.size()).sum() };
+        Progress { name: spec.name.clone(), done: 0, total: extents.map(|entry| entry.1.size()).sum() };
     let mut sender = Sender {
         manager: manager,
         view,

@@ -110,7 +110,7 @@ pub fn create(
     }
     let owner = (rustix::process::geteuid().as_raw(), rustix::process::getegid().as_raw());
     let open = format(&Env::host(), disks, code.clone(), rules, owner)?;
-    notes::remember_links(&open, links);
+    regenfs::internal::remember_links(&open, links);
     let store = open.store();
     let pool = store.pool.id.to_string();
     let available = store.space.capacity().available;

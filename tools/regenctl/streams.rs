@@ -6,7 +6,7 @@ use std::os::fd::AsFd;
 
 use anyhow::{Result, bail};
 use regenfs::internal::{
-    Location, Parcel, Progress, Request, Rewind, SnapshotReply, SnapshotRequest, Target, Transfer, text,
+    Location, Progress, Request, Rewind, SnapshotReply, SnapshotRequest, StreamSpec, Target, Transfer, text,
 };
 use rustix::event::{PollFd, PollFlags, Timespec, poll};
 use serde_json::json;
@@ -18,20 +18,15 @@ use crate::progress::Bar;
 use crate::snapshot::{ask, reply_of};
 
 /// Gives the bytes of files that were sent.
-fn write_streams(pool: &[Location], parcels: Vec<Parcel>, output: &File) -> Result<u64> {
+fn write_streams(pool: &[Location], specs: Vec<StreamSpec>, output: &File) -> Result<u64> {
     let mut bar = Bar::default();
     // Of the streams that have ended, and of the present one.
     let mut sent = 0;
     let mut last: Option<Progress> = None;
-    Target::find(pool)?.download(
-        &Request::Snapshots(SnapshotRequest::Send(parcels)),
-        output,
-        &mut |now| {
-            bar.show(now.name.clone(), now.done, now.total);
-            sent +=
-                last.replace(now.clone()).filter(|last| last.name != now.name).map_or(0, |last| last.done);
-        },
-    )?;
+    Target::find(pool)?.download(&Request::Snapshots(SnapshotRequest::Send(specs)), output, &mut |now| {
+        bar.show(now.name.clone(), now.done, now.total);
+        sent += last.replace(now.clone()).filter(|last| last.name != now.name).map_or(0, |last| last.done);
+    })?;
     Ok(sent + last.map_or(0, |last| last.done))
 }
 
@@ -46,7 +41,7 @@ pub fn send(pool: &[Location], name: String, since: Option<String>, consent: Con
                 .to_owned(),
         ])?;
     }
-    write_streams(pool, vec![Parcel { name, since, start: Default::default() }], &output)?;
+    write_streams(pool, vec![StreamSpec { name, since, start: Default::default() }], &output)?;
     Ok(Output::nothing())
 }
 
@@ -72,14 +67,14 @@ pub fn promote(pool: &[Location]) -> Result<Output> {
 }
 
 /// Runs the receiver, and feeds it. If both fail, the one that began it is reported.
-fn transfer(pool: &[Location], destination: &Destination, parcels: Vec<Parcel>) -> Result<u64> {
+fn transfer(pool: &[Location], destination: &Destination, specs: Vec<StreamSpec>) -> Result<u64> {
     let (reader, writer) = std::io::pipe()?;
     // With the usual size the two ends would take turns.
     _ = rustix::pipe::fcntl_setpipe_size(&writer, 1 << 20);
     let receiver = destination.start(&["receive", "--rewind"], reader.into())?;
     let receiving = std::thread::spawn(move || receiver.wait_with_output());
     let output = File::from(std::os::fd::OwnedFd::from(writer));
-    let sent = write_streams(pool, parcels, &output);
+    let sent = write_streams(pool, specs, &output);
     let mut pipe = [PollFd::new(&output, PollFlags::empty())];
     let has_hung_up = poll(&mut pipe, Some(&Timespec::default())) == Ok(1);
     drop(output);
@@ -108,7 +103,7 @@ fn plan(pool: &[Location], destination: &Destination) -> Result<Transfer> {
 pub fn replicate(pool: &[Location], destination: &Destination) -> Result<Output> {
     let (mut names, mut skipped, mut bytes, mut is_resumed) = (Vec::new(), Vec::new(), 0, false);
     let newest = loop {
-        let Transfer { mut parcels, held, skipped: left_out, goal: (goal, newest), replica } =
+        let Transfer { mut specs, held, skipped: left_out, goal: (goal, newest), replica } =
             plan(pool, destination)?;
         for name in left_out {
             if !skipped.contains(&name) {
@@ -116,10 +111,10 @@ pub fn replicate(pool: &[Location], destination: &Destination) -> Result<Output>
                 skipped.push(name);
             }
         }
-        let is_last = parcels.split_off(held).is_empty();
-        names.extend(parcels.iter().map(|parcel| parcel.name.clone()));
-        is_resumed |= parcels.first().is_some_and(|first| first.start != Default::default());
-        bytes += if parcels.is_empty() { 0 } else { transfer(pool, destination, parcels)? };
+        let is_last = specs.split_off(held).is_empty();
+        names.extend(specs.iter().map(|spec| spec.name.clone()));
+        is_resumed |= specs.first().is_some_and(|first| first.start != Default::default());
+        bytes += if specs.is_empty() { 0 } else { transfer(pool, destination, specs)? };
         if is_last {
             ask(pool, SnapshotRequest::ConfirmTransfer { replica, place: destination.to_string(), goal })?;
             break newest;

@@ -72,33 +72,31 @@ fn fail_some_writes(rig: &Rig, rng: &mut Rng) {
     }
 }
 
-impl Life<'_> {
-    pub(super) fn change_keys(&mut self) {
-        if keys::keyring(&self.fs.open).is_err() || !self.fs.store.is_writable() {
-            return;
-        }
-        self.doing = "crash in a change of keys";
-        if self.rng.bool() {
-            self.arm();
-        }
-        let is_troubled = self.faulty.is_empty() && self.rng.bool();
-        if is_troubled {
-            self.note("keys changed on some labels");
-            fail_some_writes(&self.rig, &mut self.rng);
-            (self.exposed, self.protection) = (true, None);
-        }
-        if self.rng.bool() && self.keys.remove(&self.rig, &self.fs) {
-            self.note("key removed");
-        }
-        if self.keys.add(&self.rig, &self.fs) {
-            self.note("key added");
-        }
-        if self.rng.bool() && self.keys.remove(&self.rig, &self.fs) {
-            self.note("key removed");
-        }
-        if is_troubled {
-            self.rig.with_each_disk(|disk| disk.mishap = None);
-        }
+pub(super) fn change_keys(life: &mut Life) {
+    if keys::keyring(&life.fs.open).is_err() || !life.fs.store.is_writable() {
+        return;
+    }
+    life.doing = "crash in a change of keys";
+    if life.rng.bool() {
+        life.arm();
+    }
+    let is_troubled = life.faulty.is_empty() && life.rng.bool();
+    if is_troubled {
+        life.note("keys changed on some labels");
+        fail_some_writes(&life.rig, &mut life.rng);
+        (life.exposed, life.protection) = (true, None);
+    }
+    if life.rng.bool() && life.keys.remove(&life.rig, &life.fs) {
+        life.note("key removed");
+    }
+    if life.keys.add(&life.rig, &life.fs) {
+        life.note("key added");
+    }
+    if life.rng.bool() && life.keys.remove(&life.rig, &life.fs) {
+        life.note("key removed");
+    }
+    if is_troubled {
+        life.rig.with_each_disk(|disk| disk.mishap = None);
     }
 }
 

@@ -102,7 +102,7 @@ impl Life<'_> {
             census,
         };
         if life.rng.bool() {
-            (0..4).for_each(|_| life.set_a_rule());
+            (0..4).for_each(|_| rules::set_a_rule(&mut life));
         }
         (0..STEPS).for_each(|_| life.step());
         life.recover();
@@ -167,19 +167,19 @@ impl Life<'_> {
             93..95 => self.test_the_promise(),
             95..100 => self.arm(),
             100..103 => self.do_chores(),
-            103..106 => self.storm(),
+            103..106 => storms::storm(self),
             106..109 => self.squeeze(),
             109 => self.delete_on_full_disks(),
             110 => self.extract_meanwhile(),
             111 => self.take_offline(),
             112 | 113 => self.only_read_for_a_while(),
-            114 | 115 => self.set_a_rule(),
-            116..120 => self.rebuild_into_spare_space(),
-            120 | 121 => self.rebuild_by_a_detour(),
+            114 | 115 => rules::set_a_rule(self),
+            116..120 => rules::rebuild_into_spare_space(self),
+            120 | 121 => rules::rebuild_by_a_detour(self),
             122..127 => self.use_snapshots(),
             127 | 128 => self.change_compression(),
-            129 => self.change_keys(),
-            _ => self.use_a_copy(),
+            129 => keys::change_keys(self),
+            _ => copies::use_a_copy(self),
         }
         self.check_no_harm();
         if self.is_dead() {
@@ -394,7 +394,7 @@ impl Life<'_> {
             if self.fs.store.settings().membership.rules.domains.is_empty() {
                 self.check_without(can_lose);
             } else {
-                let members = self.some_domains(can_lose_domains);
+                let members = rules::some_domains(self, can_lose_domains);
                 self.check_lacking(members.into_iter().map(|member| member.location).collect());
             }
         }
@@ -507,7 +507,7 @@ impl Life<'_> {
             finish(&self.fs, Scrub::new(true))?;
         }
         finish(&self.fs, Convert::default())?;
-        self.rebalance_domains()?;
+        rules::rebalance_domains(self)?;
         let (errors, status) = (finish(&self.fs, Scrub::new(false))?.errors_found, self.status());
         if self.is_dead() {
             return Err(StoreError::NotDurable.into());

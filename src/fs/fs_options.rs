@@ -13,7 +13,7 @@ pub enum Atime {
 }
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
-pub struct Habits {
+pub struct FsOptions {
     pub atime: Atime,
     pub nodiratime: bool,
     /// Every change is committed before it is answered.
