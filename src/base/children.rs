@@ -10,13 +10,13 @@ use std::sync::mpsc::{self, Sender};
 
 use super::sys;
 
-type Task = Box<dyn FnOnce() + Send>;
+type Launch = Box<dyn FnOnce() + Send>;
 
-static PARENT: OnceLock<Sender<Task>> = OnceLock::new();
+static PARENT: OnceLock<Sender<Launch>> = OnceLock::new();
 
 /// Starts that thread. It keeps the descriptors that are open now.
 pub fn prepare() -> io::Result<()> {
-    let (sender, tasks) = mpsc::channel::<Task>();
+    let (sender, tasks) = mpsc::channel::<Launch>();
     let (parted, has_parted) = mpsc::channel();
     std::thread::Builder::new().name("children".to_owned()).spawn(move || {
         _ = parted.send(sys::unshare_descriptors());

@@ -9,7 +9,7 @@ use crate::store::Store;
 
 /// Where room can be made.
 #[derive(Clone, Copy)]
-pub enum Place {
+pub enum RoomSource {
     Quota,
     PoolOrQuota,
     Beside,
@@ -29,7 +29,7 @@ pub enum Advice<'a> {
     Salvage,
     Resume,
     Remove(&'a str),
-    MakeRoom(&'a str, Place),
+    MakeRoom(&'a str, RoomSource),
     Rebuild,
     LookAtDomain(&'a str),
     UseSpareSpace(&'a str),
@@ -127,11 +127,11 @@ fn for_a_full_disk<'a>(status: &'a Status, store: &Store) -> Option<Advice<'a>> 
         matches!(disk.reason, Some(Reason::Full | Reason::OutOfInodes)) && !disk.vacated && matters
     })?;
     let place = match (disk.is_bucket(), store.log.can_give_space_back()) {
-        (true, false) => Place::Quota,
-        (true, true) => Place::PoolOrQuota,
-        (false, false) => Place::Beside,
-        (false, true) if status.snapshots > 0 => Place::Snapshots,
-        (false, true) => Place::PoolOrBeside,
+        (true, false) => RoomSource::Quota,
+        (true, true) => RoomSource::PoolOrQuota,
+        (false, false) => RoomSource::Beside,
+        (false, true) if status.snapshots > 0 => RoomSource::Snapshots,
+        (false, true) => RoomSource::PoolOrBeside,
     };
     Some(Advice::MakeRoom(&disk.path, place))
 }

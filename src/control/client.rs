@@ -15,9 +15,9 @@ use crate::quorum::{Mode, OpenPool, Options};
 use crate::snapshots::Progress;
 
 /// Tells an admin what a request will cost, and fails if it is not to be made.
-type Consent = Box<dyn Fn(&[String]) -> Result<()> + Send + Sync>;
+type AskConsent = Box<dyn Fn(&[String]) -> Result<()> + Send + Sync>;
 
-static CONSENT: OnceLock<Consent> = OnceLock::new();
+static CONSENT: OnceLock<AskConsent> = OnceLock::new();
 
 /// Says how this process asks. Every request that may cost something goes by it.
 pub fn use_consent(consent: impl Fn(&[String]) -> Result<()> + Send + Sync + 'static) {

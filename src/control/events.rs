@@ -16,7 +16,7 @@ const DUTY: u32 = 50;
 
 /// What an event is a change of.
 #[derive(PartialEq, Eq)]
-struct Health {
+struct PoolHealth {
     state: PoolState,
     can_lose: usize,
     stalled: bool,
@@ -24,7 +24,7 @@ struct Health {
 }
 
 pub struct Events {
-    last: Option<Health>,
+    last: Option<PoolHealth>,
     not_before: Instant,
     hooks: Workers,
 }
@@ -41,7 +41,7 @@ impl Events {
         }
         let status = service.status();
         self.not_before = started + started.elapsed() * DUTY;
-        let health = Health {
+        let health = PoolHealth {
             state: status.state,
             can_lose: status.can_lose,
             stalled: status.commit_stalled_seconds.is_some(),

@@ -25,7 +25,7 @@ pub use connection::{Connection, Daemon};
 pub use costs::stranded_space;
 pub use keys::{KeyList, KeyRequest, use_keys};
 pub use mounts::{Manner, Mount, detach};
-pub use protocol::{DiskTraffic, Done, Identity, JobOptions, JobReport, Layout, Request, Tuning};
+pub use protocol::{DiskTraffic, Done, Identity, JobOptions, JobReport, Layout, Remount, Request};
 pub use served::Served;
 pub use service::{Automation, Service};
 pub use snapshots::{Channel, SnapshotReply, SnapshotRequest};

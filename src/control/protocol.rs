@@ -106,7 +106,7 @@ pub enum Request {
     Pause,
     Resume,
     Cancel,
-    Remount(Tuning),
+    Remount(Remount),
     /// Commits everything, if the mount is still there.
     Commit,
     /// Answered once the daemon has made its last commit.
@@ -162,7 +162,7 @@ impl Request {
 
 /// The options of a remount. What is `None` stays as it is.
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
-pub struct Tuning {
+pub struct Remount {
     pub read_only: bool,
     pub force: Option<bool>,
     #[serde(rename = "habits")]

@@ -12,8 +12,8 @@ use super::events::Events;
 use super::orders::{Orders, check_quorum, refused};
 use super::protocol::{self, Place};
 use super::{
-    Channel, DiskTraffic, Done, Identity, JobOptions, JobReport, Layout, Request, Served, SnapshotRequest,
-    Status, Tuning,
+    Channel, DiskTraffic, Done, Identity, JobOptions, JobReport, Layout, Remount, Request, Served,
+    SnapshotRequest, Status,
 };
 use crate::base::sync::{self, Answer, Promise};
 use crate::disk::Location;
@@ -278,7 +278,7 @@ impl Service {
         )
     }
 
-    fn remount(&self, tuning: &Tuning) -> Result<Done, String> {
+    fn remount(&self, tuning: &Remount) -> Result<Done, String> {
         let served = self.served.as_ref().ok_or("the pool is not mounted")?;
         let _turn = self.changing.lock();
         let before = self.open.options().mode;

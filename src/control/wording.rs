@@ -1,6 +1,6 @@
 //! Advice and warnings in words.
 
-use super::advice::{Advice, Place};
+use super::advice::{Advice, RoomSource};
 use super::{DiskState, PoolState, Status};
 use crate::base::text::{self, shell_word};
 use crate::disk::Location;
@@ -66,19 +66,19 @@ impl Advice<'_> {
             ),
             Advice::Resume => run("resume"),
             Advice::Remove(disk) => run_on("remove", disk),
-            Advice::MakeRoom(disk, Place::Quota) => format!(
+            Advice::MakeRoom(disk, RoomSource::Quota) => format!(
                 "raise the size or quota of {disk}: it needs some room before the pool can commit \
                  a deletion"
             ),
-            Advice::MakeRoom(disk, Place::PoolOrQuota) => {
+            Advice::MakeRoom(disk, RoomSource::PoolOrQuota) => {
                 format!("make room in {disk}, by deleting files in the pool or raising its size or quota")
             }
-            Advice::MakeRoom(disk, Place::Beside) => format!(
+            Advice::MakeRoom(disk, RoomSource::Beside) => format!(
                 "make room on {disk}, by deleting files beside the pool: it needs some before it \
                  can commit a deletion"
             ),
-            Advice::MakeRoom(disk, Place::Snapshots) => format!("make room on {disk}: {in_snapshots}"),
-            Advice::MakeRoom(disk, Place::PoolOrBeside) => {
+            Advice::MakeRoom(disk, RoomSource::Snapshots) => format!("make room on {disk}: {in_snapshots}"),
+            Advice::MakeRoom(disk, RoomSource::PoolOrBeside) => {
                 format!("make room on {disk}, by deleting files in the pool or beside it")
             }
             Advice::Rebuild => rebuild,

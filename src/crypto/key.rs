@@ -88,13 +88,13 @@ impl PoolKey {
         extracted.expand(info, kind).expect("a key is short").into()
     }
 
-    pub fn sealer(&self, salt: &Salt, purpose: Purpose) -> Sealer {
+    pub fn sealer(&self, salt: &Salt, purpose: Purpose) -> UnitCipher {
         let (word, number, name) = match purpose {
             Purpose::Segment(id) => (&b"regenfs segment"[..], id, ""),
             Purpose::Log(name, offset) => (&b"regenfs log"[..], offset, name),
         };
         let info = [word, &self.pool, &number.to_le_bytes(), name.as_bytes()];
-        Sealer(LessSafeKey::new(self.derive::<_, UnboundKey>(&salt.0, &info, self.cipher.algorithm())))
+        UnitCipher(LessSafeKey::new(self.derive::<_, UnboundKey>(&salt.0, &info, self.cipher.algorithm())))
     }
 
     fn label_key(&self) -> hmac::Key {
@@ -111,7 +111,7 @@ impl PoolKey {
 }
 
 /// The key of one content, whose units are numbered.
-pub struct Sealer(LessSafeKey);
+pub struct UnitCipher(LessSafeKey);
 
 fn nonce(unit: u64) -> Nonce {
     let mut nonce = [0; aead::NONCE_LEN];
@@ -119,9 +119,9 @@ fn nonce(unit: u64) -> Nonce {
     Nonce::assume_unique_for_key(nonce)
 }
 
-impl Sealer {
-    pub(super) fn with(key: &[u8; 32]) -> Sealer {
-        Sealer(LessSafeKey::new(
+impl UnitCipher {
+    pub(super) fn with(key: &[u8; 32]) -> UnitCipher {
+        UnitCipher(LessSafeKey::new(
             UnboundKey::new(&aead::CHACHA20_POLY1305, key).expect("the key has the right length"),
         ))
     }

@@ -6,7 +6,7 @@ use argon2::{Algorithm, Argon2, Params, Version};
 use serde::{Deserialize, Serialize};
 use zeroize::Zeroizing;
 
-use super::{Cipher, KeyError, PoolKey, Salt, Sealer, Secret, TAG};
+use super::{Cipher, KeyError, PoolKey, Salt, Secret, TAG, UnitCipher};
 
 const MAX_SLOTS: usize = 16;
 /// Of slots with other costs than regenfs gives them. Forged labels could otherwise have every try take an hour.
@@ -27,28 +27,28 @@ crate::base::text::display_in_lowercase!(SlotKind);
 
 /// Those of Argon2id.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
-struct Costs {
+struct HashCosts {
     memory_kib: u32,
     passes: u32,
     lanes: u32,
 }
 
-impl Costs {
+impl HashCosts {
     /// The second choice of RFC 9106.
-    const USUAL: Costs = Costs { memory_kib: 64 << 10, passes: 3, lanes: 4 };
+    const USUAL: HashCosts = HashCosts { memory_kib: 64 << 10, passes: 3, lanes: 4 };
     /// For a secret that nobody could guess.
-    const LEAST: Costs = Costs { memory_kib: 8, passes: 1, lanes: 1 };
-    const MOST: Costs = Costs { memory_kib: 256 << 10, passes: 8, lanes: 8 };
+    const LEAST: HashCosts = HashCosts { memory_kib: 8, passes: 1, lanes: 1 };
+    const MOST: HashCosts = HashCosts { memory_kib: 256 << 10, passes: 8, lanes: 8 };
 
     fn are_odd(self) -> bool {
-        self != Costs::USUAL && self != Costs::LEAST
+        self != HashCosts::USUAL && self != HashCosts::LEAST
     }
 
     fn checked(self) -> Option<Params> {
-        let Costs { memory_kib, passes, lanes } = self;
-        let is_bounded = memory_kib <= Costs::MOST.memory_kib
-            && passes <= Costs::MOST.passes
-            && lanes <= Costs::MOST.lanes;
+        let HashCosts { memory_kib, passes, lanes } = self;
+        let is_bounded = memory_kib <= HashCosts::MOST.memory_kib
+            && passes <= HashCosts::MOST.passes
+            && lanes <= HashCosts::MOST.lanes;
         is_bounded.then(|| Params::new(memory_kib, passes, lanes, Some(32)).ok())?
     }
 }
@@ -57,7 +57,7 @@ impl Costs {
 #[derive(Clone, Serialize, Deserialize)]
 pub struct Wrapper {
     kind: SlotKind,
-    costs: Costs,
+    costs: HashCosts,
     salt: Salt,
     key: Zeroizing<[u8; 32]>,
 }
@@ -68,7 +68,7 @@ impl fmt::Debug for Wrapper {
     }
 }
 
-fn stretch(secret: &[u8], salt: &Salt, costs: Costs) -> Option<Zeroizing<[u8; 32]>> {
+fn stretch(secret: &[u8], salt: &Salt, costs: HashCosts) -> Option<Zeroizing<[u8; 32]>> {
     let mut key = Zeroizing::new([0; 32]);
     let params = costs.checked()?;
     let mut blocks = Zeroizing::new(vec![argon2::Block::default(); params.block_count()]);
@@ -79,7 +79,7 @@ fn stretch(secret: &[u8], salt: &Salt, costs: Costs) -> Option<Zeroizing<[u8; 32
 impl Wrapper {
     pub fn of(secret: &Secret) -> Wrapper {
         let kind = secret.kind();
-        let costs = if kind == SlotKind::Recovery { Costs::LEAST } else { Costs::USUAL };
+        let costs = if kind == SlotKind::Recovery { HashCosts::LEAST } else { HashCosts::USUAL };
         let salt = Salt::fresh();
         let key = secret.forms_for(kind).first().and_then(|form| stretch(&form.bytes, &salt, costs));
         Wrapper {
@@ -97,7 +97,7 @@ pub struct Slot {
     pub kind: SlotKind,
     /// Seconds since 1970.
     pub created: i64,
-    costs: Costs,
+    costs: HashCosts,
     salt: Salt,
     wrapped: [u8; 32],
     tag: [u8; TAG],
@@ -107,7 +107,7 @@ impl Slot {
     fn try_with(&self, secret: &Secret, pool: [u8; 16], cipher: Cipher) -> Result<Option<PoolKey>, KeyError> {
         let mut forms = secret.forms_for(self.kind);
         // A text may hold many candidates for a recovery key, and a forger chooses the costs.
-        if self.kind == SlotKind::Recovery && self.costs != Costs::LEAST {
+        if self.kind == SlotKind::Recovery && self.costs != HashCosts::LEAST {
             forms.truncate(1);
         }
         for form in forms {
@@ -127,7 +127,7 @@ impl Slot {
 
     fn open(&self, wrapping: &[u8; 32], pool: [u8; 16], cipher: Cipher) -> Option<PoolKey> {
         let mut bytes = Zeroizing::new([&self.wrapped[..], &self.tag].concat());
-        Sealer::with(wrapping).open(0, &[&pool[..], &[cipher as u8]].concat(), &mut bytes).then(|| {
+        UnitCipher::with(wrapping).open(0, &[&pool[..], &[cipher as u8]].concat(), &mut bytes).then(|| {
             let mut master = Zeroizing::new([0; 32]);
             master.copy_from_slice(&bytes[..32]);
             PoolKey { master, pool, cipher }
@@ -154,7 +154,7 @@ impl Keyring {
             return Err(format!("a pool has at most {MAX_SLOTS} keys; remove one first"));
         }
         let mut bytes = Zeroizing::new([&key.master[..], &[0; TAG]].concat());
-        Sealer::with(&wrapper.key).seal(0, &[&key.pool[..], &[key.cipher as u8]].concat(), &mut bytes);
+        UnitCipher::with(&wrapper.key).seal(0, &[&key.pool[..], &[key.cipher as u8]].concat(), &mut bytes);
         let Wrapper { kind, costs, salt, .. } = *wrapper;
         let wrapped = std::array::from_fn(|index| bytes[index]);
         let tag = std::array::from_fn(|index| bytes[32 + index]);
@@ -259,7 +259,7 @@ fn costs_beyond_all_reason_are_refused_without_being_paid() {
     for (memory_kib, passes, lanes) in
         [(u32::MAX, 1, 1), (8, u32::MAX, 1), (1 << 16, 1, u32::MAX), (0, 1, 1), (8, 0, 1), (8, 1, 0)]
     {
-        keyring.slots[0].costs = Costs { memory_kib, passes, lanes };
+        keyring.slots[0].costs = HashCosts { memory_kib, passes, lanes };
         assert!(matches!(open(&keyring, [1; 16]), Some(Err(KeyError::Absurd(0)))));
     }
 }

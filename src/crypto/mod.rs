@@ -12,7 +12,7 @@ mod secret;
 mod terminal;
 
 pub use ask::{Asking, KEY_FILE_VARIABLE, KeySource};
-pub use key::{Cipher, PoolKey, Purpose, Salt, Sealer, Signature, TAG};
+pub use key::{Cipher, PoolKey, Purpose, Salt, Signature, TAG, UnitCipher};
 pub use keyring::{Keyring, Slot, SlotId, SlotKind, Wrapper};
 pub use private::is_private;
 pub use recovery::Flaw;

@@ -5,10 +5,10 @@ use std::path::PathBuf;
 use std::time::Duration;
 
 use crate::base::text;
-use crate::control::{Automation, Mount, Tuning};
+use crate::control::{Automation, Mount, Remount};
 use crate::disk::Location;
 use crate::fs::Atime;
-use crate::fuse::{Admission, Flags};
+use crate::fuse::{Audience, Flags};
 use crate::jobs::Policy;
 use crate::meta::snapshots::check_snapshot_name;
 use crate::quorum::{MIN_MEMORY, Mode, Options};
@@ -68,8 +68,8 @@ impl MountOptions {
             ("remount", None) => self.remount = true,
             ("ro" | "rw", None) => flags.read_only = name == "ro",
             ("force" | "noforce", None) => self.force = Some(name == "force"),
-            ("allow_other", None) => flags.admission = Admission::Everybody,
-            ("allow_root", None) => flags.admission = flags.admission.max(Admission::Root),
+            ("allow_other", None) => flags.admission = Audience::Everybody,
+            ("allow_root", None) => flags.admission = flags.admission.max(Audience::Root),
             ("atime" | "relatime" | "norelatime" | "nostrictatime", None) => {
                 self.atime = Some(Atime::Relative)
             }
@@ -139,8 +139,8 @@ impl MountOptions {
         flags
     }
 
-    pub fn tuning(&self, flags: Flags) -> Tuning {
-        Tuning {
+    pub fn tuning(&self, flags: Flags) -> Remount {
+        Remount {
             read_only: flags.read_only,
             force: self.force,
             fs_options: flags.fs_options,
@@ -180,7 +180,7 @@ impl MountOptions {
                 "nosymfollow: it needs root and Linux 5.10, so symlinks are followed",
             ),
             (
-                flags.admission != Admission::Nobody && !mount.has_option("allow_other"),
+                flags.admission != Audience::Nobody && !mount.has_option("allow_other"),
                 "allow_other and allow_root: a remount cannot let other users in; they stay out until the next mount",
             ),
         ];

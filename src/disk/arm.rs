@@ -24,7 +24,7 @@ const LONGEST_TURN: usize = 16 << 20;
 const STILL_FOR: Duration = Duration::from_millis(600);
 
 #[derive(Default)]
-struct Queue {
+struct ArmQueue {
     /// The first has the turn.
     tickets: VecDeque<u64>,
     issued: u64,
@@ -36,14 +36,14 @@ struct Queue {
 }
 
 #[derive(Clone, Default)]
-pub struct Arm(Arc<(Mutex<Queue>, Condvar)>);
+pub struct Arm(Arc<(Mutex<ArmQueue>, Condvar)>);
 
-struct Turn<'a> {
+struct ArmTurn<'a> {
     arm: &'a Arm,
     ticket: u64,
 }
 
-impl Drop for Turn<'_> {
+impl Drop for ArmTurn<'_> {
     fn drop(&mut self) {
         let (queue, changed) = &*self.arm.0;
         queue.lock().tickets.retain(|&ticket| ticket != self.ticket);
@@ -52,7 +52,7 @@ impl Drop for Turn<'_> {
 }
 
 impl Arm {
-    fn await_turn(&self) -> Turn<'_> {
+    fn await_turn(&self) -> ArmTurn<'_> {
         let (queue, changed) = &*self.0;
         let mut queue = queue.lock();
         let ticket = queue.issued;
@@ -67,7 +67,7 @@ impl Arm {
                 break;
             }
         }
-        Turn { arm: self, ticket }
+        ArmTurn { arm: self, ticket }
     }
 
     /// Runs `work` that seeks, such as a batch of syncs, between two transfers and not amid one.

@@ -24,7 +24,7 @@ impl ListingId {
 }
 
 #[derive(Default)]
-struct Listing {
+struct OpenListing {
     /// The first cookie that is too new.
     end: u64,
     /// Where the last read began.
@@ -38,9 +38,9 @@ struct Listing {
     passed: BTreeMap<u64, u64>,
 }
 
-impl Listing {
-    fn until(end: u64) -> Listing {
-        Listing { end, ..Listing::default() }
+impl OpenListing {
+    fn until(end: u64) -> OpenListing {
+        OpenListing { end, ..OpenListing::default() }
     }
 
     fn includes(&self, cookie: u64) -> bool {
@@ -53,7 +53,7 @@ impl Listing {
 
     fn resume(&mut self, after: u64, directory_end: u64) {
         if after == 0 {
-            *self = Listing::until(directory_end);
+            *self = OpenListing::until(directory_end);
         }
         if after < self.position {
             self.renewed.append(&mut self.passed);
@@ -80,7 +80,7 @@ impl Listing {
 
 #[derive(Default)]
 pub struct Listings {
-    open: Mutex<BTreeMap<(Ino, ListingId), Listing>>,
+    open: Mutex<BTreeMap<(Ino, ListingId), OpenListing>>,
     count: AtomicU64,
 }
 
@@ -99,7 +99,7 @@ impl Fs {
         // Its end is set now, since the kernel may serve its beginning from the cache.
         let files = self.store.files();
         let end = directory_of(&files, directory).map_or(0, |entries| entries.next_cookie());
-        self.listings.open.lock().insert((directory, id), Listing::until(end));
+        self.listings.open.lock().insert((directory, id), OpenListing::until(end));
         id
     }
 
@@ -147,7 +147,7 @@ impl Fs {
         // No rename comes while the files are locked, so it can be taken out and leave the table to others.
         let key = listing.map(|id| (directory, id));
         let taken = key.and_then(|key| self.listings.open.lock().get_mut(&key).map(std::mem::take));
-        let mut state = taken.unwrap_or_else(|| Listing::until(entries.next_cookie()));
+        let mut state = taken.unwrap_or_else(|| OpenListing::until(entries.next_cookie()));
         state.resume(cookie, entries.next_cookie());
         let dots = [(1, &b"."[..], directory), (2, &b".."[..], entries.parent)];
         let rest = dots.into_iter().filter(|dot| dot.0 > cookie).chain(entries.after(cookie));

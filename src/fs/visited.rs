@@ -12,7 +12,7 @@ use crate::meta::Ino;
 use crate::meta::snapshots::{Moment, Name, SnapshotId};
 
 #[derive(Default)]
-struct Held {
+struct VisitedInode {
     references: u64,
     /// Each with its directory.
     names: Vec<(Ino, Name)>,
@@ -21,7 +21,7 @@ struct Held {
 
 /// By snapshot. `None` has the folders that a replica shows.
 #[derive(Default)]
-pub struct Visited(Mutex<BTreeMap<Option<SnapshotId>, BTreeMap<Ino, Held>>>);
+pub struct Visited(Mutex<BTreeMap<Option<SnapshotId>, BTreeMap<Ino, VisitedInode>>>);
 
 fn snapshot_of(ino: Ino) -> Option<SnapshotId> {
     let Moment::At(snapshot) = resolve(ino).0 else { return None };
@@ -64,7 +64,7 @@ impl Visited {
         }
     }
 
-    fn with<T>(&self, ino: Ino, look: impl FnOnce(&mut Held) -> T) -> Option<T> {
+    fn with<T>(&self, ino: Ino, look: impl FnOnce(&mut VisitedInode) -> T) -> Option<T> {
         self.0.lock().get_mut(&snapshot_of(ino))?.get_mut(&ino).map(look)
     }
 

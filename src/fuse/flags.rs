@@ -11,7 +11,7 @@ use crate::fs::{Atime, FsOptions};
 
 /// Who is let in, besides the user who mounts.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
-pub enum Admission {
+pub enum Audience {
     #[default]
     Nobody,
     Root,
@@ -21,7 +21,7 @@ pub enum Admission {
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct Flags {
     pub read_only: bool,
-    pub admission: Admission,
+    pub admission: Audience,
     pub suid: bool,
     pub dev: bool,
     pub noexec: bool,
@@ -40,7 +40,7 @@ impl Flags {
         };
         Flags {
             read_only: has("ro"),
-            admission: if has("allow_other") { Admission::Everybody } else { Admission::Nobody },
+            admission: if has("allow_other") { Audience::Everybody } else { Audience::Nobody },
             suid: !has("nosuid"),
             dev: !has("nodev"),
             noexec: has("noexec"),
@@ -56,9 +56,9 @@ impl Flags {
 
     pub(super) fn acl(&self) -> SessionACL {
         match self.admission {
-            Admission::Nobody => SessionACL::Owner,
-            Admission::Root => SessionACL::RootAndOwner,
-            Admission::Everybody => SessionACL::All,
+            Audience::Nobody => SessionACL::Owner,
+            Audience::Root => SessionACL::RootAndOwner,
+            Audience::Everybody => SessionACL::All,
         }
     }
 

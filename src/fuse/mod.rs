@@ -14,5 +14,5 @@ mod refusals;
 mod reply;
 mod requester;
 
-pub use flags::{Admission, Flags};
+pub use flags::{Audience, Flags};
 pub use mount::{check_access, mount};

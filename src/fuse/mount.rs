@@ -16,7 +16,7 @@ use super::holes::Holes;
 use super::reads::{self, HEDGE_EVERY, Reads};
 use super::refusals::Refusals;
 use super::reply::Caching;
-use super::{Admission, Flags};
+use super::{Audience, Flags};
 use crate::control::{Mount, Served};
 use crate::disk::Location;
 use crate::fs::Fs;
@@ -69,11 +69,7 @@ pub fn mount(fs: &Fs, memory: usize, point: &Location, source: String, flags: Fl
         refusals: Arc::new(Refusals::new(cache.clone())),
         holes: Holes::new(fs.clone(), cache.clone()),
         cache: cache.clone(),
-        caching: if flags.admission == Admission::Root {
-            Caching::NoDirectories
-        } else {
-            Caching::Everything
-        },
+        caching: if flags.admission == Audience::Root { Caching::NoDirectories } else { Caching::Everything },
         granted: InitFlags::empty(),
     };
     let session = Session::new(adapter, point.path(), &config).map_err(|error| {

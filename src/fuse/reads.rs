@@ -32,7 +32,7 @@ pub struct Read {
 }
 
 #[derive(Default)]
-struct Slot {
+struct ReadSlot {
     /// Held by the thread that reads, for as long as it does.
     taken: Mutex<()>,
     unanswered: Mutex<Option<(Read, Instant, ReplyData)>>,
@@ -40,7 +40,7 @@ struct Slot {
 
 pub struct Reads {
     fs: Fs,
-    slots: [Slot; HEDGED_THREADS],
+    slots: [ReadSlot; HEDGED_THREADS],
     threads: Permits,
     queue: Workers,
 }

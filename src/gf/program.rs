@@ -26,7 +26,7 @@ pub struct Sum {
 }
 
 #[derive(Debug)]
-struct Step {
+struct Instruction {
     sources: Vec<Slot>,
     targets: Vec<Slot>,
     plain: usize,
@@ -37,7 +37,7 @@ struct Step {
 
 #[derive(Debug, Default)]
 pub struct Program {
-    steps: Vec<Step>,
+    steps: Vec<Instruction>,
     inputs: usize,
     outputs: usize,
     scratch: usize,
@@ -67,7 +67,7 @@ impl ProgramBuilder {
         let weights_of = |i: usize| sums.iter().map(move |sum| sum.terms[i].1);
         let (plain, weighted): (Vec<usize>, Vec<usize>) =
             (0..sources.len()).partition(|&i| weights_of(i).all(|w| w == 1));
-        let step = Step {
+        let step = Instruction {
             sources: plain.iter().chain(&weighted).map(|&i| sources[i]).collect(),
             targets: sums.iter().map(|sum| sum.target).collect(),
             plain: plain.len(),
@@ -101,9 +101,9 @@ impl ProgramBuilder {
             order.extend(slots.filter(|slot| !matches!(slot, Slot::Scratch(_)) && seen.insert(*slot)));
             needed_by.push(order.len());
         }
-        let work = |step: &Step| step.sources.len() + step.targets.len() + step.weights.len();
+        let work = |step: &Instruction| step.sources.len() + step.targets.len() + step.weights.len();
         let (total, mut done): (usize, usize) = (steps.iter().map(work).sum(), 0);
-        let share = |step: &Step| {
+        let share = |step: &Instruction| {
             let start = done * order.len() / total;
             done += work(step);
             start..done * order.len() / total

@@ -37,12 +37,12 @@ pub struct Relocation {
 }
 
 /// A segment with the indices of its candidates.
-struct Placed {
+struct PlacedSegment {
     segment: Arc<Segment>,
     candidates: Vec<u8>,
 }
 
-impl Placed {
+impl PlacedSegment {
     fn size(&self) -> i64 {
         self.segment.shard_bytes() as i64
     }
@@ -69,19 +69,19 @@ struct Balance {
 fn survey<'a>(
     candidates: Vec<Candidate>,
     segments: impl Iterator<Item = &'a Arc<Segment>>,
-) -> (Balance, Vec<Placed>) {
+) -> (Balance, Vec<PlacedSegment>) {
     let place = |segment: &Arc<Segment>| {
         let index = |&disk: &DiskId| {
             candidates.iter().position(|candidate| candidate.disk == disk).map(|index| index as u8)
         };
-        Some(Placed {
+        Some(PlacedSegment {
             candidates: segment.disks.iter().map(index).collect::<Option<_>>()?,
             segment: segment.clone(),
         })
     };
     let has_choice =
         |segment: &&Arc<Segment>| segment.lost.is_empty() && segment.disks.len() < candidates.len();
-    let all: Vec<Placed> = segments.filter(has_choice).filter_map(place).collect();
+    let all: Vec<PlacedSegment> = segments.filter(has_choice).filter_map(place).collect();
     let domains = domain_sizes(candidates.iter().map(|candidate| candidate.group));
     let mut balance = Balance {
         shared: vec![vec![0; candidates.len()]; candidates.len()],
@@ -160,19 +160,19 @@ pub fn make_way<'a>(
 }
 
 impl Balance {
-    fn keep_losable(&mut self, all: &[Placed]) {
-        let losable = |placed: &Placed| self.losable_of(placed.holders(), placed.shape());
+    fn keep_losable(&mut self, all: &[PlacedSegment]) {
+        let losable = |placed: &PlacedSegment| self.losable_of(placed.holders(), placed.shape());
         self.losable = all.iter().map(losable).min().unwrap_or(0);
     }
 
-    fn in_domain_of(&self, candidate: usize, placed: &Placed) -> usize {
+    fn in_domain_of(&self, candidate: usize, placed: &PlacedSegment) -> usize {
         placed
             .holders()
             .filter(|&holder| self.candidates[holder].group == self.candidates[candidate].group)
             .count()
     }
 
-    fn per_domain(&self, placed: &Placed) -> usize {
+    fn per_domain(&self, placed: &PlacedSegment) -> usize {
         Spread::over(&self.domains, placed.shape()).per_domain
     }
 
@@ -180,7 +180,7 @@ impl Balance {
         losable(&domain_sizes(holders.map(|candidate| self.candidates[candidate].group)), shape.parity)
     }
 
-    fn may_move(&self, placed: &Placed, from: usize, to: usize) -> bool {
+    fn may_move(&self, placed: &PlacedSegment, from: usize, to: usize) -> bool {
         let (source, target) = (self.candidates[from], self.candidates[to]);
         if !source.writable
             || !target.writable
@@ -196,7 +196,7 @@ impl Balance {
             || (there < self.per_domain(placed) && self.losable_of(after, placed.shape()) >= self.losable)
     }
 
-    fn shift(&mut self, placed: &mut Placed, from: usize, to: usize) {
+    fn shift(&mut self, placed: &mut PlacedSegment, from: usize, to: usize) {
         for (candidate, change) in [(from, -placed.size()), (to, placed.size())] {
             self.candidates[candidate].level -= change;
             self.candidates[candidate].room -= change;
@@ -213,13 +213,13 @@ impl Balance {
             .for_each(|candidate| *candidate = to as u8);
     }
 
-    fn fullest_first(&self, placed: &Placed) -> Vec<usize> {
+    fn fullest_first(&self, placed: &PlacedSegment) -> Vec<usize> {
         let mut holders: Vec<usize> = placed.holders().collect();
         holders.sort_by_key(|&candidate| self.candidates[candidate].level);
         holders
     }
 
-    fn uncrowd(&mut self, placed: &mut Placed) {
+    fn uncrowd(&mut self, placed: &mut PlacedSegment) {
         for from in self.fullest_first(placed) {
             if self.in_domain_of(from, placed) <= self.per_domain(placed) {
                 continue;
@@ -233,7 +233,7 @@ impl Balance {
         }
     }
 
-    fn even(&mut self, placed: &mut Placed) {
+    fn even(&mut self, placed: &mut PlacedSegment) {
         for from in self.fullest_first(placed) {
             let emptier = (0..self.candidates.len())
                 .filter(|&to| self.candidates[to].level > self.candidates[from].level + 2 * placed.size());
@@ -258,7 +258,7 @@ impl Balance {
     }
 
     /// Each move lowers the sum of the squared differences from what is `due`.
-    fn spread(&mut self, placed: &mut Placed, due: &[Vec<f64>]) {
+    fn spread(&mut self, placed: &mut PlacedSegment, due: &[Vec<f64>]) {
         let size = placed.size() as f64;
         for from in self.fullest_first(placed) {
             let others = || placed.holders().filter(move |&other| other != from);
@@ -280,7 +280,7 @@ impl Balance {
     }
 
     /// A disk that keeps a shard of the segment keeps the one that it has.
-    fn relocation(&self, placed: &Placed) -> Option<Relocation> {
+    fn relocation(&self, placed: &PlacedSegment) -> Option<Relocation> {
         let segment = &placed.segment;
         let disks: Vec<DiskId> = placed.holders().map(|candidate| self.candidates[candidate].disk).collect();
         let new = disks.iter().copied().filter(|disk| !segment.disks.contains(disk));

@@ -16,23 +16,23 @@ use crate::store::Store;
 /// How long those wait for the destination at a time.
 const PATIENCE: Duration = Duration::from_millis(250);
 
-type Outcome = (Box<Extraction>, Tally, Result<Step, JobError>);
+type StepOutcome = (Box<Extraction>, Tally, Result<Step, JobError>);
 
-enum Phase {
+enum ExtractPhase {
     Resting(Box<Extraction>),
-    Working(Answer<Outcome>),
+    Working(Answer<StepOutcome>),
 }
 
 pub struct Extract {
     /// `None` once it has ended.
-    phase: Option<Phase>,
+    phase: Option<ExtractPhase>,
     worker: Workers,
 }
 
 impl Extract {
     /// Makes `root`, which must be empty if it exists.
     pub fn new(store: &Store, root: &Path, moment: Moment) -> Result<Extract, JobError> {
-        let phase = Some(Phase::Resting(Box::new(Extraction::new(store, root, moment)?)));
+        let phase = Some(ExtractPhase::Resting(Box::new(Extraction::new(store, root, moment)?)));
         Ok(Extract { phase, worker: store.pool.env.workers("extract", 1) })
     }
 }
@@ -44,8 +44,8 @@ impl Job for Extract {
 
     fn step(&mut self, open: &OpenPool, _: Pace, tally: &mut Tally) -> Result<Step, JobError> {
         let answer = match self.phase.take().expect("a job that has ended takes no step") {
-            Phase::Working(answer) => answer,
-            Phase::Resting(mut extraction) => {
+            ExtractPhase::Working(answer) => answer,
+            ExtractPhase::Resting(mut extraction) => {
                 let (store, mut tally) = (open.store().clone(), tally.clone());
                 self.worker.call(move || {
                     let step = extraction.advance(&store, &mut tally);
@@ -54,20 +54,22 @@ impl Job for Extract {
             }
         };
         if !answer.ready_within(PATIENCE) {
-            self.phase = Some(Phase::Working(answer));
+            self.phase = Some(ExtractPhase::Working(answer));
             return Ok(Step::More);
         }
         let (extraction, counted, step) = answer.take().expect("a step gives an outcome");
         *tally = counted;
-        self.phase = Some(Phase::Resting(extraction));
+        self.phase = Some(ExtractPhase::Resting(extraction));
         step
     }
 
     fn cancel(&mut self, _: &Store) {
         let phase = self.phase.take();
         let tidied = self.worker.call(move || match phase {
-            Some(Phase::Resting(extraction)) => extraction.abandon(),
-            Some(Phase::Working(answer)) => answer.take().into_iter().for_each(|outcome| outcome.0.abandon()),
+            Some(ExtractPhase::Resting(extraction)) => extraction.abandon(),
+            Some(ExtractPhase::Working(answer)) => {
+                answer.take().into_iter().for_each(|outcome| outcome.0.abandon())
+            }
             None => {}
         });
         tidied.ready_within(4 * PATIENCE);

@@ -9,7 +9,7 @@ use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::{Duration, Instant};
 
 use super::mend::{self, Made};
-use super::targets::{Backlog, Targets, shards_of};
+use super::targets::{DiskBacklog, Targets, shards_of};
 use super::{Pace, Tally};
 use crate::base::sync::{self, Answer, Signal};
 use crate::base::workers::Workers;
@@ -29,7 +29,7 @@ const BATCH_AGE: Duration = Duration::from_secs(10);
 
 /// A segment with shards to deliver.
 #[derive(Clone, Copy, Debug)]
-pub struct Entry {
+pub struct Repairable {
     /// How many more disks it can lose.
     pub margin: usize,
     pub id: SegmentId,
@@ -39,7 +39,7 @@ pub struct Entry {
 
 /// What a run came to.
 #[derive(Default)]
-pub struct Outcome {
+pub struct RunOutcome {
     pub tried: Vec<SegmentId>,
     /// Those that are still not as they should be.
     pub unfinished: Vec<Arc<Segment>>,
@@ -47,12 +47,12 @@ pub struct Outcome {
 }
 
 /// Work for disks, in bytes that they could stream in that time.
-type Load = Vec<(DiskId, u64)>;
+type DiskWork = Vec<(DiskId, u64)>;
 
 struct Making {
-    entry: Entry,
-    reads: Load,
-    writes: Load,
+    entry: Repairable,
+    reads: DiskWork,
+    writes: DiskWork,
     has_read: Arc<AtomicBool>,
     made: Answer<Made>,
 }
@@ -68,19 +68,19 @@ pub struct Pipeline<'a> {
     store: &'a Arc<Store>,
     minimize: Minimize,
     /// The most urgent last.
-    queue: &'a mut Vec<Entry>,
-    window: Vec<(Entry, Load)>,
+    queue: &'a mut Vec<Repairable>,
+    window: Vec<(Repairable, DiskWork)>,
     making: Vec<Making>,
-    batch: Vec<(Made, Entry)>,
+    batch: Vec<(Made, Repairable)>,
     batch_begun: Instant,
     publishing: Option<Answer<Published>>,
     workers: Workers,
     news: Arc<Signal>,
-    outcome: Outcome,
+    outcome: RunOutcome,
 }
 
 impl<'a> Pipeline<'a> {
-    pub fn new(store: &'a Arc<Store>, minimize: Minimize, queue: &'a mut Vec<Entry>) -> Pipeline<'a> {
+    pub fn new(store: &'a Arc<Store>, minimize: Minimize, queue: &'a mut Vec<Repairable>) -> Pipeline<'a> {
         Pipeline {
             store,
             minimize,
@@ -92,12 +92,12 @@ impl<'a> Pipeline<'a> {
             publishing: None,
             workers: store.pool.env.workers("rebuild", store.tuning().rebuilt_at_once + 1),
             news: Arc::default(),
-            outcome: Outcome::default(),
+            outcome: RunOutcome::default(),
         }
     }
 
     /// Does at least one segment, and more for as long as `pace` allows. Nothing is under way when it returns.
-    pub fn run(mut self, _: &Maintenance, pace: Pace, tally: &mut Tally) -> Outcome {
+    pub fn run(mut self, _: &Maintenance, pace: Pace, tally: &mut Tally) -> RunOutcome {
         let started = Instant::now();
         let mut goes_on = true;
         self.begin_one(tally);
@@ -143,8 +143,8 @@ impl<'a> Pipeline<'a> {
         }
     }
 
-    fn backlog(&self) -> Backlog {
-        let mut backlog = Backlog::new();
+    fn backlog(&self) -> DiskBacklog {
+        let mut backlog = DiskBacklog::new();
         for making in &self.making {
             let reads = if making.has_read.load(Ordering::Relaxed) { &[][..] } else { &making.reads };
             reads
@@ -214,7 +214,7 @@ impl<'a> Pipeline<'a> {
             .iter()
             .map(|delivery| (delivery.1, (segment.shard_bytes() + BYTES_PER_RUN) as u64))
             .collect();
-        let entry = Entry { shards: shards_of(&deliveries), ..entry };
+        let entry = Repairable { shards: shards_of(&deliveries), ..entry };
         let has_read = Arc::new(AtomicBool::new(false));
         let (store, minimize, flag, news) =
             (store.clone(), self.minimize, has_read.clone(), self.news.clone());
@@ -264,7 +264,7 @@ impl<'a> Pipeline<'a> {
     }
 
     fn is_batch_full(&self) -> bool {
-        let mut bytes = Backlog::new();
+        let mut bytes = DiskBacklog::new();
         self.batch
             .iter()
             .flat_map(|made| made.0.disks())
@@ -281,7 +281,8 @@ impl<'a> Pipeline<'a> {
         {
             return;
         }
-        let (batch, entries): (Vec<Made>, Vec<Entry>) = std::mem::take(&mut self.batch).into_iter().unzip();
+        let (batch, entries): (Vec<Made>, Vec<Repairable>) =
+            std::mem::take(&mut self.batch).into_iter().unzip();
         let store = self.store.clone();
         self.publishing = Some(self.call(move || {
             let segments: Vec<Arc<Segment>> = batch.iter().map(|made| made.segment.clone()).collect();

@@ -7,7 +7,7 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use super::balance::{self, Relocation};
-use super::pipeline::{Entry, Pipeline};
+use super::pipeline::{Pipeline, Repairable};
 use super::plan::RepairBasis;
 use super::spare::fits_between_them;
 use super::targets::{Targets, shards_of};
@@ -29,7 +29,7 @@ pub struct Rebuild {
     /// Whether to try again at damage that was found to be beyond repair.
     retry_lost: bool,
     /// The least protected last.
-    queue: Vec<Entry>,
+    queue: Vec<Repairable>,
     scanned: Instant,
     /// The readable disks at that time.
     scanned_with: Vec<DiskId>,
@@ -110,7 +110,7 @@ impl Rebuild {
             if unavailable.len() <= parity {
                 let margin = parity.saturating_sub(unavailable.union(segment.damaged).len());
                 let bytes = (deliveries.len() * segment.shard_bytes()) as u64;
-                self.queue.push(Entry { margin, id: segment.id, shards: shards_of(&deliveries), bytes });
+                self.queue.push(Repairable { margin, id: segment.id, shards: shards_of(&deliveries), bytes });
             }
         }
         self.queue.sort_unstable_by_key(|entry| Reverse((entry.margin, entry.id)));

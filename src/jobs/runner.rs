@@ -50,7 +50,7 @@ pub enum JobState {
 }
 
 #[derive(Default)]
-struct Progress {
+struct JobProgress {
     tally: Tally,
     rate: Option<u64>,
     /// Whether someone asked for it, or has come to follow it.
@@ -68,7 +68,7 @@ pub struct Ticket {
     pub kind: JobKind,
     /// Dropped when it ends, with all that it holds on to.
     job: Mutex<Option<Box<dyn Job>>>,
-    progress: Mutex<Progress>,
+    progress: Mutex<JobProgress>,
     ended: Condvar,
 }
 
@@ -96,16 +96,16 @@ struct Board {
 
 /// The jobs that one thread works on.
 #[derive(Clone)]
-enum Lane {
+enum JobLane {
     Shards,
     Extraction(Arc<Ticket>),
 }
 
-impl Lane {
+impl JobLane {
     fn has(&self, ticket: &Arc<Ticket>) -> bool {
         match self {
-            Lane::Shards => ticket.kind != JobKind::Extract,
-            Lane::Extraction(own) => Arc::ptr_eq(own, ticket),
+            JobLane::Shards => ticket.kind != JobKind::Extract,
+            JobLane::Extraction(own) => Arc::ptr_eq(own, ticket),
         }
     }
 }
@@ -121,7 +121,7 @@ enum Next {
 
 /// How a lane makes way for the files' users.
 #[derive(Default)]
-struct Load {
+struct UserLoad {
     is_busy: bool,
     resting_until: Option<Instant>,
 }
@@ -144,11 +144,11 @@ impl Runner {
             threads: Mutex::default(),
             me: me.clone(),
         });
-        runner.open_lane(Lane::Shards);
+        runner.open_lane(JobLane::Shards);
         runner
     }
 
-    fn open_lane(&self, lane: Lane) {
+    fn open_lane(&self, lane: JobLane) {
         if !self.open.store().pool.env.threaded {
             return;
         }
@@ -180,7 +180,7 @@ impl Runner {
         progress.requested = true;
         drop(progress);
         if ticket.kind == JobKind::Extract {
-            self.open_lane(Lane::Extraction(ticket.clone()));
+            self.open_lane(JobLane::Extraction(ticket.clone()));
         }
         self.changed.notify_all();
         ticket
@@ -257,9 +257,9 @@ impl Runner {
         threads.into_iter().for_each(|thread| _ = thread.join());
     }
 
-    fn run(&self, lane: &Lane) {
+    fn run(&self, lane: &JobLane) {
         let mut board = self.board.lock();
-        let mut load = Load::default();
+        let mut load = UserLoad::default();
         loop {
             match self.advance(&mut board, lane, &mut load) {
                 Next::Now => {}
@@ -273,12 +273,12 @@ impl Runner {
     /// What the thread of the shards would do by now, up to `most` steps, in a pool that has no threads.
     #[cfg(test)]
     pub fn catch_up(&self, most: usize) {
-        let (mut board, mut load) = (self.board.lock(), Load::default());
-        (0..most).find(|_| self.advance(&mut board, &Lane::Shards, &mut load) != Next::Now);
+        let (mut board, mut load) = (self.board.lock(), UserLoad::default());
+        (0..most).find(|_| self.advance(&mut board, &JobLane::Shards, &mut load) != Next::Now);
     }
 
     /// Takes one step or ends one job, if that is due.
-    fn advance(&self, board: &mut MutexGuard<Board>, lane: &Lane, load: &mut Load) -> Next {
+    fn advance(&self, board: &mut MutexGuard<Board>, lane: &JobLane, load: &mut UserLoad) -> Next {
         if let Some((ticket, ending)) = board.stopped(lane) {
             if ending == Ending::Cancelled {
                 ticket.job.lock().iter_mut().for_each(|job| job.cancel(self.open.store()));
@@ -287,7 +287,7 @@ impl Runner {
             return Next::Now;
         }
         let is_idle = !board.tickets.iter().any(|ticket| lane.has(ticket));
-        if is_idle && (board.stopping || matches!(lane, Lane::Extraction(_))) {
+        if is_idle && (board.stopping || matches!(lane, JobLane::Extraction(_))) {
             return Next::Never;
         }
         let Some((ticket, ready)) = board.next(lane) else {
@@ -306,13 +306,13 @@ impl Runner {
     }
 
     /// Whether `ticket` is still the one to work on.
-    fn is_turn_of(&self, lane: &Lane, ticket: &Arc<Ticket>) -> bool {
+    fn is_turn_of(&self, lane: &JobLane, ticket: &Arc<Ticket>) -> bool {
         let board = self.board.lock();
         board.stopped(lane).is_none() && board.next(lane).is_some_and(|next| Arc::ptr_eq(&next.0, ticket))
     }
 
     /// Runs one step. Gives how long the lane is to rest, or the job's ending.
-    fn step(&self, lane: &Lane, ticket: &Arc<Ticket>, busy: &mut bool) -> Result<Duration, Ending> {
+    fn step(&self, lane: &JobLane, ticket: &Arc<Ticket>, busy: &mut bool) -> Result<Duration, Ending> {
         let open = &*self.open;
         let clock = &open.store().pool.env.clock;
         let (mut tally, rate) = {
@@ -354,7 +354,7 @@ impl Runner {
 
 impl Board {
     /// A job of `lane` that is to end, and how.
-    fn stopped(&self, lane: &Lane) -> Option<(Arc<Ticket>, Ending)> {
+    fn stopped(&self, lane: &JobLane) -> Option<(Arc<Ticket>, Ending)> {
         self.tickets.iter().filter(|ticket| lane.has(ticket)).find_map(|ticket| {
             let stop = ticket.progress.lock().stop.clone();
             Some((ticket.clone(), stop.or(self.stopping.then_some(Ending::Interrupted))?))
@@ -367,17 +367,17 @@ impl Board {
         let is_requested = ticket.progress.lock().requested;
         ticket.kind == JobKind::Extract
             || ahead
-                .filter(|other| Lane::Shards.has(other))
+                .filter(|other| JobLane::Shards.has(other))
                 .all(|other| is_requested && ![JobKind::Rebuild, ticket.kind].contains(&other.kind))
     }
 
     /// The job of `lane` that is to take the next step, and from when it may.
-    fn next(&self, lane: &Lane) -> Option<(Arc<Ticket>, Instant)> {
+    fn next(&self, lane: &JobLane) -> Option<(Arc<Ticket>, Instant)> {
         let now = self.clock.now();
         let running =
             self.tickets.iter().filter(|ticket| !self.paused && lane.has(ticket) && self.is_running(ticket));
         let ranked = running.map(|ticket| {
-            let Progress { not_before, turn, .. } = *ticket.progress.lock();
+            let JobProgress { not_before, turn, .. } = *ticket.progress.lock();
             let is_turn_over = turn.is_none_or(|began| now - began >= TURN);
             ((not_before.map_or(now, |time| time.max(now)), is_turn_over, turn), ticket)
         });
@@ -390,7 +390,7 @@ impl Board {
 
     fn push(&mut self, job: Box<dyn Job>) -> Arc<Ticket> {
         let ending = self.stopping.then_some(Ending::Interrupted);
-        let progress = Mutex::new(Progress { ending, ..Progress::default() });
+        let progress = Mutex::new(JobProgress { ending, ..JobProgress::default() });
         let ticket = Arc::new(Ticket {
             kind: job.kind(),
             job: Mutex::new(Some(job)),

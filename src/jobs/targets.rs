@@ -12,7 +12,7 @@ use crate::store::{Allowance, Reach};
 pub type Deliveries = Vec<(usize, DiskId)>;
 
 /// The work that disks have before them, in bytes.
-pub type Backlog = BTreeMap<DiskId, u64>;
+pub type DiskBacklog = BTreeMap<DiskId, u64>;
 
 pub fn shards_of(deliveries: &[(usize, DiskId)]) -> ShardSet {
     deliveries.iter().map(|delivery| delivery.0).collect()
@@ -21,7 +21,7 @@ pub fn shards_of(deliveries: &[(usize, DiskId)]) -> ShardSet {
 pub struct Targets<'a> {
     membership: &'a Membership,
     groups: Groups,
-    backlog: Backlog,
+    backlog: DiskBacklog,
     /// Among disks with this much room, speed decides.
     ample: u64,
 }
@@ -29,11 +29,16 @@ pub struct Targets<'a> {
 impl<'a> Targets<'a> {
     /// The emptiest disk is taken.
     pub fn new(membership: &'a Membership) -> Targets<'a> {
-        Targets { membership, groups: membership.rules.groups(), backlog: Backlog::new(), ample: u64::MAX }
+        Targets {
+            membership,
+            groups: membership.rules.groups(),
+            backlog: DiskBacklog::new(),
+            ample: u64::MAX,
+        }
     }
 
     /// The least busy disk is taken, among those with room for twice their part of the `bytes` that are still to come.
-    pub fn least_busy(self, backlog: Backlog, bytes: u64) -> Targets<'a> {
+    pub fn least_busy(self, backlog: DiskBacklog, bytes: u64) -> Targets<'a> {
         Targets { backlog, ample: 2 * bytes / self.membership.active().count().max(1) as u64, ..self }
     }
 

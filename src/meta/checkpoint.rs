@@ -52,16 +52,16 @@ fn describe_inode(tree: &Tree, ino: Ino, inode: &Inode, emit: &mut impl FnMut(Op
 }
 
 /// A disk that is getting a checkpoint.
-pub struct Target {
+pub struct Recipient {
     drive: Arc<Drive>,
     session: u64,
     /// The log that goes when the checkpoint is whole.
     replaced: Amount,
 }
 
-impl Target {
-    pub fn new(drive: Arc<Drive>, session: u64) -> Target {
-        Target { replaced: drive.log_size().current, drive, session }
+impl Recipient {
+    pub fn new(drive: Arc<Drive>, session: u64) -> Recipient {
+        Recipient { replaced: drive.log_size().current, drive, session }
     }
 
     fn note_part(&self, bytes: usize) {
@@ -77,7 +77,7 @@ impl Target {
     }
 }
 
-impl Drop for Target {
+impl Drop for Recipient {
     fn drop(&mut self) {
         self.drive.note_log(Amount::default(), |log| log.next_checkpoint = Amount::default());
     }
@@ -91,10 +91,10 @@ pub fn write(
     tree: Tree,
     base: Position,
     position: Position,
-    mut targets: Vec<Target>,
+    mut targets: Vec<Recipient>,
 ) -> Option<Position> {
     let needed = tree.weight();
-    let prune = |target: &Target| target.drive.submit(Lane::Chores, move |disk| prune(disk, base, needed));
+    let prune = |target: &Recipient| target.drive.submit(Lane::Chores, move |disk| prune(disk, base, needed));
     // If this fails, there may be room all the same.
     targets.iter().map(prune).collect::<Vec<_>>().into_iter().for_each(|pruning| _ = pruning.wait());
     let mut parts = 0;
@@ -106,7 +106,7 @@ pub fn write(
         }
         let name = FileName::Checkpoint(position, parts);
         let part = name.frame_part(pool, last, ops);
-        let start = |target: &Target| {
+        let start = |target: &Recipient| {
             let part = part.clone();
             target.note_part(part.len());
             target.drive.write(Lane::Write, move |disk| disk.put_vital(&name.to_string(), &part))
@@ -125,8 +125,8 @@ pub fn write(
     });
     drop(tree);
     put(&mut ops, true);
-    targets.iter().for_each(Target::note_whole);
-    let remove = |Target { drive, .. }: &Target| {
+    targets.iter().for_each(Recipient::note_whole);
+    let remove = |Recipient { drive, .. }: &Recipient| {
         let measured = drive.clone();
         drive.submit(Lane::Chores, move |disk| {
             remove_older(disk, position).and_then(|()| measured.measure(disk))

@@ -9,7 +9,7 @@ use std::sync::Arc;
 
 use bytes::Bytes;
 
-use super::checkpoint::Target;
+use super::checkpoint::Recipient;
 use super::files::{FileName, RecordHeader};
 use super::{Time, Tree, checkpoint};
 use crate::base::sync::{Answer, Mutex};
@@ -21,14 +21,14 @@ use crate::pool::{Amount, DiskId, Drive, Epoch, EpochStart, Lane, Majority, Pool
 #[error("too few disks can be written")]
 pub struct NoQuorum;
 
-struct Writer {
+struct JournalWriter {
     drive: Arc<Drive>,
     session: u64,
     /// Opened by the first append to a file.
     log: Arc<Mutex<Option<Box<dyn Log>>>>,
 }
 
-impl Drop for Writer {
+impl Drop for JournalWriter {
     fn drop(&mut self) {
         self.drive.close_later(std::mem::take(&mut self.log));
     }
@@ -42,7 +42,7 @@ pub struct Journal {
     epoch: Option<Epoch>,
     /// The highest epoch number on any label.
     promised: u32,
-    writers: BTreeMap<DiskId, Writer>,
+    writers: BTreeMap<DiskId, JournalWriter>,
     /// The open file, and its length.
     file: Option<(FileName, u64)>,
     /// The last run's closing record, which that run may not have lived to
@@ -123,7 +123,7 @@ impl Journal {
             let drive = self.pool.drive(disk);
             let session = drive.session();
             (drive.is_writable() && test(&drive))
-                .then(|| (disk, Writer { drive, session, log: Arc::default() }))
+                .then(|| (disk, JournalWriter { drive, session, log: Arc::default() }))
         };
         self.writers = rule.recipients().filter_map(writer).collect();
         self.file = None;
@@ -190,7 +190,7 @@ impl Journal {
         self.file = Some((name, offset));
         let written =
             Amount { bytes: records.iter().map(|record| record.len() as u64).sum(), inodes: is_new.into() };
-        let start = |(&disk, writer): (&DiskId, &Writer)| {
+        let start = |(&disk, writer): (&DiskId, &JournalWriter)| {
             writer.drive.note_log(written, |log| log.current = log.current.plus(written));
             let (drive, log, records) = (writer.drive.clone(), writer.log.clone(), records.clone());
             let pending = writer.drive.write(Lane::Journal, move |disk| {
@@ -220,7 +220,7 @@ impl Journal {
             disks.contains(&drive.id) || (current.contains(&drive.id) && drive.is_current())
         });
         let targets = self.writers.values().filter(|writer| disks.contains(&writer.drive.id));
-        let targets = targets.map(|writer| Target::new(writer.drive.clone(), writer.session)).collect();
+        let targets = targets.map(|writer| Recipient::new(writer.drive.clone(), writer.session)).collect();
         let (pool, base, position) = (self.pool.clone(), self.base, self.head);
         self.running =
             Some(self.worker.call(move || checkpoint::write(&pool, tree, base, position, targets)));
@@ -241,7 +241,7 @@ impl Journal {
         {
             return false;
         }
-        let target = Target::new(drive.clone(), drive.session());
+        let target = Recipient::new(drive.clone(), drive.session());
         let written = checkpoint::write(&self.pool, tree, self.base, self.head, vec![target]);
         self.base = written.unwrap_or(self.base);
         written.is_some()

@@ -33,9 +33,9 @@ pub enum Flaw {
     Malformed(Malformed),
 }
 
-type Batch = (Position, Result<Vec<Op>, Flaw>);
+type OpBatch = (Position, Result<Vec<Op>, Flaw>);
 
-fn decode(pieces: impl Iterator<Item = Piece>) -> impl Iterator<Item = Batch> {
+fn decode(pieces: impl Iterator<Item = Piece>) -> impl Iterator<Item = OpBatch> {
     pieces.flat_map(|(position, ops)| {
         let mut left = Some(ops);
         std::iter::from_fn(move || {
@@ -74,7 +74,7 @@ pub fn replay(
     tree: &mut Option<Tree>,
     pieces: impl Iterator<Item = Piece> + Send,
 ) -> Result<(), (Position, Flaw)> {
-    let mut take = |(position, batch): Batch| {
+    let mut take = |(position, batch): OpBatch| {
         batch.and_then(|ops| apply(tree, &ops).map_err(Flaw::Malformed)).map_err(|flaw| (position, flaw))
     };
     // A run that is to replay has no threads but its own.

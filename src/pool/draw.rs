@@ -43,7 +43,7 @@ pub struct Placer {
 }
 
 /// The index of a disk, and in how many of the segments that still fit it takes part.
-type Stake = (usize, u64);
+type Quota = (usize, u64);
 
 impl Placer {
     pub fn new(seed: u64) -> Placer {
@@ -80,25 +80,25 @@ impl Placer {
             self.among = rooms.iter().map(|room| room.disk).collect();
             self.meetings = vec![0.0; rooms.len() * rooms.len()];
         }
-        let draws: Vec<Vec<Stake>> = (0..DRAWS)
+        let draws: Vec<Vec<Quota>> = (0..DRAWS)
             .map(|_| sample(&mut domains, segments, demand.shape.shards(), &mut self.rng))
             .collect();
-        let cell = |(a, b): (Stake, Stake)| a.0.min(b.0) * rooms.len() + a.0.max(b.0);
-        let met = |drawn: &[Stake]| pairs(drawn).map(|pair| self.meetings[cell(pair)]).sum::<f64>();
+        let cell = |(a, b): (Quota, Quota)| a.0.min(b.0) * rooms.len() + a.0.max(b.0);
+        let met = |drawn: &[Quota]| pairs(drawn).map(|pair| self.meetings[cell(pair)]).sum::<f64>();
         let (_, best) = draws.iter().map(|drawn| (met(drawn), drawn)).min_by(|a, b| a.0.total_cmp(&b.0))?;
-        let odds = |stake: Stake| stake.1 as f64 / segments as f64;
+        let odds = |stake: Quota| stake.1 as f64 / segments as f64;
         pairs(best).for_each(|pair| self.meetings[cell(pair)] += 1.0 / (odds(pair.0) * odds(pair.1)));
         Some(best.iter().map(|stake| rooms[stake.0].disk).collect())
     }
 }
 
-fn pairs(drawn: &[Stake]) -> impl Iterator<Item = (Stake, Stake)> {
+fn pairs(drawn: &[Quota]) -> impl Iterator<Item = (Quota, Quota)> {
     drawn.iter().enumerate().flat_map(|(index, &one)| drawn[..index].iter().map(move |&other| (one, other)))
 }
 
 /// By domain: what each disk takes of `segments`, when no domain takes more than it may.
-fn stakes(bins: &[Bin], segments: u64, spread: Spread) -> Vec<Vec<Stake>> {
-    let mut domains = BTreeMap::<_, Vec<Stake>>::new();
+fn stakes(bins: &[Bin], segments: u64, spread: Spread) -> Vec<Vec<Quota>> {
+    let mut domains = BTreeMap::<_, Vec<Quota>>::new();
     for (index, &(group, room)) in bins.iter().enumerate() {
         domains.entry(group).or_default().push((index, room.min(segments)));
     }
@@ -117,16 +117,16 @@ fn stakes(bins: &[Bin], segments: u64, spread: Spread) -> Vec<Vec<Stake>> {
 
 /// Systematic sampling: the stakes are laid end to end in a random order, and cut every `segments`.
 /// A disk or a domain is then hit as often as its stake says, rounded up or down.
-fn sample(domains: &mut [Vec<Stake>], segments: u64, count: usize, rng: &mut Rng) -> Vec<Stake> {
+fn sample(domains: &mut [Vec<Quota>], segments: u64, count: usize, rng: &mut Rng) -> Vec<Quota> {
     rng.shuffle(domains);
     domains.iter_mut().for_each(|domain| rng.shuffle(domain));
     let mut until_cut = rng.u64(..segments);
-    let is_cut = |stake: &Stake| {
+    let is_cut = |stake: &Quota| {
         let is_cut = until_cut < stake.1;
         until_cut = until_cut + if is_cut { segments } else { 0 } - stake.1;
         is_cut
     };
-    let mut drawn: Vec<Stake> = domains.iter().flatten().copied().filter(is_cut).collect();
+    let mut drawn: Vec<Quota> = domains.iter().flatten().copied().filter(is_cut).collect();
     // Rounding may give one too many. Free space is never measured exactly, so it would do so again
     // and again, and a disk that every segment needs must not be the one to go.
     drawn.sort_by_key(|stake| stake.1 < segments);

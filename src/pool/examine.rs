@@ -73,7 +73,7 @@ pub fn examine(env: &Env, name: &Location) -> io::Result<Seen> {
 /// [`examine`] for many locations at once, giving up on those that hang. `found` disks have answered before.
 pub fn examine_all(env: &Arc<Env>, locations: &[Location], found: usize) -> Vec<io::Result<Seen>> {
     let shared = env.clone();
-    let inquiry = Inquiry::start(env, locations, move |location| examine(&shared, location));
+    let inquiry = Examination::start(env, locations, move |location| examine(&shared, location));
     let late = inquiry.late_after(STRAGGLERS_WITHIN);
     let are_few = late.len() <= STRAGGLERS && late.len() < found + locations.len() - late.len();
     let is_on_network = |&index: &usize| env.locator.is_on_network(&locations[index]);
@@ -91,27 +91,27 @@ pub fn side_by_side<D: Clone + Send + 'static, T: Send + 'static>(
     disks: &[D],
     look: impl Fn(&D) -> io::Result<T> + Clone + Send + 'static,
 ) -> Vec<io::Result<T>> {
-    Inquiry::start(env, disks, look).results_after(WAKE_WITHIN)
+    Examination::start(env, disks, look).results_after(WAKE_WITHIN)
 }
 
-struct Inquiry<T> {
+struct Examination<T> {
     answers: Vec<Answer<io::Result<T>>>,
     started: Instant,
 }
 
-impl<T: Send + 'static> Inquiry<T> {
+impl<T: Send + 'static> Examination<T> {
     fn start<D: Clone + Send + 'static>(
         env: &Env,
         disks: &[D],
         look: impl Fn(&D) -> io::Result<T> + Clone + Send + 'static,
-    ) -> Inquiry<T> {
+    ) -> Examination<T> {
         let workers = env.workers("examine", disks.len());
         let start = |disk: &D| {
             let look = look.clone();
             let disk = disk.clone();
             workers.call(move || look(&disk))
         };
-        let inquiry = Inquiry { answers: disks.iter().map(start).collect(), started: Instant::now() };
+        let inquiry = Examination { answers: disks.iter().map(start).collect(), started: Instant::now() };
         if let late @ 1.. = inquiry.late_after(QUIET_FOR).len() {
             log::warn!("waiting for {} to answer", text::count(late, "disk"));
         }

@@ -31,13 +31,13 @@ pub struct Traffic {
     pub queue_seconds: f64,
 }
 
-struct Reading {
+struct MeterReading {
     traffic: Traffic,
     /// Up to when `queue_seconds` has been summed.
     as_of: Instant,
 }
 
-impl Reading {
+impl MeterReading {
     fn advance(&mut self) -> &mut Traffic {
         let now = Instant::now();
         self.traffic.queue_seconds += self.traffic.queue as f64 * (now - self.as_of).as_secs_f64();
@@ -47,7 +47,7 @@ impl Reading {
 }
 
 #[derive(Clone)]
-pub struct Meter(Arc<Mutex<Reading>>);
+pub struct Meter(Arc<Mutex<MeterReading>>);
 
 /// A place in the queue, until it is dropped.
 pub struct Queued(Meter);
@@ -60,7 +60,7 @@ impl Drop for Queued {
 
 impl Meter {
     pub fn new() -> Meter {
-        Meter(Arc::new(Mutex::new(Reading { traffic: Traffic::default(), as_of: Instant::now() })))
+        Meter(Arc::new(Mutex::new(MeterReading { traffic: Traffic::default(), as_of: Instant::now() })))
     }
 
     pub fn traffic(&self) -> Traffic {

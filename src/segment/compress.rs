@@ -119,7 +119,7 @@ pub struct Compressed {
     pub level: u8,
 }
 
-struct Packer<'a> {
+struct FramePacker<'a> {
     content: &'a Content,
     packed: Content,
     frames: Vec<Lengths>,
@@ -127,7 +127,7 @@ struct Packer<'a> {
     done: usize,
 }
 
-impl Packer<'_> {
+impl FramePacker<'_> {
     fn push(&mut self, len: usize, packed_len: usize) {
         self.frames.push((len as u32, packed_len as u32));
         self.done += len;
@@ -162,7 +162,7 @@ impl Packer<'_> {
 /// so this is what keeps a segment within its size.
 pub fn compress(content: &Content, spans: &[Span], effort: &Effort) -> Compressed {
     let Effort { mut level, room, frames: most, haste } = *effort;
-    let mut packer = Packer { content, packed: Content::default(), frames: Vec::new(), done: 0 };
+    let mut packer = FramePacker { content, packed: Content::default(), frames: Vec::new(), done: 0 };
     let Some(mut compressor) = (level > 0).then(|| Compressor::new(level.into()).ok()).flatten() else {
         return packer.finish(content.len() as usize, room, level);
     };

@@ -10,7 +10,7 @@ use super::fetch::borrowed;
 use super::rows::Rows;
 use super::{BLOCK, Fault, Findings, Segment};
 use crate::code::{ShardSet, Want};
-use crate::crypto::Sealer;
+use crate::crypto::UnitCipher;
 use crate::disk::Access;
 use crate::pool::Pool;
 
@@ -22,7 +22,7 @@ const MAX_TRIALS: usize = 301;
 pub struct Inquiry<'a> {
     pub pool: &'a Pool,
     pub segment: &'a Segment,
-    pub sealer: &'a Sealer,
+    pub sealer: &'a UnitCipher,
 }
 
 /// The sets of up to `most` of `shards`, the smallest first.

@@ -38,10 +38,10 @@ impl Frame {
     }
 }
 
-type Stored = (u8, Option<Salt>, Vec<Lengths>);
+type StoredForm = (u8, Option<Salt>, Vec<Lengths>);
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
-#[serde(try_from = "Stored", into = "Stored")]
+#[serde(try_from = "StoredForm", into = "StoredForm")]
 pub struct Form {
     /// That at which compression was tried, or 0.
     pub level: u8,
@@ -51,10 +51,10 @@ pub struct Form {
     ends: Box<[(u32, u32)]>,
 }
 
-impl TryFrom<Stored> for Form {
+impl TryFrom<StoredForm> for Form {
     type Error = &'static str;
 
-    fn try_from((level, salt, frames): Stored) -> Result<Form, &'static str> {
+    fn try_from((level, salt, frames): StoredForm) -> Result<Form, &'static str> {
         let mut end = (0u32, 0u32);
         let next = |(len, packed): Lengths| {
             let fits = len > 0 && packed <= len && (packed == len || len as usize <= MAX_FRAME);
@@ -70,8 +70,8 @@ impl TryFrom<Stored> for Form {
     }
 }
 
-impl From<Form> for Stored {
-    fn from(form: Form) -> Stored {
+impl From<Form> for StoredForm {
+    fn from(form: Form) -> StoredForm {
         let lengths = form.frames_from(0).map(|frame| (frame.data.len() as u32, frame.packed.len() as u32));
         (form.level, form.salt, lengths.collect())
     }

@@ -8,12 +8,12 @@ use super::forgery::Inquiry;
 use super::form::UNIT;
 use super::{BLOCK, Content, Findings, Segment, Verified};
 use crate::base::buffer::Buffer;
-use crate::crypto::{Purpose, Sealer, TAG};
+use crate::crypto::{Purpose, TAG, UnitCipher};
 use crate::pool::Pool;
 
 impl Segment {
     /// Its key, if it is encrypted.
-    pub(super) fn sealer(&self, pool: &Pool) -> Option<Sealer> {
+    pub(super) fn sealer(&self, pool: &Pool) -> Option<UnitCipher> {
         Some(pool.key.as_ref()?.sealer(&self.form.as_ref()?.salt?, Purpose::Segment(self.id.0)))
     }
 
@@ -24,7 +24,13 @@ impl Segment {
 }
 
 /// Fills `out` with the coded bytes from `at` on. A unit that comes in parts is encrypted for each, with the same result.
-pub fn copy_sealed(segment: &Segment, sealer: &Sealer, packed: &Content, mut at: usize, mut out: &mut [u8]) {
+pub fn copy_sealed(
+    segment: &Segment,
+    sealer: &UnitCipher,
+    packed: &Content,
+    mut at: usize,
+    mut out: &mut [u8],
+) {
     while !out.is_empty() {
         let (unit, skip) = (at / BLOCK, at % BLOCK);
         let len = segment.unit_len(unit);
@@ -52,7 +58,7 @@ pub fn copy_sealed(segment: &Segment, sealer: &Sealer, packed: &Content, mut at:
 pub fn unseal(
     pool: &Pool,
     segment: &Segment,
-    sealer: &Sealer,
+    sealer: &UnitCipher,
     range: Range<usize>,
     findings: &mut Findings,
     read: impl FnOnce(Range<usize>, &mut Findings) -> (Verified, Vec<Range<usize>>),

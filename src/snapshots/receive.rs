@@ -7,7 +7,7 @@ use std::time::{Duration, Instant};
 use serde::{Deserialize, Serialize};
 
 use super::replica::Replica;
-use super::stream::{Header, MAX_COPY, Reader, Record, StreamError, byte_at, is_behind, place_of};
+use super::stream::{Header, MAX_COPY, Record, StreamError, StreamReader, byte_at, is_behind, place_of};
 use super::{Manager, Result, quoted};
 use crate::fs::{EXTENT_COST, NAME_COST};
 use crate::jobs::{JobError, refuse};
@@ -25,7 +25,7 @@ pub enum Rewind {
     Allowed,
 }
 
-enum Failure {
+enum ReceiveError {
     /// What has come so far is good.
     Interrupted(String),
     /// So is this, but the stream cannot be trusted to go on.
@@ -34,21 +34,23 @@ enum Failure {
     Wrong(String),
 }
 
-impl From<StreamError> for Failure {
-    fn from(error: StreamError) -> Failure {
+impl From<StreamError> for ReceiveError {
+    fn from(error: StreamError) -> ReceiveError {
         match error {
-            StreamError::CutOff(_) | StreamError::Unreadable(_) => Failure::Interrupted(error.to_string()),
-            StreamError::Foreign | StreamError::Newer(_) | StreamError::Altered(_) => {
-                Failure::Altered(error.to_string())
+            StreamError::CutOff(_) | StreamError::Unreadable(_) => {
+                ReceiveError::Interrupted(error.to_string())
             }
-            StreamError::Malformed(..) => Failure::Wrong(error.to_string()),
+            StreamError::Foreign | StreamError::Newer(_) | StreamError::Altered(_) => {
+                ReceiveError::Altered(error.to_string())
+            }
+            StreamError::Malformed(..) => ReceiveError::Wrong(error.to_string()),
         }
     }
 }
 
-impl From<StoreError> for Failure {
-    fn from(error: StoreError) -> Failure {
-        Failure::Interrupted(match error {
+impl From<StoreError> for ReceiveError {
+    fn from(error: StoreError) -> ReceiveError {
+        ReceiveError::Interrupted(match error {
             StoreError::NoSpace => {
                 "the replica is full; delete some of its snapshots, or add a disk, or memory if `regenctl status` there warns of that".to_owned()
             }
@@ -57,17 +59,17 @@ impl From<StoreError> for Failure {
     }
 }
 
-impl From<JobError> for Failure {
-    fn from(error: JobError) -> Failure {
+impl From<JobError> for ReceiveError {
+    fn from(error: JobError) -> ReceiveError {
         if let JobError::Store(error) = error {
             error.into()
         } else {
-            Failure::Interrupted(error.to_string())
+            ReceiveError::Interrupted(error.to_string())
         }
     }
 }
 
-type Outcome<T> = std::result::Result<T, Failure>;
+type ReceiveResult<T> = std::result::Result<T, ReceiveError>;
 
 struct Receiver<'a> {
     manager: &'a Manager,
@@ -94,11 +96,11 @@ fn has_range(files: &Files, ino: Ino, end: u64) -> bool {
 }
 
 impl Receiver<'_> {
-    fn malformed(&self, why: &'static str) -> Failure {
+    fn malformed(&self, why: &'static str) -> ReceiveError {
         StreamError::Malformed(self.offset, why).into()
     }
 
-    fn record(&self, cost: Cost, ops: impl FnOnce(&Tree) -> Option<Vec<Op>>) -> Outcome<()> {
+    fn record(&self, cost: Cost, ops: impl FnOnce(&Tree) -> Option<Vec<Op>>) -> ReceiveResult<()> {
         self.manager.store().admission.change(cost, Patience::Unlimited, |files| {
             let ops = ops(files.tree()).ok_or_else(|| self.malformed("a change does not fit the files"))?;
             ops.into_iter().for_each(|op| files.record(op));
@@ -124,7 +126,7 @@ impl Receiver<'_> {
         if is_due { self.save() } else { Ok(()) }
     }
 
-    fn take(&mut self, record: Record, data: &[u8]) -> Outcome<()> {
+    fn take(&mut self, record: Record, data: &[u8]) -> ReceiveResult<()> {
         let span = |ino: Ino, offset: u64, len: u64| {
             let end = offset.checked_add(len).filter(|&end| offset < end && end <= MAX_FILE_SIZE);
             end.map(|end| (byte_at(ino, offset), byte_at(ino, end)))
@@ -154,7 +156,7 @@ impl Receiver<'_> {
         Ok(self.save_if_due()?)
     }
 
-    fn apply(&mut self, record: Record, data: &[u8]) -> Outcome<()> {
+    fn apply(&mut self, record: Record, data: &[u8]) -> ReceiveResult<()> {
         match record {
             Record::Change(change) => self.record(cost_of(&change), |tree| change::ops_for(&tree, &change)),
             Record::Data { ino, offset } => {
@@ -173,7 +175,7 @@ impl Receiver<'_> {
         }
     }
 
-    fn copy(&mut self, from: (Ino, u64), to: (Ino, u64), len: u64) -> Outcome<()> {
+    fn copy(&mut self, from: (Ino, u64), to: (Ino, u64), len: u64) -> ReceiveResult<()> {
         let source = from.1..from.1.saturating_add(len);
         let files = self.manager.store().files();
         if len > MAX_COPY || (from.0, source.end) > to || !has_range(&files, from.0, source.end) {
@@ -192,7 +194,7 @@ impl Receiver<'_> {
         })
     }
 
-    fn run(&mut self, reader: &mut Reader<impl Read>) -> Outcome<()> {
+    fn run(&mut self, reader: &mut StreamReader<impl Read>) -> ReceiveResult<()> {
         loop {
             self.offset = reader.end();
             match reader.record()? {
@@ -202,12 +204,12 @@ impl Receiver<'_> {
         }
     }
 
-    fn verify(&mut self, digest: TreeDigest) -> Outcome<()> {
+    fn verify(&mut self, digest: TreeDigest) -> ReceiveResult<()> {
         self.next = self.next.max(Cursor { stage: Stage::Links, ..Cursor::default() });
         self.save()?;
         let tree = self.manager.tree();
         if !tree.orphans.is_empty() || tree.now().digest(&mut self.manager.digests.lock()) != digest {
-            return Err(Failure::Wrong(
+            return Err(ReceiveError::Wrong(
                 "the files that the stream gives are not those that were sent".to_owned(),
             ));
         }
@@ -229,7 +231,7 @@ impl Replica<'_> {
     pub fn receive(&self, input: impl Read, rewind: Rewind) -> Result<Vec<Snapshot>> {
         self.manager.receiving.store(true, Ordering::Release);
         let _busy = Busy(self.manager);
-        let mut reader = Reader::new(input);
+        let mut reader = StreamReader::new(input);
         let mut received: Vec<Snapshot> = Vec::new();
         let error = loop {
             match reader.header() {
@@ -251,7 +253,7 @@ impl Replica<'_> {
     fn receive_one(
         &self,
         header: &Header,
-        reader: &mut Reader<impl Read>,
+        reader: &mut StreamReader<impl Read>,
         rewind: Rewind,
     ) -> Result<Snapshot> {
         let done = self.begin_stream(header, rewind)?;
@@ -265,10 +267,10 @@ impl Replica<'_> {
         };
         let (why, keeps) = match receiver.run(reader) {
             Ok(()) => return self.finish_stream(header),
-            Err(Failure::Interrupted(why)) => (why, receiver.next != Cursor::default()),
+            Err(ReceiveError::Interrupted(why)) => (why, receiver.next != Cursor::default()),
             // An earlier attempt's work is not thrown away for this one's fault.
-            Err(Failure::Altered(why)) => (why, done != Cursor::default()),
-            Err(Failure::Wrong(why)) => (why, false),
+            Err(ReceiveError::Altered(why)) => (why, done != Cursor::default()),
+            Err(ReceiveError::Wrong(why)) => (why, false),
         };
         let name = quoted(&header.name);
         if !keeps {

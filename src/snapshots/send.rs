@@ -8,7 +8,9 @@ use std::ops::Range;
 
 use serde::{Deserialize, Serialize};
 
-use super::stream::{Header, MAX_COPY, MAX_DATA, Record, VERSION, Writer, byte_at, is_behind, place_of};
+use super::stream::{
+    Header, MAX_COPY, MAX_DATA, Record, StreamWriter, VERSION, byte_at, is_behind, place_of,
+};
 use super::{Manager, Result, find, quoted};
 use crate::base::text;
 use crate::jobs::{JobError, refuse};
@@ -80,7 +82,7 @@ struct Sender<'a, 's> {
     view: View<'a>,
     snapshot: &'a Snapshot,
     owners: BTreeMap<SegmentId, RangeMap<Owner>>,
-    writer: Writer,
+    writer: StreamWriter,
     progress: Progress,
     sink: &'a mut Sink<'s>,
 }
@@ -217,7 +219,7 @@ pub fn send(manager: &Manager, spec: &StreamSpec, sink: &mut Sink) -> Result<()>
         view,
         snapshot,
         owners: BTreeMap::new(),
-        writer: Writer::default(),
+        writer: StreamWriter::default(),
         progress,
         sink,
     };

@@ -80,13 +80,13 @@ pub fn is_behind((start, end): (Cursor, Cursor), next: Cursor) -> bool {
 
 /// Frames the values of one stream.
 #[derive(Default)]
-pub struct Writer {
+pub struct StreamWriter {
     pub bytes: Vec<u8>,
     salt: u32,
     encoded: Vec<u8>,
 }
 
-impl Writer {
+impl StreamWriter {
     pub fn put(&mut self, value: &impl Serialize, data: &[u8]) {
         self.encoded.clear();
         wire::encode(&mut self.encoded, value);
@@ -110,7 +110,7 @@ pub enum StreamError {
     Malformed(u64, &'static str),
 }
 
-pub struct Reader<R> {
+pub struct StreamReader<R> {
     input: io::BufReader<R>,
     frame: Vec<u8>,
     salt: u32,
@@ -118,9 +118,14 @@ pub struct Reader<R> {
     offset: u64,
 }
 
-impl<R: Read> Reader<R> {
-    pub fn new(input: R) -> Reader<R> {
-        Reader { input: io::BufReader::with_capacity(64 << 10, input), frame: Vec::new(), salt: 0, offset: 0 }
+impl<R: Read> StreamReader<R> {
+    pub fn new(input: R) -> StreamReader<R> {
+        StreamReader {
+            input: io::BufReader::with_capacity(64 << 10, input),
+            frame: Vec::new(),
+            salt: 0,
+            offset: 0,
+        }
     }
 
     /// How many bytes have been taken from the input.
@@ -192,13 +197,13 @@ impl<R: Read> Reader<R> {
 /// One stream with `change` made to the payloads of its frames, and its checksums made right again.
 #[cfg(any(test, feature = "fuzz"))]
 pub fn reseal(stream: &[u8], change: impl FnOnce(&mut Vec<Vec<u8>>)) -> Vec<u8> {
-    let mut reader = Reader::new(stream);
+    let mut reader = StreamReader::new(stream);
     let mut payloads = Vec::new();
     while let Ok(true) = reader.advance() {
         payloads.push(reader.frame[FRAME_HEADER..].to_vec());
     }
     change(&mut payloads);
-    let mut writer = Writer::default();
+    let mut writer = StreamWriter::default();
     payloads.iter().for_each(|payload| writer.put(&(), payload));
     writer.bytes
 }

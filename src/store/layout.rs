@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use super::space::account::Pending;
+use super::space::account::Admitted;
 use super::space::need::rise_for;
 use super::space::spare::data_in;
 use super::write::sizes::{SegmentSizes, share_of, without_tags};
@@ -97,7 +97,7 @@ impl Layout {
     }
 
     /// What a disk may have to take for what has been admitted.
-    pub fn room_for(&self, pending: Pending) -> Amount {
+    pub fn room_for(&self, pending: Admitted) -> Amount {
         Amount {
             bytes: self.shard_bytes_for(pending.data) + rise_for(pending.floor_weight),
             inodes: pending.data.div_ceil(self.sizes.data as u64),

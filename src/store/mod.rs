@@ -29,7 +29,7 @@ use crate::segment::{Segment, SegmentId};
 use crate::store::log::Log;
 use crate::store::read::Reader;
 use crate::store::read::damage::Damage;
-use crate::store::space::Space;
+use crate::store::space::SpaceGauge;
 use crate::store::space::admission::Admission;
 use crate::store::upkeep::Upkeep;
 use crate::store::upkeep::removal::Removals;
@@ -70,7 +70,7 @@ pub struct Store {
     pub log: Arc<Log>,
     pub upkeep: Arc<Upkeep>,
     pub admission: Arc<Admission>,
-    pub space: Space,
+    pub space: SpaceGauge,
     pub writer: Writer,
 }
 
@@ -93,7 +93,7 @@ impl Store {
         });
         let admission = Admission::new(&state, &log, &upkeep, &removals);
         let writer = Writer::new(&state, &log, &admission, &sealer);
-        let (space, fetches) = (Space { state: state.clone() }, Budget::new(2));
+        let (space, fetches) = (SpaceGauge { state: state.clone() }, Budget::new(2));
         Arc::new(Store {
             pool,
             state,

@@ -5,15 +5,20 @@ use std::fmt::{Display, Write};
 use regenfs::internal::{DiskState, DiskStatus, Flow, JobState, JobView, PoolState, Status};
 
 /// Label names and values, and the sample's value.
-type Sample<T = u64> = (Vec<(&'static str, String)>, T);
+type MetricSample<T = u64> = (Vec<(&'static str, String)>, T);
 
-struct Page<'a> {
+struct MetricsPage<'a> {
     pool: &'a str,
     text: String,
 }
 
-impl Page<'_> {
-    fn metric<T: Display>(&mut self, name: &str, help: &str, samples: impl IntoIterator<Item = Sample<T>>) {
+impl MetricsPage<'_> {
+    fn metric<T: Display>(
+        &mut self,
+        name: &str,
+        help: &str,
+        samples: impl IntoIterator<Item = MetricSample<T>>,
+    ) {
         let kind = if name.ends_with("_total") { "counter" } else { "gauge" };
         _ = writeln!(self.text, "# HELP regenfs_{name} {help}\n# TYPE regenfs_{name} {kind}");
         for (labels, value) in samples {
@@ -36,7 +41,7 @@ impl Page<'_> {
 }
 
 pub fn render(status: &Status) -> String {
-    let mut page = Page { pool: &status.pool, text: String::new() };
+    let mut page = MetricsPage { pool: &status.pool, text: String::new() };
     let code = format!("{} {}+{}", status.code, status.data, status.parity);
     page.metric(
         "info",
@@ -147,8 +152,8 @@ pub fn render(status: &Status) -> String {
     page.text
 }
 
-fn render_traffic(page: &mut Page, disks: &[DiskStatus]) {
-    fn per_flow<T>(disks: &[DiskStatus], value: fn(Flow) -> T) -> impl Iterator<Item = Sample<T>> {
+fn render_traffic(page: &mut MetricsPage, disks: &[DiskStatus]) {
+    fn per_flow<T>(disks: &[DiskStatus], value: fn(Flow) -> T) -> impl Iterator<Item = MetricSample<T>> {
         disks.iter().flat_map(move |disk| {
             [("read", disk.io.read), ("write", disk.io.write)].map(|(kind, flow)| {
                 (vec![("disk", disk.path.clone()), ("kind", kind.to_owned())], value(flow))

@@ -11,7 +11,7 @@ use crate::output::{Exit, Output, table};
 
 /// Reads and transfers are in shards per shard rebuilt.
 #[derive(Serialize)]
-struct Row {
+struct PlanRow {
     name: Kind,
     planes: usize,
     storage_overhead: f64,
@@ -27,10 +27,10 @@ struct Row {
     rebuild_hours: Option<f64>,
 }
 
-fn row(costs: &Costs, hardware: Hardware) -> Row {
+fn row(costs: &Costs, hardware: Hardware) -> PlanRow {
     let (shape, all) = (costs.shape, &costs.repairs[..]);
     let (data, parity) = all.split_at(shape.data);
-    Row {
+    PlanRow {
         name: costs.spec.kind,
         planes: shape.planes,
         storage_overhead: shape.overhead(),
@@ -55,9 +55,9 @@ fn hours(hours: Option<f64>) -> Option<String> {
     hours.map(|hours| format!("{hours:.1}"))
 }
 
-fn code_table(rows: &[Row], auto: Option<Kind>, hardware: Hardware) -> String {
+fn code_table(rows: &[PlanRow], auto: Option<Kind>, hardware: Hardware) -> String {
     let names = ["CODE", "USABLE", "SURVIVES", "READ DATA", "READ PARITY", "TRANSFERRED", "RUNS", "PLANES"];
-    let line = |row: &Row| {
+    let line = |row: &PlanRow| {
         let usable = 100.0 * row.usable_disks / hardware.disks as f64;
         let mut cells = vec![row.name.to_string(), format!("{usable:.0}%"), row.can_lose.to_string()];
         cells.extend([row.read_data, row.read_parity, row.transferred].map(|cost| format!("{cost:.2}")));
@@ -104,7 +104,7 @@ pub fn run(plan: &Plan) -> Result<Output> {
     let codes = survey(data, parity)?;
     check_layout(&vec![1; disks], spare_space, data, parity).map_err(Error::msg)?;
     let auto = Costs::best(&codes).map(|best| best.spec.kind);
-    let rows: Vec<Row> = codes.iter().map(|costs| row(costs, hardware)).collect();
+    let rows: Vec<PlanRow> = codes.iter().map(|costs| row(costs, hardware)).collect();
     let layouts = layouts::around(hardware, (data, parity))?;
     let bound = (data + parity - 1) as f64 / parity as f64;
     let of_hours = match plan.disk_size {

@@ -13,9 +13,9 @@ use serde::Deserialize;
 use serde::de::DeserializeOwned;
 
 use super::download::Download;
-use super::failure::{Failure, Remedy};
+use super::failure::{Failure, Recourse};
 use super::retry::{Retries, Setback};
-use super::server::{Reply, Request, Server, block_on};
+use super::server::{HttpReply, HttpRequest, Server, block_on};
 use crate::base::random;
 use crate::disk::{Progress, UNREACHABLE, progress};
 
@@ -60,11 +60,11 @@ pub struct Listing {
 
 #[derive(Deserialize)]
 #[serde(rename_all = "PascalCase")]
-struct Page {
+struct ListingPage {
     #[serde(default)]
-    contents: Vec<Entry>,
+    contents: Vec<ListedObject>,
     #[serde(default)]
-    common_prefixes: Vec<Folder>,
+    common_prefixes: Vec<ListedFolder>,
     #[serde(default)]
     is_truncated: bool,
     next_continuation_token: Option<String>,
@@ -72,14 +72,14 @@ struct Page {
 
 #[derive(Deserialize)]
 #[serde(rename_all = "PascalCase")]
-struct Entry {
+struct ListedObject {
     key: String,
     size: u64,
 }
 
 #[derive(Deserialize)]
 #[serde(rename_all = "PascalCase")]
-struct Folder {
+struct ListedFolder {
     prefix: String,
 }
 
@@ -94,9 +94,9 @@ impl Call<'_> {
     /// `None` after a failure that is worth another attempt, and the pause for it.
     async fn attempt(
         &mut self,
-        request: &Request,
+        request: &HttpRequest,
         mut download: Option<&mut Download>,
-    ) -> io::Result<Option<Reply>> {
+    ) -> io::Result<Option<HttpReply>> {
         let had = download.as_ref().map(|download| download.received());
         let started = Instant::now();
         let patience = self.retries.attempt_patience();
@@ -118,24 +118,29 @@ impl Call<'_> {
         self.recover(request, failure, took).await.map(|()| None)
     }
 
-    async fn recover(&mut self, request: &Request, mut failure: Failure, took: Duration) -> io::Result<()> {
+    async fn recover(
+        &mut self,
+        request: &HttpRequest,
+        mut failure: Failure,
+        took: Duration,
+    ) -> io::Result<()> {
         let server_is_heard = self.server.was_heard_within(RECENTLY);
-        if failure.remedy == Remedy::KnownKeys {
-            failure.remedy = Remedy::NewKeys;
+        if failure.remedy == Recourse::KnownKeys {
+            failure.remedy = Recourse::NewKeys;
             failure.kind = if self.server.has_token() { UNREACHABLE } else { failure.kind };
         }
         match failure.remedy {
-            Remedy::NewKeys if self.server.reread_settings() => return Ok(()),
+            Recourse::NewKeys if self.server.reread_settings() => return Ok(()),
             // Another request may have read the new keys while this one was under way.
-            Remedy::NewKeys if self.server.keys_changed_within(took) => return Ok(()),
-            Remedy::NewKeys if failure.kind != UNREACHABLE => failure.remedy = Remedy::None,
+            Recourse::NewKeys if self.server.keys_changed_within(took) => return Ok(()),
+            Recourse::NewKeys if failure.kind != UNREACHABLE => failure.remedy = Recourse::None,
             // Only an object that is read can be broken by itself.
-            Remedy::Repeat if request.method != Method::GET && self.watched.is_some() => {
-                failure = Failure { remedy: Remedy::Wait, kind: UNREACHABLE, ..failure }
+            Recourse::Repeat if request.method != Method::GET && self.watched.is_some() => {
+                failure = Failure { remedy: Recourse::Wait, kind: UNREACHABLE, ..failure }
             }
-            Remedy::Repeat => self.server.ping(),
+            Recourse::Repeat => self.server.ping(),
             // One object that hangs says nothing against the bucket.
-            Remedy::Reconnect if server_is_heard && request.method == Method::GET => {
+            Recourse::Reconnect if server_is_heard && request.method == Method::GET => {
                 failure.kind = ErrorKind::TimedOut
             }
             _ => {}
@@ -151,7 +156,7 @@ impl Call<'_> {
         if is_abandoned() { Err(failure.into()) } else { Ok(()) }
     }
 
-    async fn send(&mut self, request: &Request, permit: Permit<'_>) -> io::Result<Reply> {
+    async fn send(&mut self, request: &HttpRequest, permit: Permit<'_>) -> io::Result<HttpReply> {
         loop {
             permit()?;
             if let Some(reply) = self.attempt(request, None).await? {
@@ -161,22 +166,27 @@ impl Call<'_> {
     }
 
     /// One ranged GET. The body is the part of `range` that exists.
-    async fn fetch(&mut self, name: &str, range: Range<u64>) -> io::Result<Reply> {
-        let request = Request::new(Method::GET, self.server.object_url(name));
+    async fn fetch(&mut self, name: &str, range: Range<u64>) -> io::Result<HttpReply> {
+        let request = HttpRequest::new(Method::GET, self.server.object_url(name));
         let mut download = Download::of(range.clone());
         while !range.is_empty() {
             match self.attempt(&request, Some(&mut download)).await {
-                Ok(Some(reply)) => return Ok(Reply { body: download.finish(), ..reply }),
+                Ok(Some(reply)) => return Ok(HttpReply { body: download.finish(), ..reply }),
                 Ok(None) => {}
                 Err(error) if error.kind() == ErrorKind::UnexpectedEof => break,
                 Err(error) => return Err(error),
             }
         }
-        Ok(Reply { headers: Default::default(), body: Bytes::new() })
+        Ok(HttpReply { headers: Default::default(), body: Bytes::new() })
     }
 
     /// After a failure, nothing large is sent again before the server has said that it lacks it.
-    async fn upload(&mut self, name: &str, mut request: Request, permit: Permit<'_>) -> io::Result<Reply> {
+    async fn upload(
+        &mut self,
+        name: &str,
+        mut request: HttpRequest,
+        permit: Permit<'_>,
+    ) -> io::Result<HttpReply> {
         let mark = format!("{:016x}", random());
         request.headers.push((UPLOAD_MARK, mark.clone()));
         loop {
@@ -184,7 +194,7 @@ impl Call<'_> {
             if let Some(reply) = self.attempt(&request, None).await? {
                 return Ok(reply);
             }
-            let is_this_upload = |found: &Reply| match found.header(UPLOAD_MARK) {
+            let is_this_upload = |found: &HttpReply| match found.header(UPLOAD_MARK) {
                 Some(theirs) => theirs == mark,
                 None => {
                     found.header("etag").is_some_and(|tag| tag.trim_matches('"') == md5_of(&request.body))
@@ -204,7 +214,7 @@ fn md5_of(bytes: &[u8]) -> String {
 }
 
 /// A proxy's page of apology must not pass for a listing with nothing in it.
-fn parse<T: DeserializeOwned>(root: &str, reply: &Reply) -> io::Result<T> {
+fn parse<T: DeserializeOwned>(root: &str, reply: &HttpReply) -> io::Result<T> {
     let text = std::str::from_utf8(&reply.body).ok().filter(|text| text.contains(&format!("<{root}")));
     let parsed = text.and_then(|text| quick_xml::de::from_str(text).ok());
     parsed.ok_or_else(|| {
@@ -232,7 +242,8 @@ impl Client {
             Condition::Absent => vec![("if-none-match", "*".to_owned())],
             Condition::Tagged(tag) => vec![("if-match", tag)],
         };
-        let request = Request { headers, body, ..Request::new(Method::PUT, self.server.object_url(name)) };
+        let request =
+            HttpRequest { headers, body, ..HttpRequest::new(Method::PUT, self.server.object_url(name)) };
         let reply = if request.body.len() >= LARGE_FROM {
             block_on(self.call().upload(name, request, permit))
         } else {
@@ -257,7 +268,7 @@ impl Client {
     pub fn delete_all<'a>(&self, names: impl IntoIterator<Item = &'a str>, permit: Permit) -> io::Result<()> {
         let delete = async |name: &str| match self
             .call()
-            .send(&Request::new(Method::DELETE, self.server.object_url(name)), permit)
+            .send(&HttpRequest::new(Method::DELETE, self.server.object_url(name)), permit)
             .await
         {
             Err(error) if error.kind() != ErrorKind::NotFound => Err(error),
@@ -268,7 +279,7 @@ impl Client {
 
     /// A document about the bucket, whose outermost element is `root`.
     pub async fn ask<T: DeserializeOwned>(&self, query: &[(&str, &str)], root: &str) -> io::Result<T> {
-        let request = Request::new(Method::GET, self.server.bucket_url(query));
+        let request = HttpRequest::new(Method::GET, self.server.bucket_url(query));
         parse(root, &self.call().send(&request, UNFENCED).await?)
     }
 
@@ -283,7 +294,7 @@ impl Client {
             let mut query = vec![("delimiter", "/"), ("list-type", "2"), ("prefix", &prefix[..])];
             query.extend(token.as_deref().map(|token| ("continuation-token", token)));
             // A listing names no object, so it is not an object that is missing.
-            let page: Page =
+            let page: ListingPage =
                 block_on(self.ask(&query, "ListBucketResult")).map_err(|error| match error.kind() {
                     ErrorKind::NotFound => io::Error::new(UNREACHABLE, "the bucket does not exist"),
                     _ => error,

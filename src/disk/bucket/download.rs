@@ -8,7 +8,7 @@ use http::header::{CONTENT_RANGE, ETAG};
 use http::{HeaderValue, StatusCode};
 use reqwest::Response;
 
-use super::failure::{Failure, Remedy};
+use super::failure::{Failure, Recourse};
 use crate::base::buffer::{self, Buffer};
 
 pub struct Download {
@@ -47,7 +47,7 @@ impl Download {
     pub async fn receive(&mut self, reply: &mut Response, moved: impl Fn()) -> Result<(), Failure> {
         let start = self.wanted.start + self.filled as u64;
         let offered = offered(reply).filter(|offered| offered.start == start);
-        let ignored = || Failure::new(Remedy::None, ErrorKind::Unsupported, "the server ignores ranges");
+        let ignored = || Failure::new(Recourse::None, ErrorKind::Unsupported, "the server ignores ranges");
         let len = (offered.ok_or_else(ignored)?.end.min(self.wanted.end) - self.wanted.start) as usize;
         let tag = reply.headers().get(ETAG).cloned();
         let is_same = self.room.as_ref().is_some_and(|room| room.len() == len) && tag == self.tag;

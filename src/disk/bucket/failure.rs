@@ -9,7 +9,7 @@ use crate::disk::UNREACHABLE;
 use crate::disk::descriptors::is_shortage;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Remedy {
+pub enum Recourse {
     None,
     /// The server or the way to it is out for now.
     Wait,
@@ -29,18 +29,18 @@ pub enum Remedy {
 
 #[derive(Clone, Debug)]
 pub struct Failure {
-    pub remedy: Remedy,
+    pub remedy: Recourse,
     pub kind: ErrorKind,
     pub message: String,
 }
 
 impl Failure {
-    pub fn new(remedy: Remedy, kind: ErrorKind, message: impl Into<String>) -> Failure {
+    pub fn new(remedy: Recourse, kind: ErrorKind, message: impl Into<String>) -> Failure {
         Failure { remedy, kind, message: message.into() }
     }
 
     pub fn unreachable(detail: &str) -> Failure {
-        Failure::new(Remedy::Wait, UNREACHABLE, format!("it cannot be reached ({detail:.200})"))
+        Failure::new(Recourse::Wait, UNREACHABLE, format!("it cannot be reached ({detail:.200})"))
     }
 
     /// Only the innermost cause is told, since the outer ones repeat the URL.
@@ -48,7 +48,7 @@ impl Failure {
         let error = error.without_url();
         let causes = || std::iter::successors(Some(&error as &dyn std::error::Error), |error| error.source());
         if causes().any(|cause| cause.downcast_ref().is_some_and(is_shortage)) {
-            return Failure::new(Remedy::Descriptor, ErrorKind::Other, "there are too many open files");
+            return Failure::new(Recourse::Descriptor, ErrorKind::Other, "there are too many open files");
         }
         Failure::unreachable(&text::plain(
             causes().last().map(ToString::to_string).unwrap_or_default().as_bytes(),
@@ -75,39 +75,39 @@ impl Failure {
 
 const WRONG_REGION: &str = "its endpoint or region is not that of the bucket";
 
-fn interpret(status: u16, code: &str) -> (Remedy, ErrorKind, &'static str) {
+fn interpret(status: u16, code: &str) -> (Recourse, ErrorKind, &'static str) {
     match (status, code) {
-        (_, "NoSuchBucket") => (Remedy::None, UNREACHABLE, "the bucket does not exist"),
+        (_, "NoSuchBucket") => (Recourse::None, UNREACHABLE, "the bucket does not exist"),
         (_, "ExpiredToken" | "ExpiredTokenException" | "TokenRefreshRequired") => (
-            Remedy::NewKeys,
+            Recourse::NewKeys,
             UNREACHABLE,
             "its session token has expired; put new keys in the file that they came from",
         ),
         (_, "RequestTimeTooSkewed") => {
-            (Remedy::None, ErrorKind::PermissionDenied, "the server finds this machine's clock wrong")
+            (Recourse::None, ErrorKind::PermissionDenied, "the server finds this machine's clock wrong")
         }
-        (300..=399, _) | (_, "AuthorizationHeaderMalformed") => (Remedy::None, UNREACHABLE, WRONG_REGION),
-        (507, _) | (_, "XMinioStorageFull") => (Remedy::None, ErrorKind::StorageFull, "the bucket is full"),
-        _ if code.contains("Quota") => (Remedy::None, ErrorKind::StorageFull, "the bucket is full"),
+        (300..=399, _) | (_, "AuthorizationHeaderMalformed") => (Recourse::None, UNREACHABLE, WRONG_REGION),
+        (507, _) | (_, "XMinioStorageFull") => (Recourse::None, ErrorKind::StorageFull, "the bucket is full"),
+        _ if code.contains("Quota") => (Recourse::None, ErrorKind::StorageFull, "the bucket is full"),
         (_, "InvalidAccessKeyId" | "InvalidToken" | "InvalidTokenId") => {
-            (Remedy::KnownKeys, ErrorKind::PermissionDenied, "the server refuses these keys")
+            (Recourse::KnownKeys, ErrorKind::PermissionDenied, "the server refuses these keys")
         }
-        (401 | 403, _) => (Remedy::NewKeys, ErrorKind::PermissionDenied, "the server refuses these keys"),
-        (404, _) => (Remedy::None, ErrorKind::NotFound, "no such object"),
-        (412, _) => (Remedy::None, ErrorKind::AlreadyExists, "the object has changed"),
-        (416, _) => (Remedy::None, ErrorKind::UnexpectedEof, "the object is too short"),
+        (401 | 403, _) => (Recourse::NewKeys, ErrorKind::PermissionDenied, "the server refuses these keys"),
+        (404, _) => (Recourse::None, ErrorKind::NotFound, "no such object"),
+        (412, _) => (Recourse::None, ErrorKind::AlreadyExists, "the object has changed"),
+        (416, _) => (Recourse::None, ErrorKind::UnexpectedEof, "the object is too short"),
         (501, _) | (_, "NotImplemented") => {
-            (Remedy::None, ErrorKind::Unsupported, "the server does not support this request")
+            (Recourse::None, ErrorKind::Unsupported, "the server does not support this request")
         }
-        (429, _) => (Remedy::SlowDown, UNREACHABLE, "the server is refusing requests"),
+        (429, _) => (Recourse::SlowDown, UNREACHABLE, "the server is refusing requests"),
         (408, _) | (_, "RequestTimeout" | "IncompleteBody") => {
-            (Remedy::Wait, UNREACHABLE, "it cannot be reached")
+            (Recourse::Wait, UNREACHABLE, "it cannot be reached")
         }
         (409 | 500, _) | (_, "XAmzContentSHA256Mismatch") => {
-            (Remedy::Repeat, ErrorKind::Other, "the server failed")
+            (Recourse::Repeat, ErrorKind::Other, "the server failed")
         }
-        (502.., _) => (Remedy::Wait, UNREACHABLE, "it cannot be reached"),
-        _ => (Remedy::None, ErrorKind::Other, "the server failed"),
+        (502.., _) => (Recourse::Wait, UNREACHABLE, "it cannot be reached"),
+        _ => (Recourse::None, ErrorKind::Other, "the server failed"),
     }
 }
 

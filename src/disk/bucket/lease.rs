@@ -13,11 +13,11 @@ use std::time::{Duration, Instant};
 use parking_lot::{Condvar, Mutex, MutexGuard};
 
 use super::client::Client;
-use super::record::{self, Conditions, Record, TERMS};
+use super::record::{self, Conditions, LeaseRecord, TERMS};
 use crate::disk::{Claim, Progress, Reason, UNREACHABLE};
 
-const BUSY: Pace = Pace { renew_after: Duration::from_secs(4), term: TERMS[0] };
-const IDLE: Pace = Pace { renew_after: Duration::from_secs(30), term: TERMS[1] };
+const BUSY: RenewalPace = RenewalPace { renew_after: Duration::from_secs(4), term: TERMS[0] };
+const IDLE: RenewalPace = RenewalPace { renew_after: Duration::from_secs(30), term: TERMS[1] };
 /// A change is sent only this soon after a renewal, so that it arrives within the shortest term.
 const FRESH_FOR: Duration = Duration::from_secs(15);
 /// Some servers take no more than one write a second to a key.
@@ -29,7 +29,7 @@ const RENEWED_WITHIN: Duration = Duration::from_secs(60);
 const POLL: Duration = Duration::from_millis(250);
 
 #[derive(Clone, Copy, PartialEq, Eq)]
-struct Pace {
+struct RenewalPace {
     renew_after: Duration,
     term: Duration,
 }
@@ -38,7 +38,7 @@ struct Pace {
 #[derive(Default)]
 struct Knowledge {
     /// Another's record, and since when it has been seen unchanged.
-    watched: Option<(Record, Instant)>,
+    watched: Option<(LeaseRecord, Instant)>,
     has_warned: bool,
     /// The lease of ours that wrote last. An older one must not release it.
     latest: Weak<Lease>,
@@ -47,13 +47,13 @@ struct Knowledge {
 static KNOWN: Mutex<BTreeMap<String, Arc<Mutex<Knowledge>>>> = Mutex::new(BTreeMap::new());
 
 #[derive(Clone)]
-struct Held {
+struct HeldLease {
     conditions: Conditions,
     tag: Option<String>,
     /// When the last renewal that succeeded was sent, and when the last of all ended.
     renewed: Instant,
     tried: Instant,
-    pace: Pace,
+    pace: RenewalPace,
     /// Whether something was changed, or waits to be, since the last renewal.
     is_wanted: bool,
     /// Whether a write of it has failed that may yet land.
@@ -64,7 +64,7 @@ struct Held {
 
 enum LeaseState {
     None,
-    Held(Held),
+    Held(HeldLease),
     Lost(Reason),
 }
 
@@ -83,7 +83,7 @@ fn lost(why: Reason) -> io::Error {
     io::Error::new(UNREACHABLE, why)
 }
 
-impl Held {
+impl HeldLease {
     fn next_renewal(&self) -> Instant {
         let after = match (self.is_wanted, self.pace) {
             _ if self.trouble.is_some() => Duration::ZERO,
@@ -95,7 +95,7 @@ impl Held {
 }
 
 impl LeaseState {
-    fn held(&mut self) -> io::Result<&mut Held> {
+    fn held(&mut self) -> io::Result<&mut HeldLease> {
         match self {
             LeaseState::Held(held) => Ok(held),
             LeaseState::Lost(why) => Err(lost(why.clone())),
@@ -112,7 +112,7 @@ impl Lease {
 
     pub fn claim(self: &Arc<Self>, for_writing: bool) -> io::Result<Claim> {
         let mut known = self.known.lock();
-        let found = Record::read(&self.client)?;
+        let found = LeaseRecord::read(&self.client)?;
         if let Some(record) = found.as_ref().map(|found| &found.record).filter(|record| record.is_anothers())
         {
             let (first, since) =
@@ -139,11 +139,11 @@ impl Lease {
                 );
             }
             std::thread::sleep(SETTLE);
-            if !Record::read(&self.client)?.is_some_and(|found| found.record.is_ours()) {
+            if !LeaseRecord::read(&self.client)?.is_some_and(|found| found.record.is_ours()) {
                 return rival();
             }
         }
-        let held = Held {
+        let held = HeldLease {
             conditions,
             tag,
             renewed,
@@ -175,13 +175,13 @@ impl Lease {
             let pace = if std::mem::take(&mut held.is_wanted) { BUSY } else { IDLE };
             let sent = Instant::now();
             let result = MutexGuard::unlocked(&mut state, || {
-                self.rewrite(&self.known.lock(), Record::ours(pace.term))
+                self.rewrite(&self.known.lock(), LeaseRecord::ours(pace.term))
             });
             if let Ok(held) = state.held() {
                 held.tried = Instant::now();
                 match result {
                     Ok(tag) => {
-                        *held = Held {
+                        *held = HeldLease {
                             tag,
                             renewed: sent,
                             pace,
@@ -212,7 +212,7 @@ impl Lease {
 
     /// The entity tag of the record, if it is ours. Otherwise the lease is lost for good.
     pub fn confirm(&self) -> io::Result<Option<String>> {
-        match Record::read(&self.client)? {
+        match LeaseRecord::read(&self.client)? {
             Some(found) if found.record.is_ours() => Ok(found.tag),
             Some(found) => Err(self.lose(Reason::TakenOver(found.record.holder))),
             None => Err(self.lose(Reason::other("its lease was deleted"))),
@@ -220,7 +220,7 @@ impl Lease {
     }
 
     /// Replaces our record, unless it has ceased to be ours.
-    fn rewrite(&self, known: &Knowledge, record: Record) -> io::Result<Option<String>> {
+    fn rewrite(&self, known: &Knowledge, record: LeaseRecord) -> io::Result<Option<String>> {
         let held = self.state.lock().held()?.clone();
         if !std::ptr::eq(known.latest.as_ptr(), self) {
             return Err(self.lose(Reason::other("its lease was taken afresh")));
@@ -242,7 +242,7 @@ impl Lease {
     /// Within the term none can come. After it, one that does looks again after [`SETTLE`], and gives way to a write that has landed by then.
     fn overwrite(
         &self,
-        held: &Held,
+        held: &HeldLease,
         write: impl FnOnce() -> io::Result<Option<String>>,
     ) -> io::Result<Option<String>> {
         let run_out = || self.lose(Reason::other("its lease ran out"));
@@ -296,7 +296,7 @@ impl Lease {
         })
     }
 
-    fn await_renewal(&self, mut will_do: impl FnMut(&mut Held) -> bool) -> io::Result<()> {
+    fn await_renewal(&self, mut will_do: impl FnMut(&mut HeldLease) -> bool) -> io::Result<()> {
         let started = Instant::now();
         let watched = Progress::current();
         let mut state = self.state.lock();
@@ -330,7 +330,7 @@ impl Drop for Holding {
     fn drop(&mut self) {
         let known = self.0.known.lock();
         // If this fails, the next writer waits out the term.
-        _ = self.0.rewrite(&known, Record::released());
+        _ = self.0.rewrite(&known, LeaseRecord::released());
         *self.0.state.lock() = LeaseState::None;
         self.0.changed.notify_all();
     }

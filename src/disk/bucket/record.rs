@@ -23,7 +23,7 @@ static ORIGIN: LazyLock<Option<String>> = LazyLock::new(|| {
 });
 
 #[derive(Clone, PartialEq, Eq, Serialize, Deserialize)]
-pub struct Record {
+pub struct LeaseRecord {
     /// Random for each process, and 0 once it has let go.
     process: u64,
     /// For people.
@@ -41,8 +41,8 @@ pub struct Record {
 
 /// A record as it was read.
 #[derive(Clone)]
-pub struct Found {
-    pub record: Record,
+pub struct StoredRecord {
+    pub record: LeaseRecord,
     pub tag: Option<String>,
 }
 
@@ -65,12 +65,12 @@ impl Conditions {
     }
 }
 
-impl Record {
-    pub fn ours(term: Duration) -> Record {
+impl LeaseRecord {
+    pub fn ours(term: Duration) -> LeaseRecord {
         let host = std::fs::read_to_string("/proc/sys/kernel/hostname").unwrap_or_default();
         let pid = std::process::id();
         let holder = format!("process {pid} on {}", host.trim());
-        Record {
+        LeaseRecord {
             process: *PROCESS,
             holder,
             stamp: random(),
@@ -80,23 +80,23 @@ impl Record {
         }
     }
 
-    pub fn released() -> Record {
-        Record { process: 0, ..Record::ours(TERMS[0]) }
+    pub fn released() -> LeaseRecord {
+        LeaseRecord { process: 0, ..LeaseRecord::ours(TERMS[0]) }
     }
 
     /// One that cannot be parsed is nobody's, and expires like any other.
-    pub fn read(client: &Client) -> io::Result<Option<Found>> {
+    pub fn read(client: &Client) -> io::Result<Option<StoredRecord>> {
         let object = match client.get(NAME, 0..4096) {
             Err(error) if error.kind() == ErrorKind::NotFound => return Ok(None),
             object => object?,
         };
         let unknown = || {
             let holder = "an unknown program".to_owned();
-            Record { process: u64::MAX, holder, stamp: 0, term: 0, origin: None, pid: 0 }
+            LeaseRecord { process: u64::MAX, holder, stamp: 0, term: 0, origin: None, pid: 0 }
         };
-        let mut record: Record = serde_json::from_slice(&object.bytes).unwrap_or_else(|_| unknown());
+        let mut record: LeaseRecord = serde_json::from_slice(&object.bytes).unwrap_or_else(|_| unknown());
         record.holder = text::plain(record.holder.as_bytes());
-        Ok(Some(Found { record, tag: object.tag }))
+        Ok(Some(StoredRecord { record, tag: object.tag }))
     }
 
     /// Gives the new entity tag.
@@ -124,21 +124,21 @@ impl Record {
 }
 
 /// What came of a conditional write.
-enum Outcome {
+enum WriteOutcome {
     Taken(Option<String>),
     Refused,
     Unsupported,
 }
 
-fn try_write(client: &Client, condition: Condition) -> io::Result<Outcome> {
-    match Record::ours(TERMS[0]).write(client, condition) {
-        Ok(tag) => Ok(Outcome::Taken(tag)),
+fn try_write(client: &Client, condition: Condition) -> io::Result<WriteOutcome> {
+    match LeaseRecord::ours(TERMS[0]).write(client, condition) {
+        Ok(tag) => Ok(WriteOutcome::Taken(tag)),
         Err(error) if matches!(error.kind(), ErrorKind::AlreadyExists | ErrorKind::NotFound) => {
-            Ok(Outcome::Refused)
+            Ok(WriteOutcome::Refused)
         }
         // Some say 400 for 501. If it is the write that they refuse, the plain one shows that.
         Err(error) if matches!(error.kind(), ErrorKind::Unsupported | ErrorKind::Other) => {
-            Ok(Outcome::Unsupported)
+            Ok(WriteOutcome::Unsupported)
         }
         Err(error) => Err(error),
     }
@@ -146,16 +146,19 @@ fn try_write(client: &Client, condition: Condition) -> io::Result<Outcome> {
 
 /// Puts our record in the place of what was `found`, and learns on the way how the server takes conditions:
 /// it must refuse a wrong one and accept the right one. `None` if a rival came first.
-pub fn seize(client: &Client, mut found: Option<Found>) -> io::Result<Option<(Conditions, Option<String>)>> {
+pub fn seize(
+    client: &Client,
+    mut found: Option<StoredRecord>,
+) -> io::Result<Option<(Conditions, Option<String>)>> {
     const WRONG_TAG: &str = "\"00000000000000000000000000000000\"";
     let unhonoured = |tag| Ok(Some((Conditions::NotHonoured, tag)));
     if found.is_none() {
-        if let Outcome::Taken(_) = try_write(client, Condition::Absent)?
-            && let Outcome::Taken(tag) = try_write(client, Condition::Absent)?
+        if let WriteOutcome::Taken(_) = try_write(client, Condition::Absent)?
+            && let WriteOutcome::Taken(tag) = try_write(client, Condition::Absent)?
         {
             return unhonoured(tag);
         }
-        found = Record::read(client)?;
+        found = LeaseRecord::read(client)?;
         if found.as_ref().is_some_and(|found| found.record.is_anothers()) {
             return Ok(None);
         }
@@ -163,22 +166,22 @@ pub fn seize(client: &Client, mut found: Option<Found>) -> io::Result<Option<(Co
     for conditions in [Conditions::AsGiven, Conditions::Unquoted] {
         let Some(tag) = found.as_ref().and_then(|found| found.tag.clone()) else { break };
         match try_write(client, conditions.on(Some(WRONG_TAG)))? {
-            Outcome::Taken(tag) => return unhonoured(tag),
-            Outcome::Unsupported => break,
-            Outcome::Refused => {}
+            WriteOutcome::Taken(tag) => return unhonoured(tag),
+            WriteOutcome::Unsupported => break,
+            WriteOutcome::Refused => {}
         }
         match try_write(client, conditions.on(Some(&tag)))? {
-            Outcome::Taken(tag @ Some(_)) => return Ok(Some((conditions, tag))),
-            Outcome::Taken(None) => return unhonoured(None),
-            Outcome::Unsupported => break,
-            Outcome::Refused => {}
+            WriteOutcome::Taken(tag @ Some(_)) => return Ok(Some((conditions, tag))),
+            WriteOutcome::Taken(None) => return unhonoured(None),
+            WriteOutcome::Unsupported => break,
+            WriteOutcome::Refused => {}
         }
-        match Record::read(client)? {
+        match LeaseRecord::read(client)? {
             Some(now) if found.as_ref().is_some_and(|found| found.record == now.record) => {}
             // It was taken, and only its repeat after a lost reply was refused.
             Some(now) if now.record.is_ours() => return Ok(Some((conditions, now.tag))),
             _ => return Ok(None),
         }
     }
-    unhonoured(Record::ours(TERMS[0]).write(client, Condition::None)?)
+    unhonoured(LeaseRecord::ours(TERMS[0]).write(client, Condition::None)?)
 }

@@ -4,7 +4,7 @@
 
 use std::time::Duration;
 
-use super::failure::Remedy;
+use super::failure::Recourse;
 use super::server::ANSWER_WITHIN;
 
 const PAUSES: [Duration; 2] = [Duration::from_millis(50), Duration::from_secs(2)];
@@ -23,7 +23,7 @@ const MAX_COSTLY: u32 = 6;
 /// An attempt that failed.
 #[derive(Clone, Copy)]
 pub struct Setback {
-    pub remedy: Remedy,
+    pub remedy: Recourse,
     pub took: Duration,
     pub was_large_upload: bool,
     pub server_is_heard: bool,
@@ -61,14 +61,18 @@ impl Retries {
     pub fn after(&mut self, setback: Setback) -> Option<Duration> {
         let mut patience = self.patience;
         match setback.remedy {
-            Remedy::None => return None,
-            Remedy::Reconnect if setback.server_is_heard => self.silences += 1,
-            Remedy::Reconnect => self.lost += setback.took,
-            Remedy::Repeat if setback.server_is_heard => patience = BRIEFLY,
-            Remedy::SlowDown => self.pause = self.pause.max(FIRST_PAUSE_WHEN_THROTTLED),
-            Remedy::Wait | Remedy::Repeat | Remedy::Descriptor | Remedy::NewKeys | Remedy::KnownKeys => {}
+            Recourse::None => return None,
+            Recourse::Reconnect if setback.server_is_heard => self.silences += 1,
+            Recourse::Reconnect => self.lost += setback.took,
+            Recourse::Repeat if setback.server_is_heard => patience = BRIEFLY,
+            Recourse::SlowDown => self.pause = self.pause.max(FIRST_PAUSE_WHEN_THROTTLED),
+            Recourse::Wait
+            | Recourse::Repeat
+            | Recourse::Descriptor
+            | Recourse::NewKeys
+            | Recourse::KnownKeys => {}
         }
-        if setback.remedy != Remedy::Reconnect && setback.took >= COSTLY_FROM {
+        if setback.remedy != Recourse::Reconnect && setback.took >= COSTLY_FROM {
             if setback.was_large_upload {
                 self.costly += 1;
             } else {
@@ -93,12 +97,12 @@ fn patience_is_spent_by_waiting_and_not_by_transfers_and_always_ends() {
             Setback { remedy, took: Duration::from_secs(seconds), was_large_upload, server_is_heard };
         1 + std::iter::from_fn(|| retries.after(setback)).take(1000).count()
     };
-    assert_eq!(attempts(Retries::brief(), Remedy::Wait, 300, true, true), 6);
-    assert_eq!(attempts(Retries::brief(), Remedy::Reconnect, 10, false, false), 1);
-    assert_eq!(attempts(Retries::until_abandoned(), Remedy::Reconnect, 10, false, true), 2);
-    assert_eq!(attempts(Retries::brief(), Remedy::Repeat, 15, false, true), 2);
-    assert_eq!(attempts(Retries::until_abandoned(), Remedy::Repeat, 15, false, true), 2);
-    assert_eq!(attempts(Retries::until_abandoned(), Remedy::None, 0, false, true), 1);
-    assert!((7..=9).contains(&attempts(Retries::until_abandoned(), Remedy::Repeat, 0, false, true)));
-    assert!((30..60).contains(&attempts(Retries::until_abandoned(), Remedy::Repeat, 0, false, false)));
+    assert_eq!(attempts(Retries::brief(), Recourse::Wait, 300, true, true), 6);
+    assert_eq!(attempts(Retries::brief(), Recourse::Reconnect, 10, false, false), 1);
+    assert_eq!(attempts(Retries::until_abandoned(), Recourse::Reconnect, 10, false, true), 2);
+    assert_eq!(attempts(Retries::brief(), Recourse::Repeat, 15, false, true), 2);
+    assert_eq!(attempts(Retries::until_abandoned(), Recourse::Repeat, 15, false, true), 2);
+    assert_eq!(attempts(Retries::until_abandoned(), Recourse::None, 0, false, true), 1);
+    assert!((7..=9).contains(&attempts(Retries::until_abandoned(), Recourse::Repeat, 0, false, true)));
+    assert!((30..60).contains(&attempts(Retries::until_abandoned(), Recourse::Repeat, 0, false, false)));
 }

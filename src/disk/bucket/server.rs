@@ -20,8 +20,8 @@ use reqwest::Url;
 use tokio::runtime::Runtime;
 
 use super::download::Download;
-use super::failure::{Failure, Remedy};
-use super::settings::Settings;
+use super::failure::{Failure, Recourse};
+use super::settings::BucketSettings;
 use super::uplink::{self, Upload};
 use crate::disk::{Location, MISCONFIGURED, Progress, UNREACHABLE, descriptors};
 
@@ -55,7 +55,7 @@ static HTTP: LazyLock<Result<reqwest::Client, Failure>> = LazyLock::new(|| {
         .connect_timeout(CONNECT_WITHIN)
         .pool_idle_timeout(KEEP_CONNECTIONS)
         .build()
-        .map_err(|error| Failure { remedy: Remedy::None, ..Failure::of_connection(error) })
+        .map_err(|error| Failure { remedy: Recourse::None, ..Failure::of_connection(error) })
 });
 
 pub fn block_on<T>(work: impl Future<Output = io::Result<T>>) -> io::Result<T> {
@@ -63,25 +63,25 @@ pub fn block_on<T>(work: impl Future<Output = io::Result<T>>) -> io::Result<T> {
 }
 
 #[derive(Clone)]
-pub struct Request {
+pub struct HttpRequest {
     pub method: Method,
     pub url: Url,
     pub headers: Vec<(&'static str, String)>,
     pub body: Bytes,
 }
 
-pub struct Reply {
+pub struct HttpReply {
     pub headers: HeaderMap,
     pub body: Bytes,
 }
 
-impl Request {
-    pub fn new(method: Method, url: Url) -> Request {
-        Request { method, url, headers: Vec::new(), body: Bytes::new() }
+impl HttpRequest {
+    pub fn new(method: Method, url: Url) -> HttpRequest {
+        HttpRequest { method, url, headers: Vec::new(), body: Bytes::new() }
     }
 }
 
-impl Reply {
+impl HttpReply {
     pub fn header(&self, name: &str) -> Option<String> {
         Some(self.headers.get(name)?.to_str().ok()?.to_owned())
     }
@@ -92,7 +92,7 @@ pub struct Server {
     bucket: Url,
     /// Empty, or ending in a slash.
     pub prefix: String,
-    settings: Mutex<Settings>,
+    settings: Mutex<BucketSettings>,
     /// When it last served anything.
     heard: Mutex<Option<Instant>>,
     pinged: Mutex<Option<Instant>>,
@@ -104,7 +104,8 @@ pub struct Server {
 
 impl Server {
     pub fn new(location: &Location) -> io::Result<Arc<Server>> {
-        let settings = Settings::for_location(location).map_err(|why| io::Error::new(MISCONFIGURED, why))?;
+        let settings =
+            BucketSettings::for_location(location).map_err(|why| io::Error::new(MISCONFIGURED, why))?;
         let url = location.to_string();
         let name = url.trim_start_matches("s3://");
         let (bucket, prefix) = name
@@ -141,7 +142,7 @@ impl Server {
     pub fn reread_settings(&self) -> bool {
         let endpoint = self.settings.lock().endpoint.clone();
         // Keys for another server are not sent to this one.
-        let new = Settings::for_location(&self.location).and_then(|new| {
+        let new = BucketSettings::for_location(&self.location).and_then(|new| {
             if new.endpoint == endpoint {
                 Ok(new)
             } else {
@@ -217,7 +218,7 @@ impl Server {
         *pinged = Some(Instant::now());
         let server = self.clone();
         runtime.spawn(async move {
-            let request = Request::new(Method::GET, server.object_url(super::record::NAME));
+            let request = HttpRequest::new(Method::GET, server.object_url(super::record::NAME));
             let mut first_byte = Download::of(0..1);
             let progress = Progress::new();
             _ = tokio::time::timeout(
@@ -231,15 +232,15 @@ impl Server {
     /// Sends `request` once. While it shows life, so does the `watched` request that it is part of.
     pub async fn attempt(
         self: &Arc<Self>,
-        request: &Request,
+        request: &HttpRequest,
         mut download: Option<&mut Download>,
         patience: Duration,
         watched: Option<&Progress>,
-    ) -> Result<Reply, Failure> {
+    ) -> Result<HttpReply, Failure> {
         loop {
             match self.connect_and_send(request, download.as_deref_mut(), patience, watched).await {
                 // That is not the server's doing, and uses up none of the patience with it.
-                Err(Failure { remedy: Remedy::Descriptor, .. })
+                Err(Failure { remedy: Recourse::Descriptor, .. })
                     if !watched.is_some_and(Progress::is_abandoned) =>
                 {
                     watched.inspect(|watched| watched.note_alive());
@@ -253,11 +254,11 @@ impl Server {
 
     async fn connect_and_send(
         self: &Arc<Self>,
-        request: &Request,
+        request: &HttpRequest,
         download: Option<&mut Download>,
         patience: Duration,
         watched: Option<&Progress>,
-    ) -> Result<Reply, Failure> {
+    ) -> Result<HttpReply, Failure> {
         let own = Progress::new();
         let mut upload = Upload::begin(request.body.len());
         let mut drained = Instant::now();
@@ -278,7 +279,7 @@ impl Server {
             }
             if let Some(watched) = watched {
                 if watched.is_abandoned() {
-                    return Err(Failure::new(Remedy::None, UNREACHABLE, "the disk is out of service"));
+                    return Err(Failure::new(Recourse::None, UNREACHABLE, "the disk is out of service"));
                 }
                 // The first bytes only fill this machine's buffers.
                 if still_for < TICK && own.age() > TICK * 3 / 2 {
@@ -299,17 +300,17 @@ impl Server {
                 still_for >= ANSWER_WITHIN
             };
             if is_overdue {
-                return Err(Failure::new(Remedy::Reconnect, UNREACHABLE, "it does not answer"));
+                return Err(Failure::new(Recourse::Reconnect, UNREACHABLE, "it does not answer"));
             }
         }
     }
 
     async fn exchange(
         &self,
-        request: &Request,
+        request: &HttpRequest,
         download: Option<&mut Download>,
         progress: &Arc<Progress>,
-    ) -> Result<Reply, Failure> {
+    ) -> Result<HttpReply, Failure> {
         let mut signed = self.sign(request, download.as_deref())?;
         *signed.body_mut() =
             (request.method == Method::PUT).then(|| upload(request.body.clone(), progress.clone()));
@@ -335,7 +336,7 @@ impl Server {
                     body.extend_from_slice(&piece);
                     if body.len() > LONGEST_REPLY {
                         return Err(Failure::new(
-                            Remedy::None,
+                            Recourse::None,
                             ErrorKind::Other,
                             "the server's reply has no end",
                         ));
@@ -348,12 +349,12 @@ impl Server {
             let failure = Failure::of_reply(status, reply.headers(), &body);
             return Err(Failure { message: self.settings.lock().keys.redact(&failure.message), ..failure });
         }
-        Ok(Reply { headers: std::mem::take(reply.headers_mut()), body: body.into() })
+        Ok(HttpReply { headers: std::mem::take(reply.headers_mut()), body: body.into() })
     }
 
     /// Nothing but the keys that were given is ever used, so no metadata service is asked.
-    fn sign(&self, request: &Request, download: Option<&Download>) -> Result<reqwest::Request, Failure> {
-        let unfit = || Failure::new(Remedy::None, ErrorKind::Other, "a request cannot be made for it");
+    fn sign(&self, request: &HttpRequest, download: Option<&Download>) -> Result<reqwest::Request, Failure> {
+        let unfit = || Failure::new(Recourse::None, ErrorKind::Other, "a request cannot be made for it");
         let mut draft = http::Request::builder().method(&request.method).uri(request.url.as_str());
         for (name, value) in &request.headers {
             draft = draft.header(*name, value);
@@ -365,7 +366,7 @@ impl Server {
             draft = draft.header(CONTENT_LENGTH, request.body.len());
         }
         let mut draft = draft.body(HttpRequestBody::from(request.body.clone())).map_err(|_| unfit())?;
-        let Settings { keys, region, .. } = self.settings.lock().clone();
+        let BucketSettings { keys, region, .. } = self.settings.lock().clone();
         // The signer panics at an id that is not ASCII. The signature does not cover the id, so it goes in afterwards.
         let credential = AwsCredential { key_id: String::new(), secret_key: keys.secret, token: keys.token };
         AwsAuthorizer::new(&credential, "s3", &region)

@@ -61,7 +61,7 @@ pub struct Keys {
 }
 
 #[derive(Clone)]
-pub struct Settings {
+pub struct BucketSettings {
     pub endpoint: Option<String>,
     pub region: String,
     pub keys: Keys,
@@ -216,15 +216,15 @@ impl Keys {
     }
 }
 
-impl Settings {
-    pub fn for_location(location: &Location) -> Result<Settings, String> {
+impl BucketSettings {
+    pub fn for_location(location: &Location) -> Result<BucketSettings, String> {
         let sections = read_file()
             .and_then(|text| parse(&text))
             .map_err(|why| format!("{}: {why}", text::path(&FILE.0)))?;
-        Settings::merge(&layers(location, &sections, &environment(), Profiles::read)?)
+        BucketSettings::merge(&layers(location, &sections, &environment(), Profiles::read)?)
     }
 
-    fn merge(layers: &[Section]) -> Result<Settings, String> {
+    fn merge(layers: &[Section]) -> Result<BucketSettings, String> {
         let first = |name: &str| layers.iter().find_map(|layer| get(layer, name));
         let keys = Keys::from(layers)?;
         let endpoint = first("endpoint_url").map(|url| url.trim_end_matches('/').to_owned());
@@ -239,7 +239,7 @@ impl Settings {
         let size = first("size").map(|size| text::parse_size(size).ok().filter(|&size| size >= MIN_SIZE));
         let size =
             size.map(|size| size.ok_or("its size should be at least 16M, and written like 500G or 1.5 TiB"));
-        Ok(Settings { endpoint, region, keys, size: size.transpose()? })
+        Ok(BucketSettings { endpoint, region, keys, size: size.transpose()? })
     }
 }
 
@@ -254,7 +254,7 @@ mod tests {
         let location = Location::of_bucket(url).unwrap();
         let layers =
             layers(&location, &parse(&ini::decode(file))?, &Section::new(), || Ok(Profiles::default()))?;
-        let settings = Settings::merge(&layers)?;
+        let settings = BucketSettings::merge(&layers)?;
         Ok((settings.endpoint, settings.keys.id, settings.keys.secret))
     }
 
@@ -283,7 +283,7 @@ mod tests {
             let location = Location::of_bucket("s3://b").unwrap();
             let layers =
                 layers(&location, &parse(file)?, &environment, || Ok(Profiles::of(credentials, config)))?;
-            let Settings { endpoint, region, keys, .. } = Settings::merge(&layers)?;
+            let BucketSettings { endpoint, region, keys, .. } = BucketSettings::merge(&layers)?;
             Ok::<_, String>(format!("{} {region} {} {}", endpoint.unwrap_or_default(), keys.id, keys.secret))
         };
         let keys = "access_key_id=K\nsecret_access_key=k\n";

@@ -14,7 +14,7 @@ const LONG_PAUSE: i64 = 35 * DAY;
 
 /// From the snapshot before to one.
 #[derive(Clone, Copy, PartialEq, Eq)]
-enum Step {
+enum RetentionStep {
     Forward,
     Doubted,
     Leap,
@@ -22,7 +22,7 @@ enum Step {
 }
 
 struct Dated {
-    step: Step,
+    step: RetentionStep,
     /// Numbers the sets of dates that no leap divides.
     era: usize,
     /// Whether no earlier one of its era has a later date, and no later one an earlier.
@@ -42,14 +42,14 @@ pub(super) fn last_unwatched_step(periods: &[i64], first: usize) -> Option<usize
     (1..periods.len().min(first + 1)).rfind(is_suspect)
 }
 
-fn steps(times: &[i64], after_jump: Option<usize>) -> Vec<Step> {
+fn steps(times: &[i64], after_jump: Option<usize>) -> Vec<RetentionStep> {
     let gap = |index: usize| times[index].saturating_sub(times[index.saturating_sub(1)]);
     let after_pause = (0..times.len()).rfind(|&index| (LONG_PAUSE..=LEAP).contains(&gap(index)));
     let step = |index: usize| match gap(index) {
-        ..0 => Step::Back,
-        gap if gap > LEAP => Step::Leap,
-        _ if [after_jump, after_pause].contains(&Some(index)) => Step::Doubted,
-        _ => Step::Forward,
+        ..0 => RetentionStep::Back,
+        gap if gap > LEAP => RetentionStep::Leap,
+        _ if [after_jump, after_pause].contains(&Some(index)) => RetentionStep::Doubted,
+        _ => RetentionStep::Forward,
     };
     (0..times.len()).map(step).collect()
 }
@@ -78,7 +78,7 @@ impl Timeline {
         Timeline { snapshots, main_era }
     }
 
-    fn step_after(&self, index: usize) -> Option<Step> {
+    fn step_after(&self, index: usize) -> Option<RetentionStep> {
         self.snapshots.get(index + 1).map(|next| next.step)
     }
 
@@ -86,16 +86,18 @@ impl Timeline {
     fn passed_in_runs(&self, periods: &[i64]) -> Vec<usize> {
         let mut passed = vec![0; periods.len()];
         let (mut end, mut later) = (periods.len(), 0);
-        let begins_run =
-            |&index: &usize| index == 0 || matches!(self.snapshots[index].step, Step::Back | Step::Leap);
+        let begins_run = |&index: &usize| {
+            index == 0 || matches!(self.snapshots[index].step, RetentionStep::Back | RetentionStep::Leap)
+        };
         for start in (0..periods.len()).rev().filter(begins_run) {
             // A clock that goes back has jumped forward before, or will.
             let ends = [Some(self.snapshots[start].step), self.step_after(end - 1)];
-            let jumps = ends.into_iter().filter(|&step| step == Some(Step::Back)).count();
+            let jumps = ends.into_iter().filter(|&step| step == Some(RetentionStep::Back)).count();
             let mut count = 0usize;
             for index in (start..end).rev() {
                 count += usize::from(
-                    self.step_after(index) == Some(Step::Forward) && periods[index] != periods[index + 1],
+                    self.step_after(index) == Some(RetentionStep::Forward)
+                        && periods[index] != periods[index + 1],
                 );
                 passed[index] = later + count.saturating_sub(jumps);
             }
@@ -115,7 +117,7 @@ impl Timeline {
                     count +=
                         usize::from(next.replace(periods[index]).is_some_and(|next| next != periods[index]));
                 }
-                if snapshot.step == Step::Doubted {
+                if snapshot.step == RetentionStep::Doubted {
                     next = None;
                 }
             }
@@ -132,8 +134,8 @@ impl Timeline {
             // Both sides of a step back stay together, or nothing would show that there was one.
             kept[index] |= match self.step_after(index) {
                 None => true,
-                Some(Step::Back) => is_recent[index] || is_recent[index + 1],
-                Some(_) if self.snapshots[index].step == Step::Back => is_recent[index],
+                Some(RetentionStep::Back) => is_recent[index] || is_recent[index + 1],
+                Some(_) if self.snapshots[index].step == RetentionStep::Back => is_recent[index],
                 Some(_) => is_recent[index] && periods[index] != periods[index + 1],
             };
         }
@@ -150,7 +152,7 @@ mod tests {
     const START: i64 = 1_780_000_000;
 
     /// Snapshots, each with its true time and its date, that are thinned after each new one.
-    struct Pool {
+    struct RetentionPool {
         schedule: Schedule,
         taken: Vec<i64>,
         alive: Vec<(i64, i64)>,
@@ -158,7 +160,7 @@ mod tests {
         jumped: i64,
     }
 
-    impl Pool {
+    impl RetentionPool {
         fn take(&mut self, truth: i64, date: i64) {
             self.taken.push(truth);
             self.alive.push((truth, date));
@@ -181,10 +183,14 @@ mod tests {
         for seed in 0..150 {
             let mut rng = Rng::with_seed(seed);
             let schedule = ["hourly:4,daily:3,monthly:6", "daily:5", "hourly:3,weekly:4"][seed as usize % 3];
-            let mut pool =
-                Pool { schedule: schedule.parse().unwrap(), taken: Vec::new(), alive: Vec::new(), jumped: 0 };
+            let mut pool = RetentionPool {
+                schedule: schedule.parse().unwrap(),
+                taken: Vec::new(),
+                alive: Vec::new(),
+                jumped: 0,
+            };
             let mut now = START;
-            let mut work = |pool: &mut Pool, now: &mut i64, count: usize, longest: i64| {
+            let mut work = |pool: &mut RetentionPool, now: &mut i64, count: usize, longest: i64| {
                 for _ in 0..count {
                     *now += rng.i64(3600..longest);
                     pool.take(*now, *now);
@@ -217,8 +223,12 @@ mod tests {
 
     #[test]
     fn a_clock_that_stays_ahead_for_many_boots_costs_no_snapshot() {
-        let mut pool =
-            Pool { schedule: "daily:5".parse().unwrap(), taken: Vec::new(), alive: Vec::new(), jumped: 0 };
+        let mut pool = RetentionPool {
+            schedule: "daily:5".parse().unwrap(),
+            taken: Vec::new(),
+            alive: Vec::new(),
+            jumped: 0,
+        };
         let today = (START / DAY + 4) * DAY;
         (0..5).rev().for_each(|days| pool.take(today - days * DAY, today - days * DAY));
         for boot in 1..20 {
@@ -230,7 +240,7 @@ mod tests {
     #[test]
     fn a_clock_that_begins_at_the_same_time_at_every_boot_keeps_the_last_of_each() {
         let schedule = "hourly:4,daily:7".parse().unwrap();
-        let mut pool = Pool { schedule, taken: Vec::new(), alive: Vec::new(), jumped: 0 };
+        let mut pool = RetentionPool { schedule, taken: Vec::new(), alive: Vec::new(), jumped: 0 };
         for day in 0..9 {
             let boot = START / DAY * DAY + day * DAY;
             pool.jumped = boot;

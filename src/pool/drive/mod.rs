@@ -48,7 +48,7 @@ struct Attachment {
     open: Open,
 }
 
-struct Status {
+struct DriveState {
     health: Health,
     attachment: Option<Attachment>,
     /// That of the last attachment. Requests that are under way keep it alive.
@@ -87,14 +87,14 @@ pub struct Drive {
     pub id: DiskId,
     /// Held while a disk is looked over to be attached.
     pub rejoining: Mutex<()>,
-    status: Mutex<Status>,
+    status: Mutex<DriveState>,
     meter: Meter,
     env: Arc<Env>,
 }
 
 impl Drive {
     pub fn new(id: DiskId, env: &Arc<Env>) -> Arc<Drive> {
-        let status = Status {
+        let status = DriveState {
             health: Health::Missing(Reason::other("not found")),
             attachment: None,
             token: Weak::new(),
@@ -439,7 +439,7 @@ impl Drive {
     }
 }
 
-impl Status {
+impl DriveState {
     fn change(&mut self, health: Health) {
         self.health = health;
         self.session += 1;

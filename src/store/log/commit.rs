@@ -20,7 +20,7 @@ const PATIENT_ROUNDS: usize = 2;
 const WEIGHT_OF_A_MERGE: u64 = 256;
 
 /// How a commit is written.
-enum Kind {
+enum CommitKind {
     /// Nothing has changed.
     Empty,
     Record,
@@ -235,17 +235,17 @@ impl Committer {
         Ok(())
     }
 
-    fn choose_kind(&mut self, log: &Log, state: &Files, rule: &WriteRule) -> Kind {
+    fn choose_kind(&mut self, log: &Log, state: &Files, rule: &WriteRule) -> CommitKind {
         let len = state.ledger.log_len();
         let disks = self.due_for_checkpoint(log, state, rule);
         if len == 0 && !self.has_gap && disks.is_empty() {
-            Kind::Empty
+            CommitKind::Empty
         } else if self.has_gap || !self.journal.has_quorum(rule) || len > log.pool.env.limits.record {
-            Kind::Checkpoint(state.tree().clone())
+            CommitKind::Checkpoint(state.tree().clone())
         } else if disks.is_empty() {
-            Kind::Record
+            CommitKind::Record
         } else {
-            Kind::RecordAndCheckpoint(state.tree().clone(), disks)
+            CommitKind::RecordAndCheckpoint(state.tree().clone(), disks)
         }
     }
 
@@ -277,21 +277,21 @@ impl Committer {
         self.skipped = self.journal.backlog;
     }
 
-    fn write(&mut self, kind: Kind, ops: &[u8], rule: &WriteRule) -> Result<()> {
+    fn write(&mut self, kind: CommitKind, ops: &[u8], rule: &WriteRule) -> Result<()> {
         self.has_gap = true;
         // If only the way to the tree is at fault, the next attempt stores the tree itself.
-        if !matches!(kind, Kind::Checkpoint(_)) {
+        if !matches!(kind, CommitKind::Checkpoint(_)) {
             Op::check_all(ops)?;
         }
         match kind {
-            Kind::Empty => {}
-            Kind::Record => self.journal.append(ops, rule)?,
-            Kind::RecordAndCheckpoint(tree, disks) => {
+            CommitKind::Empty => {}
+            CommitKind::Record => self.journal.append(ops, rule)?,
+            CommitKind::RecordAndCheckpoint(tree, disks) => {
                 self.journal.append(ops, rule)?;
                 self.journal.start_checkpoint(tree, rule, &disks);
                 self.note_checkpoint();
             }
-            Kind::Checkpoint(tree) => {
+            CommitKind::Checkpoint(tree) => {
                 self.journal.rebase(tree, rule)?;
                 self.note_checkpoint();
             }

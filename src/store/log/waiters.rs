@@ -20,14 +20,14 @@ struct Waiter {
 }
 
 #[derive(Default)]
-struct Queue {
+struct WaiterQueue {
     waiting: Vec<Waiter>,
     /// Whether a thread is committing for them, and will look again afterwards.
     is_served: bool,
 }
 
 pub struct Waiters {
-    queue: Mutex<Queue>,
+    queue: Mutex<WaiterQueue>,
     server: Workers,
 }
 

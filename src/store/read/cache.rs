@@ -17,7 +17,7 @@ pub type Fetched = Answer<Arc<Verified>>;
 
 type Key = (SegmentId, usize);
 
-struct Entry {
+struct CachedRange {
     end: usize,
     fetched: Fetched,
     /// Its place in one of the queues.
@@ -26,12 +26,12 @@ struct Entry {
 
 /// Entries in the order in which they go, and what they take.
 #[derive(Default)]
-struct Queue {
+struct EvictionQueue {
     keys: BTreeMap<u64, (Key, usize)>,
     bytes: usize,
 }
 
-impl Queue {
+impl EvictionQueue {
     fn insert(&mut self, number: u64, key: Key, cost: usize) {
         self.keys.insert(number, (key, cost));
         self.bytes += cost;
@@ -46,10 +46,10 @@ impl Queue {
 pub struct Cache {
     capacity: usize,
     /// They do not overlap.
-    entries: BTreeMap<Key, Entry>,
-    awaited: Queue,
+    entries: BTreeMap<Key, CachedRange>,
+    awaited: EvictionQueue,
     /// Those that have been read to their end. The latest stay a while, since requests come out of order.
-    passed: Queue,
+    passed: EvictionQueue,
     count: u64,
 }
 
@@ -58,7 +58,11 @@ impl Cache {
         Cache { capacity, ..Cache::default() }
     }
 
-    fn overlapping(&self, segment: SegmentId, range: &Range<usize>) -> impl Iterator<Item = (usize, &Entry)> {
+    fn overlapping(
+        &self,
+        segment: SegmentId,
+        range: &Range<usize>,
+    ) -> impl Iterator<Item = (usize, &CachedRange)> {
         let before = self.entries.range((segment, 0)..(segment, range.start)).next_back();
         let before = before.filter(|(_, entry)| entry.end > range.start);
         let within = self.entries.range((segment, range.start)..(segment, range.end));
@@ -125,7 +129,7 @@ impl Cache {
         let key = (segment, range.start);
         self.count += 1;
         self.awaited.insert(self.count, key, cost);
-        self.entries.insert(key, Entry { end: range.end, fetched, number: self.count });
+        self.entries.insert(key, CachedRange { end: range.end, fetched, number: self.count });
         promise
     }
 

@@ -7,7 +7,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use super::cache::{Cache, Fetched};
-use super::readers::{Lead, Place, Readers};
+use super::readers::{Lead, ReadPosition, Readers};
 use crate::base::budget::Budget;
 use crate::base::sync::Mutex;
 use crate::base::workers::Workers;
@@ -24,7 +24,7 @@ const MAX_EXTENTS: usize = 16 << 10;
 const MAX_SEGMENTS: usize = 64;
 
 /// Ranges of segments, in the order in which they will be wanted.
-type Wanted = Vec<(Arc<Segment>, Range<usize>)>;
+type WantedRanges = Vec<(Arc<Segment>, Range<usize>)>;
 
 pub struct Readahead {
     capacity: usize,
@@ -142,13 +142,13 @@ impl Reader {
 }
 
 /// Where a read begins, if that is in a segment with shards.
-fn place_of(view: View, ino: Ino, offset: u64, len: usize) -> Option<Place> {
+fn place_of(view: View, ino: Ino, offset: u64, len: usize) -> Option<ReadPosition> {
     let segments = &view.tree.segments;
     let (_, extent) = view.extents(ino, offset..offset.checked_add(len as u64)?).next()?;
     segments.get(extent.segment)?;
     let before =
-        Place::is_near_start(extent.range().start).then(|| segments.before(extent.segment)).flatten();
-    Some(Place {
+        ReadPosition::is_near_start(extent.range().start).then(|| segments.before(extent.segment)).flatten();
+    Some(ReadPosition {
         segment: extent.segment,
         range: extent.range(),
         follows: before.map(|segment| (segment.id, segment.len() as usize)),
@@ -157,7 +157,7 @@ fn place_of(view: View, ino: Ino, offset: u64, len: usize) -> Option<Place> {
 }
 
 /// What holds `range` of a file.
-fn wanted_of_file(view: View, ino: Ino, range: Range<u64>) -> Wanted {
+fn wanted_of_file(view: View, ino: Ino, range: Range<u64>) -> WantedRanges {
     let mut extents: Vec<(u64, Extent)> = view.extents(ino, range).take(MAX_EXTENTS).collect();
     extents.sort_unstable_by_key(|(_, extent)| (extent.segment, extent.at));
     // Each with the first offset that needs it, and the bytes in it that are wanted.
@@ -183,7 +183,7 @@ fn wanted_of_file(view: View, ino: Ino, range: Range<u64>) -> Wanted {
 }
 
 /// What holds `range`, counted from the start of `first` through the segments after it.
-fn wanted_of_segments(view: View, first: SegmentId, range: Range<u64>) -> Wanted {
+fn wanted_of_segments(view: View, first: SegmentId, range: Range<u64>) -> WantedRanges {
     let mut wanted = Vec::new();
     let mut range = range.start as usize..range.end as usize;
     for (segment, _) in view.tree.segments.iter_from(first).take(MAX_SEGMENTS) {

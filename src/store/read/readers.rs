@@ -43,7 +43,7 @@ pub struct Lead {
 
 /// Where a reader is in a segment or in a file.
 #[derive(Clone, Copy, Default)]
-struct Cursor {
+struct ReadCursor {
     next: u64,
     /// What it has read in a row.
     run: u64,
@@ -51,7 +51,7 @@ struct Cursor {
     served: Option<Instant>,
 }
 
-impl Cursor {
+impl ReadCursor {
     fn is_active(&self) -> bool {
         self.served.is_some_and(|time| time.elapsed() < ACTIVE_FOR)
     }
@@ -71,12 +71,12 @@ impl Cursor {
 struct Trail {
     segment: SegmentId,
     /// Its offsets may reach into the segments that follow.
-    cursor: Cursor,
+    cursor: ReadCursor,
     files: usize,
 }
 
 /// A read, by where its first bytes lie.
-pub struct Place {
+pub struct ReadPosition {
     pub segment: SegmentId,
     pub range: Range<usize>,
     /// The segment before that one, with its length, if the read is near the border.
@@ -84,7 +84,7 @@ pub struct Place {
     pub begins_file: bool,
 }
 
-impl Place {
+impl ReadPosition {
     pub fn is_near_start(at: usize) -> bool {
         at <= LEAP
     }
@@ -92,7 +92,7 @@ impl Place {
 
 pub struct Readers {
     /// In both, the latest comes first.
-    streams: LruCache<Ino, [Cursor; STREAMS_IN_A_FILE]>,
+    streams: LruCache<Ino, [ReadCursor; STREAMS_IN_A_FILE]>,
     trails: Vec<Trail>,
     last_read: Instant,
 }
@@ -125,7 +125,7 @@ impl Readers {
     ) -> Option<(Range<u64>, u64)> {
         self.last_read = Instant::now();
         let streams = self.streams.get_or_insert_mut(ino, Default::default);
-        let continues = |stream: &Cursor| {
+        let continues = |stream: &ReadCursor| {
             stream.next == offset
                 || (len >= LARGE_REQUEST && stream.next.abs_diff(offset) <= REORDERING.min(stream.run))
         };
@@ -133,7 +133,7 @@ impl Readers {
         // A random reader beside them takes the place of no stream.
         let index = found.or_else(|| streams.iter().rposition(|stream| !stream.is_active()))?;
         streams[..=index].rotate_right(1);
-        let mut stream = if found.is_some() { streams[0] } else { Cursor::default() };
+        let mut stream = if found.is_some() { streams[0] } else { ReadCursor::default() };
         stream.next = stream.next.max(offset.saturating_add(len as u64));
         stream.run += len as u64;
         let mut wanted = None;
@@ -155,7 +155,7 @@ impl Readers {
     pub fn follow_trail(
         &mut self,
         lead: Lead,
-        place: &Place,
+        place: &ReadPosition,
         is_near_end: bool,
     ) -> Option<(Range<u64>, u64)> {
         let slack = (LEAP + 4 * place.range.len()) as u64;
@@ -176,7 +176,7 @@ impl Readers {
                 Trail { segment: place.segment, ..trail }
             }
             None if place.begins_file => {
-                Trail { segment: place.segment, cursor: Cursor::default(), files: 0 }
+                Trail { segment: place.segment, cursor: ReadCursor::default(), files: 0 }
             }
             None => return None,
         };

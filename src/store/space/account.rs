@@ -29,7 +29,7 @@ impl Cost {
 
 /// What has been admitted, and that the disks do not show yet.
 #[derive(Clone, Copy, Debug, Default)]
-pub struct Pending {
+pub struct Admitted {
     /// Data that has no shards, and how much of that is in no closed segment.
     pub data: u64,
     pub loose_data: u64,
@@ -122,7 +122,7 @@ impl Account {
     }
 
     /// The data that can be admitted.
-    pub fn room(&self, pending: Pending, layout: &Layout) -> u64 {
+    pub fn room(&self, pending: Admitted, layout: &Layout) -> u64 {
         let rise = rise_for(pending.weight);
         // Metadata is on every disk, also on those that have no room for shards.
         if i128::from(rise) >= self.above_reserve_where_kept {
@@ -141,7 +141,7 @@ impl Account {
             .saturating_mul(layout.sizes.data as u64)
     }
 
-    pub fn admits(&self, cost: Cost, pending: Pending, layout: &Layout) -> bool {
+    pub fn admits(&self, cost: Cost, pending: Admitted, layout: &Layout) -> bool {
         match cost {
             Cost::Nothing => true,
             Cost::Prepaid => i128::from(rise_for(pending.floor_weight)) <= self.above_floor,
@@ -155,7 +155,7 @@ impl Account {
     }
 
     /// The packed bytes that compaction can write before it has freed anything.
-    pub fn room_to_rewrite(&self, reach: Reach, pending: Pending, layout: &Layout) -> u64 {
+    pub fn room_to_rewrite(&self, reach: Reach, pending: Admitted, layout: &Layout) -> u64 {
         let promised = layout.room_for(pending);
         let above_floor = |room: &Room| room.free.less(promised).less(self.needs.left_on(room, reach));
         let writable = self.rooms.iter().filter(|room| room.writable).map(above_floor);

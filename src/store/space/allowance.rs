@@ -3,7 +3,7 @@
 use super::claims::{Claim, Claimant, Claimed};
 use crate::pool::{Amount, DiskId, Membership};
 use crate::store::files::Files;
-use crate::store::space::Space;
+use crate::store::space::SpaceGauge;
 use crate::store::state::State;
 
 /// How far into a disk's free space a shard may go.
@@ -66,7 +66,7 @@ impl Allowance {
     }
 }
 
-impl Space {
+impl SpaceGauge {
     /// The allowances of the active disks of `membership`, for planning.
     pub fn allowances(&self, membership: &Membership) -> Vec<Allowance> {
         Allowance::of_all(&self.state, &self.state.read(), membership)

@@ -1,12 +1,12 @@
 //! What `df`, `status` and the jobs are told of the room.
 
-use super::account::{Account, Cost, Pending, keeping};
+use super::account::{Account, Admitted, Cost, keeping};
 use super::spare::data_in;
 use crate::code::Shape;
 use crate::meta::snapshots::stake;
 use crate::meta::{Holdings, Waste, footprint};
 use crate::pool::{Amount, DiskId, Membership, Room};
-use crate::store::space::Space;
+use crate::store::space::SpaceGauge;
 use crate::store::{Files, Reach, TreeMemory};
 
 /// The checkpoint bytes that a buffered piece may come to take.
@@ -32,11 +32,11 @@ pub struct Capacity {
 }
 
 impl Files {
-    pub(in crate::store) fn pending(&self) -> Pending {
+    pub(in crate::store) fn pending(&self) -> Admitted {
         let (tree, needs) = (self.tree(), &self.account.needs);
         let weight = tree.weight() + PER_PIECE * self.buffers.piece_count() as u64;
         let loose_data = self.buffers.bytes() + self.staged_len() as u64;
-        Pending {
+        Admitted {
             data: loose_data + self.sealing.bytes(),
             loose_data,
             closed_segments: self.sealing.count() as u64,
@@ -62,7 +62,7 @@ impl Files {
         self.admits_by(&self.account, self.pending(), cost)
     }
 
-    pub(super) fn admits_by(&self, account: &Account, pending: Pending, cost: Cost) -> bool {
+    pub(super) fn admits_by(&self, account: &Account, pending: Admitted, cost: Cost) -> bool {
         match cost {
             Cost::Nothing => true,
             Cost::Prepaid => {
@@ -73,12 +73,12 @@ impl Files {
     }
 
     /// The account once `dead` segments have gone, and `waste` has been compacted.
-    pub(super) fn after_compacting(&self, dead: &Holdings, waste: &Waste) -> (Account, Pending) {
+    pub(super) fn after_compacting(&self, dead: &Holdings, waste: &Waste) -> (Account, Admitted) {
         // Pages are aligned again, by at most this much.
         let rewritten = waste.live_bytes + waste.live_bytes / 64;
         let pending = self.pending();
         let closed_segments = pending.closed_segments + rewritten.div_ceil(self.layout.sizes.data as u64);
-        let pending = Pending { data: pending.data + rewritten, closed_segments, ..pending };
+        let pending = Admitted { data: pending.data + rewritten, closed_segments, ..pending };
         (self.account.without(dead, waste, self.tree(), &self.layout), pending)
     }
 
@@ -107,7 +107,7 @@ impl Files {
     }
 }
 
-impl Space {
+impl SpaceGauge {
     pub fn capacity(&self) -> Capacity {
         let state = self.state.read();
         let segments = &state.tree().segments;

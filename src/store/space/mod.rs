@@ -14,6 +14,6 @@ use std::sync::Arc;
 use super::state::State;
 
 /// What `df`, `status` and the jobs may ask of the account.
-pub struct Space {
+pub struct SpaceGauge {
     pub(super) state: Arc<State>,
 }

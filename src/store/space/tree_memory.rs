@@ -2,7 +2,7 @@
 
 use crate::meta::footprint;
 use crate::store::Files;
-use crate::store::space::Space;
+use crate::store::space::SpaceGauge;
 
 /// The program, its threads, the log that waits for a commit, and a part of a checkpoint on its way.
 const OVERHEAD: u64 = 40 << 20;
@@ -32,7 +32,7 @@ impl TreeMemory {
     }
 }
 
-impl Space {
+impl SpaceGauge {
     /// Takes note of the memory of the machine, or of the control group.
     pub fn set_machine_memory(&self, bytes: u64) {
         self.state.edit().tree_limit =

@@ -25,7 +25,7 @@ const MAX_READ: usize = 8 << 20;
 const READS_AT_ONCE: usize = 4;
 
 /// A segment, and what is to move out of it. The moves do not overlap.
-pub type Source = (Arc<Segment>, Vec<Move>);
+pub type SourceMoves = (Arc<Segment>, Vec<Move>);
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Purpose {
@@ -53,7 +53,7 @@ impl Purpose {
 
 /// What is to go into one new segment.
 pub struct Load {
-    pub sources: Vec<Source>,
+    pub sources: Vec<SourceMoves>,
     pub files: Vec<Placed>,
     pub len: usize,
     /// That of compression.
@@ -79,7 +79,7 @@ impl Load {
         let group = |of_one: &[(Arc<Segment>, Move)]| {
             (of_one[0].0.clone(), of_one.iter().map(|entry| entry.1).collect())
         };
-        let sources: Vec<Source> = moves.chunk_by(|a, b| a.0.id == b.0.id).map(group).collect();
+        let sources: Vec<SourceMoves> = moves.chunk_by(|a, b| a.0.id == b.0.id).map(group).collect();
         let level = match upkeep.state.tree().compression.level() {
             0 => sources
                 .iter()
@@ -95,7 +95,7 @@ impl Load {
 
 /// What was left where it is.
 #[derive(Default)]
-pub struct Left {
+pub struct Leftovers {
     pub sources: Vec<SegmentId>,
     /// Whether that is because the new segment would have lacked shards.
     pub for_protection: bool,
@@ -115,12 +115,12 @@ pub fn writable_disks(upkeep: &Upkeep, settings: &Settings) -> usize {
 }
 
 /// Whether the live bytes of `sources` take more room in segments like `target`.
-fn grows(tree: &Tree, sources: &[Source], target: &Segment) -> bool {
+fn grows(tree: &Tree, sources: &[SourceMoves], target: &Segment) -> bool {
     let room = |segment: &Segment| f64::from(segment.packed_len()) * segment.code.shape.overhead();
     let usage = |source: &Segment| {
         tree.segments.usage(source.id).map_or((0, 0), |usage| (usage.referenced, usage.packed))
     };
-    let may_grow = |(source, _): &Source| {
+    let may_grow = |(source, _): &SourceMoves| {
         usage(source).0.min(source.len().into()) as f64 * target.code.shape.overhead() > room(source)
     };
     if !sources.iter().any(may_grow) {
@@ -130,7 +130,7 @@ fn grows(tree: &Tree, sources: &[Source], target: &Segment) -> bool {
         return true;
     }
     // How well each will shrink is not known, so they count together, each for the share of it that moves.
-    let freed = |(source, moves): &Source| {
+    let freed = |(source, moves): &SourceMoves| {
         let moved: f64 = moves.iter().map(|moved| source.packed_share(moved.from.range()) as f64).sum();
         let live = usage(source).1.min(source.packed_len().into()) as f64;
         room(source) * (moved / live.max(moved).max(1.0))
@@ -140,7 +140,12 @@ fn grows(tree: &Tree, sources: &[Source], target: &Segment) -> bool {
 
 impl Upkeep {
     /// Writes a segment, and commits the move.
-    pub(in crate::store) fn relocate(&self, _: &Maintenance, purpose: Purpose, load: Load) -> Result<Left> {
+    pub(in crate::store) fn relocate(
+        &self,
+        _: &Maintenance,
+        purpose: Purpose,
+        load: Load,
+    ) -> Result<Leftovers> {
         let Load { sources, files, len, level } = load;
         // Where its size is known, nothing is read before there is room for it.
         let placed = (level == 0 && len <= self.state.full_segment().0)
@@ -152,7 +157,7 @@ impl Upkeep {
         let loan = self.workspace.take(shards + len);
         let mut data = Buffer::new(len);
         data.fill(0);
-        let mut left = Left::default();
+        let mut left = Leftovers::default();
         let mut copied = self.copy(sources, &mut data, &mut left);
         if copied.is_empty() {
             return Ok(left);
@@ -190,7 +195,7 @@ impl Upkeep {
         // A disk may have gone since the sources were chosen.
         if !copied.iter().all(|(source, _)| purpose.allows(self, &code, shards, source)) {
             left.sources.extend(copied.iter().map(|(source, _)| source.id));
-            return Ok(Left { for_protection: true, ..left });
+            return Ok(Leftovers { for_protection: true, ..left });
         }
         let moves = copied.into_iter().flat_map(|(_, moves)| moves).collect();
         left.target = Some(target.segment().id);
@@ -212,14 +217,14 @@ impl Upkeep {
     fn place_target(
         &self,
         purpose: Purpose,
-        sources: &[Source],
+        sources: &[SourceMoves],
         packed_len: u32,
         form: Option<Arc<Form>>,
     ) -> Result<NewSegment> {
         let state = &mut *self.state.edit();
         let (segment, _) = self.sealer.place(state, packed_len, form)?;
         let stays_out = purpose == Purpose::Extract || grows(state.tree(), sources, &segment);
-        let is_emptied = |(source, moves): &Source| {
+        let is_emptied = |(source, moves): &SourceMoves| {
             let moved: u64 = moves.iter().map(|moved| u64::from(moved.from.len)).sum();
             state.tree().segments.usage(source.id).is_none_or(|usage| usage.referenced <= moved)
         };
@@ -241,7 +246,7 @@ impl Upkeep {
     }
 
     /// Reads the ranges of `sources` into their places in `data`, and gives those that could be read.
-    fn copy(&self, mut sources: Vec<Source>, data: &mut [u8], left: &mut Left) -> Vec<Source> {
+    fn copy(&self, mut sources: Vec<SourceMoves>, data: &mut [u8], left: &mut Leftovers) -> Vec<SourceMoves> {
         sources.iter_mut().for_each(|(_, moves)| moves.sort_by_key(|moved| moved.from.at));
         let near = |a: &Move, b: &Move| {
             b.from.range().start - a.from.range().end < MAX_GAP
@@ -252,7 +257,7 @@ impl Upkeep {
         let at_once = (data.len() / MAX_READ).clamp(1, READS_AT_ONCE);
         let workers = self.pool.env.workers("copy", at_once);
         let mut under_way = VecDeque::new();
-        let mut copied: Vec<Source> = Vec::new();
+        let mut copied: Vec<SourceMoves> = Vec::new();
         loop {
             for (source, group) in groups.by_ref().take(at_once - under_way.len()) {
                 let span = group[0].from.range().start..group[group.len() - 1].from.range().end;

@@ -15,7 +15,7 @@ const REMOVALS_AT_ONCE: usize = 96;
 pub struct Pin(Arc<()>);
 
 #[derive(Default)]
-struct Queue {
+struct RemovalQueue {
     /// Segments that nothing durable names, and whose removal has not begun.
     dead: BTreeMap<SegmentId, Vec<Arc<Segment>>>,
     /// Each with the last segment that it concerns.
@@ -24,7 +24,7 @@ struct Queue {
 
 pub struct Removals {
     state: Arc<State>,
-    queue: Mutex<Queue>,
+    queue: Mutex<RemovalQueue>,
     /// Locked while removals are begun, so that whoever waits next waits for those too.
     under_way: Mutex<Vec<Arc<Pending<()>>>>,
 }

@@ -23,13 +23,13 @@ pub struct SegmentQueue {
     pub total: u64,
     pub postponed: bool,
     purpose: Purpose,
-    task: Task,
+    task: Aim,
     /// How many of the next are taken one at a time, to learn which of them does not fit.
     singly: usize,
 }
 
 #[derive(Clone, Copy, PartialEq, Eq)]
-enum Task {
+enum Aim {
     Compaction,
     /// It leaves nothing compressed, if that is the setting.
     Conversion,
@@ -140,7 +140,7 @@ impl SegmentQueue {
                 .iter()
                 .any(|victim| victim.is_wasteful && upkeep.state.segment(victim.id).is_some()),
             purpose,
-            task: Task::Compaction,
+            task: Aim::Compaction,
             singly: 0,
         }
     }
@@ -160,7 +160,7 @@ impl SegmentQueue {
             total,
             postponed: false,
             purpose: Purpose::Replace,
-            task: Task::Conversion,
+            task: Aim::Conversion,
             singly: 0,
         }
     }
@@ -178,7 +178,7 @@ impl SegmentQueue {
             total: segment.len().into(),
             postponed: false,
             purpose,
-            task: Task::Evacuation,
+            task: Aim::Evacuation,
             singly: 0,
         }
     }
@@ -190,20 +190,20 @@ impl SegmentQueue {
         if load.sources.is_empty() {
             return Ok(None);
         }
-        if self.task == Task::Conversion {
+        if self.task == Aim::Conversion {
             load.level = upkeep.state.tree().compression.level();
             load.files.iter_mut().for_each(|placed| placed.has_shrunk = false);
         }
         let len = load.len;
         let sources: Vec<SegmentId> = load.sources.iter().map(|source| source.0.id).collect();
-        if self.task == Task::Compaction && is_a_mere_copy(upkeep, &load) {
+        if self.task == Aim::Compaction && is_a_mere_copy(upkeep, &load) {
             if was_single {
                 self.give_way(upkeep, sources);
             }
             return Ok(Some(0));
         }
         let left = match upkeep.relocate(maintenance, self.purpose, load) {
-            Err(StoreError::NoSpace) if self.task == Task::Compaction => {
+            Err(StoreError::NoSpace) if self.task == Aim::Compaction => {
                 self.give_way(upkeep, sources);
                 return Ok(Some(0));
             }
@@ -249,7 +249,7 @@ impl SegmentQueue {
         let settings = upkeep.state.settings();
         let writable = writable_disks(upkeep, &settings);
         let room_by = |reach| {
-            if self.task == Task::Compaction { upkeep.state.read().room_to_rewrite(reach) } else { u64::MAX }
+            if self.task == Aim::Compaction { upkeep.state.read().room_to_rewrite(reach) } else { u64::MAX }
         };
         let [for_any, for_whole] = [Reach::DownToFloor, Reach::BelowFloor].map(room_by);
         let mut taken = 0;

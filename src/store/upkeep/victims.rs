@@ -77,10 +77,10 @@ impl Liveness {
 /// Segments that compaction has read in vain, or has made and could not make better. Each is left alone until
 /// something in it dies or there is much more room, so that a pool at rest falls silent.
 #[derive(Default)]
-pub struct PassedOver(Mutex<BTreeMap<SegmentId, Trial>>);
+pub struct PassedOver(Mutex<BTreeMap<SegmentId, FailedTry>>);
 
 #[derive(Clone, Copy)]
-struct Trial {
+struct FailedTry {
     referenced: u64,
     /// The room with which another is worth it.
     room: u64,
@@ -90,7 +90,7 @@ impl PassedOver {
     pub fn add(&self, segments: &Segments, id: SegmentId, room: u64) {
         let mut trials = self.0.lock();
         trials.retain(|&id, _| segments.usage(id).is_some());
-        trials.extend(segments.usage(id).map(|usage| (id, Trial { referenced: usage.referenced, room })));
+        trials.extend(segments.usage(id).map(|usage| (id, FailedTry { referenced: usage.referenced, room })));
     }
 
     pub fn has(&self, id: SegmentId, usage: &Usage, room: u64) -> bool {

@@ -31,11 +31,11 @@ pub const LARGEST_SYNC_GROUP: usize = 4;
 struct SyncGroup {
     /// How many are still to be drafted.
     expected: usize,
-    drafted: Vec<(SealId, Drafts)>,
+    drafted: Vec<(SealId, SealDrafts)>,
 }
 
 /// Those of one seal, each with its part of the data.
-type Drafts = Vec<(Range<u32>, (Drafted, Attempt))>;
+type SealDrafts = Vec<(Range<u32>, (Drafted, Attempt))>;
 
 /// What the writing of a segment is judged by.
 struct Attempt {

@@ -37,18 +37,18 @@ pub enum Awaited {
 
 /// A range of a seal's content.
 #[derive(Clone, Copy)]
-struct Span {
+struct SealRange {
     at: u32,
     len: u32,
 }
 
-impl Piece for Span {
+impl Piece for SealRange {
     fn size(&self) -> u64 {
         self.len.into()
     }
 
-    fn part(&self, range: Range<u64>) -> Span {
-        Span { at: self.at + range.start as u32, len: (range.end - range.start) as u32 }
+    fn part(&self, range: Range<u64>) -> SealRange {
+        SealRange { at: self.at + range.start as u32, len: (range.end - range.start) as u32 }
     }
 }
 
@@ -82,7 +82,7 @@ pub struct Sealing {
     clock: Clock,
     seals: BTreeMap<SealId, Seal>,
     /// What each file still has in each seal, oldest first. Nothing here is empty.
-    files: BTreeMap<Ino, Vec<(SealId, RangeMap<Span>)>>,
+    files: BTreeMap<Ino, Vec<(SealId, RangeMap<SealRange>)>>,
     last: SealId,
     last_landing: Option<Instant>,
     /// When seals were stored of late, and their lengths.
@@ -107,7 +107,7 @@ impl Sealing {
         self.files.keys().copied()
     }
 
-    fn spans(&self, ino: Ino) -> &[(SealId, RangeMap<Span>)] {
+    fn spans(&self, ino: Ino) -> &[(SealId, RangeMap<SealRange>)] {
         self.files.get(&ino).map_or(&[], Vec::as_slice)
     }
 
@@ -149,7 +149,7 @@ impl Sealing {
         for of_one in runs.chunk_by(|a, b| a.ino == b.ino) {
             let mut spans = RangeMap::Empty;
             for run in of_one {
-                spans.insert(run.offset, Span { at: run.at, len: run.len }, &mut |_, _, _| {});
+                spans.insert(run.offset, SealRange { at: run.at, len: run.len }, &mut |_, _, _| {});
                 let mut at = run.at;
                 for piece in &run.pieces {
                     content.push(at, piece.clone());
@@ -241,7 +241,7 @@ impl Sealing {
         }
         for (range, new) in segments {
             let segment = new.segment().id;
-            let map = |&(ino, offset, span): &(Ino, u64, Span)| {
+            let map = |&(ino, offset, span): &(Ino, u64, SealRange)| {
                 let (skip, at, len) = cut(span.at, span.len, &range)?;
                 Some(Op::Map {
                     ino,
