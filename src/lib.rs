@@ -89,6 +89,24 @@ pub mod internal {
 }
 
 #[test]
+fn no_type_but_fs_has_its_methods_in_more_than_four_files() {
+    fn count(path: &std::path::Path, files: &mut std::collections::BTreeMap<String, usize>) {
+        if let Ok(entries) = std::fs::read_dir(path) {
+            return entries.for_each(|entry| count(&entry.unwrap().path(), files));
+        }
+        let text = std::fs::read_to_string(path).unwrap_or_default();
+        let heads = text.lines().filter(|line| line.starts_with("impl") && !line.contains(" for "));
+        let types: std::collections::BTreeSet<_> =
+            heads.filter_map(|head| head.split(' ').nth(1)?.split('<').next()).collect();
+        types.into_iter().for_each(|name| *files.entry(name.to_owned()).or_default() += 1);
+    }
+    let mut files = std::collections::BTreeMap::new();
+    count(&std::path::Path::new(env!("CARGO_MANIFEST_DIR")).join("src"), &mut files);
+    files.retain(|_, files| *files > 4);
+    assert_eq!(Vec::from_iter(files.keys()), ["Fs"]);
+}
+
+#[test]
 fn each_module_uses_only_those_before_it() {
     fn sources(path: std::path::PathBuf) -> String {
         match std::fs::read_dir(&path) {

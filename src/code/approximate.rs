@@ -45,7 +45,7 @@ impl Construction for Approximate {
     fn exchange(&self, lost: ShardSet, intact: ShardSet) -> Option<Vec<Newcomer>> {
         let (k, kernel, lost) = (self.shape.data, Kernel::fastest(), single(lost)?);
         let helpers: Vec<usize> = intact.iter().take(k + 1).collect();
-        let (&last, basis) = helpers.split_last().filter(|_| helpers.len() > k)?;
+        let (&last, basis) = helpers.split_last().filter(|(_, basis)| basis.len() >= k)?;
         let span = Span::new(k, &basis.iter().map(|&helper| &self.exact[helper]).collect::<Vec<_>>());
         let in_basis = |row: &[u8]| {
             let mut weights = vec![0; k];

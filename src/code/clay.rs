@@ -43,7 +43,7 @@ impl Clay {
         let mut z = self.order[plane].clone();
         let other = std::mem::replace(&mut z[y], x);
         let plane = self.order.iter().position(|vector| *vector == z)?;
-        (other != x).then_some((y * r + other, plane))
+        if other != x { Some((y * r + other, plane)) } else { None }
     }
 
     /// The stored symbol of a data node, as a term; nothing for a zero node.

@@ -73,7 +73,7 @@ pub fn of_all_others(shape: Shape, lost: usize, positions: &[usize]) -> Vec<Plan
 
 /// The only member of `shards`, if it has just one.
 pub fn single(shards: ShardSet) -> Option<usize> {
-    shards.iter().next().filter(|_| shards.len() == 1)
+    if shards.len() == 1 { shards.iter().next() } else { None }
 }
 
 /// All vectors of `digits` base-`radix` digits in reflected Gray order, digit 0

@@ -53,7 +53,7 @@ impl Code {
         let exchange = intact.includes(helpers).then(|| self.compose(&newcomers))??;
         let ordinary = self.plan(&self.whole(lost), self.shape.all_shards().without(intact), &[]);
         // Two newcomers that each repaired alone would each collect the ordinary plan's planes.
-        (exchange.transferred < ordinary.reads.len() * lost.len()).then_some(exchange)
+        if exchange.transferred < ordinary.reads.len() * lost.len() { Some(exchange) } else { None }
     }
 
     fn compose(&self, newcomers: &[Newcomer]) -> Option<Exchange> {

@@ -50,7 +50,8 @@ pub fn search(shape: Shape) -> Result<Vec<u8>, String> {
     let mut rng = fastrand::Rng::with_seed(0x11D);
     let mut points: Vec<u8> = Vec::new();
     for seat in 0..shape.shards() {
-        let known = FOUR_PARITIES.get(seat).filter(|_| r == 4).map(|word| word.to_be_bytes().to_vec());
+        let known =
+            if r == 4 { FOUR_PARITIES.get(seat).map(|word| word.to_be_bytes().to_vec()) } else { None };
         let mut unused: Vec<u8> = (1..=u8::MAX).filter(|point| !points.contains(point)).collect();
         let drawn = std::iter::repeat_with(|| {
             rng.shuffle(&mut unused);

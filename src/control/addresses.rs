@@ -140,7 +140,7 @@ impl Wanted {
     fn in_other_namespaces(self) -> impl Iterator<Item = OwnedFd> {
         let namespace_of = |process: &Path| fs::read_link(process.join("ns/net")).ok();
         let mut seen = BTreeSet::from([namespace_of(Path::new("/proc/self")), None]);
-        let processes = fs::read_dir("/proc").ok().filter(|_| rustix::process::geteuid().is_root());
+        let processes = if rustix::process::geteuid().is_root() { fs::read_dir("/proc").ok() } else { None };
         let processes = processes.into_iter().flatten().flatten().map(|entry| entry.path());
         processes.filter(move |process| seen.insert(namespace_of(process))).flat_map(move |process| {
             self.listed_in(&process.join("net/unix")).into_iter().filter_map(move |address| {

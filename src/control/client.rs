@@ -25,7 +25,10 @@ pub fn use_consent(consent: impl Fn(&[String]) -> Result<()> + Send + Sync + 'st
 }
 
 fn get_consent(request: &Request, ask: impl FnOnce(&Request) -> Result<Done>) -> Result<()> {
-    let Some(consent) = CONSENT.get().filter(|_| request.may_cost()) else { return Ok(()) };
+    if !request.may_cost() {
+        return Ok(());
+    }
+    let Some(consent) = CONSENT.get() else { return Ok(()) };
     let Done::Costs(costs) = ask(&Request::Costs(Box::new(request.clone())))? else {
         bail!("the daemon gave an unexpected answer; is it another version?")
     };
@@ -79,7 +82,9 @@ impl Target {
 
     /// Does what comes before `request` is made.
     fn prepare(mut self, request: &Request) -> Result<Found> {
-        if let Some(folder) = self.folder.as_ref().filter(|_| !request.only_reports()) {
+        if let Some(folder) = self.folder.as_ref()
+            && !request.only_reports()
+        {
             return folder.refuse();
         }
         if let Found::Unmounted(discovery) = &mut self.found {

@@ -235,13 +235,15 @@ impl Orders<'_> {
         let (store, settings) = (self.store(), self.store().settings());
         self.check_outside_mount(onto)?;
 
-        for (member, disk) in self.members(disks)?.iter().zip(disks).filter(|_| onto.is_empty()) {
-            if !store.pool.drive(member.id).is_readable()
-                && jobs::is_only_a_mount_point(self.open, member, disk)
-            {
-                return Err(refused(format!(
-                    "no filesystem is mounted for {disk}; mount one, or name the path with --onto too if the shards should go there"
-                )));
+        if onto.is_empty() {
+            for (member, disk) in self.members(disks)?.iter().zip(disks) {
+                if !store.pool.drive(member.id).is_readable()
+                    && jobs::is_only_a_mount_point(self.open, member, disk)
+                {
+                    return Err(refused(format!(
+                        "no filesystem is mounted for {disk}; mount one, or name the path with --onto too if the shards should go there"
+                    )));
+                }
             }
         }
         let mut old = self.members_at(disks)?;

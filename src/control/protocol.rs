@@ -185,8 +185,10 @@ pub struct Place {
 impl Place {
     pub fn of(location: &Location) -> Option<Place> {
         let network = Network::now();
-        let mut folders = location.path().ancestors().filter(|_| !location.is_bucket()).enumerate();
-        folders.find_map(|(levels_up, folder)| {
+        if location.is_bucket() {
+            return None;
+        }
+        location.path().ancestors().enumerate().find_map(|(levels_up, folder)| {
             let found = network.ask(folder, Path::metadata)?.ok()?;
             Some(Place { levels_up, device: found.dev(), inode: found.ino() })
         })

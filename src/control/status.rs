@@ -219,14 +219,16 @@ fn disk_status(
             None if !open.holds_tree(member.id) => {
                 (behind, Some(Reason::other("its metadata is behind or damaged")))
             }
-            None if let Some(why) = drive.trouble().filter(|_| store.log.stalled_for().is_some()) => {
+            None if let Some(why) = drive.trouble()
+                && store.log.stalled_for().is_some() =>
+            {
                 (DiskState::Online, Some(Reason::WaitedFor(why)))
             }
             None => (DiskState::Online, shortage),
         },
     };
-    let versions = drive.backing().keeps_versions().then_some(KEEPS_VERSIONS);
-    let device = exposure.on_one_device.contains(&member.id).then_some(ON_ONE_DEVICE);
+    let versions = if drive.backing().keeps_versions() { Some(KEEPS_VERSIONS) } else { None };
+    let device = if exposure.on_one_device.contains(&member.id) { Some(ON_ONE_DEVICE) } else { None };
     let Errors { read, write, checksum } = drive.errors();
     DiskStatus {
         path: open.whereabouts(member).to_string(),

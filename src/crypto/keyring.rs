@@ -207,7 +207,9 @@ impl Keyring {
         };
         let mut slots: Vec<(&Slot, Cipher)> = Vec::new();
         for found in all() {
-            slots.extend((!slots.contains(&found)).then_some(found));
+            if !slots.contains(&found) {
+                slots.push(found);
+            }
         }
         // Those that most disks agree on, and of those the likeliest and the newest.
         slots.sort_by_cached_key(|found| {

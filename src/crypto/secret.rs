@@ -107,7 +107,7 @@ impl Secret {
 
     /// That of a new recovery key, to be shown once.
     pub fn recovery_text(&self) -> Option<&str> {
-        str::from_utf8(&self.bytes).ok().filter(|_| self.kind == SlotKind::Recovery)
+        if self.kind == SlotKind::Recovery { str::from_utf8(&self.bytes).ok() } else { None }
     }
 
     pub fn is_empty(&self) -> bool {

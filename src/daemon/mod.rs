@@ -186,8 +186,10 @@ fn announce(service: &Service) {
         status.mountpoint.unwrap_or_default(),
         status.kernel
     );
-    for disk in status.disks.iter().filter(|_| status.state != PoolState::Healthy) {
-        disk.detail.as_ref().inspect(|detail| log::warn!("{} is {}: {detail}", disk.path, disk.state));
+    if status.state != PoolState::Healthy {
+        for disk in status.disks.iter() {
+            disk.detail.as_ref().inspect(|detail| log::warn!("{} is {}: {detail}", disk.path, disk.state));
+        }
     }
     if let Some(why) = status.read_only {
         log::warn!(

@@ -92,7 +92,9 @@ impl Arm {
         let (queue, changed) = &*self.0;
         let mut queue = queue.lock();
         queue.pieces += 1;
-        if let Some(began) = queue.pause.filter(|_| has_turn) {
+        if let Some(began) = queue.pause
+            && has_turn
+        {
             changed.wait_while_until(&mut queue, |queue| queue.pause == Some(began), began + STILL_FOR / 2);
         }
     }

@@ -45,8 +45,10 @@ impl Locator for Host {
     }
 
     fn mount_point_of(&self, location: &Location) -> Option<Location> {
-        let mut folders = location.path().ancestors().filter(|_| !location.is_bucket());
-        folders.find(|folder| is_mount_point(folder).unwrap_or(false)).map(Location::from)
+        if location.is_bucket() {
+            return None;
+        }
+        location.path().ancestors().find(|folder| is_mount_point(folder).unwrap_or(false)).map(Location::from)
     }
 
     fn is_on_blank_filesystem(&self, location: &Location) -> bool {

@@ -95,7 +95,7 @@ impl Location {
 
 fn after_scheme(url: &str) -> Option<&str> {
     let (scheme, rest) = url.split_at_checked(BUCKET.len())?;
-    scheme.eq_ignore_ascii_case(BUCKET).then_some(rest)
+    if scheme.eq_ignore_ascii_case(BUCKET) { Some(rest) } else { None }
 }
 
 /// `SCHEME:/…`, `HOST:/PATH`, `REMOTE:NAME`, or a known scheme with the wrong marks after it.

@@ -20,7 +20,11 @@ fn mode_entries(acl: &[u8]) -> Option<[(usize, u32); 3]> {
     let find = |tag: u8| {
         entries.iter().position(|entry| entry[..2] == [tag, 0]).map(|index| VERSION.len() + index * ENTRY + 2)
     };
-    rest.is_empty().then_some([(find(OWNER)?, 6), (find(MASK).or(find(GROUP))?, 3), (find(OTHER)?, 0)])
+    if rest.is_empty() {
+        Some([(find(OWNER)?, 6), (find(MASK).or(find(GROUP))?, 3), (find(OTHER)?, 0)])
+    } else {
+        None
+    }
 }
 
 /// The permission bits that `acl` stands for, or `None` if it is malformed.

@@ -69,9 +69,9 @@ impl Fs {
         take: &mut impl FnMut(u64, &[u8], &Stat) -> bool,
     ) -> Result<bool> {
         let begun = listing.and_then(|listing| self.past_listings.0.lock().open.remove(&listing));
-        let entries = match begun.filter(|_| cookie > 0) {
-            Some(entries) => Some(entries),
-            None => self.gather(directory)?,
+        let entries = match begun {
+            Some(entries) if cookie > 0 => Some(entries),
+            _ => self.gather(directory)?,
         };
         let Some(entries) = entries else { return Ok(false) };
         self.past_listings.0.lock().open.extend(listing.map(|listing| (listing, entries.clone())));
@@ -81,7 +81,7 @@ impl Fs {
         {
             // The kernel would take an entry for true that a replica has replaced since.
             let is_current = position <= 2 || self.entry_in(&files, directory, name) == Ok(*ino);
-            let Some(stat) = stat_of(&files, *ino).ok().filter(|_| is_current) else { continue };
+            let (true, Ok(stat)) = (is_current, stat_of(&files, *ino)) else { continue };
             if !take(position, name, &stat) {
                 break;
             }

@@ -56,8 +56,10 @@ impl Reads {
     }
 
     pub fn read(&self, read: Read, to: ReplyData) {
-        let mut slots = self.slots.iter().filter(|_| read.len <= MAX_HEDGED);
-        if let Some((slot, _taken)) = slots.find_map(|slot| Some((slot, slot.taken.try_lock()?))) {
+        if read.len <= MAX_HEDGED
+            && let Some((slot, _taken)) =
+                self.slots.iter().find_map(|slot| Some((slot, slot.taken.try_lock()?)))
+        {
             *slot.unanswered.lock() = Some((read, Instant::now(), to));
             let result = self.fs.read_with(read.ino, read.offset, read.len, Urgency::Watched);
             let unanswered = slot.unanswered.lock().take();

@@ -131,7 +131,8 @@ pub fn mapped_for_writing(device: &str) -> BTreeSet<Ino> {
             let mut present = None;
             for line in lines(format!("/proc/{process}/smaps")) {
                 match line.strip_prefix("VmFlags:") {
-                    Some(flags) => found.extend(present.take().filter(|_| flags.contains(" sh"))),
+                    Some(flags) if flags.contains(" sh") => found.extend(present.take()),
+                    Some(_) => present = None,
                     None => present = present.or(shared(&line).map(|mapping| mapping.0)),
                 }
             }

@@ -203,7 +203,9 @@ impl Extraction {
         let times =
             Timestamps { last_access: spec(inode.attrs.atime), last_modification: spec(inode.attrs.mtime) };
         rustix::fs::utimensat(CWD, &place, &times, AtFlags::SYMLINK_NOFOLLOW)?;
-        self.linked.extend((inode.links > 1).then_some((ino, (place, whole))));
+        if inode.links > 1 {
+            self.linked.insert(ino, (place, whole));
+        }
         Ok(())
     }
 

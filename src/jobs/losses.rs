@@ -71,7 +71,8 @@ impl Losses {
             // The bytes may have moved since they were counted, and the file must be named all the same.
             let mut seen =
                 sightings(tree, lost).take(if paths.len() < MAX_PATHS { usize::MAX } else { 1 }).peekable();
-            let anyway = tree.view(Moment::Shown).filter(|_| seen.peek().is_none()).map(|view| (None, view));
+            let anyway =
+                if seen.peek().is_none() { tree.view(Moment::Shown).map(|view| (None, view)) } else { None };
             for (snapshot, view) in seen.chain(anyway) {
                 let prefix = snapshot.map_or(String::new(), |name| format!("/{folder}/{name}"));
                 paths.extend(

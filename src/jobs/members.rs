@@ -160,7 +160,9 @@ fn join(membership: &mut Membership, new: &Member, domain: Option<&Domain>) {
     let rules = &mut membership.rules;
     rules.domains.extend(domain.map(|domain| (new.id, domain.clone())));
     let vacancy = rules.vacated.iter().copied().min_by_key(|disk| rules.domains.get(disk) != domain);
-    if let Some(old) = vacancy.filter(|_| new.role == Role::Active) {
+    if let Some(old) = vacancy
+        && new.role == Role::Active
+    {
         rules.vacated.remove(&old);
     }
 }

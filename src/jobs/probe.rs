@@ -64,7 +64,7 @@ pub fn probe(open: &OpenPool, drive: &Arc<Drive>, readmit: Readmit) {
     let store = open.store();
     let session = drive.session();
     let measured = drive.clone();
-    let known = drive.labels_seen().filter(|_| readmit == Readmit::NotYet);
+    let known = if readmit == Readmit::NotYet { drive.labels_seen() } else { None };
     let (id, key) = (drive.id, store.pool.key.clone());
     // Labels that look as they did are not read, since that could wake the disk.
     let read = move |disk: &dyn crate::disk::Disk| {
@@ -79,7 +79,7 @@ pub fn probe(open: &OpenPool, drive: &Arc<Drive>, readmit: Readmit) {
         Ok(Some((LabelCopies::Valid { label, damaged_copy }, seen)))
             if (label.pool, label.disk) == (store.pool.id, drive.id) =>
         {
-            drive.set_labels_seen(seen.filter(|_| !damaged_copy));
+            drive.set_labels_seen(if damaged_copy { None } else { seen });
             let damaged_for = drive.note_label(damaged_copy);
             if store.pool.env.timed && damaged_for.is_some_and(|time| time < SETTLED_AFTER) {
                 return;

@@ -97,8 +97,11 @@ impl Rebuild {
         let targets = Targets::new(membership);
         self.queue.clear();
         let is_active = |disk| membership.role(disk) == Some(Role::Active);
-        let is_all_in_place = now.segments.faulty == 0 && now.segments.held.disks().all(is_active);
-        for segment in now.segments.iter().take_while(|_| !is_all_in_place) {
+        (self.scanned, self.scanned_with) = (store.pool.env.clock.now(), readable(store));
+        if now.segments.faulty == 0 && now.segments.held.disks().all(is_active) {
+            return;
+        }
+        for segment in now.segments.iter() {
             let deliveries = targets.deliveries(segment, &mut allowances);
             let in_place = |&(shard, disk): &(usize, DiskId)| segment.disks[shard] == disk;
             let hopeless = !segment.lost.is_empty() && !self.retry_lost && deliveries.iter().all(in_place);
@@ -115,7 +118,6 @@ impl Rebuild {
         }
         self.queue.sort_unstable_by_key(|entry| Reverse((entry.margin, entry.id)));
         self.scanned = store.pool.env.clock.now();
-        self.scanned_with = readable(store);
     }
 
     fn finish(open: &OpenPool, tally: &Tally) -> Result<Step, JobError> {

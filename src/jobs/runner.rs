@@ -356,8 +356,10 @@ impl Board {
     /// A job of `lane` that is to end, and how.
     fn stopped(&self, lane: &JobLane) -> Option<(Arc<Ticket>, Ending)> {
         self.tickets.iter().filter(|ticket| lane.has(ticket)).find_map(|ticket| {
-            let stop = ticket.progress.lock().stop.clone();
-            Some((ticket.clone(), stop.or(self.stopping.then_some(Ending::Interrupted))?))
+            match ticket.progress.lock().stop.clone() {
+                None if self.stopping => Some((ticket.clone(), Ending::Interrupted)),
+                stop => Some((ticket.clone(), stop?)),
+            }
         })
     }
 
@@ -389,7 +391,7 @@ impl Board {
     }
 
     fn push(&mut self, job: Box<dyn Job>) -> Arc<Ticket> {
-        let ending = self.stopping.then_some(Ending::Interrupted);
+        let ending = if self.stopping { Some(Ending::Interrupted) } else { None };
         let progress = Mutex::new(JobProgress { ending, ..JobProgress::default() });
         let ticket = Arc::new(Ticket {
             kind: job.kind(),

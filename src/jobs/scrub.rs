@@ -39,7 +39,7 @@ impl Scrub {
         }
         take_inventory(store);
         let overview = store.overview();
-        let resumed = overview.settings.agenda.scrub.filter(|_| self.repair);
+        let resumed = if self.repair { overview.settings.agenda.scrub } else { None };
         let ScrubProgress { next, so_far } =
             resumed.unwrap_or(ScrubProgress { next: SegmentId(0), so_far: ScrubSummary::default() });
         tally.bytes_checked = so_far.bytes_checked;
@@ -141,7 +141,9 @@ impl Scrub {
     }
 
     fn save(&mut self, store: &Store, tally: &Tally) {
-        if let Some(remaining) = self.remaining.as_ref().filter(|_| self.repairs(store)) {
+        if let Some(remaining) = self.remaining.as_ref()
+            && self.repairs(store)
+        {
             let progress = ScrubProgress { next: SegmentId(remaining.start), so_far: summary(tally) };
             store.update_settings(|settings| settings.agenda.scrub = Some(progress));
         }
@@ -151,7 +153,7 @@ impl Scrub {
 
 fn first_in(store: &Store, ids: &std::ops::Range<u64>) -> Option<Arc<Segment>> {
     let first = store.tree().segments.iter_from(SegmentId(ids.start)).next()?.0.clone();
-    ids.contains(&first.id.0).then_some(first)
+    if ids.contains(&first.id.0) { Some(first) } else { None }
 }
 
 fn summary(tally: &Tally) -> ScrubSummary {

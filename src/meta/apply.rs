@@ -111,7 +111,9 @@ impl Tree {
         self.memory_of_files += footprint::of_inode(&inode);
         self.inodes.insert(number, inode)?;
         self.next_ino = self.next_ino.max(Ino(number + 1));
-        self.orphans.extend((links == 0 && !self.is_replaying).then_some(ino));
+        if links == 0 && !self.is_replaying {
+            self.orphans.insert(ino);
+        }
         Some(())
     }
 
@@ -170,7 +172,9 @@ impl Tree {
         self.keep_inode(ino);
         let child = self.inodes.get_mut(ino.0)?;
         child.links -= 1;
-        self.orphans.extend((child.links == 0).then_some(ino));
+        if child.links == 0 {
+            self.orphans.insert(ino);
+        }
         if child.directory().is_some() {
             self.directory_mut(directory)?.subdirectories -= 1;
         }
@@ -205,7 +209,9 @@ impl Tree {
         let mut touched = Vec::new();
         let mut change = |_, extent: &Extent, added: bool| {
             self.segments.count_extent(extent, added);
-            touched.extend((!added).then_some(extent.segment));
+            if !added {
+                touched.push(extent.segment);
+            }
         };
         self.memory_of_files -= footprint::of_extents(extents);
         match extent {
@@ -297,7 +303,9 @@ impl Tree {
                 self.map(ino, offset, extent, shared, freed)?;
                 continue;
             };
-            self.segments.holds(extent).then_some(())?;
+            if !self.segments.holds(extent) {
+                return None;
+            }
             self.segments.update(target.id, |usage| usage.shared |= shared);
             let touched = self.move_old(layer, reference)?;
             self.drop_unused(touched, freed);

@@ -134,7 +134,7 @@ pub fn write(
     };
     // What a failure leaves behind goes with the next checkpoint.
     targets.iter().map(remove).collect::<Vec<_>>().into_iter().for_each(|removal| _ = removal.wait());
-    (!targets.is_empty()).then_some(position)
+    if !targets.is_empty() { Some(position) } else { None }
 }
 
 fn files(disk: &dyn Disk) -> io::Result<Vec<FileName>> {

@@ -60,7 +60,7 @@ impl FileName {
                 FileName::Checkpoint(Position::parse(position)?, part.parse().ok()?)
             }
         };
-        (name.to_string() == format!("{META_FOLDER}/{file}")).then_some(name)
+        if name.to_string() == format!("{META_FOLDER}/{file}") { Some(name) } else { None }
     }
 
     fn salt(self, pool: &Pool, offset: u64) -> u32 {

@@ -47,8 +47,8 @@ impl Hint {
             && next.offset == 0
             && (u64::from(self.files.get()) + 1..=MAX_FILES).contains(&files)
             && len <= MAX_SHARED_LEN;
-        let files = NonZeroU32::new(files as u32).filter(|_| goes_on || follows)?;
-        Some(Hint { files, len: len as u32, ..*self })
+        let files = NonZeroU32::new(files as u32)?;
+        if goes_on || follows { Some(Hint { files, len: len as u32, ..*self }) } else { None }
     }
 }
 

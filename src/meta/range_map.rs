@@ -54,7 +54,13 @@ impl<P: Piece> RangeMap<P> {
     fn before(&self, offset: u64) -> Option<(u64, &P)> {
         match self {
             RangeMap::Empty => None,
-            RangeMap::One(start, piece) => (*start < offset).then_some((*start, piece)),
+            RangeMap::One(start, piece) => {
+                if *start < offset {
+                    Some((*start, piece))
+                } else {
+                    None
+                }
+            }
             RangeMap::Many(map, _) => map.range(..offset).next_back().map(|(start, piece)| (*start, piece)),
         }
     }

@@ -145,7 +145,9 @@ pub fn recover(disks: &Attached, strictness: Strictness) -> Result<Recovered, Re
         drive.count(Errors { checksum: damaged, ..Errors::default() });
         let flaws = damaged + survey.unreadable_files() as u64;
         drive.set_current(drive.session(), whole && flaws == 0 && closing.is_some());
-        up_to_date.extend((whole && flaws == 0).then_some(disk));
+        if whole && flaws == 0 {
+            up_to_date.push(disk);
+        }
         errors += flaws;
     }
     let promised = labels.iter().map(|label| label.promised).max().unwrap_or(0);
@@ -204,7 +206,8 @@ fn pieces<'a>(
     let mut at_hand: BTreeMap<Position, Bytes> = BTreeMap::new();
     let records = chain.records.iter().map(move |position| {
         for (&disk, survey) in surveys {
-            if let Some(&(_, name)) = survey.records.get(position).filter(|_| !at_hand.contains_key(position))
+            if let Some(&(_, name)) = survey.records.get(position)
+                && !at_hand.contains_key(position)
             {
                 at_hand.clear();
                 let records = read(disk, name).map(|file| name.parse_journal(pool, &file).records);

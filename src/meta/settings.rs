@@ -18,8 +18,9 @@ pub struct Settings {
 impl Settings {
     /// What a program must know to read these settings, and the segments that are written under them.
     pub fn features(&self) -> Required {
-        let less = (self.code.kind == Kind::Less).then_some(Feature::Less);
-        let rules = (self.membership.rules != Rules::default()).then_some(Feature::PlacementRules);
+        let less = if self.code.kind == Kind::Less { Some(Feature::Less) } else { None };
+        let rules =
+            if self.membership.rules != Rules::default() { Some(Feature::PlacementRules) } else { None };
         less.into_iter().chain(rules).collect()
     }
 

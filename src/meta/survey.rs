@@ -86,7 +86,9 @@ impl Survey {
                     let padded = |ops: &Bytes| (ops.len() + 1).next_multiple_of(LOG_ALIGNMENT) as u64;
                     survey.backlog +=
                         PER_FILE + contents.records.iter().map(|record| padded(&record.1)).sum::<u64>();
-                    survey.with_debris.extend(contents.debris.then_some(name));
+                    if contents.debris {
+                        survey.with_debris.insert(name);
+                    }
                     survey.records.extend(
                         contents.records.into_iter().map(|(header, _)| (header.position, (header, name))),
                     );

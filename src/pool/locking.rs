@@ -58,5 +58,8 @@ pub fn lock_all(env: &Env, disks: &[&Seen], for_writing: bool) -> Result<Vec<Opt
         }
         std::thread::sleep(Duration::from_millis(if is_bucket { 500 } else { 10 }));
     }
-    refusal.filter(|_| locks.iter().all(Option::is_none)).map_or(Ok(locks), Err)
+    match refusal {
+        Some(refusal) if locks.iter().all(Option::is_none) => Err(refusal),
+        _ => Ok(locks),
+    }
 }

@@ -19,7 +19,7 @@ pub struct Labels(Vec<(DiskId, Pending<()>)>);
 impl Labels {
     /// The disks that took theirs.
     pub fn wait(self) -> BTreeSet<DiskId> {
-        self.0.into_iter().filter_map(|(disk, pending)| pending.wait().is_ok().then_some(disk)).collect()
+        self.0.into_iter().filter_map(|(disk, pending)| pending.wait().ok().map(|()| disk)).collect()
     }
 }
 
@@ -68,7 +68,9 @@ impl OpenPool {
     fn note_whereabouts(&self, membership: &mut Membership) {
         for member in &mut membership.members {
             let drive = self.store.pool.drive(member.id);
-            if let Some(location) = drive.location().filter(|_| drive.is_readable()) {
+            if let Some(location) = drive.location()
+                && drive.is_readable()
+            {
                 member.location = location;
                 member.filesystem = drive.space().1.filesystem;
             }

@@ -31,7 +31,7 @@ impl OpenPool {
             let before: Vec<DiskId> = settings.membership.active().collect();
             change(&mut settings.membership);
             let is_same = settings.membership.active().eq(before.iter().copied());
-            settings.membership.previous = (!is_same).then_some(before);
+            settings.membership.previous = if !is_same { Some(before) } else { None };
         };
         let mut hold = self.store.log.hold_commits();
         self.end_joint_rule(turn, &mut hold)?;

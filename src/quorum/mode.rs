@@ -78,11 +78,8 @@ impl OpenPool {
     fn take_leases(&self) -> Result<(), ModeError> {
         for drive in self.store.pool.drives() {
             let _turn = drive.rejoining.lock();
-            let Some(location) =
-                drive.location().filter(|_| drive.is_readable() && drive.backing().is_bucket())
-            else {
-                continue;
-            };
+            let is_leased = drive.is_readable() && drive.backing().is_bucket();
+            let (true, Some(location)) = (is_leased, drive.location()) else { continue };
             let refusal = match pool::examine(&self.store.pool.env, &location) {
                 Ok(seen) => rejoin::try_rejoin(self, &drive, &seen).err(),
                 Err(error) => {

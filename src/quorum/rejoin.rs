@@ -145,7 +145,9 @@ pub(super) fn try_rejoin(open: &OpenPool, drive: &Drive, seen: &Seen) -> Result<
         return Err(Health::Missing(seen.describe()));
     }
     let mut hold = open.store.log.hold_commits();
-    if let Some(why) = survey.doubt(hold.head()).filter(|_| !tree_is_vouched_for(open)) {
+    if let Some(why) = survey.doubt(hold.head())
+        && !tree_is_vouched_for(open)
+    {
         return Err(Health::Failed(Reason::Other(why)));
     }
     match relate(open, &mut hold, &survey, &label.map_or(History::default(), |label| label.history.clone())) {

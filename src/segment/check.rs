@@ -62,7 +62,7 @@ fn liars(inquiry: &Inquiry, rows: &Rows, whole: ShardSet, findings: &mut Finding
         inquiry.failing_units(rows, absent.union(liars)).is_empty()
             && disagreeing(rows, whole.without(liars)).is_empty()
     };
-    (doubted.is_empty() || is_explained()).then_some(liars)
+    if doubted.is_empty() || is_explained() { Some(liars) } else { None }
 }
 
 /// Those of the `whole` shards that contradict the rest, if that can be told.
@@ -79,7 +79,11 @@ fn wrong_ones(rows: &Rows, whole: ShardSet) -> Option<ShardSet> {
     let is_culprit = |&shard: &usize| {
         whole.len() >= shape.data + 2 && disagreeing(rows, whole.without(ShardSet::only(shard))).is_empty()
     };
-    whole.iter().find(is_culprit).map(ShardSet::only).or((whole == shape.all_shards()).then_some(at_odds))
+    whole.iter().find(is_culprit).map(ShardSet::only).or(if whole == shape.all_shards() {
+        Some(at_odds)
+    } else {
+        None
+    })
 }
 
 /// Those of `shards` past the first `k` that are not what the first `k` imply.

@@ -72,7 +72,9 @@ impl Inquiry<'_> {
             lost.iter().flat_map(|part| part.start / BLOCK..part.end.div_ceil(BLOCK)).collect();
         let units = data[..self.segment.coded_len as usize].chunks_mut(BLOCK).enumerate();
         let failing =
-            units.filter_map(|(unit, bytes)| (!self.sealer.open(unit as u64, &[], bytes)).then_some(unit));
+            units.filter_map(
+                |(unit, bytes)| if self.sealer.open(unit as u64, &[], bytes) { None } else { Some(unit) },
+            );
         failing.filter(|unit| !lost.contains(unit)).collect()
     }
 

@@ -104,7 +104,7 @@ impl ShardName {
             segment: SegmentId(u64::from_str_radix(segment, 16).ok()?),
             shard: shard.parse().ok()?,
         };
-        (name.to_string().rsplit('/').next() == Some(file)).then_some(name)
+        if name.to_string().rsplit('/').next() == Some(file) { Some(name) } else { None }
     }
 }
 

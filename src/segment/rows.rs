@@ -174,7 +174,8 @@ impl<'a> Rows<'a> {
         let range = self.range_of(first, planes, &columns);
         let (width, stride) = (columns.len(), geometry.stride());
         let start = range.start as usize / stride;
-        let expected_len = self.segment.absent.contains(shard).then_some(self.segment.shard_bytes() as u64);
+        let expected_len =
+            if self.segment.absent.contains(shard) { Some(self.segment.shard_bytes() as u64) } else { None };
         move |disk| {
             // The first release could seal one id twice. A file where none is expected may be of the other seal.
             if let Some(len) = expected_len

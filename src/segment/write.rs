@@ -52,7 +52,7 @@ pub fn store(pool: &Pool, segment: &Segment, shards: impl IntoIterator<Item = (u
         drive.is_writable().then(|| (shard, drive.put_shard(name, bytes)))
     };
     let started: Vec<_> = shards.into_iter().filter_map(start).collect();
-    started.into_iter().filter_map(|(shard, pending)| pending.wait().is_ok().then_some(shard)).collect()
+    started.into_iter().filter_map(|(shard, pending)| pending.wait().ok().map(|()| shard)).collect()
 }
 
 /// Syncs the names of `shards`, and gives those for which that worked. A shard that is found where it was
@@ -65,5 +65,5 @@ pub fn make_durable(pool: &Pool, segment: &Segment, shards: ShardSet) -> ShardSe
         (shard, pool.drive(segment.disks[shard]).submit(Lane::Chores, flush))
     };
     let started: Vec<_> = shards.iter().map(start).collect();
-    started.into_iter().filter_map(|(shard, pending)| pending.wait().is_ok().then_some(shard)).collect()
+    started.into_iter().filter_map(|(shard, pending)| pending.wait().ok().map(|()| shard)).collect()
 }

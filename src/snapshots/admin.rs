@@ -251,11 +251,11 @@ fn check_deletable(tree: &Tree, snapshot: &Snapshot, holds: Holds) -> Result<()>
             quoted(&partial.name)
         ));
     }
-    match snapshots.holders(snapshot.id).next().filter(|_| holds == Holds::Respected) {
-        Some(place) => refuse(format!(
+    match snapshots.holders(snapshot.id).next() {
+        Some(place) if holds == Holds::Respected => refuse(format!(
             "the replica at {} needs {name} to go on from; run `regenctl replicate` first, or add --force if that replica is gone",
             text::plain(place.as_bytes())
         )),
-        None => Ok(()),
+        _ => Ok(()),
     }
 }

@@ -154,7 +154,7 @@ impl<R: Read> StreamReader<R> {
                 StreamError::Altered(self.offset)
             });
         }
-        let len = wire::claimed_len(&self.frame, MAGIC).filter(|_| has_header);
+        let len = if has_header { wire::claimed_len(&self.frame, MAGIC) } else { None };
         if len > Some(MAX_FRAME) {
             return Err(StreamError::Altered(self.offset));
         }

@@ -67,7 +67,7 @@ impl Timer {
         {
             log::warn!("the schedule of snapshots cannot be kept: {error}");
         }
-        self.failed_at = result.is_err().then_some(now.uptime);
+        self.failed_at = if result.is_err() { Some(now.uptime) } else { None };
     }
 
     fn watch_clock(&mut self, manager: &Manager, now: Reading) -> Steady {
@@ -93,7 +93,10 @@ impl Timer {
     fn take_if_due(&mut self, manager: &Manager, now: i64, steady: Steady) -> Result<()> {
         let snapshots = manager.store().tree().snapshots.clone();
         let schedule = snapshots.terms.schedule;
-        let Some(slot) = schedule.slot(now).filter(|_| !snapshots.is_replica()) else { return Ok(()) };
+        if snapshots.is_replica() {
+            return Ok(());
+        }
+        let Some(slot) = schedule.slot(now) else { return Ok(()) };
         if self.looked == Some((schedule, slot)) {
             return Ok(());
         }

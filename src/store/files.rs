@@ -64,7 +64,11 @@ impl Files {
     pub(super) fn new(tree: Tree, layout: Layout, account: Account, env: &Env) -> Files {
         Files {
             // Those of a replica are waiting for the rest of a stream.
-            left_open: tree.orphans.iter().copied().filter(|_| !tree.snapshots.is_replica()).collect(),
+            left_open: if tree.snapshots.is_replica() {
+                Vec::new()
+            } else {
+                tree.orphans.iter().copied().collect()
+            },
             ledger: Ledger::new(tree, env),
             buffers: Buffers::new(env.clock.clone()),
             sealing: Sealing::new(env.clock.clone()),

@@ -36,12 +36,14 @@ fn quote(word: &OsStr) -> Vec<u8> {
 fn split(typed: &[u8]) -> (Option<&[u8]>, &[u8]) {
     let is_local = typed.starts_with(b"s3://") || typed.starts_with(daemon::SOURCE_PREFIX.as_bytes());
     let mut is_bracketed = false;
-    for (at, &byte) in typed.iter().enumerate().filter(|_| !is_local) {
-        match byte {
-            b'[' | b']' => is_bracketed = byte == b'[',
-            b':' if !is_bracketed => return (Some(&typed[..at]), &typed[at + 1..]),
-            b'/' => break,
-            _ => {}
+    if !is_local {
+        for (at, &byte) in typed.iter().enumerate() {
+            match byte {
+                b'[' | b']' => is_bracketed = byte == b'[',
+                b':' if !is_bracketed => return (Some(&typed[..at]), &typed[at + 1..]),
+                b'/' => break,
+                _ => {}
+            }
         }
     }
     (None, typed)

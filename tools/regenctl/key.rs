@@ -90,7 +90,8 @@ fn remove(pool: PathBuf, slot: SlotId, consent: Consent) -> Result<Output> {
     let before = list(Target::find_whole(&locations)?)?;
     let needs_the_slot =
         |file: &PathBuf| slots_of_file(&before, file).is_ok_and(|slots| slots == Some(vec![slot]));
-    if let Some(file) = fstab::key_files().into_iter().find(needs_the_slot).filter(|_| before.slots.len() > 1)
+    if let Some(file) = fstab::key_files().into_iter().find(needs_the_slot)
+        && before.slots.len() > 1
     {
         consent.get(&[format!(
             "fstab mounts the pool with {}, which will open it no more; put another key there before the next boot",

@@ -117,7 +117,10 @@ fn run(command: Command, common: &Common) -> Result<Output> {
         }
         Command::Status { pool, prometheus, unlock } => {
             let target = Target::find(&pool.locations()?)?;
-            if let Some(locked) = target.locked().filter(|_| keys.file.is_none() && !unlock) {
+            if let Some(locked) = target.locked()
+                && keys.file.is_none()
+                && !unlock
+            {
                 anyhow::ensure!(
                     !prometheus,
                     "the pool {} is locked; mount it, or give --key-file",

@@ -68,7 +68,7 @@ pub fn run(command: SnapshotCommand) -> Result<Output> {
 }
 
 fn render_change(change: &PathChange) -> String {
-    let from = change.from.as_ref().filter(|_| change.change == ChangeKind::Renamed);
+    let from = if change.change == ChangeKind::Renamed { change.from.as_ref() } else { None };
     format!(
         "{:8}  {}{}\n",
         change.change,

@@ -149,7 +149,10 @@ impl Call<'_> {
         let pause =
             self.retries.after(Setback { remedy: failure.remedy, took, was_large_upload, server_is_heard });
         let is_abandoned = || self.watched.as_ref().is_some_and(|watched| watched.is_abandoned());
-        let Some(pause) = pause.filter(|_| !is_abandoned()) else { return Err(failure.into()) };
+        if is_abandoned() {
+            return Err(failure.into());
+        }
+        let Some(pause) = pause else { return Err(failure.into()) };
         log::debug!("{} {}: {}", request.method, request.url.path(), failure.message);
         self.watched.iter().for_each(|watched| watched.note_trouble(failure.message.clone()));
         tokio::time::sleep(pause).await;

@@ -62,7 +62,7 @@ impl Failure {
         let code =
             code.filter(|code| code.len() < 64 && code.bytes().all(|byte| byte.is_ascii_alphanumeric()));
         let (remedy, kind, meaning) = interpret(status.as_u16(), code.unwrap_or_default());
-        let region = headers.get("x-amz-bucket-region").filter(|_| meaning == WRONG_REGION);
+        let region = if meaning == WRONG_REGION { headers.get("x-amz-bucket-region") } else { None };
         let region =
             region.map_or(String::new(), |name| format!(", which is {}", text::plain(name.as_bytes())));
         Failure::new(

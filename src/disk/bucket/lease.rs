@@ -313,7 +313,9 @@ impl Lease {
                 (None, Some(watched)) if self.client.server.was_heard_within(POLL) => watched.note_alive(),
                 _ => {}
             }
-            if let Some(watched) = watched.as_ref().filter(|_| self.client.server.may_be_crowded_out()) {
+            if let Some(watched) = watched.as_ref()
+                && self.client.server.may_be_crowded_out()
+            {
                 watched.note_alive();
             }
             if started.elapsed() > RENEWED_WITHIN

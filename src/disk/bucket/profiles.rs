@@ -79,10 +79,11 @@ impl Profiles {
 
     /// A profile's settings under our names, with `fetcher` if its keys would have to be fetched.
     pub fn get(&self, name: &str) -> Option<Section> {
-        let configured = self
-            .config
-            .get(&format!("profile {name}"))
-            .or(self.config.get(name).filter(|_| name == "default"));
+        let configured = self.config.get(&format!("profile {name}")).or(if name == "default" {
+            self.config.get(name)
+        } else {
+            None
+        });
         let layers: Vec<&Section> = self.credentials.get(name).into_iter().chain(configured).collect();
         layers.first()?;
         let first = |name: &str| layers.iter().find_map(|layer| layer.get(name));

@@ -118,7 +118,11 @@ impl LeaseRecord {
 
     /// Whether its holder ran beside this process, and has ended.
     pub fn holder_is_dead(&self) -> bool {
-        let pid = Pid::from_raw(self.pid.max(0)).filter(|_| self.origin.is_some() && self.origin == *ORIGIN);
+        let pid = if self.origin.is_some() && self.origin == *ORIGIN {
+            Pid::from_raw(self.pid.max(0))
+        } else {
+            None
+        };
         pid.is_some_and(|pid| rustix::process::test_kill_process(pid) == Err(rustix::io::Errno::SRCH))
     }
 }

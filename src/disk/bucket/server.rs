@@ -214,7 +214,7 @@ impl Server {
         let mut pinged = self.pinged.lock();
         let is_due =
             !self.was_heard_within(PING_AFTER) && pinged.is_none_or(|last| last.elapsed() >= PING_AFTER);
-        let Some(runtime) = RUNTIME.as_ref().ok().filter(|_| is_due) else { return };
+        let (true, Ok(runtime)) = (is_due, RUNTIME.as_ref()) else { return };
         *pinged = Some(Instant::now());
         let server = self.clone();
         runtime.spawn(async move {
@@ -329,9 +329,9 @@ impl Server {
             self.names_versions.store(true, Ordering::Relaxed);
         }
         let mut body = Vec::new();
-        match download.filter(|_| status.is_success()) {
-            Some(download) => download.receive(&mut reply, moved).await?,
-            None => {
+        match download {
+            Some(download) if status.is_success() => download.receive(&mut reply, moved).await?,
+            _ => {
                 while let Some(piece) = reply.chunk().await.map_err(Failure::of_connection)? {
                     body.extend_from_slice(&piece);
                     if body.len() > LONGEST_REPLY {

@@ -150,7 +150,10 @@ fn layers(
         has_own_keys |= is_own && speaks_of_keys(layer) && !layers.iter().any(speaks_of_keys);
         layers.push(layer.clone());
         // A profile that the shell happens to name is not mixed with keys that were written down for this bucket.
-        if let Some(name) = get(layer, "profile").filter(|_| !has_profile && (is_own || !has_own_keys)) {
+        if let Some(name) = get(layer, "profile")
+            && !has_profile
+            && (is_own || !has_own_keys)
+        {
             let missing = "its AWS profile is in neither ~/.aws/credentials nor ~/.aws/config";
             layers.push(profiles()?.get(name).ok_or(missing)?);
             has_profile = true;

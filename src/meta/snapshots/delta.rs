@@ -106,7 +106,7 @@ impl<'a> Delta<'a> {
         other: Option<View<'a>>,
     ) -> impl Iterator<Item = (Ino, Name, Ino)> {
         let of_directory = move |(view, directory): (View<'a>, Ino)| {
-            let Some(other) = other.filter(|_| self.is_in_both(directory)) else {
+            let (true, Some(other)) = (self.is_in_both(directory), other) else {
                 return view.entries(directory);
             };
             let names = self.names.get(&directory).into_iter().flatten();
@@ -137,7 +137,7 @@ impl<'a> Delta<'a> {
     /// The ranges of a file at the second moment that do not lie where they lay at the first, ascending.
     pub fn ranges(&self, ino: Ino) -> Vec<Range<u64>> {
         let size = self.to.file_size(ino).unwrap_or(0);
-        let Some(from) = self.from.filter(|_| self.is_in_both(ino)) else {
+        let (true, Some(from)) = (self.is_in_both(ino), self.from) else {
             return Vec::from_iter((size > 0).then_some(0..size));
         };
         let versions = self.to.tree.snapshots.layers.versions(ino, self.layers.start);

@@ -96,7 +96,7 @@ impl Layers {
     /// The first of those.
     pub fn version(&self, ino: Ino, first: SnapshotId) -> Option<(SnapshotId, &Version)> {
         let (key, version) = self.inodes.get_next(&(ino, first))?;
-        (key.0 == ino).then_some((key.1, version))
+        if key.0 == ino { Some((key.1, version)) } else { None }
     }
 
     pub fn versions_from(&self, first: Ino) -> impl Iterator<Item = (Ino, SnapshotId, &Version)> {
@@ -131,7 +131,7 @@ impl Layers {
 
     /// The parts of `range` of a file that none of `layers` has.
     pub fn gaps(&self, ino: Ino, layers: Range<SnapshotId>, range: Range<u64>) -> Vec<Range<u64>> {
-        let mut gaps = Vec::from_iter((!range.is_empty()).then_some(range));
+        let mut gaps = if range.is_empty() { Vec::new() } else { vec![range] };
         for (_, version) in self.versions(ino, layers.start).take_while(|entry| entry.0 < layers.end) {
             gaps = gaps.into_iter().flat_map(|gap| version.ranges.gaps(gap)).collect();
         }
@@ -184,13 +184,13 @@ impl Layers {
     /// What the first layer from `first` on has of an entry.
     pub fn entry(&self, directory: Ino, name: &Name, first: SnapshotId) -> Option<(SnapshotId, Option<Ino>)> {
         let (key, ino) = self.entries.get_next(&(directory, name.clone(), first))?;
-        (key.0 == directory && key.1 == *name).then_some((key.2, *ino))
+        if key.0 == directory && key.1 == *name { Some((key.2, *ino)) } else { None }
     }
 
     /// What the last layer has of it.
     pub fn last_entry(&self, directory: Ino, name: &Name) -> Option<(SnapshotId, Option<Ino>)> {
         let (key, ino) = self.entries.get_prev(&(directory, name.clone(), SnapshotId::END))?;
-        (key.0 == directory && key.1 == *name).then_some((key.2, *ino))
+        if key.0 == directory && key.1 == *name { Some((key.2, *ino)) } else { None }
     }
 
     /// By directory, name and layer.

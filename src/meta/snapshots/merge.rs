@@ -71,19 +71,28 @@ fn next_portion(tree: &Tree, layer: SnapshotId, count: usize) -> Portion {
 pub fn releases(tree: &Tree) -> Vec<Op> {
     let layers = &tree.snapshots.layers;
     let mut ops = Vec::new();
-    for &(ino, layer) in layers.nameless.iter().filter(|_| !tree.snapshots.has_deleted()) {
-        let Some((_, version)) = layers.version(ino, layer) else { continue };
-        let shown = tree
-            .last_sighting(ino, layer)
-            .map_or(Vec::new(), |(seer, size)| layers.gaps(ino, seer..layer, 0..size));
-        let ends = shown.iter().map(|range| range.start).chain([version.ranges.end()]);
-        for (offset, end) in [0].into_iter().chain(shown.iter().map(|range| range.end)).zip(ends) {
-            if offset < end && version.ranges.within(offset..end).any(|(_, old)| matches!(old, Old::Data(_)))
-            {
-                ops.push(
-                    SnapshotOp::OldRange { layer, ino, offset, old: Old::Hole(end - offset), shared: false }
+    if !tree.snapshots.has_deleted() {
+        for &(ino, layer) in layers.nameless.iter() {
+            let Some((_, version)) = layers.version(ino, layer) else { continue };
+            let shown = tree
+                .last_sighting(ino, layer)
+                .map_or(Vec::new(), |(seer, size)| layers.gaps(ino, seer..layer, 0..size));
+            let ends = shown.iter().map(|range| range.start).chain([version.ranges.end()]);
+            for (offset, end) in [0].into_iter().chain(shown.iter().map(|range| range.end)).zip(ends) {
+                if offset < end
+                    && version.ranges.within(offset..end).any(|(_, old)| matches!(old, Old::Data(_)))
+                {
+                    ops.push(
+                        SnapshotOp::OldRange {
+                            layer,
+                            ino,
+                            offset,
+                            old: Old::Hole(end - offset),
+                            shared: false,
+                        }
                         .into(),
-                );
+                    );
+                }
             }
         }
     }

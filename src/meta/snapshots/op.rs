@@ -69,13 +69,17 @@ impl Tree {
             }
             SnapshotOp::OldInode { layer, ino, ref facts } => {
                 self.note_layer(layer)?;
-                facts.as_ref().is_none_or(|facts| facts.description.is_consistent()).then_some(())?;
+                if !facts.as_ref().is_none_or(|facts| facts.description.is_consistent()) {
+                    return None;
+                }
                 self.snapshots.layers.add_version(ino, layer, facts.clone())
             }
             SnapshotOp::OldRange { layer, ino, offset, old, shared } => {
                 offset.checked_add(old.size()).filter(|&end| offset < end && end <= MAX_FILE_SIZE)?;
                 if let Old::Data(extent) = old {
-                    self.segments.holds(extent).then_some(())?;
+                    if !self.segments.holds(extent) {
+                        return None;
+                    }
                     self.segments.update(extent.segment, |usage| usage.shared |= shared);
                 }
                 let touched = self.put_old(ino, layer, offset, old)?;
@@ -83,7 +87,10 @@ impl Tree {
                 Some(())
             }
             SnapshotOp::OldEntry { layer, directory, ref name, ino } => {
-                self.note_layer(layer).filter(|()| is_fit_name(name))?;
+                if !is_fit_name(name) {
+                    return None;
+                }
+                self.note_layer(layer)?;
                 self.snapshots.layers.add_entry(directory, &Name::from(&name[..]), layer, ino)
             }
         }

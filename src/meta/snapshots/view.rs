@@ -90,7 +90,7 @@ impl<'a> View<'a> {
         });
         stretches.flat_map(move |(stretch, old)| {
             let data = if let Some(Old::Data(extent)) = old { Some((stretch.start, extent)) } else { None };
-            let unchanged = present.filter(|_| old.is_none()).map(|extents| extents.within(stretch));
+            let unchanged = if old.is_none() { present.map(|extents| extents.within(stretch)) } else { None };
             data.into_iter().chain(unchanged.into_iter().flatten())
         })
     }
@@ -107,5 +107,5 @@ fn first_stretch(layers: &[&RangeMap<Old>], mut range: Range<u64>) -> Option<(Ra
             None => {}
         }
     }
-    (!range.is_empty()).then_some((range, None))
+    if !range.is_empty() { Some((range, None)) } else { None }
 }

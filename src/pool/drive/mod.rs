@@ -401,7 +401,9 @@ impl Drive {
         let is_alone = || self.status.lock().running.on(None).count() == 1;
         let started = (self.env.timed && is_alone()).then(Instant::now);
         let result = write()?;
-        if let Some(started) = started.filter(|_| is_alone()) {
+        if let Some(started) = started
+            && is_alone()
+        {
             self.status.lock().sync_time.note(bytes, syncs, started.elapsed());
         }
         Ok(result)
@@ -425,7 +427,7 @@ impl Drive {
     /// Whether a request is unfinished that might yet remove a shard which is by then wanted
     /// again. On a directory any may hold locks that the next would wait for, so all count.
     pub fn is_stuck(&self) -> bool {
-        self.stalled_for(self.backing().is_bucket().then_some(Lane::Removals)).is_some()
+        self.stalled_for(if self.backing().is_bucket() { Some(Lane::Removals) } else { None }).is_some()
     }
 
     /// How long its recent reads took.

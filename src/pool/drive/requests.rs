@@ -102,7 +102,8 @@ impl Drive {
     ) -> io::Result<T> {
         let (open, session, progress) = {
             let mut status = self.status.lock();
-            let attachment = status.attachment.as_ref().filter(|_| status.attachments == attachments);
+            let attachment =
+                if status.attachments == attachments { status.attachment.as_ref() } else { None };
             let open = attachment.ok_or_else(gone)?.open.clone();
             (open, status.session, status.running.begin(lane))
         };

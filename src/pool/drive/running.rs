@@ -52,7 +52,11 @@ impl Running {
     pub fn since_slow_write(&self) -> Option<Duration> {
         let slow = self.requests.iter().filter_map(|(lane, progress)| {
             let silent_for = progress.silent_for();
-            is_slow_write(*lane, progress.age().saturating_sub(silent_for)).then_some(silent_for)
+            if is_slow_write(*lane, progress.age().saturating_sub(silent_for)) {
+                Some(silent_for)
+            } else {
+                None
+            }
         });
         slow.chain(self.slow_write.map(|ended| ended.elapsed())).min()
     }

@@ -59,7 +59,8 @@ impl Log {
                 || drive.is_waking_for(Duration::from_secs(1))
         };
         let is_only_slow = || self.pool.drives().iter().any(is_on_its_way);
-        commit.max(buffered).max(seal).filter(|_| !is_only_slow()).max(state.sealing.failing_for())
+        let (waited, failing) = (commit.max(buffered).max(seal), state.sealing.failing_for());
+        if waited.is_some() && is_only_slow() { failing } else { waited.max(failing) }
     }
 
     /// Commits everything, marks the journal as closed, and unlocks the disks.

@@ -92,7 +92,9 @@ impl Cache {
                 return None;
             }
             pieces.push((at..entry.end.min(range.end), entry.fetched.clone()));
-            passed.extend((entry.end <= range.end).then_some(entry.number));
+            if entry.end <= range.end {
+                passed.push(entry.number);
+            }
             at = entry.end;
         }
         if at < range.end {

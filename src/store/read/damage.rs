@@ -87,7 +87,9 @@ impl Damage {
             }
         };
         drive.count(errors);
-        if let Some(location) = drive.location().filter(|_| is_news) {
+        if let Some(location) = drive.location()
+            && is_news
+        {
             log::warn!("{location}: shard {shard} of segment {:x} {what}", record.id.0);
         }
     }

@@ -83,13 +83,15 @@ impl Frozen {
         let synced = store.log.commit(Scope::Everything, Until::Freed).is_ok();
         let state = store.state.read();
         let mut unwritten: BTreeMap<Ino, RangeMap<Part>> = BTreeMap::new();
-        for ino in state.buffered_files().into_iter().chain(state.sealing.inos()).filter(|_| !synced) {
-            let mut parts = RangeMap::Empty;
-            for (offset, bytes) in state.unwritten(ino, 0..u64::MAX) {
-                // A copy, so that the write buffers get their memory back.
-                parts.insert(offset, Part::Memory(Bytes::copy_from_slice(&bytes)), &mut |_, _, _| {});
+        if !synced {
+            for ino in state.buffered_files().into_iter().chain(state.sealing.inos()) {
+                let mut parts = RangeMap::Empty;
+                for (offset, bytes) in state.unwritten(ino, 0..u64::MAX) {
+                    // A copy, so that the write buffers get their memory back.
+                    parts.insert(offset, Part::Memory(Bytes::copy_from_slice(&bytes)), &mut |_, _, _| {});
+                }
+                unwritten.insert(ino, parts);
             }
-            unwritten.insert(ino, parts);
         }
         let last = state.tree().segments.last_id().unwrap_or(SegmentId(0));
         Frozen { tree: state.tree().clone(), unwritten, pin: store.removals.pin(last), moment: Moment::Now }

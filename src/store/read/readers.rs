@@ -166,7 +166,11 @@ impl Readers {
                 Some((before, len)) if trail.segment == before => len as u64,
                 _ => return None,
             };
-            (trail.cursor.next.abs_diff(shift + place.range.start as u64) <= slack).then_some(shift)
+            if trail.cursor.next.abs_diff(shift + place.range.start as u64) <= slack {
+                Some(shift)
+            } else {
+                None
+            }
         };
         let found = self.trails.iter().enumerate().find_map(|(index, trail)| Some((index, shift_of(trail)?)));
         let mut trail = match found {

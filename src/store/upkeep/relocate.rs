@@ -275,7 +275,9 @@ impl Upkeep {
                     .then(|| self.reader.read_segment(source, range.clone(), Urgency::Background))
                     .flatten();
                 let Some(verified) = together.as_ref().or(alone.as_ref()) else {
-                    left.sources.extend((left.sources.last() != Some(&source.id)).then_some(source.id));
+                    if left.sources.last() != Some(&source.id) {
+                        left.sources.push(source.id);
+                    }
                     continue;
                 };
                 verified.copy_to(range.start, &mut data[moved.to as usize..][..range.len()]);

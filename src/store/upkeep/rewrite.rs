@@ -68,7 +68,7 @@ fn put_in_order(chosen: &mut [(Arc<Segment>, Reference, u32)], full: usize) -> O
     let mut packer = Packer::new(0, full);
     let place = |(_, range, _): &(Arc<Segment>, Reference, u32)| {
         let (to, len) = packer.place(range.offset, range.extent.len as usize);
-        (len == range.extent.len as usize).then_some(to)
+        if len == range.extent.len as usize { Some(to) } else { None }
     };
     let places: Vec<u32> = chosen.iter().map(place).collect::<Option<_>>()?;
     chosen.iter_mut().zip(places).for_each(|(entry, to)| entry.2 = to);

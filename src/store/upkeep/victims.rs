@@ -141,7 +141,9 @@ impl Victims {
                 if is_short || is_wasteful(usage.surely_live.into()) {
                     let live = self.liveness.of(upkeep, segment.id, usage);
                     let victim = Victim { id: segment.id, len, live, is_wasteful: is_wasteful(live) };
-                    victims.extend((is_short || victim.is_wasteful).then_some(victim));
+                    if is_short || victim.is_wasteful {
+                        victims.push(victim);
+                    }
                 }
             }
             victims

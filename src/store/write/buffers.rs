@@ -174,7 +174,10 @@ impl Buffers {
     }
 
     fn lay_out(&self, ino: Ino, packer: &mut Packer, runs: &mut Vec<Run>) {
-        let Some(file) = self.files.get(&ino).filter(|_| !packer.is_full()) else { return };
+        if packer.is_full() {
+            return;
+        }
+        let Some(file) = self.files.get(&ino) else { return };
         let pieces: Vec<(u64, &Bytes)> =
             file.pieces.iter().map(|(offset, written)| (offset, &written.bytes)).collect();
         for run in pieces.chunk_by(|a, b| a.0 + a.1.len() as u64 == b.0) {
