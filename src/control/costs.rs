@@ -196,7 +196,7 @@ impl Costs<'_> {
     }
 
     fn of_removing_key(&self, slot: SlotId) -> Vec<String> {
-        let slots = keys::keyring(&self.0.open).map(|keyring| keyring.slots).unwrap_or_default();
+        let slots = keys::keyring(self.0.open).map(|keyring| keyring.slots).unwrap_or_default();
         if slots.len() < 2 || slots.iter().all(|other| other.id != slot) {
             return Vec::new();
         }
@@ -220,7 +220,7 @@ impl Costs<'_> {
         let snapshots = self.store().tree().snapshots.clone();
         Ok(match request {
             SnapshotRequest::PlanTransfer { place, secrecy: Some(secrecy) } => {
-                Replication { manager: &self.0.snapshots, place }.cost(secrecy)?
+                Replication { manager: self.0.snapshots, place }.cost(secrecy)?
             }
             SnapshotRequest::Delete(name, Holds::Broken) => {
                 let holders = snapshots.named(name).into_iter().flat_map(|held| snapshots.holders(held.id));

@@ -71,13 +71,13 @@ impl KeyRequest {
         }
         match self {
             KeyRequest::List => {}
-            KeyRequest::Add(wrapper) => _ = keys::add_key(&open, wrapper)?,
-            KeyRequest::Remove(slot) => keys::remove_key(&open, *slot)?,
+            KeyRequest::Add(wrapper) => _ = keys::add_key(open, wrapper)?,
+            KeyRequest::Remove(slot) => keys::remove_key(open, *slot)?,
         }
         let (pool, settings) = (&open.store().pool, open.store().settings());
         let away = settings.membership.members.iter().filter(|member| !pool.drive(member.id).is_writable());
         let away = away.map(|member| open.whereabouts(member).to_string()).collect();
-        Ok(KeyList { away, ..KeyList::of(pool.id, &keys::keyring(&open)?) })
+        Ok(KeyList { away, ..KeyList::of(pool.id, &keys::keyring(open)?) })
     }
 }
 

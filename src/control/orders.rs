@@ -71,7 +71,7 @@ impl Orders<'_> {
                     jobs::reinstate(self.open, &Vec::from_iter(vacated.iter().copied()))?;
                     jobs::vacate(self.open, &jobs::lost_members(store))?;
                 }
-                notes::remember_links(&self.open, links);
+                notes::remember_links(self.open, links);
                 self.doubt_listings();
                 if !store.is_writable() {
                     return Ok(None);
@@ -91,7 +91,7 @@ impl Orders<'_> {
                     if *spare { Role::Spare } else { Role::Active },
                     domain.as_ref(),
                 )?;
-                notes::remember_links(&self.open, links);
+                notes::remember_links(self.open, links);
                 if *spare {
                     return Ok(None);
                 }

@@ -32,7 +32,7 @@ pub fn find_member(store: &Store, location: &Location) -> Result<Member, JobErro
 
 /// Whether `seen` was wiped, or was being made a disk when a command was interrupted.
 pub fn is_blank(open: &OpenPool, seen: &Seen) -> bool {
-    matches!(seen.finding, Finding::Empty | Finding::Remains) || rejoin::is_cast_off(&open, seen)
+    matches!(seen.finding, Finding::Empty | Finding::Remains) || rejoin::is_cast_off(open, seen)
 }
 
 /// Locks new disks, runs `commit` with them, and lets go of those that did not become members.
@@ -150,7 +150,7 @@ pub fn replace(open: &OpenPool, pairs: &[(DiskId, Location)], majority: Majority
         store.update_settings(|settings| settings.agenda.rebalance = true);
     }
     let notes = store.pool.notes();
-    notes::remember_links(&open, &pairs.iter().filter_map(|pair| notes.link(pair.0)).collect::<Vec<_>>());
+    notes::remember_links(open, &pairs.iter().filter_map(|pair| notes.link(pair.0)).collect::<Vec<_>>());
     Ok(())
 }
 

@@ -177,7 +177,7 @@ pub fn search(open: &OpenPool, member: &Member, readmit: Readmit) -> Found {
             explain(Reason::other("it is empty, and on another filesystem than before"))
         }
         Ok(Occupant::BlankFilesystem(_)) => explain(Reason::BlankFilesystem),
-        Ok(Occupant::Other(seen)) if readmit == Readmit::Now => rejoin::rejoin(&open, member.id, &seen),
+        Ok(Occupant::Other(seen)) if readmit == Readmit::Now => rejoin::rejoin(open, member.id, &seen),
         Ok(Occupant::Other(_)) => {}
         Err(error) => drive.explain_absence(error.into()),
     }

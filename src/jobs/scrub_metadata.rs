@@ -46,7 +46,7 @@ fn check_all(open: &OpenPool, disks: &BTreeSet<DiskId>) -> Vec<Check> {
             let check = Check {
                 disk: drive.id,
                 label_is_whole,
-                log: metadata::check_metadata(&open, drive.id, &trials),
+                log: metadata::check_metadata(open, drive.id, &trials),
             };
             checks.lock().push(check);
         }

@@ -104,7 +104,7 @@ pub fn rehearse(
             match &mut rehearsal {
                 Rehearsal::Built(tree)
                     if has_memory_for(
-                        tree.iter().map(|tree| footprint::to_move(&tree, ops[0].moves())).sum(),
+                        tree.iter().map(|tree| footprint::to_move(tree, ops[0].moves())).sum(),
                     ) =>
                 {
                     apply(tree, ops).map_err(Flaw::Malformed)?

@@ -92,10 +92,7 @@ impl Discovery {
         }
         let (mut named, mut unusable) = (Places::default(), Vec::new());
         for (location, seen) in locations.iter().zip(examine_all(env, locations, 0)) {
-            unusable.push(format!(
-                "{location}: {}",
-                seen.as_ref().map_or_else(Reason::of, Seen::describe).to_string()
-            ));
+            unusable.push(format!("{location}: {}", seen.as_ref().map_or_else(Reason::of, Seen::describe)));
             named.note(location, seen)?;
         }
         let mut claims: Vec<Label> = named.seen.iter().flat_map(Seen::claims).collect();

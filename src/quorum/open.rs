@@ -147,7 +147,7 @@ fn look_for_missing(open: &OpenPool, silent: &Silent) {
     let locations: Vec<_> = missing.iter().map(|member| member.location.clone()).collect();
     for (member, seen) in missing.iter().zip(pool::examine_all(&open.store.pool.env, &locations, found)) {
         match seen {
-            Ok(seen) => rejoin::rejoin(&open, member.id, &seen),
+            Ok(seen) => rejoin::rejoin(open, member.id, &seen),
             Err(error) => open.store.pool.drive(member.id).explain_absence(Health::from(error)),
         }
     }

@@ -168,7 +168,7 @@ impl History {
         let deleted = self.fs.store.admission.change(Cost::Nothing, Patience::Unlimited, |files| {
             files.record(SnapshotOp::Delete(id).into());
             for _ in 0..self.rng.usize(..6) {
-                merge::next(&files.tree(), self.rng.usize(1..4)).into_iter().for_each(|op| files.record(op));
+                merge::next(files.tree(), self.rng.usize(1..4)).into_iter().for_each(|op| files.record(op));
             }
             Ok::<_, StoreError>(())
         });

@@ -67,7 +67,7 @@ pub(super) fn check_new(tree: &Tree, name: Option<&str>) -> Result<()> {
 
 /// Under a new snapshot all files are at stake again, also those whose old values the last one has.
 fn weight_of_taking(tree: &Tree) -> u64 {
-    stake::afresh(&tree).saturating_sub(stake::total(&tree))
+    stake::afresh(tree).saturating_sub(stake::total(tree))
 }
 
 /// What the tree may come to weigh more, once it has taken the snapshot `present` and gone back to `target`.
@@ -80,7 +80,7 @@ fn weight_of_going_back(tree: &Tree, present: Snapshot, target: Moment) -> Optio
             .try_for_each(|op| after.apply(op, &mut Vec::new()))
             .ok()?;
     }
-    Some((after.weight() + stake::total(&after)).saturating_sub(tree.weight() + stake::total(&tree)))
+    Some((after.weight() + stake::total(&after)).saturating_sub(tree.weight() + stake::total(tree)))
 }
 
 fn explain_no_space(error: JobError) -> JobError {
@@ -214,7 +214,7 @@ impl Manager {
             let target = Moment::At(find(files.tree(), name)?.id);
             let present = self.plan_snapshot(files.tree(), &naming, Origin::Manual)?;
             // A dry run first, since half a rollback must never be committed.
-            if change::rolled_back(&files.tree(), target).is_none() {
+            if change::rolled_back(files.tree(), target).is_none() {
                 return refuse(format!(
                     "the snapshot {} is malformed; `regenctl snapshot list` shows the others",
                     quoted(name)
@@ -232,7 +232,7 @@ fn go_back(files: &mut Files, target: Moment) {
     let tree = files.tree().clone();
     let view = tree.view(target).expect("the snapshot was found");
     for step in Delta::between(Some(tree.now()), view).steps() {
-        let ops = change::ops_towards(&files.tree(), target, &step).expect("the dry run took the same steps");
+        let ops = change::ops_towards(files.tree(), target, &step).expect("the dry run took the same steps");
         ops.into_iter().for_each(|op| files.record(op));
     }
 }

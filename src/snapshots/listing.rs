@@ -78,8 +78,8 @@ pub(super) fn is_empty(tree: &Tree) -> bool {
 }
 
 fn merge_all(tree: &mut Tree) {
-    while merge::next(&tree, 1 << 16).is_some_and(|op| tree.apply(&op, &mut Vec::new()).is_ok()) {}
-    merge::releases(&tree).iter().for_each(|op| _ = tree.apply(op, &mut Vec::new()));
+    while merge::next(tree, 1 << 16).is_some_and(|op| tree.apply(&op, &mut Vec::new()).is_ok()) {}
+    merge::releases(tree).iter().for_each(|op| _ = tree.apply(op, &mut Vec::new()));
 }
 
 /// Deletes the snapshot from a copy of the tree, and looks at what that has changed.
@@ -87,7 +87,7 @@ fn freed_by(tree: &Tree, id: SnapshotId) -> u64 {
     let mut after = tree.clone();
     _ = after.apply(&SnapshotOp::Delete(id).into(), &mut Vec::new());
     merge_all(&mut after);
-    let segments = merge::segments_of_layer(&tree, id).into_iter();
+    let segments = merge::segments_of_layer(tree, id).into_iter();
     segments.map(|segment| live_bytes(tree, segment).saturating_sub(live_bytes(&after, segment))).sum()
 }
 

@@ -158,7 +158,7 @@ impl Receiver<'_> {
 
     fn apply(&mut self, record: Record, data: &[u8]) -> ReceiveResult<()> {
         match record {
-            Record::Change(change) => self.record(cost_of(&change), |tree| change::ops_for(&tree, &change)),
+            Record::Change(change) => self.record(cost_of(&change), |tree| change::ops_for(tree, &change)),
             Record::Data { ino, offset } => {
                 self.manager.store().writer.write(ino, offset, data, Patience::Unlimited, |files| {
                     let fits = has_range(files, ino, offset + data.len() as u64);
@@ -166,7 +166,7 @@ impl Receiver<'_> {
                 })
             }
             Record::Hole { ino, offset, len } => self.record(Cost::SLIGHT, |tree| {
-                change::ops_to_share(&tree, ino, offset..offset + len, std::iter::empty())
+                change::ops_to_share(tree, ino, offset..offset + len, std::iter::empty())
             }),
             Record::Copy { ino, offset, len, from, from_offset } => {
                 self.copy((from, from_offset), (ino, offset), len)
@@ -190,7 +190,7 @@ impl Receiver<'_> {
         self.record(Cost::Data(NAME_COST + count * EXTENT_COST), |tree| {
             let extents =
                 tree.now().extents(from.0, source).map(|(offset, extent)| (offset - from.1 + to.1, extent));
-            change::ops_to_share(&tree, to.0, to.1..to.1 + len, extents)
+            change::ops_to_share(tree, to.0, to.1..to.1 + len, extents)
         })
     }
 

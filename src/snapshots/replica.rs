@@ -133,7 +133,7 @@ impl<'a> Replica<'a> {
         for step in Delta::between(Some(tree.now()), tree.view(target).ok_or(StoreError::NoSuchFile)?).steps()
         {
             self.edit(Cost::Nothing, |files| {
-                let Some(ops) = change::ops_towards(&files.tree(), target, &step) else {
+                let Some(ops) = change::ops_towards(files.tree(), target, &step) else {
                     return refuse(
                         "the replica's last snapshot is malformed; receive into a new pool".to_owned(),
                     );

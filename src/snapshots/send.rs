@@ -215,7 +215,7 @@ pub fn send(manager: &Manager, spec: &StreamSpec, sink: &mut Sink) -> Result<()>
     let progress =
         Progress { name: spec.name.clone(), done: 0, total: extents.map(|entry| entry.1.size()).sum() };
     let mut sender = Sender {
-        manager: manager,
+        manager,
         view,
         snapshot,
         owners: BTreeMap::new(),

@@ -203,7 +203,7 @@ impl Admission {
     pub fn merge_deleted_snapshots(&self) -> Result<()> {
         while self.state.tree().snapshots.has_deleted() {
             self.change(Cost::Nothing, Patience::Unlimited, |files| {
-                merge::next(&files.tree(), self.state.pool.env.limits.merged)
+                merge::next(files.tree(), self.state.pool.env.limits.merged)
                     .into_iter()
                     .for_each(|op| files.record(op));
                 Result::Ok(())
@@ -211,7 +211,7 @@ impl Admission {
         }
         if !merge::releases(&self.state.tree()).is_empty() {
             self.change(Cost::Nothing, Patience::Unlimited, |files| {
-                merge::releases(&files.tree()).into_iter().for_each(|op| files.record(op));
+                merge::releases(files.tree()).into_iter().for_each(|op| files.record(op));
                 Result::Ok(())
             })?;
         }

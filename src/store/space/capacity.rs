@@ -40,8 +40,8 @@ impl Files {
             data: loose_data + self.sealing.bytes(),
             loose_data,
             closed_segments: self.sealing.count() as u64,
-            weight: (weight + stake::total(&tree)).saturating_sub(needs.reserve.weight),
-            floor_weight: (weight + stake::in_deleting(&tree)).saturating_sub(needs.floor.weight),
+            weight: (weight + stake::total(tree)).saturating_sub(needs.reserve.weight),
+            floor_weight: (weight + stake::in_deleting(tree)).saturating_sub(needs.floor.weight),
         }
     }
 
@@ -55,7 +55,7 @@ impl Files {
     }
 
     pub(super) fn tree_memory(&self) -> TreeMemory {
-        TreeMemory::of(self, self.tree().snapshots.newest().map_or(0, |_| footprint::at_stake(&self.tree())))
+        TreeMemory::of(self, self.tree().snapshots.newest().map_or(0, |_| footprint::at_stake(self.tree())))
     }
 
     pub(super) fn admits(&self, cost: Cost) -> bool {

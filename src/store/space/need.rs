@@ -101,9 +101,9 @@ impl Needs {
         let largest = layout.shard_bytes_for(tree.segments.largest()).max(layout.sizes.shard);
         let scratch = Amount::of_file(largest as usize);
         let margin = Amount { bytes: MARGIN_SHARDS * layout.sizes.shard, inodes: MARGIN_SHARDS };
-        let reserve = Need { shards: scratch, ..Need::of_log(weight + stake::total(&tree), layout) };
+        let reserve = Need { shards: scratch, ..Need::of_log(weight + stake::total(tree), layout) };
         Needs {
-            floor: Need::of_log(weight + stake::in_deleting(&tree), layout),
+            floor: Need::of_log(weight + stake::in_deleting(tree), layout),
             reserve,
             ceiling: Need { shards: scratch.plus(margin), ..reserve },
         }

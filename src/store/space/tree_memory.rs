@@ -18,7 +18,7 @@ pub struct TreeMemory {
 impl TreeMemory {
     /// As it is under a snapshot, which may come to keep `at_stake`.
     pub(super) fn of(files: &Files, at_stake: u64) -> TreeMemory {
-        let used = footprint::of_tree(&files.tree());
+        let used = footprint::of_tree(files.tree());
         TreeMemory { used, needed: used + used.max(at_stake), limit: files.tree_limit }
     }
 
@@ -45,6 +45,6 @@ impl SpaceGauge {
 
     pub fn has_memory_for_a_snapshot(&self) -> bool {
         let files = self.state.read();
-        !TreeMemory::of(&files, footprint::at_stake(&files.tree())).is_spent()
+        !TreeMemory::of(&files, footprint::at_stake(files.tree())).is_spent()
     }
 }
