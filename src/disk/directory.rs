@@ -11,14 +11,14 @@ use bytes::Bytes;
 
 use super::ballast::{Ballast, is_ballast};
 use super::volume::{Volume, VolumeFile};
-use super::{Access, Claim, Disk, Draft, Fingerprint, Log, Space, progress};
+use super::{Access, Claim, Disk, Draft, Fingerprint, LOG_ALIGNMENT, Log, Space, progress};
 use crate::base::buffer::Buffer;
 use crate::base::sync::Mutex;
 
 /// Holds objects until they are whole.
 pub const SCRATCH_FOLDER: &str = "tmp";
 
-/// A log is zeroed ahead of its end, by at most this much. Appends then change
+/// A log is zeroed ahead of its end, by a quarter of its length and at most this much. Appends then change
 /// no filesystem metadata, and a sync is one write and one flush.
 const MAX_LOG_RESERVE: u64 = 1 << 20;
 
@@ -248,15 +248,16 @@ struct FileLog<V> {
 
 impl<V: Volume> Log for FileLog<V> {
     fn append(&mut self, data: &[u8]) -> io::Result<()> {
-        self.volume.clone().ahead_of_transfers(|| self.write_and_sync(data))
-    }
+        self.volume.clone().ahead_of_transfers(|| self.write_and_sync(data)) }
+
+fn reserved(&self) -> u64 { self.zeroed.saturating_sub(self.end) }
 }
 
 impl<V: Volume> FileLog<V> {
     fn write_and_sync(&mut self, data: &[u8]) -> io::Result<()> {
         self.ballast.make_room_for(&*self.volume, || self.file.write_at(self.end, data))?;
         self.end += data.len() as u64;
-        let reserve = self.end.min(MAX_LOG_RESERVE);
+        let reserve = (self.end / 4).next_multiple_of(LOG_ALIGNMENT as u64).min(MAX_LOG_RESERVE);
         // Only a stream of small records repays writing everything twice.
         if self.end >= self.zeroed && reserve >= 4 * data.len() as u64 {
             let mut zeros = Buffer::new(reserve as usize);

@@ -199,7 +199,10 @@ impl Journal {
                     Some(log) if !is_new => log,
                     slot => slot.insert(disk.start_log(&name.to_string())?),
                 };
-                records.iter().try_for_each(|record| drive.time_syncs(record.len(), 1, || log.append(record)))
+                let before = log.reserved();
+let appended = records.iter().try_for_each(|record| drive.time_syncs(record.len(), 1, || log.append(record)));
+drive.note_reserved(before, log.reserved());
+appended
             });
             (disk, pending)
         };

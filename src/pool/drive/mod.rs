@@ -348,7 +348,14 @@ impl Drive {
         change(&mut status.log);
     }
 
-    /// Measures the space, from within a request.
+    /// Notes that the room which its journal has taken ahead of its end has changed.
+pub fn note_reserved(&self, before: u64, now: u64) {
+let status = &mut *self.status.lock();
+status.log.current.bytes = (status.log.current.bytes + now).saturating_sub(before);
+status.space.1.free.bytes = (status.space.1.free.bytes + before).saturating_sub(now);
+}
+
+/// Measures the space, from within a request.
     pub fn measure(&self, disk: &dyn Disk) -> io::Result<()> {
         let measured = (next_measurement(), disk.space()?);
         let mut status = self.status.lock();
