@@ -248,9 +248,12 @@ struct FileLog<V> {
 
 impl<V: Volume> Log for FileLog<V> {
     fn append(&mut self, data: &[u8]) -> io::Result<()> {
-        self.volume.clone().ahead_of_transfers(|| self.write_and_sync(data)) }
+        self.volume.clone().ahead_of_transfers(|| self.write_and_sync(data))
+    }
 
-fn reserved(&self) -> u64 { self.zeroed.saturating_sub(self.end) }
+    fn reserved(&self) -> u64 {
+        self.zeroed.saturating_sub(self.end)
+    }
 }
 
 impl<V: Volume> FileLog<V> {

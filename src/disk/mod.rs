@@ -112,10 +112,12 @@ pub struct Fingerprint(u64, u64, (i64, i64));
 
 pub trait Log: Send {
     /// Appends whole [`LOG_ALIGNMENT`] units. A crash cannot harm earlier ones.
-fn append(&mut self, data: &[u8]) -> io::Result<()>;
+    fn append(&mut self, data: &[u8]) -> io::Result<()>;
 
-/// The room that it has taken beyond its end.
-fn reserved(&self) -> u64 { 0 }
+    /// The room that it has taken beyond its end.
+    fn reserved(&self) -> u64 {
+        0
+    }
 }
 
 /// Log records are padded to this, so that no sector holds parts of two.

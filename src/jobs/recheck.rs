@@ -59,7 +59,10 @@ fn still_fails(store: &Store, suspect: &Suspect) -> bool {
                 return true;
             }
             store.damage.suspects.confirm(name);
-            if suspect.error.of_medium && is_medium_error(&error) && (suspect.confirmed || suspect.is_due()) {
+            if suspect.error.of_medium
+                && is_medium_error(&error)
+                && (suspect.confirmed || suspect.is_due(store.pool.env.clock.now()))
+            {
                 store.damage.update_segment(segment.id, |record| {
                     if record.disks[name.shard] == suspect.disk {
                         record.damaged.insert(name.shard);

@@ -97,7 +97,7 @@ impl Scrub {
                 tally.done += segment.stored_bytes() as u64;
                 self.remaining = Some(segment.id.0 + 1..unread.end);
                 let every = if pace.goes_on(tally) { SAVE_AT_FULL_PACE_EVERY } else { SAVE_EVERY };
-                if self.saved.elapsed() >= every {
+                if store.pool.env.clock.since(self.saved) >= every {
                     self.save(store, tally);
                 }
                 Ok(())
@@ -147,7 +147,7 @@ impl Scrub {
             let progress = ScrubProgress { next: SegmentId(remaining.start), so_far: summary(tally) };
             store.update_settings(|settings| settings.agenda.scrub = Some(progress));
         }
-        self.saved = Instant::now();
+        self.saved = store.pool.env.clock.now();
     }
 }
 

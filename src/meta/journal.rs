@@ -200,9 +200,11 @@ impl Journal {
                     slot => slot.insert(disk.start_log(&name.to_string())?),
                 };
                 let before = log.reserved();
-let appended = records.iter().try_for_each(|record| drive.time_syncs(record.len(), 1, || log.append(record)));
-drive.note_reserved(before, log.reserved());
-appended
+                let appended = records
+                    .iter()
+                    .try_for_each(|record| drive.time_syncs(record.len(), 1, || log.append(record)));
+                drive.note_reserved(before, log.reserved());
+                appended
             });
             (disk, pending)
         };

@@ -166,7 +166,10 @@ struct MeteredLog {
 
 impl Log for MeteredLog {
     fn append(&mut self, data: &[u8]) -> io::Result<()> {
-        self.meter.count_write(data, || self.log.append(data)) }
+        self.meter.count_write(data, || self.log.append(data))
+    }
 
-fn reserved(&self) -> u64 { self.log.reserved() }
+    fn reserved(&self) -> u64 {
+        self.log.reserved()
+    }
 }

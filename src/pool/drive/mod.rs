@@ -103,7 +103,7 @@ impl Drive {
             location: None,
             session: 0,
             current: false,
-            since: Instant::now(),
+            since: env.clock.now(),
             errors: Errors::default(),
             errors_in_a_row: 0,
             label_damaged: None,
@@ -139,7 +139,7 @@ impl Drive {
         status.location = Some(location);
         status.label_damaged = None;
         status.space = (next_measurement(), space);
-        status.change(Health::Online);
+        status.change(Health::Online, self.env.clock.now());
         drop(status);
         drop(former);
     }
@@ -157,7 +157,7 @@ impl Drive {
             Health::Missing(why) | Health::Failed(why) => {
                 log::warn!("{} is out of service: {why}", status.name());
                 let has_relapsed =
-                    status.space.1.backing.is_bucket() && status.since.elapsed() < RELAPSE_WITHIN;
+                    status.space.1.backing.is_bucket() && self.env.clock.since(status.since) < RELAPSE_WITHIN;
                 status.relapses = if has_relapsed { status.relapses + 1 } else { 0 };
                 // Elsewhere, because giving up a lease waits for the network, which may be the trouble.
                 let attachment = status.attachment.take();
@@ -165,7 +165,7 @@ impl Drive {
                 status.lanes[Lane::Removals as usize].spawn(move || drop(attachment));
             }
         }
-        status.change(health);
+        status.change(health, self.env.clock.now());
     }
 
     /// Takes a disk that does not answer out of service. Of a bucket, that says nothing against the disk.
@@ -183,7 +183,7 @@ impl Drive {
     pub fn is_resting(&self) -> bool {
         let status = self.status.lock();
         let rest = status.relapses.checked_sub(2).map(|more| RESTS[1].min(RESTS[0] * (1 << more.min(8))));
-        Some(status.since.elapsed()) < rest
+        Some(self.env.clock.since(status.since)) < rest
     }
 
     /// An admin wants it tried.
@@ -204,7 +204,7 @@ impl Drive {
         let mut status = self.status.lock();
         let attachment = status.attachment.take();
         status.running.abandon();
-        status.change(Health::Missing(Reason::other("released")));
+        status.change(Health::Missing(Reason::other("released")), self.env.clock.now());
         let lanes =
             if attachment.is_some() { status.lanes.clone() } else { lanes(&self.env, DiskClass::Local) };
         drop(status);
@@ -252,7 +252,7 @@ impl Drive {
 
     /// How long it has had its present health.
     pub fn unchanged_for(&self) -> Duration {
-        self.status.lock().since.elapsed()
+        self.env.clock.since(self.status.lock().since)
     }
 
     pub fn location(&self) -> Option<Location> {
@@ -349,13 +349,13 @@ impl Drive {
     }
 
     /// Notes that the room which its journal has taken ahead of its end has changed.
-pub fn note_reserved(&self, before: u64, now: u64) {
-let status = &mut *self.status.lock();
-status.log.current.bytes = (status.log.current.bytes + now).saturating_sub(before);
-status.space.1.free.bytes = (status.space.1.free.bytes + before).saturating_sub(now);
-}
+    pub fn note_reserved(&self, before: u64, now: u64) {
+        let status = &mut *self.status.lock();
+        status.log.current.bytes = (status.log.current.bytes + now).saturating_sub(before);
+        status.space.1.free.bytes = (status.space.1.free.bytes + before).saturating_sub(now);
+    }
 
-/// Measures the space, from within a request.
+    /// Measures the space, from within a request.
     pub fn measure(&self, disk: &dyn Disk) -> io::Result<()> {
         let measured = (next_measurement(), disk.space()?);
         let mut status = self.status.lock();
@@ -449,11 +449,11 @@ status.space.1.free.bytes = (status.space.1.free.bytes + before).saturating_sub(
 }
 
 impl DriveState {
-    fn change(&mut self, health: Health) {
+    fn change(&mut self, health: Health, now: Instant) {
         self.health = health;
         self.session += 1;
         self.current = false;
-        self.since = Instant::now();
+        self.since = now;
         self.errors_in_a_row = 0;
         self.pace = None;
         self.labels_seen = None;

@@ -41,7 +41,7 @@ pub struct Damage {
 
 impl Damage {
     pub(in crate::store) fn new(state: &Arc<State>, workspace: &Arc<Budget>) -> Arc<Damage> {
-        let (alarms, suspects) = Default::default();
+        let (alarms, suspects) = (Alarms::default(), Suspects::new(state.pool.env.clock.clone()));
         Arc::new(Damage {
             pool: state.pool.clone(),
             state: state.clone(),

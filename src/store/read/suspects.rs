@@ -5,6 +5,7 @@
 use std::collections::BTreeMap;
 use std::time::{Duration, Instant};
 
+use crate::base::clock::Clock;
 use crate::base::sync::Mutex;
 use crate::code::ShardSet;
 use crate::pool::DiskId;
@@ -25,8 +26,8 @@ pub struct Suspect {
 }
 
 impl Suspect {
-    pub fn is_due(&self) -> bool {
-        self.tried.elapsed() >= ((self.tried - self.since) / 2).clamp(FIRST_RETRY, LAST_RETRY)
+    pub fn is_due(&self, now: Instant) -> bool {
+        now - self.tried >= ((self.tried - self.since) / 2).clamp(FIRST_RETRY, LAST_RETRY)
     }
 }
 
@@ -37,30 +38,35 @@ pub enum Recheck {
     All,
 }
 
-#[derive(Default)]
-pub struct Suspects(Mutex<BTreeMap<ShardName, Suspect>>);
+pub struct Suspects {
+    clock: Clock,
+    by_name: Mutex<BTreeMap<ShardName, Suspect>>,
+}
 
 impl Suspects {
+    pub fn new(clock: Clock) -> Suspects {
+        Suspects { clock, by_name: Mutex::default() }
+    }
     /// Tells whether the shard was not suspected before.
     pub fn add(&self, disk: DiskId, name: ShardName, error: ReadError) -> bool {
-        let mut suspects = self.0.lock();
+        let mut suspects = self.by_name.lock();
         if let Some(known) = suspects.get_mut(&name).filter(|known| known.disk == disk) {
             known.error = error;
             return false;
         }
-        let now = Instant::now();
+        let now = self.clock.now();
         suspects.insert(name, Suspect { disk, name, error, confirmed: false, since: now, tried: now });
         true
     }
 
     pub fn count(&self) -> usize {
-        self.0.lock().len()
+        self.by_name.lock().len()
     }
 
     pub fn confirm(&self, name: ShardName) {
-        if let Some(suspect) = self.0.lock().get_mut(&name) {
+        if let Some(suspect) = self.by_name.lock().get_mut(&name) {
             suspect.confirmed = true;
-            suspect.tried = Instant::now();
+            suspect.tried = self.clock.now();
         }
     }
 
@@ -74,7 +80,7 @@ impl Suspects {
     }
 
     fn clear_where(&self, segment: SegmentId, shards: ShardSet, test: impl Fn(&Suspect) -> bool) {
-        let mut suspects = self.0.lock();
+        let mut suspects = self.by_name.lock();
         for name in shards.iter().map(|shard| ShardName { segment, shard }) {
             if suspects.get(&name).is_some_and(&test) {
                 suspects.remove(&name);
@@ -85,7 +91,7 @@ impl Suspects {
     /// The shards of `segment` that are suspected where it has them now, and that pass `test`.
     pub fn of(&self, segment: &Segment, test: impl Fn(&Suspect) -> bool) -> ShardSet {
         let name = |shard| ShardName { segment: segment.id, shard };
-        let suspects = self.0.lock();
+        let suspects = self.by_name.lock();
         let found = suspects.range(name(0)..name(segment.disks.len())).map(|entry| entry.1);
         let found =
             found.filter(|suspect| segment.disks[suspect.name.shard] == suspect.disk && test(suspect));
@@ -94,8 +100,8 @@ impl Suspects {
 
     /// Those that were tried longest ago come first.
     pub fn list(&self, which: Recheck) -> Vec<Suspect> {
-        let wanted = |suspect: &&Suspect| which == Recheck::All || suspect.is_due();
-        let mut listed: Vec<Suspect> = self.0.lock().values().filter(wanted).cloned().collect();
+        let wanted = |suspect: &&Suspect| which == Recheck::All || suspect.is_due(self.clock.now());
+        let mut listed: Vec<Suspect> = self.by_name.lock().values().filter(wanted).cloned().collect();
         listed.sort_by_key(|suspect| suspect.tried);
         listed
     }

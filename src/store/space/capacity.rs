@@ -95,9 +95,10 @@ impl Files {
             self.ledger.dead().next().map(|_| self.after_compacting(&dead, &Waste::default()).0);
         let (account, pending) = (without_dead.as_ref().unwrap_or(&self.account), self.pending());
         // Where disks are chosen, the last segment may leave its room on too few of them. So may the last of a compaction.
-let has_choice = account.rooms.iter().filter(|room| room.writable).count() > self.layout.code.shape.shards();
-let stranded = if has_choice { self.layout.sizes.data as u64 } else { 0 };
-let mut most = room(account, pending).saturating_sub(stranded);
+        let has_choice =
+            account.rooms.iter().filter(|room| room.writable).count() > self.layout.code.shape.shards();
+        let stranded = if has_choice { self.layout.sizes.data as u64 } else { 0 };
+        let mut most = room(account, pending).saturating_sub(stranded);
         let waste = &segments.waste;
         if waste.live_bytes > 0
             && account.room_to_rewrite(Reach::DownToFloor, pending, &self.layout)
