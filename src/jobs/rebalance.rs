@@ -71,7 +71,7 @@ pub(super) fn candidates(store: &Store) -> Vec<Candidate> {
 
 /// Makes all of the moves or none, since some alone might crowd a domain. Tells which.
 pub(super) fn relocate(store: &Store, relocation: &Relocation, tally: &mut Tally) -> Result<bool, JobError> {
-    let maintenance = store.upkeep.maintenance();
+    let maintenance = store.upkeep.turn_to_write()?;
     let segment = store.segment(relocation.id).filter(|segment| {
         let is_in_reach = segment.is_in_reach(&store.pool);
         *segment.disks == relocation.from && segment.lost.is_empty() && is_in_reach

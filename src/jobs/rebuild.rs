@@ -185,16 +185,13 @@ impl Job for Rebuild {
         if self.queue.is_empty() {
             return if self.plan_detour(store) { Ok(Step::More) } else { Rebuild::finish(open, tally) };
         }
-        if !store.is_writable() {
-            return Err(crate::store::StoreError::ReadOnly.into());
-        }
         let started = Instant::now();
         let goes_on = |tally: &Tally| {
             let is_overdue = store.pool.env.timed && started.elapsed() >= LONGEST_STEP;
             pace.goes_on(tally) && !is_overdue && store.is_writable() && self.scanned_with == readable(store)
         };
         let pipeline = Pipeline::new(store, self.minimize, &mut self.queue);
-        let outcome = pipeline.run(&store.upkeep.maintenance(), Pace::Full(&goes_on), tally);
+        let outcome = pipeline.run(&store.upkeep.turn_to_write()?, Pace::Full(&goes_on), tally);
         outcome.error.map_or(Ok(()), Err)?;
         // A shard that turns bad again as soon as it is written would otherwise go round for ever.
         outcome.tried.into_iter().for_each(|id| *self.attempts.entry(id).or_default() += 1);

@@ -119,8 +119,7 @@ impl Compactor {
 
     fn advance(&mut self) -> Result<Option<u64>> {
         let upkeep = &*self.upkeep;
-        let maintenance = upkeep.maintenance();
-        upkeep.state.check_writable()?;
+        let maintenance = upkeep.turn_to_write()?;
         if self.segments.is_none() {
             let result = self.files.step(upkeep, &maintenance);
             // A second refusal in a row is final.

@@ -62,6 +62,12 @@ impl Upkeep {
         self.cutting_maintenance_short(|| Maintenance { _turn: self.maintenance.lock() })
     }
 
+    /// The same, if the pool can be written. A remount takes the turn too, so none comes between.
+    pub fn turn_to_write(&self) -> super::Result<Maintenance<'_>> {
+        let maintenance = self.maintenance();
+        self.state.check_writable().map(|()| maintenance)
+    }
+
     /// While `wait` runs, whoever has that turn gives it up as soon as it can.
     pub fn cutting_maintenance_short<T>(&self, wait: impl FnOnce() -> T) -> T {
         self.awaiting_maintenance.fetch_add(1, Ordering::Relaxed);
