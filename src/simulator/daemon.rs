@@ -1,4 +1,4 @@
-//! A mounted pool with the daemon's own timers, watch and runner of jobs, on a clock that the test turns.
+//! The daemon's own timers, watch and runner of jobs, on a clock that the test turns.
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -6,35 +6,50 @@ use std::time::Duration;
 use super::mounted::Mounted;
 use crate::control::Status;
 use crate::jobs::{Exposure, Policy, Runner, Watch};
+use crate::meta::Time;
+use crate::quorum::OpenPool;
+use crate::snapshots::{Reading, Timer};
 
-const TICK: Duration = Duration::from_secs(1);
-const STEPS_PER_TICK: usize = 16;
+const STEPS_PER_SECOND: usize = 16;
 const POLICY: Policy = Policy { spare_after: Duration::from_secs(10), ..Policy::DAEMON };
 
 pub struct Daemon {
-    pub fs: Mounted,
+    open: Arc<OpenPool>,
     runner: Arc<Runner>,
     watch: Watch,
+    schedule: Timer,
 }
 
 impl Daemon {
-    pub fn start(fs: Mounted) -> Daemon {
-        let runner = Runner::start(fs.open.clone());
-        Daemon { watch: Watch::new(fs.open.clone(), runner.clone()), runner, fs }
+    pub fn start(fs: &Mounted) -> Daemon {
+        let (open, runner) = (fs.open.clone(), Runner::start(fs.open.clone()));
+        Daemon { watch: Watch::new(open.clone(), runner.clone()), runner, open, schedule: Timer::default() }
     }
 
-    /// Lets some seconds pass.
+    pub fn serves(&self, fs: &Mounted) -> bool {
+        Arc::ptr_eq(&self.open, &fs.open)
+    }
+
+    /// Lets `time` pass at once, and runs the timers and some `steps` of the jobs.
+    pub fn tick(&mut self, time: Duration, steps: usize) {
+        self.open.store().pool.env.clock.advance(time);
+        self.watch.round(POLICY);
+        self.open.tick();
+        self.runner.views().iter().for_each(|job| super::trace(format_args!("{job:?}")));
+        self.runner.catch_up(steps);
+    }
+
     pub fn wait(&mut self, seconds: u64) {
-        for _ in 0..seconds {
-            self.fs.store.pool.env.clock.advance(TICK);
-            self.watch.round(POLICY);
-            self.fs.open.tick();
-            self.runner.views().iter().for_each(|job| super::trace(format_args!("{job:?}")));
-            self.runner.catch_up(STEPS_PER_TICK);
-        }
+        (0..seconds).for_each(|_| self.tick(Duration::from_secs(1), STEPS_PER_SECOND));
+    }
+
+    /// The simulated date goes on by a second whenever it is read, and is never set.
+    pub fn keep_schedule(&mut self, fs: &Mounted) {
+        let date = Time::now().seconds;
+        self.schedule.run(&fs.snapshots, Reading { date, uptime: Duration::from_secs(date as u64) });
     }
 
     pub fn status(&self) -> Status {
-        Status::of(&self.fs.open, &Exposure::of(&self.fs.open), None, self.runner.views())
+        Status::of(&self.open, &Exposure::of(&self.open), None, self.runner.views())
     }
 }

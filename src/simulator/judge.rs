@@ -1,6 +1,7 @@
 //! Whether a pool had to refuse a change, going by what its disks hold and by nothing that it says.
 
 use crate::code::Shape;
+use crate::disk::Location;
 use crate::disk::sim::SimDisk;
 use crate::simulator::rig::Rig;
 
@@ -9,6 +10,9 @@ const SHARDS_KEPT: u64 = 5;
 const JOURNALS_KEPT: u64 = 160 << 10;
 /// And this many times its metadata, without and with a snapshot that may come to keep all of that.
 const METADATA_KEPT: [u64; 2] = [3, 12];
+
+/// And this many inodes, for its logs, labels, folders and ballast and for those shards.
+const INODES_KEPT: u64 = 40;
 
 pub struct Judge {
     pub shape: Shape,
@@ -25,7 +29,11 @@ impl Judge {
         let kept = SHARDS_KEPT * disk.longest_file("shards/").max(full_shard)
             + JOURNALS_KEPT
             + METADATA_KEPT[usize::from(self.has_snapshot)] * disk.used_by("meta/").bytes;
-        (disk.free().bytes + disk.used_by("shards/").bytes).saturating_sub(kept)
+        let shards = disk.used_by("shards/").bytes;
+        // An inode is sure to hold no more than a page.
+        (disk.free().bytes + shards)
+            .saturating_sub(kept)
+            .min(shards + disk.free().inodes.saturating_sub(INODES_KEPT) * 4096)
     }
 
     /// The most that each shard of further segments can have, if none of those shares a disk.
@@ -36,19 +44,20 @@ impl Judge {
         (1..).map(|pages| pages * 4096).take_while(fits).last().unwrap_or(0)
     }
 
-    /// The bytes of files that surely fit.
-    pub fn room(&self, rig: &Rig) -> u64 {
+    /// The bytes of files that surely fit on `disks`.
+    pub fn room(&self, rig: &Rig, disks: &[Location]) -> u64 {
         let (mut sizes, mut rooms, mut held) = (Vec::new(), Vec::new(), 0);
-        rig.with_each_disk(|disk| {
-            let (size, shards) = (self.size_for_shards(disk), disk.used_by("shards/").bytes);
+        for location in disks {
+            let (size, shards) =
+                rig.with_disk(location, |disk| (self.size_for_shards(disk), disk.used_by("shards/").bytes));
             sizes.push(size);
             rooms.push(size.saturating_sub(shards));
             held += shards;
-        });
+        }
         let mut per_shard = self.per_shard(&rooms);
         if self.spare_space > 0 {
             sizes.sort_unstable();
-            sizes.truncate(sizes.len() - self.spare_space);
+            sizes.truncate(sizes.len().saturating_sub(self.spare_space));
             per_shard =
                 per_shard.min(self.per_shard(&sizes).saturating_sub(held / self.shape.shards() as u64));
         }

@@ -7,6 +7,7 @@ mod daemon;
 mod forgery;
 mod full;
 mod fuzz;
+mod judge;
 mod life;
 mod limits;
 mod model;

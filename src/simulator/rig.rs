@@ -18,7 +18,7 @@ use crate::quorum::{self, Mode, NewKeys, NewRules, OpenPool, Options};
 use crate::segment::Compression;
 
 /// Segments of about 64 KiB, so that a few files exercise everything.
-const MEMORY: usize = 256 << 10;
+pub const MEMORY: usize = 256 << 10;
 
 /// So small that a life reaches each of them many times.
 pub const SMALL_LIMITS: Limits = Limits {

@@ -117,6 +117,7 @@ fn nothing_acknowledged_is_lost_within_r_faults() {
             "disks filled by others",
             "jobs on full disks",
             "files frozen",
+            "refusal that was due",
             "disk swapped for its copy",
             "disk taken offline",
             "remounted read-only",

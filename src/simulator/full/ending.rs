@@ -21,7 +21,7 @@ impl FullLife<'_> {
         self.write_what_is_shown();
         self.replace_a_disk();
         self.assert_has(Ino::ROOT, &self.files);
-        self.snapshots.iter().for_each(|(name, files)| self.assert_has(self.fs().snapshot_root(name), files));
+        self.snapshots.iter().for_each(|(name, files)| self.assert_has(self.fs.snapshot_root(name), files));
         self.delete_everything();
         self.fall_silent();
         self.assert_no_disk_ran_full();
@@ -30,13 +30,13 @@ impl FullLife<'_> {
     fn write_what_is_shown(&mut self) {
         let Some(name) = self.create() else { return };
         self.note("writing what df shows");
-        let shown = self.fs().capacity().available as usize;
+        let shown = self.fs.capacity().available as usize;
         let bytes = self.noise(shown);
         assert!(self.write(&name, 0, &bytes), "df showed {shown}, and {} fitted", self.files[&name].len());
         // So that the rebuild meets a pool that is as full as it gets.
         let more = self.noise(4096);
         assert!(!(0..10_000).all(|_| self.write(&name, self.files[&name].len(), &more)));
-        self.fs().fsync(None).unwrap();
+        self.fs.fsync(None).unwrap();
     }
 
     /// With an equal one, or with the spare space.
@@ -51,9 +51,9 @@ impl FullLife<'_> {
         }
         self.daemon.wait(20);
         // A mirror has no majority to do that by itself.
-        if !self.fs().store.is_writable() {
-            let blank = crate::jobs::blank_members(&self.fs().open);
-            crate::jobs::replace(&self.fs().open, &blank, crate::pool::Majority::Waived).unwrap();
+        if !self.fs.store.is_writable() {
+            let blank = crate::jobs::blank_members(&self.fs.open);
+            crate::jobs::replace(&self.fs.open, &blank, crate::pool::Majority::Waived).unwrap();
         }
         self.fall_silent();
         let status = self.daemon.status();
@@ -62,9 +62,9 @@ impl FullLife<'_> {
 
     fn assert_has(&self, root: Ino, files: &Contents) {
         for (name, content) in files {
-            let ino = self.fs().lookup(root, name.as_bytes()).unwrap().ino;
-            assert!(self.fs().read(ino, 0, content.len() + 1).unwrap() == **content, "{name} has changed");
-            self.fs().forget(ino, 1);
+            let ino = self.fs.lookup(root, name.as_bytes()).unwrap().ino;
+            assert!(self.fs.read(ino, 0, content.len() + 1).unwrap() == **content, "{name} has changed");
+            self.fs.forget(ino, 1);
         }
     }
 
@@ -72,9 +72,9 @@ impl FullLife<'_> {
         self.note("deleting everything");
         self.files.clone().keys().for_each(|name| self.delete(name));
         for (name, folder) in std::mem::take(&mut self.names) {
-            self.fs().remove(self.folders[folder], name.as_bytes(), false).unwrap();
+            self.fs.remove(self.folders[folder], name.as_bytes(), false).unwrap();
         }
-        self.fs().fsync(None).unwrap();
+        self.fs.fsync(None).unwrap();
         while !self.snapshots.is_empty() {
             self.delete_snapshot();
             let versions: BTreeSet<_> = self
@@ -84,10 +84,10 @@ impl FullLife<'_> {
                 .map(|content| (Arc::as_ptr(content), content.len()))
                 .collect();
             let (shown, taken) =
-                (versions.iter().map(|version| version.1 as u64).sum(), self.fs().capacity().logical);
+                (versions.iter().map(|version| version.1 as u64).sum(), self.fs.capacity().logical);
             assert!(taken <= shown, "the snapshots have {shown} bytes, and keep {taken}");
         }
-        self.fs().store.log.commit(Scope::Everything, Until::Freed).unwrap();
+        self.fs.store.log.commit(Scope::Everything, Until::Freed).unwrap();
         self.rig.with_each_disk(|disk| {
             assert!(disk.away || disk.longest_file("shards/") == 0, "{}", disk.describe())
         });

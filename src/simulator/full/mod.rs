@@ -5,7 +5,6 @@
 //! promises: it reopens, takes what `df` shows, replaces a disk, deletes everything and falls silent.
 
 mod ending;
-mod judge;
 mod logs;
 mod work;
 
@@ -15,6 +14,7 @@ use std::sync::Arc;
 use fastrand::Rng;
 
 use super::daemon::Daemon;
+use super::judge::Judge;
 use super::life::Census;
 use super::mounted::Mounted;
 use super::rig::{Rig, Storing, random_code};
@@ -25,7 +25,6 @@ use crate::jobs::{self, Setting};
 use crate::meta::Ino;
 use crate::meta::snapshots::stake;
 use crate::pool::Limits;
-use judge::Judge;
 
 const STEPS: usize = 40;
 /// A segment has a quarter of it.
@@ -37,6 +36,7 @@ type Contents = BTreeMap<String, Arc<Vec<u8>>>;
 struct FullLife<'a> {
     rig: Rig,
     rng: Rng,
+    fs: Mounted,
     daemon: Daemon,
     memory: usize,
     files: Contents,
@@ -59,9 +59,8 @@ impl FullLife<'_> {
         let disks = code.shards() + extra;
         let rig = Rig::storing(seed, code, disks, Limits::FORMAT_1, Storing::by_seed(seed));
         let most = if rng.bool() { 1 } else { 1500 };
-        rig.with_each_disk(|disk| {
-            disk.size = Some(Amount { bytes: (2000 + rng.u64(..most)) << 10, inodes: 4096 })
-        });
+        let inodes = if seed % 8 == 5 { 60 + seed % 41 } else { 4096 };
+        rig.with_each_disk(|disk| disk.size = Some(Amount { bytes: (2000 + rng.u64(..most)) << 10, inodes }));
         let memory = MEMORIES[rng.usize(..MEMORIES.len())];
         let fs = rig.open_with_memory(memory).unwrap();
         if extra > 0 && rng.bool() {
@@ -76,10 +75,14 @@ impl FullLife<'_> {
             )
         };
         let folders = [b"a", b"b"].map(|name| folder(name).unwrap().ino);
+        if seed % 5 == 2 {
+            fs.snapshots.set_schedule("hourly:2".parse().unwrap()).unwrap();
+        }
         let mut life = FullLife {
             rig,
             rng,
-            daemon: Daemon::start(fs),
+            daemon: Daemon::start(&fs),
+            fs,
             memory,
             files: Contents::new(),
             snapshots: BTreeMap::new(),
@@ -96,12 +99,8 @@ impl FullLife<'_> {
         life.end();
     }
 
-    fn fs(&self) -> &Mounted {
-        &self.daemon.fs
-    }
-
     fn note(&mut self, what: &'static str) {
-        trace(format_args!("{what}: {:?}", self.fs().capacity()));
+        trace(format_args!("{what}: {:?}", self.fs.capacity()));
         *self.census.entry(what).or_default() += 1;
     }
 
@@ -110,25 +109,25 @@ impl FullLife<'_> {
     }
 
     fn spare_space(&self) -> usize {
-        self.fs().store.settings().membership.rules.spare_space.into()
+        self.fs.store.settings().membership.rules.spare_space.into()
     }
 
     /// Runs a change that stores about `bytes`, and gives `None` if it was rightly refused.
     fn attempt<T>(&self, bytes: u64, change: impl FnOnce(&Mounted) -> Result<T, FsError>) -> Option<T> {
-        let shown = self.fs().capacity().available;
-        match change(self.fs()) {
+        let shown = self.fs.capacity().available;
+        match change(&self.fs) {
             Ok(value) => return Some(value),
             Err(error) => assert_eq!(error, FsError::NO_SPACE),
         }
         assert!(shown < bytes, "{bytes} bytes were refused, and df showed {shown}");
-        let room = self.judge().room(&self.rig);
+        let room = self.judge().room(&self.rig, &self.rig.locations());
         assert!(room < bytes, "{bytes} bytes were refused, and the disks have room for {room}");
         None
     }
 
     fn judge(&self) -> Judge {
         Judge {
-            shape: self.fs().store.shape(),
+            shape: self.fs.store.shape(),
             spare_space: self.spare_space(),
             segment: self.memory as u64 / 4,
             has_snapshot: !self.snapshots.is_empty(),
@@ -138,10 +137,10 @@ impl FullLife<'_> {
     /// Runs changes that are never refused, and so must not raise what the tree may come to weigh.
     fn for_free(&mut self, changes: impl FnOnce(&mut Self)) {
         let weight = |life: &Self| {
-            let tree = life.fs().store.tree();
+            let tree = life.fs.store.tree();
             tree.weight() + stake::total(&tree)
         };
-        self.fs().fsync(None).unwrap();
+        self.fs.fsync(None).unwrap();
         let before = weight(self);
         changes(self);
         assert!(weight(self) <= before, "the weight has risen from {before} to {}", weight(self));
@@ -150,14 +149,15 @@ impl FullLife<'_> {
     /// After an unmount, or a kill that finds everything committed. It may come back with another `memory=`.
     fn reopen(&mut self) {
         self.note("reopened");
-        self.fs().fsync(None).unwrap();
+        self.fs.fsync(None).unwrap();
         if self.rng.bool() {
-            self.fs().store.log.close().unwrap();
+            self.fs.store.log.close().unwrap();
         }
         self.held.clear();
         self.memory = MEMORIES[self.rng.usize(..MEMORIES.len())];
-        self.daemon = Daemon::start(self.rig.open_with_memory(self.memory).unwrap());
-        assert!(self.fs().store.is_writable(), "{:#?}", self.daemon.status());
+        self.fs = self.rig.open_with_memory(self.memory).unwrap();
+        self.daemon = Daemon::start(&self.fs);
+        assert!(self.fs.store.is_writable(), "{:#?}", self.daemon.status());
     }
 }
 
@@ -167,9 +167,15 @@ fn a_full_pool_keeps_its_promises() {
     for_each_seed(150, |seed| FullLife::run(seed, &mut census));
     println!("{census:#?}");
     if seeds(150).count() >= 150 {
-        for what in
-            ["filled", "snapshot taken", "all renamed", "deleted while open", "rebuilt into spare space"]
-        {
+        for what in [
+            "filled",
+            "snapshot taken",
+            "all renamed",
+            "deleted while open",
+            "rebuilt into spare space",
+            "schedule took one",
+            "schedule expired one",
+        ] {
             assert!(census.contains_key(what), "no seed had this: {what}");
         }
     }

@@ -31,7 +31,20 @@ impl FullLife<'_> {
             19 => self.reopen(),
             20 => self.change_compression(),
             21 => self.delete_while_open(),
-            _ => self.daemon.wait(self.rng.u64(1..40)),
+            _ => self.wait(),
+        }
+    }
+
+    fn wait(&mut self) {
+        self.daemon.wait(self.rng.u64(1..40));
+        self.daemon.keep_schedule(&self.fs);
+        let names = self.fs.snapshot_names();
+        if self.snapshots.extract_if(.., |name, _| !names.contains(name)).count() > 0 {
+            self.note("schedule expired one");
+        }
+        if let Some(new) = names.into_iter().find(|name| !self.snapshots.contains_key(name)) {
+            self.snapshots.insert(new, self.files.clone());
+            self.note("schedule took one");
         }
     }
 
@@ -61,14 +74,14 @@ impl FullLife<'_> {
         let ino = self
             .attempt(NAME, |fs| fs.create(Ino::ROOT, Some(name.as_bytes()), FILE, Caller::default()))?
             .ino;
-        self.fs().forget(ino, 1);
+        self.fs.forget(ino, 1);
         self.files.insert(name.clone(), Arc::default());
         Some(name)
     }
 
     fn ino(&self, folder: Ino, name: &str) -> Ino {
-        let ino = self.fs().lookup(folder, name.as_bytes()).unwrap().ino;
-        self.fs().forget(ino, 1);
+        let ino = self.fs.lookup(folder, name.as_bytes()).unwrap().ino;
+        self.fs.forget(ino, 1);
         ino
     }
 
@@ -101,7 +114,7 @@ impl FullLife<'_> {
     }
 
     pub(super) fn delete(&mut self, name: &str) {
-        self.fs().remove(Ino::ROOT, name.as_bytes(), false).unwrap();
+        self.fs.remove(Ino::ROOT, name.as_bytes(), false).unwrap();
         self.files.remove(name);
     }
 
@@ -112,7 +125,7 @@ impl FullLife<'_> {
 
     fn delete_while_open(&mut self) {
         for name in self.some_files() {
-            self.held.push(self.fs().lookup(Ino::ROOT, name.as_bytes()).unwrap().ino);
+            self.held.push(self.fs.lookup(Ino::ROOT, name.as_bytes()).unwrap().ino);
             self.delete(&name);
         }
         self.note("deleted while open");
@@ -157,7 +170,7 @@ impl FullLife<'_> {
             else {
                 break;
             };
-            self.fs().forget(made.ino, 1);
+            self.fs.forget(made.ino, 1);
             self.names.push((name, 0));
         }
         self.note("names added");
@@ -166,7 +179,7 @@ impl FullLife<'_> {
     fn rename_all(&mut self) {
         for (name, folder) in &mut self.names {
             let [from, to] = [*folder, 1 - *folder].map(|folder| (self.folders[folder], name.as_bytes()));
-            self.daemon.fs.rename(from, to, Rename::Replace, Caller::default()).unwrap();
+            self.fs.rename(from, to, Rename::Replace, Caller::default()).unwrap();
             *folder = 1 - *folder;
         }
         self.note("all renamed");
@@ -176,7 +189,7 @@ impl FullLife<'_> {
         let change = Changes { mode: Some(self.rng.u32(..0o777)), ..Changes::default() };
         let empty = self.names.iter().map(|(name, folder)| (self.folders[*folder], name));
         for (folder, name) in empty.chain(self.files.keys().map(|name| (Ino::ROOT, name))) {
-            self.fs().change(self.ino(folder, name), change).unwrap();
+            self.fs.change(self.ino(folder, name), change).unwrap();
         }
         self.note("all modes changed");
     }
@@ -184,18 +197,19 @@ impl FullLife<'_> {
     /// Enough to fill the journal several times.
     fn commit_often(&mut self) {
         for mode in 0..self.rng.u32(..150) {
-            self.fs()
+            self.fs
                 .change(Ino::ROOT, Changes { mode: Some(0o700 + mode % 64), ..Changes::default() })
                 .unwrap();
-            self.fs().fsync(Some(Ino::ROOT)).unwrap();
+            self.fs.fsync(Some(Ino::ROOT)).unwrap();
         }
         self.note("committed often");
     }
 
     fn take_snapshot(&mut self) {
         let name = self.new_name(1);
-        if let Err(error) = self.fs().snapshots.create(Some(&name)) {
-            let room = super::Judge { has_snapshot: true, ..self.judge() }.room(&self.rig);
+        if let Err(error) = self.fs.snapshots.create(Some(&name)) {
+            let room =
+                super::Judge { has_snapshot: true, ..self.judge() }.room(&self.rig, &self.rig.locations());
             assert!(room == 0 && error.to_string().contains("too full"), "with room for {room}: {error}");
             return self.note("snapshot refused");
         }
@@ -205,7 +219,7 @@ impl FullLife<'_> {
 
     pub(super) fn delete_snapshot(&mut self) {
         let Some(name) = self.rng.choice(self.snapshots.keys()).cloned() else { return };
-        self.fs().snapshots.delete(&name, Holds::Respected).unwrap();
+        self.fs.snapshots.delete(&name, Holds::Respected).unwrap();
         self.snapshots.remove(&name);
         self.note("snapshot deleted");
     }
@@ -213,7 +227,7 @@ impl FullLife<'_> {
     fn change_compression(&mut self) {
         let setting =
             [Compression::Off, Compression::Zstd(Some(1)), Compression::Zstd(None)][self.rng.usize(..3)];
-        self.fs().open.set_compression(setting).unwrap();
+        self.fs.open.set_compression(setting).unwrap();
         self.note("compression changed");
     }
 }

@@ -83,6 +83,7 @@ pub(super) fn change_keys(life: &mut Life) {
     let is_troubled = life.faulty.is_empty() && life.rng.bool();
     if is_troubled {
         life.note("keys changed on some labels");
+        life.is_stormy = true;
         fail_some_writes(&life.rig, &mut life.rng);
         (life.exposed, life.protection) = (true, None);
     }

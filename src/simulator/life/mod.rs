@@ -7,14 +7,17 @@ mod admin;
 mod copies;
 mod fullness;
 mod keys;
+mod refusals;
 mod rules;
 mod snapshots;
 mod storms;
 
 use std::collections::{BTreeMap, BTreeSet};
+use std::time::Duration;
 
 use fastrand::Rng;
 
+use super::daemon::Daemon;
 use super::model::{Model, View};
 use super::mounted::Mounted;
 use super::protection::Protection;
@@ -24,14 +27,13 @@ use crate::code::Kind;
 use crate::control::{PoolState, Status};
 use crate::disk::sim::{Mishap, Omitted, SimDisk};
 use crate::disk::{Location, Reason};
-use crate::fs::FsError;
 use crate::jobs::{
     self, Compact, Convert, Exposure, Job, JobError, Pace, Rebalance, Rebuild, Scrub, Step, Tally,
 };
 use crate::pool::{Health, Limits, Majority, Role};
 use crate::quorum::Mode;
 use crate::segment::{Minimize, ShardName};
-use crate::store::{Frozen, Recheck, Scope, StoreError, Until};
+use crate::store::{Frozen, Scope, StoreError, Until};
 
 const STEPS: usize = 120;
 const MAX_DISKS: usize = 10;
@@ -45,6 +47,7 @@ pub struct Life<'a> {
     rig: Rig,
     rng: Rng,
     fs: Mounted,
+    daemon: Daemon,
     model: Model,
     snapshots: snapshots::Expected,
     keys: keys::Keys,
@@ -55,6 +58,8 @@ pub struct Life<'a> {
     latent: bool,
     /// Whether passing trouble has left something on fewer disks than the faults alone would have.
     exposed: bool,
+    /// Whether the pool may have put disks out for trouble that passes, until they are returned.
+    is_stormy: bool,
     /// Whether other programs have left the pool little more than its reserve.
     squeezed: bool,
     /// Whether a code has been in use whose repairs change a shard, and with it the shard's checksums.
@@ -85,8 +90,10 @@ impl Life<'_> {
         let mut life = Life {
             rig,
             rng,
+            daemon: Daemon::start(&fs),
             fs,
             model,
+            is_stormy: false,
             snapshots: Default::default(),
             keys: Default::default(),
             settled: true,
@@ -145,10 +152,7 @@ impl Life<'_> {
         // As the daemon's timer would, when segment ids run low.
         _ = self.fs.open.begin_writing();
         match self.rng.usize(..131) {
-            0..60 if self.settled => {
-                let result = self.work();
-                assert!(result != Err(StoreError::Unreadable.into()) || self.is_dead(), "a read failed");
-            }
+            0..60 if self.settled => self.work(),
             0..72 => self.step_job(),
             72..77 => self.inject_fault(),
             77..80 => self.return_disks(),
@@ -189,9 +193,14 @@ impl Life<'_> {
         self.settle();
     }
 
-    fn work(&mut self) -> Result<(), FsError> {
+    fn work(&mut self) {
         self.forgive_trades_for_space();
-        workload::step(&self.fs, &mut self.model, &mut self.rng, &|| !self.rig.is_dead())
+        let shown = self.fs.capacity().available;
+        if let Err(error) = workload::step(&self.fs, &mut self.model, &mut self.rng, &|| !self.rig.is_dead())
+        {
+            refusals::assert_due(self, error, shown);
+            self.note("refusal that was due");
+        }
     }
 
     /// A writer that is out of space may trade protection for it.
@@ -210,17 +219,19 @@ impl Life<'_> {
         })
     }
 
-    /// What the watch does by itself.
+    /// Lets the daemon run for a while.
     fn do_chores(&mut self) {
-        trace(format_args!("chores"));
+        let time = Duration::from_secs([1, 4, 400][self.rng.usize(..3)]);
+        self.let_pass(time);
+    }
+
+    fn let_pass(&mut self, time: Duration) {
+        trace(format_args!("chores after {time:?}"));
         self.doing = "crash in chores";
-        jobs::look_now(&self.fs.open);
-        self.fs.store.log.refresh();
-        jobs::recheck_suspects(&self.fs.store, Recheck::All);
-        self.fs.store.damage.alarms.resume_inventories();
-        self.fs.store.damage.alarms.resume_reviews();
-        jobs::take_inventory(&self.fs.store);
-        _ = self.fs.store.log.commit(Scope::Aged, Until::Durable);
+        if !self.daemon.serves(&self.fs) {
+            self.daemon = Daemon::start(&self.fs);
+        }
+        self.daemon.tick(time, 1);
     }
 
     /// What must hold after every step, whatever the pool has been through.
@@ -303,7 +314,7 @@ impl Life<'_> {
             match self.rng.usize(..5) {
                 0 => self.step_job(),
                 1 => self.do_chores(),
-                _ => _ = self.work(),
+                _ => self.work(),
             }
         }
         for (ino, content) in contents {
@@ -456,6 +467,7 @@ impl Life<'_> {
     /// Plugs every disk in again, and lets the pool find them as its watch would.
     fn return_disks(&mut self) {
         self.note("disks returned");
+        self.is_stormy = false;
         self.rig.locations().iter().for_each(|location| {
             self.with_disk(location, |disk, _| (disk.away, disk.mishap) = (false, None))
         });

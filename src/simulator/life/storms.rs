@@ -1,5 +1,7 @@
 //! Errors and absences that pass, on any number of disks at once.
 
+use std::time::Duration;
+
 use libc::{EACCES, EIO, EMFILE, ENOENT, ETIMEDOUT};
 
 use super::Life;
@@ -36,12 +38,13 @@ pub(super) fn storm(life: &mut Life) {
     }
     life.model.acknowledge(None);
     life.note("storm");
+    life.is_stormy = true;
     let was_exposed = std::mem::replace(&mut life.exposed, true);
     let mut looks_like_damage = trouble_disks(life);
     for _ in 0..life.rng.usize(3..20) {
         match life.rng.usize(..20) {
             0..2 => looks_like_damage |= trouble_disks(life),
-            2..6 if may_write && life.settled => _ = life.work(),
+            2..6 if may_write && life.settled => life.work(),
             2..9 => read_in_a_storm(life),
             9..15 => life.step_job(),
             15..18 => life.do_chores(),
@@ -113,7 +116,7 @@ fn check_after_a_storm(life: &mut Life, nothing_else_is_wrong: bool) {
     let fuse = life.rig.machine.0.lock().fuse.take();
     life.return_disks();
     life.rig.machine.0.lock().fuse = None;
-    life.do_chores();
+    (0..2).for_each(|_| life.let_pass(Duration::from_secs(24 * 3600)));
     let synced = life.fs.store.log.commit(Scope::Everything, Until::Freed);
     // One wiped disk costs a mirror its majority.
     let lacks_quorum = !life.faulty.is_empty() && !life.fs.store.is_writable();
