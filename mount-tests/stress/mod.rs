@@ -2,6 +2,8 @@
 //!
 //! `REGENFS_STRESS_SECONDS` sets how long it runs, and `REGENFS_STRESS_SEED` what it does.
 
+mod filler;
+
 use std::fs::{self, File};
 use std::io::{self, ErrorKind, Read};
 use std::ops::RangeInclusive;
@@ -14,6 +16,7 @@ use std::time::{Duration, Instant};
 use fastrand::Rng;
 
 use crate::support::*;
+use filler::Filler;
 
 const OPTIONS: &str = "memory=48M";
 const WRITERS: u64 = 3;
@@ -37,6 +40,12 @@ fn version_of(content: &[u8]) -> u64 {
 fn document(place: u64, version: u64) -> Vec<u8> {
     let mut rng = Rng::with_seed(place << 32 | version);
     stamped(place, version, [8, 3000, 90_000, 700_000, 5 * MIB][rng.usize(..9) / 2] + rng.usize(..5000))
+}
+
+/// What was accepted has its room.
+fn never_for_space(error: io::Error) -> io::Error {
+    assert_ne!(error.kind(), ErrorKind::StorageFull, "a sync or a deletion was refused for space");
+    error
 }
 
 /// Past the kernel's cache.
@@ -112,7 +121,7 @@ impl Writer {
         self.documents[index] = *self.documents[index].start()..=version;
         fs::rename(self.path(source), self.path(index))?;
         if sync {
-            File::open(self.path(index))?.sync_all()?;
+            File::open(self.path(index))?.sync_all().map_err(never_for_space)?;
             self.documents[index] = version..=version;
         }
         Ok(())
@@ -128,7 +137,7 @@ impl Writer {
             written.push((page, version));
         }
         if sync {
-            file.sync_data()?;
+            file.sync_data().map_err(never_for_space)?;
             written.into_iter().for_each(|(page, version)| self.pages[page] = version..=version);
         }
         Ok(())
@@ -142,13 +151,13 @@ impl Writer {
         if end + len > MAX_LOG {
             self.logged = 0..=end;
             file.set_len(0)?;
-            file.sync_all()?;
+            file.sync_all().map_err(never_for_space)?;
             (self.logged, end) = (0..=0, 0);
         }
         self.logged = *self.logged.start()..=end + len;
         file.write_all_at(&self.stream[end..][..len], end as u64)?;
         if sync {
-            file.sync_data()?;
+            file.sync_data().map_err(never_for_space)?;
             self.logged = end + len..=end + len;
         }
         Ok(())
@@ -242,9 +251,24 @@ fn setting(name: &str, default: u64) -> u64 {
 
 #[test]
 fn nothing_is_lost_or_hangs_beside_jobs_unplugged_disks_and_kills() {
+    stress(Pool::new(6, ""), None);
+}
+
+#[test]
+fn nor_on_small_disks_that_keep_filling_with_every_feature_on() {
+    let mut pool = Pool::blank(7);
+    for (disk, size) in pool.disks.iter_mut().zip([44, 44, 48, 48, 48, 52, 60]) {
+        pool.in_memory.push(Tmpfs::new(disk, size));
+        disk.push("pool");
+    }
+    let pool = pool.created(&format!("{SEALED_AND_SHRUNK} --data 4 --parity 2 --spare-space 1"));
+    let filler = Filler::new(&pool);
+    stress(pool, Some(filler));
+}
+
+fn stress(mut pool: Pool, mut filler: Option<Filler>) {
     let deadline = Instant::now() + Duration::from_secs(setting("REGENFS_STRESS_SECONDS", scaled(25, 1200)));
     let mut rng = Rng::with_seed(setting("REGENFS_STRESS_SEED", 1));
-    let mut pool = Pool::new(6, "");
     pool.mount(OPTIONS);
     let mut writers: Vec<Writer> =
         (0..WRITERS).map(|number| Writer::new(&pool.mnt, number, rng.fork())).collect();
@@ -262,14 +286,23 @@ fn nothing_is_lost_or_hangs_beside_jobs_unplugged_disks_and_kills() {
             })
         };
         let threads: Vec<_> = writers.drain(..).map(start).collect();
+        let filling = filler.take().map(|filler| filler.start(rng.fork()));
         let may_fail = disturb(&mut pool, &mut rng);
         stop.store(true, Ordering::Relaxed);
+        if let Some(filling) = filling {
+            wait_until("the filler has stopped", || filling.is_finished());
+            let (returned, result) = filling.join().unwrap();
+            assert!(result.is_ok() || may_fail, "{result:?}");
+            filler = Some(returned);
+        }
         wait_until("the writers have stopped", || threads.iter().all(|thread| thread.is_finished()));
         for (writer, error) in threads.into_iter().map(|thread| thread.join().unwrap()) {
-            assert!(
-                error.as_ref().is_none_or(|error| may_fail && error.kind() != ErrorKind::NotFound),
-                "{error:?}"
-            );
+            let is_due = |error: &io::Error| match error.kind() {
+                ErrorKind::NotFound => false,
+                ErrorKind::StorageFull => filler.is_some(),
+                _ => may_fail,
+            };
+            assert!(error.as_ref().is_none_or(is_due), "{error:?}");
             writers.push(writer);
         }
         if !pool.has_daemon() {
@@ -279,11 +312,13 @@ fn nothing_is_lost_or_hangs_beside_jobs_unplugged_disks_and_kills() {
         pool.wait_for_state("healthy");
         wait_until("the pool syncs", || File::open(&pool.mnt).unwrap().sync_all().is_ok());
         writers.iter_mut().for_each(Writer::settle);
+        filler.iter_mut().for_each(|filler| filler.settle(&pool, &mut rng));
         rounds += 1;
     }
     let operations: u64 = writers.iter().map(|writer| writer.operations).sum();
     println!("{operations} operations in {rounds} rounds, {kills} of which ended in a kill");
     assert!(operations > 0);
+    filler.iter_mut().for_each(|filler| filler.end(&pool));
     pool.assert_whole(&Files::default());
     writers.iter_mut().for_each(Writer::settle);
 }
