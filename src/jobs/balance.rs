@@ -23,8 +23,9 @@ pub struct Candidate {
     pub writable: bool,
     /// The free bytes that are to be made equal.
     pub level: i64,
-    /// The bytes that it can really take.
+    /// The bytes that it can really take, and in how many shards.
     pub room: i64,
+    pub inodes: i64,
 }
 
 /// A segment, and the disk for each of its shards.
@@ -144,9 +145,9 @@ pub fn make_way<'a>(
             continue;
         };
         // The room is spoken for, so no other move may take it.
-        let room = balance.candidates[from].room;
+        let before = balance.candidates[from];
         balance.shift(placed, from, to);
-        balance.candidates[from].room = room;
+        balance.candidates[from] = Candidate { level: balance.candidates[from].level, ..before };
         freed[from] += placed.segment.shard_bytes();
         while let Some(index) =
             waiting[from].pop_if(|index| is_served[*index] || stranded[*index].shard_bytes() <= freed[from])
@@ -185,6 +186,7 @@ impl Balance {
         if !source.writable
             || !target.writable
             || target.room < placed.size()
+            || target.inodes <= 0
             || placed.holders().any(|candidate| candidate == to)
         {
             return false;
@@ -200,6 +202,7 @@ impl Balance {
         for (candidate, change) in [(from, -placed.size()), (to, placed.size())] {
             self.candidates[candidate].level -= change;
             self.candidates[candidate].room -= change;
+            self.candidates[candidate].inodes -= change.signum();
             self.shared[candidate][candidate] += change;
             for other in placed.holders().filter(|&other| other != from) {
                 self.shared[candidate][other] += change;
@@ -316,6 +319,7 @@ mod tests {
                 writable: true,
                 level: free,
                 room: free,
+                inodes: i32::MAX.into(),
             }
         };
         let mut after = placements.to_vec();

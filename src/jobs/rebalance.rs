@@ -65,6 +65,7 @@ pub(super) fn candidates(store: &Store) -> Vec<Candidate> {
         writable: room.writable,
         level: if is_boundless(room) { largest } else { size(room) } - held(room),
         room: room.free.bytes as i64 - store.space.kept_free_on(room.disk).bytes as i64,
+        inodes: room.free.less(store.space.kept_free_on(room.disk)).inodes.min(i32::MAX as u64) as i64,
     };
     rooms.iter().map(candidate).collect()
 }
