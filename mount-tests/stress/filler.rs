@@ -21,7 +21,7 @@ pub struct Filler {
     files: Files,
     snapshots: VecDeque<(String, Files)>,
     made: usize,
-    fillings: usize,
+    pub fillings: usize,
 }
 
 impl Filler {

@@ -274,7 +274,10 @@ fn stress(mut pool: Pool, mut filler: Option<Filler>) {
         (0..WRITERS).map(|number| Writer::new(&pool.mnt, number, rng.fork())).collect();
     pool.sync();
     let (mut rounds, mut kills) = (0, 0);
-    while rounds == 0 || Instant::now() < deadline {
+    while rounds == 0
+        || Instant::now() < deadline
+        || (rounds < 20 && filler.as_ref().is_some_and(|filler| filler.fillings == 0))
+    {
         let stop = Arc::new(AtomicBool::new(false));
         let start = |mut writer: Writer| {
             let stop = stop.clone();
