@@ -43,8 +43,9 @@ impl Daemon {
         (0..seconds).for_each(|_| self.tick(Duration::from_secs(1), STEPS_PER_SECOND));
     }
 
-    /// The simulated date goes on by a second whenever it is read, and is never set.
+    /// Lets an hour of the simulated date pass, which is never set.
     pub fn keep_schedule(&mut self, fs: &Mounted) {
+        Time::skip(3600);
         let date = Time::now().seconds;
         self.schedule.run(&fs.snapshots, Reading { date, uptime: Duration::from_secs(date as u64) });
     }
