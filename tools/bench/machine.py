@@ -11,7 +11,9 @@ MIB = 1 << 20
 GIB = 1 << 30
 # For minutes after a mount, a huge ext4 would otherwise be reading its bitmaps.
 QUIET_EXT4 = "noatime,no_prefetch_block_bitmaps"
-RELEASE = Path(__file__).resolve().parents[2] / "target" / "release"
+TARGET = Path(__file__).resolve().parents[2] / "target"
+# A link to the build that is being measured.
+RELEASE = TARGET / "measured"
 
 
 def run(*command: str | Path) -> str:
