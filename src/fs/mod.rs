@@ -33,7 +33,7 @@ pub use namespace::{Caller, NAME_COST, Node, Rename};
 pub use numbers::FOLDER;
 pub use past::DEFAULT_FOLDER_NAME;
 use past_listing::PastListings;
-pub use ranges::{Allocate, EXTENT_COST, Seek};
+pub use ranges::{Allocate, Seek};
 use references::References;
 use visited::Visited;
 pub use xattr::SetXattr;

@@ -11,8 +11,6 @@ use crate::store::Cost;
 /// One copy shares at most this many extents and bytes; the caller repeats it for the rest.
 const MAX_EXTENTS: usize = 16 << 10;
 const MAX_COPY: u64 = 1 << 30;
-/// The data bytes that a shared extent is charged as: its metadata is on every disk.
-pub const EXTENT_COST: u64 = 512;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Allocate {
@@ -95,12 +93,13 @@ impl Fs {
         // Bytes that are in the tree are shared. The others get stored for each file.
         self.store.writer.await_landing(from.0, self.patience)?;
         let (moment, source) = numbers::resolve(from.0);
-        let (unwritten, extents) = {
+        let cost = {
             let files = &*self.store.files();
             let extents = files.view(moment)?.extents(source, from.1..from.1.saturating_add(len));
-            (files.unwritten_len(from.0).min(len), extents.take(MAX_EXTENTS).count() as u64)
+            let weight = files.tree().weight_of_extents(extents.take(MAX_EXTENTS).count() as u64);
+            Cost::Both { data: NAME_COST + files.unwritten_len(from.0).min(len), weight }
         };
-        self.mutate(&[to.0], Cost::Data(NAME_COST + unwritten + extents * EXTENT_COST), |files| {
+        self.mutate(&[to.0], cost, |files| {
             let mut len = len.min(MAX_COPY).min(file_size(files, from.0)?.saturating_sub(from.1));
             let view = files.view(moment)?;
             if let Some((cut, _)) = view.extents(source, from.1..from.1 + len).nth(MAX_EXTENTS) {

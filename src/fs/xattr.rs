@@ -55,7 +55,7 @@ impl Fs {
         if name == COMPRESSION_XATTR && value != b"off" && value != b"on" {
             return Err(FsError::Invalid);
         }
-        self.mutate(&[ino], Cost::Data((name.len() + value.len()) as u64), |files| {
+        self.mutate(&[ino], Cost::Both { data: 0, weight: (name.len() + value.len()) as u64 }, |files| {
             let inode = files.inode(ino)?;
             let others = inode.all_xattrs().filter(|xattr| xattr.0 != name);
             let fits =

@@ -128,6 +128,11 @@ impl Tree {
         self.weight_of_a_record() + 6 * PER_EXTENT
     }
 
+    /// What this many more extents add to the weight and to what is at stake.
+    pub fn weight_of_extents(&self, count: u64) -> u64 {
+        count * (PER_EXTENT + self.snapshots.newest().map_or(0, |_| stake::EXTENT))
+    }
+
     /// Every extent in a segment: those of the present by inode and offset, and then those that snapshots keep.
     pub fn references(&self, segment: SegmentId) -> Vec<Reference> {
         self.references_where(segment, |_| true)

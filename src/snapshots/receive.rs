@@ -9,7 +9,7 @@ use serde::{Deserialize, Serialize};
 use super::replica::Replica;
 use super::stream::{Header, MAX_COPY, Record, StreamError, StreamReader, byte_at, is_behind, place_of};
 use super::{Manager, Result, quoted};
-use crate::fs::{EXTENT_COST, NAME_COST};
+use crate::fs::NAME_COST;
 use crate::jobs::{JobError, refuse};
 use crate::meta::snapshots::{Change, Cursor, Snapshot, Stage, TreeDigest, change};
 use crate::meta::{Ino, MAX_FILE_SIZE, Op, Tree};
@@ -86,7 +86,9 @@ struct Receiver<'a> {
 fn cost_of(change: &Change) -> Cost {
     match change {
         Change::Unlink { .. } | Change::Remove { .. } => Cost::Nothing,
-        Change::Describe { description, .. } => Cost::Data(NAME_COST + description.text_len()),
+        Change::Describe { description, .. } => {
+            Cost::Both { data: NAME_COST, weight: 2 * description.text_len() }
+        }
         Change::Link { .. } => Cost::Data(NAME_COST),
     }
 }
@@ -183,11 +185,12 @@ impl Receiver<'_> {
         }
         let is_unwritten = files.unwritten(from.0, source.clone()).next().is_some();
         let count = files.tree().now().extents(from.0, source.clone()).count() as u64;
+        let weight = files.tree().weight_of_extents(count);
         drop(files);
         if is_unwritten {
             self.save()?;
         }
-        self.record(Cost::Data(NAME_COST + count * EXTENT_COST), |tree| {
+        self.record(Cost::Both { data: NAME_COST, weight }, |tree| {
             let extents =
                 tree.now().extents(from.0, source).map(|(offset, extent)| (offset - from.1 + to.1, extent));
             change::ops_to_share(tree, to.0, to.1..to.1 + len, extents)

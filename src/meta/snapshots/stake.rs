@@ -14,7 +14,7 @@ use crate::meta::{Body, Ino, Inode, Tree};
 /// With the hole at its end.
 const INODE: u64 = PER_INODE + PER_HOLE;
 /// With the hole before it.
-const EXTENT: u64 = PER_EXTENT + PER_HOLE;
+pub(in crate::meta) const EXTENT: u64 = PER_EXTENT + PER_HOLE;
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct Stake {

@@ -20,6 +20,11 @@ pub enum Cost {
     /// Bytes of a checkpoint, for which a full pool may still have room.
     Metadata(u64),
     Data(u64),
+    /// Data, and bytes of a checkpoint. Unlike the data, those take room on every disk.
+    Both {
+        data: u64,
+        weight: u64,
+    },
 }
 
 impl Cost {
@@ -151,6 +156,9 @@ impl Account {
                 i128::from(on_each) < self.above_reserve
             }
             Cost::Data(bytes) => self.room(pending, layout) >= bytes.max(1),
+            Cost::Both { data, weight } => {
+                self.admits(Cost::Data(data), Admitted { weight: pending.weight + weight, ..pending }, layout)
+            }
         }
     }
 
