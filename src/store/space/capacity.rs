@@ -58,7 +58,7 @@ impl Files {
         TreeMemory::of(self, self.tree().snapshots.newest().map_or(0, |_| footprint::at_stake(self.tree())))
     }
 
-    pub(super) fn admits(&self, cost: Cost) -> bool {
+    pub(in crate::store) fn admits(&self, cost: Cost) -> bool {
         self.admits_by(&self.account, self.pending(), cost)
     }
 

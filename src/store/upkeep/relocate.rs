@@ -7,6 +7,7 @@
 //! away. Only a writer that is otherwise out of space may do that.
 
 use std::collections::VecDeque;
+use std::ops::Range;
 use std::sync::Arc;
 
 use crate::base::buffer::Buffer;
@@ -17,12 +18,15 @@ use crate::segment::{Content, Form, Haste, Segment, SegmentId, Urgency};
 use crate::store::space::claims::{Claimant, Drafted, NewSegment};
 use crate::store::upkeep::Upkeep;
 use crate::store::write::packing::{Packed, Placed, Unpacked, cut_move};
-use crate::store::{Allowance, Maintenance, Reach, Result, Scope, StoreError, Until};
+use crate::store::{Allowance, Cost, Maintenance, Reach, Result, Scope, StoreError, Until};
 
 /// Ranges closer than this are read in one request, up to this length, and this many requests at once.
 const MAX_GAP: usize = 256 << 10;
 const MAX_READ: usize = 8 << 20;
 const READS_AT_ONCE: usize = 4;
+
+/// Any move may cut this many extents in two. More have to be admitted, like any other metadata.
+pub const FREE_CUTS: usize = 16;
 
 /// A segment, and what is to move out of it. The moves do not overlap.
 pub type SourceMoves = (Arc<Segment>, Vec<Move>);
@@ -112,6 +116,21 @@ pub fn writable_disks(upkeep: &Upkeep, settings: &Settings) -> usize {
     let per_domain =
         Spread::over(&membership.domain_sizes(), upkeep.state.read().layout.code.shape).per_domain;
     Spread::seats(&membership.rules.groups().sizes(writable), per_domain)
+}
+
+/// The extents that moving `sources` cuts. Where files share a range, one cut goes through them all.
+fn shared_cuts(tree: &Tree, sources: &[SourceMoves]) -> usize {
+    let cuts = |(source, moves): &SourceMoves| {
+        let mut borders: Vec<usize> =
+            moves.iter().flat_map(|moved| [moved.from.range().start, moved.from.range().end]).collect();
+        borders.sort_unstable();
+        borders.dedup();
+        let within = |range: Range<usize>| {
+            borders.partition_point(|&at| at < range.end) - borders.partition_point(|&at| at <= range.start)
+        };
+        tree.references(source.id).iter().map(|found| within(found.extent.range())).sum::<usize>()
+    };
+    sources.iter().filter(|(source, _)| tree.segments.is_shared(source.id)).map(cuts).sum()
 }
 
 /// Whether the live bytes of `sources` take more room in segments like `target`.
@@ -221,7 +240,14 @@ impl Upkeep {
         packed_len: u32,
         form: Option<Arc<Form>>,
     ) -> Result<NewSegment> {
+        // In a copy, so that nobody waits for it.
+        let tree = self.state.tree().clone();
+        let cuts = shared_cuts(&tree, sources);
+        drop(tree);
         let state = &mut *self.state.edit();
+        if cuts > FREE_CUTS && !state.admits(Cost::Metadata(state.tree().weight_of_extents(cuts as u64))) {
+            return Err(StoreError::NoSpace);
+        }
         let (segment, _) = self.sealer.place(state, packed_len, form)?;
         let stays_out = purpose == Purpose::Extract || grows(state.tree(), sources, &segment);
         let is_emptied = |(source, moves): &SourceMoves| {

@@ -6,7 +6,7 @@
 use std::collections::VecDeque;
 use std::sync::Arc;
 
-use super::relocate::{Load, Purpose, writable_disks};
+use super::relocate::{FREE_CUTS, Load, Purpose, writable_disks};
 use super::victims::{Liveness, Thoroughness, Victim, Victims, live_ranges};
 use crate::meta::{Extent, Piece, Reference, Usage};
 use crate::segment::{Segment, SegmentId};
@@ -264,10 +264,18 @@ impl SegmentQueue {
             let live: u64 = ranges.iter().map(|range| source.packed_share(range.extent.range()) as u64).sum();
             let len: usize = ranges.iter().map(|range| range.extent.len as usize).sum();
             let ends_here = packer.end() + len + full / 64 <= full && chosen.len() + ranges.len() <= crowded;
+            // It waits for a segment of its own, where no range that many files share has to be cut.
+            let sharers = upkeep
+                .state
+                .tree()
+                .segments
+                .usage(id)
+                .map_or(0, |usage| usage.extents.saturating_sub(ranges.len()));
+            let waits = sharers >= FREE_CUTS && !ends_here && !chosen.is_empty();
             let room = if ends_here { for_whole } else { for_any }.saturating_sub(taken);
             if live > room && chosen.is_empty() {
                 continue;
-            } else if live > room {
+            } else if live > room || waits {
                 self.queue.push_front(id);
                 break;
             }
