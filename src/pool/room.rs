@@ -17,7 +17,7 @@ pub struct Room {
     pub disk: DiskId,
     pub group: Group,
     pub free: Amount,
-    /// What was free when it was last seen, if it has been since the pool was opened.
+    /// What would be free with the shards that belong on it, if it has been seen since the pool was opened.
     pub last_free: Option<Amount>,
     pub total: u64,
     /// As far as that has come out of `free`.
@@ -28,8 +28,8 @@ pub struct Room {
 }
 
 impl Pool {
-    /// Tells each drive how many bytes of shards it holds.
-    pub fn note_held(&self, held: impl Fn(DiskId) -> u64) {
+    /// Tells each drive which shards it holds: their bytes, and the room that they take.
+    pub fn note_held(&self, held: impl Fn(DiskId) -> (u64, Amount)) {
         self.drives().iter().for_each(|drive| drive.set_held(held(drive.id)));
     }
 

@@ -39,7 +39,7 @@ pub struct State {
 
 impl State {
     pub fn new(pool: Arc<Pool>, tree: Tree, memory: usize) -> Arc<State> {
-        pool.note_held(|disk| tree.segments.bytes_on(disk));
+        pool.note_held(|disk| (tree.segments.bytes_on(disk), tree.segments.held.room_on(disk)));
         let rooms = pool.rooms(&tree.settings.membership);
         let layout = Layout::measure(&pool, &rooms, &tree, memory);
         let account = Account::measure(rooms, &tree, &layout);
@@ -88,7 +88,8 @@ impl State {
     }
 
     pub fn measure(&self, files: &mut Files) {
-        self.pool.note_held(|disk| files.tree().segments.bytes_on(disk));
+        let segments = &files.tree().segments;
+        self.pool.note_held(|disk| (segments.bytes_on(disk), segments.held.room_on(disk)));
         let rooms = self.unclaimed_rooms(&files.tree().settings.membership);
         files.layout = Layout::measure(&self.pool, &rooms, files.tree(), self.memory);
         files.account = Account::measure(rooms, files.tree(), &files.layout);

@@ -72,6 +72,7 @@ struct DriveState {
     space: (u64, Space),
     /// The bytes of the shards that the tree has on it.
     held: u64,
+    held_room: Amount,
     log: LogSize,
     /// What it held when it last refused a shard for its quota, and when that was.
     full_at: Option<(u64, Instant)>,
@@ -110,6 +111,7 @@ impl Drive {
             labels_seen: None,
             space: (0, Space::default()),
             held: 0,
+            held_room: Amount::default(),
             log: LogSize::default(),
             full_at: None,
             relapses: 0,
@@ -333,8 +335,13 @@ impl Drive {
     }
 
     /// Notes the bytes of the shards that the tree has on it, which a bucket cannot tell by itself.
-    pub fn set_held(&self, bytes: u64) {
-        self.status.lock().held = bytes;
+    /// Nor can a disk that is away, whose free space follows their `room` until it is measured again.
+    pub fn set_held(&self, (bytes, room): (u64, Amount)) {
+        let status = &mut *self.status.lock();
+        if status.attachment.is_none() && !status.space.1.backing.is_bucket() {
+            status.space.1.free = status.space.1.free.plus(status.held_room).less(room);
+        }
+        (status.held, status.held_room) = (bytes, room);
     }
 
     pub fn log_size(&self) -> LogSize {

@@ -30,16 +30,30 @@ impl Disks<'_> {
     pub fn left(&self, shape: Shape, unit: fn(Amount) -> u64) -> Left {
         let free = possible(&self.bins(|room| unit(room.free.less(self.reserve))), shape);
         if self.membership.rules.spare_space == 0 {
-            return Left { for_files: free, spare: 0 };
+            return Left { for_files: free.min(self.after_catching_up(shape, unit)), spare: 0 };
         }
         let bound = |disks: &Disks| disks.when_empty(shape, unit).saturating_sub(disks.needed(shape, unit));
-        let mut for_files = bound(self).min(free);
+        let mut for_files = bound(self).min(free).min(self.after_catching_up(shape, unit));
         if self.out().next().is_some() {
             // The loss of a small disk takes less than was held back, but it may return, and a large one go.
             let rooms: Vec<Room> = self.rooms.iter().map(|room| room.returned()).collect();
             for_files = for_files.min(bound(&Disks { rooms: &rooms, ..*self }));
         }
         Left { for_files, spare: if self.losses_ahead() > 0 { free - for_files } else { 0 } }
+    }
+
+    /// A disk that is away has to take the shards that it misses, and so has an equal one in its place.
+    /// One that had no room for metadata before it went is beyond that.
+    fn after_catching_up(&self, shape: Shape, unit: fn(Amount) -> u64) -> u64 {
+        let is_owed = |room: &Room| {
+            room.total == 0 && room.last_free.is_some_and(|free| unit(free) >= unit(self.reserve) / 2)
+        };
+        if !self.rooms.iter().any(is_owed) {
+            return u64::MAX;
+        }
+        let rooms: Vec<Room> =
+            self.rooms.iter().map(|room| if is_owed(room) { room.returned() } else { *room }).collect();
+        possible(&Disks { rooms: &rooms, ..*self }.bins(|room| unit(room.free.less(self.reserve))), shape)
     }
 
     /// The file data that would have to go for the rest to fit after the worst losses.
