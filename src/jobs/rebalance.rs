@@ -4,7 +4,7 @@ use super::balance::{self, Candidate, Relocation};
 use super::targets::shards_of;
 use super::{Job, JobError, JobKind, Pace, Step, Tally, mend};
 use crate::disk::Backing;
-use crate::pool::{DiskId, Membership, Room, Spread};
+use crate::pool::{Amount, DiskId, Membership, Room, Spread};
 use crate::quorum::OpenPool;
 use crate::segment::Minimize;
 use crate::store::{Reach, Scope, Store, Until};
@@ -45,8 +45,12 @@ pub fn is_any_crowded(store: &Store) -> bool {
         })
 }
 
-pub(super) fn candidates(store: &Store) -> Vec<Candidate> {
+pub(super) fn candidates(store: &Store, reach: Reach) -> Vec<Candidate> {
     let now = store.overview();
+    let allowances = store.space.allowances(&now.settings.membership);
+    let left = |room: &Room| {
+        allowances.iter().find(|one| one.disk == room.disk).map_or(Amount::default(), |one| one.left(reach))
+    };
     let rooms = store.pool.rooms(&now.settings.membership);
     let held = |room: &Room| now.segments.bytes_on(room.disk) as i64;
     let device = |disk: DiskId| store.pool.drive(disk).space().1.device;
@@ -64,14 +68,19 @@ pub(super) fn candidates(store: &Store) -> Vec<Candidate> {
         group: room.group,
         writable: room.writable,
         level: if is_boundless(room) { largest } else { size(room) } - held(room),
-        room: room.free.bytes as i64 - store.space.kept_free_on(room.disk).bytes as i64,
-        inodes: room.free.less(store.space.kept_free_on(room.disk)).inodes.min(i32::MAX as u64) as i64,
+        room: left(room).bytes as i64,
+        inodes: left(room).inodes.min(i32::MAX as u64) as i64,
     };
     rooms.iter().map(candidate).collect()
 }
 
 /// Makes all of the moves or none, since some alone might crowd a domain. Tells which.
-pub(super) fn relocate(store: &Store, relocation: &Relocation, tally: &mut Tally) -> Result<bool, JobError> {
+pub(super) fn relocate(
+    store: &Store,
+    relocation: &Relocation,
+    reach: Reach,
+    tally: &mut Tally,
+) -> Result<bool, JobError> {
     let maintenance = store.upkeep.turn_to_write()?;
     let segment = store.segment(relocation.id).filter(|segment| {
         let is_in_reach = segment.is_in_reach(&store.pool);
@@ -82,7 +91,7 @@ pub(super) fn relocate(store: &Store, relocation: &Relocation, tally: &mut Tally
     let (claim, fits) = store.space.claim(|_, allowances| {
         relocation.moves.iter().all(|&(_, disk)| {
             let allowance = allowances.iter_mut().find(|allowance| allowance.disk == disk);
-            allowance.is_some_and(|allowance| allowance.take(segment.shard_bytes(), Reach::DownToCeiling))
+            allowance.is_some_and(|allowance| allowance.take(segment.shard_bytes(), reach))
         })
     });
     if !fits {
@@ -119,7 +128,8 @@ impl Job for Rebalance {
         if self.queue.is_empty() && (self.rounds == 0 || self.has_moved) && self.rounds < MAX_ROUNDS {
             // Also waits for segments that were placed under earlier rules.
             store.log.commit(Scope::Sealing, Until::Durable)?;
-            self.queue = balance::plan(candidates(store), store.overview().segments.iter());
+            self.queue =
+                balance::plan(candidates(store, Reach::DownToCeiling), store.overview().segments.iter());
             self.queue.reverse();
             self.rounds += 1;
             self.has_moved = false;
@@ -136,7 +146,7 @@ impl Job for Rebalance {
             store.log.commit(Scope::Metadata, Until::Durable)?;
             return Ok(Step::Finished);
         };
-        self.has_moved |= relocate(store, &relocation, tally)?;
+        self.has_moved |= relocate(store, &relocation, Reach::DownToCeiling, tally)?;
         tally.done += relocation.bytes;
         Ok(Step::More)
     }

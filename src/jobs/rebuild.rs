@@ -15,7 +15,7 @@ use super::{Job, JobError, JobKind, Pace, Step, Tally, mend, rebalance, take_inv
 use crate::pool::{DiskId, Majority, Role};
 use crate::quorum::OpenPool;
 use crate::segment::{Minimize, Segment, SegmentId};
-use crate::store::{Scope, Store, Until};
+use crate::store::{Reach, Scope, Store, Until};
 
 /// At full pace a step ends after this long, so that damage which was found meanwhile gets its place in the queue.
 const LONGEST_STEP: Duration = Duration::from_secs(60);
@@ -84,7 +84,11 @@ impl Rebuild {
         if (1..self.stranded).contains(&shards) && store.is_writable() && fits_between_them(store, membership)
         {
             self.stranded = shards;
-            self.detour = balance::make_way(rebalance::candidates(store), now.segments.iter(), &stranded);
+            self.detour = balance::make_way(
+                rebalance::candidates(store, Reach::DownToFloor),
+                now.segments.iter(),
+                &stranded,
+            );
         }
         !self.detour.is_empty()
     }
@@ -160,7 +164,7 @@ impl Job for Rebuild {
     fn step(&mut self, open: &OpenPool, pace: Pace, tally: &mut Tally) -> Result<Step, JobError> {
         let store = open.store();
         if let Some(relocation) = self.detour.pop() {
-            rebalance::relocate(store, &relocation, tally)?;
+            rebalance::relocate(store, &relocation, Reach::DownToFloor, tally)?;
             return Ok(Step::More);
         }
         // Also waits for segments that were placed before the members changed.

@@ -34,8 +34,10 @@ impl FullLife<'_> {
         let bytes = self.noise(shown);
         assert!(self.write(&name, 0, &bytes), "df showed {shown}, and {} fitted", self.files[&name].len());
         // So that the rebuild meets a pool that is as full as it gets.
-        let more = self.noise(4096);
-        assert!(!(0..10_000).all(|_| self.write(&name, self.files[&name].len(), &more)));
+        assert!(!(0..10_000).all(|_| {
+            let more = self.noise(4096);
+            self.write(&name, self.files[&name].len(), &more)
+        }));
         self.fs.fsync(None).unwrap();
     }
 

@@ -30,16 +30,20 @@ pub struct Allowance {
 impl Allowance {
     /// The bytes left above the ceiling.
     pub fn free(&self) -> u64 {
-        self.above_ceiling.less(self.taken).bytes
+        self.left(Reach::DownToCeiling).bytes
     }
 
-    pub fn has_room(&self, bytes: usize, reach: Reach) -> bool {
+    pub fn left(&self, reach: Reach) -> Amount {
         let limit = match reach {
             Reach::DownToCeiling => self.above_ceiling,
             Reach::DownToFloor => self.above_floor,
             Reach::BelowFloor => self.with_loan,
         };
-        self.writable && limit.covers(self.taken.plus(Amount::of_file(bytes)))
+        limit.less(self.taken)
+    }
+
+    pub fn has_room(&self, bytes: usize, reach: Reach) -> bool {
+        self.writable && self.left(reach).covers(Amount::of_file(bytes))
     }
 
     /// Sets room aside for a shard of `bytes`, and tells whether there was any.
