@@ -168,7 +168,7 @@ fn for_unfinished_work<'a>(status: &'a Status, store: &Store, exposure: &Exposur
         _ if status.state == PoolState::Degraded || status.disks.iter().any(|disk| disk.leaving) => {
             Advice::Rebuild
         }
-        _ if status.bytes_by_code.keys().any(|name| *name != code) => {
+        _ if store.settings().agenda.convert || status.bytes_by_code.keys().any(|name| *name != code) => {
             Advice::Convert { code: status.code, data: status.data, parity: status.parity, lacks_room }
         }
         Some(disk) if disk.free_bytes.is_some() => Advice::Online(&disk.path),

@@ -280,7 +280,9 @@ pub fn convert(open: &OpenPool, spec: CodeSpec) -> Result<(), JobError> {
     let store = open.store();
     store.log.commit(Scope::Everything, Until::InShards)?;
     let _maintenance = store.upkeep.maintenance();
-    let used = store.space.capacity().used;
+    let capacity = store.space.capacity();
+    // Without the setting, nothing stays compressed.
+    let used = if store.tree().compression.level() == 0 { capacity.logical } else { capacity.used };
     let membership = &store.settings().membership;
     let writable = membership.active().filter(|&disk| store.pool.drive(disk).is_writable()).count();
     if writable < spec.shards() {
