@@ -4,6 +4,7 @@
 //! or changes a mode may never fail, and no disk may ever run full. Each life ends with the
 //! promises: it reopens, takes what `df` shows, replaces a disk, deletes everything and falls silent.
 
+mod cases;
 mod ending;
 mod logs;
 mod work;

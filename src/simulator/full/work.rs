@@ -16,7 +16,8 @@ const NAME: u64 = 4096;
 
 impl FullLife<'_> {
     pub(super) fn step(&mut self) {
-        match self.rng.usize(..24) {
+        match self.rng.usize(..25) {
+            24 => self.clone_some(),
             0..3 => self.fill(),
             3..6 => _ = (0..self.rng.usize(1..12)).all(|_| self.add_file()),
             6 => self.for_free(Self::delete_some),
@@ -121,6 +122,19 @@ impl FullLife<'_> {
     fn delete_some(&mut self) {
         self.some_files().iter().for_each(|name| self.delete(name));
         self.note("some deleted");
+    }
+
+    fn clone_some(&mut self) {
+        for source in self.some_files() {
+            let Some(name) = self.create() else { return };
+            let (content, [from, to]) =
+                (self.files[&source].clone(), [&source, &name].map(|name| (self.ino(Ino::ROOT, name), 0)));
+            let len = content.len() as u64;
+            if let Some(copied) = self.attempt(2 * NAME + len, |fs| fs.copy_range(from, to, len)) {
+                self.files.insert(name, Arc::new(content[..copied as usize].to_vec()));
+            }
+        }
+        self.note("some cloned");
     }
 
     fn delete_while_open(&mut self) {

@@ -1,0 +1,125 @@
+//! Ways to overdraw a pool that the lives are too small to meet.
+
+use super::super::mounted::Mounted;
+use super::super::rig::{Rig, finish};
+use super::super::tests::PLAIN;
+use crate::code::{CodeSpec, Kind};
+use crate::disk::Amount;
+use crate::fs::{Caller, Changes, FsError};
+use crate::jobs::{self, Compact, Exposure, Rebuild, Setting};
+use crate::meta::Ino;
+use crate::quorum::Mode;
+use crate::segment::{Compression, Minimize};
+use crate::store::{Scope, Until};
+
+const PIECE: usize = 16 << 10;
+
+/// On disks of these sizes in MiB.
+fn pool(data: usize, parity: usize, sizes: &[u64]) -> (Rig, Mounted) {
+    let rig = Rig::new(1, CodeSpec::design(Kind::Rs, data, parity, None).unwrap(), sizes.len());
+    for (index, size) in sizes.iter().enumerate() {
+        rig.with_disk(&Rig::location(index), |disk| {
+            disk.size = Some(Amount { bytes: size << 20, inodes: 4096 })
+        });
+    }
+    let fs = rig.open(Mode::ReadWrite).unwrap();
+    (rig, fs)
+}
+
+fn file(fs: &Mounted, name: &str, len: usize) -> Ino {
+    let ino = fs.create(Ino::ROOT, Some(name.as_bytes()), PLAIN, Caller::default()).unwrap().ino;
+    (0..len)
+        .step_by(PIECE)
+        .for_each(|at| fs.write(ino, at as u64, &[1; PIECE][..PIECE.min(len - at)]).unwrap());
+    ino
+}
+
+fn until_refused<T>(mut change: impl FnMut(u64) -> Result<T, FsError>) {
+    assert_eq!((0..100_000).find_map(|count| change(count).err()), Some(FsError::NO_SPACE));
+}
+
+fn fill(fs: &Mounted, ino: Ino) {
+    until_refused(|count| fs.write(ino, count * PIECE as u64, &[2; PIECE]));
+}
+
+fn set_away(rig: &Rig, fs: &Mounted, away: bool) {
+    rig.with_disk(&Rig::location(0), |disk| disk.away = away);
+    fs.store.pool.drives().iter().filter(|drive| !drive.is_writable()).for_each(|drive| _ = drive.release());
+    jobs::look_now(&fs.open);
+    fs.store.log.refresh();
+}
+
+fn assert_can_be_rebuilt(rig: &Rig, fs: &Mounted) {
+    fs.store.log.close().unwrap();
+    rig.with_each_disk(|disk| assert_eq!(disk.refusals, 0));
+    rig.with_disk(&Rig::location(0), |disk| disk.wipe());
+    let fs = rig.open(Mode::ReadWrite).unwrap();
+    jobs::replace(&fs.open, &jobs::blank_members(&fs.open), crate::pool::Majority::Required).unwrap();
+    finish(&fs, Rebuild::new(Minimize::Read, true)).unwrap();
+    assert_eq!(Exposure::of(&fs.open).can_lose, fs.store.shape().parity);
+}
+
+#[test]
+fn clones_take_no_disk_below_its_floor() {
+    for (data, sizes) in [(2, &[3, 24, 24, 24][..]), (20, &[3; 21])] {
+        let (rig, fs) = pool(data, 1, sizes);
+        let [source, copy] = ["source", "copy"].map(|name| file(&fs, name, 0));
+        file(&fs, "bulk", 4 << 20);
+        (0..4000).for_each(|index| fs.write(source, 2 * index, &[1]).unwrap());
+        fs.snapshots.create(None).unwrap();
+        until_refused(|count| fs.copy_range((source, 0), (copy, count * 8000), 8000));
+        assert_can_be_rebuilt(&rig, &fs);
+    }
+}
+
+#[test]
+fn compaction_cuts_no_range_that_many_clones_share() {
+    let (rig, fs) = pool(2, 1, &[2; 3]);
+    let full = 64 << 10;
+    let [first, shared, copy] =
+        [("first", full), ("shared", full), ("copy", 0)].map(|(name, len)| file(&fs, name, len));
+    until_refused(|count| fs.copy_range((shared, 0), (copy, count << 16), 50 << 10));
+    for (ino, size) in [(first, 40 << 10), (shared, 50 << 10)] {
+        fs.change(ino, Changes { size: Some(size), ..Changes::default() }).unwrap();
+    }
+    let extents = fs.store.tree().segments.extents;
+    finish(&fs, Compact::fully()).unwrap();
+    assert!(fs.store.tree().segments.extents <= extents + 2 && extents > 10_000);
+    assert_can_be_rebuilt(&rig, &fs);
+}
+
+#[test]
+fn no_more_is_admitted_than_a_disk_that_is_away_can_take_back() {
+    let (rig, fs) = pool(2, 1, &[2, 8, 8]);
+    set_away(&rig, &fs, true);
+    fill(&fs, file(&fs, "file", 0));
+    fs.fsync(None).unwrap();
+    assert_can_be_rebuilt(&rig, &fs);
+}
+
+#[test]
+fn what_df_shows_can_be_written_while_a_disk_is_away_and_its_shards_die() {
+    let (rig, fs) = pool(2, 2, &[3; 6]);
+    jobs::set(&fs.open, &[], &[Setting::SpareSpace(1)]).unwrap();
+    let count = fs.capacity().available / 21_000;
+    (0..count).for_each(|index| fs.forget(file(&fs, &index.to_string(), 20_000), 1));
+    fs.store.log.commit(Scope::Everything, Until::InShards).unwrap();
+    set_away(&rig, &fs, true);
+    (0..count)
+        .step_by(3)
+        .for_each(|index| fs.remove(Ino::ROOT, index.to_string().as_bytes(), false).unwrap());
+    let shown = fs.capacity().available;
+    assert!(shown > count * 5000);
+    file(&fs, "last", shown as usize);
+}
+
+#[test]
+fn a_conversion_is_refused_if_the_files_would_not_fit_uncompressed() {
+    let (_rig, fs) = pool(2, 1, &[2; 3]);
+    fs.open.set_compression(Compression::Zstd(Some(1))).unwrap();
+    file(&fs, "zeros", 8 << 20);
+    fs.fsync(None).unwrap();
+    fs.open.set_compression(Compression::Off).unwrap();
+    let refusal = jobs::convert(&fs.open, fs.store.settings().code.clone()).unwrap_err();
+    assert!(refusal.to_string().contains("the files take 8"), "{refusal}");
+}
