@@ -71,7 +71,7 @@ fn a_pool_filled_with_empty_files_can_still_delete_them() {
 #[test]
 fn losing_one_of_the_disks_that_share_a_filesystem_frees_no_space() {
     let mut pool = Pool::blank(0);
-    pool.in_memory.push(Tmpfs::new(&pool.root.join("shared"), 600));
+    pool.in_memory.push(Tmpfs::new(&pool.root.join("shared"), 300));
     pool.disks = (0..6).map(|index| pool.root.join(format!("shared/d{index}"))).collect();
     run(pool.command(REGENCTL, "create").args(&pool.disks)).exits(0);
     pool.mount("");
@@ -81,6 +81,11 @@ fn losing_one_of_the_disks_that_share_a_filesystem_frees_no_space() {
     fs::write(pool.mnt.join("file"), bytes(1, MIB)).unwrap();
     pool.sync();
     assert!((before - 2 * MIB..before).contains(&df(&pool).1), "{before}, then {}", df(&pool).1);
+
+    // Nor is its share given to the others as they fill.
+    fill(&pool, "filler");
+    fs::rename(pool.root.join("shared/gone"), &pool.disks[0]).unwrap();
+    pool.wait_for_state("healthy");
 }
 
 #[test]

@@ -203,6 +203,7 @@ fn disk_status(
             (DiskState::Online, Some(Reason::other("its shards are moving off")))
         }
         (Health::Online, Role::Active) => match settings.membership.predecessor(member.id) {
+            Some(_) if shortage.is_some() && !rebuilding => (DiskState::Rebuilding, shortage),
             Some(old) if old.location == member.location => (DiskState::Rebuilding, None),
             Some(old) => {
                 (DiskState::Rebuilding, Some(Reason::Other(format!("it replaces {}", old.location))))

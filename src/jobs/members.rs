@@ -7,7 +7,7 @@ use super::{Exposure, JobError, refuse};
 use crate::base::text;
 use crate::code::{Code, CodeSpec};
 use crate::disk::Location;
-use crate::pool::{DiskId, Domain, Finding, MAX_MEMBERS, Majority, Member, Membership, Role, Seen};
+use crate::pool::{Amount, DiskId, Domain, Finding, MAX_MEMBERS, Majority, Member, Membership, Role, Seen};
 use crate::quorum::{self, OpenPool, notes, rejoin};
 use crate::store::{Scope, Store, Until};
 
@@ -181,6 +181,19 @@ pub fn add(
         ));
     }
     with_new_disks(open, locations, role, |adopted| {
+        for new in adopted {
+            let (free, needed) = (store.pool.drive(new.id).space().1.free, store.space.kept_free_on(new.id));
+            if !free.covers(needed) {
+                let amount =
+                    |amount: Amount| format!("{} and {} inodes", text::size(amount.bytes), amount.inodes);
+                return refuse(format!(
+                    "{} has {} free, and every disk needs {} for the pool's metadata; use a larger disk",
+                    new.location,
+                    amount(free),
+                    amount(needed)
+                ));
+            }
+        }
         open.change_members(Majority::Required, |membership| {
             adopted.iter().for_each(|new| join(membership, new, domain))
         })?;

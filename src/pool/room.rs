@@ -43,13 +43,18 @@ impl Pool {
             let latest = sharers().max_by_key(|other| other.0).map_or(own, |other| other.1);
             // One that has gone keeps its share, since it will have to be rebuilt.
             let was_there = |space: Space| space.device == own.device && space.total > 0;
-            let count = drives.iter().filter(|drive| was_there(drive.space().1)).count().max(1) as u64;
+            let all = || drives.iter().filter(|drive| was_there(drive.space().1));
+            let count = all().count().max(1) as u64;
             // Datasets of one ZFS pool have sizes and quotas of their own.
             let free = if latest.total == own.total {
                 latest.free
             } else {
                 own.free.less(own.free.less(latest.free))
             };
+            // One that is away is owed what it has missed. What it is to delete counts only if it is alone.
+            let free = all().map(|drive| drive.held_room()).fold(free, |free, [then, now]| {
+                if count == 1 { free.plus(then).less(now) } else { free.less(now.less(then)) }
+            });
             (Amount { bytes: free.bytes / count, inodes: free.inodes / count }, own.total / count)
         };
         let groups = membership.rules.groups();

@@ -72,7 +72,7 @@ struct DriveState {
     space: (u64, Space),
     /// The bytes of the shards that the tree has on it.
     held: u64,
-    held_room: Amount,
+    held_room: [Amount; 2],
     log: LogSize,
     /// What it held when it last refused a shard for its quota, and when that was.
     full_at: Option<(u64, Instant)>,
@@ -111,7 +111,7 @@ impl Drive {
             labels_seen: None,
             space: (0, Space::default()),
             held: 0,
-            held_room: Amount::default(),
+            held_room: Default::default(),
             log: LogSize::default(),
             full_at: None,
             relapses: 0,
@@ -335,13 +335,16 @@ impl Drive {
     }
 
     /// Notes the bytes of the shards that the tree has on it, which a bucket cannot tell by itself.
-    /// Nor can a disk that is away, whose free space follows their `room` until it is measured again.
     pub fn set_held(&self, (bytes, room): (u64, Amount)) {
         let status = &mut *self.status.lock();
-        if status.attachment.is_none() && !status.space.1.backing.is_bucket() {
-            status.space.1.free = status.space.1.free.plus(status.held_room).less(room);
-        }
-        (status.held, status.held_room) = (bytes, room);
+        let is_measured = status.attachment.is_some() || status.space.1.backing.is_bucket();
+        status.held = bytes;
+        status.held_room = [if is_measured { room } else { status.held_room[0] }, room];
+    }
+
+    /// The room of those shards when its space was last measured, and now. They differ while it is away.
+    pub fn held_room(&self) -> [Amount; 2] {
+        self.status.lock().held_room
     }
 
     pub fn log_size(&self) -> LogSize {

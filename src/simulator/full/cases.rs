@@ -123,3 +123,29 @@ fn a_conversion_is_refused_if_the_files_would_not_fit_uncompressed() {
     let refusal = jobs::convert(&fs.open, fs.store.settings().code.clone()).unwrap_err();
     assert!(refusal.to_string().contains("the files take 8"), "{refusal}");
 }
+
+#[test]
+fn a_disk_that_cannot_hold_the_metadata_is_not_added() {
+    let (rig, fs) = pool(2, 1, &[8; 3]);
+    let new = Rig::location(3);
+    rig.env.locator.prepare(&new).unwrap();
+    rig.with_disk(&new, |disk| disk.size = Some(Amount { bytes: 200 << 10, inodes: 4096 }));
+    let refusal = jobs::add(&fs.open, &[new], crate::pool::Role::Active, None).unwrap_err();
+    assert!(refusal.to_string().contains("use a larger disk"), "{refusal}");
+}
+
+#[test]
+fn a_rebuild_that_lacks_room_is_not_advised_again() {
+    let (rig, fs) = pool(2, 1, &[2; 3]);
+    fill(&fs, file(&fs, "file", 0));
+    fs.store.log.close().unwrap();
+    rig.with_disk(&Rig::location(0), |disk| disk.wipe());
+    let fs = rig.open(Mode::ReadWrite).unwrap();
+    jobs::replace(&fs.open, &jobs::blank_members(&fs.open), crate::pool::Majority::Required).unwrap();
+    rig.with_disk(&Rig::location(0), |disk| disk.foreign.bytes = 1 << 20);
+    jobs::look_now(&fs.open);
+    finish(&fs, Rebuild::new(Minimize::Read, true)).unwrap();
+    let advice =
+        crate::control::Status::of(&fs.open, &Exposure::of(&fs.open), None, Vec::new()).next.unwrap();
+    assert!(advice.starts_with("make room on /disk0"), "{advice}");
+}
