@@ -69,7 +69,7 @@ impl Layout {
     }
 
     /// On each disk, in whole pages.
-    fn full_shard(&self) -> u64 {
+    pub fn full_shard(&self) -> u64 {
         Amount::of_file(self.sizes.shard as usize).bytes
     }
 

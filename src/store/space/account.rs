@@ -55,6 +55,8 @@ pub struct Account {
     /// What fits below the ceiling: data by the disks' bytes, and segments by their inodes.
     pub data_left: u64,
     pub segments_left: u64,
+    /// Whether inodes run out before bytes do.
+    pub is_short_of_inodes: bool,
     /// The data that would fit besides, were it not for the spare space.
     pub spare_bytes: u64,
     /// What every disk has beyond its reserve, with the spare space held back.
@@ -98,9 +100,24 @@ impl Account {
 
     fn of(rooms: Vec<Room>, needs: Needs, held: &Holdings, tree: &Tree, layout: &Layout) -> Account {
         let (membership, shape) = (&tree.settings.membership, layout.code.shape);
-        let (bytes, inodes) = keeping(&needs.ceiling, &rooms, membership, held, |disks| {
+        let (mut bytes, inodes) = keeping(&needs.ceiling, &rooms, membership, held, |disks| {
             (disks.left(shape, |amount| amount.bytes), disks.left(shape, |amount| amount.inodes))
         });
+        let data_in = |bytes| layout.data_in(bytes, tree.weight_of_a_segment(), rooms.len());
+        let data_by_bytes = data_in(bytes.for_files);
+        // Some disks may lack bytes, and others inodes.
+        let usable = |room: &Room| {
+            let kept = needs.ceiling.left_on(room);
+            let by_inodes =
+                room.free.less(kept).inodes.saturating_mul(layout.full_shard()).saturating_add(kept.bytes);
+            Room { free: Amount { bytes: room.free.bytes.min(by_inodes), ..room.free }, ..*room }
+        };
+        if rooms.iter().any(|room| usable(room).free != room.free) {
+            let rooms: Vec<Room> = rooms.iter().map(usable).collect();
+            bytes = keeping(&needs.ceiling, &rooms, membership, held, |disks| {
+                disks.left(shape, |amount| amount.bytes)
+            });
+        }
         let writable = || rooms.iter().filter(|room| room.writable);
         let beside_spare_space =
             keeping(&needs.reserve, &rooms, membership, held, |disks| disks.leeway(shape));
@@ -113,9 +130,11 @@ impl Account {
         let ample_journal = tree.weight().min(above_reserve.max(0) as u64 / JOURNAL_SHARE_OF_ROOM);
         Account {
             journal_limit: needs.floor.journal.bytes.max(ample_journal),
-            data_left: layout.data_in(bytes.for_files, tree.weight_of_a_segment(), rooms.len()),
+            data_left: data_in(bytes.for_files),
+            is_short_of_inodes: data_in(bytes.for_files) < data_by_bytes
+                || inodes.for_files.saturating_mul(layout.sizes.data as u64) <= data_by_bytes,
             segments_left: inodes.for_files,
-            spare_bytes: layout.data_in(bytes.spare, tree.weight_of_a_segment(), rooms.len()),
+            spare_bytes: data_in(bytes.spare),
             above_reserve,
             above_reserve_where_kept: least_above_reserve(
                 &mut writable().filter(|room| needs.floor.surplus_on(room) >= 0),
@@ -181,10 +200,5 @@ impl Account {
         };
         let can_take_one = |room: &&Room| room.writable && room.free.bytes >= self.needs.floor.weight;
         self.rooms.iter().filter(can_take_one).any(is_oversized)
-    }
-
-    /// Whether inodes run out before bytes do.
-    pub fn is_short_of_inodes(&self, layout: &Layout) -> bool {
-        self.segments_left.saturating_mul(layout.sizes.data as u64) <= self.data_left
     }
 }

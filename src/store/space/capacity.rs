@@ -90,7 +90,12 @@ impl Files {
         let room = |account: &Account, pending: Admitted| {
             // Each short segment takes an inode, as do the log's next file and a folder for every 256 segments.
             let inodes = SHORT_SEGMENTS + 2 + account.segments_left.div_ceil(256).min(256);
-            let pending = Admitted { closed_segments: pending.closed_segments + inodes, ..pending };
+            let data = if account.is_short_of_inodes { inodes * self.layout.sizes.data as u64 } else { 0 };
+            let pending = Admitted {
+                closed_segments: pending.closed_segments + inodes,
+                data: pending.data + data,
+                ..pending
+            };
             let recordable = account.room_to_record(self.tree().weight_of_a_segment(), &self.layout);
             account.room(pending, &self.layout).min(recordable)
         };

@@ -125,8 +125,7 @@ impl SegmentQueue {
                 is_due
             }
             Thoroughness::ForSpace | Thoroughness::LastResort => {
-                let state = upkeep.state.read();
-                short.len() + chosen.len() > 1 && state.account.is_short_of_inodes(&state.layout)
+                short.len() + chosen.len() > 1 && upkeep.state.read().account.is_short_of_inodes
             }
             Thoroughness::Full => short.len() + chosen.len() > 1,
         };
