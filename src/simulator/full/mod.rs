@@ -20,12 +20,14 @@ use super::life::Census;
 use super::mounted::Mounted;
 use super::rig::{Rig, Storing, random_code};
 use super::{for_each_seed, seeds, trace};
+use crate::code::Code;
 use crate::disk::Amount;
 use crate::fs::{Caller, FsError, Node};
 use crate::jobs::{self, Setting};
 use crate::meta::Ino;
 use crate::meta::snapshots::stake;
 use crate::pool::Limits;
+use crate::segment::BLOCK;
 
 const STEPS: usize = 40;
 /// A segment has a quarter of it.
@@ -58,9 +60,11 @@ impl FullLife<'_> {
         let extra = [0, 0, 1, 2][rng.usize(..4)];
         trace(format_args!("seed {seed}: {code} and {extra} more disks"));
         let disks = code.shards() + extra;
+        let least_segment = Code::load(&code).unwrap().shape.data_planes * BLOCK;
         let rig = Rig::storing(seed, code, disks, Limits::FORMAT_1, Storing::by_seed(seed));
         let most = if rng.bool() { 1 } else { 1500 };
-        let inodes = if seed % 8 == 5 { 60 + seed % 41 } else { 4096 };
+        // No mount has so little memory that its buffers hold less than a segment, which would take more inodes.
+        let inodes = if seed % 8 == 5 && least_segment <= MEMORIES[0] / 4 { 60 + seed % 41 } else { 4096 };
         rig.with_each_disk(|disk| disk.size = Some(Amount { bytes: (2000 + rng.u64(..most)) << 10, inodes }));
         let memory = MEMORIES[rng.usize(..MEMORIES.len())];
         let fs = rig.open_with_memory(memory).unwrap();
@@ -102,7 +106,19 @@ impl FullLife<'_> {
 
     fn note(&mut self, what: &'static str) {
         trace(format_args!("{what}: {:?}", self.fs.capacity()));
+        self.trace_disks();
         *self.census.entry(what).or_default() += 1;
+    }
+
+    fn trace_disks(&self) {
+        if std::env::var_os("REGENFS_TRACE").is_some_and(|wanted| wanted == "disks") {
+            self.rig.with_each_disk(|disk| {
+                trace(format_args!("  {:?} free, {:?} in shards", disk.free(), disk.used_by("shards/")))
+            });
+            let lengths: Vec<_> =
+                self.fs.store.tree().segments.iter().map(|segment| segment.packed_len()).collect();
+            trace(format_args!("  kept free: {:?}; segments: {lengths:?}", self.fs.store.space.kept_free()));
+        }
     }
 
     fn assert_no_disk_ran_full(&self) {
@@ -120,6 +136,7 @@ impl FullLife<'_> {
             Ok(value) => return Some(value),
             Err(error) => assert_eq!(error, FsError::NO_SPACE),
         }
+        self.trace_disks();
         assert!(shown < bytes, "{bytes} bytes were refused, and df showed {shown}");
         let room = self.judge().room(&self.rig, &self.rig.locations());
         assert!(room < bytes, "{bytes} bytes were refused, and the disks have room for {room}");

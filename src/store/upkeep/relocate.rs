@@ -250,6 +250,13 @@ impl Upkeep {
         }
         let (segment, _) = self.sealer.place(state, packed_len, form)?;
         let stays_out = purpose == Purpose::Extract || grows(state.tree(), sources, &segment);
+        // The allowances are of single disks, and know nothing of spare space.
+        if stays_out
+            && state.tree().settings.membership.rules.spare_left() > 0
+            && !state.admits(Cost::Data(packed_len.into()))
+        {
+            return Err(StoreError::NoSpace);
+        }
         let is_emptied = |(source, moves): &SourceMoves| {
             let moved: u64 = moves.iter().map(|moved| u64::from(moved.from.len)).sum();
             state.tree().segments.usage(source.id).is_none_or(|usage| usage.referenced <= moved)

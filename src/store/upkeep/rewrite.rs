@@ -251,10 +251,10 @@ impl SegmentQueue {
             if self.task == Aim::Compaction { upkeep.state.read().room_to_rewrite(reach) } else { u64::MAX }
         };
         let [for_any, for_whole] = [Reach::DownToFloor, Reach::BelowFloor].map(room_by);
-        // A segment that was written with more memory becomes several, and gives back one inode.
+        // A segment that was written with more memory, or more room to compress in, becomes several and gives back one inode.
         let inodes =
             if self.task == Aim::Compaction { upkeep.state.read().account.segments_left } else { u64::MAX };
-        let for_one = inodes.saturating_add(1).saturating_mul(upkeep.state.full_segment().0 as u64);
+        let for_one = inodes.saturating_add(1).saturating_mul(full as u64);
         let mut taken = 0;
         while !packer.is_full() && chosen.len() < crowded && (self.singly == 0 || chosen.is_empty()) {
             let Some(id) = self.queue.pop_front() else { break };
@@ -275,8 +275,8 @@ impl SegmentQueue {
                 .usage(id)
                 .map_or(0, |usage| usage.extents.saturating_sub(ranges.len()));
             let waits = sharers >= FREE_CUTS && !ends_here && !chosen.is_empty();
-            let room = if ends_here { for_whole } else { for_any }.saturating_sub(taken).min(for_one);
-            if live > room && chosen.is_empty() {
+            let room = if ends_here { for_whole } else { for_any }.saturating_sub(taken);
+            if len as u64 > for_one || (live > room && chosen.is_empty()) {
                 continue;
             } else if live > room || waits {
                 self.queue.push_front(id);
