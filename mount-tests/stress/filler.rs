@@ -4,6 +4,8 @@ use std::collections::VecDeque;
 use std::fs;
 use std::io::{self, ErrorKind};
 use std::path::PathBuf;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering};
 use std::thread::JoinHandle;
 
 use fastrand::Rng;
@@ -35,22 +37,26 @@ impl Filler {
         }
     }
 
-    pub fn start(mut self, mut rng: Rng) -> JoinHandle<(Filler, io::Result<()>)> {
+    /// It goes on until the pool is full, or it is told to `stop`.
+    pub fn start(mut self, mut rng: Rng, stop: Arc<AtomicBool>) -> JoinHandle<(Filler, io::Result<()>)> {
         std::thread::spawn(move || {
-            let result = self.fill(&mut rng).and_then(|()| self.delete_some(&mut rng));
+            let result = self.fill(&mut rng, &stop);
             (self, result)
         })
     }
 
-    fn fill(&mut self, rng: &mut Rng) -> io::Result<()> {
+    fn fill(&mut self, rng: &mut Rng, stop: &AtomicBool) -> io::Result<()> {
         for _ in 0..MAX_FILES {
+            if stop.load(Ordering::Relaxed) {
+                return Ok(());
+            }
             self.made += 1;
             let (mut files, name) = (self.files.clone(), format!("{:0200}", self.made));
             match files.try_write(&self.folder, &name, rng.usize(..3 * MIB)) {
                 Ok(file) => file.sync_all().map_err(never_for_space)?,
                 Err(error) if error.kind() == ErrorKind::StorageFull => {
                     self.fillings += 1;
-                    return Ok(());
+                    return self.delete_some(rng);
                 }
                 Err(error) => return Err(error),
             }

@@ -276,7 +276,7 @@ fn stress(mut pool: Pool, mut filler: Option<Filler>) {
     let (mut rounds, mut kills) = (0, 0);
     while rounds == 0
         || Instant::now() < deadline
-        || (rounds < 20 && filler.as_ref().is_some_and(|filler| filler.fillings == 0))
+        || (rounds < 100 && filler.as_ref().is_some_and(|filler| filler.fillings == 0))
     {
         let stop = Arc::new(AtomicBool::new(false));
         let start = |mut writer: Writer| {
@@ -289,7 +289,7 @@ fn stress(mut pool: Pool, mut filler: Option<Filler>) {
             })
         };
         let threads: Vec<_> = writers.drain(..).map(start).collect();
-        let filling = filler.take().map(|filler| filler.start(rng.fork()));
+        let filling = filler.take().map(|filler| filler.start(rng.fork(), stop.clone()));
         let may_fail = disturb(&mut pool, &mut rng);
         stop.store(true, Ordering::Relaxed);
         if let Some(filling) = filling {
