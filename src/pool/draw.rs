@@ -143,7 +143,7 @@ fn emptiest(rooms: &[Room], demand: &Demand) -> Vec<DiskId> {
     while chosen.len() < demand.shape.shards() && !left.is_empty() {
         left.sort_by_cached_key(|room| {
             let is_crowded = chosen.iter().filter(|other| other.group == room.group).count() >= per_domain;
-            (!room.writable, is_crowded, Reverse(room.usable(demand.shard.bytes)))
+            (!room.writable, is_crowded, Reverse(room.beyond(demand.reserve, demand.shard.bytes)))
         });
         chosen.push(left.remove(0));
     }

@@ -94,8 +94,9 @@ impl Room {
         }
     }
 
-    /// The bytes that it can take in shards of `shard_bytes`.
-    pub fn usable(&self, shard_bytes: u64) -> u64 {
-        self.free.bytes.min(self.free.inodes.saturating_mul(shard_bytes))
+    /// The bytes that it can take in shards of `shard_bytes` before it is down to `reserve`, or that it is below that.
+    pub fn beyond(&self, reserve: Amount, shard_bytes: u64) -> i128 {
+        let inodes = i128::from(self.free.inodes) - i128::from(reserve.inodes);
+        (i128::from(self.free.bytes) - i128::from(reserve.bytes)).min(inodes * i128::from(shard_bytes))
     }
 }
