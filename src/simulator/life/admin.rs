@@ -1,11 +1,14 @@
-//! An admin's hands: a disk is taken offline, the pool is remounted, and compression changes.
+//! An admin's hands: disks, the code and compression change, and the pool is remounted.
 
 use std::time::Instant;
 
-use super::Life;
+use super::{Life, MAX_DISKS};
+use crate::code::Kind;
 use crate::jobs::{self, Writing};
+use crate::pool::{Majority, Role};
 use crate::quorum::Mode;
 use crate::segment::Compression;
+use crate::simulator::rig::{Rig, random_code};
 use crate::simulator::trace;
 use crate::store::StoreError;
 
@@ -83,6 +86,40 @@ impl Life<'_> {
         assert!(self.rig.machine.writes() == before, "a read-only pool changed a disk");
         if self.rng.usize(..4) == 0 || self.fs.open.set_mode(Mode::ReadWrite).is_err() {
             self.recover();
+        }
+    }
+
+    pub(super) fn change_pool(&mut self) {
+        self.doing = "crash in a change of disks or code";
+        let (fresh, active) = (
+            Rig::location(self.rig.locations().len()),
+            self.fs.store.settings().membership.active().collect::<Vec<_>>(),
+        );
+        let (disk, room) = (active[self.rng.usize(..active.len())], self.rig.locations().len() < MAX_DISKS);
+        if self.rng.usize(..4) == 0 {
+            self.arm();
+        }
+        let (what, result) = match self.rng.usize(..4) {
+            _ if !self.fs.store.is_writable() => return,
+            0 if room => ("disk added", jobs::add(&self.fs.open, &[fresh], Role::Active, None)),
+            1 if room => {
+                ("disk replaced", jobs::replace(&self.fs.open, &[(disk, fresh)], Majority::Required))
+            }
+            2 => ("disk removed", jobs::remove(&self.fs.open, &[disk])),
+            _ => {
+                let code = random_code(&mut self.rng);
+                if self.exposed || usize::from(code.parity) < self.faulty.len() {
+                    return;
+                }
+                self.may_drift |= code.kind == Kind::Approximate;
+                self.parity = self.parity.min(code.parity.into());
+                trace(format_args!("to {code}:"));
+                ("code changed", jobs::convert(&self.fs.open, code))
+            }
+        };
+        match result {
+            Ok(()) => self.note(what),
+            Err(error) => trace(format_args!("not {what}: {error}")),
         }
     }
 }

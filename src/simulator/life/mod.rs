@@ -565,38 +565,4 @@ impl Life<'_> {
             self.job = Some((job, tally));
         }
     }
-
-    fn change_pool(&mut self) {
-        self.doing = "crash in a change of disks or code";
-        let (fresh, active) = (
-            Rig::location(self.rig.locations().len()),
-            self.fs.store.settings().membership.active().collect::<Vec<_>>(),
-        );
-        let (disk, room) = (active[self.rng.usize(..active.len())], self.rig.locations().len() < MAX_DISKS);
-        if self.rng.usize(..4) == 0 {
-            self.arm();
-        }
-        let (what, result) = match self.rng.usize(..4) {
-            _ if !self.fs.store.is_writable() => return,
-            0 if room => ("disk added", jobs::add(&self.fs.open, &[fresh], Role::Active, None)),
-            1 if room => {
-                ("disk replaced", jobs::replace(&self.fs.open, &[(disk, fresh)], Majority::Required))
-            }
-            2 => ("disk removed", jobs::remove(&self.fs.open, &[disk])),
-            _ => {
-                let code = random_code(&mut self.rng);
-                if self.exposed || usize::from(code.parity) < self.faulty.len() {
-                    return;
-                }
-                self.may_drift |= code.kind == Kind::Approximate;
-                self.parity = self.parity.min(code.parity.into());
-                trace(format_args!("to {code}:"));
-                ("code changed", jobs::convert(&self.fs.open, code))
-            }
-        };
-        match result {
-            Ok(()) => self.note(what),
-            Err(error) => trace(format_args!("not {what}: {error}")),
-        }
-    }
 }
