@@ -268,14 +268,6 @@ pub fn remove(open: &OpenPool, disks: &[DiskId]) -> Result<(), JobError> {
             widest.shards()
         ));
     }
-    let moves = Moves::under(store, &after);
-    if moves.homeless > 0 {
-        return refuse(format!(
-            "{} of shards would have to move, and {} of them fit on no other disk; delete files and run `regenctl compact`, or add a disk",
-            text::size(moves.all),
-            text::size(moves.homeless)
-        ));
-    }
     // For a disk that is lost, getting its shards back comes before the rules.
     let works = |&disk: &DiskId| {
         now.settings.membership.role(disk) == Some(Role::Active) && store.pool.drive(disk).is_writable()
@@ -283,6 +275,14 @@ pub fn remove(open: &OpenPool, disks: &[DiskId]) -> Result<(), JobError> {
     if after.rules != Default::default() && disks.iter().any(works) {
         check_shape(&after, store.shape())?;
         check_room(store, &after)?;
+    }
+    let moves = Moves::under(store, &after);
+    if moves.homeless > 0 {
+        return refuse(format!(
+            "{} of shards would have to move, and {} of them fit on no other disk; delete files and run `regenctl compact`, or add a disk",
+            text::size(moves.all),
+            text::size(moves.homeless)
+        ));
     }
     open.change_members(Majority::Required, leave)?;
     Ok(())
