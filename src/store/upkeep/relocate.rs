@@ -105,8 +105,8 @@ pub struct Leftovers {
     pub for_protection: bool,
     /// Sources of which the new segment could not take all that was meant for it.
     pub unfinished: Vec<SegmentId>,
-    /// The new segment, if one has entered the tree.
-    pub target: Option<SegmentId>,
+    /// The new segment, if one has entered the tree, and the bytes that were copied into it.
+    pub target: Option<(SegmentId, u64)>,
 }
 
 /// How many shards a new segment can have without crowding a domain more than all disks would.
@@ -216,8 +216,8 @@ impl Upkeep {
             left.sources.extend(copied.iter().map(|(source, _)| source.id));
             return Ok(Leftovers { for_protection: true, ..left });
         }
-        let moves = copied.into_iter().flat_map(|(_, moves)| moves).collect();
-        left.target = Some(target.segment().id);
+        let moves: Vec<Move> = copied.into_iter().flat_map(|(_, moves)| moves).collect();
+        left.target = Some((target.segment().id, moves.iter().map(|moved| u64::from(moved.from.len)).sum()));
         target.enter(&mut self.state.edit().ledger, moves);
         self.log.commit(Scope::Metadata, Until::Freed)?;
         Ok(left)

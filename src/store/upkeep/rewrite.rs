@@ -210,8 +210,11 @@ impl SegmentQueue {
         };
         let state = upkeep.state.read();
         let segments = &state.tree().segments;
-        if let Some(target) =
-            left.target.filter(|&id| segments.usage(id).is_some_and(|usage| usage.reclaimable() > 0))
+        // What has died meanwhile says nothing against another try.
+        if let Some((target, copied)) = left.target
+            && segments
+                .usage(target)
+                .is_some_and(|usage| usage.reclaimable() > 0 && usage.referenced >= copied)
         {
             upkeep.passed_over.add(segments, target, u64::MAX);
         }
