@@ -11,6 +11,13 @@ pub struct LogSize {
     pub next_checkpoint: Amount,
 }
 
+/// The room of a disk's shards. The two differ while it is away.
+#[derive(Clone, Copy, Debug, Default)]
+pub struct HeldRoom {
+    pub when_measured: Amount,
+    pub now: Amount,
+}
+
 /// An active disk's space, with a shared filesystem split evenly.
 #[derive(Clone, Copy, Debug)]
 pub struct Room {
@@ -28,22 +35,22 @@ pub struct Room {
 }
 
 impl Pool {
-    /// Tells each drive which shards it holds: their bytes, and the room that they take.
-    pub fn note_held(&self, held: impl Fn(DiskId) -> (u64, Amount)) {
-        self.drives().iter().for_each(|drive| drive.set_held(held(drive.id)));
-    }
-
     /// The room on each active disk, in the members' order. A disk that is gone has none.
     pub fn rooms(&self, membership: &Membership) -> Vec<Room> {
         let drives: Vec<_> = membership.active().map(|disk| self.drive(disk)).collect();
-        let spaces: Vec<Option<(u64, Space)>> =
-            drives.iter().map(|drive| drive.is_readable().then(|| drive.space())).collect();
+        let last_seen: Vec<(u64, Space)> = drives.iter().map(|drive| drive.space()).collect();
+        let held: Vec<HeldRoom> = drives.iter().map(|drive| drive.held_room()).collect();
+        let spaces: Vec<Option<(u64, Space)>> = drives
+            .iter()
+            .zip(&last_seen)
+            .map(|(drive, &space)| if drive.is_readable() { Some(space) } else { None })
+            .collect();
         let share = |own: Space| {
             let sharers = || spaces.iter().flatten().filter(|other| other.1.device == own.device);
             let latest = sharers().max_by_key(|other| other.0).map_or(own, |other| other.1);
             // One that has gone keeps its share, since it will have to be rebuilt.
             let was_there = |space: Space| space.device == own.device && space.total > 0;
-            let all = || drives.iter().filter(|drive| was_there(drive.space().1));
+            let all = || held.iter().zip(&last_seen).filter(|(_, seen)| was_there(seen.1));
             let count = all().count().max(1) as u64;
             // Datasets of one ZFS pool have sizes and quotas of their own.
             let free = if latest.total == own.total {
@@ -52,7 +59,7 @@ impl Pool {
                 own.free.less(own.free.less(latest.free))
             };
             // One that is away is owed what it has missed. What it is to delete counts only if it is alone.
-            let free = all().map(|drive| drive.held_room()).fold(free, |free, [then, now]| {
+            let free = all().fold(free, |free, (&HeldRoom { when_measured: then, now }, _)| {
                 if count == 1 { free.plus(then).less(now) } else { free.less(now.less(then)) }
             });
             (Amount { bytes: free.bytes / count, inodes: free.inodes / count }, own.total / count)
@@ -60,7 +67,7 @@ impl Pool {
         let groups = membership.rules.groups();
         let room = |index: usize| {
             let (free, total) = spaces[index].map_or((Amount::default(), 0), |space| share(space.1));
-            let last = drives[index].space().1;
+            let last = last_seen[index].1;
             Room {
                 disk: drives[index].id,
                 group: groups.of(drives[index].id),

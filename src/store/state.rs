@@ -37,9 +37,16 @@ pub struct State {
     follow_up: OnceLock<Box<dyn Fn(FollowUp) + Send + Sync>>,
 }
 
+/// Tells each drive which shards it holds.
+fn note_held(pool: &Pool, tree: &Tree) {
+    for drive in pool.drives().iter() {
+        drive.set_held(tree.segments.bytes_on(drive.id), tree.segments.held.room_on(drive.id));
+    }
+}
+
 impl State {
     pub fn new(pool: Arc<Pool>, tree: Tree, memory: usize) -> Arc<State> {
-        pool.note_held(|disk| (tree.segments.bytes_on(disk), tree.segments.held.room_on(disk)));
+        note_held(&pool, &tree);
         let rooms = pool.rooms(&tree.settings.membership);
         let layout = Layout::measure(&pool, &rooms, &tree, memory);
         let account = Account::measure(rooms, &tree, &layout);
@@ -88,8 +95,7 @@ impl State {
     }
 
     pub fn measure(&self, files: &mut Files) {
-        let segments = &files.tree().segments;
-        self.pool.note_held(|disk| (segments.bytes_on(disk), segments.held.room_on(disk)));
+        note_held(&self.pool, files.tree());
         let rooms = self.unclaimed_rooms(&files.tree().settings.membership);
         files.layout = Layout::measure(&self.pool, &rooms, files.tree(), self.memory);
         files.account = Account::measure(rooms, files.tree(), &files.layout);

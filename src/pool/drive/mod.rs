@@ -19,6 +19,7 @@ use crate::disk::{
     Backing, Disk, Fingerprint, Location, Lock, Progress, Reason, SPIN_UP, Space, WAKE_WITHIN,
 };
 use crate::pool::DiskClass;
+use crate::pool::room::HeldRoom;
 use requests::lanes;
 pub use requests::{Lane, Pending};
 use running::Running;
@@ -72,7 +73,7 @@ struct DriveState {
     space: (u64, Space),
     /// The bytes of the shards that the tree has on it.
     held: u64,
-    held_room: [Amount; 2],
+    held_room: HeldRoom,
     log: LogSize,
     /// What it held when it last refused a shard for its quota, and when that was.
     full_at: Option<(u64, Instant)>,
@@ -335,15 +336,17 @@ impl Drive {
     }
 
     /// Notes the bytes of the shards that the tree has on it, which a bucket cannot tell by itself.
-    pub fn set_held(&self, (bytes, room): (u64, Amount)) {
+    pub fn set_held(&self, bytes: u64, room: Amount) {
         let status = &mut *self.status.lock();
         let is_measured = status.attachment.is_some() || status.space.1.backing.is_bucket();
         status.held = bytes;
-        status.held_room = [if is_measured { room } else { status.held_room[0] }, room];
+        status.held_room.now = room;
+        if is_measured {
+            status.held_room.when_measured = room;
+        }
     }
 
-    /// The room of those shards when its space was last measured, and now. They differ while it is away.
-    pub fn held_room(&self) -> [Amount; 2] {
+    pub fn held_room(&self) -> HeldRoom {
         self.status.lock().held_room
     }
 

@@ -117,11 +117,15 @@ fn what_df_shows_can_be_written_while_a_disk_is_away_and_its_shards_die() {
 fn a_conversion_is_refused_if_the_files_would_not_fit_uncompressed() {
     let (_rig, fs) = pool(2, 1, &[2; 3]);
     fs.open.set_compression(Compression::Zstd(Some(1))).unwrap();
-    file(&fs, "zeros", 8 << 20);
+    let zeros = file(&fs, "zeros", 8 << 20);
     fs.fsync(None).unwrap();
     fs.open.set_compression(Compression::Off).unwrap();
     let refusal = jobs::convert(&fs.open, fs.store.settings().code.clone()).unwrap_err();
     assert!(refusal.to_string().contains("the files take 8"), "{refusal}");
+    fs.change(zeros, Changes { size: Some(1 << 20), ..Changes::default() }).unwrap();
+    jobs::convert(&fs.open, fs.store.settings().code.clone()).unwrap();
+    finish(&fs, jobs::Convert::default()).unwrap();
+    assert!(fs.store.tree().segments.iter().all(|segment| segment.frames().is_none()));
 }
 
 #[test]
@@ -130,8 +134,11 @@ fn a_disk_that_cannot_hold_the_metadata_is_not_added() {
     let new = Rig::location(3);
     rig.env.locator.prepare(&new).unwrap();
     rig.with_disk(&new, |disk| disk.size = Some(Amount { bytes: 200 << 10, inodes: 4096 }));
-    let refusal = jobs::add(&fs.open, &[new], crate::pool::Role::Active, None).unwrap_err();
+    let add = || jobs::add(&fs.open, std::slice::from_ref(&new), crate::pool::Role::Active, None);
+    let refusal = add().unwrap_err();
     assert!(refusal.to_string().contains("use a larger disk"), "{refusal}");
+    rig.with_disk(&new, |disk| disk.size = Some(Amount { bytes: 8 << 20, inodes: 4096 }));
+    add().unwrap();
 }
 
 #[test]

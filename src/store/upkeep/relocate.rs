@@ -241,9 +241,9 @@ impl Upkeep {
         form: Option<Arc<Form>>,
     ) -> Result<NewSegment> {
         // In a copy, so that nobody waits for it.
-        let tree = self.state.tree().clone();
-        let cuts = shared_cuts(&tree, sources);
-        drop(tree);
+        let is_shared = sources.iter().any(|(source, _)| self.state.tree().segments.is_shared(source.id));
+        let copy = is_shared.then(|| self.state.tree().clone());
+        let cuts = copy.map_or(0, |tree| shared_cuts(&tree, sources));
         let state = &mut *self.state.edit();
         if cuts > FREE_CUTS && !state.admits(Cost::Metadata(state.tree().weight_of_extents(cuts as u64))) {
             return Err(StoreError::NoSpace);
