@@ -135,6 +135,7 @@ fn sample(domains: &mut [Vec<Quota>], segments: u64, count: usize, rng: &mut Rng
 }
 
 /// Writable disks before the others, and the emptiest first, as far as their domains allow.
+/// One that is away will have to take its shard later, and counts with the room that it will have.
 fn emptiest(rooms: &[Room], demand: &Demand) -> Vec<DiskId> {
     let writable: Vec<Bin> = rooms.iter().filter(|room| room.writable).map(|room| (room.group, 0)).collect();
     let per_domain = Spread::of(&writable, demand.shape).per_domain;
@@ -143,7 +144,7 @@ fn emptiest(rooms: &[Room], demand: &Demand) -> Vec<DiskId> {
     while chosen.len() < demand.shape.shards() && !left.is_empty() {
         left.sort_by_cached_key(|room| {
             let is_crowded = chosen.iter().filter(|other| other.group == room.group).count() >= per_domain;
-            (!room.writable, is_crowded, Reverse(room.beyond(demand.reserve, demand.shard.bytes)))
+            (!room.writable, is_crowded, Reverse(room.returned().beyond(demand.reserve, demand.shard.bytes)))
         });
         chosen.push(left.remove(0));
     }

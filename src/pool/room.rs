@@ -89,6 +89,7 @@ impl Room {
         for &(disk, amount) in taken {
             if let Some(room) = rooms.iter_mut().find(|room| room.disk == disk) {
                 room.free = room.free.less(amount);
+                room.last_free = room.last_free.map(|free| free.less(amount));
             }
         }
     }
