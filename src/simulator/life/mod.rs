@@ -195,9 +195,13 @@ impl Life<'_> {
 
     fn work(&mut self) {
         self.forgive_trades_for_space();
-        let shown = self.fs.capacity().available;
+        let (mut shown, changed) = (self.fs.capacity().available, self.model.changed.len());
         if let Err(error) = workload::step(&self.fs, &mut self.model, &mut self.rng, &|| !self.rig.is_dead())
         {
+            // It was many writes, and those before the last have used the room.
+            if self.model.changed.len() > changed {
+                shown = self.fs.capacity().available;
+            }
             refusals::assert_due(self, error, shown);
             self.note("refusal that was due");
         }
