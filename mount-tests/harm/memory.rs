@@ -157,3 +157,26 @@ fn buffers_that_would_not_fit_under_the_cap_are_made_smaller() {
     files.write(&pool.mnt, "file", 300 * MIB);
     pool.assert_whole(&files);
 }
+
+#[test]
+fn walking_many_snapshots_stays_within_the_cap() {
+    let mut pool = Pool::new(3, "");
+    let cap = Cap::new(&pool, 96);
+    cap.mount(&mut pool, "");
+    pool.script("mkdir mnt/many; (cd mnt/many; seq 15000 | xargs touch); for i in $(seq 40); do regenctl snapshot create mnt $i; done");
+    assert_eq!(pool.script("find mnt/.snapshots -type f -size -1 | wc -l"), "600000\n");
+    pool.unmount();
+}
+
+#[test]
+fn a_job_whose_segments_do_not_fit_the_machine_is_refused_and_runs_on_a_larger_one() {
+    let mut pool = Pool::new(6, "--data 1 --parity 5");
+    pool.mount("memory=1G");
+    let files = Files::mixed(&pool.mnt, 40 * MIB);
+    pool.unmount();
+    let cap = Cap::new(&pool, 60);
+    cap.mount(&mut pool, "");
+    pool.ctl("scrub mnt").refuses(1, &["a scrub needs"]);
+    pool.remount("");
+    pool.assert_whole(&files);
+}

@@ -7,6 +7,9 @@ use super::numbers::FOLDER;
 use crate::meta::Ino;
 use crate::meta::snapshots::{Delta, SnapshotId};
 
+/// Each takes about an eighth of this.
+const MEMORY_PER_VISITED: usize = 1600;
+
 /// Each of these waits for requests that are under way, so no thread that serves one may call it.
 pub trait Kernel: Send + Sync {
     fn forget_entry(&self, directory: Ino, name: &[u8]);
@@ -46,6 +49,19 @@ impl Fs {
             let Some(names) = self.visited.take_names(ino) else { continue };
             kernel.forget_contents(ino);
             names.iter().for_each(|(directory, name)| kernel.forget_entry(*directory, name));
+        }
+    }
+
+    /// Has the kernel let go of files in snapshots, once what we remember of them takes a share of `memory=`.
+    /// It would do so by itself only when the whole machine is short of memory.
+    pub fn trim_visited(&self) {
+        let Some(kernel) = self.kernel.get() else { return };
+        let (count, most) = (self.visited.count(), self.store.memory() / MEMORY_PER_VISITED);
+        if count > most {
+            self.visited
+                .names_of_files(count - most / 2)
+                .iter()
+                .for_each(|(directory, name)| kernel.forget_entry(*directory, name));
         }
     }
 

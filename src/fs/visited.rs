@@ -76,6 +76,17 @@ impl Visited {
         self.0.lock().get(&Some(snapshot)).into_iter().flat_map(BTreeMap::keys).copied().collect()
     }
 
+    pub fn count(&self) -> usize {
+        self.0.lock().values().map(BTreeMap::len).sum()
+    }
+
+    /// The names of up to `count` files that are no folders, those of the oldest snapshots first.
+    pub fn names_of_files(&self, count: usize) -> Vec<(Ino, Name)> {
+        let all = self.0.lock();
+        let files = all.values().flat_map(BTreeMap::values).filter(|held| held.folder.is_none());
+        files.take(count).flat_map(|held| held.names.clone()).collect()
+    }
+
     /// `None` if the kernel has let go of it.
     pub fn take_names(&self, ino: Ino) -> Option<Vec<(Ino, Name)>> {
         self.with(ino, |held| std::mem::take(&mut held.names))

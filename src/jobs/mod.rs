@@ -140,6 +140,13 @@ pub trait Job: Send {
     fn cancel(&mut self, _store: &Store) {}
 }
 
+/// A job holds all that it reads of a segment, which may have been written on a larger machine.
+fn check_memory_for(store: &Store, kind: JobKind, bytes: usize) -> Result<(), JobError> {
+    store.space.memory_lacking_for(bytes).map_or(Ok(()), |needed| {
+        refuse(format!("this pool's segments are so large that a {kind} needs {} of memory; give the machine or the control group that much, and run it again", crate::base::text::size(needed)))
+    })
+}
+
 pub fn refuse<T>(why: String) -> Result<T, JobError> {
     Err(JobError::Refused(why))
 }

@@ -75,6 +75,13 @@ impl Job for Convert {
         let suspended = |why: &str| Err(JobError::Refused(format!("the conversion is suspended: {why}")));
         match self.compactor.as_mut().map(|compactor| compactor.step().map(|bytes| count(bytes, tally))) {
             Some(Ok(true)) => return Ok(Step::More),
+            Some(Err(StoreError::NoSpace))
+                if store.space.tree_memory().is_low() && !store.space.has_a_full_disk() =>
+            {
+                return suspended(
+                    "names and extents have no more memory. Delete files or snapshots, or give the daemon more, and a mounted pool goes on by itself",
+                );
+            }
             Some(Err(StoreError::NoSpace)) => {
                 return suspended(
                     "the pool is full. Delete files or add a disk, and a mounted pool goes on by itself",

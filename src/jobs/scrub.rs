@@ -39,6 +39,8 @@ impl Scrub {
         }
         take_inventory(store);
         let overview = store.overview();
+        let largest = overview.segments.iter().map(|segment| segment.stored_bytes()).max();
+        super::check_memory_for(store, JobKind::Scrub, largest.unwrap_or(0))?;
         let resumed = if self.repair { overview.settings.agenda.scrub } else { None };
         let ScrubProgress { next, so_far } =
             resumed.unwrap_or(ScrubProgress { next: SegmentId(0), so_far: ScrubSummary::default() });

@@ -65,6 +65,12 @@ pub fn of_tree(tree: &Tree) -> u64 {
         + u64::from(staged)
 }
 
+/// What a segment with `len` bytes of one file adds to that, and to the reserve for a second copy or a snapshot.
+pub fn to_add_a_segment(tree: &Tree, len: u64) -> u64 {
+    let frames = if tree.compression.level() > 0 { len.div_ceil(128 << 10) + 2 } else { 0 };
+    2 * (SEGMENT + 4 * tree.settings.code.shards() as u64 + 24 + 10 * frames + EXTENT + HINT)
+}
+
 /// What applying `moves` takes for a moment.
 pub(super) fn to_move(tree: &Tree, moves: &[Move]) -> u64 {
     let sources = moves.chunk_by(|a, b| a.from.segment == b.from.segment);

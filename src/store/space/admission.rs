@@ -149,6 +149,10 @@ impl Admission {
         // Compaction gives no memory back.
         if cost != Cost::Prepaid && self.state.read().tree_memory().is_spent() {
             self.await_last_closes();
+            // But staged bytes do, when they get shards.
+            if self.state.read().staged_len() > 0 {
+                self.log.commit(Scope::Metadata, Until::InShards)?;
+            }
             if self.state.read().tree_memory().is_spent() {
                 return Err(StoreError::NoSpace);
             }

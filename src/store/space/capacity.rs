@@ -127,7 +127,7 @@ impl SpaceGauge {
         Capacity {
             used: segments.stored_bytes + unwritten,
             logical: segments.live_bytes + unwritten,
-            available: if state.tree_memory().is_spent() { 0 } else { state.available() },
+            available: state.available().min(state.tree_memory().room_for_data(&state)),
             reclaimable: segments.reclaimable_bytes,
             spare: state.account.spare_bytes,
             #[cfg(test)]
@@ -174,6 +174,15 @@ impl SpaceGauge {
     pub fn is_nearly_full(&self) -> bool {
         let state = self.state.read();
         state.room() < 2 * state.layout.sizes.data as u64
+    }
+
+    /// Whether one has no room for a further shard.
+    pub fn has_a_full_disk(&self) -> bool {
+        let shard = self.state.read().layout.full_shard() as usize;
+        let allowances = self.allowances(&self.state.settings().membership);
+        allowances
+            .iter()
+            .any(|allowance| allowance.writable && !allowance.has_room(shard, Reach::DownToCeiling))
     }
 
     /// What writers leave free on a disk.
