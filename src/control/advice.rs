@@ -43,7 +43,7 @@ pub enum Advice<'a> {
     RegainSpareSpace(&'a str),
     EnlargeSpareSpace(u64),
     DeleteSnapshots,
-    Rebalance,
+    Rebalance { lacks_room: bool },
 }
 
 impl Advice<'_> {
@@ -55,7 +55,7 @@ impl Advice<'_> {
             OnlineOrRebuild(_) | Remove(_) | Rebuild | LookAtDomain(_) | UseSpareSpace(_) | Replace(_)
         ) || matches!(
             self,
-            DeleteOrReplace(..) | Convert { .. } | Online(_) | RegainSpareSpace(_) | Rebalance
+            DeleteOrReplace(..) | Convert { .. } | Online(_) | RegainSpareSpace(_) | Rebalance { .. }
         )
     }
 }
@@ -180,7 +180,9 @@ fn for_unfinished_work<'a>(status: &'a Status, store: &Store, exposure: &Exposur
         {
             Advice::DeleteSnapshots
         }
-        None if exposure.is_crowded => Advice::Rebalance,
+        None if exposure.is_crowded => {
+            Advice::Rebalance { lacks_room: lacks_room || store.space.has_a_full_disk() }
+        }
         None => return None,
     })
 }

@@ -81,7 +81,8 @@ impl Service {
         let own = service.clone();
         service.every_tick(move || watch.round(own.automation().policy));
         service.every_tick(move || open.tick());
-        if service.served.is_some() {
+        if let Some(served) = service.served.clone() {
+            service.every_tick(move || served.fs.trim_visited());
             let mut events = Events::new();
             let own = service.clone();
             service.every_tick(move || events.poll(&own));
@@ -162,6 +163,7 @@ impl Service {
                 .spared()
                 .and_then(|(spared, until)| super::wording::about_grace(spared.len(), until)),
         );
+        status.warnings.extend(self.snapshots.schedule_failure());
         status
     }
 

@@ -37,6 +37,7 @@ impl Advice<'_> {
             "files that are deleted stay in snapshots, and `regenctl snapshot list {pool} \
                  --sizes` shows what deleting each of those would free"
         );
+        let first = |lacks_room: bool| if lacks_room { "delete files or add a disk, and then: " } else { "" };
         match *self {
             Advice::OnlineOrRebuild(disk) => {
                 format!("{}, or, with a new disk in its place: {rebuild}", run_on("online", disk))
@@ -108,8 +109,11 @@ impl Advice<'_> {
                 replace(disk)
             ),
             Advice::Convert { code, data, parity, lacks_room } => {
-                let first = if lacks_room { "delete files or add a disk, and then: " } else { "" };
-                format!("{first}{} --code {code} --data {data} --parity {parity}", run("convert"))
+                format!(
+                    "{}{} --code {code} --data {data} --parity {parity}",
+                    first(lacks_room),
+                    run("convert")
+                )
             }
             Advice::Online(disk) => run_on("online", disk),
             Advice::RegainSpareSpace(disk) => {
@@ -120,7 +124,7 @@ impl Advice<'_> {
                 text::size(short)
             ),
             Advice::DeleteSnapshots => format!("the pool is nearly full: {in_snapshots}"),
-            Advice::Rebalance => run("rebalance"),
+            Advice::Rebalance { lacks_room } => format!("{}{}", first(lacks_room), run("rebalance")),
         }
     }
 }

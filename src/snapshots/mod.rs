@@ -48,11 +48,24 @@ pub struct Manager {
     turn: Mutex<()>,
     receiving: AtomicBool,
     digests: Mutex<DigestCache>,
+    /// Why the schedule cannot be kept, while that is so.
+    schedule_failure: Mutex<Option<String>>,
 }
 
 impl Manager {
     pub fn new(open: Arc<OpenPool>, fs: Fs) -> Manager {
-        Manager { open, fs, turn: Mutex::default(), receiving: false.into(), digests: Mutex::default() }
+        Manager {
+            open,
+            fs,
+            turn: Mutex::default(),
+            receiving: false.into(),
+            digests: Mutex::default(),
+            schedule_failure: Mutex::default(),
+        }
+    }
+
+    pub fn schedule_failure(&self) -> Option<String> {
+        self.schedule_failure.lock().clone()
     }
 
     pub fn moment_of(&self, name: &str) -> Result<Moment> {

@@ -61,12 +61,15 @@ impl Timer {
         // A full pool takes no snapshot, and still loses those that have expired.
         let taken = self.take_if_due(manager, now.date, steady);
         let result = self.expire_if_due(manager, now, steady).and(taken);
-        if let Err(error) = &result
+        let failure =
+            result.as_ref().err().map(|error| format!("the schedule of snapshots cannot be kept: {error}"));
+        if let Some(failure) = &failure
             && self.failed_at.is_none()
             && !manager.store().log.is_closing()
         {
-            log::warn!("the schedule of snapshots cannot be kept: {error}");
+            log::warn!("{failure}");
         }
+        *manager.schedule_failure.lock() = failure;
         self.failed_at = if result.is_err() { Some(now.uptime) } else { None };
     }
 

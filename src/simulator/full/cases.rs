@@ -98,6 +98,57 @@ fn no_more_is_admitted_than_a_disk_that_is_away_can_take_back() {
 }
 
 #[test]
+fn disks_that_are_away_together_are_owed_shards_by_their_room() {
+    let (rig, fs) = pool(4, 2, &[1, 8, 4, 4, 4, 4, 4]);
+    let away = fs.store.settings().membership.members[..2].to_vec();
+    jobs::take_offline(&fs.open, &away, jobs::Writing::MustGoOn).unwrap();
+    fill(&fs, file(&fs, "file", 0));
+    fs.fsync(None).unwrap();
+    jobs::bring_online(&fs.open, &away).unwrap();
+    finish(&fs, Rebuild::new(Minimize::Read, true)).unwrap();
+    assert_eq!(Exposure::of(&fs.open).can_lose, 2);
+    assert_can_be_rebuilt(&rig, &fs);
+}
+
+#[test]
+fn what_df_shows_can_be_written_just_below_the_limit_of_memory() {
+    let (_rig, fs) = pool(2, 1, &[64; 3]);
+    let last = file(&fs, "last", 0);
+    fs.store.space.set_machine_memory(800_000);
+    until_refused(|count| {
+        fs.create(Ino::ROOT, Some(count.to_string().as_bytes()), PLAIN, Caller::default())
+            .map(|stat| fs.forget(stat.ino, 1))
+    });
+    (0..40).for_each(|count| fs.remove(Ino::ROOT, count.to_string().as_bytes(), false).unwrap());
+    let shown = fs.capacity().available;
+    assert!(shown > 200_000, "{shown}");
+    (0..shown)
+        .step_by(PIECE)
+        .for_each(|at| fs.write(last, at, &[3; PIECE][..PIECE.min((shown - at) as usize)]).unwrap());
+}
+
+#[test]
+fn a_crowded_domain_on_a_full_pool_is_cured_by_what_is_advised() {
+    let (_rig, fs) = pool(2, 1, &[2; 7]);
+    let count = fs.capacity().available / 100_000;
+    (0..count - 4).for_each(|index| fs.forget(file(&fs, &index.to_string(), 100_000), 1));
+    let disks = Vec::from_iter(fs.store.settings().membership.active().take(2));
+    jobs::set(&fs.open, &disks, &[Setting::Domain(Some("shelf".parse().unwrap()))]).unwrap();
+    fill(&fs, file(&fs, "rest", 0));
+    let advice_after_rebalancing = || {
+        fs.store.log.commit(Scope::Everything, Until::InShards).unwrap();
+        finish(&fs, jobs::Rebalance::default()).unwrap();
+        crate::control::Status::of(&fs.open, &Exposure::of(&fs.open), None, Vec::new()).next
+    };
+    assert_eq!(
+        advice_after_rebalancing().unwrap(),
+        "delete files or add a disk, and then: regenctl rebalance /disk0"
+    );
+    (0..count / 4).for_each(|index| fs.remove(Ino::ROOT, index.to_string().as_bytes(), false).unwrap());
+    assert_eq!(advice_after_rebalancing(), None);
+}
+
+#[test]
 fn what_df_shows_can_be_written_while_a_disk_is_away_and_its_shards_die() {
     let (rig, fs) = pool(2, 2, &[3; 6]);
     jobs::set(&fs.open, &[], &[Setting::SpareSpace(1)]).unwrap();
@@ -111,6 +162,21 @@ fn what_df_shows_can_be_written_while_a_disk_is_away_and_its_shards_die() {
     let shown = fs.capacity().available;
     assert!(shown > count * 5000);
     file(&fs, "last", shown as usize);
+}
+
+#[test]
+fn a_schedule_that_a_full_pool_cannot_keep_is_told_of_until_there_is_room() {
+    let (_rig, fs) = pool(2, 1, &[2; 3]);
+    let mut daemon = super::Daemon::start(&fs);
+    fs.snapshots.set_schedule("hourly:2".parse().unwrap()).unwrap();
+    (0..1000).for_each(|index| fs.forget(file(&fs, &index.to_string(), 0), 1));
+    let bulk = file(&fs, "bulk", 0);
+    fill(&fs, bulk);
+    daemon.keep_schedule(&fs);
+    assert!(fs.snapshots.schedule_failure().unwrap().contains("too full"));
+    fs.change(bulk, Changes { size: Some(0), ..Changes::default() }).unwrap();
+    daemon.keep_schedule(&fs);
+    assert_eq!((fs.snapshots.schedule_failure(), fs.snapshot_names().len()), (None, 1));
 }
 
 #[test]
