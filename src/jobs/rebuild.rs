@@ -189,8 +189,8 @@ impl Job for Rebuild {
         if self.queue.is_empty() {
             return if self.plan_detour(store) { Ok(Step::More) } else { Rebuild::finish(open, tally) };
         }
-        let (largest, data) = (store.tree().segments.largest() as usize, store.shape().data);
-        super::check_memory_for(store, JobKind::Rebuild, largest + largest / data)?;
+        let largest = store.tree().segments.largest() as usize;
+        super::check_memory_for(store, JobKind::Rebuild, largest + largest / store.shape().data)?;
         let started = Instant::now();
         let goes_on = |tally: &Tally| {
             let is_overdue = store.pool.env.timed && started.elapsed() >= LONGEST_STEP;

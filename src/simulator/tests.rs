@@ -63,13 +63,9 @@ fn random_operations_remounts_and_compactions_match_the_reference() {
             .unwrap();
         }
         fs.store.log.commit(Scope::Everything, Until::Freed).unwrap();
+        let (capacity, tree) = (fs.capacity(), fs.store.tree().clone());
         assert_eq!(
-            (
-                fs.capacity().used,
-                fs.capacity().reclaimable,
-                fs.store.tree().segments.count(),
-                fs.store.tree().inode_count()
-            ),
+            (capacity.used, capacity.reclaimable, tree.segments.count(), tree.inode_count()),
             (0, 0, 0, 1)
         );
         for disk in rig.locations().iter().map(|location| rig.env.locator.open(location).unwrap()) {

@@ -22,6 +22,11 @@ type Waiters = HashMap<usize, Vec<shuttle::sync::mpsc::Sender<()>>>;
 
 thread_local!(static WAITERS: RefCell<Option<Waiters>> = const { RefCell::new(None) });
 
+thread_local! {
+/// The locks that this real thread holds for reading, outside an exploration.
+static READING: RefCell<Vec<usize>> = const { RefCell::new(Vec::new()) };
+}
+
 /// While it lives, the locks of this real thread are shuttle's.
 pub struct Exploration(());
 
@@ -112,6 +117,12 @@ unsafe impl lock_api::RawRwLock for RawRwLock {
 
     fn lock_shared(&self) {
         if !exploring() {
+            // So that every test finds it, and not only a schedule with a writer in between.
+            assert!(
+                !READING.with_borrow(|held| held.contains(&address(self))),
+                "a second read lock can deadlock"
+            );
+            READING.with_borrow_mut(|held| held.push(address(self)));
             return self.inner.lock_shared();
         }
         block_until(address(self), || {
@@ -124,6 +135,7 @@ unsafe impl lock_api::RawRwLock for RawRwLock {
     }
 
     unsafe fn unlock_shared(&self) {
+        _ = READING.try_with(|held| held.borrow_mut().retain(|&lock| lock != address(self)));
         // SAFETY: the caller holds the lock.
         unsafe { self.inner.unlock_shared() };
         wake(address(self));
