@@ -55,8 +55,11 @@ impl<'a> Targets<'a> {
                 Some(Role::Spare) | None => None,
             };
             // Disks that were filled up to their reserve must be able to take back all that they or a lost one had.
-            let is_owed = home.is_some() || self.membership.is_vacated(disk);
-            let reach = if is_owed { Reach::DownToFloor } else { Reach::DownToCeiling };
+            let reach = match home {
+                Some(_) => Reach::AsOwed,
+                None if self.membership.is_vacated(disk) => Reach::DownToFloor,
+                None => Reach::DownToCeiling,
+            };
             let allowance = match home {
                 Some(home) => allowances.iter_mut().find(|allowance| allowance.disk == home),
                 None => self.best(segment, &deliveries, reach, allowances),

@@ -167,6 +167,8 @@ mod tests {
         (0..sizes.len() as u32)
             .for_each(|index| groups.join(DiskId(index - index % together), DiskId(index)));
         let room = |(index, &bytes)| Room {
+            owed: Amount::default(),
+            predecessor: None,
             disk: DiskId(index),
             group: groups.of(DiskId(index)),
             free: Amount { bytes, inodes: Amount::UNLIMITED },

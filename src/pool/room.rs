@@ -24,6 +24,9 @@ pub struct Room {
     pub disk: DiskId,
     pub group: Group,
     pub free: Amount,
+    /// What is kept out of `free` for the shards of the disk that it replaces, and which disk that is.
+    pub owed: Amount,
+    pub predecessor: Option<DiskId>,
     /// What would be free with the shards that belong on it, if it has been seen since the pool was opened.
     pub last_free: Option<Amount>,
     pub total: u64,
@@ -64,14 +67,36 @@ impl Pool {
             });
             (Amount { bytes: free.bytes / count, inodes: free.inodes / count }, own.total / count)
         };
+        let predecessors: Vec<Option<DiskId>> =
+            drives.iter().map(|drive| membership.predecessor(drive.id).map(|old| old.id)).collect();
+        let owed_by = |own: Space| {
+            let sharers = || {
+                predecessors
+                    .iter()
+                    .zip(&last_seen)
+                    .filter(|(_, seen)| seen.1.device == own.device && seen.1.total > 0)
+            };
+            let owed = sharers()
+                .filter_map(|(old, _)| Some(self.drive((*old)?).held_room().now))
+                .fold(Amount::default(), Amount::plus);
+            let count = sharers().count().max(1) as u64;
+            Amount { bytes: owed.bytes / count, inodes: owed.inodes / count }
+        };
         let groups = membership.rules.groups();
         let room = |index: usize| {
             let (free, total) = spaces[index].map_or((Amount::default(), 0), |space| share(space.1));
             let last = last_seen[index].1;
+            let owed = if predecessors.iter().any(Option::is_some) {
+                owed_by(last).min(free)
+            } else {
+                Amount::default()
+            };
             Room {
                 disk: drives[index].id,
                 group: groups.of(drives[index].id),
-                free,
+                free: free.less(owed),
+                owed,
+                predecessor: predecessors[index],
                 last_free: (last.total > 0).then(|| share(last).0),
                 total,
                 log: if last.backing.is_bucket() { LogSize::default() } else { drives[index].log_size() },
@@ -88,7 +113,8 @@ impl Room {
     pub fn deduct<'a>(rooms: &mut [Room], taken: impl Iterator<Item = &'a (DiskId, Amount)>) {
         for &(disk, amount) in taken {
             if let Some(room) = rooms.iter_mut().find(|room| room.disk == disk) {
-                room.free = room.free.less(amount);
+                // What is on its way to a successor is mostly what it is owed.
+                (room.free, room.owed) = (room.free.less(amount.less(room.owed)), room.owed.less(amount));
                 room.last_free = room.last_free.map(|free| free.less(amount));
             }
         }

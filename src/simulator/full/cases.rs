@@ -98,6 +98,22 @@ fn no_more_is_admitted_than_a_disk_that_is_away_can_take_back() {
 }
 
 #[test]
+fn writers_leave_a_new_disk_the_room_for_all_that_it_takes_over() {
+    for sizes in [&[4; 5][..], &[2, 8, 8]] {
+        let (rig, fs) = pool(2, 1, sizes);
+        file(&fs, "before", 2 << 20);
+        fs.fsync(None).unwrap();
+        rig.with_disk(&Rig::location(0), |disk| disk.wipe());
+        set_away(&rig, &fs, false);
+        jobs::replace(&fs.open, &jobs::blank_members(&fs.open), crate::pool::Majority::Required).unwrap();
+        fill(&fs, file(&fs, "meanwhile", 0));
+        fs.fsync(None).unwrap();
+        finish(&fs, Rebuild::new(Minimize::Read, true)).unwrap();
+        assert_eq!(Exposure::of(&fs.open).can_lose, 1);
+    }
+}
+
+#[test]
 fn disks_that_are_away_together_are_owed_shards_by_their_room() {
     let (rig, fs) = pool(4, 2, &[1, 8, 4, 4, 4, 4, 4]);
     let away = fs.store.settings().membership.members[..2].to_vec();

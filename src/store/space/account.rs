@@ -88,8 +88,11 @@ impl Account {
     pub fn without(&self, dead: &Holdings, waste: &Waste, tree: &Tree, layout: &Layout) -> Account {
         let freed = |room: &Room| {
             let gain = dead.room_on(room.disk).plus(waste.shards.room_on(room.disk));
+            let no_longer_owed =
+                room.predecessor.map_or(Amount::default(), |old| waste.shards.room_on(old).min(room.owed));
             Room {
-                free: room.free.plus(gain),
+                free: room.free.plus(gain).plus(no_longer_owed),
+                owed: room.owed.less(no_longer_owed),
                 last_free: room.last_free.map(|free| free.plus(gain)),
                 ..*room
             }

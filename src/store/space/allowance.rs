@@ -13,6 +13,8 @@ pub enum Reach {
     DownToCeiling,
     /// For a shard that restores protection, or that is about to free as much as it takes.
     DownToFloor,
+    /// For one that a successor takes over. It has the room that is kept for those too.
+    AsOwed,
     /// For one that replaces whole segments, and so is paid back by its own commit. It borrows the room of a journal.
     BelowFloor,
 }
@@ -23,6 +25,7 @@ pub struct Allowance {
     pub writable: bool,
     above_ceiling: Amount,
     above_floor: Amount,
+    with_owed: Amount,
     with_loan: Amount,
     taken: Amount,
 }
@@ -37,6 +40,7 @@ impl Allowance {
         let limit = match reach {
             Reach::DownToCeiling => self.above_ceiling,
             Reach::DownToFloor => self.above_floor,
+            Reach::AsOwed => self.with_owed,
             Reach::BelowFloor => self.with_loan,
         };
         limit.less(self.taken)
@@ -63,6 +67,7 @@ impl Allowance {
             writable: room.writable,
             above_ceiling: room.free.less(promised).less(needs.left_on(&room, Reach::DownToCeiling)),
             above_floor: room.free.less(promised).less(needs.left_on(&room, Reach::DownToFloor)),
+            with_owed: room.free.plus(room.owed).less(promised).less(needs.left_on(&room, Reach::AsOwed)),
             with_loan: room.free.less(promised).less(needs.left_on(&room, Reach::BelowFloor)),
             taken: Amount::default(),
         };

@@ -90,7 +90,7 @@ impl Needs {
     pub fn left_on(&self, room: &Room, reach: Reach) -> Amount {
         match reach {
             Reach::DownToCeiling => self.ceiling.left_on(room),
-            Reach::DownToFloor => self.floor.left_on(room),
+            Reach::DownToFloor | Reach::AsOwed => self.floor.left_on(room),
             Reach::BelowFloor => self.floor.left_on(room).less(self.floor.journal),
         }
     }

@@ -80,7 +80,9 @@ impl Disks<'_> {
 
     /// What would be left for files if the pool held none.
     pub fn when_empty(&self, shape: Shape, unit: fn(Amount) -> u64) -> u64 {
-        let size = |room: &Room| unit(room.free.plus(self.held.room_on(room.disk)).less(self.reserve));
+        let size = |room: &Room| {
+            unit(room.free.plus(room.owed).plus(self.held.room_on(room.disk)).less(self.reserve))
+        };
         possible_after(self.losses_ahead(), &self.bins(size), shape)
     }
 
