@@ -190,7 +190,7 @@ impl Costs<'_> {
         Some(format!(
             "snapshots={schedule} will expire {} in a day, unless the schedule is set back to {} by then: {}",
             text::count(doomed.len(), "snapshot"),
-            self.store().tree().snapshots.terms.schedule,
+            self.store().tree().snapshots.schedule(),
             names.join(", ")
         ))
     }

@@ -317,7 +317,7 @@ impl Status {
             degraded_segments: exposure.weakened,
             unreadable_files: exposure.unreadable_files(),
             snapshots: snapshots.count(),
-            snapshot_schedule: snapshots.terms.schedule.to_string(),
+            snapshot_schedule: snapshots.schedule().to_string(),
             newest_snapshot_unix: snapshots.iter().next_back().map(|newest| newest.created.seconds),
             replica: snapshots.is_replica(),
             disks,

@@ -77,7 +77,7 @@ impl Losses {
                 let prefix = snapshot.map_or(String::new(), |name| format!("/{folder}/{name}"));
                 paths.extend(
                     places
-                        .paths(view, ino)
+                        .paths(view, Ino::ROOT, ino)
                         .map(|path| (snapshot.is_some(), [prefix.as_bytes(), &path].concat())),
                 );
             }

@@ -6,6 +6,7 @@ use std::sync::Arc;
 
 use bytes::Bytes;
 
+use super::datasets::{self, LineageId};
 use super::hints::Hints;
 use super::{
     Attrs, Body, Directory, Extent, Ino, Inode, MAX_FILE_SIZE, Move, NewBody, Op, Piece, RangeMap, Reference,
@@ -32,8 +33,12 @@ impl Tree {
             Op::Settings(_) | Op::RuledSettings(..) => self.settings = Arc::new(op.settings()?),
             Op::NextIno(ino) => self.next_ino = self.next_ino.max(Ino(ino.0.min(i64::MAX as u64))),
             Op::Create { ino, generation, born, attrs, ref body } => {
-                self.create(ino, generation, born, attrs, body)?
+                self.create(LineageId::POOL, ino, generation, born, attrs, body)?
             }
+            Op::CreateIn { lineage, ino, generation, born, attrs, ref body } => {
+                self.create(lineage, ino, generation, born, attrs, body)?
+            }
+            Op::Datasets(ref op) => datasets::apply(self, op)?,
             Op::Attrs { ino, attrs } => {
                 // Reading every file must not make a snapshot keep every inode.
                 let old = self.inode(ino)?.attrs;
@@ -95,21 +100,31 @@ impl Tree {
         Some(())
     }
 
-    fn create(&mut self, ino: Ino, generation: u32, born: Time, attrs: Attrs, body: &NewBody) -> Option<()> {
+    fn create(
+        &mut self,
+        lineage: LineageId,
+        ino: Ino,
+        generation: u32,
+        born: Time,
+        attrs: Attrs,
+        body: &NewBody,
+    ) -> Option<()> {
         let (size, body) = match body {
-            _ if !body.fits(attrs.mode) => return None,
+            _ if !body.fits(attrs.mode) || !self.datasets.has_lineage(lineage) => return None,
             NewBody::File { size } => (*size, Body::File(RangeMap::Empty)),
             NewBody::Directory => (0, Body::Directory(Arc::new(Directory::new()))),
             NewBody::Symlink(target) => (target.len() as u64, Body::Symlink(target[..].into())),
             NewBody::Special(device) => (0, Body::Special(*device)),
         };
-        self.keep_inode(ino);
+        self.keep_inode_of(lineage, ino);
         self.text_bytes += if matches!(body, Body::Symlink(_)) { size } else { 0 };
         let links = u32::from(ino == Ino::ROOT);
         let number = Some(ino.0).filter(|number| (1..i64::MAX as u64).contains(number))?;
-        let inode = Inode { attrs, born, generation, links, size, body, xattrs: None };
+        let inode = Inode { attrs, born, generation, links, lineage, size, body, xattrs: None };
         self.memory_of_files += footprint::of_inode(&inode);
         self.inodes.insert(number, inode)?;
+        self.datasets.set_former(ino, LineageId::POOL);
+        self.datasets.count_inode(LineageId::POOL, lineage);
         self.next_ino = self.next_ino.max(Ino(number + 1));
         if links == 0 && !self.is_replaying {
             self.orphans.insert(ino);
@@ -193,6 +208,11 @@ impl Tree {
         self.keep_range(ino, 0..u64::MAX);
         inode.all_xattrs().try_for_each(|(name, _)| self.set_xattr(ino, name, None))?;
         self.inodes.remove(ino.0);
+        self.datasets.count_bytes(inode.lineage, inode.extents().map_or(0, RangeMap::bytes), 0);
+        self.datasets.count_inode(inode.lineage, LineageId::POOL);
+        if inode.lineage != LineageId::POOL && self.snapshots.has_old_values_of(ino) {
+            self.datasets.set_former(ino, inode.lineage);
+        }
         self.memory_of_files -= footprint::of_inode(&inode);
         self.orphans.remove(&ino);
         self.text_bytes -= if matches!(inode.body, Body::Symlink(_)) { inode.size } else { 0 };
@@ -205,7 +225,10 @@ impl Tree {
 
     /// Replaces `range` of a file with an extent of that length, or with a hole.
     fn edit(&mut self, ino: Ino, range: Range<u64>, extent: Option<Extent>, freed: &mut Freed) -> Option<()> {
-        let Body::File(extents) = &mut self.inodes.get_mut(ino.0)?.body else { return None };
+        let Inode { body: Body::File(extents), lineage, .. } = self.inodes.get_mut(ino.0)? else {
+            return None;
+        };
+        let stored = extents.bytes();
         let mut touched = Vec::new();
         let mut change = |_, extent: &Extent, added: bool| {
             self.segments.count_extent(extent, added);
@@ -219,6 +242,7 @@ impl Tree {
             None => extents.remove(range, &mut change),
         }
         self.memory_of_files += footprint::of_extents(extents);
+        self.datasets.count_bytes(*lineage, stored, extents.bytes());
         self.drop_unused(touched, freed);
         Some(())
     }

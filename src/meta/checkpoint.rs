@@ -30,6 +30,8 @@ pub fn describe(tree: &Tree, emit: &mut impl FnMut(Op)) {
             .iter()
             .for_each(|(at, bytes)| emit(Op::Stage { segment: *segment, at: *at, bytes: bytes.clone() }));
     }
+    let [datasets, former_inodes] = super::datasets::describe(tree);
+    datasets.into_iter().for_each(&mut *emit);
     tree.inodes().for_each(|(ino, inode)| describe_inode(tree, ino, inode, emit));
     for (directory, inode) in tree.inodes() {
         for (cookie, name, ino) in inode.directory().into_iter().flat_map(|entries| entries.after(0)) {
@@ -37,11 +39,11 @@ pub fn describe(tree: &Tree, emit: &mut impl FnMut(Op)) {
         }
     }
     tree.describe_snapshots(emit);
+    former_inodes.into_iter().for_each(emit);
 }
 
 fn describe_inode(tree: &Tree, ino: Ino, inode: &Inode, emit: &mut impl FnMut(Op)) {
-    let body = inode.new_body();
-    emit(Op::Create { ino, generation: inode.generation, born: inode.born, attrs: inode.attrs, body });
+    emit(Op::creating(inode.lineage, ino, inode.generation, inode.born, inode.attrs, inode.new_body()));
     for (name, value) in inode.all_xattrs() {
         emit(Op::Xattr { ino, name: name.clone(), value: Some(value.clone()) });
     }

@@ -62,6 +62,7 @@ pub fn of_tree(tree: &Tree) -> u64 {
         + per_segment * tree.segments.count() as u64
         + tree.segments.form_bytes
         + tree.snapshots.memory()
+        + tree.datasets.memory()
         + u64::from(staged)
 }
 

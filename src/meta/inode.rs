@@ -8,6 +8,7 @@ use std::time::{Duration, SystemTime, UNIX_EPOCH};
 use bytes::Bytes;
 use serde::{Deserialize, Serialize};
 
+use super::datasets::LineageId;
 use super::{Directory, NewBody, Piece, RangeMap};
 use crate::segment::SegmentId;
 
@@ -168,6 +169,7 @@ pub struct Inode {
     pub generation: u32,
     /// Directory entries that name it.
     pub links: u32,
+    pub lineage: LineageId,
     pub size: u64,
     pub body: Body,
     pub xattrs: Option<Arc<BTreeMap<Bytes, Bytes>>>,

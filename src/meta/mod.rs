@@ -6,6 +6,7 @@
 
 mod apply;
 pub mod checkpoint;
+pub mod datasets;
 mod directory;
 mod files;
 pub mod footprint;

@@ -6,6 +6,7 @@ use std::sync::Arc;
 use bytes::Bytes;
 use serde::{Deserialize, Serialize};
 
+use super::datasets::{DatasetOp, LineageId};
 use super::snapshots::SnapshotOp;
 use super::{Attrs, Extent, Ino, MAX_FILE_SIZE, Safeguards, Settings, Time};
 use crate::base::wire::{self, Malformed};
@@ -98,6 +99,16 @@ pub enum Op {
     },
     Compression(Compression),
     Safeguards(Arc<Safeguards>),
+    Datasets(Box<DatasetOp>),
+    /// `Create`, for an inode whose lineage is not the pool's.
+    CreateIn {
+        lineage: LineageId,
+        ino: Ino,
+        generation: u32,
+        born: Time,
+        attrs: Attrs,
+        body: NewBody,
+    },
 }
 
 impl Op {
@@ -116,6 +127,22 @@ impl Op {
             Op::Settings(Box::new(settings))
         } else {
             Op::RuledSettings(Box::new(settings), rules)
+        }
+    }
+
+    /// The op that makes an inode. Outside datasets it needs no feature.
+    pub fn creating(
+        lineage: LineageId,
+        ino: Ino,
+        generation: u32,
+        born: Time,
+        attrs: Attrs,
+        body: NewBody,
+    ) -> Op {
+        if lineage == LineageId::POOL {
+            Op::Create { ino, generation, born, attrs, body }
+        } else {
+            Op::CreateIn { lineage, ino, generation, born, attrs, body }
         }
     }
 

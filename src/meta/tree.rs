@@ -10,7 +10,8 @@ use super::segments::Segments;
 use super::snapshots::Snapshots;
 use super::table::Table;
 use super::{Directory, Ino, Inode, Reference, Safeguards, Settings};
-use crate::meta::snapshots::{Moment, Snapshot, View, stake};
+use crate::meta::datasets::{DatasetId, Datasets, Lineage, LineageId};
+use crate::meta::snapshots::{Moment, Schedule, Snapshot, SnapshotsOf, View, stake};
 use crate::pool::{Feature, Required};
 use crate::segment::{Compression, SegmentId};
 
@@ -28,6 +29,7 @@ pub struct Tree {
     pub safeguards: Arc<Safeguards>,
     pub segments: Segments,
     pub snapshots: Snapshots,
+    pub datasets: Datasets,
     pub next_ino: Ino,
     /// Inodes that no entry names: unlinked but open, or not linked yet.
     pub orphans: OrdSet<Ino>,
@@ -51,6 +53,7 @@ impl Tree {
             compression: Compression::Off,
             safeguards: Arc::default(),
             snapshots: Snapshots::default(),
+            datasets: Datasets::default(),
             next_ino: Ino::ROOT,
             orphans,
             is_replaying: false,
@@ -65,6 +68,7 @@ impl Tree {
     pub(super) fn end_replay(&mut self) {
         self.orphans = self.inodes().filter(|entry| entry.1.links == 0).map(|entry| entry.0).collect();
         self.snapshots.stake = stake::count(self);
+        self.note_changes_in_layers();
         self.is_replaying = false;
     }
 
@@ -74,8 +78,58 @@ impl Tree {
             (Feature::Snapshots, self.snapshots.are_in_use()),
             (Feature::Compression, self.compression != Compression::Off),
             (Feature::Safeguards, self.safeguards.are_in_use()),
+            (Feature::Datasets, self.datasets.are_in_use() || self.snapshots.need_datasets()),
         ];
         uses.into_iter().filter(|entry| entry.1).map(|entry| entry.0).collect()
+    }
+
+    /// Of an inode of the present or of a snapshot.
+    pub fn lineage_id(&self, ino: Ino) -> LineageId {
+        if !self.datasets.are_in_use() {
+            return LineageId::POOL;
+        }
+        self.inode(ino).map_or_else(|| self.datasets.former_lineage(ino), |inode| inode.lineage)
+    }
+
+    pub fn lineage(&self, ino: Ino) -> &Lineage {
+        self.datasets.lineage(self.lineage_id(ino))
+    }
+
+    pub fn dataset_of(&self, ino: Ino) -> DatasetId {
+        self.lineage(ino).now()
+    }
+
+    pub fn snapshots_of(&self, dataset: DatasetId) -> SnapshotsOf<'_> {
+        SnapshotsOf { tree: self, dataset }
+    }
+
+    /// The one that applies to a dataset, and where it is set. A replica goes by its own alone.
+    pub fn schedule_of(&self, dataset: DatasetId) -> (Schedule, DatasetId) {
+        match self.datasets.inherited(dataset, |settings| settings.schedule) {
+            Some(inherited) if !self.snapshots.is_replica() => inherited,
+            _ => (self.snapshots.schedule(), DatasetId::POOL),
+        }
+    }
+
+    /// The same for compression.
+    pub fn compression_of(&self, dataset: DatasetId) -> (Compression, DatasetId) {
+        self.datasets
+            .inherited(dataset, |settings| settings.compression)
+            .unwrap_or((self.compression, DatasetId::POOL))
+    }
+
+    /// The highest level of compression that is set for any of some files.
+    pub fn level_for(&self, files: impl IntoIterator<Item = Ino>) -> u8 {
+        if !self.datasets.any_sets_compression() {
+            return self.compression.level();
+        }
+        files.into_iter().map(|ino| self.compression_of(self.dataset_of(ino)).0.level()).max().unwrap_or(0)
+    }
+
+    /// Whether `ino` is the folder `ancestor`, or a folder below it.
+    pub fn is_within(&self, ino: Ino, ancestor: Ino) -> bool {
+        let parent = |&ino: &Ino| if ino == Ino::ROOT { None } else { Some(self.directory(ino)?.parent) };
+        std::iter::successors(Some(ino), parent).take(self.inode_count()).any(|ino| ino == ancestor)
     }
 
     /// Whether a file has not opted out of compression.
@@ -114,6 +168,7 @@ impl Tree {
             + self.weight_of_a_record() * self.segments.count() as u64
             + self.segments.form_bytes
             + self.snapshots.weight()
+            + self.datasets.weight()
             + 16 * self.safeguards.encrypted_places.len() as u64
             + u64::from(staged)
     }
@@ -194,17 +249,17 @@ impl Tree {
     pub fn view(&self, moment: Moment) -> Option<View<'_>> {
         let snapshot = match moment {
             Moment::At(id) => Some(self.snapshots.get(id)?),
-            Moment::Shown if self.snapshots.is_replica() => self.snapshots.newest(),
+            Moment::Shown if self.snapshots.is_replica() => self.snapshots.shown(),
             Moment::Shown | Moment::Now => None,
         };
-        Some(View { tree: self, snapshot: snapshot.map(|snapshot| &**snapshot) })
+        Some(View::new(self, snapshot.map(|snapshot| &**snapshot)))
     }
 
     pub fn now(&self) -> View<'_> {
-        View { tree: self, snapshot: None }
+        View::new(self, None)
     }
 
     pub fn as_of<'a>(&'a self, snapshot: &'a Snapshot) -> View<'a> {
-        View { tree: self, snapshot: Some(snapshot) }
+        View::new(self, Some(snapshot))
     }
 }

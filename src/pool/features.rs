@@ -14,19 +14,22 @@ pub enum Feature {
     Encryption,
     /// The day of grace after a tighter schedule, and the places of encrypted replicas.
     Safeguards,
+    /// Datasets, holds on snapshots, and `yearly` in the pool's schedule.
+    Datasets,
 }
 
 /// Once set, a feature stays: an old checkpoint, or a disk that is away, may still use it.
 pub type Required = BTreeSet<Feature>;
 
 impl Feature {
-    const ALL: [Feature; 6] = [
+    const ALL: [Feature; 7] = [
         Feature::Less,
         Feature::PlacementRules,
         Feature::Snapshots,
         Feature::Compression,
         Feature::Encryption,
         Feature::Safeguards,
+        Feature::Datasets,
     ];
 
     /// As in a label.
@@ -38,6 +41,7 @@ impl Feature {
             Feature::Compression => "compression",
             Feature::Encryption => "encryption",
             Feature::Safeguards => "safeguards",
+            Feature::Datasets => "datasets",
         }
     }
 

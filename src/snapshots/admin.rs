@@ -5,6 +5,7 @@ use std::sync::Arc;
 use super::{Manager, Result, find, quoted, record_delete, record_take};
 use crate::base::text;
 use crate::jobs::{JobError, refuse};
+use crate::meta::datasets::DatasetId;
 use crate::meta::snapshots::{
     Delta, MAX_INO, MAX_SNAPSHOTS, Moment, Origin, Snapshot, SnapshotId, SnapshotOp, SnapshotUid, change,
     check_snapshot_name, stake,
@@ -75,7 +76,7 @@ fn weight_of_going_back(tree: &Tree, present: Snapshot, target: Moment) -> Optio
     let mut after = tree.clone();
     after.apply(&SnapshotOp::Take(present).into(), &mut Vec::new()).ok()?;
     for step in Delta::between(Some(tree.now()), tree.view(target)?).steps() {
-        change::ops_towards(&after, target, &step)?
+        change::ops_towards(&after, tree.view(target)?, &step)?
             .iter()
             .try_for_each(|op| after.apply(op, &mut Vec::new()))
             .ok()?;
@@ -155,7 +156,7 @@ impl Manager {
     /// Whether a file has changed since a snapshot. Mapped pages count once they have been collected.
     pub(super) fn has_changed_since(&self, id: SnapshotId) -> bool {
         let files = self.store().files();
-        files.has_unwritten() || files.tree().snapshots.has_changed_since(id)
+        files.has_unwritten() || files.tree().snapshots_of(DatasetId::POOL).has_changed_since(id)
     }
 
     /// Its space is back when this returns. It works on a full pool.
@@ -232,7 +233,7 @@ fn go_back(files: &mut Files, target: Moment) {
     let tree = files.tree().clone();
     let view = tree.view(target).expect("the snapshot was found");
     for step in Delta::between(Some(tree.now()), view).steps() {
-        let ops = change::ops_towards(files.tree(), target, &step).expect("the dry run took the same steps");
+        let ops = change::ops_towards(files.tree(), view, &step).expect("the dry run took the same steps");
         ops.into_iter().for_each(|op| files.record(op));
     }
 }

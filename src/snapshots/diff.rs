@@ -59,7 +59,7 @@ pub(super) fn changes(old: View, new: View) -> Vec<PathChange> {
         let paths = |view: View, entries: Vec<_>| -> Vec<String> {
             entries
                 .iter()
-                .filter_map(|entry| places.path(view, entry))
+                .filter_map(|entry| places.path(view, Ino::ROOT, entry))
                 .map(|path| text::plain(&path))
                 .collect()
         };
@@ -75,7 +75,10 @@ pub(super) fn changes(old: View, new: View) -> Vec<PathChange> {
             from: None,
         }));
     }
-    let paths = modified.into_iter().flat_map(|ino| places.paths(new, ino));
+    let paths = modified
+        .into_iter()
+        .flat_map(|ino| places.paths(new, Ino::ROOT, ino))
+        .map(|path| if path.is_empty() { b"/".to_vec() } else { path });
     changes.extend(paths.map(|path| PathChange {
         path: text::plain(&path),
         change: ChangeKind::Modified,

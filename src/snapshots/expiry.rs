@@ -42,7 +42,7 @@ impl Manager {
     pub fn cost_of_schedule(&self, schedule: Schedule) -> Vec<Arc<Snapshot>> {
         let snapshots = self.store().tree().snapshots.clone();
         let ids = |all: Vec<Arc<Snapshot>>| all.iter().map(|one| one.id).collect::<BTreeSet<_>>();
-        let due_anyway = ids(expired(&snapshots, snapshots.terms.schedule, None));
+        let due_anyway = ids(expired(&snapshots, snapshots.schedule(), None));
         let mut doomed = expired(&snapshots, schedule, None);
         doomed.retain(|snapshot| !due_anyway.contains(&snapshot.id));
         doomed
@@ -53,23 +53,28 @@ impl Manager {
         let tree = self.store().tree();
         let (since, snapshots) = (tree.safeguards.grace_since?, tree.snapshots.clone());
         drop(tree);
-        Some((expired(&snapshots, snapshots.terms.schedule, None), since.saturating_add(GRACE)))
+        Some((expired(&snapshots, snapshots.schedule(), None), since.saturating_add(GRACE)))
     }
 
     /// If it would expire snapshots that the present one keeps, none expires for a day.
     pub fn set_schedule(&self, schedule: Schedule) -> Result<()> {
         let snapshots = self.store().tree().snapshots.clone();
-        if snapshots.terms.schedule == schedule {
+        if snapshots.schedule() == schedule {
             return Ok(());
         }
         let is_tighter = !self.cost_of_schedule(schedule).is_empty();
         let keeps_all = expired(&snapshots, schedule, None).is_empty();
         self.open.require(Feature::Snapshots)?;
+        if schedule.parts().1 > 0 {
+            self.open.require(Feature::Datasets)?;
+        }
         if is_tighter {
             self.open.require(Feature::Safeguards)?;
         }
         self.store().admission.change(Cost::Nothing, Patience::Unlimited, |files| {
-            update_terms(files, |terms| terms.schedule = schedule);
+            let (shorter, yearly) = schedule.parts();
+            update_terms(files, |terms| terms.schedule = shorter);
+            super::update_more_terms(files, |terms| terms.yearly = yearly);
             update_safeguards(files, |safeguards| {
                 if is_tighter {
                     safeguards.grace_since = Some(Time::now().seconds);

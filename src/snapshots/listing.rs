@@ -77,16 +77,11 @@ pub(super) fn is_empty(tree: &Tree) -> bool {
     tree.inode_count() == 1 && tree.snapshots.newest().is_none()
 }
 
-fn merge_all(tree: &mut Tree) {
-    while merge::next(tree, 1 << 16).is_some_and(|op| tree.apply(&op, &mut Vec::new()).is_ok()) {}
-    merge::releases(tree).iter().for_each(|op| _ = tree.apply(op, &mut Vec::new()));
-}
-
 /// Deletes the snapshot from a copy of the tree, and looks at what that has changed.
 fn freed_by(tree: &Tree, id: SnapshotId) -> u64 {
     let mut after = tree.clone();
     _ = after.apply(&SnapshotOp::Delete(id).into(), &mut Vec::new());
-    merge_all(&mut after);
+    merge::finish(&mut after);
     let segments = merge::segments_of_layer(tree, id).into_iter();
     segments.map(|segment| live_bytes(tree, segment).saturating_sub(live_bytes(&after, segment))).sum()
 }
@@ -96,7 +91,7 @@ impl Manager {
     pub fn list(&self, with_sizes: bool) -> Listing {
         let mut tree = self.tree();
         if with_sizes {
-            merge_all(&mut tree);
+            merge::finish(&mut tree);
         }
         let (spared, until) = self.spared().unwrap_or_default();
         let snapshots = &tree.snapshots;

@@ -21,7 +21,7 @@ use crate::base::sync::{Mutex, MutexGuard};
 use crate::base::text;
 use crate::fs::Fs;
 use crate::jobs::{JobError, refuse};
-use crate::meta::snapshots::{DigestCache, Moment, Snapshot, SnapshotOp, Terms};
+use crate::meta::snapshots::{DigestCache, Moment, MoreTerms, Snapshot, SnapshotOp, Terms};
 use crate::meta::{Op, Safeguards, Time, Tree};
 use crate::quorum::OpenPool;
 use crate::store::{Files, Store};
@@ -112,6 +112,14 @@ fn update_terms(files: &mut Files, change: impl FnOnce(&mut Terms)) {
     change(&mut terms);
     if terms != *files.tree().snapshots.terms {
         files.record(SnapshotOp::Terms(terms).into());
+    }
+}
+
+fn update_more_terms(files: &mut Files, change: impl FnOnce(&mut MoreTerms)) {
+    let mut terms = files.tree().snapshots.more_terms;
+    change(&mut terms);
+    if terms != files.tree().snapshots.more_terms {
+        files.record(SnapshotOp::MoreTerms(terms).into());
     }
 }
 

@@ -11,7 +11,7 @@ use super::stream::{Header, MAX_COPY, Record, StreamError, StreamReader, byte_at
 use super::{Manager, Result, quoted};
 use crate::fs::NAME_COST;
 use crate::jobs::{JobError, refuse};
-use crate::meta::snapshots::{Change, Cursor, Snapshot, Stage, TreeDigest, change};
+use crate::meta::snapshots::{Change, Cursor, Patchwork, Snapshot, SnapshotId, Stage, TreeDigest, change};
 use crate::meta::{Ino, MAX_FILE_SIZE, Op, Tree};
 use crate::store::{Cost, Files, Patience, Scope, StoreError, Until};
 
@@ -89,7 +89,7 @@ fn cost_of(change: &Change) -> Cost {
         Change::Describe { description, .. } => {
             Cost::Both { data: NAME_COST, weight: 2 * description.text_len() }
         }
-        Change::Link { .. } => Cost::Data(NAME_COST),
+        Change::Link { .. } | Change::Place { .. } => Cost::Data(NAME_COST),
     }
 }
 
@@ -211,7 +211,11 @@ impl Receiver<'_> {
         self.next = self.next.max(Cursor { stage: Stage::Links, ..Cursor::default() });
         self.save()?;
         let tree = self.manager.tree();
-        if !tree.orphans.is_empty() || tree.now().digest(&mut self.manager.digests.lock()) != digest {
+        if !tree.orphans.is_empty()
+            || Patchwork::of_moment(&tree, SnapshotId::END, |_| true)
+                .digest(&tree, &mut self.manager.digests.lock())
+                != digest
+        {
             return Err(ReceiveError::Wrong(
                 "the files that the stream gives are not those that were sent".to_owned(),
             ));

@@ -130,8 +130,8 @@ impl<'a> Replica<'a> {
             self.manager.store().log.commit(Scope::Everything, Until::Durable)?;
         }
         let tree = self.manager.tree();
-        for step in Delta::between(Some(tree.now()), tree.view(target).ok_or(StoreError::NoSuchFile)?).steps()
-        {
+        let target = tree.view(target).ok_or(StoreError::NoSuchFile)?;
+        for step in Delta::between(Some(tree.now()), target).steps() {
             self.edit(Cost::Nothing, |files| {
                 let Some(ops) = change::ops_towards(files.tree(), target, &step) else {
                     return refuse(

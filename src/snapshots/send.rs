@@ -14,7 +14,7 @@ use super::stream::{
 use super::{Manager, Result, find, quoted};
 use crate::base::text;
 use crate::jobs::{JobError, refuse};
-use crate::meta::snapshots::{Cursor, Delta, Moment, Origin, Places, Snapshot, Step, View};
+use crate::meta::snapshots::{Cursor, Delta, Moment, Origin, Patchwork, Places, Snapshot, Step, View};
 use crate::meta::{Extent, Ino, Piece, RangeMap};
 use crate::segment::{SegmentId, Urgency};
 use crate::store::StoreError;
@@ -128,7 +128,10 @@ impl Sender<'_, '_> {
                 "{name} was deleted while it was being sent; send another snapshot"
             ));
         }
-        let path = Places::of(self.view.tree, &[ino].into()).paths(self.view, ino).next().unwrap_or_default();
+        let path = Places::of(self.view.tree, &[ino].into())
+            .paths(self.view, Ino::ROOT, ino)
+            .next()
+            .unwrap_or_default();
         JobError::Refused(format!(
             "{} in {name} cannot be read; `regenctl status` says what to do",
             text::plain(&path)
@@ -243,7 +246,8 @@ pub fn send(manager: &Manager, spec: &StreamSpec, sink: &mut Sink) -> Result<()>
     }
     // The receiver goes on while the digest is worked out.
     sender.flush()?;
-    let digest = view.digest(&mut manager.digests.lock());
+    let digest =
+        Patchwork::of_moment(&tree, snapshot.id, |_| true).digest(&tree, &mut manager.digests.lock());
     sender.put(&Record::End(digest), &[])?;
     sender.flush()
 }

@@ -68,7 +68,7 @@ pub fn place_of(change: &Change) -> (Cursor, Cursor) {
     match *change {
         Change::Unlink { directory, .. } => (at(Stage::Unlinks, directory), at(Stage::Unlinks, directory)),
         Change::Remove { ino } => (at(Stage::Removals, ino), at(Stage::Removals, ino)),
-        Change::Describe { ino, .. } => (at(Stage::Inodes, ino), byte_at(ino, 0)),
+        Change::Describe { ino, .. } | Change::Place { ino, .. } => (at(Stage::Inodes, ino), byte_at(ino, 0)),
         Change::Link { directory, .. } => (at(Stage::Links, directory), at(Stage::Links, directory)),
     }
 }

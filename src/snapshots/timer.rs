@@ -95,7 +95,7 @@ impl Timer {
 
     fn take_if_due(&mut self, manager: &Manager, now: i64, steady: Steady) -> Result<()> {
         let snapshots = manager.store().tree().snapshots.clone();
-        let schedule = snapshots.terms.schedule;
+        let schedule = snapshots.schedule();
         if snapshots.is_replica() {
             return Ok(());
         }
@@ -164,7 +164,7 @@ impl Timer {
         if self.terms.as_ref().is_some_and(|seen| Arc::ptr_eq(seen, &snapshots.terms)) {
             return Ok(());
         }
-        let schedule = snapshots.terms.schedule;
+        let schedule = snapshots.schedule();
         manager.expire(
             expired(&snapshots, schedule, Some(steady.first)),
             &format!("by the schedule {schedule}"),

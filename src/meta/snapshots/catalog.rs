@@ -1,15 +1,18 @@
 //! Which snapshots there are, and the terms on which they are kept. The types here are part of the disk format.
 
 use std::fmt;
+use std::ops::Range;
 use std::sync::Arc;
 
 use imbl::{OrdMap, OrdSet};
 use serde::{Deserialize, Serialize};
 
 use super::Schedule;
+use super::covers::Covers;
 use super::layers::Layers;
 use super::stake::Stake;
 use crate::base::text;
+use crate::meta::datasets::DatasetId;
 use crate::meta::{Ino, MAX_NAME, Time};
 use crate::pool::PoolId;
 
@@ -114,19 +117,35 @@ pub struct Terms {
     pub last_id: SnapshotId,
     /// When one was last taken or deleted.
     pub changed: Time,
-    pub schedule: Schedule,
+    /// The pool's schedule, up to `monthly`.
+    pub schedule: [u16; 4],
     pub holds: Vec<Hold>,
     pub role: Role,
+}
+
+/// The terms that need the feature `datasets`.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct MoreTerms {
+    /// Of the pool's schedule.
+    pub yearly: u16,
+    /// What a replica shows, unless that is its newest snapshot.
+    pub shown: Option<SnapshotId>,
+    /// The dataset of its source that a replica has, unless it has the whole pool.
+    pub replica_of: Option<DatasetId>,
 }
 
 #[derive(Clone, Default)]
 pub struct Snapshots {
     pub terms: Arc<Terms>,
+    pub more_terms: MoreTerms,
+    pub covers: Covers,
     pub(super) list: OrdMap<SnapshotId, Arc<Snapshot>>,
-    pub(super) by_name: OrdMap<String, SnapshotId>,
+    pub(super) by_name: OrdSet<(String, SnapshotId)>,
     pub(super) layers: Layers,
     /// Those whose layers are still to be merged.
     pub(super) deleted: OrdSet<SnapshotId>,
+    /// Those that have lost datasets, each with the inode from which its layer may still have values of those.
+    pub(super) shedding: OrdMap<SnapshotId, Ino>,
     pub(in crate::meta) stake: Stake,
     /// How many old values have been merged since the checkpoint that was loaded.
     pub merged: u64,
@@ -151,6 +170,16 @@ impl Snapshots {
         *self.terms != Terms::default()
     }
 
+    /// Whether the log has anything of them that needs the feature `datasets`.
+    pub fn need_datasets(&self) -> bool {
+        self.more_terms != MoreTerms::default() || !self.covers.are_plain() || !self.shedding.is_empty()
+    }
+
+    /// That of the pool.
+    pub fn schedule(&self) -> Schedule {
+        Schedule::of_parts(self.terms.schedule, self.more_terms.yearly)
+    }
+
     pub fn is_replica(&self) -> bool {
         self.terms.role != Role::Primary
     }
@@ -166,8 +195,29 @@ impl Snapshots {
         self.list.get(&id)
     }
 
+    /// Snapshots of different datasets may have one name.
+    pub fn all_named(&self, name: &str) -> impl DoubleEndedIterator<Item = SnapshotId> {
+        self.by_name
+            .range((name.to_owned(), SnapshotId(0))..(name.to_owned(), SnapshotId::END))
+            .map(|entry| entry.1)
+    }
+
+    /// That of the pool.
     pub fn named(&self, name: &str) -> Option<&Arc<Snapshot>> {
-        self.get(*self.by_name.get(name)?)
+        self.get(self.all_named(name).rfind(|&id| self.covers.has(id, DatasetId::POOL))?)
+    }
+
+    pub fn has_any_in(&self, ids: Range<SnapshotId>) -> bool {
+        self.list.get_next(&ids.start).is_some_and(|entry| *entry.0 < ids.end)
+    }
+
+    pub fn has_old_values_of(&self, ino: Ino) -> bool {
+        self.layers.version(ino, SnapshotId(0)).is_some()
+    }
+
+    /// What a replica shows. It may be the blank one.
+    pub fn shown(&self) -> Option<&Arc<Snapshot>> {
+        self.more_terms.shown.and_then(|id| self.get(id)).or(self.newest())
     }
 
     /// Those that have names, from `first` on, the oldest first.
@@ -188,9 +238,9 @@ impl Snapshots {
         self.list.get_max().map(|entry| &entry.1)
     }
 
-    /// Whether a deleted one has left a layer to merge.
+    /// Whether a deletion has left a layer to merge, or a part of one.
     pub fn has_deleted(&self) -> bool {
-        !self.deleted.is_empty()
+        !self.deleted.is_empty() || !self.shedding.is_empty()
     }
 
     pub fn next_id(&self) -> SnapshotId {
@@ -202,19 +252,17 @@ impl Snapshots {
         self.terms.holds.iter().filter(move |hold| hold.snapshots.contains(&id)).map(|hold| &*hold.place)
     }
 
-    /// Whether anything but access times has changed in the tree since a snapshot.
-    pub fn has_changed_since(&self, id: SnapshotId) -> bool {
-        self.layers.inodes_in(id..SnapshotId::END).next().is_some()
-    }
-
     /// Checkpoint bytes, erring high. Old extents count here only for what they take more than others.
     pub fn weight(&self) -> u64 {
         let holds = self.terms.holds.iter().map(|hold| 64 + hold.place.len() as u64);
-        self.layers.weight + (64 + MAX_NAME as u64) * self.list.len() as u64 + holds.sum::<u64>()
+        self.layers.weight
+            + self.covers.weight()
+            + (64 + MAX_NAME as u64) * self.list.len() as u64
+            + holds.sum::<u64>()
     }
 
     pub(in crate::meta) fn memory(&self) -> u64 {
-        self.layers.memory + 512 * self.list.len() as u64
+        self.layers.memory + self.covers.memory() + 512 * self.list.len() as u64
     }
 
     pub fn old_extent_count(&self) -> usize {

@@ -9,7 +9,8 @@ use bytes::Bytes;
 use serde::{Deserialize, Serialize};
 
 use super::facts::Description;
-use super::{Delta, MAX_INO, Moment, Step};
+use super::{Delta, MAX_INO, Moment, Step, View};
+use crate::meta::datasets::{DatasetId, DatasetOp, LineageId, lineage_in};
 use crate::meta::directory::is_fit_name;
 use crate::meta::{Extent, Ino, NewBody, Op, Tree, are_fit_xattrs, is_fit_target};
 
@@ -34,6 +35,12 @@ pub enum Change {
         name: Bytes,
         ino: Ino,
     },
+    /// Puts an inode in a dataset, and describes it. `Describe` leaves one where it is, and makes one in the pool.
+    Place {
+        ino: Ino,
+        dataset: DatasetId,
+        description: Option<Description>,
+    },
 }
 
 /// Whether a mount could have made this.
@@ -57,12 +64,35 @@ pub fn ops_for(tree: &Tree, change: &Change) -> Option<Vec<Op>> {
             let is_empty = inode.directory().is_none_or(|entries| entries.is_empty());
             (inode.links == 0 && is_empty).then(|| vec![Op::Evict { ino }])
         }
-        Change::Describe { ino, ref description } => ops_to_describe(tree, ino, description),
+        Change::Describe { ino, ref description } => {
+            let dataset = if tree.inode(ino).is_some() { tree.dataset_of(ino) } else { DatasetId::POOL };
+            ops_to_place(tree, ino, dataset, Some(description))
+        }
+        Change::Place { ino, dataset, ref description } => {
+            ops_to_place(tree, ino, dataset, description.as_ref())
+        }
         Change::Link { directory, ref name, ino } => ops_to_link(tree, directory, name, ino),
     }
 }
 
-fn ops_to_describe(tree: &Tree, ino: Ino, new: &Description) -> Option<Vec<Op>> {
+fn ops_to_place(tree: &Tree, ino: Ino, dataset: DatasetId, new: Option<&Description>) -> Option<Vec<Op>> {
+    if dataset < DatasetId::POOL || (ino == Ino::ROOT && dataset != DatasetId::POOL) {
+        return None;
+    }
+    let (lineage, adding) = lineage_in(tree, ino, dataset)?;
+    let mut ops = Vec::from_iter(adding);
+    match tree.inode(ino) {
+        Some(inode) if inode.lineage != lineage => ops.push(DatasetOp::Assign(lineage, vec![ino]).into()),
+        None if new.is_none() => return None,
+        _ => {}
+    }
+    if let Some(new) = new {
+        ops.extend(ops_to_describe(tree, ino, lineage, new)?);
+    }
+    Some(ops)
+}
+
+fn ops_to_describe(tree: &Tree, ino: Ino, lineage: LineageId, new: &Description) -> Option<Vec<Op>> {
     if !is_possible(new) || !(Ino::ROOT..MAX_INO).contains(&ino) {
         return None;
     }
@@ -70,7 +100,7 @@ fn ops_to_describe(tree: &Tree, ino: Ino, new: &Description) -> Option<Vec<Op>> 
         |name: &Bytes, value: Option<&Bytes>| Op::Xattr { ino, name: name.clone(), value: value.cloned() };
     let Description { generation, born, attrs, .. } = *new;
     let Some(inode) = tree.inode(ino) else {
-        let create = Op::Create { ino, generation, born, attrs, body: new.body.clone() };
+        let create = Op::creating(lineage, ino, generation, born, attrs, new.body.clone());
         let xattrs = new.all_xattrs().map(|(name, value)| set(name, Some(value)));
         return Some([create].into_iter().chain(xattrs).collect());
     };
@@ -125,11 +155,11 @@ pub fn ops_to_share(
 }
 
 /// The ops for one step of the way back to a snapshot.
-pub fn ops_towards(tree: &Tree, moment: Moment, step: &Step) -> Option<Vec<Op>> {
+pub fn ops_towards(tree: &Tree, target: View, step: &Step) -> Option<Vec<Op>> {
     match step {
         Step::Change(change) => ops_for(tree, change),
         Step::Range(ino, range) => {
-            ops_to_share(tree, *ino, range.clone(), tree.view(moment)?.extents(*ino, range.clone()))
+            ops_to_share(tree, *ino, range.clone(), target.extents(*ino, range.clone()))
         }
     }
 }
@@ -138,7 +168,10 @@ pub fn ops_towards(tree: &Tree, moment: Moment, step: &Step) -> Option<Vec<Op>> 
 pub fn rolled_back(tree: &Tree, moment: Moment) -> Option<Tree> {
     let mut past = tree.clone();
     for step in Delta::between(Some(tree.now()), tree.view(moment)?).steps() {
-        ops_towards(&past, moment, &step)?.iter().try_for_each(|op| past.apply(op, &mut Vec::new())).ok()?;
+        ops_towards(&past, tree.view(moment)?, &step)?
+            .iter()
+            .try_for_each(|op| past.apply(op, &mut Vec::new()))
+            .ok()?;
     }
     Some(past)
 }

@@ -8,9 +8,11 @@ use std::ops::Range;
 
 use bytes::Bytes;
 
+use super::candidates::Candidates;
 use super::facts::Description;
 use super::layers::Old;
 use super::{Change, Name, Places, SnapshotId, View};
+use crate::meta::datasets::DatasetId;
 use crate::meta::{Extent, Ino, Piece, RangeMap};
 
 #[derive(Debug)]
@@ -24,7 +26,6 @@ pub struct Delta<'a> {
     /// `None` is nothing at all.
     from: Option<View<'a>>,
     to: View<'a>,
-    layers: Range<SnapshotId>,
     /// All that may differ, ascending.
     inos: Vec<Ino>,
     /// The same for entries, of directories that are in both.
@@ -54,28 +55,33 @@ fn layout(view: View, ino: Ino, range: Range<u64>) -> impl Iterator<Item = (u64,
     })
 }
 
+/// The ranges of a file that both views have, as far as they do not lie in `to` where they lay in `from`.
+pub(super) fn changed_ranges(from: View, to: View, ino: Ino) -> Vec<Range<u64>> {
+    let size = to.file_size(ino).unwrap_or(0);
+    let [first, second] = [from, to].map(|view| view.layer(ino).unwrap_or(SnapshotId::END));
+    let versions = to.tree.snapshots.layers.versions(ino, first.min(second));
+    let versions = versions.take_while(|entry| entry.0 < first.max(second));
+    let kept =
+        versions.flat_map(|entry| entry.1.ranges.iter()).map(|(offset, old)| offset..offset + old.size());
+    let mut touched = RangeMap::Empty;
+    for range in kept.chain(from.file_size(ino).map(|old| old..size)).filter(|range| !range.is_empty()) {
+        touched.insert(range.start, Old::Hole(range.end - range.start), &mut |_, _, _| {});
+    }
+    let ranges = touched.within(0..size).map(|(offset, span)| offset..offset + span.size());
+    ranges.filter(|range| !layout(from, ino, range.clone()).eq(layout(to, ino, range.clone()))).collect()
+}
+
 impl<'a> Delta<'a> {
     /// Both are of one tree, and either may be the earlier.
     pub fn between(from: Option<View<'a>>, to: View<'a>) -> Delta<'a> {
         let tree = to.tree;
-        let kept = &tree.snapshots.layers;
-        let (from_layer, from_next) =
-            from.map_or((to.layer(), Ino(0)), |from| (from.layer(), from.next_ino()));
-        let layers = from_layer.min(to.layer())..from_layer.max(to.layer());
-        let born = from_next.min(to.next_ino())..from_next.max(to.next_ino());
-        let living = tree.inodes_from(born.start).map(|entry| entry.0).take_while(|ino| born.contains(ino));
-        let former = kept.versions_from(born.start).map(|entry| entry.0).take_while(|ino| born.contains(ino));
-        let mut inos: Vec<Ino> = kept.inodes_in(layers.clone()).chain(living).chain(former).collect();
-        let mut names: BTreeMap<Ino, BTreeSet<Name>> = BTreeMap::new();
-        for (directory, name) in kept.entries_in(layers.clone()) {
-            names.entry(directory).or_default().insert(name.clone());
-        }
+        let Candidates { mut inos, changed, mut names } = Candidates::between(from, to);
         let is_replaced = |&ino: &Ino| {
             description(from, ino).is_some_and(|old| {
                 description(Some(to), ino).is_some_and(|new| !old.is_same_inode(&new, ino))
             })
         };
-        let replaced: BTreeSet<Ino> = kept.inodes_in(layers.clone()).filter(is_replaced).collect();
+        let replaced: BTreeSet<Ino> = changed.into_iter().filter(is_replaced).collect();
         if !replaced.is_empty() {
             let places = Places::of(tree, &replaced);
             for (directory, name) in replaced.iter().flat_map(|&ino| places.entries(to, ino)) {
@@ -86,7 +92,7 @@ impl<'a> Delta<'a> {
         inos.extend(names.keys());
         inos.sort_unstable();
         inos.dedup();
-        Delta { from, to, layers, inos, names, replaced }
+        Delta { from, to, inos, names, replaced }
     }
 
     /// The inodes that may differ.
@@ -140,32 +146,34 @@ impl<'a> Delta<'a> {
         let (true, Some(from)) = (self.is_in_both(ino), self.from) else {
             return Vec::from_iter((size > 0).then_some(0..size));
         };
-        let versions = self.to.tree.snapshots.layers.versions(ino, self.layers.start);
-        let versions = versions.take_while(|entry| entry.0 < self.layers.end);
-        let kept =
-            versions.flat_map(|entry| entry.1.ranges.iter()).map(|(offset, old)| offset..offset + old.size());
-        let mut touched = RangeMap::Empty;
-        for range in kept.chain(from.file_size(ino).map(|old| old..size)).filter(|range| !range.is_empty()) {
-            touched.insert(range.start, Old::Hole(range.end - range.start), &mut |_, _, _| {});
+        changed_ranges(from, self.to, ino)
+    }
+
+    /// What gives an inode its description and its dataset, if either is new.
+    fn change_of(&self, ino: Ino) -> Option<Change> {
+        let (new, dataset) = (description(Some(self.to), ino)?, self.to.dataset_of(ino)?);
+        let old = description(self.from, ino).filter(|_| !self.replaced.contains(&ino));
+        let old_dataset = if old.is_some() { self.from?.dataset_of(ino)? } else { DatasetId::POOL };
+        let description = if old.as_ref() == Some(&new) { None } else { Some(new) };
+        if dataset == old_dataset {
+            return Some(Change::Describe { ino, description: description? });
         }
-        let ranges = touched.within(0..size).map(|(offset, span)| offset..offset + span.size());
-        ranges
-            .filter(|range| !layout(from, ino, range.clone()).eq(layout(self.to, ino, range.clone())))
-            .collect()
+        Some(Change::Place { ino, dataset, description })
     }
 
     pub fn steps(&self) -> impl Iterator<Item = Step> {
         let unlinks = self.entries_removed();
         let unlinks = unlinks
             .map(|(directory, name, _)| Change::Unlink { directory, name: Bytes::copy_from_slice(&name) });
-        let gone =
-            self.inos.iter().filter(|&&ino| description(self.from, ino).is_some() && !self.is_in_both(ino));
+        let gone = self.inos.iter().filter(|&&ino| {
+            ino != Ino::ROOT && description(self.from, ino).is_some() && !self.is_in_both(ino)
+        });
         let removals = gone.map(|&ino| Change::Remove { ino });
         let inodes = self.inos.iter().flat_map(|&ino| {
-            let changed = description(Some(self.to), ino)
-                .filter(|new| description(self.from, ino).as_ref() != Some(new));
-            let changed = changed.map(|description| Step::Change(Change::Describe { ino, description }));
-            changed.into_iter().chain(self.ranges(ino).into_iter().map(move |range| Step::Range(ino, range)))
+            self.change_of(ino)
+                .map(Step::Change)
+                .into_iter()
+                .chain(self.ranges(ino).into_iter().map(move |range| Step::Range(ino, range)))
         });
         let links = self.entries_added();
         let links = links.map(|(directory, name, ino)| Change::Link {

@@ -3,19 +3,22 @@
 //! It is a sum over the inodes and entries of the present, so it owes nothing to the layers that a
 //! difference is made from. It leaves out access times, and the bytes of files but not their count.
 
+use std::collections::BTreeMap;
+
 use serde::{Deserialize, Serialize};
 use xxhash_rust::xxh3::xxh3_128;
 
-use super::{Delta, Facts, View};
+use super::{Delta, Facts, Patchwork, View};
 use crate::base::wire;
-use crate::meta::{Attrs, Digest, Ino, Time};
+use crate::meta::datasets::LineageId;
+use crate::meta::{Attrs, Digest, Ino, Time, Tree};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct TreeDigest([u8; 16]);
 
 /// The sums of the parts of one pool's tree, so that only what has changed is looked at again.
 #[derive(Default)]
-pub struct DigestCache(Digest<u128>);
+pub struct DigestCache(Digest<Vec<(LineageId, u128)>>);
 
 #[derive(Default)]
 struct Hasher(Vec<u8>);
@@ -42,26 +45,30 @@ impl Hasher {
     }
 }
 
-impl View<'_> {
-    pub fn digest(&self, cache: &mut DigestCache) -> TreeDigest {
+impl Patchwork {
+    /// Of one moment.
+    pub fn digest(&self, tree: &Tree, cache: &mut DigestCache) -> TreeDigest {
         let mut hasher = Hasher::default();
-        self.tree.inodes.digest(&mut cache.0, |page| {
-            let mut sum = 0u128;
+        tree.inodes.digest(&mut cache.0, |page| {
+            let mut sums: BTreeMap<LineageId, u128> = BTreeMap::new();
             for (number, inode) in page {
-                sum = sum.wrapping_add(hasher.inode(Ino(number), Some(Facts::of(inode))));
+                let sum = sums.entry(inode.lineage).or_default();
+                *sum = sum.wrapping_add(hasher.inode(Ino(number), Some(Facts::of(inode))));
                 for (_, name, ino) in inode.directory().into_iter().flat_map(|entries| entries.after(0)) {
-                    sum = sum.wrapping_add(hasher.entry(Ino(number), name, ino));
+                    *sum = sum.wrapping_add(hasher.entry(Ino(number), name, ino));
                 }
             }
-            sum
+            sums.into_iter().collect()
         });
-        let mut sum = cache.0.summaries().fold(0u128, |sum, page| sum.wrapping_add(*page));
-        let now = self.tree.now();
-        let back = Delta::between(Some(now), *self);
+        let sums = cache.0.summaries().flatten().filter(|entry| !self.moments(entry.0).is_empty());
+        let mut sum = sums.fold(0u128, |sum, entry| sum.wrapping_add(entry.1));
+        let present = self.at_present();
+        let (now, then) = (View::patched(tree, &present), View::patched(tree, self));
+        let back = Delta::between(Some(now), then);
         for &ino in back.inos() {
             sum = sum
                 .wrapping_sub(hasher.inode(ino, now.facts(ino)))
-                .wrapping_add(hasher.inode(ino, self.facts(ino)));
+                .wrapping_add(hasher.inode(ino, then.facts(ino)));
         }
         for (directory, name, ino) in back.entries_removed() {
             sum = sum.wrapping_sub(hasher.entry(directory, &name, ino));

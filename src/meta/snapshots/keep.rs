@@ -4,13 +4,32 @@ use std::ops::Range;
 
 use super::layers::{Name, Old};
 use super::{Facts, SnapshotId, stake};
+use crate::meta::datasets::LineageId;
 use crate::meta::{Ino, Inode, Piece, Reference, Tree};
 use crate::segment::SegmentId;
 
 impl Tree {
-    /// The newest snapshot, if an inode is old enough to be in any.
-    fn keeper(&self, ino: Ino) -> Option<SnapshotId> {
-        self.snapshots.newest().filter(|newest| ino < newest.next_ino).map(|newest| newest.id)
+    /// The newest snapshot before `end` that covers a lineage, if an inode is old enough to be in it.
+    pub(super) fn keeper_before(&self, end: SnapshotId, lineage: LineageId, ino: Ino) -> Option<SnapshotId> {
+        self.snapshots.newest().filter(|newest| ino < newest.next_ino)?;
+        let id = self.snapshots.covers.before(self.datasets.lineage(lineage), end).next()?;
+        if ino < self.snapshots.get(id)?.next_ino { Some(id) } else { None }
+    }
+
+    pub(super) fn keeper(&self, ino: Ino) -> Option<SnapshotId> {
+        self.snapshots.newest()?;
+        self.keeper_before(SnapshotId::END, self.lineage_id(ino), ino)
+    }
+
+    /// After a checkpoint, which does not tell when each lineage last changed.
+    pub(in crate::meta) fn note_changes_in_layers(&mut self) {
+        let layers = self.snapshots.layers.clone();
+        if !self.datasets.are_in_use() {
+            return self.datasets.note_change(LineageId::POOL, layers.highest());
+        }
+        for (ino, layer, _) in layers.versions_from(Ino(0)) {
+            self.datasets.note_change(self.lineage_id(ino), layer);
+        }
     }
 
     /// Whether cutting a file to `size` splits what a snapshot keeps of it, which the stake does not cover.
@@ -20,7 +39,13 @@ impl Tree {
 
     /// Gives the layer whose version of the inode the newest snapshot sees.
     pub(in crate::meta) fn keep_inode(&mut self, ino: Ino) -> Option<SnapshotId> {
-        let newest = self.keeper(ino)?;
+        self.snapshots.newest()?;
+        self.keep_inode_of(self.lineage_id(ino), ino)
+    }
+
+    pub(in crate::meta) fn keep_inode_of(&mut self, lineage: LineageId, ino: Ino) -> Option<SnapshotId> {
+        let newest = self.keeper_before(SnapshotId::END, lineage, ino)?;
+        self.datasets.note_change(lineage, newest);
         if let Some((layer, _)) = self.snapshots.layers.version(ino, newest) {
             return Some(layer);
         }
@@ -39,8 +64,10 @@ impl Tree {
 
     /// The last snapshot up to `snapshot` in which a file has a name, and its size there.
     pub(super) fn last_sighting(&self, ino: Ino, snapshot: SnapshotId) -> Option<(SnapshotId, u64)> {
-        let earlier = self.snapshots.list.range(..=snapshot).rev().take_while(|entry| ino < entry.1.next_ino);
-        let mut sightings = earlier.map_while(|(&id, _)| Some((id, self.links_and_size(ino, id)?)));
+        let covering = self.snapshots.covers.before(self.lineage(ino), SnapshotId(snapshot.0 + 1));
+        let earlier =
+            covering.take_while(|&id| self.snapshots.get(id).is_some_and(|snapshot| ino < snapshot.next_ino));
+        let mut sightings = earlier.map_while(|id| Some((id, self.links_and_size(ino, id)?)));
         sightings.find(|&(_, (links, _))| links > 0).map(|(id, (_, size))| (id, size))
     }
 

@@ -103,6 +103,22 @@ impl Layers {
         self.inodes.range((first, SnapshotId(0))..).map(|(key, version)| (key.0, key.1, &**version))
     }
 
+    /// The last layer that has a version of any inode.
+    pub fn highest(&self) -> SnapshotId {
+        self.inodes_by_layer.get_max().map_or(SnapshotId(0), |key| key.0)
+    }
+
+    /// The inodes from `first` on that have a version in a layer.
+    pub fn inodes_of(&self, layer: SnapshotId, first: Ino) -> impl Iterator<Item = Ino> {
+        self.inodes_by_layer.range((layer, first)..).take_while(move |key| key.0 == layer).map(|key| key.1)
+    }
+
+    /// The same for entries, by directory.
+    pub fn entries_of(&self, layer: SnapshotId, first: Ino) -> impl Iterator<Item = (Ino, &Name)> {
+        let rest = self.entries_by_layer.range((layer, first, Name::default())..);
+        rest.take_while(move |key| key.0 == layer).map(|key| (key.1, &key.2))
+    }
+
     pub fn inodes_in(&self, layers: Range<SnapshotId>) -> impl Iterator<Item = Ino> {
         let rest = self.inodes_by_layer.range((layers.start, Ino(0))..);
         rest.take_while(move |key| key.0 < layers.end).map(|key| key.1)

@@ -1,6 +1,6 @@
 //! Merging the layer of a deleted snapshot into that of the one before, which takes only what it lacks.
 //!
-//! It goes in portions, so that nobody waits for a large layer. Every snapshot sees the same throughout.
+//! What a snapshot no longer covers is shed in the same way. It goes in portions, so that nobody waits for a large layer. Every snapshot sees the same throughout.
 
 use std::collections::BTreeSet;
 use std::ops::Range;
@@ -11,6 +11,7 @@ use serde::{Deserialize, Serialize};
 use super::layers::{Name, Old};
 use super::{SnapshotId, SnapshotOp};
 use crate::meta::apply::Freed;
+use crate::meta::datasets::LineageId;
 use crate::meta::snapshots::stake;
 use crate::meta::{Ino, Op, Piece, Tree};
 use crate::segment::SegmentId;
@@ -38,8 +39,94 @@ fn only(layer: SnapshotId) -> Range<SnapshotId> {
 
 /// The op that merges about `count` more old values, if a deleted snapshot has left any.
 pub fn next(tree: &Tree, count: usize) -> Option<Op> {
-    let layer = *tree.snapshots.deleted.get_min()?;
-    Some(SnapshotOp::Merge { layer, portion: next_portion(tree, layer, count) }.into())
+    if let Some(&layer) = tree.snapshots.deleted.get_min() {
+        return Some(SnapshotOp::Merge { layer, portion: next_portion(tree, layer, count) }.into());
+    }
+    let &(layer, first) = tree.snapshots.shedding.get_min()?;
+    Some(SnapshotOp::Shed { layer, first, portion: next_to_shed(tree, layer, first, count) }.into())
+}
+
+/// Does all merging at once, in a copy of the tree.
+pub fn finish(tree: &mut Tree) {
+    while next(tree, 1 << 16).is_some_and(|op| tree.apply(&op, &mut Vec::new()).is_ok()) {}
+    releases(tree).iter().for_each(|op| _ = tree.apply(op, &mut Vec::new()));
+}
+
+/// The inodes from `first` on of which a layer has a version or entries, each with whether its snapshot covers it.
+fn contents(tree: &Tree, layer: SnapshotId, first: Ino) -> impl Iterator<Item = (Ino, bool)> {
+    let layers = &tree.snapshots.layers;
+    let from = move |first: Ino| {
+        let directory = layers.entries_of(layer, first).next().map(|entry| entry.0);
+        layers.inodes_of(layer, first).next().into_iter().chain(directory).min()
+    };
+    std::iter::successors(from(first), move |last| from(Ino(last.0.checked_add(1)?)))
+        .map(move |ino| (ino, tree.snapshots.covers.has(layer, tree.lineage(ino).at(layer))))
+}
+
+fn names_in(tree: &Tree, layer: SnapshotId, directory: Ino) -> impl Iterator<Item = &Name> {
+    tree.snapshots
+        .layers
+        .entries_of(layer, directory)
+        .take_while(move |entry| entry.0 == directory)
+        .map(|entry| entry.1)
+}
+
+fn next_to_shed(tree: &Tree, layer: SnapshotId, first: Ino, count: usize) -> Portion {
+    let (mut last, mut taken) = (first, 0);
+    for (ino, is_covered) in contents(tree, layer, first) {
+        let version = tree.snapshots.layers.version(ino, layer).filter(|found| found.0 == layer);
+        let ranges = || version.iter().flat_map(|found| found.1.ranges.iter());
+        let values = if is_covered {
+            0
+        } else {
+            names_in(tree, layer, ino).take(count + 1).count() + ranges().take(count + 1).count()
+        };
+        if taken > 0 && taken + values >= count {
+            return Portion::Inodes { last };
+        }
+        if values > count {
+            if let Some(name) = names_in(tree, layer, ino).take(count).last() {
+                return Portion::Entries { last_directory: ino, last_name: Bytes::copy_from_slice(name) };
+            }
+            return Portion::Ranges { ino, end: ranges().nth(count).map_or(u64::MAX, |range| range.0) };
+        }
+        (last, taken) = (ino, taken + 1 + values);
+    }
+    Portion::Inodes { last: Ino(u64::MAX) }
+}
+
+pub(super) fn shed(tree: &mut Tree, layer: SnapshotId, first: Ino, portion: &Portion, freed: &mut Freed) {
+    let inos = match *portion {
+        Portion::Entries { last_directory: ino, .. } | Portion::Ranges { ino, .. } => ino..=ino,
+        Portion::Inodes { last } => first..=last,
+    };
+    let within = contents(tree, layer, *inos.start()).take_while(|entry| inos.contains(&entry.0));
+    for ino in Vec::from_iter(within.filter(|entry| !entry.1).map(|entry| entry.0)) {
+        let is_due =
+            |name: &&Name| !matches!(portion, Portion::Entries { last_name, .. } if name[..] > last_name[..]);
+        for name in Vec::from_iter(names_in(tree, layer, ino).take_while(is_due).cloned()) {
+            merge_entry(tree, layer, ino, &name);
+        }
+        match *portion {
+            Portion::Entries { .. } => {}
+            Portion::Ranges { end, .. } => _ = merge_inode(tree, layer, ino, end, freed),
+            Portion::Inodes { .. } => merge_version(tree, layer, ino, freed),
+        }
+    }
+    if let Portion::Inodes { last } = *portion {
+        match last.0.checked_add(1) {
+            Some(next) => _ = tree.snapshots.shedding.insert(layer, Ino(next)),
+            None => _ = tree.snapshots.shedding.remove(&layer),
+        }
+    }
+}
+
+fn merge_version(tree: &mut Tree, layer: SnapshotId, ino: Ino, freed: &mut Freed) {
+    merge_inode(tree, layer, ino, u64::MAX, freed);
+    tree.snapshots.layers.remove_version(ino, layer);
+    if tree.datasets.are_in_use() && !tree.snapshots.has_old_values_of(ino) {
+        tree.datasets.set_former(ino, LineageId::POOL);
+    }
 }
 
 fn next_portion(tree: &Tree, layer: SnapshotId, count: usize) -> Portion {
@@ -121,8 +208,7 @@ pub(super) fn apply(tree: &mut Tree, layer: SnapshotId, portion: &Portion, freed
         }
         Portion::Inodes { last } => {
             for ino in layers.inodes_in(only(layer)).take_while(|&ino| ino <= last).collect::<Vec<_>>() {
-                merge_inode(tree, layer, ino, u64::MAX, freed);
-                tree.snapshots.layers.remove_version(ino, layer);
+                merge_version(tree, layer, ino, freed);
             }
         }
         Portion::Ranges { ino, end } => _ = merge_inode(tree, layer, ino, end, freed),
@@ -130,20 +216,25 @@ pub(super) fn apply(tree: &mut Tree, layer: SnapshotId, portion: &Portion, freed
     let layers = &tree.snapshots.layers;
     if layers.inodes_in(only(layer)).next().is_none() && layers.entries_in(only(layer)).next().is_none() {
         tree.snapshots.deleted.remove(&layer);
-        if !tree.is_replaying && tree.snapshots.newest().is_some_and(|newest| newest.id < layer) {
+        // With datasets that would take a look at every inode, and the stake stays as high as it is.
+        let was_newest = tree.snapshots.newest().is_some_and(|newest| newest.id < layer);
+        if was_newest && !tree.is_replaying && !tree.datasets.are_in_use() {
             tree.snapshots.stake = stake::count(tree);
         }
     }
 }
 
-/// The snapshot before `layer`, if an inode is old enough to be in it.
+/// The last snapshot before `layer` that covers an inode, if that is old enough to be in it.
 fn heir(tree: &Tree, layer: SnapshotId, ino: Ino) -> Option<SnapshotId> {
-    tree.snapshots.list.get_prev(&layer).filter(|entry| ino < entry.1.next_ino).map(|entry| *entry.0)
+    tree.keeper_before(layer, tree.lineage_id(ino), ino)
 }
 
 fn merge_entry(tree: &mut Tree, layer: SnapshotId, directory: Ino, name: &Name) {
     tree.snapshots.merged += 1;
     let heir = heir(tree, layer, directory);
+    if tree.datasets.are_in_use() {
+        stake::forget_note(tree, layer, directory, name, heir);
+    }
     let layers = &mut tree.snapshots.layers;
     if let Some(heir) = heir
         && let Some((seen, ino)) = layers.entry(directory, name, heir)

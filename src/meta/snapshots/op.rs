@@ -7,8 +7,9 @@ use serde::{Deserialize, Serialize};
 
 use super::layers::{Name, Old};
 use super::merge::Portion;
-use super::{Facts, MAX_INO, Origin, Snapshot, SnapshotId, Terms, check_snapshot_name};
+use super::{Facts, MAX_INO, MoreTerms, Origin, Snapshot, SnapshotId, Terms, check_snapshot_name};
 use crate::meta::apply::Freed;
+use crate::meta::datasets::DatasetId;
 use crate::meta::directory::is_fit_name;
 use crate::meta::snapshots::{merge, stake};
 use crate::meta::{Ino, MAX_FILE_SIZE, Op, Piece, Tree};
@@ -41,6 +42,33 @@ pub enum SnapshotOp {
         name: Bytes,
         ino: Option<Ino>,
     },
+    /// This and the rest need the feature `datasets`. `Take` covers the pool alone.
+    TakeOf(Snapshot, Vec<DatasetId>),
+    /// Takes datasets out of a snapshot. Their old values stay in its layer until they are shed.
+    Uncover(SnapshotId, Vec<DatasetId>),
+    /// `Merge`, for the inodes from `first` on that a snapshot no longer covers.
+    Shed {
+        layer: SnapshotId,
+        first: Ino,
+        portion: Portion,
+    },
+    Hold {
+        id: SnapshotId,
+        datasets: Vec<DatasetId>,
+        is_held: bool,
+    },
+    MoreTerms(MoreTerms),
+}
+
+impl SnapshotOp {
+    /// A snapshot of the pool alone needs no further feature.
+    pub fn taking(snapshot: Snapshot, datasets: Vec<DatasetId>) -> SnapshotOp {
+        if datasets == [DatasetId::POOL] {
+            SnapshotOp::Take(snapshot)
+        } else {
+            SnapshotOp::TakeOf(snapshot, datasets)
+        }
+    }
 }
 
 impl From<SnapshotOp> for Op {
@@ -52,10 +80,34 @@ impl From<SnapshotOp> for Op {
 impl Tree {
     pub(in crate::meta) fn apply_to_snapshots(&mut self, op: &SnapshotOp, freed: &mut Freed) -> Option<()> {
         match *op {
-            SnapshotOp::Take(ref snapshot) => self.take_snapshot(snapshot),
+            SnapshotOp::Take(ref snapshot) => self.take_snapshot(snapshot, &[DatasetId::POOL]),
+            SnapshotOp::TakeOf(ref snapshot, ref datasets) => self.take_snapshot(snapshot, datasets),
+            SnapshotOp::Uncover(id, ref datasets) => {
+                self.snapshots.get(id)?;
+                datasets.iter().for_each(|&dataset| self.snapshots.covers.remove(id, dataset));
+                self.snapshots.shedding.insert(id, Ino(0));
+                Some(())
+            }
+            SnapshotOp::Shed { layer, first, ref portion } => {
+                self.snapshots.get(layer)?;
+                merge::shed(self, layer, first, portion, freed);
+                Some(())
+            }
+            SnapshotOp::Hold { id, ref datasets, is_held } => {
+                datasets.iter().for_each(|&dataset| self.snapshots.covers.set_held(id, dataset, is_held));
+                Some(())
+            }
+            SnapshotOp::MoreTerms(terms) => {
+                self.snapshots.more_terms = terms;
+                Some(())
+            }
             SnapshotOp::Delete(id) => {
                 let snapshot = self.snapshots.list.remove(&id)?;
-                self.snapshots.by_name.remove(&snapshot.name);
+                self.snapshots.by_name.remove(&(snapshot.name.clone(), id));
+                for dataset in Vec::from_iter(self.snapshots.covers.datasets(id)) {
+                    self.snapshots.covers.remove(id, dataset);
+                }
+                self.snapshots.shedding.remove(&id);
                 self.snapshots.deleted.insert(id);
                 Some(())
             }
@@ -96,23 +148,25 @@ impl Tree {
         }
     }
 
-    fn take_snapshot(&mut self, snapshot: &Snapshot) -> Option<()> {
+    fn take_snapshot(&mut self, snapshot: &Snapshot, datasets: &[DatasetId]) -> Option<()> {
         let snapshots = &mut self.snapshots;
         let is_named = snapshot.origin != Origin::Blank;
         let has_fit_name = if is_named {
-            check_snapshot_name(&snapshot.name).is_ok() && snapshots.named(&snapshot.name).is_none()
+            check_snapshot_name(&snapshot.name).is_ok()
+                && (!datasets.contains(&DatasetId::POOL) || snapshots.named(&snapshot.name).is_none())
         } else {
             snapshot.name.is_empty()
         };
         let least_ino = snapshots.newest().map_or(Ino::ROOT, |newest| newest.next_ino);
         let follows = (snapshots.next_id()..SnapshotId::END).contains(&snapshot.id)
             && (least_ino..=self.next_ino.min(MAX_INO)).contains(&snapshot.next_ino);
-        if !has_fit_name || !follows {
+        if !has_fit_name || !follows || datasets.is_empty() {
             return None;
         }
         Arc::make_mut(&mut snapshots.terms).last_id = snapshot.id;
         snapshots.by_name.extend(is_named.then(|| (snapshot.name.clone(), snapshot.id)));
         snapshots.list.insert(snapshot.id, Arc::new(snapshot.clone()));
+        datasets.iter().for_each(|&dataset| snapshots.covers.add(snapshot.id, dataset));
         self.snapshots.stake = stake::fresh(self);
         Some(())
     }
@@ -131,11 +185,21 @@ impl Tree {
     /// The ops that give a tree, once it is built, these snapshots.
     pub fn describe_snapshots(&self, emit: &mut impl FnMut(Op)) {
         let snapshots = &self.snapshots;
+        if snapshots.more_terms != MoreTerms::default() {
+            emit(SnapshotOp::MoreTerms(snapshots.more_terms).into());
+        }
         if !snapshots.are_in_use() {
             return;
         }
         let mut emit = |op: SnapshotOp| emit(op.into());
-        snapshots.list.values().for_each(|snapshot| emit(SnapshotOp::Take((**snapshot).clone())));
+        for (&id, snapshot) in &snapshots.list {
+            emit(SnapshotOp::taking((**snapshot).clone(), snapshots.covers.datasets(id).collect()));
+            let datasets: Vec<DatasetId> = snapshots.covers.held(id).collect();
+            if !datasets.is_empty() {
+                emit(SnapshotOp::Hold { id, datasets, is_held: true });
+            }
+        }
+        snapshots.shedding.keys().for_each(|&id| emit(SnapshotOp::Uncover(id, Vec::new())));
         emit(SnapshotOp::Terms((*snapshots.terms).clone()));
         for (ino, layer, version) in snapshots.layers.versions_from(Ino(0)) {
             emit(SnapshotOp::OldInode { layer, ino, facts: version.facts.clone() });

@@ -40,17 +40,20 @@ impl Places {
         self.0.get(&ino).into_iter().flatten().filter(is_there)
     }
 
-    /// From `/`.
-    pub fn path(&self, view: View, entry: &(Ino, Name)) -> Option<Vec<u8>> {
-        let upwards = std::iter::successors(Some(entry), |entry| self.entries(view, entry.0).next());
+    /// From the folder `top`, if it lies below that.
+    pub fn path(&self, view: View, top: Ino, entry: &(Ino, Name)) -> Option<Vec<u8>> {
+        let upwards = std::iter::successors(Some(entry), |entry| {
+            if entry.0 == top { None } else { self.entries(view, entry.0).next() }
+        });
         // Forged metadata may have a cycle.
         let steps: Vec<&(Ino, Name)> = upwards.take(self.0.len() + 1).collect();
         let path = steps.iter().rev().flat_map(|step| b"/".iter().chain(&step.1[..])).copied();
-        (steps.last()?.0 == Ino::ROOT).then(|| path.collect())
+        if steps.last()?.0 == top { Some(path.collect()) } else { None }
     }
 
-    pub fn paths(&self, view: View, ino: Ino) -> impl Iterator<Item = Vec<u8>> {
-        let root = (ino == Ino::ROOT).then(|| b"/".to_vec());
-        root.into_iter().chain(self.entries(view, ino).filter_map(move |entry| self.path(view, entry)))
+    /// That of `top` itself is empty.
+    pub fn paths(&self, view: View, top: Ino, ino: Ino) -> impl Iterator<Item = Vec<u8>> {
+        let own = (ino == top).then(Vec::new);
+        own.into_iter().chain(self.entries(view, ino).filter_map(move |entry| self.path(view, top, entry)))
     }
 }

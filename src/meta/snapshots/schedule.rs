@@ -1,4 +1,4 @@
-//! How many snapshots to keep of hours, days, weeks and months. All periods are in UTC.
+//! How many snapshots to keep of hours, days, weeks, months and years. All periods are in UTC.
 
 use std::fmt;
 use std::str::FromStr;
@@ -7,14 +7,28 @@ use serde::{Deserialize, Serialize};
 
 use super::retention::{Timeline, last_unwatched_step};
 
-const PERIODS: [&str; 4] = ["hourly", "daily", "weekly", "monthly"];
+const PERIODS: [&str; 5] = ["hourly", "daily", "weekly", "monthly", "yearly"];
 const MAX_KEPT: u16 = 10_000;
 
 /// A count for each of [`PERIODS`].
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
-pub struct Schedule([u16; 4]);
+#[serde(from = "Vec<u16>", into = "Vec<u16>")]
+pub struct Schedule([u16; 5]);
 
-/// The number of the hour, day, week or month that a time is in.
+impl From<Vec<u16>> for Schedule {
+    fn from(counts: Vec<u16>) -> Schedule {
+        Schedule(std::array::from_fn(|tier| counts.get(tier).copied().unwrap_or(0)))
+    }
+}
+
+/// Without years it is what the daemon of an earlier release takes.
+impl From<Schedule> for Vec<u16> {
+    fn from(Schedule(counts): Schedule) -> Vec<u16> {
+        counts[..if counts[4] == 0 { 4 } else { 5 }].to_vec()
+    }
+}
+
+/// The number of the hour, day, week, month or year that a time is in.
 fn period(tier: usize, seconds: i64) -> i64 {
     let day = seconds.div_euclid(86_400);
     match tier {
@@ -25,12 +39,21 @@ fn period(tier: usize, seconds: i64) -> i64 {
         _ => {
             let time = jiff::Timestamp::from_second(seconds).unwrap_or_default();
             let date = jiff::tz::Offset::UTC.to_datetime(time);
-            12 * i64::from(date.year()) + i64::from(date.month())
+            if tier == 3 { 12 * i64::from(date.year()) + i64::from(date.month()) } else { date.year().into() }
         }
     }
 }
 
 impl Schedule {
+    pub fn of_parts([hourly, daily, weekly, monthly]: [u16; 4], yearly: u16) -> Schedule {
+        Schedule([hourly, daily, weekly, monthly, yearly])
+    }
+
+    pub fn parts(self) -> ([u16; 4], u16) {
+        let [shorter @ .., yearly] = self.0;
+        (shorter, yearly)
+    }
+
     pub fn is_off(&self) -> bool {
         *self == Schedule::default()
     }
@@ -63,7 +86,7 @@ impl FromStr for Schedule {
         }
         let refusal =
             |why: String| format!("{why}; write off, or counts such as hourly:24,daily:7,weekly:4,monthly:6");
-        let mut counts = [None; 4];
+        let mut counts = [None; PERIODS.len()];
         for part in typed.trim_end_matches(',').split(',') {
             let (name, count) = part.split_once([':', '=']).unwrap_or((part, ""));
             let Some(tier) = PERIODS.iter().position(|known| *known == name.trim()) else {
@@ -98,7 +121,7 @@ mod tests {
             assert_eq!(typed.parse::<Schedule>().unwrap().to_string(), "hourly:24,daily:7");
         }
         assert!("Off".parse::<Schedule>().unwrap().is_off());
-        for typed in ["", "hourly", "hourly:-1", "hourly:10001", "yearly:1", "daily:1,daily:2", "24"] {
+        for typed in ["", "hourly", "hourly:-1", "hourly:10001", "nightly:1", "daily:1,daily:2", "24"] {
             assert!(typed.parse::<Schedule>().is_err(), "{typed}");
         }
     }

@@ -2,12 +2,15 @@
 //!
 //! Keeping an old value moves its weight from here into the tree. So the sum of the two rises only
 //! with what is added, and never by a change of mode, a rename to as long a name, or a deletion.
+//! A snapshot of some datasets counts as if it covered all, until the next mount.
 
-use std::collections::BTreeSet;
+use std::collections::{BTreeMap, BTreeSet};
+use std::sync::Arc;
 
-use super::SnapshotId;
 use super::layers::{PER_ENTRY, PER_EXTENT, PER_HOLE, PER_INODE};
+use super::{Name, Snapshot, SnapshotId};
 use crate::meta::apply::PER_TEXT;
+use crate::meta::datasets::LineageId;
 use crate::meta::tree::PER_PRESENT_INODE;
 use crate::meta::{Body, Ino, Inode, Tree};
 
@@ -76,9 +79,57 @@ pub fn in_deleting(tree: &Tree) -> u64 {
     total(tree).min(longer + of_extents(tree))
 }
 
+/// Before an entry of `layer` is merged. If it notes that a name is new, and the `heir` does not take that over, a move may need another.
+pub(super) fn forget_note(
+    tree: &mut Tree,
+    layer: SnapshotId,
+    directory: Ino,
+    name: &Name,
+    heir: Option<SnapshotId>,
+) {
+    let layers = &tree.snapshots.layers;
+    let is_taken_over =
+        heir.is_some_and(|heir| layers.entry(directory, name, heir).is_some_and(|seen| seen.0 == layer));
+    if layers.last_entry(directory, name) == Some((layer, None))
+        && !is_taken_over
+        && tree.keeper(directory) == heir
+    {
+        let stake = &mut tree.snapshots.stake;
+        stake.new_entries = stake.new_entries.saturating_sub(of_entry(name));
+    }
+}
+
+/// [`count`] where each inode may have another newest snapshot. It looks at them all.
+fn count_by_inode(tree: &Tree) -> Stake {
+    let (layers, mut stake) = (&tree.snapshots.layers, Stake::default());
+    let mut keepers: BTreeMap<LineageId, Option<&Arc<Snapshot>>> = BTreeMap::new();
+    for (ino, inode) in tree.inodes() {
+        let keeper = *keepers.entry(inode.lineage).or_insert_with(|| {
+            tree.snapshots.get(tree.keeper_before(SnapshotId::END, inode.lineage, Ino(0))?)
+        });
+        let Some(keeper) = keeper.filter(|keeper| ino < keeper.next_ino) else { continue };
+        if layers.version(ino, keeper.id).is_none() {
+            stake.unkept += of_inode(inode);
+        }
+        let Some(directory) = inode.directory() else { continue };
+        let old = tree.as_of(keeper).old_entries(ino);
+        for (_, name, _) in directory.after(0) {
+            match old.get(name) {
+                None => stake.unkept += of_entry(name),
+                Some(None) => stake.new_entries += of_entry(name),
+                Some(Some(_)) => {}
+            }
+        }
+    }
+    stake
+}
+
 /// Works it out from the layers, in time that grows with what has changed since the newest snapshot.
 pub(in crate::meta) fn count(tree: &Tree) -> Stake {
     let Some(newest) = tree.snapshots.newest() else { return Stake::default() };
+    if tree.datasets.are_in_use() {
+        return count_by_inode(tree);
+    }
     let (layers, since) = (&tree.snapshots.layers, newest.id..SnapshotId::END);
     let mut stake = fresh(tree);
     for (_, inode) in tree.inodes_from(newest.next_ino) {
