@@ -5,6 +5,7 @@
 
 mod lineage;
 mod op;
+pub mod paths;
 mod record;
 mod table;
 

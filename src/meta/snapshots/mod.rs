@@ -21,6 +21,7 @@ pub mod merge;
 mod op;
 mod patchwork;
 mod places;
+pub mod restore;
 mod retention;
 mod schedule;
 pub mod stake;
