@@ -288,6 +288,17 @@ pub fn remove(open: &OpenPool, disks: &[DiskId]) -> Result<(), JobError> {
     Ok(())
 }
 
+/// What the segments grow by that have no file which is to be compressed.
+fn inflated_by_dataset(tree: &crate::meta::Tree) -> u64 {
+    let compressed =
+        tree.segments.iter_from(crate::segment::SegmentId(0)).filter(|entry| entry.0.frames().is_some());
+    let unwanted = compressed
+        .filter(|entry| tree.level_for(tree.references(entry.0.id).iter().map(|found| found.ino)) == 0);
+    unwanted
+        .map(|(segment, usage)| usage.referenced.min(segment.len().into()).saturating_sub(usage.packed))
+        .sum()
+}
+
 /// Makes `spec` the code of new segments, and puts the rewriting of the old ones on the agenda.
 pub fn convert(open: &OpenPool, spec: CodeSpec) -> Result<(), JobError> {
     let store = open.store();
@@ -295,7 +306,16 @@ pub fn convert(open: &OpenPool, spec: CodeSpec) -> Result<(), JobError> {
     let _maintenance = store.upkeep.maintenance();
     let capacity = store.space.capacity();
     // Without the setting, nothing stays compressed.
-    let used = if store.tree().compression.level() == 0 { capacity.logical } else { capacity.used };
+    let tree = store.tree().clone();
+    let inflated = if tree.datasets.any_sets_compression() {
+        inflated_by_dataset(&tree)
+    } else if tree.compression.level() == 0 {
+        capacity.logical - capacity.used
+    } else {
+        0
+    };
+    let used = capacity.used + inflated;
+    drop(tree);
     let membership = &store.settings().membership;
     let writable = membership.active().filter(|&disk| store.pool.drive(disk).is_writable()).count();
     if writable < spec.shards() {

@@ -46,7 +46,7 @@ pub use probe::{blank_members, is_only_a_mount_point, look_now, readmit_unwritab
 pub use rebalance::Rebalance;
 pub use rebuild::Rebuild;
 pub use recheck::recheck_suspects;
-pub use rewrite::{Compact, Convert};
+pub use rewrite::{Compact, Convert, Recompress};
 pub use rules::{Setting, set};
 pub use runner::{Ending, JobState, JobView, Runner, Ticket};
 pub use scrub::Scrub;

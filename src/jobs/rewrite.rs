@@ -2,6 +2,7 @@
 
 use super::{Job, JobError, JobKind, Pace, Step, Tally};
 use crate::base::text;
+use crate::meta::datasets::DatasetId;
 use crate::quorum::OpenPool;
 use crate::store::{Compactor, Scope, Store, StoreError, Thoroughness, Until, Victims};
 
@@ -91,7 +92,7 @@ impl Job for Convert {
             Some(Ok(false)) | None => {}
         }
         store.log.commit(Scope::Sealing, Until::Durable)?;
-        let next = Compactor::converting(&store.upkeep);
+        let next = Compactor::converting(&store.upkeep, None);
         if next.is_done() {
             self.cancel(store);
             store.log.commit(Scope::Metadata, Until::Durable)?;
@@ -122,5 +123,40 @@ impl Job for Convert {
 
     fn cancel(&mut self, store: &Store) {
         store.update_settings(|settings| settings.agenda.convert = false);
+    }
+}
+
+/// Compresses the files of one dataset as its setting says. It is one pass, and is not on the agenda.
+pub struct Recompress {
+    dataset: DatasetId,
+    compactor: Option<Compactor>,
+}
+
+impl Recompress {
+    pub fn new(dataset: DatasetId) -> Recompress {
+        Recompress { dataset, compactor: None }
+    }
+}
+
+impl Job for Recompress {
+    fn kind(&self) -> JobKind {
+        JobKind::Convert
+    }
+
+    fn step(&mut self, open: &OpenPool, _: Pace, tally: &mut Tally) -> Result<Step, JobError> {
+        let store = open.store();
+        if self.compactor.is_none() {
+            store.log.commit(Scope::Everything, Until::InShards)?;
+        }
+        let compactor =
+            self.compactor.get_or_insert_with(|| Compactor::converting(&store.upkeep, Some(self.dataset)));
+        tally.total = compactor.total;
+        if count(compactor.step()?, tally) {
+            return Ok(Step::More);
+        }
+        if compactor.has_postponed() {
+            return super::refuse("a disk cannot be written, so some data was left as it is; run this again once the disk is back or rebuilt".to_owned());
+        }
+        Ok(Step::Finished)
     }
 }

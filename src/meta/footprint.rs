@@ -68,7 +68,11 @@ pub fn of_tree(tree: &Tree) -> u64 {
 
 /// What a segment with `len` bytes of one file adds to that, and to the reserve for a second copy or a snapshot.
 pub fn to_add_a_segment(tree: &Tree, len: u64) -> u64 {
-    let frames = if tree.compression.level() > 0 { len.div_ceil(128 << 10) + 2 } else { 0 };
+    let frames = if tree.compression.level() > 0 || tree.datasets.any_sets_compression() {
+        len.div_ceil(128 << 10) + 2
+    } else {
+        0
+    };
     2 * (SEGMENT + 4 * tree.settings.code.shards() as u64 + 24 + 10 * frames + EXTENT + HINT)
 }
 

@@ -76,8 +76,8 @@ pub struct Span {
     pub range: Range<usize>,
     /// That of its start in the file. Frames end at multiples of their size there, so no page lies in two.
     pub offset: u64,
-    /// False if the file has opted out.
-    pub may_shrink: bool,
+    /// 0 if the file is not to be compressed. None gets more than that of the whole segment.
+    pub level: u8,
 }
 
 impl Span {
@@ -115,7 +115,7 @@ pub struct Compressed {
     pub frames: Vec<Lengths>,
     /// How much of the data that is.
     pub len: usize,
-    /// The lowest that was used.
+    /// That of the effort, or the quickest if it had to hurry.
     pub level: u8,
 }
 
@@ -174,7 +174,7 @@ pub fn compress(content: &Content, spans: &[Span], effort: &Effort) -> Compresse
         let len = compressor.compress_to_buffer(&input[..range.len()], room).ok()?;
         Some(bytes::Bytes::copy_from_slice(&room[..len]))
     };
-    let mut last_end = 0;
+    let (mut last_end, mut level_in_use) = (0, level);
     for span in spans {
         // Nobody reads what lies between two spans.
         let padding = std::mem::replace(&mut last_end, span.range.end)..span.range.start;
@@ -186,16 +186,18 @@ pub fn compress(content: &Content, spans: &[Span], effort: &Effort) -> Compresse
             packer.push(padding.len(), 0);
         }
         let mut is_doubted = false;
-        for frame in span.frames().filter(|frame| span.may_shrink && frame.len() >= MIN_FRAME) {
+        for frame in span.frames().filter(|frame| span.level > 0 && frame.len() >= MIN_FRAME) {
             let haste = haste();
             if frame.start >= packer.reach(room) || (haste == Haste::Stop && frame.start >= BLOCK) {
                 return packer.finish(frame.start, room, level);
             }
-            if haste == Haste::Hurry
-                && level > QUICK_LEVEL
-                && compressor.set_compression_level(QUICK_LEVEL.into()).is_ok()
-            {
+            if haste == Haste::Hurry {
                 level = QUICK_LEVEL;
+            }
+            if span.level.min(level) != level_in_use
+                && compressor.set_compression_level(span.level.min(level).into()).is_ok()
+            {
+                level_in_use = span.level.min(level);
             }
             let middle = frame.start + frame.len() / 2;
             if packer.frames.len() + 3 > most
@@ -281,11 +283,7 @@ mod tests {
                 let (len, kinds) =
                     (rng.usize(1..[300, 400_000][seed as usize % 2]), [2, 255][rng.usize(..2)]);
                 content.push(at as u32, std::iter::repeat_with(|| rng.u8(..=kinds)).take(len).collect());
-                spans.push(Span {
-                    range: at..at + len,
-                    offset: rng.u64(..1 << 20),
-                    may_shrink: rng.usize(..5) > 0,
-                });
+                spans.push(Span { range: at..at + len, offset: rng.u64(..1 << 20), level: rng.u8(..5) });
             }
             let most = [4, 1000][rng.usize(..2)];
             let room = [usize::MAX / 2, rng.usize(1..20) * BLOCK][rng.usize(..2)];
@@ -306,7 +304,7 @@ mod tests {
                 let span = spans.iter().find(|span| span.range.contains(&frame.data.start)).unwrap();
                 let page = |at: usize| (span.offset as usize + at - span.range.start) / MAX_FRAME;
                 assert!(
-                    span.may_shrink
+                    span.level > 0
                         && frame.data.end <= span.range.end
                         && page(frame.data.start) == page(frame.data.end - 1)
                 );

@@ -17,7 +17,7 @@ use super::space::account::Account;
 use super::write::buffers::Buffers;
 use super::write::forecast::Forecast;
 use super::write::sealing::{Awaited, Sealing};
-use super::{Result, StoreError};
+use super::{Border, Quotas, Result, StoreError};
 use crate::base::clock::Clock;
 use crate::meta::snapshots::{Moment, View};
 use crate::meta::{Ino, Inode, Op, Time, Tree};
@@ -58,6 +58,7 @@ pub struct Files {
     pub(super) majority: Majority,
     /// A disk has commits that are newer than the tree, so the tree must not be built on.
     pub(super) fenced: bool,
+    pub border: Option<Border>,
 }
 
 impl Files {
@@ -85,6 +86,7 @@ impl Files {
             writer: None,
             majority: Majority::Required,
             fenced: false,
+            border: None,
         }
     }
 
@@ -188,6 +190,10 @@ impl Files {
     }
 
     fn discard_unwritten(&mut self, ino: Ino, range: Range<u64>) {
+        if self.ledger.charges.added(ino) > 0 {
+            let (gaps, holes) = Quotas(self).gaps(ino, range.clone());
+            self.ledger.charge(ino, |added| added.saturating_sub(gaps - holes));
+        }
         self.buffers.discard(ino, range.clone(), &mut self.ledger);
         self.sealing.discard(ino, range, &mut self.ledger);
         if self.buffers.file(ino).is_none() {
@@ -226,6 +232,19 @@ impl Files {
                 self.evict(ino);
             }
         }
+    }
+
+    /// Counts afresh what unwritten bytes add to their datasets, after files have come into a new one.
+    pub fn recharge(&mut self) {
+        for ino in Vec::from_iter(self.unwritten_files()) {
+            let (gaps, holes) = Quotas(self).gaps(ino, 0..u64::MAX);
+            self.ledger.charge(ino, |_| gaps - holes);
+        }
+    }
+
+    /// Those with bytes that are not in the tree yet. One may come twice.
+    pub fn unwritten_files(&self) -> impl Iterator<Item = Ino> {
+        self.buffers.files().map(|file| file.ino).chain(self.sealing.inos())
     }
 
     /// Whether any bytes that were written are not in the tree yet.

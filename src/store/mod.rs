@@ -5,6 +5,7 @@
 //! leaves. No disk is touched under `files`.
 
 mod accesses;
+mod border;
 mod error;
 mod files;
 mod layout;
@@ -35,6 +36,7 @@ use crate::store::upkeep::Upkeep;
 use crate::store::upkeep::removal::Removals;
 use crate::store::write::Writer;
 use crate::store::write::seal::Sealer;
+pub use border::Border;
 pub use error::{Result, StoreError};
 pub use files::Files;
 pub use log::hold::CommitHold;
@@ -46,6 +48,7 @@ pub use space::account::Cost;
 pub use space::admission::Patience;
 pub use space::allowance::{Allowance, Reach};
 pub use space::capacity::Capacity;
+pub use space::quota::{Quota, Quotas};
 pub use space::tree_memory::TreeMemory;
 use state::{FollowUp, State};
 pub use upkeep::Maintenance;

@@ -12,6 +12,7 @@ use crate::code::ShardSet;
 use crate::meta::{Ino, Inode, Op, Settings, Tree};
 use crate::pool::{DiskId, Env, Limits};
 use crate::segment::{Record, Segment, SegmentId, ShardName};
+use crate::store::space::quota::Charges;
 
 /// Counts the cuts that commits make in the log.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
@@ -38,6 +39,7 @@ pub struct Ledger {
     never_written: BTreeMap<SegmentId, ShardSet>,
     /// The files that may have become fragmented, each with the time of its last new extent.
     reshaped: BTreeMap<Ino, Instant>,
+    pub charges: Charges,
 }
 
 impl Ledger {
@@ -57,6 +59,7 @@ impl Ledger {
             dead: Vec::new(),
             superseded: Vec::new(),
             never_written: BTreeMap::new(),
+            charges: Charges::default(),
         }
     }
 
@@ -73,6 +76,7 @@ impl Ledger {
         let mut freed = Vec::new();
         // Going on after either failure would commit a log that cannot be replayed.
         self.tree.apply(&op, &mut freed).expect("an op is checked before it is recorded");
+        self.charges.follow(&self.tree, &op);
         match op {
             Op::Map { ino, .. } if self.tree.inode(ino).is_some_and(Inode::may_be_fragmented) => {
                 self.reshaped.insert(ino, self.clock.now());
@@ -92,6 +96,11 @@ impl Ledger {
             self.log_since = Some(self.clock.now());
             self.asked_since = self.log_since;
         }
+    }
+
+    /// Changes how many unwritten bytes of a file count against its quotas.
+    pub fn charge(&mut self, ino: Ino, change: impl FnOnce(u64) -> u64) {
+        self.charges.set(&self.tree, ino, change(self.charges.added(ino)));
     }
 
     /// Gives the files that may have become fragmented, and that have got no new extent for `quiet`. Each comes once.

@@ -6,6 +6,7 @@ pub mod allowance;
 pub mod capacity;
 pub mod claims;
 pub mod need;
+pub mod quota;
 pub mod spare;
 pub mod tree_memory;
 

@@ -32,7 +32,7 @@ impl TreeMemory {
 
     /// The data that can be written to a new file before the records of its segments have spent it.
     pub(super) fn room_for_data(&self, files: &Files) -> u64 {
-        let len = files.closing_len();
+        let len = files.closing_len(files.tree().compression.level());
         let segments =
             self.limit.saturating_sub(self.needed) / footprint::to_add_a_segment(files.tree(), len);
         let unrecorded = files.buffers.bytes() + files.sealing.bytes();

@@ -9,6 +9,7 @@ use super::defragment::FileQueue;
 use super::rewrite::SegmentQueue;
 use super::victims::{Thoroughness, Victims};
 use crate::meta::Waste;
+use crate::meta::datasets::DatasetId;
 use crate::segment::Segment;
 use crate::store::{Result, StoreError};
 
@@ -70,9 +71,9 @@ impl Compactor {
         Compactor::new(upkeep, thoroughness, files, segments)
     }
 
-    /// Rewrites every segment that is not in the pool's code, or not compressed as the setting says.
-    pub fn converting(upkeep: &Arc<Upkeep>) -> Compactor {
-        Compactor::of_segments(upkeep, SegmentQueue::outdated(upkeep))
+    /// Rewrites every segment that is not in the pool's code, or not compressed as the settings say. For a `dataset` only the latter counts.
+    pub fn converting(upkeep: &Arc<Upkeep>, dataset: Option<DatasetId>) -> Compactor {
+        Compactor::of_segments(upkeep, SegmentQueue::outdated(upkeep, dataset))
     }
 
     /// Moves all that can be read out of a segment that cannot be repaired.

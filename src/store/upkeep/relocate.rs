@@ -76,7 +76,7 @@ impl Load {
             at: *at,
             len: from.extent.len,
         };
-        let files = moves.iter().map(placed).collect();
+        let files: Vec<Placed> = moves.iter().map(placed).collect();
         let mut moves: Vec<_> =
             moves.into_iter().map(|(source, from, to)| (source, Move { from: from.extent, to })).collect();
         moves.sort_by_key(|(source, _)| source.id);
@@ -84,7 +84,7 @@ impl Load {
             (of_one[0].0.clone(), of_one.iter().map(|entry| entry.1).collect())
         };
         let sources: Vec<SourceMoves> = moves.chunk_by(|a, b| a.0.id == b.0.id).map(group).collect();
-        let level = match upkeep.state.tree().compression.level() {
+        let level = match upkeep.state.tree().level_for(files.iter().map(|placed| placed.ino)) {
             0 => sources
                 .iter()
                 .filter_map(|source| source.0.frames())

@@ -8,7 +8,8 @@ use std::sync::Arc;
 
 use super::relocate::{FREE_CUTS, Load, Purpose, writable_disks};
 use super::victims::{Liveness, Thoroughness, Victim, Victims, live_ranges};
-use crate::meta::{Extent, Piece, Reference, Usage};
+use crate::meta::datasets::DatasetId;
+use crate::meta::{Extent, Piece, Reference, Tree, Usage};
 use crate::segment::{Segment, SegmentId};
 use crate::store::upkeep::Upkeep;
 use crate::store::write::pack::Packer;
@@ -83,6 +84,36 @@ fn is_a_mere_copy(upkeep: &Upkeep, load: &Load) -> bool {
         && upkeep.state.tree().segments.usage(source.id).is_none_or(|usage| usage.reclaimable() == 0)
 }
 
+/// Whether a segment is not compressed as the settings of its files say, or of those in and below one `dataset`.
+fn is_packed_otherwise(tree: &Tree, segment: &Segment, dataset: Option<DatasetId>) -> bool {
+    if dataset.is_none() && !tree.datasets.any_sets_compression() {
+        let level = tree.compression.level();
+        return if level == 0 { segment.frames().is_some() } else { segment.level() != level };
+    }
+    // Bytes that files share go by the first.
+    let ranges = live_ranges(tree, segment.id);
+    let highest = tree.level_for(ranges.iter().map(|range| range.ino));
+    let is_mixed = ranges.iter().any(|range| tree.level_for([range.ino]) != highest);
+    let is_meant = |range: &&Reference| {
+        dataset.is_none_or(|top| tree.datasets.is_within(tree.dataset_of(range.ino), top))
+    };
+    ranges.iter().filter(is_meant).any(|range| {
+        let has_shrunk = segment
+            .frames()
+            .is_some_and(|form| form.frames_for(range.extent.range()).any(|frame| !frame.is_raw()));
+        match tree.level_for([range.ino]) {
+            0 => has_shrunk,
+            // Beside others' files, the segment's level does not tell whether this one was tried.
+            _ => {
+                segment.level() != highest
+                    || (dataset.is_some()
+                        && !has_shrunk
+                        && (is_mixed || !ranges.iter().all(|range| is_meant(&range))))
+            }
+        }
+    })
+}
+
 impl SegmentQueue {
     pub fn wasteful(victims: &mut Victims, upkeep: &Upkeep, thoroughness: Thoroughness) -> SegmentQueue {
         let purpose = if thoroughness == Thoroughness::LastResort {
@@ -144,12 +175,11 @@ impl SegmentQueue {
         }
     }
 
-    pub fn outdated(upkeep: &Upkeep) -> SegmentQueue {
+    pub fn outdated(upkeep: &Upkeep, dataset: Option<DatasetId>) -> SegmentQueue {
         let now = upkeep.state.overview();
-        let level = upkeep.state.tree().compression.level();
         let is_old = |segment: &Segment| {
-            segment.code.spec != now.settings.code
-                || if level == 0 { segment.frames().is_some() } else { segment.level() != level }
+            (dataset.is_none() && segment.code.spec != now.settings.code)
+                || is_packed_otherwise(&upkeep.state.tree(), segment, dataset)
         };
         let old = || now.segments.iter_from(SegmentId(0)).filter(|entry| is_old(entry.0));
         let mut liveness = Liveness::default();
@@ -190,7 +220,7 @@ impl SegmentQueue {
             return Ok(None);
         }
         if self.task == Aim::Conversion {
-            load.level = upkeep.state.tree().compression.level();
+            load.level = upkeep.state.tree().level_for(load.files.iter().map(|placed| placed.ino));
             load.files.iter_mut().for_each(|placed| placed.has_shrunk = false);
         }
         let len = load.len;
@@ -244,7 +274,10 @@ impl SegmentQueue {
     /// Takes ranges from the front of the queue until a segment is full.
     fn choose(&mut self, upkeep: &Upkeep) -> Load {
         let crowded = upkeep.state.full_segment().1;
-        let full = upkeep.state.read().fill_len();
+        let full = {
+            let files = upkeep.state.read();
+            files.fill_len(files.tree().compression.level())
+        };
         let mut packer = Packer::new(0, full);
         // Each with its new place.
         let mut chosen: Vec<(Arc<Segment>, Reference, u32)> = Vec::new();

@@ -4,6 +4,7 @@ use std::cmp::Reverse;
 use std::time::Duration;
 
 use super::pack::Packer;
+use crate::meta::datasets::DatasetId;
 use crate::meta::{Extent, Ino, Op, Time};
 use crate::segment::{MAX_SEGMENT, SegmentId};
 use crate::store::Scope;
@@ -18,7 +19,7 @@ pub const MAX_AGE: Duration = Duration::from_millis(3500);
 impl Files {
     /// Closes one segment with as much of `files` as fits.
     pub(in crate::store) fn close_segment(&mut self, files: &[Ino]) {
-        let packer = Packer::new(0, self.closing_len() as usize);
+        let packer = Packer::new(0, self.closing_len(self.tree().level_for(files.iter().copied())) as usize);
         let runs = self.buffers.take(files, packer, &mut self.ledger);
         let urgent: Vec<Ino> =
             runs.iter().map(|run| run.ino).filter(|ino| self.urgent.contains(ino)).collect();
@@ -58,14 +59,19 @@ impl Files {
     pub fn write(&mut self, ino: Ino, offset: u64, bytes: bytes::Bytes) {
         // A replica's files have the times of their source.
         let modified = (!self.tree().snapshots.is_replica()).then(Time::now);
+        if modified.is_some() && self.tree().dataset_of(ino) != DatasetId::POOL {
+            let holes = crate::store::Quotas(self).gaps(ino, offset..offset + bytes.len() as u64).1;
+            self.ledger.charge(ino, |added| added + holes);
+        }
         self.buffers.write(ino, offset, bytes, modified);
-        let full = self.closing_len();
+        let level = self.tree().level_for([ino]);
+        let full = self.closing_len(level);
         while self.buffered_bytes(&[ino]) >= full {
             self.close_segment(&[ino]);
         }
         // Neighbouring pieces become one extent, so more of them may wait.
         let extents = self.layout.sizes.extents;
-        while self.buffers.bytes() >= self.layout.high_water.min(self.compressor_lead() / 2)
+        while self.buffers.bytes() >= self.layout.high_water.min(self.compressor_lead(level) / 2)
             || self.buffers.file_count() >= extents
             || self.buffers.piece_count() >= 4 * extents
         {

@@ -11,23 +11,20 @@ use crate::store::write::sealing::Awaited;
 const AMPLE_SEGMENTS: u64 = 32;
 
 impl Files {
-    /// How much data may wait to be compressed.
-    pub(in crate::store) fn compressor_lead(&self) -> u64 {
-        match self.tree().compression.level() {
-            level @ 1.. if self.layout.is_timed => self.forecast.lead(level),
-            _ => u64::MAX,
-        }
+    /// How much data may wait to be compressed at `level`.
+    pub(in crate::store) fn compressor_lead(&self, level: u8) -> u64 {
+        if level > 0 && self.layout.is_timed { self.forecast.lead(level) } else { u64::MAX }
     }
 
     /// The written data that is sent off at once. For a slow compressor that is less than a full segment.
-    pub(in crate::store) fn closing_len(&self) -> u64 {
-        (self.fill_len() as u64).min(self.compressor_lead() / 2 / BLOCK as u64 * BLOCK as u64)
+    pub(in crate::store) fn closing_len(&self, level: u8) -> u64 {
+        (self.fill_len(level) as u64).min(self.compressor_lead(level) / 2 / BLOCK as u64 * BLOCK as u64)
     }
 
     /// The data that fills a segment, if it shrinks nearly as the last did. Runs then stay long.
-    pub(in crate::store) fn fill_len(&self) -> usize {
+    pub(in crate::store) fn fill_len(&self, level: u8) -> usize {
         let full = self.layout.sizes.data;
-        if self.tree().compression.level() == 0 || self.room() < AMPLE_SEGMENTS * full as u64 {
+        if level == 0 || self.room() < AMPLE_SEGMENTS * full as u64 {
             return full;
         }
         (self.forecast.data_for(full) / BLOCK * BLOCK).clamp(full, self.layout.sizes.longest_fill)
@@ -51,7 +48,7 @@ impl Files {
         if self.layout.tuning.paces_writers && self.sealing.is_backed_up(full * 3 / 2) && has_part(full) {
             return true;
         }
-        let lead = self.compressor_lead();
+        let lead = self.compressor_lead(self.tree().level_for([ino]));
         let writing = self.sealing.bytes_being_written();
         writing > 0 && writing + self.buffers.bytes() >= lead && has_part(lead / 8)
     }

@@ -52,7 +52,7 @@ pub fn cut_move(moved: Move, range: &Range<u32>) -> Option<Move> {
 }
 
 /// Those in `range` of the data. Neighbours that follow each other in one file are joined.
-fn spans(tree: &Tree, files: &[Placed], range: &Range<u32>) -> Vec<Span> {
+fn spans(tree: &Tree, files: &[Placed], range: &Range<u32>, highest: u8) -> Vec<Span> {
     let within = |placed: &Placed| {
         let (skip, at, len) = cut(placed.at, placed.len, range)?;
         Some(Placed { offset: placed.offset + u64::from(skip), at, len, ..*placed })
@@ -64,10 +64,11 @@ fn spans(tree: &Tree, files: &[Placed], range: &Range<u32>) -> Vec<Span> {
     };
     let span = |run: &[Placed]| {
         let (first, last) = (run[0], run[run.len() - 1]);
+        let own = if tree.may_compress(first.ino) { tree.level_for([first.ino]) } else { 0 };
         Span {
             range: first.at as usize..(last.at + last.len) as usize,
             offset: first.offset,
-            may_shrink: tree.may_compress(first.ino) || run.iter().any(|placed| placed.has_shrunk),
+            level: if own == 0 && run.iter().any(|placed| placed.has_shrunk) { highest } else { own },
         }
     };
     files.chunk_by(follows).map(span).collect()
@@ -77,7 +78,7 @@ impl Sealer {
     /// The segment that begins at `start` of the data.
     pub fn pack(&self, data: &Unpacked, start: u32, level: u8, haste: &dyn Fn() -> Haste) -> Result<Packed> {
         let rest = start..data.content.len();
-        let spans = if level > 0 { spans(&self.state.tree(), &data.files, &rest) } else { Vec::new() };
+        let spans = if level > 0 { spans(&self.state.tree(), &data.files, &rest, level) } else { Vec::new() };
         let room = self.state.full_segment().0;
         let effort = Effort { level, room, frames: self.pool.env.limits.frames(), haste };
         let began = Instant::now();

@@ -213,7 +213,7 @@ impl Sealer {
         needed: impl Fn(&Segment) -> usize,
         write: impl Fn(NewSegment, Attempt, &Content) -> Result<T>,
     ) -> Result<Vec<(Range<u32>, T)>> {
-        let level = self.state.tree().compression.level();
+        let level = self.state.tree().level_for(data.files.iter().map(|placed| placed.ino));
         // The forecast was wrong, as when text follows zeros. Being durable in time comes before being small.
         let haste =
             || if self.pool.env.timed && closed.elapsed() > LEAD { Haste::Hurry } else { Haste::None };
