@@ -40,12 +40,15 @@ impl Fs {
     }
 
     pub fn write(&self, ino: Ino, offset: u64, data: &[u8]) -> Result<()> {
-        end_of(offset, data.len() as u64)?;
+        let end = end_of(offset, data.len() as u64)?;
         if data.is_empty() {
             return Ok(());
         }
-        let check =
-            |files: &Files| past::check_present(files, &[ino]).and_then(|()| file_size(files, ino)).map(drop);
+        let check = |files: &Files| {
+            past::check_present(files, &[ino])?;
+            file_size(files, ino)?;
+            super::borders::check_quota(files, ino, offset..end, || end - offset)
+        };
         self.unless_past(&[ino], self.store.writer.write(ino, offset, data, self.patience, check))
     }
 

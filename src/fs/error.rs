@@ -26,8 +26,12 @@ pub enum FsError {
     Invalid,
     #[error("not permitted")]
     NotPermitted,
-    #[error("it is in a snapshot")]
+    #[error("it is in a snapshot, or in another dataset")]
     CrossDevice,
+    #[error("it is a dataset")]
+    Busy,
+    #[error("the dataset's quota is used up")]
+    OverQuota,
     #[error("not supported")]
     Unsupported,
     #[error("no such attribute")]

@@ -1,11 +1,13 @@
-//! Telling the kernel of the changes that do not go through it: snapshots that come and go, and what a replica receives.
+//! Telling the kernel of the changes that do not go through it: snapshots that come and go, restores, and what a replica receives.
 
+use std::collections::BTreeSet;
 use std::sync::Arc;
 
 use super::Fs;
-use super::numbers::FOLDER;
-use crate::meta::Ino;
-use crate::meta::snapshots::{Delta, SnapshotId};
+use super::past::Past;
+use crate::meta::datasets::DatasetId;
+use crate::meta::snapshots::{Delta, Moment, Snapshot, SnapshotId};
+use crate::meta::{Ino, Op};
 
 /// Each takes about an eighth of this.
 const MEMORY_PER_VISITED: usize = 1600;
@@ -28,16 +30,64 @@ impl Fs {
         self.kernel.get().inspect(|kernel| kernel.collect_mapped_pages(self));
     }
 
-    /// After snapshots were taken, or the one called `deleted` was deleted.
-    pub fn announce_snapshots(&self, deleted: Option<&str>) {
+    /// After snapshots were taken, or those that are `deleted` have lost some datasets or all.
+    pub fn announce_snapshots(&self, deleted: &[Arc<Snapshot>]) {
         let Some(kernel) = self.kernel.get() else { return };
-        deleted.inspect(|name| kernel.forget_entry(FOLDER, name.as_bytes()));
-        kernel.forget_contents(FOLDER);
-        for snapshot in self.visited.snapshots() {
-            if self.store.tree().snapshots.get(snapshot).is_none() {
-                self.announce_deletion(&**kernel, snapshot);
+        for folder in self.visited.inodes_of(SnapshotId(0)) {
+            for Snapshot { id, name, .. } in deleted.iter().map(|snapshot| &**snapshot) {
+                let now = self.entry_in(&self.store.files(), folder, name.as_bytes());
+                if now.map(|top| super::numbers::resolve(top).0) != Ok(Moment::At(*id)) {
+                    kernel.forget_entry(folder, name.as_bytes());
+                }
+            }
+            kernel.forget_contents(folder);
+        }
+        deleted.iter().for_each(|snapshot| self.announce_deletion(&**kernel, snapshot.id));
+    }
+
+    /// After a folder has stopped being a dataset.
+    pub fn announce_dissolution(&self, dataset: DatasetId) {
+        self.kernel.get().inspect(|kernel| kernel.forget_entry(dataset.0, self.folder_name.as_bytes()));
+    }
+
+    /// After `ops` have changed files behind the kernel's back.
+    pub fn announce_ops(&self, ops: &[Op]) {
+        let Some(kernel) = self.kernel.get() else { return };
+        let mut changed = BTreeSet::new();
+        for op in ops {
+            match *op {
+                Op::Link { directory, ref name, .. } | Op::Unlink { directory, ref name }
+                    if self.is_known(directory) =>
+                {
+                    kernel.forget_entry(directory, name);
+                    changed.insert(directory);
+                }
+                _ => {}
+            }
+            match *op {
+                Op::Link { ino, .. } | Op::Attrs { ino, .. } | Op::Touch { ino, .. } => {
+                    _ = changed.insert(ino)
+                }
+                _ => {}
             }
         }
+        self.announce_inodes(changed);
+    }
+
+    /// The same for the attributes and the contents of some inodes.
+    pub fn announce_inodes(&self, inos: impl IntoIterator<Item = Ino>) {
+        let Some(kernel) = self.kernel.get() else { return };
+        inos.into_iter().filter(|&ino| self.is_known(ino)).for_each(|ino| kernel.forget_contents(ino));
+    }
+
+    /// After a name was made behind the kernel's back.
+    pub fn announce_name(&self, directory: Ino, name: &[u8]) {
+        self.kernel.get().inspect(|kernel| kernel.forget_entry(directory, name));
+        self.announce_inodes([directory]);
+    }
+
+    fn is_known(&self, ino: Ino) -> bool {
+        ino == Ino::ROOT || self.references.any_to(ino)
     }
 
     /// With a snapshot's name the kernel drops only what nobody is using. A working directory or an open
@@ -46,6 +96,11 @@ impl Fs {
     /// It is not told that they were deleted: it would then end their listings as if they were empty.
     fn announce_deletion(&self, kernel: &dyn Kernel, snapshot: SnapshotId) {
         for ino in self.visited.inodes_of(snapshot) {
+            if Past::of(&self.store.tree(), ino).is_ok() {
+                // It may have lost the entry of a dataset.
+                self.visited.folder(ino).inspect(|_| kernel.forget_contents(ino));
+                continue;
+            }
             let Some(names) = self.visited.take_names(ino) else { continue };
             kernel.forget_contents(ino);
             names.iter().for_each(|(directory, name)| kernel.forget_entry(*directory, name));
@@ -68,7 +123,7 @@ impl Fs {
     /// After a replica has gone on to show another snapshot.
     pub fn announce_changes(&self, delta: &Delta) {
         let Some(kernel) = self.kernel.get() else { return };
-        let is_known = |ino: Ino| ino == Ino::ROOT || self.references.any_to(ino);
+        let is_known = |ino: Ino| self.is_known(ino);
         for &ino in delta.inos().iter().filter(|&&ino| is_known(ino)) {
             if let Ok(stat) = self.stat(ino) {
                 self.visited.refresh(&stat);

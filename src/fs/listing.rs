@@ -8,7 +8,7 @@ use std::sync::atomic::{AtomicU64, Ordering};
 
 use super::attributes::stat_of;
 use super::namespace::directory_of;
-use super::numbers::FOLDER;
+use super::numbers::is_in_folder;
 use super::{Fs, Result, Stat};
 use crate::base::sync::Mutex;
 use crate::meta::Ino;
@@ -18,7 +18,7 @@ use crate::meta::Ino;
 pub struct ListingId(pub u64);
 
 impl ListingId {
-    /// The kernel's own search of the top directory for the name of a folder that a file handle led to.
+    /// The kernel's own search of a dataset's top directory for the name of a folder that a file handle led to.
     /// It must find the snapshots' folder, which is hidden from all others. It needs no opening.
     pub const SEARCH: ListingId = ListingId(u64::MAX);
 }
@@ -121,9 +121,8 @@ impl Fs {
         if listing != Some(ListingId::SEARCH) {
             return self.list_entries(directory, listing, cookie, referencing, take);
         }
-        let has_folder =
-            self.entry_in(&self.store.files(), directory, self.folder_name.as_bytes()) == Ok(FOLDER);
-        let folder = if has_folder { Some(self.stat(FOLDER)?) } else { None };
+        let found = self.entry_in(&self.store.files(), directory, self.folder_name.as_bytes());
+        let folder = found.ok().filter(|&ino| is_in_folder(ino)).map(|ino| self.stat(ino)).transpose()?;
         // It takes the place and the cookie of `.`, which nobody searches for.
         self.list_entries(directory, None, cookie, referencing, |cookie, name, stat| match &folder {
             Some(folder) if name == b"." => take(cookie, self.folder_name.as_bytes(), folder),

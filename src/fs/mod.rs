@@ -2,6 +2,7 @@
 
 mod acl;
 mod attributes;
+mod borders;
 mod data;
 mod error;
 mod fs_options;

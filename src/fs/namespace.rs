@@ -6,9 +6,9 @@
 use bytes::Bytes;
 
 use super::attributes::stat_of;
-use super::numbers::{FOLDER, is_in_folder};
+use super::numbers::is_in_folder;
 use super::past::{self, Past};
-use super::{Fs, FsError, Result, Stat, acl};
+use super::{Fs, FsError, Result, Stat, acl, borders};
 use crate::meta::{
     Attrs, COMPRESSION_XATTR, Directory, Ino, MAX_NAME, NewBody, Op, Time, is_fit_name, is_fit_target,
 };
@@ -97,6 +97,7 @@ fn create_inode(files: &mut Files, parent: Ino, node: Node, caller: Caller, now:
             _ => return Err(FsError::Invalid),
         },
     };
+    let lineage = borders::lineage_in(files, parent);
     let parent = files.inode(parent)?;
     let is_directory = matches!(body, NewBody::Directory);
     let inherits_group = parent.attrs.mode & libc::S_ISGID != 0;
@@ -116,19 +117,11 @@ fn create_inode(files: &mut Files, parent: Ino, node: Node, caller: Caller, now:
     let ino = files.tree().next_ino;
     let generation = files.generation();
     let attrs = Attrs { mode, uid: caller.uid, gid, atime: now, mtime: now, ctime: now };
-    files.record(Op::Create { ino, generation, born: now, attrs, body });
+    files.record(Op::creating(lineage, ino, generation, now, attrs, body));
     for (name, value) in xattrs {
         files.record(Op::Xattr { ino, name: Bytes::from_static(name), value: Some(value) });
     }
     Ok(ino)
-}
-
-/// Whether `ino` is `ancestor` or lies below it.
-fn is_within(files: &Files, ino: Ino, ancestor: Ino) -> bool {
-    let upwards = std::iter::successors(Some(ino), |&ino| {
-        (ino != Ino::ROOT).then(|| files.tree().directory(ino))?.map(|d| d.parent)
-    });
-    upwards.take(files.tree().inode_count()).any(|ino| ino == ancestor)
 }
 
 fn check_removable(files: &Files, ino: Ino, as_directory: bool) -> Result<()> {
@@ -136,7 +129,7 @@ fn check_removable(files: &Files, ino: Ino, as_directory: bool) -> Result<()> {
         (Some(_), false) => Err(FsError::IsDirectory),
         (None, true) => Err(FsError::NotDirectory),
         (Some(directory), true) if !directory.is_empty() => Err(FsError::NotEmpty),
-        _ => Ok(()),
+        _ => borders::check_not_a_dataset(files, ino),
     }
 }
 
@@ -147,7 +140,7 @@ impl Fs {
         Ok(stat)
     }
 
-    fn evict_if_unused(&self, files: &mut Files, ino: Ino) {
+    pub fn evict_if_unused(&self, files: &mut Files, ino: Ino) {
         // The orphans of a replica are waiting for the rest of a stream.
         if files.tree().orphans.contains(&ino)
             && !files.tree().snapshots.is_replica()
@@ -169,14 +162,18 @@ impl Fs {
             (None, b"..") => Ok(directory_of(files, directory)?.parent),
             (None, _) => entry_at(files, directory, name)?.ok_or(FsError::NotFound),
         };
-        let is_folder = || self.is_folder_place(directory, name) && files.tree().snapshots.are_in_use();
-        if found == Err(FsError::NotFound) && is_folder() { Ok(FOLDER) } else { found }
+        match self.folder_at(files.tree(), directory, name) {
+            Some(folder) if found == Err(FsError::NotFound) => Ok(folder),
+            _ => found,
+        }
     }
 
     /// What is at a name that is about to be taken away.
     fn movable_at(&self, files: &Files, directory: Ino, name: &[u8]) -> Result<Ino> {
         check_name(name)?;
-        Some(self.entry_in(files, directory, name)?).filter(|&ino| ino != FOLDER).ok_or(FsError::READ_ONLY)
+        Some(self.entry_in(files, directory, name)?)
+            .filter(|&ino| !is_in_folder(ino))
+            .ok_or(FsError::READ_ONLY)
     }
 
     /// `.` and `..` work too, which is how the kernel reopens a file handle.
@@ -236,7 +233,7 @@ impl Fs {
                 (Some(_), _) => return Err(FsError::Exists),
                 (_, inode) if inode.directory().is_some() => return Err(FsError::NotPermitted),
                 (_, inode) if inode.links >= MAX_LINKS => return Err(FsError::TooManyLinks),
-                _ => {}
+                _ => borders::admit_link(files, ino, directory)?,
             }
             let now = Time::now();
             add_entry(files, directory, name, ino);
@@ -274,7 +271,7 @@ impl Fs {
         self.mutate(&[from.0, to.0], if grows { Cost::SLIGHT } else { Cost::Prepaid }, |files| {
             let moved = self.movable_at(files, from.0, from.1)?;
             let other = target_at(files, to.0, to.1)?;
-            if other.is_none() && self.entry_in(files, to.0, to.1) == Ok(FOLDER) {
+            if other.is_none() && self.entry_in(files, to.0, to.1).is_ok_and(is_in_folder) {
                 return Err(FsError::READ_ONLY);
             }
             match (other, how) {
@@ -283,13 +280,17 @@ impl Fs {
                     return Err(FsError::Exists);
                 }
                 (Some(other), _) if other == moved => return Ok(Vec::new()),
-                _ if is_within(files, to.0, moved) => return Err(FsError::Invalid),
-                (Some(other), Rename::Exchange) if is_within(files, from.0, other) => {
+                _ if files.tree().is_within(to.0, moved) => return Err(FsError::Invalid),
+                (Some(other), Rename::Exchange) if files.tree().is_within(from.0, other) => {
                     return Err(FsError::Invalid);
                 }
                 (Some(_), Rename::Exchange) => _ = target_at(files, from.0, from.1)?,
                 (Some(other), _) => check_removable(files, other, files.inode(moved)?.directory().is_some())?,
                 (None, _) => {}
+            }
+            let mut datasets = Vec::from_iter(borders::plan_move(files, moved, from.0, to.0)?);
+            if let (Some(other), Rename::Exchange) = (other, how) {
+                datasets.extend(borders::plan_move(files, other, to.0, from.0)?);
             }
             let now = Time::now();
             let left_behind = match how {
@@ -324,6 +325,7 @@ impl Fs {
                 files.mark_changed(ino, now);
                 self.evict_if_unused(files, ino);
             }
+            datasets.into_iter().for_each(|record| borders::record_move(files, record));
             Ok(reparented)
         })
     }

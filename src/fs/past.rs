@@ -7,9 +7,10 @@ use std::sync::Arc;
 
 use bytes::Bytes;
 
-use super::numbers::{FOLDER, is_folder, is_in_folder, numbered, resolve};
+use super::numbers::{as_folder, folder_of, is_folder, is_in_folder, numbered, resolve, route_of, routed};
 use super::{Fs, FsError, Result, Stat};
-use crate::meta::snapshots::{Facts, Moment, Name, SnapshotId, View};
+use crate::meta::datasets::{DatasetId, Route};
+use crate::meta::snapshots::{Facts, Moment, Name, SnapshotId, SnapshotsOf, View};
 use crate::meta::{Attrs, Ino, NewBody, Tree};
 use crate::store::Files;
 
@@ -17,36 +18,50 @@ pub const DEFAULT_FOLDER_NAME: &str = ".snapshots";
 
 /// An inode that cannot be changed.
 pub enum Past<'a> {
-    Folder(&'a Tree),
-    Inode { view: View<'a>, moment: Moment, ino: Ino, facts: Facts },
+    Folder(SnapshotsOf<'a>),
+    Inode { view: View<'a>, moment: Moment, route: Route, ino: Ino, facts: Facts },
 }
 
 impl<'a> Past<'a> {
     /// `None` for an inode of the present.
     pub fn of(tree: &'a Tree, number: Ino) -> Result<Option<Past<'a>>> {
-        if is_folder(number) {
-            return Ok(Some(Past::Folder(tree)));
+        if let Some(dataset) = as_folder(number) {
+            return if tree.datasets.exists(dataset) {
+                Ok(Some(Past::Folder(tree.snapshots_of(dataset))))
+            } else {
+                Err(FsError::STALE)
+            };
         }
         let (moment, ino) = resolve(number);
         let view = tree.view(moment).ok_or(FsError::STALE)?;
         if view.snapshot.is_none() {
             return Ok(None);
         }
-        Ok(Some(Past::Inode { view, moment, ino, facts: view.facts(ino).ok_or(FsError::STALE)? }))
+        Ok(Some(Past::Inode {
+            view,
+            moment,
+            route: route_of(number),
+            ino,
+            facts: view.facts(ino).ok_or(FsError::STALE)?,
+        }))
     }
 
-    fn number_for(moment: Moment, ino: Ino) -> Ino {
-        if let Moment::At(snapshot) = moment { numbered(snapshot, ino) } else { ino }
+    /// For another inode of the same moment.
+    fn number_for(&self, ino: Ino) -> Ino {
+        match *self {
+            Past::Inode { moment: Moment::At(snapshot), route, .. } => routed(numbered(snapshot, ino), route),
+            _ => ino,
+        }
     }
 
     pub fn stat(&self) -> Result<Stat> {
         let (moment, ino, facts) = match self {
-            Past::Folder(tree) => return folder_stat(tree),
+            Past::Folder(snapshots) => return folder_stat(*snapshots),
             Past::Inode { moment, ino, facts, .. } => (*moment, *ino, facts),
         };
         let Facts { description, links, stored, .. } = facts;
         let mut stat = Stat {
-            ino: Past::number_for(moment, ino),
+            ino: self.number_for(ino),
             generation: description.generation,
             attrs: description.attrs,
             born: description.born,
@@ -75,16 +90,22 @@ impl<'a> Past<'a> {
     /// It knows `..`.
     pub fn lookup(&self, name: &[u8]) -> Result<Ino> {
         match (self, name) {
-            (Past::Folder(_), b"..") => Ok(Ino::ROOT),
-            (Past::Folder(tree), _) => {
-                let snapshot = str::from_utf8(name).ok().and_then(|name| tree.snapshots.named(name));
-                Ok(numbered(snapshot.ok_or(FsError::NotFound)?.id, Ino::ROOT))
+            (Past::Folder(snapshots), b"..") => Ok(snapshots.dataset.0),
+            (Past::Folder(snapshots), _) => {
+                let snapshot = str::from_utf8(name).ok().and_then(|name| snapshots.named(name));
+                Ok(top_in(*snapshots, snapshot.ok_or(FsError::NotFound)?.id))
             }
             (Past::Inode { facts, .. }, _) if !facts.description.is_directory() => Err(FsError::NotDirectory),
-            (Past::Inode { moment: Moment::At(_), ino: Ino::ROOT, .. }, b"..") => Ok(FOLDER),
-            (Past::Inode { moment, facts, .. }, b"..") => Ok(Past::number_for(*moment, facts.parent)),
-            (&Past::Inode { view, moment, ino, .. }, _) => {
-                Ok(Past::number_for(moment, view.entry(ino, name).ok_or(FsError::NotFound)?))
+            (&Past::Inode { view, moment: Moment::At(_), route, ino, ref facts }, b"..")
+                if ino == Ino::ROOT
+                    || route_to(view.tree, DatasetId(ino)) == Some(route)
+                    || view.facts(facts.parent).is_none() =>
+            {
+                Ok(folder_of(DatasetId(ino)))
+            }
+            (Past::Inode { facts, .. }, b"..") => Ok(self.number_for(facts.parent)),
+            (&Past::Inode { view, ino, .. }, _) => {
+                Ok(self.number_for(view.entry(ino, name).ok_or(FsError::NotFound)?))
             }
         }
     }
@@ -92,15 +113,16 @@ impl<'a> Past<'a> {
     /// A snapshot's come by name, so that their order does not depend on what has changed since.
     pub fn entries(&self) -> Result<Vec<(Name, Ino)>> {
         match *self {
-            Past::Folder(tree) => {
-                let snapshots = tree.snapshots.iter();
-                Ok(snapshots.map(|one| (one.name.as_bytes().into(), numbered(one.id, Ino::ROOT))).collect())
-            }
+            Past::Folder(snapshots) => Ok(snapshots
+                .all()
+                .iter()
+                .map(|one| (one.name.as_bytes().into(), top_in(snapshots, one.id)))
+                .collect()),
             Past::Inode { ref facts, .. } if !facts.description.is_directory() => Err(FsError::NotDirectory),
-            Past::Inode { view, moment, ino, .. } => {
+            Past::Inode { view, ino, .. } => {
                 let mut entries = view.entries(ino);
                 entries.sort_unstable();
-                entries.iter_mut().for_each(|entry| entry.1 = Past::number_for(moment, entry.1));
+                entries.iter_mut().for_each(|entry| entry.1 = self.number_for(entry.1));
                 Ok(entries)
             }
         }
@@ -127,16 +149,27 @@ impl<'a> Past<'a> {
     }
 }
 
-fn folder_stat(tree: &Tree) -> Result<Stat> {
-    let root = tree.inode(Ino::ROOT).ok_or(FsError::STALE)?;
+fn route_to(tree: &Tree, dataset: DatasetId) -> Option<Route> {
+    tree.datasets.get(dataset).map(|record| record.route)
+}
+
+/// The number of a dataset's top folder in one of its snapshots.
+fn top_in(SnapshotsOf { tree, dataset }: SnapshotsOf, snapshot: SnapshotId) -> Ino {
+    routed(numbered(snapshot, dataset.0), route_to(tree, dataset).unwrap_or(Route::POOL))
+}
+
+fn folder_stat(snapshots @ SnapshotsOf { tree, dataset }: SnapshotsOf) -> Result<Stat> {
+    let root =
+        tree.view(Moment::Shown).and_then(|view| view.facts(dataset.0)).ok_or(FsError::STALE)?.description;
+    let count = if tree.datasets.are_in_use() { snapshots.all().len() } else { tree.snapshots.count() };
     let changed = tree.snapshots.terms.changed;
     let mode = libc::S_IFDIR | 0o555;
     Ok(Stat {
-        ino: FOLDER,
+        ino: folder_of(dataset),
         generation: 0,
         attrs: Attrs { mode, atime: changed, mtime: changed, ctime: changed, ..root.attrs },
         born: root.born,
-        links: 2 + tree.snapshots.count() as u32,
+        links: 2 + count as u32,
         size: super::attributes::DIRECTORY_SIZE,
         stored: 0,
         device: 0,
@@ -171,11 +204,24 @@ impl Fs {
 
     /// Whether a name can appear without the kernel's knowing, as snapshots and their folder do.
     pub fn may_appear(&self, directory: Ino, name: &[u8]) -> bool {
-        is_folder(directory) || self.is_folder_place(directory, name)
+        is_folder(directory) || name == self.folder_name.as_bytes()
     }
 
-    /// Whether this is the place of the snapshots' folder. It is there from a pool's first snapshot on, unless something else is.
-    pub(super) fn is_folder_place(&self, directory: Ino, name: &[u8]) -> bool {
-        directory == Ino::ROOT && name == self.folder_name.as_bytes()
+    /// Whether an inode is the top folder of a dataset, or of the pool.
+    pub fn is_dataset(&self, ino: Ino) -> bool {
+        self.store.tree().datasets.exists(DatasetId(ino))
+    }
+
+    /// The snapshots' folder that a name stands for, unless something else is there. The pool has one from its first snapshot on.
+    pub(super) fn folder_at(&self, tree: &Tree, directory: Ino, name: &[u8]) -> Option<Ino> {
+        if name != self.folder_name.as_bytes() {
+            return None;
+        }
+        let has_one = if directory == Ino::ROOT {
+            tree.snapshots.are_in_use()
+        } else {
+            tree.datasets.exists(DatasetId(directory))
+        };
+        has_one.then(|| folder_of(DatasetId(directory)))
     }
 }

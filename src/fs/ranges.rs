@@ -2,11 +2,12 @@
 
 use std::ops::Range;
 
+use super::borders::check_quota;
 use super::data::{end_of, file_size};
 use super::namespace::NAME_COST;
 use super::{Fs, FsError, Result, numbers};
 use crate::meta::{Ino, Op, Piece, Time};
-use crate::store::Cost;
+use crate::store::{Cost, Quotas};
 
 /// One copy shares at most this many extents and bytes; the caller repeats it for the rest.
 const MAX_EXTENTS: usize = 16 << 10;
@@ -39,6 +40,7 @@ impl Fs {
                 files.mark_modified(ino, Time::now());
                 return Ok(());
             }
+            check_quota(files, ino, offset..end, || len)?;
             let extents =
                 files.inode(ino)?.extents().into_iter().flat_map(|extents| extents.within(offset..end));
             if len - extents.map(|(_, extent)| extent.size()).sum::<u64>() > available {
@@ -115,6 +117,10 @@ impl Fs {
                 return Err(FsError::Invalid);
             }
             let extents: Vec<_> = view.extents(source, range.clone()).collect();
+            check_quota(files, to.0, to.1..end, || match view.snapshot {
+                Some(_) => extents.iter().map(|(_, extent)| extent.size()).sum(),
+                None => Quotas(files).data_in(source, range.clone()),
+            })?;
             let unwritten: Vec<_> = files.unwritten(from.0, range).collect();
             files.punch(to.0, to.1..end, size.max(end));
             files.mark_modified(to.0, Time::now());

@@ -19,7 +19,7 @@ struct VisitedInode {
     folder: Option<Box<Stat>>,
 }
 
-/// By snapshot. `None` has the folders that a replica shows.
+/// By snapshot. `None` has the folders that a replica shows, and 0 the folders of snapshots.
 #[derive(Default)]
 pub struct Visited(Mutex<BTreeMap<Option<SnapshotId>, BTreeMap<Ino, VisitedInode>>>);
 
@@ -32,7 +32,7 @@ impl Visited {
     /// Counts a reference to what the kernel found under `name`.
     pub fn add(&self, directory: Ino, name: &[u8], stat: &Stat) {
         let snapshot = snapshot_of(stat.ino);
-        if is_folder(stat.ino) || (snapshot.is_none() && !stat.is_directory()) {
+        if snapshot.is_none() && !stat.is_directory() {
             return;
         }
         let mut all = self.0.lock();
@@ -42,7 +42,10 @@ impl Visited {
             held.folder = Some(Box::new(*stat));
         }
         // A replica's changes bring their names along, and that of a snapshot may be given to another.
-        let is_below_the_top = snapshot.is_some() && !is_folder(directory) && !matches!(name, b"." | b"..");
+        let is_below_the_top = snapshot.is_some()
+            && !is_folder(directory)
+            && !is_folder(stat.ino)
+            && !matches!(name, b"." | b"..");
         if is_below_the_top && !held.names.iter().any(|known| known.0 == directory && *known.1 == *name) {
             // Most have one.
             held.names.reserve_exact(1);

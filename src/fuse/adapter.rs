@@ -18,14 +18,12 @@ use super::convert::{self, attr};
 use super::holes::Holes;
 use super::reads::{Read, Reads};
 use super::refusals::Refusals;
-use super::reply::{Caching, created, data, done, generation, no_entry, position, sized, written};
+use super::reply::{Caching, created, data, done, generation, no_entry, position, sized, space, written};
 use super::requester::Requester;
 use crate::fs::{
     self, Allocate, Caller, Changes, Fs, FsError, ListingId, Node, Rename, Seek, SetXattr, Stat,
 };
-use crate::meta::{Ino, MAX_NAME};
-
-const STATFS_UNIT: u64 = 4096;
+use crate::meta::Ino;
 
 pub struct Adapter {
     pub fs: Fs,
@@ -339,7 +337,7 @@ impl Filesystem for Adapter {
 
     fn opendir(&self, _: &Request, ino: INodeNo, flags: OpenFlags, reply: ReplyOpen) {
         // Programs and the NFS server have O_LARGEFILE at least. What this one sees must stay out of the cache.
-        if Ino(ino.0) == Ino::ROOT && flags.0 == libc::O_RDONLY {
+        if flags.0 == libc::O_RDONLY && self.fs.is_dataset(Ino(ino.0)) {
             return reply.opened(FileHandle(ListingId::SEARCH.0), FopenFlags::FOPEN_KEEP_CACHE);
         }
         let listing = self.fs.open_listing(Ino(ino.0));
@@ -449,21 +447,8 @@ impl Filesystem for Adapter {
         }
     }
 
-    fn statfs(&self, _: &Request, _: INodeNo, reply: ReplyStatfs) {
-        let capacity = self.fs.capacity();
-        let used = capacity.used.div_ceil(STATFS_UNIT);
-        let free = capacity.available / STATFS_UNIT;
-        // Inodes come out of the same space as data.
-        reply.statfs(
-            used + free,
-            free,
-            free,
-            capacity.inodes + free,
-            free,
-            STATFS_UNIT as u32,
-            MAX_NAME as u32,
-            STATFS_UNIT as u32,
-        );
+    fn statfs(&self, _: &Request, ino: INodeNo, reply: ReplyStatfs) {
+        space(reply, self.fs.capacity_at(Ino(ino.0)));
     }
 
     fn getxattr(&self, _: &Request, ino: INodeNo, name: &OsStr, room: u32, reply: ReplyXattr) {

@@ -23,6 +23,8 @@ impl From<FsError> for Errno {
             FsError::Invalid => libc::EINVAL,
             FsError::NotPermitted => libc::EPERM,
             FsError::CrossDevice => libc::EXDEV,
+            FsError::Busy => libc::EBUSY,
+            FsError::OverQuota => libc::EDQUOT,
             FsError::Unsupported => libc::EOPNOTSUPP,
             FsError::NoAttribute => libc::ENODATA,
             FsError::PastEnd => libc::ENXIO,

@@ -108,3 +108,19 @@ pub fn sized(reply: ReplyXattr, room: u32, result: fs::Result<impl AsRef<[u8]>>)
         Err(error) => reply.error((*error).into()),
     }
 }
+
+pub fn space(reply: ReplyStatfs, capacity: crate::store::Capacity) {
+    const UNIT: u32 = 4096;
+    let (used, free) = (capacity.used.div_ceil(UNIT.into()), capacity.available / u64::from(UNIT));
+    // Inodes come out of the same space as data.
+    reply.statfs(
+        used + free,
+        free,
+        free,
+        capacity.inodes + free,
+        free,
+        UNIT,
+        crate::meta::MAX_NAME as u32,
+        UNIT,
+    );
+}

@@ -138,7 +138,7 @@ impl Manager {
             record_take(files, snapshot.clone());
             Ok(snapshot)
         });
-        self.fs.announce_snapshots(None);
+        self.fs.announce_snapshots(&[]);
         taken.map_err(explain_no_space)
     }
 
@@ -162,14 +162,14 @@ impl Manager {
     /// Its space is back when this returns. It works on a full pool.
     pub fn delete(&self, name: &str, holds: Holds) -> Result<()> {
         let turn = self.turn()?;
-        self.store().admission.change(Cost::Nothing, Patience::Unlimited, |files| {
+        let snapshot = self.store().admission.change(Cost::Nothing, Patience::Unlimited, |files| {
             let snapshot = find(files.tree(), name)?.clone();
             check_deletable(files.tree(), &snapshot, holds)?;
             record_delete(files, &snapshot);
-            Result::Ok(())
+            Result::Ok(snapshot)
         })?;
         drop(turn);
-        self.fs.announce_snapshots(Some(name));
+        self.fs.announce_snapshots(&[snapshot]);
         self.give_space_back()
     }
 
@@ -191,7 +191,7 @@ impl Manager {
                 }
                 Result::Ok(())
             })?;
-            self.fs.announce_snapshots(Some(&snapshot.name));
+            self.fs.announce_snapshots(&[snapshot]);
             has_deleted = true;
         }
         if has_deleted { self.give_space_back() } else { Ok(()) }

@@ -163,7 +163,7 @@ impl<'a> Replica<'a> {
         })?;
         let (tree, before) = before;
         self.manager.fs.announce_changes(&Delta::between(Some(tree.as_of(&before)), tree.as_of(&snapshot)));
-        self.manager.fs.announce_snapshots(None);
+        self.manager.fs.announce_snapshots(&[]);
         drop(tree);
         self.manager.give_space_back().map(|()| snapshot)
     }
