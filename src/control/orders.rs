@@ -8,6 +8,7 @@ use crate::disk::Location;
 use crate::jobs::{
     self, Compact, Convert, Extract, JobError, Rebalance, Rebuild, Runner, Scrub, Setting, Ticket,
 };
+use crate::meta::datasets::DatasetId;
 use crate::meta::snapshots::Moment;
 use crate::pool::{DiskId, Majority, Member, Role};
 use crate::quorum::{OpenPool, notes};
@@ -156,8 +157,9 @@ impl Orders<'_> {
                 runner.request(Convert::default(), rate, true)
             }
             Request::Extract { to, snapshot, .. } => {
-                let moment =
-                    snapshot.as_ref().map_or(Ok(Moment::Shown), |name| self.snapshots.moment_of(name))?;
+                let moment = snapshot
+                    .as_ref()
+                    .map_or(Ok(Moment::Shown), |name| self.snapshots.of(DatasetId::POOL).moment_of(name))?;
                 if to.is_bucket() {
                     return Err(refused("--to takes a directory, not a bucket"));
                 }

@@ -6,6 +6,7 @@ use serde::{Deserialize, Serialize};
 
 use super::orders::refused;
 use crate::jobs::JobError;
+use crate::meta::datasets::DatasetId;
 use crate::meta::snapshots::SnapshotId;
 use crate::pool::PoolId;
 use crate::snapshots::{
@@ -74,13 +75,15 @@ impl SnapshotRequest {
         let one = |snapshot| SnapshotReply::New(vec![SnapshotInfo::of(&snapshot)]);
         let done = |()| SnapshotReply::Done;
         match self {
-            SnapshotRequest::Create(name) => manager.create(name.as_deref()).map(one),
+            SnapshotRequest::Create(name) => manager.of(DatasetId::POOL).create(name.as_deref()).map(one),
             SnapshotRequest::List { with_sizes } => {
-                Ok(SnapshotReply::Listing(Box::new(manager.list(*with_sizes))))
+                Ok(SnapshotReply::Listing(Box::new(manager.of(DatasetId::POOL).list(*with_sizes))))
             }
-            SnapshotRequest::Delete(name, holds) => manager.delete(name, *holds).map(done),
+            SnapshotRequest::Delete(name, holds) => {
+                manager.of(DatasetId::POOL).delete(name, *holds).map(done)
+            }
             SnapshotRequest::Diff { old, new } => {
-                manager.diff(old, new.as_deref()).map(SnapshotReply::Changes)
+                manager.of(DatasetId::POOL).diff(old, new.as_deref()).map(SnapshotReply::Changes)
             }
             SnapshotRequest::Rollback(name) => manager.roll_back(name).map(one),
             SnapshotRequest::Send(specs) => {

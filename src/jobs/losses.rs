@@ -4,7 +4,8 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::ops::Range;
 
 use crate::base::text;
-use crate::meta::snapshots::{Moment, Places, View};
+use crate::meta::datasets::{DatasetId, MAX_DATASETS, paths};
+use crate::meta::snapshots::{Moment, Places, Snapshot, View};
 use crate::meta::{Extent, Ino, Piece, Reference, Tree};
 use crate::segment::SegmentId;
 
@@ -24,13 +25,27 @@ fn has(view: View, lost: &Reference) -> bool {
 }
 
 /// What shows any of the `lost` parts of a file: the mount's root, as `None`, and then snapshots from the newest back.
-fn sightings<'a>(tree: &'a Tree, lost: &'a [Reference]) -> impl Iterator<Item = (Option<&'a str>, View<'a>)> {
+fn sightings<'a>(
+    tree: &'a Tree,
+    lost: &'a [Reference],
+) -> impl Iterator<Item = (Option<&'a Snapshot>, View<'a>)> {
     let is_named = |view: &View| view.facts(lost[0].ino).is_some_and(|facts| facts.links > 0);
     let shown = tree.view(Moment::Shown).filter(is_named).map(|view| (None, view));
     let snapshots = tree.snapshots.iter().rev().take_while(|snapshot| lost[0].ino < snapshot.next_ino);
-    let views =
-        shown.into_iter().chain(snapshots.map(|snapshot| (Some(&*snapshot.name), tree.as_of(snapshot))));
+    let views = shown.into_iter().chain(snapshots.map(|snapshot| (Some(&**snapshot), tree.as_of(snapshot))));
     views.filter(|(_, view)| lost.iter().any(|part| has(*view, part)))
+}
+
+/// The uppermost dataset through which a view shows an inode.
+fn top_of(view: View, ino: Ino) -> DatasetId {
+    let above = |dataset: &DatasetId| {
+        view.dataset_of(view.facts(dataset.0)?.parent)
+            .filter(|above| above != dataset && view.facts(above.0).is_some())
+    };
+    std::iter::successors(view.dataset_of(ino), above)
+        .take(MAX_DATASETS + 1)
+        .last()
+        .unwrap_or(DatasetId::POOL)
 }
 
 impl Losses {
@@ -66,6 +81,10 @@ impl Losses {
             return Vec::new();
         }
         let places = Places::of(tree, &self.0.keys().copied().collect());
+        let of_datasets = tree
+            .view(Moment::Shown)
+            .map(|view| paths::of_datasets(view, tree.snapshots.covers.all_datasets()))
+            .unwrap_or_default();
         let mut paths = BTreeSet::new();
         for (&ino, lost) in &self.0 {
             // The bytes may have moved since they were counted, and the file must be named all the same.
@@ -74,11 +93,16 @@ impl Losses {
             let anyway =
                 if seen.peek().is_none() { tree.view(Moment::Shown).map(|view| (None, view)) } else { None };
             for (snapshot, view) in seen.chain(anyway) {
-                let prefix = snapshot.map_or(String::new(), |name| format!("/{folder}/{name}"));
+                let top = top_of(view, ino);
+                let above =
+                    of_datasets.get(&top).map_or(&b""[..], |path| path.strip_suffix(b"/").unwrap_or(path));
+                let prefix = snapshot.map_or(Vec::new(), |snapshot| {
+                    [above, format!("/{folder}/{}", snapshot.name).as_bytes()].concat()
+                });
                 paths.extend(
                     places
-                        .paths(view, Ino::ROOT, ino)
-                        .map(|path| (snapshot.is_some(), [prefix.as_bytes(), &path].concat())),
+                        .paths(view, top.0, ino)
+                        .map(|path| (snapshot.is_some(), [&prefix[..], &path].concat())),
                 );
             }
         }

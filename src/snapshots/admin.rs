@@ -1,27 +1,20 @@
-//! Taking and deleting snapshots, and going back to one.
+//! Taking snapshots, letting them expire, and going back to one.
 
-use std::sync::Arc;
+use std::collections::BTreeSet;
 
-use super::{Manager, Result, find, quoted, record_delete, record_take};
-use crate::base::text;
+use super::parts::{Holds, Part, path_of, record_deletion};
+use super::{Manager, Of, Result, find, quoted, record_take};
 use crate::jobs::{JobError, refuse};
 use crate::meta::datasets::DatasetId;
 use crate::meta::snapshots::{
-    Delta, MAX_INO, MAX_SNAPSHOTS, Moment, Origin, Snapshot, SnapshotId, SnapshotOp, SnapshotUid, change,
-    check_snapshot_name, stake,
+    Delta, MAX_INO, MAX_SNAPSHOTS, Moment, Origin, Snapshot, SnapshotId, SnapshotOp, SnapshotUid,
+    WEIGHT_OF_A_COVER, change, check_snapshot_name, stake,
 };
 use crate::meta::{Time, Tree};
 use crate::pool::Feature;
 use crate::store::{Cost, Files, Patience, Scope, StoreError, Until};
 
 pub(super) const IS_REPLICA: &str = "the pool is a replica, which changes only by what it receives; to use it in place of its source, run `regenctl promote` first";
-
-/// Whether a snapshot that a replica needs may be deleted.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, serde::Serialize, serde::Deserialize)]
-pub enum Holds {
-    Respected,
-    Broken,
-}
 
 pub(super) enum Naming<'a> {
     Given(&'a str),
@@ -37,21 +30,31 @@ fn name_by_time(time: Time, is_taken: impl Fn(&str) -> bool) -> String {
     names.find(|name| !is_taken(name)).unwrap_or_default()
 }
 
-/// Checks that there may be one more snapshot, with this name if it has one.
-pub(super) fn check_new(tree: &Tree, name: Option<&str>) -> Result<()> {
-    if let Some(name) = name {
-        if let Err(why) = check_snapshot_name(name) {
-            return refuse(format!(
-                "{} cannot name a snapshot, since {why}; choose another name",
-                quoted(name)
-            ));
-        }
-        if tree.snapshots.named(name).is_some() {
-            return refuse(format!(
-                "there is a snapshot {} already; choose another name, or delete that one first",
-                quoted(name)
-            ));
-        }
+/// Whether any of `datasets` shows a snapshot of that name.
+pub(super) fn is_taken(tree: &Tree, datasets: &[DatasetId], name: &str) -> bool {
+    let covers = |id: SnapshotId, dataset: DatasetId| {
+        tree.snapshots.covers.has(id, dataset)
+            || (tree.datasets.exists(dataset)
+                && tree.snapshots.covers.has(id, tree.lineage(dataset.0).at(id)))
+    };
+    tree.snapshots.all_named(name).any(|id| datasets.iter().any(|&dataset| covers(id, dataset)))
+}
+
+/// Checks that there may be one more snapshot with this name.
+pub(super) fn check_new(tree: &Tree, datasets: &[DatasetId], name: &str) -> Result<()> {
+    if let Err(why) = check_snapshot_name(name) {
+        return refuse(format!("{} cannot name a snapshot, since {why}; choose another name", quoted(name)));
+    }
+    if is_taken(tree, datasets, name) {
+        let owner = datasets
+            .iter()
+            .find(|&&dataset| is_taken(tree, &[dataset], name))
+            .filter(|&&dataset| dataset != datasets[0]);
+        let of = owner.map_or(String::new(), |&dataset| format!(" of {}", path_of(tree, dataset)));
+        return refuse(format!(
+            "there is a snapshot {}{of} already; choose another name, or delete that one first",
+            quoted(name)
+        ));
     }
     if tree.snapshots.count() >= MAX_SNAPSHOTS {
         return refuse(format!("a pool has at most {MAX_SNAPSHOTS} snapshots; delete some first"));
@@ -84,7 +87,7 @@ fn weight_of_going_back(tree: &Tree, present: Snapshot, target: Moment) -> Optio
     Some((after.weight() + stake::total(&after)).saturating_sub(tree.weight() + stake::total(tree)))
 }
 
-fn explain_no_space(error: JobError) -> JobError {
+pub(super) fn explain_no_space(error: JobError) -> JobError {
     match error {
         JobError::Store(StoreError::NoSpace) => JobError::Refused(
             "the pool is too full for what this would have to remember; delete files or snapshots, or add a disk, or memory if `regenctl status` warns of that".to_owned(),
@@ -106,37 +109,55 @@ impl Manager {
         }
     }
 
-    fn plan_snapshot(&self, tree: &Tree, naming: &Naming, origin: Origin) -> Result<Snapshot> {
+    pub(super) fn plan_snapshot(
+        &self,
+        tree: &Tree,
+        datasets: &[DatasetId],
+        naming: &Naming,
+        origin: Origin,
+    ) -> Result<Snapshot> {
         if tree.snapshots.is_replica() {
             return refuse(IS_REPLICA.to_owned());
         }
         let name = match naming {
             Naming::Given(name) => (*name).to_owned(),
-            Naming::ByTime(avoided) => name_by_time(Time::now(), |name| {
-                tree.snapshots.named(name).is_some() || avoided.contains(&name)
-            }),
+            Naming::ByTime(avoided) => {
+                name_by_time(Time::now(), |name| is_taken(tree, datasets, name) || avoided.contains(&name))
+            }
         };
-        check_new(tree, Some(&name))?;
+        check_new(tree, datasets, &name)?;
         Ok(self.new_snapshot(tree, name, origin))
     }
 
-    /// It has all that was written before this call, and is durable when that returns.
-    pub fn create(&self, name: Option<&str>) -> Result<Snapshot> {
-        self.fs.collect_mapped_pages();
-        self.take(&name.map_or(Naming::ByTime(&[]), Naming::Given), Origin::Manual)
-    }
-
-    pub(super) fn take(&self, naming: &Naming, origin: Origin) -> Result<Snapshot> {
+    /// Takes a snapshot of each set of datasets that `sets` gives, all in one commit. No two sets overlap.
+    pub(super) fn take(
+        &self,
+        naming: &Naming,
+        origin: Origin,
+        sets: impl Fn(&Tree) -> Vec<Vec<DatasetId>>,
+    ) -> Result<Vec<Snapshot>> {
         let cost = {
             let tree = self.store().tree();
-            self.plan_snapshot(&tree, naming, origin)?;
-            Cost::Metadata(weight_of_taking(&tree))
+            let mut weight = weight_of_taking(&tree);
+            for datasets in sets(&tree) {
+                self.plan_snapshot(&tree, &datasets, naming, origin)?;
+                weight += WEIGHT_OF_A_COVER * datasets.len() as u64;
+            }
+            Cost::Metadata(weight)
         };
         self.admit(cost)?;
         let taken = self.store().admission.change_at_rest(cost, |files| {
-            let snapshot = self.plan_snapshot(files.tree(), naming, origin)?;
-            record_take(files, snapshot.clone());
-            Ok(snapshot)
+            let all = sets(files.tree());
+            let take = |mut datasets: Vec<DatasetId>| {
+                datasets.retain(|&dataset| files.tree().datasets.exists(dataset));
+                if datasets.is_empty() {
+                    return refuse("the dataset has been dissolved meanwhile".to_owned());
+                }
+                let snapshot = self.plan_snapshot(files.tree(), &datasets, naming, origin)?;
+                record_take(files, snapshot.clone(), datasets);
+                Ok(snapshot)
+            };
+            all.into_iter().map(take).collect()
         });
         self.fs.announce_snapshots(&[]);
         taken.map_err(explain_no_space)
@@ -153,48 +174,37 @@ impl Manager {
         Ok(self.open.require(Feature::Snapshots)?)
     }
 
-    /// Whether a file has changed since a snapshot. Mapped pages count once they have been collected.
-    pub(super) fn has_changed_since(&self, id: SnapshotId) -> bool {
+    /// The datasets that have bytes on their way into the tree, and that tree. Mapped pages count once they have been collected.
+    pub(super) fn being_written(&self) -> (BTreeSet<DatasetId>, Tree) {
         let files = self.store().files();
-        files.has_unwritten() || files.tree().snapshots_of(DatasetId::POOL).has_changed_since(id)
+        (files.unwritten_files().map(|ino| files.tree().dataset_of(ino)).collect(), files.tree().clone())
     }
 
-    /// Its space is back when this returns. It works on a full pool.
-    pub fn delete(&self, name: &str, holds: Holds) -> Result<()> {
-        let turn = self.turn()?;
-        let snapshot = self.store().admission.change(Cost::Nothing, Patience::Unlimited, |files| {
-            let snapshot = find(files.tree(), name)?.clone();
-            check_deletable(files.tree(), &snapshot, holds)?;
-            record_delete(files, &snapshot);
-            Result::Ok(snapshot)
-        })?;
-        drop(turn);
-        self.fs.announce_snapshots(&[snapshot]);
-        self.give_space_back()
-    }
-
-    /// Deletes those of `candidates` that nothing needs, and logs `why`.
-    pub(super) fn expire(&self, candidates: Vec<Arc<Snapshot>>, why: &str) -> Result<()> {
-        let mut has_deleted = false;
-        for snapshot in candidates {
-            let is_due = |tree: &Tree| {
-                tree.snapshots.get(snapshot.id).is_some()
-                    && check_deletable(tree, &snapshot, Holds::Respected).is_ok()
-            };
-            if !is_due(&self.store().tree()) {
-                continue;
-            }
-            self.store().admission.change(Cost::Nothing, Patience::Unlimited, |files| {
-                if is_due(files.tree()) {
-                    record_delete(files, &snapshot);
-                    log::info!("the snapshot {} has expired, {why}", quoted(&snapshot.name));
-                }
-                Result::Ok(())
-            })?;
-            self.fs.announce_snapshots(&[snapshot]);
-            has_deleted = true;
+    /// Deletes those of `parts` that nothing needs, and logs `why`.
+    pub(super) fn expire(&self, mut parts: Vec<Part>, why: impl Fn(&Tree, &Part) -> String) -> Result<()> {
+        let is_due = |tree: &Tree, part: &Part| {
+            part.deletion(tree).is_some() && part.check_deletable(tree, Holds::Respected).is_ok()
+        };
+        let before = self.tree();
+        parts.retain(|part| is_due(&before, part));
+        if parts.is_empty() {
+            return Ok(());
         }
-        if has_deleted { self.give_space_back() } else { Ok(()) }
+        self.store().admission.change(Cost::Nothing, Patience::Unlimited, |files| {
+            parts.retain(|part| is_due(files.tree(), part));
+            record_deletion(files, &parts);
+            Result::Ok(())
+        })?;
+        parts.iter().for_each(|part| {
+            log::info!("the snapshot {} has expired, {}", quoted(&part.snapshot.name), why(&before, part))
+        });
+        drop(before);
+        self.after_deleting(&parts)
+    }
+
+    pub(super) fn after_deleting(&self, parts: &[Part]) -> Result<()> {
+        self.fs.announce_snapshots(&Vec::from_iter(parts.iter().map(|part| part.snapshot.clone())));
+        self.give_space_back()
     }
 
     pub(super) fn give_space_back(&self) -> Result<()> {
@@ -207,13 +217,14 @@ impl Manager {
     pub fn roll_back(&self, name: &str) -> Result<Snapshot> {
         let naming = Naming::ByTime(&[]);
         let tree = self.tree();
-        let present = self.plan_snapshot(&tree, &naming, Origin::Manual)?;
+        let present = self.plan_snapshot(&tree, &[DatasetId::POOL], &naming, Origin::Manual)?;
         // If the snapshot is malformed, that is found below.
-        let weight = weight_of_going_back(&tree, present, Moment::At(find(&tree, name)?.id)).unwrap_or(0);
+        let weight = weight_of_going_back(&tree, present, Moment::At(find(&tree, DatasetId::POOL, name)?.id))
+            .unwrap_or(0);
         drop(tree);
         let rolled_back = self.store().admission.change_at_rest(Cost::Metadata(weight), |files| {
-            let target = Moment::At(find(files.tree(), name)?.id);
-            let present = self.plan_snapshot(files.tree(), &naming, Origin::Manual)?;
+            let target = Moment::At(find(files.tree(), DatasetId::POOL, name)?.id);
+            let present = self.plan_snapshot(files.tree(), &[DatasetId::POOL], &naming, Origin::Manual)?;
             // A dry run first, since half a rollback must never be committed.
             if change::rolled_back(files.tree(), target).is_none() {
                 return refuse(format!(
@@ -221,7 +232,7 @@ impl Manager {
                     quoted(name)
                 ));
             }
-            record_take(files, present.clone());
+            record_take(files, present.clone(), vec![DatasetId::POOL]);
             go_back(files, target);
             Ok(present)
         });
@@ -238,25 +249,14 @@ fn go_back(files: &mut Files, target: Moment) {
     }
 }
 
-fn check_deletable(tree: &Tree, snapshot: &Snapshot, holds: Holds) -> Result<()> {
-    let snapshots = &tree.snapshots;
-    let name = quoted(&snapshot.name);
-    if snapshots.is_replica() && snapshots.newest().is_some_and(|newest| newest.id == snapshot.id) {
-        return refuse(format!(
-            "{name} is what this replica shows; it can go after the next one has come, or after `regenctl promote`"
-        ));
-    }
-    if let Some(partial) = snapshots.partial().filter(|partial| partial.base == snapshot.id) {
-        return refuse(format!(
-            "the transfer of {} goes on from {name}; finish that first",
-            quoted(&partial.name)
-        ));
-    }
-    match snapshots.holders(snapshot.id).next() {
-        Some(place) if holds == Holds::Respected => refuse(format!(
-            "the replica at {} needs {name} to go on from; run `regenctl replicate` first, or add --force if that replica is gone",
-            text::plain(place.as_bytes())
-        )),
-        _ => Ok(()),
+impl Of<'_> {
+    /// It covers the datasets below too. It has all that was written before this call, and is durable when that returns.
+    pub fn create(&self, name: Option<&str>) -> Result<Snapshot> {
+        self.manager.fs.collect_mapped_pages();
+        let naming = name.map_or(Naming::ByTime(&[]), Naming::Given);
+        Ok(self
+            .manager
+            .take(&naming, Origin::Manual, |tree| vec![tree.datasets.below(self.dataset, |_| true)])?
+            .remove(0))
     }
 }

@@ -5,8 +5,9 @@ use std::collections::{BTreeMap, BTreeSet};
 use serde::{Deserialize, Serialize};
 
 use crate::base::text;
-use crate::meta::snapshots::{Delta, Places, View};
-use crate::meta::{Attrs, Ino, Time};
+use crate::meta::datasets::Lineage;
+use crate::meta::snapshots::{Delta, Patchwork, Places, SnapshotId, View};
+use crate::meta::{Attrs, Ino, Time, Tree};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 #[serde(rename_all = "lowercase")]
@@ -41,7 +42,20 @@ fn is_modified(delta: &Delta, [old, new]: [View; 2], ino: Ino) -> bool {
     delta.is_in_both(ino) && (own(old) != own(new) || !delta.ranges(ino).is_empty())
 }
 
-pub(super) fn changes(old: View, new: View) -> Vec<PathChange> {
+/// Below the folder `top`, which is at `path`. The present is the moment `END`. What only one of the two covers is left out.
+pub(super) fn changes(tree: &Tree, moments: [SnapshotId; 2], top: Ino, path: &str) -> Vec<PathChange> {
+    let is_in_both = |lineage: &Lineage| {
+        moments.iter().all(|&id| id == SnapshotId::END || tree.snapshots.covers.has(id, lineage.at(id)))
+    };
+    let patchworks = moments.map(|moment| Patchwork::of_moment(tree, moment, is_in_both));
+    let [old, new] = patchworks.each_ref().map(|patchwork| View::patched(tree, patchwork));
+    let in_full = |below: Vec<u8>| {
+        if below.is_empty() {
+            path.to_owned()
+        } else {
+            format!("{}{}", path.trim_end_matches('/'), text::plain(&below))
+        }
+    };
     let delta = Delta::between(Some(old), new);
     let modified: BTreeSet<Ino> =
         delta.inos().iter().copied().filter(|&ino| is_modified(&delta, [old, new], ino)).collect();
@@ -57,11 +71,7 @@ pub(super) fn changes(old: View, new: View) -> Vec<PathChange> {
     let mut changes = Vec::new();
     for (ino, [lost, got]) in moved {
         let paths = |view: View, entries: Vec<_>| -> Vec<String> {
-            entries
-                .iter()
-                .filter_map(|entry| places.path(view, Ino::ROOT, entry))
-                .map(|path| text::plain(&path))
-                .collect()
+            entries.iter().filter_map(|entry| places.path(view, top, entry)).map(in_full).collect()
         };
         let mut lost = paths(old, lost);
         for path in paths(new, got) {
@@ -75,12 +85,9 @@ pub(super) fn changes(old: View, new: View) -> Vec<PathChange> {
             from: None,
         }));
     }
-    let paths = modified
-        .into_iter()
-        .flat_map(|ino| places.paths(new, Ino::ROOT, ino))
-        .map(|path| if path.is_empty() { b"/".to_vec() } else { path });
+    let paths = modified.into_iter().flat_map(|ino| places.paths(new, top, ino));
     changes.extend(paths.map(|path| PathChange {
-        path: text::plain(&path),
+        path: in_full(path),
         change: ChangeKind::Modified,
         from: None,
     }));

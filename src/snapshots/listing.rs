@@ -1,11 +1,15 @@
 //! The snapshots of a pool as admins see them. These fields are the JSON of `regenctl snapshot list`,
 //! which is also how `replicate` learns of a pool on another machine.
 
+use std::sync::Arc;
+
 use serde::{Deserialize, Serialize};
 
 use super::diff::{PathChange, changes};
-use super::{Manager, Result, find};
+use super::parts::{Part, freed_by, path_of, stranded};
+use super::{Of, Result, find};
 use crate::meta::Tree;
+use crate::meta::datasets::DatasetId;
 use crate::meta::snapshots::{Cursor, Moment, Snapshot, SnapshotId, SnapshotOp, merge};
 use crate::store::{Scope, StoreError, Until, live_bytes};
 
@@ -18,7 +22,14 @@ pub struct SnapshotInfo {
     pub created: String,
     pub created_unix: i64,
     pub origin: String,
+    /// By a person or for a replica.
     pub held: bool,
+    /// By `snapshot hold`.
+    #[serde(default)]
+    pub held_by_user: bool,
+    /// Whether it is of a dataset that is gone, so that no folder shows it.
+    #[serde(default)]
+    pub of_former_dataset: bool,
     /// The replicas that need it.
     pub held_for: Vec<String>,
     /// The file data that no other snapshot has, nor the present.
@@ -54,6 +65,9 @@ pub struct Listing {
     pub encrypted: Option<bool>,
     #[serde(default)]
     pub disks: Vec<String>,
+    /// The file data that deleting them all would free.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub snapshot_bytes: Option<u64>,
 }
 
 impl SnapshotInfo {
@@ -66,6 +80,8 @@ impl SnapshotInfo {
             created_unix,
             origin: snapshot.origin.to_string(),
             held: false,
+            held_by_user: false,
+            of_former_dataset: false,
             held_for: Vec::new(),
             frees_bytes: None,
             expires_unix: None,
@@ -77,34 +93,46 @@ pub(super) fn is_empty(tree: &Tree) -> bool {
     tree.inode_count() == 1 && tree.snapshots.newest().is_none()
 }
 
-/// Deletes the snapshot from a copy of the tree, and looks at what that has changed.
-fn freed_by(tree: &Tree, id: SnapshotId) -> u64 {
-    let mut after = tree.clone();
-    _ = after.apply(&SnapshotOp::Delete(id).into(), &mut Vec::new());
-    merge::finish(&mut after);
-    let segments = merge::segments_of_layer(tree, id).into_iter();
-    segments.map(|segment| live_bytes(tree, segment).saturating_sub(live_bytes(&after, segment))).sum()
-}
-
-impl Manager {
+impl Of<'_> {
     /// Sizes take time in proportion to all that snapshots keep.
     pub fn list(&self, with_sizes: bool) -> Listing {
-        let mut tree = self.tree();
+        let (manager, dataset) = (self.manager, self.dataset);
+        let mut tree = manager.tree();
         if with_sizes {
             merge::finish(&mut tree);
         }
-        let (spared, until) = self.spared().unwrap_or_default();
+        let (spared, until) = manager.spared().unwrap_or_default();
         let snapshots = &tree.snapshots;
-        let describe = |snapshot: &Snapshot| {
-            let held_for: Vec<String> = snapshots.holders(snapshot.id).map(str::to_owned).collect();
-            let frees_bytes = with_sizes.then(|| freed_by(&tree, snapshot.id));
-            let expires_unix = spared.binary_search_by_key(&snapshot.id, |one| one.id).ok().map(|_| until);
+        let stranded = if dataset == DatasetId::POOL { stranded(&tree) } else { Vec::new() };
+        // What deleting each would take away. One from before the folder was a dataset cannot be deleted here.
+        let part = |snapshot: &Arc<Snapshot>| {
+            let is_own = snapshots.covers.has(snapshot.id, dataset);
+            if is_own && with_sizes {
+                Part::showing(&tree, dataset, snapshot)
+            } else {
+                Part { snapshot: snapshot.clone(), datasets: Vec::new() }
+            }
+        };
+        let shown: Vec<Part> = tree.snapshots_of(dataset).all().into_iter().map(part).collect();
+        let describe = |part: &Part, of_former_dataset: bool| {
+            let id = part.snapshot.id;
+            let top = if of_former_dataset { part.datasets[0] } else { tree.lineage(dataset.0).at(id) };
+            let held_for: Vec<String> = snapshots.holders(id).map(str::to_owned).collect();
+            let held_by_user = snapshots.covers.is_held(id, top);
+            let frees_bytes = with_sizes.then(|| freed_by(&tree, std::slice::from_ref(part)));
+            let is_spared = spared
+                .binary_search_by_key(&id, |one| one.snapshot.id)
+                .is_ok_and(|index| spared[index].datasets.contains(&top));
+            let expires_unix = if is_spared { Some(until) } else { None };
+            let held = held_by_user || !held_for.is_empty();
             SnapshotInfo {
-                held: !held_for.is_empty(),
+                held,
+                held_by_user,
+                of_former_dataset,
                 held_for,
                 frees_bytes,
                 expires_unix,
-                ..SnapshotInfo::of(snapshot)
+                ..SnapshotInfo::of(&part.snapshot)
             }
         };
         let unfinished = snapshots.partial().map(|partial| Unfinished {
@@ -114,32 +142,48 @@ impl Manager {
             next: partial.next.unwrap_or_default(),
         });
         Listing {
-            pool: self.store().pool.id.to_string(),
-            snapshots: snapshots.iter().map(|snapshot| describe(snapshot)).collect(),
+            pool: manager.store().pool.id.to_string(),
+            snapshots: stranded
+                .iter()
+                .map(|part| describe(part, true))
+                .chain(shown.iter().map(|part| describe(part, false)))
+                .collect(),
+            snapshot_bytes: with_sizes.then(|| freed_by(&tree, &[&stranded[..], &shown].concat())),
             replica: snapshots.is_replica(),
             empty: is_empty(&tree),
-            receiving: self.is_receiving(),
+            receiving: manager.is_receiving(),
             unfinished,
-            encrypted: Some(self.store().pool.key.is_some()),
+            encrypted: Some(manager.store().pool.key.is_some()),
             disks: tree
                 .settings
                 .membership
                 .members
                 .iter()
-                .map(|member| self.open.whereabouts(member).to_string())
+                .map(|member| manager.open.whereabouts(member).to_string())
                 .collect(),
         }
     }
 
     /// From `old` to `new`, or to what the mount shows.
     pub fn diff(&self, old: &str, new: Option<&str>) -> Result<Vec<PathChange>> {
-        find(&self.store().tree(), old)?;
-        if new.is_none() && self.store().is_writable() {
-            self.fs.collect_mapped_pages();
-            self.store().log.commit(Scope::Everything, Until::Durable)?;
+        let store = self.manager.store();
+        self.moment_of(old)?;
+        if new.is_none() && store.is_writable() {
+            self.manager.fs.collect_mapped_pages();
+            store.log.commit(Scope::Everything, Until::Durable)?;
         }
         let new = new.map_or(Ok(Moment::Shown), |name| self.moment_of(name))?;
-        let tree = self.tree();
-        Ok(changes(tree.as_of(find(&tree, old)?), tree.view(new).ok_or(StoreError::NoSuchFile)?))
+        let tree = self.manager.tree();
+        let new = tree
+            .view(new)
+            .ok_or(StoreError::NoSuchFile)?
+            .snapshot
+            .map_or(SnapshotId::END, |snapshot| snapshot.id);
+        Ok(changes(
+            &tree,
+            [find(&tree, self.dataset, old)?.id, new],
+            self.dataset.0,
+            &path_of(&tree, self.dataset),
+        ))
     }
 }

@@ -6,9 +6,12 @@ mod admin;
 mod diff;
 mod expiry;
 mod listing;
+mod parts;
+mod pruning;
 mod receive;
 mod replica;
 mod replicate;
+mod rounds;
 mod secrecy;
 mod send;
 mod stream;
@@ -21,14 +24,17 @@ use crate::base::sync::{Mutex, MutexGuard};
 use crate::base::text;
 use crate::fs::Fs;
 use crate::jobs::{JobError, refuse};
+use crate::meta::datasets::DatasetId;
 use crate::meta::snapshots::{DigestCache, Moment, MoreTerms, Snapshot, SnapshotOp, Terms};
 use crate::meta::{Op, Safeguards, Time, Tree};
 use crate::quorum::OpenPool;
 use crate::store::{Files, Store};
 
-pub use admin::Holds;
 pub use diff::{ChangeKind, PathChange};
+pub use expiry::Rescheduling;
 pub use listing::{Listing, SnapshotInfo};
+pub use parts::{Holds, Part, path_of};
+pub use pruning::{Deletion, Run};
 pub use receive::Rewind;
 pub use replica::Replica;
 pub use replicate::{Replication, Transfer};
@@ -44,12 +50,49 @@ type Result<T> = std::result::Result<T, JobError>;
 pub struct Manager {
     open: Arc<OpenPool>,
     fs: Fs,
-    /// Held by whatever changes a replica, and so for as long as a stream is `receiving`.
+    /// Held by whatever deletes snapshots, or changes borders or a replica, and so for as long as a stream is `receiving`.
     turn: Mutex<()>,
     receiving: AtomicBool,
     digests: Mutex<DigestCache>,
     /// Why the schedule cannot be kept, while that is so.
     schedule_failure: Mutex<Option<String>>,
+}
+
+/// The snapshots of one dataset.
+#[derive(Clone, Copy)]
+pub struct Of<'a> {
+    pub manager: &'a Manager,
+    pub dataset: DatasetId,
+}
+
+/// The pool's, as the tests take them.
+#[cfg(any(test, feature = "fuzz"))]
+impl Manager {
+    pub fn create(&self, name: Option<&str>) -> Result<Snapshot> {
+        self.of(DatasetId::POOL).create(name)
+    }
+
+    pub fn delete(&self, name: &str, holds: Holds) -> Result<()> {
+        self.of(DatasetId::POOL).delete(name, holds)
+    }
+
+    pub fn list(&self, with_sizes: bool) -> Listing {
+        self.of(DatasetId::POOL).list(with_sizes)
+    }
+
+    pub fn diff(&self, old: &str, new: Option<&str>) -> Result<Vec<PathChange>> {
+        self.of(DatasetId::POOL).diff(old, new)
+    }
+
+    pub fn moment_of(&self, name: &str) -> Result<Moment> {
+        self.of(DatasetId::POOL).moment_of(name)
+    }
+}
+
+impl Of<'_> {
+    pub fn moment_of(&self, name: &str) -> Result<Moment> {
+        Ok(Moment::At(find(&self.manager.store().tree(), self.dataset, name)?.id))
+    }
 }
 
 impl Manager {
@@ -68,8 +111,8 @@ impl Manager {
         self.schedule_failure.lock().clone()
     }
 
-    pub fn moment_of(&self, name: &str) -> Result<Moment> {
-        Ok(Moment::At(find(&self.store().tree(), name)?.id))
+    pub fn of(&self, dataset: DatasetId) -> Of<'_> {
+        Of { manager: self, dataset }
     }
 
     fn store(&self) -> &Store {
@@ -97,8 +140,13 @@ fn quoted(name: &str) -> String {
     format!("\"{}\"", text::plain(name.as_bytes()))
 }
 
-fn find<'a>(tree: &'a Tree, name: &str) -> Result<&'a Arc<Snapshot>> {
-    match tree.snapshots.named(name) {
+fn find<'a>(tree: &'a Tree, dataset: DatasetId, name: &str) -> Result<&'a Arc<Snapshot>> {
+    match tree.snapshots_of(dataset).named(name) {
+        None if dataset != DatasetId::POOL => refuse(format!(
+            "the dataset {} has no snapshot {}; `regenctl snapshot list` on it shows those that it has",
+            path_of(tree, dataset),
+            quoted(name)
+        )),
         Some(snapshot) => Ok(snapshot),
         None => refuse(format!(
             "there is no snapshot {}; `regenctl snapshot list` shows those that exist",
@@ -131,16 +179,7 @@ fn update_safeguards(files: &mut Files, change: impl FnOnce(&mut Safeguards)) {
     }
 }
 
-fn record_take(files: &mut Files, snapshot: Snapshot) {
-    files.record(SnapshotOp::Take(snapshot).into());
+fn record_take(files: &mut Files, snapshot: Snapshot, datasets: Vec<DatasetId>) {
+    files.record(SnapshotOp::taking(snapshot, datasets).into());
     update_terms(files, |terms| terms.changed = Time::now());
-}
-
-fn record_delete(files: &mut Files, snapshot: &Snapshot) {
-    files.record(SnapshotOp::Delete(snapshot.id).into());
-    update_terms(files, |terms| {
-        terms.changed = Time::now();
-        terms.holds.iter_mut().for_each(|hold| hold.snapshots.retain(|&id| id != snapshot.id));
-        terms.holds.retain(|hold| !hold.snapshots.is_empty());
-    });
 }

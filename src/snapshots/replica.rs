@@ -8,11 +8,13 @@
 
 use super::admin::check_new;
 use super::listing::is_empty;
+use super::parts::{Part, record_deletion};
 use super::receive::Rewind;
 use super::stream::Header;
-use super::{Manager, Result, quoted, record_delete, record_take, update_terms};
+use super::{Manager, Result, quoted, record_take, update_terms};
 use crate::base::sync::MutexGuard;
 use crate::jobs::refuse;
+use crate::meta::datasets::DatasetId;
 use crate::meta::snapshots::{
     Cursor, Delta, MAX_INO, Moment, Origin, Partial, Role, Snapshot, SnapshotId, change,
 };
@@ -40,7 +42,7 @@ fn base_for(tree: &Tree, header: &Header, rewind: Rewind) -> Result<Option<Snaps
             "the replica has another snapshot called {name}; delete that one, or send one with another name"
         ));
     }
-    check_new(tree, Some(&header.name))?;
+    check_new(tree, &[DatasetId::POOL], &header.name)?;
     let newest = snapshots.iter().next_back();
     let remedy = newest.map_or("send it without --since".to_owned(), |newest| {
         format!("send it with --since {}", quoted(&newest.name))
@@ -70,8 +72,14 @@ fn progress_of(tree: &Tree, header: &Header, base: Option<SnapshotId>) -> Option
     tree.snapshots.partial().filter(|partial| partial.uid == header.uid && Some(partial.base) == base)?.next
 }
 
-fn blank(tree: &Tree) -> Option<Snapshot> {
-    tree.snapshots.newest().filter(|newest| newest.origin == Origin::Blank).map(|blank| (**blank).clone())
+fn drop_blank(files: &mut Files) {
+    let first =
+        files.tree().snapshots.covers.of_dataset(DatasetId::POOL, SnapshotId(0)..SnapshotId::END).next();
+    let blank =
+        first.and_then(|id| files.tree().snapshots.get(id)).filter(|first| first.origin == Origin::Blank);
+    if let Some(blank) = blank.map(|blank| Part::whole(files.tree(), blank)) {
+        record_deletion(files, &[blank]);
+    }
 }
 
 impl<'a> Replica<'a> {
@@ -101,7 +109,7 @@ impl<'a> Replica<'a> {
         let base = self.edit(Cost::SLIGHT, |files| {
             let base = base_for(files.tree(), header, rewind)?.unwrap_or_else(|| {
                 let blank = self.manager.new_snapshot(files.tree(), String::new(), Origin::Blank);
-                record_take(files, blank.clone());
+                record_take(files, blank.clone(), vec![DatasetId::POOL]);
                 blank.id
             });
             let partial = Partial { uid: header.uid, name: header.name.clone(), base, next: None };
@@ -153,11 +161,11 @@ impl<'a> Replica<'a> {
             let origin = if header.is_automatic { Origin::Received } else { Origin::Manual };
             let own = self.manager.new_snapshot(files.tree(), header.name.clone(), origin);
             let snapshot = Snapshot { uid: header.uid, created: header.created, ..own };
-            record_take(files, snapshot.clone());
+            record_take(files, snapshot.clone(), vec![DatasetId::POOL]);
             update_terms(files, |terms| terms.role = Role::Replica(None));
             let with_both = files.tree().clone();
             if before.origin == Origin::Blank {
-                record_delete(files, &before);
+                drop_blank(files);
             }
             Ok(((with_both, before), snapshot))
         })?;
@@ -170,7 +178,7 @@ impl<'a> Replica<'a> {
 
     /// Drops what has been received of the next snapshot. With that, a pool that has none is no replica any more.
     pub(super) fn abandon_stream(&self) -> Result<()> {
-        self.leave_replica_if(|tree| blank(tree).is_some())
+        self.leave_replica_if(|tree| tree.snapshots.count() == 0)
     }
 
     fn leave_replica_if(&self, leaves: impl FnOnce(&Tree) -> bool) -> Result<()> {
@@ -181,7 +189,7 @@ impl<'a> Replica<'a> {
         self.reset_to(Moment::Shown)?;
         self.edit(Cost::Nothing, |files| {
             if leaves(files.tree()) {
-                blank(files.tree()).inspect(|blank| record_delete(files, blank));
+                drop_blank(files);
                 update_terms(files, |terms| terms.role = Role::Primary);
             }
             Ok(())

@@ -9,6 +9,7 @@ use super::admin::Naming;
 use super::{Listing, Manager, Result, StreamSpec, quoted, update_terms};
 use crate::jobs::refuse;
 use crate::meta::Tree;
+use crate::meta::datasets::DatasetId;
 use crate::meta::snapshots::{Hold, Origin, Snapshot, SnapshotId};
 use crate::pool::PoolId;
 use crate::store::{Cost, Patience, Scope, Until};
@@ -66,9 +67,15 @@ impl Replication<'_> {
         drop(tree);
         if !is_replica {
             self.manager.fs.collect_mapped_pages();
-            if newest.is_none_or(|newest| self.manager.has_changed_since(newest)) {
-                self.manager
-                    .take(&Naming::ByTime(&Vec::from_iter(names.iter().copied())), Origin::Replicate)?;
+            let (being_written, tree) = self.manager.being_written();
+            if !being_written.is_empty()
+                || newest.is_none_or(|newest| tree.snapshots_of(DatasetId::POOL).has_changed_since(newest))
+            {
+                self.manager.take(
+                    &Naming::ByTime(&Vec::from_iter(names.iter().copied())),
+                    Origin::Replicate,
+                    |_| vec![vec![DatasetId::POOL]],
+                )?;
             }
         }
         let tree = self.manager.tree();
@@ -152,13 +159,16 @@ impl Replication<'_> {
 
     /// Deletes the snapshots that `replicate` took before `first`, unless they are `pending` or held.
     fn drop_spent(&self, first: SnapshotId, pending: &[&Arc<Snapshot>]) -> Result<()> {
-        let snapshots = self.manager.store().tree().snapshots.clone();
-        let spent =
-            snapshots.iter().filter(|snapshot| snapshot.origin == Origin::Replicate && snapshot.id < first);
-        self.manager.expire(
-            spent.filter(|snapshot| !pending.contains(snapshot)).cloned().collect(),
-            "since no replica goes on from it",
-        )
+        let tree = self.manager.tree();
+        let spent = tree
+            .snapshots
+            .iter()
+            .filter(|snapshot| snapshot.origin == Origin::Replicate && snapshot.id < first);
+        let parts = spent
+            .filter(|snapshot| !pending.contains(snapshot))
+            .map(|snapshot| super::Part::whole(&tree, snapshot))
+            .collect();
+        self.manager.expire(parts, |_, _| "since no replica goes on from it".to_owned())
     }
 
     /// Makes these the snapshots that a replica needs, as of the next commit.

@@ -14,6 +14,7 @@ use super::stream::{
 use super::{Manager, Result, find, quoted};
 use crate::base::text;
 use crate::jobs::{JobError, refuse};
+use crate::meta::datasets::DatasetId;
 use crate::meta::snapshots::{Cursor, Delta, Moment, Origin, Patchwork, Places, Snapshot, Step, View};
 use crate::meta::{Extent, Ino, Piece, RangeMap};
 use crate::segment::{SegmentId, Urgency};
@@ -200,8 +201,8 @@ fn rest_of(ino: Ino, range: Range<u64>, start: Cursor) -> Range<u64> {
 
 pub fn send(manager: &Manager, spec: &StreamSpec, sink: &mut Sink) -> Result<()> {
     let tree = manager.tree();
-    let snapshot = find(&tree, &spec.name)?;
-    let base = spec.since.as_ref().map(|since| find(&tree, since)).transpose()?;
+    let snapshot = find(&tree, DatasetId::POOL, &spec.name)?;
+    let base = spec.since.as_ref().map(|since| find(&tree, DatasetId::POOL, since)).transpose()?;
     if let Some(base) = base.filter(|base| base.id >= snapshot.id) {
         return refuse(format!(
             "{} is not older than {}; give --since the older one",

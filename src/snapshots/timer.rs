@@ -1,11 +1,15 @@
-//! The schedule at work: one look in each of its shortest periods. It touches no disk unless a file has changed.
+//! The schedules at work: one look in each of their shortest periods. It touches no disk unless a file has changed.
 
+use std::collections::BTreeMap;
 use std::sync::Arc;
 use std::time::Duration;
 
 use super::admin::Naming;
 use super::expiry::{GRACE, expired};
+use super::rounds::{Group, sets_of};
 use super::{Manager, Result};
+use crate::base::text;
+use crate::meta::datasets::DatasetId;
 use crate::meta::snapshots::{LEAP, Origin, Schedule, SnapshotId, Terms};
 
 const RETRY_AFTER: Duration = Duration::from_secs(60);
@@ -40,12 +44,14 @@ pub struct Timer {
     steady: Option<Steady>,
     /// The last time that the date was set forward: from what, and by how much.
     jump: Option<(i64, i64)>,
-    /// The schedule and its period, as of the last look at the files.
-    looked: Option<(Schedule, i64)>,
+    /// Each schedule and its period, as of the last look at its files.
+    looked: BTreeMap<DatasetId, (Schedule, i64)>,
+    /// The hour, the pool's schedule and the revision of the datasets, as of the last look at any.
+    looked_at_all: Option<(i64, Schedule, u64)>,
     /// The date of the last snapshot that this has taken.
     took: Option<i64>,
     /// As of the last look for snapshots that have expired.
-    terms: Option<Arc<Terms>>,
+    terms: Option<(Arc<Terms>, u64)>,
     failed_at: Option<Duration>,
 }
 
@@ -94,34 +100,39 @@ impl Timer {
     }
 
     fn take_if_due(&mut self, manager: &Manager, now: i64, steady: Steady) -> Result<()> {
-        let snapshots = manager.store().tree().snapshots.clone();
-        let schedule = snapshots.schedule();
-        if snapshots.is_replica() {
+        let tree = manager.store().tree();
+        let occasion = Some((now.div_euclid(3600), tree.snapshots.schedule(), tree.datasets.revision));
+        if tree.snapshots.is_replica() || self.looked_at_all == occasion {
             return Ok(());
         }
-        let Some(slot) = schedule.slot(now) else { return Ok(()) };
-        if self.looked == Some((schedule, slot)) {
-            return Ok(());
-        }
-        let own = snapshots.iter().rfind(|snapshot| snapshot.origin == Origin::Schedule);
-        // Those of `replicate` do not last.
-        let last =
-            snapshots.iter().rfind(|snapshot| snapshot.origin != Origin::Replicate).map(|last| last.id);
-        let is_done = own.is_some_and(|own| {
-            schedule.slot(own.created.seconds) == Some(slot) && { own.created.seconds } <= now
-        });
-        // Only a snapshot with the right date shows later that the one before had a wrong one.
-        let is_corrected = own.is_some_and(|own| own.id < steady.first)
-            && self.took.is_some_and(|then| !(0..=LEAP).contains(&(now - then)));
-        drop(snapshots);
-        if !is_done {
+        drop(tree);
+        let tree = manager.tree();
+        let groups = Group::all(&tree, now);
+        let is_open = |group: &&Group| {
+            self.looked.get(&group.members[0]) != Some(&group.slot) && !group.has_had_its_snapshot(&tree, now)
+        };
+        let open: Vec<&Group> = groups.iter().filter(is_open).collect();
+        drop(tree);
+        if !open.is_empty() {
             manager.fs.collect_mapped_pages();
-            if is_corrected || last.is_none_or(|last| manager.has_changed_since(last)) {
-                manager.take(&Naming::ByTime(&[]), Origin::Schedule)?;
+            let (being_written, tree) = manager.being_written();
+            // Only a snapshot with the right date shows later that the one before had a wrong one.
+            let is_corrected = |group: &Group| {
+                group.last(&tree).is_some_and(|(id, _)| id < steady.first)
+                    && self.took.is_some_and(|then| !(0..=LEAP).contains(&(now - then)))
+            };
+            let sets = sets_of(
+                open.into_iter()
+                    .filter(|group| is_corrected(group) || group.has_changed(&tree, &being_written)),
+            );
+            drop(tree);
+            if !sets.is_empty() {
+                manager.take(&Naming::ByTime(&[]), Origin::Schedule, |_| sets.clone())?;
                 self.took = Some(now);
             }
         }
-        self.looked = Some((schedule, slot));
+        self.looked = groups.iter().map(|group| (group.members[0], group.slot)).collect();
+        self.looked_at_all = occasion;
         Ok(())
     }
 
@@ -155,21 +166,27 @@ impl Timer {
         let Some(_turn) = manager.turn.try_lock() else { return Ok(()) };
         // Both at one moment, since a new schedule comes with its grace.
         let tree = manager.store().tree();
-        let snapshots = tree.snapshots.clone();
         if tree.safeguards.grace_since.is_some() {
             self.terms = None;
             return Ok(());
         }
-        drop(tree);
-        if self.terms.as_ref().is_some_and(|seen| Arc::ptr_eq(seen, &snapshots.terms)) {
+        let seen = (tree.snapshots.terms.clone(), tree.datasets.revision);
+        if self.terms.as_ref().is_some_and(|last| Arc::ptr_eq(&last.0, &seen.0) && last.1 == seen.1) {
             return Ok(());
         }
-        let schedule = snapshots.schedule();
-        manager.expire(
-            expired(&snapshots, schedule, Some(steady.first)),
-            &format!("by the schedule {schedule}"),
-        )?;
-        self.terms = Some(snapshots.terms.clone());
+        let copy = tree.clone();
+        drop(tree);
+        let parts = expired(&copy, DatasetId::POOL, Some(steady.first));
+        drop(copy);
+        manager.expire(parts, |tree, part| {
+            let by = format!("by the schedule {}", tree.schedule_of(part.datasets[0]).0);
+            if part.datasets[0] == DatasetId::POOL {
+                by
+            } else {
+                format!("for {}, {by}", text::count(part.datasets.len(), "dataset"))
+            }
+        })?;
+        self.terms = Some(seen);
         Ok(())
     }
 }

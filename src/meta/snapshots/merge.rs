@@ -186,10 +186,12 @@ pub fn releases(tree: &Tree) -> Vec<Op> {
     ops
 }
 
-/// The segments in which deleting a snapshot may free extents.
-pub fn segments_of_layer(tree: &Tree, layer: SnapshotId) -> BTreeSet<SegmentId> {
+/// The segments in which deleting some snapshots may free extents.
+pub fn segments_of_layers(tree: &Tree, ids: impl Iterator<Item = SnapshotId>) -> BTreeSet<SegmentId> {
     let layers = &tree.snapshots.layers;
-    let keys = layers.inodes_in(only(layer)).map(|ino| (ino, layer)).chain(layers.nameless.iter().copied());
+    let keys = ids
+        .flat_map(|layer| layers.inodes_in(only(layer)).map(move |ino| (ino, layer)))
+        .chain(layers.nameless.iter().copied());
     let versions = keys.filter_map(|(ino, layer)| layers.version(ino, layer));
     let segment =
         |(_, old): (u64, &Old)| if let Old::Data(extent) = old { Some(extent.segment) } else { None };
