@@ -32,6 +32,7 @@ mod jobs;
 mod snapshots;
 
 mod control;
+mod datasets;
 
 mod fuse;
 

@@ -109,12 +109,21 @@ impl Orders<'_> {
                 self.refill(rate)
             }
             Request::Set { disks, settings, .. } => {
+                let of_datasets = |setting: &&Setting| {
+                    matches!(setting, Setting::Quota(_) | Setting::Replicate(_) | Setting::Inherit(_))
+                };
+                if let Some(setting) = settings.iter().find(of_datasets) {
+                    return Err(refused(format!(
+                        "that value of {} is for a dataset, and not for the pool; `regenctl dataset create` makes one of a folder",
+                        setting.key()
+                    )));
+                }
                 let needs_moves = jobs::set(self.open, &self.members_at(disks)?, settings)?;
                 for setting in settings {
                     match *setting {
                         Setting::Snapshots(schedule) => self.snapshots.set_schedule(schedule)?,
                         Setting::Compression(compression) => self.open.set_compression(compression)?,
-                        Setting::SpareSpace(_) | Setting::Domain(_) => {}
+                        _ => {}
                     }
                 }
                 if !needs_moves {

@@ -47,7 +47,7 @@ pub use rebalance::Rebalance;
 pub use rebuild::Rebuild;
 pub use recheck::recheck_suspects;
 pub use rewrite::{Compact, Convert, Recompress};
-pub use rules::{Setting, set};
+pub use rules::{Inheritable, Setting, set};
 pub use runner::{Ending, JobState, JobView, Runner, Ticket};
 pub use scrub::Scrub;
 pub use spare::{is_domain_out, lost_members, reinstate, vacate};

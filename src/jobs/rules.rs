@@ -20,6 +20,17 @@ pub enum Setting {
     Domain(Option<Domain>),
     Snapshots(Schedule),
     Compression(Compression),
+    /// These are for datasets only.
+    Quota(Option<u64>),
+    Replicate(bool),
+    Inherit(Inheritable),
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub enum Inheritable {
+    Snapshots,
+    Compression,
+    Replicate,
 }
 
 impl Setting {
@@ -28,8 +39,10 @@ impl Setting {
         match self {
             Setting::SpareSpace(_) => "spare-space",
             Setting::Domain(_) => "domain",
-            Setting::Snapshots(_) => "snapshots",
-            Setting::Compression(_) => "compression",
+            Setting::Snapshots(_) | Setting::Inherit(Inheritable::Snapshots) => "snapshots",
+            Setting::Compression(_) | Setting::Inherit(Inheritable::Compression) => "compression",
+            Setting::Replicate(_) | Setting::Inherit(Inheritable::Replicate) => "replicate",
+            Setting::Quota(_) => "quota",
         }
     }
 
@@ -43,13 +56,26 @@ impl FromStr for Setting {
     type Err = String;
     fn from_str(typed: &str) -> Result<Setting, String> {
         let (key, value) = typed.split_once('=').ok_or("a setting is KEY=VALUE, such as spare-space=1")?;
+        let word = value.trim().to_ascii_lowercase();
         match key.trim().to_ascii_lowercase().replace('_', "-").as_str() {
             "spare-space" => Setting::parse_spare_space(value).map(Setting::SpareSpace),
             "domain" if value.trim().is_empty() => Ok(Setting::Domain(None)),
             "domain" => value.parse().map(Some).map(Setting::Domain),
-            "snapshots" => value.parse().map(Setting::Snapshots),
+            "snapshots" if word == "inherit" => Ok(Setting::Inherit(Inheritable::Snapshots)),
+"compression" if word == "inherit" => Ok(Setting::Inherit(Inheritable::Compression)),
+"replicate" => match &*word {
+    "inherit" => Ok(Setting::Inherit(Inheritable::Replicate)),
+    "on" | "off" => Ok(Setting::Replicate(word == "on")),
+    _ => Err("replicate is on, off or inherit".to_owned()),
+},
+"quota" if word == "none" || word == "off" => Ok(Setting::Quota(None)),
+"quota" => match text::parse_size(value) {
+    Ok(bytes) if !word.ends_with("/s") => Ok(Setting::Quota(Some(bytes))),
+    _ => Err("a quota is none, or a size above zero such as 500G or 1.5T".to_owned()),
+},
+"snapshots" => value.parse().map(Setting::Snapshots),
             "compression" => value.parse().map(Setting::Compression),
-            _ => Err("there is no such setting; there are spare-space, domain, snapshots and compression"
+            _ => Err("there is no such setting; there are spare-space, domain, snapshots and compression, and for datasets quota and replicate"
                 .to_owned()),
         }
     }
@@ -63,7 +89,7 @@ fn apply(settings: &[Setting], disks: &[DiskId], rules: &mut Rules) {
                 rules.domains.extend(disks.iter().map(|&disk| (disk, domain.clone())))
             }
             Setting::Domain(None) => rules.domains.retain(|disk, _| !disks.contains(disk)),
-            Setting::Snapshots(_) | Setting::Compression(_) => {}
+            _ => {}
         }
     }
 }

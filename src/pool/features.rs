@@ -45,6 +45,14 @@ impl Feature {
         }
     }
 
+    /// A dataset's settings, or a rename of one, may come to need these at any time.
+    pub fn with_those_it_brings(self) -> Required {
+        match self {
+            Feature::Datasets => [self, Feature::Snapshots, Feature::Compression, Feature::Safeguards].into(),
+            _ => [self].into(),
+        }
+    }
+
     pub fn named(name: &str) -> Option<Feature> {
         Feature::ALL.into_iter().find(|feature| feature.name() == name)
     }

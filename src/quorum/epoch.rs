@@ -150,7 +150,7 @@ impl OpenPool {
         if self.store.tree().features().contains(&feature) {
             return Ok(());
         }
-        self.store.pool.require([feature].into());
+        self.store.pool.require(feature.with_those_it_brings());
         self.publish_labels()
     }
 

@@ -14,7 +14,7 @@ use crate::meta::{Time, Tree};
 use crate::pool::Feature;
 use crate::store::{Cost, Files, Patience, Scope, StoreError, Until};
 
-pub(super) const IS_REPLICA: &str = "the pool is a replica, which changes only by what it receives; to use it in place of its source, run `regenctl promote` first";
+pub const IS_REPLICA: &str = "the pool is a replica, which changes only by what it receives; to use it in place of its source, run `regenctl promote` first";
 
 pub(super) enum Naming<'a> {
     Given(&'a str),
@@ -202,7 +202,7 @@ impl Manager {
         self.after_deleting(&parts)
     }
 
-    pub(super) fn after_deleting(&self, parts: &[Part]) -> Result<()> {
+    pub fn after_deleting(&self, parts: &[Part]) -> Result<()> {
         self.fs.announce_snapshots(&Vec::from_iter(parts.iter().map(|part| part.snapshot.clone())));
         self.give_space_back()
     }
@@ -215,6 +215,14 @@ impl Manager {
     /// Makes the files what they were, in one commit with a snapshot of what they are, which it gives.
     /// The kernel's caches would go stale, so the pool must not be mounted.
     pub fn roll_back(&self, name: &str) -> Result<Snapshot> {
+        if self.store().tree().datasets.are_in_use() {
+            let saved_as = super::Restore { manager: self, path: b"/", snapshot: name, to: None }
+                .run(super::Run::Real)?
+                .saved_as;
+            return Ok(
+                (**find(&self.store().tree(), DatasetId::POOL, &saved_as.unwrap_or_default())?).clone()
+            );
+        }
         let naming = Naming::ByTime(&[]);
         let tree = self.tree();
         let present = self.plan_snapshot(&tree, &[DatasetId::POOL], &naming, Origin::Manual)?;

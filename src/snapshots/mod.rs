@@ -11,6 +11,7 @@ mod pruning;
 mod receive;
 mod replica;
 mod replicate;
+mod restore;
 mod rounds;
 mod secrecy;
 mod send;
@@ -30,14 +31,16 @@ use crate::meta::{Op, Safeguards, Time, Tree};
 use crate::quorum::OpenPool;
 use crate::store::{Files, Store};
 
+pub use admin::IS_REPLICA;
 pub use diff::{ChangeKind, PathChange};
 pub use expiry::Rescheduling;
 pub use listing::{Listing, SnapshotInfo};
-pub use parts::{Holds, Part, path_of};
+pub use parts::{Holds, Part, path_of, record_deletion};
 pub use pruning::{Deletion, Run};
 pub use receive::Rewind;
 pub use replica::Replica;
 pub use replicate::{Replication, Transfer};
+pub use restore::{Restore, Restored};
 pub use secrecy::Secrecy;
 pub use send::{Progress, Sink, StreamSpec, send};
 #[cfg(any(test, feature = "fuzz"))]
@@ -48,8 +51,8 @@ type Result<T> = std::result::Result<T, JobError>;
 
 /// There is one for an open pool.
 pub struct Manager {
-    open: Arc<OpenPool>,
-    fs: Fs,
+    pub open: Arc<OpenPool>,
+    pub fs: Fs,
     /// Held by whatever deletes snapshots, or changes borders or a replica, and so for as long as a stream is `receiving`.
     turn: Mutex<()>,
     receiving: AtomicBool,
@@ -115,16 +118,16 @@ impl Manager {
         Of { manager: self, dataset }
     }
 
-    fn store(&self) -> &Store {
+    pub fn store(&self) -> &Store {
         self.open.store()
     }
 
     /// For a long look.
-    fn tree(&self) -> Tree {
+    pub fn tree(&self) -> Tree {
         self.store().tree().clone()
     }
 
-    fn turn(&self) -> Result<MutexGuard<'_, ()>> {
+    pub fn turn(&self) -> Result<MutexGuard<'_, ()>> {
         if self.is_receiving() {
             return refuse("a stream is being received; try again when that has ended".to_owned());
         }

@@ -134,7 +134,7 @@ impl Tree {
     }
 
     /// The extents in a segment that only snapshots have.
-    pub(in crate::meta) fn old_references(&self, segment: SegmentId) -> impl Iterator<Item = Reference> {
+    pub fn old_references(&self, segment: SegmentId) -> impl Iterator<Item = Reference> {
         self.snapshots.layers.references(segment)
     }
 

@@ -65,6 +65,12 @@ impl SpaceGauge {
         if needed > machine::memory() { Some(needed) } else { None }
     }
 
+    /// Whether a tree that has snapshots could take the place of the present one.
+    pub fn has_memory_for(&self, tree: &crate::meta::Tree) -> bool {
+        let used = footprint::of_tree(tree);
+        used + used.max(footprint::at_stake(tree)) < self.state.read().tree_limit
+    }
+
     pub fn has_memory_for_a_snapshot(&self) -> bool {
         let files = self.state.read();
         !TreeMemory::of(&files, footprint::at_stake(files.tree())).is_spent()
