@@ -11,6 +11,7 @@ use crate::code::Shape;
 use crate::crypto::{SlotId, SlotKind};
 use crate::disk::Location;
 use crate::jobs::{Exposure, JobError, JobKind, Setting};
+use crate::meta::datasets::DatasetId;
 use crate::meta::snapshots::Schedule;
 use crate::pool::{self, DiskId, Member, Role};
 use crate::quorum::keys;
@@ -220,7 +221,7 @@ impl Costs<'_> {
         let snapshots = self.store().tree().snapshots.clone();
         Ok(match request {
             SnapshotRequest::PlanTransfer { place, secrecy: Some(secrecy) } => {
-                Replication { manager: self.0.snapshots, place }.cost(secrecy)?
+                Replication { manager: self.0.snapshots, place, top: DatasetId::POOL }.cost(secrecy)?
             }
             SnapshotRequest::Delete(name, Holds::Broken) => {
                 let holders = snapshots.named(name).into_iter().flat_map(|held| snapshots.holders(held.id));

@@ -10,7 +10,7 @@ use crate::meta::datasets::DatasetId;
 use crate::meta::snapshots::SnapshotId;
 use crate::pool::PoolId;
 use crate::snapshots::{
-    Holds, Listing, Manager, PathChange, Replica, Replication, Rewind, Secrecy, Sink, SnapshotInfo,
+    Holds, Listing, Manager, PathChange, Replica, Replication, Rewind, Secrecy, Shipment, Sink, SnapshotInfo,
     StreamSpec, Transfer, send,
 };
 
@@ -87,7 +87,7 @@ impl SnapshotRequest {
             }
             SnapshotRequest::Rollback(name) => manager.roll_back(name).map(one),
             SnapshotRequest::Send(specs) => {
-                specs.iter().try_for_each(|spec| send(manager, spec, channel.output)).map(done)
+                send(manager, &Shipment::by_hand(DatasetId::POOL, specs.clone()), channel.output).map(done)
             }
             SnapshotRequest::Receive(rewind) => Ok(SnapshotReply::New(
                 Replica::hold(manager)?
@@ -102,12 +102,14 @@ impl SnapshotRequest {
                         "{place} gave an unexpected answer ({error}); is its regenctl another version?"
                     ))
                 })?;
-                let replication = Replication { manager, place };
+                let replication = Replication { manager, place, top: DatasetId::POOL };
                 secrecy.iter().try_for_each(|secrecy| replication.note_secrecy(secrecy))?;
                 replication.plan_transfer(&replica).map(SnapshotReply::Transfer)
             }
             SnapshotRequest::ConfirmTransfer { replica, place, goal } => {
-                Replication { manager, place }.confirm_transfer(*replica, *goal).map(done)
+                Replication { manager, place, top: DatasetId::POOL }
+                    .confirm_transfer(*replica, *goal)
+                    .map(done)
             }
             SnapshotRequest::Promote => Replica::hold(manager)?.promote().map(done),
         }

@@ -6,8 +6,9 @@ use crate::base::sync::{self, Mutex};
 use crate::fs::{Atime, FOLDER, Fs, FsError, Result};
 use crate::jobs::{Census, Compact, JobError};
 use crate::meta::Ino;
+use crate::meta::datasets::DatasetId;
 use crate::quorum::OpenPool;
-use crate::snapshots::{Manager, Replica, Replication, StreamSpec, send};
+use crate::snapshots::{Manager, Replica, Replication, Shipment, StreamSpec, send};
 use crate::store::{Store, StoreError, Victims};
 
 pub struct Mounted {
@@ -44,28 +45,27 @@ impl Mounted {
     }
 
     pub fn as_source(&self) -> Replication<'_> {
-        Replication { manager: &self.snapshots, place: "there" }
+        Replication { manager: &self.snapshots, place: "there", top: DatasetId::POOL }
     }
 
     pub fn snapshot_root(&self, name: &str) -> Ino {
         self.lookup(FOLDER, name.as_bytes()).unwrap_or_else(|error| panic!("{name}: {error}")).ino
     }
 
-    pub fn streams(&self, specs: &[StreamSpec]) -> std::result::Result<Vec<u8>, JobError> {
+    pub fn streams(&self, shipment: &Shipment) -> std::result::Result<Vec<u8>, JobError> {
         let mut streams = Vec::new();
-        for spec in specs {
-            send(&self.snapshots, spec, &mut |bytes, _| std::io::Write::write_all(&mut streams, bytes))?;
-        }
+        send(&self.snapshots, shipment, &mut |bytes, _| std::io::Write::write_all(&mut streams, bytes))?;
         Ok(streams)
     }
 
     pub fn stream(&self, name: &str, since: Option<&str>) -> Vec<u8> {
-        self.streams(&[StreamSpec {
+        let spec = StreamSpec {
             name: name.to_owned(),
             since: since.map(str::to_owned),
             start: Default::default(),
-        }])
-        .unwrap()
+            id: None,
+        };
+        self.streams(&Shipment::by_hand(DatasetId::POOL, vec![spec])).unwrap()
     }
 
     /// The compaction that the daemon would start now.

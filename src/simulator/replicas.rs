@@ -12,8 +12,9 @@ use super::{for_each_seed, trace};
 use crate::fs::{Caller, Changes, FsError, Node};
 use crate::jobs::{Compact, Scrub};
 use crate::meta::Ino;
+use crate::meta::datasets::DatasetId;
 use crate::quorum::Mode;
-use crate::snapshots::{Holds, Rewind, reseal};
+use crate::snapshots::{Holds, Rewind, Shipment, reseal};
 use crate::store::{Scope, Until};
 
 type Pictures = BTreeMap<String, Picture>;
@@ -62,7 +63,14 @@ impl Replica {
         _ = (source.open.begin_writing(), self.fs.open.begin_writing());
         let plan = source.as_source().plan_transfer(&self.fs.snapshots.list(false)).unwrap();
         pictures.entry(plan.goal.1.clone()).or_insert_with(|| Picture::of(source));
-        let mut streams = source.streams(&plan.specs).unwrap();
+        let mut streams = source
+            .streams(&Shipment {
+                specs: plan.specs.clone(),
+                top: DatasetId::POOL,
+                is_replication: true,
+                known: plan.known,
+            })
+            .unwrap();
         trace(format_args!("mishap {mishap} in {} bytes for {:?}", streams.len(), plan.specs));
         let is_resumed = plan.specs.first().is_some_and(|first| first.start != Default::default());
         if streams.is_empty() {

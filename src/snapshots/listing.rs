@@ -6,6 +6,7 @@ use std::sync::Arc;
 use serde::{Deserialize, Serialize};
 
 use super::diff::{PathChange, changes};
+use super::holdings::ReplicaHoldings;
 use super::parts::{Part, freed_by, path_of, stranded};
 use super::{Of, Result, find};
 use crate::meta::Tree;
@@ -68,6 +69,9 @@ pub struct Listing {
     /// The file data that deleting them all would free.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub snapshot_bytes: Option<u64>,
+    /// For `replicate` alone, and not for scripts.
+    #[serde(default)]
+    pub holdings: Option<ReplicaHoldings>,
 }
 
 impl SnapshotInfo {
@@ -149,6 +153,7 @@ impl Of<'_> {
                 .chain(shown.iter().map(|part| describe(part, false)))
                 .collect(),
             snapshot_bytes: with_sizes.then(|| freed_by(&tree, &[&stranded[..], &shown].concat())),
+            holdings: Some(ReplicaHoldings::of(&tree)),
             replica: snapshots.is_replica(),
             empty: is_empty(&tree),
             receiving: manager.is_receiving(),

@@ -3,9 +3,12 @@
 //! The tree keeps snapshots by itself. Here is only who may take and delete which, and when.
 
 mod admin;
+mod arrival;
 mod diff;
 mod expiry;
+mod holdings;
 mod listing;
+mod owners;
 mod parts;
 mod pruning;
 mod receive;
@@ -13,6 +16,7 @@ mod replica;
 mod replicate;
 mod restore;
 mod rounds;
+mod scope;
 mod secrecy;
 mod send;
 mod stream;
@@ -42,7 +46,7 @@ pub use replica::Replica;
 pub use replicate::{Replication, Transfer};
 pub use restore::{Restore, Restored};
 pub use secrecy::Secrecy;
-pub use send::{Progress, Sink, StreamSpec, send};
+pub use send::{Progress, Shipment, Sink, StreamSpec, send};
 #[cfg(any(test, feature = "fuzz"))]
 pub use stream::reseal;
 pub use timer::{Reading, Timer};

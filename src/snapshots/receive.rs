@@ -1,5 +1,6 @@
 //! Taking streams in. They are untrusted: each record is checked against the tree before it changes that.
 
+use std::collections::BTreeMap;
 use std::io::Read;
 use std::sync::atomic::Ordering;
 use std::time::{Duration, Instant};
@@ -7,10 +8,14 @@ use std::time::{Duration, Instant};
 use serde::{Deserialize, Serialize};
 
 use super::replica::Replica;
-use super::stream::{Header, MAX_COPY, Record, StreamError, StreamReader, byte_at, is_behind, place_of};
+use super::stream::{
+    Coverage, Header, MAX_COPY, Record, StreamError, StreamReader, byte_at, is_behind, place_of,
+};
 use super::{Manager, Result, quoted};
 use crate::fs::NAME_COST;
 use crate::jobs::{JobError, refuse};
+use crate::meta::datasets::DatasetId;
+use crate::meta::snapshots::Moment;
 use crate::meta::snapshots::{Change, Cursor, Patchwork, Snapshot, SnapshotId, Stage, TreeDigest, change};
 use crate::meta::{Ino, MAX_FILE_SIZE, Op, Tree};
 use crate::store::{Cost, Files, Patience, Scope, StoreError, Until};
@@ -81,15 +86,19 @@ struct Receiver<'a> {
     offset: u64,
     /// When `next` was last made durable, and the records since.
     saved: (Instant, u64),
+    coverage: &'a Coverage,
+    /// The replica's snapshots, by their uids.
+    snapshots: BTreeMap<[u8; 16], SnapshotId>,
 }
 
 fn cost_of(change: &Change) -> Cost {
     match change {
         Change::Unlink { .. } | Change::Remove { .. } => Cost::Nothing,
-        Change::Describe { description, .. } => {
+        Change::Place { description: None, .. } => Cost::SLIGHT,
+        Change::Describe { description, .. } | Change::Place { description: Some(description), .. } => {
             Cost::Both { data: NAME_COST, weight: 2 * description.text_len() }
         }
-        Change::Link { .. } | Change::Place { .. } => Cost::Data(NAME_COST),
+        Change::Link { .. } => Cost::Data(NAME_COST),
     }
 }
 
@@ -136,9 +145,9 @@ impl Receiver<'_> {
         let place = match record {
             Record::Change(ref change) => Some(place_of(change)),
             Record::Data { ino, offset } => span(ino, offset, data.len() as u64),
-            Record::Hole { ino, offset, len } | Record::Copy { ino, offset, len, .. } => {
-                span(ino, offset, len)
-            }
+            Record::Hole { ino, offset, len }
+            | Record::Copy { ino, offset, len, .. }
+            | Record::CopyOld { ino, offset, len, .. } => span(ino, offset, len),
             Record::End(_) => None,
         };
         let (start, end) = place
@@ -160,6 +169,18 @@ impl Receiver<'_> {
 
     fn apply(&mut self, record: Record, data: &[u8]) -> ReceiveResult<()> {
         match record {
+            Record::Change(Change::Place { .. })
+                if self.coverage.datasets.is_empty()
+                    && !self.manager.store().tree().datasets.are_in_use()
+                    && self.coverage.is_whole =>
+            {
+                Err(self.malformed("it has an inode of no dataset"))
+            }
+            Record::CopyOld { ino, offset, len, snapshot, from, from_offset } => {
+                let snapshot =
+                    *self.snapshots.get(&snapshot.0).ok_or_else(|| self.malformed("a copy has no source"))?;
+                self.share(Moment::At(snapshot), (from, from_offset), (ino, offset), len)
+            }
             Record::Change(change) => self.record(cost_of(&change), |tree| change::ops_for(tree, &change)),
             Record::Data { ino, offset } => {
                 self.manager.store().writer.write(ino, offset, data, Patience::Unlimited, |files| {
@@ -179,20 +200,31 @@ impl Receiver<'_> {
 
     fn copy(&mut self, from: (Ino, u64), to: (Ino, u64), len: u64) -> ReceiveResult<()> {
         let source = from.1..from.1.saturating_add(len);
-        let files = self.manager.store().files();
-        if len > MAX_COPY || (from.0, source.end) > to || !has_range(&files, from.0, source.end) {
+        if (from.0, source.end) > to {
             return Err(self.malformed("a copy has no source"));
         }
-        let is_unwritten = files.unwritten(from.0, source.clone()).next().is_some();
-        let count = files.tree().now().extents(from.0, source.clone()).count() as u64;
-        let weight = files.tree().weight_of_extents(count);
-        drop(files);
-        if is_unwritten {
+        if self.manager.store().files().unwritten(from.0, source).next().is_some() {
             self.save()?;
         }
+        self.share(Moment::Now, from, to, len)
+    }
+
+    fn share(&self, moment: Moment, from: (Ino, u64), to: (Ino, u64), len: u64) -> ReceiveResult<()> {
+        let source = from.1..from.1.saturating_add(len);
+        let tree = self.manager.store().tree();
+        let view =
+            tree.view(moment).filter(|view| len <= MAX_COPY && view.file_size(from.0) >= Some(source.end));
+        let count = view
+            .ok_or_else(|| self.malformed("a copy has no source"))?
+            .extents(from.0, source.clone())
+            .count();
+        let weight = tree.weight_of_extents(count as u64);
+        drop(tree);
         self.record(Cost::Both { data: NAME_COST, weight }, |tree| {
-            let extents =
-                tree.now().extents(from.0, source).map(|(offset, extent)| (offset - from.1 + to.1, extent));
+            let extents = tree
+                .view(moment)?
+                .extents(from.0, source)
+                .map(|(offset, extent)| (offset - from.1 + to.1, extent));
             change::ops_to_share(tree, to.0, to.1..to.1 + len, extents)
         })
     }
@@ -211,10 +243,17 @@ impl Receiver<'_> {
         self.next = self.next.max(Cursor { stage: Stage::Links, ..Cursor::default() });
         self.save()?;
         let tree = self.manager.tree();
-        if !tree.orphans.is_empty()
-            || Patchwork::of_moment(&tree, SnapshotId::END, |_| true)
-                .digest(&tree, &mut self.manager.digests.lock())
-                != digest
+        let covered = self.coverage.covered();
+        let may_lack_a_name = |&ino: &Ino| {
+            covered.contains(&DatasetId(ino))
+                || !(self.coverage.is_whole || covered.contains(&tree.dataset_of(ino)))
+        };
+        let has_its_folder = |&dataset: &DatasetId| {
+            tree.directory(dataset.0).is_some() && tree.dataset_of(dataset.0) == dataset
+        };
+        let is_sound = tree.orphans.iter().all(may_lack_a_name) && covered.iter().all(has_its_folder);
+        if !is_sound
+            || TreeDigest::of_the_present(&tree, &covered, &mut self.manager.digests.lock()) != digest
         {
             return Err(ReceiveError::Wrong(
                 "the files that the stream gives are not those that were sent".to_owned(),
@@ -246,10 +285,12 @@ impl Replica<'_> {
                     break "the input is empty; pipe `regenctl send` into it".to_owned();
                 }
                 Ok(None) => return Ok(received),
-                Ok(Some(header)) => match self.receive_one(&header, &mut reader, rewind) {
-                    Ok(snapshot) => received.push(snapshot),
-                    Err(error) => break error.to_string(),
-                },
+                Ok(Some((header, coverage))) => {
+                    match self.receive_one(&header, &coverage, &mut reader, rewind) {
+                        Ok(snapshot) => received.push(snapshot),
+                        Err(error) => break error.to_string(),
+                    }
+                }
                 Err(error) => break format!("{error}; give it the output of `regenctl send`, unchanged"),
             }
         };
@@ -260,10 +301,19 @@ impl Replica<'_> {
     fn receive_one(
         &self,
         header: &Header,
+        coverage: &Coverage,
         reader: &mut StreamReader<impl Read>,
         rewind: Rewind,
     ) -> Result<Snapshot> {
-        let done = self.begin_stream(header, rewind)?;
+        let done = self.begin_stream(header, coverage, rewind)?;
+        let snapshots = self
+            .manager
+            .store()
+            .tree()
+            .snapshots
+            .iter()
+            .map(|snapshot| (snapshot.uid.0, snapshot.id))
+            .collect();
         let mut receiver = Receiver {
             manager: self.manager,
             replica: self,
@@ -271,9 +321,11 @@ impl Replica<'_> {
             passed: Cursor::default(),
             offset: 0,
             saved: (Instant::now(), 0),
+            coverage,
+            snapshots,
         };
         let (why, keeps) = match receiver.run(reader) {
-            Ok(()) => return self.finish_stream(header),
+            Ok(()) => return self.finish_stream(header, coverage),
             Err(ReceiveError::Interrupted(why)) => (why, receiver.next != Cursor::default()),
             // An earlier attempt's work is not thrown away for this one's fault.
             Err(ReceiveError::Altered(why)) => (why, done != Cursor::default()),

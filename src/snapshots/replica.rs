@@ -1,25 +1,34 @@
-//! A replica's states. It shows its newest snapshot, and builds the next in the tree, which nobody sees.
+//! A replica's states. It shows its newest whole snapshot, and builds the next in the tree, which nobody sees.
 //!
 //! | The tree is | The terms have |
 //! | --- | --- |
-//! | Equal to the newest snapshot, or on its way back to that | No partial snapshot |
+//! | As the last stream left it, or on its way back to what is shown | No partial snapshot |
 //! | On its way to the base of a stream | A partial one, with no cursor |
 //! | That base and the stream, at least up to the cursor, and within the cursor's stage | A cursor |
 
-use super::admin::check_new;
+use std::collections::{BTreeMap, BTreeSet};
+
+use super::admin::{check_new, is_taken};
 use super::listing::is_empty;
 use super::parts::{Part, record_deletion};
 use super::receive::Rewind;
-use super::stream::Header;
+use super::stream::{Coverage, Header};
 use super::{Manager, Result, quoted, record_take, update_terms};
+use super::{arrival, update_more_terms};
 use crate::base::sync::MutexGuard;
 use crate::jobs::refuse;
 use crate::meta::datasets::DatasetId;
+use crate::meta::datasets::MAX_DATASETS;
 use crate::meta::snapshots::{
     Cursor, Delta, MAX_INO, Moment, Origin, Partial, Role, Snapshot, SnapshotId, change,
 };
+use crate::meta::snapshots::{Patch, Patchwork, SnapshotUid, View};
 use crate::meta::{Op, Tree};
+use crate::pool::Feature;
 use crate::store::{Cost, Files, Patience, Scope, StoreError, Until};
+
+/// Checkpoint bytes for its record, its lineage and its place in a snapshot.
+const WEIGHT_OF_A_DATASET: u64 = 128;
 
 /// The turn to change a replica.
 pub struct Replica<'a> {
@@ -27,8 +36,8 @@ pub struct Replica<'a> {
     _turn: MutexGuard<'a, ()>,
 }
 
-/// The snapshot that a stream goes on from, or `None` if the pool is still to become a replica.
-fn base_for(tree: &Tree, header: &Header, rewind: Rewind) -> Result<Option<SnapshotId>> {
+/// What a stream goes on from. That is nothing for a full one.
+fn patches_for(tree: &Tree, header: &Header, coverage: &Coverage, rewind: Rewind) -> Result<Vec<Patch>> {
     let snapshots = &tree.snapshots;
     let name = quoted(&header.name);
     if !snapshots.is_replica() && !is_empty(tree) {
@@ -37,39 +46,70 @@ fn base_for(tree: &Tree, header: &Header, rewind: Rewind) -> Result<Option<Snaps
     if snapshots.iter().any(|snapshot| snapshot.uid == header.uid) {
         return refuse(format!("the replica has {name} already; send a later snapshot"));
     }
-    if snapshots.named(&header.name).is_some() {
+    let covered = Vec::from_iter(covered_here(coverage));
+    if covered.is_empty()
+        || coverage.datasets.len() > MAX_DATASETS
+        || tree.datasets.count() > 2 * MAX_DATASETS
+    {
+        return refuse(format!("the stream of {name} is malformed: it has no dataset, or too many"));
+    }
+    if snapshots.count() > 0 && snapshots.more_terms.replica_of != coverage.replica_of {
+        return refuse(format!(
+            "the stream of {name} is not of the dataset or pool that this is a replica of; receive it into a new pool"
+        ));
+    }
+    if is_taken(tree, &covered, &header.name) {
         return refuse(format!(
             "the replica has another snapshot called {name}; delete that one, or send one with another name"
         ));
     }
-    check_new(tree, &[DatasetId::POOL], &header.name)?;
+    check_new(tree, &covered, &header.name)?;
     let newest = snapshots.iter().next_back();
     let remedy = newest.map_or("send it without --since".to_owned(), |newest| {
         format!("send it with --since {}", quoted(&newest.name))
     });
-    let Some((base, base_name)) = &header.base else {
-        if newest.is_some() {
+    if coverage.bases.is_empty() && newest.is_some() {
+        return refuse(format!(
+            "the stream of {name} is a full one, and the replica has snapshots; {remedy}"
+        ));
+    }
+    let since = header.base.as_ref().map_or("a snapshot".to_owned(), |base| quoted(&base.1));
+    let by_uid: BTreeMap<[u8; 16], SnapshotId> =
+        snapshots.iter().map(|snapshot| (snapshot.uid.0, snapshot.id)).collect();
+    let patch = |(uid, datasets): &(SnapshotUid, Vec<DatasetId>)| {
+        let has_all = |id: &&SnapshotId| datasets.iter().all(|&dataset| snapshots.covers.has(**id, dataset));
+        let Some(&id) = by_uid.get(&uid.0).filter(has_all) else {
             return refuse(format!(
-                "the stream of {name} is a full one, and the replica has snapshots; {remedy}"
+                "the stream of {name} goes on from {since}, which the replica does not have; receive that first, or {remedy}"
+            ));
+        };
+        let has_moved_on = |&dataset: &DatasetId| {
+            tree.snapshots_of(dataset).own().next_back().is_some_and(|last| last.id > id)
+        };
+        if rewind == Rewind::Refused && datasets.iter().any(has_moved_on) {
+            return refuse(format!(
+                "the stream of {name} goes on from {since}, and the replica has moved on since; {remedy}"
             ));
         }
-        return Ok(snapshots.newest().map(|blank| blank.id));
+        Ok((id, datasets.clone()))
     };
-    let since = quoted(base_name);
-    match snapshots.iter().find(|snapshot| snapshot.uid == *base) {
-        None => refuse(format!(
-            "the stream of {name} goes on from {since}, which the replica does not have; receive that first, or {remedy}"
-        )),
-        Some(found) if Some(found) != newest && rewind == Rewind::Refused => refuse(format!(
-            "the stream of {name} goes on from {since}, and the replica has moved on since; {remedy}"
-        )),
-        Some(found) => Ok(Some(found.id)),
-    }
+    coverage.bases.iter().map(patch).collect()
+}
+
+/// A dataset that is sent alone has its name in the replica's own root.
+fn covered_here(coverage: &Coverage) -> BTreeSet<DatasetId> {
+    let is_named_in_the_root = coverage.grafts.iter().any(|graft| graft.onto == DatasetId::POOL);
+    coverage
+        .covered()
+        .into_iter()
+        .chain(if is_named_in_the_root { Some(DatasetId::POOL) } else { None })
+        .collect()
 }
 
 /// How far an earlier attempt at the same stream got.
-fn progress_of(tree: &Tree, header: &Header, base: Option<SnapshotId>) -> Option<Cursor> {
-    tree.snapshots.partial().filter(|partial| partial.uid == header.uid && Some(partial.base) == base)?.next
+fn progress_of(tree: &Tree, attempt: SnapshotUid, patches: &[Patch]) -> Option<Cursor> {
+    let base = patches.first().map(|patch| patch.0).or(tree.snapshots.newest().map(|blank| blank.id));
+    tree.snapshots.partial().filter(|partial| partial.uid == attempt && Some(partial.base) == base)?.next
 }
 
 fn drop_blank(files: &mut Files) {
@@ -91,10 +131,16 @@ impl<'a> Replica<'a> {
     }
 
     /// Checks that a stream fits, and readies the tree for it. Gives how much of it is there already.
-    pub(super) fn begin_stream(&self, header: &Header, rewind: Rewind) -> Result<Cursor> {
+    pub(super) fn begin_stream(
+        &self,
+        header: &Header,
+        coverage: &Coverage,
+        rewind: Rewind,
+    ) -> Result<Cursor> {
+        let attempt = coverage.attempt(header);
         let done = {
             let tree = self.manager.store().tree();
-            progress_of(&tree, header, base_for(&tree, header, rewind)?)
+            progress_of(&tree, attempt, &patches_for(&tree, header, coverage, rewind)?)
         };
         if header.start > done.unwrap_or_default() || header.next_ino > MAX_INO {
             return refuse(format!(
@@ -106,17 +152,24 @@ impl<'a> Replica<'a> {
             return Ok(done);
         }
         self.manager.admit(Cost::SLIGHT)?;
-        let base = self.edit(Cost::SLIGHT, |files| {
-            let base = base_for(files.tree(), header, rewind)?.unwrap_or_else(|| {
-                let blank = self.manager.new_snapshot(files.tree(), String::new(), Origin::Blank);
-                record_take(files, blank.clone(), vec![DatasetId::POOL]);
-                blank.id
-            });
-            let partial = Partial { uid: header.uid, name: header.name.clone(), base, next: None };
-            update_terms(files, |terms| terms.role = Role::Replica(Some(partial)));
-            Ok(base)
-        })?;
-        self.reset_to(Moment::At(base))?;
+        if *coverage != Coverage::plain(header) {
+            self.manager.open.require(Feature::Datasets)?;
+        }
+        let patches =
+            self.edit(Cost::Metadata(WEIGHT_OF_A_DATASET * coverage.datasets.len() as u64), |files| {
+                let patches = patches_for(files.tree(), header, coverage, rewind)?;
+                if files.tree().snapshots.newest().is_none() {
+                    let blank = self.manager.new_snapshot(files.tree(), String::new(), Origin::Blank);
+                    record_take(files, blank, vec![DatasetId::POOL]);
+                }
+                let newest = files.tree().snapshots.newest().ok_or(StoreError::NoSuchFile)?.id;
+                let base = patches.first().map_or(newest, |patch| patch.0);
+                let partial = Partial { uid: attempt, name: header.name.clone(), base, next: None };
+                update_terms(files, |terms| terms.role = Role::Replica(Some(partial)));
+                arrival::define_all(files, coverage);
+                Ok(patches)
+            })?;
+        self.reset_to(|tree| Patchwork::of_patches(tree, &patches))?;
         self.note_progress(Cursor::default())?;
         Ok(Cursor::default())
     }
@@ -133,12 +186,13 @@ impl<'a> Replica<'a> {
         })
     }
 
-    fn reset_to(&self, target: Moment) -> Result<()> {
+    fn reset_to(&self, target: impl FnOnce(&Tree) -> Patchwork) -> Result<()> {
         if self.manager.store().files().has_unwritten() {
             self.manager.store().log.commit(Scope::Everything, Until::Durable)?;
         }
         let tree = self.manager.tree();
-        let target = tree.view(target).ok_or(StoreError::NoSuchFile)?;
+        let patchwork = target(&tree);
+        let target = View::patched(&tree, &patchwork);
         for step in Delta::between(Some(tree.now()), target).steps() {
             self.edit(Cost::Nothing, |files| {
                 let Some(ops) = change::ops_towards(files.tree(), target, &step) else {
@@ -153,24 +207,35 @@ impl<'a> Replica<'a> {
         Ok(())
     }
 
-    /// Makes a snapshot of the tree, which has all of a stream, and shows it.
-    pub(super) fn finish_stream(&self, header: &Header) -> Result<Snapshot> {
-        let (before, snapshot) = self.edit(Cost::Nothing, |files| {
+    /// Makes a snapshot of the tree, which has all of a stream, and shows it if it is whole.
+    pub(super) fn finish_stream(&self, header: &Header, coverage: &Coverage) -> Result<Snapshot> {
+        let (tree, before, snapshot) = self.edit(Cost::Nothing, |files| {
             files.record(Op::NextIno(header.next_ino));
-            let before = files.tree().snapshots.newest().cloned().ok_or(StoreError::NoSuchFile)?;
+            let before = files.tree().snapshots.shown().cloned().ok_or(StoreError::NoSuchFile)?;
             let origin = if header.is_automatic { Origin::Received } else { Origin::Manual };
             let own = self.manager.new_snapshot(files.tree(), header.name.clone(), origin);
             let snapshot = Snapshot { uid: header.uid, created: header.created, ..own };
-            record_take(files, snapshot.clone(), vec![DatasetId::POOL]);
+            let covered = covered_here(coverage);
+            let is_shown =
+                covered.contains(&DatasetId::POOL) && (coverage.is_whole || before.origin == Origin::Blank);
+            coverage.grafts.iter().for_each(|graft| arrival::graft(files, graft));
+            if coverage.is_whole {
+                arrival::settle(files, &covered);
+            }
+            record_take(files, snapshot.clone(), covered.into_iter().collect());
             update_terms(files, |terms| terms.role = Role::Replica(None));
+            update_more_terms(files, |terms| {
+                terms.shown = if is_shown { None } else { Some(before.id) };
+                terms.replica_of = coverage.replica_of;
+            });
             let with_both = files.tree().clone();
-            if before.origin == Origin::Blank {
+            if is_shown {
                 drop_blank(files);
             }
-            Ok(((with_both, before), snapshot))
+            Ok((with_both, before, snapshot))
         })?;
-        let (tree, before) = before;
-        self.manager.fs.announce_changes(&Delta::between(Some(tree.as_of(&before)), tree.as_of(&snapshot)));
+        let shown = tree.view(Moment::Shown).ok_or(StoreError::NoSuchFile)?;
+        self.manager.fs.announce_changes(&Delta::between(Some(tree.as_of(&before)), shown));
         self.manager.fs.announce_snapshots(&[]);
         drop(tree);
         self.manager.give_space_back().map(|()| snapshot)
@@ -186,10 +251,23 @@ impl<'a> Replica<'a> {
             update_terms(files, |terms| terms.role = Role::Replica(None));
             Ok(())
         })?;
-        self.reset_to(Moment::Shown)?;
+        self.reset_to(|tree| {
+            let shown = tree.snapshots.shown().map_or(SnapshotId::END, |shown| shown.id);
+            Patchwork::of_moment(tree, shown, |lineage| {
+                shown == SnapshotId::END || tree.snapshots.covers.has(shown, lineage.at(shown))
+            })
+        })?;
         self.edit(Cost::Nothing, |files| {
             if leaves(files.tree()) {
+                let snapshots = &files.tree().snapshots;
+                let datasets = snapshots
+                    .shown()
+                    .into_iter()
+                    .flat_map(|shown| snapshots.covers.datasets(shown.id))
+                    .collect();
+                arrival::settle(files, &datasets);
                 drop_blank(files);
+                update_more_terms(files, |terms| (terms.shown, terms.replica_of) = (None, None));
                 update_terms(files, |terms| terms.role = Role::Primary);
             }
             Ok(())

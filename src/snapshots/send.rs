@@ -8,15 +8,19 @@ use std::ops::Range;
 
 use serde::{Deserialize, Serialize};
 
+use super::owners::Owners;
+use super::scope::{Known, Selection};
 use super::stream::{
-    Header, MAX_COPY, MAX_DATA, Record, StreamWriter, VERSION, byte_at, is_behind, place_of,
+    Coverage, Header, MAX_COPY, MAX_DATA, Record, StreamWriter, byte_at, is_behind, place_of,
 };
-use super::{Manager, Result, find, quoted};
+use super::{Manager, Result, find, path_of, quoted};
 use crate::base::text;
 use crate::jobs::{JobError, refuse};
 use crate::meta::datasets::DatasetId;
-use crate::meta::snapshots::{Cursor, Delta, Moment, Origin, Patchwork, Places, Snapshot, Step, View};
-use crate::meta::{Extent, Ino, Piece, RangeMap};
+use crate::meta::snapshots::{
+    Cursor, Delta, Moment, Origin, Patch, Patchwork, Places, Snapshot, SnapshotId, Step, View,
+};
+use crate::meta::{Ino, Piece, Tree};
 use crate::segment::{SegmentId, Urgency};
 use crate::store::StoreError;
 
@@ -29,6 +33,27 @@ pub struct StreamSpec {
     pub since: Option<String>,
     /// The receiver has what lies before this.
     pub start: Cursor,
+    /// In place of `name`, which snapshots of different datasets may share.
+    #[serde(default)]
+    pub id: Option<SnapshotId>,
+}
+
+/// Streams to be sent one after another.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Shipment {
+    pub specs: Vec<StreamSpec>,
+    pub top: DatasetId,
+    /// Whether it is for `replicate`, and so leaves out what is not to be replicated.
+    pub is_replication: bool,
+    /// If the receiver has told. It then takes version 2, and `since` does not count.
+    pub known: Option<Known>,
+}
+
+impl Shipment {
+    /// As `regenctl send` makes it.
+    pub fn by_hand(top: DatasetId, specs: Vec<StreamSpec>) -> Shipment {
+        Shipment { specs, top, is_replication: false, known: None }
+    }
 }
 
 /// In bytes of files, within one stream.
@@ -42,47 +67,11 @@ pub struct Progress {
 /// Takes the next bytes of a stream.
 pub type Sink<'a> = dyn FnMut(&[u8], &Progress) -> io::Result<()> + 'a;
 
-/// A range of a file.
-#[derive(Clone, Copy)]
-struct Owner {
-    ino: Ino,
-    offset: u64,
-    len: u64,
-}
-
-impl Piece for Owner {
-    fn size(&self) -> u64 {
-        self.len
-    }
-
-    fn part(&self, range: Range<u64>) -> Owner {
-        Owner { offset: self.offset + range.start, len: range.end - range.start, ..*self }
-    }
-}
-
-/// By place in a segment: the first range of at `least` that length, in the order of a stream, that has those bytes in `view`.
-fn first_owners(view: View, segment: SegmentId, least: u64) -> RangeMap<Owner> {
-    let references = view.tree.references(segment).into_iter().filter(|found| found.extent.size() >= least);
-    let seen = references.flat_map(|found| {
-        let extents = view.extents(found.ino, found.offset..found.offset + found.extent.size());
-        extents
-            .filter(|(_, extent)| extent.segment == segment)
-            .map(move |(offset, extent)| (found.ino, offset, extent))
-    });
-    let mut seen: Vec<(Ino, u64, Extent)> = seen.collect();
-    seen.sort_unstable_by_key(|&(ino, offset, _)| std::cmp::Reverse((ino, offset)));
-    let mut owners = RangeMap::Empty;
-    for (ino, offset, extent) in seen {
-        owners.insert(extent.at.into(), Owner { ino, offset, len: extent.size() }, &mut |_, _, _| {});
-    }
-    owners
-}
-
 struct Sender<'a, 's> {
     manager: &'a Manager,
     view: View<'a>,
     snapshot: &'a Snapshot,
-    owners: BTreeMap<SegmentId, RangeMap<Owner>>,
+    owners: Owners<'a>,
     writer: StreamWriter,
     progress: Progress,
     sink: &'a mut Sink<'s>,
@@ -129,31 +118,17 @@ impl Sender<'_, '_> {
                 "{name} was deleted while it was being sent; send another snapshot"
             ));
         }
-        let path = Places::of(self.view.tree, &[ino].into())
-            .paths(self.view, Ino::ROOT, ino)
+        let dataset = self.view.dataset_of(ino).unwrap_or(DatasetId::POOL);
+        let below = Places::of(self.view.tree, &[ino].into())
+            .paths(self.view, dataset.0, ino)
             .next()
             .unwrap_or_default();
+        let above = path_of(self.view.tree, dataset);
         JobError::Refused(format!(
-            "{} in {name} cannot be read; `regenctl status` says what to do",
-            text::plain(&path)
+            "{}{} in {name} cannot be read; `regenctl status` says what to do",
+            above.trim_end_matches('/'),
+            text::plain(&below)
         ))
-    }
-
-    /// The parts of an extent at `offset` that an earlier range has too, each with its offset.
-    fn copies(&mut self, ino: Ino, offset: u64, extent: Extent) -> Vec<(u64, Owner)> {
-        let least = self.manager.store().pool.env.limits.copied_from;
-        if extent.size() < least || !self.view.tree.segments.is_shared(extent.segment) {
-            return Vec::new();
-        }
-        let owners = self
-            .owners
-            .entry(extent.segment)
-            .or_insert_with(|| first_owners(self.view, extent.segment, least));
-        let at = u64::from(extent.at);
-        let parts = owners.within(at..at + extent.size()).map(|(start, owner)| (offset + start - at, owner));
-        parts
-            .filter(|(own, owner)| owner.len >= least && (owner.ino, owner.offset + owner.len) <= (ino, *own))
-            .collect()
     }
 
     fn put_range(&mut self, ino: Ino, range: Range<u64>) -> Result<()> {
@@ -165,20 +140,18 @@ impl Sender<'_, '_> {
                 self.put_hole(ino, data.end..offset)?;
                 data.start = offset;
             }
-            for (start, owner) in self.copies(ino, offset, extent) {
+            for (start, owner) in self.owners.copies(ino, offset, extent) {
                 self.put_data(ino, data.start..start)?;
                 for skip in (0..owner.len).step_by(MAX_COPY as usize) {
                     let len = MAX_COPY.min(owner.len - skip);
-                    let copy = Record::Copy {
-                        ino,
-                        offset: start + skip,
-                        len,
-                        from: owner.ino,
-                        from_offset: owner.offset + skip,
+                    let (offset, from, from_offset) = (start + skip, owner.ino, owner.offset + skip);
+                    let copy = match owner.snapshot {
+                        Some(snapshot) => Record::CopyOld { ino, offset, len, snapshot, from, from_offset },
+                        None => Record::Copy { ino, offset, len, from, from_offset },
                     };
                     self.put(&copy, &[])?;
                 }
-                self.progress.done += owner.len;
+                self.progress.total -= owner.len;
                 data.start = start + owner.len;
             }
             data.end = offset + extent.size();
@@ -199,44 +172,117 @@ fn rest_of(ino: Ino, range: Range<u64>, start: Cursor) -> Range<u64> {
     }
 }
 
-pub fn send(manager: &Manager, spec: &StreamSpec, sink: &mut Sink) -> Result<()> {
-    let tree = manager.tree();
-    let snapshot = find(&tree, DatasetId::POOL, &spec.name)?;
-    let base = spec.since.as_ref().map(|since| find(&tree, DatasetId::POOL, since)).transpose()?;
-    if let Some(base) = base.filter(|base| base.id >= snapshot.id) {
-        return refuse(format!(
-            "{} is not older than {}; give --since the older one",
-            quoted(&base.name),
-            quoted(&snapshot.name)
-        ));
+/// All that decides what the stream of one snapshot holds.
+pub(super) struct Outline {
+    pub header: Header,
+    pub coverage: Coverage,
+    pub patches: Vec<Patch>,
+}
+
+impl Outline {
+    pub fn of(tree: &Tree, selection: &Selection, known: &Known, snapshot: &Snapshot) -> Outline {
+        let patches = known.patches(tree, selection, SnapshotId(snapshot.id.0 - 1));
+        let base = patches.first().and_then(|patch| tree.snapshots.get(patch.0));
+        let header = Header {
+            uid: snapshot.uid,
+            name: snapshot.name.clone(),
+            created: snapshot.created,
+            is_automatic: snapshot.origin != Origin::Manual,
+            next_ino: snapshot.next_ino,
+            base: base.map(|base| (base.uid, base.name.clone())),
+            start: Cursor::default(),
+        };
+        Outline {
+            header,
+            coverage: selection.coverage(tree, snapshot, &selection.part_of(tree, snapshot), &patches),
+            patches,
+        }
     }
-    let view = tree.as_of(snapshot);
-    let delta = Delta::between(base.map(|base| tree.as_of(base)), view);
-    let start = spec.start;
+}
+
+pub fn send(manager: &Manager, shipment: &Shipment, sink: &mut Sink) -> Result<()> {
+    let mut told = shipment.known.clone();
+    for spec in &shipment.specs {
+        let (tree, top) = (manager.tree(), shipment.top);
+        let selection = if shipment.is_replication {
+            Selection::replicated(&tree, top)
+        } else {
+            Selection::everything(&tree, top)
+        };
+        let own = |name: &str| {
+            let snapshot = find(&tree, top, name)?;
+            if !tree.snapshots.covers.has(snapshot.id, top) {
+                return refuse(format!(
+                    "{} was taken before {} was a dataset; send a later one",
+                    quoted(name),
+                    path_of(&tree, top)
+                ));
+            }
+            Ok(snapshot)
+        };
+        let gone =
+            || refuse(format!("{} was deleted before it was sent; run this again", quoted(&spec.name)));
+        let snapshot =
+            spec.id.map_or_else(|| own(&spec.name), |id| tree.snapshots.get(id).map_or_else(gone, Ok))?;
+        let mut since = Known::default();
+        if told.is_none()
+            && let Some(base) = spec.since.as_deref().map(own).transpose()?
+        {
+            if base.id >= snapshot.id {
+                return refuse(format!(
+                    "{} is not older than {}; give --since the older one",
+                    quoted(&base.name),
+                    quoted(&snapshot.name)
+                ));
+            }
+            since.add(&tree, &selection, base.id, &selection.part_of(&tree, base));
+        }
+        let known = told.as_ref().unwrap_or(&since);
+        let mut outline = Outline::of(&tree, &selection, known, snapshot);
+        outline.header.start = spec.start;
+        let is_plain = told.is_none() && outline.coverage == Coverage::plain(&outline.header);
+        send_one(
+            manager,
+            &tree,
+            snapshot,
+            &outline,
+            if is_plain { None } else { Some((known, &selection)) },
+            sink,
+        )?;
+        told.iter_mut()
+            .for_each(|known| known.add(&tree, &selection, snapshot.id, &outline.coverage.covered()));
+    }
+    Ok(())
+}
+
+/// Without what is `known` of the replica, it is of version 1.
+fn send_one(
+    manager: &Manager,
+    tree: &Tree,
+    snapshot: &Snapshot,
+    outline: &Outline,
+    known: Option<(&Known, &Selection)>,
+    sink: &mut Sink,
+) -> Result<()> {
+    let Outline { header, coverage, patches } = outline;
+    let (before, sent) = (
+        Patchwork::of_patches(tree, patches),
+        Patchwork::of_datasets(tree, snapshot.id, &coverage.covered()),
+    );
+    let after = if coverage.is_whole { sent.clone() } else { sent.clone().over(&before, snapshot.id) };
+    let view = View::patched(tree, &after);
+    let delta = Delta::between(Some(View::patched(tree, &before)), view);
+    let start = header.start;
     let ranges =
         delta.inos().iter().flat_map(|&ino| delta.ranges(ino).into_iter().map(move |range| (ino, range)));
     let extents = ranges.flat_map(|(ino, range)| view.extents(ino, rest_of(ino, range, start)));
     let progress =
-        Progress { name: spec.name.clone(), done: 0, total: extents.map(|entry| entry.1.size()).sum() };
-    let mut sender = Sender {
-        manager,
-        view,
-        snapshot,
-        owners: BTreeMap::new(),
-        writer: StreamWriter::default(),
-        progress,
-        sink,
-    };
-    let header = Header {
-        uid: snapshot.uid,
-        name: snapshot.name.clone(),
-        created: snapshot.created,
-        is_automatic: snapshot.origin != Origin::Manual,
-        next_ino: snapshot.next_ino,
-        base: base.map(|base| (base.uid, base.name.clone())),
-        start,
-    };
-    sender.writer.put(&(VERSION, header), &[]);
+        Progress { name: snapshot.name.clone(), done: 0, total: extents.map(|entry| entry.1.size()).sum() };
+    let least = manager.store().pool.env.limits.copied_from;
+    let owners = Owners { view: View::patched(tree, &sent), known, least, found: BTreeMap::new() };
+    let mut sender =
+        Sender { manager, view, snapshot, owners, writer: StreamWriter::default(), progress, sink };
+    sender.writer.begin(header, known.map(|_| coverage));
     sender.flush()?;
     for step in delta.steps() {
         match step {
@@ -247,8 +293,7 @@ pub fn send(manager: &Manager, spec: &StreamSpec, sink: &mut Sink) -> Result<()>
     }
     // The receiver goes on while the digest is worked out.
     sender.flush()?;
-    let digest =
-        Patchwork::of_moment(&tree, snapshot.id, |_| true).digest(&tree, &mut manager.digests.lock());
+    let digest = sent.digest(tree, &mut manager.digests.lock());
     sender.put(&Record::End(digest), &[])?;
     sender.flush()
 }

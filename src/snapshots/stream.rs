@@ -2,16 +2,21 @@
 //!
 //! A stream speaks of inodes, entries, bytes and holes, and never of segments. docs/format.md gives the bytes.
 
+use std::collections::BTreeSet;
 use std::io::{self, ErrorKind, Read};
 
+use bytes::Bytes;
 use serde::{Deserialize, Serialize};
 
 use crate::base::wire::{self, FRAME_HEADER, Magic};
+use crate::meta::datasets::{Dataset, DatasetId};
 use crate::meta::snapshots::{Change, Cursor, SnapshotUid, Stage, TreeDigest};
 use crate::meta::{Ino, Time};
 
 const MAGIC: &Magic = b"regenfsS";
-pub const VERSION: u32 = 1;
+/// A stream that needs nothing of version 2 has version 1, which every release takes.
+const FIRST_VERSION: u32 = 1;
+const VERSION: u32 = 2;
 /// The most bytes of a file in one record.
 pub const MAX_DATA: u64 = 1 << 20;
 /// It holds those, or the most attributes that an inode can have.
@@ -31,6 +36,58 @@ pub struct Header {
     pub base: Option<(SnapshotUid, String)>,
     /// What lies before this is left out.
     pub start: Cursor,
+}
+
+/// A dataset whose parent is not sent gets a name in the top folder of another.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Graft {
+    pub dataset: DatasetId,
+    pub onto: DatasetId,
+    pub name: Bytes,
+}
+
+/// What follows the header in version 2.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Coverage {
+    /// Whether the snapshot covers the pool's own files, and the datasets that it covers.
+    pub has_pool: bool,
+    pub datasets: Vec<Dataset>,
+    /// What it goes on from, as a [`Patchwork`](crate::meta::snapshots::Patchwork).
+    pub bases: Vec<(SnapshotUid, Vec<DatasetId>)>,
+    /// Whether the replica is to show it, and to keep nothing else in its tree.
+    pub is_whole: bool,
+    pub replica_of: Option<DatasetId>,
+    pub grafts: Vec<Graft>,
+}
+
+impl Coverage {
+    /// That of every stream of version 1.
+    pub fn plain(header: &Header) -> Coverage {
+        let bases = Vec::from_iter(header.base.as_ref().map(|base| (base.0, vec![DatasetId::POOL])));
+        Coverage {
+            has_pool: true,
+            datasets: Vec::new(),
+            bases,
+            is_whole: true,
+            replica_of: None,
+            grafts: Vec::new(),
+        }
+    }
+
+    pub fn covered(&self) -> BTreeSet<DatasetId> {
+        let pool = if self.has_pool { Some(DatasetId::POOL) } else { None };
+        self.datasets.iter().map(|dataset| dataset.id).chain(pool).collect()
+    }
+
+    /// Streams that have the same have the same records, so one can go on where another broke off.
+    pub fn attempt(&self, header: &Header) -> SnapshotUid {
+        if *self == Coverage::plain(header) {
+            return header.uid;
+        }
+        let mut bytes = Vec::new();
+        wire::encode(&mut bytes, &(header.uid, self.covered(), &self.bases, self.is_whole));
+        SnapshotUid(xxhash_rust::xxh3::xxh3_128(&bytes).to_le_bytes())
+    }
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -55,6 +112,15 @@ pub enum Record {
         from_offset: u64,
     },
     End(TreeDigest),
+    /// The same from a snapshot that the replica has. It needs version 2.
+    CopyOld {
+        ino: Ino,
+        offset: u64,
+        len: u64,
+        snapshot: SnapshotUid,
+        from: Ino,
+        from_offset: u64,
+    },
 }
 
 /// The place of a file's byte.
@@ -87,6 +153,13 @@ pub struct StreamWriter {
 }
 
 impl StreamWriter {
+    /// Without a `coverage` it begins a stream of version 1.
+    pub fn begin(&mut self, header: &Header, coverage: Option<&Coverage>) {
+        match coverage {
+            Some(coverage) => self.put(&(VERSION, header, coverage), &[]),
+            None => self.put(&(FIRST_VERSION, header), &[]),
+        }
+    }
     pub fn put(&mut self, value: &impl Serialize, data: &[u8]) {
         self.encoded.clear();
         wire::encode(&mut self.encoded, value);
@@ -167,7 +240,7 @@ impl<R: Read> StreamReader<R> {
     }
 
     /// That of the next stream, or `None` at the end of the input.
-    pub fn header(&mut self) -> Result<Option<Header>, StreamError> {
+    pub fn header(&mut self) -> Result<Option<(Header, Coverage)>, StreamError> {
         self.salt = 0;
         if !self.advance()? {
             return Ok(None);
@@ -175,6 +248,11 @@ impl<R: Read> StreamReader<R> {
         let mut payload = &self.frame[FRAME_HEADER..];
         let malformed = |_| StreamError::Malformed(self.offset, "its header cannot be read");
         match wire::decode(&mut payload).map_err(malformed)? {
+            FIRST_VERSION => {
+                let header = wire::decode(&mut payload).map_err(malformed)?;
+                let coverage = Coverage::plain(&header);
+                Ok(Some((header, coverage)))
+            }
             VERSION => wire::decode(&mut payload).map(Some).map_err(malformed),
             other => Err(StreamError::Newer(other)),
         }

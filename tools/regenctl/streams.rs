@@ -41,7 +41,7 @@ pub fn send(pool: &[Location], name: String, since: Option<String>, consent: Con
                 .to_owned(),
         ])?;
     }
-    write_streams(pool, vec![StreamSpec { name, since, start: Default::default() }], &output)?;
+    write_streams(pool, vec![StreamSpec { name, since, start: Default::default(), id: None }], &output)?;
     Ok(Output::nothing())
 }
 
@@ -103,7 +103,7 @@ fn plan(pool: &[Location], destination: &Destination) -> Result<Transfer> {
 pub fn replicate(pool: &[Location], destination: &Destination) -> Result<Output> {
     let (mut names, mut skipped, mut bytes, mut is_resumed) = (Vec::new(), Vec::new(), 0, false);
     let newest = loop {
-        let Transfer { mut specs, held, skipped: left_out, goal: (goal, newest), replica } =
+        let Transfer { mut specs, held, skipped: left_out, goal: (goal, newest), replica, .. } =
             plan(pool, destination)?;
         for name in left_out {
             if !skipped.contains(&name) {

@@ -3,14 +3,15 @@
 //! It is a sum over the inodes and entries of the present, so it owes nothing to the layers that a
 //! difference is made from. It leaves out access times, and the bytes of files but not their count.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 
 use serde::{Deserialize, Serialize};
 use xxhash_rust::xxh3::xxh3_128;
 
 use super::{Delta, Facts, Patchwork, View};
 use crate::base::wire;
-use crate::meta::datasets::LineageId;
+use crate::meta::datasets::{DatasetId, LineageId};
+use crate::meta::snapshots::SnapshotId;
 use crate::meta::{Attrs, Digest, Ino, Time, Tree};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -45,9 +46,26 @@ impl Hasher {
     }
 }
 
+impl TreeDigest {
+    /// Of some datasets in a replica's tree. One that came without its parent counts as if it had a name.
+    pub fn of_the_present(
+        tree: &Tree,
+        datasets: &BTreeSet<DatasetId>,
+        cache: &mut DigestCache,
+    ) -> TreeDigest {
+        let mut hasher = Hasher::default();
+        let nameless = datasets
+            .iter()
+            .filter_map(|top| Some((top.0, tree.inode(top.0).filter(|inode| inode.links == 0)?)));
+        let hashes =
+            nameless.map(|(ino, inode)| hasher.inode(ino, Some(Facts { links: 1, ..Facts::of(inode) })));
+        let sum = Patchwork::of_datasets(tree, SnapshotId::END, datasets).sum_at_present(tree, cache);
+        TreeDigest(hashes.fold(sum, u128::wrapping_add).to_le_bytes())
+    }
+}
+
 impl Patchwork {
-    /// Of one moment.
-    pub fn digest(&self, tree: &Tree, cache: &mut DigestCache) -> TreeDigest {
+    fn sum_at_present(&self, tree: &Tree, cache: &mut DigestCache) -> u128 {
         let mut hasher = Hasher::default();
         tree.inodes.digest(&mut cache.0, |page| {
             let mut sums: BTreeMap<LineageId, u128> = BTreeMap::new();
@@ -61,7 +79,12 @@ impl Patchwork {
             sums.into_iter().collect()
         });
         let sums = cache.0.summaries().flatten().filter(|entry| !self.moments(entry.0).is_empty());
-        let mut sum = sums.fold(0u128, |sum, entry| sum.wrapping_add(entry.1));
+        sums.fold(0, |sum, entry| sum.wrapping_add(entry.1))
+    }
+
+    /// Of one moment.
+    pub fn digest(&self, tree: &Tree, cache: &mut DigestCache) -> TreeDigest {
+        let (mut hasher, mut sum) = (Hasher::default(), self.sum_at_present(tree, cache));
         let present = self.at_present();
         let (now, then) = (View::patched(tree, &present), View::patched(tree, self));
         let back = Delta::between(Some(now), then);

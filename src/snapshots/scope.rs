@@ -1,0 +1,197 @@
+//! Which datasets are sent to a replica, what it has of them, and so what each stream goes on from.
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::sync::Arc;
+
+use bytes::Bytes;
+use serde::{Deserialize, Serialize};
+
+use super::stream::{Coverage, Graft};
+use crate::meta::Tree;
+use crate::meta::datasets::{Dataset, DatasetId, paths};
+use crate::meta::snapshots::{Nesting, Patch, Snapshot, SnapshotId};
+
+/// The datasets that are sent now.
+pub struct Selection {
+    pub top: DatasetId,
+    pub datasets: BTreeSet<DatasetId>,
+}
+
+impl Selection {
+    pub fn everything(tree: &Tree, top: DatasetId) -> Selection {
+        Selection { top, datasets: tree.datasets.below(top, |_| true).into_iter().collect() }
+    }
+
+    /// The one that is named is sent whatever its setting says. A replica passes on all that it has.
+    pub fn replicated(tree: &Tree, top: DatasetId) -> Selection {
+        let mut datasets = BTreeSet::from([top]);
+        for dataset in
+            tree.datasets.below(top, |_| true).into_iter().skip(1).filter_map(|id| tree.datasets.get(id))
+        {
+            if dataset.settings.replicate.unwrap_or(datasets.contains(&dataset.parent))
+                || tree.snapshots.is_replica()
+            {
+                datasets.insert(dataset.id);
+            }
+        }
+        Selection { top, datasets }
+    }
+
+    /// What is sent of a snapshot. A dataset that is gone goes with the one that it was in.
+    pub fn part_of(&self, tree: &Tree, snapshot: &Snapshot) -> BTreeSet<DatasetId> {
+        if !tree.datasets.are_in_use() {
+            return [DatasetId::POOL].into();
+        }
+        let nesting = Nesting::of(tree, snapshot);
+        let mut part = BTreeSet::new();
+        for dataset in nesting.tops().flat_map(|top| nesting.below(top, |_| true)) {
+            let follows = !tree.datasets.exists(dataset)
+                && nesting.parents[&dataset].is_some_and(|parent| part.contains(&parent));
+            if follows || self.datasets.contains(&dataset) {
+                part.insert(dataset);
+            }
+        }
+        part
+    }
+
+    /// A dataset that is not sent, and that was a plain folder within `part` of a snapshot.
+    pub fn intruder(
+        &self,
+        tree: &Tree,
+        snapshot: &Snapshot,
+        part: &BTreeSet<DatasetId>,
+    ) -> Option<DatasetId> {
+        let view = tree.as_of(snapshot);
+        let is_within = |id: &DatasetId| {
+            view.facts(id.0).is_some() && view.dataset_of(id.0).is_some_and(|then| part.contains(&then))
+        };
+        let left_out =
+            tree.datasets.iter().map(|dataset| dataset.id).filter(|id| !self.datasets.contains(id));
+        left_out.filter(|&id| tree.datasets.is_within(id, self.top)).find(is_within)
+    }
+
+    /// Whether `part` of a snapshot has all of the selection that there was.
+    pub fn is_whole(&self, tree: &Tree, snapshot: &Snapshot, part: &BTreeSet<DatasetId>) -> bool {
+        let has = |dataset: &DatasetId| {
+            dataset.0 >= snapshot.next_ino || part.contains(&tree.lineage(dataset.0).at(snapshot.id))
+        };
+        part.contains(&self.top) && self.datasets.iter().all(has)
+    }
+
+    /// The nearest above a dataset that is sent too, or else the pool.
+    fn parent_of(&self, tree: &Tree, dataset: DatasetId) -> DatasetId {
+        let mut above = tree.datasets.upwards(dataset).skip(1).map(|record| record.id);
+        above.find(|id| self.datasets.contains(id)).unwrap_or(DatasetId::POOL)
+    }
+
+    /// For a stream of `part` of a snapshot that goes on from `patches`.
+    pub fn coverage(
+        &self,
+        tree: &Tree,
+        snapshot: &Snapshot,
+        part: &BTreeSet<DatasetId>,
+        patches: &[Patch],
+    ) -> Coverage {
+        let nesting = Nesting::of(tree, snapshot);
+        let ordered = nesting.tops().flat_map(|top| nesting.below(top, |_| true));
+        let record = |id: DatasetId| match tree.datasets.get(id) {
+            Some(&record) => Dataset { parent: self.parent_of(tree, id), ..record },
+            None => Dataset::new(id, nesting.parents[&id].unwrap_or(DatasetId::POOL)),
+        };
+        let datasets: Vec<Dataset> =
+            ordered.filter(|id| *id != DatasetId::POOL && part.contains(id)).map(record).collect();
+        let is_whole = self.is_whole(tree, snapshot, part);
+        let is_loose =
+            |dataset: &&Dataset| nesting.parents[&dataset.id].is_none_or(|parent| !part.contains(&parent));
+        let has_a_place =
+            |dataset: &&Dataset| dataset.id == self.top || (is_whole && part.contains(&dataset.parent));
+        let loose: Vec<&Dataset> = datasets.iter().filter(is_loose).filter(has_a_place).collect();
+        let shown = tree.view(crate::meta::snapshots::Moment::Shown).unwrap_or(tree.now());
+        let names = paths::entries_of(shown, &loose.iter().map(|dataset| dataset.id.0).collect());
+        let graft = |dataset: &Dataset| {
+            Some(Graft {
+                dataset: dataset.id,
+                onto: dataset.parent,
+                name: Bytes::copy_from_slice(&names.get(&dataset.id.0)?.1),
+            })
+        };
+        let base = |(id, datasets): &Patch| Some((tree.snapshots.get(*id)?.uid, datasets.clone()));
+        Coverage {
+            has_pool: part.contains(&DatasetId::POOL),
+            grafts: loose.into_iter().filter_map(graft).collect(),
+            datasets,
+            bases: patches.iter().filter_map(base).collect(),
+            is_whole,
+            replica_of: if self.top == DatasetId::POOL { None } else { Some(self.top) },
+        }
+    }
+}
+
+/// What a replica has of its source's snapshots.
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+#[serde(from = "Vec<(Vec<DatasetId>, Vec<SnapshotId>)>", into = "Vec<(Vec<DatasetId>, Vec<SnapshotId>)>")]
+pub struct Known {
+    /// Each with the datasets that it lacks, besides those that are not sent any more.
+    snapshots: BTreeMap<SnapshotId, Arc<BTreeSet<DatasetId>>>,
+}
+
+/// Most snapshots lack the same, and so a request has room for all that a pool can have.
+impl From<Known> for Vec<(Vec<DatasetId>, Vec<SnapshotId>)> {
+    fn from(known: Known) -> Self {
+        let mut by_lacking: BTreeMap<Vec<DatasetId>, Vec<SnapshotId>> = BTreeMap::new();
+        known.snapshots.into_iter().for_each(|(id, lacking)| {
+            by_lacking.entry(lacking.iter().copied().collect()).or_default().push(id)
+        });
+        by_lacking.into_iter().collect()
+    }
+}
+
+impl From<Vec<(Vec<DatasetId>, Vec<SnapshotId>)>> for Known {
+    fn from(by_lacking: Vec<(Vec<DatasetId>, Vec<SnapshotId>)>) -> Known {
+        let mut known = Known::default();
+        for (lacking, ids) in by_lacking {
+            let lacking = Arc::new(BTreeSet::from_iter(lacking));
+            known.snapshots.extend(ids.into_iter().map(|id| (id, lacking.clone())));
+        }
+        known
+    }
+}
+
+impl Known {
+    pub fn add(&mut self, tree: &Tree, selection: &Selection, id: SnapshotId, has: &BTreeSet<DatasetId>) {
+        let counts =
+            |dataset: &DatasetId| selection.datasets.contains(dataset) || !tree.datasets.exists(*dataset);
+        let lacking =
+            tree.snapshots.covers.datasets(id).filter(|dataset| counts(dataset) && !has.contains(dataset));
+        self.snapshots.insert(id, Arc::new(lacking.collect()));
+    }
+
+    /// The last up to `end` in which the replica has a lineage.
+    pub fn last_with(
+        &self,
+        tree: &Tree,
+        selection: &Selection,
+        lineage: &crate::meta::datasets::Lineage,
+        end: SnapshotId,
+    ) -> Option<SnapshotId> {
+        let end = end.min(*self.snapshots.last_key_value()?.0);
+        let has = |id: &SnapshotId| {
+            let dataset = lineage.at(*id);
+            let is_sent = selection.datasets.contains(&dataset) || !tree.datasets.exists(dataset);
+            is_sent && self.snapshots.get(id).is_some_and(|lacking| !lacking.contains(&dataset))
+        };
+        tree.snapshots.covers.before(lineage, SnapshotId(end.0 + 1)).find(has)
+    }
+
+    /// The latest state of each dataset that the replica has, as of a snapshot up to `end`. The newest come first.
+    pub fn patches(&self, tree: &Tree, selection: &Selection, end: SnapshotId) -> Vec<Patch> {
+        let mut patches: BTreeMap<SnapshotId, BTreeSet<DatasetId>> = BTreeMap::new();
+        for (id, lineage) in tree.datasets.lineages() {
+            if selection.datasets.contains(&lineage.now()) && !tree.datasets.is_unused(id) {
+                self.last_with(tree, selection, lineage, end)
+                    .inspect(|&last| _ = patches.entry(last).or_default().insert(lineage.at(last)));
+            }
+        }
+        patches.into_iter().rev().map(|(id, datasets)| (id, datasets.into_iter().collect())).collect()
+    }
+}
