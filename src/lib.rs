@@ -31,8 +31,9 @@ mod jobs;
 
 mod snapshots;
 
-mod control;
 mod datasets;
+
+mod control;
 
 mod fuse;
 
@@ -53,13 +54,15 @@ pub mod internal {
     pub use crate::base::{front, text, warnings};
     pub use crate::code::{Code, Costs, Kind, MAX_SHARDS, ShardSet, choose, survey};
     pub use crate::control::{
-        DiskState, DiskStatus, DiskTraffic, Done, JobOptions, JobReport, KeyList, KeyRequest, Layout, Manner,
-        PoolState, Request, SnapshotReply, SnapshotRequest, Status, Target, stranded_space, unmount,
-        use_consent, use_keys,
+        DatasetReply, DatasetRequest, DiskState, DiskStatus, DiskTraffic, Done, JobOptions, JobReport,
+        KeyList, KeyRequest, Layout, Manner, PoolState, Request, SnapshotReply, SnapshotRequest, Status,
+        Target, stranded_space, unmount, use_consent, use_keys,
     };
     pub use crate::crypto::{Asking, Cipher, KEY_FILE_VARIABLE, KeySource, Secret, SlotId, Wrapper};
+    pub use crate::datasets::{DatasetUsage, QuotaStatus, SettingValue, Usage};
     pub use crate::disk::mounts::{MountEntry, mount_table, unescape};
     pub use crate::disk::{Location, device_of, network};
+    pub use crate::fs::Caller;
     pub use crate::fuse::check_access;
     pub use crate::gf::{Kernel, Program};
     pub use crate::jobs::{JobState, JobView, Setting, Writing};
@@ -68,7 +71,8 @@ pub mod internal {
     pub use crate::quorum::{NewKeys, NewRules, check_blank, default_memory, format};
     pub use crate::segment::{Compression, Minimize, full_len};
     pub use crate::snapshots::{
-        ChangeKind, Holds, Listing, PathChange, Progress, Rewind, Secrecy, SnapshotInfo, StreamSpec, Transfer,
+        ChangeKind, Holds, Listing, PathChange, Progress, Rewind, Run, Secrecy, SnapshotInfo, StreamSpec,
+        Transfer,
     };
 
     /// For the benchmark's made-up pool.

@@ -6,8 +6,8 @@ use std::sync::OnceLock;
 
 use anyhow::{Result, anyhow, bail};
 
-use super::naming::{self, Folder, Found};
-use super::{Automation, Channel, Connection, Done, KeyList, Request, Server, Service, keys};
+use super::naming::{self, Found, Named};
+use super::{Automation, Channel, Connection, Done, KeyList, Mount, Request, Server, Service, keys};
 use crate::disk::Location;
 use crate::jobs::{self, JobView, Policy};
 use crate::pool::Discovery;
@@ -37,7 +37,7 @@ fn get_consent(request: &Request, ask: impl FnOnce(&Request) -> Result<Done>) ->
 
 pub struct Target {
     found: Found,
-    folder: Option<Folder>,
+    named: Named,
 }
 
 const EARLIER_DAEMON: &str = "the pool's daemon is of an earlier release, which cannot tell what this costs, and spares no snapshot that a new schedule expires; mount the pool again to have that";
@@ -45,13 +45,58 @@ const EARLIER_DAEMON: &str = "the pool's daemon is of an earlier release, which 
 impl Target {
     /// Finds the pool that `paths` name: a mount point, or some of its disks.
     pub fn find(paths: &[Location]) -> Result<Target> {
-        naming::find(paths).map(|(found, folder)| Target { found, folder })
+        naming::find(paths).map(|(found, named)| Target { found, named })
+    }
+
+    /// The same for what lies at a path from the pool's root.
+    pub fn find_within(paths: &[Location], inner: Location) -> Result<Target> {
+        let (found, named) = naming::find(paths)?;
+        if let Named::Folder { path, pool, .. } = named {
+            bail!(
+                "--path begins at the pool's root, and {path} is a folder in the pool; name {pool}, or leave out --path"
+            );
+        }
+        Ok(Target { found, named: Named::Exactly(inner) })
+    }
+
+    pub fn is_in_a_mount(path: &Location) -> bool {
+        Mount::holding(path).is_some()
+    }
+
+    /// For a path in a mount, which need not exist. It gives any `other` path from the pool's root.
+    pub fn find_path(path: &Location, other: Option<&Location>) -> Result<(Target, Option<Location>)> {
+        let Some((mount, inner)) =
+            Mount::holding(path).and_then(|mount| mount.inner_path(path).map(|inner| (mount, inner)))
+        else {
+            bail!(
+                "{path} is not in a mounted pool; for one that is not mounted, name a disk and add --path /FOLDER"
+            );
+        };
+        let translate = |other: &Location| {
+            let same = Mount::holding(other).filter(|theirs| theirs.device == mount.device);
+            same.and_then(|theirs| theirs.inner_path(other)).ok_or_else(|| anyhow!("{other} is not in the same pool as {path}; name a path there, or copy out of the snapshot with `cp -a`"))
+        };
+        let other = other.map(translate).transpose()?;
+        Ok((Target { found: Found::Served(naming::connect(&mount)?), named: Named::Exactly(inner) }, other))
     }
 
     /// The same for a command that goes on to change or copy something.
     pub fn find_whole(paths: &[Location]) -> Result<Target> {
         let target = Target::find(paths)?;
-        target.folder.as_ref().map_or(Ok(()), Folder::refuse).map(|()| target)
+        target.named.widen(false).map(|()| target)
+    }
+
+    /// The path within the pool that `request` would be made for, unless that is the pool itself.
+    pub fn scope(&mut self, request: &Request) -> Result<Option<Location>> {
+        self.named.scope(request, |inner| match &mut self.found {
+            Found::Served(connection) if connection.identity.knows_datasets => {
+                match connection.ask(&Request::Holding(inner.clone()), &mut |_| {})? {
+                    Done::Holding(dataset) => Ok(dataset),
+                    _ => bail!("the daemon gave an unexpected answer; is it another version?"),
+                }
+            }
+            _ => Ok(std::path::Path::new("/").into()),
+        })
     }
 
     /// What the labels of an encrypted pool show, if nobody has it open. Nothing vouches for it.
@@ -80,13 +125,13 @@ impl Target {
         }
     }
 
-    /// Does what comes before `request` is made.
-    fn prepare(mut self, request: &Request) -> Result<Found> {
-        if let Some(folder) = self.folder.as_ref()
-            && !request.only_reports()
-        {
-            return folder.refuse();
-        }
+    /// Does what comes before `request` is made, and gives it as it is to be made.
+    fn prepare(mut self, request: &Request) -> Result<(Found, Request)> {
+        let scoped = match self.scope(request)? {
+            Some(path) => Request::Within(path, Box::new(request.clone())),
+            None => request.clone(),
+        };
+        let request = &scoped;
         if let Found::Unmounted(discovery) = &mut self.found {
             check_needs_no_mount(request)?;
             keys::unlock(discovery)?;
@@ -96,6 +141,11 @@ impl Target {
             }
         }
         if let Found::Served(connection) = &mut self.found {
+            if request.needs_datasets() && !connection.identity.knows_datasets {
+                bail!(
+                    "the pool's daemon is of an earlier release, which cannot do this; mount the pool again"
+                );
+            }
             let tells_costs = connection.identity.tells_costs;
             get_consent(request, |inquiry| {
                 if tells_costs {
@@ -104,11 +154,13 @@ impl Target {
                 Ok(Done::Costs(vec![EARLIER_DAEMON.to_owned()]))
             })?;
         }
-        Ok(self.found)
+        Ok((self.found, scoped))
     }
 
     pub fn ask(self, request: &Request, progress: &mut dyn FnMut(&JobView)) -> Result<Done> {
-        match self.prepare(request)? {
+        let (found, request) = self.prepare(request)?;
+        let request = &request;
+        match found {
             Found::Served(mut connection) => connection.ask(request, progress),
             Found::Unmounted(discovery) => {
                 let channel = Channel { input: &mut io::empty(), output: &mut |_, _| Ok(()) };
@@ -124,7 +176,9 @@ impl Target {
         mut output: &File,
         progress: &mut dyn FnMut(&Progress),
     ) -> Result<Done> {
-        match self.prepare(request)? {
+        let (found, request) = self.prepare(request)?;
+        let request = &request;
+        match found {
             Found::Served(mut connection) => connection.download(request, output, progress),
             Found::Unmounted(discovery) => {
                 let mut put = |bytes: &[u8], now: &Progress| output.write_all(bytes).map(|()| progress(now));
@@ -140,7 +194,9 @@ impl Target {
 
     /// For a request that is followed by streams, which come from `input`.
     pub fn upload(self, request: &Request, mut input: File) -> Result<Done> {
-        match self.prepare(request)? {
+        let (found, request) = self.prepare(request)?;
+        let request = &request;
+        match found {
             Found::Served(mut connection) => connection.upload(request, input),
             Found::Unmounted(discovery) => Target::serve(
                 discovery,
@@ -159,7 +215,7 @@ impl Target {
         progress: &mut dyn FnMut(&JobView),
     ) -> Result<Done> {
         let mode = if request.writes() { Mode::ReadWrite } else { Mode::ReadOnly };
-        let salvage = matches!(request, Request::Extract { .. });
+        let salvage = matches!(request.inner(), Request::Extract { .. });
         let reports_only =
             matches!(request, Request::Status | Request::Layout | Request::Scrub { check: true, .. });
         let open = OpenPool::open(
@@ -167,7 +223,10 @@ impl Target {
             Options { salvage, any_disks: salvage || reports_only, ..Options::new(mode) },
         )?;
         crate::base::buffer::set_limit(open.store().memory() / 2);
-        if !matches!(request, Request::Layout | Request::Snapshots(_) | Request::Keys(_)) {
+        if !matches!(
+            request.inner(),
+            Request::Layout | Request::Snapshots(_) | Request::Datasets(_) | Request::Keys(_)
+        ) {
             jobs::doubt_listings(open.store());
             jobs::take_inventory(open.store());
         }

@@ -3,16 +3,18 @@
 //! Nothing is changed here. A request that is going to be refused may be given no cost.
 
 use std::collections::BTreeSet;
+use std::sync::Arc;
 
 use super::orders::Orders;
-use super::{KeyRequest, Request, SnapshotRequest};
+use super::{DatasetRequest, KeyRequest, Request, SnapshotRequest};
 use crate::base::text;
 use crate::code::Shape;
 use crate::crypto::{SlotId, SlotKind};
+use crate::datasets::{Dissolution, SettingChange};
 use crate::disk::Location;
 use crate::jobs::{Exposure, JobError, JobKind, Setting};
 use crate::meta::datasets::DatasetId;
-use crate::meta::snapshots::Schedule;
+use crate::meta::snapshots::Snapshot;
 use crate::pool::{self, DiskId, Member, Role};
 use crate::quorum::keys;
 use crate::snapshots::{Holds, Replication};
@@ -24,7 +26,8 @@ const MOST_NAMED: usize = 200;
 impl Request {
     /// Whether an admin is to hear its costs first.
     pub fn may_cost(&self) -> bool {
-        match self {
+        match self.inner() {
+            Request::Datasets(request) => matches!(request, DatasetRequest::Dissolve { .. }),
             Request::Rebuild { .. } | Request::Add { .. } | Request::Set { .. } | Request::Convert { .. } => {
                 true
             }
@@ -70,7 +73,13 @@ impl Costs<'_> {
 
     pub fn of(&self, request: &Request) -> Result<Vec<String>, JobError> {
         let is_encrypted = self.store().pool.key.is_some();
-        Ok(match request {
+        let (manager, dataset) = (self.0.snapshots, self.0.dataset_of(request)?);
+        Ok(match request.inner() {
+            Request::Datasets(DatasetRequest::Dissolve { .. }) => Dissolution { manager, dataset }.costs()?,
+            Request::Set { settings, .. } if dataset != DatasetId::POOL => {
+                let doomed = SettingChange { manager, dataset, settings }.doomed()?;
+                Vec::from_iter(self.of_schedule("the new schedule", dataset, &doomed))
+            }
             Request::Rebuild { disks, onto, .. } => {
                 self.of_rebuilding(&self.0.replacements(disks, onto).unwrap_or_default())
             }
@@ -92,7 +101,7 @@ impl Costs<'_> {
                 vec!["this stops a rebuild, and what that has not reached stays less protected until `regenctl resume`".to_owned()]
             }
             Request::Keys(KeyRequest::Remove(slot)) => self.of_removing_key(*slot),
-            Request::Snapshots(request) => Vec::from_iter(self.of_snapshots(request)?),
+            Request::Snapshots(request) => Vec::from_iter(self.of_snapshots(request, dataset)?),
             _ => Vec::new(),
         })
     }
@@ -162,7 +171,11 @@ impl Costs<'_> {
     fn of_setting(&self, disks: &[Location], setting: &Setting) -> Option<String> {
         let rules = &self.store().settings().membership.rules;
         match setting {
-            Setting::Snapshots(schedule) => self.of_schedule(*schedule),
+            Setting::Snapshots(schedule) => self.of_schedule(
+                &format!("snapshots={schedule}"),
+                DatasetId::POOL,
+                &self.0.snapshots.cost_of_schedule(*schedule),
+            ),
             Setting::SpareSpace(0) if rules.spare_space > 0 => Some(
                 "a disk that is lost will no longer be rebuilt before another takes its place".to_owned(),
             ),
@@ -178,8 +191,7 @@ impl Costs<'_> {
         }
     }
 
-    fn of_schedule(&self, schedule: Schedule) -> Option<String> {
-        let doomed = self.0.snapshots.cost_of_schedule(schedule);
+    fn of_schedule(&self, new: &str, dataset: DatasetId, doomed: &[Arc<Snapshot>]) -> Option<String> {
         if doomed.is_empty() {
             return None;
         }
@@ -189,9 +201,9 @@ impl Costs<'_> {
             names.push("and the others that `regenctl snapshot list` then marks".to_owned());
         }
         Some(format!(
-            "snapshots={schedule} will expire {} in a day, unless the schedule is set back to {} by then: {}",
+            "{new} will expire {} in a day, unless the schedule is set back to {} by then: {}",
             text::count(doomed.len(), "snapshot"),
-            self.store().tree().snapshots.schedule(),
+            self.store().tree().schedule_of(dataset).0,
             names.join(", ")
         ))
     }
@@ -217,15 +229,19 @@ impl Costs<'_> {
         costs
     }
 
-    fn of_snapshots(&self, request: &SnapshotRequest) -> Result<Option<String>, JobError> {
+    fn of_snapshots(&self, request: &SnapshotRequest, top: DatasetId) -> Result<Option<String>, JobError> {
         let snapshots = self.store().tree().snapshots.clone();
         Ok(match request {
             SnapshotRequest::PlanTransfer { place, secrecy: Some(secrecy) } => {
-                Replication { manager: self.0.snapshots, place, top: DatasetId::POOL }.cost(secrecy)?
+                Replication { manager: self.0.snapshots, place, top }.cost(secrecy)?
             }
             SnapshotRequest::Delete(name, Holds::Broken) => {
-                let holders = snapshots.named(name).into_iter().flat_map(|held| snapshots.holders(held.id));
-                let places: Vec<String> = holders.map(|place| text::plain(place.as_bytes())).collect();
+                let parts =
+                    self.0.snapshots.of(top).parts(&self.0.snapshots.tree(), name).unwrap_or_default();
+                let holders: BTreeSet<&str> =
+                    parts.iter().flat_map(|part| snapshots.holders(part.snapshot.id)).collect();
+                let places: Vec<String> =
+                    holders.into_iter().map(|place| text::plain(place.as_bytes())).collect();
                 (!places.is_empty()).then(|| {
                     format!(
                         "without this snapshot, the replica at {} may have to be made again from nothing",

@@ -19,8 +19,8 @@ pub struct Mount {
     pub device: String,
     /// The user that the daemon runs as.
     pub owner: u32,
-    /// False for a bind mount of a folder in the pool.
-    pub is_whole: bool,
+    /// What it shows, from the pool's root. That is a folder for some bind mounts.
+    pub root: Location,
     /// Another mount lies over it, so its path leads to that one.
     pub is_covered: bool,
     options: Vec<String>,
@@ -57,7 +57,7 @@ impl Mount {
                     .options
                     .iter()
                     .find_map(|option| option.strip_prefix("user_id=")?.parse().ok())?,
-                is_whole: entry.is_whole,
+                root: entry.root.clone(),
                 is_covered: is_covered(table, entry),
                 options: entry.options.clone(),
             })
@@ -80,6 +80,17 @@ impl Mount {
     /// Wherever this filesystem is mounted now.
     pub fn places(&self) -> Vec<Mount> {
         Mount::all_in(&mount_table()).into_iter().filter(|mount| mount.device == self.device).collect()
+    }
+
+    pub fn is_whole(&self) -> bool {
+        self.root.path() == "/"
+    }
+
+    /// The path from the pool's root of one in this mount.
+    pub fn inner_path(&self, path: &Location) -> Option<Location> {
+        let mut inner = self.root.path().to_owned();
+        inner.extend(path.path().strip_prefix(self.point.path()).ok()?);
+        Some(inner.as_path().into())
     }
 
     pub fn has_option(&self, option: &str) -> bool {
@@ -150,7 +161,7 @@ fn a_mount_is_covered_by_one_on_it_or_above_it_and_by_no_other() {
     let covered: Vec<bool> = mounts.iter().map(|mount| mount.is_covered).collect();
     assert_eq!(covered, [true, true, false, false]);
     assert_eq!(
-        (mounts[3].point.to_string(), mounts[3].owner, mounts[3].is_whole),
+        (mounts[3].point.to_string(), mounts[3].owner, mounts[3].is_whole()),
         ("/srv/my pool".into(), 7, false)
     );
 }

@@ -4,9 +4,10 @@ use std::sync::Arc;
 
 use super::{Mount, Request};
 use crate::code;
+use crate::datasets::{self, SettingChange};
 use crate::disk::Location;
 use crate::jobs::{
-    self, Compact, Convert, Extract, JobError, Rebalance, Rebuild, Runner, Scrub, Setting, Ticket,
+    self, Compact, Convert, Extract, JobError, Rebalance, Rebuild, Recompress, Runner, Scrub, Setting, Ticket,
 };
 use crate::meta::datasets::DatasetId;
 use crate::meta::snapshots::Moment;
@@ -46,6 +47,7 @@ impl Orders<'_> {
     pub fn begin(&self, request: &Request, rate: Option<u64>) -> Result<Option<Arc<Ticket>>, JobError> {
         let store = self.store();
         let runner = self.runner;
+        let (dataset, request) = (self.dataset_of(request)?, request.inner());
         let needs_quorum = matches!(
             request,
             Request::Compact { .. }
@@ -108,6 +110,10 @@ impl Orders<'_> {
                 }
                 self.refill(rate)
             }
+            Request::Set { settings, .. } if dataset != DatasetId::POOL => {
+                SettingChange { manager: self.snapshots, dataset, settings }.run()?;
+                return Ok(None);
+            }
             Request::Set { disks, settings, .. } => {
                 let of_datasets = |setting: &&Setting| {
                     matches!(setting, Setting::Quota(_) | Setting::Replicate(_) | Setting::Inherit(_))
@@ -152,6 +158,9 @@ impl Orders<'_> {
                 let rebuild = runner.request(Rebuild::new(Minimize::Read, true), rate, true);
                 if is_reinstated { self.refill(rate) } else { rebuild }
             }
+            Request::Convert { .. } if dataset != DatasetId::POOL => {
+                runner.request(Recompress::new(dataset), rate, false)
+            }
             Request::Convert { same_code: true, .. } => {
                 jobs::convert(self.open, store.settings().code.clone())?;
                 runner.request(Convert::default(), rate, true)
@@ -168,7 +177,7 @@ impl Orders<'_> {
             Request::Extract { to, snapshot, .. } => {
                 let moment = snapshot
                     .as_ref()
-                    .map_or(Ok(Moment::Shown), |name| self.snapshots.of(DatasetId::POOL).moment_of(name))?;
+                    .map_or(Ok(Moment::Shown), |name| self.snapshots.of(dataset).moment_of(name))?;
                 if to.is_bucket() {
                     return Err(refused("--to takes a directory, not a bucket"));
                 }
@@ -181,10 +190,14 @@ impl Orders<'_> {
                         "{to} is inside the disk {disk}; extract to some other place"
                     )));
                 }
-                runner.request(Extract::new(store, to.path(), moment)?, rate, false)
+                runner.request(Extract::new(store, to.path(), moment, dataset.0)?, rate, false)
             }
             _ => return Ok(None),
         }))
+    }
+
+    pub fn dataset_of(&self, request: &Request) -> Result<DatasetId, JobError> {
+        datasets::find(&self.store().tree(), request.path())
     }
 
     /// The data and parity shards that `convert` takes, where they are not given.

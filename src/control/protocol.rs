@@ -10,7 +10,7 @@ use std::time::Duration;
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 
-use super::{KeyList, KeyRequest, SnapshotReply, SnapshotRequest, Status};
+use super::{DatasetReply, DatasetRequest, KeyList, KeyRequest, SnapshotReply, SnapshotRequest, Status};
 use crate::code::Kind;
 use crate::disk::Location;
 use crate::disk::network::Network;
@@ -38,6 +38,11 @@ pub enum Request {
     Locate(Vec<Location>),
     /// What that request would cost.
     Costs(Box<Request>),
+    /// The path of the dataset that this one is in. Both are from the pool's root.
+    Holding(Location),
+    /// That request, for what lies at such a path.
+    Within(Location, Box<Request>),
+    Datasets(DatasetRequest),
     Status,
     Layout,
     Traffic,
@@ -114,9 +119,40 @@ pub enum Request {
 }
 
 impl Request {
+    /// Without its path.
+    pub fn inner(&self) -> &Request {
+        if let Request::Within(_, inner) = self { inner } else { self }
+    }
+
+    /// From the pool's root.
+    pub fn path(&self) -> &[u8] {
+        if let Request::Within(path, _) = self { path.as_bytes() } else { b"/" }
+    }
+
+    pub fn takes_a_dataset(&self) -> bool {
+        match self.inner() {
+            Request::Snapshots(request) => request.takes_a_dataset(),
+            Request::Set { disks, .. } => disks.is_empty(),
+            Request::Convert { same_code, .. } => *same_code,
+            other => matches!(other, Request::Datasets(_) | Request::Extract { .. }),
+        }
+    }
+
+    /// Whether a daemon must know datasets to read it.
+    pub fn needs_datasets(&self) -> bool {
+        use SnapshotRequest::{Hold, PlanDeletion, Restore};
+        matches!(
+            self,
+            Request::Within(..)
+                | Request::Datasets(_)
+                | Request::Snapshots(Hold { .. } | PlanDeletion(..) | Restore { .. })
+        )
+    }
+
     /// Whether it may change the pool.
     pub fn writes(&self) -> bool {
-        match self {
+        match self.inner() {
+            Request::Datasets(request) => request.writes(),
             Request::Scrub { check, .. } => !check,
             Request::Extract { .. } => false,
             Request::Cancel => true,
@@ -128,7 +164,15 @@ impl Request {
 
     /// Whether it neither changes nor copies anything.
     pub fn only_reports(&self) -> bool {
-        let copies = matches!(self, Request::Extract { .. } | Request::Snapshots(SnapshotRequest::Send(_)));
+        let copies = matches!(
+            self.inner(),
+            Request::Extract { .. }
+                | Request::Snapshots(
+                    SnapshotRequest::Send(_)
+                        | SnapshotRequest::Replicate(..)
+                        | SnapshotRequest::PlanDeletion(..)
+                )
+        );
         !self.writes() && !copies && !matches!(self, Request::Pause | Request::Resume | Request::Remount(_))
     }
 
@@ -139,6 +183,8 @@ impl Request {
             Remove { job, .. } | Convert { job, .. } | Extract { job, .. } | Online { job, .. } => Some(*job),
             Set { job, .. } | Rebalance { job } => Some(*job),
             Offline { .. } => Some(JobOptions::default()),
+            Within(_, inner) => inner.job(),
+            Holding(_) | Datasets(_) => None,
             Identify | Locate(_) | Costs(_) | Status | Layout | Traffic | Pause | Resume | Cancel => None,
             Snapshots(_) | Keys(_) | Remount(_) | Commit | AwaitClose => None,
         }
@@ -146,12 +192,13 @@ impl Request {
 
     /// Whether a command that has the pool open for itself serves it for no other.
     pub fn needs_the_pool(&self) -> bool {
-        self.job().is_some() || matches!(self, Request::Snapshots(_) | Request::Keys(_))
+        self.job().is_some()
+            || matches!(self.inner(), Request::Snapshots(_) | Request::Datasets(_) | Request::Keys(_))
     }
 
     /// The places outside the pool that it would write to.
     pub fn destinations(&self) -> &[Location] {
-        match self {
+        match self.inner() {
             Request::Rebuild { onto, .. } => onto,
             Request::Add { disks, .. } => disks,
             Request::Extract { to, .. } => std::slice::from_ref(to),
@@ -235,6 +282,8 @@ pub struct Identity {
     /// Whether it knows [`Request::Costs`].
     #[serde(default)]
     pub tells_costs: bool,
+    #[serde(default)]
+    pub knows_datasets: bool,
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -252,6 +301,8 @@ pub enum Done {
     Identity(Identity),
     Places(Vec<Option<Place>>),
     Costs(Vec<String>),
+    Holding(Location),
+    Datasets(DatasetReply),
     Status(Box<Status>),
     Layout(Layout),
     /// With the time since the pool was opened.

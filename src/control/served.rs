@@ -38,7 +38,7 @@ impl Served {
         }
         let mut last = self.last_point.lock();
         let best =
-            places.iter().min_by_key(|mount| (mount.is_covered, mount.point != *last, !mount.is_whole));
+            places.iter().min_by_key(|mount| (mount.is_covered, mount.point != *last, !mount.is_whole()));
         if let Some(best) = best {
             *last = best.point.clone();
         }

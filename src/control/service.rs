@@ -1,5 +1,8 @@
 //! An open pool with its background threads, answering requests.
 
+use std::ffi::OsStr;
+use std::os::unix::ffi::OsStrExt;
+use std::path::Path;
 use std::sync::{Arc, OnceLock};
 use std::thread::{self, JoinHandle};
 use std::time::{Duration, Instant};
@@ -16,6 +19,7 @@ use super::{
     SnapshotRequest, Status,
 };
 use crate::base::sync::{self, Answer, Promise};
+use crate::datasets;
 use crate::disk::Location;
 use crate::fs::{Atime, DEFAULT_FOLDER_NAME, Fs, FsOptions};
 use crate::jobs::{self, Census, Ending, Exposure, JobError, JobView, Policy, Runner, Ticket, Watch};
@@ -183,8 +187,15 @@ impl Service {
             action();
             Ok(Done::Jobs(jobs))
         };
-        match request {
+        if request.path() != b"/" && !request.takes_a_dataset() {
+            return Err("this is for the whole pool, and not for a dataset; leave out --path".to_owned());
+        }
+        match request.inner() {
             Request::Identify => Ok(Done::Identity(self.identity())),
+            Request::Holding(path) => {
+                let (_, found) = datasets::holding(&self.store().tree(), path.as_bytes());
+                Ok(Done::Holding(Path::new(OsStr::from_bytes(&found)).into()))
+            }
             Request::Locate(paths) => Ok(Done::Places(paths.iter().map(Place::of).collect())),
             Request::Costs(request) => {
                 if request.job().is_some() {
@@ -195,14 +206,25 @@ impl Service {
             Request::Layout => Ok(Done::Layout(self.layout())),
             Request::Traffic => Ok(Done::Traffic(self.started.elapsed(), self.traffic())),
             Request::Remount(tuning) => self.remount(tuning),
-            Request::Snapshots(request) => {
-                self.serve_snapshots(request, channel).map_err(|error| error.to_string())
+            Request::Snapshots(inner) => {
+                let served = self
+                    .check_can_serve(request)
+                    .and_then(|()| inner.serve(&self.snapshots, request.path(), channel));
+                served.map(Done::Snapshots).map_err(|error| error.to_string())
+            }
+            Request::Datasets(inner) => {
+                let served =
+                    self.check_can_serve(request).and_then(|()| inner.serve(&self.snapshots, request.path()));
+                served.map(Done::Datasets).map_err(|error| error.to_string())
             }
             Request::Keys(request) => request.serve(&self.open).map(Done::Keys),
             Request::Commit => Ok(self.commit_if_mounted()),
             Request::Status => {
                 jobs::look_now(&self.open);
-                Ok(Done::Status(Box::new(self.status())))
+                // Only here, since finding their paths takes too long for every tick.
+                let mut status = Status { quotas: datasets::quotas(self.store()), ..self.status() };
+                status.warnings.extend(super::wording::about_quotas(&status.quotas));
+                Ok(Done::Status(Box::new(status)))
             }
             Request::Pause => steer(&|| self.runner.set_paused(true)),
             Request::Resume => steer(&|| self.runner.set_paused(false)),
@@ -228,6 +250,7 @@ impl Service {
             mount_namespace: protocol::mount_namespace(),
             encrypted: self.store().pool.key.is_some(),
             tells_costs: true,
+            knows_datasets: true,
         }
     }
 
@@ -321,18 +344,17 @@ impl Service {
         Ok(())
     }
 
-    fn serve_snapshots(&self, request: &SnapshotRequest, channel: Channel) -> Result<Done, JobError> {
-        if let (SnapshotRequest::Rollback(_), Some(point)) = (request, self.point()) {
+    fn check_can_serve(&self, request: &Request) -> Result<(), JobError> {
+        if let (Request::Snapshots(SnapshotRequest::Rollback(_)), Some(point)) = (request, self.point()) {
             return Err(refused(format!(
-                "the pool is mounted at {point}, and programs would go on seeing old pages and names; unmount it and name one of its disks, or copy what you need out of {}",
-                self.folder_name()
+                "the pool is mounted at {point}, and a rollback is for one that is not; unmount it and name one of its disks, or run `regenctl snapshot restore`, which does the same under a mount"
             )));
         }
         if request.writes() {
             self.check_read_write()?;
             check_quorum(&self.open)?;
         }
-        request.serve(&self.snapshots, channel).map(Done::Snapshots)
+        Ok(())
     }
 
     /// That of the snapshots' folder.
@@ -343,7 +365,7 @@ impl Service {
     /// Makes the change that `request` asks for, and queues the job that follows from it, if any does.
     fn begin(&self, request: &Request, rate: Option<u64>) -> Result<Option<Arc<Ticket>>, JobError> {
         if !request.writes() {
-            if let (Request::Extract { .. }, Some(served)) = (request, &self.served) {
+            if let (Request::Extract { .. }, Some(served)) = (request.inner(), &self.served) {
                 served.fs.collect_mapped_pages();
             }
             // Without the turn, since the place to extract to may hang.

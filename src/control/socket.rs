@@ -119,7 +119,10 @@ fn serve(service: &Service, stream: &UnixStream) -> io::Result<()> {
             })
         };
         protocol::send(stream, &Reply::Final(result))?;
-        if !matches!(request, Request::Identify | Request::Locate(_) | Request::Costs(_)) {
+        if !matches!(
+            request,
+            Request::Identify | Request::Locate(_) | Request::Costs(_) | Request::Holding(_)
+        ) {
             return Ok(());
         }
     }

@@ -8,6 +8,7 @@ use serde::{Deserialize, Serialize};
 use super::{advice, wording};
 use crate::base::text;
 use crate::code::Kind;
+use crate::datasets::QuotaStatus;
 use crate::disk::{KEEPS_VERSIONS, Location, Reason};
 use crate::jobs::{Exposure, JobKind, JobView};
 use crate::meta::Settings;
@@ -147,6 +148,9 @@ pub struct Status {
     /// Whether it changes only by what it receives.
     #[serde(default)]
     pub replica: bool,
+    /// The datasets that have one.
+    #[serde(default)]
+    pub quotas: Vec<QuotaStatus>,
     pub disks: Vec<DiskStatus>,
     pub jobs: Vec<JobView>,
     pub last_scrub: Option<LastScrub>,
@@ -320,6 +324,7 @@ impl Status {
             snapshot_schedule: snapshots.schedule().to_string(),
             newest_snapshot_unix: snapshots.iter().next_back().map(|newest| newest.created.seconds),
             replica: snapshots.is_replica(),
+            quotas: Vec::new(),
             disks,
             jobs,
             last_scrub,

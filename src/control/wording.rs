@@ -3,6 +3,7 @@
 use super::advice::{Advice, RoomSource};
 use super::{DiskState, PoolState, Status};
 use crate::base::text::{self, shell_word};
+use crate::datasets::QuotaStatus;
 use crate::disk::Location;
 use crate::store::TreeMemory;
 
@@ -152,4 +153,24 @@ pub fn about_grace(spared: usize, until: i64) -> Option<String> {
             text::count(spared, "snapshot")
         )
     })
+}
+
+pub fn about_quotas(quotas: &[QuotaStatus]) -> Vec<String> {
+    const MOST_NAMED: usize = 10;
+    let full: Vec<&QuotaStatus> = quotas.iter().filter(|quota| quota.is_nearly_full()).collect();
+    let warning = |quota: &&QuotaStatus| {
+        format!(
+            "{} has used {} of its quota of {}; delete files there, or raise that with `regenctl set`",
+            quota.path,
+            text::size(quota.used_bytes),
+            text::size(quota.quota)
+        )
+    };
+    let rest = (full.len() > MOST_NAMED).then(|| {
+        format!(
+            "{} more datasets are nearly full; `regenctl dataset list` shows all",
+            full.len() - MOST_NAMED
+        )
+    });
+    full.iter().take(MOST_NAMED).map(warning).chain(rest).collect()
 }

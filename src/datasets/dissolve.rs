@@ -83,11 +83,17 @@ impl Dissolution<'_> {
     }
 
     /// It works on a full pool. Gives how many snapshots it has deleted.
-    pub fn run(&self) -> Result<usize> {
+    pub fn run(&self, may_delete_snapshots: bool) -> Result<usize> {
         let manager = self.manager;
         let turn = manager.turn()?;
         let parts = manager.store().admission.change(Cost::Nothing, Patience::Unlimited, |files| {
             let (parent, parts) = (self.record(files.tree())?.parent, self.parts_to_delete(files.tree())?);
+            if !parts.is_empty() && !may_delete_snapshots {
+                return refuse(format!(
+                    "nothing was changed, since that would delete {}; add --force if they may go",
+                    text::count(parts.len(), "snapshot")
+                ));
+            }
             let rescheduling = self.rescheduling(files.tree(), &parts, parent);
             if !parts.is_empty() {
                 record_deletion(files, &parts);

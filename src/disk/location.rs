@@ -87,6 +87,10 @@ impl Location {
         Path::new(OsStr::from_bytes(&self.0))
     }
 
+    pub fn as_bytes(&self) -> &[u8] {
+        &self.0
+    }
+
     /// Whether `other` is this location or lies inside it.
     pub fn contains(&self, other: &Location) -> bool {
         other.path().starts_with(self.path())

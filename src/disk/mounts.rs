@@ -13,8 +13,8 @@ pub struct MountEntry {
     pub id: u64,
     pub parent: u64,
     pub device: String,
-    /// Whether it shows its filesystem from the top.
-    pub is_whole: bool,
+    /// The folder of its filesystem that it shows.
+    pub root: Location,
     pub point: Location,
     pub kind: String,
     /// The mount's own, and then its filesystem's.
@@ -41,7 +41,7 @@ pub fn parse(line: &[u8]) -> Option<MountEntry> {
         id: text(id).parse().ok()?,
         parent: text(parent).parse().ok()?,
         device: text(device),
-        is_whole: root == b"/",
+        root: unescape(root),
         point: unescape(point),
         kind: text(kind),
         options: [own_options, options]

@@ -18,7 +18,7 @@ use crate::store::{Cost, Files};
 pub const NAME_COST: u64 = 4096;
 const MAX_LINKS: u32 = i32::MAX as u32;
 
-#[derive(Clone, Copy, Debug, Default)]
+#[derive(Clone, Copy, Debug, Default, serde::Serialize, serde::Deserialize)]
 pub struct Caller {
     pub uid: u32,
     pub gid: u32,

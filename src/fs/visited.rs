@@ -71,10 +71,6 @@ impl Visited {
         self.0.lock().get_mut(&snapshot_of(ino))?.get_mut(&ino).map(look)
     }
 
-    pub fn snapshots(&self) -> Vec<SnapshotId> {
-        self.0.lock().keys().flatten().copied().collect()
-    }
-
     pub fn inodes_of(&self, snapshot: SnapshotId) -> Vec<Ino> {
         self.0.lock().get(&Some(snapshot)).into_iter().flat_map(BTreeMap::keys).copied().collect()
     }

@@ -107,7 +107,9 @@ impl Chores {
                 Action::Start(JobKind::Convert) => runner.volunteer(Convert::default()),
                 Action::Start(JobKind::Rebalance) => runner.volunteer(Rebalance::default()),
                 Action::Start(JobKind::Scrub) => runner.volunteer(Scrub::new(true)),
-                Action::Start(JobKind::Extract) => unreachable!("nothing is extracted unasked"),
+                Action::Start(JobKind::Extract | JobKind::Recompress) => {
+                    unreachable!("nothing is extracted unasked")
+                }
             }
         }
     }

@@ -9,6 +9,7 @@ use super::extraction::Extraction;
 use super::{Job, JobError, JobKind, Pace, Step, Tally};
 use crate::base::sync::Answer;
 use crate::base::workers::Workers;
+use crate::meta::Ino;
 use crate::meta::snapshots::Moment;
 use crate::quorum::OpenPool;
 use crate::store::Store;
@@ -30,9 +31,9 @@ pub struct Extract {
 }
 
 impl Extract {
-    /// Makes `root`, which must be empty if it exists.
-    pub fn new(store: &Store, root: &Path, moment: Moment) -> Result<Extract, JobError> {
-        let phase = Some(ExtractPhase::Resting(Box::new(Extraction::new(store, root, moment)?)));
+    /// Makes `root`, which must be empty if it exists, for what is in the folder `top`.
+    pub fn new(store: &Store, root: &Path, moment: Moment, top: Ino) -> Result<Extract, JobError> {
+        let phase = Some(ExtractPhase::Resting(Box::new(Extraction::new(store, root, moment, top)?)));
         Ok(Extract { phase, worker: store.pool.env.workers("extract", 1) })
     }
 }

@@ -31,6 +31,7 @@ const STEP_ENTRIES: usize = 1024;
 pub struct Extraction {
     frozen: Frozen,
     /// The bytes of all files.
+    top: Ino,
     total: u64,
     root: PathBuf,
     /// Paths from the pool's root, the next one last.
@@ -54,7 +55,7 @@ struct Copying {
 
 impl Extraction {
     /// Makes `root`, which must be empty if it exists.
-    pub fn new(store: &Store, root: &Path, moment: Moment) -> Result<Extraction, JobError> {
+    pub fn new(store: &Store, root: &Path, moment: Moment, top: Ino) -> Result<Extraction, JobError> {
         let unusable = |why: String| {
             JobError::Refused(format!(
                 "cannot extract to {}: {why}; name a new or empty directory",
@@ -74,12 +75,17 @@ impl Extraction {
             JobError::Refused("the snapshot is gone; `regenctl snapshot list` shows the others".to_owned())
         };
         let frozen = Frozen::of(store).at(moment).ok_or_else(gone)?;
-        let total = frozen.tree().inodes().filter_map(|entry| entry.1.extents()).map(RangeMap::bytes).sum();
         let mut entries = Vec::new();
-        frozen.tree().walk(|path, ino| entries.push((path.to_vec(), ino)));
+        frozen.tree().walk(top, |path, ino| entries.push((path.to_vec(), ino)));
+        let mut inos: Vec<Ino> = entries.iter().map(|entry| entry.1).collect();
+        inos.sort_unstable();
+        inos.dedup();
+        let total =
+            inos.into_iter().filter_map(|ino| frozen.tree().inode(ino)?.extents()).map(RangeMap::bytes).sum();
         entries.reverse();
         Ok(Extraction {
             frozen,
+            top,
             total,
             root: root.to_owned(),
             entries,
@@ -99,7 +105,7 @@ impl Extraction {
         let slash = path.iter().rposition(|&byte| byte == b'/').unwrap_or(0);
         let mut steps = path[..slash].split(|&byte| byte == b'/').skip(1);
         let siblings = steps
-            .try_fold(Ino::ROOT, |directory, name| self.frozen.tree().directory(directory)?.get(name))
+            .try_fold(self.top, |directory, name| self.frozen.tree().directory(directory)?.get(name))
             .and_then(|ino| self.frozen.tree().directory(ino));
         let stem = &path[slash + 1..path.len().min(slash + MAX_NAME - 24)];
         let names = (0u32..).map(|n| {

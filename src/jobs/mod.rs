@@ -61,6 +61,7 @@ pub enum JobKind {
     Extract,
     Compact,
     Convert,
+    Recompress,
     Rebalance,
     Scrub,
 }

@@ -140,7 +140,7 @@ impl Recompress {
 
 impl Job for Recompress {
     fn kind(&self) -> JobKind {
-        JobKind::Convert
+        JobKind::Recompress
     }
 
     fn step(&mut self, open: &OpenPool, _: Pace, tally: &mut Tally) -> Result<Step, JobError> {

@@ -229,9 +229,9 @@ impl Tree {
     }
 
     /// Calls `visit` with the path (from `/`) and inode of every entry, parents first.
-    pub fn walk(&self, mut visit: impl FnMut(&[u8], Ino)) {
+    pub fn walk(&self, top: Ino, mut visit: impl FnMut(&[u8], Ino)) {
         let mut path = Vec::new();
-        let mut open: Vec<_> = self.directory(Ino::ROOT).map(|root| (0, root.after(0))).into_iter().collect();
+        let mut open: Vec<_> = self.directory(top).map(|root| (0, root.after(0))).into_iter().collect();
         while let Some((prefix, entries)) = open.last_mut() {
             let Some((_, name, ino)) = entries.next() else {
                 open.pop();

@@ -11,8 +11,8 @@ use super::parts::{Part, freed_by, path_of, stranded};
 use super::{Of, Result, find};
 use crate::meta::Tree;
 use crate::meta::datasets::DatasetId;
-use crate::meta::snapshots::{Cursor, Moment, Snapshot, SnapshotId, SnapshotOp, merge};
-use crate::store::{Scope, StoreError, Until, live_bytes};
+use crate::meta::snapshots::{Cursor, Moment, Snapshot, SnapshotId, merge};
+use crate::store::{Scope, StoreError, Until};
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct SnapshotInfo {

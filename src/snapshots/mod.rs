@@ -45,6 +45,7 @@ pub use receive::Rewind;
 pub use replica::Replica;
 pub use replicate::{Replication, Transfer};
 pub use restore::{Restore, Restored};
+pub use scope::Known;
 pub use secrecy::Secrecy;
 pub use send::{Progress, Shipment, Sink, StreamSpec, send};
 #[cfg(any(test, feature = "fuzz"))]
@@ -80,7 +81,7 @@ impl Manager {
     }
 
     pub fn delete(&self, name: &str, holds: Holds) -> Result<()> {
-        self.of(DatasetId::POOL).delete(name, holds)
+        self.of(DatasetId::POOL).delete(name, holds).map(drop)
     }
 
     pub fn list(&self, with_sizes: bool) -> Listing {

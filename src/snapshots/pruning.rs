@@ -61,8 +61,8 @@ impl Of<'_> {
         parts.iter().try_for_each(|part| part.check_deletable(tree, holds)).map(|()| parts)
     }
 
-    /// All or none. Their space is back when this returns. It works on a full pool.
-    pub fn delete(&self, typed: &str, holds: Holds) -> Result<()> {
+    /// All or none. Their space is back when this returns. It works on a full pool. Gives their names.
+    pub fn delete(&self, typed: &str, holds: Holds) -> Result<Vec<String>> {
         let manager = self.manager;
         let turn = manager.turn()?;
         let parts = self.deletable_parts(&manager.tree(), typed, holds)?;
@@ -72,7 +72,8 @@ impl Of<'_> {
             Result::Ok(())
         })?;
         drop(turn);
-        manager.after_deleting(&parts)
+        manager.after_deleting(&parts)?;
+        Ok(parts.iter().map(|part| part.snapshot.name.clone()).collect())
     }
 
     /// What that would do.

@@ -16,7 +16,7 @@ use crate::fs::NAME_COST;
 use crate::jobs::{JobError, refuse};
 use crate::meta::datasets::DatasetId;
 use crate::meta::snapshots::Moment;
-use crate::meta::snapshots::{Change, Cursor, Patchwork, Snapshot, SnapshotId, Stage, TreeDigest, change};
+use crate::meta::snapshots::{Change, Cursor, Snapshot, SnapshotId, Stage, TreeDigest, change};
 use crate::meta::{Ino, MAX_FILE_SIZE, Op, Tree};
 use crate::store::{Cost, Files, Patience, Scope, StoreError, Until};
 

@@ -21,7 +21,7 @@ use crate::meta::snapshots::{
     Cursor, Delta, Moment, Origin, Patch, Patchwork, Places, Snapshot, SnapshotId, Step, View,
 };
 use crate::meta::{Ino, Piece, Tree};
-use crate::segment::{SegmentId, Urgency};
+use crate::segment::Urgency;
 use crate::store::StoreError;
 
 const FLUSH_AT: usize = 512 << 10;

@@ -48,7 +48,7 @@ pub use space::account::Cost;
 pub use space::admission::Patience;
 pub use space::allowance::{Allowance, Reach};
 pub use space::capacity::Capacity;
-pub use space::quota::{Quota, Quotas};
+pub use space::quota::Quotas;
 pub use space::tree_memory::TreeMemory;
 use state::{FollowUp, State};
 pub use upkeep::Maintenance;
