@@ -5,6 +5,8 @@ tests:
     input_series:
       - {series: 'regenfs_state{pool="well",state="failed"}', values: '0x60'}
       - {series: 'regenfs_state{pool="well",state="degraded"}', values: '0x60'}
+      - {series: 'regenfs_dataset_used_bytes{pool="well",dataset="/a"}', values: '89x60'}
+      - {series: 'regenfs_dataset_quota_bytes{pool="well",dataset="/a"}', values: '100x60'}
       - {series: 'regenfs_can_lose{pool="well"}', values: '2x60'}
       - {series: 'regenfs_commit_stalled{pool="well"}', values: '0x60'}
       - {series: 'regenfs_read_only{pool="well"}', values: '0x60'}
@@ -28,6 +30,8 @@ tests:
     input_series:
       - {series: 'regenfs_state{pool="ill",state="failed"}', values: '1x60'}
       - {series: 'regenfs_state{pool="ill",state="degraded"}', values: '1x60'}
+      - {series: 'regenfs_dataset_used_bytes{pool="ill",dataset="/a"}', values: '90x60'}
+      - {series: 'regenfs_dataset_quota_bytes{pool="ill",dataset="/a"}', values: '100x60'}
       - {series: 'regenfs_can_lose{pool="ill"}', values: '0x60'}
       - {series: 'regenfs_commit_stalled{pool="ill"}', values: '1x60'}
       - {series: 'regenfs_read_only{pool="ill"}', values: '1x60'}
@@ -57,6 +61,7 @@ tests:
           - {labels: '{alertname="RegenfsDiskErrors"}', value: 1}
           - {labels: '{alertname="RegenfsDiskSlow"}', value: 1}
           - {labels: '{alertname="RegenfsNearlyFull"}', value: 1}
+          - {labels: '{alertname="RegenfsQuotaNearlyUsed"}', value: 1}
           - {labels: '{alertname="RegenfsScrubOverdue"}', value: 1}
   - interval: 5m
     input_series:

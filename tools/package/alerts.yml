@@ -54,6 +54,11 @@ groups:
         for: 10m
         labels: {severity: warning}
         annotations: {summary: "Pool {{ $labels.pool }} is over 95% full"}
+      - alert: RegenfsQuotaNearlyUsed
+        expr: regenfs_dataset_used_bytes >= 0.9 * regenfs_dataset_quota_bytes
+        for: 10m
+        labels: {severity: warning}
+        annotations: {summary: "{{ $labels.dataset }} of pool {{ $labels.pool }} has used 90% of its quota"}
       - alert: RegenfsScrubOverdue
         expr: time() - regenfs_last_scrub_timestamp_seconds > 45 * 86400
         labels: {severity: warning}

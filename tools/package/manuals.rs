@@ -1,7 +1,7 @@
 //! Writes the man pages and shell completions of both programs into a tree like /usr/share.
 
-#[allow(dead_code, reason = "only the description of the command line is used here")]
-#[path = "../regenctl/cli.rs"]
+#[allow(dead_code, unused_imports, reason = "only the description of the command line is used here")]
+#[path = "../regenctl/cli/mod.rs"]
 mod cli;
 
 use std::fs::{self, File};

@@ -3,6 +3,7 @@
 mod cli;
 mod consent;
 mod create;
+mod dataset;
 mod demo;
 mod destination;
 mod fstab;
@@ -41,6 +42,7 @@ struct Common {
     /// Whether the key file is named on the command line, and not only in the environment.
     is_key_named: bool,
     consent: Consent,
+    is_sure: bool,
     format: Format,
 }
 
@@ -50,6 +52,7 @@ fn main() -> ExitCode {
     let front = step_behind_if_needed(&cli.command);
     let consent = Consent::here(cli.is_sure());
     let common = Common {
+        is_sure: cli.is_sure(),
         is_key_named: cli.key_file.is_some(),
         keys: KeySource::new(cli.key_file, Asking::Terminal),
         consent,
@@ -95,7 +98,13 @@ fn run(command: Command, common: &Common) -> Result<Output> {
             );
         }
         Command::Key(command) => return key::run(command, consent, format),
-        Command::Get(pool) => return Ok(settings::describe(&*status_of(Target::find(&pool.locations()?)?)?)),
+        Command::Get { pool, inner } => return settings::run(inner.of(&pool)?.target()?),
+        Command::Usage { pool, inner, by_user } => {
+            return dataset::usage(inner.of(&pool)?.target()?, by_user);
+        }
+        Command::Dataset(command) => {
+            return dataset::run(command, common.is_sure || consent == Consent::Asked);
+        }
         Command::Iostat { pool, every, count } => {
             return iostat::run(&pool.locations()?, every, count, talkative);
         }
@@ -133,18 +142,19 @@ fn run(command: Command, common: &Common) -> Result<Output> {
             return Ok(Output { text, json: serde_json::to_value(&status)?, exit: status.state.into() });
         }
         Command::Snapshot(command) => return snapshot::run(command),
-        Command::Replicate { pool, to, rsh, remote_program, to_key_file, force } => {
+        Command::Replicate { pool, inner, to, rsh, remote_program, to_key_file, force } => {
             let destination = Destination::new(&to, rsh, remote_program, force)?;
             // A source that is not there is the likelier mistake, and costs no connection.
-            let mut source = Target::find_whole(&pool.locations()?)?;
+            let subject = inner.of(&pool)?;
+            let mut source = streams::source(&subject)?;
             source.unlock()?;
             let is_key_spare = common.is_key_named && source.is_open();
             drop(source);
             let destination = destination.with_key(to_key_file, keys, is_key_spare)?;
-            return streams::replicate(&pool.locations()?, &destination);
+            return streams::replicate(&subject, &destination);
         }
         Command::Send { pool, name, since } => {
-            return streams::send(&cli::locations(&[pool])?, name, since, consent);
+            return streams::send(&pool.subject()?, name, since, consent);
         }
         Command::Receive { pool, rewind } => {
             return streams::receive(
@@ -155,7 +165,7 @@ fn run(command: Command, common: &Common) -> Result<Output> {
         Command::Promote(pool) => return streams::promote(&pool.locations()?),
         Command::Pool(command) => command.into_request()?,
     };
-    jobs::describe(&request, progress::ask(&pool, &request)?)
+    jobs::describe(&request, progress::follow(pool.target()?, &request)?)
 }
 
 fn status_of(target: Target) -> Result<Box<Status>> {

@@ -2,7 +2,7 @@
 
 use std::fmt::{Display, Write};
 
-use regenfs::internal::{DiskState, DiskStatus, Flow, JobState, JobView, PoolState, Status};
+use regenfs::internal::{DiskState, DiskStatus, Flow, JobState, JobView, PoolState, QuotaStatus, Status};
 
 /// Label names and values, and the sample's value.
 type MetricSample<T = u64> = (Vec<(&'static str, String)>, T);
@@ -96,6 +96,15 @@ pub fn render(status: &Status) -> String {
     page.value("reclaimable_bytes", "Dead data that compaction can give back.", [status.reclaimable_bytes]);
     page.value("degraded_segments", "Segments that lack a good shard.", [status.degraded_segments]);
     page.value("unreadable_files", "Files that cannot be read whole.", [status.unreadable_files as u64]);
+    let per_dataset = |value: fn(&QuotaStatus) -> u64| {
+        status.quotas.iter().map(move |quota| (vec![("dataset", quota.path.clone())], value(quota)))
+    };
+    page.metric(
+        "dataset_quota_bytes",
+        "The quota of a dataset that has one.",
+        per_dataset(|quota| quota.quota),
+    );
+    page.metric("dataset_used_bytes", "What counts against it.", per_dataset(|quota| quota.used_bytes));
     let scrub = status.last_scrub.as_ref();
     page.value(
         "last_scrub_timestamp_seconds",

@@ -25,8 +25,12 @@ impl Bar {
 }
 
 pub fn ask(pool: &[Location], request: &Request) -> Result<Done> {
+    follow(Target::find(pool)?, request)
+}
+
+pub fn follow(target: Target, request: &Request) -> Result<Done> {
     let mut bar = Bar::default();
-    Target::find(pool)?.ask(request, &mut |job: &JobView| {
+    target.ask(request, &mut |job: &JobView| {
         let what = if job.state == JobState::Running {
             job.kind.to_string()
         } else {

@@ -1,5 +1,9 @@
 //! The command line.
 
+mod history;
+mod requests;
+mod subject;
+
 use std::collections::BTreeSet;
 use std::ffi::OsString;
 use std::os::unix::ffi::OsStrExt;
@@ -9,13 +13,15 @@ use std::time::Duration;
 use anyhow::{Context, Result};
 use clap::error::ErrorKind;
 use clap::{Args, CommandFactory, Parser, Subcommand, ValueEnum};
-use regenfs::internal::{
-    Compression, Domain, JobOptions, Kind, Location, Minimize, Request, Setting, SlotId, Writing, daemon,
-    text,
-};
+use regenfs::internal::{Compression, Domain, Kind, Location, Setting, SlotId, daemon, text};
+
+pub use history::{DatasetCommand, SnapshotCommand};
+pub use requests::check_settings;
+pub use subject::{Inner, One, Subject};
 
 const EXIT_HELP: &str = "\
 POOL is a mount point, or one or more of the pool's disks. It need not be mounted.
+A dataset is named by its path in the mount, or else as POOL --path /FOLDER.
 
 Exit status: 0 done; 1 failed; 2 wrong usage; 3 redundancy is reduced, and all data is readable; 4 some data is not readable.";
 
@@ -68,6 +74,7 @@ impl Cli {
                 Command::Replicate { force: true, .. }
                     | Command::Pool(PoolCommand::Offline { force: true, .. })
                     | Command::Snapshot(SnapshotCommand::Delete { force: true, .. })
+                    | Command::Dataset(DatasetCommand::Dissolve { force: true, .. })
             )
     }
 }
@@ -106,8 +113,23 @@ pub enum Command {
         #[arg(value_name = "DISK", required = true)]
         disks: Vec<PathBuf>,
     },
-    /// Show the pool's settings
-    Get(Pool),
+    /// Show the settings of the pool, or those of a dataset and where each comes from
+    Get {
+        #[command(flatten)]
+        pool: Pool,
+        #[command(flatten)]
+        inner: Inner,
+    },
+    /// Show where the space went, dataset by dataset
+    Usage {
+        #[command(flatten)]
+        pool: Pool,
+        #[command(flatten)]
+        inner: Inner,
+        /// Count the bytes of each user too
+        #[arg(long)]
+        by_user: bool,
+    },
     /// Show how the pool is, and what to do next
     Status {
         #[command(flatten)]
@@ -149,6 +171,9 @@ pub enum Command {
     /// Keep the files as they are, and get them back later
     #[command(subcommand)]
     Snapshot(SnapshotCommand),
+    /// Give folders their own snapshots, quotas and settings
+    #[command(subcommand)]
+    Dataset(DatasetCommand),
     /// Change what opens an encrypted pool. No data is rewritten
     #[command(subcommand)]
     Key(KeyCommand),
@@ -156,6 +181,8 @@ pub enum Command {
     Replicate {
         #[command(flatten)]
         pool: Pool,
+        #[command(flatten)]
+        inner: Inner,
         /// A new pool or a replica of this one, on this machine or on another
         #[arg(long, value_name = "[HOST:]POOL")]
         to: OsString,
@@ -174,8 +201,8 @@ pub enum Command {
     },
     /// Write a snapshot to standard output, as a stream for `receive`
     Send {
-        /// The mount point, a disk, or disks joined by commas
-        pool: PathBuf,
+        #[command(flatten)]
+        pool: One,
         name: String,
         /// Only what has changed since this snapshot, which the receiver has
         #[arg(long, value_name = "OLD")]
@@ -252,9 +279,9 @@ pub enum PoolCommand {
     },
     /// Change settings, and move shards as they ask
     Set {
-        /// The mount point, a disk, or disks joined by commas
-        pool: PathBuf,
-        /// compression=zstd[:LEVEL] or compression=off, spare-space=N, snapshots=hourly:24,daily:7 or snapshots=off, or with --disk: domain=NAME, or domain= for none
+        #[command(flatten)]
+        pool: One,
+        /// compression=zstd[:LEVEL]|off, snapshots=hourly:24,daily:7|off. For the pool: spare-space=N. For a dataset: quota=SIZE|none, replicate=on|off, or KEY=inherit. With --disk: domain=NAME, or domain= for none
         #[arg(value_name = "KEY=VALUE", required = true)]
         settings: Vec<Setting>,
         /// The disk's path, as `status` shows it. Repeat the flag for several
@@ -296,7 +323,9 @@ pub enum PoolCommand {
     Convert {
         #[command(flatten)]
         job: Job,
-        /// Keep the code and the shape
+        #[command(flatten)]
+        inner: Inner,
+        /// Keep the code and the shape. With this it takes a dataset too
         #[arg(long, conflicts_with_all = ["parity", "data", "code", "helpers"])]
         same_code: bool,
         #[command(flatten)]
@@ -306,54 +335,14 @@ pub enum PoolCommand {
     Extract {
         #[command(flatten)]
         job: Job,
+        #[command(flatten)]
+        inner: Inner,
         /// A new or empty directory
         #[arg(long, value_name = "DIR")]
         to: PathBuf,
         /// Copy the files of this snapshot
         #[arg(long, value_name = "NAME")]
         snapshot: Option<String>,
-    },
-}
-
-#[derive(Subcommand)]
-pub enum SnapshotCommand {
-    /// Keep all files as they are now, under .snapshots/NAME
-    Create {
-        /// The mount point, a disk, or disks joined by commas
-        pool: PathBuf,
-        /// [default: the time, as Samba expects it]
-        name: Option<String>,
-    },
-    /// Show the snapshots, the oldest first
-    List {
-        #[command(flatten)]
-        pool: Pool,
-        /// Work out what deleting each would free
-        #[arg(long)]
-        sizes: bool,
-    },
-    /// Delete a snapshot, and give back the space that only it holds
-    Delete {
-        /// The mount point, a disk, or disks joined by commas
-        pool: PathBuf,
-        name: String,
-        /// Even if a replica needs it to go on from
-        #[arg(long)]
-        force: bool,
-    },
-    /// Show the paths that differ between two snapshots
-    Diff {
-        /// The mount point, a disk, or disks joined by commas
-        pool: PathBuf,
-        old: String,
-        /// [default: the files as they are now]
-        new: Option<String>,
-    },
-    /// Make all files what they were, after taking a snapshot of what they are. The pool must not be mounted
-    Rollback {
-        /// A disk, or disks joined by commas
-        pool: PathBuf,
-        name: String,
     },
 }
 
@@ -488,88 +477,5 @@ impl Pool {
 
     pub fn locations(&self) -> Result<Vec<Location>> {
         locations(&self.paths)
-    }
-}
-
-impl Job {
-    fn with(self, request: impl FnOnce(JobOptions) -> Request) -> (Pool, Request) {
-        (self.pool, request(JobOptions { rate: self.pacing.rate, no_wait: self.pacing.no_wait }))
-    }
-}
-
-impl PoolCommand {
-    pub fn into_request(self) -> Result<(Vec<Location>, Request)> {
-        let each = |paths: &[PathBuf]| paths.iter().map(|path| location(path)).collect::<Result<Vec<_>>>();
-        let (pool, request) = match self {
-            PoolCommand::Scrub { job, check } => job.with(|job| Request::Scrub { check, job }),
-            PoolCommand::Rebuild { job, disks, onto, minimize } => {
-                if !disks.is_empty() && !onto.is_empty() && disks.len() != onto.len() {
-                    usage_error(
-                        ErrorKind::WrongNumberOfValues,
-                        "--disk and --onto go in pairs; give each --disk its --onto",
-                    );
-                }
-                let minimize =
-                    if matches!(minimize, Goal::Read) { Minimize::Read } else { Minimize::Transfer };
-                let links = links(if onto.is_empty() { &disks } else { &onto });
-                let (disks, onto) = (each(&disks)?, each(&onto)?);
-                job.with(|job| Request::Rebuild { disks, onto, links, minimize, job })
-            }
-            PoolCommand::Pause(pool) => (pool, Request::Pause),
-            PoolCommand::Resume(pool) => (pool, Request::Resume),
-            PoolCommand::Cancel(pool) => (pool, Request::Cancel),
-            PoolCommand::Compact(job) => job.with(|job| Request::Compact { job }),
-            PoolCommand::Add { job, disks, spare, domain } => {
-                let links = links(&disks);
-                let disks = each(&disks)?;
-                job.with(|job| Request::Add { disks, links, spare, domain, job })
-            }
-            PoolCommand::Set { pool, settings, disks, pacing } => {
-                if settings.iter().any(|setting| matches!(setting, Setting::Domain(_)) == disks.is_empty()) {
-                    let why = "domain is a setting of disks, and needs --disk; the others are settings of the pool, and take none";
-                    usage_error(ErrorKind::ArgumentConflict, why);
-                }
-                let clashes =
-                    |one: &&Setting| settings.iter().any(|other| other.key() == one.key() && other != *one);
-                if let Some(twice) = settings.iter().find(clashes) {
-                    let hint = if matches!(twice, Setting::Snapshots(_)) {
-                        ", as in snapshots=hourly:24,daily:7"
-                    } else {
-                        ""
-                    };
-                    usage_error(
-                        ErrorKind::ArgumentConflict,
-                        &format!("{} is given twice; give it once{hint}", twice.key()),
-                    );
-                }
-                let disks = each(&disks)?;
-                Job { pool: Pool { paths: vec![pool] }, pacing }.with(|job| Request::Set {
-                    disks,
-                    settings,
-                    job,
-                })
-            }
-            PoolCommand::Rebalance(job) => job.with(|job| Request::Rebalance { job }),
-            PoolCommand::Offline { pool, disks, force } => {
-                let writing = if force { Writing::MayStop } else { Writing::MustGoOn };
-                (pool, Request::Offline { disks: each(&disks)?, writing })
-            }
-            PoolCommand::Online { job, disks } => {
-                let disks = each(&disks)?;
-                job.with(|job| Request::Online { disks, job })
-            }
-            PoolCommand::Remove { job, disks } => {
-                let disks = each(&disks)?;
-                job.with(|job| Request::Remove { disks, job })
-            }
-            PoolCommand::Convert { job, same_code, shape: Shape { parity, data, code, helpers } } => {
-                job.with(|job| Request::Convert { data, parity, code: code.0, helpers, same_code, job })
-            }
-            PoolCommand::Extract { job, to, snapshot } => {
-                let to = location(&to)?;
-                job.with(|job| Request::Extract { to, snapshot, job })
-            }
-        };
-        Ok((pool.locations()?, request))
     }
 }
