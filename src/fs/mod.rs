@@ -32,6 +32,8 @@ use listing::Listings;
 pub use namespace::{Caller, NAME_COST, Node, Rename};
 #[cfg(any(test, feature = "fuzz"))]
 pub use numbers::FOLDER;
+#[cfg(test)]
+pub use numbers::{numbered, resolve};
 pub use past::DEFAULT_FOLDER_NAME;
 use past_listing::PastListings;
 pub use ranges::{Allocate, Seek};

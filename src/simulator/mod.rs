@@ -4,6 +4,7 @@
 //! always replays the same way, and `REGENFS_TRACE=1` prints its steps.
 
 mod daemon;
+mod datasets;
 mod forgery;
 mod full;
 mod fuzz;

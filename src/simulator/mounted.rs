@@ -3,12 +3,13 @@
 use std::sync::Arc;
 
 use crate::base::sync::{self, Mutex};
-use crate::fs::{Atime, FOLDER, Fs, FsError, Result};
-use crate::jobs::{Census, Compact, JobError};
+use crate::datasets::{Creation, Dissolution, SettingChange};
+use crate::fs::{Atime, Caller, FOLDER, Fs, FsError, Result};
+use crate::jobs::{Census, Compact, JobError, Setting};
 use crate::meta::Ino;
 use crate::meta::datasets::DatasetId;
 use crate::quorum::OpenPool;
-use crate::snapshots::{Manager, Replica, Replication, Shipment, StreamSpec, send};
+use crate::snapshots::{Manager, Replica, Replication, Restore, Restored, Run, Shipment, StreamSpec, send};
 use crate::store::{Store, StoreError, Victims};
 
 pub struct Mounted {
@@ -46,6 +47,30 @@ impl Mounted {
 
     pub fn as_source(&self) -> Replication<'_> {
         Replication { manager: &self.snapshots, place: "there", top: DatasetId::POOL }
+    }
+
+    pub fn make_dataset(&self, path: &str, settings: &[Setting]) -> std::result::Result<DatasetId, JobError> {
+        Creation { manager: &self.snapshots, path: path.as_bytes(), settings, caller: Caller::default() }
+            .run()
+    }
+
+    pub fn dissolve(&self, dataset: DatasetId) -> std::result::Result<usize, JobError> {
+        Dissolution { manager: &self.snapshots, dataset }.run(true)
+    }
+
+    pub fn set(&self, dataset: DatasetId, settings: &[Setting]) -> std::result::Result<(), JobError> {
+        SettingChange { manager: &self.snapshots, dataset, settings }.run()
+    }
+
+    pub fn restore(
+        &self,
+        path: &str,
+        snapshot: &str,
+        to: Option<&str>,
+        run: Run,
+    ) -> std::result::Result<Restored, JobError> {
+        Restore { manager: &self.snapshots, path: path.as_bytes(), snapshot, to: to.map(str::as_bytes) }
+            .run(run)
     }
 
     pub fn snapshot_root(&self, name: &str) -> Ino {

@@ -5,7 +5,6 @@ use std::ops::Range;
 
 use super::mounted::Mounted;
 use crate::fs::{Seek, Stat};
-use crate::meta::snapshots::MAX_INO;
 use crate::meta::{Ino, Time};
 
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -41,7 +40,7 @@ fn look(fs: &Mounted, mut stat: Stat) -> Seen {
         }
         _ => {}
     }
-    stat.ino = Ino(ino.0 % MAX_INO.0);
+    stat.ino = crate::fs::resolve(ino).1;
     stat.attrs.atime = Time::default();
     // Each pool makes its own root.
     if stat.ino == Ino::ROOT {
@@ -61,7 +60,7 @@ impl Picture {
         Picture::below(fs, fs.snapshot_root(name))
     }
 
-    fn below(fs: &Mounted, root: Ino) -> Picture {
+    pub fn below(fs: &Mounted, root: Ino) -> Picture {
         let mut seen = BTreeMap::from([("/".to_owned(), look(fs, fs.stat(root).unwrap()))]);
         let mut open = vec![(String::new(), root)];
         while let Some((prefix, directory)) = open.pop() {
