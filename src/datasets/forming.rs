@@ -143,6 +143,10 @@ impl Creation<'_> {
     }
 
     pub fn run(&self) -> Result<DatasetId> {
+        self.create().map_err(crate::snapshots::explain_no_space)
+    }
+
+    fn create(&self) -> Result<DatasetId> {
         let manager = self.manager;
         let _turn = manager.turn()?;
         let settings = changed(DatasetSettings::default(), self.settings)?;

@@ -23,7 +23,7 @@ pub struct DatasetUsage {
     /// File data that only snapshots have, with the datasets below.
     pub snapshot_bytes: u64,
     pub quota: Option<u64>,
-    /// The settings that apply.
+    /// As `get` shows them.
     pub snapshots: String,
     pub compression: String,
     pub replicate: bool,
@@ -107,7 +107,11 @@ pub fn usage(store: &Store, top: DatasetId, with_users: bool) -> Result<Usage> {
             - tree.datasets.children(id).map(|child| tree.datasets.bytes(child)).sum::<u64>(),
         snapshot_bytes: kept.get(&id).copied().unwrap_or(0),
         quota: tree.datasets.get(id).and_then(|record| record.settings.quota),
-        snapshots: tree.schedule_of(id).0.to_string(),
+        snapshots: tree
+            .datasets
+            .inherited(id, |settings| settings.schedule)
+            .map_or(tree.snapshots.schedule(), |found| found.0)
+            .to_string(),
         compression: tree.compression_of(id).0.to_string(),
         replicate: tree.datasets.inherited(id, |settings| settings.replicate).is_none_or(|found| found.0),
     };

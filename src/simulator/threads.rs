@@ -6,6 +6,7 @@
 use fastrand::Rng;
 use shuttle::scheduler::{PctScheduler, RandomScheduler, Scheduler};
 
+use super::datasets::assert_sound;
 use super::model::{Model, View};
 use super::mounted::Mounted;
 use super::protection::Protection;
@@ -13,14 +14,15 @@ use super::rig::{Rig, SMALL_LIMITS, finish};
 use super::{for_each_seed, trace, workload};
 use crate::base::sync::explored::Exploration;
 use crate::code::{CodeSpec, Kind};
-use crate::fs::{Caller, Node};
+use crate::fs::{Caller, Node, Rename};
 use crate::jobs::{self, Compact, Convert, Rebalance, Rebuild, Scrub, Setting, Writing};
 use crate::meta::Ino;
+use crate::meta::datasets::DatasetId;
 use crate::pool::{Limits, Majority, Role};
 use crate::quorum::Mode;
 use crate::segment::Minimize;
-use crate::snapshots::Holds;
-use crate::store::{Recheck, Scope, StoreError, Until};
+use crate::snapshots::{Holds, Run};
+use crate::store::{Quotas, Recheck, Scope, StoreError, Until};
 
 const WRITERS: usize = 3;
 const OPERATIONS: usize = 25;
@@ -72,6 +74,43 @@ fn take_snapshots(rig: &Rig, fs: &Mounted, mut rng: Rng) -> Vec<(String, View)> 
         taken.push((snapshot.name, view));
     }
     taken
+}
+
+/// Draws borders around the writers' folders and those in them, and takes them down, under the writers' hands.
+fn change_datasets(fs: &Mounted, mut rng: Rng) {
+    for _ in 0..rng.usize(..5) {
+        let path = format!("/{}", rng.usize(..WRITERS));
+        // They may fail while a disk is away.
+        if fs.make_dataset(&path, &[Setting::Quota(Some(1 << 40))]).is_err() {
+            let found = crate::datasets::find(&fs.store.tree(), path.as_bytes());
+            _ = found.and_then(|dataset| fs.dissolve(dataset));
+        }
+    }
+}
+
+/// Moves and links a file across a border that is being drawn, and writes up to the quota while the folder is restored.
+fn cross_a_border(fs: &Mounted, folder: Ino, mut rng: Rng) {
+    let Ok(file) =
+        fs.create(folder, Some(b"f"), Node::Plain { mode: libc::S_IFREG, device: 0 }, Caller::default())
+    else {
+        return;
+    };
+    for _ in 0..12 {
+        let [from, to] = if rng.bool() { [folder, Ino::ROOT] } else { [Ino::ROOT, folder] };
+        match rng.usize(..5) {
+            0 => _ = fs.link(file.ino, to, b"f"),
+            1 => _ = fs.remove(from, b"f", false),
+            2 => _ = fs.rename((from, b"f"), (to, b"f"), Rename::Replace, Caller::default()),
+            _ => _ = fs.write(file.ino, rng.u64(..9000), &[1; 2000]),
+        }
+    }
+}
+
+fn restore_a_dataset(fs: &Mounted) {
+    let Ok(dataset) = fs.make_dataset("/side", &[Setting::Quota(Some(6000))]) else { return };
+    if fs.snapshots.of(dataset).create(Some("own")).is_ok() {
+        _ = fs.restore("/side", "own", None, Run::Real);
+    }
 }
 
 /// What the daemon's timers do.
@@ -159,17 +198,27 @@ fn live(seed: u64) {
         fs.create(Ino::ROOT, Some(name.as_bytes()), node, Caller::default()).unwrap().ino
     };
     let counters = ["first", "second"].map(file);
+    let side = fs
+        .create(Ino::ROOT, Some(b"side"), Node::Plain { mode: libc::S_IFDIR, device: 0 }, Caller::default())
+        .unwrap()
+        .ino;
     fs.store.log.commit(Scope::Everything, Until::Freed).unwrap();
     let (models, snapshots): (Vec<Model>, _) = shuttle::thread::scope(|scope| {
         let (rig, fs) = (&threaded, &fs);
         let [for_jobs, for_watch, for_faults, for_snapshots] = [(); 4].map(|()| rng.fork());
         let snapshots = scope.spawn(move || take_snapshots(rig, fs, for_snapshots));
-        let others = [
+        let mut others = vec![
             scope.spawn(move || count(fs, counters)),
             scope.spawn(move || run_jobs(fs, for_jobs)),
             scope.spawn(move || keep_watch(fs, for_watch)),
             scope.spawn(move || disturb(rig, fs, for_faults)),
         ];
+        if seed % 3 > 0 {
+            let [for_datasets, for_crossing] = [(); 2].map(|()| rng.fork());
+            others.push(scope.spawn(move || change_datasets(fs, for_datasets)));
+            others.push(scope.spawn(move || cross_a_border(fs, side, for_crossing)));
+            others.push(scope.spawn(move || restore_a_dataset(fs)));
+        }
         let start = |model: Model| {
             let rng = rng.fork();
             scope.spawn(move || write(rig, fs, model, rng))
@@ -181,12 +230,20 @@ fn live(seed: u64) {
     if rig.machine.0.lock().fuse.is_none() {
         models.iter().for_each(|model| model.assert_is(&View::below(&fs, model.root)));
     }
+    assert_sound(&fs.store.tree());
+    if rig.machine.0.lock().fuse.is_none() && rng.bool() {
+        let used = |fs: &Mounted| Quotas(&fs.store.files()).used(DatasetId(side));
+        let promised = used(&fs);
+        let is_written = fs.store.log.commit(Scope::Everything, Until::Durable).is_ok();
+        assert!(!is_written || used(&fs) == promised, "what was accepted is not what was counted");
+    }
     // The power goes while segments and checkpoints may still be on their way.
     rig.machine.0.lock().fuse = Some(0);
     _ = fs.store.log.close();
     drop(fs);
     let after = rig.after_power_cut(&mut rng);
     let fs = after.open(Mode::ReadWrite).unwrap();
+    assert_sound(&fs.store.tree());
     models.iter().for_each(|model| model.assert_may_be(&View::below(&fs, model.root)));
     snapshots
         .iter()

@@ -44,14 +44,22 @@ impl Place {
         names.extend(taken.into_iter().map(|(rest, entry)| (format!("{}{rest}", self.path), entry)));
     }
 
-    fn refusal_to_remove(&self, names: &Names, as_directory: bool) -> Option<FsError> {
+    fn refusal_to_remove(&self, fs: &Mounted, names: &Names, as_directory: bool) -> Option<FsError> {
         match (names.get(&self.path).map(Entry::is_directory), as_directory) {
             (None, _) => Some(FsError::NotFound),
             (Some(true), false) => Some(FsError::IsDirectory),
             (Some(false), true) => Some(FsError::NotDirectory),
-            _ => names.keys().any(|path| self.holds(path)).then_some(FsError::NotEmpty),
+            _ if names.keys().any(|path| self.holds(path)) => Some(FsError::NotEmpty),
+            _ => fs.is_dataset(names[&self.path].ino).then_some(FsError::Busy),
         }
     }
+}
+
+/// Where the borders are is taken from the pool. The tests of datasets hold that against a model.
+fn crossing(fs: &Mounted, ino: Ino, to: Ino) -> Option<FsError> {
+    let tree = fs.store.tree();
+    (tree.dataset_of(ino) != tree.dataset_of(to) && tree.dataset_of(ino).0 != ino)
+        .then_some(FsError::CrossDevice)
 }
 
 /// Checks `result` against the error that the model expects. `Err` is a refusal that faults may cause.
@@ -167,7 +175,12 @@ fn change_names(fs: &Mounted, model: &mut Model, rng: &mut Rng, file: Option<Ino
     };
     match (choice, file) {
         (0, Some(ino)) => {
-            if agree(fs.link(ino, place.directory, place.name()), taken)?.is_some() {
+            if agree(
+                fs.link(ino, place.directory, place.name()),
+                taken.or(crossing(fs, ino, place.directory)),
+            )?
+            .is_some()
+            {
                 fs.forget(ino, 1);
                 let entry = model.names().values().find(|entry| entry.ino == ino).unwrap().clone();
                 model.change_names(|names| _ = names.insert(place.path, entry));
@@ -187,7 +200,7 @@ fn change_names(fs: &Mounted, model: &mut Model, rng: &mut Rng, file: Option<Ino
             let as_directory = rng.usize(..3) == 0;
             if agree(
                 fs.remove(place.directory, place.name(), as_directory),
-                place.refusal_to_remove(model.names(), as_directory),
+                place.refusal_to_remove(fs, model.names(), as_directory),
             )?
             .is_some()
             {
@@ -232,9 +245,15 @@ fn rename(fs: &Mounted, model: &mut Model, from: &Place, to: &Place, how: Rename
         _ if from.holds(&to.path) || (how == Rename::Exchange && to.holds(&from.path)) => {
             Some(FsError::Invalid)
         }
-        (Some(moved), Some(_), Rename::Replace) => to.refusal_to_remove(model.names(), moved.is_directory()),
+        (Some(moved), Some(_), Rename::Replace) => {
+            to.refusal_to_remove(fs, model.names(), moved.is_directory())
+        }
         _ => None,
     };
+    let moves =
+        [(&moved, to.directory), (if how == Rename::Exchange { &other } else { &None }, from.directory)];
+    let expected =
+        expected.or_else(|| moves.into_iter().find_map(|(entry, to)| crossing(fs, entry.as_ref()?.ino, to)));
     if agree(
         fs.rename((from.directory, from.name()), (to.directory, to.name()), how, Caller::default()),
         expected,

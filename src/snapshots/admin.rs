@@ -87,7 +87,7 @@ fn weight_of_going_back(tree: &Tree, present: Snapshot, target: Moment) -> Optio
     Some((after.weight() + stake::total(&after)).saturating_sub(tree.weight() + stake::total(tree)))
 }
 
-pub(super) fn explain_no_space(error: JobError) -> JobError {
+pub fn explain_no_space(error: JobError) -> JobError {
     match error {
         JobError::Store(StoreError::NoSpace) => JobError::Refused(
             "the pool is too full for what this would have to remember; delete files or snapshots, or add a disk, or memory if `regenctl status` warns of that".to_owned(),

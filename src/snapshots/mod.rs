@@ -35,7 +35,7 @@ use crate::meta::{Op, Safeguards, Time, Tree};
 use crate::quorum::OpenPool;
 use crate::store::{Files, Store};
 
-pub use admin::IS_REPLICA;
+pub use admin::{IS_REPLICA, explain_no_space};
 pub use diff::{ChangeKind, PathChange};
 pub use expiry::Rescheduling;
 pub use listing::{Listing, SnapshotInfo};

@@ -6,6 +6,7 @@ use std::sync::Arc;
 use super::{Contents, FullLife};
 use crate::control::PoolState;
 use crate::meta::Ino;
+use crate::meta::snapshots::Moment;
 use crate::store::{Scope, Until};
 
 /// In seconds: longer than any timer's period, and how long a pool may take to have nothing to do.
@@ -14,14 +15,15 @@ const PATIENCE: u64 = 700;
 
 impl FullLife<'_> {
     pub(super) fn end(&mut self) {
+        super::datasets::lift_quota(self);
         self.reopen();
         if self.rng.bool() {
             self.fall_silent();
         }
         self.write_what_is_shown();
         self.replace_a_disk();
-        self.assert_has(Ino::ROOT, &self.files);
-        self.snapshots.iter().for_each(|(name, files)| self.assert_has(self.fs.snapshot_root(name), files));
+        self.assert_has(self.top, &self.files);
+        self.snapshots.iter().for_each(|(name, files)| self.assert_has(self.top_in(name), files));
         self.delete_everything();
         self.fall_silent();
         self.assert_no_disk_ran_full();
@@ -62,6 +64,13 @@ impl FullLife<'_> {
         assert!(status.state == PoolState::Healthy && status.can_lose == status.parity, "{status:#?}");
     }
 
+    fn top_in(&self, snapshot: &str) -> Ino {
+        let Ok(Moment::At(id)) = self.snapshots_of_top().moment_of(snapshot) else {
+            panic!("{snapshot} is gone")
+        };
+        crate::fs::numbered(id, self.top)
+    }
+
     fn assert_has(&self, root: Ino, files: &Contents) {
         for (name, content) in files {
             let ino = self.fs.lookup(root, name.as_bytes()).unwrap().ino;
@@ -85,8 +94,11 @@ impl FullLife<'_> {
                 .flat_map(|files| files.values())
                 .map(|content| (Arc::as_ptr(content), content.len()))
                 .collect();
-            let (shown, taken) =
-                (versions.iter().map(|version| version.1 as u64).sum(), self.fs.capacity().logical);
+            let shown: u64 = versions.iter().map(|version| version.1 as u64).sum();
+            // A restore shares bytes between snapshots, which `df` may count twice until a compaction has looked.
+            let tree = self.fs.store.tree().clone();
+            let exact = tree.segments.iter().map(|segment| crate::store::live_bytes(&tree, segment.id));
+            let taken = if tree.datasets.are_in_use() { exact.sum() } else { self.fs.capacity().logical };
             assert!(taken <= shown, "the snapshots have {shown} bytes, and keep {taken}");
         }
         self.fs.store.log.commit(Scope::Everything, Until::Freed).unwrap();

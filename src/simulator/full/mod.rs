@@ -5,6 +5,7 @@
 //! promises: it reopens, takes what `df` shows, replaces a disk, deletes everything and falls silent.
 
 mod cases;
+mod datasets;
 mod ending;
 mod logs;
 mod work;
@@ -28,12 +29,13 @@ use crate::meta::Ino;
 use crate::meta::snapshots::stake;
 use crate::pool::Limits;
 use crate::segment::BLOCK;
+use crate::snapshots::Of;
 
 const STEPS: usize = 40;
 /// A segment has a quarter of it.
 const MEMORIES: [usize; 3] = [256 << 10, 512 << 10, 2 << 20];
 
-/// The files in the root, by name.
+/// The files in the top folder, by name.
 type Contents = BTreeMap<String, Arc<Vec<u8>>>;
 
 struct FullLife<'a> {
@@ -42,6 +44,8 @@ struct FullLife<'a> {
     fs: Mounted,
     daemon: Daemon,
     memory: usize,
+    /// The root, or a folder that becomes a dataset.
+    top: Ino,
     files: Contents,
     snapshots: BTreeMap<String, Contents>,
     /// Empty files, and which of the two folders has each.
@@ -71,15 +75,13 @@ impl FullLife<'_> {
         if extra > 0 && rng.bool() {
             jobs::set(&fs.open, &[], &[Setting::SpareSpace(1)]).unwrap();
         }
-        let folder = |name: &[u8]| {
-            fs.create(
-                Ino::ROOT,
-                Some(name),
-                Node::Plain { mode: libc::S_IFDIR, device: 0 },
-                Caller::default(),
-            )
+        let folder = |parent: Ino, name: &[u8]| {
+            fs.create(parent, Some(name), Node::Plain { mode: libc::S_IFDIR, device: 0 }, Caller::default())
+                .unwrap()
+                .ino
         };
-        let folders = [b"a", b"b"].map(|name| folder(name).unwrap().ino);
+        let top = if seed % 3 == 1 { folder(Ino::ROOT, b"top") } else { Ino::ROOT };
+        let folders = [b"a", b"b"].map(|name| folder(if seed % 2 == 0 { top } else { Ino::ROOT }, name));
         if seed % 5 == 2 {
             fs.snapshots.set_schedule("hourly:2".parse().unwrap()).unwrap();
         }
@@ -89,6 +91,7 @@ impl FullLife<'_> {
             daemon: Daemon::start(&fs),
             fs,
             memory,
+            top,
             files: Contents::new(),
             snapshots: BTreeMap::new(),
             names: Vec::new(),
@@ -98,6 +101,9 @@ impl FullLife<'_> {
             census,
         };
         for _ in 0..STEPS {
+            if top != Ino::ROOT && life.rng.usize(..5) == 0 {
+                datasets::step(&mut life);
+            }
             life.step();
             life.assert_no_disk_ran_full();
         }
@@ -131,9 +137,10 @@ impl FullLife<'_> {
 
     /// Runs a change that stores about `bytes`, and gives `None` if it was rightly refused.
     fn attempt<T>(&self, bytes: u64, change: impl FnOnce(&Mounted) -> Result<T, FsError>) -> Option<T> {
-        let shown = self.fs.capacity().available;
+        let (shown, within_quota) = (self.fs.capacity().available, self.fs.capacity_at(self.top).available);
         match change(&self.fs) {
             Ok(value) => return Some(value),
+            Err(FsError::OverQuota) if within_quota < bytes => return None,
             Err(error) => assert_eq!(error, FsError::NO_SPACE),
         }
         self.trace_disks();
@@ -148,8 +155,14 @@ impl FullLife<'_> {
             shape: self.fs.store.shape(),
             spare_space: self.spare_space(),
             segment: self.memory as u64 / 4,
-            has_snapshot: !self.snapshots.is_empty(),
+            has_snapshot: self.fs.store.tree().snapshots.count() > 0,
         }
+    }
+
+    /// Those of the top folder.
+    fn snapshots_of_top(&self) -> Of<'_> {
+        let dataset = self.fs.store.tree().dataset_of(self.top);
+        self.fs.snapshots.of(dataset)
     }
 
     /// Runs changes that are never refused, and so must not raise what the tree may come to weigh.
@@ -193,6 +206,9 @@ fn a_full_pool_keeps_its_promises() {
             "rebuilt into spare space",
             "schedule took one",
             "schedule expired one",
+            "dataset made",
+            "restored",
+            "restore refused",
         ] {
             assert!(census.contains_key(what), "no seed had this: {what}");
         }

@@ -39,7 +39,8 @@ impl FullLife<'_> {
     fn wait(&mut self) {
         self.daemon.wait(self.rng.u64(1..40));
         self.daemon.keep_schedule(&self.fs);
-        let names = self.fs.snapshot_names();
+        let names =
+            Vec::from_iter(self.snapshots_of_top().list(false).snapshots.into_iter().map(|one| one.name));
         if self.snapshots.extract_if(.., |name, _| !names.contains(name)).count() > 0 {
             self.note("schedule expired one");
         }
@@ -72,9 +73,8 @@ impl FullLife<'_> {
 
     pub(super) fn create(&mut self) -> Option<String> {
         let name = self.new_name(1);
-        let ino = self
-            .attempt(NAME, |fs| fs.create(Ino::ROOT, Some(name.as_bytes()), FILE, Caller::default()))?
-            .ino;
+        let ino =
+            self.attempt(NAME, |fs| fs.create(self.top, Some(name.as_bytes()), FILE, Caller::default()))?.ino;
         self.fs.forget(ino, 1);
         self.files.insert(name.clone(), Arc::default());
         Some(name)
@@ -88,7 +88,7 @@ impl FullLife<'_> {
 
     /// Tells whether all of it was taken.
     pub(super) fn write(&mut self, name: &str, offset: usize, bytes: &[u8]) -> bool {
-        let ino = self.ino(Ino::ROOT, name);
+        let ino = self.ino(self.top, name);
         for (piece, at) in bytes.chunks(PIECE).zip((offset..).step_by(PIECE)) {
             if self.attempt(piece.len() as u64, |fs| fs.write(ino, at as u64, piece)).is_none() {
                 return false;
@@ -115,7 +115,7 @@ impl FullLife<'_> {
     }
 
     pub(super) fn delete(&mut self, name: &str) {
-        self.fs.remove(Ino::ROOT, name.as_bytes(), false).unwrap();
+        self.fs.remove(self.top, name.as_bytes(), false).unwrap();
         self.files.remove(name);
     }
 
@@ -128,7 +128,7 @@ impl FullLife<'_> {
         for source in self.some_files() {
             let Some(name) = self.create() else { return };
             let (content, [from, to]) =
-                (self.files[&source].clone(), [&source, &name].map(|name| (self.ino(Ino::ROOT, name), 0)));
+                (self.files[&source].clone(), [&source, &name].map(|name| (self.ino(self.top, name), 0)));
             let len = content.len() as u64;
             if let Some(copied) = self.attempt(2 * NAME + len, |fs| fs.copy_range(from, to, len)) {
                 self.files.insert(name, Arc::new(content[..copied as usize].to_vec()));
@@ -139,7 +139,7 @@ impl FullLife<'_> {
 
     fn delete_while_open(&mut self) {
         for name in self.some_files() {
-            self.held.push(self.fs.lookup(Ino::ROOT, name.as_bytes()).unwrap().ino);
+            self.held.push(self.fs.lookup(self.top, name.as_bytes()).unwrap().ino);
             self.delete(&name);
         }
         self.note("deleted while open");
@@ -147,7 +147,7 @@ impl FullLife<'_> {
 
     fn edit_some(&mut self) {
         for name in self.some_files() {
-            let (ino, len) = (self.ino(Ino::ROOT, &name), self.files[&name].len());
+            let (ino, len) = (self.ino(self.top, &name), self.files[&name].len());
             let start = self.rng.usize(..=len);
             let end = self.rng.usize(start..=len);
             match self.rng.usize(..3) {
@@ -202,7 +202,7 @@ impl FullLife<'_> {
     fn change_all_modes(&mut self) {
         let change = Changes { mode: Some(self.rng.u32(..0o777)), ..Changes::default() };
         let empty = self.names.iter().map(|(name, folder)| (self.folders[*folder], name));
-        for (folder, name) in empty.chain(self.files.keys().map(|name| (Ino::ROOT, name))) {
+        for (folder, name) in empty.chain(self.files.keys().map(|name| (self.top, name))) {
             self.fs.change(self.ino(folder, name), change).unwrap();
         }
         self.note("all modes changed");
@@ -212,19 +212,23 @@ impl FullLife<'_> {
     fn commit_often(&mut self) {
         for mode in 0..self.rng.u32(..150) {
             self.fs
-                .change(Ino::ROOT, Changes { mode: Some(0o700 + mode % 64), ..Changes::default() })
+                .change(self.top, Changes { mode: Some(0o700 + mode % 64), ..Changes::default() })
                 .unwrap();
-            self.fs.fsync(Some(Ino::ROOT)).unwrap();
+            self.fs.fsync(Some(self.top)).unwrap();
         }
         self.note("committed often");
     }
 
+    /// For an order that needs `bytes`, besides the reserve for a snapshot.
+    pub(super) fn assert_too_full(&self, error: &crate::jobs::JobError, bytes: u64) {
+        let room = super::Judge { has_snapshot: true, ..self.judge() }.room(&self.rig, &self.rig.locations());
+        assert!(room < bytes && error.to_string().contains("too full"), "with room for {room}: {error}");
+    }
+
     fn take_snapshot(&mut self) {
         let name = self.new_name(1);
-        if let Err(error) = self.fs.snapshots.create(Some(&name)) {
-            let room =
-                super::Judge { has_snapshot: true, ..self.judge() }.room(&self.rig, &self.rig.locations());
-            assert!(room == 0 && error.to_string().contains("too full"), "with room for {room}: {error}");
+        if let Err(error) = self.snapshots_of_top().create(Some(&name)) {
+            self.assert_too_full(&error, 1);
             return self.note("snapshot refused");
         }
         self.snapshots.insert(name, self.files.clone());
@@ -233,7 +237,10 @@ impl FullLife<'_> {
 
     pub(super) fn delete_snapshot(&mut self) {
         let Some(name) = self.rng.choice(self.snapshots.keys()).cloned() else { return };
-        self.fs.snapshots.delete(&name, Holds::Respected).unwrap();
+        if let Err(error) = self.snapshots_of_top().delete(&name, Holds::Respected) {
+            assert!(error.to_string().contains("before /top was a dataset"), "{error}");
+            self.fs.snapshots.delete(&name, Holds::Respected).unwrap();
+        }
         self.snapshots.remove(&name);
         self.note("snapshot deleted");
     }

@@ -5,6 +5,7 @@
 
 mod admin;
 mod copies;
+mod datasets;
 mod fullness;
 mod keys;
 mod refusals;
@@ -51,6 +52,7 @@ pub struct Life<'a> {
     model: Model,
     snapshots: snapshots::Expected,
     keys: keys::Keys,
+    has_datasets: bool,
     /// False after a crash, until the pool has written and so settled on one past.
     settled: bool,
     faulty: BTreeSet<Location>,
@@ -96,6 +98,7 @@ impl Life<'_> {
             is_stormy: false,
             snapshots: Default::default(),
             keys: Default::default(),
+            has_datasets: seed % 4 == 3,
             settled: true,
             faulty: BTreeSet::new(),
             latent: false,
@@ -180,6 +183,7 @@ impl Life<'_> {
             114 | 115 => rules::set_a_rule(self),
             116..120 => rules::rebuild_into_spare_space(self),
             120 | 121 => rules::rebuild_by_a_detour(self),
+            122..127 if self.has_datasets && self.rng.bool() => datasets::change(self),
             122..127 => self.use_snapshots(),
             127 | 128 => self.change_compression(),
             129 => keys::change_keys(self),
@@ -253,6 +257,7 @@ impl Life<'_> {
         }
         self.check_reserve();
         self.check_totals();
+        super::datasets::assert_sound(&self.fs.store.tree());
         let changed = std::mem::take(&mut self.model.changed);
         let before = self.protection.take();
         // A write that goes astray can harm anything.
@@ -560,6 +565,7 @@ impl Life<'_> {
             "",
             "crash in compaction",
             "crash in conversion",
+            "",
             "crash in rebalancing",
             "crash in scrub",
         ][job.kind() as usize];

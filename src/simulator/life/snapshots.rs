@@ -38,7 +38,8 @@ impl Life<'_> {
         let names = self.fs.snapshot_names();
         match (self.rng.usize(..6), self.rng.choice(&names)) {
             (choice, Some(name)) if choice == 0 || names.len() >= MAX_SNAPSHOTS => self.delete_snapshot(name),
-            (1 | 2, Some(name)) => self.roll_back(name),
+            // Around datasets it gives files new numbers, which the model cannot follow.
+            (1 | 2, Some(name)) if !self.fs.store.tree().datasets.are_in_use() => self.roll_back(name),
             _ => self.take_snapshot(),
         }
     }
