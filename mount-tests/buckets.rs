@@ -16,7 +16,7 @@ fn the_mount_suite(buckets: usize) {
     codes::exercise(&mut pool, &[(2.5, 2.5); 6], true);
     pool.mount("");
     shell(&pool.root, "cp -a /usr/include/linux/netfilter mnt/tree");
-    succeed(&mut suites::fsx(&pool, 1, scaled(300, 10_000)));
+    succeed(&mut suites::fsx(&pool, "mnt", 1, scaled(300, 10_000)));
     pool.remount("");
     shell(&pool.root, "diff -r /usr/include/linux/netfilter mnt/tree");
 }

@@ -9,6 +9,7 @@ mod basics;
 mod buckets;
 mod codes;
 mod compression;
+mod datasets;
 mod disks;
 mod domains;
 mod encryption;

@@ -26,7 +26,7 @@ fn under_fsx_a_pool_grows_converts_and_drops_a_disk() {
         let fsx = scope.spawn(|| {
             (1..)
                 .take_while(|_| !done.load(Ordering::Relaxed))
-                .inspect(|&seed| _ = succeed(&mut fsx(&pool, seed, 1000)))
+                .inspect(|&seed| _ = succeed(&mut fsx(&pool, "mnt", seed, 1000)))
                 .count()
         });
         wait_until("fsx runs", || pool.mnt.join("fsx1").exists());

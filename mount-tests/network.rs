@@ -77,7 +77,7 @@ fn the_mount_suite_passes_on_sshfs() {
     codes::exercise(&mut pool, &[(2.5, 2.5); 6], true);
     pool.mount("");
     shell(&pool.root, "cp -a /usr/include/linux/netfilter mnt/tree");
-    succeed(&mut suites::fsx(&pool, 1, scaled(300, 10_000)));
+    succeed(&mut suites::fsx(&pool, "mnt", 1, scaled(300, 10_000)));
     pool.sync();
     pool.kill();
     pool.mount("");

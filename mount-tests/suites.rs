@@ -39,12 +39,22 @@ posix_fadvise = 2
 copy_file_range = 1
 ";
 
-/// Whether a disk is missing, and the flags.
-const POOLS: [(bool, &str); 3] = [(false, ""), (true, ""), (false, SEALED_AND_SHRUNK)];
+/// Whether a disk is missing, the flags, and the pool or the dataset in which the suite runs.
+type Setup = (bool, &'static str, &'static str);
 
-fn mounted((degraded, flags): (bool, &str)) -> Pool {
+const POOLS: [Setup; 4] = [
+    (false, "", "mnt"),
+    (true, "", "mnt"),
+    (false, SEALED_AND_SHRUNK, "mnt"),
+    (false, SEALED_AND_SHRUNK, "mnt/limited"),
+];
+
+fn mounted((degraded, flags, place): Setup) -> Pool {
     let mut pool = Pool::new(6, flags);
     if !flags.is_empty() {
+        if let Some(path) = place.strip_prefix("mnt/") {
+            pool.ctl(&format!("dataset create d0 --path {path} quota=13M")).exits(0);
+        }
         pool.ctl("snapshot create d0").exits(0);
     }
     if degraded {
@@ -78,7 +88,7 @@ fn pjdfstest_passes_what_it_passes_on_ext4() {
     let on_ext4 = pjdfstest(&reference, "ext4");
     assert!(cases(&on_ext4, "ok").len() > 300, "{on_ext4}");
     for kind in POOLS {
-        let report = pjdfstest(&mounted(kind), "mnt");
+        let report = pjdfstest(&mounted(kind), kind.2);
         println!("ext4: {}\nregenfs: {}", on_ext4.lines().last().unwrap(), report.lines().last().unwrap());
         let passed = cases(&report, "ok");
         let fewer: Vec<&str> =
@@ -93,9 +103,9 @@ fn pjdfstest_passes_what_it_passes_on_ext4() {
     }
 }
 
-pub fn fsx(pool: &Pool, seed: u64, operations: u64) -> Command {
+pub fn fsx(pool: &Pool, place: &str, seed: u64, operations: u64) -> Command {
     fs::write(pool.root.join("fsx.toml"), FSX).unwrap();
-    pool.command("fsx", &format!("-f fsx.toml -S {seed} -N {operations} -P . mnt/fsx{seed}"))
+    pool.command("fsx", &format!("-f fsx.toml -S {seed} -N {operations} -P . {place}/fsx{seed}"))
 }
 
 #[test]
@@ -103,15 +113,15 @@ fn fsx_runs_clean() {
     for kind in POOLS {
         let mut pool = mounted(kind);
         for seed in 1..=scaled(1, 3) {
-            let mut running = fsx(&pool, seed, scaled(5000, 100_000)).spawn().unwrap();
+            let mut running = fsx(&pool, kind.2, seed, scaled(5000, 100_000)).spawn().unwrap();
             while !kind.1.is_empty() && running.try_wait().unwrap().is_none() {
-                pool.ctl("snapshot create mnt").exits(0);
+                pool.ctl(&format!("snapshot create {}", kind.2)).exits(0);
                 std::thread::sleep(std::time::Duration::from_millis(scaled(500, 5000)));
             }
             assert!(running.wait().unwrap().success());
-            let cached = fs::read(pool.mnt.join(format!("fsx{seed}"))).unwrap();
+            let cached = fs::read(pool.root.join(format!("{}/fsx{seed}", kind.2))).unwrap();
             pool.remount("");
-            assert!(fs::read(pool.mnt.join(format!("fsx{seed}"))).unwrap() == cached);
+            assert!(fs::read(pool.root.join(format!("{}/fsx{seed}", kind.2))).unwrap() == cached);
         }
     }
 }

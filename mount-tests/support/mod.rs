@@ -7,6 +7,7 @@ mod pool;
 #[cfg(feature = "s3")]
 pub mod provider;
 pub mod s3;
+mod samba;
 
 use std::process::{Command, Output};
 use std::time::{Duration, Instant};
@@ -15,6 +16,7 @@ pub use data::{Files, MIB, bytes, digest, files_under, flip, shards_on, size_und
 pub use devices::{Device, Tmpfs};
 pub use machine::{on_a_users_machine, with_helpers};
 pub use pool::{Pool, REGENCTL, REGENFS, Ran, SEALED_AND_SHRUNK, regenctl, run};
+pub use samba::Samba;
 
 /// `quick`, or `full` under `REGENFS_FULL=1`.
 pub fn scaled<T>(quick: T, full: T) -> T {

@@ -1,0 +1,60 @@
+//! What a replica gets of datasets.
+
+use super::*;
+
+fn with_replica() -> (Pool, Pool, String) {
+    let (source, replica) = (mounted(""), mounted(""));
+    let to = format!("--to {}", replica.mnt.display());
+    (source, replica, to)
+}
+
+#[test]
+fn datasets_arrive_with_their_settings_and_no_byte_of_one_that_is_left_out() {
+    let (source, replica, to) = with_replica();
+    script(&source, "mkdir mnt/scratch; yes private | head -c 99999 >mnt/scratch/file || true; regenctl snapshot create mnt early
+regenctl dataset create mnt/scratch replicate=off; regenctl dataset create mnt/home quota=1G; seq 9 >mnt/home/note; regenctl snapshot create mnt all");
+    assert_eq!(source.ctl(&format!("replicate mnt {to}")).exits(0)["withheld"], json!(["early"]));
+    script(
+        &replica,
+        "[ \"$(ls mnt mnt/.snapshots/all | xargs)\" = 'mnt: home mnt/.snapshots/all: home' ]; cmp mnt/home/{,.snapshots/all/}note; fails '' grep -r private d0 d1 d2",
+    );
+    assert_eq!(replica.ctl("get mnt/home").exits(0)["quota"], 1 << 30);
+    replica.ctl("set mnt/home quota=none").refuses(1, &["is a replica"]);
+    script(
+        &source,
+        &format!(
+            "regenctl set mnt/scratch replicate=inherit; regenctl replicate mnt {to}; cmp mnt/scratch/file {}/scratch/file",
+            replica.mnt.display()
+        ),
+    );
+    script(
+        &replica,
+        "regenctl promote mnt; regenctl set mnt/home quota=1K; fails quota cp mnt/scratch/file mnt/home/",
+    );
+}
+
+#[test]
+fn one_dataset_is_replicated_alone() {
+    let (source, replica, to) = with_replica();
+    script(&source, &format!("mkdir mnt/a; regenctl dataset create mnt/a/photos; regenctl dataset create mnt/a/photos/raw; seq 9 | tee mnt/other >mnt/a/photos/raw/one
+regenctl replicate mnt/a/photos {to}; mv mnt/a/photos/raw/{{one,two}}; regenctl replicate mnt/a/photos {to}"));
+    assert_eq!(script(&replica, "find mnt -type f"), "mnt/photos/raw/two\n");
+    source.ctl(&format!("replicate mnt {to}")).refuses(1, &["a replica of /a/photos"]);
+}
+
+#[test]
+fn bytes_that_are_restored_or_copied_back_are_neither_sent_nor_stored_again() {
+    let (source, replica, to) = with_replica();
+    script(
+        &source,
+        &format!(
+            "mkdir mnt/photos; head -c 5M /dev/urandom >mnt/photos/a; regenctl snapshot create mnt good; regenctl replicate mnt {to}"
+        ),
+    );
+    for way in ["cp -a mnt/.snapshots/good/photos mnt/", "regenctl snapshot restore mnt/photos good"] {
+        script(&source, &format!("rm -r mnt/photos; regenctl replicate mnt {to}; {way}"));
+        assert_eq!(source.ctl(&format!("replicate mnt {to}")).exits(0)["bytes_sent"], 0);
+        script(&source, &format!("cmp mnt/photos/a {}/photos/a", replica.mnt.display()));
+        assert_eq!(replica.status()["used_bytes"], 5 * MIB);
+    }
+}
