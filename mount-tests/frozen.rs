@@ -157,6 +157,37 @@ fn snapshots_a_replica_and_a_stream_are_kept_and_can_be_read_by_the_format_page(
 }
 
 #[test]
+fn datasets_their_replica_and_a_stream_are_kept_and_can_be_read_by_the_format_page() {
+    let history = fs::read_to_string(folder().join("datasets/history")).unwrap();
+    let files =
+        "find . -type f -not -path '*/frozen/*' -not -path './@*' -print0 | sort -z | xargs -0 sha256sum";
+    let mut pool = thaw_from("datasets", "rs");
+    let read = succeed(Command::new(PYTHON).arg("-B").arg(folder().join("reader.py")).args(&pool.disks));
+    assert!(read.starts_with("dataset: quota 1073741824, schedule [0, 0, 0, 0], replicate None\n"), "{read}");
+    assert!(history.lines().count() > 20 && read.ends_with(&history), "{read}");
+    pool.mount("noatime");
+    pool.ctl("snapshot delete mnt/old old-own").refuses(1, &["is held"]);
+    assert_eq!(pool.ctl("get mnt/new/inner").exits(0)["compression"], "zstd:2");
+    pool.wipe(0);
+    pool.ctl("rebuild mnt").exits(0);
+    assert_eq!(shell(&pool.mnt.join(".snapshots"), files), history);
+    assert_as_frozen(&pool.mnt);
+
+    let mut replica = thaw_from("datasets", "replica");
+    replica.mount("");
+    replica.script(&format!(
+        "gzip -dc <'{}' | regenctl receive mnt",
+        folder().join("datasets/stream.gz").display()
+    ));
+    assert!(
+        shell(&replica.mnt.join(".snapshots"), files)
+            .lines()
+            .eq(history.lines().filter(|line| line.contains("-whole/")))
+    );
+    assert_as_frozen(&replica.mnt);
+}
+
+#[test]
 fn compressed_and_encrypted_pools_are_kept_and_can_be_read_by_the_format_page() {
     let contents = fs::read_to_string(folder().join("format-1/contents")).unwrap();
     for feature in ["compression", "encryption"] {

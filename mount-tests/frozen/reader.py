@@ -187,6 +187,29 @@ class Tree:
         # Each has all its inodes, which is simpler than keeping layers, and gives the same.
         self.snapshots: dict[int, tuple[bytes, dict[int, Inode]]] = {}
         self.is_replica = False
+        self.shown: int | None = None
+        self.covers: dict[int, set[int]] = {}
+        self.lineages = {0: [[0, 1]]}
+        # Of every inode that there has been.
+        self.lineage_of: dict[int, int] = {}
+        self.datasets: dict[int, str] = {}
+
+    def is_covered(self, snapshot: int, ino: int) -> bool:
+        eras = self.lineages.get(self.lineage_of.get(ino, 0), [[0, 0]])
+        return [dataset for since, dataset in eras if since <= snapshot][-1] in self.covers[snapshot]
+
+    def apply_to_datasets(self, stream: Stream) -> None:
+        op, key = stream.uints(2)
+        if op == 0:
+            _, quota, _ = stream.uints(2), stream.maybe(stream.uint), stream.maybe(lambda: stream.uint() and stream.maybe(stream.byte))
+            schedule, replicate = stream.maybe(lambda: stream.many(stream.uint)), stream.maybe(stream.byte)
+            self.datasets[key] = f"quota {quota}, schedule {schedule}, replicate {replicate}"
+        elif op == 1:
+            del self.datasets[key]
+        elif op == 2:
+            self.lineages[key] = stream.maybe(lambda: stream.many(lambda: stream.uints(2))) or [[0, 0]]
+        else:
+            self.lineage_of.update(dict.fromkeys(stream.many(stream.uint), key))
 
     def seeing(self, layer: int) -> list[dict[int, Inode]]:
         """The snapshots that see a layer."""
@@ -194,13 +217,22 @@ class Tree:
 
     def apply_to_snapshots(self, stream: Stream, kept: list[OldValue]) -> None:
         op = stream.uint()
-        if op == 0:
+        if op in (0, 7):
             number, _, name, _ = stream.uint(), stream.raw(16), stream.blob(), stream.uints(4)
             self.snapshots[number] = name, copy.deepcopy(self.inodes)
+            self.covers[number] = set(stream.many(stream.uint)) if op == 7 else {1}
+        elif op == 8:
+            self.covers[stream.uint()].difference_update(stream.many(stream.uint))
+        elif op == 10:
+            stream.uint()
+            stream.many(stream.uint)
+            stream.byte()
+        elif op == 11:
+            _, self.shown, _ = stream.uint(), stream.maybe(stream.uint), stream.maybe(stream.uint)
         elif op == 1:
             del self.snapshots[stream.uint()]
-        elif op == 2:
-            _, portion, _ = stream.uints(3)
+        elif op in (2, 9):
+            portion = stream.uints(3 if op == 2 else 4)[-2]
             _ = stream.blob() if portion == 0 else stream.uint() if portion == 2 else None
         elif op == 3:
             stream.uints(7)
@@ -240,8 +272,11 @@ class Tree:
             self.apply_to_snapshots(stream, kept)
         elif op in (1, 3, 8):
             stream.uints(10 if op == 3 else 1)
-        elif op == 2:
-            ino = stream.uints(13)[0]
+        elif op == 21:
+            self.apply_to_datasets(stream)
+        elif op in (2, 22):
+            lineage, ino = stream.uint() if op == 22 else 0, stream.uints(13)[0]
+            self.lineage_of[ino] = lineage
             self.inodes[ino] = Inode(*read_body(stream))
         elif op == 4:
             stream.uints(3)
@@ -352,9 +387,11 @@ def read_key(label: Stream, pool: bytes) -> Key:
     return key
 
 
-def print_files(inodes: dict[int, Inode], open_folders: list[tuple[bytes, int]], load: Callable[[int], bytes]) -> None:
+def print_files(
+    inodes: dict[int, Inode], open_folders: list[tuple[bytes, int]], load: Callable[[int], bytes], has: Callable[[int], bool]
+) -> None:
     files = []
-    for path, ino in open_folders:
+    for path, ino in (entry for entry in open_folders if has(entry[1])):
         inode = inodes[ino]
         open_folders += [(path + b"/" + name, child) for name, child in inode.entries.items()]
         # The latest first, since the segment of an extent that others cover may be gone.
@@ -375,7 +412,7 @@ def main() -> None:
         label = unframe((disk / "label").read_bytes(), b"regenfsL", 0)
         assert label and label.uint() == 1
         required, optional = set(label.many(label.blob)), label.many(label.blob)
-        assert required <= {b"less", b"placement-rules", b"snapshots", b"compression", b"encryption", b"safeguards"}
+        assert required <= {b"less", b"placement-rules", b"snapshots", b"compression", b"encryption", b"safeguards", b"datasets"}
         pool = label.raw(16)
         own_id = label.uint()
         disks[own_id] = disk
@@ -395,15 +432,20 @@ def main() -> None:
     if tree.rules:
         print("rules:", tree.rules, flush=True)
 
+    for _, settings in sorted(tree.datasets.items()):
+        print("dataset:", settings, flush=True)
+
     @functools.cache
     def load(home: int) -> bytes:
         segment = tree.segments[home]
         return segment.data(pool, disks, key) if isinstance(segment, Segment) else bytes(segment)
 
-    shown = tree.snapshots[max(tree.snapshots)][1] if tree.is_replica else tree.inodes
-    print_files(shown, [(b".", shown[1].entries[b"frozen"])], load)
-    for name, inodes in sorted(tree.snapshots.values(), key=lambda snapshot: snapshot[0]):
-        print_files(inodes, [(b"./" + name + b"/" + top, ino) for top, ino in inodes[1].entries.items() if top != b"frozen"], load)
+    shown = tree.snapshots[tree.shown or max(tree.snapshots)][1] if tree.is_replica else tree.inodes
+    print_files(shown, [(b".", shown[1].entries[b"frozen"])], load, lambda _: True)
+    for number, (name, inodes) in sorted(tree.snapshots.items(), key=lambda snapshot: snapshot[1][0]):
+        if 1 in tree.covers[number]:
+            tops = [(b"./" + name + b"/" + top, ino) for top, ino in inodes[1].entries.items() if top != b"frozen"]
+            print_files(inodes, tops, load, functools.partial(tree.is_covered, number))
 
 
 if __name__ == "__main__":
