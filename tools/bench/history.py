@@ -23,16 +23,16 @@ def regenctl(*words: str | Path) -> None:
 
 
 class Files:
-    def __init__(self, peer: Regenfs, count: int) -> None:
-        self.peer, self.count, self.rng = peer, count, random.Random(1)
+    def __init__(self, top: Path, count: int) -> None:
+        self.top, self.count, self.rng = top, count, random.Random(1)
         for index in range(count):
             if index % PER_FOLDER == 0:
-                os.mkdir(f"{peer.point}/{index // PER_FOLDER}")
+                os.mkdir(f"{top}/{index // PER_FOLDER}")
             self.write(index)
-        run("sync", peer.point)
+        run("sync", top)
 
     def write(self, index: int) -> None:
-        file = os.open(f"{self.peer.point}/{index // PER_FOLDER}/file-{index:07}.txt", os.O_WRONLY | os.O_CREAT)
+        file = os.open(f"{self.top}/{index // PER_FOLDER}/file-{index:07}.txt", os.O_WRONLY | os.O_CREAT)
         os.write(file, self.rng.randbytes(200))
         os.close(file)
 
@@ -51,7 +51,7 @@ def speeds(peer: Regenfs, title: str) -> Iterator[Figure]:
 
 def cost(peer: Regenfs, plain: Regenfs, count: int, rounds: int) -> Iterator[Figure]:
     """`plain` gets the same files and changes, and no snapshot."""
-    files, twins = Files(peer, count), Files(plain, count)
+    files, twins = Files(peer.point, count), Files(plain.point, count)
     for pool in (peer, plain):
         workloads.write_large(pool.point / "large", GIB)
     commits, snapshots = [], []
@@ -78,7 +78,7 @@ def cost(peer: Regenfs, plain: Regenfs, count: int, rounds: int) -> Iterator[Fig
 
 def incremental(source: Regenfs, replica: Regenfs, copy: Path, count: int, rounds: int) -> Iterator[Figure]:
     """rsync copies from the same pool to `copy`, with all that it looks at in the kernel's caches."""
-    files = Files(source, count)
+    files = Files(source.point, count)
 
     def replicate() -> None:
         regenctl("replicate", source.point, "--to", replica.point)

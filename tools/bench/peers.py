@@ -65,11 +65,13 @@ class Regenfs(Redundant):
         self.mount()
         self.stack.callback(self.unmount)
 
-    def mount(self) -> None:
+    def mount(self, hours_ahead: int = 0) -> None:
+        clock = {"DONT_FAKE_MONOTONIC": "1", "FAKETIME": f"+{hours_ahead}h"}
+        clock["LD_PRELOAD"] = str(next(Path("/usr/lib").glob("*/faketime/libfaketimeMT.so.1"))) if hours_ahead else ""
         command: list[str | Path] = [RELEASE / "regenfs", "-f", self.disks[0], self.point]
         command += ["-o", f"key_file={self.key_file()}"] if self.is_encrypted else []
         with self.log.open("w") as log:
-            self.daemon = subprocess.Popen(command, stderr=log)
+            self.daemon = subprocess.Popen(command, stderr=log, env=os.environ | clock)
         wait_until("regenfs is mounted", lambda: os.path.ismount(self.point))
 
     def unmount(self) -> None:

@@ -73,6 +73,8 @@ RATIOS = [
     Ratio("Reading it", "read of the overwritten", "MiB/s", ("no snapshots",), 0.9),
     Ratio("`replicate` of 100 changed files in a million", "incremental copy", "/s", ("rsync",), 20),
     Ratio("The first `replicate` of a large file", "full copy", "MiB/s", ("sequential write",), 0.7),
+    Ratio("Creating files in 1,000 datasets with quotas", "creating under quotas", "files/s", ("no datasets",), 1 / 1.05),
+    Ratio("Writing in one of those", "writing under a quota", "MiB/s", ("no datasets",), 1 / 1.05),
     Ratio("Sequential write to six buckets", "S3 write", "MiB/s", ("rclone",), 0.65),
     Ratio("Cold sequential read from six buckets", "S3 read", "MiB/s", ("rclone",), 1),
     Ratio("Write to six buckets, 20 Mbit/s up", "write over an uplink", "MiB/s", ("the link",), 0.8),
@@ -97,6 +99,11 @@ LIMITS = [
     Limit("A snapshot of a million files, beyond its commit", "snapshot beyond its commit", "ms", 50),
     Limit("1,000 snapshots with 100 changes each: memory", "memory of snapshots", "MB", 50),
     Limit("1,000 snapshots with 100 changes each: checkpoint", "checkpoint of snapshots", "MB", 50),
+    Limit("A folder of a million files becomes a dataset", "making a dataset", "s", 3),
+    Limit("The longest other request meanwhile", "request beside making a dataset", "ms", 100),
+    Limit("Restoring it, with 100 files changed", "restoring a dataset", "s", 1),
+    *(Limit(f"10,000 datasets: {work}, against 1,000", f"growth of {work}", "×", 10) for work in ("mount", "dataset list", "a round of snapshots")),
+    Limit("10,000 datasets with hourly schedules, idle", "idle share with datasets", "% of a core", 1),
     Limit("Bytes to the disks for each byte of random 4 KiB writes", "amplification", "×", 6),
     Limit("An idle daemon with 3 million shared extents", "idle share", "% of a core", 1),
     Limit("Requests to sleeping disks in an idle hour", "requests in an idle hour", "", 0),
@@ -118,7 +125,7 @@ def tables(samples: Samples) -> str:
         peer = max((peer for peer in row.peers if peer in theirs), key=theirs.__getitem__, default=None)
         if ours is not None and peer is not None:
             ratio = math.floor(100 * ours / theirs[peer]) / 100
-            verdict = f"≥ {row.target:g}" + ("" if ratio >= row.target else ", **missed**")
+            verdict = f"≥ {row.target:.3g}" + ("" if ratio >= row.target else ", **missed**")
             lines.append(f"| {row.title} | {figure(ours)} {row.unit} | {peer} {figure(theirs[peer])} | {ratio:.2f} | {verdict} |")
     lines += ["", "| Scale | regenfs | Target |", "| --- | --- | --- |"]
     for limit in (limit for limit in LIMITS if limit.work in medians):

@@ -18,6 +18,7 @@ import everyday
 import harddisks
 import history
 import remote
+import shares
 import sleeping
 import workloads
 from link import MBIT
@@ -259,6 +260,17 @@ def replicas(bench: Bench) -> None:
             bench.add(*figure)
 
 
+def datasets(bench: Bench) -> None:
+    with two_pools(bench) as pools:
+        for figure in shares.quotas(*pools, bench.rounds):
+            bench.add(*figure)
+    for measure in (shares.in_place, shares.thousands):
+        with bench.fresh("regenfs") as peer:
+            assert isinstance(peer, Regenfs)
+            for figure in measure(peer, bench.rounds):
+                bench.add(*figure)
+
+
 def sleep(bench: Bench) -> None:
     for work, value in sleeping.measure(bench.folder):
         bench.add(work, "regenfs", value)
@@ -313,7 +325,7 @@ def uplink(bench: Bench) -> None:
 SECTIONS = {
     section.__name__: section
     for section in (
-        codes, large, transformed, shrinking, small, rebuild, link, hard, daily, old, many, huge, snapshots, replicas, memory, s3, uplink,
-        sleep,
+        codes, large, transformed, shrinking, small, rebuild, link, hard, daily, old, many, huge, snapshots, replicas, datasets, memory, s3,
+        uplink, sleep,
     )
 }
