@@ -38,7 +38,7 @@ fn every_way_past_a_quota_is_refused_and_one_below_what_is_used_is_told_of() {
 &pool,
 "regenctl dataset create mnt/home quota=4M; regenctl dataset create mnt/other; head -c 3M /dev/urandom | tee mnt/other/big >mnt/home/big
 [ \"$(df -k --output=size,used,avail mnt/home | tail -1 | xargs)\" = '4096 3072 1024' ]; regenctl snapshot create mnt/home full
-fails quota fallocate -l 2M mnt/home/more; fails quota xfs_io -f -c 'copy_range -l 2M mnt/home/big' mnt/home/more
+fails quota fallocate -l 2M mnt/home/more; fails quota cp mnt/home/big mnt/home/more
 fails quota mv mnt/other mnt/home/; fails quota mv mnt/other/big mnt/home/more; cmp mnt/other/big mnt/home/big; rm -f mnt/home/more
 fails 'its quota' regenctl snapshot restore mnt/home/big full --to mnt/home/more; truncate -s 1T mnt/home/sparse",
 );

@@ -22,16 +22,16 @@ regenctl dataset create mnt/docs snapshots=monthly:24; regenctl dataset create m
         )
     };
     let samba = Samba::start(&pool, &["docs", "backups", "downloads"].map(share).concat());
-    let said = run(&mut samba.client(&pool, "backups", "put big; ls")).stdout;
+    let said = samba.client(&pool, "backups", "put big; ls");
     assert!(said.contains("2048 blocks of size 1024"), "{said}");
     assert!(
         pool.ctl("usage mnt/backups").exits(0)["datasets"][0]["used_bytes"].as_u64() <= Some(2 * MIB as u64)
     );
-    succeed(&mut samba.client(&pool, "downloads", "put big"));
+    samba.client(&pool, "downloads", "put big");
     let commands = format!(
         "!echo locked >mnt/docs/letter; get letter bad; allinfo letter; get {version}/letter old; !{REGENCTL} snapshot restore mnt/docs {version}; get letter good"
     );
-    assert!(succeed(&mut samba.client(&pool, "docs", &commands)).contains(&version));
+    assert!(samba.client(&pool, "docs", &commands).contains(&version));
     script(
         &pool,
         "[ $(cat bad) = locked ]; seq 5000 | cmp good -; cmp old good; regenctl replicate mnt --to r0; sync mnt",

@@ -15,7 +15,7 @@ fn samba_offers_previous_versions_with_the_default_settings_of_its_module() {
         &pool,
         &format!("[pool]\npath = {}/share\nvfs objects = shadow_copy2\n", pool.mnt.display()),
     );
-    let client = |commands: &str| succeed(&mut samba.client(&pool, "pool", commands));
+    let client = |commands: &str| samba.client(&pool, "pool", commands);
     let offered = client("allinfo folder/file");
     assert!(versions.iter().all(|version| offered.contains(version)), "{offered}");
     shell(&pool.mnt, "rm share/folder/file");

@@ -48,12 +48,12 @@ state.display(),
         samba
     }
 
-    /// One connection. Among its `commands`, one that begins with `!` is run by the shell.
-    pub fn client(&self, pool: &Pool, share: &str, commands: &str) -> Command {
+    /// What one connection prints. A command that begins with `!` is run by the shell.
+    pub fn client(&self, pool: &Pool, share: &str, commands: &str) -> String {
+        fs::write(pool.root.join("commands"), commands.replace("; ", "\n") + "\n").unwrap();
         let mut client =
-            pool.command("smbclient", &format!("-N -s smb.conf -p {} //127.0.0.1/{share} -c", self.port));
-        client.arg(commands);
-        client
+            pool.command("smbclient", &format!("-N -s smb.conf -p {} //127.0.0.1/{share}", self.port));
+        super::run(client.stdin(fs::File::open(pool.root.join("commands")).unwrap())).stdout
     }
 }
 
