@@ -115,6 +115,13 @@ fn a_schedule_keeps_no_byte_of_a_dataset_that_has_none() {
 }
 
 #[test]
+fn the_files_of_a_dataset_that_was_left_out_count_as_a_change_once_it_is_dissolved() {
+    let pool = mounted("");
+    script(&pool, "regenctl dataset create mnt/a replicate=off; seq 9 >mnt/a/file; regenctl create r0 r1; regenctl replicate mnt --to r0
+regenctl dataset dissolve mnt/a; regenctl replicate mnt --to r0; regenctl extract r0 --to out; cmp out/a/file mnt/a/file");
+}
+
+#[test]
 fn a_range_goes_whole_or_not_at_all_and_frees_what_the_dry_run_has_said() {
     let pool = mounted("");
     script(

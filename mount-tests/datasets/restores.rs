@@ -26,6 +26,16 @@ regenctl snapshot restore mnt/docs $saved; look mnt/docs | diff bad -"
 }
 
 #[test]
+fn a_dry_run_lists_a_file_that_was_deleted_before_its_folder_became_a_dataset() {
+    let pool = mounted("");
+    script(
+        &pool,
+        "mkdir mnt/a; seq 9 >mnt/a/file; regenctl snapshot create mnt old; rm mnt/a/file; regenctl dataset create mnt/a",
+    );
+    assert_eq!(column(&pool, "snapshot restore mnt/a old --dry-run", "changes", "path"), json!(["/a/file"]));
+}
+
+#[test]
 fn a_program_that_has_the_file_open_and_mapped_sees_the_restored_bytes() {
     let pool = mounted("");
     let program = "import mmap, os, subprocess

@@ -213,7 +213,7 @@ fn live(seed: u64) {
             scope.spawn(move || keep_watch(fs, for_watch)),
             scope.spawn(move || disturb(rig, fs, for_faults)),
         ];
-        if seed % 3 > 0 {
+        if !seed.is_multiple_of(3) {
             let [for_datasets, for_crossing] = [(); 2].map(|()| rng.fork());
             others.push(scope.spawn(move || change_datasets(fs, for_datasets)));
             others.push(scope.spawn(move || cross_a_border(fs, side, for_crossing)));

@@ -5,7 +5,6 @@ use std::collections::{BTreeMap, BTreeSet};
 use serde::{Deserialize, Serialize};
 
 use crate::base::text;
-use crate::meta::datasets::Lineage;
 use crate::meta::snapshots::{Delta, Patchwork, Places, SnapshotId, View};
 use crate::meta::{Attrs, Ino, Time, Tree};
 
@@ -44,10 +43,15 @@ fn is_modified(delta: &Delta, [old, new]: [View; 2], ino: Ino) -> bool {
 
 /// Below the folder `top`, which is at `path`. The present is the moment `END`. What only one of the two covers is left out.
 pub(super) fn changes(tree: &Tree, moments: [SnapshotId; 2], top: Ino, path: &str) -> Vec<PathChange> {
-    let is_in_both = |lineage: &Lineage| {
-        moments.iter().all(|&id| id == SnapshotId::END || tree.snapshots.covers.has(id, lineage.at(id)))
+    let covers = |id: SnapshotId, dataset| id == SnapshotId::END || tree.snapshots.covers.has(id, dataset);
+    // A file may have come from a dataset that the other does not cover, as one does that is restored.
+    let side = |own: SnapshotId, other: SnapshotId| {
+        Patchwork::of_moment(tree, own, |lineage| {
+            covers(own, lineage.at(own))
+                && (covers(other, lineage.at(other)) || covers(other, lineage.at(own)))
+        })
     };
-    let patchworks = moments.map(|moment| Patchwork::of_moment(tree, moment, is_in_both));
+    let patchworks = [side(moments[0], moments[1]), side(moments[1], moments[0])];
     let [old, new] = patchworks.each_ref().map(|patchwork| View::patched(tree, patchwork));
     let in_full = |below: Vec<u8>| {
         if below.is_empty() {

@@ -102,7 +102,10 @@ LIMITS = [
     Limit("A folder of a million files becomes a dataset", "making a dataset", "s", 3),
     Limit("The longest other request meanwhile", "request beside making a dataset", "ms", 100),
     Limit("Restoring it, with 100 files changed", "restoring a dataset", "s", 1),
-    *(Limit(f"10,000 datasets: {work}, against 1,000", f"growth of {work}", "×", 10) for work in ("mount", "dataset list", "a round of snapshots")),
+    *(
+        Limit(f"10,000 datasets: {work}, against 1,000", f"growth of {work}", "×", 10)
+        for work in ("mount", "dataset list", "a round of snapshots")
+    ),
     Limit("10,000 datasets with hourly schedules, idle", "idle share with datasets", "% of a core", 1),
     Limit("Bytes to the disks for each byte of random 4 KiB writes", "amplification", "×", 6),
     Limit("An idle daemon with 3 million shared extents", "idle share", "% of a core", 1),

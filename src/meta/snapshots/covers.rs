@@ -152,7 +152,14 @@ impl<'a> SnapshotsOf<'a> {
     /// Whether anything in it but access times has changed in the tree since a snapshot that covers it.
     pub fn has_changed_since(self, id: SnapshotId) -> bool {
         let datasets = &self.tree.datasets;
-        datasets.lineages_of(self.dataset).any(|lineage| datasets.last_changed(lineage) >= id)
+        // A dataset that it left out may have been dissolved into this one.
+        let is_left_out = |lineage| {
+            !self.tree.snapshots.covers.has(id, datasets.lineage(lineage).at(id))
+                && !datasets.is_unused(lineage)
+        };
+        datasets
+            .lineages_of(self.dataset)
+            .any(|lineage| datasets.last_changed(lineage) >= id || is_left_out(lineage))
     }
 }
 

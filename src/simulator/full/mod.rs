@@ -81,7 +81,8 @@ impl FullLife<'_> {
                 .ino
         };
         let top = if seed % 3 == 1 { folder(Ino::ROOT, b"top") } else { Ino::ROOT };
-        let folders = [b"a", b"b"].map(|name| folder(if seed % 2 == 0 { top } else { Ino::ROOT }, name));
+        let folders =
+            [b"a", b"b"].map(|name| folder(if seed.is_multiple_of(2) { top } else { Ino::ROOT }, name));
         if seed % 5 == 2 {
             fs.snapshots.set_schedule("hourly:2".parse().unwrap()).unwrap();
         }
