@@ -41,6 +41,11 @@ regenctl dataset create mnt/empty; fails busy rmdir mnt/empty; mv mnt/empty mnt/
     );
 
     pool.ctl("snapshot create mnt/pictures own").exits(0);
+    assert_eq!(
+        pool.ctl("snapshot list mnt").exits(0)["datasets"],
+        json!([{ "path": "/pictures", "snapshots": 1 }])
+    );
+    pool.ctl("snapshot diff mnt own").refuses(1, &["the dataset /pictures has one"]);
     pool.ctl("dataset dissolve mnt/pictures").refuses(1, &["1 snapshot", "--force"]);
     pool.ctl("dataset dissolve mnt/pictures --force").exits(0);
     script(
@@ -63,6 +68,7 @@ fn settings_are_inherited_and_get_says_from_where_with_or_without_a_mount() {
         json!({ "quota": null, "snapshots": "/a/b", "compression": "/a", "replicate": "/a" })
     );
     assert!(inner["compression"] == "off" && inner["replicate"] == false && inner["snapshots"] == "yearly:3");
+    assert!(script(&pool, "regenctl status mnt").contains("schedule off, and another in 1 dataset"));
     assert!(script(&pool, "regenctl get mnt/a").starts_with("quota=1536M "));
     pool.ctl("set mnt/a/b/c quota=1G").refuses(1, &["only a folder in a dataset", "mnt/a/b\n"]);
     pool.ctl("set mnt quota=1G").refuses(1, &["for a dataset"]);

@@ -221,8 +221,16 @@ impl Service {
             Request::Commit => Ok(self.commit_if_mounted()),
             Request::Status => {
                 jobs::look_now(&self.open);
-                // Only here, since finding their paths takes too long for every tick.
-                let mut status = Status { quotas: datasets::quotas(self.store()), ..self.status() };
+                // Only here, since a look at all datasets takes too long for every tick. A replica applies neither.
+                let mut status = self.status();
+                if !status.replica {
+                    let all = self.store().tree().datasets.clone();
+                    status.dataset_schedules = all
+                        .iter()
+                        .filter(|dataset| dataset.settings.schedule.is_some_and(|own| !own.is_off()))
+                        .count();
+                    status.quotas = datasets::quotas(self.store());
+                }
                 status.warnings.extend(super::wording::about_quotas(&status.quotas));
                 Ok(Done::Status(Box::new(status)))
             }

@@ -142,6 +142,9 @@ pub struct Status {
     /// The setting `snapshots`.
     #[serde(default)]
     pub snapshot_schedule: String,
+    /// The datasets that have one of their own.
+    #[serde(default)]
+    pub dataset_schedules: usize,
     /// When the newest was taken, in seconds since 1970.
     #[serde(default)]
     pub newest_snapshot_unix: Option<i64>,
@@ -322,6 +325,7 @@ impl Status {
             unreadable_files: exposure.unreadable_files(),
             snapshots: snapshots.count(),
             snapshot_schedule: snapshots.schedule().to_string(),
+            dataset_schedules: 0,
             newest_snapshot_unix: snapshots.iter().next_back().map(|newest| newest.created.seconds),
             replica: snapshots.is_replica(),
             quotas: Vec::new(),

@@ -1,6 +1,7 @@
 //! The snapshots of a pool as admins see them. These fields are the JSON of `regenctl snapshot list`,
 //! which is also how `replicate` learns of a pool on another machine.
 
+use std::collections::BTreeMap;
 use std::sync::Arc;
 
 use serde::{Deserialize, Serialize};
@@ -9,8 +10,9 @@ use super::diff::{PathChange, changes};
 use super::holdings::ReplicaHoldings;
 use super::parts::{Part, freed_by, path_of, stranded};
 use super::{Of, Result, find};
+use crate::base::text;
 use crate::meta::Tree;
-use crate::meta::datasets::DatasetId;
+use crate::meta::datasets::{DatasetId, paths};
 use crate::meta::snapshots::{Cursor, Moment, Snapshot, SnapshotId, merge};
 use crate::store::{Scope, StoreError, Until};
 
@@ -41,6 +43,31 @@ pub struct SnapshotInfo {
     pub expires_unix: Option<i64>,
 }
 
+/// How many snapshots a dataset has that do not cover the one above it.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Further {
+    pub path: String,
+    pub snapshots: usize,
+}
+
+fn further_below(tree: &Tree, top: DatasetId) -> Vec<Further> {
+    let covers = &tree.snapshots.covers;
+    let count = |id: DatasetId| {
+        let parent = tree.datasets.get(id)?.parent;
+        let own = covers
+            .of_dataset(id, SnapshotId(0)..SnapshotId::END)
+            .filter(|&snapshot| !covers.has(snapshot, parent));
+        Some((id, own.count())).filter(|found| found.1 > 0)
+    };
+    let counts: BTreeMap<DatasetId, usize> =
+        tree.datasets.below(top, |_| true).into_iter().skip(1).filter_map(count).collect();
+    let paths = tree
+        .view(Moment::Shown)
+        .map(|view| paths::of_datasets(view, counts.keys().copied()))
+        .unwrap_or_default();
+    paths.into_iter().map(|(id, path)| Further { path: text::plain(&path), snapshots: counts[&id] }).collect()
+}
+
 /// A snapshot that has been received in part.
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct Unfinished {
@@ -69,6 +96,9 @@ pub struct Listing {
     /// The file data that deleting them all would free.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub snapshot_bytes: Option<u64>,
+    /// The datasets below that have further snapshots.
+    #[serde(default)]
+    pub datasets: Vec<Further>,
     /// For `replicate` alone, and not for scripts.
     #[serde(default)]
     pub holdings: Option<ReplicaHoldings>,
@@ -153,6 +183,7 @@ impl Of<'_> {
                 .chain(shown.iter().map(|part| describe(part, false)))
                 .collect(),
             snapshot_bytes: with_sizes.then(|| freed_by(&tree, &[&stranded[..], &shown].concat())),
+            datasets: further_below(&tree, dataset),
             holdings: Some(ReplicaHoldings::of(&tree)),
             replica: snapshots.is_replica(),
             empty: is_empty(&tree),

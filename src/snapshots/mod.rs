@@ -149,18 +149,22 @@ fn quoted(name: &str) -> String {
 }
 
 fn find<'a>(tree: &'a Tree, dataset: DatasetId, name: &str) -> Result<&'a Arc<Snapshot>> {
-    match tree.snapshots_of(dataset).named(name) {
-        None if dataset != DatasetId::POOL => refuse(format!(
-            "the dataset {} has no snapshot {}; `regenctl snapshot list` on it shows those that it has",
-            path_of(tree, dataset),
-            quoted(name)
-        )),
-        Some(snapshot) => Ok(snapshot),
-        None => refuse(format!(
-            "there is no snapshot {}; `regenctl snapshot list` shows those that exist",
-            quoted(name)
-        )),
+    if let Some(snapshot) = tree.snapshots_of(dataset).named(name) {
+        return Ok(snapshot);
     }
+    let covering = tree.snapshots.all_named(name).flat_map(|id| tree.snapshots.covers.datasets(id));
+    let advice = match covering
+        .filter(|&other| tree.datasets.exists(other))
+        .min_by_key(|&other| tree.datasets.upwards(other).count())
+    {
+        Some(other) if other != DatasetId::POOL => {
+            format!("the dataset {} has one of that name", path_of(tree, other))
+        }
+        _ => "`regenctl snapshot list` shows those that exist".to_owned(),
+    };
+    let of =
+        if dataset == DatasetId::POOL { String::new() } else { format!(" of {}", path_of(tree, dataset)) };
+    refuse(format!("there is no snapshot {}{of}; {advice}", quoted(name)))
 }
 
 fn update_terms(files: &mut Files, change: impl FnOnce(&mut Terms)) {

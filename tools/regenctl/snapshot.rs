@@ -157,8 +157,11 @@ fn render_listing(listing: &Listing, with_sizes: bool) -> String {
         ["NAME", "CREATED", "ORIGIN"].into_iter().chain(with_sizes.then_some("FREES")).chain(["HELD FOR"]);
     let rows: Vec<Vec<String>> =
         [heads.map(String::from).collect()].into_iter().chain(listing.snapshots.iter().map(row)).collect();
-    let mut text =
-        if listing.snapshots.is_empty() { "There are no snapshots.\n".to_owned() } else { table(&rows) };
+    let mut text = match (&listing.snapshots[..], &listing.datasets[..]) {
+        ([], []) => "There are no snapshots.\n".to_owned(),
+        ([], _) => String::new(),
+        _ => table(&rows),
+    };
     if with_sizes && listing.snapshots.len() > 1 {
         text += "What several snapshots share counts for none, and is freed with the last of them.\n";
         text.extend(
@@ -172,6 +175,12 @@ fn render_listing(listing: &Listing, with_sizes: bool) -> String {
     {
         text += &format!("These expire at {until}, unless the schedule is set back by then:\n");
         text.extend(spared.iter().map(|snapshot| format!("  {}\n", snapshot.name)));
+    }
+    if !listing.datasets.is_empty() {
+        text += "These datasets have snapshots of their own, which this command lists if it is given their paths:\n";
+        text.extend(
+            listing.datasets.iter().map(|dataset| format!("  {}: {}\n", dataset.path, dataset.snapshots)),
+        );
     }
     if let Some(unfinished) = &listing.unfinished {
         let state = if listing.receiving { "is being received" } else { "has been received in part" };

@@ -119,8 +119,15 @@ pub fn render(status: &Status) -> String {
             format!("can lose {}; disks on one device count as one", status.can_lose_domains),
         ));
     }
-    if status.snapshots > 0 || !matches!(&*status.snapshot_schedule, "" | "off") {
-        facts.push(("Snapshots", format!("{}; schedule {}", status.snapshots, status.snapshot_schedule)));
+    if status.snapshots + status.dataset_schedules > 0 || !matches!(&*status.snapshot_schedule, "" | "off") {
+        let others = match status.dataset_schedules {
+            0 => String::new(),
+            count => format!(", and another in {}", text::count(count, "dataset")),
+        };
+        facts.push((
+            "Snapshots",
+            format!("{}; schedule {}{others}", status.snapshots, status.snapshot_schedule),
+        ));
     }
     if status.replica {
         facts.push((

@@ -153,6 +153,7 @@ impl Household {
     }
 
     pub(super) fn live_bytes(&self) -> u64 {
+        self.fs.store.log.commit(Scope::Everything, Until::Durable).unwrap();
         self.fs.store.admission.merge_deleted_snapshots().unwrap();
         self.fs.store.log.commit(Scope::Everything, Until::Freed).unwrap();
         let tree = self.fs.store.tree();
