@@ -34,6 +34,25 @@ regenctl dataset create mnt/scratch replicate=off; regenctl dataset create mnt/h
 }
 
 #[test]
+fn what_has_come_into_a_dataset_that_is_left_out_gets_to_no_replica_by_a_snapshot_or_a_restore() {
+    let (source, replica, to) = with_replica();
+    script(&source, &format!("mkdir mnt/{{taxes,a}}; echo private >mnt/taxes/file; regenctl snapshot create mnt plain; mv mnt/taxes mnt/a/; regenctl dataset create mnt/a replicate=off
+regenctl dataset create mnt/b replicate=off; echo private >mnt/b/file; regenctl snapshot create mnt both
+mv mnt/b mnt/a/; fails 'add --force' regenctl snapshot restore mnt/b both; regenctl dataset dissolve mnt/a/b; regenctl replicate mnt {to}"));
+    script(&replica, "fails '' grep -r private d0 d1 d2");
+    script(&source, "regenctl snapshot restore mnt/b both --force; cmp mnt/b/file mnt/a/b/file");
+}
+
+#[test]
+fn a_name_from_before_a_folder_was_a_dataset_stops_no_transfer_and_a_replica_keeps_no_dataset_alive() {
+    let (source, replica, to) = with_replica();
+    script(&source, &format!("mkdir mnt/a; regenctl snapshot create mnt x; touch mnt/a/one; regenctl replicate mnt {to}; regenctl snapshot delete mnt x
+regenctl dataset create mnt/a; regenctl replicate mnt {to}; touch mnt/a/two; regenctl snapshot create mnt/a x; regenctl replicate mnt {to}
+regenctl create r0 r1; touch mnt/a/three; regenctl replicate mnt/a --to r0; fails 'add --force' regenctl dataset dissolve mnt/a; regenctl dataset dissolve mnt/a --force"));
+    assert_eq!(script(&replica, "ls mnt/a/.snapshots/x"), "one\ntwo\n");
+}
+
+#[test]
 fn one_dataset_is_replicated_alone() {
     let (source, replica, to) = with_replica();
     script(&source, &format!("mkdir mnt/a; regenctl dataset create mnt/a/photos; regenctl dataset create mnt/a/photos/raw; seq 9 | tee mnt/other >mnt/a/photos/raw/one

@@ -54,6 +54,15 @@ assert pages[:4] == b'1\\n2\\n' and os.fstat(file).st_size == 13893 and os.pread
 }
 
 #[test]
+fn an_open_file_has_its_restored_size_and_count_of_links_without_being_asked() {
+    let pool = mounted("");
+    script(&pool, "mkdir mnt/d; seq 1000 | tee mnt/d/cut >mnt/d/grown; regenctl snapshot create mnt good; echo short >mnt/d/cut; seq 5000 >mnt/d/grown
+touch mnt/outside; ln mnt/outside mnt/d/; [ $(stat -c %h mnt/outside) = 2 ]; exec 3>>mnt/d/cut 4>>mnt/d/grown
+regenctl snapshot restore mnt/d good; echo 1001 >&3; echo 1001 >&4; [ $(stat -c %h mnt/outside) = 1 ]
+for file in cut grown; do seq 1001 | cmp mnt/d/$file -; done");
+}
+
+#[test]
 fn a_copy_shares_all_data_and_a_deleted_file_or_a_symlink_comes_back_by_its_path() {
     let mut pool = mounted("");
     script(

@@ -7,7 +7,9 @@ use std::sync::OnceLock;
 use anyhow::{Result, anyhow, bail};
 
 use super::naming::{self, Found, Named};
-use super::{Automation, Channel, Connection, Done, KeyList, Mount, Request, Server, Service, keys};
+use super::{
+    Automation, Channel, Connection, Done, KeyList, Mount, Request, Server, Service, SnapshotReply, keys,
+};
 use crate::disk::Location;
 use crate::jobs::{self, JobView, Policy};
 use crate::pool::Discovery;
@@ -38,6 +40,8 @@ fn get_consent(request: &Request, ask: impl FnOnce(&Request) -> Result<Done>) ->
 pub struct Target {
     found: Found,
     named: Named,
+    /// If a path in it was named.
+    mount: Option<Mount>,
 }
 
 const EARLIER_DAEMON: &str = "the pool's daemon is of an earlier release, which cannot tell what this costs, and spares no snapshot that a new schedule expires; mount the pool again to have that";
@@ -45,7 +49,7 @@ const EARLIER_DAEMON: &str = "the pool's daemon is of an earlier release, which 
 impl Target {
     /// Finds the pool that `paths` name: a mount point, or some of its disks.
     pub fn find(paths: &[Location]) -> Result<Target> {
-        naming::find(paths).map(|(found, named)| Target { found, named })
+        naming::find(paths).map(|(found, named)| Target { found, named, mount: None })
     }
 
     /// The same for what lies at a path from the pool's root.
@@ -56,7 +60,7 @@ impl Target {
                 "--path begins at the pool's root, and {path} is a folder in the pool; name {pool}, or leave out --path"
             );
         }
-        Ok(Target { found, named: Named::Exactly(inner) })
+        Ok(Target { found, named: Named::Exactly(inner), mount: None })
     }
 
     pub fn is_in_a_mount(path: &Location) -> bool {
@@ -77,7 +81,14 @@ impl Target {
             same.and_then(|theirs| theirs.inner_path(other)).ok_or_else(|| anyhow!("{other} is not in the same pool as {path}; name a path there, or copy out of the snapshot with `cp -a`"))
         };
         let other = other.map(translate).transpose()?;
-        Ok((Target { found: Found::Served(naming::connect(&mount)?), named: Named::Exactly(inner) }, other))
+        Ok((
+            Target {
+                found: Found::Served(naming::connect(&mount)?),
+                named: Named::Exactly(inner),
+                mount: Some(mount),
+            },
+            other,
+        ))
     }
 
     /// The same for a command that goes on to change or copy something.
@@ -158,10 +169,18 @@ impl Target {
     }
 
     pub fn ask(self, request: &Request, progress: &mut dyn FnMut(&JobView)) -> Result<Done> {
+        let named_mount = self.mount.clone();
         let (found, request) = self.prepare(request)?;
         let request = &request;
         match found {
-            Found::Served(mut connection) => connection.ask(request, progress),
+            Found::Served(mut connection) => {
+                let done = connection.ask(request, progress)?;
+                if let Done::Snapshots(SnapshotReply::Restored(restored)) = &done {
+                    let mount = named_mount.or_else(|| Mount::at(connection.identity.mountpoint.as_ref()?));
+                    mount.inspect(|mount| mount.refresh(&restored.resized));
+                }
+                Ok(done)
+            }
             Found::Unmounted(discovery) => {
                 let channel = Channel { input: &mut io::empty(), output: &mut |_, _| Ok(()) };
                 Target::serve(discovery, request, channel, progress)

@@ -1,5 +1,5 @@
-//! The mounts of pools, and taking one out of the kernel's table. Nothing here
-//! touches a mount itself, which may be dead, busy or closed to us.
+//! The mounts of pools, and taking one out of the kernel's table. Only
+//! `refresh` touches a mount itself, which may be dead, busy or closed to us.
 
 use std::io;
 use std::process::Command;
@@ -91,6 +91,17 @@ impl Mount {
         let mut inner = self.root.path().to_owned();
         inner.extend(path.path().strip_prefix(self.point.path()).ok()?);
         Some(inner.as_path().into())
+    }
+
+    /// Has the kernel ask for the attributes of some files of the pool, by any mount of it that shows them.
+    pub fn refresh(&self, inner_paths: &[Location]) {
+        let places = Vec::from_iter(self.places().into_iter().filter(|place| !place.is_covered));
+        for inner in inner_paths {
+            let below = |place: &Mount| {
+                Some(place.point.path().join(inner.path().strip_prefix(place.root.path()).ok()?))
+            };
+            _ = places.iter().filter_map(below).any(|path| path.symlink_metadata().is_ok());
+        }
     }
 
     pub fn has_option(&self, option: &str) -> bool {

@@ -36,6 +36,7 @@ pub enum SnapshotRequest {
         name: String,
         to: Option<Location>,
         run: Run,
+        is_forced: bool,
     },
     Diff {
         old: String,
@@ -121,11 +122,15 @@ impl SnapshotRequest {
                 manager.of(top()?).plan_deletion(name, *holds).map(SnapshotReply::Deletion)
             }
             SnapshotRequest::Hold { name, is_held } => manager.of(top()?).set_held(name, *is_held).map(done),
-            SnapshotRequest::Restore { name, to, run } => {
-                Restore { manager, path, snapshot: name, to: to.as_ref().map(Location::as_bytes) }
-                    .run(*run)
-                    .map(SnapshotReply::Restored)
+            SnapshotRequest::Restore { name, to, run, is_forced } => Restore {
+                manager,
+                path,
+                snapshot: name,
+                to: to.as_ref().map(Location::as_bytes),
+                is_forced: *is_forced,
             }
+            .run(*run)
+            .map(SnapshotReply::Restored),
             SnapshotRequest::Replicate(specs, known) => {
                 let shipment = Shipment {
                     specs: specs.clone(),

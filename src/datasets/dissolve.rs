@@ -33,7 +33,7 @@ impl Dissolution<'_> {
                 parts.push(Part { snapshot: snapshot.clone(), datasets });
             }
         }
-        parts.iter().try_for_each(|part| part.check_deletable(tree, Holds::Respected)).map(|()| parts)
+        parts.iter().try_for_each(|part| part.check_deletable(tree, Holds::Broken)).map(|()| parts)
     }
 
     fn ops(&self, tree: &Tree, parent: DatasetId) -> Vec<Op> {
@@ -71,11 +71,16 @@ impl Dissolution<'_> {
                 text::count(doomed.len(), "snapshot")
             ));
         }
-        let is_replicated = |dataset| {
-            tree.datasets.inherited(dataset, |settings| settings.replicate).is_none_or(|found| found.0)
-        };
-        match (is_replicated(self.dataset), is_replicated(record.parent)) {
-            (false, true) => costs.push(format!("the files in {path} will be sent to replicas from now on")),
+        if let Some(place) = parts.iter().find_map(|part| tree.snapshots.holders(part.snapshot.id).next()) {
+            costs.push(format!(
+                "the replica at {} may have to be made again from nothing",
+                text::plain(place.as_bytes())
+            ));
+        }
+        match (tree.datasets.is_replicated(self.dataset), tree.datasets.is_replicated(record.parent)) {
+            (false, true) => costs.push(format!(
+                "the files in {path}, and what snapshots have of it, will be sent to replicas from now on"
+            )),
             (true, false) => costs.push(format!("the files in {path} will no longer be sent to replicas")),
             _ => {}
         }

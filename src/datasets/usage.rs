@@ -113,7 +113,7 @@ pub fn usage(store: &Store, top: DatasetId, with_users: bool) -> Result<Usage> {
             .map_or(tree.snapshots.schedule(), |found| found.0)
             .to_string(),
         compression: tree.compression_of(id).0.to_string(),
-        replicate: tree.datasets.inherited(id, |settings| settings.replicate).is_none_or(|found| found.0),
+        replicate: tree.datasets.is_replicated(id),
     };
     let mut paths = Vec::from_iter(
         tree.view(Moment::Shown)

@@ -86,7 +86,8 @@ impl Fs {
         self.announce_inodes([directory]);
     }
 
-    fn is_known(&self, ino: Ino) -> bool {
+    /// Whether the kernel has an inode.
+    pub fn is_known(&self, ino: Ino) -> bool {
         ino == Ino::ROOT || self.references.any_to(ino)
     }
 

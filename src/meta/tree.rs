@@ -99,6 +99,17 @@ impl Tree {
         self.lineage(ino).now()
     }
 
+    /// The lowest inode of each lineage, in the present or in a snapshot. It looks at them all.
+    pub fn oldest_of_lineages(&self) -> std::collections::BTreeMap<LineageId, Ino> {
+        let mut oldest = std::collections::BTreeMap::new();
+        for (ino, lineage) in
+            self.inodes().map(|(ino, inode)| (ino, inode.lineage)).chain(self.datasets.former_inodes())
+        {
+            oldest.entry(lineage).and_modify(|lowest: &mut Ino| *lowest = ino.min(*lowest)).or_insert(ino);
+        }
+        oldest
+    }
+
     pub fn snapshots_of(&self, dataset: DatasetId) -> SnapshotsOf<'_> {
         SnapshotsOf { tree: self, dataset }
     }

@@ -69,8 +69,14 @@ impl Mounted {
         to: Option<&str>,
         run: Run,
     ) -> std::result::Result<Restored, JobError> {
-        Restore { manager: &self.snapshots, path: path.as_bytes(), snapshot, to: to.map(str::as_bytes) }
-            .run(run)
+        Restore {
+            manager: &self.snapshots,
+            path: path.as_bytes(),
+            snapshot,
+            to: to.map(str::as_bytes),
+            is_forced: true,
+        }
+        .run(run)
     }
 
     pub fn snapshot_root(&self, name: &str) -> Ino {

@@ -31,7 +31,7 @@ fn name_by_time(time: Time, is_taken: impl Fn(&str) -> bool) -> String {
 }
 
 /// Whether any of `datasets` shows a snapshot of that name.
-pub(super) fn is_taken(tree: &Tree, datasets: &[DatasetId], name: &str) -> bool {
+fn is_taken(tree: &Tree, datasets: &[DatasetId], name: &str) -> bool {
     let covers = |id: SnapshotId, dataset: DatasetId| {
         tree.snapshots.covers.has(id, dataset)
             || (tree.datasets.exists(dataset)
@@ -216,9 +216,10 @@ impl Manager {
     /// The kernel's caches would go stale, so the pool must not be mounted.
     pub fn roll_back(&self, name: &str) -> Result<Snapshot> {
         if self.store().tree().datasets.are_in_use() {
-            let saved_as = super::Restore { manager: self, path: b"/", snapshot: name, to: None }
-                .run(super::Run::Real)?
-                .saved_as;
+            let saved_as =
+                super::Restore { manager: self, path: b"/", snapshot: name, to: None, is_forced: true }
+                    .run(super::Run::Real)?
+                    .saved_as;
             return Ok(
                 (**find(&self.store().tree(), DatasetId::POOL, &saved_as.unwrap_or_default())?).clone()
             );

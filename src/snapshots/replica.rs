@@ -8,7 +8,7 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 
-use super::admin::{check_new, is_taken};
+use super::admin::check_new;
 use super::listing::is_empty;
 use super::parts::{Part, record_deletion};
 use super::receive::Rewind;
@@ -58,12 +58,16 @@ fn patches_for(tree: &Tree, header: &Header, coverage: &Coverage, rewind: Rewind
             "the stream of {name} is not of the dataset or pool that this is a replica of; receive it into a new pool"
         ));
     }
-    if is_taken(tree, &covered, &header.name) {
+    // As the source judges it, which cannot know what the replica's folders show from before they were datasets.
+    if snapshots
+        .all_named(&header.name)
+        .any(|id| covered.iter().any(|&dataset| snapshots.covers.has(id, dataset)))
+    {
         return refuse(format!(
             "the replica has another snapshot called {name}; delete that one, or send one with another name"
         ));
     }
-    check_new(tree, &covered, &header.name)?;
+    check_new(tree, &[], &header.name)?;
     let newest = snapshots.iter().next_back();
     let remedy = newest.map_or("send it without --since".to_owned(), |newest| {
         format!("send it with --since {}", quoted(&newest.name))

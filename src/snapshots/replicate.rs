@@ -111,7 +111,7 @@ impl Replication<'_> {
                     .eq(part.iter().filter(|id| **id != DatasetId::POOL)),
                 _ => {
                     !peer.has_name(&snapshot.name, &part)
-                        && selection.intruder(&tree, snapshot, &part).is_none()
+                        && selection.unsent(&tree).within(snapshot, &part).is_none()
                 }
             };
             can_be_last && selection.datasets.iter().all(is_unchanged)
@@ -141,13 +141,14 @@ impl Replication<'_> {
         let tree = self.manager.tree();
         let selection = Selection::replicated(&tree, self.top);
         let (base, known) = peer.common(&tree, &selection)?;
+        let unsent = selection.unsent(&tree);
         let (mut pending, mut skipped, mut withheld) = (Vec::new(), Vec::new(), Vec::new());
         for snapshot in tree.snapshots.iter_from(base.map_or(SnapshotId(0), |base| SnapshotId(base.id.0 + 1)))
         {
             let part = selection.part_of(&tree, snapshot);
             if peer.has_name(&snapshot.name, &part) {
                 skipped.push(snapshot);
-            } else if let Some(dataset) = selection.intruder(&tree, snapshot, &part) {
+            } else if let Some(dataset) = unsent.within(snapshot, &part) {
                 withheld.push((snapshot.name.clone(), super::path_of(&tree, dataset)));
             } else if !part.is_empty() {
                 pending.push(snapshot);

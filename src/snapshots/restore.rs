@@ -1,15 +1,21 @@
 //! Restoring a file, a folder or a dataset under a mount, in one commit with a snapshot of what it replaces.
 
+use std::collections::BTreeSet;
+use std::ffi::OsStr;
+use std::os::unix::ffi::OsStrExt;
+use std::path::Path;
+
 use serde::{Deserialize, Serialize};
 
 use super::admin::{Naming, explain_no_space};
 use super::diff::{PathChange, changes};
 use super::{Manager, Result, Run, find, path_of, quoted, record_take};
 use crate::base::text;
+use crate::disk::Location;
 use crate::jobs::refuse;
 use crate::meta::datasets::{DatasetId, paths};
 use crate::meta::snapshots::restore::{Manner, Obstacle, Order, Restoration};
-use crate::meta::snapshots::{MAX_INO, Origin, Snapshot, SnapshotId, SnapshotOp, stake};
+use crate::meta::snapshots::{MAX_INO, Origin, Places, Snapshot, SnapshotId, SnapshotOp, stake};
 use crate::meta::{Ino, Op, Tree, footprint, is_fit_name};
 use crate::store::{Cost, Scope, Until};
 
@@ -19,6 +25,9 @@ pub struct Restored {
     pub saved_as: Option<String>,
     /// Only in a dry run.
     pub changes: Option<Vec<PathChange>>,
+    /// Files whose size the kernel has wrong until somebody asks for it, from the pool's root. It cannot be
+    /// told, and a daemon that asked through its own mount could not be killed meanwhile.
+    pub resized: Vec<Location>,
 }
 
 /// Paths are from the pool's root.
@@ -28,6 +37,8 @@ pub struct Restore<'a> {
     pub snapshot: &'a str,
     /// Where a copy is to be made, in place of restoring `path` itself.
     pub to: Option<&'a [u8]>,
+    /// Whether files may come from a dataset that is not replicated into one that is.
+    pub is_forced: bool,
 }
 
 struct Plan {
@@ -101,6 +112,10 @@ impl Restore<'_> {
                 .map_err(crate::store::StoreError::from)?;
         }
         match order.plan(&saved, generation) {
+            Ok(Restoration { exposed: Some(dataset), .. }) if !self.is_forced => refuse(format!(
+                "this would copy files of {}, which has replicate=off, to where they are sent to replicas; restore that dataset by its present path, or add --force",
+                path_of(tree, dataset)
+            )),
             Ok(restoration) if restoration.tree.next_ino <= MAX_INO => {
                 Ok(Plan { safety: (snapshot, datasets), restoration })
             }
@@ -118,7 +133,11 @@ impl Restore<'_> {
     /// The tree once the files that it replaces have been closed, unless that is past a quota that `tree` is not.
     fn outcome(tree: &Tree, restoration: &Restoration) -> Result<Tree> {
         let mut after = restoration.tree.clone();
-        restoration.dropped.iter().for_each(|&ino| _ = after.apply(&Op::Evict { ino }, &mut Vec::new()));
+        restoration
+            .unlinked
+            .iter()
+            .filter(|&ino| restoration.tree.orphans.contains(ino))
+            .for_each(|&ino| _ = after.apply(&Op::Evict { ino }, &mut Vec::new()));
         for dataset in after.datasets.iter() {
             let (before, bytes) = (tree.datasets.bytes(dataset.id), after.datasets.bytes(dataset.id));
             if let Some(quota) = dataset.settings.quota.filter(|&quota| bytes > quota.max(before)) {
@@ -135,7 +154,7 @@ impl Restore<'_> {
 
     pub fn run(&self, run: Run) -> Result<Restored> {
         let (manager, store) = (self.manager, self.manager.store());
-        let _turn = manager.turn()?;
+        let _turn = (run == Run::Real).then(|| manager.turn()).transpose()?;
         if store.is_writable() {
             manager.fs.collect_mapped_pages();
             store.log.commit(Scope::Everything, Until::Durable)?;
@@ -147,6 +166,7 @@ impl Restore<'_> {
             let (snapshot, top) = (plan.safety.0.id, plan.safety.1[0]);
             return Ok(Restored {
                 saved_as: None,
+                resized: Vec::new(),
                 changes: Some(changes(&after, [snapshot, SnapshotId::END], top.0, &path_of(&tree, top))),
             });
         }
@@ -157,26 +177,44 @@ impl Restore<'_> {
             (after.weight() + stake::total(&after)).saturating_sub(tree.weight() + stake::total(&tree)),
         );
         drop((plan, after, tree));
-        let mut done = Vec::new();
+        let (mut done, mut lost_a_name) = Default::default();
         let saved_as = store.admission.change_at_rest(cost, |files| {
             // Again, since files may have changed meanwhile. Half a restore must never be committed.
             let Plan { safety: (snapshot, datasets), restoration } =
                 self.plan(files.tree(), files.generation(), run)?;
             Restore::outcome(files.tree(), &restoration)?;
-            let Restoration { ops, dropped, tree } = restoration;
+            let Restoration { ops, unlinked, tree, .. } = restoration;
             drop(tree);
             let saved_as = if self.to.is_none() { Some(snapshot.name.clone()) } else { None };
             if saved_as.is_some() {
                 record_take(files, snapshot, datasets);
             }
             ops.iter().for_each(|op| files.record(op.clone()));
-            dropped.iter().for_each(|&ino| manager.fs.evict_if_unused(files, ino));
-            done = ops;
+            unlinked.iter().for_each(|&ino| manager.fs.evict_if_unused(files, ino));
+            (done, lost_a_name) = (ops, unlinked);
             Ok(saved_as)
         });
         // The change stands even if its commit has failed.
         manager.fs.announce_ops(&done);
+        manager.fs.announce_inodes(lost_a_name);
         manager.fs.announce_snapshots(&[]);
-        Ok(Restored { saved_as: saved_as.map_err(explain_no_space)?, changes: None })
+        Ok(Restored {
+            saved_as: saved_as.map_err(explain_no_space)?,
+            changes: None,
+            resized: self.resized_by(&done),
+        })
+    }
+
+    fn resized_by(&self, ops: &[Op]) -> Vec<Location> {
+        let resized =
+            ops.iter().filter_map(|op| if let Op::Resize { ino, .. } = *op { Some(ino) } else { None });
+        let known = BTreeSet::from_iter(resized.filter(|&ino| self.manager.fs.is_known(ino)));
+        if known.is_empty() {
+            return Vec::new();
+        }
+        let tree = self.manager.tree();
+        let places = Places::of(&tree, &known);
+        let paths = known.iter().filter_map(|&ino| places.paths(tree.now(), Ino::ROOT, ino).next());
+        paths.map(|path| Path::new(OsStr::from_bytes(&path)).into()).collect()
     }
 }

@@ -7,14 +7,27 @@ use bytes::Bytes;
 use serde::{Deserialize, Serialize};
 
 use super::stream::{Coverage, Graft};
-use crate::meta::Tree;
-use crate::meta::datasets::{Dataset, DatasetId, paths};
+use crate::meta::datasets::{Dataset, DatasetId, Lineage, paths};
 use crate::meta::snapshots::{Nesting, Patch, Snapshot, SnapshotId};
+use crate::meta::{Ino, Tree};
 
 /// The datasets that are sent now.
 pub struct Selection {
     pub top: DatasetId,
     pub datasets: BTreeSet<DatasetId>,
+}
+
+/// The lineages that are now in datasets with `replicate=off`, each with its lowest inode.
+pub struct Unsent<'a>(Vec<(&'a Lineage, Ino)>);
+
+impl Unsent<'_> {
+    /// Such a dataset whose files were within `part` of a snapshot when that was taken.
+    pub fn within(&self, snapshot: &Snapshot, part: &BTreeSet<DatasetId>) -> Option<DatasetId> {
+        let was_there = |(lineage, oldest): &&(&Lineage, Ino)| {
+            *oldest < snapshot.next_ino && part.contains(&lineage.at(snapshot.id))
+        };
+        self.0.iter().find(was_there).map(|found| found.0.now())
+    }
 }
 
 impl Selection {
@@ -54,20 +67,14 @@ impl Selection {
         part
     }
 
-    /// A dataset that is not sent, and that was a plain folder within `part` of a snapshot.
-    pub fn intruder(
-        &self,
-        tree: &Tree,
-        snapshot: &Snapshot,
-        part: &BTreeSet<DatasetId>,
-    ) -> Option<DatasetId> {
-        let view = tree.as_of(snapshot);
-        let is_within = |id: &DatasetId| {
-            view.facts(id.0).is_some() && view.dataset_of(id.0).is_some_and(|then| part.contains(&then))
+    /// It looks at every inode, if any dataset is left out.
+    pub fn unsent<'a>(&self, tree: &'a Tree) -> Unsent<'a> {
+        let is_left_out = |id: DatasetId| {
+            !self.datasets.contains(&id) && tree.datasets.exists(id) && tree.datasets.is_within(id, self.top)
         };
-        let left_out =
-            tree.datasets.iter().map(|dataset| dataset.id).filter(|id| !self.datasets.contains(id));
-        left_out.filter(|&id| tree.datasets.is_within(id, self.top)).find(is_within)
+        let lineages = Vec::from_iter(tree.datasets.lineages().filter(|entry| is_left_out(entry.1.now())));
+        let oldest = if lineages.is_empty() { BTreeMap::new() } else { tree.oldest_of_lineages() };
+        Unsent(lineages.into_iter().filter_map(|(id, lineage)| Some((lineage, *oldest.get(&id)?))).collect())
     }
 
     /// Whether `part` of a snapshot has all of the selection that there was.
@@ -171,7 +178,7 @@ impl Known {
         &self,
         tree: &Tree,
         selection: &Selection,
-        lineage: &crate::meta::datasets::Lineage,
+        lineage: &Lineage,
         end: SnapshotId,
     ) -> Option<SnapshotId> {
         let end = end.min(*self.snapshots.last_key_value()?.0);

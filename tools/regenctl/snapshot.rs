@@ -55,9 +55,9 @@ pub fn run(command: SnapshotCommand) -> Result<Output> {
             ask(&pool.subject()?, SnapshotRequest::Hold { name: name.clone(), is_held: false })?;
             (format!("{name} can expire and be deleted.\n"), json!({ "released": name }))
         }
-        SnapshotCommand::Restore { place, name, inner, to, dry_run } => {
+        SnapshotCommand::Restore { place, name, inner, to, force, dry_run } => {
             let (target, to) = inner.exactly(&place, to.as_deref())?;
-            restore(target, name, to, run_of(dry_run))?
+            restore(target, name, to, run_of(dry_run), force)?
         }
         SnapshotCommand::Diff { pool, old, new } => {
             let SnapshotReply::Changes(changes) = ask(&pool.subject()?, SnapshotRequest::Diff { old, new })?
@@ -111,9 +111,10 @@ fn restore(
     name: String,
     to: Option<regenfs::internal::Location>,
     run: Run,
+    is_forced: bool,
 ) -> Result<(String, serde_json::Value)> {
     let copy = to.as_ref().map(ToString::to_string);
-    let request = Request::Snapshots(SnapshotRequest::Restore { name: name.clone(), to, run });
+    let request = Request::Snapshots(SnapshotRequest::Restore { name: name.clone(), to, run, is_forced });
     let path = target.scope(&request)?.map_or("/".to_owned(), |path| path.to_string());
     let SnapshotReply::Restored(restored) = reply_of(progress::follow(target, &request)?)? else {
         bail!(UNEXPECTED)

@@ -126,7 +126,7 @@ pub fn replicate(pool: &Subject, destination: &Destination) -> Result<Output> {
         } = plan(pool, destination)?;
         if let Some((_, dataset)) = private.first().filter(|_| withheld.is_empty()) {
             log::warn!(
-                "{dataset} has replicate=off, so {} that were taken before it was a dataset, and have its files, are left out",
+                "{dataset} has replicate=off, and its files were elsewhere in {}, which will not be sent",
                 text::count(private.len(), "snapshot")
             );
             withheld.extend(private.into_iter().map(|(name, _)| name));

@@ -105,6 +105,10 @@ impl Datasets {
         self.upwards(id).find_map(|dataset| Some((setting(&dataset.settings)?, dataset.id)))
     }
 
+    pub fn is_replicated(&self, id: DatasetId) -> bool {
+        self.inherited(id, |settings| settings.replicate).is_none_or(|found| found.0)
+    }
+
     pub fn any_sets_compression(&self) -> bool {
         self.compressing > 0
     }
@@ -146,6 +150,10 @@ impl Datasets {
     pub fn free_lineage_ids(&self) -> impl Iterator<Item = LineageId> {
         let last = self.members.last_key().unwrap_or(0) as u32;
         (last..u32::MAX).chain(0..last).map(|id| LineageId(id + 1)).filter(|&id| !self.has_lineage(id))
+    }
+
+    pub(in crate::meta) fn former_inodes(&self) -> impl Iterator<Item = (Ino, LineageId)> {
+        self.former.iter().map(|(&ino, &lineage)| (ino, lineage))
     }
 
     pub(in crate::meta) fn former_lineage(&self, ino: Ino) -> LineageId {

@@ -47,8 +47,10 @@ pub struct Restoration {
     pub ops: Vec<Op>,
     /// The tree after them.
     pub tree: Tree,
-    /// Inodes that they leave without a name.
-    pub dropped: BTreeSet<Ino>,
+    /// Inodes that lose a name by them.
+    pub unlinked: BTreeSet<Ino>,
+    /// A dataset that is not replicated, whose files they copy into one that is.
+    pub exposed: Option<DatasetId>,
 }
 
 impl Order {
@@ -112,7 +114,6 @@ impl Order {
                 restoration.push(Some(vec![DatasetOp::Define(Dataset { parent, ..*record }).into()]))?;
             }
         }
-        restoration.dropped.retain(|ino| restoration.tree.orphans.contains(ino));
         Ok(restoration)
     }
 }
@@ -131,7 +132,7 @@ impl Restoration {
     }
 
     fn unlink(&mut self, directory: Ino, name: &[u8], ino: Ino) -> Result<(), Obstacle> {
-        self.dropped.insert(ino);
+        self.unlinked.insert(ino);
         self.change(Change::Unlink { directory, name: Bytes::copy_from_slice(name) })
     }
 }
@@ -298,7 +299,15 @@ impl Planner<'_> {
 
     fn into_ops(self, generation: u32) -> Result<Restoration, Obstacle> {
         let (past, tree, staying) = (self.past, self.past.tree, self.staying());
-        let mut restoration = Restoration { ops: Vec::new(), tree: tree.clone(), dropped: BTreeSet::new() };
+        let crossings = BTreeSet::from_iter(
+            self.rewrites.iter().map(|placed| (tree.dataset_of(placed.old), placed.dataset)),
+        );
+        let exposed = crossings
+            .into_iter()
+            .find(|&(from, to)| !tree.datasets.is_replicated(from) && tree.datasets.is_replicated(to))
+            .map(|crossing| crossing.0);
+        let mut restoration =
+            Restoration { ops: Vec::new(), tree: tree.clone(), unlinked: BTreeSet::new(), exposed };
         let mut unwanted: Vec<(Ino, &[u8], Ino)> = Vec::new();
         for edit in &self.edits {
             if let Some(&foreign) = edit.new.and(edit.old).and_then(|old| staying.get(&old)) {

@@ -62,6 +62,9 @@ pub enum SnapshotCommand {
         /// Make a writable copy there instead, which shares all data
         #[arg(long, value_name = "NEW_PATH")]
         to: Option<PathBuf>,
+        /// Even if that copies files with replicate=off to where they are replicated
+        #[arg(long)]
+        force: bool,
         /// Only list what would change
         #[arg(long)]
         dry_run: bool,
