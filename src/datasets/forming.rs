@@ -18,6 +18,8 @@ use crate::store::{Border, Cost, Files, Patience, Scope, StoreError, Until};
 
 /// An attempt is given up if a hard link is made across the border meanwhile.
 const ATTEMPTS: usize = 3;
+/// They take about a millisecond, for which other requests wait.
+const INODES_AT_ONCE: usize = 4096;
 /// Checkpoint bytes: for an inode's lineage, and for the dataset's record and lineages.
 const WEIGHT_OF_AN_INODE: u64 = 3;
 const WEIGHT_OF_A_DATASET: u64 = 512;
@@ -193,7 +195,7 @@ impl Creation<'_> {
         let _fenced = Fenced(self.manager, outer);
         let Contents { inos, has_datasets } = survey(&tree, folder)?;
         drop(tree);
-        for some in inos.chunks(self.manager.store().pool.env.limits.moves()) {
+        for some in inos.chunks(self.manager.store().pool.env.limits.moves().min(INODES_AT_ONCE)) {
             self.change(Cost::Nothing, |files| {
                 let mut by_twin: BTreeMap<LineageId, Vec<Ino>> = BTreeMap::new();
                 for &ino in some {

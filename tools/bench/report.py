@@ -128,7 +128,7 @@ def tables(samples: Samples) -> str:
         peer = max((peer for peer in row.peers if peer in theirs), key=theirs.__getitem__, default=None)
         if ours is not None and peer is not None:
             ratio = math.floor(100 * ours / theirs[peer]) / 100
-            verdict = f"≥ {row.target:.3g}" + ("" if ratio >= row.target else ", **missed**")
+            verdict = f"≥ {row.target:.3g}" + ("" if ours / theirs[peer] >= row.target else ", **missed**")
             lines.append(f"| {row.title} | {figure(ours)} {row.unit} | {peer} {figure(theirs[peer])} | {ratio:.2f} | {verdict} |")
     lines += ["", "| Scale | regenfs | Target |", "| --- | --- | --- |"]
     for limit in (limit for limit in LIMITS if limit.work in medians):
