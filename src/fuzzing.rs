@@ -243,7 +243,8 @@ pub(crate) fn reframe(file: &[u8], frame: usize, new: &[u8]) -> Vec<u8> {
 /// Forged metadata may say anything, so only survival is judged.
 pub(crate) fn use_everything(open: &Arc<OpenPool>) {
     let fs = Fs::new(open.store().clone(), Atime::Never);
-    let (tree, exposure) = (open.store().tree().clone(), Exposure::of(open));
+    let tree = open.store().tree().clone();
+    let exposure = Exposure::of(open);
     let mut inos = vec![Ino::ROOT, FOLDER];
     let mut seen = std::collections::BTreeSet::new();
     while let Some(ino) = inos.pop() {
