@@ -244,7 +244,7 @@ fn a_bad_name_is_refused_and_leaves_a_pool_readable_by_older_programs() {
     }
     pool.ctl("snapshot delete mnt none").refuses(1, &["no snapshot"]);
     pool.ctl("set mnt snapshots=off").exits(0);
-    pool.ctl("set mnt snapshots=yearly:1").refuses(2, &["not a period", "hourly:24"]);
+    pool.ctl("set mnt snapshots=nightly:1").refuses(2, &["not a period", "hourly:24"]);
     assert!(!requires_snapshots(&pool));
     create("día uno").exits(0);
     create("día uno").refuses(1, &["already", "choose another name"]);
