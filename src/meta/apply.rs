@@ -95,6 +95,7 @@ impl Tree {
                 }
             }
             Op::Compression(compression) => self.compression = compression,
+            Op::Replicas(ref op) => self.replicas.apply(op)?,
             Op::Safeguards(ref safeguards) => self.safeguards = safeguards.clone(),
         }
         Some(())

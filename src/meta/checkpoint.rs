@@ -39,6 +39,7 @@ pub fn describe(tree: &Tree, emit: &mut impl FnMut(Op)) {
         }
     }
     tree.describe_snapshots(emit);
+    tree.replicas.describe(&mut |op| emit(op.into()));
     former_inodes.into_iter().for_each(emit);
 }
 

@@ -18,6 +18,7 @@ mod op;
 mod range_map;
 mod recover;
 mod replay;
+pub mod replicas;
 mod safeguards;
 mod segments;
 mod settings;

@@ -7,6 +7,7 @@ use bytes::Bytes;
 use serde::{Deserialize, Serialize};
 
 use super::datasets::{DatasetOp, LineageId};
+use super::replicas::ReplicaOp;
 use super::snapshots::SnapshotOp;
 use super::{Attrs, Extent, Ino, MAX_FILE_SIZE, Safeguards, Settings, Time};
 use crate::base::wire::{self, Malformed};
@@ -109,6 +110,7 @@ pub enum Op {
         attrs: Attrs,
         body: NewBody,
     },
+    Replicas(Box<ReplicaOp>),
 }
 
 impl Op {

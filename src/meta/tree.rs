@@ -6,6 +6,7 @@ use std::sync::Arc;
 use imbl::OrdSet;
 
 use super::hints::Hint;
+use super::replicas::Replicas;
 use super::segments::Segments;
 use super::snapshots::Snapshots;
 use super::table::Table;
@@ -30,6 +31,7 @@ pub struct Tree {
     pub segments: Segments,
     pub snapshots: Snapshots,
     pub datasets: Datasets,
+    pub replicas: Replicas,
     pub next_ino: Ino,
     /// Inodes that no entry names: unlinked but open, or not linked yet.
     pub orphans: OrdSet<Ino>,
@@ -54,6 +56,7 @@ impl Tree {
             safeguards: Arc::default(),
             snapshots: Snapshots::default(),
             datasets: Datasets::default(),
+            replicas: Replicas::default(),
             next_ino: Ino::ROOT,
             orphans,
             is_replaying: false,
@@ -77,6 +80,7 @@ impl Tree {
         let uses = [
             (Feature::Snapshots, self.snapshots.are_in_use()),
             (Feature::Compression, self.compression != Compression::Off),
+            (Feature::Replicas, self.replicas.are_in_use()),
             (Feature::Safeguards, self.safeguards.are_in_use()),
             (Feature::Datasets, self.datasets.are_in_use() || self.snapshots.need_datasets()),
         ];
@@ -180,6 +184,7 @@ impl Tree {
             + self.segments.form_bytes
             + self.snapshots.weight()
             + self.datasets.weight()
+            + self.replicas.weight()
             + 16 * self.safeguards.encrypted_places.len() as u64
             + u64::from(staged)
     }

@@ -16,13 +16,15 @@ pub enum Feature {
     Safeguards,
     /// Datasets, holds on snapshots, and `yearly` in the pool's schedule.
     Datasets,
+    /// What a source remembers of its replicas, and what a replica remembers of a source that it doubts or that is damaged.
+    Replicas,
 }
 
 /// Once set, a feature stays: an old checkpoint, or a disk that is away, may still use it.
 pub type Required = BTreeSet<Feature>;
 
 impl Feature {
-    const ALL: [Feature; 7] = [
+    const ALL: [Feature; 8] = [
         Feature::Less,
         Feature::PlacementRules,
         Feature::Snapshots,
@@ -30,6 +32,7 @@ impl Feature {
         Feature::Encryption,
         Feature::Safeguards,
         Feature::Datasets,
+        Feature::Replicas,
     ];
 
     /// As in a label.
@@ -42,6 +45,7 @@ impl Feature {
             Feature::Encryption => "encryption",
             Feature::Safeguards => "safeguards",
             Feature::Datasets => "datasets",
+            Feature::Replicas => "replicas",
         }
     }
 

@@ -40,6 +40,14 @@ impl fmt::Display for SnapshotUid {
     }
 }
 
+impl std::str::FromStr for SnapshotUid {
+    type Err = std::num::ParseIntError;
+
+    fn from_str(text: &str) -> Result<SnapshotUid, Self::Err> {
+        u128::from_str_radix(text, 16).map(|number| SnapshotUid(number.to_be_bytes()))
+    }
+}
+
 /// Who took a snapshot, and so who may delete it.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub enum Origin {
@@ -141,6 +149,7 @@ pub struct Snapshots {
     pub covers: Covers,
     pub(super) list: OrdMap<SnapshotId, Arc<Snapshot>>,
     pub(super) by_name: OrdSet<(String, SnapshotId)>,
+    pub(super) by_uid: OrdMap<[u8; 16], SnapshotId>,
     pub(super) layers: Layers,
     /// Those whose layers are still to be merged.
     pub(super) deleted: OrdSet<SnapshotId>,
@@ -193,6 +202,10 @@ impl Snapshots {
 
     pub fn get(&self, id: SnapshotId) -> Option<&Arc<Snapshot>> {
         self.list.get(&id)
+    }
+
+    pub fn with_uid(&self, uid: SnapshotUid) -> Option<&Arc<Snapshot>> {
+        self.get(*self.by_uid.get(&uid.0)?).filter(|snapshot| snapshot.origin != Origin::Blank)
     }
 
     /// Snapshots of different datasets may have one name.

@@ -74,6 +74,11 @@ pub(super) fn changed_ranges(from: View, to: View, ino: Ino) -> Vec<Range<u64>> 
 impl<'a> Delta<'a> {
     /// Both are of one tree, and either may be the earlier.
     pub fn between(from: Option<View<'a>>, to: View<'a>) -> Delta<'a> {
+        Delta::with_afresh(from, to, &[])
+    }
+
+    /// It has all of the files `afresh`, as if they were other ones at the first moment.
+    pub fn with_afresh(from: Option<View<'a>>, to: View<'a>, afresh: &[Ino]) -> Delta<'a> {
         let tree = to.tree;
         let Candidates { mut inos, changed, mut names } = Candidates::between(from, to);
         let is_replaced = |&ino: &Ino| {
@@ -81,7 +86,9 @@ impl<'a> Delta<'a> {
                 description(Some(to), ino).is_some_and(|new| !old.is_same_inode(&new, ino))
             })
         };
-        let replaced: BTreeSet<Ino> = changed.into_iter().filter(is_replaced).collect();
+        let replaced: BTreeSet<Ino> =
+            changed.into_iter().filter(is_replaced).chain(afresh.iter().copied()).collect();
+        inos.extend(afresh);
         if !replaced.is_empty() {
             let places = Places::of(tree, &replaced);
             for (directory, name) in replaced.iter().flat_map(|&ino| places.entries(to, ino)) {

@@ -62,6 +62,31 @@ impl TreeDigest {
         let sum = Patchwork::of_datasets(tree, SnapshotId::END, datasets).sum_at_present(tree, cache);
         TreeDigest(hashes.fold(sum, u128::wrapping_add).to_le_bytes())
     }
+
+    /// That of `to`, if this is that of `from`. It takes time in proportion to what differs.
+    pub fn moved(self, from: View, to: View) -> TreeDigest {
+        let (mut hasher, mut sum) = (Hasher::default(), u128::from_le_bytes(self.0));
+        let delta = Delta::between(Some(from), to);
+        for &ino in delta.inos() {
+            sum = sum
+                .wrapping_sub(hasher.inode(ino, from.facts(ino)))
+                .wrapping_add(hasher.inode(ino, to.facts(ino)));
+        }
+        for (directory, name, ino) in delta.entries_removed() {
+            sum = sum.wrapping_sub(hasher.entry(directory, &name, ino));
+        }
+        for (directory, name, ino) in delta.entries_added() {
+            sum = sum.wrapping_add(hasher.entry(directory, &name, ino));
+        }
+        TreeDigest(sum.to_le_bytes())
+    }
+
+    /// Of some inodes of `view` it keeps only the names.
+    pub fn without(self, view: View, inos: impl IntoIterator<Item = Ino>) -> TreeDigest {
+        let mut hasher = Hasher::default();
+        let hashes = inos.into_iter().map(|ino| hasher.inode(ino, view.facts(ino)));
+        TreeDigest(hashes.fold(u128::from_le_bytes(self.0), u128::wrapping_sub).to_le_bytes())
+    }
 }
 
 impl Patchwork {
@@ -84,21 +109,8 @@ impl Patchwork {
 
     /// Of one moment.
     pub fn digest(&self, tree: &Tree, cache: &mut DigestCache) -> TreeDigest {
-        let (mut hasher, mut sum) = (Hasher::default(), self.sum_at_present(tree, cache));
         let present = self.at_present();
-        let (now, then) = (View::patched(tree, &present), View::patched(tree, self));
-        let back = Delta::between(Some(now), then);
-        for &ino in back.inos() {
-            sum = sum
-                .wrapping_sub(hasher.inode(ino, now.facts(ino)))
-                .wrapping_add(hasher.inode(ino, then.facts(ino)));
-        }
-        for (directory, name, ino) in back.entries_removed() {
-            sum = sum.wrapping_sub(hasher.entry(directory, &name, ino));
-        }
-        for (directory, name, ino) in back.entries_added() {
-            sum = sum.wrapping_add(hasher.entry(directory, &name, ino));
-        }
-        TreeDigest(sum.to_le_bytes())
+        TreeDigest(self.sum_at_present(tree, cache).to_le_bytes())
+            .moved(View::patched(tree, &present), View::patched(tree, self))
     }
 }

@@ -103,6 +103,8 @@ impl Tree {
             }
             SnapshotOp::Delete(id) => {
                 let snapshot = self.snapshots.list.remove(&id)?;
+                self.snapshots.by_uid.remove(&snapshot.uid.0);
+                self.replicas.arrivals.remove(&id);
                 self.snapshots.by_name.remove(&(snapshot.name.clone(), id));
                 for dataset in Vec::from_iter(self.snapshots.covers.datasets(id)) {
                     self.snapshots.covers.remove(id, dataset);
@@ -165,6 +167,7 @@ impl Tree {
         }
         Arc::make_mut(&mut snapshots.terms).last_id = snapshot.id;
         snapshots.by_name.extend(is_named.then(|| (snapshot.name.clone(), snapshot.id)));
+        snapshots.by_uid.insert(snapshot.uid.0, snapshot.id);
         snapshots.list.insert(snapshot.id, Arc::new(snapshot.clone()));
         datasets.iter().for_each(|&dataset| snapshots.covers.add(snapshot.id, dataset));
         self.snapshots.stake = stake::fresh(self);

@@ -74,6 +74,27 @@ impl Schedule {
         }
         kept
     }
+
+    /// Those that stay whatever a source has forged, of snapshots with the dates that it claims and the times of their arrival.
+    ///
+    /// Periods pass only as later ones arrive. The first of each stays too, since a flood can only replace the last.
+    pub fn keeps_against_forgery(&self, times: &[(i64, i64)]) -> Vec<bool> {
+        let mut kept = vec![false; times.len()];
+        for (tier, &count) in self.0.iter().enumerate().filter(|tier| *tier.1 > 0) {
+            let periods =
+                Vec::from_iter(times.iter().map(|time| (period(tier, time.0), period(tier, time.1))));
+            let (mut end, mut passed) = (times.len(), 0);
+            for run in periods.chunk_by(|a, b| a == b).rev() {
+                passed += usize::from(periods.get(end).is_some_and(|next| next.1 > run[0].1));
+                if passed >= count.into() {
+                    break;
+                }
+                (kept[end - run.len()], kept[end - 1]) = (true, true);
+                end -= run.len();
+            }
+        }
+        kept
+    }
 }
 
 impl FromStr for Schedule {
