@@ -106,16 +106,12 @@ fn new_pool(machine: &Machine, rules: &NewRules) -> Arc<OpenPool> {
 }
 
 fn stream(open: &Arc<OpenPool>, name: &str, since: Option<&str>) -> Vec<u8> {
-    let spec = StreamSpec {
-        name: name.to_owned(),
-        since: since.map(str::to_owned),
-        start: Default::default(),
-        id: None,
-    };
+    let spec = StreamSpec { name: name.to_owned(), since: since.map(str::to_owned), ..Default::default() };
     let mut stream = Vec::new();
     _ = send(
         &manager(open),
-        &crate::snapshots::Shipment::by_hand(crate::meta::datasets::DatasetId::POOL, vec![spec]),
+        crate::meta::datasets::DatasetId::POOL,
+        &crate::snapshots::Shipment::by_hand(vec![spec]),
         &mut |bytes, _| std::io::Write::write_all(&mut stream, bytes),
     );
     stream

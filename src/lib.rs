@@ -71,9 +71,18 @@ pub mod internal {
     pub use crate::quorum::{NewKeys, NewRules, check_blank, default_memory, format};
     pub use crate::segment::{Compression, Minimize, full_len};
     pub use crate::snapshots::{
-        ChangeKind, Holds, Listing, PathChange, Progress, Rewind, Run, Secrecy, SnapshotInfo, StreamSpec,
-        Transfer,
+        ChangeKind, Holds, Listing, PathChange, Progress, ReplicaStatus, Rewind, Run, SnapshotInfo,
+        StreamSpec,
     };
+
+    pub mod replication {
+        pub use crate::control::{Input, tunnel};
+        pub use crate::crypto::{KeyBytes, KeyError};
+        pub use crate::snapshots::{
+            Damage, End, Ends, Outcome, Received, ReplicationStep, RunOptions, Secrecy, Sent, Shipment,
+            Sighting, Sink, StepReply, Stop, Trust, replicate,
+        };
+    }
 
     /// For the benchmark's made-up pool.
     pub mod tree {

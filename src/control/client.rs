@@ -1,20 +1,22 @@
 //! Reaching a pool: through whichever process has it open, or by opening it.
 
-use std::fs::File;
-use std::io::{self, Write};
+use std::io::{self, Read};
 use std::sync::OnceLock;
 
 use anyhow::{Result, anyhow, bail};
 
+use super::connection::Input;
 use super::naming::{self, Found, Named};
+use super::snapshots::{SnapshotRequest, encode_step};
 use super::{
     Automation, Channel, Connection, Done, KeyList, Mount, Request, Server, Service, SnapshotReply, keys,
 };
+use crate::crypto::KeySource;
 use crate::disk::Location;
 use crate::jobs::{self, JobView, Policy};
 use crate::pool::Discovery;
 use crate::quorum::{Mode, OpenPool, Options};
-use crate::snapshots::Progress;
+use crate::snapshots::{Claim, ReplicationStep, Sink, StepReply};
 
 /// Tells an admin what a request will cost, and fails if it is not to be made.
 type AskConsent = Box<dyn Fn(&[String]) -> Result<()> + Send + Sync>;
@@ -42,6 +44,9 @@ pub struct Target {
     named: Named,
     /// If a path in it was named.
     mount: Option<Mount>,
+    paths: Vec<Location>,
+    keys: Option<KeySource>,
+    is_unlocked: bool,
 }
 
 const EARLIER_DAEMON: &str = "the pool's daemon is of an earlier release, which cannot tell what this costs, and spares no snapshot that a new schedule expires; mount the pool again to have that";
@@ -49,7 +54,7 @@ const EARLIER_DAEMON: &str = "the pool's daemon is of an earlier release, which 
 impl Target {
     /// Finds the pool that `paths` name: a mount point, or some of its disks.
     pub fn find(paths: &[Location]) -> Result<Target> {
-        naming::find(paths).map(|(found, named)| Target { found, named, mount: None })
+        naming::find(paths).map(|(found, named)| Target::of(paths, found, named))
     }
 
     /// The same for what lies at a path from the pool's root.
@@ -60,7 +65,7 @@ impl Target {
                 "--path begins at the pool's root, and {path} is a folder in the pool; name {pool}, or leave out --path"
             );
         }
-        Ok(Target { found, named: Named::Exactly(inner), mount: None })
+        Ok(Target::of(paths, found, Named::Exactly(inner)))
     }
 
     pub fn is_in_a_mount(path: &Location) -> bool {
@@ -81,14 +86,8 @@ impl Target {
             same.and_then(|theirs| theirs.inner_path(other)).ok_or_else(|| anyhow!("{other} is not in the same pool as {path}; name a path there, or copy out of the snapshot with `cp -a`"))
         };
         let other = other.map(translate).transpose()?;
-        Ok((
-            Target {
-                found: Found::Served(naming::connect(&mount)?),
-                named: Named::Exactly(inner),
-                mount: Some(mount),
-            },
-            other,
-        ))
+        let target = Target::of(&[], Found::Served(naming::connect(&mount)?), Named::Exactly(inner));
+        Ok((Target { mount: Some(mount), ..target }, other))
     }
 
     /// The same for a command that goes on to change or copy something.
@@ -128,12 +127,28 @@ impl Target {
         }
     }
 
+    /// With another key than that of the command line.
+    pub fn with_keys(self, keys: KeySource) -> Target {
+        Target { keys: Some(keys), ..self }
+    }
+
     /// Gets the key now, if this process will need it.
-    pub fn unlock(&mut self) -> Result<()> {
-        match &mut self.found {
-            Found::Served(_) => Ok(()),
-            Found::Unmounted(discovery) => Ok(keys::unlock(discovery)?),
+    pub fn reach(&mut self) -> Result<()> {
+        if let Found::Unmounted(discovery) = &mut self.found
+            && !self.is_unlocked
+        {
+            keys::unlock(discovery, self.keys.as_ref())?;
+            self.is_unlocked = true;
+            // Only now are all its disks known, and one of the others may lead to a daemon.
+            if let Some(connection) = Connection::to_disks(discovery)? {
+                (self.found, self.is_unlocked) = (Found::Served(connection), false);
+            }
         }
+        Ok(())
+    }
+
+    fn of(paths: &[Location], found: Found, named: Named) -> Target {
+        Target { found, named, mount: None, paths: paths.to_vec(), keys: None, is_unlocked: false }
     }
 
     /// Does what comes before `request` is made, and gives it as it is to be made.
@@ -143,14 +158,10 @@ impl Target {
             None => request.clone(),
         };
         let request = &scoped;
-        if let Found::Unmounted(discovery) = &mut self.found {
+        if !self.is_open() {
             check_needs_no_mount(request)?;
-            keys::unlock(discovery)?;
-            // Only now are all its disks known, and one of the others may lead to a daemon.
-            if let Some(connection) = Connection::to_disks(discovery)? {
-                self.found = Found::Served(connection);
-            }
         }
+        self.reach()?;
         if let Found::Served(connection) = &mut self.found {
             if request.needs_datasets() && !connection.identity.knows_datasets {
                 bail!(
@@ -164,6 +175,11 @@ impl Target {
                 }
                 Ok(Done::Costs(vec![EARLIER_DAEMON.to_owned()]))
             })?;
+        }
+        match request {
+            Request::Snapshots(SnapshotRequest::Promote) => self.make_way(Claim::Promotion)?,
+            Request::Snapshots(SnapshotRequest::Receive(_)) => self.make_way(Claim::NextRun)?,
+            _ => {}
         }
         Ok((self.found, scoped))
     }
@@ -188,42 +204,50 @@ impl Target {
         }
     }
 
-    /// For a request that is answered by streams, which go to `output`.
-    pub fn download(
-        self,
-        request: &Request,
-        mut output: &File,
-        progress: &mut dyn FnMut(&Progress),
-    ) -> Result<Done> {
+    /// For a request that is followed by `input`, or answered by streams.
+    pub fn exchange(self, request: &Request, mut input: Input, output: &mut Sink) -> Result<Done> {
         let (found, request) = self.prepare(request)?;
-        let request = &request;
         match found {
-            Found::Served(mut connection) => connection.download(request, output, progress),
+            Found::Served(mut connection) => connection.exchange(&request, input, output),
             Found::Unmounted(discovery) => {
-                let mut put = |bytes: &[u8], now: &Progress| output.write_all(bytes).map(|()| progress(now));
-                Target::serve(
-                    discovery,
-                    request,
-                    Channel { input: &mut io::empty(), output: &mut put },
-                    &mut |_| {},
-                )
+                let channel = Channel { input: &mut input, output: &mut |bytes, now| output(bytes, now) };
+                Target::serve(discovery, &request, channel, &mut |_| {})
             }
         }
     }
 
-    /// For a request that is followed by streams, which come from `input`.
-    pub fn upload(self, request: &Request, mut input: File) -> Result<Done> {
-        let (found, request) = self.prepare(request)?;
-        let request = &request;
-        match found {
-            Found::Served(mut connection) => connection.upload(request, input),
-            Found::Unmounted(discovery) => Target::serve(
-                discovery,
-                request,
-                Channel { input: &mut input, output: &mut |_, _| Ok(()) },
-                &mut |_| {},
-            ),
+    /// One step of `replicate`, with any streams.
+    pub fn step(mut self, step: &ReplicationStep, input: Input, output: &mut Sink) -> Result<StepReply> {
+        self.reach()?;
+        if matches!(&self.found, Found::Served(connection) if !connection.identity.takes_steps) {
+            return super::earlier::step(self, step, input, output);
         }
+        if step.takes_over() {
+            self.make_way(Claim::NextRun)?;
+        }
+        let input = Box::new(io::Cursor::new(encode_step(step)?).chain(input));
+        match self.exchange(
+            &Request::Snapshots(SnapshotRequest::Step { writes: step.writes() }),
+            input,
+            output,
+        )? {
+            Done::Snapshots(SnapshotReply::Step(reply)) => Ok(reply),
+            _ => bail!("the daemon gave an unexpected answer; is it another version?"),
+        }
+    }
+
+    /// A command that has the pool open serves no other, so a transfer of its own has to yield first.
+    fn make_way(&mut self, claim: Claim) -> Result<()> {
+        if let Found::Served(connection) = &mut self.found
+            && connection.identity.mountpoint.is_none()
+            && connection.identity.takes_steps
+        {
+            // If it has ended by itself, that is as good.
+            _ = connection.ask(&Request::Yield(claim), &mut |_| {});
+            self.found = naming::find(&self.paths)?.0;
+            self.reach()?;
+        }
+        Ok(())
     }
 
     /// Opens the pool for one request.

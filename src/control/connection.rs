@@ -1,7 +1,6 @@
 //! A connection to the process that has a pool open, or the reason why there is none.
 
-use std::fs::File;
-use std::io::{BufRead, BufReader, ErrorKind, Read};
+use std::io::{BufRead, BufReader, ErrorKind, Read, Write};
 use std::net::Shutdown;
 use std::os::unix::fs::MetadataExt;
 use std::os::unix::net::UnixStream;
@@ -18,7 +17,10 @@ use crate::base::sys;
 use crate::disk::Location;
 use crate::jobs::JobView;
 use crate::pool::Discovery;
-use crate::snapshots::Progress;
+use crate::snapshots::{Patient, Sink};
+
+/// What follows a request. It gives `WouldBlock` when nothing has come for a while, unless it never waits.
+pub type Input = Box<dyn Read + Send>;
 
 const IDENTIFY_WITHIN: Duration = Duration::from_secs(10);
 /// A longer wait is mentioned.
@@ -206,43 +208,34 @@ impl Connection {
         self.outcome("the pool's daemon, which waits for a disk or for a job's step", progress)
     }
 
-    /// Asks for streams, and copies them to `output`.
-    pub fn download(
-        &mut self,
-        request: &Request,
-        mut output: &File,
-        progress: &mut dyn FnMut(&Progress),
-    ) -> Result<Done> {
-        self.send(request)?;
-        loop {
-            match protocol::receive(&mut self.stream, MAX_REPLY)
-                .context("the pool's daemon stopped in the middle; run the command again")?
-            {
-                Reply::Chunk(len, now) => {
-                    std::io::copy(&mut self.stream.by_ref().take(len), &mut output)
-                        .context("the stream cannot be written")?;
-                    progress(&now);
-                }
-                Reply::Progress(_) => {}
-                Reply::Final(result) => return result.map_err(|message| anyhow!(message)),
-            }
-        }
-    }
-
-    /// Hands the daemon the streams in `input`. It may answer before that ends, if it ever does.
-    pub fn upload(&mut self, request: &Request, mut input: File) -> Result<Done> {
+    /// Hands the daemon `input`, and gives what it streams to `output`. It may answer before the input ends, if that ever does.
+    pub fn exchange(&mut self, request: &Request, input: Input, output: &mut Sink) -> Result<Done> {
         self.send(request)?;
         let mut socket = self.stream.get_ref().try_clone()?;
         std::thread::spawn(move || {
             // Either way, the daemon tells what it has made of it.
-            _ = std::io::copy(&mut input, &mut socket);
+            let mut input = Patient(input);
+            let mut buffer = vec![0; 256 << 10];
+            while let Ok(len @ 1..) = input.read(&mut buffer)
+                && socket.write_all(&buffer[..len]).is_ok()
+            {}
             _ = socket.shutdown(Shutdown::Write);
         });
-        match protocol::receive(&mut self.stream, MAX_REPLY) {
-            Ok(Reply::Final(result)) => result.map_err(|message| anyhow!(message)),
-            _ => bail!(
-                "the pool's daemon stopped in the middle; send again, and the transfer goes on from there"
-            ),
+        let stopped = "the pool's daemon stopped in the middle; run the command again, and a transfer goes on from there";
+        let mut chunk = Vec::new();
+        loop {
+            match protocol::receive(&mut self.stream, MAX_REPLY).map_err(|_| anyhow!(stopped))? {
+                Reply::Chunk(len, now) => {
+                    chunk.resize(len.min(MAX_REPLY) as usize, 0);
+                    self.stream.read_exact(&mut chunk).context(stopped)?;
+                    if let Err(error) = output(&chunk, &now) {
+                        _ = self.stream.get_ref().shutdown(Shutdown::Both);
+                        bail!("the stream cannot be written: {error}");
+                    }
+                }
+                Reply::Progress(_) => {}
+                Reply::Final(result) => return result.map_err(|message| anyhow!(message)),
+            }
         }
     }
 

@@ -17,7 +17,7 @@ use crate::meta::datasets::DatasetId;
 use crate::meta::snapshots::Snapshot;
 use crate::pool::{self, DiskId, Member, Role};
 use crate::quorum::keys;
-use crate::snapshots::{Holds, Replication};
+use crate::snapshots::Holds;
 use crate::store::Store;
 
 /// Past this many, snapshots are counted and not named.
@@ -232,9 +232,6 @@ impl Costs<'_> {
     fn of_snapshots(&self, request: &SnapshotRequest, top: DatasetId) -> Result<Option<String>, JobError> {
         let snapshots = self.store().tree().snapshots.clone();
         Ok(match request {
-            SnapshotRequest::PlanTransfer { place, secrecy: Some(secrecy) } => {
-                Replication { manager: self.0.snapshots, place, top }.cost(secrecy)?
-            }
             SnapshotRequest::Delete(name, Holds::Broken) => {
                 let parts =
                     self.0.snapshots.of(top).parts(&self.0.snapshots.tree(), name).unwrap_or_default();
@@ -249,9 +246,18 @@ impl Costs<'_> {
                     )
                 })
             }
-            SnapshotRequest::Promote => snapshots.partial().map(|partial| {
-                format!("what has come of the snapshot {} is dropped", text::plain(partial.name.as_bytes()))
-            }),
+            SnapshotRequest::Promote => {
+                let dropped = snapshots.partial().map(|partial| {
+                    format!(
+                        "what has come of the snapshot {} is dropped",
+                        text::plain(partial.name.as_bytes())
+                    )
+                });
+                let costs = Vec::from_iter(
+                    dropped.into_iter().chain(super::wording::about_gaps(&self.store().tree())),
+                );
+                if costs.is_empty() { None } else { Some(costs.join(", and ")) }
+            }
             _ => None,
         })
     }

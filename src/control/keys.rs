@@ -82,20 +82,20 @@ impl KeyRequest {
 }
 
 static SOURCE: OnceLock<KeySource> = OnceLock::new();
-/// A command may open its pool several times, and asks once.
-static UNLOCKED: Mutex<Option<(PoolId, Arc<PoolKey>)>> = Mutex::new(None);
+/// A command may open its pools several times, and asks once for each.
+static UNLOCKED: Mutex<Vec<(PoolId, Arc<PoolKey>)>> = Mutex::new(Vec::new());
 
 /// Says where this process gets the key of a pool that it has to open.
 pub fn use_keys(source: KeySource) {
     _ = SOURCE.set(source);
 }
 
-pub(super) fn unlock(discovery: &mut Discovery) -> Result<(), KeyError> {
+pub(super) fn unlock(discovery: &mut Discovery, source: Option<&KeySource>) -> Result<(), KeyError> {
     let mut unlocked = UNLOCKED.lock();
-    if let Some((_, key)) = unlocked.as_ref().filter(|known| known.0 == discovery.pool_id()) {
+    if let Some((_, key)) = unlocked.iter().find(|known| known.0 == discovery.pool_id()) {
         return discovery.trust(key.clone());
     }
-    discovery.unlock_by(SOURCE.get_or_init(KeySource::default))?;
-    *unlocked = discovery.key().map(|key| (discovery.pool_id(), key));
+    discovery.unlock_by(source.unwrap_or(SOURCE.get_or_init(KeySource::default)))?;
+    unlocked.extend(discovery.key().map(|key| (discovery.pool_id(), key)));
     Ok(())
 }

@@ -13,8 +13,8 @@ use crate::meta::datasets::DatasetId;
 use crate::meta::snapshots::Moment;
 use crate::pool::{DiskId, Majority, Member, Role};
 use crate::quorum::{OpenPool, notes};
-use crate::segment::Minimize;
-use crate::snapshots::Manager;
+use crate::segment::{Compression, Minimize};
+use crate::snapshots::{Manager, Replica};
 use crate::store::Store;
 
 pub struct Orders<'a> {
@@ -128,7 +128,13 @@ impl Orders<'_> {
                 for setting in settings {
                     match *setting {
                         Setting::Snapshots(schedule) => self.snapshots.set_schedule(schedule)?,
-                        Setting::Compression(compression) => self.open.set_compression(compression)?,
+                        Setting::Compression(compression) => {
+                            let was_off = self.open.store().tree().compression == Compression::Off;
+                            self.open.set_compression(compression)?;
+                            if was_off && compression != Compression::Off {
+                                self.restart_a_transfer_that_filled_the_pool()?;
+                            }
+                        }
                         _ => {}
                     }
                 }
@@ -210,6 +216,15 @@ impl Orders<'_> {
     }
 
     /// It runs after any rebuild.
+    /// So that what has come of it is stored anew.
+    fn restart_a_transfer_that_filled_the_pool(&self) -> Result<(), JobError> {
+        let capacity = self.open.store().space.capacity();
+        match Replica::hold(self.snapshots) {
+            Ok(replica) if capacity.available < capacity.used / 9 => replica.drop_unfinished(),
+            _ => Ok(()),
+        }
+    }
+
     fn refill(&self, rate: Option<u64>) -> Arc<Ticket> {
         self.runner.request(Rebalance::default(), rate, false)
     }

@@ -18,7 +18,7 @@ use crate::fs::FsOptions;
 use crate::jobs::{JobView, Setting, Tally, Writing};
 use crate::pool::{Domain, Traffic};
 use crate::segment::Minimize;
-use crate::snapshots::Progress;
+use crate::snapshots::{Claim, Progress};
 
 pub const MAX_REQUEST: u64 = 1 << 20;
 /// Room for the paths of millions of damaged files.
@@ -111,6 +111,8 @@ pub enum Request {
     Pause,
     Resume,
     Cancel,
+    /// Ends a transfer that has to yield. A command that has the pool open for it answers once it has let go.
+    Yield(Claim),
     Remount(Remount),
     /// Commits everything, if the mount is still there.
     Commit,
@@ -169,7 +171,7 @@ impl Request {
             Request::Extract { .. }
                 | Request::Snapshots(
                     SnapshotRequest::Send(_)
-                        | SnapshotRequest::Replicate(..)
+                        | SnapshotRequest::Step { .. }
                         | SnapshotRequest::PlanDeletion(..)
                 )
         );
@@ -184,7 +186,7 @@ impl Request {
             Set { job, .. } | Rebalance { job } => Some(*job),
             Offline { .. } => Some(JobOptions::default()),
             Within(_, inner) => inner.job(),
-            Holding(_) | Datasets(_) => None,
+            Holding(_) | Datasets(_) | Yield(_) => None,
             Identify | Locate(_) | Costs(_) | Status | Layout | Traffic | Pause | Resume | Cancel => None,
             Snapshots(_) | Keys(_) | Remount(_) | Commit | AwaitClose => None,
         }
@@ -284,6 +286,9 @@ pub struct Identity {
     pub tells_costs: bool,
     #[serde(default)]
     pub knows_datasets: bool,
+    /// Whether it knows [`SnapshotRequest::Step`] and [`Request::Yield`].
+    #[serde(default)]
+    pub takes_steps: bool,
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -310,7 +315,7 @@ pub enum Done {
     Job(Box<JobReport>),
     Snapshots(SnapshotReply),
     Keys(KeyList),
-    /// The jobs that were paused, resumed or cancelled.
+    /// The jobs that were paused, resumed or cancelled, or that have yielded.
     Jobs(Vec<JobView>),
     Remounted {
         memory: usize,

@@ -15,7 +15,7 @@ use super::events::Events;
 use super::orders::{Orders, check_quorum, refused};
 use super::protocol::{self, Place};
 use super::{
-    Channel, DiskTraffic, Done, Identity, JobOptions, JobReport, Layout, Remount, Request, Served,
+    Channel, DiskTraffic, Done, Identity, JobOptions, JobReport, Layout, PoolState, Remount, Request, Served,
     SnapshotRequest, Status,
 };
 use crate::base::sync::{self, Answer, Promise};
@@ -24,12 +24,15 @@ use crate::disk::Location;
 use crate::fs::{Atime, DEFAULT_FOLDER_NAME, Fs, FsOptions};
 use crate::jobs::{self, Census, Ending, Exposure, JobError, JobView, Policy, Runner, Ticket, Watch};
 use crate::meta::Time;
+use crate::meta::replicas::ReplicaHealth;
 use crate::pool::{Drive, Member, Role};
 use crate::quorum::{Mode, OpenPool};
-use crate::snapshots::{Manager, Reading, Timer};
+use crate::snapshots::{Claim, Manager, Reading, Timer};
 use crate::store::{Scope, Store, Until};
 
 const TICK: Duration = Duration::from_millis(250);
+/// A command that has yielded still makes its last commit.
+const CLOSES_WITHIN: Duration = Duration::from_secs(60);
 const PROGRESS_EVERY: Duration = Duration::from_millis(100);
 
 /// What a service does unasked.
@@ -122,6 +125,8 @@ impl Service {
     pub fn close(&self) -> Result<(), String> {
         let close = || {
             self.store().upkeep.cutting_maintenance_short(|| self.runner.stop());
+            // A pool that cannot take it loses only the times of the last runs.
+            _ = self.snapshots.tracker.save(&self.snapshots);
             // The watch runs to the end: the last commit may need it to give up on a disk.
             let result = self
                 .store()
@@ -157,7 +162,28 @@ impl Service {
     }
 
     fn jobs(&self) -> Vec<JobView> {
-        self.runner.views()
+        self.runner.views().into_iter().chain(self.snapshots.reception.view()).collect()
+    }
+
+    fn health(&self) -> ReplicaHealth {
+        let Status { state, can_lose, available_bytes, stored_bytes, .. } = self.status();
+        ReplicaHealth {
+            is_healthy: state == PoolState::Healthy,
+            can_lose: can_lose as u32,
+            available_bytes,
+            stored_bytes,
+        }
+    }
+
+    fn make_way(&self, claim: Claim) -> Done {
+        let job = self.snapshots.reception.view();
+        if !self.snapshots.reception.make_way(claim) {
+            return Done::Jobs(Vec::new());
+        }
+        if self.served.is_none() {
+            self.closes_within(CLOSES_WITHIN);
+        }
+        Done::Jobs(Vec::from_iter(job))
     }
 
     fn status_given(&self, exposure: &Exposure) -> Status {
@@ -183,7 +209,7 @@ impl Service {
         progress: &mut dyn FnMut(&JobView) -> bool,
     ) -> Result<Done, String> {
         let steer = |action: &dyn Fn()| {
-            let jobs = self.jobs();
+            let jobs = if matches!(request, Request::Cancel) { self.jobs() } else { self.runner.views() };
             action();
             Ok(Done::Jobs(jobs))
         };
@@ -209,7 +235,7 @@ impl Service {
             Request::Snapshots(inner) => {
                 let served = self
                     .check_can_serve(request)
-                    .and_then(|()| inner.serve(&self.snapshots, request.path(), channel));
+                    .and_then(|()| inner.serve(&self.snapshots, request.path(), &|| self.health(), channel));
                 served.map(Done::Snapshots).map_err(|error| error.to_string())
             }
             Request::Datasets(inner) => {
@@ -232,11 +258,15 @@ impl Service {
                     status.quotas = datasets::quotas(self.store());
                 }
                 status.warnings.extend(super::wording::about_quotas(&status.quotas));
+                status.replicas = self.snapshots.tracker.status(&self.snapshots);
+                status.warnings.extend(super::wording::about_replicas(&status.replicas));
+                status.warnings.extend(super::wording::about_gaps(&self.store().tree()));
                 Ok(Done::Status(Box::new(status)))
             }
             Request::Pause => steer(&|| self.runner.set_paused(true)),
             Request::Resume => steer(&|| self.runner.set_paused(false)),
             Request::Cancel => steer(&|| self.cancel()),
+            Request::Yield(claim) => Ok(self.make_way(*claim)),
             Request::AwaitClose => {
                 self.closed.wait().clone().map(|()| self.hanging().map_or(Done::Closed, Done::ClosedBut))
             }
@@ -259,6 +289,7 @@ impl Service {
             encrypted: self.store().pool.key.is_some(),
             tells_costs: true,
             knows_datasets: true,
+            takes_steps: true,
         }
     }
 
@@ -390,6 +421,7 @@ impl Service {
     }
 
     fn cancel(&self) {
+        self.snapshots.reception.make_way(Claim::Cancel);
         self.store().upkeep.cutting_maintenance_short(|| self.runner.cancel());
         if self.store().is_writable() {
             self.store().update_settings(|settings| {

@@ -5,18 +5,19 @@ use std::io::Read;
 use serde::{Deserialize, Serialize};
 
 use super::orders::refused;
+use super::tunnel::MAX_MESSAGE;
 use crate::datasets;
 use crate::disk::Location;
 use crate::jobs::JobError;
+use crate::meta::replicas::ReplicaHealth;
 use crate::meta::snapshots::SnapshotId;
 use crate::pool::PoolId;
 use crate::snapshots::{
-    Deletion, Holds, Known, Listing, Manager, PathChange, Replica, Replication, Restore, Restored, Rewind,
-    Run, Secrecy, Shipment, Sink, SnapshotInfo, StreamSpec, Transfer, send,
+    Claim, Deletion, Holds, Listing, Manager, PathChange, Patient, Replica, ReplicationStep, Restore,
+    Restored, Rewind, Run, Secrecy, Shipment, Sink, SnapshotInfo, StepReply, StreamSpec, Transfer, send,
 };
 
-/// Room for the most snapshots with the longest names.
-const MAX_LISTING: u64 = 128 << 20;
+const OTHER_VERSION: &str = "the daemon cannot read this request; is regenctl of another version?";
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub enum SnapshotRequest {
@@ -45,14 +46,15 @@ pub enum SnapshotRequest {
     Rollback(String),
     /// Answered by the bytes of the streams, in chunks.
     Send(Vec<StreamSpec>),
-    /// The same for a replica that has told what it has.
-    Replicate(Vec<StreamSpec>, Known),
     /// Followed by the bytes of the streams.
     Receive(Rewind),
-    /// Followed by the replica's [`Listing`].
+    /// Followed by a [`ReplicationStep`], which may be too long for a request, and by any streams.
+    Step {
+        writes: bool,
+    },
+    /// These two are only made of the daemon of an earlier release. The first is followed by the replica's [`Listing`].
     PlanTransfer {
         place: String,
-        #[serde(default)]
         secrecy: Option<Secrecy>,
     },
     ConfirmTransfer {
@@ -75,9 +77,10 @@ pub enum SnapshotReply {
     Deleted(Vec<String>),
     Deletion(Deletion),
     Restored(Restored),
+    Step(StepReply),
 }
 
-/// Where the bytes of streams come from, and where they go.
+/// Where the bytes of streams come from, and where they go. The input may give `WouldBlock` after a while.
 pub struct Channel<'a> {
     pub input: &'a mut dyn Read,
     pub output: &'a mut Sink<'a>,
@@ -91,7 +94,7 @@ impl SnapshotRequest {
             List { .. }
                 | Diff { .. }
                 | Send(_)
-                | Replicate(..)
+                | Step { writes: false }
                 | PlanDeletion(..)
                 | Restore { run: Run::Dry, .. }
         )
@@ -105,6 +108,7 @@ impl SnapshotRequest {
         &self,
         manager: &Manager,
         path: &[u8],
+        health: &dyn Fn() -> ReplicaHealth,
         channel: Channel,
     ) -> Result<SnapshotReply, JobError> {
         let top = || datasets::find(&manager.store().tree(), path);
@@ -131,43 +135,42 @@ impl SnapshotRequest {
             }
             .run(*run)
             .map(SnapshotReply::Restored),
-            SnapshotRequest::Replicate(specs, known) => {
-                let shipment = Shipment {
-                    specs: specs.clone(),
-                    top: top()?,
-                    is_replication: true,
-                    known: Some(known.clone()),
-                };
-                send(manager, &shipment, channel.output).map(done)
-            }
             SnapshotRequest::Diff { old, new } => {
                 manager.of(top()?).diff(old, new.as_deref()).map(SnapshotReply::Changes)
             }
             SnapshotRequest::Rollback(name) => manager.roll_back(name).map(one),
             SnapshotRequest::Send(specs) => {
-                send(manager, &Shipment::by_hand(top()?, specs.clone()), channel.output).map(done)
+                send(manager, top()?, &Shipment::by_hand(specs.clone()), channel.output)?
+                    .or_refuse()
+                    .map(done)
             }
-            SnapshotRequest::Receive(rewind) => Ok(SnapshotReply::New(
-                Replica::hold(manager)?
-                    .receive(channel.input, *rewind)?
-                    .iter()
-                    .map(SnapshotInfo::of)
-                    .collect(),
-            )),
-            SnapshotRequest::PlanTransfer { place, secrecy } => {
-                let replica = serde_json::from_reader(channel.input.take(MAX_LISTING)).map_err(|error| {
-                    refused(format!(
-                        "{place} gave an unexpected answer ({error}); is its regenctl another version?"
-                    ))
-                })?;
-                let replication = Replication { manager, place, top: top()? };
-                secrecy.iter().try_for_each(|secrecy| replication.note_secrecy(secrecy))?;
-                replication.plan_transfer(&replica).map(SnapshotReply::Transfer)
+            SnapshotRequest::Receive(rewind) => {
+                let received =
+                    Replica::take_over(manager, Claim::NextRun)?.receive(channel.input, *rewind)?;
+                Ok(SnapshotReply::New(received.iter().map(SnapshotInfo::of).collect()))
             }
-            SnapshotRequest::ConfirmTransfer { replica, place, goal } => {
-                Replication { manager, place, top: top()? }.confirm_transfer(*replica, *goal).map(done)
+            SnapshotRequest::Step { writes } => {
+                let step = read_step(Patient(&mut *channel.input)).filter(|step| step.writes() == *writes);
+                let step = step.ok_or_else(|| refused(OTHER_VERSION))?;
+                step.serve(manager, top()?, health, channel.input, channel.output).map(SnapshotReply::Step)
             }
-            SnapshotRequest::Promote => Replica::hold(manager)?.promote().map(done),
+            SnapshotRequest::PlanTransfer { .. } | SnapshotRequest::ConfirmTransfer { .. } => {
+                Err(refused(OTHER_VERSION))
+            }
+            SnapshotRequest::Promote => Replica::take_over(manager, Claim::Promotion)?.promote().map(done),
         }
     }
+}
+
+/// What follows a [`SnapshotRequest::Step`].
+pub(super) fn encode_step(step: &ReplicationStep) -> serde_json::Result<Vec<u8>> {
+    let json = serde_json::to_vec(step)?;
+    Ok([&(json.len() as u64).to_le_bytes()[..], &json].concat())
+}
+
+fn read_step(mut input: impl Read) -> Option<ReplicationStep> {
+    let (mut len, mut json) = ([0; 8], Vec::new());
+    input.read_exact(&mut len).ok()?;
+    input.take(u64::from_le_bytes(len).min(MAX_MESSAGE)).read_to_end(&mut json).ok()?;
+    serde_json::from_slice(&json).ok()
 }

@@ -113,11 +113,14 @@ fn serve(service: &Service, stream: &UnixStream) -> io::Result<()> {
                 protocol::send(stream, &Reply::Chunk(bytes.len() as u64, progress.clone()))?;
                 (&mut &*stream).write_all(bytes)
             };
+            // So that a transfer can end while its input is silent.
+            stream.set_read_timeout(Some(CHECK_CLIENT_EVERY))?;
             let channel = Channel { input: &mut reader, output: &mut output };
             service.handle(&request, channel, &mut |view| {
                 protocol::send(stream, &Reply::Progress(view.clone())).is_ok()
             })
         };
+        stream.set_read_timeout(None)?;
         protocol::send(stream, &Reply::Final(result))?;
         if !matches!(
             request,

@@ -14,6 +14,7 @@ use crate::jobs::{Exposure, JobKind, JobView};
 use crate::meta::Settings;
 use crate::pool::{Amount, Errors, Health, Member, Role, Traffic};
 use crate::quorum::{Mode, OpenPool};
+use crate::snapshots::ReplicaStatus;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(rename_all = "lowercase")]
@@ -151,6 +152,9 @@ pub struct Status {
     /// Whether it changes only by what it receives.
     #[serde(default)]
     pub replica: bool,
+    /// Those that this pool sends to.
+    #[serde(default)]
+    pub replicas: Vec<ReplicaStatus>,
     /// The datasets that have one.
     #[serde(default)]
     pub quotas: Vec<QuotaStatus>,
@@ -328,6 +332,7 @@ impl Status {
             dataset_schedules: 0,
             newest_snapshot_unix: snapshots.iter().next_back().map(|newest| newest.created.seconds),
             replica: snapshots.is_replica(),
+            replicas: Vec::new(),
             quotas: Vec::new(),
             disks,
             jobs,

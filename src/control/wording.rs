@@ -5,6 +5,8 @@ use super::{DiskState, PoolState, Status};
 use crate::base::text::{self, shell_word};
 use crate::datasets::QuotaStatus;
 use crate::disk::Location;
+use crate::meta::Tree;
+use crate::snapshots::ReplicaStatus;
 use crate::store::TreeMemory;
 
 impl Advice<'_> {
@@ -173,4 +175,34 @@ pub fn about_quotas(quotas: &[QuotaStatus]) -> Vec<String> {
         )
     });
     full.iter().take(MOST_NAMED).map(warning).chain(rest).collect()
+}
+
+pub fn about_replicas(replicas: &[ReplicaStatus]) -> Vec<String> {
+    let mut warnings = Vec::new();
+    for replica in replicas.iter().filter(|replica| !replica.displaced) {
+        let place = &replica.place;
+        warnings.extend(
+            replica.last_error.iter().map(|error| format!("the last run to {place} failed: {error}")),
+        );
+        if replica.healthy == Some(false) {
+            warnings.push(format!("the replica {place} was degraded when it was last seen"));
+        }
+        if replica.files_left_out > 0 {
+            let files = text::count(replica.files_left_out as usize, "damaged file");
+            warnings.push(format!("the replica {place} lacks the newest version of {files}"));
+        }
+    }
+    warnings
+}
+
+pub fn about_gaps(tree: &Tree) -> Option<String> {
+    let shown = tree.snapshots.shown().filter(|_| tree.snapshots.is_replica())?;
+    let count = tree.replicas.gaps_in(shown.id).filter(|entry| entry.1.damaged_at.is_some()).count();
+    if count == 0 {
+        return None;
+    }
+    Some(format!(
+        "this replica lacks the newest version of {}, which its source could not read",
+        text::count(count, "file")
+    ))
 }

@@ -25,13 +25,18 @@ pub enum Asking {
     TerminalOrAgent,
 }
 
-#[derive(Clone, Debug, Default)]
+/// Those of a key file.
+pub type KeyBytes = Zeroizing<Vec<u8>>;
+
+#[derive(Clone, Default)]
 pub struct KeySource {
     pub file: Option<PathBuf>,
+    /// What was in that, if it has been read already.
+    pub bytes: Option<KeyBytes>,
     pub asking: Asking,
 }
 
-fn read_file(path: &Path) -> Result<Secret, KeyError> {
+fn read_file(path: &Path) -> Result<KeyBytes, KeyError> {
     let refusal = |why: String| KeyError::File(text::path(path), why);
     let unreadable = |error: std::io::Error| refusal(format!("cannot be read: {error}"));
     let file = File::open(path).map_err(unreadable)?;
@@ -50,9 +55,7 @@ fn read_file(path: &Path) -> Result<Secret, KeyError> {
     if file.take(MAX_FILE + 1).read_to_end(&mut bytes).map_err(unreadable)? as u64 > MAX_FILE {
         return Err(refusal(format!("is larger than {}; name a smaller one", text::size(MAX_FILE))));
     }
-    Some(Secret::of_file(&bytes))
-        .filter(|secret| !secret.is_empty())
-        .ok_or_else(|| refusal("is empty".to_owned()))
+    if Secret::of_file(&bytes).is_empty() { Err(refusal("is empty".to_owned())) } else { Ok(bytes) }
 }
 
 fn has_terminal() -> bool {
@@ -93,7 +96,21 @@ impl KeySource {
     /// The `file`, or else the one that the environment names.
     pub fn new(file: Option<PathBuf>, asking: Asking) -> KeySource {
         let named = std::env::var_os(KEY_FILE_VARIABLE).filter(|name| !name.is_empty()).map(PathBuf::from);
-        KeySource { file: file.or(named), asking }
+        KeySource { file: file.or(named), bytes: None, asking }
+    }
+
+    /// One that can be used again, although its file is a pipe.
+    pub fn read_if_piped(self) -> Result<KeySource, KeyError> {
+        let is_piped = |path: &&PathBuf| {
+            path.metadata().is_ok_and(|found| found.file_type().is_fifo() || found.file_type().is_socket())
+        };
+        let bytes = self.file.as_ref().filter(is_piped).map(|path| read_file(path)).transpose()?;
+        Ok(KeySource { bytes, ..self })
+    }
+
+    fn of_file(&self) -> Result<Option<Secret>, KeyError> {
+        let bytes = self.bytes.clone().map(Ok).or_else(|| self.file.as_deref().map(read_file)).transpose()?;
+        Ok(bytes.map(|bytes| Secret::of_file(&bytes)))
     }
 
     /// Gives secrets to `attempt` until it takes one. A person may mistype a few times.
@@ -102,8 +119,8 @@ impl KeySource {
         what: &str,
         mut attempt: impl FnMut(&Secret) -> Result<T, KeyError>,
     ) -> Result<T, KeyError> {
-        if let Some(path) = &self.file {
-            return attempt(&read_file(path)?);
+        if let Some(secret) = self.of_file()? {
+            return attempt(&secret);
         }
         let ask = match self.asking {
             Asking::Terminal | Asking::TerminalOrAgent if has_terminal() => from_terminal,
@@ -124,8 +141,8 @@ impl KeySource {
 
     /// One for a new slot. `flag` is what names a file for it.
     pub fn new_secret(&self, flag: &str) -> Result<Secret, KeyError> {
-        if let Some(path) = &self.file {
-            return read_file(path);
+        if let Some(secret) = self.of_file()? {
+            return Ok(secret);
         }
         if !has_terminal() {
             return Err(KeyError::Unanswered(format!(

@@ -11,7 +11,7 @@ mod recovery;
 mod secret;
 mod terminal;
 
-pub use ask::{Asking, KEY_FILE_VARIABLE, KeySource};
+pub use ask::{Asking, KEY_FILE_VARIABLE, KeyBytes, KeySource};
 pub use key::{Cipher, PoolKey, Purpose, Salt, Signature, TAG, UnitCipher};
 pub use keyring::{Keyring, Slot, SlotId, SlotKind, Wrapper};
 pub use private::is_private;

@@ -138,8 +138,8 @@ impl Fs {
         }
     }
 
-    /// After a replica was promoted, since its listings now have other cookies.
-    pub fn announce_promotion(&self) {
+    /// After a pool has become a replica or stopped being one, since its listings now have other cookies.
+    pub fn announce_change_of_role(&self) {
         let Some(kernel) = self.kernel.get() else { return };
         let known = self.references.all().into_iter().chain([Ino::ROOT]);
         known

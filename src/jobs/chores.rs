@@ -107,7 +107,7 @@ impl Chores {
                 Action::Start(JobKind::Convert) => runner.volunteer(Convert::default()),
                 Action::Start(JobKind::Rebalance) => runner.volunteer(Rebalance::default()),
                 Action::Start(JobKind::Scrub) => runner.volunteer(Scrub::new(true)),
-                Action::Start(JobKind::Extract | JobKind::Recompress) => {
+                Action::Start(JobKind::Extract | JobKind::Recompress | JobKind::Receive) => {
                     unreachable!("nothing is extracted unasked")
                 }
             }

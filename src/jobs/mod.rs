@@ -64,6 +64,8 @@ pub enum JobKind {
     Recompress,
     Rebalance,
     Scrub,
+    /// It is not the runner's, but goes at the pace of its stream.
+    Receive,
 }
 
 crate::base::text::display_in_lowercase!(JobKind, JobState);

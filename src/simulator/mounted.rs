@@ -9,7 +9,10 @@ use crate::jobs::{Census, Compact, JobError, Setting};
 use crate::meta::Ino;
 use crate::meta::datasets::DatasetId;
 use crate::quorum::OpenPool;
-use crate::snapshots::{Manager, Replica, Replication, Restore, Restored, Run, Shipment, StreamSpec, send};
+use crate::snapshots::{
+    Damage, Inquiry, Manager, Planned, Replica, Replication, Report, Restore, Restored, Run, Shipment,
+    StreamSpec, Transfer, send,
+};
 use crate::store::{Store, StoreError, Victims};
 
 pub struct Mounted {
@@ -45,8 +48,36 @@ impl Mounted {
         Replica::hold(&self.snapshots).unwrap()
     }
 
-    pub fn as_source(&self) -> Replication<'_> {
-        Replication { manager: &self.snapshots, place: "there", top: DatasetId::POOL }
+    /// The first step of a run, with the streams that it plans.
+    pub fn plan_for(&self, top: DatasetId, replica: &Mounted) -> (Transfer, Vec<u8>) {
+        let inquiry = Inquiry {
+            place: "there".to_owned(),
+            replica: replica.snapshots.list(false),
+            secrecy: None,
+            run: Run::Real,
+            is_agreed: true,
+            damage: Damage::Stops,
+            most_held: 16,
+            setbacks: Vec::new(),
+        };
+        let planned = Replication { manager: &self.snapshots, place: &inquiry.place, top }.plan(&inquiry);
+        let Planned::Transfer(transfer) = planned.unwrap() else { panic!("the other pool is no replica") };
+        let shipment =
+            Shipment { specs: transfer.specs.clone(), known: transfer.known.clone(), damage: Damage::Stops };
+        (*transfer, self.streams(top, &shipment).unwrap())
+    }
+
+    /// The last step.
+    pub fn confirm(&self, top: DatasetId, transfer: &Transfer) {
+        let report = Report {
+            place: "there".to_owned(),
+            replica: Some(transfer.replica),
+            health: None,
+            result: Ok(transfer.goal.0),
+            left_out: 0,
+            is_unattended: false,
+        };
+        Replication { manager: &self.snapshots, place: &report.place, top }.conclude(&report).unwrap();
     }
 
     pub fn make_dataset(&self, path: &str, settings: &[Setting]) -> std::result::Result<DatasetId, JobError> {
@@ -83,20 +114,17 @@ impl Mounted {
         self.lookup(FOLDER, name.as_bytes()).unwrap_or_else(|error| panic!("{name}: {error}")).ino
     }
 
-    pub fn streams(&self, shipment: &Shipment) -> std::result::Result<Vec<u8>, JobError> {
+    pub fn streams(&self, top: DatasetId, shipment: &Shipment) -> std::result::Result<Vec<u8>, JobError> {
         let mut streams = Vec::new();
-        send(&self.snapshots, shipment, &mut |bytes, _| std::io::Write::write_all(&mut streams, bytes))?;
+        send(&self.snapshots, top, shipment, &mut |bytes, _| std::io::Write::write_all(&mut streams, bytes))?
+            .or_refuse()?;
         Ok(streams)
     }
 
     pub fn stream(&self, name: &str, since: Option<&str>) -> Vec<u8> {
-        let spec = StreamSpec {
-            name: name.to_owned(),
-            since: since.map(str::to_owned),
-            start: Default::default(),
-            id: None,
-        };
-        self.streams(&Shipment::by_hand(DatasetId::POOL, vec![spec])).unwrap()
+        let spec =
+            StreamSpec { name: name.to_owned(), since: since.map(str::to_owned), ..Default::default() };
+        self.streams(DatasetId::POOL, &Shipment::by_hand(vec![spec])).unwrap()
     }
 
     /// The compaction that the daemon would start now.

@@ -14,7 +14,7 @@ use crate::jobs::{Compact, Scrub};
 use crate::meta::Ino;
 use crate::meta::datasets::DatasetId;
 use crate::quorum::Mode;
-use crate::snapshots::{Holds, Rewind, Shipment, reseal};
+use crate::snapshots::{Holds, Rewind, reseal};
 use crate::store::{Scope, Until};
 
 type Pictures = BTreeMap<String, Picture>;
@@ -61,16 +61,8 @@ impl Replica {
         mishap: usize,
     ) -> (bool, bool) {
         _ = (source.open.begin_writing(), self.fs.open.begin_writing());
-        let plan = source.as_source().plan_transfer(&self.fs.snapshots.list(false)).unwrap();
+        let (plan, mut streams) = source.plan_for(DatasetId::POOL, &self.fs);
         pictures.entry(plan.goal.1.clone()).or_insert_with(|| Picture::of(source));
-        let mut streams = source
-            .streams(&Shipment {
-                specs: plan.specs.clone(),
-                top: DatasetId::POOL,
-                is_replication: true,
-                known: plan.known,
-            })
-            .unwrap();
         trace(format_args!("mishap {mishap} in {} bytes for {:?}", streams.len(), plan.specs));
         let is_resumed = plan.specs.first().is_some_and(|first| first.start != Default::default());
         if streams.is_empty() {
@@ -91,7 +83,7 @@ impl Replica {
             self.restart(rng);
         }
         if is_done {
-            source.as_source().confirm_transfer(plan.replica, plan.goal.0).unwrap();
+            source.confirm(DatasetId::POOL, &plan);
             Picture::of(&self.fs).assert_is(&Picture::of(source), "the replica, beside its source");
         }
         self.check(pictures);

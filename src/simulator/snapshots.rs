@@ -418,7 +418,7 @@ fn the_schedule_skips_idle_hours_without_a_write_and_expires_only_its_own() {
     assert_eq!(next_hour(&history), ["schedule", "manual"]);
     change(&history);
     assert_eq!(next_hour(&history), ["schedule", "manual", "schedule"]);
-    history.fs.as_source().plan_transfer(&replica.snapshots.list(false)).unwrap();
+    history.fs.plan_for(crate::meta::datasets::DatasetId::POOL, &replica);
     for _ in 0..5 {
         change(&history);
         next_hour(&history);

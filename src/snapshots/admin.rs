@@ -70,7 +70,7 @@ pub(super) fn check_new(tree: &Tree, datasets: &[DatasetId], name: &str) -> Resu
 }
 
 /// Under a new snapshot all files are at stake again, also those whose old values the last one has.
-fn weight_of_taking(tree: &Tree) -> u64 {
+pub(super) fn weight_of_taking(tree: &Tree) -> u64 {
     stake::afresh(tree).saturating_sub(stake::total(tree))
 }
 

@@ -2,9 +2,11 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
+use std::sync::atomic::Ordering;
 
 use super::parts::Part;
 use super::{Manager, Result, update_safeguards};
+use crate::base::text;
 use crate::meta::datasets::DatasetId;
 use crate::meta::snapshots::{MoreTerms, Nesting, Origin, Schedule, Snapshot, SnapshotId, SnapshotOp, Terms};
 use crate::meta::{Op, Time, Tree};
@@ -30,7 +32,15 @@ fn unwanted(
         snapshot.origin == Origin::Schedule && after_jump.is_some_and(|first| snapshot.id >= first)
     };
     let first_watched = after_jump.map(|_| own.iter().position(is_after_jump).unwrap_or(own.len()));
-    let kept = tree.schedule_of(dataset).0.keeps(&times, first_watched);
+    let schedule = tree.schedule_of(dataset).0;
+    let mut kept = schedule.keeps(&times, first_watched);
+    if tree.replicas.intake.is_guarded {
+        let arrival = |id: SnapshotId| tree.replicas.arrivals.get(&id).copied();
+        let both = Vec::from_iter(
+            own.iter().zip(&times).map(|(one, &date)| (date, arrival(one.id).unwrap_or(date))),
+        );
+        kept.iter_mut().zip(schedule.keeps_against_forgery(&both)).for_each(|(kept, stays)| *kept |= stays);
+    }
     own.into_iter().zip(kept).filter(|entry| !entry.1).map(|entry| entry.0.id)
 }
 
@@ -166,6 +176,40 @@ impl Manager {
             Result::Ok(())
         })?;
         Ok(self.store().log.commit(Scope::Metadata, Until::Durable)?)
+    }
+
+    /// Deletes what the schedules do not keep. It needs the turn.
+    pub(super) fn expire_by_schedule(&self, tree: Tree, after_jump: SnapshotId) -> Result<()> {
+        let parts = expired(&tree, DatasetId::POOL, Some(after_jump));
+        drop(tree);
+        self.expire(parts, |tree, part| {
+            let by = format!("by the schedule {}", tree.schedule_of(part.datasets[0]).0);
+            if part.datasets[0] == DatasetId::POOL {
+                by
+            } else {
+                format!("for {}, {by}", text::count(part.datasets.len(), "dataset"))
+            }
+        })
+    }
+
+    /// The same for a replica, which may never be mounted and so have no timer. Nothing watches its clock then,
+    /// and a day of grace ends only when the `source_date` agrees.
+    pub(super) fn thin(&self, source_date: i64) -> Result<()> {
+        let (grace, now) = (self.store().tree().safeguards.grace_since, Time::now().seconds);
+        match grace {
+            _ if self.has_timer.load(Ordering::Relaxed) => {}
+            Some(since) if now < since => self.move_grace(since, Some(now))?,
+            Some(since) if now.min(source_date).saturating_sub(since) >= GRACE => {
+                self.move_grace(since, None)?
+            }
+            _ => {}
+        }
+        let tree = self.tree();
+        if !tree.snapshots.is_replica() || tree.safeguards.grace_since.is_some() {
+            return Ok(());
+        }
+        let next = tree.snapshots.next_id();
+        self.expire_by_schedule(tree, next)
     }
 
     /// Ends the grace that began at `from`, or has it begin again. A newer one stays.

@@ -1,12 +1,14 @@
 //! What a replica tells its source of all its snapshots, whichever datasets they are of.
 
 use std::collections::{BTreeMap, BTreeSet};
+use std::ops::Range;
 
 use serde::{Deserialize, Serialize};
 
 use super::Listing;
-use crate::meta::Tree;
+use super::listing::is_empty;
 use crate::meta::datasets::DatasetId;
+use crate::meta::{Ino, Tree};
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct Held {
@@ -22,6 +24,18 @@ pub struct ReplicaHoldings {
     pub snapshots: Vec<Held>,
     covers: Vec<BTreeSet<DatasetId>>,
     pub replica_of: Option<DatasetId>,
+    pub gaps: Vec<HeldGap>,
+    /// The files that were left out of what has come of the next snapshot, each with where it is damaged.
+    pub left_out: BTreeMap<Ino, u64>,
+}
+
+/// A [`Gap`](crate::meta::replicas::Gap) in terms that both ends know.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct HeldGap {
+    pub ino: Ino,
+    /// Indices.
+    pub snapshots: Range<usize>,
+    pub damaged_at: Option<u64>,
 }
 
 impl ReplicaHoldings {
@@ -29,7 +43,17 @@ impl ReplicaHoldings {
         let mut holdings =
             ReplicaHoldings { replica_of: tree.snapshots.more_terms.replica_of, ..Default::default() };
         let mut indices: BTreeMap<BTreeSet<DatasetId>, usize> = BTreeMap::new();
-        for snapshot in tree.snapshots.iter().filter(|_| tree.snapshots.is_replica()) {
+        if is_empty(tree) {
+            return holdings;
+        }
+        let ids = Vec::from_iter(tree.snapshots.iter().map(|snapshot| snapshot.id));
+        for (&ino, gap) in &tree.replicas.gaps {
+            let snapshots =
+                ids.partition_point(|&id| id < gap.first)..ids.partition_point(|&id| id <= gap.last);
+            holdings.gaps.push(HeldGap { ino, snapshots, damaged_at: gap.damaged_at });
+        }
+        holdings.left_out = super::gaps::left_out(tree);
+        for snapshot in tree.snapshots.iter() {
             let cover = *indices
                 .entry(tree.snapshots.covers.datasets(snapshot.id).collect())
                 .or_insert_with_key(|datasets| {
@@ -54,8 +78,15 @@ impl ReplicaHoldings {
                 .map(|info| Held { id: info.id.clone(), name: info.name.clone(), cover: 0 })
                 .collect(),
             covers: vec![[DatasetId::POOL].into()],
-            replica_of: None,
+            ..Default::default()
         })
+    }
+
+    /// The files that its newest snapshot lacks, each with where the source could not read it.
+    pub fn damaged(&self) -> impl Iterator<Item = (Ino, u64)> {
+        let of_the_newest =
+            self.gaps.iter().filter(|gap| gap.snapshots.contains(&self.snapshots.len().wrapping_sub(1)));
+        of_the_newest.filter_map(|gap| Some((gap.ino, gap.damaged_at?)))
     }
 
     pub fn datasets(&self, held: &Held) -> &BTreeSet<DatasetId> {

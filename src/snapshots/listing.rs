@@ -11,9 +11,10 @@ use super::holdings::ReplicaHoldings;
 use super::parts::{Part, freed_by, path_of, stranded};
 use super::{Of, Result, find};
 use crate::base::text;
-use crate::meta::Tree;
 use crate::meta::datasets::{DatasetId, paths};
-use crate::meta::snapshots::{Cursor, Moment, Snapshot, SnapshotId, merge};
+use crate::meta::snapshots::{Cursor, Moment, Origin, Snapshot, SnapshotId, merge};
+use crate::meta::{Ino, Tree};
+use crate::pool::PoolId;
 use crate::store::{Scope, StoreError, Until};
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -33,6 +34,9 @@ pub struct SnapshotInfo {
     /// Whether it is of a dataset that is gone, so that no folder shows it.
     #[serde(default)]
     pub of_former_dataset: bool,
+    /// The files that it may lack or have in an older version, since its source could not read them.
+    #[serde(default)]
+    pub files_left_out: usize,
     /// The replicas that need it.
     pub held_for: Vec<String>,
     /// The file data that no other snapshot has, nor the present.
@@ -104,6 +108,12 @@ pub struct Listing {
     pub holdings: Option<ReplicaHoldings>,
 }
 
+impl Listing {
+    pub fn pool_id(&self) -> Option<PoolId> {
+        u128::from_str_radix(&self.pool, 16).ok().map(|id| PoolId(id.to_be_bytes()))
+    }
+}
+
 impl SnapshotInfo {
     pub fn of(snapshot: &Snapshot) -> SnapshotInfo {
         let created_unix = snapshot.created.seconds;
@@ -116,6 +126,7 @@ impl SnapshotInfo {
             held: false,
             held_by_user: false,
             of_former_dataset: false,
+            files_left_out: 0,
             held_for: Vec::new(),
             frees_bytes: None,
             expires_unix: None,
@@ -123,8 +134,16 @@ impl SnapshotInfo {
     }
 }
 
+/// A pool that was given its schedule first has snapshots of nothing, and those do not count.
 pub(super) fn is_empty(tree: &Tree) -> bool {
-    tree.inode_count() == 1 && tree.snapshots.newest().is_none()
+    let snapshots = &tree.snapshots;
+    let is_of_nothing = |snapshot: &Arc<Snapshot>| {
+        snapshot.origin == Origin::Schedule
+            && snapshots.covers.held(snapshot.id).next().is_none()
+            && snapshots.holders(snapshot.id).next().is_none()
+            && tree.as_of(snapshot).entries(Ino::ROOT).is_empty()
+    };
+    tree.inode_count() == 1 && !snapshots.is_replica() && snapshots.iter().all(is_of_nothing)
 }
 
 impl Of<'_> {
@@ -148,6 +167,7 @@ impl Of<'_> {
             }
         };
         let shown: Vec<Part> = tree.snapshots_of(dataset).all().into_iter().map(part).collect();
+        let damaged = Vec::from_iter(tree.replicas.gaps.values().filter(|gap| gap.damaged_at.is_some()));
         let describe = |part: &Part, of_former_dataset: bool| {
             let id = part.snapshot.id;
             let top = if of_former_dataset { part.datasets[0] } else { tree.lineage(dataset.0).at(id) };
@@ -164,6 +184,7 @@ impl Of<'_> {
                 held_by_user,
                 of_former_dataset,
                 held_for,
+                files_left_out: damaged.iter().filter(|gap| gap.has(id)).count(),
                 frees_bytes,
                 expires_unix,
                 ..SnapshotInfo::of(&part.snapshot)
@@ -187,7 +208,7 @@ impl Of<'_> {
             holdings: Some(ReplicaHoldings::of(&tree)),
             replica: snapshots.is_replica(),
             empty: is_empty(&tree),
-            receiving: manager.is_receiving(),
+            receiving: manager.reception.view().is_some(),
             unfinished,
             encrypted: Some(manager.store().pool.key.is_some()),
             disks: tree

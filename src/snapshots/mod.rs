@@ -4,32 +4,42 @@
 
 mod admin;
 mod arrival;
+mod detours;
 mod diff;
 mod expiry;
+mod failback;
+mod gaps;
 mod holdings;
+mod known;
 mod listing;
 mod owners;
 mod parts;
 mod pruning;
 mod receive;
+mod reception;
 mod replica;
 mod replicate;
 mod restore;
 mod rounds;
+mod run;
 mod scope;
 mod secrecy;
 mod send;
+mod sender;
+mod steps;
 mod stream;
 mod timer;
+mod tracking;
 
 use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, Ordering};
+use std::sync::atomic::AtomicBool;
 
 use crate::base::sync::{Mutex, MutexGuard};
 use crate::base::text;
 use crate::fs::Fs;
 use crate::jobs::{JobError, refuse};
 use crate::meta::datasets::DatasetId;
+use crate::meta::replicas::{Intake, ReplicaOp};
 use crate::meta::snapshots::{DigestCache, Moment, MoreTerms, Snapshot, SnapshotOp, Terms};
 use crate::meta::{Op, Safeguards, Time, Tree};
 use crate::quorum::OpenPool;
@@ -41,16 +51,20 @@ pub use expiry::Rescheduling;
 pub use listing::{Listing, SnapshotInfo};
 pub use parts::{Holds, Part, path_of, record_deletion};
 pub use pruning::{Deletion, Run};
-pub use receive::Rewind;
+pub use receive::{Rewind, Stop, Trust};
+pub use reception::{Claim, Patient, Reception};
 pub use replica::Replica;
-pub use replicate::{Replication, Transfer};
+pub use replicate::{Inquiry, Planned, Replication, Transfer};
 pub use restore::{Restore, Restored};
-pub use scope::Known;
+pub use run::{End, Ends, Outcome, RunOptions, replicate};
 pub use secrecy::Secrecy;
-pub use send::{Progress, Shipment, Sink, StreamSpec, send};
+pub use send::{Damage, Sent, Shipment, StreamSpec, send};
+pub use sender::{Progress, Sink};
+pub use steps::{Received, ReplicationStep, Sighting, StepReply};
 #[cfg(any(test, feature = "fuzz"))]
 pub use stream::reseal;
 pub use timer::{Reading, Timer};
+pub use tracking::{ReplicaStatus, Report, Tracker};
 
 type Result<T> = std::result::Result<T, JobError>;
 
@@ -58,9 +72,12 @@ type Result<T> = std::result::Result<T, JobError>;
 pub struct Manager {
     pub open: Arc<OpenPool>,
     pub fs: Fs,
-    /// Held by whatever deletes snapshots, or changes borders or a replica, and so for as long as a stream is `receiving`.
+    /// Held by whatever deletes snapshots, or changes borders or a replica, and so for as long as a stream is received.
     turn: Mutex<()>,
-    receiving: AtomicBool,
+    pub reception: Reception,
+    pub tracker: Tracker,
+    /// Whether a [`Timer`] keeps its schedule, as it does while the pool is mounted.
+    has_timer: AtomicBool,
     digests: Mutex<DigestCache>,
     /// Why the schedule cannot be kept, while that is so.
     schedule_failure: Mutex<Option<String>>,
@@ -109,7 +126,9 @@ impl Manager {
             open,
             fs,
             turn: Mutex::default(),
-            receiving: false.into(),
+            reception: Reception::default(),
+            tracker: Tracker::default(),
+            has_timer: false.into(),
             digests: Mutex::default(),
             schedule_failure: Mutex::default(),
         }
@@ -133,14 +152,13 @@ impl Manager {
     }
 
     pub fn turn(&self) -> Result<MutexGuard<'_, ()>> {
-        if self.is_receiving() {
-            return refuse("a stream is being received; try again when that has ended".to_owned());
+        if self.reception.view().is_some() {
+            return refuse(
+                "a stream is being received; try again when that has ended, or end it with `regenctl cancel`"
+                    .to_owned(),
+            );
         }
         Ok(self.turn.lock())
-    }
-
-    fn is_receiving(&self) -> bool {
-        self.receiving.load(Ordering::Acquire)
     }
 }
 
@@ -188,6 +206,14 @@ fn update_safeguards(files: &mut Files, change: impl FnOnce(&mut Safeguards)) {
     change(&mut safeguards);
     if safeguards != *files.tree().safeguards {
         files.record(Op::Safeguards(safeguards.into()));
+    }
+}
+
+fn update_intake(files: &mut Files, change: impl FnOnce(&mut Intake)) {
+    let mut intake = files.tree().replicas.intake;
+    change(&mut intake);
+    if intake != files.tree().replicas.intake {
+        files.record(ReplicaOp::Intake(intake).into());
     }
 }
 

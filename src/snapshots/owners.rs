@@ -4,7 +4,8 @@ use std::cmp::Reverse;
 use std::collections::BTreeMap;
 use std::ops::Range;
 
-use super::scope::{Known, Selection};
+use super::known::Known;
+use super::scope::Selection;
 use crate::meta::snapshots::{SnapshotId, SnapshotUid, View};
 use crate::meta::{Extent, Ino, Piece, RangeMap, Reference};
 use crate::segment::SegmentId;
@@ -66,6 +67,9 @@ impl Owners<'_> {
         seen.sort_unstable_by_key(|(_, owner)| Reverse((owner.ino, owner.offset)));
         for &found in references.iter().filter(|found| found.extent.size() >= LEAST_FROM_A_SNAPSHOT) {
             let last = self.known.and_then(|(known, selection)| {
+                if known.doubts(tree, found.ino) {
+                    return None;
+                }
                 known.last_with(
                     tree,
                     selection,

@@ -1,8 +1,6 @@
 //! Taking streams in. They are untrusted: each record is checked against the tree before it changes that.
 
-use std::collections::BTreeMap;
 use std::io::Read;
-use std::sync::atomic::Ordering;
 use std::time::{Duration, Instant};
 
 use serde::{Deserialize, Serialize};
@@ -11,13 +9,16 @@ use super::replica::Replica;
 use super::stream::{
     Coverage, Header, MAX_COPY, Record, StreamError, StreamReader, byte_at, is_behind, place_of,
 };
-use super::{Manager, Result, quoted};
+use super::{Manager, Result, gaps, quoted};
 use crate::fs::NAME_COST;
 use crate::jobs::{JobError, refuse};
 use crate::meta::datasets::DatasetId;
+use crate::meta::replicas::MAX_LEFT_OUT;
 use crate::meta::snapshots::Moment;
-use crate::meta::snapshots::{Change, Cursor, Snapshot, SnapshotId, Stage, TreeDigest, change};
+use crate::meta::snapshots::{Change, Cursor, Snapshot, Stage, TreeDigest, change};
 use crate::meta::{Ino, MAX_FILE_SIZE, Op, Tree};
+use crate::pool::Feature;
+use crate::segment::Compression;
 use crate::store::{Cost, Files, Patience, Scope, StoreError, Until};
 
 /// A crash costs a transfer at most this much time, or this many records where there is no clock.
@@ -30,10 +31,18 @@ pub enum Rewind {
     Allowed,
 }
 
+/// Whether a source may have been broken into. It can then add snapshots, and nothing else.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub enum Trust {
+    Full,
+    Limited,
+}
+
 enum ReceiveError {
-    /// What has come so far is good.
+    /// With these two, what has come so far is good.
+    Full,
     Interrupted(String),
-    /// So is this, but the stream cannot be trusted to go on.
+    /// So it is here, but the stream cannot be trusted to go on.
     Altered(String),
     /// What has come cannot become the snapshot.
     Wrong(String),
@@ -55,12 +64,10 @@ impl From<StreamError> for ReceiveError {
 
 impl From<StoreError> for ReceiveError {
     fn from(error: StoreError) -> ReceiveError {
-        ReceiveError::Interrupted(match error {
-            StoreError::NoSpace => {
-                "the replica is full; delete some of its snapshots, or add a disk, or memory if `regenctl status` there warns of that".to_owned()
-            }
-            other => other.to_string(),
-        })
+        match error {
+            StoreError::NoSpace => ReceiveError::Full,
+            other => ReceiveError::Interrupted(other.to_string()),
+        }
     }
 }
 
@@ -87,8 +94,8 @@ struct Receiver<'a> {
     /// When `next` was last made durable, and the records since.
     saved: (Instant, u64),
     coverage: &'a Coverage,
-    /// The replica's snapshots, by their uids.
-    snapshots: BTreeMap<[u8; 16], SnapshotId>,
+    /// How many files are.
+    left_out: usize,
 }
 
 fn cost_of(change: &Change) -> Cost {
@@ -148,6 +155,9 @@ impl Receiver<'_> {
             Record::Hole { ino, offset, len }
             | Record::Copy { ino, offset, len, .. }
             | Record::CopyOld { ino, offset, len, .. } => span(ino, offset, len),
+            Record::LeftOut { ino, .. } => {
+                Some((byte_at(ino, MAX_FILE_SIZE), byte_at(ino, MAX_FILE_SIZE + 1)))
+            }
             Record::End(_) => None,
         };
         let (start, end) = place
@@ -177,10 +187,17 @@ impl Receiver<'_> {
                 Err(self.malformed("it has an inode of no dataset"))
             }
             Record::CopyOld { ino, offset, len, snapshot, from, from_offset } => {
-                let snapshot =
-                    *self.snapshots.get(&snapshot.0).ok_or_else(|| self.malformed("a copy has no source"))?;
+                let snapshot = self.manager.store().tree().snapshots.with_uid(snapshot).map(|found| found.id);
+                let snapshot = snapshot.ok_or_else(|| self.malformed("a copy has no source"))?;
                 self.share(Moment::At(snapshot), (from, from_offset), (ino, offset), len)
             }
+            // It is of a dataset that this stream does not cover, and was dropped.
+            Record::Change(Change::Place { ino, description: None, .. })
+                if self.coverage.gaps.of_bases.binary_search(&ino).is_ok() =>
+            {
+                Ok(())
+            }
+            Record::LeftOut { ino, offset } => self.leave_out(ino, offset),
             Record::Change(change) => self.record(cost_of(&change), |tree| change::ops_for(tree, &change)),
             Record::Data { ino, offset } => {
                 self.manager.store().writer.write(ino, offset, data, Patience::Unlimited, |files| {
@@ -196,6 +213,17 @@ impl Receiver<'_> {
             }
             Record::End(_) => Ok(()),
         }
+    }
+
+    fn leave_out(&mut self, ino: Ino, offset: u64) -> ReceiveResult<()> {
+        if self.left_out >= 2 * MAX_LEFT_OUT {
+            return Err(self.malformed("it leaves out too many files"));
+        }
+        self.left_out += 1;
+        self.manager.open.require(Feature::Replicas)?;
+        self.record(Cost::SLIGHT, |tree| {
+            tree.now().file_size(ino).map(|_| vec![gaps::opening(tree, ino, Some(offset))])
+        })
     }
 
     fn copy(&mut self, from: (Ino, u64), to: (Ino, u64), len: u64) -> ReceiveResult<()> {
@@ -253,7 +281,9 @@ impl Receiver<'_> {
         };
         let is_sound = tree.orphans.iter().all(may_lack_a_name) && covered.iter().all(has_its_folder);
         if !is_sound
-            || TreeDigest::of_the_present(&tree, &covered, &mut self.manager.digests.lock()) != digest
+            || TreeDigest::of_the_present(&tree, &covered, &mut self.manager.digests.lock())
+                .without(tree.now(), gaps::left_out(&tree).into_keys())
+                != digest
         {
             return Err(ReceiveError::Wrong(
                 "the files that the stream gives are not those that were sent".to_owned(),
@@ -263,39 +293,74 @@ impl Receiver<'_> {
     }
 }
 
-/// Lets others see that a stream is being received, while it lives.
-struct Busy<'a>(&'a Manager);
+/// Why a transfer ended early.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Stop {
+    pub why: String,
+    pub is_full: bool,
+}
 
-impl Drop for Busy<'_> {
-    fn drop(&mut self) {
-        self.0.receiving.store(false, Ordering::Release);
+impl From<JobError> for Stop {
+    fn from(error: JobError) -> Stop {
+        Stop { is_full: matches!(error, JobError::Store(StoreError::NoSpace)), why: error.to_string() }
     }
 }
 
+fn explain_full(tree: &Tree) -> String {
+    let deleting = if tree.snapshots.count() > 1 { "delete some of its snapshots, or " } else { "" };
+    let compressing =
+        if tree.compression == Compression::Off { "set compression=zstd on it, or " } else { "" };
+    format!(
+        "the replica is full; {deleting}{compressing}add a disk, or memory if `regenctl status` there warns of that"
+    )
+}
+
 impl Replica<'_> {
-    /// Receives the streams in `input`, one after another. Each is durable and shown before the next begins.
     pub fn receive(&self, input: impl Read, rewind: Rewind) -> Result<Vec<Snapshot>> {
-        self.manager.receiving.store(true, Ordering::Release);
-        let _busy = Busy(self.manager);
-        let mut reader = StreamReader::new(input);
-        let mut received: Vec<Snapshot> = Vec::new();
-        let error = loop {
+        match self.receive_some(input, rewind, Trust::Full) {
+            (received, None) => Ok(received),
+            (_, Some(stop)) => refuse(stop.why),
+        }
+    }
+
+    /// Receives the streams in `input`, one after another. Each is durable and shown before the next begins.
+    pub fn receive_some(
+        &self,
+        input: impl Read,
+        rewind: Rewind,
+        trust: Trust,
+    ) -> (Vec<Snapshot>, Option<Stop>) {
+        let mut reader = StreamReader::new(self.manager.reception.begin(input));
+        let (mut received, mut source_date) = (Vec::<Snapshot>::new(), i64::MIN);
+        let stopped = |why: String| Some(Stop { why, is_full: false });
+        let mut stop = loop {
             match reader.header() {
                 Ok(None) if received.is_empty() => {
-                    break "the input is empty; pipe `regenctl send` into it".to_owned();
+                    break stopped("the input is empty; pipe `regenctl send` into it".to_owned());
                 }
-                Ok(None) => return Ok(received),
+                Ok(None) => break None,
                 Ok(Some((header, coverage))) => {
-                    match self.receive_one(&header, &coverage, &mut reader, rewind) {
+                    source_date = header.created.seconds;
+                    match self.receive_one(&header, &coverage, &mut reader, rewind, trust) {
                         Ok(snapshot) => received.push(snapshot),
-                        Err(error) => break error.to_string(),
+                        Err(stop) => break Some(stop),
                     }
                 }
-                Err(error) => break format!("{error}; give it the output of `regenctl send`, unchanged"),
+                Err(error @ StreamError::Unreadable(_)) => break stopped(error.to_string()),
+                Err(error) => {
+                    break stopped(format!("{error}; give it the output of `regenctl send`, unchanged"));
+                }
             }
         };
-        let before = received.last().map(|last| format!(". All up to {} was received", quoted(&last.name)));
-        refuse(format!("{error}{}", before.unwrap_or_default()))
+        if let Some(last) = received.last() {
+            stop.iter_mut()
+                .for_each(|stop| stop.why += &format!(". All up to {} was received", quoted(&last.name)));
+            // Not before, since a later stream may share the bytes of any snapshot.
+            if let Err(error) = self.manager.thin(source_date) {
+                log::warn!("the schedule of snapshots cannot be kept: {error}");
+            }
+        }
+        (received, stop)
     }
 
     fn receive_one(
@@ -304,16 +369,12 @@ impl Replica<'_> {
         coverage: &Coverage,
         reader: &mut StreamReader<impl Read>,
         rewind: Rewind,
-    ) -> Result<Snapshot> {
-        let done = self.begin_stream(header, coverage, rewind)?;
-        let snapshots = self
-            .manager
-            .store()
-            .tree()
-            .snapshots
-            .iter()
-            .map(|snapshot| (snapshot.uid.0, snapshot.id))
-            .collect();
+        trust: Trust,
+    ) -> std::result::Result<Snapshot, Stop> {
+        if rewind == Rewind::Allowed && trust == Trust::Full {
+            super::failback::demote_if_unchanged(self, header, coverage)?;
+        }
+        let done = self.begin_stream(header, coverage, rewind, trust)?;
         let mut receiver = Receiver {
             manager: self.manager,
             replica: self,
@@ -322,26 +383,32 @@ impl Replica<'_> {
             offset: 0,
             saved: (Instant::now(), 0),
             coverage,
-            snapshots,
+            left_out: gaps::left_out(&self.manager.store().tree()).len(),
         };
-        let (why, keeps) = match receiver.run(reader) {
-            Ok(()) => return self.finish_stream(header, coverage),
-            Err(ReceiveError::Interrupted(why)) => (why, receiver.next != Cursor::default()),
+        let Err(error) = receiver.run(reader) else { return Ok(self.finish_stream(header, coverage)?) };
+        let is_full = matches!(error, ReceiveError::Full);
+        let has_begun = receiver.next != Cursor::default();
+        let (why, keeps) = match error {
+            ReceiveError::Full => (explain_full(&self.manager.store().tree()), has_begun),
+            ReceiveError::Interrupted(why) => (why, has_begun),
             // An earlier attempt's work is not thrown away for this one's fault.
-            Err(ReceiveError::Altered(why)) => (why, done != Cursor::default()),
-            Err(ReceiveError::Wrong(why)) => (why, false),
+            ReceiveError::Altered(why) => (why, done != Cursor::default()),
+            ReceiveError::Wrong(why) => (why, false),
         };
         let name = quoted(&header.name);
-        if !keeps {
-            self.abandon_stream().or_else(|error| refuse(format!("{why}, and then: {error}")))?;
-            return refuse(format!("{why}. Nothing of {name} was kept; send it again"));
-        }
-        // If this fails, the next attempt goes on from an earlier place.
-        _ = receiver
-            .save()
-            .and_then(|()| Ok(self.manager.store().log.commit(Scope::Metadata, Until::Durable)?));
-        refuse(format!(
-            "{why}. The replica shows what it did before; send {name} again, and the transfer goes on from there"
-        ))
+        let why = if keeps {
+            // If this fails, the next attempt goes on from an earlier place.
+            _ = receiver
+                .save()
+                .and_then(|()| Ok(self.manager.store().log.commit(Scope::Metadata, Until::Durable)?));
+            format!(
+                "{why}. The replica shows what it did before; send {name} again, and the transfer goes on from there"
+            )
+        } else if let Err(error) = self.abandon_stream() {
+            format!("{why}, and then: {error}")
+        } else {
+            format!("{why}. Nothing of {name} was kept; send it again")
+        };
+        Err(Stop { why, is_full })
     }
 }

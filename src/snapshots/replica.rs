@@ -6,21 +6,24 @@
 //! | On its way to the base of a stream | A partial one, with no cursor |
 //! | That base and the stream, at least up to the cursor, and within the cursor's stage | A cursor |
 
-use std::collections::{BTreeMap, BTreeSet};
+use std::collections::BTreeSet;
 
 use super::admin::check_new;
 use super::listing::is_empty;
 use super::parts::{Part, record_deletion};
-use super::receive::Rewind;
+use super::receive::{Rewind, Trust};
+use super::reception::Claim;
 use super::stream::{Coverage, Header};
 use super::{Manager, Result, quoted, record_take, update_terms};
-use super::{arrival, update_more_terms};
+use super::{arrival, gaps, update_intake, update_more_terms};
 use crate::base::sync::MutexGuard;
 use crate::jobs::refuse;
+use crate::meta::Time;
 use crate::meta::datasets::DatasetId;
 use crate::meta::datasets::MAX_DATASETS;
+use crate::meta::replicas::{Intake, ReplicaOp};
 use crate::meta::snapshots::{
-    Cursor, Delta, MAX_INO, Moment, Origin, Partial, Role, Snapshot, SnapshotId, change,
+    Cursor, Delta, MAX_INO, Moment, Origin, Partial, Role, Snapshot, SnapshotId, Snapshots, change,
 };
 use crate::meta::snapshots::{Patch, Patchwork, SnapshotUid, View};
 use crate::meta::{Op, Tree};
@@ -41,9 +44,12 @@ fn patches_for(tree: &Tree, header: &Header, coverage: &Coverage, rewind: Rewind
     let snapshots = &tree.snapshots;
     let name = quoted(&header.name);
     if !snapshots.is_replica() && !is_empty(tree) {
-        return refuse("the pool has files or snapshots of its own; receive into a new pool, made with `regenctl create`".to_owned());
+        return refuse("the pool has files or snapshots of its own; receive into a new pool, made with `regenctl create`, or after a failover run `regenctl replicate --rewind`".to_owned());
     }
-    if snapshots.iter().any(|snapshot| snapshot.uid == header.uid) {
+    // What a schedule has taken of nothing is about to go.
+    let none = Snapshots::default();
+    let snapshots = if snapshots.is_replica() { snapshots } else { &none };
+    if snapshots.with_uid(header.uid).is_some() {
         return refuse(format!("the replica has {name} already; send a later snapshot"));
     }
     let covered = Vec::from_iter(covered_here(coverage));
@@ -78,11 +84,9 @@ fn patches_for(tree: &Tree, header: &Header, coverage: &Coverage, rewind: Rewind
         ));
     }
     let since = header.base.as_ref().map_or("a snapshot".to_owned(), |base| quoted(&base.1));
-    let by_uid: BTreeMap<[u8; 16], SnapshotId> =
-        snapshots.iter().map(|snapshot| (snapshot.uid.0, snapshot.id)).collect();
     let patch = |(uid, datasets): &(SnapshotUid, Vec<DatasetId>)| {
-        let has_all = |id: &&SnapshotId| datasets.iter().all(|&dataset| snapshots.covers.has(**id, dataset));
-        let Some(&id) = by_uid.get(&uid.0).filter(has_all) else {
+        let has_all = |id: &SnapshotId| datasets.iter().all(|&dataset| snapshots.covers.has(*id, dataset));
+        let Some(id) = snapshots.with_uid(*uid).map(|base| base.id).filter(has_all) else {
             return refuse(format!(
                 "the stream of {name} goes on from {since}, which the replica does not have; receive that first, or {remedy}"
             ));
@@ -93,6 +97,11 @@ fn patches_for(tree: &Tree, header: &Header, coverage: &Coverage, rewind: Rewind
         if rewind == Rewind::Refused && datasets.iter().any(has_moved_on) {
             return refuse(format!(
                 "the stream of {name} goes on from {since}, and the replica has moved on since; {remedy}"
+            ));
+        }
+        if coverage.gaps.of_bases.is_empty() && tree.replicas.gaps_in(id).next().is_some() {
+            return refuse(format!(
+                "the stream of {name} goes on from {since}, of which the replica lacks damaged files; use `regenctl replicate`, which sends those again"
             ));
         }
         Ok((id, datasets.clone()))
@@ -130,6 +139,13 @@ impl<'a> Replica<'a> {
     pub fn hold(manager: &'a Manager) -> Result<Replica<'a>> {
         Ok(Replica { manager, _turn: manager.turn()? })
     }
+
+    /// The same, after ending a transfer that has to yield to `claim`.
+    pub fn take_over(manager: &'a Manager, claim: Claim) -> Result<Replica<'a>> {
+        manager.reception.make_way(claim);
+        Replica::hold(manager)
+    }
+
     pub(super) fn edit<T>(&self, cost: Cost, change: impl FnOnce(&mut Files) -> Result<T>) -> Result<T> {
         self.manager.store().admission.change(cost, Patience::Unlimited, change)
     }
@@ -140,6 +156,7 @@ impl<'a> Replica<'a> {
         header: &Header,
         coverage: &Coverage,
         rewind: Rewind,
+        trust: Trust,
     ) -> Result<Cursor> {
         let attempt = coverage.attempt(header);
         let done = {
@@ -152,16 +169,32 @@ impl<'a> Replica<'a> {
                 quoted(&header.name)
             ));
         }
-        if let Some(done) = done {
-            return Ok(done);
+        if trust == Trust::Limited || coverage.gaps != Default::default() {
+            self.manager.open.require(Feature::Replicas)?;
         }
+        let guard = |files: &mut Files| {
+            update_intake(files, |intake| intake.is_guarded |= trust == Trust::Limited);
+            Ok(())
+        };
+        if let Some(done) = done {
+            return self.edit(Cost::Nothing, guard).map(|()| done);
+        }
+        // It may be all that fills the pool.
+        self.drop_unfinished()?;
         self.manager.admit(Cost::SLIGHT)?;
-        if *coverage != Coverage::plain(header) {
+        if coverage.needs_datasets(header) {
             self.manager.open.require(Feature::Datasets)?;
         }
+        let mut dropped = Vec::new();
         let patches =
             self.edit(Cost::Metadata(WEIGHT_OF_A_DATASET * coverage.datasets.len() as u64), |files| {
                 let patches = patches_for(files.tree(), header, coverage, rewind)?;
+                guard(files)?;
+                if !files.tree().snapshots.is_replica() {
+                    dropped
+                        .extend(files.tree().snapshots.iter().map(|empty| Part::whole(files.tree(), empty)));
+                    record_deletion(files, &dropped);
+                }
                 if files.tree().snapshots.newest().is_none() {
                     let blank = self.manager.new_snapshot(files.tree(), String::new(), Origin::Blank);
                     record_take(files, blank, vec![DatasetId::POOL]);
@@ -173,7 +206,11 @@ impl<'a> Replica<'a> {
                 arrival::define_all(files, coverage);
                 Ok(patches)
             })?;
+        if !dropped.is_empty() {
+            self.manager.after_deleting(&dropped)?;
+        }
         self.reset_to(|tree| Patchwork::of_patches(tree, &patches))?;
+        gaps::drop_doubted(self, coverage, &patches)?;
         self.note_progress(Cursor::default())?;
         Ok(Cursor::default())
     }
@@ -213,7 +250,9 @@ impl<'a> Replica<'a> {
 
     /// Makes a snapshot of the tree, which has all of a stream, and shows it if it is whole.
     pub(super) fn finish_stream(&self, header: &Header, coverage: &Coverage) -> Result<Snapshot> {
+        let names = gaps::names_of_the_left_out(self.manager);
         let (tree, before, snapshot) = self.edit(Cost::Nothing, |files| {
+            gaps::close(files, coverage, names.as_ref());
             files.record(Op::NextIno(header.next_ino));
             let before = files.tree().snapshots.shown().cloned().ok_or(StoreError::NoSuchFile)?;
             let origin = if header.is_automatic { Origin::Received } else { Origin::Manual };
@@ -227,6 +266,10 @@ impl<'a> Replica<'a> {
                 arrival::settle(files, &covered);
             }
             record_take(files, snapshot.clone(), covered.into_iter().collect());
+            if files.tree().replicas.intake.is_guarded {
+                files.record(ReplicaOp::Arrived(snapshot.id, Time::now().seconds).into());
+            }
+            super::failback::release_former_replica(files);
             update_terms(files, |terms| terms.role = Role::Replica(None));
             update_more_terms(files, |terms| {
                 terms.shown = if is_shown { None } else { Some(before.id) };
@@ -250,8 +293,17 @@ impl<'a> Replica<'a> {
         self.leave_replica_if(|tree| tree.snapshots.count() == 0)
     }
 
+    /// The same, but it stays a replica.
+    pub fn drop_unfinished(&self) -> Result<()> {
+        if self.manager.store().tree().snapshots.partial().is_none() {
+            return Ok(());
+        }
+        self.leave_replica_if(|_| false)
+    }
+
     fn leave_replica_if(&self, leaves: impl FnOnce(&Tree) -> bool) -> Result<()> {
         self.edit(Cost::Nothing, |files| {
+            gaps::forget_unfinished(files);
             update_terms(files, |terms| terms.role = Role::Replica(None));
             Ok(())
         })?;
@@ -271,6 +323,7 @@ impl<'a> Replica<'a> {
                     .collect();
                 arrival::settle(files, &datasets);
                 drop_blank(files);
+                update_intake(files, |intake| *intake = Intake { is_guarded: false, ..*intake });
                 update_more_terms(files, |terms| (terms.shown, terms.replica_of) = (None, None));
                 update_terms(files, |terms| terms.role = Role::Primary);
             }
@@ -285,7 +338,7 @@ impl<'a> Replica<'a> {
             return refuse("the pool is no replica, and can be written as it is".to_owned());
         }
         let promoted = self.leave_replica_if(|_| true);
-        self.manager.fs.announce_promotion();
+        self.manager.fs.announce_change_of_role();
         promoted
     }
 }

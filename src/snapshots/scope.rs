@@ -1,14 +1,12 @@
-//! Which datasets are sent to a replica, what it has of them, and so what each stream goes on from.
+//! Which datasets are sent to a replica, and which of them each stream covers.
 
 use std::collections::{BTreeMap, BTreeSet};
-use std::sync::Arc;
 
 use bytes::Bytes;
-use serde::{Deserialize, Serialize};
 
-use super::stream::{Coverage, Graft};
+use super::stream::{Coverage, Gaps, Graft};
 use crate::meta::datasets::{Dataset, DatasetId, Lineage, paths};
-use crate::meta::snapshots::{Nesting, Patch, Snapshot, SnapshotId};
+use crate::meta::snapshots::{Nesting, Patch, Snapshot};
 use crate::meta::{Ino, Tree};
 
 /// The datasets that are sent now.
@@ -129,76 +127,8 @@ impl Selection {
             datasets,
             bases: patches.iter().filter_map(base).collect(),
             is_whole,
+            gaps: Gaps::default(),
             replica_of: if self.top == DatasetId::POOL { None } else { Some(self.top) },
         }
-    }
-}
-
-/// What a replica has of its source's snapshots.
-#[derive(Clone, Debug, Default, Serialize, Deserialize)]
-#[serde(from = "Vec<(Vec<DatasetId>, Vec<SnapshotId>)>", into = "Vec<(Vec<DatasetId>, Vec<SnapshotId>)>")]
-pub struct Known {
-    /// Each with the datasets that it lacks, besides those that are not sent any more.
-    snapshots: BTreeMap<SnapshotId, Arc<BTreeSet<DatasetId>>>,
-}
-
-/// Most snapshots lack the same, and so a request has room for all that a pool can have.
-impl From<Known> for Vec<(Vec<DatasetId>, Vec<SnapshotId>)> {
-    fn from(known: Known) -> Self {
-        let mut by_lacking: BTreeMap<Vec<DatasetId>, Vec<SnapshotId>> = BTreeMap::new();
-        known.snapshots.into_iter().for_each(|(id, lacking)| {
-            by_lacking.entry(lacking.iter().copied().collect()).or_default().push(id)
-        });
-        by_lacking.into_iter().collect()
-    }
-}
-
-impl From<Vec<(Vec<DatasetId>, Vec<SnapshotId>)>> for Known {
-    fn from(by_lacking: Vec<(Vec<DatasetId>, Vec<SnapshotId>)>) -> Known {
-        let mut known = Known::default();
-        for (lacking, ids) in by_lacking {
-            let lacking = Arc::new(BTreeSet::from_iter(lacking));
-            known.snapshots.extend(ids.into_iter().map(|id| (id, lacking.clone())));
-        }
-        known
-    }
-}
-
-impl Known {
-    pub fn add(&mut self, tree: &Tree, selection: &Selection, id: SnapshotId, has: &BTreeSet<DatasetId>) {
-        let counts =
-            |dataset: &DatasetId| selection.datasets.contains(dataset) || !tree.datasets.exists(*dataset);
-        let lacking =
-            tree.snapshots.covers.datasets(id).filter(|dataset| counts(dataset) && !has.contains(dataset));
-        self.snapshots.insert(id, Arc::new(lacking.collect()));
-    }
-
-    /// The last up to `end` in which the replica has a lineage.
-    pub fn last_with(
-        &self,
-        tree: &Tree,
-        selection: &Selection,
-        lineage: &Lineage,
-        end: SnapshotId,
-    ) -> Option<SnapshotId> {
-        let end = end.min(*self.snapshots.last_key_value()?.0);
-        let has = |id: &SnapshotId| {
-            let dataset = lineage.at(*id);
-            let is_sent = selection.datasets.contains(&dataset) || !tree.datasets.exists(dataset);
-            is_sent && self.snapshots.get(id).is_some_and(|lacking| !lacking.contains(&dataset))
-        };
-        tree.snapshots.covers.before(lineage, SnapshotId(end.0 + 1)).find(has)
-    }
-
-    /// The latest state of each dataset that the replica has, as of a snapshot up to `end`. The newest come first.
-    pub fn patches(&self, tree: &Tree, selection: &Selection, end: SnapshotId) -> Vec<Patch> {
-        let mut patches: BTreeMap<SnapshotId, BTreeSet<DatasetId>> = BTreeMap::new();
-        for (id, lineage) in tree.datasets.lineages() {
-            if selection.datasets.contains(&lineage.now()) && !tree.datasets.is_unused(id) {
-                self.last_with(tree, selection, lineage, end)
-                    .inspect(|&last| _ = patches.entry(last).or_default().insert(lineage.at(last)));
-            }
-        }
-        patches.into_iter().rev().map(|(id, datasets)| (id, datasets.into_iter().collect())).collect()
     }
 }

@@ -43,9 +43,8 @@ impl Replication<'_> {
         }))
     }
 
-    /// Checks a replica, and remembers whether it is encrypted, as of the next commit.
+    /// Remembers whether a replica is encrypted, as of the next commit.
     pub fn note_secrecy(&self, secrecy: &Secrecy) -> Result<()> {
-        self.cost(secrecy)?;
         let update = |safeguards: &mut Safeguards| {
             for id in secrecy.places() {
                 if secrecy.is_encrypted {

@@ -1,33 +1,25 @@
-//! Writing the stream of a snapshot.
-//!
-//! What differs is taken from a copy of the tree, and the bytes from the pool itself, where they may move meanwhile.
+//! Sending the streams of several snapshots, one after another.
 
-use std::collections::BTreeMap;
-use std::io;
-use std::ops::Range;
+use std::collections::{BTreeMap, BTreeSet};
+use std::sync::Arc;
 
 use serde::{Deserialize, Serialize};
 
-use super::owners::Owners;
-use super::scope::{Known, Selection};
-use super::stream::{
-    Coverage, Header, MAX_COPY, MAX_DATA, Record, StreamWriter, byte_at, is_behind, place_of,
-};
+use super::detours::{Cause, Setback};
+use super::known::Known;
+use super::scope::Selection;
+use super::sender::{Halt, Outline, Output, Progress, Sink};
+use super::stream::{Coverage, StreamWriter};
 use super::{Manager, Result, find, path_of, quoted};
 use crate::base::text;
-use crate::jobs::{JobError, refuse};
+use crate::jobs::refuse;
 use crate::meta::datasets::DatasetId;
-use crate::meta::snapshots::{
-    Cursor, Delta, Moment, Origin, Patch, Patchwork, Places, Snapshot, SnapshotId, Step, View,
-};
-use crate::meta::{Ino, Piece, Tree};
-use crate::segment::Urgency;
-use crate::store::StoreError;
-
-const FLUSH_AT: usize = 512 << 10;
+use crate::meta::replicas::Gap;
+use crate::meta::snapshots::{Cursor, Patchwork, Places, Snapshot, SnapshotId, TreeDigest, View};
+use crate::meta::{Ino, Tree};
 
 /// One stream to be sent.
-#[derive(Clone, Debug, Serialize, Deserialize)]
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
 pub struct StreamSpec {
     pub name: String,
     pub since: Option<String>,
@@ -36,264 +28,197 @@ pub struct StreamSpec {
     /// In place of `name`, which snapshots of different datasets may share.
     #[serde(default)]
     pub id: Option<SnapshotId>,
+    /// The files that were left out of that beginning, each with where it is damaged.
+    #[serde(default)]
+    pub left_out: BTreeMap<Ino, u64>,
 }
 
-/// Streams to be sent one after another.
+/// What a file that cannot be read does to a stream.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub enum Damage {
+    Stops,
+    IsLeftOut,
+}
+
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct Shipment {
     pub specs: Vec<StreamSpec>,
-    pub top: DatasetId,
-    /// Whether it is for `replicate`, and so leaves out what is not to be replicated.
-    pub is_replication: bool,
-    /// If the receiver has told. It then takes version 2, and `since` does not count.
+    /// If the receiver has told. `since` then does not count, and what is not to be replicated is left out.
     pub known: Option<Known>,
+    pub damage: Damage,
+}
+
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+pub struct Sent {
+    /// Of files.
+    pub bytes: u64,
+    /// Paths.
+    pub left_out: Vec<String>,
+    /// The file at which it stopped.
+    pub setback: Option<Setback>,
 }
 
 impl Shipment {
     /// As `regenctl send` makes it.
-    pub fn by_hand(top: DatasetId, specs: Vec<StreamSpec>) -> Shipment {
-        Shipment { specs, top, is_replication: false, known: None }
+    pub fn by_hand(specs: Vec<StreamSpec>) -> Shipment {
+        Shipment { specs, known: None, damage: Damage::Stops }
     }
 }
 
-/// In bytes of files, within one stream.
-#[derive(Clone, Debug, Serialize, Deserialize)]
-pub struct Progress {
-    pub name: String,
-    pub done: u64,
-    pub total: u64,
+impl Sent {
+    pub fn or_refuse(self) -> Result<()> {
+        self.setback.map_or(Ok(()), |setback| refuse(setback.why))
+    }
 }
 
-/// Takes the next bytes of a stream.
-pub type Sink<'a> = dyn FnMut(&[u8], &Progress) -> io::Result<()> + 'a;
-
-struct Sender<'a, 's> {
-    manager: &'a Manager,
-    view: View<'a>,
-    snapshot: &'a Snapshot,
-    owners: Owners<'a>,
-    writer: StreamWriter,
-    progress: Progress,
-    sink: &'a mut Sink<'s>,
+/// One path for each of some files, as the snapshot that is given with it has that.
+pub fn paths_of(tree: &Tree, files: &BTreeMap<Ino, SnapshotId>) -> Vec<String> {
+    if files.is_empty() {
+        return Vec::new();
+    }
+    let places = Places::of(tree, &files.keys().copied().collect());
+    let mut above = BTreeMap::new();
+    let path = |(&ino, &id): (&Ino, &SnapshotId)| {
+        let view = tree.as_of(tree.snapshots.get(id)?);
+        let dataset = view.dataset_of(ino)?;
+        let below = places.paths(view, dataset.0, ino).next()?;
+        let above = above.entry(dataset).or_insert_with(|| path_of(tree, dataset));
+        Some(format!("{}{}", above.trim_end_matches('/'), text::plain(&below)))
+    };
+    files.iter().filter_map(path).collect()
 }
 
-impl Sender<'_, '_> {
-    fn put(&mut self, record: &Record, data: &[u8]) -> Result<()> {
-        self.writer.put(record, data);
-        if self.writer.bytes.len() >= FLUSH_AT { self.flush() } else { Ok(()) }
-    }
+/// The last digest of each set of datasets. One that is worked out from the present costs all that has changed
+/// since its snapshot, so only the first and the last of a shipment are.
+#[derive(Default)]
+struct DigestChain(BTreeMap<BTreeSet<DatasetId>, (SnapshotId, TreeDigest)>);
 
-    fn flush(&mut self) -> Result<()> {
-        let written = (self.sink)(&self.writer.bytes, &self.progress);
-        self.writer.bytes.clear();
-        written.or_else(|error| refuse(format!("the stream cannot be written: {error}")))
+impl DigestChain {
+    fn next(&mut self, manager: &Manager, tree: &Tree, id: SnapshotId, outline: &Outline) -> TreeDigest {
+        let covered = outline.coverage.covered();
+        let is_there = |id: SnapshotId| covered.iter().all(|&dataset| tree.snapshots.covers.has(id, dataset));
+        let digest = match self.0.get(&covered) {
+            Some(&(last, digest)) if is_there(last) => {
+                let before = Patchwork::of_datasets(tree, last, &covered);
+                digest.moved(View::patched(tree, &before), View::patched(tree, &outline.sent))
+            }
+            _ => outline.sent.digest(tree, &mut manager.digests.lock()),
+        };
+        self.0.insert(covered, (id, digest));
+        digest
     }
+}
 
-    fn put_hole(&mut self, ino: Ino, range: Range<u64>) -> Result<()> {
-        let hole = Record::Hole { ino, offset: range.start, len: range.end - range.start };
-        if range.is_empty() { Ok(()) } else { self.put(&hole, &[]) }
+fn own<'t>(tree: &'t Tree, top: DatasetId, name: &str) -> Result<&'t Arc<Snapshot>> {
+    let snapshot = find(tree, top, name)?;
+    if !tree.snapshots.covers.has(snapshot.id, top) {
+        return refuse(format!(
+            "{} was taken before {} was a dataset; send a later one",
+            quoted(name),
+            path_of(tree, top)
+        ));
     }
+    Ok(snapshot)
+}
 
-    fn put_data(&mut self, ino: Ino, range: Range<u64>) -> Result<()> {
-        for offset in range.clone().step_by(MAX_DATA as usize) {
-            let len = MAX_DATA.min(range.end - offset);
-            let read = self.manager.store().reader.read(
-                Moment::At(self.snapshot.id),
-                ino,
-                offset,
-                len as usize,
-                Urgency::Foreground,
-            );
-            let bytes = read.map_err(|error| self.explain(ino, error))?;
-            self.progress.done += len;
-            self.put(&Record::Data { ino, offset }, &bytes)?;
-        }
-        Ok(())
-    }
-
-    fn explain(&self, ino: Ino, error: StoreError) -> JobError {
-        let name = quoted(&self.snapshot.name);
-        if error == StoreError::NoSuchFile {
-            return JobError::Refused(format!(
-                "{name} was deleted while it was being sent; send another snapshot"
+/// What a receiver has that has the snapshot `since`.
+fn known_by_name(
+    tree: &Tree,
+    selection: &Selection,
+    since: Option<&str>,
+    snapshot: &Snapshot,
+) -> Result<Known> {
+    let mut known = Known::default();
+    if let Some(base) = since.map(|name| own(tree, selection.top, name)).transpose()? {
+        if base.id >= snapshot.id {
+            return refuse(format!(
+                "{} is not older than {}; give --since the older one",
+                quoted(&base.name),
+                quoted(&snapshot.name)
             ));
         }
-        let dataset = self.view.dataset_of(ino).unwrap_or(DatasetId::POOL);
-        let below = Places::of(self.view.tree, &[ino].into())
-            .paths(self.view, dataset.0, ino)
-            .next()
-            .unwrap_or_default();
-        let above = path_of(self.view.tree, dataset);
-        JobError::Refused(format!(
-            "{}{} in {name} cannot be read; `regenctl status` says what to do",
-            above.trim_end_matches('/'),
-            text::plain(&below)
-        ))
+        known.add(tree, selection, base.id, &selection.part_of(tree, base));
     }
-
-    fn put_range(&mut self, ino: Ino, range: Range<u64>) -> Result<()> {
-        // Neighbouring extents wait here, to be read together.
-        let mut data = range.start..range.start;
-        for (offset, extent) in self.view.extents(ino, range.clone()) {
-            if offset > data.end {
-                self.put_data(ino, data.clone())?;
-                self.put_hole(ino, data.end..offset)?;
-                data.start = offset;
-            }
-            for (start, owner) in self.owners.copies(ino, offset, extent) {
-                self.put_data(ino, data.start..start)?;
-                for skip in (0..owner.len).step_by(MAX_COPY as usize) {
-                    let len = MAX_COPY.min(owner.len - skip);
-                    let (offset, from, from_offset) = (start + skip, owner.ino, owner.offset + skip);
-                    let copy = match owner.snapshot {
-                        Some(snapshot) => Record::CopyOld { ino, offset, len, snapshot, from, from_offset },
-                        None => Record::Copy { ino, offset, len, from, from_offset },
-                    };
-                    self.put(&copy, &[])?;
-                }
-                self.progress.total -= owner.len;
-                data.start = start + owner.len;
-            }
-            data.end = offset + extent.size();
-        }
-        self.put_data(ino, data.clone())?;
-        self.put_hole(ino, data.end..range.end)
-    }
+    Ok(known)
 }
 
-/// The part of `range` of a file that does not lie before `start`.
-fn rest_of(ino: Ino, range: Range<u64>, start: Cursor) -> Range<u64> {
-    if byte_at(ino, range.end) <= start {
-        range.end..range.end
-    } else if byte_at(ino, range.start) < start {
-        start.position - 1..range.end
-    } else {
-        range
-    }
-}
-
-/// All that decides what the stream of one snapshot holds.
-pub(super) struct Outline {
-    pub header: Header,
-    pub coverage: Coverage,
-    pub patches: Vec<Patch>,
-}
-
-impl Outline {
-    pub fn of(tree: &Tree, selection: &Selection, known: &Known, snapshot: &Snapshot) -> Outline {
-        let patches = known.patches(tree, selection, SnapshotId(snapshot.id.0 - 1));
-        let base = patches.first().and_then(|patch| tree.snapshots.get(patch.0));
-        let header = Header {
-            uid: snapshot.uid,
-            name: snapshot.name.clone(),
-            created: snapshot.created,
-            is_automatic: snapshot.origin != Origin::Manual,
-            next_ino: snapshot.next_ino,
-            base: base.map(|base| (base.uid, base.name.clone())),
-            start: Cursor::default(),
+/// A replica that pulls may ask for any snapshot, and gets none that a plan would have kept from it.
+fn check_may_leave(tree: &Tree, top: DatasetId, specs: &[StreamSpec]) -> Result<()> {
+    let selection = Selection::replicated(tree, top);
+    let unsent = selection.unsent(tree);
+    for spec in specs {
+        let Some(snapshot) = spec.id.and_then(|id| tree.snapshots.get(id)) else {
+            return refuse(format!("{} was deleted before it was sent; run this again", quoted(&spec.name)));
         };
-        Outline {
-            header,
-            coverage: selection.coverage(tree, snapshot, &selection.part_of(tree, snapshot), &patches),
-            patches,
+        let part = selection.part_of(tree, snapshot);
+        if part.is_empty() || unsent.within(snapshot, &part).is_some() {
+            return refuse(format!(
+                "{} has files that are not replicated; run this again",
+                quoted(&spec.name)
+            ));
         }
-    }
-}
-
-pub fn send(manager: &Manager, shipment: &Shipment, sink: &mut Sink) -> Result<()> {
-    let mut told = shipment.known.clone();
-    for spec in &shipment.specs {
-        let (tree, top) = (manager.tree(), shipment.top);
-        let selection = if shipment.is_replication {
-            Selection::replicated(&tree, top)
-        } else {
-            Selection::everything(&tree, top)
-        };
-        let own = |name: &str| {
-            let snapshot = find(&tree, top, name)?;
-            if !tree.snapshots.covers.has(snapshot.id, top) {
-                return refuse(format!(
-                    "{} was taken before {} was a dataset; send a later one",
-                    quoted(name),
-                    path_of(&tree, top)
-                ));
-            }
-            Ok(snapshot)
-        };
-        let gone =
-            || refuse(format!("{} was deleted before it was sent; run this again", quoted(&spec.name)));
-        let snapshot =
-            spec.id.map_or_else(|| own(&spec.name), |id| tree.snapshots.get(id).map_or_else(gone, Ok))?;
-        let mut since = Known::default();
-        if told.is_none()
-            && let Some(base) = spec.since.as_deref().map(own).transpose()?
-        {
-            if base.id >= snapshot.id {
-                return refuse(format!(
-                    "{} is not older than {}; give --since the older one",
-                    quoted(&base.name),
-                    quoted(&snapshot.name)
-                ));
-            }
-            since.add(&tree, &selection, base.id, &selection.part_of(&tree, base));
-        }
-        let known = told.as_ref().unwrap_or(&since);
-        let mut outline = Outline::of(&tree, &selection, known, snapshot);
-        outline.header.start = spec.start;
-        let is_plain = told.is_none() && outline.coverage == Coverage::plain(&outline.header);
-        send_one(
-            manager,
-            &tree,
-            snapshot,
-            &outline,
-            if is_plain { None } else { Some((known, &selection)) },
-            sink,
-        )?;
-        told.iter_mut()
-            .for_each(|known| known.add(&tree, &selection, snapshot.id, &outline.coverage.covered()));
     }
     Ok(())
 }
 
-/// Without what is `known` of the replica, it is of version 1.
-fn send_one(
-    manager: &Manager,
-    tree: &Tree,
-    snapshot: &Snapshot,
-    outline: &Outline,
-    known: Option<(&Known, &Selection)>,
-    sink: &mut Sink,
-) -> Result<()> {
-    let Outline { header, coverage, patches } = outline;
-    let (before, sent) = (
-        Patchwork::of_patches(tree, patches),
-        Patchwork::of_datasets(tree, snapshot.id, &coverage.covered()),
-    );
-    let after = if coverage.is_whole { sent.clone() } else { sent.clone().over(&before, snapshot.id) };
-    let view = View::patched(tree, &after);
-    let delta = Delta::between(Some(View::patched(tree, &before)), view);
-    let start = header.start;
-    let ranges =
-        delta.inos().iter().flat_map(|&ino| delta.ranges(ino).into_iter().map(move |range| (ino, range)));
-    let extents = ranges.flat_map(|(ino, range)| view.extents(ino, rest_of(ino, range, start)));
-    let progress =
-        Progress { name: snapshot.name.clone(), done: 0, total: extents.map(|entry| entry.1.size()).sum() };
-    let least = manager.store().pool.env.limits.copied_from;
-    let owners = Owners { view: View::patched(tree, &sent), known, least, found: BTreeMap::new() };
-    let mut sender =
-        Sender { manager, view, snapshot, owners, writer: StreamWriter::default(), progress, sink };
-    sender.writer.begin(header, known.map(|_| coverage));
-    sender.flush()?;
-    for step in delta.steps() {
-        match step {
-            Step::Change(change) if is_behind(place_of(&change), start) => {}
-            Step::Change(change) => sender.put(&Record::Change(change), &[])?,
-            Step::Range(ino, range) => sender.put_range(ino, rest_of(ino, range, start))?,
+/// Of the pool, or of the dataset `top` alone.
+pub fn send(manager: &Manager, top: DatasetId, shipment: &Shipment, sink: &mut Sink) -> Result<Sent> {
+    let mut told = shipment.known.clone();
+    if told.is_some() {
+        check_may_leave(&manager.tree(), top, &shipment.specs)?;
+    }
+    let (mut sent, mut left_out, mut digests) = (Sent::default(), BTreeMap::new(), DigestChain::default());
+    for (index, spec) in shipment.specs.iter().enumerate() {
+        let tree = manager.tree();
+        let gone =
+            || refuse(format!("{} was deleted before it was sent; run this again", quoted(&spec.name)));
+        let snapshot = spec
+            .id
+            .map_or_else(|| own(&tree, top, &spec.name), |id| tree.snapshots.get(id).map_or_else(gone, Ok))?;
+        let is_told = told.is_some();
+        let selection =
+            if is_told { Selection::replicated(&tree, top) } else { Selection::everything(&tree, top) };
+        let mut known = told
+            .take()
+            .map_or_else(|| known_by_name(&tree, &selection, spec.since.as_deref(), snapshot), Ok)?;
+        let mut outline = Outline::of(&tree, &selection, &known, snapshot).starting_at(spec.start);
+        outline.is_plain = !is_told && outline.coverage == Coverage::plain(&outline.header);
+        if index + 1 == shipment.specs.len() {
+            digests = DigestChain::default();
+        }
+        let mut output = Output {
+            writer: StreamWriter::default(),
+            sink,
+            damage: shipment.damage,
+            left_out: spec.left_out.clone(),
+            progress: Progress { name: snapshot.name.clone(), done: 0, total: 0 },
+        };
+        let written =
+            outline.write(manager, &mut output, || digests.next(manager, &tree, snapshot.id, &outline));
+        sent.bytes += output.progress.done;
+        match written {
+            Ok(()) => {}
+            Err(Halt::Failed(error)) => return Err(error),
+            Err(Halt::Damaged(unreadable)) => {
+                let path = paths_of(&tree, &[(unreadable.ino, snapshot.id)].into()).concat();
+                let why = format!(
+                    "{path} in {} cannot be read; `regenctl status` says what to do",
+                    quoted(&snapshot.name)
+                );
+                sent.setback = Some(Setback { snapshot: snapshot.id, cause: Cause::Damage(unreadable), why });
+                break;
+            }
+        }
+        let covered = outline.coverage.covered();
+        for (ino, offset) in output.left_out {
+            left_out.insert(ino, snapshot.id);
+            known.gaps.insert(ino, Gap::extending(known.gaps.get(&ino), snapshot.id, Some(offset)));
+        }
+        if is_told {
+            known.add(&tree, &selection, snapshot.id, &covered);
+            told = Some(known);
         }
     }
-    // The receiver goes on while the digest is worked out.
-    sender.flush()?;
-    let digest = sent.digest(tree, &mut manager.digests.lock());
-    sender.put(&Record::End(digest), &[])?;
-    sender.flush()
+    sent.left_out = paths_of(&manager.tree(), &left_out);
+    Ok(sent)
 }

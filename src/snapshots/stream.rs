@@ -14,9 +14,10 @@ use crate::meta::snapshots::{Change, Cursor, SnapshotUid, Stage, TreeDigest};
 use crate::meta::{Ino, Time};
 
 const MAGIC: &Magic = b"regenfsS";
-/// A stream that needs nothing of version 2 has version 1, which every release takes.
+/// A stream has the lowest version that can say what it has to. Every release takes the first.
 const FIRST_VERSION: u32 = 1;
-const VERSION: u32 = 2;
+const WITH_DATASETS: u32 = 2;
+const WITH_GAPS: u32 = 3;
 /// The most bytes of a file in one record.
 pub const MAX_DATA: u64 = 1 << 20;
 /// It holds those, or the most attributes that an inode can have.
@@ -46,6 +47,15 @@ pub struct Graft {
     pub name: Bytes,
 }
 
+/// What follows that in version 3: the files that a damaged source has left out of some snapshot.
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Gaps {
+    /// Those that either end lacks in a base. The receiver drops them, and the stream has them whole.
+    pub of_bases: Vec<Ino>,
+    /// Those that the sender itself lacks in this snapshot.
+    pub inherited: Vec<Ino>,
+}
+
 /// What follows the header in version 2.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Coverage {
@@ -58,6 +68,8 @@ pub struct Coverage {
     pub is_whole: bool,
     pub replica_of: Option<DatasetId>,
     pub grafts: Vec<Graft>,
+    #[serde(skip)]
+    pub gaps: Gaps,
 }
 
 impl Coverage {
@@ -71,7 +83,12 @@ impl Coverage {
             is_whole: true,
             replica_of: None,
             grafts: Vec::new(),
+            gaps: Gaps::default(),
         }
+    }
+
+    pub fn needs_datasets(&self, header: &Header) -> bool {
+        *self != Coverage { gaps: self.gaps.clone(), ..Coverage::plain(header) }
     }
 
     pub fn covered(&self) -> BTreeSet<DatasetId> {
@@ -86,6 +103,9 @@ impl Coverage {
         }
         let mut bytes = Vec::new();
         wire::encode(&mut bytes, &(header.uid, self.covered(), &self.bases, self.is_whole));
+        if self.gaps != Gaps::default() {
+            wire::encode(&mut bytes, &self.gaps);
+        }
         SnapshotUid(xxhash_rust::xxh3::xxh3_128(&bytes).to_le_bytes())
     }
 }
@@ -120,6 +140,11 @@ pub enum Record {
         snapshot: SnapshotUid,
         from: Ino,
         from_offset: u64,
+    },
+    /// The rest of this file does not come, since it cannot be read at `offset`.
+    LeftOut {
+        ino: Ino,
+        offset: u64,
     },
 }
 
@@ -156,7 +181,10 @@ impl StreamWriter {
     /// Without a `coverage` it begins a stream of version 1.
     pub fn begin(&mut self, header: &Header, coverage: Option<&Coverage>) {
         match coverage {
-            Some(coverage) => self.put(&(VERSION, header, coverage), &[]),
+            Some(coverage) if coverage.gaps != Gaps::default() => {
+                self.put(&(WITH_GAPS, header, coverage, &coverage.gaps), &[])
+            }
+            Some(coverage) => self.put(&(WITH_DATASETS, header, coverage), &[]),
             None => self.put(&(FIRST_VERSION, header), &[]),
         }
     }
@@ -253,7 +281,11 @@ impl<R: Read> StreamReader<R> {
                 let coverage = Coverage::plain(&header);
                 Ok(Some((header, coverage)))
             }
-            VERSION => wire::decode(&mut payload).map(Some).map_err(malformed),
+            WITH_DATASETS => wire::decode(&mut payload).map(Some).map_err(malformed),
+            WITH_GAPS => {
+                let (header, coverage, gaps) = wire::decode(&mut payload).map_err(malformed)?;
+                Ok(Some((header, Coverage { gaps, ..coverage })))
+            }
             other => Err(StreamError::Newer(other)),
         }
     }

@@ -2,13 +2,13 @@
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
+use std::sync::atomic::Ordering;
 use std::time::Duration;
 
 use super::admin::Naming;
-use super::expiry::{GRACE, expired};
+use super::expiry::GRACE;
 use super::rounds::{Group, sets_of};
 use super::{Manager, Result};
-use crate::base::text;
 use crate::meta::datasets::DatasetId;
 use crate::meta::snapshots::{LEAP, Origin, Schedule, SnapshotId, Terms};
 
@@ -58,6 +58,7 @@ pub struct Timer {
 impl Timer {
     /// Does what is due.
     pub fn run(&mut self, manager: &Manager, now: Reading) {
+        manager.has_timer.store(true, Ordering::Relaxed);
         let steady = self.watch_clock(manager, now);
         if !manager.store().is_writable()
             || self.failed_at.is_some_and(|then| now.uptime - then < RETRY_AFTER)
@@ -176,16 +177,7 @@ impl Timer {
         }
         let copy = tree.clone();
         drop(tree);
-        let parts = expired(&copy, DatasetId::POOL, Some(steady.first));
-        drop(copy);
-        manager.expire(parts, |tree, part| {
-            let by = format!("by the schedule {}", tree.schedule_of(part.datasets[0]).0);
-            if part.datasets[0] == DatasetId::POOL {
-                by
-            } else {
-                format!("for {}, {by}", text::count(part.datasets.len(), "dataset"))
-            }
-        })?;
+        manager.expire_by_schedule(copy, steady.first)?;
         self.terms = Some(seen);
         Ok(())
     }

@@ -21,8 +21,8 @@ pub fn show(secret: &Secret, format: Format) -> Result<()> {
 
 /// The slots that a key file opens, or `None` if the daemon is too old to tell.
 pub fn slots_of_file(list: &KeyList, file: &Path) -> Result<Option<Vec<SlotId>>> {
-    let secret =
-        KeySource { file: Some(file.to_owned()), asking: Asking::Nobody }.new_secret("--key-file")?;
+    let secret = KeySource { file: Some(file.to_owned()), bytes: None, asking: Asking::Nobody }
+        .new_secret("--key-file")?;
     Ok(list.slots_opened_by(&secret))
 }
 
@@ -70,7 +70,7 @@ fn add(
     let locations = pool.locations()?;
     // Nobody is to type a new passphrase for a pool that does not open.
     let before = ask(Target::find_whole(&locations)?, KeyRequest::List)?;
-    let source = KeySource { file, asking: Asking::Terminal };
+    let source = KeySource { file, bytes: None, asking: Asking::Terminal };
     let secret = if recovery { Secret::new_recovery_key() } else { source.new_secret("--new-key-file")? };
     if !recovery && let Some([twin, ..]) = before.slots_opened_by(&secret).as_deref() {
         consent.get(&[format!(

@@ -5,7 +5,6 @@ mod consent;
 mod create;
 mod dataset;
 mod demo;
-mod destination;
 mod fstab;
 mod helpers;
 mod iostat;
@@ -16,6 +15,7 @@ mod metrics;
 mod output;
 mod plan;
 mod progress;
+mod replicate;
 mod settings;
 mod snapshot;
 mod status;
@@ -33,7 +33,6 @@ use serde_json::json;
 
 use cli::{Cli, Command};
 use consent::Consent;
-use destination::Destination;
 use output::{Exit, Format, Output};
 
 /// What the flags that every command takes have said.
@@ -142,25 +141,15 @@ fn run(command: Command, common: &Common) -> Result<Output> {
             return Ok(Output { text, json: serde_json::to_value(&status)?, exit: status.state.into() });
         }
         Command::Snapshot(command) => return snapshot::run(command),
-        Command::Replicate { pool, inner, to, rsh, remote_program, to_key_file, force } => {
-            let destination = Destination::new(&to, rsh, remote_program, force)?;
-            // A source that is not there is the likelier mistake, and costs no connection.
-            let subject = inner.of(&pool)?;
-            let mut source = streams::source(&subject)?;
-            source.unlock()?;
-            let is_key_spare = common.is_key_named && source.is_open();
-            drop(source);
-            let destination = destination.with_key(to_key_file, keys, is_key_spare)?;
-            return streams::replicate(&subject, &destination);
-        }
+        Command::Replicate(flags) => return replicate::run(&flags, common),
+        Command::Serve(flags) => return replicate::forced::run(&flags, keys),
+        Command::Peer { pool, inner } => return replicate::peer::run(|_| inner.of(&pool), keys),
         Command::Send { pool, name, since } => {
             return streams::send(&pool.subject()?, name, since, consent);
         }
-        Command::Receive { pool, rewind } => {
-            return streams::receive(
-                &pool.locations()?,
-                if rewind { Rewind::Allowed } else { Rewind::Refused },
-            );
+        Command::Receive { pool, rewind, idle_limit } => {
+            let rewind = if rewind { Rewind::Allowed } else { Rewind::Refused };
+            return streams::receive(&pool.locations()?, rewind, idle_limit);
         }
         Command::Promote(pool) => return streams::promote(&pool.locations()?),
         Command::Pool(command) => command.into_request()?,

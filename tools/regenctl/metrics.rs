@@ -1,8 +1,11 @@
 //! `regenctl status --prometheus`.
 
+use std::collections::BTreeMap;
 use std::fmt::{Display, Write};
 
-use regenfs::internal::{DiskState, DiskStatus, Flow, JobState, JobView, PoolState, QuotaStatus, Status};
+use regenfs::internal::{
+    DiskState, DiskStatus, Flow, JobState, JobView, PoolState, QuotaStatus, ReplicaStatus, Status,
+};
 
 /// Label names and values, and the sample's value.
 type MetricSample<T = u64> = (Vec<(&'static str, String)>, T);
@@ -145,6 +148,7 @@ pub fn render(status: &Status) -> String {
     );
 
     render_traffic(&mut page, &status.disks);
+    render_replicas(&mut page, &status.replicas);
 
     let mut jobs: Vec<&JobView> = status.jobs.iter().collect();
     jobs.dedup_by_key(|job| job.kind);
@@ -159,6 +163,32 @@ pub fn render(status: &Status) -> String {
         per_job(|job| (job.state == JobState::Paused).into()),
     );
     page.text
+}
+
+/// Of pools that take turns in one place, the one that was there last.
+fn render_replicas(page: &mut MetricsPage, replicas: &[ReplicaStatus]) {
+    let present = replicas.iter().filter(|replica| !replica.displaced);
+    let by_place: BTreeMap<&str, &ReplicaStatus> =
+        present.map(|replica| (&*replica.place, replica)).collect();
+    let mut metric = |name: &str, help: &str, value: fn(&ReplicaStatus) -> Option<u64>| {
+        let sample =
+            |replica: &&ReplicaStatus| Some((vec![("place", replica.place.clone())], value(replica)?));
+        page.metric(&format!("replica_{name}"), help, by_place.values().filter_map(sample));
+    };
+    metric("last_success_timestamp_seconds", "When a run to the replica last ended well, or 0.", |replica| {
+        Some(replica.last_success_unix.unwrap_or(0).max(0) as u64)
+    });
+    metric("failing", "1 if the last run failed.", |replica| Some(replica.last_error.is_some().into()));
+    metric("behind", "1 if files have changed since its newest snapshot.", |replica| {
+        Some(replica.behind.into())
+    });
+    metric("files_left_out", "Damaged files that its newest snapshot lacks.", |replica| {
+        Some(replica.files_left_out.into())
+    });
+    metric("healthy", "1 if it was healthy when it was last seen.", |replica| replica.healthy.map(u64::from));
+    metric("can_lose", "Disks that it could lose then.", |replica| replica.can_lose.map(u64::from));
+    metric("available_bytes", "File data that still fitted then.", |replica| replica.available_bytes);
+    metric("stored_bytes", "File data that it had then, after compression.", |replica| replica.stored_bytes);
 }
 
 fn render_traffic(page: &mut MetricsPage, disks: &[DiskStatus]) {

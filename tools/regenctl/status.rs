@@ -2,7 +2,7 @@
 
 use std::collections::BTreeMap;
 
-use regenfs::internal::{DiskStatus, JobView, PoolState, Status, text};
+use regenfs::internal::{DiskStatus, JobView, PoolState, ReplicaStatus, Status, text};
 
 use crate::output::table;
 
@@ -40,10 +40,28 @@ fn job_line(job: &JobView) -> String {
     let limit = job.rate_limit.map_or(String::new(), |rate| format!(", at most {}/s", text::size(rate)));
     let progress = if job.bytes_total > 0 {
         format!(": {percent:.0}% of {}", text::size(job.bytes_total))
+    } else if job.bytes_done > 0 {
+        format!(": {} so far", text::size(job.bytes_done))
     } else {
         String::new()
     };
     format!("{} {}{progress}{limit}", job.kind, job.state)
+}
+
+fn replica_line(replica: &ReplicaStatus) -> String {
+    let date = |seconds: i64| jiff::Timestamp::from_second(seconds).unwrap_or_default();
+    let state = match () {
+        () if replica.displaced => "another pool is there now",
+        () if replica.behind => "behind",
+        () => "up to date",
+    };
+    let success = replica
+        .last_success_unix
+        .map_or("no success yet".to_owned(), |time| format!("last success {}", date(time)));
+    let health = replica.can_lose.zip(replica.available_bytes).map_or(String::new(), |(disks, free)| {
+        format!("; can lose {}, {} free", text::count(disks as usize, "disk"), text::size(free))
+    });
+    format!("{}: {state}; {success}{health}", replica.place)
 }
 
 fn disk_row(disk: &DiskStatus) -> Vec<String> {
@@ -135,6 +153,7 @@ pub fn render(status: &Status) -> String {
             "it shows its newest snapshot, and is read-only until `regenctl promote`".to_owned(),
         ));
     }
+    facts.extend(status.replicas.iter().map(|replica| ("Sends to", replica_line(replica))));
     facts.extend(status.read_only.clone().map(|why| ("Read-only", why)));
     facts.extend(
         status

@@ -11,7 +11,7 @@ use crate::simulator::picture::Picture;
 use crate::simulator::rig::Rig;
 use crate::simulator::snapshots::new_rig;
 use crate::simulator::{for_each_seed, trace};
-use crate::snapshots::{Holds, Replication, Rewind, Shipment};
+use crate::snapshots::{Holds, Rewind};
 
 struct Replica {
     rig: Rig,
@@ -78,13 +78,9 @@ impl Replica {
     /// One run of `replicate`. With a `mishap` below 4 the stream breaks, or the machine dies.
     fn follow(&mut self, source: &mut Household, mishap: usize) {
         _ = (source.fs.open.begin_writing(), self.fs.open.begin_writing());
-        let plan = Replication { manager: &source.fs.snapshots, place: "there", top: self.top }
-            .plan_transfer(&self.fs.snapshots.list(false))
-            .unwrap();
+        let (plan, mut streams) = source.fs.plan_for(self.top, &self.fs);
         source.expect_new_snapshots(&source.scene());
         trace(format_args!("mishap {mishap} for {:?}", plan.specs));
-        let shipment = Shipment { specs: plan.specs, top: self.top, is_replication: true, known: plan.known };
-        let mut streams = source.fs.streams(&shipment).unwrap();
         if !streams.is_empty() {
             match mishap {
                 0 | 1 => streams.truncate(source.rng.usize(..streams.len())),
@@ -103,9 +99,7 @@ impl Replica {
                 return self.check(source);
             }
         }
-        Replication { manager: &source.fs.snapshots, place: "there", top: self.top }
-            .confirm_transfer(plan.replica, plan.goal.0)
-            .unwrap();
+        source.fs.confirm(self.top, &plan);
         self.assert_is_current(source);
         self.check(source);
     }

@@ -1,6 +1,7 @@
 //! The command line.
 
 mod history;
+mod replication;
 mod requests;
 mod subject;
 
@@ -16,6 +17,7 @@ use clap::{Args, CommandFactory, Parser, Subcommand, ValueEnum};
 use regenfs::internal::{Compression, Domain, Kind, Location, Setting, SlotId, daemon, text};
 
 pub use history::{DatasetCommand, SnapshotCommand};
+pub use replication::{Replicate, Serve};
 pub use requests::check_settings;
 pub use subject::{Inner, One, Subject};
 
@@ -49,6 +51,12 @@ impl Cli {
         if cli.json && matches!(cli.command, Command::Send { .. }) {
             usage_error(ErrorKind::ArgumentConflict, "send writes a stream, and so takes no --json");
         }
+        if cli.json && matches!(cli.command, Command::Serve(_)) {
+            usage_error(
+                ErrorKind::ArgumentConflict,
+                "serve answers another regenctl, and so takes no --json",
+            );
+        }
         if cli.key_file.is_some() && matches!(cli.command, Command::Create { encrypt: false, .. }) {
             let why = "without --encrypt the pool would have no key; add that flag, or leave out --key-file";
             usage_error(ErrorKind::MissingRequiredArgument, why);
@@ -69,10 +77,10 @@ impl Cli {
     /// Whether a flag says to go on without asking.
     pub fn is_sure(&self) -> bool {
         self.yes
+            || matches!(&self.command, Command::Replicate(replicate) if replicate.force)
             || matches!(
                 self.command,
-                Command::Replicate { force: true, .. }
-                    | Command::Pool(PoolCommand::Offline { force: true, .. })
+                Command::Pool(PoolCommand::Offline { force: true, .. })
                     | Command::Snapshot(SnapshotCommand::Delete { force: true, .. })
                     | Command::Dataset(DatasetCommand::Dissolve { force: true, .. })
             )
@@ -178,26 +186,16 @@ pub enum Command {
     #[command(subcommand)]
     Key(KeyCommand),
     /// Bring a replica up to date: take a snapshot, and send all that the replica lacks
-    Replicate {
+    Replicate(Box<Replicate>),
+    /// Be a forced command in authorized_keys, which allows only what `replicate` needs of one pool
+    Serve(Serve),
+    /// Do one step for `replicate` on another machine
+    #[command(hide = true)]
+    Peer {
         #[command(flatten)]
         pool: Pool,
         #[command(flatten)]
         inner: Inner,
-        /// A new pool or a replica of this one, on this machine or on another
-        #[arg(long, value_name = "[HOST:]POOL")]
-        to: OsString,
-        /// The remote shell, with its own flags
-        #[arg(long, value_name = "COMMAND", default_value = "ssh")]
-        rsh: String,
-        /// Where regenctl is on the host
-        #[arg(long, value_name = "PATH", default_value = "regenctl")]
-        remote_program: OsString,
-        /// The key of an encrypted replica that is not mounted, as a path on its machine [default here: --key-file]
-        #[arg(long, value_name = "FILE")]
-        to_key_file: Option<PathBuf>,
-        /// Send to a pool that is not encrypted, although the replica that was in its place was
-        #[arg(long)]
-        force: bool,
     },
     /// Write a snapshot to standard output, as a stream for `receive`
     Send {
@@ -215,6 +213,9 @@ pub enum Command {
         /// Take a stream that goes on from an older snapshot than the newest. No snapshot is deleted
         #[arg(long)]
         rewind: bool,
+        /// Give up when no byte has come for this long; 0 waits for ever
+        #[arg(long, value_name = "SECONDS", default_value = "900", value_parser = replication::parse_idle_limit)]
+        idle_limit: Duration,
     },
     /// Make a replica an ordinary pool, which can be written
     Promote(Pool),
@@ -374,7 +375,7 @@ pub enum KeyCommand {
 pub struct Pool {
     /// The mount point, or one or more of the pool's disks
     #[arg(value_name = "POOL", required = true)]
-    paths: Vec<PathBuf>,
+    pub paths: Vec<PathBuf>,
 }
 
 #[derive(Args)]

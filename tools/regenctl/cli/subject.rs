@@ -13,7 +13,7 @@ use super::{Pool, location, locations};
 pub struct Inner {
     /// What is meant in the pool, from its root. This works without a mount
     #[arg(long, value_name = "/FOLDER")]
-    path: Option<PathBuf>,
+    pub path: Option<PathBuf>,
 }
 
 // For a command that has further words after it.
@@ -25,6 +25,7 @@ pub struct One {
     inner: Inner,
 }
 
+#[derive(Clone)]
 pub struct Subject {
     pool: Vec<Location>,
     inner: Option<Location>,
