@@ -24,7 +24,8 @@ fn unwanted(
 ) -> impl Iterator<Item = SnapshotId> {
     let is_own = |snapshot: &&Arc<Snapshot>| {
         snapshot.origin == Origin::Schedule
-            || (snapshot.origin == Origin::Received && tree.snapshots.is_replica())
+            || (matches!(snapshot.origin, Origin::Received | Origin::Replicate)
+                && tree.snapshots.is_replica())
     };
     let own: Vec<&Arc<Snapshot>> = tree.snapshots_of(dataset).own().filter(is_own).collect();
     let times: Vec<i64> = own.iter().map(|snapshot| snapshot.created.seconds).collect();

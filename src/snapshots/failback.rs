@@ -143,6 +143,8 @@ impl Failback {
                 }
                 record_take(files, snapshot, datasets);
             }
+            // No snapshot has a file that is deleted and still open, and no stream would remove it.
+            files.tree().orphans.clone().into_iter().for_each(|ino| files.evict(ino));
             update_terms(files, |terms| terms.role = Role::Replica(None));
             update_intake(files, |intake| intake.former_replica = Some(self.source));
             if shows_the_base {

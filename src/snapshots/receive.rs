@@ -402,7 +402,7 @@ impl Replica<'_> {
                 .save()
                 .and_then(|()| Ok(self.manager.store().log.commit(Scope::Metadata, Until::Durable)?));
             format!(
-                "{why}. The replica shows what it did before; send {name} again, and the transfer goes on from there"
+                "{why}. The replica shows what it did before, and the transfer goes on from there when {name} is sent again"
             )
         } else if let Err(error) = self.abandon_stream() {
             format!("{why}, and then: {error}")
