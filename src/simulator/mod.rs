@@ -23,6 +23,7 @@ mod tests;
 mod threads;
 mod waiting;
 mod workload;
+mod years;
 
 use std::ops::Range;
 

@@ -61,6 +61,11 @@ impl Picture {
     }
 
     pub fn below(fs: &Mounted, root: Ino) -> Picture {
+        Picture::but_for(fs, root, &[])
+    }
+
+    /// Without these names in `root`, and all below them.
+    pub fn but_for(fs: &Mounted, root: Ino, unseen: &[&str]) -> Picture {
         let mut seen = BTreeMap::from([("/".to_owned(), look(fs, fs.stat(root).unwrap()))]);
         let mut open = vec![(String::new(), root)];
         while let Some((prefix, directory)) = open.pop() {
@@ -70,6 +75,7 @@ impl Picture {
                 true
             })
             .unwrap();
+            listed.retain(|(name, _)| directory != root || !unseen.contains(&&**name));
             for (name, stat) in listed {
                 assert_eq!(fs.lookup(directory, name.as_bytes()), Ok(stat));
                 fs.forget(stat.ino, 1);

@@ -150,7 +150,7 @@ impl Rig {
             locator: Arc::new(machine.clone()),
             threaded: false,
             timed: false,
-            clock: Clock::Machine,
+            clock: self.env.clock.clone(),
             syncs_slowly: self.env.syncs_slowly,
             rng,
             limits: self.env.limits,

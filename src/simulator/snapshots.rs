@@ -59,7 +59,7 @@ impl History {
     }
 
     /// Has the model take the files as they are.
-    fn follow(&mut self) {
+    pub fn follow(&mut self) {
         let made = self
             .fs
             .lookup(Ino::ROOT, b"m")

@@ -9,6 +9,7 @@ use shuttle::scheduler::{PctScheduler, RandomScheduler, Scheduler};
 use super::datasets::assert_sound;
 use super::model::{Model, View};
 use super::mounted::Mounted;
+use super::picture::Picture;
 use super::protection::Protection;
 use super::rig::{Rig, SMALL_LIMITS, finish};
 use super::{for_each_seed, trace, workload};
@@ -21,7 +22,7 @@ use crate::meta::datasets::DatasetId;
 use crate::pool::{Limits, Majority, Role};
 use crate::quorum::Mode;
 use crate::segment::Minimize;
-use crate::snapshots::{Holds, Run};
+use crate::snapshots::{Failback, Holds, Rewind, Run, SettingAside};
 use crate::store::{Quotas, Recheck, Scope, StoreError, Until};
 
 const WRITERS: usize = 3;
@@ -254,9 +255,53 @@ fn live(seed: u64) {
     assert_eq!(rig.machine.0.lock().reused, []);
 }
 
+/// Writes go on while the pool is made a replica again. Each is refused, or in the snapshot that it then shows.
+fn fail_back(seed: u64) {
+    let code = || CodeSpec::design(Kind::Rs, 2, 1, None).unwrap();
+    let rigs = [seed, !seed].map(|seed| Rig::with_limits(seed, code(), 3, SMALL_LIMITS).threaded());
+    let [old, new] = [0, 1].map(|index| rigs[index].open(Mode::ReadWrite).unwrap());
+    let file = |name: &[u8]| {
+        old.create(Ino::ROOT, Some(name), Node::Plain { mode: libc::S_IFREG, device: 0 }, Caller::default())
+    };
+    let counter = file(b"counter").unwrap().ino;
+    let (transfer, streams) = old.plan_for(DatasetId::POOL, &new);
+    new.as_replica().receive(&streams[..], Rewind::Allowed).unwrap();
+    old.confirm(DatasetId::POOL, &transfer);
+    new.as_replica().promote().unwrap();
+    new.change(Ino::ROOT, crate::fs::Changes { mode: Some(0o700), ..Default::default() }).unwrap();
+    let failback =
+        Failback { source: new.store.pool.id, base: old.store.tree().snapshots.newest().unwrap().uid };
+    let (written, made) = shuttle::thread::scope(|scope| {
+        let written = scope.spawn(|| {
+            (0..12).take_while(|&index| old.write(counter, index * 9000, &[1; 9000]).is_ok()).count()
+        });
+        let made = scope.spawn(|| (b'a'..b'm').take_while(|&name| file(&[name]).is_ok()).count());
+        (0..seed % 3).for_each(|_| _ = old.store.log.commit(Scope::Everything, Until::Freed));
+        failback.demote(&old.as_replica(), SettingAside::Allowed).unwrap();
+        (written.join().unwrap(), made.join().unwrap())
+    });
+    let saved = old.snapshot_names().pop().unwrap();
+    let (_, streams) = new.plan_for(DatasetId::POOL, &old);
+    old.as_replica().receive(&streams[..], Rewind::Allowed).unwrap();
+    let view = View::of_snapshot(&old, &saved);
+    assert_eq!(view.contents[&view.names["/counter"].ino], vec![1; written * 9000]);
+    assert_eq!(view.names.keys().filter(|path| path.len() == 2).count(), made);
+    Picture::of(&old).assert_is(&Picture::of(&new), "the former source");
+    [old, new].iter().for_each(|fs| fs.store.log.close().unwrap());
+}
+
 #[test]
 fn no_order_of_threads_deadlocks_or_loses_anything() {
-    for_each_seed(120, |seed| {
+    explore(120, live);
+}
+
+#[test]
+fn no_write_that_was_accepted_is_lost_to_a_failback() {
+    explore(60, fail_back);
+}
+
+fn explore(seeds: u64, test: fn(u64)) {
+    for_each_seed(seeds, |seed| {
         let scheduler: Box<dyn Scheduler + Send> = if seed % 2 == 0 {
             Box::new(RandomScheduler::new_from_seed(seed, 1))
         } else {
@@ -268,6 +313,6 @@ fn no_order_of_threads_deadlocks_or_loses_anything() {
         config.max_steps = shuttle::MaxSteps::FailAfter(2_000_000);
         config.failure_persistence = shuttle::FailurePersistence::None;
         let _exploration = Exploration::begin();
-        shuttle::Runner::new(scheduler, config).run(move || live(seed));
+        shuttle::Runner::new(scheduler, config).run(move || test(seed));
     });
 }

@@ -48,6 +48,8 @@ use crate::store::{Files, Store};
 pub use admin::{IS_REPLICA, explain_no_space};
 pub use diff::{ChangeKind, PathChange};
 pub use expiry::Rescheduling;
+#[cfg(test)]
+pub use failback::{Failback, SettingAside};
 pub use listing::{Listing, SnapshotInfo};
 pub use parts::{Holds, Part, path_of, record_deletion};
 pub use pruning::{Deletion, Run};

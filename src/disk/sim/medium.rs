@@ -164,6 +164,17 @@ impl SimDisk {
             .for_each(|byte| *byte ^= bit);
     }
 
+    /// Changes every byte of the files that have `part` in their names.
+    pub fn ruin(&mut self, part: &str) {
+        for (_, node) in self.names.iter().filter(|(name, _)| name.contains(part)) {
+            if let Node::File(id) = node
+                && let Some(file) = self.files.get_mut(id)
+            {
+                file.cached.iter_mut().chain(&mut file.durable).for_each(|byte| *byte ^= 0x55);
+            }
+        }
+    }
+
     pub fn cut_power(&mut self, rng: &mut fastrand::Rng) {
         let mut paths: Vec<String> = self.names.keys().chain(self.durable_names.keys()).cloned().collect();
         paths.sort();

@@ -31,7 +31,7 @@ impl SnapshotId {
 }
 
 /// Random, and the same in every replica.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 pub struct SnapshotUid(pub [u8; 16]);
 
 impl fmt::Display for SnapshotUid {

@@ -178,4 +178,21 @@ mod tests {
         assert_eq!(kept("hourly:2", &late), [6, 7]);
         assert_eq!(kept("daily:3", &late), [3, 4, 6, 7]);
     }
+
+    #[test]
+    fn no_flood_of_snapshots_with_any_dates_lets_an_old_one_expire_early() {
+        let (schedule, day) = ("daily:7,monthly:3".parse::<Schedule>().unwrap(), 86_400);
+        let honest = Vec::from_iter((20_000..20_100).map(|days| (days * day + 100, days * day + 200)));
+        let due = schedule.keeps_against_forgery(&honest);
+        assert!((7..14).contains(&due.iter().filter(|&&stays| stays).count()));
+        let mut rng = fastrand::Rng::with_seed(1);
+        for reach in [1, day, 40 * day, 5000 * day] {
+            let now = honest[99].1;
+            let flood =
+                (0..2000).map(|index| (now + rng.i64(-reach..=reach) + index * reach / 10, now + index));
+            let kept =
+                schedule.keeps_against_forgery(&honest.iter().copied().chain(flood).collect::<Vec<_>>());
+            assert!(due.iter().zip(&kept).all(|(due, kept)| !due || *kept), "dates within {reach} s");
+        }
+    }
 }
