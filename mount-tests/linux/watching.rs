@@ -45,6 +45,7 @@ fn promtool_accepts_the_metrics_and_the_alerts_which_use_no_others() {
     pool.mount("");
     pool.ctl("scrub mnt").exits(0);
     pool.ctl("dataset create mnt/home quota=1M").exits(0);
+    pool.script("regenctl create r0 r1; regenctl replicate mnt --to r0");
     let metrics = shell(
         &pool.root,
         &format!("{REGENCTL} status mnt --prometheus | tee metrics; promtool check metrics <metrics"),

@@ -73,3 +73,30 @@ tests:
         eval_time: 170h
         exp_samples:
           - {labels: '{alertname="RegenfsNeverScrubbed"}', value: 1}
+  - interval: 5m
+    input_series:
+      - {series: 'regenfs_replica_behind{place="resting"}', values: '0x400'}
+      - {series: 'regenfs_replica_last_success_timestamp_seconds{place="resting"}', values: '0x400'}
+      - {series: 'regenfs_replica_behind{place="busy"}', values: '1x400'}
+      - {series: 'regenfs_replica_last_success_timestamp_seconds{place="busy"}', values: '0+300x400'}
+      - {series: 'regenfs_replica_failing{place="busy"}', values: '1x200 0 1x199'}
+      - {series: 'regenfs_replica_healthy{place="busy"}', values: '1x400'}
+      - {series: 'regenfs_replica_files_left_out{place="busy"}', values: '0x400'}
+      - {series: 'regenfs_replica_available_bytes{place="busy"}', values: '11x400'}
+      - {series: 'regenfs_replica_stored_bytes{place="busy"}', values: '89x400'}
+      - {series: 'regenfs_replica_behind{place="stopped"}', values: '1x400'}
+      - {series: 'regenfs_replica_last_success_timestamp_seconds{place="stopped"}', values: '0x400'}
+      - {series: 'regenfs_replica_failing{place="stopped"}', values: '1x400'}
+      - {series: 'regenfs_replica_healthy{place="degraded"}', values: '0x400'}
+      - {series: 'regenfs_replica_files_left_out{place="lacking"}', values: '1x400'}
+      - {series: 'regenfs_replica_available_bytes{place="full"}', values: '9x400'}
+      - {series: 'regenfs_replica_stored_bytes{place="full"}', values: '91x400'}
+    promql_expr_test:
+      - expr: count by (alertname, place) (ALERTS{alertstate="firing"})
+        eval_time: 32h
+        exp_samples:
+          - {labels: '{alertname="RegenfsReplicaBehind",place="stopped"}', value: 1}
+          - {labels: '{alertname="RegenfsReplicaFailing",place="stopped"}', value: 1}
+          - {labels: '{alertname="RegenfsReplicaAtRisk",place="degraded"}', value: 1}
+          - {labels: '{alertname="RegenfsReplicaAtRisk",place="lacking"}', value: 1}
+          - {labels: '{alertname="RegenfsReplicaAtRisk",place="full"}', value: 1}

@@ -68,3 +68,21 @@ groups:
         for: 7d
         labels: {severity: warning}
         annotations: {summary: "Pool {{ $labels.pool }} has never been scrubbed"}
+      # A source that rests has no replica that is behind. One that was switched off gets time to catch up.
+      - alert: RegenfsReplicaBehind
+        expr: regenfs_replica_behind == 1 and time() - regenfs_replica_last_success_timestamp_seconds > 26 * 3600
+        for: 3h
+        labels: {severity: warning}
+        annotations: {summary: "{{ $labels.place }} lacks changes of pool {{ $labels.pool }}, and no run has ended well for a day"}
+      - alert: RegenfsReplicaFailing
+        expr: regenfs_replica_failing == 1
+        for: 26h
+        labels: {severity: warning}
+        annotations: {summary: "Every run from pool {{ $labels.pool }} to {{ $labels.place }} has failed for a day"}
+      - alert: RegenfsReplicaAtRisk
+        expr: |
+          regenfs_replica_healthy == 0 or regenfs_replica_files_left_out > 0
+          or 9 * regenfs_replica_available_bytes < regenfs_replica_stored_bytes
+        for: 3h
+        labels: {severity: warning}
+        annotations: {summary: "{{ $labels.place }} is degraded, is over 90% full, or lacks damaged files"}
