@@ -265,3 +265,24 @@ fn a_pool_from_the_future_is_refused_by_name_and_left_untouched() {
         assert_eq!(digest(&pool.root), before);
     }
 }
+
+#[test]
+fn records_of_replicas_and_a_replica_that_lacks_a_file_are_kept_and_can_be_read_by_the_format_page() {
+    let read = |pool: &Pool| {
+        succeed(Command::new(PYTHON).arg("-B").arg(folder().join("reader.py")).args(&pool.disks))
+    };
+    let [mut pool, mut replica] = ["rs", "replica"].map(|name| thaw_from("replicas", name));
+    assert!(
+        read(&pool)
+            .starts_with("replica: far:r0, well, 0 left out\nreplica: gone:pool, failing, 0 left out\n")
+    );
+    assert!(read(&replica).starts_with("gaps: 1\n"));
+    [&mut pool, &mut replica].into_iter().for_each(|pool| pool.mount("noatime"));
+    let records = pool.status()["replicas"].clone();
+    assert!(records[0]["healthy"] == true && records[1]["last_error"].is_string(), "{records}");
+    assert_eq!(shell(&replica.mnt, "cat frail"), "the good version\n");
+    assert!(replica.status()["warnings"].to_string().contains("lacks the newest version of 1 file"));
+    pool.ctl(&format!("replicate mnt --to {}", replica.mnt.display())).exits(0);
+    assert_eq!(shell(&replica.mnt, "cat frail"), "mended\n");
+    [&pool, &replica].iter().for_each(|pool| assert_as_frozen(&pool.mnt));
+}

@@ -22,6 +22,7 @@ from sealing import Key, Slot, inflate
 
 T = TypeVar("T")
 Position = tuple[int, int, int]
+LATER_FEATURES = {b"datasets", b"replicas"}
 
 
 def crc_entry(value: int) -> int:
@@ -193,6 +194,8 @@ class Tree:
         # Of every inode that there has been.
         self.lineage_of: dict[int, int] = {}
         self.datasets: dict[int, str] = {}
+        self.replicas: list[str] = []
+        self.gaps: set[int] = set()
 
     def is_covered(self, snapshot: int, ino: int) -> bool:
         eras = self.lineages.get(self.lineage_of.get(ino, 0), [[0, 0]])
@@ -210,6 +213,24 @@ class Tree:
             self.lineages[key] = stream.maybe(lambda: stream.many(lambda: stream.uints(2))) or [[0, 0]]
         else:
             self.lineage_of.update(dict.fromkeys(stream.many(stream.uint), key))
+
+    def apply_to_replicas(self, stream: Stream) -> None:
+        def record() -> str:
+            place, _, _ = stream.blob().decode(), stream.maybe(lambda: stream.raw(16)), stream.maybe(stream.uint)
+            _, error = stream.maybe(lambda: stream.uints(2)), stream.maybe(lambda: (stream.uint(), stream.blob()))
+            _, left_out, _, _ = stream.maybe(lambda: stream.uints(4)), stream.uint(), stream.maybe(stream.uint), stream.byte()
+            return f"{place}, {'failing' if error else 'well'}, {left_out} left out"
+
+        op = stream.uint()
+        if op == 0:
+            self.replicas = stream.many(record)
+        elif op == 1:
+            _ = stream.byte(), stream.maybe(lambda: stream.raw(16))
+        elif op == 2:
+            stream.uints(2)
+        else:
+            ino, gap = stream.uint(), stream.maybe(lambda: (stream.uints(2), stream.maybe(stream.uint)))
+            self.gaps = self.gaps | {ino} if gap else self.gaps - {ino}
 
     def seeing(self, layer: int) -> list[dict[int, Inode]]:
         """The snapshots that see a layer."""
@@ -274,6 +295,8 @@ class Tree:
             stream.uints(10 if op == 3 else 1)
         elif op == 21:
             self.apply_to_datasets(stream)
+        elif op == 23:
+            self.apply_to_replicas(stream)
         elif op in (2, 22):
             lineage, ino = stream.uint() if op == 22 else 0, stream.uints(13)[0]
             self.lineage_of[ino] = lineage
@@ -412,7 +435,7 @@ def main() -> None:
         label = unframe((disk / "label").read_bytes(), b"regenfsL", 0)
         assert label and label.uint() == 1
         required, optional = set(label.many(label.blob)), label.many(label.blob)
-        assert required <= {b"less", b"placement-rules", b"snapshots", b"compression", b"encryption", b"safeguards", b"datasets"}
+        assert required <= {b"less", b"placement-rules", b"snapshots", b"compression", b"encryption", b"safeguards"} | LATER_FEATURES
         pool = label.raw(16)
         own_id = label.uint()
         disks[own_id] = disk
@@ -434,6 +457,12 @@ def main() -> None:
 
     for _, settings in sorted(tree.datasets.items()):
         print("dataset:", settings, flush=True)
+
+    for replica in tree.replicas:
+        print("replica:", replica, flush=True)
+
+    if tree.gaps:
+        print("gaps:", len(tree.gaps), flush=True)
 
     @functools.cache
     def load(home: int) -> bytes:
