@@ -3,6 +3,7 @@
 import os
 import random
 import statistics
+import sys
 from collections.abc import Iterator
 from pathlib import Path
 
@@ -102,3 +103,23 @@ def full(source: Regenfs, replica: Regenfs) -> Iterator[Figure]:
     source.remount()
     os.sync()
     yield "full copy", "regenfs", size / MIB / timed(lambda: regenctl("replicate", source.point, "--to", replica.point))
+
+
+def backlog(source: Regenfs, replica: Regenfs, count: int) -> float:
+    """The seconds for a replica to catch up on `count` snapshots, each with 100 of 20,000 files changed."""
+    files = Files(source.point, 20_000)
+    regenctl("replicate", source.point, "--to", replica.point)
+    for index in range(count):
+        files.change()
+        regenctl("snapshot", "create", source.point, str(index))
+    return timed(lambda: regenctl("replicate", source.point, "--to", replica.point))
+
+
+def over_a_slow_link(source: Regenfs, replica: Regenfs, copy: Path) -> Iterator[Figure]:
+    run("cp", "-a", "/usr/include", source.point)
+    run("sync", source.point)
+    shell = f"{sys.executable} {Path(__file__).with_name('slow_shell.py')}"
+    far = ["--rsh", shell, "--remote-program", str(RELEASE / "regenctl")]
+    yield "first run over a link", "regenfs", 60 / timed(lambda: regenctl("replicate", source.point, "--to", f"far:{replica.point}", *far))
+    yield "first run over a link", "rsync", 60 / timed(lambda: run("rsync", "-az", "--rsh", shell, f"{source.point}/", f"far:{copy}"))
+    run("diff", "-r", "--no-dereference", replica.point / "include", copy / "include")

@@ -260,6 +260,19 @@ def replicas(bench: Bench) -> None:
             bench.add(*figure)
 
 
+def catching_up(bench: Bench) -> None:
+    for _ in range(bench.rounds):
+        seconds = []
+        for count in (100, 1000):
+            with two_pools(bench) as pools:
+                seconds.append(history.backlog(*pools, count))
+            bench.add(f"catching up on {count}", "regenfs", seconds[-1])
+        bench.add("growth of catching up", "regenfs", seconds[1] / seconds[0])
+        with two_pools(bench) as pools, loop_device(bench.folder / "copy.img", GIB) as device, ext4(device, bench.folder / "copy") as copy:
+            for figure in history.over_a_slow_link(*pools, copy):
+                bench.add(*figure)
+
+
 def datasets(bench: Bench) -> None:
     with two_pools(bench) as pools:
         for figure in shares.quotas(*pools, bench.rounds):
@@ -325,7 +338,7 @@ def uplink(bench: Bench) -> None:
 SECTIONS = {
     section.__name__: section
     for section in (
-        codes, large, transformed, shrinking, small, rebuild, link, hard, daily, old, many, huge, snapshots, replicas, datasets, memory, s3,
-        uplink, sleep,
+        codes, large, transformed, shrinking, small, rebuild, link, hard, daily, old, many, huge, snapshots, replicas, catching_up,
+        datasets, memory, s3, uplink, sleep,
     )
 }
