@@ -27,6 +27,7 @@ mod reads;
 #[cfg(feature = "s3")]
 mod remote;
 mod repair;
+mod replicas;
 mod sleep;
 mod slips;
 mod snapshots;

@@ -29,7 +29,7 @@ fn shell(folder: &Path, script: &str) -> String {
 }
 
 /// The names, attributes and bytes below a folder, but for access times and inode numbers.
-fn describe(folder: &Path) -> String {
+pub fn describe(folder: &Path) -> String {
     shell(
         folder,
         "find . -printf '%p %y %m %U:%G %n %s %b %T@ %C@ %l\\n' | sort
@@ -39,7 +39,7 @@ fn describe(folder: &Path) -> String {
     )
 }
 
-fn mounted(disks: usize, flags: &str) -> Pool {
+pub fn mounted(disks: usize, flags: &str) -> Pool {
     let mut pool = Pool::new(disks, flags);
     pool.mount("");
     pool
@@ -56,7 +56,7 @@ fn describe_snapshot(pool: &Pool, name: &str) -> String {
 }
 
 /// One field of each snapshot.
-fn listed(pool: &Pool, field: &str) -> Vec<Value> {
+pub fn listed(pool: &Pool, field: &str) -> Vec<Value> {
     let place = if pool.is_mounted() { "mnt" } else { "d0" };
     let listing = pool.ctl(&format!("snapshot list {place} --sizes")).exits(0);
     listing["snapshots"].as_array().unwrap().iter().map(|snapshot| snapshot[field].clone()).collect()

@@ -116,14 +116,18 @@ fn wherever_a_long_transfer_stops_the_source_holds_what_the_replica_has_last() {
     replica.mount("");
     let mut files = Files::default();
     for index in 0..40 {
-        files.write(&source.mnt, "file", if index == 20 { 30 * MIB } else { 100 });
+        files.write(
+            &source.mnt,
+            &format!("file{}", usize::from(index == 20)),
+            if index == 20 { 30 * MIB } else { 100 },
+        );
         source.ctl(&format!("snapshot create mnt n{index}")).exits(0);
     }
     replicate(&source, &replica.mnt, "").refuses(1, &["the replica is full"]);
     assert_eq!(listed(&replica, "name").last().unwrap(), "n19");
     source.ctl("snapshot delete mnt n19").refuses(1, &["needs"]);
-    source.ctl("snapshot delete mnt n20 --force").exits(0);
-    assert_eq!(replicate(&source, &replica.mnt, "").exits(0)["sent"].as_array().unwrap().len(), 19);
+    files.remove(&source.mnt, "file1");
+    assert_eq!(replicate(&source, &replica.mnt, "").exits(0)["skipped"].as_array().unwrap().len(), 20);
     assert_eq!(listed(&source, "held").iter().filter(|&held| held == true).count(), 1);
     replica.assert_whole(&files);
 }

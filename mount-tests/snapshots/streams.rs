@@ -117,8 +117,7 @@ fn a_replica_whose_daemon_is_killed_in_mid_stream_shows_the_old_and_takes_the_sa
     input.write_all(&stream[..15 * MIB]).unwrap();
     replica.sync();
     assert_eq!(describe(&replica.mnt), one);
-    receive(&replica, &stream).refuses(1, &["is being received"]);
-    replica.ctl("promote mnt").refuses(1, &["is being received"]);
+    replica.ctl("snapshot delete mnt one").refuses(1, &["is being received"]);
     replica.kill();
     assert_eq!(receiver.wait().unwrap().code(), Some(1));
     replica.mount("");

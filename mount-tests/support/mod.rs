@@ -8,6 +8,7 @@ mod pool;
 pub mod provider;
 pub mod s3;
 mod samba;
+mod sshd;
 
 use std::process::{Command, Output};
 use std::time::{Duration, Instant};
@@ -17,6 +18,7 @@ pub use devices::{Device, Tmpfs};
 pub use machine::{on_a_users_machine, with_helpers};
 pub use pool::{Pool, REGENCTL, REGENFS, Ran, SEALED_AND_SHRUNK, regenctl, run};
 pub use samba::Samba;
+pub use sshd::Sshd;
 
 /// `quick`, or `full` under `REGENFS_FULL=1`.
 pub fn scaled<T>(quick: T, full: T) -> T {
