@@ -37,7 +37,7 @@ use construction::Construction;
 pub use construction::Drift;
 pub use plan::{Plan, Source, Want};
 pub use shape::{Plane, Shape, ShardSet, runs};
-pub use spec::{CodeError, CodeSpec, Kind, MAX_SHARDS};
+pub use spec::{CodeError, CodeSpec, Kind, MAX_DATA_PLANES, MAX_SHARDS};
 
 /// A code of one shape, ready to encode and to plan. Cheap to share.
 pub struct Code {

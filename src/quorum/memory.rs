@@ -4,6 +4,8 @@ use crate::base::{machine, text};
 use crate::pool::{LARGE_DISK, Membership, Pool, Role};
 
 pub const MIN_MEMORY: usize = 32 << 20;
+// The account of space counts on full segments, so the write buffers must hold one of any code.
+const _: () = assert!(MIN_MEMORY >= 4 * crate::code::MAX_DATA_PLANES * crate::segment::BLOCK);
 
 /// Enough for this many disks. A rebuild needs more to keep more of them at work.
 const LEAST: (u64, usize) = (512 << 20, 6);

@@ -57,6 +57,11 @@ struct FullLife<'a> {
     census: &'a mut Census,
 }
 
+/// As in every mount, the buffers hold a segment.
+fn some_memory(rng: &mut Rng, least_segment: usize) -> usize {
+    MEMORIES[rng.usize(..MEMORIES.len())].max(4 * least_segment)
+}
+
 impl FullLife<'_> {
     fn run(seed: u64, census: &mut Census) {
         let mut rng = Rng::with_seed(seed);
@@ -67,10 +72,9 @@ impl FullLife<'_> {
         let least_segment = Code::load(&code).unwrap().shape.data_planes * BLOCK;
         let rig = Rig::storing(seed, code, disks, Limits::FORMAT_1, Storing::by_seed(seed));
         let most = if rng.bool() { 1 } else { 1500 };
-        // No mount has so little memory that its buffers hold less than a segment, which would take more inodes.
-        let inodes = if seed % 8 == 5 && least_segment <= MEMORIES[0] / 4 { 60 + seed % 41 } else { 4096 };
+        let inodes = if seed % 8 == 5 { 60 + seed % 41 } else { 4096 };
         rig.with_each_disk(|disk| disk.size = Some(Amount { bytes: (2000 + rng.u64(..most)) << 10, inodes }));
-        let memory = MEMORIES[rng.usize(..MEMORIES.len())];
+        let memory = some_memory(&mut rng, least_segment);
         let fs = rig.open_with_memory(memory).unwrap();
         if extra > 0 && rng.bool() {
             jobs::set(&fs.open, &[], &[Setting::SpareSpace(1)]).unwrap();
@@ -186,7 +190,8 @@ impl FullLife<'_> {
             self.fs.store.log.close().unwrap();
         }
         self.held.clear();
-        self.memory = MEMORIES[self.rng.usize(..MEMORIES.len())];
+        let least_segment = self.fs.store.shape().data_planes * BLOCK;
+        self.memory = some_memory(&mut self.rng, least_segment);
         self.fs = self.rig.open_with_memory(self.memory).unwrap();
         self.daemon = Daemon::start(&self.fs);
         assert!(self.fs.store.is_writable(), "{:#?}", self.daemon.status());
