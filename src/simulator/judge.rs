@@ -1,8 +1,11 @@
 //! Whether a pool had to refuse a change, going by what its disks hold and by nothing that it says.
 
+use std::collections::BTreeMap;
+
 use crate::code::Shape;
 use crate::disk::Location;
 use crate::disk::sim::SimDisk;
+use crate::pool::Domain;
 use crate::simulator::rig::Rig;
 
 /// A disk may keep free this many of its longest shards, and the least journal twice over.
@@ -20,6 +23,8 @@ pub struct Judge {
     /// The data in a segment is at most this.
     pub segment: u64,
     pub has_snapshot: bool,
+    /// Of the disks that have one.
+    pub domains: BTreeMap<Location, Domain>,
 }
 
 impl Judge {
@@ -36,10 +41,21 @@ impl Judge {
             .min(shards + disk.free().inodes.saturating_sub(INODES_KEPT) * 4096)
     }
 
-    /// The most that each shard of further segments can have, if none of those shares a disk.
-    fn per_shard(&self, rooms: &[u64]) -> u64 {
+    /// The most that each shard of further segments can have, if none of those shares a disk, and
+    /// no domain has more of them than the parity, or than it must.
+    fn per_shard(&self, rooms: &[(u64, &Location)]) -> u64 {
+        let mut domains: BTreeMap<Result<&Domain, &Location>, Vec<u64>> = BTreeMap::new();
+        rooms.iter().for_each(|&(room, disk)| {
+            domains.entry(self.domains.get(disk).ok_or(disk)).or_default().push(room)
+        });
+        let shards = self.shape.shards();
+        let seats_all =
+            |&most: &usize| domains.values().map(|disks| disks.len().min(most)).sum::<usize>() >= shards;
+        let most = (self.shape.parity..shards).find(seats_all).unwrap_or(shards) as u64;
         let fits = |&each: &u64| {
-            rooms.iter().map(|&room| room.min(each)).sum::<u64>() >= each * self.shape.shards() as u64
+            let taken =
+                |disks: &Vec<u64>| disks.iter().map(|&room| room.min(each)).sum::<u64>().min(most * each);
+            domains.values().map(taken).sum::<u64>() >= each * shards as u64
         };
         (1..).map(|pages| pages * 4096).take_while(fits).last().unwrap_or(0)
     }
@@ -50,8 +66,8 @@ impl Judge {
         for location in disks {
             let (size, shards) =
                 rig.with_disk(location, |disk| (self.size_for_shards(disk), disk.used_by("shards/").bytes));
-            sizes.push(size);
-            rooms.push(size.saturating_sub(shards));
+            sizes.push((size, location));
+            rooms.push((size.saturating_sub(shards), location));
             held += shards;
         }
         let mut per_shard = self.per_shard(&rooms);

@@ -160,6 +160,7 @@ impl FullLife<'_> {
             shape: self.fs.store.shape(),
             spare_space: self.spare_space(),
             segment: self.memory as u64 / 4,
+            domains: BTreeMap::new(),
             has_snapshot: self.fs.store.tree().snapshots.count() > 0,
         }
     }

@@ -34,6 +34,17 @@ pub(super) fn assert_due(life: &Life, error: FsError, shown: u64) {
                 shape: life.fs.store.shape(),
                 spare_space: settings.membership.rules.spare_space.into(),
                 segment: MEMORY as u64 / 4,
+                domains: settings
+                    .membership
+                    .members
+                    .iter()
+                    .filter_map(|member| {
+                        Some((
+                            member.location.clone(),
+                            settings.membership.rules.domains.get(&member.id)?.clone(),
+                        ))
+                    })
+                    .collect(),
                 has_snapshot: !life.fs.snapshot_names().is_empty(),
             };
             // A disk that fails in mid-operation takes its room along.
