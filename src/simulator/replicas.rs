@@ -96,7 +96,7 @@ impl Replica {
 
     fn promoted(self, source: &mut History) -> History {
         let shown = Picture::of(&self.fs);
-        self.fs.as_replica().promote().unwrap();
+        self.fs.as_replica().promote_leaping(source.rng.u64(..2) << 26).unwrap();
         Picture::of(&self.fs).assert_is(&shown, "the promoted pool");
         assert!(self.fs.store.tree().orphans.is_empty());
         History::of(self.rig, self.fs, source.rng.fork(), source.pictures.clone())

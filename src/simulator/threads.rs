@@ -269,8 +269,11 @@ fn fail_back(seed: u64) {
     old.confirm(DatasetId::POOL, &transfer);
     new.as_replica().promote().unwrap();
     new.change(Ino::ROOT, crate::fs::Changes { mode: Some(0o700), ..Default::default() }).unwrap();
-    let failback =
-        Failback { source: new.store.pool.id, base: old.store.tree().snapshots.newest().unwrap().uid };
+    let failback = Failback::to(
+        new.store.pool.id,
+        &new.snapshots.tree(),
+        new.snapshots.tree().snapshots.newest().unwrap(),
+    );
     let (written, made) = shuttle::thread::scope(|scope| {
         let written = scope.spawn(|| {
             (0..12).take_while(|&index| old.write(counter, index * 9000, &[1; 9000]).is_ok()).count()

@@ -1,15 +1,20 @@
 //! Making a pool that was written a replica again, after a failover. What only it has stays, in a snapshot.
 
+use std::collections::BTreeSet;
+use std::ops::Range;
+use std::sync::atomic::Ordering;
+
 use serde::{Deserialize, Serialize};
 
 use super::admin::{Naming, explain_no_space, weight_of_taking};
+use super::send::paths_of;
 use super::stream::{Coverage, Header};
 use super::{
     Manager, Replica, Result, diff, path_of, quoted, record_take, tracking, update_intake, update_terms,
 };
 use crate::base::text;
 use crate::jobs::refuse;
-use crate::meta::datasets::DatasetId;
+use crate::meta::datasets::{Dataset, DatasetId};
 use crate::meta::snapshots::{Origin, Role, Snapshot, SnapshotId, SnapshotUid, WEIGHT_OF_A_COVER};
 use crate::meta::{Ino, Tree};
 use crate::pool::{Feature, PoolId};
@@ -18,10 +23,15 @@ use crate::store::{Cost, Files, Scope, Until};
 const MOST_NAMED: usize = 10;
 
 /// The pool that is to be followed, and the last snapshot that both have.
-#[derive(Clone, Copy, Debug, Serialize, Deserialize)]
+#[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct Failback {
     pub source: PoolId,
     pub base: SnapshotUid,
+    /// What it has of that: these datasets, without these files.
+    pub datasets: BTreeSet<DatasetId>,
+    pub gaps: Vec<Ino>,
+    /// The numbers of the inodes that it has made since lie in these.
+    pub made: Vec<Range<Ino>>,
 }
 
 /// What a pool has that its new source lacks.
@@ -44,11 +54,6 @@ fn all_datasets(tree: &Tree) -> Vec<DatasetId> {
     tree.datasets.below(DatasetId::POOL, |_| true)
 }
 
-/// The datasets that no replica has, and that so are not in what comes back.
-fn unsent(tree: &Tree) -> impl Iterator<Item = DatasetId> {
-    tree.datasets.iter().filter(|dataset| dataset.settings.replicate == Some(false)).map(|dataset| dataset.id)
-}
-
 fn has_changed(tree: &Tree, base: SnapshotId) -> bool {
     all_datasets(tree).into_iter().any(|dataset| {
         !tree.snapshots.covers.has(base, dataset) || tree.snapshots_of(dataset).has_changed_since(base)
@@ -60,7 +65,38 @@ fn some_of(names: impl ExactSizeIterator<Item = String>) -> String {
     format!("{}{more}", Vec::from_iter(names.take(MOST_NAMED)).join(", "))
 }
 
+/// A few ranges that have the inodes from `first` on, and leave out what promotions have skipped.
+fn numbers_from(tree: &Tree, first: Ino) -> Vec<Range<Ino>> {
+    const STEP: u64 = 4096;
+    let mut ranges: Vec<Range<Ino>> = Vec::new();
+    while let Some((ino, _)) = tree.inodes_from(ranges.last().map_or(first, |last| last.end)).next() {
+        let start = ranges.pop_if(|last| ino.0 < last.end.0 + STEP).map_or(ino, |last| last.start);
+        ranges.push(start..Ino(ino.0 + STEP));
+    }
+    ranges
+}
+
 impl Failback {
+    /// That of the pool which has `tree`.
+    pub fn to(source: PoolId, tree: &Tree, base: &Snapshot) -> Failback {
+        Failback {
+            source,
+            base: base.uid,
+            datasets: tree.snapshots.covers.datasets(base.id).collect(),
+            gaps: tree.replicas.gaps_in(base.id).map(|entry| entry.0).collect(),
+            made: numbers_from(tree, base.next_ino),
+        }
+    }
+
+    /// The datasets and the files that the new source has never got, and that so are not in what comes back.
+    fn unsent(&self, tree: &Tree) -> (Vec<DatasetId>, Vec<Ino>) {
+        let is_unsent = |dataset: &&Dataset| {
+            dataset.settings.replicate == Some(false) || !self.datasets.contains(&dataset.id)
+        };
+        let files = self.gaps.iter().copied().filter(|&ino| tree.now().file_size(ino).is_some());
+        (tree.datasets.iter().filter(is_unsent).map(|dataset| dataset.id).collect(), files.collect())
+    }
+
     fn base<'t>(&self, tree: &'t Tree) -> Result<&'t Snapshot> {
         let mut records = tree.replicas.records.iter().filter(|record| record.pool == Some(self.source));
         if let Some(dataset) = records.find_map(|record| record.dataset) {
@@ -87,6 +123,11 @@ impl Failback {
         }
         let tree = manager.tree();
         let base = self.base(&tree)?;
+        let is_taken =
+            |made: &Range<Ino>| tree.inodes_from(made.start).next().is_some_and(|own| own.0 < made.end);
+        if self.made.iter().any(is_taken) && manager.has_timer.load(Ordering::Relaxed) {
+            return refuse("both pools have given the same inode numbers to new files, and programs here may have those open; unmount this one, and name one of its disks".to_owned());
+        }
         let mut parts = Vec::new();
         if has_changed(&tree, base.id) {
             let changes = diff::changes(&tree, [base.id, SnapshotId::END], Ino::ROOT, "/");
@@ -99,12 +140,16 @@ impl Failback {
                 ),
             });
         }
-        let unsent = Vec::from_iter(unsent(&tree));
+        let (unsent, damaged) = self.unsent(&tree);
         if !unsent.is_empty() {
             parts.push(format!(
-                "all that has replicate=off ({})",
+                "datasets that were not sent ({})",
                 some_of(unsent.iter().map(|&id| path_of(&tree, id)))
             ));
+        }
+        if !damaged.is_empty() {
+            let paths = paths_of(&tree, &damaged.into_iter().map(|ino| (ino, base.id)).collect());
+            parts.push(format!("files that were left out as damaged ({})", some_of(paths.into_iter())));
         }
         let set_aside = if parts.is_empty() { None } else { Some(parts.join(", and ")) };
         Ok(Divergence { set_aside, is_way_back: self.is_way_back(&tree) })
@@ -124,7 +169,7 @@ impl Failback {
         let saved = manager.store().admission.change_at_rest(cost, |files| {
             let tree = files.tree();
             let base = self.base(tree)?.id;
-            let has_diverged = has_changed(tree, base) || unsent(tree).next().is_some();
+            let has_diverged = has_changed(tree, base) || self.unsent(tree) != (Vec::new(), Vec::new());
             if has_diverged && setting_aside == SettingAside::Refused {
                 return refuse("the pool has been written meanwhile; run this again".to_owned());
             }
@@ -184,10 +229,16 @@ pub fn demote_if_unchanged(replica: &Replica, header: &Header, coverage: &Covera
         return Ok(());
     };
     let holds = tree.snapshots.terms.holds.iter().filter(|hold| hold.snapshots.contains(&base.id));
-    let mut failbacks = holds.map(|hold| Failback { source: hold.replica, base: base.uid });
+    let mut failbacks = holds.map(|hold| Failback {
+        source: hold.replica,
+        base: base.uid,
+        datasets: coverage.bases.iter().flat_map(|base| base.1.iter().copied()).collect(),
+        gaps: coverage.gaps.of_bases.clone(),
+        made: Vec::new(),
+    });
     let is_new = coverage.replica_of.is_none() && tree.snapshots.with_uid(header.uid).is_none();
     match failbacks.find(|failback| failback.is_way_back(&tree)) {
-        Some(failback) if is_new && unsent(&tree).next().is_none() => {
+        Some(failback) if is_new && failback.unsent(&tree) == (Vec::new(), Vec::new()) => {
             failback.demote(replica, SettingAside::Refused).map(drop)
         }
         _ => Ok(()),

@@ -307,6 +307,9 @@ impl From<JobError> for Stop {
 }
 
 fn explain_full(tree: &Tree) -> String {
+    if tree.replicas.intake.former_replica.is_some() {
+        return "the pool is too full to keep what it had alone beside what comes; add a disk, or run `regenctl promote` there, move files out of it, delete its before-rewind snapshot, and use --rewind again".to_owned();
+    }
     let deleting = if tree.snapshots.count() > 1 { "delete some of its snapshots, or " } else { "" };
     let compressing =
         if tree.compression == Compression::Off { "set compression=zstd on it, or " } else { "" };

@@ -26,12 +26,16 @@ use crate::meta::snapshots::{
     Cursor, Delta, MAX_INO, Moment, Origin, Partial, Role, Snapshot, SnapshotId, Snapshots, change,
 };
 use crate::meta::snapshots::{Patch, Patchwork, SnapshotUid, View};
-use crate::meta::{Op, Tree};
+use crate::meta::{Ino, Op, Tree};
 use crate::pool::Feature;
 use crate::store::{Cost, Files, Patience, Scope, StoreError, Until};
 
 /// Checkpoint bytes for its record, its lineage and its place in a snapshot.
 const WEIGHT_OF_A_DATASET: u64 = 128;
+
+/// A promoted pool skips so many inode numbers, which its former source may go on to use. After a failback,
+/// a number that a program has open there then stands for no other file.
+const LEAP_OF_A_PROMOTION: std::ops::Range<u64> = 1 << 26..1 << 27;
 
 /// The turn to change a replica.
 pub struct Replica<'a> {
@@ -334,9 +338,22 @@ impl<'a> Replica<'a> {
 
     /// Makes a replica an ordinary pool, with the files that it shows.
     pub fn promote(&self) -> Result<()> {
+        let leap = self.manager.store().pool.env.rng.lock().u64(LEAP_OF_A_PROMOTION);
+        self.promote_leaping(leap)
+    }
+
+    /// An earlier release skips no inode numbers.
+    pub fn promote_leaping(&self, leap: u64) -> Result<()> {
         if !self.manager.store().tree().snapshots.is_replica() {
             return refuse("the pool is no replica, and can be written as it is".to_owned());
         }
+        self.edit(Cost::Nothing, |files| {
+            let next = Ino(files.tree().next_ino.0 + leap);
+            if files.tree().snapshots.count() > 0 && next.0 < MAX_INO.0 / 2 {
+                files.record(Op::NextIno(next));
+            }
+            Ok(())
+        })?;
         let promoted = self.leave_replica_if(|_| true);
         self.manager.fs.announce_change_of_role();
         promoted

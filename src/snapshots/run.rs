@@ -93,7 +93,7 @@ impl ReplicationRun<'_> {
     fn fail_back(&mut self, failback: Failback, before: &Listing) -> Result<Listing> {
         let RunOptions { place, rewind, trust, .. } = self.options;
         let StepReply::Divergence(divergence) =
-            self.ends.ask(End::Replica, &ReplicationStep::Compare(failback))?
+            self.ends.ask(End::Replica, &ReplicationStep::Compare(failback.clone()))?
         else {
             bail!(UNEXPECTED)
         };

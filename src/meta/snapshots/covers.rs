@@ -119,7 +119,7 @@ impl<'a> SnapshotsOf<'a> {
     fn shown(self, id: SnapshotId) -> Option<&'a Arc<Snapshot>> {
         let snapshot = self.tree.snapshots.get(id).filter(|snapshot| snapshot.origin != Origin::Blank)?;
         let is_shown = self.tree.snapshots.covers.has(id, self.dataset)
-            || self.tree.as_of(snapshot).facts(self.dataset.0).is_some();
+            || self.tree.as_of(snapshot).has_the_present(self.dataset.0);
         if is_shown { Some(snapshot) } else { None }
     }
 

@@ -67,7 +67,7 @@ impl Order {
         let top = tree.dataset_of(target.or(self.place.as_ref().map(|place| place.0)).unwrap_or(Ino::ROOT));
         let was_there = |dataset: &Dataset| {
             let parent = |&ino: &Ino| if ino == Ino::ROOT { None } else { Some(past.facts(ino)?.parent) };
-            past.facts(dataset.id.0).is_some()
+            past.has_the_present(dataset.id.0)
                 && std::iter::successors(Some(dataset.id.0), parent)
                     .take(tree.next_ino.0 as usize)
                     .any(|ino| ino == self.source)

@@ -98,6 +98,13 @@ impl<'a> View<'a> {
     }
 
     /// `None` unless it is a regular file.
+    /// Whether it has the inode that has this number now, or any that had it if none has.
+    pub fn has_the_present(&self, ino: Ino) -> bool {
+        let now = self.tree.now().facts(ino);
+        self.facts(ino)
+            .is_some_and(|then| now.is_none_or(|now| now.description.is_same_inode(&then.description, ino)))
+    }
+
     pub fn file_size(&self, ino: Ino) -> Option<u64> {
         if self.is_present() {
             return self.tree.inode(ino).filter(|inode| inode.extents().is_some()).map(|inode| inode.size);
