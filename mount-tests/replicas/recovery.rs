@@ -53,6 +53,22 @@ fn a_damaged_file_can_be_left_out_and_the_replica_keeps_its_own_version() {
     assert_eq!((machines.record()["files_left_out"].as_u64(), count_held(&machines.source)), (Some(0), 1));
 }
 
+#[test]
+fn the_version_before_a_damaged_one_stays_when_that_is_renamed() {
+    let mut machines = Machines::new();
+    shell(&machines.source.mnt, "echo good >doc");
+    machines.replicate("").exits(0);
+    append_damage(&mut machines.source, "draft");
+    for change in ["mv draft doc", "mv doc doc.broken", "touch other"] {
+        shell(&machines.source.mnt, change);
+        machines.replicate("--skip-damaged").exits(4);
+        assert_eq!(shell(&machines.replica.mnt, "cat doc"), "good\n");
+    }
+    shell(&machines.source.mnt, "rm doc.broken");
+    machines.replicate("").exits(0);
+    machines.assert_are_equal();
+}
+
 /// A `receive` that has had half of a stream, and waits for the rest.
 fn stall(source: &Pool, replica: &Pool, flags: &str) -> Child {
     let stream = source.command(REGENCTL, "send mnt whole").output().unwrap().stdout;

@@ -18,12 +18,12 @@ fn status_and_the_metrics_tell_of_each_run_also_after_a_restart() {
     let figures = |pool: &Pool| ["behind", "failing", "healthy", "can_lose"].map(|name| metric(pool, name));
     assert_eq!(figures(&machines.source), [0, 0, 1, 1]);
     assert!(metric(&machines.source, "available_bytes") > 0);
-    let success = metric(&machines.source, "last_success_timestamp_seconds");
-    assert!(success.abs_diff(shell(&machines.source.root, "date +%s").trim().parse().unwrap()) < 600);
 
     let metadata = digest(&machines.source.disks[0]);
     machines.replicate("").exits(0);
     assert_eq!(digest(&machines.source.disks[0]), metadata, "a source that rests was written");
+    let success = metric(&machines.source, "last_success_timestamp_seconds");
+    assert!(success.abs_diff(shell(&machines.source.root, "date +%s").trim().parse().unwrap()) < 600);
 
     shell(&machines.source.mnt, "echo two >file");
     machines.replicate("--rsh false").refuses(1, &["did not answer"]);

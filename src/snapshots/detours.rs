@@ -1,5 +1,6 @@
 //! The aim of a run is the source's present state. A snapshot on the way is passed over if it bars that.
 
+use std::collections::BTreeSet;
 use std::sync::Arc;
 
 use serde::{Deserialize, Serialize};
@@ -69,10 +70,13 @@ impl<'a> Route<'a> {
     }
 
     /// Goes on with a snapshot that has been begun, as long as that is no longer than the way without it.
-    pub fn resume(&mut self, last_whole: Option<SnapshotId>) {
+    pub fn resume(&mut self, last_whole: Option<SnapshotId>, shared: &BTreeSet<SnapshotId>) {
         let found = self.pending.iter().find_map(|&snapshot| Some((snapshot, self.progress(snapshot)?)));
-        let is_spent =
-            |snapshot: &Snapshot| snapshot.origin == Origin::Replicate && Some(snapshot.id) < last_whole;
+        let is_spent = |snapshot: &Snapshot| {
+            snapshot.origin == Origin::Replicate
+                && Some(snapshot.id) < last_whole
+                && !shared.contains(&snapshot.id)
+        };
         let mut begun = None;
         if let Some((snapshot, next)) = found {
             self.pass_over("an earlier run had to pass it over", |earlier| earlier.id < snapshot.id);

@@ -81,6 +81,31 @@ fn bring_back(files: &mut Files, old: View, ino: Ino, beside: Ino) -> bool {
     is_placed
 }
 
+/// A damaged file may have lost the name under which its forerunner was kept. That stays while any file is left out.
+fn keep_stand_ins(files: &mut Files, tree: &Tree, old: View) {
+    let Some(base) = tree.snapshots.partial().map(|partial| partial.base) else { return };
+    let kept = tree
+        .replicas
+        .gaps_in(base)
+        .filter(|(ino, gap)| gap.damaged_at.is_none() && files.tree().inode(*ino).is_none());
+    let kept = BTreeSet::from_iter(kept.map(|entry| entry.0));
+    if kept.is_empty() {
+        return;
+    }
+    let places = Places::of(tree, &kept);
+    for ino in kept {
+        let is_free = |(directory, name): &&(Ino, Name)| {
+            files.tree().directory(*directory).is_some_and(|folder| folder.get(name).is_none())
+        };
+        if let Some((directory, name)) = places.entries(old, ino).find(is_free).cloned()
+            && bring_back(files, old, ino, directory)
+        {
+            record(files, Change::Link { directory, name: Bytes::copy_from_slice(&name), ino });
+            files.record(opening(files.tree(), ino, None));
+        }
+    }
+}
+
 /// Before the snapshot is taken: a file that was left out becomes what it was in the base. If it is new, each of
 /// its names goes to the file that had it there, as after an editor has replaced one.
 pub fn close(files: &mut Files, coverage: &Coverage, places: Option<&Places>) {
@@ -107,6 +132,7 @@ pub fn close(files: &mut Files, coverage: &Coverage, places: Option<&Places>) {
                 }
             }
         }
+        keep_stand_ins(files, &tree, old);
     }
     let next = files.tree().snapshots.next_id();
     for &ino in &coverage.gaps.inherited {

@@ -127,6 +127,23 @@ impl Peer<'_> {
         Ok((base, known))
     }
 
+    /// If the last that it has got is not the `base`.
+    fn about_later_snapshots(&self, base: Option<&Arc<Snapshot>>, is_idle: bool) -> Option<String> {
+        let (base, last) = (base?, self.holdings.snapshots.last()?);
+        if last.id == base.uid.to_string() || last.name.starts_with("before-rewind-") {
+            return None;
+        }
+        let then = if is_idle {
+            "it goes on showing that"
+        } else {
+            "that stays, and it will show this pool's files"
+        };
+        Some(format!(
+            "the replica has got {} since, which this pool lacks; {then}. It may follow another source too",
+            quoted(&last.name)
+        ))
+    }
+
     /// For each of its snapshots' names, the datasets that have one.
     fn names(&self) -> Names<'_> {
         let mut names: BTreeMap<&str, Vec<&BTreeSet<DatasetId>>> = BTreeMap::new();
@@ -232,7 +249,10 @@ impl Replication<'_> {
         }
         let tree = self.tree_with_the_goal(&peer, inquiry)?;
         let transfer = self.transfer(&tree, &peer, inquiry, replica)?;
-        Ok(Planned::Transfer(Box::new(Transfer { warnings, ..transfer })))
+        Ok(Planned::Transfer(Box::new(Transfer {
+            warnings: [warnings, transfer.warnings].concat(),
+            ..transfer
+        })))
     }
 
     fn transfer(&self, tree: &Tree, peer: &Peer, inquiry: &Inquiry, replica: PoolId) -> Result<Transfer> {
@@ -275,7 +295,7 @@ impl Replication<'_> {
             passed_over: Vec::new(),
         };
         inquiry.setbacks.iter().try_for_each(|setback| route.avoid(setback))?;
-        route.resume(last_whole);
+        route.resume(last_whole, &self.manager.tracker.held_for_others(tree, replica));
         let pending = &route.pending;
         let Some(goal) = pending.last().copied().or(base) else {
             return refuse("this replica has received no snapshot yet, so it has none to pass on".to_owned());
@@ -319,7 +339,7 @@ impl Replication<'_> {
                 .map(|(name, why)| (name.clone(), (*why).to_owned()))
                 .collect(),
             left_out: paths_of(tree, &lacking.collect()),
-            warnings: Vec::new(),
+            warnings: Vec::from_iter(peer.about_later_snapshots(base, pending.is_empty())),
             bytes,
             known: peer.listing.holdings.as_ref().map(|_| known.clone()),
         })
@@ -343,7 +363,7 @@ impl Replication<'_> {
             Some(_) if peer.listing.holdings.is_none() => {
                 "the other pool has files of its own, and its regenfs is of an earlier release, which has no --rewind; upgrade it there, or replicate into a new pool"
             }
-            Some((_, base)) => return Ok(Failback { source: self.manager.store().pool.id, base: base.uid }),
+            Some((_, base)) => return Ok(Failback::to(self.manager.store().pool.id, tree, base)),
         };
         refuse(why.to_owned())
     }

@@ -184,6 +184,14 @@ impl Tracker {
         })
     }
 
+    /// Replicas that get each other's snapshots have one in common when the source is lost.
+    pub fn held_for_others(&self, tree: &Tree, replica: PoolId) -> BTreeSet<SnapshotId> {
+        let records = self.records(tree);
+        let others =
+            records.iter().filter(|record| record.pool != Some(replica) && record.displaced.is_none());
+        others.filter_map(|record| Some(record.last_success?.1)).collect()
+    }
+
     pub fn check_has_room(&self, tree: &Tree, replica: PoolId) -> Result<()> {
         let records = self.records(tree);
         if records.iter().filter(|record| record.pool.is_some_and(|pool| pool != replica)).count()

@@ -126,7 +126,7 @@ impl Album {
         }
     }
 
-    /// A file that its source could read is the same. One that it could not is missing, or an earlier version.
+    /// A file that its source could read is the same. One that it could not is missing, or an earlier version, perhaps under an earlier name.
     pub fn assert_has(&self, fs: &Mounted, uid: SnapshotUid, name: &str) {
         let ((picture, frail), root) = (&self.pictures[&uid], fs.snapshot_root(name));
         all_else(fs, root).assert_is(picture, name);
@@ -137,6 +137,9 @@ impl Album {
                     assert!(self.versions.contains(checksum), "{file} in {name}")
                 }
                 (Some(None), _) => {}
+                (None, Some(Some(checksum))) if frail.values().any(Option::is_none) => {
+                    assert!(self.versions.contains(checksum))
+                }
                 (expected, found) => assert_eq!(found, expected, "{file} in {name}"),
             }
         }
