@@ -12,3 +12,11 @@ impl Construction for ReedSolomon {
         systematic(self.0, |m, _, i, _| cauchy[m][i])
     }
 }
+
+pub struct Copies(pub Shape);
+
+impl Construction for Copies {
+    fn generator(&self) -> Matrix {
+        systematic(self.0, |_, _, _, _| 1)
+    }
+}

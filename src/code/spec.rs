@@ -27,6 +27,8 @@ pub enum Kind {
     Approximate,
     Cooperative,
     Less,
+    /// That of the segments on fast disks, and of no pool: every shard is the data.
+    Copies,
 }
 
 impl Kind {
@@ -114,23 +116,29 @@ impl CodeSpec {
         Ok(spec)
     }
 
+    pub fn copies(count: usize) -> CodeSpec {
+        let others = count.saturating_sub(1) as u8;
+        CodeSpec { kind: Kind::Copies, data: 1, parity: others, helpers: others, coefficients: Vec::new() }
+    }
+
     pub fn shards(&self) -> usize {
         usize::from(self.data) + usize::from(self.parity)
     }
 
     pub fn shape(&self) -> Result<Shape, CodeError> {
-        let (data, parity) = (self.data.into(), self.parity.into());
-        check_size(data, parity)?;
+        let (data, parity): (usize, usize) = (self.data.into(), self.parity.into());
+        check_size(data, if self.kind == Kind::Copies { parity.max(1) } else { parity })?;
         self.fit(data, parity).map_err(|reason| self.unfit(reason))
     }
 
     fn fit(&self, k: usize, r: usize) -> Result<Shape, String> {
         let helpers = usize::from(self.helpers);
         require(self.kind == Kind::Miser || helpers == k + r - 1, "only miser takes --helpers")?;
-        let one_parity_suffices = matches!(self.kind, Kind::Rs | Kind::Transfer | Kind::Miser);
+        let one_parity_suffices = matches!(self.kind, Kind::Rs | Kind::Transfer | Kind::Miser | Kind::Copies);
+        require(self.kind != Kind::Copies || k == 1, "it has one data shard")?;
         require(r >= 2 || one_parity_suffices, "it needs at least 2 parity disks")?;
         let planes = match self.kind {
-            Kind::Rs => 1,
+            Kind::Rs | Kind::Copies => 1,
             Kind::Miser => miser::planes(k, r, helpers)?,
             Kind::Clay => clay::planes(k, r),
             Kind::Permutation => permutation::planes(k, r)?,
@@ -165,6 +173,7 @@ impl CodeSpec {
             Kind::Aligned => aligned::Aligned::new(shape, &self.coefficients).map(boxed),
             Kind::Less => less::Less::new(shape, &self.coefficients).map(boxed),
             Kind::Rs => Some(boxed(rs::ReedSolomon(shape))),
+            Kind::Copies => Some(boxed(rs::Copies(shape))),
             Kind::Miser => Some(boxed(miser::Miser::new(shape))),
             Kind::Clay => Some(boxed(clay::Clay::new(shape))),
             Kind::Permutation => permutation::Permutation::new(shape, &self.coefficients).map(boxed),
@@ -175,7 +184,7 @@ impl CodeSpec {
     }
 
     fn unfit(&self, reason: String) -> CodeError {
-        let (data, parity) = (self.data.into(), self.parity.into());
+        let (data, parity): (usize, usize) = (self.data.into(), self.parity.into());
         CodeError::Unfit { kind: self.kind, data, parity, reason, advice: String::new() }
     }
 }
