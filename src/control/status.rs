@@ -206,7 +206,7 @@ fn disk_status(
         _ if store.pool.is_offline(member.id) && !drive.is_readable() => (DiskState::Offline, None),
         (Health::Missing(why), _) => (DiskState::Missing, Some(why)),
         (Health::Failed(why) | Health::Unwritable(why), _) => (DiskState::Failed, Some(why)),
-        (Health::Online, Role::Spare) => (DiskState::Spare, None),
+        (Health::Online, Role::Spare | Role::Fast) => (DiskState::Spare, None),
         (Health::Online, _) if vacated => {
             (DiskState::Online, Some(Reason::other("it is back, and not in use yet")))
         }

@@ -159,7 +159,7 @@ impl Creation<'_> {
         drop(tree);
         self.change(Cost::Metadata(WEIGHT_OF_A_DATASET + WEIGHT_OF_AN_INODE * count as u64), |_| Ok(()))?;
         let folder = located.or_else(|parent| self.make_folder(parent))?;
-        manager.open.require(Feature::Datasets)?;
+        manager.open.require(if settings.fast.is_some() { Feature::FastDisks } else { Feature::Datasets })?;
         for _ in 0..ATTEMPTS {
             if self.attempt(folder, settings)? {
                 manager.fs.announce_inodes([folder]);

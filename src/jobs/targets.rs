@@ -52,7 +52,7 @@ impl<'a> Targets<'a> {
                 Some(Role::Leaving { successor }) => {
                     successor.filter(|&next| is_free(segment, &deliveries, next))
                 }
-                Some(Role::Spare) | None => None,
+                Some(Role::Spare | Role::Fast) | None => None,
             };
             // Disks that were filled up to their reserve must be able to take back all that they or a lost one had.
             let reach = match home {

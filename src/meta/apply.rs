@@ -30,7 +30,9 @@ impl Tree {
 
     fn try_apply(&mut self, op: &Op, freed: &mut Freed) -> Option<()> {
         match *op {
-            Op::Settings(_) | Op::RuledSettings(..) => self.settings = Arc::new(op.settings()?),
+            Op::Settings(_) | Op::RuledSettings(..) | Op::FastSettings(_) => {
+                self.settings = Arc::new(op.settings()?)
+            }
             Op::NextIno(ino) => self.next_ino = self.next_ino.max(Ino(ino.0.min(i64::MAX as u64))),
             Op::Create { ino, generation, born, attrs, ref body } => {
                 self.create(LineageId::POOL, ino, generation, born, attrs, body)?

@@ -45,6 +45,10 @@ impl Holdings {
         self.0.iter().filter(|entry| entry.1.room.inodes > 0).map(|entry| *entry.0)
     }
 
+    pub fn is_empty(&self) -> bool {
+        self.disks().next().is_none()
+    }
+
     /// Without a part of those segments.
     pub fn less(&self, part: &Holdings) -> Holdings {
         let rest = |(&disk, held): (&DiskId, &Held)| {

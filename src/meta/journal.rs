@@ -127,9 +127,12 @@ impl Journal {
         };
         self.writers = rule.recipients().filter_map(writer).collect();
         self.file = None;
+        let left_out = self.pool.drives().into_iter().filter(|drive| !self.writers.contains_key(&drive.id));
+        left_out.for_each(|drive| drive.set_current(drive.session(), false));
     }
 
-    fn counts(&self, disk: DiskId) -> bool {
+    /// Whether a disk holds every commit, and gets the next.
+    pub fn counts(&self, disk: DiskId) -> bool {
         self.writers
             .get(&disk)
             .is_some_and(|writer| writer.drive.is_current() && writer.drive.session() == writer.session)
@@ -137,7 +140,7 @@ impl Journal {
 
     /// Whether enough disks are current for [`Journal::append`] to succeed.
     pub fn has_quorum(&self, rule: &WriteRule) -> bool {
-        rule.is_met(|disk| self.counts(disk))
+        rule.acknowledges(|disk| self.counts(disk))
     }
 
     /// The writable disks that wait for a checkpoint to catch up.

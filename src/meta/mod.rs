@@ -42,3 +42,5 @@ pub use settings::{Agenda, ScrubProgress, ScrubSummary, Settings};
 pub use survey::Survey;
 pub use table::Digest;
 pub use tree::{COMPRESSION_XATTR, Tree};
+
+pub const WRITTEN_SEPARATELY: &str = "it was written separately from the others, and may hold files that they lack; see the runbook before you reuse it";

@@ -11,7 +11,7 @@ use super::replicas::ReplicaOp;
 use super::snapshots::SnapshotOp;
 use super::{Attrs, Extent, Ino, MAX_FILE_SIZE, Safeguards, Settings, Time};
 use crate::base::wire::{self, Malformed};
-use crate::pool::Rules;
+use crate::pool::{FastRules, Rules};
 use crate::segment::{Compression, Form, Segment, SegmentId};
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -111,6 +111,8 @@ pub enum Op {
         body: NewBody,
     },
     Replicas(Box<ReplicaOp>),
+    /// In place of `Settings`, in a pool that uses fast disks.
+    FastSettings(Box<(Settings, Rules, FastRules)>),
 }
 
 impl Op {
@@ -125,7 +127,10 @@ impl Op {
     /// The op that replaces the settings. A pool without rules needs no feature for it.
     pub fn setting(settings: Settings) -> Op {
         let rules = settings.membership.rules.clone();
-        if rules == Rules::default() {
+        if settings.membership.uses_fast_disks() {
+            let fast = settings.membership.fast.clone();
+            Op::FastSettings(Box::new((settings, rules, fast)))
+        } else if rules == Rules::default() {
             Op::Settings(Box::new(settings))
         } else {
             Op::RuledSettings(Box::new(settings), rules)
@@ -158,14 +163,22 @@ impl Op {
         }
     }
 
+    pub fn is_of_the_settings(&self) -> bool {
+        matches!(self, Op::Settings(_) | Op::RuledSettings(..) | Op::FastSettings(_))
+    }
+
     /// The settings that it brings, if it is such an op.
     pub fn settings(&self) -> Option<Settings> {
-        let (mut settings, rules) = match self {
-            Op::Settings(settings) => ((**settings).clone(), Rules::default()),
-            Op::RuledSettings(settings, rules) => ((**settings).clone(), rules.clone()),
+        let (mut settings, rules, fast) = match self {
+            Op::Settings(settings) => ((**settings).clone(), Rules::default(), FastRules::default()),
+            Op::RuledSettings(settings, rules) => ((**settings).clone(), rules.clone(), FastRules::default()),
+            Op::FastSettings(all) if all.2.front.as_ref().is_some_and(|front| front.disks.is_empty()) => {
+                return None;
+            }
+            Op::FastSettings(all) => (**all).clone(),
             _ => return None,
         };
-        settings.membership.rules = rules;
+        (settings.membership.rules, settings.membership.fast) = (rules, fast);
         Some(settings)
     }
 

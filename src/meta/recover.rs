@@ -8,10 +8,12 @@
 //! | A disk is behind, or has a tail that a crash left unacknowledged | It is stale until the next checkpoint |
 //! | A disk shows no metadata, or has a file that cannot be read and may be newer | It counts as away, unless the others rule a newer commit out |
 //! | A disk is off the path with an acknowledged commit, or since a forced epoch | Refused, with both histories |
+//! | The tree or a label names a front, and no disk of that is here | That tree, which is not to be built on |
+//! | A fast disk is ahead in an epoch that the main disks never promised | It is of a copy, and counts as failed |
 //! | The newest commit is a closing record, and a disk reaches it alone | That disk is current |
 //! | The last run did not close | No disk is current: what it shows may only be in the kernel's cache |
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 
 use bytes::Bytes;
@@ -25,8 +27,8 @@ use crate::base::wire::Malformed;
 use crate::code::Code;
 use crate::disk::{Access, Reason};
 use crate::pool::{
-    Amount, Attached, DiskClass, DiskId, Drive, Errors, Health, History, Label, MAX_MEMBERS, Majority, Pool,
-    Position, Role,
+    Amount, Attached, DiskClass, DiskId, Drive, Errors, Health, Hearing, History, Label, MAX_MEMBERS,
+    Majority, Pool, Position, Role,
 };
 
 /// The machine has this much for each. A file has a quarter of it, and the tree is being built meanwhile.
@@ -79,6 +81,9 @@ pub struct Recovered {
     pub errors: u64,
     /// Whether newer commits exist that could not be used.
     pub rolled_back: bool,
+    pub hearing: Hearing,
+    /// If there is a front: the main disks that hold the tree of the hand-over.
+    pub behind_the_front: BTreeSet<DiskId>,
 }
 
 pub fn recover(disks: &Attached, strictness: Strictness) -> Result<Recovered, RecoverError> {
@@ -88,6 +93,7 @@ pub fn recover(disks: &Attached, strictness: Strictness) -> Result<Recovered, Re
         pool.env.workers("guess", 1).call(move || guess(&own))
     });
     let mut surveys = survey_all(pool, labels.iter().map(|label| label.disk).chain(strays.iter().copied()));
+    leave_out_foreign_fast_disks(pool, labels, &mut surveys);
     let mut guessed = guessing.and_then(|guessing| guessing.take()).flatten();
     let all = Survey::union(surveys.values());
     let mut candidates = all.positions();
@@ -130,8 +136,13 @@ pub fn recover(disks: &Attached, strictness: Strictness) -> Result<Recovered, Re
         }
     }
     if !rolled_back {
-        check_one_history(pool, &tree.settings.history, head, labels, &surveys)?;
+        // What a fast disk has whose changes were discarded is not to be joined.
+        let counts =
+            |label: &&Label| !label.is_of_a_fast_disk() || tree.settings.membership.get(label.disk).is_some();
+        check_one_history(pool, &tree.settings.history, head, labels.iter().filter(counts), &surveys)?;
     }
+    let (mut hearing, mut behind_the_front) = (Hearing::of(tree.front()), BTreeSet::new());
+    labels.iter().for_each(|label| hearing.read(&label.fast, head));
     let closing = all.records.get(&head).map(|record| record.0).filter(|header| header.closing);
     let (mut up_to_date, mut errors) = (Vec::new(), 0);
     for (&disk, survey) in &surveys {
@@ -140,8 +151,9 @@ pub fn recover(disks: &Attached, strictness: Strictness) -> Result<Recovered, Re
         let whole = survey.reaches(head);
         // After a crash, debris at the end of a chain is only a torn write.
         let broken = survey.head().is_none_or(|own| !survey.reaches(own));
+        let is_resting = tree.front().is_some_and(|front| !front.disks.contains(&disk));
         let damaged = survey.damaged_files
-            + if broken || closing.is_some() { survey.with_debris.len() as u64 } else { 0 };
+            + if broken || (closing.is_some() && !is_resting) { survey.with_debris.len() as u64 } else { 0 };
         drive.count(Errors { checksum: damaged, ..Errors::default() });
         let flaws = damaged + survey.unreadable_files() as u64;
         drive.set_current(drive.session(), whole && flaws == 0 && closing.is_some());
@@ -149,11 +161,45 @@ pub fn recover(disks: &Attached, strictness: Strictness) -> Result<Recovered, Re
             up_to_date.push(disk);
         }
         errors += flaws;
+        survey.last_word(head).inspect(|&last| hearing.witness(disk, last));
+        if !broken && flaws == 0 && tree.front().is_some_and(|front| survey.head() >= Some(front.after)) {
+            behind_the_front.insert(disk);
+        }
+    }
+    // They are looked at again, as disks that return are.
+    for &disk in hearing.unheard().iter().flat_map(|front| &front.disks) {
+        if let Some(why) = surveys.get(&disk).and_then(|survey| survey.doubt(head)) {
+            pool.drive(disk).set_health(Health::Failed(Reason::Other(why)));
+        }
     }
     let promised = labels.iter().map(|label| label.promised).max().unwrap_or(0);
     let backlog = surveys.values().map(|survey| survey.backlog).max().unwrap_or(0);
     let journal = Journal::resume(pool.clone(), base, head, promised, closing, backlog);
-    Ok(Recovered { tree, journal, up_to_date, errors, rolled_back })
+    Ok(Recovered { tree, journal, up_to_date, errors, rolled_back, hearing, behind_the_front })
+}
+
+/// A fast disk alone may have the newest commits. The labels of the main disks tell whether they are of this pool or of a copy.
+fn leave_out_foreign_fast_disks(pool: &Pool, labels: &[Label], surveys: &mut BTreeMap<DiskId, Survey>) {
+    let (fast, main): (Vec<&Label>, Vec<&Label>) = labels.iter().partition(|label| label.is_of_a_fast_disk());
+    let newest_of_main = main.iter().filter_map(|label| surveys.get(&label.disk)?.head()).max();
+    let starts = || main.iter().flat_map(|label| label.history.starts());
+    let Some(promised) = main.iter().map(|label| label.promised).max() else { return };
+    for label in fast {
+        let Some(own) =
+            surveys.get(&label.disk).and_then(Survey::head).filter(|&own| Some(own) > newest_of_main)
+        else {
+            continue;
+        };
+        let is_known = starts().any(|start| start.epoch == own.epoch);
+        let is_ruled_out =
+            promised < own.epoch.number || starts().any(|start| start.epoch.number == own.epoch.number);
+        // A few main disks may have missed the promise.
+        let is_majority = 2 * main.len() + label.fast.members.len() > label.members.len();
+        if !is_known && is_ruled_out && is_majority {
+            pool.drive(label.disk).set_health(Health::Failed(Reason::other(super::WRITTEN_SEPARATELY)));
+            surveys.remove(&label.disk);
+        }
+    }
 }
 
 /// What looks like damage may be no more than errors in reading.
@@ -271,18 +317,21 @@ fn check_whole(tree: Option<Tree>) -> Result<Tree, Malformed> {
     let tree = tree
         .filter(|tree| tree.directory(Ino::ROOT).is_some())
         .ok_or(Malformed("there is no root directory".to_owned()))?;
+    if tree.settings.code.kind == crate::code::Kind::Copies {
+        return Err(Malformed("the pool's code is that of fast disks".to_owned()));
+    }
     Code::load(&tree.settings.code).map_err(|error| Malformed(error.to_string()))?;
     Ok(tree)
 }
 
-fn check_one_history(
+fn check_one_history<'a>(
     pool: &Pool,
     history: &History,
     head: Position,
-    labels: &[Label],
+    labels: impl Iterator<Item = &'a Label>,
     surveys: &BTreeMap<DiskId, Survey>,
 ) -> Result<(), RecoverError> {
-    let heads = labels.iter().filter_map(|label| Some((label, surveys.get(&label.disk)?.head()?)));
+    let heads = labels.filter_map(|label| Some((label, surveys.get(&label.disk)?.head()?)));
     let (theirs, ours): (Vec<_>, Vec<_>) =
         heads.partition(|(label, _)| surveys[&label.disk].parts_from(history, head, &label.history));
     let describe = |side: &[(&Label, Position)]| {

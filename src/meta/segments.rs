@@ -55,12 +55,24 @@ impl Usage {
         let segment = self.segment.as_deref()?;
         let len = u64::from(segment.packed_len());
         let is_sparse = len.saturating_sub(self.referenced) * Usage::WORTHWHILE >= len;
-        if is_sparse && segment.lost.is_empty() { Some(segment) } else { None }
+        if is_sparse && segment.lost.is_empty() && !segment.is_fast() { Some(segment) } else { None }
+    }
+
+    /// The most that a drain has to write for it, however its live bytes shrink.
+    fn to_drain(&self) -> u64 {
+        self.segment
+            .as_ref()
+            .filter(|segment| segment.is_fast())
+            .map_or(0, |segment| self.referenced.min(segment.packed_len().into()))
     }
 
     /// The dead bytes that compaction would give back.
     pub fn reclaimable(&self) -> u64 {
-        let len = self.segment.as_ref().map_or(0, |segment| u64::from(segment.packed_len()));
+        let len = self
+            .segment
+            .as_ref()
+            .filter(|segment| !segment.is_fast())
+            .map_or(0, |segment| u64::from(segment.packed_len()));
         Some(len.saturating_sub(self.packed)).filter(|dead| dead * Usage::WORTHWHILE >= len).unwrap_or(0)
     }
 }
@@ -74,6 +86,9 @@ pub struct Segments {
     /// These two are after compression.
     pub stored_bytes: u64,
     pub reclaimable_bytes: u64,
+    /// What a drain has to write for the segments on fast disks, and which those are.
+    pub fast_bytes: u64,
+    fast: imbl::OrdSet<SegmentId>,
     pub extents: usize,
     /// Checkpoint bytes for forms.
     pub form_bytes: u64,
@@ -155,6 +170,10 @@ impl Segments {
         self.iter_from(SegmentId(0)).map(|entry| entry.0)
     }
 
+    pub fn fast(&self) -> impl Iterator<Item = &Arc<Segment>> {
+        self.fast.iter().filter_map(|&id| self.get(id))
+    }
+
     pub fn staged_content(&self, id: SegmentId) -> Option<&Content> {
         self.staged.as_ref().filter(|staged| staged.0 == id).map(|staged| &staged.1)
     }
@@ -184,6 +203,7 @@ impl Segments {
         self.faults_recorded += u64::from(is_faulty(&segment));
         self.form_bytes += form_bytes(&segment);
         self.held.add(&segment);
+        self.fast.extend(Some(segment.id).filter(|_| segment.is_fast()));
         *Arc::make_mut(&mut self.lengths).entry(blocks(&segment)).or_default() += 1;
         let id = segment.id;
         self.update(id, |usage| usage.segment = Some(segment));
@@ -198,6 +218,7 @@ impl Segments {
         self.faulty -= usize::from(is_faulty(segment));
         self.form_bytes -= form_bytes(segment);
         self.held.remove(segment);
+        self.fast.remove(&segment.id);
         if let Entry::Occupied(mut count) = Arc::make_mut(&mut self.lengths).entry(blocks(segment)) {
             *count.get_mut() -= 1;
             if *count.get() == 0 {
@@ -217,11 +238,13 @@ impl Segments {
         self.stored_bytes -= usage.stored();
         self.reclaimable_bytes -= usage.reclaimable();
         self.extents -= usage.extents;
+        self.fast_bytes -= usage.to_drain();
         change(usage);
         self.live_bytes += usage.live();
         self.stored_bytes += usage.stored();
         self.reclaimable_bytes += usage.reclaimable();
         self.extents += usage.extents;
+        self.fast_bytes += usage.to_drain();
     }
 
     /// Counts an extent in or out.

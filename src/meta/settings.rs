@@ -21,7 +21,8 @@ impl Settings {
         let less = if self.code.kind == Kind::Less { Some(Feature::Less) } else { None };
         let rules =
             if self.membership.rules != Rules::default() { Some(Feature::PlacementRules) } else { None };
-        less.into_iter().chain(rules).collect()
+        let fast = self.membership.uses_fast_disks().then(|| Feature::FastDisks.with_those_it_brings());
+        less.into_iter().chain(rules).chain(fast.into_iter().flatten()).collect()
     }
 
     pub fn write_rule(&self, majority: Majority) -> WriteRule {

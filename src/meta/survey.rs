@@ -133,6 +133,11 @@ impl Survey {
         }
     }
 
+    /// Its last commit, if it can vouch that it was given none after that or after `head`.
+    pub fn last_word(&self, head: Position) -> Option<Position> {
+        self.head().filter(|&own| own <= head && self.doubt(own).is_none())
+    }
+
     pub(super) fn first_error(&self) -> Option<String> {
         self.unreadable.first().map(|(name, why)| format!("{name}: {why}"))
     }

@@ -77,6 +77,9 @@ impl Tree {
 
     /// Those that it is known to have used. The labels know of the others.
     pub fn features(&self) -> Required {
+        if self.settings.membership.uses_fast_disks() || self.datasets.any_sets_fast() {
+            return Feature::FastDisks.with_those_it_brings();
+        }
         let uses = [
             (Feature::Snapshots, self.snapshots.are_in_use()),
             (Feature::Compression, self.compression != Compression::Off),
@@ -131,6 +134,25 @@ impl Tree {
         self.datasets
             .inherited(dataset, |settings| settings.compression)
             .unwrap_or((self.compression, DatasetId::POOL))
+    }
+
+    pub fn front(&self) -> Option<&crate::pool::Front> {
+        self.settings.membership.fast.front.as_ref()
+    }
+
+    /// The setting `fast` of a file's dataset.
+    pub fn fast_use(&self, ino: Ino) -> super::datasets::FastUse {
+        let own = || self.datasets.inherited(self.dataset_of(ino), |settings| settings.fast);
+        self.datasets.any_sets_fast().then(own).flatten().map(|found| found.0).unwrap_or_default()
+    }
+
+    /// The datasets whose files are kept on the fast disks.
+    pub fn keeping_datasets(&self) -> Vec<Ino> {
+        let all = self.datasets.any_sets_fast().then(|| self.datasets.iter().map(|dataset| dataset.id.0));
+        all.into_iter()
+            .flatten()
+            .filter(|&ino| self.fast_use(ino) == super::datasets::FastUse::Keep)
+            .collect()
     }
 
     /// The highest level of compression that is set for any of some files.

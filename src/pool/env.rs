@@ -29,6 +29,8 @@ pub struct Limits {
     pub merged: usize,
     /// A stream has a shorter range again, although it is shared. Sharing it could cost the receiver a commit.
     pub copied_from: u64,
+    /// The blocks in a copy for reading. At most 256.
+    pub chunk_blocks: usize,
 }
 
 impl Limits {
@@ -41,6 +43,7 @@ impl Limits {
         segment_ids: 1 << 30,
         merged: 2048,
         copied_from: 64 << 10,
+        chunk_blocks: 256,
     };
 
     /// A mount or a scrub holds several files of the log at once, so a machine with little `memory` writes shorter ones.

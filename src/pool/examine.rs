@@ -5,7 +5,7 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use super::label::{Label, LabelCopies, NAMES, Stored};
-use super::{Env, META_FOLDER, SHARD_FOLDER};
+use super::{CACHE_FOLDER, Env, META_FOLDER, SHARD_FOLDER};
 use crate::base::sync::Answer;
 use crate::base::text;
 use crate::crypto::PoolKey;
@@ -57,7 +57,7 @@ pub fn examine(env: &Env, name: &Location) -> io::Result<Seen> {
             let mut names = disk.list("")?;
             // In a bucket, the scratch folder has only what a failed trial left, and is never cleared.
             names.retain(|name| name != "lost+found" && !(location.is_bucket() && name == SCRATCH_FOLDER));
-            let ours = [NAMES[0], NAMES[1], META_FOLDER, SHARD_FOLDER, SCRATCH_FOLDER];
+            let ours = [NAMES[0], NAMES[1], META_FOLDER, SHARD_FOLDER, CACHE_FOLDER, SCRATCH_FOLDER];
             match names.iter().find(|name| !ours.contains(&name.as_str())) {
                 Some(name) => Finding::Occupied(text::plain(name.as_bytes())),
                 None if names.is_empty() => Finding::Empty,

@@ -18,13 +18,14 @@ pub enum Feature {
     Datasets,
     /// What a source remembers of its replicas, and what a replica remembers of a source that it doubts or that is damaged.
     Replicas,
+    FastDisks,
 }
 
 /// Once set, a feature stays: an old checkpoint, or a disk that is away, may still use it.
 pub type Required = BTreeSet<Feature>;
 
 impl Feature {
-    const ALL: [Feature; 8] = [
+    const ALL: [Feature; 9] = [
         Feature::Less,
         Feature::PlacementRules,
         Feature::Snapshots,
@@ -33,6 +34,7 @@ impl Feature {
         Feature::Safeguards,
         Feature::Datasets,
         Feature::Replicas,
+        Feature::FastDisks,
     ];
 
     /// As in a label.
@@ -46,6 +48,7 @@ impl Feature {
             Feature::Safeguards => "safeguards",
             Feature::Datasets => "datasets",
             Feature::Replicas => "replicas",
+            Feature::FastDisks => "fast-disks",
         }
     }
 
@@ -53,6 +56,12 @@ impl Feature {
     pub fn with_those_it_brings(self) -> Required {
         match self {
             Feature::Datasets => [self, Feature::Snapshots, Feature::Compression, Feature::Safeguards].into(),
+            // Or the first snapshot would wake the main disks, for their labels.
+            Feature::FastDisks => Feature::Datasets
+                .with_those_it_brings()
+                .into_iter()
+                .chain([self, Feature::Replicas])
+                .collect(),
             _ => [self].into(),
         }
     }

@@ -5,7 +5,7 @@ use std::io::{self, ErrorKind};
 use bytes::Bytes;
 use serde::{Deserialize, Serialize};
 
-use super::{DiskId, Feature, History, Notes, PoolId, Required, notes};
+use super::{DiskId, FastNote, Feature, History, Notes, PoolId, Required, notes};
 use crate::base::wire::{self, Magic};
 use crate::crypto::{Keyring, PoolKey, Signature};
 use crate::disk::{Access, Disk, Fingerprint, Location, is_medium_error};
@@ -27,6 +27,9 @@ pub struct Label {
     /// They follow the other fields, if the feature is set.
     #[serde(skip)]
     pub notes: Notes,
+    /// It follows the notes, if its feature is set.
+    #[serde(skip)]
+    pub fast: FastNote,
     /// They come before the other fields.
     #[serde(skip)]
     pub required: Required,
@@ -155,6 +158,10 @@ impl Label {
         self.places_of(disk).any(|place| place == *location)
     }
 
+    pub fn is_of_a_fast_disk(&self) -> bool {
+        self.fast.members.contains(&self.disk)
+    }
+
     /// Whether the holder of `key` wrote it. Without a key, any label is believed.
     pub fn is_authentic(&self, key: Option<&PoolKey>) -> bool {
         key.is_none_or(|key| {
@@ -169,6 +176,9 @@ impl Label {
         if features.has_notes() {
             label.notes = wire::decode(&mut payload)?;
         }
+        if label.required.contains(&Feature::FastDisks) {
+            label.fast = wire::decode(&mut payload)?;
+        }
         if label.required.contains(&Feature::Encryption) {
             label.keyring = Some(wire::decode(&mut payload)?);
             label.signed = whole.split_last_chunk().map(|(bytes, signature)| (bytes.to_vec(), *signature));
@@ -181,6 +191,9 @@ impl Label {
         wire::encode(&mut payload, &(version, features, self));
         if features.has_notes() {
             wire::encode(&mut payload, &self.notes);
+        }
+        if self.required.contains(&Feature::FastDisks) {
+            wire::encode(&mut payload, &self.fast);
         }
         if let Some((keyring, key)) = self.keyring.as_ref().zip(key) {
             wire::encode(&mut payload, keyring);
@@ -245,6 +258,7 @@ mod tests {
             history: History::default(),
             members: Vec::new(),
             notes: Notes::default(),
+            fast: FastNote::default(),
             required: Required::from([Feature::Less]),
             keyring: None,
             signed: None,

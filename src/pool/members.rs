@@ -2,7 +2,7 @@
 
 use serde::{Deserialize, Serialize};
 
-use super::{DiskId, Errors, Rules};
+use super::{DiskId, Errors, FastRules, Rules};
 use crate::disk::{FilesystemId, Location};
 
 pub const MAX_MEMBERS: usize = 255;
@@ -16,6 +16,8 @@ pub enum Role {
     /// Its shards are moving to its successor, or to any disk with room. It may
     /// still be read, and stops being a member when it holds none, unless it was vacated.
     Leaving { successor: Option<DiskId> },
+    /// It has copies for reading, and as a part of the front the log and new segments. It counts towards no quorum.
+    Fast,
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -37,6 +39,15 @@ pub struct Membership {
     /// They have a place of their own in the log, if there are any.
     #[serde(skip)]
     pub rules: Rules,
+    #[serde(skip)]
+    pub fast: FastRules,
+}
+
+impl Role {
+    /// Whether it is one of the `k` disks that reading takes.
+    pub fn has_main_shards(self) -> bool {
+        matches!(self, Role::Active | Role::Leaving { .. })
+    }
 }
 
 impl Membership {
@@ -53,7 +64,21 @@ impl Membership {
     }
 
     pub fn active(&self) -> impl Iterator<Item = DiskId> {
-        self.members.iter().filter(|member| member.role == Role::Active).map(|member| member.id)
+        self.with_role(Role::Active)
+    }
+
+    pub fn with_role(&self, role: Role) -> impl Iterator<Item = DiskId> {
+        self.members.iter().filter(move |member| member.role == role).map(|member| member.id)
+    }
+
+    pub fn uses_fast_disks(&self) -> bool {
+        self.fast != FastRules::default() || self.with_role(Role::Fast).next().is_some()
+    }
+
+    /// Whether it is a fast disk that the front goes on without. Its log still gives an earlier tree, whose shards stay.
+    pub fn is_beside_the_front(&self, disk: DiskId) -> bool {
+        self.role(disk) == Some(Role::Fast)
+            && self.fast.front.as_ref().is_some_and(|front| !front.disks.contains(&disk))
     }
 
     pub fn is_vacated(&self, disk: DiskId) -> bool {
@@ -79,7 +104,11 @@ impl Membership {
 
     /// The write rule for a code with `data` data shards.
     pub fn write_rule(&self, data: usize, majority: Majority) -> WriteRule {
+        let fast: Vec<DiskId> = self.with_role(Role::Fast).collect();
         WriteRule {
+            front: self.fast.front.as_ref().map_or(Vec::new(), |front| front.disks.clone()),
+            standby: if fast.len() >= self.fast.copies.into() { fast } else { Vec::new() },
+            reaches_main_disks: self.fast.front.is_none(),
             active: self.active().collect(),
             previous: self.previous.clone().unwrap_or_default(),
             learners: Vec::new(),
@@ -97,8 +126,13 @@ pub enum Majority {
 }
 
 /// What a quorum is: `k` active disks and, unless that is waived, more than half of them.
+/// While there is a front, a quorum has to be there, and a commit goes to all of the front instead.
 #[derive(Clone, Debug)]
 pub struct WriteRule {
+    front: Vec<DiskId>,
+    /// Fast disks that get the main disks' commits too, and so can take over at once.
+    standby: Vec<DiskId>,
+    reaches_main_disks: bool,
     active: Vec<DiskId>,
     previous: Vec<DiskId>,
     learners: Vec<DiskId>,
@@ -117,7 +151,35 @@ impl WriteRule {
         let former = self.previous.iter().filter(|disk| !self.active.contains(disk));
         let coming =
             self.learners.iter().filter(|disk| !self.active.contains(disk) && !self.previous.contains(disk));
-        self.active.iter().chain(former).chain(coming).copied()
+        let main = self.active.iter().chain(former).chain(coming).filter(|_| self.reaches_main_disks);
+        main.chain(if self.front.is_empty() { &self.standby } else { &self.front }).copied()
+    }
+
+    pub fn on_the_main_disks(self) -> WriteRule {
+        WriteRule { front: Vec::new(), reaches_main_disks: true, ..self }
+    }
+
+    pub fn with_the_main_disks_learning(self) -> WriteRule {
+        WriteRule { reaches_main_disks: true, ..self }
+    }
+
+    /// Empty if the main disks take the commits.
+    pub fn front(&self) -> &[DiskId] {
+        &self.front
+    }
+
+    pub fn is_on_standby(&self, disk: DiskId) -> bool {
+        self.front.is_empty() && self.standby.contains(&disk)
+    }
+
+    /// Whether a commit counts that these disks have.
+    pub fn acknowledges(&self, has_it: impl Fn(DiskId) -> bool) -> bool {
+        if self.front.is_empty() { self.is_met(has_it) } else { self.front.iter().all(|&disk| has_it(disk)) }
+    }
+
+    /// Whether these disks could make a commit, if need be with a smaller front.
+    pub fn can_commit(&self, writable: impl Fn(DiskId) -> bool) -> bool {
+        self.is_met(&writable) && (self.front.is_empty() || self.front.iter().any(|&disk| writable(disk)))
     }
 
     /// How many active disks it takes.

@@ -7,6 +7,7 @@ mod draw;
 mod drive;
 mod env;
 mod examine;
+mod fast;
 mod features;
 mod health;
 mod history;
@@ -40,6 +41,7 @@ pub use draw::{Demand, Placer, Roles};
 pub use drive::{Drive, Lane, Pending};
 pub use env::{Env, Limits};
 pub use examine::{Finding, Seen, examine, examine_all, side_by_side};
+pub use fast::{Announcement, FastNote, FastRules, Front, Hearing, MAX_FAST_COPIES};
 pub use features::{Feature, Required};
 pub use health::{Errors, Health};
 pub use history::{Epoch, EpochStart, History, Position};
@@ -58,6 +60,7 @@ const RELEASE_WITHIN: Duration = Duration::from_secs(8);
 
 pub const META_FOLDER: &str = "meta";
 pub const SHARD_FOLDER: &str = "shards";
+pub const CACHE_FOLDER: &str = "cache";
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct PoolId(pub [u8; 16]);
@@ -78,6 +81,8 @@ pub struct Pool {
     drives: RwLock<BTreeMap<DiskId, Arc<Drive>>>,
     notes: RwLock<Notes>,
     required: RwLock<Required>,
+    /// That of the last epoch that this process has proposed.
+    pub announced: RwLock<Option<Announcement>>,
     /// An encrypted pool has both. The keyring is that of the labels that are written from now on.
     pub key: Option<Arc<PoolKey>>,
     keyring: RwLock<Option<Keyring>>,
@@ -90,6 +95,7 @@ impl Pool {
             env,
             drives: RwLock::default(),
             notes: RwLock::default(),
+            announced: RwLock::default(),
             required: RwLock::new(key.iter().map(|_| Feature::Encryption).collect()),
             keyring: RwLock::new(key.as_deref().map(Keyring::new)),
             key,

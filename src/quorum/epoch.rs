@@ -101,6 +101,7 @@ impl OpenPool {
                 history,
                 members: members.clone(),
                 notes: notes.clone(),
+                fast: Default::default(),
                 required: required.clone(),
                 keyring: keyring.clone(),
                 signed: None,

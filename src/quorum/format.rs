@@ -177,7 +177,7 @@ pub fn format(
     let domain_of = |member: &Member| Some((member.id, rules.domains.get(&member.location)?.clone()));
     let domains = members.iter().filter_map(domain_of).collect();
     let rules = Rules { spare_space: rules.spare_space, domains, ..Rules::default() };
-    let membership = Membership { members, previous: None, rules };
+    let membership = Membership { members, previous: None, rules, fast: Default::default() };
     let memory = memory::default_here(&pool, &membership);
     let mut tree =
         Tree::new(Settings { code, membership, history: Default::default(), agenda: Default::default() });

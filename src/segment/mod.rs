@@ -166,6 +166,11 @@ impl Segment {
         frame.map_or(at / block * block..(at / block + 1) * block, |frame| frame.data)
     }
 
+    /// Whether it is on fast disks, and has yet to be drained.
+    pub fn is_fast(&self) -> bool {
+        self.code.spec.kind == crate::code::Kind::Copies
+    }
+
     pub fn shard_bytes(&self) -> usize {
         self.code.shape.planes * self.geometry.plane_bytes()
     }

@@ -30,6 +30,7 @@ pub const SMALL_LIMITS: Limits = Limits {
     segment_ids: 48,
     merged: 4,
     copied_from: 64,
+    chunk_blocks: 3,
 };
 
 const CODES: [(Kind, usize, usize); 13] = [

@@ -15,6 +15,8 @@ use crate::store::Files;
 /// A parent that is unknown, or that lies below it, gives way to the pool.
 fn define(files: &mut Files, mut record: Dataset) {
     let datasets = &files.tree().datasets;
+    // That is a matter of this pool's disks.
+    record.settings.fast = datasets.get(record.id).and_then(|own| own.settings.fast);
     if !datasets.can_take(&record) {
         record.parent = DatasetId::POOL;
     }

@@ -12,5 +12,5 @@ mod table;
 pub use lineage::{Lineage, LineageId};
 pub use op::{DatasetOp, lineage_in};
 pub(super) use op::{apply, describe};
-pub use record::{Dataset, DatasetId, DatasetSettings, MAX_DATASETS, Route};
+pub use record::{Dataset, DatasetId, DatasetSettings, FastUse, MAX_DATASETS, Route};
 pub use table::{Datasets, as_du_counts};

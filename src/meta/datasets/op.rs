@@ -20,17 +20,28 @@ pub enum DatasetOp {
     Lineage(LineageId, Option<Lineage>),
     /// An inode that neither the present nor a layer has is passed over.
     Assign(LineageId, Vec<Ino>),
+    /// `Define`, for a record with a setting of `fast`.
+    DefineFast(Dataset, super::FastUse),
 }
 
 impl From<DatasetOp> for Op {
     fn from(op: DatasetOp) -> Op {
-        Op::Datasets(Box::new(op))
+        Op::Datasets(Box::new(match op {
+            DatasetOp::Define(record) if let Some(fast) = record.settings.fast => {
+                DatasetOp::DefineFast(record, fast)
+            }
+            other => other,
+        }))
     }
 }
 
 pub fn apply(tree: &mut Tree, op: &DatasetOp) -> Option<()> {
     match *op {
         DatasetOp::Define(record) => tree.datasets.define(record),
+        DatasetOp::DefineFast(mut record, fast) => {
+            record.settings.fast = Some(fast);
+            tree.datasets.define(record)
+        }
         DatasetOp::Remove(id) => tree.datasets.remove(id),
         DatasetOp::Lineage(id, ref lineage) => tree.datasets.set_lineage(id, lineage.as_ref()),
         DatasetOp::Assign(lineage, ref inos) => {

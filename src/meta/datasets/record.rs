@@ -49,7 +49,24 @@ pub struct DatasetSettings {
     pub compression: Option<Compression>,
     pub schedule: Option<Schedule>,
     pub replicate: Option<bool>,
+    /// It has an op of its own, and no stream has it.
+    #[serde(skip)]
+    pub fast: Option<FastUse>,
 }
+
+/// What fast disks do for a dataset. The order is part of the disk format.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "lowercase")]
+pub enum FastUse {
+    #[default]
+    On,
+    /// Its data goes straight to the main disks, and gets no copy for reading.
+    Off,
+    /// Its data always has such a copy.
+    Keep,
+}
+
+crate::base::text::display_in_lowercase!(FastUse);
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Dataset {

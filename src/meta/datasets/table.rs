@@ -47,6 +47,8 @@ pub struct Datasets {
     weight_of_lineages: u64,
     /// How many have a setting of compression.
     compressing: usize,
+    /// The same for `fast`.
+    setting_fast: usize,
     /// Counts the changes to records.
     pub revision: u64,
 }
@@ -107,6 +109,10 @@ impl Datasets {
 
     pub fn is_replicated(&self, id: DatasetId) -> bool {
         self.inherited(id, |settings| settings.replicate).is_none_or(|found| found.0)
+    }
+
+    pub fn any_sets_fast(&self) -> bool {
+        self.setting_fast > 0
     }
 
     pub fn any_sets_compression(&self) -> bool {
@@ -249,6 +255,7 @@ impl Datasets {
         let Counted { record, bytes } = self.records.remove(id.0.0)?;
         self.recount(record.parent, bytes, 0);
         self.children.remove(&(record.parent, id));
+        self.setting_fast -= usize::from(record.settings.fast.is_some());
         self.compressing -= usize::from(record.settings.compression.is_some());
         Some(bytes)
     }
@@ -265,6 +272,7 @@ impl Datasets {
         });
         self.recount(record.parent, 0, bytes);
         self.children.insert((record.parent, record.id));
+        self.setting_fast += usize::from(record.settings.fast.is_some());
         self.compressing += usize::from(record.settings.compression.is_some());
         self.revision += 1;
         self.records.insert(record.id.0.0, Counted { record, bytes })

@@ -74,6 +74,8 @@ struct DriveState {
     /// The bytes of the shards that the tree has on it.
     held: u64,
     held_room: HeldRoom,
+    /// What copies for reading take on it.
+    cached: u64,
     log: LogSize,
     /// What it held when it last refused a shard for its quota, and when that was.
     full_at: Option<(u64, Instant)>,
@@ -112,6 +114,7 @@ impl Drive {
             labels_seen: None,
             space: (0, Space::default()),
             held: 0,
+            cached: 0,
             held_room: Default::default(),
             log: LogSize::default(),
             full_at: None,
@@ -344,6 +347,14 @@ impl Drive {
         if is_measured {
             status.held_room.when_measured = room;
         }
+    }
+
+    pub fn cached_bytes(&self) -> u64 {
+        self.status.lock().cached
+    }
+
+    pub fn set_cached(&self, bytes: u64) {
+        self.status.lock().cached = bytes;
     }
 
     pub fn held_room(&self) -> HeldRoom {
