@@ -12,6 +12,7 @@ use bytes::Bytes;
 use super::accesses::Accesses;
 use super::layout::Layout;
 use super::log::epoch::WriterEpoch;
+use super::log::front::FrontState;
 use super::log::ledger::Ledger;
 use super::space::account::Account;
 use super::write::buffers::Buffers;
@@ -58,6 +59,7 @@ pub struct Files {
     pub(super) majority: Majority,
     /// A disk has commits that are newer than the tree, so the tree must not be built on.
     pub(super) fenced: bool,
+    pub(super) front: FrontState,
     pub border: Option<Border>,
 }
 
@@ -86,6 +88,7 @@ impl Files {
             writer: None,
             majority: Majority::Required,
             fenced: false,
+            front: FrontState::default(),
             border: None,
         }
     }
@@ -103,7 +106,7 @@ impl Files {
     }
 
     pub(super) fn write_rule(&self) -> WriteRule {
-        self.tree().settings.write_rule(self.majority)
+        self.front.adjust(self.tree().settings.write_rule(self.majority))
     }
 
     pub fn inode(&self, ino: Ino) -> Result<&Inode> {

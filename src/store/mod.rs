@@ -7,6 +7,7 @@
 mod accesses;
 mod border;
 mod error;
+mod fast;
 mod files;
 mod layout;
 mod log;
@@ -38,6 +39,7 @@ use crate::store::write::Writer;
 use crate::store::write::seal::Sealer;
 pub use border::Border;
 pub use error::{Result, StoreError};
+pub use fast::{FrontGauge, FrontSeen};
 pub use files::Files;
 pub use log::hold::CommitHold;
 pub use log::{Scope, Until};
@@ -53,6 +55,7 @@ pub use space::tree_memory::TreeMemory;
 use state::{FollowUp, State};
 pub use upkeep::Maintenance;
 pub use upkeep::compactor::Compactor;
+pub use upkeep::drain::{DRAINED_AT_ONCE, Drainer};
 pub use upkeep::victims::{Thoroughness, Victims, live_bytes};
 #[cfg(test)]
 pub use write::sizes::SegmentSizes;
@@ -74,6 +77,7 @@ pub struct Store {
     pub upkeep: Arc<Upkeep>,
     pub admission: Arc<Admission>,
     pub space: SpaceGauge,
+    pub front: FrontGauge,
     pub writer: Writer,
 }
 
@@ -98,6 +102,7 @@ impl Store {
         let writer = Writer::new(&state, &log, &admission, &sealer);
         let (space, fetches) = (SpaceGauge { state: state.clone() }, Budget::new(2));
         Arc::new(Store {
+            front: FrontGauge { state: state.clone(), log: log.clone() },
             pool,
             state,
             workspace,

@@ -10,6 +10,7 @@ use super::files::Files;
 use super::layout::Layout;
 use super::space::account::Account;
 use super::space::claims::{Claimant, Claims};
+use super::write::fast::front_for;
 use super::write::seal::Closed;
 use crate::base::sync::{MappedReadGuard, ReadGuard, RwLock, Signal, WriteGuard};
 use crate::meta::{Settings, Tree};
@@ -34,6 +35,8 @@ pub struct State {
     /// Raised when a seal has landed or failed, or the gate has opened.
     pub progress: Signal,
     pub claims: Claims,
+    /// When a segment was last read or written there.
+    pub main_disks_used: parking_lot::Mutex<Option<Instant>>,
     follow_up: OnceLock<Box<dyn Fn(FollowUp) + Send + Sync>>,
 }
 
@@ -51,8 +54,8 @@ impl State {
         let layout = Layout::measure(&pool, &rooms, &tree, memory);
         let account = Account::measure(rooms, &tree, &layout);
         let files = RwLock::new(Files::new(tree, layout, account, &pool.env));
-        let (writable, progress, claims, follow_up) = Default::default();
-        Arc::new(State { pool, memory, files, writable, progress, claims, follow_up })
+        let (writable, progress, claims, main_disks_used, follow_up) = Default::default();
+        Arc::new(State { pool, memory, files, writable, progress, claims, main_disks_used, follow_up })
     }
 
     pub fn follow_up_with(&self, follow_up: impl Fn(FollowUp) + Send + Sync + 'static) {
@@ -110,10 +113,23 @@ impl State {
     }
 
     pub fn review_write_rule(&self, files: &Files) {
-        let is_met = files.write_rule().is_met(|disk| self.pool.drive(disk).is_writable());
+        let is_met = files.write_rule().can_commit(|disk| self.pool.drive(disk).is_writable());
         let writable = files.writer.is_some() && !files.fenced && is_met;
         if self.writable.swap(writable, Ordering::AcqRel) && !is_met && files.writer.is_some() {
             log::error!("too few disks can be written: the pool is read-only until more are back");
+        }
+    }
+
+    /// Whether the main disks can be written, whatever has become of the front.
+    pub fn may_drain(&self, files: &Files) -> bool {
+        files.writer.is_some()
+            && !files.fenced
+            && files.write_rule().is_met(|disk| self.pool.drive(disk).is_writable())
+    }
+
+    pub fn note_use_of(&self, segment: &Segment) {
+        if !segment.is_fast() {
+            *self.main_disks_used.lock() = Some(self.pool.env.clock.now());
         }
     }
 
@@ -153,8 +169,9 @@ impl DerefMut for Edit<'_> {
 impl Drop for Edit<'_> {
     fn drop(&mut self) {
         let news = self.sealing.take_news();
-        let closed =
-            |(id, data)| Closed { id, shares_syncs: self.may_share_syncs(&data), data, at: Instant::now() };
+        let shares_syncs =
+            |data: &_| self.may_share_syncs(data) && front_for(self, &self.state.pool, data).is_none();
+        let closed = |(id, data)| Closed { id, shares_syncs: shares_syncs(&data), data, at: Instant::now() };
         let closed: Vec<Closed> = news.to_write.into_iter().map(closed).collect();
         self.files = None;
         let follow_up = self.state.follow_up.get().expect("the store is wired before it is used");

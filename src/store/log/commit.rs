@@ -145,17 +145,21 @@ impl Committer {
         if state.ledger.log_len() > 0 {
             state.record_some_accesses();
         }
+        super::front::note_undrained(&mut state);
         let kind = self.choose_kind(log, &state, &rule);
         let (batch, ops) = state.ledger.cut();
         drop(state);
         drop(pause);
 
         self.write(kind, &ops, &rule)?;
-        let writable = rule.recipients().filter(|&disk| log.pool.drive(disk).is_writable()).count();
+        let writable = rule
+            .recipients()
+            .filter(|&disk| log.pool.drive(disk).is_writable() && !rule.is_on_standby(disk))
+            .count();
         self.staged_copies = self.staged_copies.max(writable);
 
         let mut state = log.state.edit();
-        log.removals.enqueue(state.ledger.confirm(batch));
+        log.removals.enqueue(state.ledger.confirm(batch, &rule));
         drop(state);
         log.removals.start();
         Ok(())
@@ -167,7 +171,7 @@ impl Committer {
         let rule = state.write_rule().with_learners(&self.learners);
         if state.writer.is_none() {
             Ok(None)
-        } else if !state.fenced && rule.is_met(|disk| log.pool.drive(disk).is_writable()) {
+        } else if !state.fenced && rule.can_commit(|disk| log.pool.drive(disk).is_writable()) {
             Ok(Some(rule))
         } else if self.has_gap || state.has_changes() {
             Err(StoreError::NotDurable)

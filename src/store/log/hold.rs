@@ -9,6 +9,9 @@ use crate::store::Result;
 use crate::store::files::Gate;
 use crate::store::log::Log;
 
+/// Begins an epoch with a smaller front, and tells whether that worked.
+pub type Narrowing = dyn Fn(&mut CommitHold) -> bool + Send + Sync;
+
 /// No other commit begins while it lives.
 pub struct CommitHold<'a> {
     log: &'a Log,
@@ -18,7 +21,27 @@ pub struct CommitHold<'a> {
 impl CommitHold<'_> {
     /// Makes every change to the tree durable.
     pub fn commit(&mut self) -> Result<()> {
-        self.committer.commit(self.log)
+        self.narrow_the_front();
+        match self.committer.commit(self.log) {
+            Err(_) if self.narrow_the_front() => self.commit(),
+            result => result,
+        }
+    }
+
+    /// Tells whether it has left out a disk that cannot be written.
+    fn narrow_the_front(&mut self) -> bool {
+        let log = self.log;
+        let state = log.state.read();
+        if state.tree().front().is_none() || !log.state.may_drain(&state) {
+            return false;
+        }
+        let rule = state.write_rule();
+        drop(state);
+        let writable = rule.front().iter().filter(|&&disk| log.pool.drive(disk).is_writable()).count();
+        let size = || log.state.tree().front().map_or(0, |front| front.disks.len());
+        (1..rule.front().len()).contains(&writable)
+            && log.narrowing.get().is_some_and(|narrow| narrow(self))
+            && size() < rule.front().len()
     }
 
     /// Waits for the checkpoint under way, if any. Other commits go on meanwhile.
@@ -47,6 +70,7 @@ impl CommitHold<'_> {
             account.rooms.iter().partition(|room| up_to_date.contains(&room.disk));
         let has_all_disks = account.rooms.iter().all(|room| room.writable);
         if log.is_fenced()
+            || log.state.tree().front().is_some()
             || !has_all_disks
             || whole.is_empty()
             || !account.rooms.iter().any(|room| is_wedged(&room))
@@ -93,6 +117,9 @@ impl CommitHold<'_> {
     }
 
     pub fn propose(&mut self, majority: Majority) -> EpochStart {
+        let mut state = self.log.state.edit();
+        state.front.owes_an_epoch = state.tree().front().is_some();
+        drop(state);
         self.committer.journal().propose(majority)
     }
 
@@ -103,6 +130,7 @@ impl CommitHold<'_> {
         let mut state = log.state.edit();
         state.writer = Some(WriterEpoch::new(start.epoch, &log.pool.env));
         state.evict_left_open();
+        state.front.owes_an_epoch = false;
         state.majority = majority;
         state.ledger.update_settings(change);
         log.state.measure(&mut state);
@@ -151,7 +179,12 @@ impl Log {
 
     /// Whether it has no epoch, or is running out of segment ids in this one.
     pub fn needs_epoch(&self) -> bool {
-        self.state.read().writer.as_ref().is_none_or(WriterEpoch::is_running_out)
+        let state = self.state.read();
+        state.front.owes_an_epoch || state.writer.as_ref().is_none_or(WriterEpoch::is_running_out)
+    }
+
+    pub fn narrow_the_front_with(&self, narrow: impl Fn(&mut CommitHold) -> bool + Send + Sync + 'static) {
+        self.narrowing.get_or_init(|| Box::new(narrow));
     }
 
     pub fn majority(&self) -> Majority {

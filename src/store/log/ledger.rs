@@ -9,8 +9,8 @@ use std::time::{Duration, Instant};
 use crate::base::clock::Clock;
 use crate::base::wire;
 use crate::code::ShardSet;
-use crate::meta::{Ino, Inode, Op, Settings, Tree};
-use crate::pool::{DiskId, Env, Limits};
+use crate::meta::{Holdings, Ino, Inode, Op, Settings, Tree};
+use crate::pool::{DiskId, Env, Limits, WriteRule};
 use crate::segment::{Record, Segment, SegmentId, ShardName};
 use crate::store::space::quota::Charges;
 
@@ -33,6 +33,10 @@ pub struct Ledger {
     asked_since: Option<Instant>,
     /// Segments whose shards go once their batch is durable.
     dead: Vec<(Batch, Arc<Segment>)>,
+    /// Those of them that the main disks' own tree may name, and that stay until the log is handed back.
+    kept: (BTreeMap<SegmentId, Arc<Segment>>, Holdings),
+    /// Whether `log` has more than settings.
+    has_changed_files: bool,
     /// Records that a crash would bring back, each with the batch that replaces or drops it.
     superseded: Vec<(Batch, Arc<Segment>)>,
     /// Shards that this process left out of its new segments. Any other that is absent may only be out of sight.
@@ -57,6 +61,8 @@ impl Ledger {
             cut_since: None,
             asked_since: None,
             dead: Vec::new(),
+            kept: Default::default(),
+            has_changed_files: false,
             superseded: Vec::new(),
             never_written: BTreeMap::new(),
             charges: Charges::default(),
@@ -76,6 +82,7 @@ impl Ledger {
         let mut freed = Vec::new();
         // Going on after either failure would commit a log that cannot be replayed.
         self.tree.apply(&op, &mut freed).expect("an op is checked before it is recorded");
+        self.has_changed_files |= !op.is_of_the_settings();
         self.charges.follow(&self.tree, &op);
         match op {
             Op::Map { ino, .. } if self.tree.inode(ino).is_some_and(Inode::may_be_fragmented) => {
@@ -142,9 +149,19 @@ impl Ledger {
         self.dead.push((self.batch, segment));
     }
 
-    /// The segments that the tree has dropped and whose shards are still there.
-    pub fn dead(&self) -> impl Iterator<Item = &Arc<Segment>> {
-        self.dead.iter().map(|entry| &entry.1)
+    /// The shards that are still there, of segments that the tree has dropped.
+    pub fn dead(&self) -> Holdings {
+        let mut dead = self.kept.1.clone();
+        self.dead.iter().for_each(|entry| dead.add(&entry.1));
+        dead
+    }
+
+    pub fn find_dead(&self, id: SegmentId) -> Option<&Arc<Segment>> {
+        self.dead.iter().map(|entry| &entry.1).find(|dead| dead.id == id).or_else(|| self.kept.0.get(&id))
+    }
+
+    pub fn has_changed_files(&self) -> bool {
+        self.has_changed_files
     }
 
     pub fn note_never_written(&mut self, segment: SegmentId, shards: ShardSet) {
@@ -194,14 +211,22 @@ impl Ledger {
         self.cut_since = self.cut_since.or(self.log_since);
         self.log_since = None;
         self.asked_since = None;
+        self.has_changed_files = false;
         (batch, std::mem::take(&mut self.log))
     }
 
     /// Notes that the last cut, `batch`, is durable. Gives the segments whose shards may now go.
     #[must_use]
-    pub fn confirm(&mut self, batch: Batch) -> Vec<Arc<Segment>> {
+    pub fn confirm(&mut self, batch: Batch, rule: &WriteRule) -> Vec<Arc<Segment>> {
         self.cut_since = None;
         self.superseded.retain(|entry| entry.0 > batch);
-        self.dead.extract_if(.., |entry| entry.0 <= batch).map(|entry| entry.1).collect()
+        let dead = self.dead.extract_if(.., |entry| entry.0 <= batch).map(|entry| entry.1);
+        if rule.front().is_empty() {
+            return dead.chain(std::mem::take(&mut self.kept).0.into_values()).collect();
+        }
+        let (fast, main): (Vec<_>, Vec<_>) = dead.partition(|segment| segment.is_fast());
+        main.iter().for_each(|segment| self.kept.1.add(segment));
+        self.kept.0.extend(main.into_iter().map(|segment| (segment.id, segment)));
+        fast
     }
 }

@@ -2,6 +2,7 @@
 
 pub mod commit;
 pub mod epoch;
+pub mod front;
 pub mod hold;
 pub mod ledger;
 pub mod timer;
@@ -55,6 +56,7 @@ pub struct Log {
     damage: Arc<Damage>,
     committer: Mutex<Committer>,
     waiters: Waiters,
+    narrowing: std::sync::OnceLock<Box<hold::Narrowing>>,
     me: Weak<Log>,
 }
 
@@ -74,6 +76,7 @@ impl Log {
             damage: damage.clone(),
             committer: Mutex::new(Committer::new(journal)),
             waiters: Waiters::new(&state.pool.env),
+            narrowing: Default::default(),
             me: me.clone(),
         })
     }
@@ -124,9 +127,9 @@ impl Log {
     ) -> std::result::Result<T, E> {
         // Writers are held back only for what they add meanwhile.
         self.land_most()?;
-        let mut committer = self.committer.lock();
-        let changed = committer.change_at_rest(self, change)?;
-        committer.commit(self)?;
+        let mut hold = self.hold_commits();
+        let changed = hold.committer.change_at_rest(self, change)?;
+        hold.commit()?;
         Ok(changed)
     }
 }

@@ -6,6 +6,7 @@ use std::time::Duration;
 use crate::pool::Drive;
 use crate::store::files::Gate;
 use crate::store::log::Log;
+use crate::store::log::front::{Phase, hand_back};
 use crate::store::write::flush::MAX_AGE;
 use crate::store::{Maintenance, Result, Scope, Until};
 
@@ -104,6 +105,19 @@ impl Log {
 
     /// Everything is durable already. If any of this fails, the next mount only takes longer.
     fn close_journal(&self) {
+        // The fast disks need not be there at the next mount, if that takes no drain.
+        let mut state = self.state.edit();
+        let is_settled = state
+            .tree()
+            .front()
+            .is_some_and(|front| front.undrained_since.is_none() || state.staged_len() == 0)
+            && state.tree().segments.fast().next().is_none()
+            && self.state.claims.list().is_empty();
+        if is_settled {
+            state.front.phase = Phase::Draining;
+        }
+        drop(state);
+        _ = is_settled.then(|| hand_back(self));
         let mut committer = self.committer.lock();
         committer.journal().finish_checkpoint();
         self.state.review_write_rule(&self.state.read());

@@ -46,6 +46,10 @@ impl Alarms {
         self.later_inventory.lock().insert(disk);
     }
 
+    pub fn is_inventory_postponed(&self, disk: DiskId) -> bool {
+        self.later_inventory.lock().contains(&disk)
+    }
+
     /// Makes the postponed inventories due, and tells whether there were any.
     pub fn resume_inventories(&self) -> bool {
         let disks = std::mem::take(&mut *self.later_inventory.lock());

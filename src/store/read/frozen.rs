@@ -58,8 +58,7 @@ impl Frozen {
             // Shards may have moved since, so the latest record counts.
             let state = store.state.read();
             let latest = |id: SegmentId| {
-                let live =
-                    state.tree().segments.get(id).or_else(|| state.ledger.dead().find(|dead| dead.id == id));
+                let live = state.tree().segments.get(id).or_else(|| state.ledger.find_dead(id));
                 live.cloned()
                     .or_else(|| store.removals.kept(id))
                     .or_else(|| self.tree.segments.get(id).cloned())

@@ -157,6 +157,10 @@ impl Admission {
                 return Err(StoreError::NoSpace);
             }
         }
+        // Nothing is freed on the main disks before a drain.
+        if self.state.tree().front().is_some() && !fits() && self.upkeep.turn_to_write().is_err() {
+            return if fits() { Ok(()) } else { self.state.check_writable().and(Err(StoreError::NoSpace)) };
+        }
         let rounds = [
             (Scope::Metadata, Thoroughness::ForSpace),
             // This flushes buffered overwrites, which makes a short segment.

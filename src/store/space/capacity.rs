@@ -35,7 +35,9 @@ impl Files {
     pub(in crate::store) fn pending(&self) -> Admitted {
         let (tree, needs) = (self.tree(), &self.account.needs);
         let weight = tree.weight() + PER_PIECE * self.buffers.piece_count() as u64;
-        let loose_data = self.buffers.bytes() + self.staged_len() as u64;
+        // A drain aligns pages again, by at most this much.
+        let to_drain = tree.segments.fast_bytes + tree.segments.fast_bytes / 64;
+        let loose_data = self.buffers.bytes() + self.staged_len() as u64 + to_drain;
         Admitted {
             data: loose_data + self.sealing.bytes(),
             loose_data,
@@ -85,8 +87,7 @@ impl Files {
     /// What can be written for certain, if writers wait for commits and compaction.
     fn available(&self) -> u64 {
         let segments = &self.tree().segments;
-        let mut dead = Holdings::default();
-        self.ledger.dead().for_each(|segment| dead.add(segment));
+        let dead = self.ledger.dead();
         let room = |account: &Account, pending: Admitted| {
             // Each short segment takes an inode, as do the log's next file and a folder for every 256 segments.
             let inodes = SHORT_SEGMENTS + 2 + account.segments_left.div_ceil(256).min(256);
@@ -99,8 +100,7 @@ impl Files {
             let recordable = account.room_to_record(self.tree().weight_of_a_segment(), &self.layout);
             account.room(pending, &self.layout).min(recordable)
         };
-        let without_dead =
-            self.ledger.dead().next().map(|_| self.after_compacting(&dead, &Waste::default()).0);
+        let without_dead = (!dead.is_empty()).then(|| self.after_compacting(&dead, &Waste::default()).0);
         let (account, pending) = (without_dead.as_ref().unwrap_or(&self.account), self.pending());
         // Where disks are chosen, the last segment may leave its room on too few of them. So may the last of a compaction.
         let has_choice =

@@ -56,6 +56,10 @@ impl Need {
         self.log().plus(self.log()).plus(self.shards).plus(ODDS_AND_ENDS)
     }
 
+    pub fn total_for_the_log(&self) -> Amount {
+        self.total().less(self.shards)
+    }
+
     /// The part of the total that a disk's log has taken already.
     fn taken_of(&self, room: &Room) -> Amount {
         room.log.current.min(self.log()).plus(room.log.next_checkpoint.min(self.checkpoint))

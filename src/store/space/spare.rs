@@ -7,7 +7,7 @@ use std::cmp::Reverse;
 
 use crate::code::Shape;
 use crate::meta::Holdings;
-use crate::pool::{Amount, Bin, DiskId, Membership, Room, possible, possible_after};
+use crate::pool::{Amount, Bin, DiskId, Membership, Role, Room, possible, possible_after};
 
 /// For each shard of new segments, in bytes or in inodes.
 #[derive(Clone, Copy, Debug)]
@@ -92,7 +92,12 @@ impl Disks<'_> {
         let mut lost: Vec<DiskId> = self.out().collect();
         lost.sort_by_key(|&disk| Reverse(held(disk)));
         let uncovered = lost.into_iter().skip(self.membership.rules.spare_left());
-        self.membership.members.iter().map(|member| held(member.id)).sum::<u64>()
+        self.membership
+            .members
+            .iter()
+            .filter(|member| member.role != Role::Fast)
+            .map(|member| held(member.id))
+            .sum::<u64>()
             - uncovered.map(held).sum::<u64>()
     }
 

@@ -2,6 +2,7 @@
 
 pub mod compactor;
 mod defragment;
+pub mod drain;
 mod relocate;
 pub mod removal;
 mod rewrite;
@@ -30,6 +31,7 @@ pub struct Upkeep {
     /// How many wait for that turn.
     awaiting_maintenance: AtomicUsize,
     passed_over: PassedOver,
+    me: std::sync::Weak<Upkeep>,
 }
 
 /// The turn to repair, move, rewrite or sweep shards.
@@ -45,7 +47,8 @@ impl Upkeep {
         sealer: &Arc<Sealer>,
         log: &Arc<Log>,
     ) -> Arc<Upkeep> {
-        Arc::new(Upkeep {
+        Arc::new_cyclic(|me| Upkeep {
+            me: me.clone(),
             pool: state.pool.clone(),
             state: state.clone(),
             workspace: workspace.clone(),
@@ -62,10 +65,30 @@ impl Upkeep {
         self.cutting_maintenance_short(|| Maintenance { _turn: self.maintenance.lock() })
     }
 
-    /// The same, if the pool can be written. A remount takes the turn too, so none comes between.
+    /// The same, if the pool can be written, and with the log on the main disks: while there is a front, their
+    /// own tree must stay whole. A remount and a hand-over take the turn too, so none comes between.
     pub fn turn_to_write(&self) -> super::Result<Maintenance<'_>> {
         let maintenance = self.maintenance();
+        self.drain(&maintenance)?;
         self.state.check_writable().map(|()| maintenance)
+    }
+
+    /// For a change that goes ahead without a quorum too, or finds out by itself that it cannot.
+    pub fn turn_after_a_drain(&self) -> Maintenance<'_> {
+        let maintenance = self.maintenance();
+        _ = self.drain(&maintenance);
+        maintenance
+    }
+
+    pub fn drain(&self, maintenance: &Maintenance) -> super::Result<()> {
+        let mut drainer = drain::Drainer::default();
+        while self.state.tree().front().is_some() {
+            if self.log.is_closing() {
+                return Err(super::StoreError::ReadOnly);
+            }
+            drainer.step(self, maintenance, drain::DRAINED_AT_ONCE)?;
+        }
+        Ok(())
     }
 
     /// While `wait` runs, whoever has that turn gives it up as soon as it can.

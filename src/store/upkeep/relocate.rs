@@ -157,6 +157,21 @@ fn grows(tree: &Tree, sources: &[SourceMoves], target: &Segment) -> bool {
     room(target) > sources.iter().map(freed).sum()
 }
 
+/// The data of a load, and the moves that could be read.
+pub fn read_load(
+    upkeep: &Upkeep,
+    sources: Vec<SourceMoves>,
+    len: usize,
+    left: &mut Leftovers,
+) -> (Content, Vec<SourceMoves>) {
+    let mut data = Buffer::new(len);
+    data.fill(0);
+    let copied = upkeep.copy(sources, &mut data, left);
+    let mut content = Content::default();
+    content.push(0, data.freeze());
+    (content, copied)
+}
+
 impl Upkeep {
     /// Writes a segment, and commits the move.
     pub(in crate::store) fn relocate(
@@ -174,15 +189,11 @@ impl Upkeep {
             .as_ref()
             .map_or_else(|| self.sealer.memory_to_pack(len), |target| target.segment().stored_bytes());
         let loan = self.workspace.take(shards + len);
-        let mut data = Buffer::new(len);
-        data.fill(0);
         let mut left = Leftovers::default();
-        let mut copied = self.copy(sources, &mut data, &mut left);
+        let (content, mut copied) = read_load(self, sources, len, &mut left);
         if copied.is_empty() {
             return Ok(left);
         }
-        let mut content = Content::default();
-        content.push(0, data.freeze());
         let target = match placed {
             Some(target) => self.write_target(target, content),
             None => {

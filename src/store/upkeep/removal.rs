@@ -102,7 +102,13 @@ impl Removals {
         under_way.retain(|pending| !pending.is_over());
         let mut dead = self.take_unpinned();
         dead.extend(self.state.claims.take_abandoned());
-        under_way.extend(begin(&self.state.pool, dead.iter().flat_map(|segment| segment.shards())));
+        if dead.is_empty() {
+            return;
+        }
+        let membership = &self.state.settings().membership;
+        let shards = dead.iter().flat_map(|segment| segment.shards());
+        under_way
+            .extend(begin(&self.state.pool, shards.filter(|shard| !membership.is_beside_the_front(shard.0))));
     }
 
     /// Deletes shards that nothing durable names. The lock keeps a repair from putting one there again meanwhile.

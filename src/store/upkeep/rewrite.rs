@@ -38,7 +38,7 @@ enum Aim {
 }
 
 /// The parts of `range` that are not known to be lost.
-fn readable_parts(range: Reference, source: &Segment) -> Vec<Reference> {
+pub fn readable_parts(range: Reference, source: &Segment) -> Vec<Reference> {
     let start = range.extent.at;
     let end = range.extent.at + range.extent.len;
     let lost = source.lost.iter().filter(|lost| lost.start < end && start < lost.end);

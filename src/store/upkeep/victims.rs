@@ -129,7 +129,7 @@ impl Victims {
         let segments = upkeep.state.overview().segments;
         segments.digest(&mut self.digest, |batch| {
             let mut victims = Vec::new();
-            for (segment, usage) in batch.filter(|entry| entry.0.lost.is_empty()) {
+            for (segment, usage) in batch.filter(|entry| entry.0.lost.is_empty() && !entry.0.is_fast()) {
                 let len = u64::from(segment.len());
                 let is_sparse = |live: u64, len: u64| len.saturating_sub(live) * dead_share >= len;
                 // Where extents overlap, only the bytes of data can be told.

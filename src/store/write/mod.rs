@@ -1,6 +1,7 @@
 //! Writing: bytes are buffered per file, and leave in full segments.
 
 pub mod buffers;
+pub mod fast;
 pub mod flush;
 pub mod forecast;
 pub mod pacing;

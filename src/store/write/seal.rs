@@ -7,10 +7,11 @@ use std::ops::Range;
 use std::sync::Arc;
 use std::time::Instant;
 
+use super::fast;
 use super::forecast::LEAD;
 use super::packing::{Packed, Placed, Unpacked, cut_move};
 use super::sealing::{SealId, Stored};
-use crate::base::budget::Budget;
+use crate::base::budget::{Budget, Loan};
 use crate::base::sync::Mutex;
 use crate::base::workers::Workers;
 use crate::meta::{Extent, Move, Reference};
@@ -35,10 +36,10 @@ struct SyncGroup {
 }
 
 /// Those of one seal, each with its part of the data.
-type SealDrafts = Vec<(Range<u32>, (Drafted, Attempt))>;
+pub type SealDrafts = Vec<(Range<u32>, (Drafted, Attempt))>;
 
 /// What the writing of a segment is judged by.
-struct Attempt {
+pub struct Attempt {
     needed: usize,
     /// Those of its disks when it began.
     sessions: Vec<(DiskId, u64)>,
@@ -146,7 +147,8 @@ impl Sealer {
     fn seal_in_sync_group(&self, id: SealId, data: Unpacked, closed: Instant) {
         let draft =
             |new: NewSegment, attempt, content: &Content| Ok((new.draft(&self.pool, content), attempt));
-        let drafted = self.for_each_segment(&data, closed, |segment| segment.code.shape.data, draft);
+        let drafted =
+            self.for_each_segment(&data, closed, |segment| segment.code.shape.data, |_, _| None, draft);
         let len = data.content.len() as usize;
         // Its memory is to come back when the seal lands.
         drop(data);
@@ -158,28 +160,42 @@ impl Sealer {
         if sync_group.expected > 0 && sync_group.drafted.len() < LARGEST_SYNC_GROUP {
             return;
         }
-        let (mut drafts, mut seals) = (Vec::new(), Vec::new());
-        for (id, segments) in sync_group.drafted.drain(..) {
-            let mut attempts = Vec::new();
-            for (range, (draft, attempt)) in segments {
-                drafts.push(draft);
-                attempts.push((range, attempt));
-            }
-            seals.push((id, attempts));
-        }
+        let (seals, drafts): (Vec<SealId>, Vec<SealDrafts>) = sync_group.drafted.drain(..).unzip();
         drop(sync_group);
         // The writers have run out of memory. With this, the next segment is ready when the disks are.
         let spare = self.workspace.try_take(len);
         self.write_buffers.enlarged_by(spare, || {
-            let mut published = Drafted::publish(&self.pool, drafts).into_iter();
-            for (id, attempts) in seals {
-                let segments = attempts.into_iter().zip(published.by_ref());
-                let judged: Vec<_> = segments
-                    .map(|((range, attempt), new)| Ok((range, attempt.judge(&self.pool, new)?)))
-                    .collect();
-                self.finish_seal(id, judged.into_iter().collect());
-            }
+            seals.into_iter().zip(self.publish(drafts)).for_each(|(id, stored)| self.finish_seal(id, stored));
         });
+    }
+
+    /// Makes the drafts of several seals durable, with syncs that all share.
+    pub fn publish(&self, seals: Vec<SealDrafts>) -> Vec<Result<Stored>> {
+        let mut drafts = Vec::new();
+        let mut take_draft = |(range, (draft, attempt))| (drafts.push(draft), (range, attempt)).1;
+        let attempts: Vec<Vec<(Range<u32>, Attempt)>> =
+            seals.into_iter().map(|seal| seal.into_iter().map(&mut take_draft).collect()).collect();
+        let mut published = Drafted::publish(&self.pool, drafts).into_iter();
+        let judge = |attempts: Vec<(Range<u32>, Attempt)>| {
+            let segments = attempts.into_iter().zip(published.by_ref());
+            let judged: Vec<_> = segments
+                .map(|((range, attempt), new)| Ok((range, attempt.judge(&self.pool, new)?)))
+                .collect();
+            judged.into_iter().collect()
+        };
+        attempts.into_iter().map(judge).collect()
+    }
+
+    /// For a drain, which has its own loan.
+    pub fn draft_admitted(&self, data: &Unpacked, level: u8) -> Result<SealDrafts> {
+        let (mut drafts, mut start) = (SealDrafts::new(), 0);
+        while start < data.content.len() {
+            let packed = self.pack(data, start, level, &|| Haste::None)?;
+            let (new, attempt) = self.begin_segment(&packed, |segment| segment.code.shape.data)?;
+            start = packed.range.end;
+            drafts.push((packed.range, (new.draft(&self.pool, &packed.content), attempt)));
+        }
+        Ok(drafts)
     }
 
     fn finish_seal(&self, id: SealId, outcome: Result<Stored>) {
@@ -201,16 +217,18 @@ impl Sealer {
         if attainable < needed {
             return Err(StoreError::NotDurable);
         }
+        self.state.note_use_of(&segment);
         let sessions = segment.disks.iter().map(|&disk| (disk, self.pool.drive(disk).session())).collect();
         Ok((self.state.claims.open_for(segment, Claimant::Writer), Attempt { needed, sessions }))
     }
 
-    /// Compresses `data` by the setting, and hands each segment of it to `write`.
+    /// Compresses `data` by the setting, and hands each segment of it to `write`, unless the `front` takes that.
     fn for_each_segment<T>(
         &self,
         data: &Unpacked,
         closed: Instant,
         needed: impl Fn(&Segment) -> usize,
+        front: impl Fn(&Packed, &dyn Fn(&NewSegment) -> Option<Loan>) -> Option<T>,
         write: impl Fn(NewSegment, Attempt, &Content) -> Result<T>,
     ) -> Result<Vec<(Range<u32>, T)>> {
         let level = self.state.tree().level_for(data.files.iter().map(|placed| placed.ino));
@@ -223,9 +241,15 @@ impl Sealer {
         let mut start = 0;
         while start < data.content.len() {
             let packed = self.pack(data, start, level, &haste)?;
-            let (new, attempt) = self.begin_segment(&packed, &needed)?;
-            let _for_shards = loan.is_none().then(|| self.workspace.take(new.segment().stored_bytes()));
+            let for_shards =
+                |new: &NewSegment| loan.is_none().then(|| self.workspace.take(new.segment().stored_bytes()));
             start = packed.range.end;
+            if let Some(taken) = front(&packed, &for_shards) {
+                written.push((packed.range, taken));
+                continue;
+            }
+            let (new, attempt) = self.begin_segment(&packed, &needed)?;
+            let _loan = for_shards(&new);
             written.push((packed.range, write(new, attempt, &packed.content)?));
         }
         Ok(written)
@@ -237,7 +261,12 @@ impl Sealer {
         closed: Instant,
         needed: impl Fn(&Segment) -> usize,
     ) -> Result<Stored> {
-        self.for_each_segment(data, closed, needed, |mut new, attempt, content| {
+        let front = |packed: &Packed, for_shards: &dyn Fn(&NewSegment) -> Option<Loan>| {
+            let new = fast::begin(&self.state, data, packed)?;
+            let _loan = for_shards(&new);
+            fast::write(&self.state, new, packed)
+        };
+        self.for_each_segment(data, closed, needed, front, |mut new, attempt, content| {
             new.write(&self.pool, content);
             attempt.judge(&self.pool, new)
         })
