@@ -22,7 +22,9 @@ pub(super) fn changed(mut settings: DatasetSettings, changes: &[Setting]) -> Res
             Setting::Inherit(Inheritable::Compression) => settings.compression = None,
             Setting::Inherit(Inheritable::Snapshots) => settings.schedule = None,
             Setting::Inherit(Inheritable::Replicate) => settings.replicate = None,
-            Setting::SpareSpace(_) | Setting::Domain(_) => {
+            Setting::Fast(fast) => settings.fast = Some(fast),
+            Setting::Inherit(Inheritable::Fast) => settings.fast = None,
+            Setting::SpareSpace(_) | Setting::Domain(_) | Setting::Drain(_) | Setting::FastCopies(_) => {
                 return refuse(format!(
                     "{} is no setting of a dataset; name the pool's mount point",
                     change.key()
@@ -64,6 +66,9 @@ impl SettingChange<'_> {
     /// It works on a full pool.
     pub fn run(&self) -> Result<()> {
         let store = self.manager.store();
+        if changed(DatasetSettings::default(), self.settings)?.fast.is_some() {
+            self.manager.open.require(crate::pool::Feature::FastDisks)?;
+        }
         store.admission.change(Cost::Nothing, Patience::Unlimited, |files| {
             let Some((op, rescheduling)) = self.plan(files.tree())? else { return Result::Ok(()) };
             files.record(op);
@@ -93,6 +98,7 @@ pub fn values(tree: &Tree, dataset: DatasetId) -> Vec<SettingValue> {
         .and_then(|record| record.settings.quota)
         .map(|quota| (quota.to_string(), dataset));
     let replicate = tree.datasets.inherited(dataset, |settings| settings.replicate);
+    let fast = tree.datasets.inherited(dataset, |settings| settings.fast);
     let pools = (tree.snapshots.schedule(), DatasetId::POOL);
     let (schedule, compression) = (
         tree.datasets.inherited(dataset, |settings| settings.schedule).unwrap_or(pools),
@@ -112,5 +118,6 @@ pub fn values(tree: &Tree, dataset: DatasetId) -> Vec<SettingValue> {
             replicate.map(|(is_on, source)| (if is_on { "on" } else { "off" }.to_owned(), source)),
             "on",
         ),
+        value("fast", fast.map(|(fast, source)| (fast.to_string(), source)), "on"),
     ]
 }

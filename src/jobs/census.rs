@@ -44,13 +44,16 @@ impl Circumstances {
         count.margin = least(count.margin, Some(margin));
         count.margin_in_domains = least(count.margin_in_domains, self.margin_in_domains(segment));
         count.weakened += u64::from(margin < shape.parity);
-        count.is_crowded |= self.named.as_ref().is_some_and(|(groups, sizes)| {
-            groups.crowding(&segment.disks) > Spread::over(sizes, shape).per_domain
-        });
+        count.is_crowded |= !segment.is_fast()
+            && self.named.as_ref().is_some_and(|(groups, sizes)| {
+                groups.crowding(&segment.disks) > Spread::over(sizes, shape).per_domain
+            });
         for shard in segment.absent.union(segment.damaged).iter() {
             *count.faulty.entry(segment.disks[shard]).or_default() += 1;
         }
-        count.add_bytes(&segment.code, segment.len().into());
+        if !segment.is_fast() {
+            count.add_bytes(&segment.code, segment.len().into());
+        }
         if !segment.lost.is_empty() || self.unavailable(segment).len() > shape.parity {
             count.incomplete.push(segment.id);
         }

@@ -3,18 +3,21 @@
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use super::plan::{Action, Deadlines, Observed, Policy, Remedy, RepairBasis, plan};
+use super::plan::{
+    Action, Deadlines, FastSeen, Observed, Policy, Remedy, RepairBasis, main_disks_can_work, plan,
+};
 use super::spare::fits_between_them;
 use super::{
-    Compact, Convert, JobKind, Rebalance, Rebuild, Runner, Scrub, is_domain_out, look_now, recheck_suspects,
-    reinstate, replace, take_inventory, vacate,
+    Compact, Convert, Drain, JobKind, Rebalance, Rebuild, Runner, Scrub, hand_over_if_idle, is_domain_out,
+    look_now, recheck_suspects, reinstate, replace, take_inventory, vacate,
 };
 use crate::base::machine;
 use crate::disk::Location;
+use crate::meta::Time;
 use crate::pool::{DiskId, Majority, Role};
 use crate::quorum::OpenPool;
 use crate::segment::Minimize;
-use crate::store::{Recheck, Store, Victims};
+use crate::store::{Drainer, Recheck, Victims};
 
 /// Compaction is looked for at intervals between these.
 const UPKEEP_EVERY: [Duration; 2] = [Duration::from_secs(5), Duration::from_secs(60)];
@@ -22,6 +25,7 @@ const UPKEEP_EVERY: [Duration; 2] = [Duration::from_secs(5), Duration::from_secs
 const UPKEEP_DUTY: u32 = 50;
 /// Repairs that lacked room are tried again this often.
 const RETRY_EVERY: Duration = Duration::from_secs(60);
+const DRAIN_AGAIN_AFTER: Duration = Duration::from_secs(2);
 /// A disk that lacks shards is listed again at intervals that double from the first to the second.
 const RELIST_AFTER: [Duration; 2] = [Duration::from_secs(1), Duration::from_secs(120)];
 /// The same for reading an unreadable segment again.
@@ -46,7 +50,7 @@ impl Chores {
     pub fn new(now: Instant) -> Chores {
         let (relist_after, reread_after) = (RELIST_AFTER[0], REREAD_AFTER[0]);
         let (upkeep, relist, reread) = (now + UPKEEP_EVERY[0], now + relist_after, now + reread_after);
-        let due = Deadlines { upkeep, relist, reread, repair: now, repaired: None };
+        let due = Deadlines { upkeep, relist, reread, repair: now, repaired: None, drain: now };
         Chores { due, relist_after, reread_after, has_listed: false, victims: Victims::default() }
     }
 
@@ -59,7 +63,7 @@ impl Chores {
         remedies: &[(DiskId, Remedy)],
     ) {
         let (store, clock) = (open.store(), &open.store().pool.env.clock);
-        let (observed, now) = (self.observe(store, runner), clock.now());
+        let (observed, now) = (self.observe(open, runner), clock.now());
         let due = &mut self.due;
         for action in plan(&observed, due, policy, now) {
             match action {
@@ -104,6 +108,11 @@ impl Chores {
                     due.upkeep =
                         now + (clock.since(started) * UPKEEP_DUTY).clamp(UPKEEP_EVERY[0], UPKEEP_EVERY[1]);
                 }
+                Action::Start(JobKind::Drain) => {
+                    due.drain = now + DRAIN_AGAIN_AFTER;
+                    runner.volunteer(Drain::default());
+                }
+                Action::HandOver => hand_over_if_idle(open, runner),
                 Action::Start(JobKind::Convert) => runner.volunteer(Convert::default()),
                 Action::Start(JobKind::Rebalance) => runner.volunteer(Rebalance::default()),
                 Action::Start(JobKind::Scrub) => runner.volunteer(Scrub::new(true)),
@@ -114,9 +123,19 @@ impl Chores {
         }
     }
 
-    fn observe(&self, store: &Store, runner: &Runner) -> Observed {
+    fn observe(&self, open: &OpenPool, runner: &Runner) -> Observed {
+        let store = open.store();
         let settings = store.settings();
+        let fast = || FastSeen {
+            front: store.front.look(),
+            main_disks_can_work: main_disks_can_work(open),
+            may_drain: store.front.may_drain(),
+            has_undrained: Drainer::has_work(&store.upkeep),
+            drain_after: settings.membership.fast.drain_after.into(),
+            date: Time::now().seconds,
+        };
         Observed {
+            fast: settings.membership.uses_fast_disks().then(fast),
             is_writable: store.is_writable(),
             has_all_disks: settings.membership.active().all(|disk| store.pool.drive(disk).is_writable()),
             has_listed: self.has_listed,

@@ -7,7 +7,7 @@ use std::sync::Arc;
 use super::census::{Census, Circumstances, least};
 use super::losses::Losses;
 use crate::code::{ShardSet, Source, Want};
-use crate::pool::{DiskId, Groups, Membership, Role, Spread, losable};
+use crate::pool::{DiskId, Groups, Membership, Spread, losable};
 use crate::quorum::OpenPool;
 use crate::segment::{Segment, SegmentId};
 use crate::store::{Recheck, Store, Suspect};
@@ -100,12 +100,20 @@ impl Exposure {
         let here = membership
             .members
             .iter()
-            .filter(|member| member.role != Role::Spare && circumstances.readable.contains(&member.id))
+            .filter(|member| member.role.has_main_shards() && circumstances.readable.contains(&member.id))
             .count();
         let holders: Vec<DiskId> =
             membership.active().filter(|disk| open.holds_tree(*disk) && !absent.contains(disk)).collect();
         let with_tree = holders.len();
         let mut can_lose = usize::from(code.parity).min(here.min(with_tree).saturating_sub(code.data.into()));
+        let front = membership.fast.front.as_ref();
+        let is_holder = |disk: &DiskId| open.holds_tree(*disk) && circumstances.readable.contains(disk);
+        let in_front: Vec<DiskId> =
+            front.iter().flat_map(|front| front.disks.iter().copied()).filter(is_holder).collect();
+        let is_undrained = front.is_some_and(|front| front.undrained_since.is_some());
+        if is_undrained {
+            can_lose = can_lose.min(in_front.len().saturating_sub(1));
+        }
         let margins = now.superseded.iter().map(|segment| circumstances.margin(segment));
         can_lose = margins.chain(count.margin).fold(can_lose, usize::min);
         let mut unreadable = Losses::default();
@@ -121,9 +129,12 @@ impl Exposure {
 
         let settled =
             now.superseded.iter().all(|segment| circumstances.margin(segment) == segment.code.shape.parity);
-        let can_open = here >= code.data.into() && with_tree > 0;
+        let can_open = here >= code.data.into() && with_tree > 0 && (front.is_none() || !in_front.is_empty());
         let by_tree = losable(&groups.sizes(holders), with_tree.saturating_sub(code.data.into()));
         let mut can_lose_domains = can_lose.min(by_tree);
+        if is_undrained {
+            can_lose_domains = can_lose_domains.min(groups.sizes(in_front).len().saturating_sub(1));
+        }
         if circumstances.together.is_some() {
             let margins = now.superseded.iter().map(|segment| circumstances.margin_in_domains(segment));
             let by_rule = || losable_by_rule(store, &groups.sizes(membership.active()), &on_one_device);

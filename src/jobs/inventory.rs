@@ -166,12 +166,21 @@ fn adopt(store: &Store, settings: &Settings, segment: &Segment, shard: usize, di
 fn sweep(store: &Store, disk: DiskId, mut found: BTreeSet<ShardName>) {
     let maintenance = store.upkeep.maintenance();
     let now = store.overview();
-    if now.settings.membership.role(disk) != Some(Role::Active) {
+    let membership = &now.settings.membership;
+    let Some(role @ (Role::Active | Role::Fast)) = membership.role(disk) else { return };
+    // Its own log may name what the tree does not.
+    if membership.fast.front.as_ref().is_some_and(|front| !front.disks.contains(&disk)) {
+        let is_named = |name: &ShardName| {
+            now.segments.get(name.segment).is_some_and(|segment| segment.disks.get(name.shard) == Some(&disk))
+        };
+        if !found.iter().all(|name| is_named(name) || now.unnamed.contains(&name.segment)) {
+            store.damage.alarms.postpone_inventory(disk);
+        }
         return;
     }
     let epoch = now.settings.history.starts().last().map(|start| start.epoch.number);
     // A disk that is away may hold commits that the others have lost, and those would name the last segments of an epoch.
-    let is_any_away = now.settings.membership.active().any(|disk| !store.pool.drive(disk).is_readable());
+    let is_any_away = membership.with_role(role).any(|disk| !store.pool.drive(disk).is_readable());
     let may_be_named = |id: SegmentId| {
         let next = now.segments.iter_from(id).next();
         is_any_away && Some(id.epoch()) < epoch && next.is_none_or(|next| next.0.id.epoch() != id.epoch())

@@ -36,7 +36,7 @@ pub fn is_blank(open: &OpenPool, seen: &Seen) -> bool {
 }
 
 /// Locks new disks, runs `commit` with them, and lets go of those that did not become members.
-fn with_new_disks(
+pub(super) fn with_new_disks(
     open: &OpenPool,
     locations: &[Location],
     role: Role,
@@ -81,10 +81,24 @@ fn succeed(membership: &mut Membership, old: DiskId, new: &Member) {
 /// and so does an earlier change that was interrupted.
 pub fn replace(open: &OpenPool, pairs: &[(DiskId, Location)], majority: Majority) -> Result<(), JobError> {
     let store = open.store();
-    let _maintenance = store.upkeep.maintenance();
+    let (fast, pairs): (Vec<_>, Vec<_>) =
+        pairs.iter().cloned().partition(|pair| super::fast::is_fast(store, pair.0));
+    replace_main_disks(open, &pairs, majority)?;
+    let (old, new): (Vec<DiskId>, Vec<Location>) = fast.into_iter().unzip();
+    if old.is_empty() { Ok(()) } else { super::fast::exchange(open, &old, &new) }
+}
+
+fn replace_main_disks(
+    open: &OpenPool,
+    pairs: &[(DiskId, Location)],
+    majority: Majority,
+) -> Result<(), JobError> {
+    let store = open.store();
+    let maintenance =
+        if pairs.is_empty() { store.upkeep.maintenance() } else { store.upkeep.turn_after_a_drain() };
     if pairs.is_empty() {
         return if majority == Majority::Waived && open.awaits_former_members() {
-            Ok(open.change_members(majority, |_| {})?)
+            Ok(open.change_members(&maintenance, majority, |_| {})?)
         } else {
             Ok(())
         };
@@ -141,7 +155,7 @@ pub fn replace(open: &OpenPool, pairs: &[(DiskId, Location)], majority: Majority
             }
             successions.push((*old, new));
         }
-        Ok(open.change_members(majority, |membership| {
+        Ok(open.change_members(&maintenance, majority, |membership| {
             successions.iter().for_each(|(old, new)| succeed(membership, *old, new))
         })?)
     })?;
@@ -174,7 +188,7 @@ pub fn add(
     domain: Option<&Domain>,
 ) -> Result<(), JobError> {
     let store = open.store();
-    let _maintenance = store.upkeep.maintenance();
+    let maintenance = store.upkeep.maintenance();
     if let Some(taken) = locations.iter().find(|location| find_member(store, location).is_ok()) {
         return refuse(format!(
             "{taken} is the path of one of this pool's disks; if that disk was replaced, run `regenctl rebuild`"
@@ -194,7 +208,7 @@ pub fn add(
                 ));
             }
         }
-        open.change_members(Majority::Required, |membership| {
+        open.change_members(&maintenance, Majority::Required, |membership| {
             adopted.iter().for_each(|new| join(membership, new, domain))
         })?;
         store.update_settings(|settings| settings.agenda.rebalance |= role == Role::Active);
@@ -228,7 +242,7 @@ impl Moves {
         let targets = Targets::new(membership);
         let mut allowances = store.space.allowances(membership);
         let mut moves = Moves::default();
-        for segment in store.overview().segments.iter() {
+        for segment in store.overview().segments.iter().filter(|segment| !segment.is_fast()) {
             let bytes = |shards: usize| (shards * segment.shard_bytes()) as u64;
             let leaving = segment.shards_where(|disk| membership.role(disk) != Some(Role::Active));
             let placed = shards_of(&targets.deliveries(segment, &mut allowances)).intersection(leaving).len();
@@ -245,8 +259,18 @@ impl Moves {
 /// Starts disks leaving, with no successor.
 pub fn remove(open: &OpenPool, disks: &[DiskId]) -> Result<(), JobError> {
     let store = open.store();
+    let (fast, disks): (Vec<DiskId>, Vec<DiskId>) =
+        disks.iter().partition(|&&disk| super::fast::is_fast(store, disk));
+    if !disks.is_empty() {
+        remove_main_disks(open, &disks)?;
+    }
+    if fast.is_empty() { Ok(()) } else { super::fast::exchange(open, &fast, &[]) }
+}
+
+fn remove_main_disks(open: &OpenPool, disks: &[DiskId]) -> Result<(), JobError> {
+    let store = open.store();
     store.log.commit(Scope::Everything, Until::InShards)?;
-    let _maintenance = store.upkeep.maintenance();
+    let maintenance = store.upkeep.turn_after_a_drain();
     let leave = |membership: &mut Membership| {
         start_leaving(membership, disks);
         membership.rules.vacated.retain(|disk| !disks.contains(disk));
@@ -284,7 +308,7 @@ pub fn remove(open: &OpenPool, disks: &[DiskId]) -> Result<(), JobError> {
             text::size(moves.homeless)
         ));
     }
-    open.change_members(Majority::Required, leave)?;
+    open.change_members(&maintenance, Majority::Required, leave)?;
     Ok(())
 }
 
@@ -303,7 +327,7 @@ fn inflated_by_dataset(tree: &crate::meta::Tree) -> u64 {
 pub fn convert(open: &OpenPool, spec: CodeSpec) -> Result<(), JobError> {
     let store = open.store();
     store.log.commit(Scope::Everything, Until::InShards)?;
-    let _maintenance = store.upkeep.maintenance();
+    let _maintenance = store.upkeep.turn_after_a_drain();
     let capacity = store.space.capacity();
     // Without the setting, nothing stays compressed.
     let tree = store.tree().clone();

@@ -7,9 +7,11 @@
 mod balance;
 mod census;
 mod chores;
+mod drain;
 mod exposure;
 mod extract;
 mod extraction;
+pub mod fast;
 mod inventory;
 mod losses;
 mod members;
@@ -36,6 +38,7 @@ use serde::{Deserialize, Serialize};
 use crate::quorum::{BlankError, OpenPool};
 use crate::store::{Store, StoreError};
 pub use census::Census;
+pub use drain::{Drain, hand_over_if_idle};
 pub use exposure::Exposure;
 pub use extract::Extract;
 pub use inventory::{doubt_listings, take_inventory};
@@ -57,6 +60,7 @@ pub use watch::Watch;
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 #[serde(rename_all = "lowercase")]
 pub enum JobKind {
+    Drain,
     Rebuild,
     Extract,
     Compact,
@@ -138,6 +142,11 @@ pub trait Job: Send {
     fn kind(&self) -> JobKind;
 
     fn step(&mut self, open: &OpenPool, pace: Pace, tally: &mut Tally) -> Result<Step, JobError>;
+
+    /// Whether it changes them, and so has to wait for a drain.
+    fn needs_the_main_disks(&self) -> bool {
+        self.kind() != JobKind::Extract
+    }
 
     /// Takes the job off the pool's agenda, so that it does not resume.
     fn cancel(&mut self, _store: &Store) {}

@@ -25,7 +25,7 @@ pub fn take_offline(open: &OpenPool, members: &[Member], writing: Writing) -> Re
     let disks: Vec<DiskId> = members.iter().map(|member| member.id).collect();
     // The disks leave with all that has been written, and no job is halfway through a segment.
     store.log.commit(Scope::Everything, Until::Freed)?;
-    let maintenance = store.upkeep.maintenance();
+    let maintenance = store.upkeep.turn_after_a_drain();
     store.log.commit(Scope::Metadata, Until::OnEveryDisk)?;
     check_dispensable(open, &disks, writing)?;
     let mut newly = disks.clone();

@@ -8,8 +8,12 @@ use super::JobKind;
 use super::probe::SETTLED_AFTER;
 use crate::disk::Location;
 use crate::meta::Agenda;
-use crate::pool::{DiskId, Role};
-use crate::store::Store;
+use crate::pool::{DiskId, Member, Role};
+use crate::quorum::OpenPool;
+use crate::store::{FrontSeen, Store};
+
+/// Main disks that are awake anyway get a drain when the front has used this share of its room.
+const WORTH_DRAINING: u64 = 4;
 
 #[derive(Clone, Copy, Debug)]
 pub struct Policy {
@@ -62,7 +66,10 @@ impl RepairBasis {
         });
         RepairBasis {
             is_needed: segments.faulty > 0
-                || segments.held.disks().any(|disk| membership.role(disk) != Some(Role::Active))
+                || segments
+                    .held
+                    .disks()
+                    .any(|disk| !matches!(membership.role(disk), Some(Role::Active | Role::Fast)))
                 || membership.members.iter().any(|member| matches!(member.role, Role::Leaving { .. })),
             faults_recorded: segments.faults_recorded,
             suspects,
@@ -73,8 +80,70 @@ impl RepairBasis {
     }
 }
 
+/// Whether they are not all well, or have something to repair, move or sweep. They then take the commits themselves.
+pub fn main_disks_have_work(open: &OpenPool) -> bool {
+    let store = open.store();
+    !store.settings().membership.active().all(|disk| store.pool.drive(disk).is_writable())
+        || main_disks_can_work(open)
+}
+
+/// The same, but a disk that is out is no reason: a drain without it would give less protection than the front does.
+pub fn main_disks_can_work(open: &OpenPool) -> bool {
+    let store = open.store();
+    let settings = store.settings();
+    let (membership, agenda) = (&settings.membership, &settings.agenda);
+    let is_well = |disk: DiskId| {
+        !store.pool.drive(disk).is_writable()
+            || (open.holds_tree(disk) && !store.damage.alarms.is_inventory_postponed(disk))
+    };
+    let is_leaving = |member: &Member| {
+        matches!(member.role, Role::Leaving { .. })
+            && (!membership.is_vacated(member.id) || store.tree().segments.bytes_on(member.id) > 0)
+    };
+    let is_faulty = store.tree().segments.faulty > 0 || store.damage.suspects.count() > 0;
+    is_faulty
+        || !membership.active().all(is_well)
+        || membership.members.iter().any(is_leaving)
+        || agenda.convert
+        || agenda.rebalance
+        || agenda.scrub.is_some()
+}
+
+/// What is observed of a pool's fast disks.
+#[derive(Clone, Debug)]
+pub struct FastSeen {
+    pub front: Option<FrontSeen>,
+    pub main_disks_can_work: bool,
+    /// Whether the main disks can be written, and whether the fast disks have anything for them.
+    pub may_drain: bool,
+    pub has_undrained: bool,
+    /// In seconds: the setting, and the time since 1970.
+    pub drain_after: i64,
+    pub date: i64,
+}
+
+impl FastSeen {
+    fn is_drain_due(&self) -> bool {
+        let Some(seen) = &self.front else { return self.has_undrained };
+        // A date that has gone back says nothing of how long it has been.
+        let age = seen
+            .front
+            .undrained_since
+            .map(|since| if since > self.date + 60 { i64::MAX } else { self.date - since });
+        let is_worth_it =
+            seen.undrained_bytes >= seen.room / WORTH_DRAINING || age >= Some(self.drain_after / 2);
+        self.main_disks_can_work
+            || seen.is_full
+            || !seen.is_whole
+            || seen.is_draining
+            || age >= Some(self.drain_after)
+            || (seen.are_main_disks_awake && is_worth_it)
+    }
+}
+
 #[derive(Clone, Debug, Default)]
 pub struct Observed {
+    pub fast: Option<FastSeen>,
     pub is_writable: bool,
     /// Whether every active disk can be written.
     pub has_all_disks: bool,
@@ -94,6 +163,8 @@ pub struct Deadlines {
     /// A repair is due earlier if its basis is no longer that of the last.
     pub repair: Instant,
     pub repaired: Option<RepairBasis>,
+    /// After one that failed, or has just ended.
+    pub drain: Instant,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -109,14 +180,21 @@ pub enum Action {
     ReplaceDisks,
     /// Starts a job, if it finds work.
     Start(JobKind),
+    /// Has fast disks take the commits, if nothing above has found work.
+    HandOver,
 }
 
 /// In the order in which they are to be done.
 pub fn plan(seen: &Observed, due: &Deadlines, policy: Policy, now: Instant) -> Vec<Action> {
     let may_write = policy.upkeep && seen.is_writable;
+    let has_front = seen.fast.as_ref().is_some_and(|fast| fast.front.is_some());
+    let drains = policy.upkeep
+        && now >= due.drain
+        && seen.fast.as_ref().is_some_and(|fast| fast.may_drain && fast.is_drain_due());
     let is_news = seen.has_listed || due.repaired.as_ref() != Some(&seen.repair);
-    let repairs = may_write && policy.repair && seen.repair.is_needed && (is_news || now >= due.repair);
-    let compacts = may_write && now >= due.upkeep;
+    let repairs =
+        may_write && !has_front && policy.repair && seen.repair.is_needed && (is_news || now >= due.repair);
+    let compacts = may_write && !has_front && now >= due.upkeep;
     // The others would only have to stop again while a disk is away.
     let resumes = compacts && seen.has_all_disks;
     let table = [
@@ -126,11 +204,13 @@ pub fn plan(seen: &Observed, due: &Deadlines, policy: Policy, now: Instant) -> V
         (Action::Reread, now >= due.reread),
         (Action::TakeInventory, policy.upkeep),
         (Action::ReplaceDisks, may_write),
+        (Action::Start(JobKind::Drain), drains),
         (Action::Start(JobKind::Rebuild), repairs),
         (Action::Start(JobKind::Compact), compacts),
         (Action::Start(JobKind::Convert), resumes && seen.agenda.convert),
         (Action::Start(JobKind::Rebalance), resumes && seen.agenda.rebalance),
         (Action::Start(JobKind::Scrub), resumes && policy.repair && seen.agenda.scrub.is_some()),
+        (Action::HandOver, may_write && seen.fast.is_some() && !has_front),
     ];
     let is_taken = |action: Action| matches!(action, Action::Start(kind) if seen.taken.contains(&kind));
     table.into_iter().filter(|&(action, is_due)| is_due && !is_taken(action)).map(|entry| entry.0).collect()
@@ -162,6 +242,7 @@ fn a_repair_is_looked_for_when_its_basis_changes_and_never_in_a_sound_pool() {
         upkeep: now,
         relist: now,
         reread: now,
+        drain: now,
         repair: now + minute,
         repaired: Some(faulty.clone()),
     };

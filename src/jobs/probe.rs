@@ -190,7 +190,7 @@ pub fn blank_members(open: &Arc<OpenPool>) -> Vec<(DiskId, Location)> {
     let membership = &store.settings().membership;
     let mut gone = membership.members.clone();
     gone.retain(|member| {
-        (member.role == Role::Active || membership.is_vacated(member.id))
+        (matches!(member.role, Role::Active | Role::Fast) || membership.is_vacated(member.id))
             && !store.pool.drive(member.id).is_readable()
     });
     let open = open.clone();

@@ -126,10 +126,10 @@ impl Rebuild {
 
     fn finish(open: &OpenPool, tally: &Tally) -> Result<Step, JobError> {
         let store = open.store();
-        let _maintenance = store.upkeep.maintenance();
+        let maintenance = store.upkeep.maintenance();
         let drained = drained(store);
         if !drained.is_empty() {
-            open.change_members(Majority::Required, |membership| {
+            open.change_members(&maintenance, Majority::Required, |membership| {
                 membership.drop_members(|disk| drained.contains(&disk))
             })?;
             drained.iter().for_each(|&disk| store.pool.forget(disk));

@@ -7,8 +7,9 @@ use serde::{Deserialize, Serialize};
 use super::{JobError, refuse};
 use crate::base::text;
 use crate::code::Shape;
+use crate::meta::datasets::FastUse;
 use crate::meta::snapshots::Schedule;
-use crate::pool::{DiskId, Domain, MAX_SPARE_SPACE, Membership, Rules, check_layout};
+use crate::pool::{DiskId, Domain, MAX_FAST_COPIES, MAX_SPARE_SPACE, Membership, Rules, check_layout};
 use crate::quorum::OpenPool;
 use crate::segment::Compression;
 use crate::store::Store;
@@ -20,9 +21,13 @@ pub enum Setting {
     Domain(Option<Domain>),
     Snapshots(Schedule),
     Compression(Compression),
+    /// In seconds.
+    Drain(u32),
+    FastCopies(u8),
     /// These are for datasets only.
     Quota(Option<u64>),
     Replicate(bool),
+    Fast(FastUse),
     Inherit(Inheritable),
 }
 
@@ -31,6 +36,7 @@ pub enum Inheritable {
     Snapshots,
     Compression,
     Replicate,
+    Fast,
 }
 
 impl Setting {
@@ -43,7 +49,20 @@ impl Setting {
             Setting::Compression(_) | Setting::Inherit(Inheritable::Compression) => "compression",
             Setting::Replicate(_) | Setting::Inherit(Inheritable::Replicate) => "replicate",
             Setting::Quota(_) => "quota",
+            Setting::Fast(_) | Setting::Inherit(Inheritable::Fast) => "fast",
+            Setting::Drain(_) => "drain",
+            Setting::FastCopies(_) => "fast-copies",
         }
+    }
+
+    pub fn is_of_fast_disks(&self) -> bool {
+        matches!(
+            self,
+            Setting::Drain(_)
+                | Setting::FastCopies(_)
+                | Setting::Fast(_)
+                | Setting::Inherit(Inheritable::Fast)
+        )
     }
 
     pub fn parse_spare_space(typed: &str) -> Result<u8, String> {
@@ -51,6 +70,8 @@ impl Setting {
         count.ok_or(format!("spare space is a whole number of disks, from 0 to {MAX_SPARE_SPACE}"))
     }
 }
+
+const KEYS: &str = "spare-space, domain, snapshots, compression, drain and fast-copies, and for datasets quota, replicate and fast";
 
 impl FromStr for Setting {
     type Err = String;
@@ -62,21 +83,32 @@ impl FromStr for Setting {
             "domain" if value.trim().is_empty() => Ok(Setting::Domain(None)),
             "domain" => value.parse().map(Some).map(Setting::Domain),
             "snapshots" if word == "inherit" => Ok(Setting::Inherit(Inheritable::Snapshots)),
-"compression" if word == "inherit" => Ok(Setting::Inherit(Inheritable::Compression)),
-"replicate" => match &*word {
-    "inherit" => Ok(Setting::Inherit(Inheritable::Replicate)),
-    "on" | "off" => Ok(Setting::Replicate(word == "on")),
-    _ => Err("replicate is on, off or inherit".to_owned()),
-},
-"quota" if word == "none" || word == "off" => Ok(Setting::Quota(None)),
-"quota" => match text::parse_size(value) {
-    Ok(bytes) if !word.ends_with("/s") => Ok(Setting::Quota(Some(bytes))),
-    _ => Err("a quota is none, or a size above zero such as 500G or 1.5T".to_owned()),
-},
-"snapshots" => value.parse().map(Setting::Snapshots),
+            "compression" if word == "inherit" => Ok(Setting::Inherit(Inheritable::Compression)),
+            "replicate" => match &*word {
+                "inherit" => Ok(Setting::Inherit(Inheritable::Replicate)),
+                "on" | "off" => Ok(Setting::Replicate(word == "on")),
+                _ => Err("replicate is on, off or inherit".to_owned()),
+            },
+            "fast" => match &*word {
+                "inherit" => Ok(Setting::Inherit(Inheritable::Fast)),
+                "on" => Ok(Setting::Fast(FastUse::On)),
+                "off" => Ok(Setting::Fast(FastUse::Off)),
+                "keep" => Ok(Setting::Fast(FastUse::Keep)),
+                _ => Err("fast is on, off, keep or inherit".to_owned()),
+            },
+            "fast-copies" => match word.parse() {
+                Ok(count @ 1..=MAX_FAST_COPIES) => Ok(Setting::FastCopies(count)),
+                _ => Err(format!("fast-copies is a whole number from 1 to {MAX_FAST_COPIES}")),
+            },
+            "drain" => text::parse_span(&word).map(Setting::Drain),
+            "quota" if word == "none" || word == "off" => Ok(Setting::Quota(None)),
+            "quota" => match text::parse_size(value) {
+                Ok(bytes) if !word.ends_with("/s") => Ok(Setting::Quota(Some(bytes))),
+                _ => Err("a quota is none, or a size above zero such as 500G or 1.5T".to_owned()),
+            },
+            "snapshots" => value.parse().map(Setting::Snapshots),
             "compression" => value.parse().map(Setting::Compression),
-            _ => Err("there is no such setting; there are spare-space, domain, snapshots and compression, and for datasets quota and replicate"
-                .to_owned()),
+            _ => Err(format!("there is no such setting; there are {KEYS}")),
         }
     }
 }
@@ -127,11 +159,23 @@ pub fn check_room(store: &Store, membership: &Membership) -> Result<(), JobError
 /// Changes the rules, and puts the moves that follow from that on the agenda. Tells whether any do.
 /// Loosening them is never refused.
 pub fn set(open: &OpenPool, disks: &[DiskId], settings: &[Setting]) -> Result<bool, JobError> {
+    for setting in settings {
+        match *setting {
+            Setting::Drain(seconds) => {
+                open.change_settings(|now| now.membership.fast.drain_after = seconds)?
+            }
+            Setting::FastCopies(count) => {
+                let _maintenance = open.store().upkeep.turn_to_write()?;
+                open.change_settings(|now| now.membership.fast.copies = count)?;
+            }
+            _ => {}
+        }
+    }
     if !settings.iter().any(|setting| matches!(setting, Setting::SpareSpace(_) | Setting::Domain(_))) {
         return Ok(false);
     }
     let store = open.store();
-    let _maintenance = store.upkeep.maintenance();
+    let _maintenance = store.upkeep.turn_after_a_drain();
     let before = store.settings().membership.clone();
     let mut after = before.clone();
     apply(settings, disks, &mut after.rules);
@@ -140,7 +184,7 @@ pub fn set(open: &OpenPool, disks: &[DiskId], settings: &[Setting]) -> Result<bo
     if is_tighter {
         let now = store.overview();
         let mut shapes: Vec<Shape> = vec![store.shape()];
-        for segment in now.segments.iter() {
+        for segment in now.segments.iter().filter(|segment| !segment.is_fast()) {
             if !shapes.contains(&segment.code.shape) {
                 shapes.push(segment.code.shape);
             }

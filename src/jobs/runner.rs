@@ -160,8 +160,15 @@ impl Runner {
 
     /// Queues a job that someone asked for. With `follow`, one of its kind that is under way serves instead.
     pub fn request(&self, job: impl Job + 'static, rate: Option<u64>, follow: bool) -> Arc<Ticket> {
+        let front = &self.open.store().front;
+        let waits_for_a_drain =
+            job.kind() != JobKind::Drain && job.needs_the_main_disks() && front.is_up() && front.may_drain();
         let mut board = self.board.lock();
         board.cancelled.retain(|kind| *kind != job.kind());
+        let is_draining = board.tickets.iter().any(|ticket| ticket.kind == JobKind::Drain);
+        if waits_for_a_drain && !is_draining {
+            board.push(Box::new(super::Drain::default()));
+        }
         let live = |ticket: &&Arc<Ticket>| ticket.kind == job.kind() && ticket.progress.lock().stop.is_none();
         let ticket = match board.tickets.iter().find(live).cloned() {
             Some(ticket) if follow => ticket,
@@ -198,6 +205,12 @@ impl Runner {
             board.push(Box::new(job));
             self.changed.notify_all();
         }
+    }
+
+    /// Whether a job is under way that works on them.
+    pub fn needs_the_main_disks(&self) -> bool {
+        let board = self.board.lock();
+        board.stopping || board.tickets.iter().any(|ticket| ticket.kind != JobKind::Extract)
     }
 
     pub fn is_stopping(&self) -> bool {
@@ -368,9 +381,9 @@ impl Board {
         let ahead = self.tickets.iter().take_while(|other| !Arc::ptr_eq(other, ticket));
         let is_requested = ticket.progress.lock().requested;
         ticket.kind == JobKind::Extract
-            || ahead
-                .filter(|other| JobLane::Shards.has(other))
-                .all(|other| is_requested && ![JobKind::Rebuild, ticket.kind].contains(&other.kind))
+            || ahead.filter(|other| JobLane::Shards.has(other)).all(|other| {
+                is_requested && ![JobKind::Drain, JobKind::Rebuild, ticket.kind].contains(&other.kind)
+            })
     }
 
     /// The job of `lane` that is to take the next step, and from when it may.

@@ -35,6 +35,7 @@ impl Scrub {
     fn begin(&mut self, open: &OpenPool, tally: &mut Tally) -> Result<(), JobError> {
         let store = open.store();
         if self.repairs(store) {
+            drop(store.upkeep.turn_after_a_drain());
             store.log.commit(Scope::Everything, Until::InShards)?;
         }
         take_inventory(store);
@@ -129,7 +130,7 @@ impl Scrub {
             .union(now.damaged)
             .intersection(now.shards_where(|disk| store.pool.drive(disk).is_readable()));
         tally.errors_found += faulty.len() as u64;
-        if !faulty.is_empty() && self.repairs(store) {
+        if !faulty.is_empty() && self.repairs(store) && !store.front.is_up() {
             let (claim, mut deliveries) = store
                 .space
                 .claim(|membership, allowances| Targets::new(membership).deliveries(&now, allowances));
@@ -184,6 +185,10 @@ impl Job for Scrub {
             store.log.commit(Scope::Metadata, Until::Durable)?;
         }
         Ok(Step::Finished)
+    }
+
+    fn needs_the_main_disks(&self) -> bool {
+        self.repair
     }
 
     fn cancel(&mut self, store: &Store) {

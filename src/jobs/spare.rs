@@ -36,7 +36,7 @@ pub(super) fn fits_between_them(store: &Store, membership: &Membership) -> bool 
 /// Sends the shards of the first of `disks` into spare space, of as many as there is spare space for. Gives those disks.
 pub fn vacate(open: &OpenPool, disks: &[DiskId]) -> Result<Vec<DiskId>, JobError> {
     let store = open.store();
-    let _maintenance = store.upkeep.maintenance();
+    let maintenance = store.upkeep.maintenance();
     let mut after = store.settings().membership.clone();
     let most = after.rules.spare_left().min(after.active().count().saturating_sub(store.shape().shards()));
     let disks: Vec<DiskId> =
@@ -57,7 +57,7 @@ pub fn vacate(open: &OpenPool, disks: &[DiskId]) -> Result<Vec<DiskId>, JobError
             text::size(moves.without_room)
         ));
     }
-    open.change_members(Majority::Required, leave)?;
+    open.change_members(&maintenance, Majority::Required, leave)?;
     Ok(disks)
 }
 
@@ -69,9 +69,9 @@ pub fn reinstate(open: &OpenPool, disks: &[DiskId]) -> Result<bool, JobError> {
     if !disks.iter().any(is_back) {
         return Ok(false);
     }
-    let _maintenance = store.upkeep.maintenance();
+    let maintenance = store.upkeep.maintenance();
     let back: Vec<DiskId> = disks.iter().copied().filter(is_back).collect();
-    open.change_members(Majority::Required, |membership| {
+    open.change_members(&maintenance, Majority::Required, |membership| {
         membership.rules.vacated.retain(|disk| !back.contains(disk));
         membership
             .members

@@ -45,7 +45,8 @@ impl<'a> Targets<'a> {
     /// Where the shards of `segment` can go now. Their size is taken from `allowances`.
     pub fn deliveries(&self, segment: &Segment, allowances: &mut [Allowance]) -> Deliveries {
         let mut deliveries = Deliveries::new();
-        for (shard, &disk) in segment.disks.iter().enumerate() {
+        // One on fast disks is mended by a drain.
+        for (shard, &disk) in segment.disks.iter().enumerate().filter(|_| !segment.is_fast()) {
             let home = match self.membership.role(disk) {
                 Some(Role::Active) if segment.absent.union(segment.damaged).contains(shard) => Some(disk),
                 Some(Role::Active) => continue,

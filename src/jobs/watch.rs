@@ -187,14 +187,14 @@ impl Watch {
             let is_vacated = membership.is_vacated(member.id);
             let drive = store.pool.drive(member.id);
             let Some(monitor) = self.monitors.get_mut(&member.id) else { continue };
-            if !is_vacated && (drive.is_writable() || member.role != Role::Active) {
+            if !is_vacated && (drive.is_writable() || !matches!(member.role, Role::Active | Role::Fast)) {
                 continue;
             }
             let seen = match &monitor.blank {
                 _ if drive.is_writable() => Some(DiskSeen::Back(drive.unchanged_for())),
                 _ if store.pool.is_offline(member.id) => None,
                 Some((at, since)) => Some(DiskSeen::Wiped(at.clone(), now - *since)),
-                None if is_domain_out(store, member.id) => None,
+                None if member.role == Role::Fast || is_domain_out(store, member.id) => None,
                 None => Some(DiskSeen::Out(now - monitor.last_online)),
             };
             let is_excused = seen.is_none();

@@ -2,10 +2,13 @@
 
 use std::collections::BTreeSet;
 
+use super::fast::{self, Unheard};
 use super::{Mode, OpenPool};
 use crate::base::sync::MutexGuard;
 use crate::meta::{Op, Settings};
-use crate::pool::{DiskId, Feature, Label, Lane, Majority, Membership, Pending};
+use crate::pool::{
+    Announcement, DiskId, FastNote, Feature, Hearing, Label, Lane, Majority, Membership, Pending, Role,
+};
 use crate::quorum::keys;
 use crate::segment::Compression;
 use crate::store::{CommitHold, Cost, Patience, Result, Scope, StoreError, Until};
@@ -41,28 +44,46 @@ impl OpenPool {
 
     pub(super) fn begin_epoch(&self, turn: &Turn, majority: Majority) -> Result<()> {
         let mut hold = self.store.log.hold_commits();
+        self.announce_epoch(&mut hold, majority, Unheard::Bars)?;
+        hold.commit()?;
+        self.end_joint_rule(turn, &mut hold)
+    }
+
+    /// All but its first commit.
+    pub(super) fn announce_epoch(
+        &self,
+        hold: &mut CommitHold,
+        majority: Majority,
+        unheard: Unheard,
+    ) -> Result<()> {
         let mut settings = (*self.store.settings()).clone();
         let rule = settings.write_rule(majority);
         let may_write = self.options().mode != Mode::ReadOnly
             && !self.store.log.is_fenced()
-            && !self.store.log.is_closing();
+            && (!self.store.log.is_closing() || self.store.log.has_epoch())
+            && (unheard == Unheard::IsDiscarded || fast::unheard(self).is_none());
         if !may_write || !rule.is_met(|disk| self.is_writable(disk)) {
             return Err(StoreError::ReadOnly);
         }
         let start = hold.propose(majority);
         settings.history.push(start);
         self.note_whereabouts(&mut settings.membership);
-        let promised = self.start_labels(&mut hold, &settings, |_| true).wait();
+        fast::narrow(self, &mut settings, unheard);
+        let front = settings.membership.fast.front.clone();
+        *self.store.pool.announced.write() =
+            front.clone().map(|front| Announcement { epoch: start.epoch, front });
+        let promised = self.start_labels(hold, &settings, |_| true).wait();
         if !rule.is_met(|disk| promised.contains(&disk)) {
             return Err(StoreError::NotDurable);
         }
-        keys::settle_keyring(self, &mut hold, &settings, start.epoch, &promised)?;
+        keys::settle_keyring(self, hold, &settings, start.epoch, &promised)?;
         hold.enter(start, majority, |current| {
             current.history = settings.history;
+            current.membership.fast.front = front;
             self.note_whereabouts(&mut current.membership);
         });
-        hold.commit()?;
-        self.end_joint_rule(turn, &mut hold)
+        *self.hearing.lock() = Hearing::default();
+        Ok(())
     }
 
     fn note_whereabouts(&self, membership: &mut Membership) {
@@ -89,6 +110,10 @@ impl OpenPool {
         let promised = hold.promised();
         let notes = pool.notes();
         let keyring = pool.keyring();
+        let fast = FastNote {
+            members: settings.membership.with_role(Role::Fast).collect(),
+            announced: pool.announced.read().clone(),
+        };
         let required = pool.require(settings.features());
         let members: Vec<_> =
             settings.membership.members.iter().map(|member| (member.id, member.location.clone())).collect();
@@ -101,7 +126,7 @@ impl OpenPool {
                 history,
                 members: members.clone(),
                 notes: notes.clone(),
-                fast: Default::default(),
+                fast: fast.clone(),
                 required: required.clone(),
                 keyring: keyring.clone(),
                 signed: None,

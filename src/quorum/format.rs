@@ -151,6 +151,7 @@ pub struct NewRules {
     pub domains: std::collections::BTreeMap<Location, Domain>,
     pub compression: Compression,
     pub keys: Option<NewKeys>,
+    pub fast: Vec<Location>,
 }
 
 /// Makes a pool whose root belongs to `owner` (user and group), and leaves it open.
@@ -161,7 +162,7 @@ pub fn format(
     rules: &NewRules,
     owner: (u32, u32),
 ) -> Result<Arc<OpenPool>, BlankError> {
-    check_blank(env, disks, &[], |_| false)?;
+    check_blank(env, &[disks, &rules.fast].concat(), &[], |_| false)?;
     let id = PoolId(env.rng.lock().u128(..).to_le_bytes());
     let key = rules.keys.as_ref().map(|keys| Arc::new(PoolKey::generate(id.0, keys.cipher)));
     let pool = Pool::new(id, env.clone(), key.clone());
@@ -173,7 +174,7 @@ pub fn format(
         pool.set_keyring(keyring);
     }
     let compression = rules.compression;
-    let members = pool.adopt(disks, Role::Active)?;
+    let members = [pool.adopt(disks, Role::Active)?, pool.adopt(&rules.fast, Role::Fast)?].concat();
     let domain_of = |member: &Member| Some((member.id, rules.domains.get(&member.location)?.clone()));
     let domains = members.iter().filter_map(domain_of).collect();
     let rules = Rules { spare_space: rules.spare_space, domains, ..Rules::default() };

@@ -8,18 +8,25 @@ use super::OpenPool;
 use super::epoch::Turn;
 use crate::meta::Settings;
 use crate::pool::{DiskId, Majority, Membership};
-use crate::store::{CommitHold, Result, StoreError};
+use crate::store::{CommitHold, Maintenance, Result, StoreError};
 
 impl OpenPool {
     /// Commits a change of members, whose new disks have been adopted.
     ///
     /// If the pool cannot write and the `majority` is waived, it goes ahead in a forced epoch.
-    pub fn change_members(&self, majority: Majority, change: impl Fn(&mut Membership)) -> Result<()> {
+    pub fn change_members(
+        &self,
+        maintenance: &Maintenance,
+        majority: Majority,
+        change: impl Fn(&mut Membership),
+    ) -> Result<()> {
         let turn = self.changing.lock();
         let majority = if majority == Majority::Waived { majority } else { self.usual_majority() };
         self.store.log.refresh();
         let ready = if self.store.is_writable() { Ok(()) } else { self.begin_epoch(&turn, majority) };
-        let result = ready.and_then(|()| self.commit_change(&turn, change));
+        let result = ready
+            .and_then(|()| self.store.upkeep.drain(maintenance))
+            .and_then(|()| self.commit_change(&turn, change));
         let mut hold = self.store.log.hold_commits();
         hold.set_learners(Vec::new());
         hold.set_majority(self.usual_majority());

@@ -59,6 +59,9 @@ fn try_checking(open: &OpenPool, disk: DiskId, trials: &Trials) -> Option<Metada
         return None;
     }
     check.unreadable = survey.unreadable_files() as u64;
+    // Behind a front, a main disk's log ends earlier.
+    let is_resting = open.store.tree().front().is_some_and(|front| !front.disks.contains(&disk));
+    let head = survey.head().filter(|_| is_resting).unwrap_or(head);
     let base = survey.base_of(head);
     check.damaged = survey.damaged_files.max((check.unreadable == 0 && base.is_none()).into());
     let Some(base) = base else { return Some(check) };

@@ -45,7 +45,7 @@ pub(super) fn apply_notes(open: &OpenPool, copied: Option<&Copied>) {
     let is_here = |member: &&Member| pool.drive(member.id).is_readable();
     let here = settings.membership.members.iter().filter(is_here);
     let (offline, others): (Vec<&Member>, Vec<&Member>) = here.partition(|member| pool.is_offline(member.id));
-    let holders = others.iter().filter(|member| member.role != Role::Spare).count();
+    let holders = others.iter().filter(|member| member.role.has_main_shards()).count();
     let is_needed = holders < settings.code.data.into() || open.options().salvage;
     for member in offline {
         if is_needed {

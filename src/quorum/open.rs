@@ -87,6 +87,8 @@ pub(super) fn read(disks: Attached, options: Options) -> Result<Arc<OpenPool>, O
         }
     }
     let open = OpenPool::new(store, options);
+    *open.hearing.lock() = recovered.hearing;
+    open.store.front.set_backing(recovered.behind_the_front);
     // Before anything changes the tree.
     if options.mode != Mode::ReadOnly && copied.is_none() {
         open.store.log.hold_commits().replace_overgrown_logs(&recovered.up_to_date);
@@ -155,7 +157,7 @@ fn look_for_missing(open: &OpenPool, silent: &Silent) {
 
 fn check_enough_disks(open: &OpenPool, copied: Option<Copied>) -> Result<(), OpenFailure> {
     let settings = open.store.settings();
-    let members = settings.membership.members.iter().filter(|member| member.role != pool::Role::Spare);
+    let members = settings.membership.members.iter().filter(|member| member.role.has_main_shards());
     let (here, away): (Vec<_>, Vec<_>) =
         members.partition(|member| open.store.pool.drive(member.id).is_readable());
     let needed = usize::from(settings.code.data);

@@ -146,7 +146,8 @@ pub(super) fn try_rejoin(open: &OpenPool, drive: &Drive, seen: &Seen) -> Result<
     }
     let mut hold = open.store.log.hold_commits();
     if let Some(why) = survey.doubt(hold.head())
-        && !tree_is_vouched_for(open)
+        && (!tree_is_vouched_for(open)
+            || super::fast::unheard(open).is_some_and(|front| front.disks.contains(&drive.id)))
     {
         return Err(Health::Failed(Reason::Other(why)));
     }
@@ -159,15 +160,18 @@ pub(super) fn try_rejoin(open: &OpenPool, drive: &Drive, seen: &Seen) -> Result<
             }
         }
         Relation::Diverged => {
-            return Err(Health::Failed(Reason::other(
-                "it was written separately from the others, and may hold files that they lack; see the runbook before you reuse it",
-            )));
+            return Err(Health::Failed(Reason::other(crate::meta::WRITTEN_SEPARATELY)));
         }
     }
     if survey.reaches(hold.head()) {
         open.up_to_date.lock().insert(drive.id);
     } else {
         open.up_to_date.lock().remove(&drive.id);
+    }
+    if !open.store.log.has_epoch() {
+        let (head, mut hearing) = (hold.head(), open.hearing.lock());
+        label.inspect(|label| hearing.read(&label.fast, head));
+        survey.last_word(head).inspect(|&last| hearing.witness(drive.id, last));
     }
     hold.witness(label.map_or(0, |label| label.promised));
     if let Some(label) = label {

@@ -86,7 +86,7 @@ fn run(command: Command, common: &Common) -> Result<Output> {
             let locations = cli::locations(&disks)?;
             let domains = create::domains(&domains, &locations)?;
             let (keys, recovery) = encrypt.then(|| key::for_new_pool(keys)).transpose()?.unzip();
-            let rules = NewRules { spare_space, domains, compression, keys };
+            let rules = NewRules { spare_space, domains, compression, keys, fast: Vec::new() };
             let show = recovery.map(|recovery| move || key::show(&recovery, format));
             return create::run(
                 &shape,
