@@ -65,7 +65,7 @@ pub mod internal {
     pub use crate::fs::Caller;
     pub use crate::fuse::check_access;
     pub use crate::gf::{Kernel, Program};
-    pub use crate::jobs::{JobState, JobView, Setting, Writing};
+    pub use crate::jobs::{JobState, JobView, Setting, Writing, fast::check_may_be_fast};
     pub use crate::pool::{Domain, Env, Flow, MAX_MEMBERS, Traffic, check_layout};
     pub use crate::quorum::notes::remember_links;
     pub use crate::quorum::{NewKeys, NewRules, check_blank, default_memory, format};

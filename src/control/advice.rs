@@ -23,6 +23,10 @@ pub enum Advice<'a> {
     OnlineOrRebuild(&'a str),
     MountAgain,
     LetGo,
+    /// The fast disks with the newest changes were missing at the mount, or have gone since.
+    AttachFastOrDiscard,
+    AttachFastOrMountAgain,
+    ReplaceOrRemoveFast(&'a str),
     BringBucketBack(&'a str, &'a Reason),
     Attach,
     LookAtDisks,
@@ -38,12 +42,19 @@ pub enum Advice<'a> {
     CopyOut,
     Scrub,
     DeleteOrReplace(&'a str, u64),
-    Convert { code: Kind, data: usize, parity: usize, lacks_room: bool },
+    Convert {
+        code: Kind,
+        data: usize,
+        parity: usize,
+        lacks_room: bool,
+    },
     Online(&'a str),
     RegainSpareSpace(&'a str),
     EnlargeSpareSpace(u64),
     DeleteSnapshots,
-    Rebalance { lacks_room: bool },
+    Rebalance {
+        lacks_room: bool,
+    },
 }
 
 impl Advice<'_> {
@@ -55,7 +66,13 @@ impl Advice<'_> {
             OnlineOrRebuild(_) | Remove(_) | Rebuild | LookAtDomain(_) | UseSpareSpace(_) | Replace(_)
         ) || matches!(
             self,
-            DeleteOrReplace(..) | Convert { .. } | Online(_) | RegainSpareSpace(_) | Rebalance { .. }
+            AttachFastOrDiscard
+                | ReplaceOrRemoveFast(_)
+                | DeleteOrReplace(..)
+                | Convert { .. }
+                | Online(_)
+                | RegainSpareSpace(_)
+                | Rebalance { .. }
         )
     }
 }
@@ -76,8 +93,10 @@ impl DiskStatus {
 
 /// The most urgent.
 pub fn next_step<'a>(status: &'a Status, store: &Store, exposure: &Exposure) -> Option<Advice<'a>> {
-    let out = status.disks.iter().filter(|disk| disk.is_out()).max_by_key(|disk| disk.shard_bytes);
-    let trouble = for_the_mount(status, store)
+    let out =
+        status.disks.iter().filter(|disk| disk.is_out()).max_by_key(|disk| (!disk.fast, disk.shard_bytes));
+    let trouble = for_the_front(status, store)
+        .or_else(|| for_the_mount(status, store))
         .or_else(|| for_the_state(status, exposure, out))
         .or_else(|| for_a_full_disk(status, store))
         .or_else(|| Some(for_a_lost_disk(status, store, out?)))
@@ -86,6 +105,18 @@ pub fn next_step<'a>(status: &'a Status, store: &Store, exposure: &Exposure) -> 
         trouble
     } else {
         for_unfinished_work(status, store, exposure)
+    }
+}
+
+fn for_the_front<'a>(status: &Status, store: &Store) -> Option<Advice<'a>> {
+    let mut front = status.disks.iter().filter(|disk| disk.takes_writes).peekable();
+    match status.as_of_unix {
+        _ if store.log.is_fenced() => None,
+        Some(_) => Some(Advice::AttachFastOrDiscard),
+        None if front.peek().is_some() && front.all(|disk| disk.free_bytes.is_none()) => {
+            Some(Advice::AttachFastOrMountAgain)
+        }
+        None => None,
     }
 }
 
@@ -142,6 +173,7 @@ fn for_a_lost_disk<'a>(status: &Status, store: &Store, disk: &'a DiskStatus) -> 
         store.settings().membership.rules.spare_left() > 0 && status.spare_space_short_bytes == 0;
     match &disk.domain {
         _ if disk.reason.as_ref().is_some_and(Reason::is_blank) => Advice::Rebuild,
+        _ if disk.fast => Advice::ReplaceOrRemoveFast(&disk.path),
         Some(name) if domain().count() > 1 && domain().all(DiskStatus::is_out) => Advice::LookAtDomain(name),
         _ if has_spare_space && status.read_only.is_none() => Advice::UseSpareSpace(&disk.path),
         _ => Advice::Replace(&disk.path),

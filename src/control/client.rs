@@ -163,7 +163,10 @@ impl Target {
         }
         self.reach()?;
         if let Found::Served(connection) = &mut self.found {
-            if request.needs_datasets() && !connection.identity.knows_datasets {
+            let identity = &connection.identity;
+            if (request.needs_datasets() && !identity.knows_datasets)
+                || (request.needs_fast_disks() && !identity.knows_fast_disks)
+            {
                 bail!(
                     "the pool's daemon is of an earlier release, which cannot do this; mount the pool again"
                 );

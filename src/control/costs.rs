@@ -16,6 +16,7 @@ use crate::jobs::{Exposure, JobError, JobKind, Setting};
 use crate::meta::datasets::DatasetId;
 use crate::meta::snapshots::Snapshot;
 use crate::pool::{self, DiskId, Member, Role};
+use crate::quorum::fast;
 use crate::quorum::keys;
 use crate::snapshots::Holds;
 use crate::store::Store;
@@ -32,6 +33,7 @@ impl Request {
                 true
             }
             Request::Offline { .. } | Request::Extract { .. } | Request::Pause | Request::Cancel => true,
+            Request::AddFast { .. } | Request::Drain { discard: true, .. } => true,
             Request::Keys(request) => matches!(request, KeyRequest::Remove(_)),
             Request::Snapshots(request) => matches!(
                 request,
@@ -83,7 +85,13 @@ impl Costs<'_> {
             Request::Rebuild { disks, onto, .. } => {
                 self.of_rebuilding(&self.0.replacements(disks, onto).unwrap_or_default())
             }
-            Request::Add { disks, .. } => disks.iter().filter_map(|disk| self.of_place(disk, None)).collect(),
+            Request::Drain { discard: true, .. } => Vec::from_iter(fast::unheard(self.0.open).map(|front| {
+                let then = jiff::Timestamp::from_second(front.since).unwrap_or_default();
+                format!("all changes since {then} are given up for good, also if the fast disks come back")
+            })),
+            Request::Add { disks, .. } | Request::AddFast { disks, .. } => {
+                disks.iter().filter_map(|disk| self.of_place(disk, None)).collect()
+            }
             Request::Set { disks, settings, .. } => {
                 settings.iter().filter_map(|setting| self.of_setting(disks, setting)).collect()
             }
@@ -176,6 +184,15 @@ impl Costs<'_> {
                 DatasetId::POOL,
                 &self.0.snapshots.cost_of_schedule(*schedule),
             ),
+            Setting::FastCopies(count) if *count < self.store().settings().membership.fast.copies => {
+                Some(match count {
+                    1 => "the loss of one fast disk will lose all that has not been drained".to_owned(),
+                    _ => format!(
+                        "what has not been drained will survive the loss of only {}",
+                        text::count(usize::from(count - 1), "fast disk")
+                    ),
+                })
+            }
             Setting::SpareSpace(0) if rules.spare_space > 0 => Some(
                 "a disk that is lost will no longer be rebuilt before another takes its place".to_owned(),
             ),

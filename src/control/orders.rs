@@ -7,15 +7,16 @@ use crate::code;
 use crate::datasets::{self, SettingChange};
 use crate::disk::Location;
 use crate::jobs::{
-    self, Compact, Convert, Extract, JobError, Rebalance, Rebuild, Recompress, Runner, Scrub, Setting, Ticket,
+    self, Compact, Convert, Drain, Extract, JobError, Rebalance, Rebuild, Recompress, Runner, Scrub, Setting,
+    Ticket,
 };
 use crate::meta::datasets::DatasetId;
 use crate::meta::snapshots::Moment;
 use crate::pool::{DiskId, Majority, Member, Role};
-use crate::quorum::{OpenPool, notes};
+use crate::quorum::{OpenPool, fast, notes};
 use crate::segment::{Compression, Minimize};
 use crate::snapshots::{Manager, Replica};
-use crate::store::Store;
+use crate::store::{Scope, Store, Until};
 
 pub struct Orders<'a> {
     pub open: &'a Arc<OpenPool>,
@@ -53,12 +54,14 @@ impl Orders<'_> {
             Request::Compact { .. }
                 | Request::Offline { .. }
                 | Request::Add { .. }
+                | Request::AddFast { .. }
                 | Request::Set { .. }
                 | Request::Rebalance { .. }
                 | Request::Remove { .. }
                 | Request::Convert { .. }
         );
-        if needs_quorum {
+        if needs_quorum || (matches!(request, Request::Rebuild { .. }) && fast::unheard(self.open).is_some())
+        {
             check_quorum(self.open)?;
         }
         Ok(Some(match request {
@@ -110,13 +113,32 @@ impl Orders<'_> {
                 }
                 self.refill(rate)
             }
+            Request::AddFast { disks, links } => {
+                self.check_outside_mount(disks)?;
+                jobs::fast::exchange(self.open, &[], disks)?;
+                notes::remember_links(self.open, links);
+                return Ok(None);
+            }
+            Request::Drain { discard, .. } => {
+                if *discard {
+                    jobs::fast::discard(self.open)?;
+                }
+                if !store.front.may_drain() {
+                    check_quorum(self.open)?;
+                }
+                _ = store.log.commit(Scope::Everything, Until::Durable);
+                runner.request(Drain::default(), rate, true)
+            }
             Request::Set { settings, .. } if dataset != DatasetId::POOL => {
                 SettingChange { manager: self.snapshots, dataset, settings }.run()?;
                 return Ok(None);
             }
             Request::Set { disks, settings, .. } => {
                 let of_datasets = |setting: &&Setting| {
-                    matches!(setting, Setting::Quota(_) | Setting::Replicate(_) | Setting::Inherit(_))
+                    matches!(
+                        setting,
+                        Setting::Quota(_) | Setting::Replicate(_) | Setting::Fast(_) | Setting::Inherit(_)
+                    )
                 };
                 if let Some(setting) = settings.iter().find(of_datasets) {
                     return Err(refused(format!(
@@ -289,6 +311,14 @@ impl Orders<'_> {
         if old.is_empty() && !onto.is_empty() {
             old =
                 settings.membership.active().filter(|&disk| !store.pool.drive(disk).is_writable()).collect();
+            if old.is_empty() {
+                old.extend(
+                    settings
+                        .membership
+                        .with_role(Role::Fast)
+                        .filter(|&disk| !store.pool.drive(disk).is_writable()),
+                );
+            }
             if old.is_empty() {
                 old.extend(settings.membership.rules.vacated.iter().take(onto.len()));
             }

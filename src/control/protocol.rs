@@ -69,6 +69,14 @@ pub enum Request {
         domain: Option<Domain>,
         job: JobOptions,
     },
+    AddFast {
+        disks: Vec<Location>,
+        links: Vec<Location>,
+    },
+    Drain {
+        discard: bool,
+        job: JobOptions,
+    },
     Set {
         disks: Vec<Location>,
         settings: Vec<Setting>,
@@ -151,6 +159,14 @@ impl Request {
         )
     }
 
+    /// The same for fast disks.
+    pub fn needs_fast_disks(&self) -> bool {
+        match self.inner() {
+            Request::Set { settings, .. } => settings.iter().any(Setting::is_of_fast_disks),
+            other => matches!(other, Request::AddFast { .. } | Request::Drain { .. }),
+        }
+    }
+
     /// Whether it may change the pool.
     pub fn writes(&self) -> bool {
         match self.inner() {
@@ -183,8 +199,8 @@ impl Request {
         match self {
             Scrub { job, .. } | Rebuild { job, .. } | Compact { job } | Add { job, .. } => Some(*job),
             Remove { job, .. } | Convert { job, .. } | Extract { job, .. } | Online { job, .. } => Some(*job),
-            Set { job, .. } | Rebalance { job } => Some(*job),
-            Offline { .. } => Some(JobOptions::default()),
+            Set { job, .. } | Rebalance { job } | Drain { job, .. } => Some(*job),
+            Offline { .. } | AddFast { .. } => Some(JobOptions::default()),
             Within(_, inner) => inner.job(),
             Holding(_) | Datasets(_) | Yield(_) => None,
             Identify | Locate(_) | Costs(_) | Status | Layout | Traffic | Pause | Resume | Cancel => None,
@@ -202,7 +218,7 @@ impl Request {
     pub fn destinations(&self) -> &[Location] {
         match self.inner() {
             Request::Rebuild { onto, .. } => onto,
-            Request::Add { disks, .. } => disks,
+            Request::Add { disks, .. } | Request::AddFast { disks, .. } => disks,
             Request::Extract { to, .. } => std::slice::from_ref(to),
             _ => &[],
         }
@@ -289,6 +305,8 @@ pub struct Identity {
     /// Whether it knows [`SnapshotRequest::Step`] and [`Request::Yield`].
     #[serde(default)]
     pub takes_steps: bool,
+    #[serde(default)]
+    pub knows_fast_disks: bool,
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]

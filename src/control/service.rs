@@ -84,6 +84,7 @@ impl Service {
             closing: Mutex::new(Some(closing)),
             has_closed,
         });
+        service.hand_over_if_idle();
         // Apart, because a commit may wait for a hung disk until the watch gives up on it.
         let own = service.clone();
         service.every_tick(move || watch.round(own.automation().policy));
@@ -108,6 +109,13 @@ impl Service {
 
     pub fn store(&self) -> &Store {
         self.open.store()
+    }
+
+    /// The watch would too, a moment later.
+    fn hand_over_if_idle(&self) {
+        if self.automation().policy.upkeep {
+            jobs::hand_over_if_idle(&self.open, &self.runner);
+        }
     }
 
     fn every_tick(&self, mut work: impl FnMut() + Send + 'static) {
@@ -290,6 +298,7 @@ impl Service {
             tells_costs: true,
             knows_datasets: true,
             takes_steps: true,
+            knows_fast_disks: true,
         }
     }
 
@@ -298,7 +307,7 @@ impl Service {
         let notes = self.store().pool.notes();
         let stays = |member: &&Member| !matches!(member.role, Role::Leaving { .. });
         let mut members: Vec<&Member> = settings.membership.members.iter().filter(stays).collect();
-        members.sort_by_key(|member| member.role == Role::Spare);
+        members.sort_by_key(|member| !member.role.has_main_shards());
         let disks =
             members.iter().map(|member| (self.open.whereabouts(member), notes.link(member.id))).collect();
         Layout {
@@ -462,6 +471,7 @@ impl Service {
         }
         // What the job could not read counts only if it still cannot be.
         jobs::look_now(&self.open);
+        self.hand_over_if_idle();
         let exposure = Exposure::of(&self.open);
         let (finished, tally) =
             (outcome.is_some() || !options.no_wait, outcome.map(|outcome| outcome.1).unwrap_or_default());

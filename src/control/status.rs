@@ -13,7 +13,7 @@ use crate::disk::{KEEPS_VERSIONS, Location, Reason};
 use crate::jobs::{Exposure, JobKind, JobView};
 use crate::meta::Settings;
 use crate::pool::{Amount, Errors, Health, Member, Role, Traffic};
-use crate::quorum::{Mode, OpenPool};
+use crate::quorum::{Mode, OpenPool, fast};
 use crate::snapshots::ReplicaStatus;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -74,6 +74,13 @@ pub struct DiskStatus {
     pub vacated: bool,
     #[serde(default)]
     pub domain: Option<String>,
+    #[serde(default)]
+    pub fast: bool,
+    /// Of a fast disk: whether it is in the front, and the bytes of its copies for reading.
+    #[serde(default)]
+    pub takes_writes: bool,
+    #[serde(default)]
+    pub cached_bytes: u64,
     pub read_errors: u64,
     pub write_errors: u64,
     pub checksum_errors: u64,
@@ -152,6 +159,19 @@ pub struct Status {
     /// Whether it changes only by what it receives.
     #[serde(default)]
     pub replica: bool,
+    /// The file data that only fast disks have, and since when they alone have any change.
+    #[serde(default)]
+    pub undrained_bytes: u64,
+    #[serde(default)]
+    pub undrained_since_unix: Option<i64>,
+    /// If the fast disks with the newest changes are missing: the time that the files are of.
+    #[serde(default)]
+    pub as_of_unix: Option<i64>,
+    /// The settings `drain` and `fast-copies`.
+    #[serde(default)]
+    pub drain_seconds: u32,
+    #[serde(default)]
+    pub fast_copies: u8,
     /// Those that this pool sends to.
     #[serde(default)]
     pub replicas: Vec<ReplicaStatus>,
@@ -199,14 +219,22 @@ fn disk_status(
     let (drive, load) =
         (store.pool.drive(member.id), exposure.disks.get(&member.id).cloned().unwrap_or_default());
     let free = drive.is_readable().then(|| drive.space().1.free);
-    let shortage = free.and_then(|free| shortage(free, store.space.kept_free_on(member.id)));
+    let is_fast = member.role == Role::Fast;
+    let kept_free =
+        if is_fast { store.front.kept_free_on(member.id) } else { store.space.kept_free_on(member.id) };
+    let shortage = free.and_then(|free| shortage(free, kept_free));
     let behind = if rebuilding { DiskState::Rebuilding } else { DiskState::Stale };
     let vacated = settings.membership.is_vacated(member.id);
     let (state, reason) = match (drive.health(), member.role) {
         _ if store.pool.is_offline(member.id) && !drive.is_readable() => (DiskState::Offline, None),
         (Health::Missing(why), _) => (DiskState::Missing, Some(why)),
         (Health::Failed(why) | Health::Unwritable(why), _) => (DiskState::Failed, Some(why)),
-        (Health::Online, Role::Spare | Role::Fast) => (DiskState::Spare, None),
+        (Health::Online, Role::Spare) => (DiskState::Spare, None),
+        (Health::Online, Role::Fast) if load.faulty + load.withheld > 0 => {
+            let shards = text::count((load.faulty + load.withheld) as usize, "shard");
+            (DiskState::Stale, Some(Reason::Other(format!("{shards} cannot be read"))))
+        }
+        (Health::Online, Role::Fast) => (DiskState::Online, shortage),
         (Health::Online, _) if vacated => {
             (DiskState::Online, Some(Reason::other("it is back, and not in use yet")))
         }
@@ -251,6 +279,14 @@ fn disk_status(
         leaving: matches!(member.role, Role::Leaving { .. }) && !vacated,
         vacated,
         domain: settings.membership.rules.domains.get(&member.id).map(ToString::to_string),
+        fast: is_fast,
+        takes_writes: settings
+            .membership
+            .fast
+            .front
+            .as_ref()
+            .is_some_and(|front| front.disks.contains(&member.id)),
+        cached_bytes: drive.cached_bytes(),
         read_errors: read,
         write_errors: write,
         checksum_errors: checksum,
@@ -282,11 +318,13 @@ impl Status {
             disk.state == DiskState::Online || member.role == Role::Spare || disk.vacated
         });
         let here = members()
-            .filter(|member| member.role != Role::Spare && store.pool.drive(member.id).is_readable())
+            .filter(|member| member.role.has_main_shards() && store.pool.drive(member.id).is_readable())
             .count();
         let (read_only, stalled) = (open.why_read_only(), store.log.stalled_for());
         let commits = read_only.is_none() && stalled.is_none();
+        let as_of = fast::unheard(open).map(|front| front.since);
         let state = match () {
+            () if as_of.is_some() => PoolState::Failed,
             () if exposure.unreadable_files() > 0 || here < settings.code.data.into() => PoolState::Failed,
             () if commits && all_online && exposure.weakened == 0 && exposure.settled => PoolState::Healthy,
             () if rebuilding && stalled.is_none() => PoolState::Rebuilding,
@@ -317,6 +355,16 @@ impl Status {
             read_only,
             commit_stalled_seconds: stalled.map(|waited| waited.as_secs()),
             rolled_back: open.options().salvage && store.log.is_fenced(),
+            as_of_unix: as_of,
+            undrained_bytes: store.front.undrained_bytes(),
+            undrained_since_unix: settings
+                .membership
+                .fast
+                .front
+                .as_ref()
+                .and_then(|front| front.undrained_since),
+            drain_seconds: settings.membership.fast.drain_after,
+            fast_copies: settings.membership.fast.copies,
             encrypted: store.pool.key.is_some(),
             compression,
             used_bytes: capacity.logical,

@@ -50,6 +50,18 @@ impl Advice<'_> {
                  again"
                     .into()
             }
+            Advice::AttachFastOrDiscard => format!(
+                "attach a fast disk. Only if they are lost for good, give up the changes since the last drain: {} --discard",
+                run("drain")
+            ),
+            Advice::AttachFastOrMountAgain => {
+                "bring a fast disk back, and the pool goes on by itself. If they are lost for good, copy out what \
+                 can still be read, and mount the pool again: it then shows the files of the last drain"
+                    .into()
+            }
+            Advice::ReplaceOrRemoveFast(disk) => {
+                format!("bring {disk} back, or: {}, or do without it: {}", replace(disk), run_on("remove", disk))
+            }
             Advice::LetGo => {
                 "another machine has taken the pool over, and the disks are intact: unmount the \
                  pool here, and mount it again when that one has let go"

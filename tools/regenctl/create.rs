@@ -64,6 +64,12 @@ pub fn run(
             disks.len()
         );
     }
+    if rules.fast.len() == 1 {
+        log::warn!(
+            "one fast disk only keeps copies for reading; new data goes to fast disks once there are two"
+        );
+    }
+    let disks = [disks, &rules.fast].concat();
     let devices: Vec<Option<u64>> =
         disks.iter().map(|disk| device_of(&std::fs::File::open(disk.path()).ok()?)).collect();
     let twin_of = |second: usize| {
@@ -90,6 +96,10 @@ pub fn create(
     if !(2..=MAX_MEMBERS).contains(&count) {
         bail!("a pool has from 2 to {MAX_MEMBERS} disks, and {count} named; name one directory on each disk");
     }
+    if count + rules.fast.len() > MAX_MEMBERS {
+        bail!("a pool has at most {MAX_MEMBERS} disks, with the fast ones; name fewer");
+    }
+    regenfs::internal::check_may_be_fast(&rules.fast)?;
     let parity = shape
         .parity
         .unwrap_or(default_parity(count).min(count.saturating_sub(shape.data.unwrap_or(0))).max(1));
@@ -105,7 +115,7 @@ pub fn create(
     let code = choose(shape.code.0, data, parity, shape.helpers)?;
     check_layout(&domain_sizes(rules, count), rules.spare_space.into(), data, parity).map_err(Error::msg)?;
     if let Some(last_step) = last_step {
-        check_blank(&Env::host(), disks, &[], |_| false)?;
+        check_blank(&Env::host(), &[disks, &rules.fast].concat(), &[], |_| false)?;
         last_step()?;
     }
     let owner = (rustix::process::geteuid().as_raw(), rustix::process::getegid().as_raw());
@@ -118,12 +128,17 @@ pub fn create(
     stranded_space(store, data, parity).inspect(|warning| log::warn!("{warning}"));
     store.log.close()?;
     let paths: Vec<String> = disks.iter().map(Location::to_string).collect();
+    let fast = if rules.fast.len() > 1 {
+        "Until it is drained, new data is on two fast disks, and survives the loss of one.\n"
+    } else {
+        ""
+    };
     let text = format!(
-        "Made a pool of {count} disks with {code}. It holds {} and survives the loss of any {}.\nMount it with: regenfs {} MOUNTPOINT\n",
+        "Made a pool of {count} disks with {code}. It holds {} and survives the loss of any {}.\n{fast}Mount it with: regenfs {} MOUNTPOINT\n",
         text::size(available),
         text::count(parity, "disk"),
         paths.iter().map(|path| text::shell_word(path)).collect::<Vec<_>>().join(" "),
     );
-    let json = json!({ "pool": pool, "code": code.kind, "data": data, "parity": parity, "disks": paths, "available_bytes": available, "spare_space_bytes": spare });
+    let json = json!({ "pool": pool, "code": code.kind, "data": data, "parity": parity, "disks": paths, "fast": Vec::from_iter(rules.fast.iter().map(Location::to_string)), "available_bytes": available, "spare_space_bytes": spare });
     Ok(Output { text, json, exit: Exit::Done })
 }

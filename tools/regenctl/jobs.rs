@@ -119,7 +119,8 @@ fn reported(request: &Request, report: &JobReport) -> Output {
         }
         Request::Extract { to, .. } => {
             lost = &tally.partial_files;
-            exit = if lost.is_empty() && !status.rolled_back { Exit::Done } else { Exit::Unreadable };
+            let rolled_back = status.rolled_back || status.as_of_unix.is_some();
+            exit = if lost.is_empty() && !rolled_back { Exit::Done } else { Exit::Unreadable };
             let mut text = format!("Extracted {} to {to}.\n", size(tally.bytes_read));
             text += if lost.is_empty() {
                 ""
@@ -131,7 +132,11 @@ fn reported(request: &Request, report: &JobReport) -> Output {
             } else {
                 ""
             };
-            (text, json!({ "bytes_extracted": tally.bytes_read, "rolled_back": status.rolled_back }))
+            text.extend(status.as_of_unix.map(|time| {
+                let then = jiff::Timestamp::from_second(time).unwrap_or_default();
+                format!("The fast disks are missing, so these are the files of the last drain, at {then}.\n")
+            }));
+            (text, json!({ "bytes_extracted": tally.bytes_read, "rolled_back": rolled_back }))
         }
         Request::Remove { .. } if report.finished && status.disks.iter().any(|disk| disk.leaving) => {
             exit = Exit::Failed;
@@ -149,6 +154,23 @@ fn reported(request: &Request, report: &JobReport) -> Output {
         }
         Request::Online { .. } => {
             (format!("Back in service. Wrote {} of shards.\n", size(tally.bytes_written)), traffic(report).1)
+        }
+        Request::AddFast { .. } => {
+            let takes_writes =
+                status.disks.iter().filter(|disk| disk.fast).count() >= status.fast_copies.into();
+            let what = if takes_writes {
+                ""
+            } else {
+                " There are fewer than fast-copies, so it only keeps copies for reading."
+            };
+            (format!("Added as a fast disk.{what}\n"), traffic(report).1)
+        }
+        Request::Drain { discard, .. } => {
+            let discarded = if *discard { "The lost fast disks are no members any more. " } else { "" };
+            (
+                format!("{discarded}Drained {}.\n", size(tally.bytes_written)),
+                json!({ "bytes_drained": tally.bytes_written, "discarded": discard }),
+            )
         }
         Request::Add { spare: true, .. } => ("Added as a spare.\n".to_owned(), traffic(report).1),
         _ => (

@@ -82,17 +82,17 @@ fn run(command: Command, common: &Common) -> Result<Output> {
     let (pool, request) = match command {
         Command::Demo { keep } => return demo::run(keep, talkative),
         Command::Plan(plan) => return plan::run(&plan),
-        Command::Create { shape, spare_space, domains, compression, encrypt, disks } => {
+        Command::Create { shape, spare_space, domains, fast, compression, encrypt, disks } => {
             let locations = cli::locations(&disks)?;
             let domains = create::domains(&domains, &locations)?;
             let (keys, recovery) = encrypt.then(|| key::for_new_pool(keys)).transpose()?.unzip();
-            let rules = NewRules { spare_space, domains, compression, keys, fast: Vec::new() };
+            let rules = NewRules { spare_space, domains, compression, keys, fast: cli::locations(&fast)? };
             let show = recovery.map(|recovery| move || key::show(&recovery, format));
             return create::run(
                 &shape,
                 &rules,
                 &locations,
-                &cli::links(&disks),
+                &cli::links(&[disks, fast].concat()),
                 show.as_ref().map(|show| show as _),
             );
         }

@@ -149,6 +149,7 @@ pub fn render(status: &Status) -> String {
 
     render_traffic(&mut page, &status.disks);
     render_replicas(&mut page, &status.replicas);
+    render_fast_disks(&mut page, status);
 
     let mut jobs: Vec<&JobView> = status.jobs.iter().collect();
     jobs.dedup_by_key(|job| job.kind);
@@ -163,6 +164,25 @@ pub fn render(status: &Status) -> String {
         per_job(|job| (job.state == JobState::Paused).into()),
     );
     page.text
+}
+
+fn render_fast_disks(page: &mut MetricsPage, status: &Status) {
+    let fast = || status.disks.iter().filter(|disk| disk.fast);
+    if fast().next().is_none() {
+        return;
+    }
+    let mut plain = |name: &str, help: &str, value: u64| page.metric(name, help, [(Vec::new(), value)]);
+    plain("undrained_bytes", "File data that only fast disks have.", status.undrained_bytes);
+    let since = status.undrained_since_unix.unwrap_or(0).max(0) as u64;
+    plain("undrained_since_timestamp_seconds", "Since when they alone have any change, or 0.", since);
+    plain("drain_seconds", "How long they may.", status.drain_seconds.into());
+    plain(
+        "fast_disks_missing",
+        "1 if the files are those of the last drain.",
+        status.as_of_unix.is_some().into(),
+    );
+    let cached = fast().map(|disk| (vec![("disk", disk.path.clone())], disk.cached_bytes));
+    page.metric("disk_cached_bytes", "Copies for reading on a fast disk.", cached);
 }
 
 /// Of pools that take turns in one place, the one that was there last.

@@ -49,6 +49,10 @@ fn of_pool(status: &Status) -> Output {
         "spare-space={}\nsnapshots={}\ncompression={}\n",
         status.spare_space, status.snapshot_schedule, status.compression
     );
+    let drain = text::span(status.drain_seconds);
+    if status.disks.iter().any(|disk| disk.fast) {
+        text += &format!("drain={drain}\nfast-copies={}\n", status.fast_copies);
+    }
     for disk in &status.disks {
         if let Some(domain) = &disk.domain {
             text += &format!("--disk {} domain={}\n", text::shell_word(&disk.path), text::shell_word(domain));
@@ -58,7 +62,7 @@ fn of_pool(status: &Status) -> Output {
         status.disks.iter().map(|disk| json!({ "path": disk.path, "domain": disk.domain })).collect();
     Output {
         text,
-        json: json!({ "spare_space": status.spare_space, "snapshots": status.snapshot_schedule, "compression": status.compression, "disks": disks }),
+        json: json!({ "spare_space": status.spare_space, "snapshots": status.snapshot_schedule, "compression": status.compression, "drain": drain, "fast_copies": status.fast_copies, "disks": disks }),
         exit: Exit::Done,
     }
 }

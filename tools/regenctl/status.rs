@@ -9,6 +9,10 @@ use crate::output::table;
 /// One sentence on the pool's health.
 pub fn headline(status: &Status) -> String {
     match (status.state, status.can_lose) {
+        (PoolState::Failed, _) if status.as_of_unix.is_some() => {
+            "The fast disks with the newest changes are missing. The files can be read as of the last drain."
+                .to_owned()
+        }
         (PoolState::Failed, _) if status.unreadable_files == 0 => {
             "The pool has failed: too few disks are here.".to_owned()
         }
@@ -64,10 +68,29 @@ fn replica_line(replica: &ReplicaStatus) -> String {
     format!("{}: {state}; {success}{health}", replica.place)
 }
 
+fn fast_line(status: &Status) -> Option<String> {
+    let fast = Vec::from_iter(status.disks.iter().filter(|disk| disk.fast));
+    let writes = match status.undrained_since_unix {
+        _ if fast.is_empty() || status.as_of_unix.is_some() => return None,
+        Some(since) => {
+            let since = jiff::Timestamp::from_second(since).unwrap_or_default();
+            format!("they alone have the changes since {since}, with {}", text::size(status.undrained_bytes))
+        }
+        None if fast.iter().any(|disk| disk.takes_writes) => "all is drained".to_owned(),
+        None if fast.len() < status.fast_copies.into() => "too few to take writes".to_owned(),
+        None => "the main disks take the writes for now".to_owned(),
+    };
+    Some(format!(
+        "{writes}; {} of copies for reading",
+        text::size(fast.iter().map(|disk| disk.cached_bytes).sum())
+    ))
+}
+
 fn disk_row(disk: &DiskStatus) -> Vec<String> {
     let vacated =
         if disk.shard_bytes == 0 { "rebuilt into spare space" } else { "its shards go into spare space" };
     let notes = [
+        disk.fast.then(|| "fast".to_owned()),
         disk.domain.as_ref().map(|domain| format!("in {domain}")),
         disk.detail.clone(),
         disk.vacated.then(|| vacated.to_owned()),
@@ -153,6 +176,7 @@ pub fn render(status: &Status) -> String {
             "it shows its newest snapshot, and is read-only until `regenctl promote`".to_owned(),
         ));
     }
+    facts.extend(fast_line(status).map(|line| ("Fast disks", line)));
     facts.extend(status.replicas.iter().map(|replica| ("Sends to", replica_line(replica))));
     facts.extend(status.read_only.clone().map(|why| ("Read-only", why)));
     facts.extend(

@@ -111,6 +111,9 @@ pub enum Command {
         /// Disks that may be lost together, such as those of one enclosure. Repeat the flag for each domain
         #[arg(long = "domain", value_name = "NAME=DISK,DISK...")]
         domains: Vec<OsString>,
+        /// A directory on an SSD, which takes new data and keeps copies for reading. Repeat the flag for each
+        #[arg(long, value_name = "DISK")]
+        fast: Vec<PathBuf>,
         /// off, zstd, or zstd:LEVEL with a level from 1 to 19
         #[arg(long, value_name = "SETTING", default_value = "off")]
         compression: Compression,
@@ -264,6 +267,14 @@ pub enum PoolCommand {
     Cancel(Pool),
     /// Give back the space of deleted and overwritten data
     Compact(Job),
+    /// Move what only the fast disks have to the main disks
+    Drain {
+        #[command(flatten)]
+        job: Job,
+        /// The fast disks are lost: give up what they had, and go on from the last drain
+        #[arg(long)]
+        discard: bool,
+    },
     /// Add a disk, and move shards onto it
     Add {
         #[command(flatten)]
@@ -271,6 +282,9 @@ pub enum PoolCommand {
         /// An empty directory. Repeat the flag for several
         #[arg(long = "disk", value_name = "NEW", required = true)]
         disks: Vec<PathBuf>,
+        /// It is on an SSD: have it take new data, and keep copies for reading
+        #[arg(long, conflicts_with_all = ["spare", "domain"])]
+        fast: bool,
         /// Keep it empty, to take over when a disk is lost
         #[arg(long)]
         spare: bool,

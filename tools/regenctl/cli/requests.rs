@@ -54,10 +54,17 @@ impl PoolCommand {
             PoolCommand::Resume(pool) => (pool, Request::Resume),
             PoolCommand::Cancel(pool) => (pool, Request::Cancel),
             PoolCommand::Compact(job) => job.with(|job| Request::Compact { job }),
-            PoolCommand::Add { job, disks, spare, domain } => {
+            PoolCommand::Drain { job, discard } => job.with(|job| Request::Drain { discard, job }),
+            PoolCommand::Add { job, disks, fast, spare, domain } => {
                 let links = links(&disks);
                 let disks = each(&disks)?;
-                job.with(|job| Request::Add { disks, links, spare, domain, job })
+                job.with(|job| {
+                    if fast {
+                        Request::AddFast { disks, links }
+                    } else {
+                        Request::Add { disks, links, spare, domain, job }
+                    }
+                })
             }
             PoolCommand::Set { pool: one, settings, disks, pacing } => {
                 check_settings(&settings, &disks);
