@@ -2,6 +2,7 @@
 //! and checking them. No byte leaves this module unverified.
 
 mod check;
+pub mod chunk;
 mod compress;
 mod content;
 mod drafts;

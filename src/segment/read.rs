@@ -14,7 +14,7 @@ use crate::disk::Access;
 use crate::pool::{Lane, Pool};
 
 /// From this size on, a read skips the kernel's cache of the shard file.
-const DIRECT_FROM: usize = 256 << 10;
+pub(super) const DIRECT_FROM: usize = 256 << 10;
 /// A read goes round a disk that has not answered after this long, or ten usual reads if longer.
 pub const PATIENCE: Duration = Duration::from_secs(1);
 /// How long a read that is getting on is waited for, where going round it would gain little.
@@ -53,9 +53,20 @@ pub fn salvage(
     urgency: Urgency,
     findings: &mut Findings,
 ) -> (Verified, Vec<Range<usize>>) {
-    let read_coded =
-        |range: Range<usize>, findings: &mut Findings| salvage_coded(pool, segment, range, urgency, findings);
-    let mut read_packed = |range: Range<usize>| match segment.sealer(pool) {
+    decode(pool, segment, range, findings, |range, findings| {
+        salvage_coded(pool, segment, range, urgency, findings)
+    })
+}
+
+/// The same from the coded bytes that `read_coded` gives.
+pub(super) fn decode(
+    pool: &Pool,
+    segment: &Segment,
+    range: Range<usize>,
+    findings: &mut Findings,
+    read_coded: impl FnOnce(Range<usize>, &mut Findings) -> (Verified, Vec<Range<usize>>),
+) -> (Verified, Vec<Range<usize>>) {
+    let read_packed = |range: Range<usize>| match segment.sealer(pool) {
         _ if range.is_empty() => (Verified::new(1), Vec::new()),
         Some(sealer) => unseal(pool, segment, &sealer, range, findings, read_coded),
         None => read_coded(range, findings),
@@ -65,7 +76,7 @@ pub fn salvage(
     inflate(form, range, &packed, &lost)
 }
 
-fn salvage_coded(
+pub(super) fn salvage_coded(
     pool: &Pool,
     segment: &Segment,
     range: Range<usize>,
