@@ -28,6 +28,7 @@ use crate::meta::replicas::ReplicaHealth;
 use crate::pool::{Drive, Member, Role};
 use crate::quorum::{Mode, OpenPool};
 use crate::snapshots::{Claim, Manager, Reading, Timer};
+use crate::store::Filler;
 use crate::store::{Scope, Store, Until};
 
 const TICK: Duration = Duration::from_millis(250);
@@ -90,6 +91,8 @@ impl Service {
         service.every_tick(move || watch.round(own.automation().policy));
         service.every_tick(move || open.tick());
         if let Some(served) = service.served.clone() {
+            let (own, mut filler) = (service.clone(), Filler::default());
+            service.every_tick(move || while filler.step(own.store()) {});
             service.every_tick(move || served.fs.trim_visited());
             let mut events = Events::new();
             let own = service.clone();

@@ -388,7 +388,11 @@ impl Status {
             next: None,
             tree_memory_bytes: memory.needed,
             tree_memory_limit_bytes: memory.limit,
-            warnings: Vec::from_iter(wording::about_memory(memory)),
+            warnings: Vec::from_iter(
+                wording::about_memory(memory)
+                    .into_iter()
+                    .chain(wording::about_keeping(store.copies.unkept_bytes())),
+            ),
             kernel: crate::gf::Kernel::fastest().name().to_owned(),
         };
         let read_only_at = if open.options().mode == Mode::ReadOnly { mountpoint } else { None };

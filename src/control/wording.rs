@@ -218,3 +218,7 @@ pub fn about_gaps(tree: &Tree) -> Option<String> {
         text::count(count, "file")
     ))
 }
+
+pub fn about_keeping(unkept_bytes: u64) -> Option<String> {
+    (unkept_bytes > 0).then(|| format!("the fast disks have no room for {} of the datasets with fast=keep; add one, or set fast=on for some", text::size(unkept_bytes)))
+}

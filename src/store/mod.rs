@@ -6,6 +6,7 @@
 
 mod accesses;
 mod border;
+mod copies;
 mod error;
 mod fast;
 mod files;
@@ -38,6 +39,7 @@ use crate::store::upkeep::removal::Removals;
 use crate::store::write::Writer;
 use crate::store::write::seal::Sealer;
 pub use border::Border;
+pub use copies::{Copies, Filler};
 pub use error::{Result, StoreError};
 pub use fast::{FrontGauge, FrontSeen};
 pub use files::Files;
@@ -72,6 +74,7 @@ pub struct Store {
     fetches: Arc<Budget>,
     pub removals: Arc<Removals>,
     pub damage: Arc<Damage>,
+    pub copies: Arc<Copies>,
     pub reader: Arc<Reader>,
     pub log: Arc<Log>,
     pub upkeep: Arc<Upkeep>,
@@ -88,7 +91,8 @@ impl Store {
         let workspace = Budget::new(share_of(memory));
         let removals = Removals::new(&state);
         let damage = Damage::new(&state, &workspace);
-        let reader = Reader::new(&state, &damage);
+        let copies = Copies::new(&state);
+        let reader = Reader::new(&state, &damage, &copies);
         let sealer = Sealer::new(&state, &workspace);
         let log = Log::new(journal, &state, &sealer, &removals, &damage);
         let upkeep = Upkeep::new(&state, &workspace, &reader, &sealer, &log);
@@ -109,6 +113,7 @@ impl Store {
             fetches,
             removals,
             damage,
+            copies,
             reader,
             log,
             upkeep,

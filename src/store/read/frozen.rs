@@ -71,7 +71,13 @@ impl Frozen {
             }
             Ok((range.clone(), parts))
         };
-        store.reader.read_ahead(self.moment, ino, range.start, (range.end - range.start) as usize);
+        store.reader.read_ahead(
+            self.moment,
+            ino,
+            range.start,
+            (range.end - range.start) as usize,
+            crate::store::copies::Needs::MainDisks,
+        );
         store
             .reader
             .read_located(locate, Urgency::Foreground)

@@ -19,12 +19,13 @@ use crate::meta::snapshots::{Moment, View};
 use crate::meta::{Ino, Piece, RangeMap};
 use crate::pool::Pool;
 use crate::segment::{self, Findings, Segment, SegmentId, Urgency, Verified};
+use crate::store::copies::Needs;
 use crate::store::files::Files;
 use crate::store::read::damage::Damage;
 use crate::store::read::readahead::Readahead;
 use crate::store::state::State;
 use crate::store::write::sizes::share_of;
-use crate::store::{Result, StoreError};
+use crate::store::{Copies, Result, StoreError};
 
 /// A read starts over if the segment under it was moved or compacted, this many times at most.
 const ATTEMPTS: usize = 16;
@@ -118,17 +119,19 @@ pub struct Reader {
     pool: Arc<Pool>,
     state: Arc<State>,
     damage: Arc<Damage>,
+    copies: Arc<Copies>,
     pub(super) readahead: Readahead,
     pub(super) reads: AtomicU64,
 }
 
 impl Reader {
-    pub(super) fn new(state: &Arc<State>, damage: &Arc<Damage>) -> Arc<Reader> {
+    pub(super) fn new(state: &Arc<State>, damage: &Arc<Damage>, copies: &Arc<Copies>) -> Arc<Reader> {
         let readahead = Readahead::new(&state.pool.env, share_of(state.memory));
         Arc::new(Reader {
             pool: state.pool.clone(),
             state: state.clone(),
             damage: damage.clone(),
+            copies: copies.clone(),
             readahead,
             reads: 0.into(),
         })
@@ -143,7 +146,11 @@ impl Reader {
         urgency: Urgency,
     ) -> Result<Bytes> {
         self.reads.fetch_add(1, Ordering::Relaxed);
-        self.read_ahead(moment, ino, offset, len);
+        let needs = match urgency {
+            Urgency::Background => Needs::MainDisks,
+            _ => self.copies.note_read(moment, ino, offset..offset.saturating_add(len as u64)),
+        };
+        self.read_ahead(moment, ino, offset, len, needs);
         self.read_located(|| locate(&self.state.read(), moment, ino, offset, len), urgency)
     }
 
@@ -230,13 +237,19 @@ impl Reader {
         Some(())
     }
 
-    /// Reads from shards, and reports what is found wrong on the way.
+    /// Reads from a copy or from shards, and reports what is found wrong on the way.
     pub(in crate::store) fn read_segment(
         &self,
         segment: &Segment,
         range: Range<usize>,
         urgency: Urgency,
     ) -> Option<Verified> {
+        if urgency != Urgency::Background
+            && let Some(verified) = self.copies.read(segment, range.clone(), urgency)
+        {
+            return Some(verified);
+        }
+        self.state.note_use_of(segment);
         let mut findings = Findings::default();
         let result = segment::read(&self.pool, segment, range.clone(), urgency, &mut findings);
         self.damage.report_read(segment, &range, result.as_ref().err().map_or(&[], Vec::as_slice), &findings);

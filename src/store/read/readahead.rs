@@ -15,6 +15,7 @@ use crate::meta::snapshots::{Moment, View};
 use crate::meta::{Extent, Ino};
 use crate::pool::{Env, Tuning};
 use crate::segment::{Segment, SegmentId, Urgency};
+use crate::store::copies::Needs;
 use crate::store::read::Reader;
 
 /// Extents with less than this between them are read at once, as long as they make up half of the request.
@@ -73,7 +74,14 @@ impl Readahead {
 
 impl Reader {
     /// Notes a read, and starts fetching what its reader is likely to want next.
-    pub(in crate::store) fn read_ahead(self: &Arc<Self>, moment: Moment, ino: Ino, offset: u64, len: usize) {
+    pub(in crate::store) fn read_ahead(
+        self: &Arc<Self>,
+        moment: Moment,
+        ino: Ino,
+        offset: u64,
+        len: usize,
+        needs: Needs,
+    ) {
         let state = self.state.read();
         let (lead, longest) = self.readahead.bounds(state.layout.tuning);
         let Ok(view) = state.view(moment) else { return };
@@ -96,7 +104,7 @@ impl Reader {
             let longest = longest.min(window as usize / 2).max(1);
             for (segment, range) in wanted {
                 let may_round_up = range.len() >= longest / 8 && beyond >= longest as u64;
-                self.prefetch(&segment, range, longest, may_round_up);
+                self.prefetch(&segment, range, longest, may_round_up, needs);
             }
         }
     }
@@ -107,6 +115,7 @@ impl Reader {
         range: Range<usize>,
         longest: usize,
         may_round_up: bool,
+        needs: Needs,
     ) {
         let ahead = &self.readahead;
         let data = (0..segment.code.shape.data).collect();
@@ -119,6 +128,10 @@ impl Reader {
         while at < range.end {
             let run = if together { 0..len } else { segment.run_around(at, longest) };
             let end = if may_round_up { run.end } else { run.end.min(range.end) };
+            if needs == Needs::OnlyFastDisks && !self.copies.cover(segment, at..end) {
+                at = end;
+                continue;
+            }
             let mut evicted = Vec::new();
             let mut cache = ahead.cache.lock();
             let gaps = cache.missing(segment.id, at..end).into_iter();
