@@ -9,6 +9,7 @@ use crate::jobs::{Exposure, Policy, Runner, Watch};
 use crate::meta::Time;
 use crate::quorum::OpenPool;
 use crate::snapshots::{Reading, Timer};
+use crate::store::Filler;
 
 const STEPS_PER_SECOND: usize = 16;
 const POLICY: Policy = Policy { spare_after: Duration::from_secs(10), ..Policy::DAEMON };
@@ -18,12 +19,19 @@ pub struct Daemon {
     runner: Arc<Runner>,
     watch: Watch,
     schedule: Timer,
+    filler: Filler,
 }
 
 impl Daemon {
     pub fn start(fs: &Mounted) -> Daemon {
         let (open, runner) = (fs.open.clone(), Runner::start(fs.open.clone()));
-        Daemon { watch: Watch::new(open.clone(), runner.clone()), runner, open, schedule: Timer::default() }
+        Daemon {
+            watch: Watch::new(open.clone(), runner.clone()),
+            runner,
+            open,
+            schedule: Timer::default(),
+            filler: Filler::default(),
+        }
     }
 
     pub fn serves(&self, fs: &Mounted) -> bool {
@@ -37,6 +45,11 @@ impl Daemon {
         self.open.tick();
         self.runner.views().iter().for_each(|job| super::trace(format_args!("{job:?}")));
         self.runner.catch_up(steps);
+        (0..steps).take_while(|_| self.filler.step(self.open.store())).for_each(drop);
+    }
+
+    pub fn hand_over(&self) {
+        crate::jobs::hand_over_if_idle(&self.open, &self.runner);
     }
 
     pub fn wait(&mut self, seconds: u64) {

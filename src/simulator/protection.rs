@@ -9,6 +9,7 @@ use super::mounted::Mounted;
 use super::rig::Rig;
 use crate::meta::snapshots::{SnapshotId, View};
 use crate::meta::{Ino, Piece};
+use crate::pool::Front;
 use crate::segment::{Segment, SegmentId};
 
 /// How many more disks can be lost. Below zero, the bytes are lost already.
@@ -27,6 +28,7 @@ pub struct Protection {
     pub least: Margin,
     /// Whether every shard is intact.
     pub is_full: bool,
+    pub has_undrained: bool,
 }
 
 fn intact_shards(rig: &Rig, fs: &Mounted, segment: &Segment) -> usize {
@@ -46,20 +48,34 @@ impl Protection {
         let code = &tree.settings.code;
         let mut margins: BTreeMap<SegmentId, Margin> = BTreeMap::new();
         let mut is_full = true;
+        // All the copies that were asked for count as what the code gives.
+        let in_front =
+            |intact: usize, all: usize| if intact == all { code.parity.into() } else { intact as Margin - 1 };
         for segment in tree.segments.iter() {
             let intact = intact_shards(rig, fs, segment);
             is_full &= intact == segment.disks.len();
-            margins.insert(segment.id, intact as Margin - segment.code.shape.data as Margin);
+            let margin = intact as Margin - segment.code.shape.data as Margin;
+            margins.insert(
+                segment.id,
+                if segment.is_fast() { in_front(intact, segment.disks.len()) } else { margin },
+            );
         }
         let least = margins.values().copied().min().unwrap_or(Margin::MAX);
         let staged = tree.segments.staged.as_ref().map(|&(id, _)| {
             let before = earlier.and_then(|earlier| earlier.staged).filter(|staged| staged.0 == id);
             let holds =
                 |&disk: &_| fs.store.pool.drive(disk).is_current() && fs.store.pool.drive(disk).is_writable();
+            let margin = |front: &Front| {
+                in_front(
+                    front.disks.iter().copied().filter(holds).count(),
+                    tree.settings.membership.fast.copies.into(),
+                )
+            };
+            let as_good_as = tree.front().map(|front| (margin(front) + Margin::from(code.data)) as usize);
             (
                 id,
                 before.map_or_else(
-                    || tree.settings.membership.active().filter(holds).count(),
+                    || as_good_as.unwrap_or_else(|| tree.settings.membership.active().filter(holds).count()),
                     |staged| staged.1,
                 ),
             )
@@ -75,8 +91,17 @@ impl Protection {
             let view = tree.as_of(snapshot);
             (1..snapshot.next_ino.0).map(move |ino| (view, Ino(ino)))
         });
+        let has_undrained =
+            tree.segments.fast().next().is_some() || (tree.front().is_some() && staged.is_some());
         let files = present.map(|(ino, _)| (tree.now(), ino)).chain(past).map(of_file);
-        Protection { files: files.collect(), staged, parity: code.parity.into(), least, is_full }
+        Protection {
+            files: files.collect(),
+            staged,
+            parity: code.parity.into(),
+            least,
+            is_full,
+            has_undrained,
+        }
     }
 
     /// Checks that no byte outside the `changed` files has less than it had `before`, or than the pool's code gives.

@@ -16,14 +16,14 @@ use super::{for_each_seed, trace, workload};
 use crate::base::sync::explored::Exploration;
 use crate::code::{CodeSpec, Kind};
 use crate::fs::{Caller, Node, Rename};
-use crate::jobs::{self, Compact, Convert, Rebalance, Rebuild, Scrub, Setting, Writing};
+use crate::jobs::{self, Compact, Convert, Drain, Rebalance, Rebuild, Runner, Scrub, Setting, Writing};
 use crate::meta::Ino;
 use crate::meta::datasets::DatasetId;
 use crate::pool::{Limits, Majority, Role};
 use crate::quorum::Mode;
 use crate::segment::Minimize;
 use crate::snapshots::{Failback, Holds, Rewind, Run, SettingAside};
-use crate::store::{Quotas, Recheck, Scope, StoreError, Until};
+use crate::store::{Filler, Quotas, Recheck, Scope, StoreError, Until};
 
 const WRITERS: usize = 3;
 const OPERATIONS: usize = 25;
@@ -136,7 +136,11 @@ fn disturb(rig: &Rig, fs: &Mounted, mut rng: Rng) {
     (0..rng.usize(..6)).for_each(|_| _ = fs.store.log.commit(Scope::Everything, Until::Freed));
     let member = fs.store.settings().membership.members[0].clone();
     let fresh = Rig::location(rig.locations().len());
-    let choice = rng.usize(..10);
+    let fast = Vec::from_iter(
+        fs.store.settings().membership.members.iter().filter(|member| member.role == Role::Fast).cloned(),
+    );
+    let member = rng.choice(fast.clone()).filter(|_| rng.bool()).unwrap_or(member);
+    let choice = rng.usize(..if fast.is_empty() { 10 } else { 11 });
     trace(format_args!("disturbance {choice}"));
     match choice {
         0 => {
@@ -178,17 +182,36 @@ fn disturb(rig: &Rig, fs: &Mounted, mut rng: Rng) {
             jobs::look_now(&fs.open);
             _ = jobs::reinstate(&fs.open, &[member.id]);
         }
-        _ => rig.machine.0.lock().fuse = Some(rng.u32(1..300)),
+        9 => rig.machine.0.lock().fuse = Some(rng.u32(1..300)),
+        _ => _ = jobs::fast::exchange(&fs.open, &[fast[0].id], &[fresh]),
     }
     _ = finish(fs, Rebuild::new(Minimize::Read, true));
 }
 
-fn live(seed: u64) {
+/// Drains, hands over again, and makes copies for reading.
+fn tend_the_front(fs: &Mounted, mut rng: Rng) {
+    let (runner, mut filler) = (Runner::start(fs.open.clone()), Filler::default());
+    for _ in 0..6 {
+        jobs::hand_over_if_idle(&fs.open, &runner);
+        (0..rng.usize(..4)).for_each(|_| _ = fs.store.log.commit(Scope::Everything, Until::InShards));
+        filler.step(&fs.store);
+        if rng.bool() {
+            _ = finish(fs, Drain::default());
+        }
+    }
+    runner.stop();
+}
+
+fn live(seed: u64, has_fast_disks: bool) {
     let mut rng = Rng::with_seed(seed);
     let limits = if rng.bool() { Limits { log: 200, ..SMALL_LIMITS } } else { Limits::FORMAT_1 };
     let rig = Rig::with_limits(seed, CodeSpec::design(Kind::Rs, 2, 1, None).unwrap(), 3, limits);
     let threaded = rig.threaded();
     let fs = threaded.open(Mode::ReadWrite).unwrap();
+    if has_fast_disks {
+        jobs::fast::exchange(&fs.open, &[], &[3, 4].map(Rig::location)).unwrap();
+        fs.store.front.hand_over(&fs.store.upkeep.maintenance()).unwrap();
+    }
     let folder = |index: usize| {
         let node = Node::Plain { mode: libc::S_IFDIR | 0o755, device: 0 };
         fs.create(Ino::ROOT, Some(index.to_string().as_bytes()), node, Caller::default()).unwrap().ino
@@ -214,6 +237,10 @@ fn live(seed: u64) {
             scope.spawn(move || keep_watch(fs, for_watch)),
             scope.spawn(move || disturb(rig, fs, for_faults)),
         ];
+        if has_fast_disks {
+            let rng = rng.fork();
+            others.push(scope.spawn(move || tend_the_front(fs, rng)));
+        }
         if !seed.is_multiple_of(3) {
             let [for_datasets, for_crossing] = [(); 2].map(|()| rng.fork());
             others.push(scope.spawn(move || change_datasets(fs, for_datasets)));
@@ -249,6 +276,7 @@ fn live(seed: u64) {
     snapshots
         .iter()
         .for_each(|(name, view)| assert!(View::of_snapshot(&fs, name) == *view, "{name} has changed"));
+    finish(&fs, Drain::default()).unwrap();
     finish(&fs, Rebuild::new(Minimize::Read, true)).unwrap();
     finish(&fs, Scrub::new(true)).unwrap();
     assert!(Protection::of(&after, &fs, None).is_full);
@@ -295,7 +323,12 @@ fn fail_back(seed: u64) {
 
 #[test]
 fn no_order_of_threads_deadlocks_or_loses_anything() {
-    explore(120, live);
+    explore(120, |seed| live(seed, false));
+}
+
+#[test]
+fn nor_does_any_with_fast_disks() {
+    explore(80, |seed| live(seed, true));
 }
 
 #[test]

@@ -68,6 +68,8 @@ pub struct SimDisk {
     pub refusals: u64,
     /// How many changes it has been asked for.
     pub changes: u64,
+    /// How many reads and listings of anything but its label.
+    pub fetches: u64,
 }
 
 pub fn overwrite(bytes: &mut Vec<u8>, at: usize, data: &[u8]) {

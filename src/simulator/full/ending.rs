@@ -5,8 +5,10 @@ use std::sync::Arc;
 
 use super::{Contents, FullLife};
 use crate::control::PoolState;
+use crate::jobs::Drain;
 use crate::meta::Ino;
 use crate::meta::snapshots::Moment;
+use crate::simulator::rig::finish;
 use crate::store::{Scope, Until};
 
 /// In seconds: longer than any timer's period, and how long a pool may take to have nothing to do.
@@ -46,7 +48,7 @@ impl FullLife<'_> {
     /// With an equal one, or with the spare space.
     fn replace_a_disk(&mut self) {
         let location = self.rng.choice(self.rig.locations()).unwrap();
-        if self.spare_space() > 0 && self.rng.bool() {
+        if self.spare_space() > 0 && self.main_disks().contains(&location) && self.rng.bool() {
             self.note("rebuilt into spare space");
             self.rig.with_disk(&location, |disk| disk.away = true);
         } else {
@@ -60,6 +62,9 @@ impl FullLife<'_> {
             crate::jobs::replace(&self.fs.open, &blank, crate::pool::Majority::Waived).unwrap();
         }
         self.fall_silent();
+        if self.fs.store.front.is_up() {
+            finish(&self.fs, Drain::default()).unwrap();
+        }
         let status = self.daemon.status();
         assert!(status.state == PoolState::Healthy && status.can_lose == status.parity, "{status:#?}");
     }
@@ -102,6 +107,9 @@ impl FullLife<'_> {
             assert!(taken <= shown, "the snapshots have {shown} bytes, and keep {taken}");
         }
         self.fs.store.log.commit(Scope::Everything, Until::Freed).unwrap();
+        if self.fs.store.front.is_up() {
+            finish(&self.fs, Drain::default()).unwrap();
+        }
         self.rig.with_each_disk(|disk| {
             assert!(disk.away || disk.longest_file("shards/") == 0, "{}", disk.describe())
         });

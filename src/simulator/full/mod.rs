@@ -22,12 +22,12 @@ use super::mounted::Mounted;
 use super::rig::{Rig, Storing, random_code};
 use super::{for_each_seed, seeds, trace};
 use crate::code::Code;
-use crate::disk::Amount;
+use crate::disk::{Amount, Location};
 use crate::fs::{Caller, FsError, Node};
 use crate::jobs::{self, Setting};
 use crate::meta::Ino;
 use crate::meta::snapshots::stake;
-use crate::pool::Limits;
+use crate::pool::{Limits, Role};
 use crate::segment::BLOCK;
 use crate::snapshots::Of;
 
@@ -63,7 +63,7 @@ fn some_memory(rng: &mut Rng, least_segment: usize) -> usize {
 }
 
 impl FullLife<'_> {
-    fn run(seed: u64, census: &mut Census) {
+    fn run(seed: u64, has_fast_disks: bool, census: &mut Census) {
         let mut rng = Rng::with_seed(seed);
         let code = random_code(&mut rng);
         let extra = [0, 0, 1, 2][rng.usize(..4)];
@@ -78,6 +78,16 @@ impl FullLife<'_> {
         let fs = rig.open_with_memory(memory).unwrap();
         if extra > 0 && rng.bool() {
             jobs::set(&fs.open, &[], &[Setting::SpareSpace(1)]).unwrap();
+        }
+        if has_fast_disks {
+            let fast = [disks, disks + 1].map(Rig::location);
+            for location in &fast {
+                rig.env.locator.prepare(location).unwrap();
+                rig.with_disk(location, |disk| {
+                    disk.size = Some(Amount { bytes: rng.u64(1500..9000) << 10, inodes: 4096 })
+                });
+            }
+            jobs::fast::exchange(&fs.open, &[], &fast).unwrap();
         }
         let folder = |parent: Ino, name: &[u8]| {
             fs.create(parent, Some(name), Node::Plain { mode: libc::S_IFDIR, device: 0 }, Caller::default())
@@ -109,6 +119,7 @@ impl FullLife<'_> {
             if top != Ino::ROOT && life.rng.usize(..5) == 0 {
                 datasets::step(&mut life);
             }
+            life.daemon.hand_over();
             life.step();
             life.assert_no_disk_ran_full();
         }
@@ -150,9 +161,18 @@ impl FullLife<'_> {
         }
         self.trace_disks();
         assert!(shown < bytes, "{bytes} bytes were refused, and df showed {shown}");
-        let room = self.judge().room(&self.rig, &self.rig.locations());
+        let room = self.judge().room(&self.rig, &self.main_disks());
         assert!(room < bytes, "{bytes} bytes were refused, and the disks have room for {room}");
         None
+    }
+
+    fn main_disks(&self) -> Vec<Location> {
+        let members = &self.fs.store.settings().membership.members;
+        members
+            .iter()
+            .filter(|member| member.role != Role::Fast)
+            .map(|member| member.location.clone())
+            .collect()
     }
 
     fn judge(&self) -> Judge {
@@ -200,9 +220,14 @@ impl FullLife<'_> {
 }
 
 #[test]
+fn a_full_pool_with_fast_disks_does_too() {
+    for_each_seed(80, |seed| FullLife::run(seed, true, &mut Census::new()));
+}
+
+#[test]
 fn a_full_pool_keeps_its_promises() {
     let mut census = Census::new();
-    for_each_seed(150, |seed| FullLife::run(seed, &mut census));
+    for_each_seed(150, |seed| FullLife::run(seed, false, &mut census));
     println!("{census:#?}");
     if seeds(150).count() >= 150 {
         for what in [

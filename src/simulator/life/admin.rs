@@ -17,7 +17,7 @@ impl Life<'_> {
     pub(super) fn take_offline(&mut self) {
         let members = self.fs.store.settings().membership.members.clone();
         let member = &members[self.rng.usize(..members.len())];
-        if self.exposed || (!self.faulty.contains(&member.location) && self.faulty.len() >= self.parity) {
+        if !self.may_fail(&member.location) {
             return;
         }
         self.doing = "crash in going offline";
@@ -95,7 +95,10 @@ impl Life<'_> {
             Rig::location(self.rig.locations().len()),
             self.fs.store.settings().membership.active().collect::<Vec<_>>(),
         );
-        let (disk, room) = (active[self.rng.usize(..active.len())], self.rig.locations().len() < MAX_DISKS);
+        let (disk, room) = (
+            active[self.rng.usize(..active.len())],
+            self.rig.locations().len() < MAX_DISKS + 4 * usize::from(self.has_fast_disks),
+        );
         if self.rng.usize(..4) == 0 {
             self.arm();
         }

@@ -45,7 +45,8 @@ pub(super) fn use_a_copy(life: &mut Life) {
     let copied: Vec<_> =
         copies.iter().filter_map(|copy| life.rig.machine.0.lock().disks.remove(copy)).collect();
     life.recover();
-    let is_active = |member: &Member| member.location == originals[0] && member.role == Role::Active;
+    let is_active =
+        |member: &Member| member.location == originals[0] && matches!(member.role, Role::Active | Role::Fast);
     if has_written
         && settings.membership.members.iter().any(is_active)
         && life.rng.bool()
@@ -54,9 +55,12 @@ pub(super) fn use_a_copy(life: &mut Life) {
         life.note("disk swapped for its copy");
         life.rig.machine.0.lock().disks.insert(originals[0].clone(), copied[0].clone());
         life.faulty.insert(originals[0].clone());
-        let refusal =
-            life.rig.open(Mode::ReadOnly).err().expect("a disk of the copy was joined with the original");
-        assert!(refusal.contains("written separately"), "{refusal}");
+        match life.rig.open(Mode::ReadOnly) {
+            Err(refusal) => assert!(refusal.contains("written separately"), "{refusal}"),
+            // A main disk behind the copy's front has none of its commits, and a fast disk is only left out.
+            Ok(fs) if life.has_fast_disks => life.model.assert_is(&View::of(&fs)),
+            Ok(_) => panic!("a disk of the copy was joined with the original"),
+        }
         life.rig.with_disk(&originals[0], |disk| disk.wipe());
         life.recover();
     }

@@ -5,7 +5,7 @@ use crate::disk::Amount;
 use crate::fs::{Caller, Node};
 use crate::jobs::{self, Convert, Job, Pace, Rebuild, Step, Tally};
 use crate::meta::Ino;
-use crate::pool::DiskId;
+use crate::pool::{DiskId, Role};
 use crate::segment::Minimize;
 use crate::store::{Scope, Until};
 
@@ -93,6 +93,9 @@ impl Life<'_> {
             } else {
                 Amount { bytes: self.rng.u64(..most), inodes: 1000 }
             };
+            let fast =
+                jobs::find_member(&self.fs.store, &location).ok().filter(|member| member.role == Role::Fast);
+            let reserve = fast.map_or(reserve, |member| self.fs.store.front.kept_free_on(member.id));
             self.rig.with_disk(&location, |disk| {
                 disk.fill(reserve.plus(more));
                 disk.refusals = 0;

@@ -6,6 +6,7 @@
 mod admin;
 mod copies;
 mod datasets;
+mod fast;
 mod fullness;
 mod keys;
 mod refusals;
@@ -53,6 +54,7 @@ pub struct Life<'a> {
     snapshots: snapshots::Expected,
     keys: keys::Keys,
     has_datasets: bool,
+    has_fast_disks: bool,
     /// False after a crash, until the pool has written and so settled on one past.
     settled: bool,
     faulty: BTreeSet<Location>,
@@ -79,6 +81,14 @@ pub struct Life<'a> {
 impl Life<'_> {
     /// Lives through `seed`, and gives the digest of all disk changes. Panics on any loss.
     pub fn run(seed: u64, omitted: Option<Omitted>, census: &mut Census) -> u64 {
+        Life::live(seed, omitted, false, census)
+    }
+
+    pub fn run_with_fast_disks(seed: u64, census: &mut Census) {
+        Life::live(seed, None, true, census);
+    }
+
+    fn live(seed: u64, omitted: Option<Omitted>, has_fast_disks: bool, census: &mut Census) -> u64 {
         let mut rng = Rng::with_seed(seed);
         let code = random_code(&mut rng);
         trace(format_args!("seed {seed}: {code}"));
@@ -99,6 +109,7 @@ impl Life<'_> {
             snapshots: Default::default(),
             keys: Default::default(),
             has_datasets: seed % 4 == 3,
+            has_fast_disks,
             settled: true,
             faulty: BTreeSet::new(),
             latent: false,
@@ -113,6 +124,9 @@ impl Life<'_> {
         };
         if life.rng.bool() {
             (0..4).for_each(|_| rules::set_a_rule(&mut life));
+        }
+        if has_fast_disks {
+            fast::add_some(&mut life);
         }
         (0..STEPS).for_each(|_| life.step());
         life.recover();
@@ -154,7 +168,10 @@ impl Life<'_> {
         self.doing = "crash in a file operation";
         // As the daemon's timer would, when segment ids run low.
         _ = self.fs.open.begin_writing();
-        match self.rng.usize(..131) {
+        if self.has_fast_disks {
+            fast::begin_step(self);
+        }
+        match self.rng.usize(..if self.has_fast_disks { 155 } else { 131 }) {
             0..60 if self.settled => self.work(),
             0..72 => self.step_job(),
             72..77 => self.inject_fault(),
@@ -187,7 +204,8 @@ impl Life<'_> {
             122..127 => self.use_snapshots(),
             127 | 128 => self.change_compression(),
             129 => keys::change_keys(self),
-            _ => copies::use_a_copy(self),
+            130 => copies::use_a_copy(self),
+            _ => fast::step(self),
         }
         self.check_no_harm();
         if self.is_dead() {
@@ -236,10 +254,14 @@ impl Life<'_> {
     fn let_pass(&mut self, time: Duration) {
         trace(format_args!("chores after {time:?}"));
         self.doing = "crash in chores";
+        self.serve();
+        self.daemon.tick(time, 1);
+    }
+
+    fn serve(&mut self) {
         if !self.daemon.serves(&self.fs) {
             self.daemon = Daemon::start(&self.fs);
         }
-        self.daemon.tick(time, 1);
     }
 
     /// What must hold after every step, whatever the pool has been through.
@@ -274,7 +296,8 @@ impl Life<'_> {
             return;
         }
         let now = Protection::of(&self.rig, &self.fs, before.as_ref());
-        if let Some(before) = before {
+        // A drain onto main disks that are not all there is a write like any other.
+        if let Some(before) = before.filter(|before| !before.has_undrained || self.all_are_writable()) {
             now.assert_not_below(&before, &changed);
         }
         self.protection = Some(now);
@@ -386,7 +409,8 @@ impl Life<'_> {
         let good = |location: &Location| !self.rig.machine.0.lock().disks[location].away;
         let candidates: Vec<Location> =
             members.into_iter().map(|member| member.location).filter(good).collect();
-        let away = self.rng.choose_multiple(candidates, count);
+        let mut away = self.rng.choose_multiple(candidates, count);
+        fast::spare_the_front(self, &mut away);
         self.check_lacking(away);
     }
 
@@ -449,7 +473,17 @@ impl Life<'_> {
     fn inject_fault(&mut self) {
         let members = self.fs.store.settings().membership.members.clone();
         let location = members[self.rng.usize(..members.len())].location.clone();
-        if self.exposed || (!self.faulty.contains(&location) && self.faulty.len() >= self.parity) {
+        self.harm(location);
+    }
+
+    fn may_fail(&self, location: &Location) -> bool {
+        !self.exposed
+            && (self.faulty.contains(location)
+                || (self.faulty.len() < self.parity && fast::may_fail(self, location)))
+    }
+
+    fn harm(&mut self, location: Location) {
+        if !self.may_fail(&location) {
             return;
         }
         let mishap = |mishap: Mishap| move |disk: &mut SimDisk, _: &mut Rng| disk.mishap = Some(mishap);
@@ -505,7 +539,7 @@ impl Life<'_> {
             let membership = self.fs.store.settings().membership.clone();
             let mut beyond_help = membership.members.clone();
             beyond_help.retain(|member| {
-                (member.role == Role::Active || membership.is_vacated(member.id))
+                (matches!(member.role, Role::Active | Role::Fast) || membership.is_vacated(member.id))
                     && !self.fs.store.pool.drive(member.id).is_readable()
             });
             for member in &beyond_help {
@@ -561,6 +595,7 @@ impl Life<'_> {
         });
         trace(format_args!("a step of {}", job.kind()));
         self.doing = [
+            "crash in a drain",
             "crash in rebuild",
             "",
             "crash in compaction",

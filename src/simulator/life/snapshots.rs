@@ -10,7 +10,7 @@ use crate::snapshots::Holds;
 const MAX_SNAPSHOTS: usize = 3;
 
 /// What each snapshot must show, and whether it must exist: taking or deleting it may have been cut short.
-#[derive(Default)]
+#[derive(Clone, Default)]
 pub struct Expected(BTreeMap<String, (View, bool)>);
 
 impl Expected {
