@@ -5,6 +5,7 @@
 
 mod daemon;
 mod datasets;
+mod fast;
 mod forgery;
 mod full;
 mod fuzz;
