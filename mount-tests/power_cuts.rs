@@ -32,22 +32,39 @@ fn work(
 
 #[test]
 fn a_power_cut_and_then_the_loss_of_r_disks_loses_nothing_fsynced() {
-    cut_power_repeatedly("");
+    cut_power_repeatedly(Pool::on_devices(&[256; 6], ""), false);
 }
 
 #[test]
 fn nor_does_it_with_encryption_compression_and_snapshots() {
-    cut_power_repeatedly(SEALED_AND_SHRUNK);
+    cut_power_repeatedly(Pool::on_devices(&[256; 6], SEALED_AND_SHRUNK), true);
 }
 
-/// With `flags`, each round also keeps a snapshot through the next cut.
-fn cut_power_repeatedly(flags: &str) {
-    let mut pool = Pool::on_devices(&[256; 6], flags);
+/// The fast disks are so small that some cuts come during a drain.
+#[test]
+fn nor_with_fast_disks_of_which_one_is_lost_too() {
+    let mut pool = Pool::blank(8);
+    pool.devices = pool
+        .disks
+        .iter()
+        .zip([256, 256, 256, 256, 256, 256, 64, 96])
+        .map(|(disk, size)| Device::new(disk, size))
+        .collect();
+    cut_power_repeatedly(pool.created_with_fast_disks(SEALED_AND_SHRUNK), true);
+}
+
+fn cut_power_repeatedly(mut pool: Pool, keeps_a_snapshot: bool) {
+    let has_fast_disks = pool.disks.len() > 6;
     let mut kept: Option<Files> = None;
     let (mut rng, synced, doubtful) =
         (fastrand::Rng::with_seed(9), Mutex::new((Files::default(), 0)), Mutex::default());
     pool.mount("memory=32M");
     for round in 0..scaled(4, 100) {
+        if has_fast_disks {
+            wait_until("the fast disks take the writes", || {
+                pool.status().to_string().contains(r#""takes_writes":true"#)
+            });
+        }
         let (mnt, goal) = (pool.mnt.clone(), synced.lock().unwrap().1 + rng.usize(1..30));
         std::thread::scope(|scope| {
             scope.spawn(|| work(&mnt, round, &synced, &doubtful));
@@ -60,6 +77,9 @@ fn cut_power_repeatedly(flags: &str) {
         pool.devices.iter().for_each(Device::unmount);
         pool.devices.iter().for_each(Device::mount);
         rng.choose_multiple(0..6, 2).into_iter().for_each(|lost| pool.wipe(lost));
+        if has_fast_disks && rng.usize(..4) > 0 {
+            pool.wipe(rng.usize(6..8));
+        }
         pool.mount("memory=32M,norebuild");
         let (files, doubtful) =
             (&mut synced.lock().unwrap().0, std::mem::take(&mut *doubtful.lock().unwrap()));
@@ -75,7 +95,7 @@ fn cut_power_repeatedly(flags: &str) {
             kept.verify(&pool.mnt.join(".snapshots/kept"));
             pool.ctl("snapshot delete mnt kept").exits(0);
         }
-        if !flags.is_empty() {
+        if keeps_a_snapshot {
             pool.ctl("snapshot create mnt kept").exits(0);
             kept = Some(files.clone());
         }

@@ -211,7 +211,9 @@ impl Writer {
 
 fn start_a_job(pool: &Pool, rng: &mut Rng) {
     let code = ["rs", "clay", "miser --data 3 --parity 3"][rng.usize(..3)];
-    let job = match rng.usize(..4) {
+    let job = match rng.usize(..if pool.disks.len() == 8 { 12 } else { 4 }) {
+        4..7 => "drain mnt".to_owned(),
+        7.. => "set mnt drain=2s".to_owned(),
         0 => "scrub mnt".to_owned(),
         1 => format!(
             "convert mnt --code {code}{}",
@@ -233,6 +235,11 @@ fn disturb(pool: &mut Pool, rng: &mut Rng) -> bool {
     if count == 2 && wipe {
         pool.wipe(away.remove(0));
     }
+    let fast = if pool.disks.len() == 8 { [0, 0, 1, 1, 2][rng.usize(..5)] } else { 0 };
+    away.extend(rng.choose_multiple(6..8, fast));
+    if fast == 1 && wipe && count <= 2 {
+        pool.wipe(away.pop().unwrap());
+    }
     away.iter().for_each(|&index| pool.take_away(index));
     pause(rng);
     start_a_job(pool, rng);
@@ -241,7 +248,7 @@ fn disturb(pool: &mut Pool, rng: &mut Rng) -> bool {
         pool.kill();
     }
     away.iter().for_each(|&index| pool.bring_back(index));
-    kill || count > 2
+    kill || count > 2 || fast == 2
 }
 
 fn setting(name: &str, default: u64) -> u64 {
@@ -264,6 +271,16 @@ fn nor_on_small_disks_that_keep_filling_with_every_feature_on() {
     let pool = pool.created(&format!("{SEALED_AND_SHRUNK} --data 4 --parity 2 --spare-space 1"));
     let filler = Filler::new(&pool);
     stress(pool, Some(filler));
+}
+
+#[test]
+fn nor_with_fast_disks_that_fill_and_go() {
+    let mut pool = Pool::blank(8);
+    for disk in &mut pool.disks[6..] {
+        pool.in_memory.push(Tmpfs::new(disk, 200));
+        disk.push("pool");
+    }
+    stress(pool.created_with_fast_disks(SEALED_AND_SHRUNK), None);
 }
 
 fn stress(mut pool: Pool, mut filler: Option<Filler>) {

@@ -141,6 +141,15 @@ impl Pool {
         self.server.as_ref().unwrap()
     }
 
+    /// The last two disks are fast ones.
+    pub fn created_with_fast_disks(mut self, flags: &str) -> Pool {
+        let fast = self.disks.split_off(self.disks.len() - 2);
+        let mut pool =
+            self.created(&format!("{flags} --fast {} --fast {}", fast[0].display(), fast[1].display()));
+        pool.disks.extend(fast);
+        pool
+    }
+
     /// With `--encrypt` it gets the file `key`, which every command is then given.
     pub fn created(self, flags: &str) -> Pool {
         if flags.contains("--encrypt") {
