@@ -286,3 +286,28 @@ fn records_of_replicas_and_a_replica_that_lacks_a_file_are_kept_and_can_be_read_
     assert_eq!(shell(&replica.mnt, "cat frail"), "mended\n");
     [&pool, &replica].iter().for_each(|pool| assert_as_frozen(&pool.mnt));
 }
+
+#[test]
+fn fast_disks_keep_what_was_not_drained_and_can_be_read_by_the_format_page() {
+    let mut pool = thaw_from("fast-disks", "rs");
+    let history = fs::read_to_string(folder().join("fast-disks/history")).unwrap();
+    let read = succeed(Command::new(PYTHON).arg("-B").arg(folder().join("reader.py")).args(&pool.disks));
+    assert!(
+        read.contains("2 copies for 777600 s on 2 disks")
+            && read.contains("fast 2")
+            && read.ends_with(&history),
+        "{read}"
+    );
+    [4, 5].into_iter().for_each(|index| pool.take_away(index));
+    pool.mount("ro");
+    assert_as_frozen(&pool.mnt);
+    assert!(pool.mnt.join("kept/numbers").exists() && !pool.mnt.join("new").exists());
+    pool.unmount();
+    [4, 5].into_iter().for_each(|index| pool.bring_back(index));
+    pool.mount("noatime");
+    assert_as_frozen(&pool.mnt);
+    shell(&pool.mnt.join(".snapshots"), &format!("sha256sum -c {}/fast-disks/history", folder().display()));
+    assert_eq!(shell(&pool.mnt, "cat last"), "staged\n");
+    pool.ctl("drain mnt").exits(0);
+    pool.assert_whole(&Files::default());
+}

@@ -22,7 +22,7 @@ from sealing import Key, Slot, inflate
 
 T = TypeVar("T")
 Position = tuple[int, int, int]
-LATER_FEATURES = {b"datasets", b"replicas"}
+LATER_FEATURES = {b"datasets", b"replicas", b"fast-disks"}
 
 
 def crc_entry(value: int) -> int:
@@ -83,6 +83,11 @@ class Stream:
         self.maybe(lambda: self.uints(4))
         self.raw(2)
 
+    def front(self) -> list[int]:
+        """Its disks."""
+        disks, _, _, _ = self.many(self.uint), self.position(), self.uint(), self.maybe(self.uint)
+        return disks
+
 
 class Segment:
     def __init__(self, stream: Stream) -> None:
@@ -108,12 +113,21 @@ class Segment:
 
     def data(self, pool: bytes, disks: dict[int, Path], key: Key | None) -> bytes:
         packed = self.coded(pool, disks)
+        for chunk in (file for disk in disks.values() for file in disk.glob(f"cache/{self.id & 255:02x}/{self.id:016x}.*")):
+            stamp, first = crc(pool + struct.pack("<QB", self.id, 255)), 256 * int(chunk.suffix[1:])
+            starts = range(4096 * first, min(self.len, 4096 * (first + 256)), 4096)
+            blocks = {at // 4096: packed[at:at + 4096].ljust(4096, b"\0") for at in starts}
+            sums = {index: struct.pack("<I", crc(block) ^ crc(struct.pack("<II", stamp, index))) for index, block in blocks.items()}
+            assert chunk.read_bytes() == b"".join(block + sums[index] for index, block in blocks.items())
         if key:
             assert self.salt
             packed = key.open_segment(self.id, self.salt, packed)
         return inflate(packed, self.frames) if self.frames else packed
 
     def coded(self, pool: bytes, disks: dict[int, Path]) -> bytes:
+        if self.code[0] == 10:
+            (copy_of_each,) = set(self.planes(pool, disks))
+            return copy_of_each[:self.len]
         planes, rows = self.planes(pool, disks), generator(*self.code, self.drift)
 
         def combine(terms: list[tuple[int, bytes]]) -> bytes:
@@ -203,10 +217,10 @@ class Tree:
 
     def apply_to_datasets(self, stream: Stream) -> None:
         op, key = stream.uints(2)
-        if op == 0:
+        if op in (0, 4):
             _, quota, _ = stream.uints(2), stream.maybe(stream.uint), stream.maybe(lambda: stream.uint() and stream.maybe(stream.byte))
             schedule, replicate = stream.maybe(lambda: stream.many(stream.uint)), stream.maybe(stream.byte)
-            self.datasets[key] = f"quota {quota}, schedule {schedule}, replicate {replicate}"
+            self.datasets[key] = f"quota {quota}, schedule {schedule}, replicate {replicate}" + (f", fast {stream.uint()}" if op == 4 else "")
         elif op == 1:
             del self.datasets[key]
         elif op == 2:
@@ -285,10 +299,12 @@ class Tree:
         if op == 0:
             stream.settings()
             self.rules = ""
-        elif op == 16:
+        elif op in (16, 24):
             stream.settings()
             spare_space, domains = stream.byte(), stream.many(lambda: (stream.uint(), stream.blob().decode()))
             self.rules = f"spare space {spare_space}, domains {[name for _, name in domains]}, {len(stream.many(stream.uint))} vacated"
+            if op == 24:
+                self.rules += f", {stream.byte()} copies for {stream.uint()} s on {len(stream.maybe(stream.front) or [])} disks"
         elif op == 17:
             self.apply_to_snapshots(stream, kept)
         elif op in (1, 3, 8):
@@ -431,6 +447,7 @@ def print_files(
 
 def main() -> None:
     disks, pool, tree, key = {}, b"", Tree(), None
+    fast: list[Path] = []
     for disk in map(Path, sys.argv[1:]):
         label = unframe((disk / "label").read_bytes(), b"regenfsL", 0)
         assert label and label.uint() == 1
@@ -442,10 +459,13 @@ def main() -> None:
         skip_history(label)
         if b"disk-notes" in optional:
             print_note(label, own_id)
+        if b"fast-disks" in required:
+            fast += [disk] * (own_id in label.many(label.uint))
+            label.maybe(lambda: (label.uints(2), label.front()))
         if b"encryption" in required:
             key = read_key(label, pool)
         assert label.at == len(label.data)
-    for pieces in read_log(pool, Path(sys.argv[1]), key):
+    for pieces in read_log(pool, fast[0] if fast else Path(sys.argv[1]), key):
         kept: list[OldValue] = []
         for ops in pieces:
             while ops.at < len(ops.data):
