@@ -41,7 +41,7 @@ fn iostat_counts_what_reaches_each_disk_and_shows_the_queue_of_one_that_hangs() 
 
 #[test]
 fn promtool_accepts_the_metrics_and_the_alerts_which_use_no_others() {
-    let mut pool = Pool::new(3, "");
+    let mut pool = Pool::new(3, "--fast f0 --fast f1");
     pool.mount("");
     pool.ctl("scrub mnt").exits(0);
     pool.ctl("dataset create mnt/home quota=1M").exits(0);

@@ -100,3 +100,19 @@ tests:
           - {labels: '{alertname="RegenfsReplicaAtRisk",place="degraded"}', value: 1}
           - {labels: '{alertname="RegenfsReplicaAtRisk",place="lacking"}', value: 1}
           - {labels: '{alertname="RegenfsReplicaAtRisk",place="full"}', value: 1}
+  - interval: 5m
+    input_series:
+      - {series: 'regenfs_fast_disks_missing{pool="lost"}', values: '1x120'}
+      - {series: 'regenfs_fast_disks_missing{pool="drained"}', values: '0x120'}
+      - {series: 'regenfs_undrained_since_timestamp_seconds{pool="drained"}', values: '0x120'}
+      - {series: 'regenfs_drain_seconds{pool="drained"}', values: '21600x120'}
+      - {series: 'regenfs_undrained_since_timestamp_seconds{pool="draining"}', values: '7200x120'}
+      - {series: 'regenfs_drain_seconds{pool="draining"}', values: '21600x120'}
+      - {series: 'regenfs_undrained_since_timestamp_seconds{pool="stuck"}', values: '1x120'}
+      - {series: 'regenfs_drain_seconds{pool="stuck"}', values: '21600x120'}
+    promql_expr_test:
+      - expr: count by (alertname, pool) (ALERTS{alertstate="firing"})
+        eval_time: 9h
+        exp_samples:
+          - {labels: '{alertname="RegenfsFastDisksMissing",pool="lost"}', value: 1}
+          - {labels: '{alertname="RegenfsDrainOverdue",pool="stuck"}', value: 1}

@@ -59,6 +59,15 @@ groups:
         for: 10m
         labels: {severity: warning}
         annotations: {summary: "{{ $labels.dataset }} of pool {{ $labels.pool }} has used 90% of its quota"}
+      - alert: RegenfsFastDisksMissing
+        expr: regenfs_fast_disks_missing == 1
+        labels: {severity: critical}
+        annotations: {summary: "Pool {{ $labels.pool }} shows the files of its last drain, because its fast disks are missing"}
+      - alert: RegenfsDrainOverdue
+        expr: time() - (regenfs_undrained_since_timestamp_seconds > 0) > regenfs_drain_seconds
+        for: 2h
+        labels: {severity: warning}
+        annotations: {summary: "Changes to pool {{ $labels.pool }} have been on its fast disks alone for longer than drain= allows"}
       - alert: RegenfsScrubOverdue
         expr: time() - regenfs_last_scrub_timestamp_seconds > 45 * 86400
         labels: {severity: warning}
