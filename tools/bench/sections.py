@@ -20,6 +20,7 @@ import history
 import remote
 import shares
 import sleeping
+import ssds
 import workloads
 from link import MBIT
 from machine import GIB, MIB, RELEASE, bytes_read, drop_caches, ext4, loop_device, mounted, run, throttled, timed
@@ -335,10 +336,26 @@ def uplink(bench: Bench) -> None:
             bench.add("rebuild of a bucket", name, pool.rebuild_onto("s3://bucket0/new"))
 
 
+def fast(bench: Bench) -> None:
+    for _ in range(bench.rounds):
+        for figure in ssds.speeds(bench.folder):
+            bench.add(*figure)
+
+
+def busy(bench: Bench) -> None:
+    for figure in ssds.busy_hour(bench.folder):
+        bench.add(*figure)
+
+
+def film(bench: Bench) -> None:
+    for figure in ssds.film(bench.folder):
+        bench.add(*figure)
+
+
 SECTIONS = {
     section.__name__: section
     for section in (
         codes, large, transformed, shrinking, small, rebuild, link, hard, daily, old, many, huge, snapshots, replicas, catching_up,
-        datasets, memory, s3, uplink, sleep,
+        datasets, memory, s3, uplink, sleep, fast, busy, film,
     )
 }
