@@ -220,7 +220,8 @@ class Tree:
         if op in (0, 4):
             _, quota, _ = stream.uints(2), stream.maybe(stream.uint), stream.maybe(lambda: stream.uint() and stream.maybe(stream.byte))
             schedule, replicate = stream.maybe(lambda: stream.many(stream.uint)), stream.maybe(stream.byte)
-            self.datasets[key] = f"quota {quota}, schedule {schedule}, replicate {replicate}" + (f", fast {stream.uint()}" if op == 4 else "")
+            self.datasets[key] = f"quota {quota}, schedule {schedule}, replicate {replicate}"
+            self.datasets[key] += f", fast {stream.uint()}" if op == 4 else ""
         elif op == 1:
             del self.datasets[key]
         elif op == 2:
@@ -461,7 +462,9 @@ def main() -> None:
             print_note(label, own_id)
         if b"fast-disks" in required:
             fast += [disk] * (own_id in label.many(label.uint))
-            label.maybe(lambda: (label.uints(2), label.front()))
+            if label.byte():
+                label.uints(2)
+                label.front()
         if b"encryption" in required:
             key = read_key(label, pool)
         assert label.at == len(label.data)

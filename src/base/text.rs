@@ -82,6 +82,24 @@ macro_rules! display_in_lowercase {
 }
 pub(crate) use display_in_lowercase;
 
+const SPANS: [(&str, u32); 4] = [("d", 86_400), ("h", 3600), ("m", 60), ("s", 1)];
+
+/// The seconds in a time such as `90m` or `1h30m`, from a second to a year.
+pub fn parse_span(typed: &str) -> Result<u32, String> {
+    let span = typed.trim().parse::<jiff::Span>().ok();
+    let relative = jiff::SpanRelativeTo::days_are_24_hours();
+    match span.and_then(|span| span.to_duration(relative).ok()).map(|duration| duration.as_secs()) {
+        Some(seconds @ 1..=31_622_400) => Ok(seconds as u32),
+        _ => Err("a time has a unit, as in 90s, 30m, 6h or 2d, and is from a second to a year".to_owned()),
+    }
+}
+
+/// In the largest unit that divides it.
+pub fn span(seconds: u32) -> String {
+    let (unit, len) = SPANS.into_iter().find(|unit| seconds.is_multiple_of(unit.1)).unwrap_or(SPANS[3]);
+    format!("{}{unit}", seconds / len)
+}
+
 #[cfg(test)]
 mod tests {
     use super::*;
@@ -102,22 +120,4 @@ mod tests {
         assert_eq!(plain("naïve\n\x1b[2J\\x0a\u{202e}".as_bytes()), r"naïve\x0a\x1b[2J\\x0a\xe2\x80\xae");
         assert_eq!(plain(b"a\xffb"), r"a\xffb");
     }
-}
-
-const SPANS: [(&str, u32); 4] = [("d", 86_400), ("h", 3600), ("m", 60), ("s", 1)];
-
-/// The seconds in a time such as `90m` or `1h30m`, from a second to a year.
-pub fn parse_span(typed: &str) -> Result<u32, String> {
-    let span = typed.trim().parse::<jiff::Span>().ok();
-    let relative = jiff::SpanRelativeTo::days_are_24_hours();
-    match span.and_then(|span| span.to_duration(relative).ok()).map(|duration| duration.as_secs()) {
-        Some(seconds @ 1..=31_622_400) => Ok(seconds as u32),
-        _ => Err("a time has a unit, as in 90s, 30m, 6h or 2d, and is from a second to a year".to_owned()),
-    }
-}
-
-/// In the largest unit that divides it.
-pub fn span(seconds: u32) -> String {
-    let (unit, len) = SPANS.into_iter().find(|unit| seconds.is_multiple_of(unit.1)).unwrap_or(SPANS[3]);
-    format!("{}{unit}", seconds / len)
 }

@@ -52,7 +52,7 @@ pub fn step(target: Target, step: &ReplicationStep, streams: Input, output: &mut
             let names = received.into_iter().map(|snapshot| snapshot.name).collect();
             StepReply::Received(Box::new(Received { names, stop: None, sighting: None }))
         }
-        SnapshotReply::Transfer(transfer) => StepReply::Planned(Planned::Transfer(Box::new(transfer))),
+        SnapshotReply::Transfer(transfer) => StepReply::Planned(Planned::Transfer(transfer)),
         _ if matches!(step, ReplicationStep::Send(_)) => StepReply::Sent(Sent::default()),
         _ => StepReply::Done,
     })

@@ -72,7 +72,7 @@ pub enum SnapshotReply {
     New(Vec<SnapshotInfo>),
     Listing(Box<Listing>),
     Changes(Vec<PathChange>),
-    Transfer(Transfer),
+    Transfer(Box<Transfer>),
     /// Those of a range.
     Deleted(Vec<String>),
     Deletion(Deletion),

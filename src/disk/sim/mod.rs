@@ -168,7 +168,10 @@ impl SimVolume {
         look: impl FnOnce(&mut SimDisk, bool) -> io::Result<T>,
     ) -> io::Result<T> {
         let mut rng = self.machine.0.lock().rng.fork();
-        _ = self.look(|disk| Ok(disk.fetches += u64::from(path.contains('/'))));
+        self.look(|disk| {
+            disk.fetches += u64::from(path.contains('/'));
+            Ok(())
+        })?;
         self.look(|disk| match disk.symptom(path, &mut rng) {
             Some(Symptom::ReadsFail(errno) | Symptom::AllFails(errno)) => {
                 Err(io::Error::from_raw_os_error(errno))
