@@ -8,6 +8,7 @@ use super::{Census, Life};
 use crate::control::PoolState;
 use crate::disk::{Amount, Location};
 use crate::jobs::{self, Drain, Job, Pace, Setting, Tally};
+use crate::meta::Ino;
 use crate::meta::datasets::{DatasetId, FastUse};
 use crate::pool::{Member, Role};
 use crate::quorum::{Mode, fast};
@@ -112,7 +113,8 @@ pub(super) fn step(life: &mut Life) {
             }
         }
         11..13 => exchange(life, &members),
-        13..17 => lose_the_front(life),
+        13..16 => lose_the_front(life),
+        16 => lose_all_but_one_that_has_left(life),
         17 => set_something(life),
         18..21 => read_often(life),
         _ => (0..8).for_each(|_| work(life)),
@@ -188,17 +190,68 @@ fn restart(life: &mut Life) -> Mounted {
     life.rig.open(Mode::ReadWrite).unwrap_or_else(|error| panic!("the pool does not open: {error}"))
 }
 
-/// All fast disks go, at any moment from a hand-over to the end of the next drain.
-fn lose_the_front(life: &mut Life) {
+/// Drains a pool that is well, and tells whether it then has a front again.
+fn begin_a_front(life: &mut Life) -> bool {
     life.rig.machine.0.lock().fuse = None;
     if !life.settled || life.exposed || life.squeezed || !life.all_are_writable() {
-        return;
+        return false;
     }
     life.fs.store.log.commit(Scope::Everything, Until::Freed).unwrap();
     life.model.acknowledge(None);
     finish(&life.fs, Drain::default()).unwrap();
     hand_over(life);
-    if !life.fs.store.front.is_up() {
+    life.fs.store.front.is_up()
+}
+
+/// The front goes on without a disk, and at the next mount that one is the only fast disk.
+fn lose_all_but_one_that_has_left(life: &mut Life) {
+    if !begin_a_front(life) {
+        return;
+    }
+    (0..life.rng.usize(..6)).for_each(|_| work(life));
+    life.fs.store.log.commit(Scope::Everything, Until::InShards).unwrap();
+    let Some(first) = life.fs.store.tree().front().map(|front| front.disks[0]) else { return };
+    let (left, others): (Vec<Member>, Vec<Member>) =
+        members(life).into_iter().partition(|member| member.id == first);
+    let [left, others] =
+        [left, others].map(|members| Vec::from_iter(members.into_iter().map(|member| member.location)));
+    let known = life.model.view();
+    set_away(life, &left, true);
+    life.fs.change(Ino::ROOT, Default::default()).unwrap();
+    life.fs.fsync(None).unwrap();
+    (0..life.rng.usize(..6)).for_each(|_| work(life));
+    let has_front = life.fs.store.front.is_up();
+    set_away(life, &left, false);
+    set_away(life, &others, true);
+    (life.job, life.settled, life.protection) = (None, false, None);
+    life.fs = restart(life);
+    if has_front {
+        life.note("only a disk that had left the front");
+        assert!(!life.fs.store.is_writable(), "a pool is written that lacks acknowledged commits");
+        assert!(View::of(&life.fs) == known, "the pool is not as that disk last saw it");
+        if life.rng.bool() {
+            discard(life, &others);
+            _ = finish(&life.fs, Drain::default()).unwrap();
+            assert!(View::of(&life.fs) == known, "a discard has changed the files");
+            others.iter().for_each(|location| life.with_disk(location, |disk, _| disk.wipe()));
+            (life.model, life.settled) = (Model::new(known), true);
+            let old = Vec::from_iter(
+                members(life)
+                    .iter()
+                    .filter(|member| others.contains(&member.location))
+                    .map(|member| member.id),
+            );
+            _ = jobs::fast::exchange(&life.fs.open, &old, &others);
+        }
+    }
+    set_away(life, &others, false);
+    life.exposed = true;
+    life.recover();
+}
+
+/// All fast disks go, at any moment from a hand-over to the end of the next drain.
+fn lose_the_front(life: &mut Life) {
+    if !begin_a_front(life) {
         return;
     }
     let (mut drained, mut snapshots) = (life.model.view(), life.snapshots.clone());
@@ -297,6 +350,7 @@ fn nothing_is_lost_with_fast_disks_but_what_is_discarded() {
             "drained",
             "front narrowed",
             "front lost",
+            "only a disk that had left the front",
             "discarded",
             "fast disks lost after a drain",
             "fast disk added",
