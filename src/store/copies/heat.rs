@@ -3,7 +3,6 @@
 use std::collections::{BTreeMap, VecDeque};
 use std::ops::Range;
 
-use crate::segment::BLOCK;
 use crate::segment::chunk::Chunk;
 
 /// So many separate places that short reads have wanted cost a hard disk more than the whole chunk.
@@ -16,7 +15,8 @@ const MOST_WANTED: usize = 4096;
 struct Trace {
     /// A bit for each block.
     seen: [u64; 4],
-    bytes: usize,
+    /// Where in the segment's data the furthest read ended. Neighbours that are read in order share blocks too.
+    furthest: usize,
 }
 
 impl Trace {
@@ -26,10 +26,6 @@ impl Trace {
             (self.seen[at] & !before).count_ones()
         };
         (0..self.seen.len()).map(starts).sum()
-    }
-
-    fn is_read_again(&self) -> bool {
-        2 * self.bytes > 3 * BLOCK * self.seen.iter().map(|word| word.count_ones() as usize).sum::<usize>()
     }
 }
 
@@ -41,12 +37,16 @@ pub struct Heat {
 }
 
 impl Heat {
-    /// Notes that a read of `read` bytes in all has taken `bytes` from `blocks` of a chunk that has no copy.
-    pub fn note(&mut self, chunk: Chunk, blocks: Range<usize>, bytes: usize, read: usize, most: usize) {
+    /// Notes that a read of `read` bytes in all has taken `data` of a segment, and with it `blocks` of a chunk that has no copy.
+    pub fn note(&mut self, chunk: Chunk, blocks: Range<usize>, data: Range<usize>, read: usize, most: usize) {
         let mut trace = self.traces.iter_mut().find_map(|traces| traces.remove(&chunk)).unwrap_or_default();
-        blocks.for_each(|block| trace.seen[block / 64 % 4] |= 1 << (block % 64));
-        trace.bytes += bytes;
-        if trace.is_read_again() || (read < SHORT && trace.places() >= PLACES) {
+        let mut is_read_again = data.end <= trace.furthest;
+for (word, bit) in blocks.map(|block| (block / 64 % 4, 1 << (block % 64))) {
+is_read_again &= trace.seen[word] & bit != 0;
+trace.seen[word] |= bit;
+}
+trace.furthest = trace.furthest.max(data.end);
+        if is_read_again || (read < SHORT && trace.places() >= PLACES) {
             self.wanted.extend((self.wanted.len() < MOST_WANTED).then_some(chunk));
             return;
         }

@@ -82,15 +82,13 @@ impl Copies {
             let Some(segment) = tree.segments.get(extent.segment).filter(|segment| !segment.is_fast()) else {
                 continue;
             };
-            let (blocks, bytes) = (segment.blocks_for(extent.range()), segment.packed_share(extent.range()));
-            for (chunk, part) in Chunk::covering(pool, segment.id, blocks.clone()) {
+            for (chunk, part) in Chunk::covering(pool, segment.id, segment.blocks_for(extent.range())) {
                 if known.index.touch(chunk, now) {
                     continue;
                 }
                 needs = Needs::MainDisks;
                 if is_wanted {
-                    let share = bytes * part.len() / blocks.len();
-                    known.heat.note(chunk, part, share, read, self.most_chunks() / 4);
+                    known.heat.note(chunk, part, extent.range(), read, self.most_chunks() / 4);
                 }
             }
         }
