@@ -174,6 +174,10 @@ impl Segments {
         self.fast.iter().filter_map(|&id| self.get(id))
     }
 
+    pub fn fast_count(&self) -> usize {
+        self.fast.len()
+    }
+
     pub fn staged_content(&self, id: SegmentId) -> Option<&Content> {
         self.staged.as_ref().filter(|staged| staged.0 == id).map(|staged| &staged.1)
     }

@@ -221,7 +221,7 @@ impl FullLife<'_> {
 
     /// For an order that needs `bytes`, besides the reserve for a snapshot.
     pub(super) fn assert_too_full(&self, error: &crate::jobs::JobError, bytes: u64) {
-        let room = super::Judge { has_snapshot: true, ..self.judge() }.room(&self.rig, &self.rig.locations());
+        let room = super::Judge { has_snapshot: true, ..self.judge() }.room(&self.rig, &self.main_disks());
         assert!(room < bytes && error.to_string().contains("too full"), "with room for {room}: {error}");
     }
 

@@ -41,11 +41,11 @@ impl Heat {
     pub fn note(&mut self, chunk: Chunk, blocks: Range<usize>, data: Range<usize>, read: usize, most: usize) {
         let mut trace = self.traces.iter_mut().find_map(|traces| traces.remove(&chunk)).unwrap_or_default();
         let mut is_read_again = data.end <= trace.furthest;
-for (word, bit) in blocks.map(|block| (block / 64 % 4, 1 << (block % 64))) {
-is_read_again &= trace.seen[word] & bit != 0;
-trace.seen[word] |= bit;
-}
-trace.furthest = trace.furthest.max(data.end);
+        for (word, bit) in blocks.map(|block| (block / 64 % 4, 1 << (block % 64))) {
+            is_read_again &= trace.seen[word] & bit != 0;
+            trace.seen[word] |= bit;
+        }
+        trace.furthest = trace.furthest.max(data.end);
         if is_read_again || (read < SHORT && trace.places() >= PLACES) {
             self.wanted.extend((self.wanted.len() < MOST_WANTED).then_some(chunk));
             return;

@@ -41,7 +41,8 @@ impl Files {
         Admitted {
             data: loose_data + self.sealing.bytes(),
             loose_data,
-            closed_segments: self.sealing.count() as u64,
+            // Packed anew, the data of a segment may take one and a bit.
+            closed_segments: (self.sealing.count() + 2 * tree.segments.fast_count()) as u64,
             weight: (weight + stake::total(tree)).saturating_sub(needs.reserve.weight),
             floor_weight: (weight + stake::in_deleting(tree)).saturating_sub(needs.floor.weight),
         }
