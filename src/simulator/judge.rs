@@ -25,6 +25,8 @@ pub struct Judge {
     pub has_snapshot: bool,
     /// Of the disks that have one.
     pub domains: BTreeMap<Location, Domain>,
+    /// Faulty disks that are still in service. Their room is not sure, but their domains count.
+    pub doubtful: Vec<Location>,
 }
 
 impl Judge {
@@ -45,7 +47,7 @@ impl Judge {
     /// no domain has more of them than the parity, or than it must.
     fn per_shard(&self, rooms: &[(u64, &Location)]) -> u64 {
         let mut domains: BTreeMap<Result<&Domain, &Location>, Vec<u64>> = BTreeMap::new();
-        rooms.iter().for_each(|&(room, disk)| {
+        rooms.iter().copied().chain(self.doubtful.iter().map(|disk| (0, disk))).for_each(|(room, disk)| {
             domains.entry(self.domains.get(disk).ok_or(disk)).or_default().push(room)
         });
         let shards = self.shape.shards();

@@ -181,6 +181,7 @@ impl FullLife<'_> {
             spare_space: self.spare_space(),
             segment: self.memory as u64 / 4,
             domains: BTreeMap::new(),
+            doubtful: Vec::new(),
             has_snapshot: self.fs.store.tree().snapshots.count() > 0,
         }
     }

@@ -27,13 +27,18 @@ pub(super) fn assert_due(life: &Life, error: FsError, shown: u64) {
             life.is_stormy || !settings.write_rule(Majority::Required).is_met(|disk| is_sound(life, disk))
         }
         FsError::Store(StoreError::NoSpace) => {
-            let active = settings.membership.active().filter(|&disk| is_sound(life, disk));
-            let disks: Vec<_> =
-                active.filter_map(|disk| Some(settings.membership.get(disk)?.location.clone())).collect();
+            let active = |test: &dyn Fn(DiskId) -> bool| -> Vec<_> {
+                let disks = settings.membership.active().filter(|&disk| test(disk));
+                disks.filter_map(|disk| Some(settings.membership.get(disk)?.location.clone())).collect()
+            };
+            let disks = active(&|disk| is_sound(life, disk));
             let judge = Judge {
                 shape: life.fs.store.shape(),
                 spare_space: settings.membership.rules.spare_space.into(),
                 segment: MEMORY as u64 / 4,
+                doubtful: active(&|disk| {
+                    !is_sound(life, disk) && life.fs.store.pool.drive(disk).is_writable()
+                }),
                 domains: settings
                     .membership
                     .members
