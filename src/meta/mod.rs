@@ -44,3 +44,4 @@ pub use table::Digest;
 pub use tree::{COMPRESSION_XATTR, Tree};
 
 pub const WRITTEN_SEPARATELY: &str = "it was written separately from the others, and may hold files that they lack; see the runbook before you reuse it";
+pub const NEWEST_UNREADABLE: &str = "its log is damaged, and does not give the newest changes";

@@ -94,6 +94,9 @@ pub fn recover(disks: &Attached, strictness: Strictness) -> Result<Recovered, Re
     });
     let mut surveys = survey_all(pool, labels.iter().map(|label| label.disk).chain(strays.iter().copied()));
     leave_out_foreign_fast_disks(pool, labels, &mut surveys);
+    if strictness != Strictness::Salvage {
+        leave_out_broken_fast_disks(pool, labels, &mut surveys);
+    }
     let mut guessed = guessing.and_then(|guessing| guessing.take()).flatten();
     let all = Survey::union(surveys.values());
     let mut candidates = all.positions();
@@ -168,7 +171,8 @@ pub fn recover(disks: &Attached, strictness: Strictness) -> Result<Recovered, Re
     }
     // They are looked at again, as disks that return are.
     for &disk in hearing.unheard().iter().flat_map(|front| &front.disks) {
-        if let Some(why) = surveys.get(&disk).and_then(|survey| survey.doubt(head)) {
+        if let Some(survey) = surveys.get(&disk) {
+            let why = survey.doubt(head).unwrap_or_else(|| super::NEWEST_UNREADABLE.to_owned());
             pool.drive(disk).set_health(Health::Failed(Reason::Other(why)));
         }
     }
@@ -176,6 +180,25 @@ pub fn recover(disks: &Attached, strictness: Strictness) -> Result<Recovered, Re
     let backlog = surveys.values().map(|survey| survey.backlog).max().unwrap_or(0);
     let journal = Journal::resume(pool.clone(), base, head, promised, closing, backlog);
     Ok(Recovered { tree, journal, up_to_date, errors, rolled_back, hearing, behind_the_front })
+}
+
+/// If only fast disks have the newest commit, and no way leads to it, they count as lost. The main disks still give the last drain.
+fn leave_out_broken_fast_disks(pool: &Pool, labels: &[Label], surveys: &mut BTreeMap<DiskId, Survey>) {
+    let is_fast = |disk: &DiskId| labels.iter().any(|label| label.disk == *disk && label.is_of_a_fast_disk());
+    while surveys.keys().any(is_fast) {
+        let all = Survey::union(surveys.values());
+        let Some(newest) = all.head().filter(|&newest| !all.reaches(newest)) else { return };
+        let holders = Vec::from_iter(
+            surveys.iter().filter(|entry| entry.1.head() == Some(newest)).map(|entry| *entry.0),
+        );
+        if holders.is_empty() || !holders.iter().all(is_fast) {
+            return;
+        }
+        for disk in holders {
+            pool.drive(disk).set_health(Health::Failed(Reason::other(super::NEWEST_UNREADABLE)));
+            surveys.remove(&disk);
+        }
+    }
 }
 
 /// A fast disk alone may have the newest commits. The labels of the main disks tell whether they are of this pool or of a copy.

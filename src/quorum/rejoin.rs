@@ -145,11 +145,15 @@ pub(super) fn try_rejoin(open: &OpenPool, drive: &Drive, seen: &Seen) -> Result<
         return Err(Health::Missing(seen.describe()));
     }
     let mut hold = open.store.log.hold_commits();
+    let awaited = super::fast::unheard(open).filter(|front| front.disks.contains(&drive.id));
     if let Some(why) = survey.doubt(hold.head())
-        && (!tree_is_vouched_for(open)
-            || super::fast::unheard(open).is_some_and(|front| front.disks.contains(&drive.id)))
+        && (!tree_is_vouched_for(open) || awaited.is_some())
     {
         return Err(Health::Failed(Reason::Other(why)));
+    }
+    if awaited.is_some_and(|front| survey.head().is_none_or(|own| own < front.after || !survey.reaches(own)))
+    {
+        return Err(Health::Failed(Reason::other(crate::meta::NEWEST_UNREADABLE)));
     }
     match relate(open, &mut hold, &survey, &label.map_or(History::default(), |label| label.history.clone())) {
         Relation::Behind => {}
