@@ -400,7 +400,9 @@ impl Board {
     }
 
     fn taken(&self) -> Vec<JobKind> {
-        self.tickets.iter().map(|ticket| ticket.kind).chain(self.cancelled.iter().copied()).collect()
+        // New data must not stay on the fast disks because one drain was cancelled.
+        let lasting = self.cancelled.iter().copied().filter(|&kind| kind != JobKind::Drain);
+        self.tickets.iter().map(|ticket| ticket.kind).chain(lasting).collect()
     }
 
     fn push(&mut self, job: Box<dyn Job>) -> Arc<Ticket> {

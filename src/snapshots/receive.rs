@@ -356,6 +356,10 @@ impl Replica<'_> {
             }
         };
         if let Some(last) = received.last() {
+            // From before it was a replica.
+            if self.manager.store().front.is_up() {
+                drop(self.manager.store().upkeep.turn_after_a_drain());
+            }
             stop.iter_mut()
                 .for_each(|stop| stop.why += &format!(". All up to {} was received", quoted(&last.name)));
             // Not before, since a later stream may share the bytes of any snapshot.

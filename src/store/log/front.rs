@@ -72,10 +72,12 @@ pub fn candidates(files: &Files, pool: &Pool) -> Option<Vec<DiskId>> {
     };
     let mut disks: Vec<DiskId> = membership.with_role(Role::Fast).filter(is_fit).collect();
     disks.sort_by_key(|&disk| std::cmp::Reverse(pool.drive(disk).space().1.total));
-    let has_room = files.room() >= LEAST_ROOM * files.layout.sizes.data as u64;
+    // A source lets go of a snapshot once its replica has the next, so a replica must never go back to a drain.
+    let may_have_one =
+        !files.tree().snapshots.is_replica() && files.room() >= LEAST_ROOM * files.layout.sizes.data as u64;
     disks
         .get(..membership.fast.copies.into())
-        .filter(|disks| has_room && !disks.is_empty())
+        .filter(|disks| may_have_one && !disks.is_empty())
         .map(<[DiskId]>::to_vec)
 }
 
@@ -106,7 +108,7 @@ pub fn hand_over(log: &Log, _: &Maintenance) -> Result<()> {
     committed
 }
 
-/// No segment that can be read may be on the front, or on its way there. It works with the front out of service too.
+/// It works with the front out of service too.
 pub fn hand_back(log: &Log) -> Result<()> {
     let mut hold = log.hold_commits();
     if log.state.tree().front().is_none() {
