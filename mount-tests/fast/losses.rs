@@ -114,3 +114,33 @@ fn a_pool_that_was_drained_and_unmounted_needs_no_fast_disk() {
     assert_eq!(pool.status()["state"], "healthy");
     pool.assert_whole(&files);
 }
+
+#[test]
+fn a_rotten_log_on_the_last_one_counts_as_its_loss() {
+    let (mut pool, drained, _) = with_undrained("");
+    (0..3).for_each(|_| _ = shell(&pool.mnt, "echo line >>log; sync log"));
+    pool.kill();
+    pool.wipe(5);
+    let journal = files_under(&pool.disks[4].join("meta")).into_iter().max().unwrap();
+    let last =
+        fs::read(&journal).unwrap().chunks(4096).rposition(|unit| unit.starts_with(b"regenfsJ")).unwrap();
+    flip(&journal, 4096 * (last as u64 - 1) + 20);
+    pool.mount("");
+    drained.verify(&pool.mnt);
+    std::thread::sleep(std::time::Duration::from_secs(3));
+    assert_eq!(pool.disk_status(4)["state"], "failed");
+    pool.ctl("drain mnt --discard").exits(0);
+    pool.assert_whole(&drained);
+}
+
+#[test]
+fn a_replica_never_goes_back_to_a_snapshot_that_its_source_has_let_go() {
+    let (mut source, replica) = (Pool::new(3, ""), nas(""));
+    source.mount("");
+    for round in 0..3 {
+        shell(&source.mnt, &format!("seq {round}00000 >file"));
+        source.ctl(&format!("replicate mnt --to {}", replica.mnt.display())).exits(0);
+        assert_eq!(disks_with(&replica.status(), "takes_writes"), 0);
+        std::thread::sleep(std::time::Duration::from_millis(1200));
+    }
+}

@@ -87,3 +87,64 @@ fn bad_words_are_refused_and_change_nothing() {
     let settings = pool.ctl("get mnt").exits(0);
     assert!(settings["drain"] == "6h" && settings["fast_copies"] == 2, "{settings}");
 }
+
+fn in_memory(sizes: &[usize], flags: &str) -> Pool {
+    let mut pool = Pool::blank(sizes.len());
+    pool.in_memory = pool.disks.iter().zip(sizes).map(|(disk, &size)| Tmpfs::new(disk, size)).collect();
+    mounted(pool, flags)
+}
+
+#[test]
+fn lost_main_disks_are_rebuilt_although_the_others_have_no_room_for_a_drain() {
+    let (mut pool, mut files) =
+        (in_memory(&[64, 64, 64, 64, 64, 64, 900, 900], "--data 2 --parity 2"), Files::default());
+    files.write(&pool.mnt, "old", 70 * MIB);
+    pool.ctl("drain mnt").exits(0);
+    wait_for_the_front(&pool);
+    files.write(&pool.mnt, "new", 70 * MIB);
+    pool.sync();
+    assert!(pool.status()["undrained_bytes"].as_u64() >= Some(70 * MIB as u64));
+    [0, 1].into_iter().for_each(|index| pool.wipe(index));
+    pool.wait_for_state("degraded");
+    assert_ne!(pool.ctl("rebuild mnt").code, 1);
+    wait_until("all is drained and rebuilt", || pool.status()["can_lose"] == 2);
+    pool.assert_whole(&files);
+}
+
+#[test]
+fn main_disks_that_another_program_has_filled_can_be_given_room_again() {
+    let mut pool = Pool::blank(MAIN + 2);
+    pool.in_memory = pool.disks[..MAIN].iter().map(|disk| Tmpfs::new(disk, 96)).collect();
+    let (mut pool, mut files) = (mounted(pool, ""), Files::default());
+    files.write(&pool.mnt, "old", 80 * MIB);
+    pool.ctl("drain mnt").exits(0);
+    wait_for_the_front(&pool);
+    files.write(&pool.mnt, "new", 30 * MIB);
+    pool.sync();
+    pool.disks[..MAIN]
+        .iter()
+        .for_each(|disk| _ = shell(disk, "head -c 96M /dev/zero >foreign 2>/dev/null || true"));
+    pool.ctl("drain mnt").refuses(1, &["full"]);
+    pool.ctl("remove mnt --disk d4 --disk d5").refuses(1, &["full"]);
+    let status = pool.status();
+    assert!(status["next"].to_string().contains("make room") && status["can_lose"] == 1, "{status}");
+    pool.unmount();
+    [4, 5].into_iter().for_each(|index| pool.take_away(index));
+    pool.mount("");
+    pool.ctl("remove mnt --disk d4 --disk d5").refuses(1, &["only on fast disks that are missing"]);
+    assert_eq!(pool.status()["unreadable_files"], 1);
+    [4, 5].into_iter().for_each(|index| pool.bring_back(index));
+    wait_until("they are back", || pool.status()["can_lose"] == 1);
+    files.verify(&pool.mnt);
+    files.remove(&pool.mnt, "old");
+    wait_until("it is drained", || pool.status()["undrained_bytes"] == 0);
+    pool.assert_whole(&files);
+}
+
+#[test]
+fn a_drain_that_was_cancelled_does_not_stop_the_next() {
+    let (pool, _, _) = with_undrained("");
+    Files::default().write(&pool.mnt, "more", 100 * MIB);
+    pool.script("regenctl drain mnt --rate 1M --no-wait; regenctl cancel mnt; regenctl set mnt drain=1s");
+    wait_until("it is drained", || pool.status()["undrained_bytes"] == 0);
+}

@@ -27,6 +27,7 @@ pub enum Advice<'a> {
     AttachFastOrDiscard,
     AttachFastOrMountAgain,
     ReplaceOrRemoveFast(&'a str),
+    MakeRoomToDrain,
     BringBucketBack(&'a str, &'a Reason),
     Attach,
     LookAtDisks,
@@ -98,6 +99,7 @@ pub fn next_step<'a>(status: &'a Status, store: &Store, exposure: &Exposure) -> 
     let trouble = for_the_front(status, store)
         .or_else(|| for_the_mount(status, store))
         .or_else(|| for_the_state(status, exposure, out))
+        .or_else(|| store.front.lacks_room_to_drain().then_some(Advice::MakeRoomToDrain))
         .or_else(|| for_a_full_disk(status, store))
         .or_else(|| Some(for_a_lost_disk(status, store, out?)))
         .or_else(|| for_slow_disks(status, exposure));

@@ -59,6 +59,10 @@ impl Advice<'_> {
                  can still be read, and mount the pool again: it then shows the files of the last drain"
                     .into()
             }
+Advice::MakeRoomToDrain => {
+"make room on the main disks, by deleting files or adding a disk: the newest data does not fit there, \
+                 and is only on the fast disks".into()
+}
             Advice::ReplaceOrRemoveFast(disk) => {
                 format!("bring {disk} back, or: {}, or do without it: {}", replace(disk), run_on("remove", disk))
             }

@@ -130,7 +130,7 @@ impl Chores {
             front: store.front.look(),
             main_disks_can_work: main_disks_can_work(open),
             may_drain: store.front.may_drain(),
-            has_undrained: Drainer::has_work(&store.upkeep),
+            has_undrained: !store.front.lacks_room_to_drain() && Drainer::has_work(&store.upkeep),
             drain_after: settings.membership.fast.drain_after.into(),
             date: Time::now().seconds,
         };

@@ -73,6 +73,7 @@ pub fn hand_over_if_idle(open: &OpenPool, runner: &Runner) {
             && store.is_writable()
             && !runner.needs_the_main_disks()
             && !main_disks_have_work(open)
+            && !Drainer::has_work(&store.upkeep)
     };
     if is_due() {
         let maintenance = store.upkeep.maintenance();

@@ -1,12 +1,15 @@
 //! Adding, replacing and removing fast disks, and giving up what lost ones had.
 
+use std::sync::Arc;
+
 use super::members::{find_member, with_new_disks};
 use super::{JobError, refuse};
 use crate::base::text;
 use crate::disk::Location;
 use crate::pool::{DiskId, Feature, Majority, Member, Role};
 use crate::quorum::{OpenPool, fast};
-use crate::store::Store;
+use crate::segment::Segment;
+use crate::store::{DRAINED_AT_ONCE, Drainer, Store};
 
 pub fn is_fast(store: &Store, disk: DiskId) -> bool {
     store.settings().membership.role(disk) == Some(Role::Fast)
@@ -41,6 +44,14 @@ pub fn exchange(open: &OpenPool, old: &[DiskId], new: &[Location]) -> Result<(),
     let store = open.store();
     check_may_be_fast(new)?;
     let maintenance = store.upkeep.turn_to_write()?;
+    let mut drainer = Drainer::default();
+    while !old.is_empty() && drainer.step(&store.upkeep, &maintenance, DRAINED_AT_ONCE)?.is_some() {}
+    let is_stranded = |segment: &Arc<Segment>| {
+        !segment.is_in_reach(&store.pool) && segment.disks.iter().any(|disk| old.contains(disk))
+    };
+    if store.tree().segments.fast().any(is_stranded) {
+        return refuse("some files are only on fast disks that are missing; bring one back, or delete the files that `regenctl scrub` lists".to_owned());
+    }
     let is_taken =
         |location: &&Location| find_member(store, location).is_ok_and(|member| !old.contains(&member.id));
     if let Some(taken) = new.iter().find(is_taken) {

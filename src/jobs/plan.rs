@@ -114,7 +114,7 @@ pub fn main_disks_can_work(open: &OpenPool) -> bool {
 pub struct FastSeen {
     pub front: Option<FrontSeen>,
     pub main_disks_can_work: bool,
-    /// Whether the main disks can be written, and whether the fast disks have anything for them.
+    /// Whether the main disks can be written, and whether the fast disks have anything that fits there.
     pub may_drain: bool,
     pub has_undrained: bool,
     /// In seconds: the setting, and the time since 1970.

@@ -71,6 +71,14 @@ impl FrontGauge {
         self.state.may_drain(&self.state.read())
     }
 
+    /// Whether they have taken the log back without all data, and still have no room for that.
+    pub fn lacks_room_to_drain(&self) -> bool {
+        let files = self.state.read();
+        files.tree().front().is_none()
+            && files.tree().segments.fast_bytes > 0
+            && files.room_to_drain().is_none()
+    }
+
     pub fn could_be_made(&self) -> bool {
         front::candidates(&self.state.read(), &self.state.pool).is_some()
     }

@@ -110,9 +110,13 @@ tests:
       - {series: 'regenfs_drain_seconds{pool="draining"}', values: '21600x120'}
       - {series: 'regenfs_undrained_since_timestamp_seconds{pool="stuck"}', values: '1x120'}
       - {series: 'regenfs_drain_seconds{pool="stuck"}', values: '21600x120'}
+      - {series: 'regenfs_undrained_bytes{pool="drained"}', values: '0x120'}
+      - {series: 'regenfs_undrained_bytes{pool="full"}', values: '9x120'}
+      - {series: 'regenfs_undrained_since_timestamp_seconds{pool="full"}', values: '0x120'}
     promql_expr_test:
       - expr: count by (alertname, pool) (ALERTS{alertstate="firing"})
         eval_time: 9h
         exp_samples:
           - {labels: '{alertname="RegenfsFastDisksMissing",pool="lost"}', value: 1}
           - {labels: '{alertname="RegenfsDrainOverdue",pool="stuck"}', value: 1}
+          - {labels: '{alertname="RegenfsDrainOverdue",pool="full"}', value: 1}

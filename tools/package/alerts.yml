@@ -64,10 +64,12 @@ groups:
         labels: {severity: critical}
         annotations: {summary: "Pool {{ $labels.pool }} shows the files of its last drain, because its fast disks are missing"}
       - alert: RegenfsDrainOverdue
-        expr: time() - (regenfs_undrained_since_timestamp_seconds > 0) > regenfs_drain_seconds
+        expr: |
+          time() - (regenfs_undrained_since_timestamp_seconds > 0) > regenfs_drain_seconds
+          or regenfs_undrained_bytes > 0 and regenfs_undrained_since_timestamp_seconds == 0
         for: 2h
         labels: {severity: warning}
-        annotations: {summary: "Changes to pool {{ $labels.pool }} have been on its fast disks alone for longer than drain= allows"}
+        annotations: {summary: "Changes to pool {{ $labels.pool }} have been on its fast disks alone for longer than drain= allows, or do not fit the main disks"}
       - alert: RegenfsScrubOverdue
         expr: time() - regenfs_last_scrub_timestamp_seconds > 45 * 86400
         labels: {severity: warning}

@@ -2,7 +2,7 @@
 
 use anyhow::{Result, bail};
 use regenfs::internal::text::{count, size};
-use regenfs::internal::{Done, JobReport, JobView, Request, Status};
+use regenfs::internal::{Done, JobReport, JobView, PoolState, Request, Status};
 use serde_json::{Value, json};
 
 use crate::output::{Exit, Output, UNEXPECTED};
@@ -132,7 +132,7 @@ fn reported(request: &Request, report: &JobReport) -> Output {
             } else {
                 ""
             };
-            text.extend(status.as_of_unix.map(|time| {
+            text.extend(status.as_of_unix.filter(|_| !status.rolled_back).map(|time| {
                 let then = jiff::Timestamp::from_second(time).unwrap_or_default();
                 format!("The fast disks are missing, so these are the files of the last drain, at {then}.\n")
             }));
@@ -166,6 +166,9 @@ fn reported(request: &Request, report: &JobReport) -> Output {
             (format!("Added as a fast disk.{what}\n"), traffic(report).1)
         }
         Request::Drain { discard, .. } => {
+            if status.state == PoolState::Failed {
+                exit = Exit::Unreadable;
+            }
             let discarded = if *discard { "The lost fast disks are no members any more. " } else { "" };
             (
                 format!("{discarded}Drained {}.\n", size(tally.bytes_written)),

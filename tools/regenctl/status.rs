@@ -76,6 +76,9 @@ fn fast_line(status: &Status) -> Option<String> {
             let since = jiff::Timestamp::from_second(since).unwrap_or_default();
             format!("they alone have the changes since {since}, with {}", text::size(status.undrained_bytes))
         }
+        None if status.undrained_bytes > 0 => {
+            format!("they alone have {}", text::size(status.undrained_bytes))
+        }
         None if fast.iter().any(|disk| disk.takes_writes) => "all is drained".to_owned(),
         None if fast.len() < status.fast_copies.into() => "too few to take writes".to_owned(),
         None => "the main disks take the writes for now".to_owned(),

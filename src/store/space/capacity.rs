@@ -33,16 +33,26 @@ pub struct Capacity {
 
 impl Files {
     pub(in crate::store) fn pending(&self) -> Admitted {
+        let (segments, pending) = (&self.tree().segments, self.pending_without_a_drain());
+        // A drain aligns pages again, by at most this much. Packed anew, the data of a segment may take one and a bit.
+        let (bytes, count) =
+            (segments.fast_bytes + segments.fast_bytes / 64, 2 * segments.fast_count() as u64);
+        Admitted {
+            data: pending.data + bytes,
+            loose_data: pending.loose_data + bytes,
+            closed_segments: pending.closed_segments + count,
+            ..pending
+        }
+    }
+
+    fn pending_without_a_drain(&self) -> Admitted {
         let (tree, needs) = (self.tree(), &self.account.needs);
         let weight = tree.weight() + PER_PIECE * self.buffers.piece_count() as u64;
-        // A drain aligns pages again, by at most this much.
-        let to_drain = tree.segments.fast_bytes + tree.segments.fast_bytes / 64;
-        let loose_data = self.buffers.bytes() + self.staged_len() as u64 + to_drain;
+        let loose_data = self.buffers.bytes() + self.staged_len() as u64;
         Admitted {
             data: loose_data + self.sealing.bytes(),
             loose_data,
-            // Packed anew, the data of a segment may take one and a bit.
-            closed_segments: (self.sealing.count() + 2 * tree.segments.fast_count()) as u64,
+            closed_segments: self.sealing.count() as u64,
             weight: (weight + stake::total(tree)).saturating_sub(needs.reserve.weight),
             floor_weight: (weight + stake::in_deleting(tree)).saturating_sub(needs.floor.weight),
         }
@@ -54,7 +64,15 @@ impl Files {
     }
 
     pub(in crate::store) fn room_to_rewrite(&self, reach: Reach) -> u64 {
-        self.account.room_to_rewrite(reach, self.pending(), &self.layout)
+        // What is on fast disks can wait, and may be waiting for the room that this frees.
+        self.account.room_to_rewrite(reach, self.pending_without_a_drain(), &self.layout)
+    }
+
+    /// What a drain can write now. There is none only if disks were lost, or filled by others, after its bytes were admitted.
+    pub(in crate::store) fn room_to_drain(&self) -> Option<u64> {
+        let room = self.account.room_to_rewrite(Reach::DownToFloor, Admitted::default(), &self.layout);
+        Some(room)
+            .filter(|&room| room >= self.tree().segments.fast_bytes.clamp(1, self.layout.sizes.data as u64))
     }
 
     pub(super) fn tree_memory(&self) -> TreeMemory {

@@ -1,6 +1,7 @@
 //! Moving what is on the front to the main disks, in the files' order, and then handing the log back.
 //!
-//! Each step is committed on the front, so a drain goes on after a crash. Its bytes were admitted when they were written.
+//! Each step is committed on the front, so a drain goes on after a crash. Its bytes were admitted when they were written,
+//! so it lacks room only if disks have been lost or filled by others since.
 
 use std::sync::Arc;
 
@@ -114,7 +115,16 @@ impl Drainer {
                 return Err(StoreError::Unreadable);
             }
         }
-        let moved = self.move_some(upkeep, most).inspect_err(|_| self.queue.clear())?;
+        upkeep.state.measure(&mut upkeep.state.edit());
+        let Some(room) = upkeep.state.read().room_to_drain() else {
+            *self = Drainer::default();
+            return make_way(upkeep).map(|()| Some(0));
+        };
+        let moved = match self.move_some(upkeep, most, room).inspect_err(|_| self.queue.clear()) {
+            // The disks have just been measured again, and the next step goes by that.
+            Err(StoreError::NoSpace) if self.idle_rounds < MOST_IDLE_ROUNDS => 0,
+            moved => moved?,
+        };
         // A front that cannot be written takes no commit, and is drained all the same.
         match upkeep.log.commit(Scope::Metadata, Until::Durable) {
             Err(error) if upkeep.state.is_writable() => Err(error),
@@ -122,13 +132,20 @@ impl Drainer {
         }
     }
 
-    fn move_some(&mut self, upkeep: &Upkeep, most: usize) -> Result<u64> {
+    fn move_some(&mut self, upkeep: &Upkeep, most: usize, mut room: u64) -> Result<u64> {
         let workers = upkeep.pool.env.workers("drain", WORKERS);
         let start = |load: Load| {
             let upkeep = upkeep.me.upgrade().expect("an Upkeep lives in an Arc");
             workers.call(move || write(&upkeep, load))
         };
-        let started: Vec<_> = std::iter::from_fn(|| self.next_load(upkeep)).take(most).map(start).collect();
+        let first = room;
+        let next = || {
+            // Only the first may be cut short for lack of room.
+            let load = self.next_load(upkeep, room, room == first)?;
+            room = room.saturating_sub(load.len as u64);
+            Some(load)
+        };
+        let started: Vec<_> = std::iter::from_fn(next).take(most).map(start).collect();
         let (mut moves, mut drafts, mut result) = (Vec::new(), Vec::new(), Ok(()));
         for answer in started {
             match answer.take().expect("a drain does not panic") {
@@ -141,6 +158,12 @@ impl Drainer {
             let stored = stored.inspect_err(|error| result = Err(*error)).unwrap_or_default();
             let files = &mut *upkeep.state.edit();
             for (range, new) in stored {
+                // A disk has turned out to be full. The copies on the front are better than this.
+                let segment = new.segment();
+                if segment.absent.iter().any(|shard| upkeep.pool.drive(segment.disks[shard]).is_writable()) {
+                    result = Err(StoreError::NoSpace);
+                    continue;
+                }
                 let own: Vec<Move> = moves.iter().filter_map(|&moved| cut_move(moved, &range)).collect();
                 moved += own.iter().map(|moved| moved.from.size()).sum::<u64>();
                 // Without a move it would be a segment that nothing uses, and that never dies.
@@ -154,10 +177,14 @@ impl Drainer {
         result.map(|()| moved)
     }
 
-    fn next_load(&mut self, upkeep: &Upkeep) -> Option<Load> {
+    fn next_load(&mut self, upkeep: &Upkeep, room: u64, may_be_short: bool) -> Option<Load> {
         let files = upkeep.state.read();
         let level = files.tree().level_for(self.queue.last().map(|(_, range)| range.ino));
-        let (mut packer, mut chosen) = (Packer::new(0, files.fill_len(level)), Vec::new());
+        let len = files.fill_len(level).min(usize::try_from(room).unwrap_or(usize::MAX));
+        if len < files.fill_len(level) && !may_be_short {
+            return None;
+        }
+        let (mut packer, mut chosen) = (Packer::new(0, len), Vec::new());
         while !packer.is_full() && chosen.len() < files.layout.sizes.extents {
             let Some(next) = self.queue.pop() else { break };
             let is_dead = has_died(files.tree(), &next);
@@ -188,6 +215,17 @@ impl Drainer {
         drop(files);
         if chosen.is_empty() { None } else { Some(Load::new(upkeep, chosen, packer.end())) }
     }
+}
+
+/// Without the log, the main disks can neither free what was deleted nor take in a new disk. So they get it, with
+/// a tree that still needs the fast disks.
+fn make_way(upkeep: &Upkeep) -> Result<()> {
+    let front = upkeep.state.tree().front().cloned().ok_or(StoreError::NoSpace)?;
+    if !front.disks.iter().any(|&disk| upkeep.pool.drive(disk).is_readable()) {
+        return Err(StoreError::Unreadable);
+    }
+    front::hand_back(&upkeep.log)?;
+    upkeep.log.commit(Scope::Metadata, Until::Freed)
 }
 
 /// What is left on the front cannot be read. With no disk of it here, that may be all that is new.
