@@ -27,7 +27,6 @@ pub fn describe(tree: &Tree, emit: &mut impl FnMut(Op)) {
     if let Some((segment, content)) = &tree.segments.staged {
         content
             .pieces()
-            .iter()
             .for_each(|(at, bytes)| emit(Op::Stage { segment: *segment, at: *at, bytes: bytes.clone() }));
     }
     let [datasets, former_inodes] = super::datasets::describe(tree);
