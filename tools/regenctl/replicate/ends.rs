@@ -126,11 +126,13 @@ impl Pair {
     }
 }
 
+/// Says what is to be remembered of a replica, unless it is not what was expected.
+pub type SecrecyCheck = dyn Fn(&Listing) -> Result<Secrecy>;
+
 pub struct BothEnds {
     pub pair: Pair,
     pub consent: Consent,
-    /// Says what is to be remembered of a replica, unless it is not what was expected.
-    pub secrecy: Box<dyn Fn(&Listing) -> Result<Secrecy>>,
+    pub secrecy: Box<SecrecyCheck>,
 }
 
 impl Ends for BothEnds {
