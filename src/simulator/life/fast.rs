@@ -257,7 +257,11 @@ fn lose_the_front(life: &mut Life) {
     let (mut drained, mut snapshots) = (life.model.view(), life.snapshots.clone());
     let handed_over = life.fs.store.log.hold_commits().head();
     for _ in 0..life.rng.usize(..12) {
-        if life.rng.usize(..6) == 0 && !life.is_dead() { life.use_snapshots() } else { work(life) }
+        if life.rng.usize(..6) == 0 && !life.is_dead() {
+            super::snapshots::use_snapshots(life)
+        } else {
+            work(life)
+        }
     }
     let drains = life.rng.bool() && !life.is_dead();
     if drains || (life.rng.bool() && !life.is_dead()) {

@@ -198,7 +198,7 @@ impl Life<'_> {
             116..120 => rules::rebuild_into_spare_space(self),
             120 | 121 => rules::rebuild_by_a_detour(self),
             122..127 if self.has_datasets && self.rng.bool() => datasets::change(self),
-            122..127 => self.use_snapshots(),
+            122..127 => snapshots::use_snapshots(self),
             127 | 128 => self.change_compression(),
             129 => keys::change_keys(self),
             130 => copies::use_a_copy(self),
@@ -369,10 +369,10 @@ impl Life<'_> {
     fn cut_power(&mut self) {
         for location in self.rig.locations() {
             self.with_disk(&location, |disk, rng| {
-                let free = disk.free();
+                let used = disk.used_by("");
                 disk.cut_power(rng);
                 // Deleted files may be back, but no real filesystem had handed their room out yet.
-                disk.foreign = disk.foreign.less(free.less(disk.free()));
+                disk.foreign = disk.foreign.less(disk.used_by("").less(used));
             });
         }
     }

@@ -25,64 +25,62 @@ impl Expected {
     }
 }
 
-impl Life<'_> {
-    pub(super) fn use_snapshots(&mut self) {
-        if !self.settled {
-            return;
-        }
-        // Like a writer, they may have to make room.
-        self.forgive_trades_for_space();
-        if self.rng.usize(..3) == 0 {
-            self.arm();
-        }
-        let names = self.fs.snapshot_names();
-        match (self.rng.usize(..6), self.rng.choice(&names)) {
-            (choice, Some(name)) if choice == 0 || names.len() >= MAX_SNAPSHOTS => self.delete_snapshot(name),
-            // Around datasets it gives files new numbers, which the model cannot follow.
-            (1 | 2, Some(name)) if !self.fs.store.tree().datasets.are_in_use() => self.roll_back(name),
-            _ => self.take_snapshot(),
-        }
+pub(super) fn use_snapshots(life: &mut Life) {
+    if !life.settled {
+        return;
     }
-
-    /// Takes note of the snapshot that the tree has got since it had `before`, if it has got one. Tells whether it has.
-    fn expect_new(&mut self, before: &[String], is_acknowledged: bool) -> bool {
-        let Some(name) = self.fs.snapshot_names().into_iter().find(|name| !before.contains(name)) else {
-            return false;
-        };
-        self.snapshots.0.insert(name, (self.model.view(), is_acknowledged));
-        true
+    // Like a writer, they may have to make room.
+    life.forgive_trades_for_space();
+    if life.rng.usize(..3) == 0 {
+        life.arm();
     }
-
-    fn take_snapshot(&mut self) {
-        self.doing = "crash in taking a snapshot";
-        let before = self.fs.snapshot_names();
-        let is_acknowledged = self.fs.snapshots.create(None).is_ok() && !self.is_dead();
-        self.expect_new(&before, is_acknowledged);
-        if is_acknowledged {
-            self.note("snapshot taken");
-            self.model.acknowledge(None);
-        }
+    let names = life.fs.snapshot_names();
+    match (life.rng.usize(..6), life.rng.choice(&names)) {
+        (choice, Some(name)) if choice == 0 || names.len() >= MAX_SNAPSHOTS => delete_snapshot(life, name),
+        // Around datasets it gives files new numbers, which the model cannot follow.
+        (1 | 2, Some(name)) if !life.fs.store.tree().datasets.are_in_use() => roll_back(life, name),
+        _ => take_snapshot(life),
     }
+}
 
-    fn delete_snapshot(&mut self, name: &str) {
-        self.doing = "crash in deleting a snapshot";
-        self.snapshots.0.entry(name.to_owned()).and_modify(|expected| expected.1 = false);
-        if self.fs.snapshots.delete(name, Holds::Respected).is_ok() && !self.is_dead() {
-            self.note("snapshot deleted");
-            self.snapshots.0.remove(name);
-        }
+/// Takes note of the snapshot that the tree has got since it had `before`, if it has got one. Tells whether it has.
+fn expect_new(life: &mut Life, before: &[String], is_acknowledged: bool) -> bool {
+    let Some(name) = life.fs.snapshot_names().into_iter().find(|name| !before.contains(name)) else {
+        return false;
+    };
+    life.snapshots.0.insert(name, (life.model.view(), is_acknowledged));
+    true
+}
+
+fn take_snapshot(life: &mut Life) {
+    life.doing = "crash in taking a snapshot";
+    let before = life.fs.snapshot_names();
+    let is_acknowledged = life.fs.snapshots.create(None).is_ok() && !life.is_dead();
+    expect_new(life, &before, is_acknowledged);
+    if is_acknowledged {
+        life.note("snapshot taken");
+        life.model.acknowledge(None);
     }
+}
 
-    fn roll_back(&mut self, name: &str) {
-        self.doing = "crash in a rollback";
-        let before = self.fs.snapshot_names();
-        let is_acknowledged = self.fs.snapshots.roll_back(name).is_ok() && !self.is_dead();
-        if self.expect_new(&before, is_acknowledged) {
-            self.model.become_like(&self.snapshots.0[name].0);
-        }
-        if is_acknowledged {
-            self.note("rolled back");
-            self.model.acknowledge(None);
-        }
+fn delete_snapshot(life: &mut Life, name: &str) {
+    life.doing = "crash in deleting a snapshot";
+    life.snapshots.0.entry(name.to_owned()).and_modify(|expected| expected.1 = false);
+    if life.fs.snapshots.delete(name, Holds::Respected).is_ok() && !life.is_dead() {
+        life.note("snapshot deleted");
+        life.snapshots.0.remove(name);
+    }
+}
+
+fn roll_back(life: &mut Life, name: &str) {
+    life.doing = "crash in a rollback";
+    let before = life.fs.snapshot_names();
+    let is_acknowledged = life.fs.snapshots.roll_back(name).is_ok() && !life.is_dead();
+    if expect_new(life, &before, is_acknowledged) {
+        life.model.become_like(&life.snapshots.0[name].0);
+    }
+    if is_acknowledged {
+        life.note("rolled back");
+        life.model.acknowledge(None);
     }
 }
