@@ -65,7 +65,7 @@ fn settings_are_inherited_and_get_says_from_where_with_or_without_a_mount() {
     let inner = pool.ctl("get mnt/a/b/c").exits(0);
     assert_eq!(
         inner["sources"],
-        json!({ "quota": null, "snapshots": "/a/b", "compression": "/a", "replicate": "/a" })
+        json!({ "quota": null, "snapshots": "/a/b", "compression": "/a", "replicate": "/a", "fast": null })
     );
     assert!(inner["compression"] == "off" && inner["replicate"] == false && inner["snapshots"] == "yearly:3");
     assert!(script(&pool, "regenctl status mnt").contains("schedule off, and another in 1 dataset"));

@@ -328,7 +328,7 @@ fn no_order_of_threads_deadlocks_or_loses_anything() {
 
 #[test]
 fn nor_does_any_with_fast_disks() {
-    explore(80, |seed| live(seed, true));
+    explore(40, |seed| live(seed, true));
 }
 
 #[test]

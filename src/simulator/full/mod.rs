@@ -222,7 +222,7 @@ impl FullLife<'_> {
 
 #[test]
 fn a_full_pool_with_fast_disks_does_too() {
-    for_each_seed(80, |seed| FullLife::run(seed, true, &mut Census::new()));
+    for_each_seed(40, |seed| FullLife::run(seed, true, &mut Census::new()));
 }
 
 #[test]

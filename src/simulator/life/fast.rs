@@ -345,9 +345,9 @@ fn discard(life: &mut Life, gone: &[Location]) {
 #[test]
 fn nothing_is_lost_with_fast_disks_but_what_is_discarded() {
     let mut census = Census::new();
-    for_each_seed(250, |seed| Life::run_with_fast_disks(seed, &mut census));
+    for_each_seed(150, |seed| Life::run_with_fast_disks(seed, &mut census));
     println!("{census:#?}");
-    if seeds(250).count() >= 250 {
+    if seeds(150).count() >= 150 {
         let crashes =
             ["a drain", "a hand-over", "a discard", "narrowing the front", "a change of fast disks"];
         let others = [

@@ -169,6 +169,7 @@ impl Life<'_> {
             fast::begin_step(self);
         }
         match self.rng.usize(..if self.has_fast_disks { 155 } else { 131 }) {
+            _ if self.has_fast_disks && self.is_dead() => {}
             0..60 if self.settled => self.work(),
             0..72 => self.step_job(),
             72..77 => self.inject_fault(),
