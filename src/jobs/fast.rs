@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use super::members::{find_member, with_new_disks};
-use super::{JobError, refuse};
+use super::{JobError, doubt_listings, refuse};
 use crate::base::text;
 use crate::disk::Location;
 use crate::pool::{DiskId, Feature, Majority, Member, Role};
@@ -95,11 +95,6 @@ pub fn discard(open: &OpenPool) -> Result<(), JobError> {
         return refuse("too few of the main disks can be written; attach them first, or if they are lost, mount the pool with -o force".to_owned());
     }
     fast::discard(open)?;
-    store
-        .settings()
-        .membership
-        .members
-        .iter()
-        .for_each(|member| store.damage.alarms.raise_inventory(member.id));
+    doubt_listings(store);
     Ok(())
 }

@@ -7,7 +7,7 @@ use std::time::Duration;
 use super::log::Log;
 use super::log::front::{self, Phase};
 use super::state::State;
-use super::write::fast::{is_front_full, share_for_segments};
+use super::write::fast::{is_front_full, is_front_whole, share_for_segments};
 use super::{Maintenance, Result};
 use crate::pool::{Amount, DiskId, Front};
 
@@ -54,8 +54,7 @@ impl FrontGauge {
             undrained_bytes,
             room: front.disks.iter().map(|&disk| share_for_segments(&files, pool, disk)).min().unwrap_or(0),
             is_full: is_front_full(&files, pool),
-            is_whole: front.disks.len() == usize::from(files.tree().settings.membership.fast.copies)
-                && front.disks.iter().all(|&disk| pool.drive(disk).is_writable()),
+            is_whole: is_front_whole(&files, pool),
             is_draining: files.front.phase == Phase::Draining,
             are_main_disks_awake: self
                 .state

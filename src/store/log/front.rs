@@ -21,7 +21,7 @@ pub enum Phase {
     Taking,
     /// New segments go to the main disks, and commits still to the front.
     Draining,
-    /// The tree needs no fast disk any more, and the main disks are getting it.
+    /// The drain has ended or has no room, and the main disks are getting the tree.
     CatchingUp,
 }
 
@@ -63,7 +63,7 @@ pub fn note_undrained(files: &mut Files) {
     }
 }
 
-/// The fast disks that would make a front now, if there are enough. Those with the most room are taken.
+/// The fast disks that would make a front now, if there are enough. The largest are taken.
 pub fn candidates(files: &Files, pool: &Pool) -> Option<Vec<DiskId>> {
     let membership = &files.tree().settings.membership;
     let is_fit = |&disk: &DiskId| {

@@ -17,6 +17,15 @@ pub fn share_for_segments(files: &Files, pool: &Pool, disk: DiskId) -> u64 {
     usable.saturating_sub(kept_for_the_log(files, pool, disk).bytes) / 2
 }
 
+/// Whether it has as many disks as the setting says, and all can be written.
+pub fn is_front_whole(files: &Files, pool: &Pool) -> bool {
+    let rules = &files.tree().settings.membership.fast;
+    rules.front.as_ref().is_some_and(|front| {
+        front.disks.len() == usize::from(rules.copies)
+            && front.disks.iter().all(|&disk| pool.drive(disk).is_writable())
+    })
+}
+
 pub fn is_front_full(files: &Files, pool: &Pool) -> bool {
     let is_full =
         |&disk: &DiskId| files.tree().segments.bytes_on(disk) >= share_for_segments(files, pool, disk);
@@ -27,12 +36,14 @@ pub fn is_front_full(files: &Files, pool: &Pool) -> bool {
 pub fn front_for<'a>(files: &'a Files, pool: &Pool, data: &Unpacked) -> Option<&'a [DiskId]> {
     let tree = files.tree();
     let front = tree.front().filter(|_| files.front.phase == Phase::Taking)?;
-    let is_whole = front.disks.len() == usize::from(tree.settings.membership.fast.copies)
-        && front.disks.iter().all(|&disk| pool.drive(disk).is_writable());
     let unwanted = data.files.iter().filter(|placed| tree.fast_use(placed.ino) == FastUse::Off);
     let is_wanted =
         2 * unwanted.map(|placed| u64::from(placed.len)).sum::<u64>() <= data.content.len().into();
-    if is_whole && is_wanted && !is_front_full(files, pool) { Some(&front.disks) } else { None }
+    if is_front_whole(files, pool) && is_wanted && !is_front_full(files, pool) {
+        Some(&front.disks)
+    } else {
+        None
+    }
 }
 
 /// `None` if the segment is to go to the main disks.
