@@ -29,6 +29,7 @@ pub struct Protection {
     /// Whether every shard is intact.
     pub is_full: bool,
     pub has_undrained: bool,
+    has_front: bool,
 }
 
 fn intact_shards(rig: &Rig, fs: &Mounted, segment: &Segment) -> usize {
@@ -62,7 +63,10 @@ impl Protection {
         }
         let least = margins.values().copied().min().unwrap_or(Margin::MAX);
         let staged = tree.segments.staged.as_ref().map(|&(id, _)| {
-            let before = earlier.and_then(|earlier| earlier.staged).filter(|staged| staged.0 == id);
+            // A hand-back writes it anew, to the main disks that are there then.
+            let is_handed_back = earlier.is_some_and(|earlier| earlier.has_front) && tree.front().is_none();
+            let before =
+                earlier.and_then(|earlier| earlier.staged).filter(|staged| staged.0 == id && !is_handed_back);
             let holds =
                 |&disk: &_| fs.store.pool.drive(disk).is_current() && fs.store.pool.drive(disk).is_writable();
             let margin = |front: &Front| {
@@ -101,6 +105,7 @@ impl Protection {
             least,
             is_full,
             has_undrained,
+            has_front: tree.front().is_some(),
         }
     }
 
