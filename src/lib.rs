@@ -75,6 +75,11 @@ pub mod internal {
         StreamSpec,
     };
 
+    pub mod far {
+        pub use crate::disk::far::address::{Login, colon_in, harmless, quote};
+        pub use crate::disk::far::{SSH_VARIABLE, serve};
+    }
+
     pub mod replication {
         pub use crate::control::{Input, tunnel};
         pub use crate::crypto::{KeyBytes, KeyError};

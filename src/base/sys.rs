@@ -2,7 +2,10 @@
 
 use std::ffi::CString;
 use std::io;
+use std::ops::Range;
 use std::os::fd::{AsFd, AsRawFd};
+use std::os::unix::process::CommandExt;
+use std::process::Command;
 use std::sync::atomic::{AtomicBool, Ordering};
 
 static OUTPUT_WAS_CLOSED: AtomicBool = AtomicBool::new(false);
@@ -120,4 +123,38 @@ pub fn trim_heap() {
     unsafe {
         libc::malloc_trim(0);
     }
+}
+
+fn byte_lock(kind: i32, range: &Range<i64>) -> libc::flock {
+    // SAFETY: it is plain numbers, for which zero is a value.
+    let mut lock: libc::flock = unsafe { std::mem::zeroed() };
+    (lock.l_type, lock.l_whence) = (kind as _, libc::SEEK_SET as _);
+    (lock.l_start, lock.l_len) = (range.start as _, (range.end - range.start) as _);
+    lock
+}
+
+/// Takes a shared lock on one byte, which lasts for as long as this opening of the file.
+pub fn mark_byte(file: impl AsFd, at: i64) -> io::Result<()> {
+    let lock = byte_lock(libc::F_RDLCK, &(at..at + 1));
+    // SAFETY: the command reads one such structure.
+    let result = unsafe { libc::fcntl(file.as_fd().as_raw_fd(), libc::F_OFD_SETLK, &lock) };
+    if result == 0 { Ok(()) } else { Err(io::Error::last_os_error()) }
+}
+
+/// Whether another opening of the file has a lock in `range`.
+pub fn is_any_marked(file: impl AsFd, range: Range<i64>) -> bool {
+    let mut lock = byte_lock(libc::F_WRLCK, &range);
+    // SAFETY: the command reads and writes one such structure.
+    let result = unsafe { libc::fcntl(file.as_fd().as_raw_fd(), libc::F_OFD_GETLK, &mut lock) };
+    !range.is_empty() && result == 0 && i32::from(lock.l_type) != libc::F_UNLCK
+}
+
+/// Has `command` run in a session of its own, so without a terminal, and be killed when the thread that starts it ends.
+pub fn seclude(command: &mut Command) {
+    let prepare = || {
+        rustix::process::setsid()?;
+        Ok(rustix::process::set_parent_process_death_signal(Some(rustix::process::Signal::KILL))?)
+    };
+    // SAFETY: it makes two system calls, and neither allocates nor takes a lock.
+    unsafe { command.pre_exec(prepare) };
 }

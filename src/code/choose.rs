@@ -16,6 +16,8 @@ pub const BYTES_PER_RUN: usize = 1 << 20;
 pub struct Repair {
     pub planes_read: usize,
     pub planes_transferred: usize,
+    /// What disks that compute send for it, unless they are asked for an inexact repair.
+    pub planes_sent: usize,
     pub requests: usize,
     pub helpers: usize,
 }
@@ -35,7 +37,9 @@ impl Costs {
             let lost = ShardSet::only(shard);
             let plan = code.plan(&code.whole(lost), lost, &[]);
             let exchange = code.exchange(lost, shape.all_shards().without(lost));
+            let exact = exchange.as_ref().filter(|exchange| exchange.drift.is_empty());
             Repair {
+                planes_sent: exact.map_or(plan.reads.len(), |exchange| exchange.transferred),
                 planes_read: plan.reads.len(),
                 planes_transferred: exchange.map_or(plan.reads.len(), |exchange| exchange.transferred),
                 requests: runs(shape, &plan.reads).count(),

@@ -5,7 +5,7 @@ use std::collections::BTreeSet;
 
 use super::construction::Newcomer;
 use super::{Code, Drift, Plan, Plane, ShardSet, Source};
-use crate::gf::{Kernel, ProgramBuilder, Slot, Span, Sum};
+use crate::gf::{Kernel, Program, ProgramBuilder, Slot, Span, Sum};
 
 pub struct Exchange {
     /// Its wanted planes are all those of the lost shards, in order.
@@ -14,6 +14,16 @@ pub struct Exchange {
     pub transferred: usize,
     /// Auxiliary vectors that the new shards carry in place of the old.
     pub drift: Vec<Drift>,
+}
+
+/// The exchange for one shard, in the parts that different machines do.
+pub struct SummedRepair {
+    pub lost: usize,
+    /// Each helper, with the weights by which it sums its planes into one.
+    pub sums: Vec<(usize, Vec<u8>)>,
+    /// From those sums to the planes of the lost shard.
+    pub program: Program,
+    pub drift: Option<Drift>,
 }
 
 /// A plane in transit: where the program keeps it, and what it is in terms of the data.
@@ -54,6 +64,35 @@ impl Code {
         let ordinary = self.plan(&self.whole(lost), self.shape.all_shards().without(intact), &[]);
         // Two newcomers that each repaired alone would each collect the ordinary plan's planes.
         if exchange.transferred < ordinary.reads.len() * lost.len() { Some(exchange) } else { None }
+    }
+
+    /// The code's own repair of shard `lost` from sums, if it has one that needs only `intact` helpers.
+    pub fn summed_repair(&self, lost: usize, intact: ShardSet) -> Option<SummedRepair> {
+        let shape = self.shape;
+        let Newcomer { collected: sums, drift, .. } =
+            self.construction.exchange(ShardSet::only(lost), intact)?.pop()?;
+        if !sums.iter().all(|sum| intact.contains(sum.0)) {
+            return None;
+        }
+        let in_terms_of_data = |(helper, weights): &(usize, Vec<u8>)| {
+            let mut row = vec![0; shape.data_planes];
+            for (plane, &weight) in shape.planes_of(ShardSet::only(*helper)).zip(weights) {
+                Kernel::fastest().mul_add(&mut row, weight, self.row(plane));
+            }
+            row
+        };
+        let rows: Vec<Vec<u8>> = sums.iter().map(in_terms_of_data).collect();
+        let span = Span::new(shape.data_planes, &rows.iter().map(Vec::as_slice).collect::<Vec<_>>());
+        let after =
+            if drift.is_none() { None } else { Some(Code::drifted(&self.spec, drift.as_slice()).ok()?) };
+        let solve = |position: usize| {
+            let terms = span.express(after.as_deref().unwrap_or(self).row(shape.plane(lost, position)))?;
+            let terms = terms.into_iter().map(|(sum, weight)| (Slot::Input(sum), weight)).collect();
+            Some(Sum { target: Slot::Output(position), terms })
+        };
+        let mut builder = ProgramBuilder::default();
+        builder.stage((0..shape.planes).map(solve).collect::<Option<Vec<Sum>>>()?);
+        Some(SummedRepair { lost, sums, program: builder.finish(), drift })
     }
 
     fn compose(&self, newcomers: &[Newcomer]) -> Option<Exchange> {

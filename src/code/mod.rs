@@ -35,6 +35,7 @@ use crate::gf::{Matrix, Program, ProgramBuilder, Slot, Span, Sum};
 pub use choose::{BYTES_PER_RUN, Costs, choose, survey};
 use construction::Construction;
 pub use construction::Drift;
+pub use exchange::SummedRepair;
 pub use plan::{Plan, Source, Want};
 pub use shape::{Plane, Shape, ShardSet, runs};
 pub use spec::{CodeError, CodeSpec, Kind, MAX_DATA_PLANES, MAX_SHARDS};

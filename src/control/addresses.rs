@@ -87,14 +87,14 @@ pub struct Wanted {
 /// How far from here the process may be.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum Range {
-    /// For buckets: the same name may be another bucket in another network, and their leases tell who has them.
+    /// For buckets and far disks: the same name may be another disk in another network, and their locks tell who has them.
     OwnNetwork,
     Machine,
 }
 
 impl Range {
     pub fn for_disks<'a>(mut disks: impl Iterator<Item = &'a Location>) -> Range {
-        if disks.all(Location::is_bucket) { Range::OwnNetwork } else { Range::Machine }
+        if disks.all(Location::is_url) { Range::OwnNetwork } else { Range::Machine }
     }
 }
 

@@ -28,7 +28,7 @@ pub enum Advice<'a> {
     AttachFastOrMountAgain,
     ReplaceOrRemoveFast(&'a str),
     MakeRoomToDrain,
-    BringBucketBack(&'a str, &'a Reason),
+    MendLink(&'a str, &'a Reason),
     Attach,
     LookAtDisks,
     Salvage,
@@ -143,7 +143,7 @@ fn for_the_state<'a>(
 ) -> Option<Advice<'a>> {
     Some(match (status.state, out) {
         (PoolState::Failed, Some(disk)) => match &disk.reason {
-            Some(why) if disk.is_bucket() => Advice::BringBucketBack(&disk.path, why),
+            Some(why) if disk.is_bucket() || disk.host.is_some() => Advice::MendLink(&disk.path, why),
             _ => Advice::Attach,
         },
         (PoolState::Failed, None) if exposure.may_recover => Advice::LookAtDisks,

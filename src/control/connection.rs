@@ -148,7 +148,7 @@ impl Connection {
     pub fn to_disks(discovery: &Discovery) -> Result<Option<Connection>, Unwilling> {
         let owner = discovery
             .locations()
-            .filter(|disk| !disk.is_bucket())
+            .filter(|disk| !disk.is_url())
             .find_map(|disk| disk.path().metadata().ok())
             .map_or(0, |metadata| metadata.uid());
         let serves = |identity: &Identity| {

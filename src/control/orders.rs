@@ -65,6 +65,10 @@ impl Orders<'_> {
             check_quorum(self.open)?;
         }
         Ok(Some(match request {
+            Request::Scrub { check, full: true, .. } => {
+                self.doubt_listings();
+                runner.request(Scrub::in_full(!check), rate, false)
+            }
             Request::Scrub { check, .. } => {
                 self.doubt_listings();
                 runner.request(Scrub::new(!check), rate, !check && store.settings().agenda.scrub.is_some())
@@ -206,8 +210,10 @@ impl Orders<'_> {
                 let moment = snapshot
                     .as_ref()
                     .map_or(Ok(Moment::Shown), |name| self.snapshots.of(dataset).moment_of(name))?;
-                if to.is_bucket() {
-                    return Err(refused("--to takes a directory, not a bucket"));
+                if to.is_url() {
+                    return Err(refused(
+                        "--to takes a directory of this machine, not a bucket or a disk over ssh",
+                    ));
                 }
                 self.check_outside_mount(std::slice::from_ref(to))?;
                 let settings = store.settings();

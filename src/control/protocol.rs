@@ -48,6 +48,8 @@ pub enum Request {
     Traffic,
     Scrub {
         check: bool,
+        #[serde(default)]
+        full: bool,
         job: JobOptions,
     },
     Rebuild {
@@ -250,7 +252,7 @@ pub struct Place {
 impl Place {
     pub fn of(location: &Location) -> Option<Place> {
         let network = Network::now();
-        if location.is_bucket() {
+        if location.is_url() {
             return None;
         }
         location.path().ancestors().enumerate().find_map(|(levels_up, folder)| {

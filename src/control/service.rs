@@ -334,7 +334,7 @@ impl Service {
     fn hanging(&self) -> Option<String> {
         let drives = self.store().pool.drives();
         let hangs = |drive: &&Arc<Drive>| {
-            !drive.is_readable() && !drive.backing().is_bucket() && drive.stalled_for(None).is_some()
+            !drive.is_readable() && !drive.backing().is_dialled() && drive.stalled_for(None).is_some()
         };
         let location = drives.iter().find(hangs)?.location()?;
         Some(format!("a request to {location} hangs; it keeps that disk busy, and may still change it"))

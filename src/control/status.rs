@@ -74,6 +74,9 @@ pub struct DiskStatus {
     pub vacated: bool,
     #[serde(default)]
     pub domain: Option<String>,
+    /// The machine that it is on, if that is reached over ssh.
+    #[serde(default)]
+    pub host: Option<String>,
     #[serde(default)]
     pub fast: bool,
     /// Of a fast disk: whether it is in the front, and the bytes of its copies for reading.
@@ -279,6 +282,7 @@ fn disk_status(
         leaving: matches!(member.role, Role::Leaving { .. }) && !vacated,
         vacated,
         domain: settings.membership.rules.domains.get(&member.id).map(ToString::to_string),
+        host: open.whereabouts(member).host(),
         fast: is_fast,
         takes_writes: settings
             .membership

@@ -71,7 +71,7 @@ Advice::MakeRoomToDrain => {
                  pool here, and mount it again when that one has let go"
                     .into()
             }
-            Advice::BringBucketBack(disk, why) => {
+            Advice::MendLink(disk, why) => {
                 format!("bring the missing disks back, and the pool recovers by itself; {disk}: {why}")
             }
             Advice::Attach => format!("attach the missing disks; {check}"),

@@ -20,7 +20,7 @@ pub const SCRATCH_FOLDER: &str = "tmp";
 
 /// A log is zeroed ahead of its end, by a quarter of its length and at most this much. Appends then change
 /// no filesystem metadata, and a sync is one write and one flush.
-const MAX_LOG_RESERVE: u64 = 1 << 20;
+pub const MAX_LOG_RESERVE: u64 = 1 << 20;
 
 /// An object of this size gets its room first, so that it lies in one piece although others are written beside it.
 const ALLOCATED_FROM: usize = 1 << 20;
@@ -63,6 +63,25 @@ impl<V: Volume + 'static> Directory<V> {
             scratches: AtomicU64::new(0),
             drafts: Mutex::default(),
         }
+    }
+
+    pub fn volume(&self) -> &V {
+        &self.volume
+    }
+
+    /// Goes on with a log whose first `end` bytes are durable. What follows them was never acknowledged.
+    pub fn resume_log(&self, name: &str, end: u64) -> io::Result<Box<dyn Log>> {
+        if end > 0 && self.volume.read(name, end - 1..end, Access::Cached)?.is_empty() {
+            return Err(io::Error::other("a log has lost its end"));
+        }
+        self.open_log(name, self.volume.reopen(name)?, end)
+    }
+
+    fn open_log(&self, name: &str, mut file: Box<dyn VolumeFile>, end: u64) -> io::Result<Box<dyn Log>> {
+        file.keep();
+        let (volume, ballast) = (self.volume.clone(), self.ballast.clone());
+        self.volume.sync_folder(parent(name))?;
+        Ok(Box::new(FileLog { volume, ballast, file, end, zeroed: end }))
     }
 
     /// Its number and its name.
@@ -221,11 +240,7 @@ impl<V: Volume + 'static> Disk for Directory<V> {
 
     fn start_log(&self, name: &str) -> io::Result<Box<dyn Log>> {
         self.with_folders(&[parent(name)], || {
-            let mut file = self.ballast.make_room_for(&*self.volume, || self.volume.create(name))?;
-            file.keep();
-            let (volume, ballast) = (self.volume.clone(), self.ballast.clone());
-            self.volume.sync_folder(parent(name))?;
-            Ok(Box::new(FileLog { volume, ballast, file, end: 0, zeroed: 0 }) as Box<dyn Log>)
+            self.open_log(name, self.ballast.make_room_for(&*self.volume, || self.volume.create(name))?, 0)
         })
     }
 

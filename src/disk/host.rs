@@ -15,12 +15,15 @@ use super::network::Network;
 use super::{Disk, Location, Locator, SCRATCH_FOLDER, trial};
 use crate::base::random;
 
-/// The directories of this machine, and the buckets that it can reach.
+/// The directories of this machine, and the buckets and other machines that it can reach.
 pub struct Host;
 
 impl Locator for Host {
     fn open(&self, location: &Location) -> io::Result<Arc<dyn Disk>> {
         descriptors::admit(location)?;
+        if let Some(address) = location.far() {
+            return Ok(Arc::new(address?.open()?));
+        }
         if location.is_bucket() {
             #[cfg(feature = "s3")]
             return Ok(Arc::new(super::bucket::Bucket::open(location)?));
@@ -34,7 +37,7 @@ impl Locator for Host {
     }
 
     fn follow(&self, name: &Location) -> io::Result<Location> {
-        if name.is_bucket() {
+        if name.is_url() {
             return Ok(name.clone());
         }
         let location = Location::resolve(name.path())?;
@@ -45,23 +48,29 @@ impl Locator for Host {
     }
 
     fn mount_point_of(&self, location: &Location) -> Option<Location> {
-        if location.is_bucket() {
+        if location.is_url() {
             return None;
         }
         location.path().ancestors().find(|folder| is_mount_point(folder).unwrap_or(false)).map(Location::from)
     }
 
     fn is_on_blank_filesystem(&self, location: &Location) -> bool {
+        if let Some(address) = location.far() {
+            return address.is_ok_and(|address| address.is_on_blank_filesystem());
+        }
         let is_absent = |folder: &&Path| folder.try_exists().is_ok_and(|exists| !exists);
         let nearest = location.path().ancestors().find(|folder| !is_absent(folder));
         !location.is_bucket() && nearest.is_some_and(|folder| is_blank_filesystem(folder).unwrap_or(false))
     }
 
     fn is_on_network(&self, location: &Location) -> bool {
-        Network::now().holds(location.path())
+        location.far().is_some() || Network::now().holds(location.path())
     }
 
     fn try_out(&self, location: &Location) -> io::Result<()> {
+        if let Some(address) = location.far() {
+            return address?.try_out();
+        }
         if location.is_bucket() {
             #[cfg(feature = "s3")]
             return super::bucket::Bucket::open(location)?.try_out();
@@ -80,6 +89,9 @@ impl Locator for Host {
     }
 
     fn prepare(&self, location: &Location) -> io::Result<()> {
+        if let Some(address) = location.far() {
+            return address?.prepare();
+        }
         if location.is_bucket() {
             return Ok(());
         }

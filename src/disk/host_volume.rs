@@ -8,6 +8,7 @@ use std::collections::BTreeMap;
 use std::fs::{File, TryLockError};
 use std::io::{self, ErrorKind};
 use std::ops::Range;
+use std::os::fd::{AsFd, BorrowedFd};
 use std::os::unix::fs::{FileExt, MetadataExt};
 use std::path::{Path, PathBuf};
 use std::sync::atomic::{AtomicBool, Ordering};
@@ -38,6 +39,8 @@ pub struct HostVolume {
     root: File,
     device: u64,
     is_btrfs: bool,
+    /// Whether the paths come from another machine, and so may lead through no symlink.
+    is_confined: bool,
     /// Whether an object was stored since the filesystem was last made to commit.
     has_written: AtomicBool,
     /// Set when root works on a user's disk, who must still be able to mount it.
@@ -53,7 +56,14 @@ pub struct HostVolume {
 impl HostVolume {
     pub fn at(path: &Path) -> io::Result<HostVolume> {
         let open = || Ok(fs::open(path, OFlags::DIRECTORY | OFlags::CLOEXEC, Mode::empty())?);
-        let mut root = File::from(patiently(open)?);
+        HostVolume::of(File::from(patiently(open)?), path)
+    }
+
+    pub fn confined_to(root: File, path: &Path) -> io::Result<HostVolume> {
+        Ok(HostVolume { is_confined: true, ..HostVolume::of(root, path)? })
+    }
+
+    fn of(mut root: File, path: &Path) -> io::Result<HostVolume> {
         descriptors::keep(&mut root);
         let metadata = root.metadata()?;
         let foreign = rustix::process::geteuid().is_root() && metadata.uid() != 0;
@@ -62,6 +72,7 @@ impl HostVolume {
             device: super::device::of(&root).unwrap_or(metadata.dev()),
             is_btrfs: fs::fstatfs(&root).is_ok_and(|stats| stats.f_type as u32 == BTRFS_MAGIC),
             root,
+            is_confined: false,
             has_written: false.into(),
             owner: foreign.then(|| (Uid::from_raw(metadata.uid()), Gid::from_raw(metadata.gid()))),
             backing: if Network::now().holds(path) { Backing::Network } else { Backing::Local },
@@ -87,16 +98,57 @@ impl HostVolume {
         Ok(filled.min(needed))
     }
 
+    /// Runs `work` with a folder, and the way from there to `path`.
+    fn towards<T>(
+        &self,
+        path: &str,
+        work: impl FnOnce(BorrowedFd, &str) -> rustix::io::Result<T>,
+    ) -> rustix::io::Result<T> {
+        let Some((folders, name)) = path.rsplit_once('/').filter(|_| self.is_confined) else {
+            return work(self.root.as_fd(), path);
+        };
+        let flags = OFlags::PATH | OFlags::DIRECTORY | OFlags::NOFOLLOW | OFlags::CLOEXEC;
+        let mut folder = fs::openat(&self.root, ".", flags, Mode::empty())?;
+        for part in folders.split('/') {
+            folder = fs::openat(&folder, part, flags, Mode::empty())?;
+        }
+        work(folder.as_fd(), name)
+    }
+
+    /// The directory itself, opened anew.
+    pub fn reopen_top(&self) -> io::Result<File> {
+        self.open("", OFlags::DIRECTORY)
+    }
+
+    fn for_writing(&self, file: File) -> Box<dyn VolumeFile> {
+        let direct = set_direct(&file, true);
+        Box::new(HostFile {
+            file,
+            direct,
+            backing: self.backing,
+            stride: self.writes.clone(),
+            arm: self.arm.clone(),
+        })
+    }
+
     fn open(&self, path: &str, flags: OFlags) -> io::Result<File> {
         let path = if path.is_empty() { "." } else { path };
         // Non-blocking, so that a FIFO in a shard's place fails and does not hang.
         let flags = flags | OFlags::CLOEXEC | OFlags::NOFOLLOW | OFlags::NONBLOCK;
-        patiently(|| Ok(fs::openat(&self.root, path, flags, Mode::from_raw_mode(0o600))?.into()))
+        let open =
+            |folder: BorrowedFd, name: &str| fs::openat(folder, name, flags, Mode::from_raw_mode(0o600));
+        let file = File::from(patiently(|| Ok(self.towards(path, open)?))?);
+        if self.is_confined && !flags.contains(OFlags::DIRECTORY) && !file.metadata()?.is_file() {
+            return Err(io::Error::other("it is no plain file"));
+        }
+        Ok(file)
     }
 
     fn give_to_owner(&self, path: &str) -> io::Result<()> {
         let Some((user, group)) = self.owner else { return Ok(()) };
-        match fs::chownat(&self.root, path, Some(user), Some(group), AtFlags::SYMLINK_NOFOLLOW) {
+        match self.towards(path, |folder, name| {
+            fs::chownat(folder, name, Some(user), Some(group), AtFlags::SYMLINK_NOFOLLOW)
+        }) {
             // The filesystem chooses owners itself, as NFS does for root by default, or has none.
             Err(Errno::PERM | Errno::ACCESS | Errno::INVAL | Errno::NOSYS | Errno::OPNOTSUPP) => Ok(()),
             result => Ok(result?),
@@ -113,14 +165,15 @@ impl Volume for HostVolume {
     fn create(&self, path: &str) -> io::Result<Box<dyn VolumeFile>> {
         let file = self.open(path, OFlags::WRONLY | OFlags::CREATE | OFlags::EXCL)?;
         self.give_to_owner(path)?;
-        let direct = set_direct(&file, true);
-        Ok(Box::new(HostFile {
-            file,
-            direct,
-            backing: self.backing,
-            stride: self.writes.clone(),
-            arm: self.arm.clone(),
-        }))
+        Ok(self.for_writing(file))
+    }
+
+    fn reopen(&self, path: &str) -> io::Result<Box<dyn VolumeFile>> {
+        let file = self.open(path, OFlags::WRONLY)?;
+        if file.metadata()?.nlink() != 1 {
+            return Err(io::Error::other("a log has a second name, which may be outside the disk"));
+        }
+        Ok(self.for_writing(file))
     }
 
     fn read(&self, path: &str, range: Range<u64>, access: Access) -> io::Result<Bytes> {
@@ -181,15 +234,15 @@ impl Volume for HostVolume {
 
     fn rename(&self, from: &str, to: &str) -> io::Result<()> {
         self.has_written.store(true, Ordering::Relaxed);
-        Ok(fs::renameat(&self.root, from, &self.root, to)?)
+        Ok(self.towards(from, |old, from| self.towards(to, |new, to| fs::renameat(old, from, new, to)))?)
     }
 
     fn unlink(&self, path: &str) -> io::Result<()> {
-        Ok(fs::unlinkat(&self.root, path, AtFlags::empty())?)
+        Ok(self.towards(path, |folder, name| fs::unlinkat(folder, name, AtFlags::empty()))?)
     }
 
     fn make_folder(&self, path: &str) -> io::Result<()> {
-        fs::mkdirat(&self.root, path, Mode::from_raw_mode(0o700))?;
+        self.towards(path, |folder, name| fs::mkdirat(folder, name, Mode::from_raw_mode(0o700)))?;
         self.give_to_owner(path)
     }
 
@@ -244,7 +297,7 @@ impl Volume for HostVolume {
     }
 
     fn lock(&self) -> io::Result<Claim> {
-        let mut holder = self.open("", OFlags::DIRECTORY)?;
+        let mut holder = self.reopen_top()?;
         descriptors::keep(&mut holder);
         match holder.try_lock() {
             Ok(()) => Ok(Claim::Taken(Box::new(holder))),

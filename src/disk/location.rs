@@ -7,6 +7,7 @@ use std::{fmt, io};
 
 use serde::{Deserialize, Serialize};
 
+use super::far::address::{FarAddress, SCHEME};
 use super::network::Network;
 use crate::base::text;
 use crate::base::workers::Workers;
@@ -20,6 +21,13 @@ impl Location {
     /// Makes `typed` absolute and follows its symlinks. It need not exist, and no filesystem is asked
     /// for attributes, so a dead mount resolves too. One that hangs is taken to have no symlinks.
     pub fn resolve(typed: &Path) -> io::Result<Location> {
+        if let Some(address) = FarAddress::parse(typed.as_os_str().as_bytes()) {
+            let advice =
+                |why| format!("write a disk on another machine as ssh://[USER@]HOST[:PORT]/PATH: {why}");
+            return Ok(Location(
+                address.map_err(|why| io::Error::new(io::ErrorKind::InvalidInput, advice(why)))?.url(),
+            ));
+        }
         if let Some(url) = typed.to_str().filter(|text| after_scheme(text).is_some()) {
             // The text is not repeated: it may be a URL with keys in it.
             let advice = "write a bucket as s3://BUCKET/PREFIX, in letters, digits and -_. only; keys go in the environment or the credentials file";
@@ -29,7 +37,7 @@ impl Location {
         let exists =
             |first: &Path| network.ask(first, |first| first.symlink_metadata().is_ok()) == Some(true);
         if looks_like_a_url(typed) && !typed.iter().next().is_some_and(|first| exists(first.as_ref())) {
-            let advice = "it looks like a URL, but is not s3://BUCKET/PREFIX; a provider's address goes in AWS_ENDPOINT_URL or the credentials file, and a directory of such a name is written ./NAME";
+            let advice = "it looks like a URL, but is neither ssh://HOST/PATH nor s3://BUCKET/PREFIX; a provider's address goes in AWS_ENDPOINT_URL or the credentials file, and a directory of such a name is written ./NAME";
             return Err(io::Error::new(io::ErrorKind::InvalidInput, advice));
         }
         let mut resolved = PathBuf::new();
@@ -61,7 +69,7 @@ impl Location {
 
     /// `typed` made absolute with its symlinks kept, if it has any. Where that leads can change.
     pub fn link(typed: &Path) -> Option<Location> {
-        let resolved = Location::resolve(typed).ok().filter(|resolved| !resolved.is_bucket())?;
+        let resolved = Location::resolve(typed).ok().filter(|resolved| !resolved.is_url())?;
         let name: PathBuf = std::path::absolute(typed).ok()?.components().collect();
         // These mean something else to each process.
         let is_private = name.starts_with("/proc") || name.starts_with("/dev/fd");
@@ -75,12 +83,30 @@ impl Location {
         if self.0.starts_with(NOWHERE.as_bytes()) {
             return self.clone();
         }
-        let rest = self.0.strip_prefix(BUCKET.as_bytes()).or(self.0.strip_prefix(b"/")).unwrap_or(&self.0);
+        let rest = [BUCKET, SCHEME, "/"]
+            .iter()
+            .find_map(|start| self.0.strip_prefix(start.as_bytes()))
+            .unwrap_or(&self.0);
         Location([NOWHERE.as_bytes(), rest].concat())
     }
 
     pub fn is_bucket(&self) -> bool {
         self.0.starts_with(BUCKET.as_bytes())
+    }
+
+    /// Whether it is no path of this machine.
+    pub fn is_url(&self) -> bool {
+        self.is_bucket() || self.0.starts_with(SCHEME.as_bytes())
+    }
+
+    /// If it is on another machine. A label may have one that is malformed.
+    pub fn far(&self) -> Option<io::Result<FarAddress>> {
+        Some(FarAddress::parse(&self.0)?.map_err(io::Error::other))
+    }
+
+    /// The name of that machine.
+    pub fn host(&self) -> Option<String> {
+        Some(self.far()?.ok()?.login.host())
     }
 
     pub fn path(&self) -> &Path {

@@ -10,6 +10,7 @@ mod bucket;
 pub mod descriptors;
 mod device;
 mod directory;
+pub mod far;
 mod host;
 mod host_volume;
 mod location;
@@ -21,6 +22,7 @@ mod reason;
 #[cfg_attr(not(test), allow(dead_code, unused_imports, reason = "the fuzzer needs only part of it"))]
 pub mod sim;
 mod stride;
+pub mod sum;
 mod trial;
 mod volume;
 
@@ -38,6 +40,7 @@ pub use host::Host;
 pub use location::Location;
 pub use progress::Progress;
 pub use reason::Reason;
+use sum::SumOrder;
 
 /// The longest that a sleeping disk takes to spin up, and how long it is waited for.
 pub const SPIN_UP: Duration = Duration::from_secs(30);
@@ -73,6 +76,11 @@ pub trait Disk: Send + Sync {
     /// Reads `range` of an object or log, or the part of it that exists.
     fn read(&self, name: &str, range: Range<u64>, access: Access) -> io::Result<Bytes>;
 
+    /// [`SumOrder::compute`] where the object lies. Only a [`Backing::Far`] can.
+    fn sum(&self, _name: &str, _order: &SumOrder) -> io::Result<Option<Bytes>> {
+        Err(io::ErrorKind::Unsupported.into())
+    }
+
     /// What would change if the object did. Once this has been asked, asking again does not wake the disk.
     /// `None` if there is no telling without reading it.
     fn fingerprint(&self, _name: &str) -> Option<Fingerprint> {
@@ -107,7 +115,7 @@ pub enum Draft {
 }
 
 /// A file's number, its size, and the time of its last change.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Fingerprint(u64, u64, (i64, i64));
 
 pub trait Log: Send {
@@ -134,7 +142,7 @@ pub enum Claim {
 /// Releases a disk when dropped.
 pub type Lock = Box<dyn Send + Sync>;
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub enum Access {
     /// Through the kernel's cache and read-ahead.
     Cached,
@@ -200,6 +208,8 @@ pub struct Space {
 pub enum Backing {
     #[default]
     Local,
+    /// A directory on another machine, which computes for it.
+    Far,
     /// A directory on a network filesystem.
     Network,
     /// Each request may be billed. It cannot tell what it holds, so its free space is its whole size.
@@ -213,6 +223,11 @@ impl Backing {
 
     pub fn keeps_versions(self) -> bool {
         matches!(self, Backing::Bucket { keeps_versions: true, .. })
+    }
+
+    /// Whether this process makes the connection itself. Silence then says nothing against the disk.
+    pub fn is_dialled(self) -> bool {
+        self.is_bucket() || self == Backing::Far
     }
 
     /// Whether its requests cross a link.
@@ -265,7 +280,7 @@ pub trait Locator: Send + Sync {
         false
     }
 
-    /// Whether `location` is on a network filesystem.
+    /// Whether `location` is on a network filesystem, or on another machine.
     fn is_on_network(&self, _location: &Location) -> bool {
         false
     }

@@ -89,10 +89,7 @@ impl Progress {
     pub fn abandon(&self) {
         self.abandoned.store(true, Ordering::Relaxed);
     }
-}
 
-#[cfg(feature = "s3")]
-impl Progress {
     /// That of the request on this thread, if anyone watches it.
     pub fn current() -> Option<Arc<Progress>> {
         CURRENT.with_borrow(Clone::clone)

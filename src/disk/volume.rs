@@ -14,6 +14,10 @@ use super::{Access, Claim, Fingerprint, Space};
 pub trait Volume: Send + Sync {
     /// Creates an empty file. Fails if the name is taken.
     fn create(&self, path: &str) -> io::Result<Box<dyn VolumeFile>>;
+    /// Opens a file for writing, without changing it.
+    fn reopen(&self, _path: &str) -> io::Result<Box<dyn VolumeFile>> {
+        Err(io::ErrorKind::Unsupported.into())
+    }
     fn read(&self, path: &str, range: Range<u64>, access: Access) -> io::Result<Bytes>;
     fn fingerprint(&self, _path: &str) -> Option<Fingerprint> {
         None

@@ -62,6 +62,11 @@ pub(super) fn with_new_disks(
 
 /// Puts `new` in the place of `old`, which leaves once its shards have moved.
 fn succeed(membership: &mut Membership, old: DiskId, new: &Member) {
+    let inherited = match new.location.host() {
+        Some(_) => membership.default_domain(&new.location),
+        None if membership.has_domain_of_host(old) => None,
+        None => membership.rules.domains.get(&old).cloned(),
+    };
     membership.members.retain(|member| member.id != new.id);
     let place = membership.members.iter().position(|member| member.id == old).unwrap_or(0);
     for member in &mut membership.members {
@@ -71,7 +76,7 @@ fn succeed(membership: &mut Membership, old: DiskId, new: &Member) {
     }
     membership.members.insert(place, Member { role: Role::Active, ..new.clone() });
     membership.rules.vacated.remove(&old);
-    if let Some(domain) = membership.rules.domains.get(&old).cloned() {
+    if let Some(domain) = inherited {
         membership.rules.domains.entry(new.id).or_insert(domain);
     }
 }
@@ -170,6 +175,8 @@ fn replace_main_disks(
 
 /// Each active disk takes the place of a vacated one, if there is any: first of one in its own domain.
 fn join(membership: &mut Membership, new: &Member, domain: Option<&Domain>) {
+    let of_host = membership.default_domain(&new.location);
+    let domain = domain.or(of_host.as_ref());
     membership.members.push(new.clone());
     let rules = &mut membership.rules;
     rules.domains.extend(domain.map(|domain| (new.id, domain.clone())));
@@ -297,7 +304,7 @@ fn remove_main_disks(open: &OpenPool, disks: &[DiskId]) -> Result<(), JobError> 
         now.settings.membership.role(disk) == Some(Role::Active) && store.pool.drive(disk).is_writable()
     };
     if after.rules != Default::default() && disks.iter().any(works) {
-        check_shape(&after, store.shape())?;
+        check_shape(store, &after, store.shape())?;
         check_room(store, &after)?;
     }
     let moves = Moves::under(store, &after);
@@ -349,7 +356,7 @@ pub fn convert(open: &OpenPool, spec: CodeSpec) -> Result<(), JobError> {
         ));
     }
     let shape = Code::load(&spec).map_err(|error| JobError::Refused(error.to_string()))?.shape;
-    check_shape(membership, shape)?;
+    check_shape(store, membership, shape)?;
     let fits = store.space.room_for_files(membership, shape);
     if fits < used {
         return refuse(format!(

@@ -81,7 +81,7 @@ pub(super) fn make(
     let traffic = Tally {
         bytes_read: findings.traffic.bytes,
         read_requests: findings.traffic.requests,
-        bytes_transferred: rebuilt.transferred,
+        bytes_transferred: findings.transferred(),
         ..Tally::default()
     };
     Made { segment, placed, drafts, incomplete: rebuilt.incomplete, traffic }

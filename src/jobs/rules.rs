@@ -127,7 +127,15 @@ fn apply(settings: &[Setting], disks: &[DiskId], rules: &mut Rules) {
 }
 
 /// Checks that the active disks of `membership` can hold segments of `shape` by its rules.
-pub fn check_shape(membership: &Membership, shape: Shape) -> Result<(), JobError> {
+/// Hosts do not count if the pool already has too many disks on one.
+pub fn check_shape(store: &Store, membership: &Membership, shape: Shape) -> Result<(), JobError> {
+    let (now, own) = (&store.settings().membership, store.shape());
+    let mut membership = membership.clone();
+    if check_layout(&now.domain_sizes(), 0, own.data, own.parity).is_err() {
+        let by_default: Vec<DiskId> =
+            membership.active().filter(|&disk| membership.has_domain_of_host(disk)).collect();
+        membership.rules.domains.retain(|disk, _| !by_default.contains(disk));
+    }
     check_layout(&membership.domain_sizes(), membership.rules.spare_left(), shape.data, shape.parity).or_else(
         |why| refuse(format!("{why}. `regenctl convert` changes the layout, and `regenctl set` the rules")),
     )
@@ -189,7 +197,7 @@ pub fn set(open: &OpenPool, disks: &[DiskId], settings: &[Setting]) -> Result<bo
                 shapes.push(segment.code.shape);
             }
         }
-        shapes.into_iter().try_for_each(|shape| check_shape(&after, shape))?;
+        shapes.into_iter().try_for_each(|shape| check_shape(store, &after, shape))?;
         check_room(store, &after)?;
     }
     open.change_settings(|current| {

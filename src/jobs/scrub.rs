@@ -8,7 +8,7 @@ use super::targets::Targets;
 use super::{Job, JobError, JobKind, Pace, Step, Tally, mend, scrub_metadata, take_inventory};
 use crate::meta::{ScrubProgress, ScrubSummary, Time};
 use crate::quorum::OpenPool;
-use crate::segment::{Findings, Segment, SegmentId, Verdict};
+use crate::segment::{self, Findings, Segment, SegmentId, Verdict};
 use crate::store::{Scope, Store, Until};
 
 /// Saving the progress costs every disk a sync, so it is rarer at full pace.
@@ -17,6 +17,8 @@ const SAVE_AT_FULL_PACE_EVERY: Duration = Duration::from_secs(20);
 
 pub struct Scrub {
     repair: bool,
+    /// Whether it fetches the shards of disks that could fold them.
+    is_full: bool,
     /// The segments still to check; `None` before the first step.
     remaining: Option<std::ops::Range<u64>>,
     saved: Instant,
@@ -25,7 +27,12 @@ pub struct Scrub {
 impl Scrub {
     /// A scrub that repairs goes on from where an interrupted one stopped.
     pub fn new(repair: bool) -> Scrub {
-        Scrub { repair, remaining: None, saved: Instant::now() }
+        Scrub { repair, is_full: false, remaining: None, saved: Instant::now() }
+    }
+
+    /// It starts at the beginning, since an interrupted one may have folded.
+    pub fn in_full(repair: bool) -> Scrub {
+        Scrub { is_full: true, ..Scrub::new(repair) }
     }
 
     fn repairs(&self, store: &Store) -> bool {
@@ -42,7 +49,7 @@ impl Scrub {
         let overview = store.overview();
         let largest = overview.segments.iter().map(|segment| segment.stored_bytes()).max();
         super::check_memory_for(store, JobKind::Scrub, largest.unwrap_or(0))?;
-        let resumed = if self.repair { overview.settings.agenda.scrub } else { None };
+        let resumed = if self.repair && !self.is_full { overview.settings.agenda.scrub } else { None };
         let ScrubProgress { next, so_far } =
             resumed.unwrap_or(ScrubProgress { next: SegmentId(0), so_far: ScrubSummary::default() });
         tally.bytes_checked = so_far.bytes_checked;
@@ -77,7 +84,9 @@ impl Scrub {
                 && (under_way.len() + checked == 0 || (result.is_ok() && pace.goes_on(tally)))
                 && let Some(segment) = first_in(store, &unread)
             {
-                let memory = segment.stored_bytes();
+                let to_fold =
+                    if self.is_full { None } else { segment::memory_to_fold(&store.pool, &segment) };
+                let memory = to_fold.unwrap_or(segment.stored_bytes());
                 let loan = if under_way.is_empty() {
                     Some(store.workspace.take(memory))
                 } else {
@@ -88,7 +97,10 @@ impl Scrub {
                 let store = store.clone();
                 under_way.push_back(workers.call(move || {
                     let mut findings = Findings::default();
-                    let verdict = store.damage.check_segment(&segment, loan, &mut findings);
+                    let verdict = match to_fold {
+                        Some(_) => store.damage.fold_segment(&segment, loan, &mut findings),
+                        None => store.damage.check_segment(&segment, loan, &mut findings),
+                    };
                     (segment, verdict, findings)
                 }));
             }
@@ -119,6 +131,7 @@ impl Scrub {
     ) -> Result<(), JobError> {
         tally.bytes_read += findings.traffic.bytes;
         tally.bytes_checked += findings.traffic.bytes;
+        tally.bytes_transferred += findings.transferred();
         tally.errors_found += u64::from(verdict.undecided);
         let maintenance = store.upkeep.maintenance();
         let Some(now) = store.segment(segment.id) else { return Ok(()) };

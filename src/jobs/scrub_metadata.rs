@@ -63,6 +63,7 @@ fn find_faults(open: &OpenPool, tally: &mut Tally) -> Vec<Check> {
         let checksum = u64::from(check.label_is_whole == Some(false)) + check.log.damaged;
         store.pool.drive(check.disk).count(Errors { checksum, ..Errors::default() });
         tally.bytes_checked += check.log.bytes;
+        tally.bytes_transferred += check.log.bytes;
         tally.errors_found += check.faults();
     }
     checks.retain(|check| check.faults() > 0);

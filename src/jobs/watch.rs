@@ -14,15 +14,17 @@ use super::wake::wake_together;
 use super::{Runner, is_domain_out};
 use crate::base::sync::Answer;
 use crate::base::workers::Workers;
-use crate::disk::Location;
+use crate::disk::{Backing, Location};
 use crate::pool::{DiskId, Drive, HUNG_AFTER, Health, MAX_MEMBERS, Member, Membership, Role};
 use crate::quorum::OpenPool;
 
 const PROBE_EVERY: Duration = Duration::from_millis(900);
 /// Each request to a bucket is billed, and the renewal of its lease already shows that it is there.
 const BUCKET_LABEL_EVERY: Duration = Duration::from_secs(600);
-/// A bucket that is away is looked for at intervals that grow from the first to the second.
-const BUCKET_SEARCH_EVERY: [Duration; 2] = [Duration::from_secs(4), Duration::from_secs(30)];
+/// Over ssh a look costs traffic, and the link says by itself that it is alive.
+const FAR_PROBE_EVERY: Duration = Duration::from_secs(5);
+/// A bucket or far disk that is away is looked for at intervals that grow from the first to the second.
+const URL_SEARCH_EVERY: [Duration; 2] = [Duration::from_secs(4), Duration::from_secs(30)];
 /// A disk that keeps failing is tried at intervals that double up to this. It starts afresh after twice as long in good health.
 const MAX_BACKOFF: Duration = Duration::from_secs(120);
 
@@ -78,7 +80,7 @@ impl Monitor {
             }
             Health::Unwritable(_) | Health::Failed(_) if unchanged_for < self.backoff => Readmit::NotYet,
             Health::Unwritable(_) | Health::Failed(_) => {
-                if unchanged_for < 2 * self.backoff + BUCKET_SEARCH_EVERY[0] {
+                if unchanged_for < 2 * self.backoff + URL_SEARCH_EVERY[0] {
                     self.backoff = MAX_BACKOFF.min(self.backoff * 2);
                 }
                 Readmit::Now
@@ -154,9 +156,14 @@ impl Watch {
         }
         let health = drive.health();
         let is_bucket = member.location.is_bucket();
-        let [soonest, latest] = BUCKET_SEARCH_EVERY;
+        let [soonest, latest] = URL_SEARCH_EVERY;
         let search_every = (drive.unchanged_for() / 16).clamp(soonest, latest);
-        monitor.next_probe = now + if is_bucket && !drive.is_readable() { search_every } else { PROBE_EVERY };
+        monitor.next_probe = now
+            + match drive.backing() {
+                _ if member.location.is_url() && !drive.is_readable() => search_every,
+                Backing::Far => FAR_PROBE_EVERY,
+                _ => PROBE_EVERY,
+            };
         let readmit = monitor.readmit(&health, drive.unchanged_for());
         let spares_label =
             is_bucket && readmit == Readmit::NotYet && now - monitor.label_read < BUCKET_LABEL_EVERY;

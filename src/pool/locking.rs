@@ -9,7 +9,7 @@ use std::time::{Duration, Instant};
 
 use super::examine::QUIET_FOR;
 use super::{Env, OpenError, Seen, side_by_side};
-use crate::disk::{Claim, Disk, Lock};
+use crate::disk::{Backing, Claim, Disk, Lock};
 
 /// Long enough for an unmounted daemon's last commit, and in a bucket for a dead one's lease to run out.
 const LOCK_WITHIN: Duration = Duration::from_secs(30);
@@ -56,7 +56,11 @@ pub fn lock_all(env: &Env, disks: &[&Seen], for_writing: bool) -> Result<Vec<Opt
             has_told = true;
             log::warn!("waiting for {holder} to let go of the pool");
         }
-        std::thread::sleep(Duration::from_millis(if is_bucket { 500 } else { 10 }));
+        std::thread::sleep(Duration::from_millis(match seen.space.backing {
+            Backing::Bucket { .. } => 500,
+            Backing::Far => 100,
+            Backing::Local | Backing::Network => 10,
+        }));
     }
     match refusal {
         Some(refusal) if locks.iter().all(Option::is_none) => Err(refusal),

@@ -2,7 +2,7 @@
 
 use serde::{Deserialize, Serialize};
 
-use super::{DiskId, Errors, FastRules, Rules};
+use super::{DiskId, Domain, Errors, FastRules, Rules};
 use crate::disk::{FilesystemId, Location};
 
 pub const MAX_MEMBERS: usize = 255;
@@ -95,6 +95,21 @@ impl Membership {
     /// How many active disks each domain has, the most first.
     pub fn domain_sizes(&self) -> Vec<usize> {
         self.rules.groups().sizes(self.active())
+    }
+
+    /// The domain that a disk at `location` has unless it is given one: that of the others on its host, or the host's name.
+    pub fn default_domain(&self, location: &Location) -> Option<Domain> {
+        let host = location.host()?;
+        match self.members.iter().find(|member| member.location.host().as_ref() == Some(&host)) {
+            Some(neighbour) => self.rules.domains.get(&neighbour.id).cloned(),
+            None => host.parse().ok(),
+        }
+    }
+
+    /// Whether the domain of `disk` is only the name of its host.
+    pub fn has_domain_of_host(&self, disk: DiskId) -> bool {
+        let host = self.get(disk).and_then(|member| member.location.host()?.parse().ok());
+        host.is_some() && host.as_ref() == self.rules.domains.get(&disk)
     }
 
     /// The disk that `successor` is taking over from, if any.

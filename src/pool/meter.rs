@@ -9,6 +9,7 @@ use bytes::Bytes;
 use parking_lot::Mutex;
 use serde::{Deserialize, Serialize};
 
+use crate::disk::sum::SumOrder;
 use crate::disk::{Access, Claim, Disk, Draft, Fingerprint, Log, Space};
 
 /// Reads, or writes with their syncs. One that failed counts with no bytes.
@@ -127,6 +128,14 @@ impl Disk for Metered<'_> {
         let started = Instant::now();
         let result = self.disk.read(name, range, access);
         self.meter.0.lock().traffic.read.add(result.as_ref().map_or(0, Bytes::len), started);
+        result
+    }
+
+    fn sum(&self, name: &str, order: &SumOrder) -> io::Result<Option<Bytes>> {
+        let started = Instant::now();
+        let result = self.disk.sum(name, order);
+        let sent = if let Ok(Some(bytes)) = &result { bytes.len() } else { 0 };
+        self.meter.0.lock().traffic.read.add(sent, started);
         result
     }
 

@@ -12,6 +12,7 @@ pub enum DiskClass {
     Local,
     /// It is local, and a sync takes it as long as it takes a hard disk.
     Seeking,
+    Far,
     Network,
     Bucket,
 }
@@ -85,6 +86,8 @@ const NETWORK: Tuning = Tuning {
     longest_read: 2 << 20,
     ..SEEKING
 };
+/// A fold is a round trip and little else.
+const FAR: Tuning = Tuning { scrubbed_at_once: 8, ..NETWORK };
 const BUCKET: Tuning = Tuning { longest_journal: 4 << 20, ..NETWORK };
 
 impl DiskClass {
@@ -92,6 +95,7 @@ impl DiskClass {
         match backing {
             Backing::Local if syncs_slowly => DiskClass::Seeking,
             Backing::Local => DiskClass::Local,
+            Backing::Far => DiskClass::Far,
             Backing::Network => DiskClass::Network,
             Backing::Bucket { .. } => DiskClass::Bucket,
         }
@@ -101,7 +105,7 @@ impl DiskClass {
     pub fn of_pool(rooms: &[Room]) -> DiskClass {
         let writable = || rooms.iter().filter(|room| room.writable);
         match rooms.iter().map(|room| room.class).max() {
-            Some(remote @ (DiskClass::Network | DiskClass::Bucket)) => remote,
+            Some(remote @ (DiskClass::Far | DiskClass::Network | DiskClass::Bucket)) => remote,
             _ if 2 * writable().filter(|room| room.class == DiskClass::Seeking).count()
                 >= writable().count() =>
             {
@@ -112,6 +116,6 @@ impl DiskClass {
     }
 
     pub fn tuning(self) -> &'static Tuning {
-        [&LOCAL, &SEEKING, &NETWORK, &BUCKET][self as usize]
+        [&LOCAL, &SEEKING, &FAR, &NETWORK, &BUCKET][self as usize]
     }
 }

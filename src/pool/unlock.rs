@@ -23,7 +23,7 @@ type Unlocked = (Arc<PoolKey>, Result<Box<Search>, OpenError>);
 
 impl Discovery {
     /// The labels in the directories that the named ones remember, which may have slots that a disk missed while it
-    /// was away. No bucket is asked: that would send this machine's credentials where a forger says.
+    /// was away. No bucket or host is asked: that would send this machine's credentials where a forger says.
     fn hearsay(&self) -> &[Label] {
         self.hearsay.get_or_init(|| {
             let mut places: Vec<Location> = Vec::new();
@@ -31,7 +31,7 @@ impl Discovery {
                 let members = label.members.iter().take(MAX_REMEMBERED);
                 for place in members.flat_map(|member| label.places_of(member.0)) {
                     let is_new = !places.contains(&place) && !self.named.tried.contains(&place);
-                    if is_new && !place.is_bucket() && places.len() < MAX_REMEMBERED {
+                    if is_new && !place.is_url() && places.len() < MAX_REMEMBERED {
                         places.push(place);
                     }
                 }

@@ -7,7 +7,7 @@ use std::time::{Duration, Instant};
 use super::{Mode, OpenPool, Options, memory};
 use crate::code::CodeSpec;
 use crate::crypto::{Cipher, Keyring, PoolKey, Wrapper};
-use crate::disk::{Claim, Disk, KEEPS_VERSIONS, Location, Lock, MISCONFIGURED, Space};
+use crate::disk::{Claim, Disk, KEEPS_VERSIONS, Location, Lock, MISCONFIGURED, Space, UNREACHABLE};
 use crate::meta::{Attrs, Ino, Journal, NewBody, Op, Settings, Time, Tree};
 use crate::pool::{self, DiskId, Domain, Env, Finding, Member, Membership, Pool, PoolId, Role, Rules, Seen};
 use crate::segment::Compression;
@@ -33,10 +33,10 @@ pub enum BlankError {
     Unwritten(StoreError),
 }
 
-/// An error in a bucket's settings brings its own.
+/// An error in a bucket's settings, or of a link, brings its own.
 fn advice_for(error: &io::Error) -> &'static str {
     match error.kind() {
-        MISCONFIGURED => "",
+        MISCONFIGURED | UNREACHABLE => "",
         ErrorKind::Unsupported => "; use another filesystem, or name a bucket directly as s3://BUCKET/PREFIX",
         _ => "; name a place that you can reach and may write to",
     }

@@ -2,6 +2,7 @@
 
 use super::forgery::Inquiry;
 use super::rows::Rows;
+use super::sums::{Folds, far_shards};
 use super::{Fault, Findings, Segment};
 use crate::code::{Plane, ShardSet, Source};
 use crate::pool::Pool;
@@ -13,6 +14,31 @@ pub struct Verdict {
     pub sound: ShardSet,
     /// Shards contradict each other, and too few are here to tell which is wrong.
     pub undecided: bool,
+}
+
+/// The memory that [`check_by_folding`] takes, if that is worth a try: some disk computes, nothing is known to be
+/// wrong with a shard that is here, and there are enough for each to have a witness.
+pub fn memory_to_fold(pool: &Pool, segment: &Segment) -> Option<usize> {
+    let reachable = segment.shards_where(|disk| pool.drive(disk).is_readable());
+    let is_worth_it = !far_shards(pool, segment).is_empty()
+        && reachable.len() > segment.code.shape.data
+        && reachable.intersection(segment.absent.union(segment.damaged)).is_empty()
+        && segment.lost.is_empty();
+    is_worth_it.then(|| Folds::memory(pool, segment))
+}
+
+/// Has each disk verify and fold its shard. Unless all is well it gives no verdict, but the shards whose folds are at odds.
+pub fn check_by_folding(
+    pool: &Pool,
+    segment: &Segment,
+    findings: &mut Findings,
+) -> Result<Verdict, ShardSet> {
+    let reachable = segment.shards_where(|disk| pool.drive(disk).is_readable()).without(segment.absent);
+    let folds = Folds::of(pool, segment, reachable, findings).ok_or(ShardSet::EMPTY)?;
+    if !folds.agree(&segment.code, reachable) {
+        return Err(folds.outlier(&segment.code).into_iter().collect());
+    }
+    Ok(Verdict { present: reachable, sound: reachable, undecided: false })
 }
 
 /// Reads every shard that can be reached from its medium, and adds what is wrong to `findings`.

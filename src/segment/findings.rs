@@ -32,6 +32,8 @@ pub enum Fault {
     Blocks(usize),
     /// This many pass their checksums, and are not what the segment's key vouches for.
     Forged(usize),
+    /// What its disk has computed of it is wrong. That says nothing against what is stored.
+    WrongSum,
     NotThere,
     /// Nothing was read, so nothing is known.
     Error(ReadError),
@@ -40,6 +42,8 @@ pub enum Fault {
 #[derive(Debug, Default)]
 pub struct Findings {
     pub traffic: Traffic,
+    /// The bytes of that which disks have summed away before sending.
+    pub spared: i64,
     /// With the number of the shard.
     pub faults: Vec<(usize, Fault)>,
     /// Shards that gave all that some request asked for, verified.
@@ -49,6 +53,10 @@ pub struct Findings {
 }
 
 impl Findings {
+    pub fn transferred(&self) -> u64 {
+        self.traffic.bytes.saturating_add_signed(-self.spared)
+    }
+
     pub fn shards_with(&self, test: impl Fn(&Fault) -> bool) -> ShardSet {
         self.faults.iter().filter(|entry| test(&entry.1)).map(|entry| entry.0).collect()
     }

@@ -12,10 +12,10 @@ use super::{Segment, SegmentId, UNIT};
 use crate::base::wire;
 use crate::code::Shape;
 use crate::crypto::TAG;
+pub use crate::disk::sum::{CHECKSUM, Stamp};
 use crate::pool::{LARGE_DISK, PoolId, SHARD_FOLDER};
 
 pub const BLOCK: usize = 4096;
-pub const CHECKSUM: usize = 4;
 /// The most data in a segment. A writer keeps its coded bytes within this too, as the first releases' readers demand.
 pub const MAX_SEGMENT: usize = 128 << 20;
 /// That much data with its tags, which pools exist with.
@@ -120,30 +120,10 @@ pub fn shard_folders(names: &[String]) -> impl Iterator<Item = String> {
     names.iter().filter(ours).map(|name| format!("{SHARD_FOLDER}/{name}"))
 }
 
-/// Makes and verifies the block checksums of one shard. They cover the block's
-/// identity, so a block that is whole but in the wrong place fails too.
-#[derive(Clone, Copy)]
-pub struct Stamp(u32);
-
 impl Stamp {
     pub fn new(pool: PoolId, segment: &Segment, shard: usize) -> Stamp {
         let drift = segment.drift.iter().find(|drift| usize::from(drift.shard) == shard);
         let vector = drift.map_or(&[][..], |drift| &drift.vector);
         Stamp(wire::checksum(&[&pool.0[..], &segment.id.0.to_le_bytes(), &[shard as u8], vector].concat()))
-    }
-
-    fn sum(self, index: usize, data: &[u8]) -> [u8; CHECKSUM] {
-        let place = u64::from(self.0) | (index as u64) << 32;
-        (wire::checksum(data) ^ wire::checksum(&place.to_le_bytes())).to_le_bytes()
-    }
-
-    /// Fills in the checksum at the end of `framed`, the shard's block `index`.
-    pub fn apply(self, index: usize, framed: &mut [u8]) {
-        let (data, sum) = framed.split_at_mut(framed.len() - CHECKSUM);
-        sum.copy_from_slice(&self.sum(index, data));
-    }
-
-    pub fn verify(self, index: usize, framed: &[u8]) -> bool {
-        framed.split_last_chunk().is_some_and(|(data, sum)| *sum == self.sum(index, data))
     }
 }

@@ -5,7 +5,8 @@ use serde::{Deserialize, Serialize};
 use super::fetch::{Block, borrowed};
 use super::layout::Stamp;
 use super::rows::Rows;
-use super::{Findings, Segment};
+use super::sums::far_shards;
+use super::{Fault, Findings, Segment, route};
 use crate::base::buffer::Buffer;
 use crate::code::{Drift, Plan, ShardSet, runs};
 use crate::pool::{DiskId, Lane, Pool};
@@ -22,8 +23,6 @@ pub struct Rebuilt {
     pub shards: Vec<(usize, Buffer)>,
     /// The segment with the auxiliary vectors that they carry.
     pub segment: Segment,
-    /// What was read, less what helpers would have summed away before sending.
-    pub transferred: u64,
     /// Shards with blocks that could not be had. Those have wrong checksums on
     /// purpose, so that they read as lost and never as zeros.
     pub incomplete: ShardSet,
@@ -32,7 +31,7 @@ pub struct Rebuilt {
 /// The runs that [`rebuild`] reads if it meets no fault and minimises that, each with its disk and its bytes.
 pub fn runs_to_rebuild(pool: &Pool, segment: &Segment, wanted: ShardSet) -> Vec<(DiskId, usize)> {
     let code = &segment.code;
-    let plan = code.plan(&code.whole(wanted), segment.unavailable(pool).union(segment.damaged), &[]);
+    let plan = code.plan(&code.whole(wanted), route::shards_to_avoid(pool, segment, wanted), &[]);
     let run = |run: std::ops::Range<usize>| {
         (
             segment.disks[code.shape.shard_of(plan.reads[run.start])],
@@ -51,18 +50,27 @@ pub fn rebuild(
     findings: &mut Findings,
 ) -> Rebuilt {
     let (code, geometry) = (&segment.code, segment.geometry);
-    let before = findings.traffic.bytes;
-    let unavailable = segment.unavailable(pool);
-    let avoid = unavailable.union(segment.damaged);
     let mut shards: Vec<(usize, Buffer)> =
         wanted.iter().map(|shard| (shard, Buffer::new(segment.shard_bytes()))).collect();
+    let mut avoid = route::shards_to_avoid(pool, segment, wanted);
+    if let Some(summing) = route::summing(pool, segment, wanted, minimize) {
+        let repaired = with_drift(segment, Vec::from_iter(summing.repair.drift.clone()));
+        if summing.run(pool, segment, &repaired.code, &mut shards[0].1, findings).is_some() {
+            stamp(pool, &repaired, &mut shards, &[]);
+            return Rebuilt { shards, segment: repaired, incomplete: ShardSet::EMPTY };
+        }
+        let wrong = findings.shards_with(|fault| *fault == Fault::WrongSum);
+        avoid = segment.unavailable(pool).union(segment.damaged).union(wrong);
+    }
     let mut targets: Vec<&mut [u8]> =
         shards.iter_mut().flat_map(|shard| shard.1.chunks_mut(geometry.plane_bytes())).collect();
     let mut rows = Rows::whole(pool, segment, findings);
     rows.lane = Lane::Repair;
+    // With no disk that computes, this machine plays the helpers' part, and counts what they would have sent.
+    let may_pretend = minimize == Minimize::Transfer && far_shards(pool, segment).is_empty();
     // An exchange may change a shard, so it serves only where it cannot overwrite an old copy.
     let away = segment.shards_where(|disk| !pool.drive(disk).is_readable());
-    let exchange = (minimize == Minimize::Transfer && away.includes(wanted))
+    let exchange = (may_pretend && away.includes(wanted))
         .then(|| code.exchange(wanted, code.shape.all_shards().without(avoid)))
         .flatten()
         .filter(|exchange| reads_cleanly(&mut rows, &exchange.plan));
@@ -81,10 +89,9 @@ pub fn rebuild(
     drop(rows);
     let segment = with_drift(segment, drift);
     stamp(pool, &segment, &mut shards, &lost);
-    let transferred =
-        (findings.traffic.bytes - before).saturating_add_signed(-saved * geometry.plane_bytes() as i64);
+    findings.spared += saved * geometry.plane_bytes() as i64;
     let incomplete = lost.iter().map(|block| shards[block.0 / code.shape.planes].0).collect();
-    Rebuilt { shards, segment, transferred, incomplete }
+    Rebuilt { shards, segment, incomplete }
 }
 
 fn reads_cleanly(rows: &mut Rows, plan: &Plan) -> bool {

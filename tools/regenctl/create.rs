@@ -45,6 +45,14 @@ fn domain_sizes(rules: &NewRules, count: usize) -> Vec<usize> {
     named.into_values().chain(std::iter::repeat_n(1, count - rules.domains.len())).collect()
 }
 
+fn with_hosts_as_domains(rules: &NewRules, disks: &[Location]) -> NewRules {
+    let mut rules = rules.clone();
+    for (disk, host) in disks.iter().filter_map(|disk| Some((disk, disk.host()?.parse().ok()?))) {
+        rules.domains.entry(disk.clone()).or_insert(host);
+    }
+    rules
+}
+
 /// What comes after the last check and before the first write, and may call it off.
 type LastStep<'a> = Option<&'a dyn Fn() -> Result<()>>;
 
@@ -114,6 +122,10 @@ pub fn create(
     }
     let code = choose(shape.code.0, data, parity, shape.helpers)?;
     check_layout(&domain_sizes(rules, count), rules.spare_space.into(), data, parity).map_err(Error::msg)?;
+    let rules = &with_hosts_as_domains(rules, disks);
+    if let Err(why) = check_layout(&domain_sizes(rules, count), rules.spare_space.into(), data, parity) {
+        log::warn!("the pool will not survive the loss of a host, each of which is a failure domain: {why}");
+    }
     if let Some(last_step) = last_step {
         check_blank(&Env::host(), &[disks, &rules.fast].concat(), &[], |_| false)?;
         last_step()?;

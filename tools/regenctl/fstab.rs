@@ -200,9 +200,7 @@ pub fn run(pool: &Pool, at: Option<&Path>, key_file: Option<&Path>) -> Result<Ou
     let point = at.map(cli::location).transpose()?.or(layout.mountpoint.clone());
     let point = point.context("the pool is not mounted, so say where it should be with --at MOUNTPOINT")?;
     let paths = || layout.disks.iter().flat_map(|(location, link)| [location].into_iter().chain(link));
-    if let Some(disk) =
-        paths().find(|disk| point.is_bucket() || disk.contains(&point) || point.contains(disk))
-    {
+    if let Some(disk) = paths().find(|disk| point.is_url() || disk.contains(&point) || point.contains(disk)) {
         bail!("{point} cannot be the mount point of {disk}; choose a directory outside all disks");
     }
 
@@ -215,7 +213,7 @@ pub fn run(pool: &Pool, at: Option<&Path>, key_file: Option<&Path>) -> Result<Ou
         .filter(|filesystem| seen.insert(&filesystem.point))
         .collect();
     let is_remote =
-        paths().any(Location::is_bucket) || below.iter().any(|filesystem| filesystem.needs_network());
+        paths().any(Location::is_url) || below.iter().any(|filesystem| filesystem.needs_network());
     let mut options = vec!["allow_other".to_owned(), "nofail".to_owned()];
     options.extend(is_remote.then(|| "_netdev".to_owned()));
     // With `nofail` alone, services would start before the pool is there, and write under its mount point.

@@ -76,15 +76,21 @@ fn reported(request: &Request, report: &JobReport) -> Output {
             let unrepaired =
                 if tally.errors_found > tally.errors_repaired { Exit::Reduced } else { Exit::Done };
             exit = Some(Exit::from(status.state)).filter(|exit| *exit != Exit::Done).unwrap_or(unrepaired);
-            let text = format!(
+            let mut text = format!(
                 "Checked {}: {} found, {} repaired.\n",
                 size(tally.bytes_checked),
                 count(tally.errors_found as usize, "error"),
                 tally.errors_repaired
             );
+            // A daemon that folds nothing may not count it.
+            let transferred =
+                if tally.bytes_transferred == 0 { tally.bytes_checked } else { tally.bytes_transferred };
+            if status.disks.iter().any(|disk| disk.host.is_some()) {
+                text += &format!("Of that, {} came to this machine.\n", size(transferred));
+            }
             (
                 text,
-                json!({ "bytes_checked": tally.bytes_checked, "errors_found": tally.errors_found, "errors_repaired": tally.errors_repaired }),
+                json!({ "bytes_checked": tally.bytes_checked, "bytes_transferred": transferred, "errors_found": tally.errors_found, "errors_repaired": tally.errors_repaired }),
             )
         }
         Request::Rebuild { .. } => {

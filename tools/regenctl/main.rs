@@ -16,6 +16,7 @@ mod output;
 mod plan;
 mod progress;
 mod replicate;
+mod serve_disk;
 mod settings;
 mod snapshot;
 mod status;
@@ -69,7 +70,9 @@ fn main() -> ExitCode {
 /// A command that looks at disks must be able to end although one of them hangs.
 fn step_behind_if_needed(command: &Command) -> Option<Front> {
     // The demo has only disks of its own, and signals of its own to handle.
-    if matches!(command, Command::Demo { .. }) || !network::can_trap_a_process() {
+    // A disk's server must end with its link, and be one process with its lock.
+    let serves_disks = matches!(command, Command::Serve(flags) if !flags.disks.is_empty());
+    if matches!(command, Command::Demo { .. }) || serves_disks || !network::can_trap_a_process() {
         return None;
     }
     front::step_behind().ok().inspect(|front| _ = front.share_fate())
@@ -142,6 +145,7 @@ fn run(command: Command, common: &Common) -> Result<Output> {
         }
         Command::Snapshot(command) => return snapshot::run(command),
         Command::Replicate(flags) => return replicate::run(&flags, common),
+        Command::Serve(flags) if !flags.disks.is_empty() => return serve_disk::run(&flags.disks),
         Command::Serve(flags) => return replicate::forced::run(&flags, keys),
         Command::Peer { pool, inner } => return replicate::peer::run(|_| inner.of(&pool), keys),
         Command::Send { pool, name, since } => {

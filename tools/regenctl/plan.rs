@@ -21,6 +21,10 @@ struct PlanRow {
     read_parity: f64,
     read_mean: f64,
     transferred: f64,
+    /// What crosses the network if all disks are on other machines, with the default repair.
+    network_data: f64,
+    network_parity: f64,
+    network_mean: f64,
     /// Requests to each helper, averaged over the lost shards, and the most for any.
     runs: f64,
     max_runs: usize,
@@ -40,6 +44,9 @@ fn row(costs: &Costs, hardware: Hardware) -> PlanRow {
         read_parity: costs.mean(parity, |repair| repair.planes_read),
         read_mean: costs.mean(all, |repair| repair.planes_read),
         transferred: costs.mean(all, |repair| repair.planes_transferred),
+        network_data: costs.mean(data, |repair| repair.planes_sent),
+        network_parity: costs.mean(parity, |repair| repair.planes_sent),
+        network_mean: costs.mean(all, |repair| repair.planes_sent),
         runs: all.iter().map(|repair| repair.requests as f64 / repair.helpers as f64).sum::<f64>()
             / all.len() as f64,
         max_runs: all.iter().map(|repair| repair.requests.div_ceil(repair.helpers)).max().unwrap_or(0),
@@ -56,11 +63,24 @@ fn hours(hours: Option<f64>) -> Option<String> {
 }
 
 fn code_table(rows: &[PlanRow], auto: Option<Kind>, hardware: Hardware) -> String {
-    let names = ["CODE", "USABLE", "SURVIVES", "READ DATA", "READ PARITY", "TRANSFERRED", "RUNS", "PLANES"];
+    let names = [
+        "CODE",
+        "USABLE",
+        "SURVIVES",
+        "READ DATA",
+        "READ PARITY",
+        "NETWORK",
+        "TRANSFERRED",
+        "RUNS",
+        "PLANES",
+    ];
     let line = |row: &PlanRow| {
         let usable = 100.0 * row.usable_disks / hardware.disks as f64;
         let mut cells = vec![row.name.to_string(), format!("{usable:.0}%"), row.can_lose.to_string()];
-        cells.extend([row.read_data, row.read_parity, row.transferred].map(|cost| format!("{cost:.2}")));
+        cells.extend(
+            [row.read_data, row.read_parity, row.network_mean, row.transferred]
+                .map(|cost| format!("{cost:.2}")),
+        );
         cells.extend([format!("{:.1}", row.runs), row.planes.to_string()]);
         cells.extend(hours(row.rebuild_hours));
         cells.extend((Some(row.name) == auto).then(|| "<- auto".to_owned()));
@@ -118,8 +138,9 @@ pub fn run(plan: &Plan) -> Result<Output> {
     let text = format!(
         "{disks} disks as {data} data + {parity} parity\n\n{}\n\
          READ is the disks' worth that rebuilding one data or parity disk reads. No code that stores\n\
-         as little can go below the cut-set bound, {bound:.2}. TRANSFERRED is what is left of it with\n\
-         `rebuild --minimize transfer`, which reads no less. RUNS is requests to each helper a segment.\n\n\
+         as little can go below the cut-set bound, {bound:.2}. NETWORK is what disks over ssh send for\n\
+         it on average, and TRANSFERRED the same with `rebuild --minimize transfer`. RUNS is requests to\n\
+         each helper a segment.\n\n\
          Layouts for {disks} disks, as flags of `regenctl create`\n\n{}\n{of_hours}",
         code_table(&rows, auto, hardware),
         layout_table(&layouts, hardware),

@@ -31,7 +31,7 @@ const PACE_MEMORY: Duration = Duration::from_secs(5);
 
 /// A bucket that has refused a shard for its quota counts as full for this long, unless it is given room.
 const QUOTA_MEMORY: Duration = Duration::from_secs(60);
-/// A bucket that goes out within this time of being attached has relapsed.
+/// A bucket or far disk that goes out within this time of being attached has relapsed.
 const RELAPSE_WITHIN: Duration = Duration::from_secs(60);
 /// Each try at one that keeps doing so holds up the commits, so it rests for times that double from the first to the second.
 const RESTS: [Duration; 2] = [Duration::from_secs(20), Duration::from_secs(120)];
@@ -162,8 +162,8 @@ impl Drive {
             Health::Unwritable(why) => log::warn!("{} cannot be written: {why}", status.name()),
             Health::Missing(why) | Health::Failed(why) => {
                 log::warn!("{} is out of service: {why}", status.name());
-                let has_relapsed =
-                    status.space.1.backing.is_bucket() && self.env.clock.since(status.since) < RELAPSE_WITHIN;
+                let has_relapsed = status.space.1.backing.is_dialled()
+                    && self.env.clock.since(status.since) < RELAPSE_WITHIN;
                 status.relapses = if has_relapsed { status.relapses + 1 } else { 0 };
                 // Elsewhere, because giving up a lease waits for the network, which may be the trouble.
                 let attachment = status.attachment.take();
@@ -174,10 +174,10 @@ impl Drive {
         status.change(health, self.env.clock.now());
     }
 
-    /// Takes a disk that does not answer out of service. Of a bucket, that says nothing against the disk.
+    /// Takes a disk that does not answer out of service. Behind a link of its own, that says nothing against the disk.
     pub fn give_up(&self) {
         let why = Reason::other(self.trouble().as_deref().unwrap_or("it does not answer"));
-        self.set_health(if self.backing().is_bucket() { Health::Missing(why) } else { Health::Failed(why) });
+        self.set_health(if self.backing().is_dialled() { Health::Missing(why) } else { Health::Failed(why) });
     }
 
     /// The failure after which one of its requests is being tried again.

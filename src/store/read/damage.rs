@@ -5,6 +5,7 @@
 //! | Bytes that fail their checksum, or that its key does not vouch for | Damaged |
 //! | A medium error | Suspect, and damaged if the error is still there at a later look |
 //! | Any other error | Suspect |
+//! | A wrong sum | As it was. Its disk has an error more |
 //! | No such file | Absent, until it is found again |
 //! | All of it, in agreement with the others | None of these |
 
@@ -76,6 +77,11 @@ impl Damage {
                 if matches!(fault, Fault::Forged(_)) { "has been tampered with" } else { "is damaged" }
                     .to_owned()
             }
+            Fault::WrongSum => {
+                errors = Errors { checksum: 1, ..Errors::default() };
+                is_news = drive.errors().checksum == 0;
+                "was summed wrongly, and is read instead; test that machine's memory".to_owned()
+            }
             Fault::NotThere => {
                 record.absent.insert(shard);
                 self.alarms.raise_inventory(drive.id);
@@ -145,6 +151,26 @@ impl Damage {
         } else {
             self.reassess(segment);
         }
+        verdict
+    }
+
+    /// The same by folding, with a `loan` for that. Only a segment that fails is fetched.
+    pub fn fold_segment(&self, segment: &Segment, loan: Loan, findings: &mut Findings) -> Verdict {
+        let folded = segment::check_by_folding(&self.pool, segment, findings);
+        drop(loan);
+        let at_odds = match folded {
+            Ok(verdict) => {
+                self.suspects.clear(segment.id, verdict.present);
+                return verdict;
+            }
+            Err(at_odds) => at_odds,
+        };
+        // Each byte counts as checked once, and the folds as sent besides.
+        *findings = Findings { spared: -(findings.transferred() as i64), ..Findings::default() };
+        let verdict = self.check_segment(segment, self.workspace.take(segment.stored_bytes()), findings);
+        let faults =
+            at_odds.intersection(verdict.sound).iter().map(|shard| (shard, Fault::WrongSum)).collect();
+        self.report(segment, &Findings { faults, ..Findings::default() });
         verdict
     }
 

@@ -120,7 +120,7 @@ pub enum Command {
         /// Encrypt everything, under a passphrase or --key-file, and print a recovery key
         #[arg(long)]
         encrypt: bool,
-        /// Directories, which are made if need be, or buckets as s3://BUCKET/PREFIX
+        /// Directories, which are made if need be: here, or as ssh://[USER@]HOST[:PORT]/PATH. Or buckets, as s3://BUCKET/PREFIX
         #[arg(value_name = "DISK", required = true)]
         disks: Vec<PathBuf>,
     },
@@ -190,7 +190,7 @@ pub enum Command {
     Key(KeyCommand),
     /// Bring a replica up to date: take a snapshot, and send all that the replica lacks
     Replicate(Box<Replicate>),
-    /// Be a forced command in authorized_keys, which allows only what `replicate` needs of one pool
+    /// Be a forced command in authorized_keys, which allows only what `replicate` needs of one pool, or the use of some disks
     Serve(Serve),
     /// Do one step for `replicate` on another machine
     #[command(hide = true)]
@@ -244,6 +244,9 @@ pub enum PoolCommand {
         /// Only report
         #[arg(long)]
         check: bool,
+        /// Fetch the shards of disks over ssh, which otherwise check them where they lie
+        #[arg(long)]
+        full: bool,
     },
     /// Rebuild lost disks: without flags, each whose path now holds an empty directory or a blank filesystem, and others into spare space
     Rebuild {

@@ -61,7 +61,7 @@ pub struct Replicate {
 }
 
 #[derive(Args)]
-#[command(group(ArgGroup::new("role").required(true).args(["replica", "source"])))]
+#[command(group(ArgGroup::new("role").required(true).args(["replica", "source", "disks"])))]
 pub struct Serve {
     /// Let the other machine add snapshots to this pool. It cannot read, delete or promote
     #[arg(long, value_name = "POOL")]
@@ -69,6 +69,9 @@ pub struct Serve {
     /// Let the other machine pull this pool or dataset. It cannot change a file
     #[arg(long, value_name = "POOL")]
     pub source: Option<PathBuf>,
+    /// Let the other machine keep disks of its pools in these folders. It can reach nothing else
+    #[arg(long = "disk", value_name = "DIR", num_args = 1.., conflicts_with = "path")]
+    pub disks: Vec<PathBuf>,
     #[command(flatten)]
     pub inner: Inner,
 }

@@ -36,7 +36,7 @@ impl PoolCommand {
         let mut within = Inner::default();
         let each = |paths: &[PathBuf]| paths.iter().map(|path| location(path)).collect::<Result<Vec<_>>>();
         let (pool, request) = match self {
-            PoolCommand::Scrub { job, check } => job.with(|job| Request::Scrub { check, job }),
+            PoolCommand::Scrub { job, check, full } => job.with(|job| Request::Scrub { check, full, job }),
             PoolCommand::Rebuild { job, disks, onto, minimize } => {
                 if !disks.is_empty() && !onto.is_empty() && disks.len() != onto.len() {
                     usage_error(

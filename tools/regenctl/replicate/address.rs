@@ -6,37 +6,17 @@ use std::os::unix::ffi::OsStrExt;
 use std::path::{Path, PathBuf};
 
 use anyhow::{Result, anyhow};
+use regenfs::internal::far::{Login, colon_in};
 use regenfs::internal::{daemon, text};
 
 #[derive(Clone)]
-pub struct Host {
-    /// With any user, and without brackets.
-    pub login: String,
-    pub port: Option<u16>,
-}
-
-#[derive(Clone)]
 pub struct Address {
-    pub host: Option<Host>,
+    pub host: Option<Login>,
     pub pool: PathBuf,
     typed: OsString,
 }
 
-type Parts<'a> = (Option<Host>, &'a [u8]);
-
-/// The first colon that is not in brackets, unless a slash comes first.
-fn colon_in(typed: &[u8]) -> Option<usize> {
-    let mut is_bracketed = false;
-    for (at, &byte) in typed.iter().enumerate() {
-        match byte {
-            b'[' | b']' => is_bracketed = byte == b'[',
-            b':' if !is_bracketed => return Some(at),
-            b'/' => break,
-            _ => {}
-        }
-    }
-    None
-}
+type Parts<'a> = (Option<Login>, &'a [u8]);
 
 fn scheme_of(typed: &[u8]) -> Option<(String, &[u8])> {
     let (scheme, rest) = typed.split_at(colon_in(typed)?);
@@ -45,44 +25,25 @@ fn scheme_of(typed: &[u8]) -> Option<(String, &[u8])> {
 
 /// Whether its colon ends no host.
 fn is_a_pool(typed: &[u8]) -> bool {
-    typed.starts_with(daemon::SOURCE_PREFIX.as_bytes())
+    let is_a_list = typed.windows(7).any(|part| part.eq_ignore_ascii_case(b",ssh://"));
+    let has_a_host = colon_in(typed).is_some_and(|at| !typed[at..].starts_with(b"://"));
+    (is_a_list && !has_a_host)
+        || typed.starts_with(daemon::SOURCE_PREFIX.as_bytes())
         || scheme_of(typed).is_some_and(|found| found.0 == "s3")
-}
-
-fn host(typed: &[u8], port: Option<u16>) -> Result<Host, &'static str> {
-    let login = String::from_utf8_lossy(typed).replace(['[', ']'], "");
-    let name = login.rsplit('@').next().unwrap_or_default();
-    let is_plain = login.chars().all(|c| c.is_alphanumeric() || "@.:_-%+".contains(c));
-    if name.is_empty() || name.starts_with('-') || login.starts_with(['-', '@']) || !is_plain {
-        return Err("that is no name of a host; begin a local path with ./ if it has a colon");
-    }
-    Ok(Host { login, port })
-}
-
-/// What follows `ssh://`.
-fn split_url(rest: &[u8]) -> Result<Parts<'_>, &'static str> {
-    let (authority, path) = rest.split_at(rest.iter().position(|&byte| byte == b'/').unwrap_or(rest.len()));
-    let path = if path.starts_with(b"/~") { &path[1..] } else { path };
-    let Some(at) = colon_in(authority) else { return Ok((Some(host(authority, None)?), path)) };
-    let port = match &authority[at + 1..] {
-        b"" => None,
-        digits => Some(String::from_utf8_lossy(digits).parse().ok().filter(|&port| port > 0).ok_or(
-            "a port is a number from 1 to 65535, an IPv6 address goes in brackets, and a password does not go here",
-        )?),
-    };
-    Ok((Some(host(&authority[..at], port)?), path))
 }
 
 fn split(typed: &[u8]) -> Result<Parts<'_>, &'static str> {
     let Some(at) = colon_in(typed).filter(|_| !is_a_pool(typed)) else { return Ok((None, typed)) };
     let pool = &typed[at + 1..];
     match scheme_of(typed) {
-        Some((scheme, rest)) if scheme == "ssh" => split_url(rest),
+        Some((scheme, rest)) if scheme == "ssh" => {
+            Login::of_url(rest).map(|(login, path)| (Some(login), path))
+        }
         Some(_) => Err("the only kinds of URL are ssh:// and s3://"),
         None if colon_in(pool).is_some() && !is_a_pool(pool) => {
             Err("write a port as ssh://HOST:PORT/POOL, and an IPv6 address in brackets, as [::1]:POOL")
         }
-        None => Ok((Some(host(&typed[..at], None)?), pool)),
+        None => Ok((Some(Login::parse(&typed[..at], None)?), pool)),
     }
 }
 

@@ -7,13 +7,14 @@ use std::path::{Path, PathBuf};
 use std::time::{Duration, Instant};
 
 use anyhow::{Error, Result, anyhow, bail};
+use regenfs::internal::far::harmless;
 use regenfs::internal::replication::tunnel::{Call, Ending, Inlet, LinkOptions, Message, Outlet, Refusal};
 use regenfs::internal::replication::{End, Received, ReplicationStep, Sighting, StepReply, Stop};
 use regenfs::internal::{KeySource, Progress};
 use serde_json::Value;
 
 use super::address::Address;
-use super::shell::{RemoteShell, Session, harmless};
+use super::shell::{RemoteShell, Session};
 
 const IDLE_LIMIT: Duration = Duration::from_secs(120);
 /// An earlier release does not say that it is alive.

@@ -5,12 +5,13 @@ mod ends;
 mod far;
 pub mod forced;
 pub mod peer;
-mod shell;
+pub mod shell;
 
 use std::io::{IsTerminal, stdin};
 use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result, bail};
+use regenfs::internal::far::{Login, SSH_VARIABLE};
 use regenfs::internal::replication::{
     Damage, End, Outcome, ReplicationStep, RunOptions, Secrecy, Trust, replicate,
 };
@@ -21,7 +22,7 @@ use crate::cli::{self, Replicate, Subject};
 use crate::consent::Consent;
 use crate::output::{Exit, Output};
 use crate::{Common, streams};
-use address::{Address, Host, from_home};
+use address::{Address, from_home};
 use ends::{BothEnds, Near, Pair};
 use far::{Far, FarOptions};
 use shell::RemoteShell;
@@ -41,8 +42,8 @@ fn key_in(file: Option<PathBuf>) -> Result<KeySource> {
     Ok(KeySource { file, bytes: None, asking: Asking::Terminal }.read_if_piped()?)
 }
 
-fn far(flags: &Replicate, end: End, address: &Address, host: Host) -> Result<Far> {
-    let named = std::env::var("REGENFS_SSH").ok().filter(|command| !command.trim().is_empty());
+fn far(flags: &Replicate, end: End, address: &Address, host: Login) -> Result<Far> {
+    let named = std::env::var(SSH_VARIABLE).ok().filter(|command| !command.trim().is_empty());
     let command = flags.rsh.clone().or(named).unwrap_or("ssh".to_owned());
     Ok(Far::new(FarOptions {
         end,
@@ -113,7 +114,7 @@ fn pull(flags: &Replicate, from: &Address, common: &Common) -> Result<Setup> {
     let locations = flags.pool.locations()?;
     let (replica, _) = near(&locations, common.keys.clone().read_if_piped()?, None)?;
     let own_name = std::fs::read_to_string("/proc/sys/kernel/hostname").unwrap_or_default();
-    let own_host = Host { login: text::plain(own_name.trim().as_bytes()), port: None };
+    let own_host = Login { login: text::plain(own_name.trim().as_bytes()), port: None };
     let paths = Vec::from_iter(locations.iter().map(Location::to_string));
     let place = format!("{}:{}", own_host.login, paths.join(","));
     let mut address = Address::parse("POOL", Path::new(".").as_os_str())?;

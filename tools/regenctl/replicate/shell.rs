@@ -2,22 +2,21 @@
 
 use std::ffi::{OsStr, OsString};
 use std::io::Read;
-use std::os::unix::ffi::{OsStrExt, OsStringExt};
+use std::os::unix::ffi::OsStringExt;
 use std::process::{Child, ChildStdin, ChildStdout, Command, ExitStatus, Stdio};
 use std::sync::mpsc::{self, Receiver};
 use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result};
-use regenfs::internal::{KEY_FILE_VARIABLE, text};
-
-use super::address::Host;
+use regenfs::internal::KEY_FILE_VARIABLE;
+use regenfs::internal::far::{Login, harmless, quote};
 
 const MAX_STDERR: u64 = 2 << 10;
 /// A remote shell whose command has ended.
 const ENDS_WITHIN: Duration = Duration::from_secs(5);
 
 pub struct RemoteShell {
-    pub host: Host,
+    pub host: Login,
     /// With its own flags. Only this is read by the shell here.
     pub command: String,
     /// What `regenctl` is called on the host.
@@ -30,20 +29,7 @@ pub struct Session {
     stderr: Receiver<Vec<u8>>,
 }
 
-/// `word` as any POSIX shell reads it back, whatever is in it. Only a `~/` or `~USER/` at its start is expanded.
-fn quote(word: &OsStr) -> Vec<u8> {
-    let word = word.as_bytes();
-    let is_a_home = |&end: &usize| {
-        word.starts_with(b"~")
-            && word[1..end].iter().all(|byte| byte.is_ascii_alphanumeric() || b"._-".contains(byte))
-    };
-    let (home, rest) =
-        word.split_at(word.iter().position(|&byte| byte == b'/').filter(is_a_home).map_or(0, |end| end + 1));
-    let parts: Vec<&[u8]> = rest.split(|&byte| byte == b'\'').collect();
-    [home, b"'", &parts.join(&b"'\\''"[..])[..], b"'"].concat()
-}
-
-/// The reverse, for a forced command. Nothing is expanded or run. `None` if a quote is not closed.
+/// The reverse of [`quote`], for a forced command. Nothing is expanded or run. `None` if a quote is not closed.
 pub fn split(line: &[u8]) -> Option<Vec<OsString>> {
     let (mut words, mut word, mut bytes) = (Vec::new(), None::<Vec<u8>>, line.iter().copied());
     while let Some(byte) = bytes.next() {
@@ -62,19 +48,13 @@ pub fn split(line: &[u8]) -> Option<Vec<OsString>> {
     Some(words.into_iter().chain(word).map(OsString::from_vec).collect())
 }
 
-/// Another machine's words, with nothing in them that a terminal would obey.
-pub fn harmless(words: &[u8]) -> String {
-    text::plain(words.trim_ascii()).replace("\\x0d", "").replace("\\x0a", " ").replace("\\\\", "\\")
-}
-
 impl RemoteShell {
     pub fn start(&self, arguments: &[&OsStr]) -> Result<(Session, ChildStdin, ChildStdout)> {
         let line: Vec<Vec<u8>> =
             [&&*self.program].into_iter().chain(arguments).map(|word| quote(word)).collect();
         let mut command = Command::new("sh");
         command.args(["-c", &format!("exec {} \"$@\"", self.command), "rsh"]);
-        command.args(self.host.port.into_iter().flat_map(|port| ["-p".to_owned(), port.to_string()]));
-        command.arg(&self.host.login).arg(OsString::from_vec(line.join(&b' ')));
+        command.args(self.host.arguments()).arg(OsString::from_vec(line.join(&b' ')));
         command
             .env_remove(KEY_FILE_VARIABLE)
             .stdin(Stdio::piped())
