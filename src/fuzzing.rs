@@ -10,6 +10,7 @@ use crate::base::wire;
 use crate::code::{CodeSpec, Kind};
 use crate::control::{JobOptions, Request, Status, protocol};
 use crate::crypto::{Cipher, Secret, SlotKind, Wrapper};
+use crate::disk::far::fuzzing as far;
 use crate::disk::sim::Machine;
 use crate::disk::{Access, Location, Locator};
 use crate::fs::{Allocate, Atime, Caller, FOLDER, Fs, Node, SetXattr};
@@ -29,6 +30,9 @@ enum Target {
     /// A whole file.
     File(String),
     Request,
+    /// What the far end of a disk over ssh is sent, and what the near end is.
+    DiskRequests,
+    DiskReplies,
     /// The payload of an encrypted pool's label, which is parsed before anything vouches for it.
     LockedLabel,
     /// A key file, which is tried on that pool.
@@ -198,6 +202,8 @@ impl Fixture {
         _ = new_pool(&locked.0, &NewRules { keys, ..Default::default() }).store().log.close();
         targets.push((Target::LockedLabel, payload(&first_label(&locked.0), 0).to_vec()));
         targets.push((Target::KeyFile, printed(&locked.1)));
+        targets.push((Target::DiskRequests, far::requests()));
+        targets.push((Target::DiskReplies, far::replies()));
         let mut line = Vec::new();
         let rebuild = Request::Rebuild {
             links: Vec::new(),
@@ -270,6 +276,8 @@ pub fn run(input: &[u8]) -> bool {
     let Some((&index, bytes)) = input.split_first() else { return false };
     let (name, frame) = match &FIXTURE.targets[usize::from(index) % FIXTURE.targets.len()].0 {
         Target::Request => return protocol::receive::<Request>(&mut &*bytes, protocol::MAX_REQUEST).is_ok(),
+        Target::DiskRequests => return far::as_the_far_end(bytes),
+        Target::DiskReplies => return far::as_the_near_end(bytes),
         Target::LockedLabel => return unlock(bytes),
         Target::KeyFile => return open_with_key_file(bytes).is_ok(),
         Target::Stream => return receive(bytes),

@@ -5,6 +5,7 @@
 
 mod daemon;
 mod datasets;
+mod far;
 mod fast;
 mod forgery;
 mod full;

@@ -7,6 +7,7 @@ use fastrand::Rng;
 use shuttle::scheduler::{PctScheduler, RandomScheduler, Scheduler};
 
 use super::datasets::assert_sound;
+use super::life::far;
 use super::model::{Model, View};
 use super::mounted::Mounted;
 use super::picture::Picture;
@@ -202,10 +203,23 @@ fn tend_the_front(fs: &Mounted, mut rng: Rng) {
     runner.stop();
 }
 
-fn live(seed: u64, has_fast_disks: bool) {
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Disks {
+    Plain,
+    Fast,
+    Far,
+}
+
+fn live(seed: u64, disks: Disks) {
+    let has_fast_disks = disks == Disks::Fast;
     let mut rng = Rng::with_seed(seed);
     let limits = if rng.bool() { Limits { log: 200, ..SMALL_LIMITS } } else { Limits::FORMAT_1 };
-    let rig = Rig::with_limits(seed, CodeSpec::design(Kind::Rs, 2, 1, None).unwrap(), 3, limits);
+    let (kind, parity) = if disks == Disks::Far { (Kind::Cooperative, 2) } else { (Kind::Rs, 1) };
+    let rig = Rig::with_limits(seed, CodeSpec::design(kind, 2, parity, None).unwrap(), 2 + parity, limits);
+    if disks == Disks::Far {
+        far::make_far(&rig, &mut rng);
+        (0..4).for_each(|_| far::change_a_lie(&rig, &mut rng));
+    }
     let threaded = rig.threaded();
     let fs = threaded.open(Mode::ReadWrite).unwrap();
     if has_fast_disks {
@@ -323,12 +337,17 @@ fn fail_back(seed: u64) {
 
 #[test]
 fn no_order_of_threads_deadlocks_or_loses_anything() {
-    explore(120, |seed| live(seed, false));
+    explore(120, |seed| live(seed, Disks::Plain));
 }
 
 #[test]
 fn nor_does_any_with_fast_disks() {
-    explore(40, |seed| live(seed, true));
+    explore(40, |seed| live(seed, Disks::Fast));
+}
+
+#[test]
+fn nor_does_any_with_far_disks() {
+    explore(16, |seed| live(seed, Disks::Far));
 }
 
 #[test]

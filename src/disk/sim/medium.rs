@@ -60,6 +60,8 @@ pub struct SimDisk {
     pub away: bool,
     pub mishap: Option<Mishap>,
     pub glitch: Option<Glitch>,
+    /// If it computes.
+    pub lie: Option<super::Lie>,
     /// What other programs take of its filesystem.
     pub foreign: Amount,
     /// If that is not the usual one.

@@ -4,9 +4,10 @@
 //! were not synced. A failed sync drops its writes for good, though reads still
 //! show them. The real [`Directory`] runs on top, so its syncs are what is tested.
 
+mod far;
 mod medium;
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::io::{self, ErrorKind};
 use std::ops::Range;
 use std::sync::Arc;
@@ -19,6 +20,7 @@ use super::volume::{Volume, VolumeFile};
 use super::{Access, Amount, Claim, Disk, FilesystemId, Location, Locator, Space};
 
 use crate::base::wire::checksum;
+pub use far::Lie;
 use medium::{File, Node, children, parent};
 pub use medium::{Glitch, Mishap, SimDisk, Symptom, overwrite};
 
@@ -47,8 +49,12 @@ pub struct World {
     pub shards: BTreeMap<String, (usize, u32)>,
     /// Shards that were stored for the first time.
     pub born: Vec<String>,
-    /// Shards that were stored again with other bytes, each with whether the length was another too.
-    pub reused: Vec<(String, bool)>,
+    /// Shards that were stored again with other bytes, each with whether the length was another too, and those bytes.
+    pub reused: Vec<(String, bool, Vec<u8>)>,
+    /// The disks that compute, and how many answers they have given: in all, and wrong ones.
+    pub is_far: BTreeSet<Location>,
+    pub sums: u64,
+    pub wrong_sums: u64,
     /// Changes of names that begin so are held back, and how many have been.
     stalled: Option<(&'static str, usize)>,
     next_file: usize,
@@ -119,6 +125,9 @@ impl Machine {
             folder_syncs: 0,
             shards: BTreeMap::new(),
             reused: Vec::new(),
+            is_far: BTreeSet::new(),
+            sums: 0,
+            wrong_sums: 0,
             stalled: None,
             next_file: 0,
         })))
@@ -129,7 +138,11 @@ impl Locator for Machine {
     fn open(&self, location: &Location) -> io::Result<Arc<dyn Disk>> {
         let volume = SimVolume { machine: self.clone(), location: location.clone() };
         volume.look(|_| Ok(()))?;
-        Ok(Arc::new(Directory::new(volume, self.0.lock().rng.u64(..))))
+        let disk = Arc::new(Directory::new(volume, self.0.lock().rng.u64(..)));
+        if !self.0.lock().is_far.contains(location) {
+            return Ok(disk);
+        }
+        Ok(Arc::new(far::Computing { disk, machine: self.clone(), location: location.clone(), forged: None }))
     }
 
     fn try_out(&self, _: &Location) -> io::Result<()> {
@@ -264,7 +277,10 @@ impl Volume for SimVolume {
                 world.born.push(to.to_owned());
             }
             let first = *world.shards.entry(to.to_owned()).or_insert(meant);
-            world.reused.extend((first != meant).then(|| (to.to_owned(), first.0 != meant.0)));
+            if first != meant {
+                let bytes = world.disks[&self.location].file(to).unwrap_or_default().to_vec();
+                world.reused.push((to.to_owned(), first.0 != meant.0, bytes));
+            }
         }
         renamed
     }

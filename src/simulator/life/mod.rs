@@ -6,6 +6,7 @@
 mod admin;
 mod copies;
 mod datasets;
+pub mod far;
 mod fast;
 mod faults;
 mod fullness;
@@ -31,6 +32,7 @@ use crate::control::Status;
 use crate::disk::Location;
 use crate::disk::sim::{Mishap, Omitted, SimDisk};
 use crate::jobs::{self, Compact, Convert, Exposure, Job, Pace, Rebalance, Rebuild, Scrub, Step, Tally};
+use crate::meta::Tree;
 use crate::pool::Limits;
 use crate::quorum::Mode;
 use crate::segment::{Minimize, ShardName};
@@ -42,6 +44,12 @@ const MAX_DISKS: usize = 10;
 /// How often each thing happened, so that a test can tell that it did.
 pub type Census = BTreeMap<&'static str, u64>;
 
+#[derive(Clone, Copy, Default)]
+struct Setup {
+    has_fast_disks: bool,
+    has_far_disks: bool,
+}
+
 pub struct Life<'a> {
     rig: Rig,
     rng: Rng,
@@ -52,6 +60,7 @@ pub struct Life<'a> {
     keys: keys::Keys,
     has_datasets: bool,
     has_fast_disks: bool,
+    has_far_disks: bool,
     /// False after a crash, until the pool has written and so settled on one past.
     settled: bool,
     faulty: BTreeSet<Location>,
@@ -67,6 +76,8 @@ pub struct Life<'a> {
     may_drift: bool,
     /// As of the last step, unless a fault or a crash has changed it since.
     protection: Option<Protection>,
+    /// The tree as of the last step.
+    earlier: Option<Tree>,
     /// The lowest `r` of any code that a recoverable state may use.
     parity: usize,
     job: Option<(Box<dyn Job>, Tally)>,
@@ -78,16 +89,17 @@ pub struct Life<'a> {
 impl Life<'_> {
     /// Lives through `seed`, and gives the digest of all disk changes. Panics on any loss.
     pub fn run(seed: u64, omitted: Option<Omitted>, census: &mut Census) -> u64 {
-        Life::live(seed, omitted, false, census)
+        Life::live(seed, omitted, Setup::default(), census)
     }
 
     pub fn run_with_fast_disks(seed: u64, census: &mut Census) {
-        Life::live(seed, None, true, census);
+        Life::live(seed, None, Setup { has_fast_disks: true, ..Setup::default() }, census);
     }
 
-    fn live(seed: u64, omitted: Option<Omitted>, has_fast_disks: bool, census: &mut Census) -> u64 {
+    fn live(seed: u64, omitted: Option<Omitted>, setup: Setup, census: &mut Census) -> u64 {
+        let Setup { has_fast_disks, has_far_disks } = setup;
         let mut rng = Rng::with_seed(seed);
-        let code = random_code(&mut rng);
+        let code = if has_far_disks { far::code(&mut rng) } else { random_code(&mut rng) };
         trace(format_args!("seed {seed}: {code}"));
         let parity = code.parity.into();
         let disks = code.shards() + [0, 0, 0, 1, 1, 2][rng.usize(..6)];
@@ -95,6 +107,9 @@ impl Life<'_> {
         let rig =
             Rig::with_limits(seed, code, disks, if rng.bool() { SMALL_LIMITS } else { Limits::FORMAT_1 });
         rig.machine.0.lock().omitted = omitted;
+        if has_far_disks {
+            far::make_far(&rig, &mut rng);
+        }
         let (fs, model) = (rig.open(Mode::ReadWrite).unwrap(), Model::new(View::default()));
         let mut life = Life {
             rig,
@@ -107,6 +122,8 @@ impl Life<'_> {
             keys: Default::default(),
             has_datasets: seed % 4 == 3,
             has_fast_disks,
+            has_far_disks,
+            earlier: None,
             settled: true,
             faulty: BTreeSet::new(),
             latent: false,
@@ -167,6 +184,9 @@ impl Life<'_> {
         _ = self.fs.open.begin_writing();
         if self.has_fast_disks {
             fast::begin_step(self);
+        }
+        if self.has_far_disks {
+            far::begin_step(self);
         }
         match self.rng.usize(..if self.has_fast_disks { 155 } else { 131 }) {
             _ if self.has_fast_disks && self.is_dead() => {}
@@ -266,9 +286,12 @@ impl Life<'_> {
     fn check_no_harm(&mut self) {
         self.dump(&self.fs);
         let reused = std::mem::take(&mut self.rig.machine.0.lock().reused);
-        let is_excused = |path: &str| self.may_drift || self.may_have_holes(path);
-        let reused: Vec<_> =
-            reused.into_iter().filter(|(path, resized)| *resized || !is_excused(path)).collect();
+        let is_excused = |path: &str, bytes: &[u8]| {
+            self.may_drift || self.may_have_holes(path) || self.had_holes(path, bytes)
+        };
+        let reused = reused.into_iter().filter(|(path, resized, bytes)| *resized || !is_excused(path, bytes));
+        let reused: Vec<String> = reused.map(|(path, ..)| path).collect();
+        self.earlier = Some(self.fs.store.tree().clone());
         assert!(reused.is_empty(), "shards were stored again with other bytes: {reused:?}");
         // A shard that was born with holes is rightly replaced by the whole one.
         let born = std::mem::take(&mut self.rig.machine.0.lock().born);
@@ -328,6 +351,15 @@ impl Life<'_> {
         let is_marked =
             self.fs.store.segment(name.segment).is_some_and(|segment| segment.damaged.contains(name.shard));
         self.exposed && (is_marked || self.is_dead())
+    }
+
+    /// The same for a segment that has died within the step, and its mark with it. The `bytes` must then show the holes.
+    fn had_holes(&self, path: &str, bytes: &[u8]) -> bool {
+        let name = path.rsplit('/').next().and_then(ShardName::parse).expect("it is a shard");
+        let earlier = self.earlier.as_ref().and_then(|tree| tree.segments.get(name.segment));
+        self.exposed
+            && self.fs.store.segment(name.segment).is_none()
+            && earlier.is_some_and(|segment| !segment.is_intact(self.fs.store.pool.id, name.shard, bytes))
     }
 
     /// Freezes the files, works on, and reads them as they were.
