@@ -45,7 +45,7 @@ class RemotePool:
 @contextmanager
 def pool(folder: Path, code: str) -> Iterator[RemotePool]:
     with buckets.server(folder / "s3", "relay") as environment:
-        with link.before(int(environment["AWS_ENDPOINT_URL"].rsplit(":", 1)[1])) as relay:
+        with link.serving(link.Link(int(environment["AWS_ENDPOINT_URL"].rsplit(":", 1)[1]))) as relay:
             remote = RemotePool(folder / "mnt", relay, environment | {"AWS_ENDPOINT_URL": f"http://127.0.0.1:{relay.port}"})
             remote.ctl("create", "--code", code, *buckets.URLS)
             yield remote

@@ -84,6 +84,10 @@ RATIOS = [
     Ratio("Cold sequential read from six buckets", "S3 read", "MiB/s", ("rclone",), 1),
     Ratio("Write to six buckets, 20 Mbit/s up", "write over an uplink", "MiB/s", ("the link",), 0.8),
     Ratio("Rebuild a bucket, 100 Mbit/s each way", "rebuild of a bucket", "MiB/s", ("regenfs rs",), 1.4),
+    Ratio("Write to six disks over ssh, 20 Mbit/s up", "far write", "MiB/s", ("the link",), 0.9),
+    Ratio("Cold read from them, 100 Mbit/s down", "far read", "MiB/s", ("the link",), 0.9),
+    Ratio("4 KiB write and fsync there", "far fsync", "/s", ("SSHFS",), 2),
+    Ratio("Their scrub", "far scrub", "MiB/s", ("SSHFS",), 20),
 ]
 
 LIMITS = [
@@ -121,6 +125,7 @@ LIMITS = [
     Limit("Peak memory with 64 writers", "memory with 64 writers", "MiB", 512),
     Limit("Peak memory writing and reading 10 GiB", "memory with 10 GiB", "MiB", 512),
     Limit("Mounting six buckets that are 100 ms away", "mount of buckets", "s", 5),
+    Limit("What a scrub over ssh sends, of what it checks", "share of a far scrub", "%", 1),
 ]
 
 

@@ -15,6 +15,7 @@ from pathlib import Path
 import aged
 import buckets
 import everyday
+import far
 import harddisks
 import history
 import remote
@@ -336,6 +337,14 @@ def uplink(bench: Bench) -> None:
             bench.add("rebuild of a bucket", name, pool.rebuild_onto("s3://bucket0/new"))
 
 
+def ssh(bench: Bench) -> None:
+    """The link sets the pace, so each figure is of one run."""
+    for over_sshfs in (False, True):
+        for figure in far.speeds(bench.folder / "far", over_sshfs):
+            bench.add(*figure)
+        shutil.rmtree(bench.folder / "far")
+
+
 def fast(bench: Bench) -> None:
     for _ in range(bench.rounds):
         for figure in ssds.speeds(bench.folder):
@@ -356,6 +365,6 @@ SECTIONS = {
     section.__name__: section
     for section in (
         codes, large, transformed, shrinking, small, rebuild, link, hard, daily, old, many, huge, snapshots, replicas, catching_up,
-        datasets, memory, s3, uplink, sleep, fast, busy, film,
+        datasets, memory, s3, uplink, ssh, sleep, fast, busy, film,
     )
 }
