@@ -13,6 +13,7 @@ mod datasets;
 mod disks;
 mod domains;
 mod encryption;
+mod far;
 mod fast;
 mod files;
 mod frozen;

@@ -2,6 +2,7 @@
 
 mod data;
 mod devices;
+mod hosts;
 mod machine;
 mod pool;
 #[cfg(feature = "s3")]
@@ -15,6 +16,7 @@ use std::time::{Duration, Instant};
 
 pub use data::{Files, MIB, bytes, digest, files_under, flip, shards_on, size_under};
 pub use devices::{Device, Tmpfs};
+pub use hosts::{Condition, Hosts, Line};
 pub use machine::{on_a_users_machine, with_helpers};
 pub use pool::{Pool, REGENCTL, REGENFS, Ran, SEALED_AND_SHRUNK, regenctl, run};
 pub use samba::Samba;

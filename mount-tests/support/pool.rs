@@ -12,7 +12,7 @@ use serde_json::Value;
 use tempfile::TempDir;
 
 use super::s3::{KEY_ID, Manner, Relay, SECRET, Server};
-use super::{Device, Files, Tmpfs, flip, shards_on, subsets, wait_until};
+use super::{Device, Files, Hosts, Tmpfs, flip, shards_on, subsets, wait_until};
 
 pub const REGENFS: &str = env!("CARGO_BIN_EXE_regenfs");
 /// The flags for a pool with both ways of transforming data.
@@ -69,6 +69,7 @@ pub struct Pool {
     /// One for each of the first disks, which are buckets.
     pub relays: Vec<Relay>,
     pub server: Option<Server>,
+    pub hosts: Option<Hosts>,
     _folder: TempDir,
 }
 
@@ -89,6 +90,7 @@ impl Pool {
             in_memory: Vec::new(),
             relays: Vec::new(),
             server: None,
+            hosts: None,
             _folder: folder,
         }
     }
@@ -178,6 +180,9 @@ impl Pool {
         for (name, _) in std::env::vars_os().filter(|(name, _)| name.to_string_lossy().starts_with("AWS_")) {
             command.env_remove(name);
         }
+        // Nor any host but its own.
+        command
+            .env("REGENFS_SSH", self.hosts.as_ref().map_or("false".to_owned(), |hosts| hosts.sshd.client()));
         let key = self.root.join("key");
         command.env("REGENFS_KEY_FILE", if key.exists() { key } else { PathBuf::new() });
         command
@@ -318,6 +323,10 @@ impl Pool {
         }
     }
 
+    fn folder_of(&self, index: usize) -> PathBuf {
+        if self.hosts.is_some() { self.root.join(format!("d{index}")) } else { self.disks[index].clone() }
+    }
+
     /// The size and checksum of each shard on a disk, by path.
     pub fn shards(&self, index: usize) -> BTreeMap<PathBuf, (u64, u64)> {
         let entry =
@@ -326,7 +335,7 @@ impl Pool {
             let objects = self.server().list(&format!("bucket{index}/pool/shards"));
             return objects.iter().map(|path| entry(path.into(), self.server().get(path))).collect();
         }
-        shards_on(&self.disks[index])
+        shards_on(&self.folder_of(index))
             .into_iter()
             .map(|path| entry(path.clone(), fs::read(path).unwrap()))
             .collect()
@@ -351,7 +360,7 @@ impl Pool {
         let remove =
             |path: PathBuf| if path.is_dir() { fs::remove_dir_all(path) } else { fs::remove_file(path) };
         wait_until("the disk is wiped", || {
-            let entries = || fs::read_dir(&self.disks[index]).unwrap();
+            let entries = || fs::read_dir(self.folder_of(index)).unwrap();
             entries().all(|entry| remove(entry.unwrap().path()).is_ok()) && entries().next().is_none()
         });
     }

@@ -28,7 +28,7 @@ impl Sshd {
             echo "far $(cat host.pub)" >known; echo 'echo "Welcome to {{far}}"; echo "No mail." >&2' >../.bashrc
             printf '%s\n' "keeper:*:0:0::${{PWD%/*}}:/bin/bash" 'sshd:*:65534:65534::/run/sshd:/bin/false' >passwd; echo root:x:0: >group
             printf '%s\n' 'ListenAddress 127.0.0.1:{port}' "HostKey $PWD/host" "AuthorizedKeysFile $PWD/authorized" 'PidFile none' \
-                'StrictModes no' 'PasswordAuthentication no' 'SetEnv PATH={programs}:/usr/bin:/bin' >server
+                'KexAlgorithms curve25519-sha256' 'Ciphers aes128-gcm@openssh.com' 'StrictModes no' 'PasswordAuthentication no' 'SetEnv PATH={programs}:/usr/bin:/bin' >server
             printf '%s\n' 'HostName 127.0.0.1' 'Port {port}' 'User keeper' 'HostKeyAlias far' "UserKnownHostsFile $PWD/known" \
                 'BatchMode yes' 'IdentitiesOnly yes' "IdentityFile $PWD/%n.key" >client
             command -v sshd"#
@@ -51,6 +51,10 @@ impl Sshd {
                 "ssh-keygen -qt ed25519 -N '' -f {host}.key; echo '{options}' $(cat {host}.key.pub) >>authorized"
             ),
         );
+    }
+
+    pub fn pid(&self) -> u32 {
+        self.server.id()
     }
 
     /// For `REGENFS_SSH`.
