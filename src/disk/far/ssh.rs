@@ -40,11 +40,13 @@ const LOGINS_AT_ONCE: usize = 6;
 static LOGINS: Mutex<BTreeMap<String, usize>> = Mutex::new(BTreeMap::new());
 static LOGGED_IN: Condvar = Condvar::new();
 
+/// The end of a stream, and whether it is complete.
+type Tail = (Mutex<(Vec<u8>, bool)>, Condvar);
+
 struct Ssh {
     login: Login,
     process: Attendant,
-    /// The end of it, and whether it is complete.
-    stderr: Arc<(Mutex<(Vec<u8>, bool)>, Condvar)>,
+    stderr: Arc<Tail>,
 }
 
 fn command(address: &FarAddress) -> Command {
@@ -64,7 +66,7 @@ fn command(address: &FarAddress) -> Command {
 
 fn start(address: &FarAddress) -> io::Result<Streams> {
     let (process, pipes) = patiently(|| children::attend(command(address)))?;
-    let stderr: Arc<(Mutex<(Vec<u8>, bool)>, Condvar)> = Arc::default();
+    let stderr: Arc<Tail> = Arc::default();
     let (tail, mut errors) = (stderr.clone(), pipes.errors);
     std::thread::Builder::new().name("ssh-errors".to_owned()).spawn(move || {
         // A banner comes first, and the cause last.
