@@ -33,6 +33,8 @@ mod snapshots;
 
 mod datasets;
 
+mod record;
+
 mod control;
 
 mod fuse;
@@ -50,23 +52,27 @@ mod simulator;
 #[doc(hidden)]
 pub mod internal {
     pub use crate::base::buffer::Buffer;
-    pub use crate::base::sys::output_was_closed;
+    pub use crate::base::sys::{Lease, has_lease, lease, output_was_closed};
     pub use crate::base::{front, text, warnings};
-    pub use crate::code::{Code, Costs, Kind, MAX_SHARDS, ShardSet, choose, survey};
+    pub use crate::code::{Code, Costs, Kind, MAX_SHARDS, Shape, ShardSet, choose, survey};
     pub use crate::control::{
-        DatasetReply, DatasetRequest, DiskState, DiskStatus, DiskTraffic, Done, JobOptions, JobReport,
-        KeyList, KeyRequest, Layout, Manner, PoolState, Request, SnapshotReply, SnapshotRequest, Status,
-        Target, stranded_space, unmount, use_consent, use_keys,
+        DatasetReply, DatasetRequest, DiskState, DiskStatus, DiskTraffic, Done, DriveStatus, JobOptions,
+        JobReport, KeyList, KeyRequest, Layout, Manner, Mount, PoolState, Request, SnapshotReply,
+        SnapshotRequest, Status, Target, Trouble, TroubleKind, stranded_space, unmount, use_consent,
+        use_keys,
     };
     pub use crate::crypto::{Asking, Cipher, KEY_FILE_VARIABLE, KeySource, Secret, SlotId, Wrapper};
     pub use crate::datasets::{DatasetUsage, QuotaStatus, SettingValue, Usage};
     pub use crate::disk::mounts::{MountEntry, mount_table, unescape};
-    pub use crate::disk::{Location, device_of, network};
+    pub use crate::disk::{Location, device_of, hardware, network};
     pub use crate::fs::Caller;
     pub use crate::fuse::check_access;
     pub use crate::gf::{Kernel, Program};
-    pub use crate::jobs::{JobState, JobView, Setting, Writing, fast::check_may_be_fast};
-    pub use crate::pool::{Domain, Env, Flow, MAX_MEMBERS, Traffic, check_layout};
+    pub use crate::jobs::{Forecast, JobState, JobView, Setting, Writing, fast::check_may_be_fast};
+    pub use crate::pool::{
+        Domain, Env, Event, EventKind, Flow, LABEL_MAGIC, MAX_MEMBERS, Traffic, check_layout, now_unix,
+        possible_on,
+    };
     pub use crate::quorum::notes::remember_links;
     pub use crate::quorum::{NewKeys, NewRules, check_blank, default_memory, format};
     pub use crate::segment::{Compression, Minimize, full_len};
@@ -84,8 +90,8 @@ pub mod internal {
         pub use crate::control::{Input, tunnel};
         pub use crate::crypto::{KeyBytes, KeyError};
         pub use crate::snapshots::{
-            Damage, End, Ends, Outcome, Received, ReplicationStep, RunOptions, Secrecy, Sent, Shipment,
-            Sighting, Sink, StepReply, Stop, Trust, replicate,
+            Damage, End, Ends, Outcome, Received, ReplicationStep, Report, RunOptions, Secrecy, Sent,
+            Shipment, Sighting, Sink, StepReply, Stop, Trust, replicate,
         };
     }
 

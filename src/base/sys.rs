@@ -158,3 +158,46 @@ pub fn seclude(command: &mut Command) {
     // SAFETY: it makes two system calls, and neither allocates nor takes a lock.
     unsafe { command.pre_exec(prepare) };
 }
+
+/// That of the filesystem which `file` is on. Linux tells it since 6.9.
+pub fn filesystem_uuid(file: impl AsFd) -> Option<u128> {
+    /// A length, and the bytes.
+    type Answer = [u8; 17];
+    let mut answer: Answer = [0; 17];
+    // SAFETY: the kernel writes one `Answer`.
+    let result =
+        unsafe { libc::ioctl(file.as_fd().as_raw_fd(), libc::_IOR::<Answer>(0x15, 0), &raw mut answer) };
+    let [len, uuid @ ..] = answer;
+    if result == 0 && len == 16 { Some(u128::from_be_bytes(uuid)) } else { None }
+}
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Lease {
+    Taken,
+    /// Somebody has the file open for writing.
+    Refused,
+    /// The filesystem has none, or gives this user none.
+    Unavailable,
+}
+
+/// Asks for a read lease, which lasts until `file` is closed. Whoever then opens the file for writing waits, and breaks it.
+pub fn lease(file: impl AsFd) -> Lease {
+    const SET_SIGNAL: i32 = 10;
+    let file = file.as_fd().as_raw_fd();
+    // SAFETY: both commands take a number. The signal for a broken lease becomes one that is ignored.
+    let is_taken = unsafe {
+        libc::fcntl(file, SET_SIGNAL, libc::SIGURG) == 0
+            && libc::fcntl(file, libc::F_SETLEASE, libc::F_RDLCK) == 0
+    };
+    match () {
+        () if is_taken => Lease::Taken,
+        () if io::Error::last_os_error().kind() == io::ErrorKind::WouldBlock => Lease::Refused,
+        () => Lease::Unavailable,
+    }
+}
+
+/// Whether that lease is unbroken.
+pub fn has_lease(file: impl AsFd) -> bool {
+    // SAFETY: it only asks about a descriptor.
+    unsafe { libc::fcntl(file.as_fd().as_raw_fd(), libc::F_GETLEASE) == libc::F_RDLCK }
+}

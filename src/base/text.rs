@@ -94,6 +94,21 @@ pub fn parse_span(typed: &str) -> Result<u32, String> {
     }
 }
 
+/// A guess at a time, which is no more exact than it looks.
+pub fn roughly(seconds: u64) -> String {
+    match seconds {
+        0..90 => "a minute or less".to_owned(),
+        90..5400 => format!("about {} minutes", (seconds + 30) / 60),
+        5400..172_800 => format!("about {} hours", (seconds + 1800) / 3600),
+        _ => format!("about {} days", seconds.saturating_add(43_200) / 86_400),
+    }
+}
+
+/// In RFC 3339.
+pub fn date(unix: i64) -> String {
+    jiff::Timestamp::from_second(unix).unwrap_or_default().to_string()
+}
+
 /// In the largest unit that divides it.
 pub fn span(seconds: u32) -> String {
     let (unit, len) = SPANS.into_iter().find(|unit| seconds.is_multiple_of(unit.1)).unwrap_or(SPANS[3]);

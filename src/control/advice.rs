@@ -18,7 +18,7 @@ pub enum RoomSource {
 }
 
 /// A disk is given by its path, and what the spare space lacks in bytes.
-#[derive(Clone, Copy)]
+#[derive(Clone)]
 pub enum Advice<'a> {
     OnlineOrRebuild(&'a str),
     MountAgain,
@@ -29,7 +29,7 @@ pub enum Advice<'a> {
     ReplaceOrRemoveFast(&'a str),
     MakeRoomToDrain,
     MendLink(&'a str, &'a Reason),
-    Attach,
+    Attach(Vec<&'a str>),
     LookAtDisks,
     Salvage,
     Resume,
@@ -37,8 +37,8 @@ pub enum Advice<'a> {
     MakeRoom(&'a str, RoomSource),
     Rebuild,
     LookAtDomain(&'a str),
-    UseSpareSpace(&'a str),
-    Replace(&'a str),
+    UseSpareSpace(Vec<&'a str>),
+    Replace(Vec<&'a str>),
     Wait(&'a str, &'a str),
     CopyOut,
     Scrub,
@@ -137,14 +137,16 @@ fn for_the_mount<'a>(status: &'a Status, store: &Store) -> Option<Advice<'a>> {
 }
 
 fn for_the_state<'a>(
-    status: &Status,
+    status: &'a Status,
     exposure: &Exposure,
     out: Option<&'a DiskStatus>,
 ) -> Option<Advice<'a>> {
     Some(match (status.state, out) {
         (PoolState::Failed, Some(disk)) => match &disk.reason {
             Some(why) if disk.is_bucket() || disk.host.is_some() => Advice::MendLink(&disk.path, why),
-            _ => Advice::Attach,
+            _ => Advice::Attach(
+                status.disks.iter().filter(|disk| disk.is_out()).map(|disk| &*disk.path).collect(),
+            ),
         },
         (PoolState::Failed, None) if exposure.may_recover => Advice::LookAtDisks,
         (PoolState::Failed, None) => Advice::Salvage,
@@ -169,16 +171,18 @@ fn for_a_full_disk<'a>(status: &'a Status, store: &Store) -> Option<Advice<'a>> 
     Some(Advice::MakeRoom(&disk.path, place))
 }
 
-fn for_a_lost_disk<'a>(status: &Status, store: &Store, disk: &'a DiskStatus) -> Advice<'a> {
+fn for_a_lost_disk<'a>(status: &'a Status, store: &Store, disk: &'a DiskStatus) -> Advice<'a> {
     let domain = || status.disks.iter().filter(|other| other.domain == disk.domain && other.is_in_use());
+    let lost = || status.disks.iter().filter(|other| other.is_out() && other.fast == disk.fast);
+    let paths = Vec::from_iter(lost().map(|other| &*other.path));
     let has_spare_space =
-        store.settings().membership.rules.spare_left() > 0 && status.spare_space_short_bytes == 0;
+        store.settings().membership.rules.spare_left() >= paths.len() && status.spare_space_short_bytes == 0;
     match &disk.domain {
-        _ if disk.reason.as_ref().is_some_and(Reason::is_blank) => Advice::Rebuild,
+        _ if lost().all(|other| other.reason.as_ref().is_some_and(Reason::is_blank)) => Advice::Rebuild,
         _ if disk.fast => Advice::ReplaceOrRemoveFast(&disk.path),
         Some(name) if domain().count() > 1 && domain().all(DiskStatus::is_out) => Advice::LookAtDomain(name),
-        _ if has_spare_space && status.read_only.is_none() => Advice::UseSpareSpace(&disk.path),
-        _ => Advice::Replace(&disk.path),
+        _ if has_spare_space && status.read_only.is_none() => Advice::UseSpareSpace(paths),
+        _ => Advice::Replace(paths),
     }
 }
 

@@ -166,6 +166,7 @@ impl Target {
             let identity = &connection.identity;
             if (request.needs_datasets() && !identity.knows_datasets)
                 || (request.needs_fast_disks() && !identity.knows_fast_disks)
+                || (request.needs_the_record() && !identity.keeps_a_record)
             {
                 bail!(
                     "the pool's daemon is of an earlier release, which cannot do this; mount the pool again"
@@ -262,8 +263,10 @@ impl Target {
     ) -> Result<Done> {
         let mode = if request.writes() { Mode::ReadWrite } else { Mode::ReadOnly };
         let salvage = matches!(request.inner(), Request::Extract { .. });
-        let reports_only =
-            matches!(request, Request::Status | Request::Layout | Request::Scrub { check: true, .. });
+        let reports_only = matches!(
+            request,
+            Request::Status | Request::Events(_) | Request::Layout | Request::Scrub { check: true, .. }
+        );
         let open = OpenPool::open(
             discovery,
             Options { salvage, any_disks: salvage || reports_only, ..Options::new(mode) },
@@ -271,7 +274,11 @@ impl Target {
         crate::base::buffer::set_limit(open.store().memory() / 2);
         if !matches!(
             request.inner(),
-            Request::Layout | Request::Snapshots(_) | Request::Datasets(_) | Request::Keys(_)
+            Request::Layout
+                | Request::Events(_)
+                | Request::Snapshots(_)
+                | Request::Datasets(_)
+                | Request::Keys(_)
         ) {
             jobs::doubt_listings(open.store());
             jobs::take_inventory(open.store());

@@ -11,7 +11,8 @@ use crate::base::text;
 use crate::code::Shape;
 use crate::crypto::{SlotId, SlotKind};
 use crate::datasets::{Dissolution, SettingChange};
-use crate::disk::Location;
+use crate::disk::mounts::mount_table;
+use crate::disk::{Location, hardware};
 use crate::jobs::{Exposure, JobError, JobKind, Setting};
 use crate::meta::datasets::DatasetId;
 use crate::meta::snapshots::Snapshot;
@@ -150,7 +151,13 @@ impl Costs<'_> {
         if old.map_or(!are_apart, |old| old.filesystem == space.filesystem) {
             return None;
         }
-        if let Some((twin, _)) = others.iter().find(|other| other.1 == space.device) {
+        let table = mount_table();
+        let own = hardware::under(new, &table).drives;
+        let shares_a_drive =
+            |other: &Location| hardware::under(other, &table).drives.iter().any(|drive| own.contains(drive));
+        if let Some((twin, _)) =
+            others.iter().find(|other| other.1 == space.device || shares_a_drive(&other.0))
+        {
             return are_apart
                 .then(|| format!("{new} is on the same device as {twin}, so the two will be lost together"));
         }

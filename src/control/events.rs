@@ -2,15 +2,19 @@
 
 use std::io::Write;
 use std::path::Path;
-use std::process::{Command, Stdio};
+use std::process::{Command, ExitStatus, Stdio};
 use std::time::{Duration, Instant};
 
 use super::{DiskState, PoolState, Service, Status};
+use crate::base::sync::Answer;
 use crate::base::workers::Workers;
 use crate::base::{children, text};
 
 /// A hook that runs longer is killed, so that later events are not held up.
 const HOOK_LIMIT: Duration = Duration::from_secs(60);
+/// One that exits with this is run again, at intervals that double from the first to the second.
+const TRY_AGAIN: i32 = 75;
+const AGAIN_AFTER: [Duration; 2] = [Duration::from_secs(15), Duration::from_secs(3600)];
 /// Working out the status takes a while in a large pool, and may use this share of the time.
 const DUTY: u32 = 50;
 
@@ -21,17 +25,29 @@ struct PoolHealth {
     can_lose: usize,
     stalled: bool,
     disks: Vec<(String, DiskState)>,
+    troubles: Vec<String>,
 }
 
 pub struct Events {
     last: Option<PoolHealth>,
     not_before: Instant,
     hooks: Workers,
+    /// Whether the last hook asks to be run again.
+    outcome: Option<Answer<bool>>,
+    retry_at: Option<Instant>,
+    retry_after: Duration,
 }
 
 impl Events {
     pub fn new() -> Events {
-        Events { last: None, not_before: Instant::now(), hooks: Workers::new("on-event", 1) }
+        Events {
+            last: None,
+            not_before: Instant::now(),
+            hooks: Workers::new("on-event", 1),
+            outcome: None,
+            retry_at: None,
+            retry_after: AGAIN_AFTER[0],
+        }
     }
 
     pub fn poll(&mut self, service: &Service) {
@@ -46,13 +62,21 @@ impl Events {
             can_lose: status.can_lose,
             stalled: status.commit_stalled_seconds.is_some(),
             disks: status.disks.iter().map(|disk| (disk.path.clone(), disk.state)).collect(),
+            troubles: status.troubles.iter().map(|trouble| trouble.key.clone()).collect(),
         };
-        if service.store().log.is_closing() || self.last.as_ref() == Some(&health) {
+        if service.store().log.is_closing() {
             return;
         }
+        if self.last.as_ref() == Some(&health) {
+            if self.is_time_to_retry() {
+                self.start_hook(service, Some(status.state), status);
+            }
+            return;
+        }
+        self.retry_after = AGAIN_AFTER[0];
         // A pool that starts healthy is no news.
         let previous = self.last.replace(health).map(|last| last.state);
-        if previous.is_none() && status.state == PoolState::Healthy {
+        if previous.is_none() && status.state == PoolState::Healthy && status.troubles.is_empty() {
             return;
         }
         let level = if status.state == PoolState::Healthy { log::Level::Info } else { log::Level::Warn };
@@ -65,18 +89,35 @@ impl Events {
             status.state,
             text::count(status.can_lose, "disk")
         );
-        if let Some(program) = service.automation().on_event {
-            self.hooks.spawn(move || {
-                let hook = program.clone();
-                if let Err(error) = children::apart(move || run(hook.path(), &status, previous)) {
-                    log::warn!("on_event={program} failed: {error}");
-                }
-            });
+        self.start_hook(service, previous, status);
+    }
+
+    fn is_time_to_retry(&mut self) -> bool {
+        if self.outcome.take_if(|outcome| outcome.is_ready()).and_then(|outcome| outcome.take()) == Some(true)
+        {
+            self.retry_at = Some(Instant::now() + self.retry_after);
+            self.retry_after = AGAIN_AFTER[1].min(2 * self.retry_after);
         }
+        self.retry_at.is_some_and(|time| time <= Instant::now())
+    }
+
+    fn start_hook(&mut self, service: &Service, previous: Option<PoolState>, status: Status) {
+        self.retry_at = None;
+        let Some(program) = service.automation().on_event else { return };
+        self.outcome = Some(self.hooks.call(move || {
+            let hook = program.clone();
+            let exit = children::apart(move || run(hook.path(), &status, previous));
+            match &exit {
+                Ok(exit) if exit.success() => {}
+                Ok(exit) => log::warn!("on_event={program} failed: {exit}"),
+                Err(error) => log::warn!("on_event={program} failed: {error}"),
+            }
+            exit.is_ok_and(|exit| exit.code() == Some(TRY_AGAIN))
+        }));
     }
 }
 
-fn run(program: &Path, status: &Status, previous: Option<PoolState>) -> std::io::Result<()> {
+fn run(program: &Path, status: &Status, previous: Option<PoolState>) -> std::io::Result<ExitStatus> {
     // A file and not a pipe, so that a hook which ignores its input holds nothing up.
     let mut input = std::fs::File::from(rustix::fs::memfd_create("status", rustix::fs::MemfdFlags::CLOEXEC)?);
     writeln!(input, "{}", serde_json::to_string(status)?)?;
@@ -98,6 +139,5 @@ fn run(program: &Path, status: &Status, previous: Option<PoolState>) -> std::io:
         std::thread::sleep(Duration::from_millis(20));
     }
     child.kill()?;
-    let exit = child.wait()?;
-    if exit.success() { Ok(()) } else { Err(std::io::Error::other(exit.to_string())) }
+    child.wait()
 }

@@ -65,6 +65,10 @@ impl Mount {
         table.iter().filter(|entry| entry.kind == "fuse.regenfs").filter_map(of_pool).collect()
     }
 
+    pub fn all() -> Vec<Mount> {
+        Mount::all_in(&mount_table())
+    }
+
     /// The regenfs mount at `point`. It is a covered one only if there is no other.
     pub fn at(point: &Location) -> Option<Mount> {
         let there = Mount::all_in(&mount_table()).into_iter().filter(|mount| mount.point == *point);

@@ -7,8 +7,8 @@ use crate::code;
 use crate::datasets::{self, SettingChange};
 use crate::disk::Location;
 use crate::jobs::{
-    self, Compact, Convert, Drain, Extract, JobError, Rebalance, Rebuild, Recompress, Runner, Scrub, Setting,
-    Ticket,
+    self, Compact, Convert, Drain, Extract, Forecast, Forecaster, JobError, Rebalance, Rebuild, Recompress,
+    Runner, Scrub, Setting, Ticket,
 };
 use crate::meta::datasets::DatasetId;
 use crate::meta::snapshots::Moment;
@@ -37,6 +37,19 @@ pub fn check_quorum(open: &OpenPool) -> Result<(), JobError> {
         }
         None => Ok(()),
     }
+}
+
+fn check_are_for_the_pool(settings: &[Setting]) -> Result<(), JobError> {
+    let of_datasets = |setting: &&Setting| {
+        matches!(setting, Setting::Quota(_) | Setting::Replicate(_) | Setting::Fast(_) | Setting::Inherit(_))
+    };
+    if let Some(setting) = settings.iter().find(of_datasets) {
+        return Err(refused(format!(
+            "that value of {} is for a dataset, and not for the pool; `regenctl dataset create` makes one of a folder",
+            setting.key()
+        )));
+    }
+    Ok(())
 }
 
 impl Orders<'_> {
@@ -138,18 +151,7 @@ impl Orders<'_> {
                 return Ok(None);
             }
             Request::Set { disks, settings, .. } => {
-                let of_datasets = |setting: &&Setting| {
-                    matches!(
-                        setting,
-                        Setting::Quota(_) | Setting::Replicate(_) | Setting::Fast(_) | Setting::Inherit(_)
-                    )
-                };
-                if let Some(setting) = settings.iter().find(of_datasets) {
-                    return Err(refused(format!(
-                        "that value of {} is for a dataset, and not for the pool; `regenctl dataset create` makes one of a folder",
-                        setting.key()
-                    )));
-                }
+                check_are_for_the_pool(settings)?;
                 let needs_moves = jobs::set(self.open, &self.members_at(disks)?, settings)?;
                 for setting in settings {
                     match *setting {
@@ -230,6 +232,41 @@ impl Orders<'_> {
         }))
     }
 
+    /// What `request` would come to, for a dataset or the pool.
+    pub fn forecast(&self, request: &Request, dataset: DatasetId) -> Result<Forecast, JobError> {
+        let store = self.store();
+        let forecaster = Forecaster { open: self.open, rate: request.job().and_then(|job| job.rate) };
+        if !matches!(request, Request::Rebuild { .. }) {
+            check_quorum(self.open)?;
+        }
+        self.check_outside_mount(request.destinations())?;
+        match request {
+            Request::Add { disks, spare, domain, .. } => {
+                forecaster.add(disks, if *spare { Role::Spare } else { Role::Active }, domain.as_ref())
+            }
+            Request::AddFast { disks, .. } => {
+                jobs::fast::check_may_be_fast(disks).and_then(|()| forecaster.add(disks, Role::Fast, None))
+            }
+            Request::Remove { disks, .. } => forecaster.remove(&self.members_at(disks)?),
+            Request::Rebuild { disks, onto, .. } => forecaster.replace(&self.replacements(disks, onto)?),
+            Request::Set { .. } if dataset != DatasetId::POOL => Ok(forecaster.nothing()),
+            Request::Set { disks, settings, .. } => {
+                check_are_for_the_pool(settings)?;
+                forecaster.set(&self.members_at(disks)?, settings)
+            }
+            Request::Convert { .. } if dataset != DatasetId::POOL => Ok(forecaster.recompress(dataset)),
+            Request::Convert { same_code: true, .. } => forecaster.convert(&store.settings().code),
+            Request::Convert { data, parity, code, helpers, .. } => {
+                let (data, parity) = self.shape_for(*data, *parity);
+                forecaster.convert(
+                    &code::choose(*code, data, parity, *helpers)
+                        .map_err(|error| refused(error.to_string()))?,
+                )
+            }
+            _ => Err(refused("this command has no dry run")),
+        }
+    }
+
     pub fn dataset_of(&self, request: &Request) -> Result<DatasetId, JobError> {
         datasets::find(&self.store().tree(), request.path())
     }
@@ -243,7 +280,6 @@ impl Orders<'_> {
         (data.unwrap_or(disks.min(code::MAX_SHARDS).saturating_sub(parity)), parity)
     }
 
-    /// It runs after any rebuild.
     /// So that what has come of it is stored anew.
     fn restart_a_transfer_that_filled_the_pool(&self) -> Result<(), JobError> {
         let capacity = self.open.store().space.capacity();
@@ -253,6 +289,7 @@ impl Orders<'_> {
         }
     }
 
+    /// It runs after any rebuild.
     fn refill(&self, rate: Option<u64>) -> Arc<Ticket> {
         self.runner.request(Rebalance::default(), rate, false)
     }

@@ -15,8 +15,8 @@ use crate::code::Kind;
 use crate::disk::Location;
 use crate::disk::network::Network;
 use crate::fs::FsOptions;
-use crate::jobs::{JobView, Setting, Tally, Writing};
-use crate::pool::{Domain, Traffic};
+use crate::jobs::{Forecast, JobView, Setting, Tally, Writing};
+use crate::pool::{Domain, Event, Traffic};
 use crate::segment::Minimize;
 use crate::snapshots::{Claim, Progress};
 
@@ -38,6 +38,13 @@ pub enum Request {
     Locate(Vec<Location>),
     /// What that request would cost.
     Costs(Box<Request>),
+    /// What that request would come to. Nothing is changed.
+    Forecast(Box<Request>),
+    /// Those with higher numbers.
+    Events(u64),
+    Clear(Vec<Location>),
+    /// Has these inodes read from the media.
+    ReadBack(Vec<u64>),
     /// The path of the dataset that this one is in. Both are from the pool's root.
     Holding(Location),
     /// That request, for what lies at such a path.
@@ -145,6 +152,7 @@ impl Request {
         match self.inner() {
             Request::Snapshots(request) => request.takes_a_dataset(),
             Request::Set { disks, .. } => disks.is_empty(),
+            Request::Forecast(inner) => inner.takes_a_dataset(),
             Request::Convert { same_code, .. } => *same_code,
             other => matches!(other, Request::Datasets(_) | Request::Extract { .. }),
         }
@@ -169,13 +177,21 @@ impl Request {
         }
     }
 
+    /// The same for the record, forecasts and reading back.
+    pub fn needs_the_record(&self) -> bool {
+        matches!(
+            self.inner(),
+            Request::Forecast(_) | Request::Events(_) | Request::Clear(_) | Request::ReadBack(_)
+        )
+    }
+
     /// Whether it may change the pool.
     pub fn writes(&self) -> bool {
         match self.inner() {
             Request::Datasets(request) => request.writes(),
             Request::Scrub { check, .. } => !check,
             Request::Extract { .. } => false,
-            Request::Cancel => true,
+            Request::Cancel | Request::Clear(_) | Request::ReadBack(_) => true,
             Request::Snapshots(request) => request.writes(),
             Request::Keys(request) => request.writes(),
             _ => self.job().is_some(),
@@ -187,6 +203,7 @@ impl Request {
         let copies = matches!(
             self.inner(),
             Request::Extract { .. }
+                | Request::Forecast(_)
                 | Request::Snapshots(
                     SnapshotRequest::Send(_)
                         | SnapshotRequest::Step { .. }
@@ -204,7 +221,7 @@ impl Request {
             Set { job, .. } | Rebalance { job } | Drain { job, .. } => Some(*job),
             Offline { .. } | AddFast { .. } => Some(JobOptions::default()),
             Within(_, inner) => inner.job(),
-            Holding(_) | Datasets(_) | Yield(_) => None,
+            Holding(_) | Datasets(_) | Yield(_) | Forecast(_) | Events(_) | Clear(_) | ReadBack(_) => None,
             Identify | Locate(_) | Costs(_) | Status | Layout | Traffic | Pause | Resume | Cancel => None,
             Snapshots(_) | Keys(_) | Remount(_) | Commit | AwaitClose => None,
         }
@@ -213,13 +230,17 @@ impl Request {
     /// Whether a command that has the pool open for itself serves it for no other.
     pub fn needs_the_pool(&self) -> bool {
         self.job().is_some()
-            || matches!(self.inner(), Request::Snapshots(_) | Request::Datasets(_) | Request::Keys(_))
+            || matches!(
+                self.inner(),
+                Request::Snapshots(_) | Request::Datasets(_) | Request::Keys(_) | Request::Clear(_)
+            )
     }
 
     /// The places outside the pool that it would write to.
     pub fn destinations(&self) -> &[Location] {
         match self.inner() {
             Request::Rebuild { onto, .. } => onto,
+            Request::Forecast(inner) => inner.destinations(),
             Request::Add { disks, .. } | Request::AddFast { disks, .. } => disks,
             Request::Extract { to, .. } => std::slice::from_ref(to),
             _ => &[],
@@ -309,6 +330,8 @@ pub struct Identity {
     pub takes_steps: bool,
     #[serde(default)]
     pub knows_fast_disks: bool,
+    #[serde(default)]
+    pub keeps_a_record: bool,
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -326,6 +349,10 @@ pub enum Done {
     Identity(Identity),
     Places(Vec<Option<Place>>),
     Costs(Vec<String>),
+    /// With the costs.
+    Forecast(Forecast, Vec<String>),
+    Events(Vec<Event>),
+    Nothing,
     Holding(Location),
     Datasets(DatasetReply),
     Status(Box<Status>),

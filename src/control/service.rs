@@ -12,21 +12,23 @@ use parking_lot::Mutex;
 
 use super::costs::Costs;
 use super::events::Events;
+use super::extras::{self, KeptBytes};
 use super::orders::{Orders, check_quorum, refused};
 use super::protocol::{self, Place};
 use super::{
     Channel, DiskTraffic, Done, Identity, JobOptions, JobReport, Layout, PoolState, Remount, Request, Served,
-    SnapshotRequest, Status,
+    SnapshotRequest, Status, deeds, troubles,
 };
 use crate::base::sync::{self, Answer, Promise};
 use crate::datasets;
 use crate::disk::Location;
 use crate::fs::{Atime, DEFAULT_FOLDER_NAME, Fs, FsOptions};
 use crate::jobs::{self, Census, Ending, Exposure, JobError, JobView, Policy, Runner, Ticket, Watch};
-use crate::meta::Time;
 use crate::meta::replicas::ReplicaHealth;
+use crate::meta::{Ino, Time};
 use crate::pool::{Drive, Member, Role};
 use crate::quorum::{Mode, OpenPool};
+use crate::record::Record;
 use crate::snapshots::{Claim, Manager, Reading, Timer};
 use crate::store::Filler;
 use crate::store::{Scope, Store, Until};
@@ -52,6 +54,8 @@ pub struct Service {
     runner: Arc<Runner>,
     snapshots: Manager,
     census: Mutex<Census>,
+    record: Record,
+    kept_bytes: Mutex<KeptBytes>,
     started: Instant,
     /// Each thread ends when its sender is dropped.
     threads: Mutex<Vec<(Sender<()>, JoinHandle<()>)>>,
@@ -65,6 +69,7 @@ pub struct Service {
 
 impl Service {
     pub fn start(open: Arc<OpenPool>, served: Option<Arc<Served>>, automation: Automation) -> Arc<Service> {
+        let record = Record::open(&open, served.as_ref().map(|served| served.point().to_string()));
         let runner = Runner::start(open.clone());
         let mut watch = Watch::new(open.clone(), runner.clone());
         let fs = served
@@ -78,6 +83,8 @@ impl Service {
             automation: Mutex::new(automation),
             runner,
             census: Mutex::default(),
+            record,
+            kept_bytes: Mutex::new(KeptBytes::new()),
             started: Instant::now(),
             threads: Mutex::default(),
             changing: Mutex::default(),
@@ -90,6 +97,8 @@ impl Service {
         let own = service.clone();
         service.every_tick(move || watch.round(own.automation().policy));
         service.every_tick(move || open.tick());
+        let own = service.clone();
+        service.every_tick(move || own.record.tick());
         if let Some(served) = service.served.clone() {
             let (own, mut filler) = (service.clone(), Filler::default());
             service.every_tick(move || while filler.step(own.store()) {});
@@ -138,6 +147,7 @@ impl Service {
             self.store().upkeep.cutting_maintenance_short(|| self.runner.stop());
             // A pool that cannot take it loses only the times of the last runs.
             _ = self.snapshots.tracker.save(&self.snapshots);
+            self.record.close();
             // The watch runs to the end: the last commit may need it to give up on a disk.
             let result = self
                 .store()
@@ -160,6 +170,10 @@ impl Service {
     }
 
     pub fn status(&self) -> Status {
+        self.survey().0
+    }
+
+    fn survey(&self) -> (Status, Exposure) {
         let sessions = || self.store().pool.drives().iter().map(|drive| drive.session()).collect::<Vec<_>>();
         // A disk that went in the middle would be shown as missing, beside a `can_lose` that counts on it.
         loop {
@@ -167,7 +181,7 @@ impl Service {
             let exposure = Exposure::by(&mut self.census.lock(), &self.open, &[]);
             let status = self.status_given(&exposure);
             if sessions() == before {
-                return status;
+                return (status, exposure);
             }
         }
     }
@@ -205,6 +219,12 @@ impl Service {
                 .and_then(|(spared, until)| super::wording::about_grace(spared.len(), until)),
         );
         status.warnings.extend(self.snapshots.schedule_failure());
+        status.on_event = self.automation().on_event.map(|program| program.to_string());
+        let failing = self.snapshots.tracker.failing(&self.store().tree());
+        if !self.store().log.is_closing() {
+            self.record
+                .with_book(|book| troubles::annotate(&mut status, book, &failing, &self.store().pool.events));
+        }
         status
     }
 
@@ -214,6 +234,20 @@ impl Service {
 
     /// Serves one request. A job reports to `progress`, and is left to itself once that returns false.
     pub fn handle(
+        &self,
+        request: &Request,
+        channel: Channel,
+        progress: &mut dyn FnMut(&JobView) -> bool,
+    ) -> Result<Done, String> {
+        let done = self.answer(request, channel, progress)?;
+        if let Some((kind, text)) = deeds::describe(request, &done) {
+            self.store().pool.events.note(kind, text);
+            self.record.tick();
+        }
+        Ok(done)
+    }
+
+    fn answer(
         &self,
         request: &Request,
         channel: Channel,
@@ -240,6 +274,14 @@ impl Service {
                 }
                 Costs(self.orders()).of(request).map(Done::Costs).map_err(|error| error.to_string())
             }
+            Request::Forecast(inner) => self.forecast(request, inner).map_err(|error| error.to_string()),
+            Request::Events(after) => Ok(Done::Events(self.record.events_after(*after))),
+            Request::Clear(disks) => {
+                self.change(request, || Ok(self.record.clear(&self.orders().members_at(disks)?)?))
+            }
+            Request::ReadBack(files) => self.change(request, || {
+                jobs::read_back(self.store(), &Vec::from_iter(files.iter().map(|&ino| Ino(ino))))
+            }),
             Request::Layout => Ok(Done::Layout(self.layout())),
             Request::Traffic => Ok(Done::Traffic(self.started.elapsed(), self.traffic())),
             Request::Remount(tuning) => self.remount(tuning),
@@ -258,20 +300,10 @@ impl Service {
             Request::Commit => Ok(self.commit_if_mounted()),
             Request::Status => {
                 jobs::look_now(&self.open);
-                // Only here, since a look at all datasets takes too long for every tick. A replica applies neither.
-                let mut status = self.status();
-                if !status.replica {
-                    let all = self.store().tree().datasets.clone();
-                    status.dataset_schedules = all
-                        .iter()
-                        .filter(|dataset| dataset.settings.schedule.is_some_and(|own| !own.is_off()))
-                        .count();
-                    status.quotas = datasets::quotas(self.store());
-                }
-                status.warnings.extend(super::wording::about_quotas(&status.quotas));
-                status.replicas = self.snapshots.tracker.status(&self.snapshots);
-                status.warnings.extend(super::wording::about_replicas(&status.replicas));
-                status.warnings.extend(super::wording::about_gaps(&self.store().tree()));
+                let (mut status, exposure) = self.survey();
+                extras::add_datasets_and_replicas(&mut status, &self.snapshots);
+                extras::add_damage(&mut status, &self.open, &exposure, self.folder_name());
+                status.snapshot_bytes = self.kept_bytes.lock().get(&self.open, self.served.is_some());
                 Ok(Done::Status(Box::new(status)))
             }
             Request::Pause => steer(&|| self.runner.set_paused(true)),
@@ -285,6 +317,21 @@ impl Service {
                 .run_job(request, request.job().unwrap_or_default(), progress)
                 .map_err(|error| error.to_string()),
         }
+    }
+
+    fn change(&self, request: &Request, work: impl FnOnce() -> Result<(), JobError>) -> Result<Done, String> {
+        self.check_can_serve(request)
+            .and_then(|()| work())
+            .map(|()| Done::Nothing)
+            .map_err(|error| error.to_string())
+    }
+
+    fn forecast(&self, request: &Request, change: &Request) -> Result<Done, JobError> {
+        jobs::look_now(&self.open);
+        let forecast = self.orders().forecast(change, self.orders().dataset_of(request)?)?;
+        let scoped =
+            Request::Within(Path::new(OsStr::from_bytes(request.path())).into(), Box::new(change.clone()));
+        Ok(Done::Forecast(forecast, Costs(self.orders()).of(&scoped)?))
     }
 
     fn identity(&self) -> Identity {
@@ -302,6 +349,7 @@ impl Service {
             knows_datasets: true,
             takes_steps: true,
             knows_fast_disks: true,
+            keeps_a_record: true,
         }
     }
 
@@ -366,6 +414,7 @@ impl Service {
         };
         if mode == Mode::ReadOnly && before != mode {
             self.store().upkeep.cutting_maintenance_short(|| self.runner.interrupt());
+            self.record.put_down("remounted read-only");
         }
         self.open.set_mode(mode).map_err(|error| error.to_string())?;
         // The kernel cannot change its own note of `dirsync`, so a later remount would not repeat it.
@@ -476,6 +525,8 @@ impl Service {
         jobs::look_now(&self.open);
         self.hand_over_if_idle();
         let exposure = Exposure::of(&self.open);
+        let mut status = self.status_given(&exposure);
+        extras::add_damage(&mut status, &self.open, &exposure, self.folder_name());
         let (finished, tally) =
             (outcome.is_some() || !options.no_wait, outcome.map(|outcome| outcome.1).unwrap_or_default());
         Ok(Done::Job(Box::new(JobReport {
@@ -483,7 +534,7 @@ impl Service {
             tally,
             lost_files: exposure.lost_files(self.store(), self.folder_name()),
             before,
-            status: self.status_given(&exposure),
+            status,
         })))
     }
 }

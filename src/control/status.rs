@@ -5,6 +5,7 @@ use std::collections::BTreeMap;
 
 use serde::{Deserialize, Serialize};
 
+use super::troubles::{DiskPast, Trouble};
 use super::{advice, wording};
 use crate::base::text;
 use crate::code::Kind;
@@ -12,7 +13,7 @@ use crate::datasets::QuotaStatus;
 use crate::disk::{KEEPS_VERSIONS, Location, Reason};
 use crate::jobs::{Exposure, JobKind, JobView};
 use crate::meta::Settings;
-use crate::pool::{Amount, Errors, Health, Member, Role, Traffic};
+use crate::pool::{Amount, DiskId, Errors, Health, Member, Role, Traffic};
 use crate::quorum::{Mode, OpenPool, fast};
 use crate::snapshots::ReplicaStatus;
 
@@ -91,6 +92,13 @@ pub struct DiskStatus {
     pub free_bytes: Option<u64>,
     #[serde(default)]
     pub io: Traffic,
+    /// While files cannot be read, for a disk that is away: those that would be whole again with it alone.
+    #[serde(default)]
+    pub would_restore_files: Option<usize>,
+    #[serde(skip)]
+    pub(super) id: Option<DiskId>,
+    #[serde(flatten)]
+    pub past: DiskPast,
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -148,6 +156,16 @@ pub struct Status {
     pub bytes_by_code: BTreeMap<String, u64>,
     pub degraded_segments: u64,
     pub unreadable_files: usize,
+    /// Only while there are any: the files that the mount shows, how many of them are whole, and the first that are not.
+    #[serde(default)]
+    pub files: Option<usize>,
+    #[serde(default)]
+    pub whole_files: Option<usize>,
+    #[serde(default)]
+    pub lost_files: Vec<String>,
+    /// File data that only snapshots have.
+    #[serde(default)]
+    pub snapshot_bytes: Option<u64>,
     #[serde(default)]
     pub snapshots: usize,
     /// The setting `snapshots`.
@@ -195,6 +213,12 @@ pub struct Status {
     /// What an admin should set right, although it harms nothing yet.
     #[serde(default)]
     pub warnings: Vec<String>,
+    /// What somebody should be told of.
+    #[serde(default)]
+    pub troubles: Vec<Trouble>,
+    /// The mount's hook.
+    #[serde(default)]
+    pub on_event: Option<String>,
 }
 
 const ON_ONE_DEVICE: &str =
@@ -297,6 +321,9 @@ fn disk_status(
         shard_bytes: load.bytes,
         free_bytes: free.map(|free| free.bytes),
         io: drive.traffic(),
+        would_restore_files: None,
+        id: Some(member.id),
+        past: DiskPast::default(),
     }
 }
 
@@ -390,6 +417,12 @@ impl Status {
             jobs,
             last_scrub,
             next: None,
+            files: None,
+            whole_files: None,
+            lost_files: Vec::new(),
+            snapshot_bytes: None,
+            troubles: Vec::new(),
+            on_event: None,
             tree_memory_bytes: memory.needed,
             tree_memory_limit_bytes: memory.limit,
             warnings: Vec::from_iter(

@@ -9,6 +9,13 @@ use crate::meta::Tree;
 use crate::snapshots::ReplicaStatus;
 use crate::store::TreeMemory;
 
+fn and(words: &[&str]) -> String {
+    match words {
+        [first @ .., last] if !first.is_empty() => format!("{} and {last}", first.join(", ")),
+        _ => words.concat(),
+    }
+}
+
 impl Advice<'_> {
     /// With what has to be done first, if the pool is mounted read-only.
     pub fn in_words(&self, status: &Status, read_only_at: Option<&Location>) -> Option<String> {
@@ -74,7 +81,7 @@ Advice::MakeRoomToDrain => {
             Advice::MendLink(disk, why) => {
                 format!("bring the missing disks back, and the pool recovers by itself; {disk}: {why}")
             }
-            Advice::Attach => format!("attach the missing disks; {check}"),
+            Advice::Attach(ref disks) => format!("attach the missing disks, {}; {check}", and(disks)),
             Advice::LookAtDisks => format!(
                 "shards are missing or cannot be read, and may well be intact: look at the disks \
                  first. {check}"
@@ -106,10 +113,17 @@ Advice::MakeRoomToDrain => {
                 "all of the domain {domain} is out: look at its power and cables. If its disks \
                  are lost, replace them and run: {rebuild}"
             ),
-            Advice::UseSpareSpace(disk) => {
-                format!("bring {disk} back, or rebuild it into the spare space: {rebuild}")
+            Advice::UseSpareSpace(ref disks) => {
+                let them = if disks.len() == 1 { "it" } else { "them" };
+                format!("bring {} back, or rebuild {them} into the spare space: {rebuild}", and(disks))
             }
-            Advice::Replace(disk) => format!("bring {disk} back, or: {}", replace(disk)),
+            Advice::Replace(ref disks) => {
+                let pair = |(number, disk): (usize, &&str)| {
+                    let number = if disks.len() == 1 { String::new() } else { number.to_string() };
+                    format!(" --disk {} --onto NEW{number}", shell_word(disk))
+                };
+                format!("bring {} back, or: {rebuild}{}", and(disks), (1..).zip(disks).map(pair).collect::<String>())
+            }
             Advice::Wait(disk, why) => format!(
                 "changes wait for {disk}: {why}. They go on by themselves when that is put right; \
                  do not stop the daemon"

@@ -17,7 +17,7 @@ use crate::store::Files;
 pub use dissolve::Dissolution;
 pub use forming::Creation;
 pub use settings::{SettingChange, SettingValue, values};
-pub use usage::{DatasetUsage, QuotaStatus, Usage, quotas, usage};
+pub use usage::{DatasetUsage, QuotaStatus, Usage, kept_by_all_snapshots, quotas, usage};
 
 type Result<T> = std::result::Result<T, JobError>;
 

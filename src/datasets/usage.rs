@@ -78,6 +78,10 @@ fn kept_by_snapshots(tree: &Tree) -> BTreeMap<DatasetId, u64> {
     with_those_below
 }
 
+pub fn kept_by_all_snapshots(tree: &Tree) -> u64 {
+    kept_by_snapshots(tree).get(&DatasetId::POOL).copied().unwrap_or(0)
+}
+
 fn by_user(tree: &Tree, datasets: &[DatasetId]) -> Vec<UserUsage> {
     let lineages: BTreeSet<_> = datasets.iter().flat_map(|&id| tree.datasets.lineages_of(id)).collect();
     let mut users: BTreeMap<u32, UserUsage> = BTreeMap::new();

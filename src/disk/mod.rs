@@ -11,6 +11,7 @@ pub mod descriptors;
 mod device;
 mod directory;
 pub mod far;
+pub mod hardware;
 mod host;
 mod host_volume;
 mod location;
@@ -21,6 +22,7 @@ mod reason;
 #[cfg(any(test, feature = "fuzz"))]
 #[cfg_attr(not(test), allow(dead_code, unused_imports, reason = "the fuzzer needs only part of it"))]
 pub mod sim;
+pub mod smart;
 mod stride;
 pub mod sum;
 mod trial;

@@ -17,6 +17,8 @@ pub struct MountEntry {
     pub root: Location,
     pub point: Location,
     pub kind: String,
+    /// Its device's path, for most kinds.
+    pub source: Location,
     /// The mount's own, and then its filesystem's.
     pub options: Vec<String>,
 }
@@ -36,7 +38,9 @@ pub fn parse(line: &[u8]) -> Option<MountEntry> {
     let fields: Vec<&[u8]> = line.split(|&byte| byte == b' ').collect();
     let text = |field: &[u8]| String::from_utf8_lossy(field).into_owned();
     let [id, parent, device, root, point, own_options, ref rest @ ..] = fields[..] else { return None };
-    let [kind, .., options] = rest[rest.iter().position(|field| *field == b"-")? + 1..] else { return None };
+    let [kind, ref source @ .., options] = rest[rest.iter().position(|field| *field == b"-")? + 1..] else {
+        return None;
+    };
     Some(MountEntry {
         id: text(id).parse().ok()?,
         parent: text(parent).parse().ok()?,
@@ -44,6 +48,7 @@ pub fn parse(line: &[u8]) -> Option<MountEntry> {
         root: unescape(root),
         point: unescape(point),
         kind: text(kind),
+        source: unescape(source.first().copied().unwrap_or_default()),
         options: [own_options, options]
             .iter()
             .flat_map(|list| list.split(|&byte| byte == b','))

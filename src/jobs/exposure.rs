@@ -57,8 +57,22 @@ impl Exposure {
         Exposure::by(&mut Census::default(), open, absent)
     }
 
+    /// As it would be if a disk that is away came back with all that it had.
+    pub fn with(open: &OpenPool, returned: DiskId) -> Exposure {
+        Exposure::supposing(&mut Census::default(), open, &[], Some(returned))
+    }
+
     /// The same, looking only at the segments that have changed since the `census` was last used.
     pub fn by(census: &mut Census, open: &OpenPool, absent: &[DiskId]) -> Exposure {
+        Exposure::supposing(census, open, absent, None)
+    }
+
+    fn supposing(
+        census: &mut Census,
+        open: &OpenPool,
+        absent: &[DiskId],
+        returned: Option<DiskId>,
+    ) -> Exposure {
         let store = open.store();
         let now = store.overview();
         let code = &now.settings.code;
@@ -66,6 +80,7 @@ impl Exposure {
         let mut readable: BTreeSet<DiskId> =
             store.pool.drives().iter().filter(|drive| drive.is_readable()).map(|drive| drive.id).collect();
         readable.retain(|disk| !absent.contains(disk));
+        readable.extend(returned);
         let mut disks: BTreeMap<DiskId, DiskLoad> = BTreeMap::new();
         let mut withheld: BTreeMap<SegmentId, ShardSet> = BTreeMap::new();
         for Suspect { disk, name, error, .. } in
@@ -158,6 +173,10 @@ impl Exposure {
 
     pub fn unreadable_files(&self) -> usize {
         self.unreadable.count()
+    }
+
+    pub fn damaged_shown_files(&self, tree: &crate::meta::Tree) -> usize {
+        self.unreadable.count_shown(tree)
     }
 
     /// The paths, from the pool's root, of the files that cannot be read whole. Snapshots are in `folder`.

@@ -75,6 +75,14 @@ impl Losses {
         self.0.len()
     }
 
+    /// Those of them whose lost bytes the mount shows, and not only snapshots.
+    pub fn count_shown(&self, tree: &Tree) -> usize {
+        self.0
+            .values()
+            .filter(|lost| sightings(tree, lost).next().is_none_or(|seen| seen.0.is_none()))
+            .count()
+    }
+
     /// From the pool's root, with the snapshots in `folder`.
     pub fn paths(&self, tree: &Tree, folder: &str) -> Vec<String> {
         if self.0.is_empty() {

@@ -5,7 +5,7 @@ use super::rules::{check_room, check_shape};
 use super::targets::{Targets, shards_of};
 use super::{Exposure, JobError, refuse};
 use crate::base::text;
-use crate::code::{Code, CodeSpec};
+use crate::code::{Code, CodeSpec, Shape};
 use crate::disk::Location;
 use crate::pool::{Amount, DiskId, Domain, Finding, MAX_MEMBERS, Majority, Member, Membership, Role, Seen};
 use crate::quorum::{self, OpenPool, notes, rejoin};
@@ -35,6 +35,37 @@ pub fn is_blank(open: &OpenPool, seen: &Seen) -> bool {
     matches!(seen.finding, Finding::Empty | Finding::Remains) || rejoin::is_cast_off(open, seen)
 }
 
+/// Checks that there may be so many more, and gives the places of the members.
+pub(super) fn check_count(store: &Store, new: &[Location]) -> Result<Vec<Location>, JobError> {
+    let existing =
+        Vec::from_iter(store.settings().membership.members.iter().map(|member| member.location.clone()));
+    if existing.len() + new.len() > MAX_MEMBERS {
+        return refuse(format!("a pool can have at most {MAX_MEMBERS} disks; remove one first"));
+    }
+    Ok(existing)
+}
+
+pub(super) fn check_not_members(store: &Store, new: &[Location]) -> Result<(), JobError> {
+    match new.iter().find(|location| find_member(store, location).is_ok()) {
+        Some(taken) => refuse(format!(
+            "{taken} is the path of one of this pool's disks; if that disk was replaced, run `regenctl rebuild`"
+        )),
+        None => Ok(()),
+    }
+}
+
+pub(super) fn check_holds_metadata(new: &Location, free: Amount, needed: Amount) -> Result<(), JobError> {
+    if free.covers(needed) {
+        return Ok(());
+    }
+    let amount = |amount: Amount| format!("{} and {} inodes", text::size(amount.bytes), amount.inodes);
+    refuse(format!(
+        "{new} has {} free, and every disk needs {} for the pool's metadata; use a larger disk",
+        amount(free),
+        amount(needed)
+    ))
+}
+
 /// Locks new disks, runs `commit` with them, and lets go of those that did not become members.
 pub(super) fn with_new_disks(
     open: &OpenPool,
@@ -43,11 +74,7 @@ pub(super) fn with_new_disks(
     commit: impl FnOnce(&[Member]) -> Result<(), JobError>,
 ) -> Result<(), JobError> {
     let store = open.store();
-    let existing: Vec<Location> =
-        store.settings().membership.members.iter().map(|member| member.location.clone()).collect();
-    if existing.len() + locations.len() > MAX_MEMBERS {
-        return refuse(format!("a pool can have at most {MAX_MEMBERS} disks; remove one first"));
-    }
+    let existing = check_count(store, locations)?;
     quorum::check_blank(&store.pool.env, locations, &existing, |seen| is_blank(open, seen))?;
     let adopted = store.pool.adopt(locations, role)?;
     let result = commit(&adopted);
@@ -61,7 +88,7 @@ pub(super) fn with_new_disks(
 }
 
 /// Puts `new` in the place of `old`, which leaves once its shards have moved.
-fn succeed(membership: &mut Membership, old: DiskId, new: &Member) {
+pub(super) fn succeed(membership: &mut Membership, old: DiskId, new: &Member) {
     let inherited = match new.location.host() {
         Some(_) => membership.default_domain(&new.location),
         None if membership.has_domain_of_host(old) => None,
@@ -174,7 +201,7 @@ fn replace_main_disks(
 }
 
 /// Each active disk takes the place of a vacated one, if there is any: first of one in its own domain.
-fn join(membership: &mut Membership, new: &Member, domain: Option<&Domain>) {
+pub(super) fn join(membership: &mut Membership, new: &Member, domain: Option<&Domain>) {
     let of_host = membership.default_domain(&new.location);
     let domain = domain.or(of_host.as_ref());
     membership.members.push(new.clone());
@@ -196,24 +223,14 @@ pub fn add(
 ) -> Result<(), JobError> {
     let store = open.store();
     let maintenance = store.upkeep.maintenance();
-    if let Some(taken) = locations.iter().find(|location| find_member(store, location).is_ok()) {
-        return refuse(format!(
-            "{taken} is the path of one of this pool's disks; if that disk was replaced, run `regenctl rebuild`"
-        ));
-    }
+    check_not_members(store, locations)?;
     with_new_disks(open, locations, role, |adopted| {
         for new in adopted {
-            let (free, needed) = (store.pool.drive(new.id).space().1.free, store.space.kept_free_on(new.id));
-            if !free.covers(needed) {
-                let amount =
-                    |amount: Amount| format!("{} and {} inodes", text::size(amount.bytes), amount.inodes);
-                return refuse(format!(
-                    "{} has {} free, and every disk needs {} for the pool's metadata; use a larger disk",
-                    new.location,
-                    amount(free),
-                    amount(needed)
-                ));
-            }
+            check_holds_metadata(
+                &new.location,
+                store.pool.drive(new.id).space().1.free,
+                store.space.kept_free_on(new.id),
+            )?;
         }
         open.change_members(&maintenance, Majority::Required, |membership| {
             adopted.iter().for_each(|new| join(membership, new, domain))
@@ -278,13 +295,20 @@ fn remove_main_disks(open: &OpenPool, disks: &[DiskId]) -> Result<(), JobError> 
     let store = open.store();
     store.log.commit(Scope::Everything, Until::InShards)?;
     let maintenance = store.upkeep.turn_after_a_drain();
-    let leave = |membership: &mut Membership| {
-        start_leaving(membership, disks);
-        membership.rules.vacated.retain(|disk| !disks.contains(disk));
-    };
+    check_removal(store, disks)?;
+    Ok(open.change_members(&maintenance, Majority::Required, |membership| leave(membership, disks))?)
+}
+
+fn leave(membership: &mut Membership, disks: &[DiskId]) {
+    start_leaving(membership, disks);
+    membership.rules.vacated.retain(|disk| !disks.contains(disk));
+}
+
+/// Gives the members as they would be.
+pub(super) fn check_removal(store: &Store, disks: &[DiskId]) -> Result<Membership, JobError> {
     let now = store.overview();
     let mut after = now.settings.membership.clone();
-    leave(&mut after);
+    leave(&mut after, disks);
     let widest = now
         .segments
         .iter()
@@ -315,8 +339,7 @@ fn remove_main_disks(open: &OpenPool, disks: &[DiskId]) -> Result<(), JobError> 
             text::size(moves.homeless)
         ));
     }
-    open.change_members(&maintenance, Majority::Required, leave)?;
-    Ok(())
+    Ok(after)
 }
 
 /// What the segments grow by that have no file which is to be compressed.
@@ -335,6 +358,15 @@ pub fn convert(open: &OpenPool, spec: CodeSpec) -> Result<(), JobError> {
     let store = open.store();
     store.log.commit(Scope::Everything, Until::InShards)?;
     let _maintenance = store.upkeep.turn_after_a_drain();
+    check_conversion(store, &spec)?;
+    Ok(open.change_settings(|settings| {
+        settings.code = spec.clone();
+        settings.agenda.convert = true;
+    })?)
+}
+
+/// Gives its shape, and the bytes that the files would grow by.
+pub(super) fn check_conversion(store: &Store, spec: &CodeSpec) -> Result<(Shape, u64), JobError> {
     let capacity = store.space.capacity();
     // Without the setting, nothing stays compressed.
     let tree = store.tree().clone();
@@ -355,7 +387,7 @@ pub fn convert(open: &OpenPool, spec: CodeSpec) -> Result<(), JobError> {
             spec.shards()
         ));
     }
-    let shape = Code::load(&spec).map_err(|error| JobError::Refused(error.to_string()))?.shape;
+    let shape = Code::load(spec).map_err(|error| JobError::Refused(error.to_string()))?.shape;
     check_shape(store, membership, shape)?;
     let fits = store.space.room_for_files(membership, shape);
     if fits < used {
@@ -365,8 +397,5 @@ pub fn convert(open: &OpenPool, spec: CodeSpec) -> Result<(), JobError> {
             text::size(used)
         ));
     }
-    Ok(open.change_settings(|settings| {
-        settings.code = spec.clone();
-        settings.agenda.convert = true;
-    })?)
+    Ok((shape, inflated))
 }

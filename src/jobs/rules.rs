@@ -71,6 +71,25 @@ impl Setting {
     }
 }
 
+/// As it is typed.
+impl std::fmt::Display for Setting {
+    fn fmt(&self, f: &mut std::fmt::Formatter) -> std::fmt::Result {
+        let value = match self {
+            Setting::SpareSpace(count) | Setting::FastCopies(count) => count.to_string(),
+            Setting::Domain(domain) => domain.as_ref().map(Domain::to_string).unwrap_or_default(),
+            Setting::Snapshots(schedule) => schedule.to_string(),
+            Setting::Compression(compression) => compression.to_string(),
+            Setting::Drain(seconds) => text::span(*seconds),
+            Setting::Quota(bytes) => bytes.map_or("none".to_owned(), text::size),
+            Setting::Replicate(true) | Setting::Fast(FastUse::On) => "on".to_owned(),
+            Setting::Replicate(false) | Setting::Fast(FastUse::Off) => "off".to_owned(),
+            Setting::Fast(FastUse::Keep) => "keep".to_owned(),
+            Setting::Inherit(_) => "inherit".to_owned(),
+        };
+        write!(f, "{}={value}", self.key())
+    }
+}
+
 const KEYS: &str = "spare-space, domain, snapshots, compression, drain and fast-copies, and for datasets quota, replicate and fast";
 
 impl FromStr for Setting {
@@ -184,6 +203,20 @@ pub fn set(open: &OpenPool, disks: &[DiskId], settings: &[Setting]) -> Result<bo
     }
     let store = open.store();
     let _maintenance = store.upkeep.turn_after_a_drain();
+    let (_, is_tighter) = check_rules(store, disks, settings)?;
+    open.change_settings(|current| {
+        apply(settings, disks, &mut current.membership.rules);
+        current.agenda.rebalance |= is_tighter;
+    })?;
+    Ok(is_tighter)
+}
+
+/// Gives the members under the new rules, and whether those are tighter.
+pub(super) fn check_rules(
+    store: &Store,
+    disks: &[DiskId],
+    settings: &[Setting],
+) -> Result<(Membership, bool), JobError> {
     let before = store.settings().membership.clone();
     let mut after = before.clone();
     apply(settings, disks, &mut after.rules);
@@ -200,9 +233,5 @@ pub fn set(open: &OpenPool, disks: &[DiskId], settings: &[Setting]) -> Result<bo
         shapes.into_iter().try_for_each(|shape| check_shape(store, &after, shape))?;
         check_room(store, &after)?;
     }
-    open.change_settings(|current| {
-        apply(settings, disks, &mut current.membership.rules);
-        current.agenda.rebalance |= is_tighter;
-    })?;
-    Ok(is_tighter)
+    Ok((after, is_tighter))
 }

@@ -296,7 +296,7 @@ impl Runner {
             if ending == Ending::Cancelled {
                 ticket.job.lock().iter_mut().for_each(|job| job.cancel(self.open.store()));
             }
-            board.end(&ticket, ending);
+            self.end(board, &ticket, ending);
             return Next::Now;
         }
         let is_idle = !board.tickets.iter().any(|ticket| lane.has(ticket));
@@ -313,9 +313,20 @@ impl Runner {
         }
         match MutexGuard::unlocked(board, || self.step(lane, &ticket, &mut load.is_busy)) {
             Ok(rest) => load.resting_until = Some(board.clock.now() + rest),
-            Err(ending) => board.end(&ticket, ending),
+            Err(ending) => self.end(board, &ticket, ending),
         }
         Next::Now
+    }
+
+    fn end(&self, board: &mut Board, ticket: &Arc<Ticket>, ending: Ending) {
+        let progress = ticket.progress.lock();
+        if let Some((kind, text)) =
+            super::outcome::describe(ticket.kind, &ending, &progress.tally, progress.requested)
+        {
+            self.open.store().pool.events.note(kind, text);
+        }
+        drop(progress);
+        board.end(ticket, ending);
     }
 
     /// Whether `ticket` is still the one to work on.

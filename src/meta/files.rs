@@ -63,43 +63,15 @@ impl FileName {
         if name.to_string() == format!("{META_FOLDER}/{file}") { Some(name) } else { None }
     }
 
-    fn salt(self, pool: &Pool, offset: u64) -> u32 {
-        wire::checksum(&[&pool.id.0[..], self.to_string().as_bytes(), &offset.to_le_bytes()].concat())
-    }
-
-    /// What an encrypted pool stores for `parts` at `offset`: a salt, the parts, and a tag that also vouches for `clear`.
-    fn seal(self, pool: &Pool, offset: u64, clear: &[u8], parts: &[&[u8]]) -> Option<Vec<u8>> {
-        let key = pool.key.as_ref()?;
-        let salt = Salt::fresh();
-        let mut sealed = [&[&salt.0[..]], parts, &[&[0; TAG]]].concat().concat();
-        key.sealer(&salt, Purpose::Log(&self.to_string(), offset)).seal(
-            0,
-            clear,
-            &mut sealed[salt.0.len()..],
-        );
-        Some(sealed)
-    }
-
-    /// The reverse. With a key, what is not encrypted is not believed.
-    fn open(self, pool: &Pool, offset: u64, clear: &[u8], stored: Bytes) -> Option<Bytes> {
-        let Some(key) = &pool.key else { return Some(stored) };
-        let (salt, sealed) = stored.split_first_chunk()?;
-        let len = sealed.len().checked_sub(TAG)?;
-        let mut text = sealed.to_vec();
-        let is_authentic =
-            key.sealer(&Salt(*salt), Purpose::Log(&self.to_string(), offset)).open(0, clear, &mut text);
-        is_authentic.then(|| Bytes::from(text).slice(..len))
-    }
-
     /// A record for `offset` of this journal file, padded with zeros.
     pub fn frame_record(self, pool: &Pool, offset: u64, header: RecordHeader, ops: &[u8]) -> Bytes {
         let mut head = Vec::new();
         wire::encode(&mut head, &header);
-        let sealed = self.seal(pool, offset, &[], &[&head, ops]);
+        let sealed = seal(&self.to_string(), pool, offset, &[], &[&head, ops]);
         let parts = sealed.as_ref().map_or([&head, ops], |sealed| [sealed, &[]]);
         let len = wire::framed_len(&parts);
         let mut record = Buffer::new(len.next_multiple_of(LOG_ALIGNMENT));
-        wire::frame_into(&mut record, RECORD_MAGIC, self.salt(pool, offset), &parts);
+        wire::frame_into(&mut record, RECORD_MAGIC, salt(&self.to_string(), pool, offset), &parts);
         record[len..].fill(0);
         record.freeze()
     }
@@ -112,10 +84,11 @@ impl FileName {
             let rest = &file[offset..];
             let marked = rest.starts_with(RECORD_MAGIC);
             let mut used = 0;
-            let stored =
-                marked.then(|| wire::unframe(rest, RECORD_MAGIC, self.salt(pool, offset as u64))).flatten();
+            let stored = marked
+                .then(|| wire::unframe(rest, RECORD_MAGIC, salt(&self.to_string(), pool, offset as u64)))
+                .flatten();
             if let Some(stored) = stored
-                && let Some(text) = self.open(pool, offset as u64, &[], file.slice_ref(stored))
+                && let Some(text) = open(&self.to_string(), pool, offset as u64, &[], file.slice_ref(stored))
             {
                 let mut payload = &text[..];
                 if let Ok(header) = wire::decode(&mut payload) {
@@ -135,7 +108,7 @@ impl FileName {
     pub fn end_of_next_record(self, pool: &Pool, file: &[u8]) -> Option<u64> {
         let mut offset = 0;
         while let Some(payload) =
-            wire::unframe(file.get(offset..)?, RECORD_MAGIC, self.salt(pool, offset as u64))
+            wire::unframe(file.get(offset..)?, RECORD_MAGIC, salt(&self.to_string(), pool, offset as u64))
         {
             offset += (wire::FRAME_HEADER + payload.len()).next_multiple_of(LOG_ALIGNMENT);
         }
@@ -144,12 +117,7 @@ impl FileName {
     }
 
     pub fn frame_part(self, pool: &Pool, last: bool, ops: &[u8]) -> Bytes {
-        let last = [u8::from(last)];
-        let sealed = self.seal(pool, 0, &last, &[ops]);
-        let parts = [&last[..], sealed.as_deref().unwrap_or(ops)];
-        let mut part = Buffer::new(wire::framed_len(&parts));
-        wire::frame_into(&mut part, PART_MAGIC, self.salt(pool, 0), &parts);
-        part.freeze()
+        frame_file(&self.to_string(), pool, last, ops)
     }
 
     /// Whether the `start` of a checkpoint part says that it is not the last. That is not verified.
@@ -159,7 +127,44 @@ impl FileName {
 
     /// Whether this checkpoint part is the last, and its encoded ops.
     pub fn parse_part(self, pool: &Pool, file: &Bytes) -> Option<(bool, Bytes)> {
-        let (last, ops) = wire::unframe(file, PART_MAGIC, self.salt(pool, 0))?.split_first()?;
-        Some((*last != 0, self.open(pool, 0, &[*last], file.slice_ref(ops))?))
+        parse_file(&self.to_string(), pool, file)
     }
+}
+
+fn salt(name: &str, pool: &Pool, offset: u64) -> u32 {
+    wire::checksum(&[&pool.id.0[..], name.as_bytes(), &offset.to_le_bytes()].concat())
+}
+
+/// What an encrypted pool stores for `parts` at `offset`: a salt, the parts, and a tag that also vouches for `clear`.
+fn seal(name: &str, pool: &Pool, offset: u64, clear: &[u8], parts: &[&[u8]]) -> Option<Vec<u8>> {
+    let key = pool.key.as_ref()?;
+    let salt = Salt::fresh();
+    let mut sealed = [&[&salt.0[..]], parts, &[&[0; TAG]]].concat().concat();
+    key.sealer(&salt, Purpose::Log(name, offset)).seal(0, clear, &mut sealed[salt.0.len()..]);
+    Some(sealed)
+}
+
+/// The reverse. With a key, what is not encrypted is not believed.
+fn open(name: &str, pool: &Pool, offset: u64, clear: &[u8], stored: Bytes) -> Option<Bytes> {
+    let Some(key) = &pool.key else { return Some(stored) };
+    let (salt, sealed) = stored.split_first_chunk()?;
+    let len = sealed.len().checked_sub(TAG)?;
+    let mut text = sealed.to_vec();
+    let is_authentic = key.sealer(&Salt(*salt), Purpose::Log(name, offset)).open(0, clear, &mut text);
+    is_authentic.then(|| Bytes::from(text).slice(..len))
+}
+
+/// The form of a checkpoint's part, which the record for admins has too.
+pub fn frame_file(name: &str, pool: &Pool, last: bool, ops: &[u8]) -> Bytes {
+    let last = [u8::from(last)];
+    let sealed = seal(name, pool, 0, &last, &[ops]);
+    let parts = [&last[..], sealed.as_deref().unwrap_or(ops)];
+    let mut part = Buffer::new(wire::framed_len(&parts));
+    wire::frame_into(&mut part, PART_MAGIC, salt(name, pool, 0), &parts);
+    part.freeze()
+}
+
+pub fn parse_file(name: &str, pool: &Pool, file: &Bytes) -> Option<(bool, Bytes)> {
+    let (last, ops) = wire::unframe(file, PART_MAGIC, salt(name, pool, 0))?.split_first()?;
+    Some((*last != 0, open(name, pool, 0, &[*last], file.slice_ref(ops))?))
 }

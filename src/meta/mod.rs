@@ -28,6 +28,7 @@ mod table;
 mod tree;
 
 pub use directory::{Directory, is_fit_name};
+pub use files::{frame_file, parse_file};
 pub use holdings::{Holdings, Waste};
 pub use inode::{
     Attrs, Body, Extent, Ino, Inode, MAX_FILE_SIZE, MAX_NAME, Time, are_fit_xattrs, is_fit_target,

@@ -72,6 +72,16 @@ pub fn possible_after(losses: usize, bins: &[Bin], shape: Shape) -> u64 {
     possible(&bins, shape)
 }
 
+/// The same for disks of these `sizes` that are each a domain of their own.
+pub fn possible_on(sizes: &[u64], losses: usize, shape: Shape) -> u64 {
+    let groups = super::Rules::default().groups();
+    possible_after(
+        losses,
+        &Vec::from_iter((0..).zip(sizes).map(|(id, &size)| (groups.of(super::DiskId(id)), size))),
+        shape,
+    )
+}
+
 /// Checks that `data` + `parity` fits disks in domains of these `sizes`, with room for `spare_space` more. A refusal names a layout that does.
 pub fn check_layout(sizes: &[usize], spare_space: usize, data: usize, parity: usize) -> Result<(), String> {
     let disks: usize = sizes.iter().sum();

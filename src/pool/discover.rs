@@ -186,6 +186,7 @@ impl Discovery {
         pool.require(labels.iter().flat_map(|label| label.required.clone()).collect());
         if let Some(newest) = labels.iter().max_by_key(|label| label.rank()) {
             *pool.notes.write() = newest.notes.inherited();
+            pool.events.was_labelled.store(newest.keeps_events, std::sync::atomic::Ordering::Relaxed);
         }
         if let Some(newest) = Keyring::newest(labels.iter().filter_map(|label| label.keyring.as_ref())) {
             pool.set_keyring(newest.clone());

@@ -61,7 +61,9 @@ pub fn examine(env: &Env, name: &Location) -> io::Result<Seen> {
             match names.iter().find(|name| !ours.contains(&name.as_str())) {
                 Some(name) => Finding::Occupied(text::plain(name.as_bytes())),
                 None if names.is_empty() => Finding::Empty,
-                None if !disk.list(META_FOLDER)?.is_empty() => Finding::Unlabelled,
+                None if disk.list(META_FOLDER)?.iter().any(|name| name != super::EVENTS) => {
+                    Finding::Unlabelled
+                }
                 None if matches!(copies, LabelCopies::Absent) => Finding::Remains,
                 None => Finding::Occupied("a damaged label".to_owned()),
             }

@@ -11,7 +11,7 @@ use crate::crypto::{Keyring, PoolKey, Signature};
 use crate::disk::{Access, Disk, Fingerprint, Location, is_medium_error};
 
 pub const NAMES: [&str; 2] = ["label", "label.copy"];
-const MAGIC: &Magic = b"regenfsL";
+pub const MAGIC: &Magic = b"regenfsL";
 const MAX_LEN: u64 = 4 << 20;
 const VERSION: u32 = 1;
 
@@ -30,6 +30,9 @@ pub struct Label {
     /// It follows the notes, if its feature is set.
     #[serde(skip)]
     pub fast: FastNote,
+    /// Whether it has that optional feature.
+    #[serde(skip)]
+    pub keeps_events: bool,
     /// They come before the other fields.
     #[serde(skip)]
     pub required: Required,
@@ -138,7 +141,8 @@ impl Stored {
 
 impl Label {
     pub fn to_bytes(&self, key: Option<&PoolKey>) -> Vec<u8> {
-        let optional = Vec::from_iter((self.notes.revision() > 0).then(|| notes::FEATURE.to_owned()));
+        let mut optional = Vec::from_iter((self.notes.revision() > 0).then(|| notes::FEATURE.to_owned()));
+        optional.extend(self.keeps_events.then(|| super::EVENTS.to_owned()));
         let required = self.required.iter().map(|feature| feature.name().to_owned()).collect();
         self.encode(VERSION, &Features { required, optional }, key)
     }
@@ -173,6 +177,7 @@ impl Label {
     fn decode(whole: &[u8], mut payload: &[u8], features: &Features) -> Result<Label, wire::Malformed> {
         let mut label: Label = wire::decode(&mut payload)?;
         label.required = features.required.iter().filter_map(|name| Feature::named(name)).collect();
+        label.keeps_events = features.optional.iter().any(|name| name == super::EVENTS);
         if features.has_notes() {
             label.notes = wire::decode(&mut payload)?;
         }
@@ -261,6 +266,7 @@ mod tests {
             fast: FastNote::default(),
             required: Required::from([Feature::Less]),
             keyring: None,
+            keeps_events: false,
             signed: None,
         };
         let needs = |version, required: &[&str]| {

@@ -6,6 +6,7 @@ mod discover;
 mod draw;
 mod drive;
 mod env;
+mod events;
 mod examine;
 mod fast;
 mod features;
@@ -34,18 +35,19 @@ use crate::base::sync::{Answer, RwLock};
 use crate::crypto::{Keyring, PoolKey};
 pub use crate::disk::Amount;
 
-pub use capacity::{Bin, Spread, check_layout, possible, possible_after};
+pub use capacity::{Bin, Spread, check_layout, possible, possible_after, possible_on};
 pub use copies::{Copied, Sighting, find_copy, find_twins};
 pub use discover::{Attached, Discovery, OpenError};
 pub use draw::{Demand, Placer, Roles};
 pub use drive::{Drive, Lane, Pending};
 pub use env::{Env, Limits};
+pub use events::{EVENTS, Event, EventKind, Inbox, now_unix};
 pub use examine::{Finding, Seen, examine, examine_all, side_by_side};
 pub use fast::{Announcement, FastNote, FastRules, Front, Hearing, MAX_FAST_COPIES};
 pub use features::{Feature, Required};
 pub use health::{Errors, Health};
 pub use history::{Epoch, EpochStart, History, Position};
-pub use label::{Label, LabelCopies};
+pub use label::{Label, LabelCopies, MAGIC as LABEL_MAGIC};
 pub use members::{MAX_MEMBERS, Majority, Member, Membership, Role, WriteRule};
 pub use meter::{Flow, Traffic};
 pub use notes::{Note, Notes};
@@ -78,6 +80,7 @@ pub struct DiskId(pub u32);
 pub struct Pool {
     pub id: PoolId,
     pub env: Arc<Env>,
+    pub events: Inbox,
     drives: RwLock<BTreeMap<DiskId, Arc<Drive>>>,
     notes: RwLock<Notes>,
     required: RwLock<Required>,
@@ -93,6 +96,7 @@ impl Pool {
         Arc::new(Pool {
             id,
             env,
+            events: Inbox::default(),
             drives: RwLock::default(),
             notes: RwLock::default(),
             announced: RwLock::default(),

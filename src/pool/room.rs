@@ -110,6 +110,24 @@ impl Pool {
 }
 
 impl Room {
+    pub fn of_a_blank_disk(disk: DiskId, group: Group, space: &Space, class: DiskClass) -> Room {
+        let Space { free, total, backing, .. } = *space;
+        let (owed, log) = Default::default();
+        Room {
+            disk,
+            group,
+            free,
+            owed,
+            predecessor: None,
+            last_free: Some(free),
+            total,
+            log,
+            writable: true,
+            backing,
+            class,
+        }
+    }
+
     pub fn deduct<'a>(rooms: &mut [Room], taken: impl Iterator<Item = &'a (DiskId, Amount)>) {
         for &(disk, amount) in taken {
             if let Some(room) = rooms.iter_mut().find(|room| room.disk == disk) {

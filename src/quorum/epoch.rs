@@ -130,6 +130,7 @@ impl OpenPool {
                 required: required.clone(),
                 keyring: keyring.clone(),
                 signed: None,
+                keeps_events: pool.events.is_labelled(),
             };
             let drive = pool.drive(disk);
             let key = pool.key.clone();

@@ -50,6 +50,21 @@ pub fn check_blank(
     existing: &[Location],
     reusable: impl Fn(&Seen) -> bool,
 ) -> Result<(), BlankError> {
+    check_unused(env, new, existing, reusable)?;
+    let locator = env.locator.clone();
+    let trials = pool::side_by_side(env, new, move |location| locator.try_out(location));
+    new.iter().zip(trials).try_for_each(|(location, trial)| {
+        trial.map_err(|error| BlankError::Unusable(location.clone(), error))
+    })
+}
+
+/// The part of that which writes nothing.
+pub fn check_unused(
+    env: &Arc<Env>,
+    new: &[Location],
+    existing: &[Location],
+    reusable: impl Fn(&Seen) -> bool,
+) -> Result<(), BlankError> {
     for (index, location) in new.iter().enumerate() {
         if new[..index].contains(location) {
             return Err(BlankError::NamedTwice(location.clone()));
@@ -77,11 +92,7 @@ pub fn check_blank(
             Err(error) => return Err(BlankError::Unusable(location, error)),
         }
     }
-    let locator = env.locator.clone();
-    let trials = pool::side_by_side(env, new, move |location| locator.try_out(location));
-    new.iter().zip(trials).try_for_each(|(location, trial)| {
-        trial.map_err(|error| BlankError::Unusable(location.clone(), error))
-    })
+    Ok(())
 }
 
 /// The place may be that of a wiped disk, which this process is still letting go of.

@@ -19,7 +19,7 @@ use crate::base::sync::Mutex;
 use crate::disk::Location;
 use crate::pool::{Discovery, DiskId, Hearing, Majority, Member, Role};
 use crate::store::Store;
-pub use format::{BlankError, NewKeys, NewRules, check_blank, format};
+pub use format::{BlankError, NewKeys, NewRules, check_blank, check_unused, format};
 pub use memory::{MIN_MEMORY, default_memory};
 pub use metadata::{MetadataCheck, Trials};
 use open::OpenFailure;

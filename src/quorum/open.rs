@@ -67,6 +67,7 @@ pub(super) fn read(disks: Attached, options: Options) -> Result<Arc<OpenPool>, O
         pool.forget(drive.id);
     }
     pool.require(recovered.tree.features());
+    pool.events.label_from_now_on();
     let memory = options
         .memory
         .map_or_else(|| memory::default_here(&pool, &settings.membership), memory::within_reason);

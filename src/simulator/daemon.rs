@@ -8,6 +8,7 @@ use crate::control::Status;
 use crate::jobs::{Exposure, Policy, Runner, Watch};
 use crate::meta::Time;
 use crate::quorum::OpenPool;
+use crate::record::Record;
 use crate::snapshots::{Reading, Timer};
 use crate::store::Filler;
 
@@ -20,6 +21,7 @@ pub struct Daemon {
     watch: Watch,
     schedule: Timer,
     filler: Filler,
+    record: Record,
 }
 
 impl Daemon {
@@ -28,6 +30,7 @@ impl Daemon {
         Daemon {
             watch: Watch::new(open.clone(), runner.clone()),
             runner,
+            record: Record::open(&open, Some("/mnt".to_owned())),
             open,
             schedule: Timer::default(),
             filler: Filler::default(),
@@ -43,6 +46,7 @@ impl Daemon {
         self.open.store().pool.env.clock.advance(time);
         self.watch.round(POLICY);
         self.open.tick();
+        self.record.tick();
         self.runner.views().iter().for_each(|job| super::trace(format_args!("{job:?}")));
         self.runner.catch_up(steps);
         (0..steps).take_while(|_| self.filler.step(self.open.store())).for_each(drop);

@@ -198,6 +198,15 @@ impl Manager {
         parts.iter().for_each(|part| {
             log::info!("the snapshot {} has expired, {}", quoted(&part.snapshot.name), why(&before, part))
         });
+        if let [first, others @ ..] = &parts[..] {
+            let more = if others.is_empty() { String::new() } else { format!(", and {} more", others.len()) };
+            let text = format!(
+                "the snapshot {} has expired, {}{more}",
+                quoted(&first.snapshot.name),
+                why(&before, first)
+            );
+            self.store().pool.events.note(crate::pool::EventKind::SnapshotExpired, text);
+        }
         drop(before);
         self.after_deleting(&parts)
     }

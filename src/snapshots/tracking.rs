@@ -17,7 +17,7 @@ use crate::meta::datasets::DatasetId;
 use crate::meta::replicas::{MAX_REPLICAS, MAX_TEXT, ReplicaHealth, ReplicaOp, ReplicaRecord};
 use crate::meta::snapshots::{Hold, LEAP, SnapshotId};
 use crate::meta::{Time, Tree};
-use crate::pool::{Feature, PoolId};
+use crate::pool::{EventKind, Feature, PoolId};
 use crate::store::{Cost, Files, Patience, Scope, Until};
 
 /// A pool that another has replaced may be one of several that take turns, at most once a quarter.
@@ -274,6 +274,16 @@ impl Tracker {
             if record.pool == report.replica {
                 record.health = report.health.or(record.health);
             }
+            let (events, shown) = (&manager.store().pool.events, place.replace(char::is_control, " "));
+            match &report.result {
+                Ok(goal)
+                    if record.last_error.is_none()
+                        && record.last_success.is_some_and(|last| last.1 == *goal) => {}
+                Ok(_) => events.note(EventKind::Replication, format!("the replica {shown} is up to date")),
+                Err(error) => {
+                    events.note(EventKind::ReplicationFailed, format!("a run to {shown} has failed: {error}"))
+                }
+            }
             match &report.result {
                 Ok(goal) => {
                     (record.last_success, record.last_error, record.left_out) =
@@ -299,6 +309,14 @@ impl Tracker {
             drop_replicas(files, |record| record.place == place);
             Ok(())
         })
+    }
+
+    /// The place and the error of each replica whose last run has failed.
+    pub fn failing(&self, tree: &Tree) -> Vec<(String, String)> {
+        let present = self.records(tree).into_iter().filter(|record| record.displaced.is_none());
+        present
+            .filter_map(|record| Some((record.place.replace(char::is_control, " "), record.last_error?.1)))
+            .collect()
     }
 
     pub fn status(&self, manager: &Manager) -> Vec<ReplicaStatus> {

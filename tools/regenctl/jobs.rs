@@ -1,19 +1,38 @@
 //! What the commands that run or steer jobs print.
 
 use anyhow::{Result, bail};
-use regenfs::internal::text::{count, size};
-use regenfs::internal::{Done, JobReport, JobView, PoolState, Request, Status};
+use regenfs::internal::text::{count, roughly, size};
+use regenfs::internal::{Done, Forecast, JobReport, JobView, PoolState, Request, Status};
 use serde_json::{Value, json};
 
 use crate::output::{Exit, Output, UNEXPECTED};
-use crate::status::{headline, next_step};
+use crate::status::{damage, headline, next_step};
 
 pub fn describe(request: &Request, done: Done) -> Result<Output> {
     match done {
         Done::Jobs(jobs) => Ok(steered(request, &jobs)),
         Done::Job(report) => Ok(reported(request, &report)),
+        Done::Forecast(forecast, costs) => foreseen(&forecast, &costs),
         _ => bail!(UNEXPECTED),
     }
+}
+
+fn foreseen(forecast: &Forecast, costs: &[String]) -> Result<Output> {
+    costs.iter().for_each(|cost| log::warn!("{cost}"));
+    let work = match forecast.bytes_to_move {
+        0 => "No shard would move.".to_owned(),
+        bytes => format!("This would write {} of shards, in {}.", size(bytes), roughly(forecast.seconds)),
+    };
+    let text = format!(
+        "{work}\nAfterwards the pool has {} free (now {}), and can lose {} (now {}).\nNothing was changed.\n",
+        size(forecast.available_bytes),
+        size(forecast.available_bytes_now),
+        count(forecast.can_lose, "disk"),
+        forecast.can_lose_now,
+    );
+    let mut json = serde_json::to_value(forecast)?;
+    json["dry_run"] = json!(true);
+    Ok(Output { text, json, exit: Exit::Done })
 }
 
 fn steered(request: &Request, jobs: &[JobView]) -> Output {
@@ -197,7 +216,14 @@ fn reported(request: &Request, report: &JobReport) -> Output {
         if !lost.is_empty() {
             text += &format!("These files cannot be read whole:\n  {}\n", lost.join("\n  "));
         }
-        text += &format!("{}\n{}", headline(status), next_step(status));
+        text += &format!("{}\n{}{}", headline(status), damage(status), next_step(status));
+    }
+    if status.files.is_some() {
+        let restores = |disk: &regenfs::internal::DiskStatus| {
+            Some(json!({ "path": disk.path, "would_restore_files": disk.would_restore_files? }))
+        };
+        (json["files"], json["whole_files"]) = (json!(status.files), json!(status.whole_files));
+        json["missing_disks"] = status.disks.iter().filter_map(restores).collect();
     }
     json["lost_files"] = json!(lost);
     json["finished"] = json!(report.finished);

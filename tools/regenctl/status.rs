@@ -2,9 +2,13 @@
 
 use std::collections::BTreeMap;
 
-use regenfs::internal::{DiskStatus, JobView, PoolState, ReplicaStatus, Status, text};
+use regenfs::internal::{
+    DiskState, DiskStatus, DriveStatus, JobView, PoolState, ReplicaStatus, Status, text,
+};
 
 use crate::output::table;
+
+const LOST_FILES_SHOWN: usize = 10;
 
 /// One sentence on the pool's health.
 pub fn headline(status: &Status) -> String {
@@ -37,6 +41,68 @@ pub fn headline(status: &Status) -> String {
 
 pub fn next_step(status: &Status) -> String {
     status.next.as_ref().map_or(String::new(), |next| format!("Next: {next}\n"))
+}
+
+/// While files cannot be read: how many can, and which disk would bring back most.
+pub fn damage(status: &Status) -> String {
+    let Some((whole, all)) = status.whole_files.zip(status.files) else { return String::new() };
+    let mut text = format!("{whole} of {} are whole.\n", text::count(all, "file"));
+    let mut away =
+        Vec::from_iter(status.disks.iter().filter_map(|disk| Some((disk.would_restore_files?, disk))));
+    away.sort_by_key(|(files, _)| std::cmp::Reverse(*files));
+    if away.len() > 1 && away[0].0 == 0 {
+        return text + "No one of the missing disks would make more of them whole; it takes several.\n";
+    }
+    for (files, disk) in away {
+        text += &format!("{} would bring back {}.\n", disk.path, text::count(files, "file"));
+    }
+    text
+}
+
+fn lost_files(status: &Status) -> String {
+    if status.lost_files.is_empty() {
+        return String::new();
+    }
+    let shown: String =
+        status.lost_files.iter().take(LOST_FILES_SHOWN).map(|path| format!("  {path}\n")).collect();
+    let more = if status.lost_files.len() > LOST_FILES_SHOWN {
+        "  and more, which `regenctl scrub --check` lists\n"
+    } else {
+        ""
+    };
+    format!("\nThese cannot be read whole:\n{shown}{more}")
+}
+
+fn drive_row(disk: &DiskStatus, drive: &DriveStatus) -> Vec<String> {
+    let known = |field: &Option<String>| field.clone().unwrap_or("-".to_owned());
+    let smart = drive.smart.clone().unwrap_or_default();
+    let counted = |count: Option<u64>, name: &str| {
+        count.filter(|&count| count > 0).map(|count| text::count(count as usize, name))
+    };
+    let health = [
+        smart.healthy.map(|healthy| if healthy { "passed" } else { "FAILING" }.to_owned()),
+        smart.temperature_celsius.map(|degrees| format!("{degrees} °C")),
+        counted(smart.reallocated_sectors, "reallocated sector"),
+        counted(smart.pending_sectors, "pending sector"),
+        counted(smart.media_errors, "media error"),
+    ];
+    // Another drive may have its name by now.
+    let was = if disk.free_bytes.is_none() { "was " } else { "" };
+    vec![
+        disk.path.clone(),
+        format!("{was}{}", known(&drive.device)),
+        known(&drive.model),
+        known(&drive.serial),
+        known(&disk.past.filesystem_uuid),
+        Vec::from_iter(health.into_iter().flatten()).join(", "),
+    ]
+}
+
+fn drives(status: &Status) -> String {
+    let mut rows =
+        vec![["DISK", "DEVICE", "MODEL", "SERIAL", "FILESYSTEM", "SMART"].map(String::from).to_vec()];
+    rows.extend(status.disks.iter().flat_map(|disk| disk.past.drives().map(|drive| drive_row(disk, drive))));
+    if rows.len() == 1 { String::new() } else { format!("\n{}", table(&rows)) }
 }
 
 fn job_line(job: &JobView) -> String {
@@ -92,10 +158,15 @@ fn fast_line(status: &Status) -> Option<String> {
 fn disk_row(disk: &DiskStatus) -> Vec<String> {
     let vacated =
         if disk.shard_bytes == 0 { "rebuilt into spare space" } else { "its shards go into spare space" };
+    let is_away = matches!(disk.state, DiskState::Missing | DiskState::Failed | DiskState::Offline);
     let notes = [
         disk.fast.then(|| "fast".to_owned()),
         disk.domain.as_ref().map(|domain| format!("in {domain}")),
         disk.detail.clone(),
+        disk.past.since_unix.filter(|_| is_away).map(|time| format!("since {}", text::date(time))),
+        disk.past.last_outage_unix.filter(|_| disk.past.outages > u64::from(is_away)).map(|last| {
+            format!("{}, the last at {}", text::count(disk.past.outages as usize, "outage"), text::date(last))
+        }),
         disk.vacated.then(|| vacated.to_owned()),
     ];
     vec![
@@ -168,9 +239,12 @@ pub fn render(status: &Status) -> String {
             0 => String::new(),
             count => format!(", and another in {}", text::count(count, "dataset")),
         };
+        let kept = status
+            .snapshot_bytes
+            .map_or(String::new(), |bytes| format!(", which alone keep {}", text::size(bytes)));
         facts.push((
             "Snapshots",
-            format!("{}; schedule {}{others}", status.snapshots, status.snapshot_schedule),
+            format!("{}{kept}; schedule {}{others}", status.snapshots, status.snapshot_schedule),
         ));
     }
     if status.replica {
@@ -194,11 +268,14 @@ pub fn render(status: &Status) -> String {
         vec![["DISK", "STATE", "SHARDS", "FREE", "READ/WRITE/CHECKSUM ERRORS"].map(String::from).to_vec()];
     disks.extend(status.disks.iter().map(disk_row));
     format!(
-        "{}\n{}\n{}\n{}{}",
+        "{}\n{}{}\n{}\n{}{}{}{}",
         headline(status),
+        damage(status),
         next_step(status),
         table(&facts),
         table(&disks),
+        drives(status),
+        lost_files(status),
         warnings(status)
     )
 }
@@ -211,5 +288,16 @@ fn warnings(status: &Status) -> String {
     }
     let of_disks =
         disks.iter().map(|(warning, paths)| format!("\nWarning for {}: {warning}\n", paths.join(", ")));
-    status.warnings.iter().map(|warning| format!("\nWarning: {warning}\n")).chain(of_disks).collect()
+    let ailing = status
+        .troubles
+        .iter()
+        .filter(|trouble| trouble.kind == regenfs::internal::TroubleKind::Drive)
+        .map(|trouble| &trouble.text);
+    status
+        .warnings
+        .iter()
+        .chain(ailing)
+        .map(|warning| format!("\nWarning: {warning}\n"))
+        .chain(of_disks)
+        .collect()
 }

@@ -65,6 +65,8 @@ struct DriveState {
     since: Instant,
     errors: Errors,
     errors_in_a_row: u32,
+    /// How often it has gone out of service unasked, and why it last did.
+    outages: (u64, Option<Reason>),
     /// Since when one copy of its label has been seen bad.
     label_damaged: Option<Instant>,
     /// How its labels looked from outside when both were last read and found good.
@@ -110,6 +112,7 @@ impl Drive {
             since: env.clock.now(),
             errors: Errors::default(),
             errors_in_a_row: 0,
+            outages: (0, None),
             label_damaged: None,
             labels_seen: None,
             space: (0, Space::default()),
@@ -170,6 +173,11 @@ impl Drive {
                 status.running.abandon();
                 status.lanes[Lane::Removals as usize].spawn(move || drop(attachment));
             }
+        }
+        if let Health::Unwritable(why) | Health::Missing(why) | Health::Failed(why) = &health
+            && status.health == Health::Online
+        {
+            status.outages = (status.outages.0 + 1, Some(why.clone()));
         }
         status.change(health, self.env.clock.now());
     }
@@ -291,6 +299,21 @@ impl Drive {
 
     pub fn errors(&self) -> Errors {
         self.status.lock().errors
+    }
+
+    pub fn take_errors(&self) -> Errors {
+        std::mem::take(&mut self.status.lock().errors)
+    }
+
+    /// Its health, how often it has gone out of service since the pool was opened, and why it last did.
+    pub fn outages(&self) -> (Health, u64, Option<Reason>) {
+        let status = self.status.lock();
+        (status.health.clone(), status.outages.0, status.outages.1.clone())
+    }
+
+    /// Whether it is certain to be awake.
+    pub fn has_just_been_written(&self) -> bool {
+        !self.status.lock().sleep.may_have_slept(Duration::ZERO)
     }
 
     pub fn count(&self, more: Errors) {

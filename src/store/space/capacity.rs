@@ -178,13 +178,19 @@ impl SpaceGauge {
 
     /// The file data that the disks of `membership` hold in segments of `shape`, less the spare space.
     pub fn room_for_files(&self, membership: &Membership, shape: Shape) -> u64 {
+        self.room_for_files_in(&self.state.pool.rooms(membership), membership, shape)
+    }
+
+    /// The file data that has no shards yet.
+    pub fn unsealed_bytes(&self) -> u64 {
+        self.state.read().pending_without_a_drain().data
+    }
+
+    pub fn room_for_files_in(&self, rooms: &[Room], membership: &Membership, shape: Shape) -> u64 {
         let state = self.state.read();
         let (ceiling, held) = (&state.account.needs.ceiling, &state.tree().segments.held);
-        let rooms = self.state.pool.rooms(membership);
         data_in(
-            keeping(ceiling, &rooms, membership, held, |disks| {
-                disks.when_empty(shape, |amount| amount.bytes)
-            }),
+            keeping(ceiling, rooms, membership, held, |disks| disks.when_empty(shape, |amount| amount.bytes)),
             shape,
         )
     }
