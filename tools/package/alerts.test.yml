@@ -18,6 +18,8 @@ tests:
       - {series: 'regenfs_disk_io_seconds_total{pool="well",disk="/b",kind="read"}', values: '0+30x60'}
       - {series: 'regenfs_disk_io_requests_total{pool="well",disk="/c",kind="read"}', values: '0+100x60'}
       - {series: 'regenfs_disk_io_seconds_total{pool="well",disk="/c",kind="read"}', values: '0+30x60'}
+      - {series: 'regenfs_disk_outages_total{pool="well",disk="/a"}', values: '3x20 4x40'}
+      - {series: 'regenfs_drive_ailing{pool="well",disk="/a"}', values: '0x60'}
       - {series: 'regenfs_available_bytes{pool="well"}', values: '6x60'}
       - {series: 'regenfs_stored_bytes{pool="well"}', values: '94x60'}
       - {series: 'regenfs_last_scrub_timestamp_seconds{pool="well"}', values: '0x60'}
@@ -43,6 +45,8 @@ tests:
       - {series: 'regenfs_disk_io_seconds_total{pool="ill",disk="/b",kind="read"}', values: '0+1x60'}
       - {series: 'regenfs_disk_io_requests_total{pool="ill",disk="/c",kind="read"}', values: '0+100x60'}
       - {series: 'regenfs_disk_io_seconds_total{pool="ill",disk="/c",kind="read"}', values: '0+1x60'}
+      - {series: 'regenfs_disk_outages_total{pool="ill",disk="/a"}', values: '3x20 4x20 5x20'}
+      - {series: 'regenfs_drive_ailing{pool="ill",disk="/a"}', values: '1x60'}
       - {series: 'regenfs_available_bytes{pool="ill"}', values: '4x60'}
       - {series: 'regenfs_stored_bytes{pool="ill"}', values: '96x60'}
       - {series: 'regenfs_last_scrub_timestamp_seconds{pool="ill"}', values: '-4000000x60'}
@@ -59,6 +63,8 @@ tests:
           - {labels: '{alertname="RegenfsDegraded"}', value: 1}
           - {labels: '{alertname="RegenfsDiskOut"}', value: 1}
           - {labels: '{alertname="RegenfsDiskErrors"}', value: 1}
+          - {labels: '{alertname="RegenfsDiskFlaky"}', value: 1}
+          - {labels: '{alertname="RegenfsDriveAiling"}', value: 1}
           - {labels: '{alertname="RegenfsDiskSlow"}', value: 1}
           - {labels: '{alertname="RegenfsNearlyFull"}', value: 1}
           - {labels: '{alertname="RegenfsQuotaNearlyUsed"}', value: 1}

@@ -39,6 +39,14 @@ groups:
         expr: increase(regenfs_disk_errors_total[1h]) > 0
         labels: {severity: warning}
         annotations: {summary: "{{ $labels.disk }} has had {{ $labels.kind }} errors"}
+      - alert: RegenfsDiskFlaky
+        expr: increase(regenfs_disk_outages_total[1d]) > 1.5
+        labels: {severity: warning}
+        annotations: {summary: "{{ $labels.disk }} keeps dropping out"}
+      - alert: RegenfsDriveAiling
+        expr: regenfs_drive_ailing == 1
+        labels: {severity: warning}
+        annotations: {summary: "The drive of {{ $labels.disk }}, serial {{ $labels.serial }}, is failing, hot, or has new bad sectors"}
       # A read that takes over 0.2 s, and five times as long as on the pool's middle disk.
       - alert: RegenfsDiskSlow
         expr: |

@@ -7,7 +7,7 @@ use std::os::unix::ffi::OsStrExt;
 use anyhow::{Context, Error, Result, bail};
 use regenfs::internal::{
     Domain, Env, Location, MAX_MEMBERS, MAX_SHARDS, NewRules, check_blank, check_layout, choose, device_of,
-    format, stranded_space, text,
+    format, hardware, mount_table, stranded_space, text,
 };
 use serde_json::json;
 
@@ -80,8 +80,13 @@ pub fn run(
     let disks = [disks, &rules.fast].concat();
     let devices: Vec<Option<u64>> =
         disks.iter().map(|disk| device_of(&std::fs::File::open(disk.path()).ok()?)).collect();
+    let table = mount_table();
+    let drives = Vec::from_iter(disks.iter().map(|disk| hardware::under(disk, &table).drives));
     let twin_of = |second: usize| {
-        (0..second).find(|&first| devices[first].is_some() && devices[first] == devices[second])
+        let shares_a_drive = |first: usize| drives[first].iter().any(|drive| drives[second].contains(drive));
+        (0..second).find(|&first| {
+            (devices[first].is_some() && devices[first] == devices[second]) || shares_a_drive(first)
+        })
     };
     if let Some((first, second)) = (0..disks.len()).find_map(|second| Some((twin_of(second)?, second))) {
         log::warn!(

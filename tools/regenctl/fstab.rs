@@ -5,7 +5,7 @@ use std::os::unix::ffi::OsStrExt;
 use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result, bail};
-use regenfs::internal::daemon::{MAX_SOURCE, SOURCE_PREFIX};
+use regenfs::internal::daemon::{MAX_SOURCE, SOURCE_PREFIX, split_disk_list};
 use regenfs::internal::{Done, Layout, Location, Request, Target, mount_table, unescape};
 use serde_json::json;
 
@@ -22,6 +22,7 @@ struct Filesystem {
     kind: String,
     /// Those of its line in fstab, if it has one.
     options: Option<Vec<String>>,
+    source: Option<Location>,
 }
 
 impl Filesystem {
@@ -54,11 +55,12 @@ impl Filesystem {
 fn filesystems() -> Vec<Filesystem> {
     let parse = |line: &[u8]| {
         let mut fields = line.split(u8::is_ascii_whitespace).filter(|field| !field.is_empty());
-        fields.next().filter(|source| !source.starts_with(b"#"))?;
+        let source = fields.next().filter(|source| !source.starts_with(b"#"))?;
         let point = unescape(fields.next()?);
         let mut texts = fields.map(|field| String::from_utf8_lossy(field).into_owned());
         Some(Filesystem {
             point: Location::from(point.path().components().as_path()),
+            source: Some(unescape(source)),
             kind: texts.next().unwrap_or_default(),
             options: Some(texts.next().unwrap_or_default().split(',').map(str::to_owned).collect()),
         })
@@ -69,6 +71,7 @@ fn filesystems() -> Vec<Filesystem> {
         point: entry.point,
         kind: entry.kind,
         options: None,
+        source: None,
     });
     mounted.chain(fstab.split(|&byte| byte == b'\n').filter_map(parse)).collect()
 }
@@ -80,6 +83,17 @@ pub fn key_files() -> Vec<PathBuf> {
     options
         .filter_map(|option| Some(unescape(option.strip_prefix("key_file=")?.as_bytes()).path().to_owned()))
         .collect()
+}
+
+/// The mount point and the disks of each pool that has a line.
+pub fn pools() -> Vec<(Location, Vec<Location>)> {
+    let of_line = |line: Filesystem| {
+        let source = line.source?;
+        let list = source.as_bytes().strip_prefix(SOURCE_PREFIX.as_bytes()).unwrap_or(source.as_bytes());
+        let disks = split_disk_list(Path::new(std::ffi::OsStr::from_bytes(list)));
+        Some((line.point, disks.into_iter().map(Location::from).collect()))
+    };
+    filesystems().into_iter().filter(|line| line.kind == "fuse.regenfs").filter_map(of_line).collect()
 }
 
 /// The filesystem that `path` is on, unless that is the root.
@@ -222,6 +236,7 @@ pub fn run(pool: &Pool, at: Option<&Path>, key_file: Option<&Path>) -> Result<Ou
     if layout.encrypted {
         options.push(key_option(key_file)?);
     }
+    options.extend(crate::notify::hook().map(|hook| format!("on_event={}", escape(&hook))));
     let holds_disk = |filesystem: &&&Filesystem| {
         Some(&filesystem.point) != own && layout.disks.iter().any(|disk| filesystem.point.contains(&disk.0))
     };

@@ -5,15 +5,19 @@ mod consent;
 mod create;
 mod dataset;
 mod demo;
+mod events;
 mod fstab;
 mod helpers;
+mod import;
 mod iostat;
 mod jobs;
 mod key;
 mod layouts;
 mod metrics;
+mod notify;
 mod output;
 mod plan;
+mod pools;
 mod progress;
 mod replicate;
 mod serve_disk;
@@ -32,7 +36,7 @@ use regenfs::internal::{
 };
 use serde_json::json;
 
-use cli::{Cli, Command};
+use cli::{AdminCommand, Cli, Command};
 use consent::Consent;
 use output::{Exit, Format, Output};
 
@@ -156,6 +160,15 @@ fn run(command: Command, common: &Common) -> Result<Output> {
             return streams::receive(&pool.locations()?, rewind, idle_limit);
         }
         Command::Promote(pool) => return streams::promote(&pool.locations()?),
+        Command::Admin(AdminCommand::Events { pool, since, follow }) => {
+            return events::run(&pool.locations()?, since, follow, format);
+        }
+        Command::Admin(AdminCommand::Clear { pool, disks }) => {
+            return events::clear(&pool.locations()?, &disks);
+        }
+        Command::Admin(AdminCommand::Import(flags)) => return import::run(&flags),
+        Command::Admin(AdminCommand::Notify { test, config }) => return notify::run(test, config),
+        Command::Admin(AdminCommand::Pools) => return Ok(pools::run()),
         Command::Pool(command) => command.into_request()?,
     };
     jobs::describe(&request, progress::follow(pool.target()?, &request)?)

@@ -4,7 +4,8 @@ use std::collections::BTreeMap;
 use std::fmt::{Display, Write};
 
 use regenfs::internal::{
-    DiskState, DiskStatus, Flow, JobState, JobView, PoolState, QuotaStatus, ReplicaStatus, Status,
+    DiskState, DiskStatus, DriveStatus, Flow, JobState, JobView, PoolState, QuotaStatus, ReplicaStatus,
+    Status,
 };
 
 /// Label names and values, and the sample's value.
@@ -61,6 +62,7 @@ pub fn render(status: &Status) -> String {
         "When the newest snapshot was taken. On a replica, that is how old its files are.",
         status.newest_snapshot_unix.map(|time| time.max(0) as u64),
     );
+    page.value("snapshot_bytes", "File data that only snapshots have.", status.snapshot_bytes);
     page.value("can_lose_domains", "The same for failure domains.", [status.can_lose_domains as u64]);
     page.value(
         "spare_space_bytes",
@@ -133,7 +135,7 @@ pub fn render(status: &Status) -> String {
     };
     page.metric(
         "disk_errors_total",
-        "Errors since the disk joined the pool.",
+        "Errors since the disk joined the pool, or was cleared.",
         status.disks.iter().flat_map(errors),
     );
     page.metric(
@@ -147,6 +149,7 @@ pub fn render(status: &Status) -> String {
         status.disks.iter().filter_map(|disk| Some((vec![path(disk)], disk.free_bytes?))),
     );
 
+    render_drives(&mut page, &status.disks);
     render_traffic(&mut page, &status.disks);
     render_replicas(&mut page, &status.replicas);
     render_fast_disks(&mut page, status);
@@ -164,6 +167,46 @@ pub fn render(status: &Status) -> String {
         per_job(|job| (job.state == JobState::Paused).into()),
     );
     page.text
+}
+
+fn render_drives(page: &mut MetricsPage, disks: &[DiskStatus]) {
+    let outages = disks.iter().map(|disk| (vec![("disk", disk.path.clone())], disk.past.outages));
+    page.metric(
+        "disk_outages_total",
+        "Times that the disk has dropped out since it joined, or was cleared.",
+        outages,
+    );
+    let mut metric = |name: &str, help: &str, value: fn(&DriveStatus) -> Option<i64>| {
+        let sample = |disk: &DiskStatus, drive: &DriveStatus| {
+            let names = [("device", &drive.device), ("model", &drive.model), ("serial", &drive.serial)];
+            let names = names.map(|(label, name)| (label, name.clone().unwrap_or_default()));
+            Some(([&[("disk", disk.path.clone())], &names[..]].concat(), value(drive)?))
+        };
+        // A successor may have the path of the disk that it replaces, and its drive.
+        let samples =
+            disks.iter().flat_map(|disk| disk.past.drives().filter_map(|drive| sample(disk, drive)));
+        page.metric(&format!("drive_{name}"), help, BTreeMap::from_iter(samples));
+    };
+    metric(
+        "ailing",
+        "1 if the drive says that it fails, is hot, or has got worse since it was cleared.",
+        |drive| Some(drive.ailment.is_some().into()),
+    );
+    metric("healthy", "1 if it passes its own health check.", |drive| {
+        drive.smart.as_ref()?.healthy.map(i64::from)
+    });
+    metric("temperature_celsius", "When it was last asked.", |drive| {
+        drive.smart.as_ref()?.temperature_celsius
+    });
+    metric("reallocated_sectors", "Sectors that it has replaced.", |drive| {
+        drive.smart.as_ref()?.reallocated_sectors?.try_into().ok()
+    });
+    metric("pending_sectors", "Sectors that it cannot read.", |drive| {
+        drive.smart.as_ref()?.pending_sectors?.try_into().ok()
+    });
+    metric("media_errors", "What an NVMe drive counts in their place.", |drive| {
+        drive.smart.as_ref()?.media_errors?.try_into().ok()
+    });
 }
 
 fn render_fast_disks(page: &mut MetricsPage, status: &Status) {

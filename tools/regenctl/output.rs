@@ -16,6 +16,8 @@ pub enum Exit {
     Failed = 1,
     Reduced = 3,
     Unreadable = 4,
+    /// Only of the hook, for the daemon.
+    TryAgain = 75,
 }
 
 impl From<PoolState> for Exit {

@@ -55,7 +55,7 @@ fn row(costs: &Costs, hardware: Hardware) -> PlanRow {
 }
 
 fn heading(names: &[&str], hardware: Hardware) -> Vec<String> {
-    names.iter().copied().chain(hardware.disk_size.map(|_| "HOURS")).map(String::from).collect()
+    names.iter().copied().chain(hardware.largest().map(|_| "HOURS")).map(String::from).collect()
 }
 
 fn hours(hours: Option<f64>) -> Option<String> {
@@ -99,24 +99,32 @@ fn layout_table(layouts: &[Layout], hardware: Hardware) -> String {
             layout.can_lose.to_string(),
         ];
         cells.extend(hours(layout.rebuild_hours));
+        cells.extend(layout.one_more_disk_bytes.map(text::size));
         cells
     };
-    let heading = heading(&["LAYOUT", "CODE", "USABLE", "SURVIVES"], hardware);
+    let mut heading = heading(&["LAYOUT", "CODE", "USABLE", "SURVIVES"], hardware);
+    heading.extend(hardware.largest().map(|size| format!("ONE MORE OF {} ADDS", text::size(size))));
     table(&[heading].into_iter().chain(layouts.iter().map(line)).collect::<Vec<_>>())
 }
 
 pub fn run(plan: &Plan) -> Result<Output> {
-    let hardware =
-        Hardware { disks: plan.disks, spare_space: plan.spare_space.into(), disk_size: plan.disk_size };
-    let Hardware { disks, spare_space, .. } = hardware;
+    let listed = plan.disk_size.as_ref().map_or(&[][..], |sizes| &sizes.0);
+    let (disks, spare_space) = (plan.disks.unwrap_or(listed.len()), usize::from(plan.spare_space));
+    if listed.len() > 1 && listed.len() != disks {
+        bail!("--disks says {disks}, and --disk-size has {} sizes; leave out --disks", listed.len());
+    }
     if disks > MAX_MEMBERS {
         bail!(
             "a pool has at most {MAX_MEMBERS} disks, and a segment at most {MAX_SHARDS} shards; plan for fewer"
         );
     }
     if disks < 2 {
-        bail!("a pool has at least 2 disks; plan for more");
+        bail!(
+            "a pool has at least 2 disks; plan for more, with --disks N or a list such as --disk-size 4T,8T,8T"
+        );
     }
+    let sizes = if let [each] = listed { vec![*each; disks] } else { listed.to_vec() };
+    let hardware = Hardware { disks, spare_space, sizes: &sizes };
     let parity =
         plan.parity.unwrap_or(default_parity(disks).min(disks.saturating_sub(plan.data.unwrap_or(0))).max(1));
     let data =
@@ -127,7 +135,7 @@ pub fn run(plan: &Plan) -> Result<Output> {
     let rows: Vec<PlanRow> = codes.iter().map(|costs| row(costs, hardware)).collect();
     let layouts = layouts::around(hardware, (data, parity))?;
     let bound = (data + parity - 1) as f64 / parity as f64;
-    let of_hours = match plan.disk_size {
+    let of_hours = match hardware.largest() {
         Some(_) => format!(
             "HOURS is the time until a full, idle pool has its redundancy back, by calculation for hard disks of\n\
              {:.0} MB/s. Without spare space, it begins only when a new disk is there.\n",
@@ -146,7 +154,7 @@ pub fn run(plan: &Plan) -> Result<Output> {
         layout_table(&layouts, hardware),
     );
     let json = json!({
-        "disks": disks, "data": data, "parity": parity, "spare_space": spare_space,
+        "disks": disks, "data": data, "parity": parity, "spare_space": spare_space, "disk_sizes": sizes,
         "cut_set_bound": bound, "codes": rows, "auto": auto, "layouts": layouts,
     });
     Ok(Output { text, json, exit: Exit::Done })

@@ -1,5 +1,6 @@
 //! The command line.
 
+mod admin;
 mod history;
 mod replication;
 mod requests;
@@ -16,6 +17,7 @@ use clap::error::ErrorKind;
 use clap::{Args, CommandFactory, Parser, Subcommand, ValueEnum};
 use regenfs::internal::{Compression, Domain, Kind, Location, Setting, SlotId, daemon, text};
 
+pub use admin::{AdminCommand, Import, Plan};
 pub use history::{DatasetCommand, SnapshotCommand};
 pub use replication::{Replicate, Serve};
 pub use requests::check_settings;
@@ -179,6 +181,8 @@ pub enum Command {
     },
     #[command(flatten)]
     Pool(PoolCommand),
+    #[command(flatten)]
+    Admin(AdminCommand),
     /// Keep the files as they are, and get them back later
     #[command(subcommand)]
     Snapshot(SnapshotCommand),
@@ -261,6 +265,8 @@ pub enum PoolCommand {
         /// What to keep low: the bytes read, or those left after each helper has combined its planes
         #[arg(long, value_enum, default_value = "read", ignore_case = true)]
         minimize: Goal,
+        #[command(flatten)]
+        trial: Trial,
     },
     /// Pause all jobs
     Pause(Pool),
@@ -294,6 +300,8 @@ pub enum PoolCommand {
         /// The disks that it may be lost together with
         #[arg(long, value_name = "NAME")]
         domain: Option<Domain>,
+        #[command(flatten)]
+        trial: Trial,
     },
     /// Change settings, and move shards as they ask
     Set {
@@ -307,6 +315,8 @@ pub enum PoolCommand {
         disks: Vec<PathBuf>,
         #[command(flatten)]
         pacing: Pacing,
+        #[command(flatten)]
+        trial: Trial,
     },
     /// Move shards until no domain is crowded, free space is equal, and each disk shares as much with each other
     Rebalance(Job),
@@ -317,6 +327,8 @@ pub enum PoolCommand {
         /// The disk's path, as `status` shows it. Repeat the flag for several
         #[arg(long = "disk", value_name = "OLD", required = true)]
         disks: Vec<PathBuf>,
+        #[command(flatten)]
+        trial: Trial,
     },
     /// Let go of a disk until `online`, so that it can be unmounted and unplugged
     Offline {
@@ -348,6 +360,8 @@ pub enum PoolCommand {
         same_code: bool,
         #[command(flatten)]
         shape: Shape,
+        #[command(flatten)]
+        trial: Trial,
     },
     /// Copy all files out, without mounting and without writing to the disks
     Extract {
@@ -413,22 +427,11 @@ pub struct Pacing {
     no_wait: bool,
 }
 
-#[derive(Args)]
-pub struct Plan {
-    #[arg(long, value_name = "N", help = "How many disks the pool has")]
-    pub disks: usize,
-    /// How many of them may be lost [default: 2, or 1 for up to three disks]
-    #[arg(long, value_name = "R")]
-    pub parity: Option<usize>,
-    /// Data shards in a segment [default: all other disks, less the spare space]
-    #[arg(long, value_name = "K")]
-    pub data: Option<usize>,
-    /// Disks' worth held back to rebuild into
-    #[arg(long, value_name = "N", default_value_t = 0, value_parser = Setting::parse_spare_space)]
-    pub spare_space: u8,
-    /// The size of each disk, such as 18T, to get usable space and rebuild times
-    #[arg(long, value_name = "SIZE", value_parser = text::parse_size)]
-    pub disk_size: Option<u64>,
+#[derive(Args, Clone, Copy)]
+pub struct Trial {
+    /// Only say what would be moved, how long that takes, and the space and protection afterwards
+    #[arg(long)]
+    dry_run: bool,
 }
 
 #[derive(Args, Default)]

@@ -32,12 +32,24 @@ pub fn check_settings(settings: &[Setting], disks: &[PathBuf]) {
 }
 
 impl PoolCommand {
+    fn is_dry_run(&self) -> bool {
+        use PoolCommand::{Add, Convert, Rebuild, Remove, Set};
+        match self {
+            Rebuild { trial, .. }
+            | Add { trial, .. }
+            | Set { trial, .. }
+            | Remove { trial, .. }
+            | Convert { trial, .. } => trial.dry_run,
+            _ => false,
+        }
+    }
+
     pub fn into_request(self) -> Result<(Subject, Request)> {
-        let mut within = Inner::default();
+        let (mut within, is_dry_run) = (Inner::default(), self.is_dry_run());
         let each = |paths: &[PathBuf]| paths.iter().map(|path| location(path)).collect::<Result<Vec<_>>>();
         let (pool, request) = match self {
             PoolCommand::Scrub { job, check, full } => job.with(|job| Request::Scrub { check, full, job }),
-            PoolCommand::Rebuild { job, disks, onto, minimize } => {
+            PoolCommand::Rebuild { job, disks, onto, minimize, .. } => {
                 if !disks.is_empty() && !onto.is_empty() && disks.len() != onto.len() {
                     usage_error(
                         ErrorKind::WrongNumberOfValues,
@@ -55,7 +67,7 @@ impl PoolCommand {
             PoolCommand::Cancel(pool) => (pool, Request::Cancel),
             PoolCommand::Compact(job) => job.with(|job| Request::Compact { job }),
             PoolCommand::Drain { job, discard } => job.with(|job| Request::Drain { discard, job }),
-            PoolCommand::Add { job, disks, fast, spare, domain } => {
+            PoolCommand::Add { job, disks, fast, spare, domain, .. } => {
                 let links = links(&disks);
                 let disks = each(&disks)?;
                 job.with(|job| {
@@ -66,7 +78,7 @@ impl PoolCommand {
                     }
                 })
             }
-            PoolCommand::Set { pool: one, settings, disks, pacing } => {
+            PoolCommand::Set { pool: one, settings, disks, pacing, .. } => {
                 check_settings(&settings, &disks);
                 let (disks, (pool, inner)) = (each(&disks)?, one.split());
                 within = inner;
@@ -81,11 +93,17 @@ impl PoolCommand {
                 let disks = each(&disks)?;
                 job.with(|job| Request::Online { disks, job })
             }
-            PoolCommand::Remove { job, disks } => {
+            PoolCommand::Remove { job, disks, .. } => {
                 let disks = each(&disks)?;
                 job.with(|job| Request::Remove { disks, job })
             }
-            PoolCommand::Convert { job, inner, same_code, shape: Shape { parity, data, code, helpers } } => {
+            PoolCommand::Convert {
+                job,
+                inner,
+                same_code,
+                shape: Shape { parity, data, code, helpers },
+                ..
+            } => {
                 within = inner;
                 job.with(|job| Request::Convert { data, parity, code: code.0, helpers, same_code, job })
             }
@@ -95,6 +113,6 @@ impl PoolCommand {
                 job.with(|job| Request::Extract { to, snapshot, job })
             }
         };
-        Ok((within.of(&pool)?, request))
+        Ok((within.of(&pool)?, if is_dry_run { Request::Forecast(Box::new(request)) } else { request }))
     }
 }

@@ -13,7 +13,7 @@ use std::path::{Path, PathBuf};
 use anyhow::{Context, Result, bail};
 use regenfs::internal::far::{Login, SSH_VARIABLE};
 use regenfs::internal::replication::{
-    Damage, End, Outcome, ReplicationStep, RunOptions, Secrecy, Trust, replicate,
+    Damage, End, Outcome, ReplicationStep, Report, RunOptions, Secrecy, Trust, replicate,
 };
 use regenfs::internal::{Asking, KeySource, Listing, Location, Rewind, Run, Target, daemon, text};
 use serde_json::json;
@@ -64,6 +64,22 @@ fn near(paths: &[Location], keys: KeySource, name: Option<String>) -> Result<(Ne
     Ok((Near { subject: Subject::whole(paths), keys, name }, is_locked))
 }
 
+/// A replica on this machine that is unplugged or locked fails before a run begins. The source hears of that too, if it knows it.
+fn note_absence(flags: &Replicate, source: &Near, place: &str, error: &anyhow::Error) {
+    let result = Err(format!("{error:#}"));
+    let report = Report {
+        place: place.to_owned(),
+        replica: None,
+        health: None,
+        result,
+        left_out: 0,
+        is_unattended: false,
+    };
+    if !flags.dry_run {
+        _ = source.ask(&ReplicationStep::Conclude(report));
+    }
+}
+
 fn push(flags: &Replicate, address: Address, common: &Common) -> Result<Setup> {
     // A source that is not there is the likelier mistake, and costs no connection.
     let source = Near {
@@ -91,11 +107,15 @@ fn push(flags: &Replicate, address: Address, common: &Common) -> Result<Setup> {
             .as_deref()
             .map_or(Ok(source.keys.clone()), |file| key_in(Some(from_home(file))))?;
         let has_key = keys.file.is_some() || stdin().is_terminal() || std::fs::File::open("/dev/tty").is_ok();
-        let (replica, is_locked) =
-            near(&locations, keys, Some(place.clone())).with_context(|| place.clone())?;
-        if is_locked && !has_key {
-            bail!("{place} is encrypted, and locked; mount it, or give its key with --to-key-file");
-        }
+        let found = near(&locations, keys, Some(place.clone())).with_context(|| place.clone()).and_then(
+            |(replica, is_locked)| {
+                if is_locked && !has_key {
+                    bail!("{place} is encrypted, and locked; mount it, or give its key with --to-key-file");
+                }
+                Ok(replica)
+            },
+        );
+        let replica = found.inspect_err(|error| note_absence(flags, &source, &place, error))?;
         expects_key |= is_key_spare;
         (
             Pair::Local { source, replica, rate: flags.rate },
