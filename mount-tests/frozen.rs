@@ -96,9 +96,23 @@ fn the_notes_on_disks_are_kept_and_can_be_read_by_the_format_page() {
     assert_as_frozen(&pool.mnt);
     pool.ctl("online mnt --disk d2").exits(0);
     assert_eq!(pool.ctl("scrub mnt").exits(0)["errors_found"], 0);
-    // With no note left, the next epoch's labels have no feature.
+    // With no note left, the next epoch's labels have only the feature of the record.
     pool.remount("");
-    assert_eq!(fs::read(pool.disks[0].join("label")).unwrap()[16..19], [1, 0, 0]);
+    assert_eq!(fs::read(pool.disks[0].join("label")).unwrap()[16..26], *b"\x01\x00\x01\x06events");
+}
+
+#[test]
+fn the_record_is_kept_and_can_be_read_by_the_format_page() {
+    let (mut pool, history) =
+        (thaw_from("events", "rs"), fs::read_to_string(folder().join("events/history")).unwrap());
+    let read = succeed(
+        Command::new(PYTHON).arg("-B").arg(folder().join("reader.py")).args(&pool.disks).env("EVENTS", "1"),
+    );
+    assert!(history.lines().count() > 5 && read.starts_with(&history), "{read}");
+    pool.mount("noatime");
+    assert!(pool.script("regenctl events mnt | cut -d' ' -f3-").starts_with(&history));
+    assert!(pool.disk_status(2)["outages"] == 1 && pool.status()["troubles"][0]["kind"] == "scrub");
+    assert_as_frozen(&pool.mnt);
 }
 
 #[test]

@@ -3,14 +3,17 @@
 Given all disks of an undamaged pool, it checks every block's checksum and the
 first column of every segment's parity, and prints the SHA-256 of each file:
 those below `frozen`, and then the others of each snapshot. The key of an
-encrypted pool's first slot is in the file that REGENFS_KEY_FILE names.
+encrypted pool's first slot is in the file that REGENFS_KEY_FILE names. With
+EVENTS=1 it first prints those of the record.
 """
 
 import copy
 import functools
 import hashlib
+import json
 import os
 import struct
+import subprocess
 import sys
 from collections.abc import Callable
 from dataclasses import dataclass, field
@@ -401,6 +404,16 @@ def read_log(pool: bytes, disk: Path, key: Key | None) -> list[list[Stream]]:
     return [[part for _, part in sorted(parts[at].items())], later[::-1]]
 
 
+def print_events(pool: bytes, disk: Path, key: Key | None) -> None:
+    frame = unframe((disk / "meta/events").read_bytes(), b"regenfsC", crc(pool + b"meta/events" + bytes(8)))
+    assert frame and frame.raw(1) == b"\1"
+    padded = key.open_frame("meta/events", 0, frame.data[1:], b"\1") if key else frame.data[1:]
+    # It complains of the zeros, after it has given all.
+    unpacked = subprocess.run(["zstd", "-dc"], input=padded, capture_output=True, check=False).stdout
+    for event in json.JSONDecoder().raw_decode(unpacked.decode())[0]["events"]:
+        print(f"{event['disk']}: " * bool(event["disk"]) + event["text"], flush=True)
+
+
 def skip_history(label: Stream) -> None:
     """From `promised` to `members`."""
     label.uint()
@@ -458,6 +471,7 @@ def main() -> None:
         own_id = label.uint()
         disks[own_id] = disk
         skip_history(label)
+        has_events = b"events" in optional
         if b"disk-notes" in optional:
             print_note(label, own_id)
         if b"fast-disks" in required:
@@ -474,6 +488,9 @@ def main() -> None:
             while ops.at < len(ops.data):
                 tree.apply(ops, kept)
         tree.lay_over(kept)
+
+    if has_events and os.environ.get("EVENTS"):
+        print_events(pool, Path(sys.argv[1]), key)
 
     if tree.rules:
         print("rules:", tree.rules, flush=True)
