@@ -53,6 +53,10 @@ fn promtool_accepts_the_metrics_and_the_alerts_which_use_no_others() {
     let package = Path::new(env!("CARGO_MANIFEST_DIR")).join("tools/package");
     shell(&package, "promtool check rules alerts.yml; promtool test rules alerts.test.yml");
     for name in shell(&package, "grep -o 'regenfs_[a-z_]*' alerts.yml").lines() {
-        assert!(metrics.contains(&format!("\n{name}{{")), "there is no metric {name}");
+        assert!(
+            metrics.contains(&format!("\n{name}{{"))
+                || (name.contains("drive") && metrics.contains(&format!("TYPE {name} "))),
+            "there is no metric {name}"
+        );
     }
 }
