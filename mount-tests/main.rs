@@ -3,6 +3,7 @@
 //! They need root, for loop devices and a second user, and fail without it;
 //! `tools/test` arranges that. `REGENFS_FULL=1` runs them at full size.
 
+mod admin;
 mod bad_input;
 mod basics;
 #[cfg(feature = "s3")]
