@@ -175,7 +175,10 @@ impl Account {
             Cost::Metadata(weight) => {
                 let shards = layout.shard_bytes_for(pending.data) * layout.code.shape.shards() as u64;
                 let on_each = rise_for(pending.weight + weight) + shards / self.rooms.len().max(1) as u64;
+                // Like a new file, it goes round a disk that other programs have filled.
                 i128::from(on_each) < self.above_reserve
+                    || (self.above_reserve < self.above_reserve_where_kept
+                        && self.admits(Cost::Both { data: 0, weight }, pending, layout))
             }
             Cost::Data(bytes) => self.room(pending, layout) >= bytes.max(1),
             Cost::Both { data, weight } => {
