@@ -62,6 +62,9 @@ pub fn look_now(open: &Arc<OpenPool>) {
 /// Checks that an attached disk is still there and still ours.
 pub fn probe(open: &OpenPool, drive: &Arc<Drive>, readmit: Readmit) {
     let store = open.store();
+    if store.is_writable() {
+        crate::meta::checkpoint::retry_removal(drive);
+    }
     let session = drive.session();
     let measured = drive.clone();
     let known = if readmit == Readmit::NotYet { drive.labels_seen() } else { None };

@@ -10,7 +10,7 @@ use super::files::FileName;
 use super::{Ino, Inode, Op, Tree};
 use crate::base::wire;
 use crate::disk::{Access, Disk};
-use crate::pool::{Amount, Drive, Lane, META_FOLDER, Pool, Position};
+use crate::pool::{Amount, Drive, Lane, META_FOLDER, Pending, Pool, Position};
 use crate::segment::Compression;
 
 /// The ops that build this tree from nothing.
@@ -128,15 +128,24 @@ pub fn write(
     drop(tree);
     put(&mut ops, true);
     targets.iter().for_each(Recipient::note_whole);
-    let remove = |Recipient { drive, .. }: &Recipient| {
-        let measured = drive.clone();
-        drive.submit(Lane::Chores, move |disk| {
-            remove_older(disk, position).and_then(|()| measured.measure(disk))
-        })
-    };
-    // What a failure leaves behind goes with the next checkpoint.
+    let remove = |target: &Recipient| start_removal(&target.drive, target.session, position);
     targets.iter().map(remove).collect::<Vec<_>>().into_iter().for_each(|removal| _ = removal.wait());
     if !targets.is_empty() { Some(position) } else { None }
+}
+
+/// Of what the checkpoint at `position` has replaced. A failure is noted, since what it leaves takes of the reserve.
+fn start_removal(drive: &Arc<Drive>, session: u64, position: Position) -> Pending<()> {
+    let own = drive.clone();
+    drive.submit(Lane::Chores, move |disk| {
+        remove_older(disk, position).inspect_err(|_| own.owe_removal(session, position))?;
+        own.measure(disk)
+    })
+}
+
+pub fn retry_removal(drive: &Arc<Drive>) {
+    if let Some((session, position)) = drive.take_owed_removal() {
+        _ = start_removal(drive, session, position).wait();
+    }
 }
 
 fn files(disk: &dyn Disk) -> io::Result<Vec<FileName>> {

@@ -11,7 +11,7 @@ use std::sync::{Arc, Weak};
 use std::time::{Duration, Instant};
 
 use super::meter::Meter;
-use super::{Amount, LogSize};
+use super::{Amount, LogSize, Position};
 use super::{DiskId, Env, Errors, Health, Traffic};
 use crate::base::sync::{self, Answer, Mutex};
 use crate::base::workers::Workers;
@@ -79,6 +79,8 @@ struct DriveState {
     /// What copies for reading take on it.
     cached: u64,
     log: LogSize,
+    /// The session in which the log before a checkpoint could not be removed.
+    owed_removal: Option<(u64, Position)>,
     /// What it held when it last refused a shard for its quota, and when that was.
     full_at: Option<(u64, Instant)>,
     /// In a row.
@@ -120,6 +122,7 @@ impl Drive {
             cached: 0,
             held_room: Default::default(),
             log: LogSize::default(),
+            owed_removal: None,
             full_at: None,
             relapses: 0,
             running: Running::default(),
@@ -386,6 +389,16 @@ impl Drive {
 
     pub fn log_size(&self) -> LogSize {
         self.status.lock().log
+    }
+
+    pub fn owe_removal(&self, session: u64, checkpoint: Position) {
+        self.status.lock().owed_removal = Some((session, checkpoint));
+    }
+
+    /// After a change of health it gets a new checkpoint anyway.
+    pub fn take_owed_removal(&self) -> Option<(u64, Position)> {
+        let mut status = self.status.lock();
+        status.owed_removal.take().filter(|owed| owed.0 == status.session)
     }
 
     /// Notes a change of its log. What was `written` counts as used until the next measurement.

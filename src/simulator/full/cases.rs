@@ -127,6 +127,36 @@ fn disks_that_are_away_together_are_owed_shards_by_their_room() {
 }
 
 #[test]
+fn a_disk_that_others_have_filled_stops_no_hole_while_df_shows_room() {
+    let (rig, fs) = pool(2, 1, &[8; 5]);
+    let ino = file(&fs, "file", 100_000);
+    fs.fsync(None).unwrap();
+    rig.with_disk(&Rig::location(0), |disk| disk.fill(Amount { bytes: 40_000, inodes: 1000 }));
+    jobs::look_now(&fs.open);
+    fs.store.log.refresh();
+    assert!(fs.capacity().available > 1 << 20);
+    fs.allocate(ino, 5000, 20_000, crate::fs::Allocate::Zero, true).unwrap();
+    fs.fsync(None).unwrap();
+}
+
+#[test]
+fn checkpoints_that_could_not_be_removed_go_when_they_can() {
+    use crate::disk::sim::{Glitch, Symptom};
+    let (rig, fs) = pool(2, 1, &[8; 3]);
+    let inodes = || rig.with_disk(&Rig::location(0), |disk| disk.used_by("meta/").inodes);
+    let glitch = Glitch { prefix: "meta", symptom: Symptom::ReadsFail(libc::EIO), chance: 100 };
+    rig.with_disk(&Rig::location(0), |disk| disk.glitch = Some(glitch));
+    for name in ["a", "b", "c"] {
+        file(&fs, name, 0);
+        fs.store.log.commit(Scope::Metadata, Until::Checkpointed).unwrap();
+    }
+    assert!(inodes() > 3);
+    rig.with_disk(&Rig::location(0), |disk| disk.glitch = None);
+    jobs::look_now(&fs.open);
+    assert!(inodes() <= 2);
+}
+
+#[test]
 fn what_df_shows_can_be_written_just_below_the_limit_of_memory() {
     let (_rig, fs) = pool(2, 1, &[64; 3]);
     let last = file(&fs, "last", 0);
