@@ -62,6 +62,12 @@ impl Judge {
         (1..).map(|pages| pages * 4096).take_while(fits).last().unwrap_or(0)
     }
 
+    /// Such a disk stops writes, since metadata goes to all.
+    pub fn has_one_at_its_reserve(&self, rig: &Rig, disks: &[Location]) -> bool {
+        let is_at_it = |disk: &mut SimDisk| self.size_for_shards(disk) <= disk.used_by("shards/").bytes;
+        disks.iter().any(|location| rig.with_disk(location, is_at_it))
+    }
+
     /// The bytes of files that surely fit on `disks`.
     pub fn room(&self, rig: &Rig, disks: &[Location]) -> u64 {
         let (mut sizes, mut rooms, mut held) = (Vec::new(), Vec::new(), 0);

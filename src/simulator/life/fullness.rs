@@ -125,8 +125,10 @@ impl Life<'_> {
         {
             assert_eq!(disk.refusals, 0, "{location} ran full");
             let room = disk.free().plus(disk.used_by("meta/"));
+            // A crash may have left a disk that never joined.
             assert!(
-                room.covers(Amount { bytes: JOURNAL_ROOM, inodes: 4 }),
+                jobs::find_member(&self.fs.store, location).is_err()
+                    || room.covers(Amount { bytes: JOURNAL_ROOM, inodes: 4 }),
                 "{location} has only {room:?} for its metadata"
             );
         }

@@ -31,13 +31,16 @@ pub(super) fn assert_due(life: &Life, error: FsError, shown: u64) {
                 let disks = settings.membership.active().filter(|&disk| test(disk));
                 disks.filter_map(|disk| Some(settings.membership.get(disk)?.location.clone())).collect()
             };
-            let disks = active(&|disk| is_sound(life, disk));
+            // The room of an offline disk cannot be known.
+            let is_offline = |disk| life.fs.store.pool.is_offline(disk);
+            let disks = active(&|disk| is_sound(life, disk) && !is_offline(disk));
             let judge = Judge {
                 shape: life.fs.store.shape(),
                 spare_space: settings.membership.rules.spare_space.into(),
                 segment: MEMORY as u64 / 4,
                 doubtful: active(&|disk| {
-                    !is_sound(life, disk) && life.fs.store.pool.drive(disk).is_writable()
+                    is_offline(disk)
+                        || (!is_sound(life, disk) && life.fs.store.pool.drive(disk).is_writable())
                 }),
                 domains: settings
                     .membership
@@ -53,7 +56,9 @@ pub(super) fn assert_due(life: &Life, error: FsError, shown: u64) {
                 has_snapshot: !life.fs.snapshot_names().is_empty(),
             };
             // A disk that fails in mid-operation takes its room along.
-            (shown < LARGEST_COST || !life.all_are_writable()) && judge.room(&life.rig, &disks) < LARGEST_COST
+            let is_full = judge.room(&life.rig, &disks) < LARGEST_COST
+                || (life.squeezed && judge.has_one_at_its_reserve(&life.rig, &disks));
+            (shown < LARGEST_COST || !life.all_are_writable()) && is_full
         }
         _ => false,
     };
