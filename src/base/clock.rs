@@ -3,7 +3,7 @@
 //! What measures a disk, a link or the compressor reads the machine's own.
 
 use std::sync::Arc;
-use std::time::{Duration, Instant};
+use std::time::{Duration, Instant, SystemTime};
 
 use parking_lot::Mutex;
 
@@ -20,6 +20,14 @@ impl Clock {
         match self {
             Clock::Machine => Instant::now(),
             Clock::Simulated(now) => *now.lock(),
+        }
+    }
+
+    /// In seconds since 1970. A simulated run has no date, so that it replays.
+    pub fn date(&self) -> i64 {
+        match self {
+            Clock::Machine => SystemTime::UNIX_EPOCH.elapsed().map_or(0, |since| since.as_secs() as i64),
+            Clock::Simulated(_) => 0,
         }
     }
 

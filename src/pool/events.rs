@@ -2,10 +2,11 @@
 
 use std::collections::VecDeque;
 use std::sync::atomic::{AtomicBool, Ordering};
-use std::time::SystemTime;
 
 use parking_lot::Mutex;
 use serde::{Deserialize, Serialize};
+
+use crate::base::clock::Clock;
 
 /// The optional feature, and its file in the folder of the log.
 pub const EVENTS: &str = "events";
@@ -67,6 +68,7 @@ pub struct Event {
 
 #[derive(Default)]
 pub struct Inbox {
+    clock: Clock,
     waiting: Mutex<VecDeque<Event>>,
     /// Whether the labels had the feature when they were read, and whether they get it.
     pub was_labelled: AtomicBool,
@@ -74,10 +76,14 @@ pub struct Inbox {
 }
 
 pub fn now_unix() -> i64 {
-    SystemTime::UNIX_EPOCH.elapsed().map_or(0, |since| since.as_secs() as i64)
+    Clock::Machine.date()
 }
 
 impl Inbox {
+    pub fn new(clock: Clock) -> Inbox {
+        Inbox { clock, ..Inbox::default() }
+    }
+
     pub fn note(&self, kind: EventKind, text: String) {
         self.note_of(kind, None, text);
     }
@@ -88,7 +94,7 @@ impl Inbox {
         if waiting.len() == MAX_WAITING {
             waiting.pop_front();
         }
-        waiting.push_back(Event { number: 0, time_unix: now_unix(), kind, disk, text });
+        waiting.push_back(Event { number: 0, time_unix: self.clock.date(), kind, disk, text });
     }
 
     pub fn take(&self) -> VecDeque<Event> {

@@ -95,8 +95,8 @@ impl Pool {
     pub fn new(id: PoolId, env: Arc<Env>, key: Option<Arc<PoolKey>>) -> Arc<Pool> {
         Arc::new(Pool {
             id,
+            events: Inbox::new(env.clock.clone()),
             env,
-            events: Inbox::default(),
             drives: RwLock::default(),
             notes: RwLock::default(),
             announced: RwLock::default(),

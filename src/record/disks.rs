@@ -10,7 +10,7 @@ use super::{Book, DriveRecord};
 use crate::base::text;
 use crate::disk::mounts::mount_table;
 use crate::disk::{Backing, hardware};
-use crate::pool::{DiskId, Drive, Errors, EventKind, Health, now_unix};
+use crate::pool::{DiskId, Drive, Errors, EventKind, Health};
 use crate::quorum::OpenPool;
 
 /// A disk that keeps giving errors gets one event in this time.
@@ -111,7 +111,8 @@ impl DiskWatch {
     }
 
     pub fn look(&mut self, open: &OpenPool, book: &mut Book) {
-        let (pool, settings, now) = (&open.store().pool, open.store().settings(), now_unix());
+        let (pool, settings) = (&open.store().pool, open.store().settings());
+        let now = pool.env.clock.date();
         let is_first = book.disks.is_empty();
         let is_member = |disk: &u32| settings.membership.get(DiskId(*disk)).is_some();
         self.0.retain(|disk, _| is_member(&disk.0));
@@ -138,7 +139,7 @@ impl DiskWatch {
             {
                 record.identify(&drive);
             }
-            let mut news = follow(record, seen, &drive, pool.is_offline(member.id));
+            let mut news = follow(record, seen, &drive, pool.is_offline(member.id), now);
             if is_new && !is_first {
                 news.insert(
                     0,
@@ -161,6 +162,7 @@ fn follow(
     seen: &mut Seen,
     drive: &Arc<Drive>,
     is_offline: bool,
+    now: i64,
 ) -> Vec<(EventKind, String)> {
     let (health, outages, last_reason) = drive.outages();
     let mut unseen = outages - std::mem::replace(&mut seen.outages, outages);
@@ -173,7 +175,7 @@ fn follow(
     if (record.presence, presence) == (Presence::In, Presence::Out) {
         unseen = unseen.max(1);
     }
-    let (mut news, now) = (Vec::new(), now_unix());
+    let mut news = Vec::new();
     if unseen > 0 {
         record.outages = record.outages.saturating_add(unseen);
         record.last_outage_unix = Some(now);

@@ -79,6 +79,8 @@ struct DriveState {
     /// What copies for reading take on it.
     cached: u64,
     log: LogSize,
+    /// Its last flush, by the pool's clock.
+    written: Option<Instant>,
     /// The session in which the log before a checkpoint could not be removed.
     owed_removal: Option<(u64, Position)>,
     /// What it held when it last refused a shard for its quota, and when that was.
@@ -122,6 +124,7 @@ impl Drive {
             cached: 0,
             held_room: Default::default(),
             log: LogSize::default(),
+            written: None,
             owed_removal: None,
             full_at: None,
             relapses: 0,
@@ -316,7 +319,7 @@ impl Drive {
 
     /// Whether it is certain to be awake.
     pub fn has_just_been_written(&self) -> bool {
-        !self.status.lock().sleep.may_have_slept(Duration::ZERO)
+        self.status.lock().written.is_some_and(|when| self.env.clock.since(when) <= sleep::AWAKE_FOR)
     }
 
     pub fn count(&self, more: Errors) {

@@ -213,6 +213,7 @@ impl Drive {
         }
         if lane == Lane::Journal && error.is_none() {
             status.note_flush();
+            status.written = Some(self.env.clock.now());
         }
         if lane == Lane::Read {
             // A long read of a local disk counts as its pieces do, so that it compares with a short one.

@@ -7,7 +7,7 @@ use std::time::{Duration, Instant};
 use crate::disk::SPIN_UP;
 
 /// No drive goes to sleep sooner than this after a flush.
-const AWAKE_FOR: Duration = Duration::from_secs(5);
+pub const AWAKE_FOR: Duration = Duration::from_secs(5);
 /// One read that takes this long has waited for the disk to wake. Two in a row show a slow disk.
 const WAKING_FROM: Duration = Duration::from_secs(2);
 
