@@ -58,6 +58,7 @@ impl Clay {
         let data_nodes = self.padding + self.shape.data;
         let cauchy = Matrix::cauchy(r, data_nodes);
         let output = |m: usize, plane: usize| Slot::Output(m * planes + plane);
+        // Solving a coupled pair divides both symbols by 1 + γ².
         let uncouple = gf::inv(1 ^ gf::mul(GAMMA, GAMMA));
         let mut builder = ProgramBuilder::default();
         for plane in 0..planes {
@@ -66,8 +67,8 @@ impl Clay {
                 let partner =
                     self.partner(node, plane).and_then(|(node, plane)| self.stored(node, plane, GAMMA));
                 match (self.stored(node, plane, 1), partner) {
-                    // With two parities, two more products cost less than a pass of their own.
-                    (Some(own), Some(other)) if r > 2 => {
+                    // While one pass makes all parities, it uncouples as it goes.
+                    (Some(own), Some(other)) if r > gf::MAX_OUTPUTS => {
                         builder.stage([Sum { target: Slot::Scratch(node), terms: vec![own, other] }]);
                         uncoupled.push((node, Slot::Scratch(node), 1));
                     }
@@ -75,14 +76,10 @@ impl Clay {
                         .extend(own.into_iter().chain(other).map(|(slot, weight)| (node, slot, weight))),
                 }
             }
-            // Solving a coupled pair divides both symbols by 1 + γ². That is
-            // folded in here, which leaves one multiplication for each below.
             let partners: Vec<_> = (0..r).map(|m| self.partner(data_nodes + m, plane)).collect();
             builder.stage((0..r).map(|m| {
-                let scale = if partners[m].is_some() { uncouple } else { 1 };
-                let term = |&(node, slot, weight): &(usize, Slot, u8)| {
-                    (slot, gf::mul(gf::mul(scale, weight), cauchy[m][node]))
-                };
+                let term =
+                    |&(node, slot, weight): &(usize, Slot, u8)| (slot, gf::mul(weight, cauchy[m][node]));
                 Sum { target: output(m, plane), terms: uncoupled.iter().map(term).collect() }
             }));
             for (m, partner) in partners.into_iter().enumerate() {
@@ -91,10 +88,10 @@ impl Clay {
                 };
                 // In place: one pass loads both symbols before it stores either.
                 let (a, b) = (output(m, plane), output(node - data_nodes, earlier));
-                builder.stage(
-                    [(a, b), (b, a)]
-                        .map(|(own, other)| Sum { target: own, terms: vec![(own, 1), (other, GAMMA)] }),
-                );
+                builder.stage([(a, b), (b, a)].map(|(own, other)| Sum {
+                    target: own,
+                    terms: vec![(own, uncouple), (other, gf::mul(uncouple, GAMMA))],
+                }));
             }
         }
         builder.finish()

@@ -14,6 +14,8 @@ pub const CACHE_LINE: usize = 64;
 /// One pass: every output becomes a weighted sum of the inputs.
 pub struct Pass<'a> {
     pub inputs: &'a [*const u8],
+    /// For each input, null or another that is doubled and added to it before it is weighted.
+    pub partners: &'a [*const u8],
     pub outputs: &'a [*mut u8],
     /// This many leading inputs have weight 1 in every output.
     pub plain: usize,
@@ -38,6 +40,11 @@ pub trait Lanes: Copy {
     unsafe fn add(self, other: Self) -> Self;
     unsafe fn operand(self) -> Self::Operand;
     unsafe fn mul(operand: Self::Operand, weight: u8) -> Self;
+    #[inline(always)]
+    unsafe fn doubled(self) -> Self {
+        // SAFETY: the trait's contract.
+        unsafe { Self::mul(self.operand(), 2) }
+    }
     /// A hint, which never faults.
     #[inline(always)]
     unsafe fn prefetch(_: *const u8) {}
@@ -75,16 +82,36 @@ impl Lanes for u8 {
     }
 }
 
+/// The vectors of an input from `at` on, with its partner's.
+#[inline(always)]
+#[allow(clippy::needless_range_loop, reason = "fixed-size index loops unroll into registers")]
+unsafe fn fetch<V: Lanes, const DEPTH: usize>(input: *const u8, partner: *const u8, at: usize) -> [V; DEPTH] {
+    // SAFETY: the caller vouches for the CPU, and for that many bytes behind each pointer that is not null.
+    unsafe {
+        let mut values = [V::zero(); DEPTH];
+        for d in 0..DEPTH {
+            values[d] = V::load(input.add(at + d * V::BYTES));
+        }
+        if !partner.is_null() {
+            for d in 0..DEPTH {
+                values[d] = values[d].add(V::load(partner.add(at + d * V::BYTES)).doubled());
+            }
+        }
+        values
+    }
+}
+
 /// Computes `bytes` of the pass, `DEPTH` vectors at a time, and returns where
 /// it stopped. All inputs at a position are loaded before any output there is
 /// stored, so an output may be the very same memory as an input.
 #[inline(always)]
 #[allow(clippy::needless_range_loop, reason = "fixed-size index loops unroll into registers")]
-unsafe fn sweep<V: Lanes, const OUTPUTS: usize, const DEPTH: usize>(
+unsafe fn sweep<V: Lanes, const OUTPUTS: usize, const DEPTH: usize, const FIRST_IS_SUM: bool>(
     pass: &Pass,
     bytes: Range<usize>,
 ) -> usize {
     let (plain, weighted) = pass.inputs.split_at(pass.plain);
+    let (plain_partners, partners) = pass.partners.split_at(pass.plain);
     let (weights, _) = pass.weights.as_chunks::<OUTPUTS>();
     let outputs: [*mut u8; OUTPUTS] = std::array::from_fn(|o| pass.outputs[o]);
     let mut at = bytes.start;
@@ -98,20 +125,21 @@ unsafe fn sweep<V: Lanes, const OUTPUTS: usize, const DEPTH: usize>(
                 }
             }
             let mut common = [V::zero(); DEPTH];
-            for input in plain {
+            for (&input, &partner) in plain.iter().zip(plain_partners) {
+                let values = fetch::<V, DEPTH>(input, partner, at);
                 for d in 0..DEPTH {
-                    common[d] = common[d].add(V::load(input.add(at + d * V::BYTES)));
+                    common[d] = common[d].add(values[d]);
                 }
             }
             let mut sums = [common; OUTPUTS];
-            for (input, weight) in weighted.iter().zip(weights) {
-                let mut operands = [V::zero().operand(); DEPTH];
+            for ((&input, &partner), weight) in weighted.iter().zip(partners).zip(weights) {
+                let values = fetch::<V, DEPTH>(input, partner, at);
                 for d in 0..DEPTH {
-                    operands[d] = V::load(input.add(at + d * V::BYTES)).operand();
-                }
-                for o in 0..OUTPUTS {
-                    for d in 0..DEPTH {
-                        sums[o][d] = sums[o][d].add(V::mul(operands[d], weight[o]));
+                    let operand = values[d].operand();
+                    for o in 0..OUTPUTS {
+                        let term =
+                            if o == 0 && FIRST_IS_SUM { values[d] } else { V::mul(operand, weight[o]) };
+                        sums[o][d] = sums[o][d].add(term);
                     }
                 }
             }
@@ -128,11 +156,17 @@ unsafe fn sweep<V: Lanes, const OUTPUTS: usize, const DEPTH: usize>(
 
 #[inline(always)]
 unsafe fn sweep_all<V: Lanes, const OUTPUTS: usize, const DEPTH: usize>(pass: &Pass) {
+    // So it is in the first row of a Cauchy matrix.
+    let first_is_sum = OUTPUTS > 1 && pass.weights.iter().step_by(OUTPUTS).all(|&weight| weight == 1);
     // SAFETY: the caller's contract, over ever narrower steps for the tail.
     unsafe {
-        let at = sweep::<V, OUTPUTS, DEPTH>(pass, 0..pass.len);
-        let at = sweep::<V, OUTPUTS, 1>(pass, at..pass.len);
-        sweep::<u8, OUTPUTS, 1>(pass, at..pass.len);
+        let at = if first_is_sum {
+            sweep::<V, OUTPUTS, DEPTH, true>(pass, 0..pass.len)
+        } else {
+            sweep::<V, OUTPUTS, DEPTH, false>(pass, 0..pass.len)
+        };
+        let at = sweep::<V, OUTPUTS, 1, false>(pass, at..pass.len);
+        sweep::<u8, OUTPUTS, 1, false>(pass, at..pass.len);
     }
 }
 
@@ -146,11 +180,10 @@ pub unsafe fn run_with<V: Lanes>(pass: &Pass) {
     unsafe {
         match pass.outputs.len() {
             1 => sweep_all::<V, 1, 4>(pass),
+            2 => sweep_all::<V, 2, 4>(pass),
             // AVX-512 has the registers to go deeper.
-            2 if V::BYTES == 64 => sweep_all::<V, 2, 4>(pass),
             3 if V::BYTES == 64 => sweep_all::<V, 3, 4>(pass),
             _ if V::BYTES == 64 => sweep_all::<V, MAX_OUTPUTS, 4>(pass),
-            2 => sweep_all::<V, 2, 2>(pass),
             3 => sweep_all::<V, 3, 2>(pass),
             _ => sweep_all::<V, MAX_OUTPUTS, 2>(pass),
         }
@@ -192,8 +225,12 @@ impl Kernel {
         self.name
     }
 
+    pub(super) fn has_gfni(self) -> bool {
+        self.name.starts_with("gfni")
+    }
+
     /// # Safety
-    /// Each pointer is valid for `pass.len` bytes; there are 1 to
+    /// Each pointer that is not null is valid for `pass.len` bytes; there are 1 to
     /// [`MAX_OUTPUTS`] outputs; none partly overlaps an input or another output.
     pub(super) unsafe fn run(self, pass: &Pass) {
         // SAFETY: `new` vouched for the CPU, and the caller for the pointers.
@@ -205,6 +242,7 @@ impl Kernel {
         let target = target[..source.len()].as_mut_ptr();
         let pass = Pass {
             inputs: &[target.cast_const(), source.as_ptr()],
+            partners: &[std::ptr::null(); 2],
             outputs: &[target],
             plain: 1,
             weights: &[weight],

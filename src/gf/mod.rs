@@ -16,7 +16,7 @@ mod tests;
 #[allow(unsafe_code)]
 mod x86;
 
-pub use kernel::Kernel;
+pub use kernel::{Kernel, MAX_OUTPUTS};
 pub use matrix::{Matrix, Span};
 pub use program::{Program, ProgramBuilder, Slot, Sum};
 pub use scalar::{div, inv, mul, pow};

@@ -7,9 +7,15 @@ use std::cell::RefCell;
 use std::collections::{BTreeMap, BTreeSet};
 
 use super::kernel::{CACHE_LINE, Kernel, MAX_OUTPUTS, Pass};
+use super::scalar::{div, mul};
 
 /// The bytes that one strip may touch across all slots: half a small L2 cache.
 const WORKING_SET: usize = 256 << 10;
+/// So many such strips stay in the last cache.
+const LONG_STRIP: usize = 64 << 10;
+const MOST_STREAMS: usize = 48;
+/// Sums of so many terms are worth a pass together with those of one fewer. For longer ones the search takes too long.
+const MERGED: std::ops::RangeInclusive<usize> = 4..=32;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub enum Slot {
@@ -28,11 +34,45 @@ pub struct Sum {
 #[derive(Debug)]
 struct Instruction {
     sources: Vec<Slot>,
+    /// For each source, one whose weights are all twice its own, so that the two are multiplied as one.
+    partners: Vec<Option<Slot>>,
     targets: Vec<Slot>,
     plain: usize,
     weights: Vec<u8>,
     /// The slots to prefetch, each with how many strips ahead.
     ahead: Vec<(Slot, usize)>,
+}
+
+impl Instruction {
+    fn slots(&self) -> impl Iterator<Item = Slot> {
+        self.sources.iter().chain(self.partners.iter().flatten()).chain(&self.targets).copied()
+    }
+}
+
+/// A source with its partner, and its weight in each target.
+type Term = (Slot, Option<Slot>, Vec<u8>);
+
+/// Coupled codes have many pairs in which one slot counts twice as much as the other, and doubling is cheap.
+fn pair_up(sources: &[Slot], sums: &[Sum]) -> Vec<Term> {
+    let mut single: BTreeMap<Vec<u8>, Vec<Slot>> = BTreeMap::new();
+    for (index, &slot) in sources.iter().enumerate() {
+        single.entry(sums.iter().map(|sum| sum.terms[index].1).collect()).or_default().push(slot);
+    }
+    let mut terms = Vec::new();
+    while let Some((weights, slots)) = single.pop_first() {
+        let [twice, half] =
+            [mul, div].map(|scale| Vec::from_iter(weights.iter().map(|&weight| scale(weight, 2))));
+        for slot in slots {
+            let mut take = |weights| single.get_mut(weights)?.pop();
+            terms.push(match take(&twice) {
+                Some(partner) => (slot, Some(partner), weights.clone()),
+                None => {
+                    take(&half).map_or((slot, None, weights.clone()), |own| (own, Some(slot), half.clone()))
+                }
+            });
+        }
+    }
+    terms
 }
 
 #[derive(Debug, Default)]
@@ -56,6 +96,20 @@ impl ProgramBuilder {
             sum.terms.sort_unstable();
             by_sources.entry(sum.terms.iter().map(|term| term.0).collect()).or_default().push(sum);
         }
+        // A sum that lacks only one of another's slots gets that with a weight of zero.
+        for wider in
+            by_sources.keys().filter(|slots| MERGED.contains(&slots.len())).cloned().collect::<Vec<_>>()
+        {
+            for (index, &slot) in wider.iter().enumerate() {
+                let narrower = [&wider[..index], &wider[index + 1..]].concat();
+                let sums_over = |slots| by_sources.get(slots).map_or(MAX_OUTPUTS, Vec::len);
+                if sums_over(&wider) + sums_over(&narrower) <= MAX_OUTPUTS {
+                    let mut sums = by_sources.remove(&narrower).unwrap_or_default();
+                    sums.iter_mut().for_each(|sum| sum.terms.insert(index, (slot, 0)));
+                    by_sources.entry(wider.clone()).or_default().splice(..0, sums);
+                }
+            }
+        }
         for (sources, sums) in by_sources {
             for group in sums.chunks(MAX_OUTPUTS) {
                 self.step(&sources, group);
@@ -64,19 +118,19 @@ impl ProgramBuilder {
     }
 
     fn step(&mut self, sources: &[Slot], sums: &[Sum]) {
-        let weights_of = |i: usize| sums.iter().map(move |sum| sum.terms[i].1);
-        let (plain, weighted): (Vec<usize>, Vec<usize>) =
-            (0..sources.len()).partition(|&i| weights_of(i).all(|w| w == 1));
+        let (plain, weighted): (Vec<Term>, Vec<Term>) =
+            pair_up(sources, sums).into_iter().partition(|term| term.2.iter().all(|&weight| weight == 1));
         let step = Instruction {
-            sources: plain.iter().chain(&weighted).map(|&i| sources[i]).collect(),
+            sources: plain.iter().chain(&weighted).map(|term| term.0).collect(),
+            partners: plain.iter().chain(&weighted).map(|term| term.1).collect(),
             targets: sums.iter().map(|sum| sum.target).collect(),
             plain: plain.len(),
-            weights: weighted.iter().flat_map(|&i| weights_of(i)).collect(),
+            weights: weighted.iter().flat_map(|term| &term.2).copied().collect(),
             ahead: Vec::new(),
         };
         assert!(!step.targets.iter().any(|slot| matches!(slot, Slot::Input(_))), "inputs are read-only");
-        for slot in step.sources.iter().chain(&step.targets) {
-            let (count, index) = match *slot {
+        for slot in step.slots() {
+            let (count, index) = match slot {
                 Slot::Input(i) => (&mut self.0.inputs, i),
                 Slot::Output(i) => (&mut self.0.outputs, i),
                 Slot::Scratch(i) => (&mut self.0.scratch, i),
@@ -97,11 +151,10 @@ impl ProgramBuilder {
         let steps = &mut self.0.steps;
         let (mut seen, mut order, mut needed_by) = (BTreeSet::new(), Vec::new(), Vec::new());
         for step in steps.iter() {
-            let slots = step.sources.iter().chain(&step.targets).copied();
-            order.extend(slots.filter(|slot| !matches!(slot, Slot::Scratch(_)) && seen.insert(*slot)));
+            order.extend(step.slots().filter(|slot| !matches!(slot, Slot::Scratch(_)) && seen.insert(*slot)));
             needed_by.push(order.len());
         }
-        let work = |step: &Instruction| step.sources.len() + step.targets.len() + step.weights.len();
+        let work = |step: &Instruction| step.slots().count() + step.weights.len();
         let (total, mut done): (usize, usize) = (steps.iter().map(work).sum(), 0);
         let share = |step: &Instruction| {
             let start = done * order.len() / total;
@@ -133,11 +186,13 @@ impl Program {
         assert!(inputs.len() >= self.inputs && outputs.len() >= self.outputs);
         assert!(inputs.iter().all(|s| s.len() == len) && outputs.iter().all(|s| s.len() == len));
         let slots = (self.inputs + self.outputs + self.scratch).max(1);
-        let strip = 1 << (WORKING_SET / slots).clamp(2048, 4096).ilog2();
+        // Long strips leave the fetching to the processor, which is quicker where multiplying takes the time.
+        let streams = len >= LONG_STRIP && self.scratch == 0 && slots <= MOST_STREAMS && !kernel.has_gfni();
+        let strip = if streams { LONG_STRIP } else { 1 << (WORKING_SET / slots).clamp(2048, 4096).ilog2() };
         // An odd number of cache lines apart, so that slots share no cache set.
         let pitch = strip + CACHE_LINE;
         let outputs: Vec<*mut u8> = outputs.iter_mut().map(|s| s.as_mut_ptr()).collect();
-        let (mut sources, mut ahead) = (Vec::new(), Vec::new());
+        let (mut sources, mut partners, mut ahead) = (Vec::new(), Vec::new(), Vec::new());
         let mut targets = Vec::with_capacity(MAX_OUTPUTS);
         SCRATCH.with_borrow_mut(|scratch| {
             if scratch.len() < self.scratch * pitch + CACHE_LINE {
@@ -154,14 +209,18 @@ impl Program {
                 for step in &self.steps {
                     sources.clear();
                     sources.extend(step.sources.iter().map(|slot| address(slot).cast_const()));
+                    partners.clear();
+                    let or_null = |slot: &Option<Slot>| slot.as_ref().map_or(std::ptr::null_mut(), address);
+                    partners.extend(step.partners.iter().map(|slot| or_null(slot).cast_const()));
                     targets.clear();
                     targets.extend(step.targets.iter().map(address));
                     ahead.clear();
                     let later = |(slot, strips): &(Slot, usize)| address(slot).wrapping_add(strips * strip);
                     ahead.extend(step.ahead.iter().map(|slot| later(slot).cast_const()));
                     let pass = Pass {
-                        ahead: &ahead,
+                        ahead: if streams { &[] } else { &ahead },
                         inputs: &sources,
+                        partners: &partners,
                         outputs: &targets,
                         plain: step.plain,
                         weights: &step.weights,

@@ -48,7 +48,8 @@ fn every_kernel_multiplies_every_pair() {
 fn every_kernel_runs_programs_at_any_length_and_alignment() {
     let mut rng = fastrand::Rng::with_seed(1);
     for round in 0..300 {
-        let len = if round < 280 { round } else { rng.usize(4000..10_000) };
+        let len =
+            if round < 280 { round } else { rng.usize(4000..if round < 297 { 10_000 } else { 200_000 }) };
         let (sources, targets, skew) = (rng.usize(1..9), rng.usize(1..8), rng.usize(0..64));
         let data: Vec<Vec<u8>> =
             (0..sources).map(|_| (0..len + skew).map(|_| rng.u8(..)).collect()).collect();
@@ -56,6 +57,14 @@ fn every_kernel_runs_programs_at_any_length_and_alignment() {
         let mut weights = Matrix::zero(targets, sources);
         for cell in weights.rows_mut().flatten() {
             *cell = rng.u8(..=[1, 3, 255][round % 3]);
+        }
+        // As the codes have them: a row of ones, a source that counts twice another, and one that a target lacks.
+        let (from, to) = (rng.usize(..sources), rng.usize(..sources));
+        for (target, row) in weights.rows_mut().enumerate().filter(|_| round % 2 == 0) {
+            if target == 0 {
+                row.fill(1);
+            }
+            row[to] = if target == 1 && round % 4 == 0 { 0 } else { mul(row[from], 2) };
         }
         let mut builder = ProgramBuilder::default();
         builder.stage((0..targets).map(|t| Sum {

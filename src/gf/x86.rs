@@ -11,7 +11,8 @@ macro_rules! tier {
     ($name:ident($vector:ty), $entry:ident, $features:literal,
      [$zero:ident, $load:ident, $store:ident, $xor:ident],
      operand($value:ident) -> $operand:ty $prepare:block
-     mul($input:ident, $weight:ident) $multiply:block) => {
+     mul($input:ident, $weight:ident) $multiply:block
+     $(doubled($half:ident) $double:block)?) => {
         #[derive(Clone, Copy)]
         struct $name($vector);
 
@@ -44,6 +45,11 @@ macro_rules! tier {
             unsafe fn mul($input: $operand, $weight: u8) -> Self {
                 Self($multiply)
             }
+            $(#[inline(always)]
+            unsafe fn doubled(self) -> Self {
+                let $half = self.0;
+                Self($double)
+            })?
             #[inline(always)]
             unsafe fn prefetch(at: *const u8) {
                 _mm_prefetch::<_MM_HINT_T1>(at.cast())
@@ -88,6 +94,10 @@ tier! {
         let low = _mm256_broadcastsi128_si256(_mm_loadu_si128(table.low.as_ptr().cast()));
         let high = _mm256_broadcastsi128_si256(_mm_loadu_si128(table.high.as_ptr().cast()));
         _mm256_xor_si256(_mm256_shuffle_epi8(low, input.0), _mm256_shuffle_epi8(high, input.1))
+    }
+    doubled(value) {
+        let overflows = _mm256_cmpgt_epi8(_mm256_setzero_si256(), value);
+        _mm256_xor_si256(_mm256_add_epi8(value, value), _mm256_and_si256(overflows, _mm256_set1_epi8(0x1D)))
     }
 }
 

@@ -9,7 +9,7 @@ use std::sync::Arc;
 
 use bytes::Bytes;
 
-use super::rows::{Patience, Rows};
+use super::rows::{Patience, Row, Rows};
 use crate::code::{Plan, Plane, ShardSet, Source, Want};
 
 /// For each set of bad planes, the plan and the columns that have that set.
@@ -88,6 +88,10 @@ impl Rows<'_> {
         let mut lost = Vec::new();
         for (plan, columns) in plans {
             let rows: Vec<_> = plan.reads.iter().map(|plane| &self.loaded[plane]).collect();
+            if pitch == self.segment.geometry.stride() && self.deliver_at_once(plan, &rows, targets).is_some()
+            {
+                continue;
+            }
             let mut inputs = Vec::with_capacity(rows.len());
             for &column in columns {
                 inputs.clear();
@@ -109,6 +113,17 @@ impl Rows<'_> {
             }
         }
         lost
+    }
+
+    /// With no bad block, one run over whole rows will do, and is quicker. It leaves nonsense where the checksums go.
+    fn deliver_at_once(&self, plan: &Plan, rows: &[&Row], targets: &mut [&mut [u8]]) -> Option<()> {
+        let is_computed = |source: &Source| matches!(source, Source::Computed(_));
+        if !plan.sources.iter().all(is_computed) || self.loaded.values().any(|row| !row.bad.is_empty()) {
+            return None;
+        }
+        let framed: Vec<Bytes> = rows.iter().map(|row| row.whole()).collect::<Option<_>>()?;
+        plan.program.run(&Vec::from_iter(framed.iter().map(|row| &row[..])), targets);
+        Some(())
     }
 }
 
