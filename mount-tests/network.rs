@@ -33,7 +33,7 @@ impl Foreign {
         ["far", "back"].iter().for_each(|folder| fs::create_dir(root.join(folder)).unwrap());
         let process = command.current_dir(root).arg("far").spawn().expect("tools/test installs it");
         let point = format!(" {}/far ", root.display());
-        wait_until("it is mounted", || fs::read_to_string("/proc/self/mounts").unwrap().contains(&point));
+        wait_until("it is mounted", || mounts().contains(&point));
         Foreign { root: root.to_owned(), process }
     }
 

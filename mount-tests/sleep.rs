@@ -35,7 +35,7 @@ impl Sleeper {
             .spawn()
             .expect("tools/test installs it");
         let entry = format!(" {} ", point.display());
-        wait_until("it is mounted", || fs::read_to_string("/proc/self/mounts").unwrap().contains(&entry));
+        wait_until("it is mounted", || mounts().contains(&entry));
         symlink(point.join("image"), disk.with_extension("img")).unwrap();
         Sleeper { point, process }
     }

@@ -22,7 +22,7 @@ fn append_record(disk: &Path, ops: &[u8]) {
     let position = [&previous[..nonce_len + 1], &[previous[nonce_len + 1] + 1]].concat();
     let payload = [&position[..], previous, &[0], ops].concat();
     let (offset, name) = (last as u64 + 4096, path.strip_prefix(disk).unwrap().to_str().unwrap());
-    let salt = crc_fast::crc32_iscsi(&[&label[19..35], name.as_bytes(), &offset.to_le_bytes()].concat());
+    let salt = crc_fast::crc32_iscsi(&[&label[26..42], name.as_bytes(), &offset.to_le_bytes()].concat());
     let covered = [&(payload.len() as u32).to_le_bytes()[..], &payload].concat();
     let frame =
         [&b"regenfsJ"[..], &(crc_fast::crc32_iscsi(&covered) ^ salt).to_le_bytes(), &covered].concat();

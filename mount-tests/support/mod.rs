@@ -18,7 +18,7 @@ pub use data::{Files, MIB, bytes, digest, files_under, flip, shards_on, size_und
 pub use devices::{Device, Tmpfs};
 pub use hosts::{Condition, Hosts, Line};
 pub use machine::{on_a_users_machine, with_helpers};
-pub use pool::{Pool, REGENCTL, REGENFS, Ran, SEALED_AND_SHRUNK, regenctl, run};
+pub use pool::{Pool, REGENCTL, REGENFS, Ran, SEALED_AND_SHRUNK, mounts, regenctl, run};
 pub use samba::Samba;
 pub use sshd::Sshd;
 

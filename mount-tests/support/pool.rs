@@ -203,9 +203,7 @@ impl Pool {
     }
 
     pub fn is_mounted(&self) -> bool {
-        fs::read_to_string("/proc/self/mounts")
-            .unwrap()
-            .contains(&format!(" {} fuse.regenfs ", self.mnt.display()))
+        mounts().contains(&format!(" {} fuse.regenfs ", self.mnt.display()))
     }
 
     pub fn mount(&mut self, options: &str) {
@@ -398,4 +396,9 @@ impl Drop for Pool {
             _ = Command::new("umount").arg("-l").arg(&self.mnt).output();
         }
     }
+}
+
+/// Somebody else's mount may have any bytes in its name.
+pub fn mounts() -> String {
+    String::from_utf8_lossy(&fs::read("/proc/self/mounts").unwrap()).into_owned()
 }

@@ -117,11 +117,22 @@ impl DiskWatch {
         let is_member = |disk: &u32| settings.membership.get(DiskId(*disk)).is_some();
         self.0.retain(|disk, _| is_member(&disk.0));
         for (_, old) in book.disks.extract_if(.., |disk, _| !is_member(disk)) {
-            let text = format!("it is no member any more{}", old.on_drives());
+            let is_replaced =
+                settings.membership.members.iter().any(|new| open.whereabouts(new).to_string() == old.path);
+            let what = if is_replaced {
+                "the disk that was here before is replaced"
+            } else {
+                "it is no member any more"
+            };
+            let text = format!("{what}{}", old.on_drives());
             pool.events.note_of(EventKind::DiskRemoved, Some(old.path), text);
         }
         for member in &settings.membership.members {
             let (drive, is_new) = (pool.drive(member.id), book.disk(member.id).is_none());
+            // It may just have left, and its drive would then be a blank one.
+            if open.store().settings().membership.get(member.id).is_none() {
+                continue;
+            }
             let record = book
                 .disks
                 .entry(member.id.0)
@@ -165,7 +176,7 @@ fn follow(
     now: i64,
 ) -> Vec<(EventKind, String)> {
     let (health, outages, last_reason) = drive.outages();
-    let mut unseen = outages - std::mem::replace(&mut seen.outages, outages);
+    let mut unseen = outages.saturating_sub(std::mem::replace(&mut seen.outages, outages));
     let (presence, reason) = match health {
         Health::Online => (Presence::In, last_reason),
         _ if is_offline => (Presence::Offline, last_reason),

@@ -86,7 +86,11 @@ impl Record {
         for event in store.pool.events.take() {
             if matches!(
                 event.kind,
-                EventKind::Scrub | EventKind::ScrubFailed | EventKind::DiskErrors | EventKind::DiskReturned
+                EventKind::Scrub
+                    | EventKind::ScrubFailed
+                    | EventKind::DiskErrors
+                    | EventKind::DiskReturned
+                    | EventKind::DiskAdded
             ) {
                 parts.doctor.make_due();
             }

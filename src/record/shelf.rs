@@ -121,8 +121,11 @@ impl Shelf {
         let (settings, clock) = (store.settings(), &store.pool.env.clock);
         let front = settings.membership.fast.front.as_ref();
         self.copies.retain(|disk, _| settings.membership.get(*disk).is_some());
+        let is_draining =
+            store.front.look().is_some_and(|seen| seen.is_draining && seen.are_main_disks_awake);
         let is_awake = |drive: &Drive| match occasion {
             Occasion::Mount => true,
+            Occasion::Tick if front.is_some_and(|front| !front.disks.contains(&drive.id)) => is_draining,
             Occasion::Tick => drive.has_just_been_written(),
             Occasion::Close => front.is_none_or(|front| front.disks.contains(&drive.id)),
         };
