@@ -227,3 +227,16 @@ fn the_main_disks_rest_for_most_of_a_film() {
         Vec::from_iter(seconds.chunk_by(|a, b| a == b).map(<[bool]>::len))
     );
 }
+
+#[test]
+fn bytes_in_the_log_of_the_main_disks_get_their_shards_there_before_a_hand_over() {
+    let mut nas = Nas::new(0, 8 << 10);
+    finish(&nas.fs, Drain::default()).unwrap();
+    let file = nas.fs.create(Ino::ROOT, Some(b"file"), PLAIN, Caller::default()).unwrap().ino;
+    nas.fs.write(file, 0, b"staged").and_then(|_| nas.fs.fsync(Some(file))).unwrap();
+    assert!(nas.fs.store.tree().segments.staged.is_some());
+    nas.daemon.hand_over();
+    let tree = nas.fs.store.tree().clone();
+    assert!(tree.front().is_some() && tree.segments.staged.is_none() && tree.segments.fast_count() == 0);
+    nas.read(&(file, b"staged".to_vec()));
+}

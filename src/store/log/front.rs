@@ -96,6 +96,8 @@ pub fn hand_over(log: &Log, _: &Maintenance) -> Result<()> {
     if !behind.iter().chain(&disks).all(|&disk| hold.committer.journal().counts(disk)) {
         return Ok(());
     }
+    // Or a drain would give these bytes their shards, perhaps while a main disk is away.
+    hold.committer.seal_staged(log);
     log.state.edit().front = FrontState { phase: Phase::HandingOver, behind, ..FrontState::default() };
     hold.change_rule(|settings| {
         settings.membership.fast.front = Some(Front { disks, after, since, undrained_since: None })
