@@ -123,3 +123,18 @@ fn a_second_writer_is_kept_out_and_a_dead_one_is_not_waited_for_for_ever() {
     files.verify(&pool.mnt);
     pool.wait_for_state("healthy");
 }
+
+#[test]
+fn a_far_end_that_hangs_with_its_lock_keeps_only_its_own_disk_from_a_mount() {
+    let mut pool = mounted(4, "--parity 2", "");
+    let files = Files::mixed(&pool.mnt, MIB);
+    pool.unmount();
+    let folder = |index: usize| fs::File::open(pool.root.join(format!("d{index}"))).unwrap();
+    let stuck = folder(0);
+    stuck.lock().unwrap();
+    pool.mount("norebuild");
+    assert!(disks(&pool)[0]["detail"].as_str().unwrap().contains("hangs there"));
+    files.verify(&pool.mnt);
+    drop(stuck);
+    wait_until("it is back", || disks(&pool).iter().all(|disk| disk["state"] != "missing"));
+}

@@ -21,12 +21,15 @@ fn claim_all(env: &Env, disks: &[&Seen], for_writing: bool) -> Vec<io::Result<Cl
 }
 
 /// A disk that fails gets no lock. It is an error if all do.
+///
+/// What hangs on a far machine keeps its lock. So while most disks can be had, such a one counts as out of reach.
 pub fn lock_all(env: &Env, disks: &[&Seen], for_writing: bool) -> Result<Vec<Option<Lock>>, OpenError> {
     let started = Instant::now();
     let mut locks = Vec::new();
     let mut is_waiting = false;
     let mut has_told = false;
     let mut refusal = None;
+    let mut stuck = None;
     while locks.len() < disks.len() {
         let rest = &disks[locks.len()..];
         let asked = if is_waiting { &rest[..1] } else { rest };
@@ -50,7 +53,13 @@ pub fn lock_all(env: &Env, disks: &[&Seen], for_writing: bool) -> Result<Vec<Opt
         let Some((seen, holder)) = busy else { continue };
         let is_bucket = seen.space.backing.is_bucket();
         if started.elapsed() >= if is_bucket { LEASE_WITHIN } else { LOCK_WITHIN } {
-            return Err(OpenError::InUse(seen.location.clone(), holder));
+            let in_use = OpenError::InUse(seen.location.clone(), holder);
+            if seen.space.backing != Backing::Far {
+                return Err(in_use);
+            }
+            stuck.get_or_insert(in_use);
+            locks.push(None);
+            continue;
         }
         if !has_told && started.elapsed() > QUIET_FOR {
             has_told = true;
@@ -62,8 +71,10 @@ pub fn lock_all(env: &Env, disks: &[&Seen], for_writing: bool) -> Result<Vec<Opt
             Backing::Local | Backing::Network => 10,
         }));
     }
-    match refusal {
-        Some(refusal) if locks.iter().all(Option::is_none) => Err(refusal),
+    let taken = locks.iter().flatten().count();
+    match (stuck, refusal) {
+        (Some(in_use), _) if 2 * taken <= disks.len() => Err(in_use),
+        (_, Some(refusal)) if taken == 0 => Err(refusal),
         _ => Ok(locks),
     }
 }

@@ -11,6 +11,7 @@ mod grant;
 mod hosts;
 mod link;
 mod protocol;
+mod receipts;
 mod served;
 mod server;
 mod session;

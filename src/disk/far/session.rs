@@ -1,7 +1,7 @@
 //! One far disk across its connections.
 //!
 //! Every request can be made twice, so when a link ends, another takes over and the requests go on. But only if it finds the
-//! same directory, gets the lock back, and sees that nobody else has written meanwhile. Otherwise the disk is absent.
+//! same directory, gets the lock back, and sees that nobody else has written meanwhile and that nothing is gone. Otherwise the disk is absent.
 
 use std::io;
 use std::sync::Arc;
@@ -13,13 +13,14 @@ use parking_lot::Mutex;
 
 use super::link::{Broken, Call, Link};
 use super::protocol::{FarSpace, Holder, Reply, Request, Timing, Witness};
+use super::receipts::Receipts;
 use crate::disk::{Progress, Reason, UNREACHABLE};
 
 /// The pauses between tries double from the first to the second.
 const PAUSES: [Duration; 2] = [Duration::from_millis(100), Duration::from_secs(4)];
 const POLL: Duration = Duration::from_millis(50);
 const UNLOCK_WITHIN: Duration = Duration::from_secs(2);
-pub const OTHER_HOLDER: &str = "another regenfs or regenctl process";
+pub const OTHER_HOLDER: &str = "another regenfs or regenctl process, or one that hangs there";
 
 /// Where links come from.
 pub trait Dialer: Send + Sync {
@@ -40,6 +41,7 @@ struct SessionState {
     link: Option<Arc<Link>>,
     /// While it has the lock.
     witness: Option<Witness>,
+    receipts: Receipts,
     /// Why it cannot go on.
     lost: Option<Reason>,
     trouble: Option<String>,
@@ -116,6 +118,7 @@ impl Session {
         let state = SessionState {
             link: Some(Arc::new(link)),
             witness: None,
+            receipts: Receipts::default(),
             lost: None,
             trouble: None,
             next_try: Instant::now(),
@@ -152,7 +155,13 @@ impl Session {
         }
         let Some(known) = self.state.lock().witness else { return Ok(link) };
         match link.call(&self.ask_for_lock())?.0 {
-            Reply::Witness(witness) if witness == known => Ok(link),
+            Reply::Witness(witness) if witness == known => {
+                let receipts = self.state.lock().receipts.clone();
+                if receipts.are_honoured(&link)? {
+                    return Ok(link);
+                }
+                Err(Setback::ForGood(Reason::other("it lost its last writes while it was cut off")))
+            }
             Reply::Witness(_) => {
                 Err(Setback::ForGood(Reason::other("its label changed while it was cut off")))
             }
@@ -188,13 +197,16 @@ impl Session {
     pub fn call(&self, call: &Call) -> io::Result<(Reply, Bytes)> {
         let progress = Progress::current();
         let (mut first_break, mut has_tried) = (None, false);
+        self.state.lock().receipts.expect(call);
         loop {
             if let Some(why) = self.state.lock().lost.clone() {
                 return Err(io::Error::new(UNREACHABLE, why));
             }
             let why = match self.present_link().call(call) {
                 Ok(answer) => {
-                    self.state.lock().pause = PAUSES[0];
+                    let state = &mut *self.state.lock();
+                    state.pause = PAUSES[0];
+                    state.receipts.note(call, &answer.0);
                     return Ok(answer);
                 }
                 Err(Broken(why)) => self.state.lock().trouble.clone().unwrap_or(why),
@@ -237,7 +249,9 @@ impl Session {
     }
 
     pub fn unlock(&self) {
-        self.state.lock().witness = None;
+        let mut state = self.state.lock();
+        (state.witness, state.receipts) = Default::default();
+        drop(state);
         match self.turn.try_lock_for(UNLOCK_WITHIN) {
             Some(_turn) => _ = self.present_link().call_within(&Call::of(Request::Unlock), UNLOCK_WITHIN),
             // The link that is being made may come with the lock, and ends with the session.

@@ -186,6 +186,23 @@ fn a_dead_link_keeps_the_disk_only_for_its_time_and_its_owner_writes_behind_nobo
 }
 
 #[test]
+fn a_new_link_does_not_go_on_with_a_disk_that_was_put_back_to_an_earlier_state() {
+    for (name, earlier) in [("meta/log", &[[1; 4096], [0; 4096]].concat()), ("shards/a", &vec![1])] {
+        let folder = tempfile::tempdir().unwrap();
+        let wire = Wire::to(folder.path(), TIMING);
+        let disk = wire.open(folder.path(), 1).unwrap();
+        let (_lock, mut log) = (lock(&disk), disk.start_log("meta/log").unwrap());
+        for version in [1, 2] {
+            log.append(&[version; 4096]).and_then(|()| disk.put("shards/a", &[version])).unwrap();
+        }
+        std::fs::write(folder.path().join(name), earlier).unwrap();
+        wire.far_ends.lock().iter().for_each(Carrier::cut);
+        let error = watched(|| log.append(&[3; 4096])).unwrap_err();
+        assert!(error.kind() == UNREACHABLE && error.to_string().contains("lost its last writes"), "{error}");
+    }
+}
+
+#[test]
 fn a_new_link_does_not_go_on_in_another_directory() {
     let root = tempfile::tempdir().unwrap();
     let (folder, wire) = (root.path().join("disk"), Wire::to(root.path(), TIMING));
