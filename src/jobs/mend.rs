@@ -3,15 +3,17 @@
 //!
 //! A shard that could not be made whole never takes the place of an old one.
 
+use std::collections::BTreeSet;
 use std::io::ErrorKind;
 use std::sync::Arc;
 
 use super::targets::shards_of;
 use super::{JobError, Tally};
 use crate::base::budget::Loan;
+use crate::base::text;
 use crate::code::ShardSet;
 use crate::disk::Access;
-use crate::pool::{DiskId, Lane, Role};
+use crate::pool::{DiskId, EventKind, Lane, Role};
 use crate::segment::{self, Drafts, Findings, Minimize, Segment, ShardName};
 use crate::store::{Compactor, Maintenance, Store, StoreError};
 
@@ -69,6 +71,9 @@ pub(super) fn make(
     loan.shrink_to(deliveries.len() * segment.shard_bytes());
     has_read();
     store.damage.report(&segment, &findings);
+    if findings.is_undecided {
+        tell_of_contradiction(store, &segment);
+    }
     let mut placed = rebuilt.segment;
     deliveries.iter().for_each(|&(shard, disk)| placed.record.disks[shard] = disk);
     let final_loss = store.segment(segment.id).is_some_and(|now| findings.are_conclusive(now.damaged))
@@ -85,6 +90,18 @@ pub(super) fn make(
         ..Tally::default()
     };
     Made { segment, placed, drafts, incomplete: rebuilt.incomplete, traffic }
+}
+
+fn tell_of_contradiction(store: &Store, segment: &Segment) {
+    let files = BTreeSet::from_iter(store.tree().references(segment.id).iter().map(|found| found.ino.0));
+    let text = format!(
+        "a segment is not rebuilt: its shards contradict each other, and too few are left to tell which is wrong. \
+         Restore its {} from a backup; `find -inum` finds the first by {:?}",
+        text::count(files.len(), "file"),
+        Vec::from_iter(files.iter().take(8))
+    );
+    log::error!("{text}");
+    store.pool.events.note(EventKind::JobFailed, text);
 }
 
 impl Made {

@@ -32,6 +32,7 @@ mod rules;
 mod runner;
 mod scrub;
 mod scrub_metadata;
+mod scrub_missed;
 mod spare;
 mod targets;
 mod wake;

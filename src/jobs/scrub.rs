@@ -4,6 +4,7 @@ use std::collections::VecDeque;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
+use super::scrub_missed::Missed;
 use super::targets::Targets;
 use super::{Job, JobError, JobKind, Pace, Step, Tally, mend, scrub_metadata, take_inventory};
 use crate::meta::{ScrubProgress, ScrubSummary, Time};
@@ -22,12 +23,13 @@ pub struct Scrub {
     /// The segments still to check; `None` before the first step.
     remaining: Option<std::ops::Range<u64>>,
     saved: Instant,
+    missed: Missed,
 }
 
 impl Scrub {
     /// A scrub that repairs goes on from where an interrupted one stopped.
     pub fn new(repair: bool) -> Scrub {
-        Scrub { repair, is_full: false, remaining: None, saved: Instant::now() }
+        Scrub { repair, is_full: false, remaining: None, saved: Instant::now(), missed: Missed::default() }
     }
 
     /// It starts at the beginning, since an interrupted one may have folded.
@@ -82,7 +84,7 @@ impl Scrub {
             // It starts slowly, so that little is begun before a user's reads are noticed.
             while under_way.len() <= checked.min(most - 1)
                 && (under_way.len() + checked == 0 || (result.is_ok() && pace.goes_on(tally)))
-                && let Some(segment) = first_in(store, &unread)
+                && let Some(segment) = self.missed.next_in(store, &unread)
             {
                 let to_fold =
                     if self.is_full { None } else { segment::memory_to_fold(&store.pool, &segment) };
@@ -109,6 +111,7 @@ impl Scrub {
             checked += 1;
             result = result.and_then(|()| {
                 self.act_on(store, &segment, &verdict, &findings, tally)?;
+                self.missed.note(&segment, &verdict, &findings);
                 tally.done += segment.stored_bytes() as u64;
                 self.remaining = Some(segment.id.0 + 1..unread.end);
                 let every = if pace.goes_on(tally) { SAVE_AT_FULL_PACE_EVERY } else { SAVE_EVERY };
@@ -141,6 +144,7 @@ impl Scrub {
         let faulty = now
             .absent
             .union(now.damaged)
+            .intersection(self.missed.due_of(segment))
             .intersection(now.shards_where(|disk| store.pool.drive(disk).is_readable()));
         tally.errors_found += faulty.len() as u64;
         if !faulty.is_empty() && self.repairs(store) && !store.front.is_up() {
@@ -160,16 +164,14 @@ impl Scrub {
         if let Some(remaining) = self.remaining.as_ref()
             && self.repairs(store)
         {
-            let progress = ScrubProgress { next: SegmentId(remaining.start), so_far: summary(tally) };
+            let progress = ScrubProgress {
+                next: self.missed.resume_at(SegmentId(remaining.start)),
+                so_far: summary(tally),
+            };
             store.update_settings(|settings| settings.agenda.scrub = Some(progress));
         }
         self.saved = store.pool.env.clock.now();
     }
-}
-
-fn first_in(store: &Store, ids: &std::ops::Range<u64>) -> Option<Arc<Segment>> {
-    let first = store.tree().segments.iter_from(SegmentId(ids.start)).next()?.0.clone();
-    if ids.contains(&first.id.0) { Some(first) } else { None }
 }
 
 fn summary(tally: &Tally) -> ScrubSummary {
@@ -187,10 +189,15 @@ impl Job for Scrub {
         let Some(remaining) = self.remaining.clone() else {
             return self.begin(open, tally).map(|()| Step::More);
         };
-        if first_in(store, &remaining).is_some() {
+        if self.missed.next_in(store, &remaining).is_some() {
             return self.check_segments(store, pace, tally).map(|()| Step::More);
         }
         tally.done = tally.total;
+        if let Some(bytes) = self.missed.go_back(store)? {
+            tally.total += bytes;
+            self.remaining = Some(0..remaining.end);
+            return Ok(Step::More);
+        }
         if self.repairs(store) {
             store.update_settings(|settings| {
                 (settings.agenda.scrub, settings.agenda.last_scrub) = (None, Some(summary(tally)))

@@ -50,6 +50,8 @@ pub struct Findings {
     pub answered: ShardSet,
     /// Shards whose disk went away under a request.
     pub silent: ShardSet,
+    /// Whether shards contradict each other, so that nothing was made of them.
+    pub is_undecided: bool,
 }
 
 impl Findings {

@@ -2,6 +2,7 @@
 
 use serde::{Deserialize, Serialize};
 
+use super::check::check;
 use super::fetch::{Block, borrowed};
 use super::layout::Stamp;
 use super::rows::Rows;
@@ -55,11 +56,18 @@ pub fn rebuild(
     let mut avoid = route::shards_to_avoid(pool, segment, wanted);
     if let Some(summing) = route::summing(pool, segment, wanted, minimize) {
         let repaired = with_drift(segment, Vec::from_iter(summing.repair.drift.clone()));
-        if summing.run(pool, segment, &repaired.code, &mut shards[0].1, findings).is_some() {
+        let is_right = summing.run(pool, segment, &repaired.code, &mut shards[0].1, findings);
+        if is_right == Some(true) {
             stamp(pool, &repaired, &mut shards, &[]);
             return Rebuilt { shards, segment: repaired, incomplete: ShardSet::EMPTY };
         }
-        let wrong = findings.shards_with(|fault| *fault == Fault::WrongSum);
+        // What the disks store may be as wrong as their sums. A shard made of that would side with it.
+        if is_right == Some(false) && check(pool, segment, findings).undecided {
+            findings.is_undecided = true;
+            return Rebuilt { shards: Vec::new(), segment: segment.clone(), incomplete: wanted };
+        }
+        let wrong = findings
+            .shards_with(|fault| matches!(fault, Fault::WrongSum | Fault::Blocks(_) | Fault::Forged(_)));
         avoid = segment.unavailable(pool).union(segment.damaged).union(wrong);
     }
     let mut targets: Vec<&mut [u8]> =

@@ -147,7 +147,7 @@ impl Summing {
         sums.chain(self.witnesses.iter().map(|shard| of(shard, planes * FOLD))).sum()
     }
 
-    /// Fills in the blocks of `target`, which is to be a shard of `code`. Tells whether they are right.
+    /// Fills in the blocks of `target`, which is to be a shard of `code`. Tells whether they are right, if all disks answer.
     pub fn run(
         &self,
         pool: &Pool,
@@ -155,7 +155,7 @@ impl Summing {
         code: &Code,
         target: &mut Buffer,
         findings: &mut Findings,
-    ) -> Option<()> {
+    ) -> Option<bool> {
         let (geometry, repair) = (segment.geometry, &self.repair);
         let (block, stride) = (geometry.block(), geometry.stride());
         // Through the cache, so that the fold need not read the medium again.
@@ -180,7 +180,7 @@ impl Summing {
         let fold = |plane: &[u8]| folder.fold(plane.chunks(stride).map(|framed| &framed[..block]));
         folds.0.insert(repair.lost, target.chunks(geometry.plane_bytes()).flat_map(fold).collect());
         if folds.agree(code, folds.shards()) {
-            return Some(());
+            return Some(true);
         }
 
         folds.0.remove(&repair.lost);
@@ -198,6 +198,6 @@ impl Summing {
             .chain(folds.outlier(code))
             .collect();
         findings.faults.extend(wrong.iter().map(|shard| (shard, Fault::WrongSum)));
-        None
+        Some(false)
     }
 }

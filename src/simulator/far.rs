@@ -10,11 +10,11 @@ use super::rig::{Rig, finish, random_code};
 use super::tests::PLAIN;
 use crate::code::{CodeSpec, Costs, Kind};
 use crate::disk::sim::Lie;
-use crate::disk::{Access, Location};
+use crate::disk::{Access, Location, Reason};
 use crate::fs::Caller;
-use crate::jobs::{self, Rebuild, Scrub, Tally};
+use crate::jobs::{self, Job, Pace, Rebuild, Scrub, Step, Tally};
 use crate::meta::Ino;
-use crate::pool::{Limits, Majority};
+use crate::pool::{Health, Limits, Majority};
 use crate::quorum::Mode;
 use crate::segment::{Minimize, Segment, Stamp};
 use crate::store::{Scope, Until};
@@ -194,4 +194,61 @@ fn a_disk_that_folds_wrongly_is_named_and_its_shards_stay() {
     let tally = finish(&scene.fs, Scrub::new(true)).unwrap();
     assert_eq!((tally.errors_found, tally.bytes_written), (0, 0));
     assert_eq!(scene.blamed(), [(2, 1)].into());
+}
+
+#[test]
+fn no_shard_is_made_of_helpers_that_contradict_each_other() {
+    let mut outcomes = [0; 2];
+    for_each_seed(14, |seed| {
+        let scene = Scene::new(seed, CodeSpec::design(Kind::Aligned, 4, 2, None).unwrap(), 100_000, 0);
+        let (segment, (location, name), lost) = (scene.segment(), scene.place_of(5), scene.shard(2));
+        let mut forged = scene.shard(5);
+        forged[9] ^= 1;
+        Stamp::new(scene.fs.store.pool.id, &segment, 5).apply(0, &mut forged[..segment.geometry.stride()]);
+        scene.rig.env.locator.open(&location).unwrap().put(&name, &forged).unwrap();
+        let (tally, has_key) = (scene.rebuild(2, Minimize::Read), scene.fs.store.pool.key.is_some());
+        if has_key {
+            assert!(scene.shard(2) == lost && scene.blamed().into_keys().eq([5]), "{:?}", scene.blamed());
+            scene.assert_whole();
+        } else {
+            assert_eq!((tally.bytes_written, &scene.segment().disks), (0, &segment.disks));
+            assert!(scene.fs.store.pool.events.take().iter().any(|event| event.text.contains("contradict")));
+        }
+        outcomes[usize::from(has_key)] += 1;
+    });
+    assert!(!outcomes.contains(&0));
+}
+
+#[test]
+fn a_scrub_goes_back_for_the_shards_of_a_disk_that_was_away() {
+    for_each_seed(20, |seed| {
+        let scene =
+            Scene::new(seed, CodeSpec::design(Kind::Rs, 2, 1, None).unwrap(), 9000, seed as usize % 4);
+        let (fs, location) = (&scene.fs, Rig::location(2));
+        for round in 1..6 {
+            fs.write(scene.file, round << 20, &scene.content).unwrap();
+            fs.store.log.commit(Scope::Everything, Until::InShards).unwrap();
+        }
+        let (id, disk) = (
+            jobs::find_member(&fs.store, &location).unwrap().id,
+            scene.rig.env.locator.open(&location).unwrap(),
+        );
+        let segments = fs.store.overview().segments;
+        for (_, name) in segments.iter().flat_map(|segment| segment.shards()).filter(|shard| shard.0 == id) {
+            disk.put(&name.to_string(), b"rotten").unwrap();
+        }
+        let (mut scrub, mut tally) = (Scrub::new(true), Tally::default());
+        for step in 0.. {
+            match step {
+                2 => fs.store.pool.drive(id).set_health(Health::Missing(Reason::other("its link is down"))),
+                4 => jobs::look_now(&fs.open),
+                _ => {}
+            }
+            if scrub.step(&fs.open, Pace::Gentle, &mut tally).unwrap() == Step::Finished {
+                break;
+            }
+        }
+        assert_eq!((tally.errors_found, tally.errors_repaired), (6, 6));
+        assert_eq!(finish(fs, Scrub::in_full(false)).unwrap().errors_found, 0);
+    });
 }

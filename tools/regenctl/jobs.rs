@@ -105,7 +105,7 @@ fn reported(request: &Request, report: &JobReport) -> Output {
             let transferred =
                 if tally.bytes_transferred == 0 { tally.bytes_checked } else { tally.bytes_transferred };
             if status.disks.iter().any(|disk| disk.host.is_some()) {
-                text += &format!("Of that, {} came to this machine.\n", size(transferred));
+                text += &format!("For that, {} came to this machine.\n", size(transferred));
             }
             (
                 text,
