@@ -116,3 +116,19 @@ fn what_could_lose_a_file_is_refused() {
     pool.ctl("import mnt a --move").refuses(1, &["degraded, so no source is deleted"]);
     assert_eq!(pool.script("ls -A mnt/in a | xargs"), "a: b file mnt/in: only\n");
 }
+
+#[test]
+fn what_mounting_takes_stays_outside_and_links_and_attributes_come_in() {
+    let mut pool = Pool::blank(3);
+    pool.script("mkdir a b; install -m600 <(echo secret) a/key; ln -s key a/alias; ln -s ../d1 a/disk");
+    pool.ctl("create --encrypt --key-file a/key d0 d1 d2").exits(0);
+    pool.mount(&format!("key_file={}/a/alias", pool.root.display()));
+    pool.script("echo 1 >a/twin; setfattr -n user.regenfs.important -v mine a/twin; cp -a a/twin b; ln b/twin b/link; echo 2 >b/half; ln b/half other");
+    let said = pool.script("regenctl import mnt a b --move 2>&1");
+    assert!(said.contains("hard links lead out of the sources from 1 file"), "{said}");
+    assert_eq!(pool.script("ls a b mnt | xargs"), "a: alias disk key b: mnt: half link twin\n");
+    assert_eq!(
+        pool.script("stat -c %h mnt/twin; getfattr -n user.regenfs.important --only-values mnt/link"),
+        "2\nmine"
+    );
+}

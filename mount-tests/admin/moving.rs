@@ -161,3 +161,46 @@ fn a_source_stays_if_it_changes_is_in_use_or_its_copy_is_not_whole_on_the_disks(
     report.refuses(1, &["could be read back"]);
     pool.script("cp a/file original; regenctl scrub mnt; regenctl import mnt a --move; cmp original mnt/file; [ ! -e a/file ]");
 }
+
+#[test]
+fn a_move_goes_on_where_a_copy_has_filled_the_pool() {
+    let mut files = Files::default();
+    let mut pool = on_the_sources(&[40; 3], "--parity 1", |pool| {
+        for (disk, index) in (0..3).flat_map(|disk| (0..50).map(move |index| (disk, index))) {
+            files.write(&pool.disks[disk], &format!("share/{disk}-{index}"), 300_000);
+        }
+    });
+    pool.ctl("import mnt d0 d1 d2").refuses(1, &["no room for"]);
+    let refusal = pool.script("for n in $(seq 9999); do head -c 4K /dev/urandom >mnt/fill$n || break; done 2>&1; for n in $(seq 99999); do touch mnt/empty$n || break; done 2>&1");
+    assert!(refusal.contains("cannot touch"), "{refusal}");
+    assert!(number(&pool.ctl("import mnt d0 d1 d2 --move").exits(0)["files_found"]) > 20);
+    pool.assert_whole(&files);
+}
+
+#[test]
+fn large_files_move_while_there_is_room_for_them() {
+    let mut files = Files::default();
+    let mut pool = on_the_sources(&[64; 3], "--parity 1", |pool| {
+        for disk in 0..2 {
+            (0..30).for_each(|index| files.write(&pool.disks[disk], &format!("a{disk}-{index}"), MIB));
+            files.write(&pool.disks[disk], &format!("z{disk}"), 12 * MIB);
+        }
+    });
+    assert_eq!(pool.ctl("import mnt d0 d1 --move").exits(0)["files_deleted"], 62);
+    pool.assert_whole(&files);
+}
+
+#[test]
+fn a_folder_of_the_pool_that_is_bound_over_a_source_meanwhile_is_left_alone() {
+    let mut pool = Pool::new(3, "");
+    pool.mount("");
+    pool.script("mkdir -p s/{a,m}; head -c 60M /dev/zero >s/a/file; echo 1 >s/m/file; regenctl import mnt s");
+    // The marker shows that the survey is over.
+    let said = pool.script(
+        "regenctl import mnt s --move 2>&1 & import=$!
+        until getfattr -n user.regenfs.import mnt/m &>/dev/null || ! kill -0 $import; do :; done
+        kill -STOP $import; mount --bind mnt/m s/m; trap 'umount s/m' EXIT; kill -CONT $import; wait $import || true",
+    );
+    assert!(said.contains("mounted over it"), "{said}");
+    assert_eq!(pool.script("cat mnt/m/file s/m/file"), "1\n1\n");
+}

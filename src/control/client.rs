@@ -283,8 +283,11 @@ impl Target {
             jobs::doubt_listings(open.store());
             jobs::take_inventory(open.store());
         }
-        let service =
-            Service::start(open, None, Automation { policy: Policy::PASSIVE, on_event: None, force: false });
+        let service = Service::start(
+            open,
+            None,
+            Automation { policy: Policy::PASSIVE, on_event: None, key_file: None, force: false },
+        );
         // So that another terminal can watch, pause or cancel the job.
         let server = request.needs_the_pool().then(|| Server::start(&service));
         let mut handle = |request: &Request, channel: Channel| {

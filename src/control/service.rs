@@ -2,7 +2,7 @@
 
 use std::ffi::OsStr;
 use std::os::unix::ffi::OsStrExt;
-use std::path::Path;
+use std::path::{Path, PathBuf};
 use std::sync::{Arc, OnceLock};
 use std::thread::{self, JoinHandle};
 use std::time::{Duration, Instant};
@@ -43,6 +43,8 @@ const PROGRESS_EVERY: Duration = Duration::from_millis(100);
 pub struct Automation {
     pub policy: Policy,
     pub on_event: Option<Location>,
+    /// What the next mount unlocks the pool with, if it is like this one.
+    pub key_file: Option<PathBuf>,
     /// Whether it writes without a majority, when it writes.
     pub force: bool,
 }
@@ -220,10 +222,17 @@ impl Service {
         );
         status.warnings.extend(self.snapshots.schedule_failure());
         status.on_event = self.automation().on_event.map(|program| program.to_string());
+        status.key_file = self.automation().key_file.map(|file| file.to_string_lossy().into_owned());
         let failing = self.snapshots.tracker.failing(&self.store().tree());
         if !self.store().log.is_closing() {
             self.record
                 .with_book(|book| troubles::annotate(&mut status, book, &failing, &self.store().pool.events));
+        }
+        if self.served.is_none() {
+            // A command finds only that a disk is away, and not since when.
+            let opened = crate::pool::now_unix() - self.started.elapsed().as_secs() as i64 - 1;
+            let away = status.disks.iter_mut().filter(|disk| disk.state == super::DiskState::Missing);
+            away.for_each(|disk| _ = disk.past.since_unix.take_if(|since| *since >= opened));
         }
         status
     }
@@ -331,7 +340,11 @@ impl Service {
         let forecast = self.orders().forecast(change, self.orders().dataset_of(request)?)?;
         let scoped =
             Request::Within(Path::new(OsStr::from_bytes(request.path())).into(), Box::new(change.clone()));
-        Ok(Done::Forecast(forecast, Costs(self.orders()).of(&scoped)?))
+        let mut costs = Costs(self.orders()).of(&scoped)?;
+        if self.served.is_some() && self.open.options().mode == Mode::ReadOnly {
+            costs.push("the pool is mounted read-only, so this would be refused now".to_owned());
+        }
+        Ok(Done::Forecast(forecast, costs))
     }
 
     fn identity(&self) -> Identity {

@@ -219,6 +219,9 @@ pub struct Status {
     /// The mount's hook.
     #[serde(default)]
     pub on_event: Option<String>,
+    /// The one that the daemon was unlocked with.
+    #[serde(default)]
+    pub key_file: Option<String>,
 }
 
 const ON_ONE_DEVICE: &str =
@@ -423,6 +426,7 @@ impl Status {
             snapshot_bytes: None,
             troubles: Vec::new(),
             on_event: None,
+            key_file: None,
             tree_memory_bytes: memory.needed,
             tree_memory_limit_bytes: memory.limit,
             warnings: Vec::from_iter(

@@ -125,7 +125,10 @@ impl MountOptions {
             spare_after: self.spare_after.unwrap_or(Policy::DAEMON.spare_after),
             ..Policy::DAEMON
         };
-        Automation { policy, on_event: self.on_event.clone(), force: self.force == Some(true) }
+        let named =
+            self.key_file.clone().or(std::env::var_os(crate::crypto::KEY_FILE_VARIABLE).map(PathBuf::from));
+        let key_file = named.and_then(|file| std::path::absolute(file).ok());
+        Automation { policy, on_event: self.on_event.clone(), key_file, force: self.force == Some(true) }
     }
 
     /// As on any filesystem, a remount that says nothing of access times keeps them as they are.

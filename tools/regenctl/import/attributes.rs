@@ -15,8 +15,7 @@ pub const MARKER: &str = "user.regenfs.import";
 const MAX_XATTR: usize = 64 << 10;
 const ACLS: &[u8] = b"system.posix_acl_";
 /// These belong to the filesystem or to the machine's policy. XFS shows each ACL a second time.
-const NOT_OF_THE_FILE: [&str; 5] =
-    ["security.selinux", "btrfs.", "trusted.SGI_ACL_", "user.mergerfs.", MARKER];
+const NOT_OF_THE_FILE: [&str; 4] = ["security.selinux", "btrfs.", "trusted.SGI_ACL_", "user.mergerfs."];
 
 pub struct Attributes {
     pub mode: u32,
@@ -44,7 +43,9 @@ fn xattr_names(node: &Node) -> io::Result<Vec<Vec<u8>>> {
         result => result?,
     };
     let is_its_own = |name: &&[u8]| {
-        !name.is_empty() && !NOT_OF_THE_FILE.iter().any(|start| name.starts_with(start.as_bytes()))
+        !name.is_empty()
+            && *name != MARKER.as_bytes()
+            && !NOT_OF_THE_FILE.iter().any(|start| name.starts_with(start.as_bytes()))
     };
     Ok(list.split(|&byte| byte == 0).filter(is_its_own).map(<[u8]>::to_vec).collect())
 }

@@ -10,6 +10,7 @@ use rustix::fs::{AtFlags, FlockOperation, Mode};
 
 use super::node::{Node, OWN_NAMES};
 use super::tree::Root;
+use super::vital::Vital;
 use super::{Daemon, Manner, attributes, survey};
 use crate::cli::{Import, location};
 
@@ -17,6 +18,7 @@ pub struct Checked {
     pub daemon: Daemon,
     pub pool: Root,
     pub sources: Vec<Root>,
+    pub vital: Vital,
     /// It keeps out a second import.
     pub lock: File,
 }
@@ -66,7 +68,7 @@ pub fn check(flags: &Import, manner: Manner) -> Result<Checked> {
         bail!("another filesystem is mounted for {into}; name a folder of the pool");
     }
     check_that_none_shows(&pool, &sources)?;
-    Ok(Checked { daemon, pool, sources, lock })
+    Ok(Checked { daemon, pool, sources, vital: Vital::of(&status), lock })
 }
 
 fn check_source(source: &Location, pool: &Mount) -> Result<Root> {
@@ -90,6 +92,12 @@ fn check_source(source: &Location, pool: &Mount) -> Result<Root> {
     Ok(root)
 }
 
+fn is_a_plain_filesystem(source: &Root) -> bool {
+    /// ext4, XFS, btrfs, ZFS and tmpfs.
+    const KINDS: [u32; 5] = [0xEF53, 0x5846_5342, 0x9123_683E, 0x2FC1_2FC1, 0x0102_1994];
+    rustix::fs::statfs(source.node.path()).is_ok_and(|stats| KINDS.contains(&(stats.f_type as u32)))
+}
+
 /// Through mergerfs or the like, a source may show the pool's own files. Each would count as its own copy, and be deleted.
 fn check_that_none_shows(pool: &Root, sources: &[Root]) -> Result<()> {
     for left in pool.node.names()?.flatten().filter(|name| name.as_bytes().starts_with(OWN_NAMES.as_bytes()))
@@ -98,6 +106,10 @@ fn check_that_none_shows(pool: &Root, sources: &[Root]) -> Result<()> {
     }
     let probe = format!("{OWN_NAMES}{:016x}", fastrand::u64(..));
     let made = rustix::fs::mknodat(&*pool.node, &probe, rustix::fs::FileType::RegularFile, Mode::RUSR, 0);
+    // A move is what would make room.
+    if made == Err(rustix::io::Errno::NOSPC) && sources.iter().all(is_a_plain_filesystem) {
+        return Ok(());
+    }
     made.map_err(std::io::Error::from)
         .with_context(|| format!("{} cannot be written", text::path(&pool.path)))?;
     let showing = sources.iter().find(|source| source.node.child(probe.as_ref()).is_ok());

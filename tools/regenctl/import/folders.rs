@@ -18,8 +18,8 @@ use super::tree::{FolderId, Side, TOP, Trees};
 
 const OF_THE_OWNER: u32 = 0o700;
 
-/// For each folder, whether the pool has it.
-pub struct Made(Vec<bool>);
+/// For each folder, whether the pool has it. And the times of those that had no room for a marker.
+pub struct Made(Vec<bool>, Vec<(FolderId, Timestamps)>);
 
 impl Made {
     pub fn has(&self, folder: FolderId) -> bool {
@@ -57,7 +57,7 @@ fn marker_of(folder: &Node) -> Option<(u32, Timestamps)> {
 }
 
 /// An empty folder becomes like its first source. One that has files keeps what it has.
-fn prepare(trees: &mut Trees, id: FolderId) -> Result<(), Setback> {
+fn prepare(trees: &mut Trees, id: FolderId, made: &mut Made) -> Result<(), Setback> {
     let (parent, name, first) =
         (trees.folders[id.0].parent, trees.folders[id.0].name.clone(), trees.folders[id.0].sources[0]);
     if id != TOP {
@@ -95,6 +95,7 @@ fn prepare(trees: &mut Trees, id: FolderId) -> Result<(), Setback> {
         (folder.facts.mode(), attributes::times_of(&folder))
     };
     match mark(&folder, mode, &times) {
+        Err(error) if !is_empty && error.kind() == ErrorKind::StorageFull => made.1.push((id, times)),
         Err(error) if is_empty || error.kind() != ErrorKind::PermissionDenied => {
             return Err(Setback::of_folder(error));
         }
@@ -104,13 +105,13 @@ fn prepare(trees: &mut Trees, id: FolderId) -> Result<(), Setback> {
 }
 
 pub fn make(trees: &mut Trees, report: &mut Report) -> Result<Made> {
-    let mut made = Made(Vec::new());
+    let mut made = Made(Vec::new(), Vec::new());
     for id in (0..trees.folders.len()).map(FolderId) {
         if id != TOP && !made.has(trees.folders[id.0].parent) {
             made.0.push(false);
             continue;
         }
-        let result = prepare(trees, id);
+        let result = prepare(trees, id, &mut made);
         made.0.push(result.is_ok());
         match result {
             Ok(()) => report.folders += usize::from(id != TOP),
@@ -141,6 +142,9 @@ fn unmark(trees: &mut Trees, id: FolderId) -> io::Result<()> {
 }
 
 pub fn finish(trees: &mut Trees, made: &Made, report: &mut Report) -> Result<()> {
+    for (id, times) in &made.1 {
+        _ = trees.folder(Side::Pool, *id).and_then(|folder| attributes::set_times(&folder, times));
+    }
     for id in made.deepest_first() {
         match unmark(trees, id).map_err(Setback::of_pool) {
             Ok(()) => {}

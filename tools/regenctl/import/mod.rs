@@ -14,6 +14,7 @@ mod report;
 mod schedule;
 mod survey;
 mod tree;
+mod vital;
 
 use anyhow::{Result, bail};
 use regenfs::internal::{Done, Location, Request, Target};
@@ -50,9 +51,9 @@ impl Daemon {
 
 pub fn run(flags: &Import) -> Result<Output> {
     let manner = if flags.moves { Manner::Move } else { Manner::Copy };
-    let checks::Checked { daemon, pool, sources, lock: _lock } = checks::check(flags, manner)?;
+    let checks::Checked { daemon, pool, sources, vital, lock: _lock } = checks::check(flags, manner)?;
     let (mut trees, mut report) = (Trees::new(pool, sources), Report::new(manner));
-    let mut units = survey::survey(&mut trees, &mut report);
+    let mut units = survey::survey(&mut trees, &vital, &mut report);
     let made = folders::make(&mut trees, &mut report)?;
     units.iter_mut().for_each(|unit| unit.names.retain(|name| made.has(name.folder)));
     units.retain(|unit| !unit.names.is_empty());

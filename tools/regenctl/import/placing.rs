@@ -72,11 +72,13 @@ pub fn place(trees: &mut Trees, unit: &Unit, manner: Manner, watcher: Watcher) -
     };
     let mut placer = Placer { trees, source, watcher, copy: None, is_own_copy: false, placed };
     let (twins, own): (Vec<&Name>, Vec<&Name>) = unit.names.iter().partition(|name| name.is_twin);
+    // First, so that its other names are linked to an earlier source's copy.
+    let early = placer.find(twins)?;
     for name in placer.find(own)? {
         let result = placer.give(name);
         placer.note(name, result)?;
     }
-    for name in placer.find(twins)? {
+    for name in early {
         placer
             .note(name, Err(Setback::left("an earlier source has this name, and is not in the pool yet")))?;
     }

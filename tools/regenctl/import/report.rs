@@ -148,7 +148,8 @@ impl Report {
         if self.files_without_room > 0 {
             let (files, bytes) = (count(self.files_without_room, "file"), size(self.bytes_without_room));
             return Some(format!(
-                "the pool has no room for {files} of {bytes}; add a disk or delete files, and run the command again"
+                "the pool has no room for {files} of {bytes}; add a disk or delete files, and run the command again. \
+                 If `regenctl status` shows one disk far fuller than the rest, it is enough to move some of its files to another"
             ));
         }
         let names = self.clashes.len() + self.left.len();
@@ -172,7 +173,10 @@ impl Report {
         }
         text += "\n";
         if !self.skipped.is_empty() {
-            text += &format!("Passed over, as a pool's disk or lost+found: {}\n", self.skipped.join(", "));
+            text += &format!(
+                "Passed over, as lost+found or as what mounting a pool takes: {}\n",
+                self.skipped.join(", ")
+            );
         }
         for (heading, entries) in [("These names clash", &self.clashes), ("These are left", &self.left)] {
             text.extend(entries.first().map(|_| format!("{heading}:\n")));

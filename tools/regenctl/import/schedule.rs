@@ -3,6 +3,7 @@
 //! The pool may lie on the very disks that it empties. A copy takes room on all of them, and frees it on one. So the
 //! next files always come from the source with the least room, and sources are deleted before the pool's room runs out.
 
+use std::cmp::Reverse;
 use std::collections::VecDeque;
 
 use anyhow::Result;
@@ -20,6 +21,8 @@ const BATCH_BYTES: u64 = 1 << 30;
 const BATCH_FILES: usize = 4096;
 /// What a file counts for beside its bytes.
 const FILE_COST: u64 = 4096;
+/// A file is large if fewer than this many would fill the pool's free space.
+const LARGE_SHARE: u64 = 32;
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 enum Effort {
@@ -99,9 +102,12 @@ impl<'a> Scheduler<'a> {
     }
 
     /// Gives those that have not fitted.
-    fn round(&mut self, units: Vec<Unit>) -> Result<Vec<Unit>> {
+    fn round(&mut self, mut units: Vec<Unit>) -> Result<Vec<Unit>> {
         let mut queues = Vec::from_iter(self.waiting.iter().map(|_| VecDeque::new()));
         let is_merged = self.manner == Manner::Copy;
+        // The large ones go while there is most room. The others keep their order.
+        let large = free_bytes(&self.trees.pool) / LARGE_SHARE;
+        units.sort_by_key(|unit| Reverse(if unit.bytes > large && !is_merged { unit.bytes } else { 0 }));
         units
             .into_iter()
             .for_each(|unit| queues[if is_merged { 0 } else { unit.names[0].source.0 }].push_back(unit));

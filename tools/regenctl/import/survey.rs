@@ -7,11 +7,12 @@ use std::os::unix::ffi::OsStrExt;
 use std::os::unix::fs::MetadataExt;
 use std::path::PathBuf;
 
-use regenfs::internal::{LABEL_MAGIC, mount_table};
+use regenfs::internal::{LABEL_MAGIC, mount_table, text};
 
 use super::node::{Node, OWN_NAMES, Version};
 use super::report::{Report, Setback};
 use super::tree::{Folder, FolderId, Name, Side, SourceId, TOP, Trees};
+use super::vital::Vital;
 
 const MAX_DEPTH: usize = 1000;
 
@@ -36,18 +37,20 @@ pub fn is_a_disk(folder: &Node) -> bool {
 struct Surveyor<'a> {
     trees: &'a mut Trees,
     report: &'a mut Report,
+    vital: &'a Vital,
     mount_points: HashSet<PathBuf>,
     units: Vec<Unit>,
-    /// The unit of each file that has several names. Some filesystems give two files one number.
-    linked: HashMap<Version, usize>,
+    /// The unit of each file that has several names, and how many. Some filesystems give two files one number.
+    linked: HashMap<Version, (usize, u64)>,
 }
 
 /// The names in one folder so far, each with its own folder if it is one.
 type Seen = BTreeMap<OsString, Option<FolderId>>;
 
-pub fn survey(trees: &mut Trees, report: &mut Report) -> Vec<Unit> {
+pub fn survey(trees: &mut Trees, vital: &Vital, report: &mut Report) -> Vec<Unit> {
     let mount_points = mount_table().into_iter().map(|mount| mount.point.path().to_owned()).collect();
-    let mut surveyor = Surveyor { trees, report, mount_points, units: Vec::new(), linked: HashMap::new() };
+    let mut surveyor =
+        Surveyor { trees, report, vital, mount_points, units: Vec::new(), linked: HashMap::new() };
     let mut waiting = vec![TOP];
     while let Some(folder) = waiting.pop() {
         let mut seen = Seen::new();
@@ -59,6 +62,14 @@ pub fn survey(trees: &mut Trees, report: &mut Report) -> Vec<Unit> {
             }
         }
         waiting.extend(seen.into_values().rev().flatten());
+    }
+    let is_split = |&&(unit, links): &&(usize, u64)| (surveyor.units[unit].names.len() as u64) < links;
+    let split = surveyor.linked.values().filter(is_split).count();
+    if split > 0 {
+        log::warn!(
+            "hard links lead out of the sources from {}; a link that is imported by another command becomes a second copy",
+            text::count(split, "file")
+        );
     }
     surveyor.units
 }
@@ -90,9 +101,16 @@ impl Surveyor<'_> {
                     Err(Setback::left("it has snapshots; import any that you want by itself"))
                 }
                 true => self.take_folder(source, folder, name, seen),
+                false if self.vital.has(&path, &node) => {
+                    self.report.skip(&path);
+                    Ok(())
+                }
                 false => {
-                    let is_twin = seen.contains_key(&name);
-                    self.take_file(Name { source, folder, name: name.as_os_str().into(), is_twin }, &node);
+                    let (is_twin, device) = (seen.contains_key(&name), node.facts.dev());
+                    self.take_file(
+                        Name { source, folder, name: name.as_os_str().into(), is_twin, device },
+                        &node,
+                    );
                     seen.entry(name).or_default();
                     Ok(())
                 }
@@ -128,8 +146,9 @@ impl Surveyor<'_> {
 
     fn take_file(&mut self, name: Name, node: &Node) {
         let next = self.units.len();
+        let links = node.facts.nlink();
         let index =
-            if node.facts.nlink() > 1 { *self.linked.entry(node.version()).or_insert(next) } else { next };
+            if links > 1 { self.linked.entry(node.version()).or_insert((next, links)).0 } else { next };
         match self.units.get_mut(index) {
             Some(unit) => unit.names.push(name),
             None => self

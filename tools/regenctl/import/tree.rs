@@ -42,6 +42,8 @@ pub struct Name {
     pub name: Box<OsStr>,
     /// An earlier source has it too.
     pub is_twin: bool,
+    /// The one that it was found on. What is mounted over it later may show the pool's own copy.
+    pub device: u64,
 }
 
 pub struct Root {
@@ -125,7 +127,11 @@ impl Trees {
     }
 
     pub fn source_of(&mut self, name: &Name) -> io::Result<Node> {
-        self.folder(Side::Source(name.source), name.folder)?.child(&name.name)
+        let node = self.folder(Side::Source(name.source), name.folder)?.child(&name.name)?;
+        if node.facts.dev() != name.device {
+            return Err(io::Error::other("another filesystem has been mounted over it"));
+        }
+        Ok(node)
     }
 
     pub fn copy_of(&mut self, name: &Name) -> io::Result<Node> {
