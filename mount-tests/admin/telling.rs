@@ -86,6 +86,24 @@ fn a_lost_disk_is_told_once_and_one_that_flaps_ends_on_the_bad_news() {
 }
 
 #[test]
+fn the_end_of_a_rebuild_is_told_although_the_pool_stays_nearly_full() {
+    let pool = telling(Pool::in_memory(&[24; 3], ""), "");
+    let told = |what: &str| wait_until(what, || subjects(&pool).iter().any(|subject| subject == what));
+    Files::default().write(
+        &pool.mnt,
+        "most",
+        pool.status()["available_bytes"].as_u64().unwrap() as usize / 100 * 94,
+    );
+    told("is nearly full");
+    assert!(pool.script("regenctl status mnt").contains("Warning: the pool is nearly full"));
+    pool.script("mv d1/label d1/label.copy .");
+    told("has lost a disk");
+    pool.script("mv label label.copy d1");
+    told("has its protection back");
+    assert!(pool.script("cat letter").contains("Still: the pool is nearly full"));
+}
+
+#[test]
 fn a_bad_scrub_a_failed_replica_and_a_full_pool_are_told_and_a_message_that_fails_is_sent_later() {
     let pool = telling(Pool::in_memory(&[24; 3], ""), "");
     let told = |what: &str| wait_until(what, || subjects(&pool).iter().any(|subject| subject == what));

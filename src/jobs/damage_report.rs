@@ -32,10 +32,12 @@ impl DamageReport {
             .filter(|member| !store.pool.drive(member.id).is_readable());
         let restored =
             |disk: DiskId| damaged.saturating_sub(Exposure::with(open, disk).damaged_shown_files(&tree));
+        // A fast disk may have files that this tree knows nothing of.
+        let is_known = |&(disk, files): &(DiskId, usize)| files > 0 || !super::fast::is_fast(store, disk);
         DamageReport {
             files: files.max(damaged),
             whole_files: files.saturating_sub(damaged),
-            restored_by: away.map(|member| (member.id, restored(member.id))).collect(),
+            restored_by: away.map(|member| (member.id, restored(member.id))).filter(is_known).collect(),
         }
     }
 }

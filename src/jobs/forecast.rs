@@ -1,6 +1,7 @@
 //! What a change of disks, rules or code would come to. It is refused as the change would be, and nothing is written.
 
 use std::collections::BTreeMap;
+use std::sync::Arc;
 use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
@@ -13,6 +14,7 @@ use crate::disk::{Backing, Location, Space};
 use crate::meta::datasets::DatasetId;
 use crate::pool::{self, DiskClass, DiskId, Domain, Errors, Member, Membership, Role, Room, Spread, losable};
 use crate::quorum::{self, OpenPool};
+use crate::segment::Segment;
 use crate::store::{Compactor, Store, live_bytes};
 
 /// In bytes a second, for a disk that has not shown its own pace with this many bytes.
@@ -41,6 +43,8 @@ struct Future {
     /// The bytes that files would grow by.
     inflated: u64,
     moved: u64,
+    /// Whether all shards are made afresh, on the disks that are here.
+    is_rewritten: bool,
     /// The disks that share that work.
     workers: usize,
 }
@@ -82,6 +86,7 @@ impl Forecaster<'_> {
             newcomers: BTreeMap::new(),
             inflated: 0,
             moved: 0,
+            is_rewritten: false,
             workers,
         }
     }
@@ -162,8 +167,11 @@ impl Forecaster<'_> {
         let pace = flows.map(|flow| flow.bytes as f64 / flow.seconds).reduce(f64::min).unwrap_or(USUAL_RATE);
         let pace = (pace * future.workers.max(1) as f64).min(self.rate.map_or(f64::MAX, |rate| rate as f64));
         let membership = &future.membership;
-        let is_lost =
-            |disk: &DiskId| !future.newcomers.contains_key(disk) && !store.pool.drive(*disk).is_writable();
+        let is_lost = |&disk: &DiskId| {
+            !future.is_rewritten
+                && store.tree().segments.bytes_on(disk) > 0
+                && !store.pool.drive(disk).is_writable()
+        };
         let can_lose = future.shape.parity.saturating_sub(membership.active().filter(is_lost).count());
         let sizes = membership.domain_sizes();
         let most = Spread::over(&sizes, future.shape).per_domain;
@@ -301,8 +309,12 @@ impl Forecaster<'_> {
         } else {
             let tree = self.store().tree().clone();
             let due = tree.segments.iter().filter(|segment| segment.code.spec != *spec);
-            due.map(|segment| live_bytes(&tree, segment.id)).sum::<u64>()
-                + self.store().space.unsealed_bytes()
+            let packed = |segment: &Arc<Segment>| {
+                live_bytes(&tree, segment.id) * u64::from(segment.packed_len())
+                    / u64::from(segment.len().max(1))
+            };
+            future.is_rewritten = future.shape.parity > self.store().shape().parity;
+            due.map(packed).sum::<u64>() + future.inflated + self.store().space.unsealed_bytes()
         };
         Ok(self.rewriting(future, bytes))
     }

@@ -38,6 +38,7 @@ fn advice_for(error: &io::Error) -> &'static str {
     match error.kind() {
         MISCONFIGURED | UNREACHABLE => "",
         ErrorKind::Unsupported => "; use another filesystem, or name a bucket directly as s3://BUCKET/PREFIX",
+        _ if error.raw_os_error() == Some(libc::EIO) => "; if a dead disk is still mounted there, unmount it",
         _ => "; name a place that you can reach and may write to",
     }
 }

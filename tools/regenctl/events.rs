@@ -4,7 +4,7 @@ use std::io::Write;
 use std::path::PathBuf;
 use std::time::Duration;
 
-use anyhow::{Result, bail};
+use anyhow::{Result, anyhow, bail};
 use regenfs::internal::{Done, Event, Location, Request, Target, text};
 use serde_json::json;
 
@@ -38,11 +38,14 @@ pub fn run(pool: &[Location], since: Option<i64>, follow: bool, format: Format) 
     }
     let mut last = 0;
     loop {
-        let target = Target::find(pool)?;
-        if !target.is_open() {
-            bail!("the pool is not mounted, so nothing happens to it; mount it, or leave out --follow");
-        }
-        let events = fetch(target, last)?;
+        let events = Target::find(pool).and_then(|target| {
+            if !target.is_open() {
+                bail!("the pool is not mounted, so nothing happens to it; mount it, or leave out --follow");
+            }
+            fetch(target, last)
+        });
+        let events = events
+            .map_err(|error| if last > 0 { anyhow!("the pool is no longer mounted") } else { error })?;
         last = events.last().map_or(last, |event| event.number);
         let Output { text, json, .. } = report(events, since);
         let shown = if format == Format::Text || text.is_empty() { text } else { format!("{json}\n") };

@@ -3,7 +3,7 @@
 use std::collections::BTreeMap;
 
 use regenfs::internal::{
-    DiskState, DiskStatus, DriveStatus, JobView, PoolState, ReplicaStatus, Status, text,
+    DiskState, DiskStatus, DriveStatus, JobView, PoolState, ReplicaStatus, Status, TroubleKind, text,
 };
 
 use crate::output::table;
@@ -47,6 +47,12 @@ pub fn next_step(status: &Status) -> String {
 pub fn damage(status: &Status) -> String {
     let Some((whole, all)) = status.whole_files.zip(status.files) else { return String::new() };
     let mut text = format!("{whole} of {} are whole.\n", text::count(all, "file"));
+    if status.unreadable_files > all - whole {
+        text += &format!(
+            "The damage of {} is only in snapshots.\n",
+            text::count(status.unreadable_files - (all - whole), "file")
+        );
+    }
     let mut away =
         Vec::from_iter(status.disks.iter().filter_map(|disk| Some((disk.would_restore_files?, disk))));
     away.sort_by_key(|(files, _)| std::cmp::Reverse(*files));
@@ -75,7 +81,10 @@ fn lost_files(status: &Status) -> String {
 
 fn drive_row(disk: &DiskStatus, drive: &DriveStatus) -> Vec<String> {
     let known = |field: &Option<String>| field.clone().unwrap_or("-".to_owned());
-    let smart = drive.smart.clone().unwrap_or_default();
+    let mut smart = drive.smart.clone().unwrap_or_default();
+    if disk.free_bytes.is_none() {
+        (smart.healthy, smart.temperature_celsius) = (smart.healthy.filter(|healthy| !healthy), None);
+    }
     let counted = |count: Option<u64>, name: &str| {
         count.filter(|&count| count > 0).map(|count| text::count(count as usize, name))
     };
@@ -291,7 +300,9 @@ fn warnings(status: &Status) -> String {
     let ailing = status
         .troubles
         .iter()
-        .filter(|trouble| trouble.kind == regenfs::internal::TroubleKind::Drive)
+        .filter(|trouble| {
+            matches!(trouble.kind, TroubleKind::Drive | TroubleKind::Scrub | TroubleKind::NearlyFull)
+        })
         .map(|trouble| &trouble.text);
     status
         .warnings

@@ -85,14 +85,14 @@ function clear(pool, path) {
     }));
 }
 
-/** @param {Pool} pool @param {string} title @param {string[]} flags @returns {Promise<Step>} */
-async function startRebuild(pool, title, flags) {
+/** @param {Pool} pool @param {string} title @param {string} place @param {string[]} flags @returns {Promise<Step>} */
+async function startRebuild(pool, title, place, flags) {
     /** @type {Forecast} */
     const forecast = await pool.ask(["rebuild", "--dry-run", ...flags]);
     const afterwards = `Afterwards the pool has ${size(forecast.available_bytes)} free, and can lose ${count(forecast.can_lose, "disk")}.`;
     return {
         title,
-        body: [el("p", {}, `This writes ${size(forecast.bytes_to_move)}, in ${roughly(forecast.seconds)}. The pool stays in use. ${afterwards}`), costs(forecast)],
+        body: [el("p", {}, `This writes ${size(forecast.bytes_to_move)} to ${place}, in ${roughly(forecast.seconds)}. The pool stays in use. ${afterwards}`), costs(forecast)],
         button: "Start the rebuild",
         isDangerous: forecast.warnings.length > 0,
         go: () => pool.change(["rebuild", "--no-wait", ...flags]).then(() => {}),
@@ -102,7 +102,7 @@ async function startRebuild(pool, title, flags) {
 /** @param {Pool} pool @returns {Promise<void>} */
 export function rebuildIntoSpareSpace(pool) {
     const title = "Rebuild into spare space";
-    return converse(title, () => startRebuild(pool, title, []));
+    return converse(title, () => startRebuild(pool, title, "the other disks", []));
 }
 
 /** @param {Disk} disk @returns {Content} */
@@ -126,13 +126,15 @@ export function replace(pool, path) {
         const newDisk = {
             title: "Step 2 of 3: the new disk",
             body: [
-                el("p", {}, `Put a filesystem on the new drive and mount it${isHere ? "" : ", best where the old one was"}. Cockpit's Storage page can do both.`),
+                el("p", {}, isHere
+                    ? "Put a filesystem on the new drive, mount it, and give it a line in /etc/fstab. Cockpit's Storage page can do all that."
+                    : "Unmount the old drive. Put a filesystem on the new one, mount it in the same place, and change that line of /etc/fstab. Cockpit's Storage page can do all that."),
                 field("onto", "An empty folder on it", { value: spare ? real(spare.path) : isHere ? "" : real(path), hint: "It is made if need be.", isNeeded: true }),
             ],
             button: "Next",
             go: async ({ onto = "" }) => {
                 if (!/^(\/|ssh:\/\/|s3:\/\/)/.test(onto)) throw new Error("give the whole path, beginning with /");
-                return startRebuild(pool, "Step 3 of 3: the rebuild", [`--disk=${real(path)}`, `--onto=${onto}`]);
+                return startRebuild(pool, "Step 3 of 3: the rebuild", onto, [`--disk=${real(path)}`, `--onto=${onto}`]);
             },
         };
         const advice = isHere

@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 use std::io::Write;
 use std::path::{Path, PathBuf};
 
-use regenfs::internal::{PoolState, Status, Trouble, text};
+use regenfs::internal::{PoolState, Status, Trouble, TroubleKind, text};
 use serde::{Deserialize, Serialize};
 
 use super::config::Destination;
@@ -20,6 +20,8 @@ pub enum News {
         /// One of them keeps coming back.
         is_flapping: bool,
     },
+    /// The protection is back, and lesser troubles are left.
+    Protected,
     AllClear,
 }
 
@@ -39,6 +41,11 @@ pub struct Memory {
     path: PathBuf,
     troubles: BTreeMap<String, Told>,
     awaits_all_clear: bool,
+    awaits_protection: bool,
+}
+
+fn is_grave(trouble: &Trouble) -> bool {
+    trouble.kind <= TroubleKind::Degraded
 }
 
 impl Memory {
@@ -85,17 +92,20 @@ impl Memory {
         }
         if !new.is_empty() {
             self.awaits_all_clear = true;
+            self.awaits_protection |= new.iter().any(is_grave);
             return News::Troubles { new, is_flapping };
         }
         let is_steady = self.troubles.values().all(|told| told.times.len() < MOST_A_DAY);
-        if self.awaits_all_clear
-            && is_steady
-            && status.troubles.is_empty()
-            && status.state == PoolState::Healthy
-        {
-            self.awaits_all_clear = false;
-            return News::AllClear;
+        if !is_steady || status.state != PoolState::Healthy || status.troubles.iter().any(is_grave) {
+            return News::Nothing;
         }
-        News::Nothing
+        let awaits_protection = std::mem::take(&mut self.awaits_protection);
+        if status.troubles.is_empty() && std::mem::take(&mut self.awaits_all_clear) {
+            News::AllClear
+        } else if awaits_protection {
+            News::Protected
+        } else {
+            News::Nothing
+        }
     }
 }

@@ -54,9 +54,15 @@ impl Message {
     pub fn of(status: &Status, news: &News) -> Message {
         let pool = status.mountpoint.as_ref().unwrap_or(&status.pool);
         let News::Troubles { new, is_flapping } = news else {
+            let what = if status.troubles.is_empty() { "is well again" } else { "has its protection back" };
+            let left = status
+                .troubles
+                .iter()
+                .take(MOST_TROUBLES)
+                .map(|trouble| format!("- Still: {}\n", shortened(&trouble.text)));
             return Message {
-                title: title(&format!("{pool} is well again")),
-                body: headline(status) + "\n",
+                title: title(&format!("{pool} {what}")),
+                body: headline(status) + "\n" + &left.collect::<String>(),
                 is_urgent: false,
             };
         };
