@@ -90,6 +90,8 @@ fn populate(open: &Arc<OpenPool>) -> anyhow::Result<()> {
         fs.allocate(file, 20, 200, Allocate::Zero, true)?;
         fs.remove(Ino::ROOT, format!("{round} link").as_bytes(), false)?;
         if round == "old" {
+            // So the checkpoint has columns, and the journal has the ops that they stand for.
+            open.begin_columns()?;
             finish(open, Compact::fully());
             open.set_compression(Compression::Zstd(None))?;
         }
@@ -261,7 +263,7 @@ pub(crate) fn use_everything(open: &Arc<OpenPool>) {
         _ = (snapshots.diff(&snapshot.name, None), stream(open, &snapshot.name, None));
         _ = snapshots.moment_of(&snapshot.name).map(|moment| change::rolled_back(&tree, moment));
     }
-    checkpoint::describe(&tree, &mut |op| wire::encode(&mut Vec::new(), &op));
+    checkpoint::describe(&tree, &Limits::FORMAT_1, &mut |op| wire::encode(&mut Vec::new(), &op));
     finish(open, Scrub::new(false));
     _ = (exposure.lost_files(open.store(), ""), Status::of(open, &exposure, None, Vec::new()));
 }

@@ -6,6 +6,7 @@ use std::sync::Arc;
 
 use bytes::Bytes;
 
+use super::columns;
 use super::datasets::{self, LineageId};
 use super::hints::Hints;
 use super::{
@@ -96,6 +97,7 @@ impl Tree {
                     self.relocate(&segment, moves, freed)?
                 }
             }
+            Op::Columns(ref rows) => columns::apply(self, rows, freed)?,
             Op::Compression(compression) => self.compression = compression,
             Op::Replicas(ref op) => self.replicas.apply(op)?,
             Op::Safeguards(ref safeguards) => self.safeguards = safeguards.clone(),
@@ -103,7 +105,7 @@ impl Tree {
         Some(())
     }
 
-    fn create(
+    pub(super) fn create(
         &mut self,
         lineage: LineageId,
         ino: Ino,
@@ -135,7 +137,7 @@ impl Tree {
         Some(())
     }
 
-    fn set_xattr(&mut self, ino: Ino, name: &Bytes, value: Option<&Bytes>) -> Option<()> {
+    pub(super) fn set_xattr(&mut self, ino: Ino, name: &Bytes, value: Option<&Bytes>) -> Option<()> {
         self.keep_inode(ino);
         let slot = &mut self.inodes.get_mut(ino.0)?.xattrs;
         let xattrs = Arc::make_mut(slot.get_or_insert_default());
@@ -153,7 +155,7 @@ impl Tree {
         Some(())
     }
 
-    fn directory_mut(&mut self, ino: Ino) -> Option<&mut Directory> {
+    pub(super) fn directory_mut(&mut self, ino: Ino) -> Option<&mut Directory> {
         match &mut self.inodes.get_mut(ino.0)?.body {
             Body::Directory(directory) => Some(Arc::make_mut(directory)),
             _ => None,
@@ -161,7 +163,7 @@ impl Tree {
     }
 
     /// A directory can have one name only, so no walk from the root meets a cycle.
-    fn link(&mut self, directory: Ino, name: &[u8], ino: Ino, cookie: u64) -> Option<()> {
+    pub(super) fn link(&mut self, directory: Ino, name: &[u8], ino: Ino, cookie: u64) -> Option<()> {
         let child = self.inode(ino)?;
         let is_directory = child.directory().is_some();
         let links = child.links.checked_add(1).filter(|&links| links == 1 || !is_directory)?;
@@ -177,11 +179,15 @@ impl Tree {
             self.directory_mut(ino)?.parent = directory;
         }
         self.orphans.remove(&ino);
+        self.count_entry(name);
+        Some(())
+    }
+
+    pub(super) fn count_entry(&mut self, name: &[u8]) {
         self.text_bytes += PER_TEXT + name.len() as u64;
         self.entry_count += 1;
         self.name_bytes += name.len() as u64;
         self.memory_of_files += footprint::of_entry(name);
-        Some(())
     }
 
     fn unlink(&mut self, directory: Ino, name: &[u8]) -> Option<()> {
@@ -254,7 +260,14 @@ impl Tree {
         freed.extend(segments.into_iter().filter_map(|id| self.segments.drop_if_unused(id)));
     }
 
-    fn map(&mut self, ino: Ino, offset: u64, extent: Extent, shared: bool, freed: &mut Freed) -> Option<()> {
+    pub(super) fn map(
+        &mut self,
+        ino: Ino,
+        offset: u64,
+        extent: Extent,
+        shared: bool,
+        freed: &mut Freed,
+    ) -> Option<()> {
         let end = offset
             .checked_add(extent.size())
             .filter(|&end| end <= MAX_FILE_SIZE && self.segments.holds(extent))?;

@@ -7,14 +7,14 @@ use std::sync::Arc;
 use bytes::Bytes;
 
 use super::files::FileName;
-use super::{Ino, Inode, Op, Tree};
+use super::{Ino, Inode, Op, Tree, columns};
 use crate::base::wire;
 use crate::disk::{Access, Disk};
-use crate::pool::{Amount, Drive, Lane, META_FOLDER, Pending, Pool, Position};
+use crate::pool::{Amount, Drive, Lane, Limits, META_FOLDER, Pending, Pool, Position};
 use crate::segment::Compression;
 
 /// The ops that build this tree from nothing.
-pub fn describe(tree: &Tree, emit: &mut impl FnMut(Op)) {
+pub fn describe(tree: &Tree, limits: &Limits, emit: &mut impl FnMut(Op)) {
     emit(Op::setting((*tree.settings).clone()));
     emit(Op::NextIno(tree.next_ino));
     if tree.compression != Compression::Off {
@@ -31,15 +31,23 @@ pub fn describe(tree: &Tree, emit: &mut impl FnMut(Op)) {
     }
     let [datasets, former_inodes] = super::datasets::describe(tree);
     datasets.into_iter().for_each(&mut *emit);
+    if tree.uses_columns {
+        columns::describe(tree, limits, emit);
+    } else {
+        describe_one_by_one(tree, emit);
+    }
+    tree.describe_snapshots(emit);
+    tree.replicas.describe(&mut |op| emit(op.into()));
+    former_inodes.into_iter().for_each(emit);
+}
+
+fn describe_one_by_one(tree: &Tree, emit: &mut impl FnMut(Op)) {
     tree.inodes().for_each(|(ino, inode)| describe_inode(tree, ino, inode, emit));
     for (directory, inode) in tree.inodes() {
         for (cookie, name, ino) in inode.directory().into_iter().flat_map(|entries| entries.after(0)) {
             emit(Op::Link { directory, name: Bytes::copy_from_slice(name), ino, cookie });
         }
     }
-    tree.describe_snapshots(emit);
-    tree.replicas.describe(&mut |op| emit(op.into()));
-    former_inodes.into_iter().for_each(emit);
 }
 
 fn describe_inode(tree: &Tree, ino: Ino, inode: &Inode, emit: &mut impl FnMut(Op)) {
@@ -118,11 +126,14 @@ pub fn write(
         ops.clear();
         parts += 1;
     };
-    let mut ops = Vec::new();
-    describe(&tree, &mut |op| {
+    let (mut ops, mut weight) = (Vec::new(), 0);
+    describe(&tree, &pool.env.limits, &mut |op| {
+        let before = ops.len();
         wire::encode(&mut ops, &op);
-        if ops.len() >= pool.env.limits.checkpoint_part {
+        weight += if let Op::Columns(columns) = &op { columns.weight() } else { ops.len() - before };
+        if weight >= pool.env.limits.checkpoint_part {
             put(&mut ops, false);
+            weight = 0;
         }
     });
     drop(tree);

@@ -6,6 +6,7 @@
 
 mod apply;
 pub mod checkpoint;
+mod columns;
 pub mod datasets;
 mod directory;
 mod files;
@@ -27,6 +28,7 @@ mod survey;
 mod table;
 mod tree;
 
+pub use columns::Columns;
 pub use directory::{Directory, is_fit_name};
 pub use files::{frame_file, parse_file};
 pub use holdings::{Holdings, Waste};

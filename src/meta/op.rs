@@ -9,7 +9,7 @@ use serde::{Deserialize, Serialize};
 use super::datasets::{DatasetOp, LineageId};
 use super::replicas::ReplicaOp;
 use super::snapshots::SnapshotOp;
-use super::{Attrs, Extent, Ino, MAX_FILE_SIZE, Safeguards, Settings, Time};
+use super::{Attrs, Columns, Extent, Ino, MAX_FILE_SIZE, Safeguards, Settings, Time};
 use crate::base::wire::{self, Malformed};
 use crate::pool::{FastRules, Rules};
 use crate::segment::{Compression, Form, Segment, SegmentId};
@@ -113,6 +113,7 @@ pub enum Op {
     Replicas(Box<ReplicaOp>),
     /// In place of `Settings`, in a pool that uses fast disks.
     FastSettings(Box<(Settings, Rules, FastRules)>),
+    Columns(Box<Columns>),
 }
 
 impl Op {

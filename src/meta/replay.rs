@@ -43,6 +43,11 @@ fn decode(pieces: impl Iterator<Item = Piece>) -> impl Iterator<Item = OpBatch> 
             let (mut rest, mut batch) = (&bytes[..], Vec::with_capacity(BATCH.min(bytes.len() / 16)));
             while !rest.is_empty() && batch.len() < BATCH && bytes.len() - rest.len() < BATCH_BYTES {
                 match Op::decode(&mut rest) {
+                    // It may be a thousand times as long in memory.
+                    Ok(op @ Op::Columns(_)) => {
+                        batch.push(op);
+                        break;
+                    }
                     Ok(op) => batch.push(op),
                     Err(malformed) => return Some((position, Err(Flaw::Malformed(malformed)))),
                 }

@@ -66,6 +66,24 @@ impl Usage {
             .map_or(0, |segment| self.referenced.min(segment.packed_len().into()))
     }
 
+    fn count(&mut self, extent: &Extent, added: bool) {
+        if !added {
+            self.surely_live = self.surely_live.saturating_sub(extent.len);
+        } else if !self.shared {
+            self.surely_live = self.surely_live.saturating_add(extent.len);
+        }
+        let packed =
+            self.segment.as_ref().map_or(extent.len as usize, |segment| segment.packed_share(extent.range()))
+                as u64;
+        self.packed = if added { self.packed + packed } else { self.packed - packed };
+        let len = u64::from(extent.len);
+        (self.referenced, self.extents) = if added {
+            (self.referenced + len, self.extents + 1)
+        } else {
+            (self.referenced - len, self.extents - 1)
+        };
+    }
+
     /// The dead bytes that compaction would give back.
     pub fn reclaimable(&self) -> u64 {
         let len = self
@@ -253,28 +271,22 @@ impl Segments {
 
     /// Counts an extent in or out.
     pub(super) fn count_extent(&mut self, extent: &Extent, added: bool) {
+        self.count_extents(extent.segment, [extent], added);
+    }
+
+    /// The same for several in one segment.
+    pub(super) fn count_extents<'a>(
+        &mut self,
+        id: SegmentId,
+        extents: impl IntoIterator<Item = &'a Extent>,
+        added: bool,
+    ) {
         let mut before = None;
-        self.update(extent.segment, |usage| {
+        self.update(id, |usage| {
             before = usage.surely_wasteful().map(|_| usage.referenced);
-            if !added {
-                usage.surely_live = usage.surely_live.saturating_sub(extent.len);
-            } else if !usage.shared {
-                usage.surely_live = usage.surely_live.saturating_add(extent.len);
-            }
-            let packed = usage
-                .segment
-                .as_ref()
-                .map_or(extent.len as usize, |segment| segment.packed_share(extent.range()))
-                as u64;
-            usage.packed = if added { usage.packed + packed } else { usage.packed - packed };
-            let len = u64::from(extent.len);
-            (usage.referenced, usage.extents) = if added {
-                (usage.referenced + len, usage.extents + 1)
-            } else {
-                (usage.referenced - len, usage.extents - 1)
-            };
+            extents.into_iter().for_each(|extent| usage.count(extent, added));
         });
-        let Some(usage) = self.table.get(extent.segment.0) else { return };
+        let Some(usage) = self.table.get(id.0) else { return };
         let after = usage.surely_wasteful().map(|_| usage.referenced);
         self.waste.live_bytes = self.waste.live_bytes + after.unwrap_or(0) - before.unwrap_or(0);
         match (&usage.segment, before, after) {

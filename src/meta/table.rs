@@ -120,7 +120,9 @@ impl<V: Clone> Table<V> {
     /// Adds a value, unless the key is taken.
     pub fn insert(&mut self, key: u64, value: V) -> Option<()> {
         let page = self.find_page(key).unwrap_or_else(|place| {
-            let empty = Page { keys: Vec::new(), values: Vec::new(), version: 0 };
+            // One that follows a full page is likely to fill too.
+            let room = self.pages[..place].last().map_or(0, |page| page.1.keys.len() & 256);
+            let empty = Page { keys: Vec::with_capacity(room), values: Vec::with_capacity(room), version: 0 };
             Arc::make_mut(&mut self.pages).insert(place, (key >> 8, Arc::new(empty)));
             place
         });

@@ -33,6 +33,8 @@ pub struct Tree {
     pub datasets: Datasets,
     pub replicas: Replicas,
     pub next_ino: Ino,
+    /// Whether its checkpoints have its files as columns. Only an op sets it, so all copies of one are alike.
+    pub uses_columns: bool,
     /// Inodes that no entry names: unlinked but open, or not linked yet.
     pub orphans: OrdSet<Ino>,
     /// A replay leaves `orphans` to its end, since a checkpoint makes every inode before it gives any a name.
@@ -58,6 +60,7 @@ impl Tree {
             datasets: Datasets::default(),
             replicas: Replicas::default(),
             next_ino: Ino::ROOT,
+            uses_columns: false,
             orphans,
             is_replaying: false,
             inodes,
@@ -83,6 +86,7 @@ impl Tree {
         let uses = [
             (Feature::Snapshots, self.snapshots.are_in_use()),
             (Feature::Compression, self.compression != Compression::Off),
+            (Feature::Columns, self.uses_columns),
             (Feature::Replicas, self.replicas.are_in_use()),
             (Feature::Safeguards, self.safeguards.are_in_use()),
             (Feature::Datasets, self.datasets.are_in_use() || self.snapshots.need_datasets()),
@@ -190,6 +194,11 @@ impl Tree {
 
     pub fn inode_count(&self) -> usize {
         self.inodes.len()
+    }
+
+    /// About how many ops a checkpoint without columns has for its files.
+    pub fn rows(&self) -> u64 {
+        (self.inodes.len() + self.segments.extents) as u64 + self.entry_count
     }
 
     pub fn directory(&self, ino: Ino) -> Option<&Directory> {

@@ -31,6 +31,10 @@ pub struct Limits {
     pub copied_from: u64,
     /// The blocks in a copy for reading. At most 256.
     pub chunk_blocks: usize,
+    /// A tree has its checkpoints in columns once they would take this many ops. Older programs cannot read those.
+    pub columns_from: u64,
+    /// The rows in one op of columns.
+    pub rows: usize,
 }
 
 impl Limits {
@@ -44,6 +48,8 @@ impl Limits {
         merged: 2048,
         copied_from: 64 << 10,
         chunk_blocks: 256,
+        columns_from: 300_000,
+        rows: 2048,
     };
 
     /// A mount or a scrub holds several files of the log at once, so a machine with little `memory` writes shorter ones.
@@ -60,6 +66,11 @@ impl Limits {
     /// The frames of one segment, beside those moves. None takes more than 10 bytes.
     pub fn frames(&self) -> usize {
         self.op / 48
+    }
+
+    /// One op of columns ends with the row that brings its text to this length.
+    pub fn text_of_rows(&self) -> usize {
+        self.op / 64
     }
 
     /// The moves in one `Relocate`. A reader counts each as 20 bytes, and none takes more than 24.

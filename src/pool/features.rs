@@ -19,13 +19,15 @@ pub enum Feature {
     /// What a source remembers of its replicas, and what a replica remembers of a source that it doubts or that is damaged.
     Replicas,
     FastDisks,
+    /// The short checkpoints of a large tree.
+    Columns,
 }
 
 /// Once set, a feature stays: an old checkpoint, or a disk that is away, may still use it.
 pub type Required = BTreeSet<Feature>;
 
 impl Feature {
-    const ALL: [Feature; 9] = [
+    const ALL: [Feature; 10] = [
         Feature::Less,
         Feature::PlacementRules,
         Feature::Snapshots,
@@ -35,6 +37,7 @@ impl Feature {
         Feature::Datasets,
         Feature::Replicas,
         Feature::FastDisks,
+        Feature::Columns,
     ];
 
     /// As in a label.
@@ -49,6 +52,7 @@ impl Feature {
             Feature::Datasets => "datasets",
             Feature::Replicas => "replicas",
             Feature::FastDisks => "fast-disks",
+            Feature::Columns => "columns",
         }
     }
 
@@ -60,7 +64,7 @@ impl Feature {
             Feature::FastDisks => Feature::Datasets
                 .with_those_it_brings()
                 .into_iter()
-                .chain([self, Feature::Replicas])
+                .chain([self, Feature::Replicas, Feature::Columns])
                 .collect(),
             _ => [self].into(),
         }

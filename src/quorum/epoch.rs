@@ -5,7 +5,7 @@ use std::collections::BTreeSet;
 use super::fast::{self, Unheard};
 use super::{Mode, OpenPool};
 use crate::base::sync::MutexGuard;
-use crate::meta::{Op, Settings};
+use crate::meta::{Columns, Op, Settings};
 use crate::pool::{
     Announcement, DiskId, FastNote, Feature, Hearing, Label, Lane, Majority, Membership, Pending, Role,
 };
@@ -36,10 +36,28 @@ impl OpenPool {
 
     /// Begins an epoch, if this process may write, has a quorum, and has none or is running out of segment ids.
     pub fn begin_writing(&self) -> Result<()> {
-        match self.changing.try_lock() {
-            Some(turn) if self.store.log.needs_epoch() => self.begin_epoch(&turn, self.usual_majority()),
-            _ => Ok(()),
+        let Some(turn) = self.changing.try_lock() else { return Ok(()) };
+        if self.store.log.needs_epoch() {
+            self.begin_epoch(&turn, self.usual_majority())?;
         }
+        let tree = self.store.tree();
+        let has_grown = !tree.uses_columns && tree.rows() >= self.store.pool.env.limits.columns_from;
+        drop(tree);
+        // If it fails, the checkpoints only stay as they are.
+        _ = (has_grown && self.store.is_writable()).then(|| self.begin_columns());
+        Ok(())
+    }
+
+    /// The next commit brings a checkpoint in columns, and all later ones are so.
+    pub fn begin_columns(&self) -> Result<()> {
+        self.require(Feature::Columns)?;
+        let mut hold = self.store.log.hold_commits();
+        if !self.store.log.has_epoch() || self.store.log.is_closing() {
+            return Err(StoreError::ReadOnly);
+        }
+        self.store.admission.change_in_passing(|files| files.record(Op::Columns(Box::new(Columns::empty()))));
+        hold.ask_for_checkpoint();
+        Ok(())
     }
 
     pub(super) fn begin_epoch(&self, turn: &Turn, majority: Majority) -> Result<()> {

@@ -3,6 +3,7 @@
 //! `REGENFS_SEEDS=N` runs seeds 0 to N, and `REGENFS_SEEDS=A..B` a range; a seed
 //! always replays the same way, and `REGENFS_TRACE=1` prints its steps.
 
+mod columns;
 mod daemon;
 mod datasets;
 mod far;

@@ -31,6 +31,8 @@ pub const SMALL_LIMITS: Limits = Limits {
     merged: 4,
     copied_from: 64,
     chunk_blocks: 3,
+    columns_from: 24,
+    rows: 7,
 };
 
 const CODES: [(Kind, usize, usize); 13] = [

@@ -93,6 +93,10 @@ impl CommitHold<'_> {
         }
     }
 
+    pub fn ask_for_checkpoint(&mut self) {
+        self.committer.ask_for_checkpoint();
+    }
+
     /// The last commit that was tried.
     pub fn head(&mut self) -> Position {
         self.committer.journal().head

@@ -128,7 +128,8 @@ impl Log {
         let mut state = self.state.edit();
         self.damage.record_errors(&mut state);
         // A short journal makes the next mount quick.
-        if committer.journal().backlog > (state.tree().weight() / 4).max(1 << 20) {
+        let share = if state.tree().uses_columns { 32 } else { 4 };
+        if committer.journal().backlog > (state.tree().weight() / share).max(1 << 20) {
             committer.ask_for_checkpoint();
         }
         let rule = state.write_rule();
