@@ -116,6 +116,22 @@ fn the_record_is_kept_and_can_be_read_by_the_format_page() {
 }
 
 #[test]
+fn a_checkpoint_in_columns_is_loaded_and_can_be_read_by_the_format_page() {
+    let (mut pool, history) =
+        (thaw_from("columns", "rs"), fs::read_to_string(folder().join("columns/history")).unwrap());
+    let read = succeed(Command::new(PYTHON).arg("-B").arg(folder().join("reader.py")).args(&pool.disks));
+    let contents = fs::read_to_string(folder().join("format-1/contents")).unwrap();
+    assert!(contents.lines().filter(|line| line.contains("  ./")).all(|line| read.contains(line)));
+    assert!(history.contains("before/set/text") && read.contains(&history));
+    assert_eq!(read.matches("/before/many/").count(), 4999);
+    pool.mount("noatime");
+    assert_eq!(pool.script("cd mnt/.snapshots && sha256sum ./before/set/text"), history);
+    assert_eq!(fs::read_dir(pool.mnt.join("many")).unwrap().count(), 4999);
+    assert_eq!(pool.ctl("scrub mnt").exits(0)["errors_found"], 0);
+    assert_as_frozen(&pool.mnt);
+}
+
+#[test]
 fn the_rules_of_placement_are_kept_and_can_be_read_by_the_format_page() {
     let mut pool = thaw_from("placement-rules", "rs");
     let read = succeed(Command::new(PYTHON).arg("-B").arg(folder().join("reader.py")).args(&pool.disks));

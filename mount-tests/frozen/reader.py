@@ -12,6 +12,7 @@ import functools
 import hashlib
 import json
 import os
+import stat
 import struct
 import subprocess
 import sys
@@ -25,7 +26,7 @@ from sealing import Key, Slot, inflate
 
 T = TypeVar("T")
 Position = tuple[int, int, int]
-LATER_FEATURES = {b"datasets", b"replicas", b"fast-disks"}
+LATER_FEATURES = {b"datasets", b"replicas", b"fast-disks", b"columns"}
 
 
 def crc_entry(value: int) -> int:
@@ -70,6 +71,14 @@ class Stream:
 
     def maybe(self, item: Callable[[], T]) -> T | None:
         return item() if self.byte() else None
+
+    def column(self, count: int) -> list[int]:
+        values = [int.from_bytes(self.raw(8), "little")]
+        planes = [self.raw(count - 1) for _ in range(self.byte())]
+        for index in range(count - 1):
+            step = int.from_bytes(bytes(plane[index] for plane in planes), "little")
+            values.append((values[-1] + (-(step + 1) // 2 if step & 1 else step // 2)) % (1 << 64))
+        return values
 
     def position(self) -> Position:
         return self.uint(), self.uint(), self.uint()
@@ -250,6 +259,24 @@ class Tree:
             ino, gap = stream.uint(), stream.maybe(lambda: (stream.uints(2), stream.maybe(stream.uint)))
             self.gaps = self.gaps | {ino} if gap else self.gaps - {ino}
 
+    def apply_columns(self, stream: Stream) -> None:
+        kind, count, length = stream.uints(3)
+        unpacked = Stream(subprocess.run(["zstd", "-dc"], input=stream.blob(), capture_output=True, check=True).stdout)
+        for row in zip(*[unpacked.column(count) for _ in range([15, 3, 6, 4][kind] if count else 0)]):
+            if kind == 0:
+                ino, lineage, _, mode, _, _, value = row[:7]
+                self.lineage_of[ino] = lineage
+                self.inodes[ino] = Inode(stat.S_ISREG(mode), value)
+                unpacked.raw(value * stat.S_ISLNK(mode))
+            elif kind == 1:
+                unpacked.raw(row[1] + row[2])
+            elif kind == 2:
+                ino, offset, segment, at, size, _ = row
+                self.inodes[ino].extents.append((offset, size, segment, at))
+            else:
+                self.inodes[row[0]].entries[unpacked.raw(row[3])] = row[1]
+        assert unpacked.at == length == len(unpacked.data)
+
     def seeing(self, layer: int) -> list[dict[int, Inode]]:
         """The snapshots that see a layer."""
         return [inodes for number, (_, inodes) in self.snapshots.items() if number <= layer]
@@ -317,6 +344,8 @@ class Tree:
             self.apply_to_datasets(stream)
         elif op == 23:
             self.apply_to_replicas(stream)
+        elif op == 25:
+            self.apply_columns(stream)
         elif op in (2, 22):
             lineage, ino = stream.uint() if op == 22 else 0, stream.uints(13)[0]
             self.lineage_of[ino] = lineage
