@@ -237,6 +237,28 @@ def huge(bench: Bench) -> None:
     create_many(bench, "of ten million", 10 * MANY, 1000)
 
 
+def mounting(bench: Bench) -> None:
+    """The same ten million files before and after they get columns. OLD_REGENFS names another build's daemon for the former."""
+    with bench.fresh("regenfs", size=20 * GIB) as peer:
+        assert isinstance(peer, Regenfs)
+
+        def measure(who: str, program: str | Path) -> None:
+            parts = peer.disks[0].glob("meta/checkpoint-*")
+            bench.add("checkpoint for each file", who, sum(part.stat().st_size for part in parts) / (10 * MANY))
+            for _ in range(bench.rounds):
+                drop_caches()
+                bench.add("mounts of ten million", who, 60 / timed(lambda: run(program, "-o", "ro", peer.disks[0], peer.point)))
+                run(RELEASE / "regenctl", "unmount", peer.point)
+
+        peer.unmount()
+        run(RELEASE / "examples/bench-tree", "fill", peer.disks[0])
+        measure("no columns", os.environ.get("OLD_REGENFS", RELEASE / "regenfs"))
+        peer.mount()
+        peer.unmount()
+        measure("regenfs", RELEASE / "regenfs")
+        peer.mount()
+
+
 @contextmanager
 def two_pools(bench: Bench) -> Iterator[tuple[Regenfs, Regenfs]]:
     other = replace(bench, folder=bench.folder / "other")
@@ -312,11 +334,11 @@ def memory(bench: Bench) -> None:
 
 def s3(bench: Bench) -> None:
     for _ in range(bench.rounds):
-        for name, mounting in buckets.MOUNTS.items():
+        for name, mount in buckets.MOUNTS.items():
             with buckets.server(bench.folder / "s3", name) as environment:
-                with mounting(bench.folder / "mnt", environment) as point:
+                with mount(bench.folder / "mnt", environment) as point:
                     bench.add("S3 write", name, workloads.write_large(point / "large", LARGE))
-                with mounting(bench.folder / "mnt", environment) as point:
+                with mount(bench.folder / "mnt", environment) as point:
                     bench.add("S3 read", name, workloads.read_large(point / "large"))
 
 
@@ -364,7 +386,7 @@ def film(bench: Bench) -> None:
 SECTIONS = {
     section.__name__: section
     for section in (
-        codes, large, transformed, shrinking, small, rebuild, link, hard, daily, old, many, huge, snapshots, replicas, catching_up,
-        datasets, memory, s3, uplink, ssh, sleep, fast, busy, film,
+        codes, large, transformed, shrinking, small, rebuild, link, hard, daily, old, many, huge, mounting, snapshots, replicas,
+        catching_up, datasets, memory, s3, uplink, ssh, sleep, fast, busy, film,
     )
 }

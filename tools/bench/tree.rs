@@ -1,6 +1,7 @@
 //! A made-up pool of 200 TB on twelve directories: its tree is real, and its shards are left out.
 //!
 //! `bench-tree make FOLDER` writes it. `bench-tree open FOLDER` opens it as a mount would, and prints what that takes as JSON.
+//! `bench-tree fill DISK` puts ten million small files into a real pool, far sooner than a mount could.
 
 use std::path::Path;
 use std::time::Instant;
@@ -13,6 +14,7 @@ const DISKS: usize = 12;
 const BYTES: u64 = 200_000_000_000_000;
 /// Files of up to this size lie one after another.
 const LARGEST_FILE: u64 = 8 << 30;
+const SMALL_FILES: usize = 10_000_000;
 
 fn disks(folder: &str) -> Vec<Location> {
     (0..DISKS).map(|index| Location::from(Path::new(folder).join(index.to_string()).as_path())).collect()
@@ -55,6 +57,26 @@ fn make(folder: &str) -> Result<()> {
     Ok(store.log.close()?)
 }
 
+/// It runs no timer of the pool's, so the checkpoints stay without columns.
+fn fill(disk: &str) -> Result<()> {
+    let disks = [Location::from(Path::new(disk))];
+    let open = OpenPool::open(Discovery::new(&Env::host(), &disks)?, Options::new(Mode::ReadWrite))?;
+    let fs = Fs::new(open.store().clone(), Atime::Never);
+    let create = |folder, name: String, mode| {
+        fs.create(folder, Some(name.as_bytes()), Node::Plain { mode, device: 0 }, Caller::default())
+    };
+    for thousand in 0..SMALL_FILES / 1000 {
+        let folder = create(Ino::ROOT, thousand.to_string(), libc::S_IFDIR | 0o755)?.ino;
+        for index in 1000 * thousand..1000 * (thousand + 1) {
+            let ino = create(folder, format!("file-{index:07}.txt"), libc::S_IFREG | 0o644)?.ino;
+            fs.write(ino, 0, &[0; 200])?;
+            fs.forget(ino, 1);
+        }
+        open.store().tick();
+    }
+    Ok(open.store().log.close()?)
+}
+
 fn resident_bytes() -> Result<u64> {
     let status = std::fs::read_to_string("/proc/self/status")?;
     let line = status.lines().find_map(|line| line.strip_prefix("VmRSS:")).context("no VmRSS")?;
@@ -88,6 +110,7 @@ fn main() -> Result<()> {
     match &std::env::args().skip(1).collect::<Vec<_>>()[..] {
         [verb, folder] if verb == "make" => make(folder),
         [verb, folder] if verb == "open" => open(folder),
-        _ => bail!("usage: bench-tree make|open FOLDER"),
+        [verb, disk] if verb == "fill" => fill(disk),
+        _ => bail!("usage: bench-tree make|open|fill FOLDER"),
     }
 }
