@@ -7,7 +7,7 @@ use std::sync::Arc;
 use super::recheck::review;
 use crate::code::ShardSet;
 use crate::disk::Access;
-use crate::meta::Settings;
+use crate::meta::{Segments, Settings};
 use crate::pool::{DiskId, Drive, Errors, Lane, Role, SHARD_FOLDER};
 use crate::segment::{self, Findings, Segment, SegmentId, ShardName, shard_folders};
 use crate::store::{Scope, Store, Until};
@@ -163,17 +163,24 @@ fn adopt(store: &Store, settings: &Settings, segment: &Segment, shard: usize, di
     }
 }
 
+fn is_on(segments: &Segments, name: &ShardName, disk: DiskId) -> bool {
+    segments.get(name.segment).is_some_and(|segment| segment.disks.get(name.shard) == Some(&disk))
+}
+
 fn sweep(store: &Store, disk: DiskId, mut found: BTreeSet<ShardName>) {
+    // Asking for the turn would stop a rebuild, and have it fill its pipeline again.
+    let segments = store.overview().segments;
+    if found.iter().all(|name| is_on(&segments, name, disk)) {
+        return;
+    }
+    drop(segments);
     let maintenance = store.upkeep.maintenance();
     let now = store.overview();
     let membership = &now.settings.membership;
     let Some(role @ (Role::Active | Role::Fast)) = membership.role(disk) else { return };
     // Its own log may name what the tree does not.
     if membership.fast.front.as_ref().is_some_and(|front| !front.disks.contains(&disk)) {
-        let is_named = |name: &ShardName| {
-            now.segments.get(name.segment).is_some_and(|segment| segment.disks.get(name.shard) == Some(&disk))
-        };
-        if !found.iter().all(|name| is_named(name) || now.unnamed.contains(&name.segment)) {
+        if !found.iter().all(|name| is_on(&now.segments, name, disk) || now.unnamed.contains(&name.segment)) {
             store.damage.alarms.postpone_inventory(disk);
         }
         return;
