@@ -110,7 +110,7 @@ impl NewSegment {
     }
 
     /// The shards that there are writable disks for.
-    fn encode(&mut self, pool: &Pool, content: &Content) -> Vec<(usize, Buffer)> {
+    pub fn encode(&mut self, pool: &Pool, content: &Content) -> Vec<(usize, Buffer)> {
         assert!(!self.has_shards, "a segment id is used for one content only");
         self.has_shards = true;
         let shards = segment::encode(pool, &self.segment, content);
@@ -144,6 +144,10 @@ impl NewSegment {
     /// The first half of [`NewSegment::write`].
     pub fn draft(mut self, pool: &Pool, content: &Content) -> Drafted {
         let shards = self.encode(pool, content);
+        self.draft_encoded(pool, shards)
+    }
+
+    pub fn draft_encoded(self, pool: &Pool, shards: Vec<(usize, Buffer)>) -> Drafted {
         let drafts = Drafts::write(pool, Lane::Write, &self.segment, shards);
         self.give_up_space();
         Drafted { drafts, new: self }

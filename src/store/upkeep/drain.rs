@@ -61,13 +61,14 @@ fn has_died(tree: &Tree, (segment, range): &Range) -> bool {
 
 fn write(upkeep: &Upkeep, load: Load) -> Result<(Vec<Move>, SealDrafts)> {
     let Load { sources, files, len, level } = load;
-    let _loan = upkeep.workspace.take(len + upkeep.sealer.memory_to_pack(len));
+    // Without compression the packed bytes are those that were read.
+    let loan = upkeep.workspace.take(if level > 0 { len } else { 0 } + upkeep.sealer.memory_to_pack(len));
     let (content, copied) = read_load(upkeep, sources, len, &mut Leftovers::default());
     let moves: Vec<Move> = copied.into_iter().flat_map(|(_, moves)| moves).collect();
     if moves.is_empty() {
         return Ok(Default::default());
     }
-    Ok((moves, upkeep.sealer.draft_admitted(&Unpacked { content, files }, level)?))
+    Ok((moves, upkeep.sealer.draft_admitted(Unpacked { content, files }, level, loan)?))
 }
 
 impl Drainer {

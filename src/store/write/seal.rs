@@ -186,14 +186,21 @@ impl Sealer {
         attempts.into_iter().map(judge).collect()
     }
 
-    /// For a drain, which has its own loan.
-    pub fn draft_admitted(&self, data: &Unpacked, level: u8) -> Result<SealDrafts> {
+    /// For a drain. Its `loan` shrinks to the shards before those are written, so that the next segment is made meanwhile.
+    pub fn draft_admitted(&self, data: Unpacked, level: u8, mut loan: Loan) -> Result<SealDrafts> {
         let (mut drafts, mut start) = (SealDrafts::new(), 0);
-        while start < data.content.len() {
+        let mut left = Some(data).filter(|data| !data.content.is_empty());
+        while let Some(data) = &left {
             let packed = self.pack(data, start, level, &|| Haste::None)?;
-            let (new, attempt) = self.begin_segment(&packed, |segment| segment.code.shape.data)?;
-            start = packed.range.end;
-            drafts.push((packed.range, (new.draft(&self.pool, &packed.content), attempt)));
+            let (mut new, attempt) = self.begin_segment(&packed, |segment| segment.code.shape.data)?;
+            let (range, shards) = (packed.range.clone(), new.encode(&self.pool, &packed.content));
+            drop(packed);
+            start = range.end;
+            if start >= data.content.len() {
+                left = None;
+                loan.shrink_to(new.segment().stored_bytes());
+            }
+            drafts.push((range, (new.draft_encoded(&self.pool, shards), attempt)));
         }
         Ok(drafts)
     }
