@@ -216,7 +216,8 @@ fn hold_the_base(files: &mut Files, source: PoolId, base: SnapshotId) {
 
 pub fn release_former_replica(files: &mut Files) {
     if let Some(former) = files.tree().replicas.intake.former_replica {
-        tracking::drop_replicas(files, |record| record.pool == Some(former));
+        // A run to it that failed before the two had met has left a record without a pool.
+        tracking::drop_replicas(files, |record| record.pool.is_none_or(|pool| pool == former));
         update_intake(files, |intake| intake.former_replica = None);
     }
 }
