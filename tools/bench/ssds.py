@@ -72,11 +72,13 @@ def speeds(folder: Path) -> Iterator[Figure]:
         nas.add_fast_disks()
         yield "fsync with fast disks", "regenfs", workloads.append_and_fsync(point / "log")
 
+        # Or a drain might begin by itself, since the main disks are awake.
+        run(RELEASE / "regenctl", "pause", point)
         workloads.write_large(point / "new", DRAINED)
         nas.model.slow_down(everyday.SLOWER)
         drop_caches()
         undrained = json.loads(run(RELEASE / "regenctl", "--json", "status", point))["undrained_bytes"]
-        seconds = timed(lambda: run(RELEASE / "regenctl", "drain", point))
+        seconds = timed(lambda: [run(RELEASE / "regenctl", verb, point) for verb in ("resume", "drain")])
         yield "draining", "regenfs", nas.model.speed(undrained, seconds) / everyday.DATA
         yield "draining", "four disks", 1
         nas.model.slow_down(1)

@@ -19,7 +19,7 @@ use crate::store::write::seal::SealDrafts;
 use crate::store::{Maintenance, Result, Scope, StoreError, Until};
 
 /// Segments that share their syncs and their commit, and how many of them are being made at once.
-pub const DRAINED_AT_ONCE: usize = 16;
+pub const DRAINED_AT_ONCE: usize = 32;
 const WORKERS: usize = 3;
 /// Rounds in a row that move nothing. A second one knows what the first has found to be lost.
 const MOST_IDLE_ROUNDS: usize = 3;
