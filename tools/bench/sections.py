@@ -241,17 +241,18 @@ def mounting(bench: Bench) -> None:
     """The same ten million files before and after they get columns. OLD_REGENFS names another build's daemon for the former."""
     with bench.fresh("regenfs", size=20 * GIB) as peer:
         assert isinstance(peer, Regenfs)
+        disk = peer.disks[0]
 
         def measure(who: str, program: str | Path) -> None:
-            parts = peer.disks[0].glob("meta/checkpoint-*")
+            parts = disk.glob("meta/checkpoint-*")
             bench.add("checkpoint for each file", who, sum(part.stat().st_size for part in parts) / (10 * MANY))
             for _ in range(bench.rounds):
                 drop_caches()
-                bench.add("mounts of ten million", who, 60 / timed(lambda: run(program, "-o", "ro", peer.disks[0], peer.point)))
+                bench.add("mounts of ten million", who, 60 / timed(lambda: run(program, "-o", "ro", disk, peer.point)))
                 run(RELEASE / "regenctl", "unmount", peer.point)
 
         peer.unmount()
-        run(RELEASE / "examples/bench-tree", "fill", peer.disks[0])
+        run(RELEASE / "examples/bench-tree", "fill", disk)
         measure("no columns", os.environ.get("OLD_REGENFS", RELEASE / "regenfs"))
         peer.mount()
         peer.unmount()
