@@ -104,6 +104,8 @@ impl Events {
     fn start_hook(&mut self, service: &Service, previous: Option<PoolState>, status: Status) {
         self.retry_at = None;
         let Some(program) = service.automation().on_event else { return };
+        // A hook may send what it gets to anybody.
+        let status = Status { key_file: None, ..status };
         self.outcome = Some(self.hooks.call(move || {
             let hook = program.clone();
             let exit = children::apart(move || run(hook.path(), &status, previous));
