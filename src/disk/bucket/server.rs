@@ -106,6 +106,10 @@ impl Server {
     pub fn new(location: &Location) -> io::Result<Arc<Server>> {
         let settings =
             BucketSettings::for_location(location).map_err(|why| io::Error::new(MISCONFIGURED, why))?;
+        Server::with(location, settings)
+    }
+
+    fn with(location: &Location, settings: BucketSettings) -> io::Result<Arc<Server>> {
         let url = location.to_string();
         let name = url.trim_start_matches("s3://");
         let (bucket, prefix) = name
@@ -263,18 +267,24 @@ impl Server {
         let mut upload = Upload::begin(request.body.len());
         let mut drained = Instant::now();
         let mut exchange = pin!(self.exchange(request, download, &own));
+        // Each look goes by what has changed since the last. A window of one tick would miss
+        // what comes right after a look, as the answer to a ping does, whenever the next is late.
+        let (mut steps, mut heard) = (0, *self.heard.lock());
+        let mut is_first_look = true;
         loop {
             if let Ok(result) = tokio::time::timeout(TICK, &mut exchange).await {
                 return result;
             }
             let still_for = own.still_for();
-            if still_for < TICK {
+            let has_moved = std::mem::replace(&mut steps, own.steps()) != steps;
+            let was_heard = std::mem::replace(&mut heard, *self.heard.lock()) != heard;
+            if has_moved {
                 upload.note_moved();
             }
             if upload.drain(TICK) {
                 drained = Instant::now();
             }
-            if still_for < TICK || self.was_heard_within(TICK) {
+            if has_moved || was_heard {
                 upload.note_alive(self.key());
             }
             if let Some(watched) = watched {
@@ -282,12 +292,13 @@ impl Server {
                     return Err(Failure::new(Recourse::None, UNREACHABLE, "the disk is out of service"));
                 }
                 // The first bytes only fill this machine's buffers.
-                if still_for < TICK && own.age() > TICK * 3 / 2 {
+                if has_moved && !is_first_look {
                     watched.note_moved();
-                } else if self.was_heard_within(TICK) || self.may_be_crowded_out() {
+                } else if was_heard || self.may_be_crowded_out() {
                     watched.note_alive();
                 }
             }
+            is_first_look = false;
             if still_for >= PING_AFTER {
                 self.ping();
             }
@@ -394,4 +405,29 @@ fn upload(bytes: Bytes, progress: Arc<Progress>) -> reqwest::Body {
         progress.note_moved();
         io::Result::Ok(bytes.slice(start..bytes.len().min(start + UPLOAD_PIECE)))
     })))
+}
+
+#[test]
+fn an_answer_to_another_request_counts_as_life_however_late_it_is_looked_for() {
+    let silent = std::net::TcpListener::bind("127.0.0.1:0").unwrap();
+    let settings = BucketSettings {
+        endpoint: Some(format!("http://{}", silent.local_addr().unwrap())),
+        region: "here".to_owned(),
+        keys: super::settings::Keys { id: "id".to_owned(), secret: "secret".to_owned(), token: None },
+        size: None,
+    };
+    let server = Server::with(&Location::of_bucket("s3://bucket").unwrap(), settings).unwrap();
+    let request = HttpRequest::new(Method::PUT, server.object_url("object"));
+    let watched = Progress::new();
+    block_on(async {
+        let mut attempt = pin!(server.attempt(&request, None, Duration::MAX, Some(&watched)));
+        assert!(tokio::time::timeout(TICK / 10, &mut attempt).await.is_err());
+        *server.heard.lock() = Some(Instant::now());
+        std::thread::sleep(2 * TICK);
+        let late = Instant::now();
+        assert!(tokio::time::timeout(TICK, &mut attempt).await.is_err());
+        assert!(watched.silent_for() <= late.elapsed());
+        Ok(())
+    })
+    .unwrap();
 }
