@@ -1,6 +1,6 @@
 //! Slow is not dead, and the link is not wasted.
 
-use std::collections::BTreeSet;
+use std::collections::{BTreeMap, BTreeSet};
 use std::fs::{self, File};
 use std::io::Write;
 use std::thread::sleep;
@@ -123,6 +123,29 @@ fn a_link_that_is_out_for_longer_than_a_lease_is_fresh_costs_no_error() {
     // Each is sent once in vain at most. After that, only small requests ask whether the server is back.
     assert!(provider.count(is_shard_upload) <= 3 * 6, "{}", provider.count(is_shard_upload));
     pool.wait_for_state("healthy");
+    pool.assert_whole(&files);
+}
+
+#[test]
+fn the_last_bucket_to_come_back_after_an_outage_of_all_is_not_given_up() {
+    let (provider, mut pool) = mounted(6, 6);
+    let mut files = Files::default();
+    write_and_sync(&pool, &mut files, "before", 100);
+    let until = Instant::now() + Duration::from_secs(9);
+    let mut back = BTreeMap::new();
+    provider.behave(move |request| {
+        let is_back = if request.bucket() == "b5" {
+            back.len() == 5 && back.values().all(|at: &Instant| at.elapsed() > Duration::from_millis(600))
+        } else {
+            Instant::now() >= until
+        };
+        if is_back && request.bucket() != "b5" && request.is("PUT", "/meta/") {
+            back.entry(request.bucket().to_owned()).or_insert_with(Instant::now);
+        }
+        if is_back { Act::Serve } else { Act::Refuse(503, "ServiceUnavailable") }
+    });
+    write_and_sync(&pool, &mut files, "meanwhile", 100);
+    assert_never_degraded(&pool);
     pool.assert_whole(&files);
 }
 

@@ -15,7 +15,7 @@ use super::{Runner, is_domain_out};
 use crate::base::sync::Answer;
 use crate::base::workers::Workers;
 use crate::disk::{Backing, Location};
-use crate::pool::{DiskId, Drive, HUNG_AFTER, Health, MAX_MEMBERS, Member, Membership, Role};
+use crate::pool::{CommonSilence, DiskId, Drive, HUNG_AFTER, Health, MAX_MEMBERS, Member, Membership, Role};
 use crate::quorum::OpenPool;
 
 const PROBE_EVERY: Duration = Duration::from_millis(900);
@@ -93,6 +93,7 @@ pub struct Watch {
     open: Arc<OpenPool>,
     runner: Arc<Runner>,
     monitors: BTreeMap<DiskId, Monitor>,
+    silence: CommonSilence,
     workers: Workers,
     /// Handed back by the thread that has last run them.
     chores: Answer<Chores>,
@@ -103,7 +104,7 @@ impl Watch {
         let workers = open.store().pool.env.workers("watch", MAX_MEMBERS + 1);
         let (promise, chores) = crate::base::sync::promise();
         promise.keep(Chores::new(open.store().pool.env.clock.now()));
-        Watch { open, runner, monitors: BTreeMap::new(), workers, chores }
+        Watch { open, runner, monitors: BTreeMap::new(), silence: CommonSilence::default(), workers, chores }
     }
 
     fn drive(&self, disk: DiskId) -> Arc<Drive> {
@@ -134,11 +135,12 @@ impl Watch {
     }
 
     /// If too many disks are slow to do without them, they are waited for: all may be spinning up.
-    fn give_up_on_hung(&self, members: &[Member], parity: usize) {
+    fn give_up_on_hung(&mut self, members: &[Member], parity: usize) {
         let is_stalled = |drive: &Drive, limit: Duration| drive.stalled_for(None) > Some(limit);
         let active =
             members.iter().filter(|member| member.role == Role::Active).map(|member| self.drive(member.id));
-        if active.filter(|drive| !drive.is_readable() || is_stalled(drive, HUNG_AFTER / 2)).count() > parity {
+        let silent = active.filter(|drive| !drive.is_readable() || is_stalled(drive, HUNG_AFTER / 2)).count();
+        if self.silence.excuses_all(silent > parity, self.now()) {
             return;
         }
         for drive in members.iter().map(|member| self.drive(member.id)) {
