@@ -82,7 +82,7 @@ pub(super) fn make(
         !rebuilt.incomplete.contains(shard)
             || (final_loss && displaces_nothing(store, &segment, &placed, shard))
     });
-    let drafts = Drafts::write(&store.pool, Lane::Repair, &placed, rebuilt.shards);
+    let drafts = Drafts::write(&store.pool, Lane::Repaired, &placed, rebuilt.shards);
     let traffic = Tally {
         bytes_read: findings.traffic.bytes,
         read_requests: findings.traffic.requests,

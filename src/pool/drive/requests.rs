@@ -11,7 +11,7 @@ use std::time::{Duration, Instant};
 use super::Drive;
 use crate::base::buffer::Buffer;
 use crate::base::sync::Answer;
-use crate::base::workers::Workers;
+use crate::base::workers::{Priority, Workers};
 use crate::disk::{Amount, Disk, Draft, Progress, Reason, UNREACHABLE, is_medium_error};
 use crate::pool::{DiskClass, Env, Errors, Health};
 
@@ -33,8 +33,20 @@ pub enum Lane {
     Removals,
     /// Listings and probes.
     Chores,
-    /// The long reads and writes of repairs, one at a time: a hard disk would seek between two.
+    /// The long reads and the syncs of repairs, one at a time: a hard disk would seek between two.
     Repair,
+    /// The shards that repairs write, on the same thread. They let the reads go first, for which other disks are waiting.
+    Repaired,
+}
+
+impl Lane {
+    /// Its place among the [`lanes`], and in that queue.
+    fn queue(self) -> (usize, Priority) {
+        match self {
+            Lane::Repaired => (Lane::Repair as usize, Priority::Deferred),
+            lane => (lane as usize, Priority::Usual),
+        }
+    }
 }
 
 /// In the order of [`Lane`].
@@ -63,7 +75,8 @@ impl Drive {
         let lane = if lane == Lane::Repair && status.space.1.backing.is_remote() { Lane::Read } else { lane };
         drop(status);
         let queued = self.meter.enqueue();
-        let answer = lanes[lane as usize].call(move || {
+        let (queue, priority) = lane.queue();
+        let answer = lanes[queue].call_as(priority, move || {
             let _queued = queued;
             drive.execute(attachments, lane, request)
         });
@@ -223,7 +236,7 @@ impl Drive {
                 status.pace =
                     Some((status.pace.map_or(each, |pace| (pace.0 * 7 + each) / 8), Instant::now()));
             }
-        } else if lane != Lane::Repair {
+        } else if !matches!(lane, Lane::Repair | Lane::Repaired) {
             return;
         }
         match error {
