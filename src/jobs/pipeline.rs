@@ -155,6 +155,15 @@ impl<'a> Pipeline<'a> {
         backlog
     }
 
+    /// Towards the end, a disk with many reads still to come gets few shards, so that all finish together.
+    fn with_last_reads(&self, mut backlog: DiskBacklog) -> DiskBacklog {
+        if self.queue.is_empty() {
+            let reads = self.window.iter().flat_map(|candidate| &candidate.1);
+            reads.for_each(|&(disk, bytes)| *backlog.entry(disk).or_default() += bytes);
+        }
+        backlog
+    }
+
     fn fill_window(&mut self, tally: &mut Tally) {
         while self.window.len() < WINDOW
             && let Some(entry) = self.queue.pop()
@@ -198,6 +207,7 @@ impl<'a> Pipeline<'a> {
             store.workspace.try_take(memory)
         };
         let Some(loan) = loan else { return false };
+        let backlog = self.with_last_reads(backlog);
         let (claim, deliveries) = store.space.claim(|membership, allowances| {
             let targets =
                 Targets::new(membership).least_busy(backlog, tally.total.saturating_sub(tally.done));
