@@ -44,6 +44,16 @@ impl Budget {
         self.take_within(bytes, Duration::ZERO)
     }
 
+    /// All of `bytes`, if that leaves `rest` for others.
+    pub fn try_take_leaving(self: &Arc<Self>, bytes: usize, rest: usize) -> Option<Loan> {
+        if bytes + rest > self.total {
+            return None;
+        }
+        let mut loan = self.try_take(bytes + rest)?;
+        loan.shrink_to(bytes);
+        Some(loan)
+    }
+
     pub fn take_within(self: &Arc<Self>, bytes: usize, patience: Duration) -> Option<Loan> {
         let bytes = bytes.min(self.total);
         let fits = |lent: &isize| lent + bytes as isize <= self.total as isize;
@@ -82,4 +92,16 @@ impl Drop for Loan {
     fn drop(&mut self) {
         self.shrink_to(0);
     }
+}
+
+#[test]
+fn a_loan_that_must_leave_a_rest_is_whole_or_refused() {
+    let budget = Budget::new(100);
+    assert!(budget.try_take_leaving(200, 0).is_none());
+    let first = budget.try_take_leaving(40, 30).unwrap();
+    assert!(budget.try_take_leaving(31, 30).is_none());
+    let _second = budget.try_take_leaving(30, 30).unwrap();
+    assert!(budget.try_take(31).is_none() && budget.try_take(30).is_some());
+    drop(first);
+    assert!(budget.try_take(70).is_some());
 }

@@ -204,7 +204,7 @@ impl<'a> Pipeline<'a> {
         let loan = if self.making.is_empty() {
             Some(store.workspace.take(memory))
         } else {
-            store.workspace.try_take(memory)
+            store.workspace.try_take(memory).or_else(|| store.writer.lend_buffers(memory))
         };
         let Some(loan) = loan else { return false };
         let backlog = self.with_last_reads(backlog);

@@ -89,6 +89,12 @@ impl Writer {
         })
     }
 
+    /// Lends a job memory that writers are not using. One that comes can still fill a segment, on which the account of space counts.
+    pub fn lend_buffers(&self, bytes: usize) -> Option<Loan> {
+        let full = self.state.read().layout.sizes.data;
+        self.buffers.try_take_leaving(bytes, full + full / 4)
+    }
+
     /// Waits for the segments of a file that are on their way, so that their bytes are in the tree. Some may have failed.
     pub fn await_landing(&self, ino: Ino, patience: Patience) -> Result<()> {
         let seals = self.state.read().sealing.of_file(ino);
