@@ -18,7 +18,7 @@ const UNSPLIT: usize = 512 << 10;
 /// A disk that moves more bytes than this in a second is no hard disk. It needs long requests, and no turns.
 const FAST_FROM: f64 = 400e6;
 /// A shorter transfer takes no turn, and says nothing about the speed.
-const LONG_FROM: usize = 2 << 20;
+pub const LONG_FROM: usize = 2 << 20;
 const LONGEST_TURN: usize = 16 << 20;
 /// A turn in which nothing has moved for this long is not waited for.
 const STILL_FOR: Duration = Duration::from_millis(600);
@@ -31,8 +31,8 @@ struct ArmQueue {
     /// Counts the pieces that have been transferred.
     pieces: u64,
     is_fast: bool,
-    /// When the work began that transfers pause for.
-    pause: Option<Instant>,
+    /// When each piece of work began that transfers pause for, oldest first.
+    pauses: Vec<Instant>,
 }
 
 #[derive(Clone, Default)]
@@ -80,22 +80,23 @@ impl Arm {
     /// Runs brief `work` at once. A transfer that is under way pauses, or each of its pieces would cost both two seeks.
     pub fn ahead_of_transfers<T>(&self, work: impl FnOnce() -> T) -> T {
         let (queue, changed) = &*self.0;
-        queue.lock().pause = Some(Instant::now());
+        let began = *queue.lock().pauses.push_mut(Instant::now());
         let result = work();
-        queue.lock().pause = None;
+        queue.lock().pauses.extract_if(.., |pause| *pause == began).next();
         changed.notify_all();
         result
     }
 
-    /// Counts a piece, and sits out one pause.
+    /// Counts a piece, and sits out the pauses that have begun.
     fn end_piece(&self, has_turn: bool) {
         let (queue, changed) = &*self.0;
         let mut queue = queue.lock();
         queue.pieces += 1;
-        if let Some(began) = queue.pause
+        if let Some(&began) = queue.pauses.last()
             && has_turn
         {
-            changed.wait_while_until(&mut queue, |queue| queue.pause == Some(began), began + STILL_FOR / 2);
+            let goes_on = |queue: &mut ArmQueue| queue.pauses.first().is_some_and(|&first| first <= began);
+            changed.wait_while_until(&mut queue, goes_on, began + STILL_FOR / 2);
         }
     }
 
@@ -145,6 +146,18 @@ mod tests {
             };
             assert_eq!(Arm::default().sweep(len, transfer).unwrap(), exists);
         }
+    }
+
+    #[test]
+    fn a_pause_lasts_until_all_the_work_that_it_is_for_has_ended() {
+        let arm = Arm::default();
+        let started = Instant::now();
+        arm.ahead_of_transfers(|| {
+            arm.ahead_of_transfers(|| {});
+            arm.end_piece(true);
+        });
+        assert!(started.elapsed() >= STILL_FOR / 2);
+        assert_eq!(arm.0.0.lock().pauses, []);
     }
 
     #[test]

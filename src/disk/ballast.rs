@@ -62,11 +62,18 @@ fn make_missing(volume: &impl Volume) -> io::Result<()> {
         return Err(ErrorKind::StorageFull.into());
     }
     let present = volume.list(SCRATCH_FOLDER)?;
+    // Synced together, they cost the filesystem one commit.
+    let mut unsynced = Vec::new();
     for index in (0..FILES).filter(|index| !present.contains(&format!("{PREFIX}{index}"))) {
         let mut file = volume.create(&path(index))?;
         file.allocate((bytes / FILES).max(1))?;
-        file.sync()?;
+        if file.keep() {
+            unsynced.push(file);
+        } else {
+            file.sync()?;
+        }
     }
+    unsynced.into_iter().try_for_each(|mut file| file.sync())?;
     // What a power cut took would be made again at the cost of the reserve.
     volume.sync_folder(SCRATCH_FOLDER)
 }

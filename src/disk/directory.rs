@@ -9,6 +9,7 @@ use std::sync::atomic::{AtomicU64, Ordering};
 
 use bytes::Bytes;
 
+use super::arm::LONG_FROM;
 use super::ballast::{Ballast, is_ballast};
 use super::volume::{Volume, VolumeFile};
 use super::{Access, Claim, Disk, Draft, Fingerprint, LOG_ALIGNMENT, Log, Space, progress};
@@ -99,6 +100,21 @@ impl<V: Volume + 'static> Directory<V> {
         Ok(file)
     }
 
+    fn store(&self, name: &str, data: &[u8]) -> io::Result<()> {
+        self.with_folders(&[SCRATCH_FOLDER, parent(name)], || {
+            let (_, scratch) = self.new_scratch();
+            let mut file = self.create_for(&scratch, data)?;
+            let written = file.write_at(0, data).and_then(|()| file.sync());
+            // Before the folder is opened, which may have to wait for this descriptor.
+            drop(file);
+            if let Err(error) = written.and_then(|()| self.volume.rename(&scratch, name)) {
+                _ = self.volume.unlink(&scratch);
+                return Err(error);
+            }
+            self.volume.sync_folder(parent(name))
+        })
+    }
+
     fn take_drafts(&self, wanted: &[Draft]) -> BTreeMap<Draft, OpenDraft> {
         let mut drafts = self.drafts.lock();
         wanted.iter().filter_map(|draft| drafts.remove_entry(draft)).collect()
@@ -166,18 +182,12 @@ impl<V: Volume + 'static> Directory<V> {
 
 impl<V: Volume + 'static> Disk for Directory<V> {
     fn put(&self, name: &str, data: &[u8]) -> io::Result<()> {
-        self.with_folders(&[SCRATCH_FOLDER, parent(name)], || {
-            let (_, scratch) = self.new_scratch();
-            let mut file = self.create_for(&scratch, data)?;
-            let written = file.write_at(0, data).and_then(|()| file.sync());
-            // Before the folder is opened, which may have to wait for this descriptor.
-            drop(file);
-            if let Err(error) = written.and_then(|()| self.volume.rename(&scratch, name)) {
-                _ = self.volume.unlink(&scratch);
-                return Err(error);
-            }
-            self.volume.sync_folder(parent(name))
-        })?;
+        // A small object is all seeks and syncs.
+        if data.len() < LONG_FROM {
+            self.volume.ahead_of_transfers(|| self.store(name, data))?;
+        } else {
+            self.store(name, data)?;
+        }
         progress::report();
         self.ballast.restock(&*self.volume);
         Ok(())
