@@ -94,8 +94,7 @@ impl<V: Volume + 'static> Directory<V> {
     fn create_for(&self, scratch: &str, data: &[u8]) -> io::Result<Box<dyn VolumeFile>> {
         let mut file = self.volume.create(scratch)?;
         if data.len() >= ALLOCATED_FROM {
-            // The write tells whether there is room.
-            _ = file.allocate(data.len() as u64);
+            file.prepare_for(data.len() as u64).inspect_err(|_| _ = self.volume.unlink(scratch))?;
         }
         Ok(file)
     }

@@ -34,6 +34,9 @@ const BTRFS_MARGIN: u64 = 256 << 20;
 /// More than the margin and all that write buffers usually hold.
 const BTRFS_EXACT_BELOW: u64 = 2 << 30;
 
+/// A length counts as a power of two if it lacks at most this share of one.
+const NEARLY_ROUND: u64 = 64;
+
 pub struct HostVolume {
     path: PathBuf,
     root: File,
@@ -378,6 +381,17 @@ impl VolumeFile for HostFile {
             Err(Errno::OPNOTSUPP) => Ok(()),
             result => Ok(result?),
         }
+    }
+
+    /// ext4 lays allocations of a power of two one after another. Others it scatters, at a seek each.
+    fn prepare_for(&mut self, len: u64) -> io::Result<()> {
+        let round = len.next_power_of_two();
+        if round - len > len / NEARLY_ROUND || self.backing.is_remote() {
+            _ = self.allocate(len);
+            return Ok(());
+        }
+        _ = self.allocate(round);
+        if self.file.metadata()?.len() > len { self.file.set_len(len) } else { Ok(()) }
     }
 
     fn keep(&mut self) -> bool {

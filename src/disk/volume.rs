@@ -43,6 +43,11 @@ pub trait VolumeFile: Send {
     fn write_at(&mut self, offset: u64, data: &[u8]) -> io::Result<()>;
     /// Takes `len` bytes of the disk for an empty file, where the filesystem can.
     fn allocate(&mut self, len: u64) -> io::Result<()>;
+    /// Finds a place for the `len` bytes that an empty file is about to get. The write tells whether there is room.
+    fn prepare_for(&mut self, len: u64) -> io::Result<()> {
+        _ = self.allocate(len);
+        Ok(())
+    }
     /// Writes all of the file as [`Access::Streaming`] reads one, and leaves little for a later sync to write.
     fn stream(&mut self, data: &[u8]) -> io::Result<()> {
         self.write_at(0, data)

@@ -39,7 +39,12 @@ pub fn full_len(shape: Shape, memory: usize, disk_bytes: u64) -> usize {
     // On a tiny disk, even long runs give way to having more than a few segments.
     let plane = plane.min(usize::try_from(disk_bytes / 32).unwrap_or(usize::MAX) / shape.planes);
     let plane = plane.min(memory.min(MAX_SEGMENT) / shape.data_planes);
-    (plane / BLOCK).max(1) * BLOCK * shape.data_planes
+    let mut columns = (plane / BLOCK).max(1);
+    // Its checksums would take such a shard just past a length that filesystems place well.
+    if growth > 1 && (columns * shape.planes).is_power_of_two() && plane > MIN_PLANE {
+        columns = columns * BLOCK / (BLOCK + CHECKSUM);
+    }
+    columns * BLOCK * shape.data_planes
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -125,5 +130,15 @@ impl Stamp {
         let drift = segment.drift.iter().find(|drift| usize::from(drift.shard) == shard);
         let vector = drift.map_or(&[][..], |drift| &drift.vector);
         Stamp(wire::checksum(&[&pool.0[..], &segment.id.0.to_le_bytes(), &[shard as u8], vector].concat()))
+    }
+}
+
+#[test]
+fn on_large_disks_a_full_shard_ends_just_short_of_a_power_of_two() {
+    let shape = crate::code::Code::load(&crate::code::choose(None, 4, 2, None).unwrap()).unwrap().shape;
+    for (memory, round) in [(256 << 20, 16 << 20), (512 << 20, 32 << 20)] {
+        let len = full_len(shape, memory, 1 << 40) as u32;
+        let shard = Geometry::for_len(shape, len).plane_bytes() * shape.planes;
+        assert!((round - round / 256..=round).contains(&shard), "{shard}");
     }
 }
