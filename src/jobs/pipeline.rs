@@ -204,7 +204,10 @@ impl<'a> Pipeline<'a> {
         let loan = if self.making.is_empty() {
             Some(store.workspace.take(memory))
         } else {
-            store.workspace.try_take(memory).or_else(|| store.writer.lend_buffers(memory))
+            // Beyond that many, more would only queue at the slowest disk.
+            let may_borrow = self.making.len() < 2 * store.settings().membership.active().count();
+            let borrow = || if may_borrow { store.writer.lend_buffers(memory) } else { None };
+            store.workspace.try_take(memory).or_else(borrow)
         };
         let Some(loan) = loan else { return false };
         let backlog = self.with_last_reads(backlog);

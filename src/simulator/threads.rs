@@ -20,7 +20,7 @@ use crate::fs::{Caller, Node, Rename};
 use crate::jobs::{self, Compact, Convert, Drain, Rebalance, Rebuild, Runner, Scrub, Setting, Writing};
 use crate::meta::Ino;
 use crate::meta::datasets::DatasetId;
-use crate::pool::{Limits, Majority, Role};
+use crate::pool::{Amount, Limits, Majority, Role};
 use crate::quorum::Mode;
 use crate::segment::Minimize;
 use crate::snapshots::{Failback, Holds, Rewind, Run, SettingAside};
@@ -333,6 +333,53 @@ fn fail_back(seed: u64) {
     assert_eq!(view.names.keys().filter(|path| path.len() == 2).count(), made);
     Picture::of(&old).assert_is(&Picture::of(&new), "the former source");
     [old, new].iter().for_each(|fs| fs.store.log.close().unwrap());
+}
+
+/// With room for one segment in the workspace, a rebuild lives on the write buffers, and a writer on the rest.
+fn share_the_buffers(seed: u64) {
+    const SEGMENT: usize = 256 << 10;
+    let rig = Rig::new(seed, CodeSpec::design(Kind::Rs, 2, 1, None).unwrap(), 3);
+    rig.with_each_disk(|disk| disk.size = Some(Amount { bytes: 4 << 20, inodes: 1000 }));
+    let fs = rig.threaded().open_with_memory(4 << 20).unwrap();
+    let mut content = vec![0; 6 * SEGMENT];
+    Rng::with_seed(seed).fill(&mut content);
+    let write = |name: &str| {
+        let node = Node::Plain { mode: libc::S_IFREG, device: 0 };
+        let ino = fs.create(Ino::ROOT, Some(name.as_bytes()), node, Caller::default()).unwrap().ino;
+        for (index, piece) in content.chunks(SEGMENT / 8).enumerate() {
+            fs.write(ino, (index * piece.len()) as u64, piece).unwrap();
+        }
+        fs.fsync(Some(ino)).unwrap();
+        ino
+    };
+    let lent = Vec::from_iter(std::iter::from_fn(|| fs.store.writer.lend_buffers(4096)));
+    assert!(lent.len() * 4096 > 3 * SEGMENT);
+    let first = write("first");
+    assert_eq!(
+        Vec::from_iter(fs.store.tree().segments.iter().map(|segment| segment.len())),
+        [SEGMENT as u32; 6]
+    );
+    drop(lent);
+
+    let lost = fs.store.settings().membership.members[0].clone();
+    jobs::replace(&fs.open, &[(lost.id, Rig::location(3))], Majority::Required).unwrap();
+    rig.with_disk(&lost.location, |disk| disk.away = true);
+    jobs::look_now(&fs.open);
+    let taken = fs.store.workspace.take(fs.store.workspace.total() - 2 * SEGMENT);
+    let second = shuttle::thread::scope(|scope| {
+        let writer = scope.spawn(|| write("second"));
+        finish(&fs, Rebuild::new(Minimize::Read, true)).unwrap();
+        writer.join().unwrap()
+    });
+    drop(taken);
+    assert!(Protection::of(&rig, &fs, None).is_full);
+    assert!([first, second].iter().all(|&ino| fs.read(ino, 0, content.len()).unwrap() == content));
+    fs.store.log.close().unwrap();
+}
+
+#[test]
+fn a_rebuild_that_borrows_the_write_buffers_leaves_a_writer_full_segments() {
+    explore(6, share_the_buffers);
 }
 
 #[test]
