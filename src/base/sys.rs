@@ -57,6 +57,19 @@ pub fn unshare_descriptors() -> io::Result<()> {
     if unsafe { libc::unshare(libc::CLONE_FILES) } == 0 { Ok(()) } else { Err(io::Error::last_os_error()) }
 }
 
+/// Has the cached pages of `file` written, and waits for them. That makes nothing durable.
+/// An error that it reports may not come again at the next sync.
+pub fn write_back(file: &std::fs::File) -> io::Result<()> {
+    let flags = libc::SYNC_FILE_RANGE_WRITE | libc::SYNC_FILE_RANGE_WAIT_AFTER;
+    // SAFETY: no memory is touched.
+    if unsafe { libc::sync_file_range(file.as_raw_fd(), 0, 0, flags) } == 0 {
+        return Ok(());
+    }
+    let error = io::Error::last_os_error();
+    // Where a sandbox lacks the call, the sync does the work.
+    if matches!(error.raw_os_error(), Some(libc::ENOSYS | libc::EPERM)) { Ok(()) } else { Err(error) }
+}
+
 pub fn syslog(level: log::Level, message: &str) {
     let priority = match level {
         log::Level::Error => libc::LOG_ERR,

@@ -26,7 +26,7 @@ use super::stride::Stride;
 use super::volume::{Volume, VolumeFile};
 use super::{Access, Amount, Backing, Claim, FilesystemId, Fingerprint, Space, progress};
 use crate::base::buffer::{ALIGNMENT, Buffer, MAPPED_FROM};
-use crate::base::wire;
+use crate::base::{sys, wire};
 
 const BTRFS_MAGIC: u32 = 0x9123_683e;
 /// btrfs sets aside the worst case for each change, so it refuses even a rename while it still shows megabytes free.
@@ -321,6 +321,19 @@ struct HostFile {
 }
 
 impl HostFile {
+    /// Writes the part of a page that ends a long transfer, while the head is still there.
+    fn end_stream(&mut self, offset: u64, tail: &[u8]) -> io::Result<()> {
+        let was_direct = self.direct;
+        self.write_at(offset, tail)?;
+        // One sync for many cached files could be silent for so long that the disk would count as hung.
+        if !was_direct {
+            return self.sync();
+        }
+        sys::write_back(&self.file)?;
+        _ = fs::fadvise(&self.file, 0, None, Advice::DontNeed);
+        Ok(())
+    }
+
     fn write_all_at(&self, data: &[u8], offset: u64) -> io::Result<()> {
         let mut done = 0;
         while done < data.len() {
@@ -359,21 +372,17 @@ impl VolumeFile for HostFile {
         if self.backing.is_remote() {
             return self.write_at(0, data);
         }
-        let (body, tail) = data.split_at(data.len() - data.len() % ALIGNMENT);
+        let body = data.len() - data.len() % ALIGNMENT;
         let arm = self.arm.clone();
         let write = |piece: Range<usize>| {
-            self.write_at(piece.start as u64, &body[piece.clone()]).map(|()| piece.len())
+            let end = piece.end.min(body);
+            self.write_at(piece.start as u64, &data[piece.start..end])?;
+            if piece.end == data.len() {
+                self.end_stream(body as u64, &data[body..])?;
+            }
+            Ok(piece.len())
         };
-        arm.sweep(body.len(), write)?;
-        let was_direct = self.direct;
-        self.write_at(body.len() as u64, tail)?;
-        // One sync for many cached files could be silent for so long that the disk would count as hung.
-        if !was_direct {
-            return self.sync();
-        }
-        // This starts writing the last page, while the head is still there.
-        _ = fs::fadvise(&self.file, 0, None, Advice::DontNeed);
-        Ok(())
+        arm.sweep(data.len(), write).map(drop)
     }
 
     fn allocate(&mut self, len: u64) -> io::Result<()> {
@@ -407,5 +416,30 @@ impl VolumeFile for HostFile {
             }
             _ => Ok(()),
         }
+    }
+}
+
+#[test]
+fn a_streamed_file_has_its_bytes_and_no_more_room_than_they_need() {
+    let folder = tempfile::tempdir().unwrap();
+    let volume = HostVolume::at(folder.path()).unwrap();
+    let lens = [
+        1,
+        4096,
+        (512 << 10) + 1,
+        (2 << 20) - 40_000,
+        (2 << 20) - 16_416,
+        2 << 20,
+        (17 << 20) + 7,
+        (20 << 20) + 7,
+    ];
+    for (len, name) in lens.map(|len| (len, len.to_string())) {
+        let mut data = Buffer::new(len);
+        fastrand::Rng::with_seed(len as u64).fill(&mut data);
+        let mut file = volume.create(&name).unwrap();
+        file.prepare_for(len as u64).and_then(|()| file.stream(&data)).and_then(|()| file.sync()).unwrap();
+        let path = folder.path().join(name);
+        assert!(std::fs::read(&path).unwrap() == *data, "{len}");
+        assert!(path.metadata().unwrap().blocks() * 512 <= len as u64 + (12 << 10), "{len}");
     }
 }
