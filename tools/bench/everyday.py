@@ -9,7 +9,7 @@ from pathlib import Path
 
 import workloads
 from harddisks import Model, images, modelled
-from machine import GIB, MIB, RELEASE, drop_caches, run, timed
+from machine import GIB, MIB, RELEASE, run, settle, timed
 from peers import DISKS, PEERS, Peer, Regenfs
 
 DATA = DISKS - 2
@@ -36,7 +36,7 @@ def measure(folder: Path, name: str) -> Iterator[tuple[str, float]]:
             model.slow_down(SLOWER)
             peer.remount()
             workloads.sync(peer.point)
-            drop_caches()
+            settle()
             seconds = timed(work)
             result = model.speed(size, seconds) / disks
             model.slow_down(0)

@@ -13,7 +13,7 @@ from typing import NamedTuple
 
 import workloads
 from machine import (
-    GIB, QUIET_EXT4, RELEASE, attached, bytes_moved, drop_caches, ext4, mounted, run, sparse_file, timed, unmount, wait_until
+    GIB, QUIET_EXT4, RELEASE, attached, bytes_moved, ext4, mounted, run, settle, sparse_file, timed, unmount, wait_until
 )
 from peers import DISKS, LOST, PEERS, Redundant
 
@@ -90,7 +90,7 @@ def peer_onto_a_new_disk(folder: Path, name: str) -> float:
         assert isinstance(peer, Redundant)
         workloads.write_large(peer.point / "large", HELD * (DISKS - 2))
         peer.lose_disk()
-        drop_caches()
+        settle()
         model.slow_down(4)
         speed = model.speed(HELD, timed(peer.rebuild))
         model.slow_down(0)
@@ -126,7 +126,7 @@ def regenfs(folder: Path, disks: int, data: int, parity: int, code: str) -> Spee
                 if mount != mounts[LOST]:
                     stack.enter_context(mounted(device, mount, QUIET_EXT4))
             stack.enter_context(served(mounts[0] / "pool", point))
-            drop_caches()
+            settle()
             model.slow_down(max(4, disks // 3))
             flags: list[str | Path] = ["--onto", mounts[-1] / "pool"] if onto_new else []
             speeds = model.follow(lambda: int(json.loads(run(RELEASE / "regenctl", "--json", "rebuild", point, *flags))["bytes_written"]))

@@ -45,6 +45,12 @@ def drop_caches() -> None:
     Path("/proc/sys/vm/drop_caches").write_text("3")
 
 
+def settle() -> None:
+    """Drops the caches, and waits while a virtual machine hands that memory back: its disks stall for a tenth of that time."""
+    drop_caches()
+    time.sleep(20)
+
+
 def timed(work: Callable[[], object]) -> float:
     started = time.monotonic()
     work()
