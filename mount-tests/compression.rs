@@ -165,3 +165,16 @@ fn the_cap_on_memory_holds_when_data_stops_shrinking() {
     assert!(longest <= Some((8 * MIB / 4096 * 4100) as u64), "{longest:?}");
     assert!(pool.daemon_figure("status", "VmHWM") < 150 << 10);
 }
+
+#[test]
+fn threads_that_share_a_heap_hold_no_memory_for_requests_that_never_come() {
+    let kib = Pool::new(2, "").script(
+        "MALLOC_ARENA_MAX=2 regenfs -f d0 mnt &
+        for _ in $(seq 600); do mountpoint -q mnt && break; sleep 0.1; done
+        touch mnt/{1..100}
+        awk '/RssAnon/ { print $2 }' /proc/$!/status
+        regenctl unmount mnt >&2
+        wait",
+    );
+    assert!(kib.trim().parse::<u64>().unwrap() < 16 << 10, "{kib}");
+}

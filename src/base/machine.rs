@@ -9,6 +9,8 @@ const SMALL_MACHINE: u64 = 2 << 30;
 pub fn fit_heap() {
     if memory() < SMALL_MACHINE {
         super::sys::share_one_heap();
+    } else {
+        super::sys::map_request_buffers();
     }
 }
 

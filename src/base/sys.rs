@@ -129,6 +129,18 @@ pub fn share_one_heap() {
     }
 }
 
+/// Has the 16 MiB that each thread of a mount keeps for requests come straight from the system, which gives only the
+/// pages that are used. By itself the allocator would take them from a heap, and at times clear every page.
+pub fn map_request_buffers() {
+    // SAFETY: these only set numbers in the allocator, under its lock.
+    #[cfg(target_env = "gnu")]
+    unsafe {
+        libc::mallopt(libc::M_MMAP_THRESHOLD, 16 << 20);
+        // Twice that, as it has it when it chooses for itself.
+        libc::mallopt(libc::M_TRIM_THRESHOLD, 32 << 20);
+    }
+}
+
 /// Gives the free pages of the heap back to the system.
 pub fn trim_heap() {
     // SAFETY: it touches no memory that is in use.
