@@ -115,22 +115,24 @@ impl Writer {
             }
             self.state.check_writable()?;
             patience.allow_waiting()?;
-            self.free_buffers(ino)?;
+            self.free_buffers(ino, cost)?;
             wait = Duration::from_millis(50);
         };
         Ok(Bytes::from_owner(Charged { bytes: buffer::copy_of(data), _loan }))
     }
 
-    /// Sees to it that memory is on its way back to the write buffers, for a write to `ino`.
-    fn free_buffers(&self, ino: Ino) -> Result<()> {
+    /// Sees to it that memory is on its way back to the write buffers, for a write to `ino` of that `cost`.
+    fn free_buffers(&self, ino: Ino, cost: usize) -> Result<()> {
         let mut state = self.state.edit();
         // A writer that waits for the disks has not paused, and its last bytes are no segment's end.
         state.note_change();
         state.buffers.note_activity(ino);
         if state.sealing.count() == 0 {
-            // With nothing on its way out, the memory is held by overwritten or tiny pieces.
-            let everything = state.buffered_files();
-            state.close_segment(&everything);
+            // The last segment may have landed just now. If not, the memory is held by overwritten or tiny pieces.
+            if self.buffers.try_take(cost).is_none() {
+                let everything = state.buffered_files();
+                state.close_segment(&everything);
+            }
         } else if state.sealing.failing_for().is_some() {
             drop(state);
             return self.log.commit(Scope::Everything, Until::Freed);

@@ -137,8 +137,10 @@ impl Sealer {
                 if shares_syncs {
                     sealer.seal_in_sync_group(id, data, at);
                 } else {
-                    sealer
-                        .finish_seal(id, sealer.write_segments(&data, at, |segment| segment.code.shape.data));
+                    let stored = sealer.write_segments(&data, at, |segment| segment.code.shape.data);
+                    // Its memory is to come back when the seal lands.
+                    drop(data);
+                    sealer.finish_seal(id, stored);
                 }
             });
         }
