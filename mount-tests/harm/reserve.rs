@@ -91,6 +91,26 @@ fn subvolumes_of_one_filesystem_share_its_space() {
     pool.ctl("status mnt").exits(0);
 }
 
+/// Its files do not show what btrfs keeps of an extent that was cut short.
+#[test]
+fn a_shard_just_short_of_a_power_of_two_takes_no_more_of_btrfs_than_its_length() {
+    let mut pool = Pool::blank(2);
+    pool.devices = pool.disks.iter().map(|disk| Device::made_by("mkfs.btrfs -qK", disk, 1010)).collect();
+    let mut pool = pool.created("");
+    pool.mount("");
+    let used = || -> u64 {
+        let script = "sync -f d0; btrfs filesystem df -b d0 | sed -n 's/^Data.*used=//p'";
+        shell(&pool.root, script).trim().parse().unwrap()
+    };
+    let before = used();
+    Files::default().write(&pool.mnt, "large", 100 * MIB);
+    pool.sync();
+    let lens = Vec::from_iter(shards_on(&pool.disks[0]).iter().map(|shard| shard.metadata().unwrap().len()));
+    assert!(lens.iter().filter(|len| (8_260_000..8_300_000).contains(*len)).count() >= 8, "{lens:?}");
+    let surplus = used() - before - lens.iter().sum::<u64>();
+    assert!(surplus < 400 << 10, "{surplus}");
+}
+
 #[test]
 fn deleting_in_the_pool_is_not_advised_where_it_cannot_be_committed() {
     let mut pool = Pool::in_memory(&[32; 3], "");

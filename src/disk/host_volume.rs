@@ -28,6 +28,7 @@ use super::{Access, Amount, Backing, Claim, FilesystemId, Fingerprint, Space, pr
 use crate::base::buffer::{ALIGNMENT, Buffer, MAPPED_FROM};
 use crate::base::{sys, wire};
 
+const EXT4_MAGIC: u32 = 0xef53;
 const BTRFS_MAGIC: u32 = 0x9123_683e;
 /// btrfs sets aside the worst case for each change, so it refuses even a rename while it still shows megabytes free.
 const BTRFS_MARGIN: u64 = 256 << 20;
@@ -42,6 +43,7 @@ pub struct HostVolume {
     root: File,
     device: u64,
     is_btrfs: bool,
+    is_ext4: bool,
     /// Whether the paths come from another machine, and so may lead through no symlink.
     is_confined: bool,
     /// Whether an object was stored since the filesystem was last made to commit.
@@ -70,10 +72,12 @@ impl HostVolume {
         descriptors::keep(&mut root);
         let metadata = root.metadata()?;
         let foreign = rustix::process::geteuid().is_root() && metadata.uid() != 0;
+        let magic = fs::fstatfs(&root).ok().map(|stats| stats.f_type as u32);
         Ok(HostVolume {
             path: path.to_owned(),
             device: super::device::of(&root).unwrap_or(metadata.dev()),
-            is_btrfs: fs::fstatfs(&root).is_ok_and(|stats| stats.f_type as u32 == BTRFS_MAGIC),
+            is_btrfs: magic == Some(BTRFS_MAGIC),
+            is_ext4: magic == Some(EXT4_MAGIC),
             root,
             is_confined: false,
             has_written: false.into(),
@@ -128,6 +132,7 @@ impl HostVolume {
         Box::new(HostFile {
             file,
             direct,
+            is_on_ext4: self.is_ext4,
             backing: self.backing,
             stride: self.writes.clone(),
             arm: self.arm.clone(),
@@ -315,6 +320,7 @@ impl Volume for HostVolume {
 struct HostFile {
     file: File,
     direct: bool,
+    is_on_ext4: bool,
     backing: Backing,
     stride: Stride,
     arm: Arm,
@@ -393,9 +399,10 @@ impl VolumeFile for HostFile {
     }
 
     /// ext4 lays allocations of a power of two one after another. Others it scatters, at a seek each.
+    /// It gives back what is cut off, which btrfs would keep for as long as the rest.
     fn prepare_for(&mut self, len: u64) -> io::Result<()> {
         let round = len.next_power_of_two();
-        if round - len > len / NEARLY_ROUND || self.backing.is_remote() {
+        if round - len > len / NEARLY_ROUND || !self.is_on_ext4 {
             _ = self.allocate(len);
             return Ok(());
         }
