@@ -17,8 +17,8 @@ use super::stride::piece;
 const UNSPLIT: usize = 512 << 10;
 /// A disk that moves more bytes than this in a second is no hard disk. It needs long requests, and no turns.
 const FAST_FROM: f64 = 400e6;
-/// A shorter transfer takes no turn, and says nothing about the speed.
-pub const LONG_FROM: usize = 2 << 20;
+/// A shorter transfer takes no turn, and says nothing about the speed. A plane of just under 2 MiB is common, and needs one.
+pub const LONG_FROM: usize = 3 << 19;
 const LONGEST_TURN: usize = 16 << 20;
 /// A turn in which nothing has moved for this long is not waited for.
 const STILL_FOR: Duration = Duration::from_millis(600);
@@ -146,6 +146,16 @@ mod tests {
             };
             assert_eq!(Arm::default().sweep(len, transfer).unwrap(), exists);
         }
+    }
+
+    #[test]
+    fn one_plane_of_a_full_segment_has_the_disk_to_itself() {
+        let arm = Arm::default();
+        let transfer = |piece: Range<usize>| {
+            assert_eq!(arm.0.0.lock().tickets.len(), 1);
+            Ok(piece.len())
+        };
+        assert_eq!(arm.sweep(511 * 4100, transfer).unwrap(), 511 * 4100);
     }
 
     #[test]
