@@ -1,6 +1,7 @@
 //! What `df` shows can be written, what was admitted can be rebuilt and deleted, and a pool at rest is silent.
 
 use std::fs::{self, File};
+use std::os::unix::fs::FileExt;
 
 use crate::space::{df, fill};
 use crate::support::*;
@@ -68,6 +69,44 @@ fn a_compressed_pool_takes_what_df_shows_with_any_memory() {
         assert_takes_what_df_shows(&pool, &format!("new{round}"), 15 * MIB);
     }
     pool.ctl("compact mnt").exits(0);
+}
+
+/// Each of them compacts, and the others wait for their turn meanwhile.
+#[test]
+fn writers_that_all_lack_room_do_not_make_each_other_read_in_vain() {
+    const PIECE: usize = 256 << 10;
+    let mut pool = Pool::in_memory(&[32; 3], "--compression zstd");
+    pool.mount("");
+    let pieces = df(&pool).1 * 2 / 5 / PIECE;
+    // It shrinks to about half.
+    let piece = |seed: u64| Vec::from_iter(bytes(seed, PIECE).into_iter().map(|byte| byte | 0xF0));
+    let overwrite = |number: u64| {
+        let (mut rng, file) =
+            (fastrand::Rng::with_seed(number), File::create(pool.mnt.join(number.to_string())).unwrap());
+        let mut seeds = vec![0; pieces];
+        for round in 0..3 * pieces {
+            let index = if round < pieces { round } else { rng.usize(..pieces) };
+            seeds[index] = rng.u64(..);
+            file.write_all_at(&piece(seeds[index]), (index * PIECE) as u64).unwrap();
+            if round % 4 == 0 {
+                file.sync_data().unwrap();
+                let [read, written] = ["read", "write"].map(|kind| pool.disk_bytes(kind));
+                assert!(read < written, "{read} bytes were read, and {written} written");
+            }
+        }
+        seeds
+    };
+    let seeds = std::thread::scope(|scope| {
+        [0, 1, 2, 3].map(|number| scope.spawn(move || overwrite(number))).map(|writer| writer.join().unwrap())
+    });
+    assert!(pool.disk_bytes("read") > 20 * MIB as u64, "little was compacted");
+    pool.assert_whole(&Files::default());
+    for (number, seeds) in seeds.into_iter().enumerate() {
+        assert!(
+            fs::read(pool.mnt.join(number.to_string())).unwrap()
+                == Vec::from_iter(seeds.into_iter().flat_map(piece))
+        );
+    }
 }
 
 #[test]

@@ -290,6 +290,17 @@ impl Pool {
         ran.exits(ran.code)
     }
 
+    /// What the daemon has `"read"` from all disks since the mount, or had them `"write"`.
+    pub fn disk_bytes(&self, kind: &str) -> u64 {
+        let status = self.status();
+        status["disks"]
+            .as_array()
+            .unwrap()
+            .iter()
+            .map(|disk| disk["io"][kind]["bytes"].as_u64().unwrap())
+            .sum()
+    }
+
     /// What `status` says of the disk at `d{index}`.
     pub fn disk_status(&self, index: usize) -> Value {
         let (status, path) = (self.status(), self.root.join(format!("d{index}")));

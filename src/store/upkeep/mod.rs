@@ -10,6 +10,7 @@ pub mod victims;
 
 use std::sync::Arc;
 use std::sync::atomic::{AtomicUsize, Ordering};
+use std::time::{Duration, Instant};
 
 use super::log::Log;
 use super::read::Reader;
@@ -18,7 +19,26 @@ use super::write::seal::Sealer;
 use crate::base::budget::Budget;
 use crate::base::sync::{Mutex, MutexGuard};
 use crate::pool::Pool;
+use crate::segment::Haste;
 use victims::PassedOver;
+
+const LEAST_PACKING: Duration = Duration::from_secs(1);
+
+#[derive(Default)]
+struct Waiting(AtomicUsize);
+
+impl Waiting {
+    fn during<T>(&self, wait: impl FnOnce() -> T) -> T {
+        self.0.fetch_add(1, Ordering::Relaxed);
+        let result = wait();
+        self.0.fetch_sub(1, Ordering::Relaxed);
+        result
+    }
+
+    fn has_anyone(&self) -> bool {
+        self.0.load(Ordering::Relaxed) > 0
+    }
+}
 
 pub struct Upkeep {
     pool: Arc<Pool>,
@@ -28,8 +48,9 @@ pub struct Upkeep {
     sealer: Arc<Sealer>,
     log: Arc<Log>,
     maintenance: Mutex<()>,
-    /// How many wait for that turn.
-    awaiting_maintenance: AtomicUsize,
+    /// Those who wait for that turn, and those who wait for the jobs to stop.
+    awaiting_maintenance: Waiting,
+    awaiting_a_stop: Waiting,
     passed_over: PassedOver,
     me: std::sync::Weak<Upkeep>,
 }
@@ -56,13 +77,14 @@ impl Upkeep {
             sealer: sealer.clone(),
             log: log.clone(),
             maintenance: Mutex::default(),
-            awaiting_maintenance: 0.into(),
+            awaiting_maintenance: Waiting::default(),
+            awaiting_a_stop: Waiting::default(),
             passed_over: PassedOver::default(),
         })
     }
 
     pub fn maintenance(&self) -> Maintenance<'_> {
-        self.cutting_maintenance_short(|| Maintenance { _turn: self.maintenance.lock() })
+        self.awaiting_maintenance.during(|| Maintenance { _turn: self.maintenance.lock() })
     }
 
     /// The same, if the pool can be written, and with the log on the main disks: while there is a front, their
@@ -93,13 +115,21 @@ impl Upkeep {
 
     /// While `wait` runs, whoever has that turn gives it up as soon as it can.
     pub fn cutting_maintenance_short<T>(&self, wait: impl FnOnce() -> T) -> T {
-        self.awaiting_maintenance.fetch_add(1, Ordering::Relaxed);
-        let result = wait();
-        self.awaiting_maintenance.fetch_sub(1, Ordering::Relaxed);
-        result
+        self.awaiting_a_stop.during(wait)
     }
 
     pub fn is_maintenance_awaited(&self) -> bool {
-        self.awaiting_maintenance.load(Ordering::Relaxed) > 0
+        self.awaiting_maintenance.has_anyone() || self.awaiting_a_stop.has_anyone()
+    }
+
+    /// For packing bytes that took `reading` to fetch. At a high level one segment takes a minute, so it ends early
+    /// for whoever waits. But what is not packed was read in vain, and writers on a full pool always wait.
+    fn haste_after(&self, reading: Duration) -> impl Fn() -> Haste {
+        let began = Instant::now();
+        move || {
+            let has_had_its_time = !self.pool.env.timed || began.elapsed() > reading.max(LEAST_PACKING);
+            let yields = has_had_its_time && self.awaiting_maintenance.has_anyone();
+            if yields || self.awaiting_a_stop.has_anyone() { Haste::Stop } else { Haste::None }
+        }
     }
 }

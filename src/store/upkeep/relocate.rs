@@ -9,12 +9,13 @@
 use std::collections::VecDeque;
 use std::ops::Range;
 use std::sync::Arc;
+use std::time::Instant;
 
 use crate::base::buffer::Buffer;
 use crate::code::CodeSpec;
 use crate::meta::{Move, Reference, Settings, Tree};
 use crate::pool::Spread;
-use crate::segment::{Content, Form, Haste, Segment, SegmentId, Urgency};
+use crate::segment::{Content, Form, Segment, SegmentId, Urgency};
 use crate::store::space::claims::{Claimant, Drafted, NewSegment};
 use crate::store::upkeep::Upkeep;
 use crate::store::write::packing::{Packed, Placed, Unpacked, cut_move};
@@ -189,6 +190,7 @@ impl Upkeep {
             .as_ref()
             .map_or_else(|| self.sealer.memory_to_pack(len), |target| target.segment().stored_bytes());
         let loan = self.workspace.take(shards + len);
+        let began = Instant::now();
         let mut left = Leftovers::default();
         let (content, mut copied) = read_load(self, sources, len, &mut left);
         if copied.is_empty() {
@@ -197,8 +199,7 @@ impl Upkeep {
         let target = match placed {
             Some(target) => self.write_target(target, content),
             None => {
-                // At a high level one segment takes a minute.
-                let haste = || if self.is_maintenance_awaited() { Haste::Stop } else { Haste::None };
+                let haste = self.haste_after(began.elapsed());
                 let Packed { content, form, range } =
                     self.sealer.pack(&Unpacked { content, files }, 0, level, &haste)?;
                 for (source, moves) in &mut copied {
