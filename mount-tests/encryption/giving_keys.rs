@@ -36,6 +36,17 @@ fn a_passphrase_counts_byte_for_byte_on_a_terminal_that_is_not_utf8() {
     assert_eq!(Vec::from_iter(said.lines()), ["0 echo", "1 echo", "0 echo", "-2 echo"]);
 }
 
+/// There the command works in a child process. A shell ends its script only if the parent dies of the signal too.
+#[test]
+fn ctrl_c_at_the_question_is_an_interrupt_beside_another_fuse_mount_too() {
+    let pool = Pool::new(2, "--encrypt");
+    let script = format!(
+        r#"{TYPIST}mkdir back far; bindfs back far; trap 'umount -l far' EXIT; unset REGENFS_KEY_FILE
+        python3 typist 'half\x03' regenctl status d0 --unlock"#
+    );
+    assert_eq!(on_a_users_machine(&pool, &script), "-2 echo\n");
+}
+
 #[test]
 fn a_recovery_key_opens_the_pool_as_it_was_saved_or_its_flaw_is_named() {
     let pool = Pool::blank(0);

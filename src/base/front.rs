@@ -23,6 +23,10 @@ pub fn step_behind() -> io::Result<Front> {
     if heard.read_exact(&mut code).is_err()
         && let Ok(Some((_, status))) = process::wait(WaitOptions::empty())
     {
+        // Only then does a shell end its script too.
+        if status.terminating_signal() == Some(Signal::INT.as_raw()) {
+            _ = process::kill_process(process::getpid(), Signal::INT);
+        }
         code[0] = status.exit_status().or(status.terminating_signal().map(|signal| 128 + signal)).unwrap_or(1)
             as u8;
     }
