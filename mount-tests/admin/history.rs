@@ -16,12 +16,10 @@ fn outages_and_errors_are_remembered_across_a_crash_until_they_are_cleared() {
         pool.bring_back(2);
         pool.wait_for_state("healthy");
     }
-    let record = || std::fs::read(pool.disks[0].join("meta/events")).unwrap();
-    let before = record();
     pool.ctl("snapshot create mnt last").exits(0);
     wait_until("the record is written", || {
         pool.script("touch mnt/file; sync mnt");
-        record() != before
+        has_recorded(&pool.disks[0], "the snapshot last")
     });
     pool.kill();
     pool.mount("");

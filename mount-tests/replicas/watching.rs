@@ -19,6 +19,7 @@ fn status_and_the_metrics_tell_of_each_run_also_after_a_restart() {
     assert_eq!(figures(&machines.source), [0, 0, 1, 1]);
     assert!(metric(&machines.source, "available_bytes") > 0);
 
+    wait_until("the run is recorded", || has_recorded(&machines.source.disks[0], "is up to date"));
     let metadata = digest(&machines.source.disks[0]);
     machines.replicate("").exits(0);
     assert_eq!(digest(&machines.source.disks[0]), metadata, "a source that rests was written");

@@ -120,6 +120,15 @@ pub fn digest(folder: &Path) -> BTreeMap<PathBuf, u64> {
     files_under(folder).into_iter().map(entry).collect()
 }
 
+/// Whether the record of events on a disk without encryption has `text`. It follows a commit by up to a second.
+pub fn has_recorded(disk: &Path, text: &str) -> bool {
+    const FRAME: usize = 17;
+    let file = fs::read(disk.join("meta/events")).unwrap();
+    let mut json = String::new();
+    zstd::Decoder::new(&file[FRAME..]).unwrap().single_frame().read_to_string(&mut json).unwrap();
+    json.contains(text)
+}
+
 /// Inverts the byte at `offset`, on the medium.
 pub fn flip(path: &Path, offset: u64) {
     let file = File::options().read(true).write(true).open(path).unwrap();

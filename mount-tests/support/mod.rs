@@ -14,7 +14,7 @@ mod sshd;
 use std::process::{Command, Output};
 use std::time::{Duration, Instant};
 
-pub use data::{Files, MIB, bytes, digest, files_under, flip, shards_on, size_under};
+pub use data::{Files, MIB, bytes, digest, files_under, flip, has_recorded, shards_on, size_under};
 pub use devices::{Device, Tmpfs};
 pub use hosts::{Condition, Hosts, Line};
 pub use machine::{on_a_users_machine, with_helpers};
