@@ -23,10 +23,12 @@ fn iostat_counts_what_reaches_each_disk_and_shows_the_queue_of_one_that_hangs() 
     assert!((30 * MIB..31 * MIB).contains(&written), "{written}");
     pool.remount("noatime");
     let before = total(&pool.status(), "read");
-    files.verify(&pool.mnt);
+    // Past the kernel's cache, which may ask out of order or twice. The disks are then rightly read twice.
+    shell(&pool.root, "dd if=mnt/file of=copy bs=128k iflag=direct status=none");
     let report = pool.ctl("iostat mnt").exits(0);
     assert!((20 * MIB..21 * MIB).contains(&((total(&report, "read") - before) as usize)), "{report}");
     assert!(report["disks"][0]["read_latency_seconds"].as_f64() > Some(0.0));
+    assert!(std::fs::read(pool.root.join("copy")).unwrap() == files.content("file"));
 
     pool.devices[1].freeze();
     files.write(&pool.mnt, "held", MIB);
