@@ -127,8 +127,9 @@ fn one_machine_writes_at_a_time_and_a_deposed_one_cannot_commit() {
     // Another machine has only the URLs and keys, and cannot see this one's control socket.
     let elsewhere = |pool: &Pool| {
         // Beside other tests' FUSE mounts it would work in a child process, whose table of sockets is not covered.
+        // Copies of their other mounts would keep their devices busy while it waits for the lease.
         let script = format!(
-            "findmnt -rno FSTYPE,TARGET | sed -n 's/^fuse[^ ]* //p' | xargs -r umount -lc || true
+            "findmnt -rno FSTYPE,TARGET | awk '/^fuse|regenfs-test-/ {{ print $2 }}' | xargs -r umount -lc || true
             mount -t tmpfs tmpfs /proc/$$/net; exec '{REGENCTL}' --json \"$@\""
         );
         let mut command = pool.command("unshare", "-m sh -ec");

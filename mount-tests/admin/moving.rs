@@ -195,11 +195,11 @@ fn a_folder_of_the_pool_that_is_bound_over_a_source_meanwhile_is_left_alone() {
     let mut pool = Pool::new(3, "");
     pool.mount("");
     pool.script("mkdir -p s/{a,m}; head -c 60M /dev/zero >s/a/file; echo 1 >s/m/file; regenctl import mnt s");
-    // The marker shows that the survey is over.
+    // The marker shows that the survey is over. Beside another FUSE mount, a child process does the work.
     let said = pool.script(
-        "regenctl import mnt s --move 2>&1 & import=$!
+        "setsid regenctl import mnt s --move 2>&1 & import=$!
         until getfattr -n user.regenfs.import mnt/m &>/dev/null || ! kill -0 $import; do :; done
-        kill -STOP $import; mount --bind mnt/m s/m; trap 'umount s/m' EXIT; kill -CONT $import; wait $import || true",
+        kill -STOP -- -$import; mount --bind mnt/m s/m; trap 'umount s/m' EXIT; kill -CONT -- -$import; wait $import || true",
     );
     assert!(said.contains("mounted over it"), "{said}");
     assert_eq!(pool.script("cat mnt/m/file s/m/file"), "1\n1\n");

@@ -4,7 +4,7 @@ use std::fs;
 use std::path::{Path, PathBuf};
 use std::process::Command;
 
-use super::{require_root, succeed, wait_until};
+use super::{mounts, require_root, succeed, wait_until};
 
 /// A filesystem on a loop device.
 pub struct Device {
@@ -38,16 +38,28 @@ impl Device {
         succeed(Command::new("mount").args(["-o", "loop"]).arg(&self.image).arg(&self.point));
     }
 
+    /// Waits until the filesystem is gone. Another test's namespace may have a copy of the mount, and the next
+    /// mount would then get the same filesystem, with its cache and as a power cut has left it.
     pub fn unmount(&self) {
+        let backing_file = self.in_sysfs().join("loop/backing_file");
+        let image = fs::read(&backing_file).unwrap();
         wait_until("the disk can be unmounted", || {
             Command::new("umount").arg(&self.point).output().unwrap().status.success()
         });
+        wait_until("the loop device is free", || !fs::read(&backing_file).is_ok_and(|now| now == image));
+    }
+
+    fn in_sysfs(&self) -> PathBuf {
+        // A filesystem that was shut down may answer nothing.
+        let point = format!(" {} ", self.point.display());
+        let mounts = mounts();
+        let source = mounts.lines().find_map(|line| line.split_once(&point)).unwrap().0;
+        Path::new("/sys/block").join(source.trim_start_matches("/dev/"))
     }
 
     /// One of the block layer's counters.
     fn counter(&self, column: usize) -> u64 {
-        let device = rustix::fs::stat(&self.point).unwrap().st_dev;
-        let path = format!("/sys/dev/block/{}:{}/stat", rustix::fs::major(device), rustix::fs::minor(device));
+        let path = self.in_sysfs().join("stat");
         fs::read_to_string(path).unwrap().split_whitespace().nth(column).unwrap().parse().unwrap()
     }
 

@@ -16,7 +16,7 @@ pub fn on_a_users_machine(pool: &Pool, script: &str) -> String {
         trap 'regenctl unmount mnt 2>/dev/null || true' EXIT
         nobody() {{ setpriv --reuid=65534 --regid=65534 --clear-groups "$@"; }}
         # Copies of other tests' mounts would keep their daemons and devices alive.
-        findmnt -rno TARGET | grep regenfs-test- | grep -v "^$PWD/" | xargs -r umount -l 2>/dev/null || true
+        findmnt -rno TARGET | grep regenfs-test- | grep -v "^$PWD/" | xargs -r umount -lc 2>/dev/null || true
         "#
     );
     succeed(

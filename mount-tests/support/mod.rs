@@ -5,6 +5,7 @@ mod devices;
 mod hosts;
 mod machine;
 mod pool;
+mod ports;
 #[cfg(feature = "s3")]
 pub mod provider;
 pub mod s3;

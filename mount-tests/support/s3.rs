@@ -5,11 +5,12 @@ use std::io::{Read, Write};
 use std::net::{Shutdown, TcpListener, TcpStream};
 use std::path::{Path, PathBuf};
 use std::process::{Child, Command, Stdio};
-use std::sync::atomic::{AtomicU16, AtomicU64, Ordering};
-use std::sync::{Arc, LazyLock, Mutex};
+use std::sync::atomic::{AtomicU64, Ordering};
+use std::sync::{Arc, Mutex};
 
 use rustix::process::{Pid, Signal};
 
+use super::ports::free_port;
 use super::{succeed, wait_until};
 
 pub const KEY_ID: &str = "test-key-id-3f9a";
@@ -32,14 +33,8 @@ pub struct Server {
 impl Server {
     pub fn new(folder: &Path) -> Server {
         std::fs::create_dir(folder).unwrap();
-        // Below the range that the kernel hands out, so that no connection takes one during a restart.
-        // None is given twice, since a server binds some of its ports only after seconds.
-        static NEXT_PORT: LazyLock<AtomicU16> = LazyLock::new(|| fastrand::u16(10_000..28_000).into());
-        let candidates = std::iter::repeat_with(|| NEXT_PORT.fetch_add(1, Ordering::Relaxed));
-        let ports: Vec<u16> =
-            candidates.filter(|&port| TcpListener::bind(("127.0.0.1", port)).is_ok()).take(8).collect();
-        let mut server =
-            Server { folder: folder.to_owned(), ports: ports.try_into().unwrap(), process: None };
+        let ports = std::array::from_fn(|_| free_port());
+        let mut server = Server { folder: folder.to_owned(), ports, process: None };
         server.start();
         server
     }

@@ -1,12 +1,13 @@
 //! A Samba server on loopback, for guests.
 
 use std::fs;
-use std::net::{TcpListener, TcpStream};
+use std::net::TcpStream;
 use std::os::unix::process::CommandExt;
 use std::process::{Child, Command, Stdio};
 
 use rustix::process::{Pid, Signal, kill_process_group};
 
+use super::ports::free_port;
 use super::{Pool, wait_until};
 
 pub struct Samba {
@@ -19,7 +20,7 @@ impl Samba {
     pub fn start(pool: &Pool, shares: &str) -> Samba {
         let state = pool.root.join("samba");
         fs::create_dir(&state).unwrap();
-        let port = TcpListener::bind("127.0.0.1:0").unwrap().local_addr().unwrap().port();
+        let port = free_port();
         let folders = [
             "private dir",
             "lock directory",

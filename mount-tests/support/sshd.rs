@@ -1,13 +1,14 @@
 //! An OpenSSH server on loopback. Its one user is root by another name, whose home is a pool's folder.
 
 use std::fs;
-use std::net::{TcpListener, TcpStream};
+use std::net::TcpStream;
 use std::os::unix::process::CommandExt;
 use std::path::{Path, PathBuf};
 use std::process::{Child, Command, Stdio};
 
 use rustix::process::{Pid, Signal, kill_process_group};
 
+use super::ports::free_port;
 use super::{Pool, REGENCTL, require_root, shell, wait_until};
 
 pub struct Sshd {
@@ -21,7 +22,7 @@ impl Sshd {
         require_root();
         let folder = pool.root.join("sshd");
         fs::create_dir(&folder).unwrap();
-        let port = TcpListener::bind("127.0.0.1:0").unwrap().local_addr().unwrap().port();
+        let port = free_port();
         let programs = Path::new(REGENCTL).parent().unwrap().display();
         let setup = format!(
             r#"mkdir -p /run/sshd; ssh-keygen -qt ed25519 -N '' -f host
