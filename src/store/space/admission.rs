@@ -187,7 +187,8 @@ impl Admission {
             self.log.commit(scope, Until::Durable)?;
             let mut compactor = Compactor::for_space(&self.upkeep, thoroughness);
             while !fits() {
-                match compactor.step() {
+                // Whoever had the turn before may have made room for both.
+                match compactor.step_unless(|| self.state.read().admits(cost)) {
                     Ok(Some(_)) => {}
                     Ok(None) | Err(StoreError::NoSpace) => break,
                     Err(error) => return Err(error),

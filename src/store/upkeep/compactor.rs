@@ -8,6 +8,7 @@ use super::Upkeep;
 use super::defragment::FileQueue;
 use super::rewrite::SegmentQueue;
 use super::victims::{Thoroughness, Victims};
+use super::waiting::Want;
 use crate::meta::Waste;
 use crate::meta::datasets::DatasetId;
 use crate::segment::Segment;
@@ -115,12 +116,23 @@ impl Compactor {
 
     /// Gives the bytes that it took on, or `None` when nothing is left.
     pub fn step(&mut self) -> Result<Option<u64>> {
-        self.advance().inspect(|bytes| self.done += bytes.unwrap_or(0))
+        self.step_unless(|| false)
     }
 
-    fn advance(&mut self) -> Result<Option<u64>> {
+    /// The same, unless there is no more need once its turn has come.
+    pub(in crate::store) fn step_unless(
+        &mut self,
+        is_needless: impl FnOnce() -> bool,
+    ) -> Result<Option<u64>> {
+        self.advance(is_needless).inspect(|bytes| self.done += bytes.unwrap_or(0))
+    }
+
+    fn advance(&mut self, is_needless: impl FnOnce() -> bool) -> Result<Option<u64>> {
         let upkeep = &*self.upkeep;
-        let maintenance = upkeep.turn_to_write()?;
+        let maintenance = upkeep.turn_to_write_for(Want::Room)?;
+        if is_needless() {
+            return Ok(Some(0));
+        }
         if self.segments.is_none() {
             let result = self.files.step(upkeep, &maintenance);
             // A second refusal in a row is final.

@@ -60,7 +60,7 @@ fn has_died(tree: &Tree, (segment, range): &Range) -> bool {
 }
 
 fn write(upkeep: &Upkeep, load: Load) -> Result<(Vec<Move>, SealDrafts)> {
-    let Load { sources, files, len, level } = load;
+    let Load { sources, files, len, level, .. } = load;
     // Without compression the packed bytes are those that were read.
     let loan = upkeep.workspace.take(if level > 0 { len } else { 0 } + upkeep.sealer.memory_to_pack(len));
     let (content, copied) = read_load(upkeep, sources, len, &mut Leftovers::default());

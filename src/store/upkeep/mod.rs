@@ -7,9 +7,9 @@ mod relocate;
 pub mod removal;
 mod rewrite;
 pub mod victims;
+mod waiting;
 
 use std::sync::Arc;
-use std::sync::atomic::{AtomicUsize, Ordering};
 use std::time::{Duration, Instant};
 
 use super::log::Log;
@@ -21,24 +21,7 @@ use crate::base::sync::{Mutex, MutexGuard};
 use crate::pool::Pool;
 use crate::segment::Haste;
 use victims::PassedOver;
-
-const LEAST_PACKING: Duration = Duration::from_secs(1);
-
-#[derive(Default)]
-struct Waiting(AtomicUsize);
-
-impl Waiting {
-    fn during<T>(&self, wait: impl FnOnce() -> T) -> T {
-        self.0.fetch_add(1, Ordering::Relaxed);
-        let result = wait();
-        self.0.fetch_sub(1, Ordering::Relaxed);
-        result
-    }
-
-    fn has_anyone(&self) -> bool {
-        self.0.load(Ordering::Relaxed) > 0
-    }
-}
+use waiting::{LEAST_PACKING, Waiting, Want};
 
 pub struct Upkeep {
     pool: Arc<Pool>,
@@ -48,9 +31,7 @@ pub struct Upkeep {
     sealer: Arc<Sealer>,
     log: Arc<Log>,
     maintenance: Mutex<()>,
-    /// Those who wait for that turn, and those who wait for the jobs to stop.
-    awaiting_maintenance: Waiting,
-    awaiting_a_stop: Waiting,
+    waiting: Waiting,
     passed_over: PassedOver,
     me: std::sync::Weak<Upkeep>,
 }
@@ -77,20 +58,27 @@ impl Upkeep {
             sealer: sealer.clone(),
             log: log.clone(),
             maintenance: Mutex::default(),
-            awaiting_maintenance: Waiting::default(),
-            awaiting_a_stop: Waiting::default(),
+            waiting: Waiting::default(),
             passed_over: PassedOver::default(),
         })
     }
 
     pub fn maintenance(&self) -> Maintenance<'_> {
-        self.awaiting_maintenance.during(|| Maintenance { _turn: self.maintenance.lock() })
+        self.maintenance_for(Want::Turn)
+    }
+
+    fn maintenance_for(&self, want: Want) -> Maintenance<'_> {
+        self.waiting.during(want, || Maintenance { _turn: self.maintenance.lock() })
     }
 
     /// The same, if the pool can be written, and with the log on the main disks: while there is a front, their
     /// own tree must stay whole. A remount and a hand-over take the turn too, so none comes between.
     pub fn turn_to_write(&self) -> super::Result<Maintenance<'_>> {
-        let maintenance = self.maintenance();
+        self.turn_to_write_for(Want::Turn)
+    }
+
+    fn turn_to_write_for(&self, want: Want) -> super::Result<Maintenance<'_>> {
+        let maintenance = self.maintenance_for(want);
         self.drain(&maintenance)?;
         self.state.check_writable().map(|()| maintenance)
     }
@@ -115,21 +103,19 @@ impl Upkeep {
 
     /// While `wait` runs, whoever has that turn gives it up as soon as it can.
     pub fn cutting_maintenance_short<T>(&self, wait: impl FnOnce() -> T) -> T {
-        self.awaiting_a_stop.during(wait)
+        self.waiting.during(Want::Stop, wait)
     }
 
     pub fn is_maintenance_awaited(&self) -> bool {
-        self.awaiting_maintenance.has_anyone() || self.awaiting_a_stop.has_anyone()
+        self.waiting.has_anyone()
     }
 
-    /// For packing bytes that took `reading` to fetch. At a high level one segment takes a minute, so it ends early
-    /// for whoever waits. But what is not packed was read in vain, and writers on a full pool always wait.
-    fn haste_after(&self, reading: Duration) -> impl Fn() -> Haste {
+    /// For packing, from now on, bytes that took `reading` to fetch.
+    fn haste_after(&self, reading: Duration, makes_room: bool) -> impl Fn() -> Haste {
         let began = Instant::now();
         move || {
             let has_had_its_time = !self.pool.env.timed || began.elapsed() > reading.max(LEAST_PACKING);
-            let yields = has_had_its_time && self.awaiting_maintenance.has_anyone();
-            if yields || self.awaiting_a_stop.has_anyone() { Haste::Stop } else { Haste::None }
+            if self.waiting.ends_packing(makes_room, has_had_its_time) { Haste::Stop } else { Haste::None }
         }
     }
 }

@@ -63,6 +63,8 @@ pub struct Load {
     pub len: usize,
     /// That of compression.
     pub level: u8,
+    /// Whether it is moved for the room that it gives back.
+    pub makes_room: bool,
 }
 
 impl Load {
@@ -94,7 +96,7 @@ impl Load {
                 .unwrap_or(0),
             level => level,
         };
-        Load { sources, files, len, level }
+        Load { sources, files, len, level, makes_room: false }
     }
 }
 
@@ -181,7 +183,7 @@ impl Upkeep {
         purpose: Purpose,
         load: Load,
     ) -> Result<Leftovers> {
-        let Load { sources, files, len, level } = load;
+        let Load { sources, files, len, level, makes_room } = load;
         // Where its size is known, nothing is read before there is room for it.
         let placed = (level == 0 && len <= self.state.full_segment().0)
             .then(|| self.place_target(purpose, &sources, len as u32, Form::new(&self.pool, 0, Vec::new())?))
@@ -199,7 +201,7 @@ impl Upkeep {
         let target = match placed {
             Some(target) => self.write_target(target, content),
             None => {
-                let haste = self.haste_after(began.elapsed());
+                let haste = self.haste_after(began.elapsed(), makes_room);
                 let Packed { content, form, range } =
                     self.sealer.pack(&Unpacked { content, files }, 0, level, &haste)?;
                 for (source, moves) in &mut copied {

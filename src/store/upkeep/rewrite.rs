@@ -256,7 +256,8 @@ impl SegmentQueue {
             self.queue.push_front(id);
         }
         self.postponed |= left.for_protection;
-        Ok(Some(len as u64))
+        // What was cut off is counted when it is taken on again.
+        Ok(Some(left.target.filter(|_| !left.unfinished.is_empty()).map_or(len as u64, |target| target.1)))
     }
 
     /// After `sources` did not fit together: tries each alone, or passes over the only one.
@@ -338,6 +339,6 @@ impl SegmentQueue {
             }
         }
         let len = put_in_order(&mut chosen, full).unwrap_or(packer.end());
-        Load::new(upkeep, chosen, len)
+        Load { makes_room: self.task == Aim::Compaction, ..Load::new(upkeep, chosen, len) }
     }
 }
