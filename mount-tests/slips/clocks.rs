@@ -72,14 +72,16 @@ fn a_tighter_schedule_names_what_it_expires_and_spares_that_for_a_day() {
     boot_at(&mut pool, DAY - 3600);
     assert!(pool.status()["warnings"][0].as_str().unwrap().contains("the new schedule expires"));
     is_quiet(pool.ctl("set mnt snapshots=daily:30"));
-    work_at(&pool, 3 * DAY);
+    // The new schedule looks at the files once, and may see the first change before the clock has moved.
+    work_at(&pool, 2 * DAY);
+    work_at(&pool, 4 * DAY);
     assert!(snapshot_names(&pool).starts_with(&history) && !pool.log().contains("has expired"));
     warns(pool.ctl("set mnt snapshots=daily:2"), &names);
     let expiry = |pool: &Pool| {
         pool.ctl("snapshot list mnt").exits(0)["snapshots"][0]["expires_unix"].as_i64().unwrap()
     };
     let first = expiry(&pool);
-    set_clock(&pool, 5 * DAY);
+    set_clock(&pool, 6 * DAY);
     wait_until("the day has moved with the clock", || expiry(&pool) > first + DAY);
     let left = expiry(&pool) - shell(&pool.root, "date +%s").trim().parse::<i64>().unwrap();
     pool.unmount();
