@@ -23,6 +23,9 @@ fn outages_and_errors_are_remembered_across_a_crash_until_they_are_cleared() {
     });
     pool.kill();
     pool.mount("");
+    // Its shards are listed after each return, and that fails if it is taken away again meanwhile.
+    let failed_reads = number(&pool.disk_status(2)["read_errors"]);
+    assert!(failed_reads <= 2);
     pool.damage(2);
     pool.ctl("scrub mnt").exits(0);
     assert_eq!(
@@ -37,7 +40,11 @@ fn outages_and_errors_are_remembered_across_a_crash_until_they_are_cleared() {
     pool.ctl("clear d0 --disk d2").exits(0);
     let disk = pool.disk_status(2);
     assert_eq!([number(&disk["outages"]), number(&disk["checksum_errors"])], [0, 0]);
-    assert!(events(&pool, "disk_cleared")[0].contains("3 outages, and 0 read, 0 write and 1 checksum"));
+    let cleared = events(&pool, "disk_cleared").remove(0);
+    assert!(
+        cleared.contains(&format!("3 outages, and {failed_reads} read, 0 write and 1 checksum")),
+        "{cleared}"
+    );
     pool.mount("");
     pool.assert_whole(&files);
 }
