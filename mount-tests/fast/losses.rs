@@ -83,6 +83,7 @@ fn fast_disks_that_come_late_or_back_have_lost_nothing() {
     wait_until("it is read-only", || pool.status()["read_only"].is_string());
     pool.bring_back(5);
     wait_until("it can be written", || pool.status()["read_only"].is_null());
+    files.write(&pool.mnt, "at once", 100);
     pool.bring_back(4);
     wait_for_the_front(&pool);
     files.write(&pool.mnt, "later", MIB);

@@ -53,6 +53,10 @@ pub fn look_now(open: &Arc<OpenPool>) {
     let deadline = Instant::now() + ANSWER_WITHIN;
     let probes: Vec<_> = store.settings().membership.members.iter().map(start).collect();
     probes.iter().for_each(|probe| _ = probe.take_by(deadline));
+    // A disk that has just come back may be the one that writing needs.
+    if !store.is_writable() {
+        store.log.refresh();
+    }
     if store.damage.suspects.count() > 0 {
         let store = store.clone();
         workers.call(move || recheck_suspects(&store, Recheck::All)).take_by(deadline);
