@@ -293,7 +293,8 @@ fn a_disk_that_is_emptied_under_the_mount_is_rebuilt_whichever_of_its_files_go_f
     // A look at the disk between two deletions must not put the label back.
     fs::remove_file(pool.disks[0].join("label")).unwrap();
     pool.status();
-    shell(&pool.disks[0], "rm -r shards meta tmp label.copy");
+    assert!(!pool.disks[0].join("label").exists());
+    pool.wipe(0);
     pool.ctl("rebuild mnt").exits(0);
     assert_eq!(pool.shards(0), whole);
     pool.assert_whole(&files);

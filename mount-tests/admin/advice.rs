@@ -35,7 +35,7 @@ fn for_dead_blank_and_offline_disks_and_a_dead_spare() {
     follow(&pool, "regenctl online", "");
     pool.script("regenctl offline mnt --disk d2; rm -r d2/*");
     follow(&pool, "regenctl online", "a new disk");
-    pool.script("regenctl add mnt --spare --disk spare; rm -r spare");
+    pool.script("regenctl add mnt --spare --disk spare; destroy spare");
     follow(&pool, "regenctl remove", "");
     pool.wipe(4);
     pool.remount("ro,norebuild");
@@ -57,7 +57,7 @@ fn for_spare_space_and_a_domain() {
     pool.take_away(1);
     follow(&pool, "into the spare space", "");
     follow(&pool, "to get it back", "");
-    pool.script("rm -r d5 d6");
+    pool.script("destroy d5 d6");
     wait_until("it is seen", || pool.status()["next"].to_string().contains("all of the domain shelf is out"));
     pool.script("mkdir d5 d6");
     follow(&pool, "regenctl rebuild", "");

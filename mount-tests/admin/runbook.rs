@@ -56,8 +56,8 @@ fn disks_die_come_back_are_unplugged_and_replaced_and_the_pool_grows() {
             .for_each(|(command, before)| _ = pool.script(&format!("{before}\n{command}")));
         pool.wait_for_state("healthy");
     };
-    let again = "regenctl rebuild mnt --disk new --onto d2; rm -r new";
-    steps("A disk died", &pool, &["", "rm -r d2; mkdir d2", "rm -r d2", &format!("{again} d2")]);
+    let again = "regenctl rebuild mnt --disk new --onto d2; destroy new";
+    steps("A disk died", &pool, &["", "destroy d2; mkdir d2", "destroy d2", &format!("{again} d2")]);
     pool.script("regenctl add mnt --disk d2");
     pool.take_away(2);
     pool.wait_for_state("degraded");
@@ -65,7 +65,7 @@ fn disks_die_come_back_are_unplugged_and_replaced_and_the_pool_grows() {
     steps("A disk came back", &pool, &[]);
     steps("Unplugging a working disk", &pool, &["", "", "regenctl offline mnt --disk d2; rm -r d2/*"]);
     steps("A disk is flaky", &pool, &["", "", ""]);
-    pool.script(&format!("rm -rf d2; {again}"));
+    pool.script(&format!("destroy d2; {again}"));
     steps("Growing and changing", &pool, &["", "", "", ""]);
     assert_eq!(pool.status()["can_lose"], 3);
     pool.assert_whole(&files);

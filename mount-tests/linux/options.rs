@@ -55,7 +55,8 @@ fn mount_remounts_a_pool_that_began_read_only_and_changes_its_other_options() {
         mount -o remount,rw,noexec mnt; echo written >mnt/file; findmnt -no VFS-OPTIONS mnt; sync mnt
         printf '#!/bin/sh\necho $REGENFS_STATE >>%s/events\n' "$PWD" >hook; chmod +x hook
         mount -o "remount,rebuild,on_event=$PWD/hook,memory=64M,allow_other" mnt 2>&1 | cut -d: -f3
-        rm -r d1/*; timeout 80 sh -c 'until grep -qs healthy events; do sleep 0.1; done'
+        timeout 80 sh -c 'until rm -rf d1/* && [ -z "$(ls d1)" ]; do :; done'
+        timeout 80 sh -c 'until grep -qs healthy events; do sleep 0.1; done'
         nobody regenfs d0 mnt -o remount,ro 2>&1 | grep -o 'only root' || true
         exec 3<mnt/file; umount -r mnt 2>&1 | tail -n 1 | grep -o 'remounted read-only'; cat <&3; exec 3<&-"#,
     );

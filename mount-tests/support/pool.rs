@@ -167,10 +167,15 @@ impl Pool {
     }
 
     /// Runs a script in its folder, with the programs on the path and no key in the environment.
+    /// `destroy DISK...` deletes disks that the daemon may still be writing to.
     #[track_caller]
     pub fn script(&self, script: &str) -> String {
         let programs = Path::new(REGENCTL).parent().unwrap().display();
-        super::shell(&self.root, &format!("unset REGENFS_KEY_FILE; PATH='{programs}':$PATH\n{script}"))
+        let destroy = r#"destroy() { for _ in {1..99}; do rm -rf "$@" && return; done; return 1; }"#;
+        super::shell(
+            &self.root,
+            &format!("unset REGENFS_KEY_FILE; PATH='{programs}':$PATH; {destroy}\n{script}"),
+        )
     }
 
     pub fn command(&self, program: &str, words: &str) -> Command {
