@@ -31,6 +31,13 @@ fn wait_for_the_front(pool: &Pool) {
 
 /// It has a large file and some small ones on the main disks, and as many that only the fast disks have.
 fn with_undrained(flags: &str) -> (Pool, Files, Files) {
+    // The daemon may drain unasked just after a drain, and that pool is then of no use. `resting` tests when it must not.
+    (0..2)
+        .find_map(|_| try_with_undrained(flags))
+        .expect("twice, what was written did not stay on the fast disks")
+}
+
+fn try_with_undrained(flags: &str) -> Option<(Pool, Files, Files)> {
     let (pool, mut files) = (nas(flags), Files::default());
     files.write(&pool.mnt, "old", 9 * MIB);
     files.write_small(&pool.mnt, "older", 20);
@@ -41,6 +48,5 @@ fn with_undrained(flags: &str) -> (Pool, Files, Files) {
     files.write(&pool.mnt, "new", 9 * MIB);
     files.write_small(&pool.mnt, "newer", 20);
     pool.sync();
-    assert!(pool.status()["undrained_bytes"].as_u64() >= Some(9 * MIB as u64));
-    (pool, drained, files)
+    (pool.status()["undrained_bytes"].as_u64() >= Some(9 * MIB as u64)).then_some((pool, drained, files))
 }
