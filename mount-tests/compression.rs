@@ -92,16 +92,12 @@ fn a_cold_read_of_a_page_fetches_at_most_one_frame() {
     let mut files = Files::default();
     files.write(&pool.mnt, "file", 32 * MIB + 1);
     pool.remount("noatime");
-    let fetched = || -> u64 {
-        let disks = pool.status()["disks"].as_array().unwrap().clone();
-        disks.iter().map(|disk| disk["io"]["read"]["bytes"].as_u64().unwrap()).sum()
-    };
     let (file, content) = (fs::File::open(pool.mnt.join("file")).unwrap(), files.content("file"));
     for at in [7001, 31, 4444, 992, 2015].map(|page| page * 4096) {
-        let (mut page, before) = ([0; 4096], fetched());
+        let (mut page, before) = ([0; 4096], pool.disk_bytes("read"));
         file.read_exact_at(&mut page, at as u64).unwrap();
         // A frame of 128 KiB shrinks to a little over half, so two would be more than this.
-        let cost = fetched() - before;
+        let cost = pool.disk_bytes("read") - before;
         assert!(page == content[at..][..4096] && (60 << 10..100 << 10).contains(&cost), "{cost}");
     }
 }
